@@ -1,0 +1,1 @@
+"""Private primitives that every sampler is built on."""

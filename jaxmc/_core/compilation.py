@@ -1,0 +1,108 @@
+"""Compile once per shape and user function, whatever kind of object the user passes."""
+
+import functools
+import inspect
+from collections.abc import Callable, Hashable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_KEPT_PROGRAMS = 256
+_TRACED = object()
+
+
+class _Constant:
+    """A leaf that is not an array, compared so that a changed object compiles afresh."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        owner = value.__self__ if inspect.ismethod(value) else value
+        plain = inspect.isroutine(owner) or inspect.isclass(owner) or inspect.ismodule(owner)
+        # Holding the attributes keeps their ids from being reused. Private ones are often caches.
+        self.attributes = [] if plain else [
+            item for name, item in getattr(owner, "__dict__", {}).items() if name[:1] != "_"
+        ]
+        self.identity = (_identify(value), *map(_identify, self.attributes))
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Constant) and self.identity == other.identity
+
+
+def _identify(value: Any) -> Hashable:
+    if isinstance(value, np.ndarray) and value.size <= 4096:
+        return value.shape, value.tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return type(value), value
+
+
+@jax.tree_util.register_pytree_node_class
+class Boxed:
+    """Any object as a pytree of arrays alone: its arrays and floats are traced, the rest is fixed.
+
+    Calling the box calls the object.
+    """
+
+    def __init__(self, content: Any) -> None:
+        if inspect.ismethod(content) and not jax.tree_util.all_leaves([content.__self__]):
+            content = jax.tree_util.Partial(content.__func__, content.__self__)
+        leaves, structure = jax.tree.flatten(content)
+        traced = [isinstance(x, jax.Array | np.ndarray | np.floating | float) for x in leaves]
+        pairs = list(zip(leaves, traced, strict=True))
+        self._arrays = [leaf for leaf, is_array in pairs if is_array]
+        self._rest = structure, tuple(_TRACED if is_array else _Constant(x) for x, is_array in pairs)
+
+    def open(self) -> Any:
+        structure, slots = self._rest
+        arrays = iter(self._arrays)
+        leaves = [slot.value if isinstance(slot, _Constant) else next(arrays) for slot in slots]
+        return jax.tree.unflatten(structure, leaves)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.open()(*args)
+
+    def __repr__(self) -> str:
+        content = self.open()
+        return str(getattr(content, "__name__", type(content).__name__))
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        return self._arrays, self._rest
+
+    @classmethod
+    def tree_unflatten(cls, rest: Any, arrays: Any) -> "Boxed":
+        box = object.__new__(cls)
+        box._arrays, box._rest = list(arrays), rest
+        return box
+
+
+def compiled(kernel: Callable[P, R]) -> Callable[P, R]:
+    """`jax.jit` with positional arguments traced and keyword arguments static.
+
+    Only the most recent programs are kept, so a loop that passes a new lambda each time does not
+    fill the memory with executables.
+    """
+
+    @functools.wraps(kernel)
+    def call(*args: P.args, **options: P.kwargs) -> R:
+        leaves, structure = jax.tree.flatten(args)
+        return _program(kernel, structure, tuple(options.items()))(*leaves)
+
+    return call
+
+
+@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+def _program(kernel: Callable[..., Any], structure: Any, options: Any) -> Callable[..., Any]:
+    def run(*leaves: Any) -> Any:
+        return kernel(*jax.tree.unflatten(structure, leaves), **dict(options))
+
+    run.__name__ = kernel.__name__.lstrip("_")
+    return jax.jit(run)

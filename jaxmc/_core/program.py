@@ -1,0 +1,103 @@
+"""A user's function of one point, traced once, with what it closes over made explicit."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from jaxmc._core.record import Record, static
+
+_HOST_CONVERSIONS = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Program(Record):
+    """A traced function. Its leaves are the arrays that it closes over.
+
+    Custom `vmap` and `grad` rules see only explicit arguments, and a user's parameters usually
+    arrive through a closure.
+    """
+
+    constants: list[Any]
+    jaxpr: Any = static()
+    output_structure: Any = static()
+
+    @classmethod
+    def trace(cls, name: str, function: Callable[..., Any], *example: Any) -> Self:
+        """Trace `function` on arguments shaped like `example`; `name` is for error messages."""
+        try:
+            closed, output = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*example)
+        except _HOST_CONVERSIONS as error:
+            raise TypeError(
+                f"{name} must be written in JAX: use jax.numpy and jax.scipy in place of NumPy, "
+                "SciPy or math, and jnp.where in place of `if` on the point."
+            ) from error
+        constants = [jnp.asarray(constant) for constant in closed.consts]
+        return cls(constants, closed.jaxpr, jax.tree.structure(output))
+
+    def __call__(self, *args: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.output_structure, outputs)
+
+    @property
+    def output(self) -> Any:
+        """The shapes and types of the result."""
+        avals = [variable.aval for variable in self.jaxpr.outvars]
+        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+        return jax.tree.unflatten(self.output_structure, shapes)
+
+    @property
+    def largest_temporary(self) -> int:
+        """Scalars in the largest array that depends on the point, such as a term per data row."""
+        return _largest_dependent(self.jaxpr, set(self.jaxpr.invars))
+
+
+def trace_log_density(name: str, function: Callable[[Any], Any], point: Any) -> Program:
+    """Trace a function that must return one real number for one point."""
+
+    def scalar(x: Any) -> jax.Array:
+        value = function(x)
+        if value is None or not jax.tree_util.all_leaves([value]):
+            raise TypeError(f"{name} must return a scalar; it returned a {type(value).__name__}.")
+        value = jnp.asarray(value)
+        if value.size != 1:
+            raise ValueError(
+                f"{name} must return a scalar for one point; it returned shape {value.shape}. "
+                "Sum the terms with jnp.sum, and leave batching to the library."
+            )
+        if value.dtype == bool or jnp.iscomplexobj(value):
+            raise TypeError(
+                f"{name} must return a real log-density; it returned {value.dtype}. "
+                "For an indicator, use jnp.where(inside, 0.0, -jnp.inf)."
+            )
+        return value.reshape(()).astype(jnp.promote_types(value.dtype, jnp.float32))
+
+    return Program.trace(name, scalar, point)
+
+
+def tree_size(tree: Any) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
+def _largest_dependent(jaxpr: Any, dependent: set[Any]) -> int:
+    largest = 1
+    for equation in jaxpr.eqns:
+        flags = [isinstance(v, core.Var) and v in dependent for v in equation.invars]
+        if not any(flags):
+            continue
+        dependent.update(equation.outvars)
+        sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
+        for parameter in jax.tree.leaves(equation.params):
+            inner = getattr(parameter, "jaxpr", parameter)
+            if hasattr(inner, "eqns"):
+                # Operands line up with an inner program's inputs from the right.
+                pairs = zip(reversed(inner.invars), reversed(flags), strict=False)
+                sizes.append(_largest_dependent(inner, {v for v, flag in pairs if flag}))
+        largest = max([largest, *sizes])
+    return largest

@@ -1,0 +1,71 @@
+"""Immutable pytrees with a short repr: the base of every result and distribution."""
+
+import dataclasses
+from typing import Any, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that belongs to the pytree's structure and is not traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+class Record:
+    """A frozen dataclass registered as a pytree. A subclass may define its own `__init__`."""
+
+    def __init_subclass__(cls) -> None:
+        options = {"init": "__init__" not in vars(cls), "frozen": True, "eq": False, "repr": False}
+        fields = dataclasses.fields(dataclasses.dataclass(**options)(cls))  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        traced = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(record)
+            return [values[name] for name in traced], tuple(values[name] for name in fixed)
+
+        def flatten_with_keys(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = flatten(record)
+            keys = map(jax.tree_util.GetAttrKey, traced)
+            return list(zip(keys, children, strict=True)), structure
+
+        def unflatten(structure: tuple[Any, ...], children: Any) -> Record:
+            # JAX rebuilds pytrees with placeholder leaves, which must not meet `__init__`'s checks.
+            record = object.__new__(cls)
+            vars(record).update(zip([*fixed, *traced], [*structure, *children], strict=True))
+            return record
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _set(self, **values: Any) -> None:
+        """Assign fields, from `__init__` only."""
+        vars(self).update(values)
+
+    def _replace(self, **values: Any) -> Self:
+        copy = object.__new__(type(self))
+        copy._set(**{**vars(self), **values})
+        return copy
+
+    def _shown(self) -> dict[str, str]:
+        names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
+        return {name: brief(getattr(self, name)) for name in names if not name.startswith("_")}
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={text}" for name, text in self._shown().items())
+        return f"{type(self).__name__}({fields})"
+
+
+def brief(value: Any) -> str:
+    """A few numbers in full, and anything larger or traced by its type and shape."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{name!r}: {brief(item)}" for name, item in value.items()) + "}"
+    if isinstance(value, tuple | list):
+        return "(" + ", ".join(map(brief, value)) + ")"
+    if not isinstance(value, jax.Array | np.ndarray):
+        return repr(value)
+    if isinstance(value, jax.core.Tracer) or value.size > 4 or value.ndim > 1:
+        return f"{value.dtype}[{','.join(map(str, value.shape))}]"
+    numbers = [f"{x:.6g}" if isinstance(x, float) else str(x) for x in np.ravel(value).tolist()]
+    return f"[{', '.join(numbers)}]" if value.ndim else numbers[0]

@@ -1,0 +1,65 @@
+"""Special functions in forms that do not cancel in float32."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.variates import polynomial
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+_STIRLING_TERMS = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
+
+def _is_double(x: Array) -> bool:
+    return bool(x.dtype == jnp.float64)
+
+
+def expm1_minus_x(x: Array) -> Array:
+    """exp(x) - 1 - x."""
+    small = jnp.abs(x) < 0.7
+    near = jnp.where(small, x, 0)
+    terms = [1 / math.factorial(k) for k in range(2, 18 if _is_double(x) else 10)]
+    return jnp.where(small, near * near * polynomial(near, terms), jnp.exp(x) - 1 - x)
+
+
+def x_minus_log1p(x: Array) -> Array:
+    """x - log(1 + x)."""
+    small = jnp.abs(x) < 0.4
+    near = jnp.where(small, x, 0)
+    # log(1 + x) = 2 atanh(s) with s = x / (2 + x), and x - 2s = xs.
+    s = near / (2 + near)
+    terms = [2 / (2 * k + 3) for k in range(13 if _is_double(x) else 5)]
+    series = near * s - s**3 * polynomial(s * s, terms)
+    return jnp.where(small, series, x - jnp.log(1 + jnp.where(small, 0, x)))
+
+
+def stirling_series(x: Array) -> Array:
+    """`stirling_error` by its series: to rounding from x = 3 in float32, and 10 in float64."""
+    inverse = 1 / x
+    return inverse * polynomial(inverse * inverse, _STIRLING_TERMS[: 7 if _is_double(x) else 4])
+
+
+def stirling_error(x: Array) -> Array:
+    """lgamma(x) minus Stirling's approximation, (x - 1/2) log x - x + log sqrt(2 pi)."""
+    large = x >= (10 if _is_double(x) else 3)
+    low = jnp.where(large, 1, x)
+    direct = lax.lgamma(low + 1) - (low + 0.5) * jnp.log(low) + low - LOG_SQRT_2PI
+    return jnp.where(large, stirling_series(jnp.where(large, x, 10)), direct)
+
+
+def log_ratio(top: Array, bottom: Array) -> Array:
+    """log(top / bottom) for positive numbers: accurate near 1, and free of overflow."""
+    close = jnp.abs(top - bottom) < bottom / 2
+    near = jnp.log1p(jnp.where(close, top - bottom, 0) / bottom)
+    return jnp.where(close, near, jnp.log(top) - jnp.log(bottom))
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 - exp(x)) for x <= 0."""
+    near_zero = x > -math.log(2)
+    return jnp.where(
+        near_zero,
+        jnp.log(-jnp.expm1(jnp.where(near_zero, x, -1))),
+        jnp.log1p(-jnp.exp(jnp.where(near_zero, -1, x))),
+    )

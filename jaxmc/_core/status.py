@@ -1,0 +1,148 @@
+"""How a failure that depends on values is reported."""
+
+import enum
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.record import Record, brief
+
+T = TypeVar("T")
+_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class Status(enum.IntEnum):
+    """The outcome of a call. A result's `status` is an int32 array that compares with these."""
+
+    OK = 0
+    BOUND_VIOLATED = 1
+    UNBOUNDED_RATIO = 2
+    BUDGET_EXHAUSTED = 3
+    NAN_DENSITY = 4
+    ZERO_WEIGHTS = 5
+    NOT_LOG_CONCAVE = 6
+    NOT_CONVERGED = 7
+    NAN_INTEGRAND = 8
+    CONTROL_MISMATCH = 9
+
+
+class SamplingError(RuntimeError):
+    """A call failed on the values it met. `status` says how."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(status, message)
+        self.status = status
+
+    def __str__(self) -> str:
+        return f"{self.status.name}: {self.args[1]}"
+
+
+class SamplingWarning(UserWarning):
+    """A result was returned, but there is reason to doubt it."""
+
+
+ADVICE = {
+    Status.NAN_DENSITY: (
+        "a log-density or log weight was NaN or +inf. Return -inf outside the support, for "
+        "example with jnp.where(x > 0, jnp.log(x), -jnp.inf), and check the parameters and data."
+    ),
+    Status.ZERO_WEIGHTS: (
+        "every weight is zero. Use a proposal that covers the target's support, or more samples."
+    ),
+    Status.NAN_INTEGRAND: (
+        "f, or the point that it was given, was NaN or infinite where the weight is positive. "
+        "Guard f with jnp.where, and check the distribution's parameters."
+    ),
+    Status.CONTROL_MISMATCH: (
+        "a control's average is far from its stated mean. For expectation, give the mean of g "
+        "under the target; for integrate, give the integral of g."
+    ),
+    Status.NOT_CONVERGED: "the tolerance was not met. Raise the budget or loosen the tolerance.",
+}
+
+
+class Checked(Record):
+    """A result with a `status`."""
+
+    def check(self) -> Self:
+        """Raise `SamplingError` unless the status is OK, in every entry of a batched result."""
+        status = self.status  # type: ignore[attr-defined]
+        if is_traced(status):
+            raise TypeError(
+                "check() needs concrete values: return the result from jit, vmap or scan and call "
+                "it there, or compare result.status with Status.OK inside."
+            )
+        codes = np.asarray(status)
+        if not codes.any():
+            return self
+        first = tuple(int(i) for i in np.argwhere(codes)[0])
+        failure = Status(int(codes[first]))
+        message = self._explain(failure, lambda value: float(np.asarray(value)[first]))
+        if first:
+            message += f" ({np.count_nonzero(codes)} of {codes.size} failed, first at {first}.)"
+        raise SamplingError(failure, message)
+
+    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+        """What happened and what to change. `figure` reads a field at the entry that failed."""
+        return ADVICE.get(status, "the call that produced these values failed.")
+
+    def _finish(self, throw: bool) -> Self:
+        """Raise in an eager call. A traced one has already blanked its payload."""
+        return self.check() if throw and not is_traced(self.status) else self  # type: ignore[attr-defined]
+
+    def _shown(self) -> dict[str, str]:
+        return {**super()._shown(), "status": status_name(self.status)}  # type: ignore[attr-defined]
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def status_name(status: Any) -> str:
+    if is_traced(status) or not isinstance(status, Array | np.ndarray | np.integer):
+        return brief(status)
+    return "|".join(Status(int(code)).name for code in np.unique(status))
+
+
+def first_failure(*cases: tuple[Array | bool, Status | Array]) -> Array:
+    """The status paired with the first true condition, or OK."""
+    status = jnp.int32(Status.OK)
+    for condition, failure in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(failure, jnp.int32), status)
+    return status
+
+
+def missing(dtype: Any) -> Array:
+    """What stands in a slot that holds no valid value: NaN, or -1 cast to the type."""
+    if jnp.issubdtype(dtype, jnp.inexact):
+        return jnp.array(jnp.nan, dtype)
+    return jnp.array(0 if dtype == np.bool_ else -1).astype(dtype)
+
+
+def blank_unless(valid: Array, tree: T) -> T:
+    """Mark as missing wherever `valid`, which covers the leading axes of every leaf, is false."""
+
+    def blank(leaf: Array) -> Array:
+        return jnp.where(per_row(valid, leaf), leaf, missing(leaf.dtype))
+
+    return jax.tree.map(blank, tree)
+
+
+def per_row(values: Array, leaf: Array) -> Array:
+    """`values` with trailing axes added, so that it broadcasts against the rows of `leaf`."""
+    return jnp.reshape(values, jnp.shape(values) + (1,) * (leaf.ndim - jnp.ndim(values)))
+
+
+def warn(message: str) -> None:
+    """Issue a `SamplingWarning` that points at the user's line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SamplingWarning, stacklevel=level)

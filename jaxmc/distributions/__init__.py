@@ -1,0 +1,1 @@
+"""Built-in distributions, combinators, and the adapter for other libraries."""

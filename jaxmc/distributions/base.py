@@ -1,0 +1,179 @@
+"""The interface that every distribution shares."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.arguments import as_array, as_floats, as_shape
+from jaxmc._core.bits import check_key, raw_key
+from jaxmc._core.compilation import compiled
+from jaxmc._core.gradients import refuse_gradient
+from jaxmc._core.program import tree_size
+from jaxmc._core.record import Record
+from jaxmc._core.status import blank_unless
+
+RAW_KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
+
+_CHOICE_GRADIENT = (
+    "these draws involve a discrete choice, so they have no pathwise gradient with respect to its "
+    "probabilities. Differentiate jaxmc.expectation or jaxmc.importance_sample, which add the "
+    "score-function term, or wrap the probabilities in jax.lax.stop_gradient."
+)
+
+
+class Distribution(Record):
+    """A distribution over points, which are scalars, arrays or pytrees of them.
+
+    There is no batch shape: array parameters make one point of independent coordinates, and
+    `jax.vmap` makes batches. Subclasses implement the private methods, which take a raw key or one
+    point. The public ones check their arguments, handle leading axes and compile.
+    """
+
+    def sample(self, key: Array, shape: Any = ()) -> Any:
+        """Independent points, with `shape` in front of each leaf's own shape."""
+        check_key(key)
+        return _sample(self, key, shape=as_shape(shape))
+
+    def log_prob(self, x: Any) -> Array:
+        """The normalised log-density at a point, or at each point of a batch; -inf outside."""
+        structure = jax.tree.structure(_example(self))
+        try:
+            leaves = [as_array("x", leaf) for leaf in structure.flatten_up_to(x)]
+        except ValueError:
+            raise ValueError(f"x must have the structure of a point, {structure}.") from None
+        return _log_prob(self, jax.tree.unflatten(structure, leaves))
+
+    @property
+    def uniform_dim(self) -> int:
+        """How many uniforms `from_uniform` takes for one point."""
+        return tree_size(self._point())
+
+    def from_uniform(self, u: Any) -> Any:
+        """Map points of the unit cube, of shape `(..., uniform_dim)`, to this distribution.
+
+        Where `uniform_dim` is 1, the last axis may be left out.
+        """
+        return _from_uniform(self, *as_floats(u=u))
+
+    def cdf(self, x: Any) -> Array:
+        """P(X <= x), element by element, for a one-dimensional distribution."""
+        return _elementwise(self, *as_floats(x=x), method="_cdf")
+
+    def icdf(self, u: Any) -> Array:
+        """The quantile function of a one-dimensional distribution; NaN outside [0, 1]."""
+        return _elementwise(self, *as_floats(u=u), method="_quantile_or_missing")
+
+    def _draw(self, key: Array, count: int) -> Any:
+        raise NotImplementedError
+
+    def _log_prob(self, x: Any) -> Array:
+        raise NotImplementedError
+
+    def _from_uniform(self, u: Array) -> Any:
+        point = self._point()
+        return self._icdf(u.reshape(point.shape).astype(jnp.result_type(point, u))).astype(point.dtype)
+
+    def _cdf(self, x: Array) -> Array:
+        return self._scalar_twin()._cdf(x)
+
+    def _icdf(self, u: Array) -> Array:
+        return self._scalar_twin()._icdf(u)
+
+    def _scalar_twin(self) -> "Distribution":
+        """The equal distribution that has `_cdf` and `_icdf`, for vectors of length one."""
+        raise TypeError(f"{type(self).__name__} has no cdf or icdf.")
+
+    def _score(self, x: Any) -> Array:
+        """A term whose gradient is the part of the score that pathwise gradients of draws miss."""
+        return jnp.zeros((), jnp.float32)
+
+    def _choice_parameters(self) -> Any:
+        """The parameters that draws have no pathwise gradient for."""
+        return ()
+
+    def _box(self) -> tuple[Any, Any]:
+        """Bounds on each coordinate of a point, as far as they are known."""
+        point = self._point()
+        lower = jax.tree.map(lambda leaf: jnp.full(leaf.shape, -jnp.inf), point)
+        return lower, jax.tree.map(jnp.negative, lower)
+
+    def _support(self) -> Any:
+        """Every possible point, along the first axis, where there are finitely many; else None."""
+        return None
+
+    def _point(self) -> Any:
+        """The shapes and types of one point."""
+        batch = jax.eval_shape(lambda key: self._draw(key, 1), RAW_KEY)
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)
+
+    def _quantile_or_missing(self, u: Array) -> Array:
+        return blank_unless((u >= 0) & (u <= 1), self._icdf(u))
+
+
+def map_leading(function: Callable[[Any], Any], tree: Any, shape: tuple[int, ...]) -> Any:
+    """Apply a function of one point over the leading axes `shape` of every leaf."""
+    if not shape:
+        return function(tree)
+    flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[len(shape) :]), tree)
+    return jax.tree.map(lambda y: y.reshape(shape + y.shape[1:]), jax.vmap(function)(flat))
+
+
+@compiled
+def _example(distribution: Distribution) -> Any:
+    """A point's structure, without tracing the sampler again on every call."""
+    return jax.tree.map(lambda _: 0, distribution._point())
+
+
+@compiled
+def _sample(distribution: Distribution, key: Array, *, shape: tuple[int, ...]) -> Any:
+    count = math.prod(shape)
+    flat = distribution._draw(raw_key(key), max(count, 1))
+    points = jax.tree.map(lambda leaf: leaf[:count].reshape(shape + leaf.shape[1:]), flat)
+    return refuse_gradient(points, distribution._choice_parameters(), _CHOICE_GRADIENT)
+
+
+@compiled
+def _log_prob(distribution: Distribution, x: Any) -> Array:
+    point = distribution._point()
+    batch_shapes = set()
+    for leaf, wanted in zip(jax.tree.leaves(x), jax.tree.leaves(point), strict=True):
+        lead = leaf.ndim - wanted.ndim
+        if lead < 0 or leaf.shape[lead:] != wanted.shape:
+            raise ValueError(f"x must end in a point's shape, {wanted.shape}; got {leaf.shape}.")
+        batch_shapes.add(leaf.shape[:lead])
+    if len(batch_shapes) != 1:
+        raise ValueError(f"the leaves of x must share their leading axes; got {batch_shapes}.")
+    x = jax.tree.map(lambda leaf, wanted: leaf.astype(jnp.result_type(leaf, wanted)), x, point)
+    return map_leading(distribution._log_prob, x, batch_shapes.pop())
+
+
+@compiled
+def _from_uniform(distribution: Distribution, u: Array) -> Any:
+    dim = distribution.uniform_dim
+    if dim == 1 and u.shape[-1:] != (1,):
+        u = u[..., None]
+    if u.shape[-1:] != (dim,):
+        raise ValueError(f"u must have shape (..., {dim}) for this distribution; got {u.shape}.")
+    points = map_leading(distribution._from_uniform, u, u.shape[:-1])
+    points = blank_unless(jnp.all((u >= 0) & (u <= 1), axis=-1), points)
+    return refuse_gradient(points, distribution._choice_parameters(), _CHOICE_GRADIENT)
+
+
+@compiled
+def _elementwise(distribution: Distribution, values: Array, *, method: str) -> Array:
+    point = distribution._point()
+    if not hasattr(point, "shape") or point.size != 1:
+        raise TypeError(
+            "cdf and icdf need a one-dimensional distribution. Use scalar parameters with jax.vmap, "
+            "or from_uniform to map a point of the unit cube."
+        )
+    function = getattr(distribution, method)
+    values = values.astype(jnp.result_type(values, point))
+    results: Array = map_leading(
+        lambda value: function(value.reshape(point.shape)).reshape(()), values, values.shape
+    )
+    return results

@@ -1,0 +1,92 @@
+"""A distribution over 0, 1, ..., N - 1."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core import fixed_point as fixed
+from jaxmc._core.arguments import as_floats
+from jaxmc._core.gradients import score_term
+from jaxmc._core.status import Status, blank_unless
+from jaxmc._core.weights import scale_weights
+from jaxmc.distributions.base import Distribution
+from jaxmc.random._alias import AliasTable, alias_kernel, build_alias_table
+from jaxmc.random._choice import check_logits
+from jaxmc.random._elementwise import in_blocks
+
+
+class Categorical(Distribution):
+    """Class i with probability `softmax(logits)[i]`. Points are int32 scalars.
+
+    The constructor builds an alias table in O(N), and then a draw costs O(1).
+
+    >>> mc.Categorical(jnp.log(jnp.array([0.25, 0.75]))).icdf([0.2, 0.3])
+    Array([0, 1], dtype=int32)
+    """
+
+    logits: Array
+    _table: AliasTable
+
+    def __init__(self, logits: Any) -> None:
+        logits = as_logits(logits)
+        self._set(logits=logits, _table=_table_of(logits))
+
+    def _point(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((), jnp.int32)
+
+    def _draw(self, key: Array, count: int) -> Array:
+        return in_blocks(lambda k, n, _: alias_kernel(k, n, self._table), key, (count,), jnp.int32)
+
+    def _log_prob(self, x: Array) -> Array:
+        index = jnp.clip(x, 0, len(self.logits) - 1).astype(jnp.int32)
+        return jax.nn.log_softmax(self.logits)[index] + jnp.where(index == x, 0, -jnp.inf)
+
+    def _support(self) -> Array:
+        return lax.iota(jnp.int32, len(self.logits))
+
+    def _score(self, x: Array) -> Array:
+        return self._log_prob(x)
+
+    def _cdf(self, x: Array) -> Array:
+        index = jnp.clip(jnp.floor(x), 0, len(self.logits) - 1).astype(jnp.int32)
+        exact = cumulative_probabilities(self.logits)
+        table = exact + score_term(jnp.cumsum(jax.nn.softmax(self.logits)))
+        return jnp.where(x < 0, 0, jnp.where(jnp.isnan(x), jnp.nan, table[index]))
+
+    def _icdf(self, u: Array) -> Array:
+        return class_at(cumulative_probabilities(self.logits), u)
+
+    def _from_uniform(self, u: Array) -> Array:
+        return self._icdf(u[0])
+
+
+def as_logits(logits: Any) -> Array:
+    (array,) = as_floats(logits=logits)
+    if array.ndim != 1:
+        raise ValueError(f"logits must be a vector; got shape {array.shape}. Use jax.vmap for many.")
+    check_logits("logits", array, 0)
+    return jnp.asarray(array)
+
+
+def cumulative_probabilities(logits: Array) -> Array:
+    """A monotone CDF that ends at exactly 1; NaN for invalid logits. It carries no gradient."""
+    scaled = scale_weights(lax.stop_gradient(logits))
+    positions = fixed.to_float(fixed.cumulative_positions(scaled.weights, 2**30), logits.dtype)
+    return blank_unless(scaled.status == Status.OK, positions * 2.0**-30)
+
+
+def class_at(cumulative: Array, u: Array) -> Array:
+    """The first class of positive probability whose cumulative probability reaches `u`."""
+    method = "compare_all" if len(cumulative) <= 32 else "scan"
+    index = jnp.searchsorted(cumulative, jnp.maximum(u, jnp.finfo(u.dtype).tiny), method=method)
+    return blank_unless(cumulative[-1] == 1, index.astype(jnp.int32))
+
+
+@jax.jit
+def _table_of(logits: Array) -> AliasTable:
+    scaled = scale_weights(lax.stop_gradient(logits))
+    threshold, alias = build_alias_table(scaled.weights)
+    valid = scaled.status == Status.OK
+    return AliasTable(jnp.where(valid, threshold, 0), blank_unless(valid, alias))

@@ -1,0 +1,87 @@
+"""A distribution given by the user's own functions of one point."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.arguments import check_callable
+from jaxmc._core.bits import split
+from jaxmc._core.compilation import Boxed
+from jaxmc._core.program import trace_log_density
+from jaxmc._core.roots import first_true, with_implicit_gradient
+from jaxmc._core.variates import uniforms
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.foreign import is_discrete, with_fastest_key
+
+
+class Custom(Distribution):
+    """A distribution from functions of one point.
+
+    Args:
+        sample: `sample(key)` returns one point.
+        log_prob: `log_prob(x)` returns its normalised log-density, and -inf outside the support.
+            Rejection and importance sampling need it; a plain `expectation` does not.
+        icdf: `icdf(u)` returns the quantile of a scalar `u`. It stands in for `sample`, and lets
+            the distribution take quasi-random points.
+
+    >>> exponential = mc.Custom(icdf=lambda u: -jnp.log1p(-u), log_prob=lambda x: -x)
+    >>> exponential.icdf(0.5)
+    Array(0.6931472, dtype=float32)
+    """
+
+    sample_fn: Boxed | None
+    log_prob_fn: Boxed | None
+    icdf_fn: Boxed | None
+
+    def __init__(
+        self,
+        sample: Callable[[Array], Any] | None = None,
+        log_prob: Callable[[Any], Any] | None = None,
+        icdf: Callable[[Array], Any] | None = None,
+    ) -> None:
+        if sample is None and icdf is None:
+            raise ValueError("Custom needs a way to draw: pass sample= or icdf=.")
+        for name, function in {"sample": sample, "log_prob": log_prob, "icdf": icdf}.items():
+            if function is not None:
+                check_callable(name, function)
+            self._set(**{f"{name}_fn": None if function is None else Boxed(function)})
+
+    @property
+    def uniform_dim(self) -> int:
+        return 1
+
+    def _draw(self, key: Array, count: int) -> Any:
+        if self.sample_fn is None:
+            return jax.vmap(self._icdf)(uniforms(key, count, jnp.result_type(float)))
+        return with_fastest_key(jax.vmap(self.sample_fn), split(key, count))
+
+    def _log_prob(self, x: Any) -> Array:
+        if self.log_prob_fn is None:
+            raise TypeError("this call needs the density: pass log_prob= to Custom.")
+        return trace_log_density("Custom's log_prob", self.log_prob_fn, x)(x)
+
+    def _from_uniform(self, u: Array) -> Any:
+        return self._icdf(u[0])
+
+    def _icdf(self, u: Array) -> Array:
+        if self.icdf_fn is None:
+            raise TypeError("this call needs the quantile function: pass icdf= to Custom.")
+        return jnp.asarray(self.icdf_fn(u))
+
+    def _cdf(self, x: Array) -> Array:
+        fixed, level = lax.stop_gradient((self, x))
+        u = first_true(lambda u: fixed._icdf(u) > level, jnp.zeros_like(x), jnp.ones_like(x))
+        u = jnp.where(jnp.isnan(x), jnp.nan, jnp.where(u <= jnp.finfo(x.dtype).tiny, 0, u))
+        if is_discrete(self._point()):
+            return u
+        interior = (u > 0) & (u < 1)
+        smooth = with_implicit_gradient(lambda u: self._icdf(u) - x, jnp.where(interior, u, 0.5))
+        return jnp.where(interior, smooth, u)
+
+    def _score(self, x: Any) -> Array:
+        if self.log_prob_fn is not None and is_discrete(x):
+            return self._log_prob(x)
+        return super()._score(x)

@@ -1,0 +1,146 @@
+"""Distributions of independent coordinates whose quantile functions are in closed form."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import special
+
+from jaxmc._core.arguments import (
+    as_floats,
+    broadcast_shape,
+    require,
+    require_finite,
+    require_positive,
+)
+from jaxmc._core.special import LOG_SQRT_2PI
+from jaxmc._core.variates import exponentials, normals, strictly_inside, uniforms
+from jaxmc.distributions.base import Distribution
+
+
+class Coordinatewise(Distribution):
+    """A distribution whose parameters all have the shape of a point."""
+
+    def _store(self, **parameters: Any) -> None:
+        shape = broadcast_shape(**parameters)
+        if 0 in shape:
+            raise ValueError(f"{', '.join(parameters)} must not be empty; got shape {shape}.")
+        for name, value in parameters.items():
+            spread = jnp if isinstance(value, Array) else np
+            self._set(**{name: jnp.asarray(spread.broadcast_to(value, shape))})
+
+    def _point(self) -> jax.ShapeDtypeStruct:
+        parameter = jnp.asarray(jax.tree.leaves(self)[0])
+        return jax.ShapeDtypeStruct(parameter.shape, parameter.dtype)
+
+    def _draw(self, key: Array, count: int) -> Array:
+        point = self._point()
+        noise = self._noise(key, count * point.size, point.dtype).reshape(count, *point.shape)
+        return jax.vmap(self._from_noise)(noise)
+
+    def _noise(self, key: Array, count: int, dtype: Any) -> Array:
+        return uniforms(key, count, dtype)
+
+    def _from_noise(self, noise: Array) -> Array:
+        return self._inside(self._icdf(noise))
+
+    def _from_uniform(self, u: Array) -> Array:
+        return self._inside(super()._from_uniform(u))
+
+    def _inside(self, x: Array) -> Array:
+        """Move draws that rounded onto an edge of the support, where densities misbehave."""
+        lower, upper = (jnp.broadcast_to(end.astype(x.dtype), x.shape) for end in self._box())
+        return strictly_inside(x, lower, upper)
+
+
+class Uniform(Coordinatewise):
+    """Uniform on the box from `low` to `high`. Draws are strictly inside it.
+
+    >>> mc.Uniform(0, [1, 2]).log_prob([0.5, 1.5])
+    Array(-0.6931472, dtype=float32)
+    """
+
+    low: Array
+    high: Array
+
+    def __init__(self, low: Any = 0.0, high: Any = 1.0) -> None:
+        low, high = as_floats(low=low, high=high)
+        broadcast_shape(low=low, high=high)
+        rule = "finite, with low < high"
+        low = require("low and high", rule, lambda a, b: (a < b) & (b - a < np.inf), low, high)
+        self._store(low=low, high=high)
+
+    def _log_prob(self, x: Array) -> Array:
+        outside = (x < self.low) | (x > self.high)
+        walls = jnp.where(outside, -jnp.inf, jnp.where(jnp.isnan(x), jnp.nan, 0.0))
+        return jnp.sum(walls.astype(x.dtype)) - jnp.sum(jnp.log(self.high - self.low))
+
+    def _cdf(self, x: Array) -> Array:
+        return jnp.clip((x - self.low) / (self.high - self.low), 0, 1)
+
+    def _icdf(self, u: Array) -> Array:
+        x = self.low + (self.high - self.low) * u
+        return jnp.where(x > self.high, self.high, x)
+
+    def _box(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+
+class Normal(Coordinatewise):
+    """Independent normals with means `loc` and standard deviations `scale`.
+
+    >>> mc.Normal(jnp.zeros(3), 2).sample(jax.random.key(0), (5,)).shape
+    (5, 3)
+    """
+
+    loc: Array
+    scale: Array
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        loc, scale = as_floats(loc=loc, scale=scale)
+        self._store(loc=require_finite("loc", loc), scale=require_positive("scale", scale))
+
+    def _noise(self, key: Array, count: int, dtype: Any) -> Array:
+        return normals(key, count, dtype)
+
+    def _from_noise(self, noise: Array) -> Array:
+        return self.loc + self.scale * noise
+
+    def _log_prob(self, x: Array) -> Array:
+        z = (x - self.loc) * (1 / self.scale)
+        return -0.5 * jnp.sum(z * z) - jnp.sum(jnp.log(self.scale)) - z.size * LOG_SQRT_2PI
+
+    def _cdf(self, x: Array) -> Array:
+        return special.ndtr((x - self.loc) / self.scale)
+
+    def _icdf(self, u: Array) -> Array:
+        return self._from_noise(special.ndtri(u))
+
+
+class Exponential(Coordinatewise):
+    """Independent exponentials with mean `1 / rate`."""
+
+    rate: Array
+
+    def __init__(self, rate: Any = 1.0) -> None:
+        self._store(rate=require_positive("rate", *as_floats(rate=rate)))
+
+    def _noise(self, key: Array, count: int, dtype: Any) -> Array:
+        return exponentials(key, count, dtype)
+
+    def _from_noise(self, noise: Array) -> Array:
+        return noise / self.rate
+
+    def _log_prob(self, x: Array) -> Array:
+        return jnp.sum(jnp.where(x < 0, -jnp.inf, jnp.log(self.rate) - self.rate * x))
+
+    def _cdf(self, x: Array) -> Array:
+        return -jnp.expm1(-self.rate * jnp.maximum(x, 0))
+
+    def _icdf(self, u: Array) -> Array:
+        return -jnp.log1p(-u) / self.rate
+
+    def _box(self) -> tuple[Array, Array]:
+        return jnp.zeros_like(self.rate), jnp.full_like(self.rate, jnp.inf)

@@ -1,0 +1,79 @@
+"""The log ratio of a target to a proposal, which rejection and weighting both start from."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.arguments import check_callable
+from jaxmc._core.backend import batch_capacity
+from jaxmc._core.bits import check_key
+from jaxmc._core.compilation import Boxed
+from jaxmc._core.gradients import score_term
+from jaxmc._core.program import Program, trace_log_density, tree_size
+from jaxmc._core.record import Record, static
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.product import as_distribution
+
+
+def checked_problem(
+    key: Array, log_target: Callable[[Any], Any], proposal: Any
+) -> tuple[Array, Boxed, Distribution]:
+    """The three arguments that most calls begin with, checked and ready for a compiled kernel."""
+    check_key(key)
+    check_callable("log_target", log_target)
+    return key, Boxed(log_target), as_distribution("proposal", proposal)
+
+
+class LogRatio(Record):
+    """`log_target(x) - proposal.log_prob(x)` for one point."""
+
+    log_target: Program
+    log_proposal: Program
+    point_size: int = static()
+
+    @classmethod
+    def trace(cls, log_target: Callable[[Any], Any], proposal: Distribution) -> Self:
+        point = proposal._point()
+        return cls(
+            trace_log_density("log_target", log_target, point),
+            trace_log_density("the proposal's log_prob", proposal._log_prob, point),
+            tree_size(point),
+        )
+
+    @property
+    def dtype(self) -> Any:
+        return jnp.result_type(self.log_target.output, self.log_proposal.output)
+
+    @property
+    def batch_capacity(self) -> int:
+        programs = (self.log_target, self.log_proposal)
+        return batch_capacity(self.point_size, max(p.largest_temporary for p in programs))
+
+    def terms(self, x: Any) -> tuple[Array, Array]:
+        return self.log_target(x), self.log_proposal(x)
+
+    def __call__(self, x: Any) -> Array:
+        return difference(*self.terms(x))
+
+    def rounding(self, log_target: Array, log_proposal: Array) -> Array:
+        """How far rounding alone may have moved the difference of these two terms."""
+        eps = max(float(jnp.finfo(term.dtype).eps) for term in (log_target, log_proposal))
+        magnitude = jnp.abs(log_target) + jnp.abs(log_proposal)
+        # The constant allows for terms that cancel inside a log-density, such as lgamma's.
+        allowance = eps * (512 + (4 + math.sqrt(self.point_size) / 4) * magnitude)
+        return jnp.where(jnp.isfinite(magnitude), allowance, 0)
+
+
+def difference(log_target: Array, log_proposal: Array) -> Array:
+    """A log ratio in which 0 / 0 is 0: a draw rounded onto the edge of both supports."""
+    both_zero = (log_target == -jnp.inf) & (log_proposal == -jnp.inf)
+    return jnp.where(both_zero, -jnp.inf, log_target - log_proposal)
+
+
+def score_terms(proposal: Distribution, points: Any) -> Array:
+    """Zeros to add to log weights, so that their gradient accounts for discrete choices."""
+    return score_term(jax.vmap(proposal._score)(points))

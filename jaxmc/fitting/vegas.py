@@ -1,0 +1,168 @@
+"""Lepage's (1978) VEGAS grid, as an ordinary distribution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxmc._core.arguments import as_count, check_callable
+from jaxmc._core.backend import batch_capacity, materialize, next_power_of_two
+from jaxmc._core.bits import check_key, raw_key, subkey
+from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.prefix import take
+from jaxmc._core.program import Program
+from jaxmc._core.status import Checked, Status, blank_unless, first_failure
+from jaxmc._core.variates import strictly_inside, uniforms
+from jaxmc._core.weights import checked_peak
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.elementary import Uniform
+from jaxmc.qmc._sobol import MAX_DIM, sobol_points
+
+_ROUNDS = 8
+_POINTS_PER_BIN = 16
+_UNIFORM_SHARE = 0.01  # Of each axis, so that no region is starved for having looked empty.
+
+
+class VegasGrid(Distribution, Checked):
+    """Independent coordinates, each uniform within equally likely bins.
+
+    Attributes:
+        box: the `Uniform` over the whole domain.
+        edges: the bins' edges as fractions of the box, one row per coordinate.
+        status: `NAN_INTEGRAND` if `f` was not finite, and then every draw is NaN.
+    """
+
+    box: Uniform
+    edges: Array
+    status: Array
+
+    def _point(self) -> jax.ShapeDtypeStruct:
+        return self.box._point()
+
+    def _box(self) -> tuple[Array, Array]:
+        return self.box._box()
+
+    def _draw(self, key: Array, count: int) -> Array:
+        u = uniforms(key, count * len(self.edges), self.edges.dtype)
+        return jax.vmap(self._from_uniform)(u.reshape(count, -1))
+
+    def _bins(self, index: Array) -> tuple[Array, Array]:
+        """The left edge and width of one bin of each coordinate."""
+        flat = index + lax.iota(jnp.int32, len(index)) * self.edges.shape[1]
+        left = take(self.edges.ravel(), flat)
+        return left, take(self.edges.ravel(), flat + 1) - left
+
+    def _locate(self, x: Array) -> tuple[Array, Array]:
+        """Each coordinate as a fraction of the box, and its bin."""
+        fraction = self.box._cdf(x).ravel()
+        index = jnp.zeros(len(fraction), jnp.int32)
+        for bit in reversed(range((self.edges.shape[1] - 2).bit_length())):
+            index += jnp.where(self._bins(index + (1 << bit))[0] <= fraction, 1 << bit, 0)
+        return fraction, index
+
+    def _place(self, u: Array) -> tuple[Array, Array, Array]:
+        """The point for `u`, with each coordinate's bin and that bin's width."""
+        position = u.ravel() * (self.edges.shape[1] - 1)
+        index = jnp.clip(position.astype(jnp.int32), 0, self.edges.shape[1] - 2)
+        left, width = self._bins(index)
+        fraction = (left + (position - index) * width).reshape(self._point().shape)
+        return self.box._icdf(fraction), index, width
+
+    def _icdf(self, u: Array) -> Array:
+        return self._place(u)[0]
+
+    def _from_uniform(self, u: Array) -> Array:
+        return strictly_inside(self._icdf(u).astype(self.edges.dtype), *self._box())
+
+    def _cdf(self, x: Array) -> Array:
+        fraction, index = self._locate(x)
+        left, width = self._bins(index)
+        return ((index + (fraction - left) / width) / (self.edges.shape[1] - 1)).reshape(x.shape)
+
+    def _log_prob(self, x: Array) -> Array:
+        widths = self._bins(self._locate(x)[1])[1] * (self.edges.shape[1] - 1)
+        return self.box._log_prob(x) - jnp.sum(jnp.log(widths))
+
+
+def vegas_proposal(
+    key: Array,
+    f: Callable[[Any], Any],
+    lower: Any,
+    upper: Any,
+    num_samples: int,
+    *,
+    throw: bool = True,
+) -> VegasGrid:
+    """A proposal for integrating `f` over the box from `lower` to `upper`, adapted axis by axis.
+
+    The adaptation spends at most `num_samples` evaluations and returns no estimate. Pass the result
+    to `integrate` with a fresh key, which makes the estimate unbiased, and preferably with
+    `points="sobol"`. A separable grid helps with peaks, not with ridges along a diagonal. For an `f`
+    with several components it adapts to their Euclidean length.
+
+    >>> peak = lambda x: jnp.exp(-100 * jnp.sum((x - 0.5) ** 2))
+    >>> grid = mc.vegas_proposal(jax.random.key(0), peak, jnp.zeros(4), jnp.ones(4), 2**16)
+    >>> print(f"{mc.integrate(jax.random.key(1), peak, grid, 2**18, points='sobol').value:.2e}")
+    9.87e-04
+    """
+    check_key(key)
+    check_callable("f", f)
+    count = as_count("num_samples", num_samples, minimum=2 * _ROUNDS)
+    return _vegas_proposal(key, Boxed(f), Uniform(lower, upper), count=count)._finish(throw)
+
+
+@compiled
+def _vegas_proposal(key: Array, f: Boxed, box: Uniform, *, count: int) -> VegasGrid:
+    point = box._point()
+    dim, dtype, program = point.size, point.dtype, Program.trace("f", f, point)
+    size = min(count // _ROUNDS, batch_capacity(dim, program.largest_temporary))
+    batches = count // _ROUNDS // size
+    # A power of two puts the density's jumps on the edges of Sobol's strata, where they are free.
+    bins = min(max(next_power_of_two(size * batches // _POINTS_PER_BIN) // 2, 4), 256)
+    key, program, frozen_box = raw_key(key), *lax.stop_gradient((program, box))
+
+    def adapt(number: Array, grid: VegasGrid) -> VegasGrid:
+        def log_squares(batch: Array) -> tuple[Array, Array]:
+            """Each bin's sum of (f / density)^2, relative to a log scale."""
+            own = subkey(key, number * batches + batch)
+            if dim <= MAX_DIM:
+                u = sobol_points(own, jnp.uint32(0), size, dim, dtype)
+            else:
+                u = uniforms(own, size * dim, dtype).reshape(size, dim)
+            x, index, widths = jax.vmap(grid._place)(materialize(u))
+            values = jax.vmap(lambda x: ravel_pytree(program(x))[0].astype(dtype))(x)
+            logs = jax.nn.logsumexp(2 * jnp.log(jnp.abs(values)), axis=1)
+            logs = materialize(logs + 2 * jnp.sum(jnp.log(widths), axis=1))
+            peak = checked_peak(logs)
+            squares = jnp.exp(logs - jnp.where(peak == -jnp.inf, 0, peak))
+            return peak, jax.vmap(lambda i: jax.ops.segment_sum(squares, i, bins), 1)(index)
+
+        peaks, sums = lax.map(log_squares, lax.iota(jnp.int32, batches))
+        peak = checked_peak(peaks)
+        sums = jnp.sum(sums * jnp.exp(peaks - peak)[:, None, None], axis=0)
+        edges = jax.vmap(_refine, (0, 0, None))(grid.edges, sums, number == _ROUNDS - 1)
+        status = first_failure((~(peak < jnp.inf) | (grid.status != 0), Status.NAN_INTEGRAND))
+        return grid._replace(edges=jnp.where(jnp.isfinite(peak), edges, grid.edges), status=status)
+
+    even = jnp.broadcast_to(jnp.linspace(0, 1, bins + 1, dtype=dtype), (dim, bins + 1))
+    grid = lax.fori_loop(jnp.int32(0), _ROUNDS, adapt, VegasGrid(frozen_box, even, jnp.int32(0)))
+    return VegasGrid(box, blank_unless(grid.status == Status.OK, grid.edges), grid.status)
+
+
+def _refine(edges: Array, squares: Array, is_last: Array) -> Array:
+    """New edges that share out the root of each bin's sum of squares equally."""
+    padded = jnp.pad(squares, 1, mode="edge")
+    mass = jnp.sqrt((padded[:-2] + 6 * padded[1:-1] + padded[2:]) / 8)
+    mass = mass / jnp.sum(mass)
+    # Until the last round, keep part of the old grid: early sums rest on a few lucky points.
+    mass = jnp.where(is_last, 0.8 * mass + 0.2 / len(mass), 0.6 * mass + 0.4 / len(mass))
+    mass = (1 - _UNIFORM_SHARE) * mass + _UNIFORM_SHARE * jnp.diff(edges)
+    cumulative = jnp.pad(lax.cummax(jnp.cumsum(mass)), (1, 0))
+    levels = jnp.linspace(0, 1, len(edges), dtype=edges.dtype)
+    moved = jnp.interp(levels, cumulative / cumulative[-1], edges)
+    # No bin may shrink to where floats cannot resolve it.
+    floor = 64 * len(mass) * jnp.finfo(edges.dtype).eps
+    return ((1 - floor) * moved + floor * levels).at[0].set(0).at[-1].set(1)

@@ -1,0 +1,96 @@
+"""Resampling schemes, as the running count of offspring over the particles.
+
+Particle i owns an interval whose length is its expected count. A scheme scatters points over the
+intervals, and counts the points below each interval's end without a search or a sort.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core import fixed_point as fixed
+from jaxmc._core.backend import materialize, next_power_of_two
+from jaxmc._core.bits import random_words, subkey
+from jaxmc._core.prefix import prefix_sum, take
+
+_WINDOW = 16  # A cell holds more points than this with probability 1e-15.
+
+
+def systematic(key: Array, weights: Array, count: int) -> Array:
+    """One point in each unit cell, all at the same offset."""
+    ends = fixed.cumulative_positions(weights, count)
+    return ends.whole + (ends.fraction > random_words(key, 1)[0])
+
+
+def stratified(key: Array, weights: Array, count: int) -> Array:
+    """One point in each unit cell, at independent offsets."""
+    ends = materialize(fixed.cumulative_positions(weights, count))
+    cell = jnp.minimum(ends.whole, count - 1)
+    return ends.whole + (ends.fraction > take(random_words(key, count), cell))
+
+
+def multinomial(key: Array, weights: Array, count: int, used: Array | None = None) -> Array:
+    """Independent points: `count` of them, or only the first `used`."""
+    # A power of two, so that the top bits of a word are an exactly uniform cell.
+    cells = min(max(next_power_of_two(count), 2), 2**30)
+    ends, key = materialize((fixed.cumulative_positions(weights, cells), key))
+    cell = (random_words(subkey(key, 0), count) >> (33 - cells.bit_length())).astype(jnp.int32)
+    present = 1 if used is None else (lax.iota(jnp.int32, count) < used).astype(jnp.uint8)
+    # Bytes keep the scattered writes in cache. A cell expects at most two points.
+    occupancy = (
+        jnp.zeros(cells, jnp.uint8)
+        .at[cell]
+        .add(present, mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+    return _points_below(ends, occupancy, subkey(key, 1), count)
+
+
+def residual(key: Array, weights: Array, count: int) -> Array:
+    """The whole part of each expected count, then independent points for the remainders."""
+    expected = fixed.differences(fixed.cumulative_positions(weights, count))
+    # An expected count that rounding left just under a whole number is that number. The nudges
+    # add up to less than 1, so the whole parts cannot exceed `count`.
+    nudge = min(8 * float(jnp.finfo(weights.dtype).eps), 0.25 / count)
+    nudged = fixed.add(expected, fixed.to_fixed(fixed.to_float(expected, weights.dtype) * nudge))
+    remainders = jnp.where(nudged.whole > expected.whole, 0, expected.fraction)
+    certain = prefix_sum(nudged.whole)
+    left = count - certain[-1]
+    remainders = jnp.where(left > 0, remainders, 1).astype(weights.dtype)
+    return certain + multinomial(key, materialize(remainders), count, left)
+
+
+SCHEMES: dict[str, Callable[[Array, Array, int], Array]] = {
+    "systematic": systematic,
+    "stratified": stratified,
+    "residual": residual,
+    "multinomial": multinomial,
+}
+
+
+def ancestors(running_counts: Array, count: int) -> Array:
+    """The sorted index of each offspring's parent: how many particles are finished before it."""
+    finished = jnp.zeros(count, jnp.int32)
+    return prefix_sum(finished.at[running_counts].add(1, mode="drop", wrap_negative_indices=False))
+
+
+def _points_below(ends: fixed.Fixed, occupancy: Array, key: Array, count: int) -> Array:
+    """Count the points under each end: all those in earlier cells, and some in its own.
+
+    Offsets within a cell are independent of the cells, so they are drawn in the order of the cells.
+    The work does not depend on the weights.
+    """
+    cell = jnp.minimum(ends.whole, len(occupancy) - 1)
+    inside = materialize(jnp.where(ends.whole == cell, take(occupancy, cell), 0))
+    first = take(prefix_sum(occupancy.astype(jnp.int32)), cell) - inside
+    # The key passes through too, so that XLA does not allocate the offsets early.
+    first, inside, key = materialize((first, inside, key))
+    offsets = random_words(key, count + _WINDOW)
+
+    def count_in_cell(first: Array, inside: Array, fraction: Array) -> Array:
+        window = lax.dynamic_slice(offsets, (first,), (_WINDOW,), allow_negative_indices=False)
+        below = (lax.iota(jnp.uint8, _WINDOW) < inside) & (window < fraction)
+        return first + jnp.sum(below, dtype=jnp.int32)
+
+    return jax.vmap(count_in_cell)(first, inside, ends.fraction)

@@ -1,0 +1,201 @@
+"""Resampling: from weighted points to indices, or to a new weighted sample."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.arguments import as_count, check_option, describe
+from jaxmc._core.backend import materialize
+from jaxmc._core.bits import check_key, raw_key
+from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.gradients import score_term
+from jaxmc._core.prefix import shift_right, take
+from jaxmc._core.status import ADVICE, Status, blank_unless, is_traced, warn
+from jaxmc._core.weights import Scaled, log_mean, scale_weights
+from jaxmc.importance.estimates import Groups, map_points, safe_norm
+from jaxmc.importance.offspring import SCHEMES, ancestors
+from jaxmc.importance.pareto import as_log_weights
+from jaxmc.importance.strata import resample_strata
+from jaxmc.importance.weighted import WeightedSample, log_normalizer_of
+
+
+def resample_indices(
+    key: Array, log_weights: Any, num_samples: int | None = None, *, method: str = "systematic"
+) -> Array:
+    """Sorted int32 indices, in which i appears `num_samples * w[i] / sum(w)` times on average.
+
+    All four methods take O(N + M) work, and sum the weights exactly, so float32 is right at any
+    size. A zero weight is never drawn. If a log weight is NaN or +inf, or all are -inf, every index
+    is -1, and an eager call warns.
+
+    Args:
+        key: a JAX key.
+        log_weights: a vector, not necessarily normalised.
+        num_samples: how many indices; by default, as many as there are weights.
+        method: "systematic", "stratified", "residual" or "multinomial".
+
+    >>> mc.resample_indices(jax.random.key(0), jnp.log(jnp.array([0.5, 0, 0.25, 0.25])))
+    Array([0, 0, 2, 3], dtype=int32)
+    """
+    log_weights = as_log_weights(log_weights)
+    count = _checked_count(key, num_samples, len(log_weights), method)
+    indices, status = _resample_indices(key, log_weights, count=count, method=method)
+    if not is_traced(status) and (failure := Status(int(status))) != Status.OK:
+        warn(f"every index is -1 ({failure.name}): {ADVICE[failure]}")
+    return indices
+
+
+def resample(
+    key: Array,
+    weighted: WeightedSample,
+    num_samples: int | None = None,
+    *,
+    method: str = "systematic",
+    log_priority: Any = None,
+    strata: Any = None,
+    throw: bool = True,
+) -> WeightedSample:
+    """A new weighted sample for the same target, by default with equal weights.
+
+    The mean weight still estimates the normaliser. The result remembers which points are copies of
+    one ancestor, so its error bars do not mistake them for independent draws. The copies are
+    adjacent: shuffle before taking a slice.
+
+    Args:
+        key: a JAX key.
+        weighted: the sample to draw from.
+        num_samples: the size of the result; by default, that of `weighted`.
+        method: as in `resample_indices`.
+        log_priority: a vector, or a function of one point. Points are drawn in proportion to the
+            priority, and the new weight is proportional to weight / priority (Liu, 2001, 3.4.4).
+        strata: a cluster label for each point. Each cluster is resampled by itself and keeps its
+            total weight. It gets at least one draw, and otherwise its share of the points.
+        throw: for invalid weights, raise `SamplingError` in an eager call.
+    """
+    if not isinstance(weighted, WeightedSample):
+        raise TypeError(
+            f"weighted must be a WeightedSample; got {describe(weighted)}. Build one with "
+            "WeightedSample(samples, log_weights), or use resample_indices."
+        )
+    size = len(as_log_weights(weighted.log_weights))
+    count = _checked_count(key, num_samples, size, method)
+    if log_priority is not None:
+        log_priority = _checked_priority(log_priority, weighted)
+    if strata is not None:
+        strata = _checked_strata(strata, weighted, count)
+    return _resample(key, weighted, log_priority, strata, count=count, method=method)._finish(throw)
+
+
+def _checked_count(key: Array, num_samples: Any, size: int, method: str) -> int:
+    check_key(key)
+    check_option("method", method, SCHEMES)
+    return size if num_samples is None else as_count("num_samples", num_samples)
+
+
+def _check_one_each(name: str, values: Any, weighted: WeightedSample) -> None:
+    if values.shape != weighted.log_weights.shape:
+        wanted = weighted.log_weights.shape
+        raise ValueError(f"{name} must have one entry per sample, {wanted}; got {values.shape}.")
+
+
+def _checked_priority(log_priority: Any, weighted: WeightedSample) -> Any:
+    if callable(log_priority):
+        log_priority = _priorities(weighted.samples, Boxed(log_priority))
+    log_priority = as_log_weights(log_priority, "log_priority")
+    _check_one_each("log_priority", log_priority, weighted)
+    starved = (log_priority == -np.inf) & (weighted.log_weights > -np.inf)
+    if not is_traced(starved) and np.any(starved):
+        raise ValueError("log_priority must be above -inf wherever the weight is positive.")
+    return log_priority
+
+
+def _checked_strata(strata: Any, weighted: WeightedSample, count: int) -> Any:
+    if is_traced(strata):
+        labels = jnp.asarray(strata)
+    else:  # Concrete labels may be anything that sorts, strings included.
+        labels = np.unique(np.asarray(strata), return_inverse=True)[1].astype(np.int32)
+    _check_one_each("strata", labels, weighted)
+    if not is_traced((labels, weighted.log_weights)):
+        clusters = len(np.unique(labels[np.asarray(weighted.log_weights) > -np.inf]))
+        as_count("num_samples, with a draw for each of the strata,", count, minimum=clusters)
+    return labels
+
+
+@compiled
+def _priorities(samples: Any, log_priority: Callable[[Any], Any]) -> Any:
+    return map_points("log_priority", log_priority, samples)
+
+
+def running_offspring(key: Array, scaled: Scaled, count: int, method: str) -> Array:
+    return SCHEMES[method](key, materialize(lax.stop_gradient(scaled.weights)), count)
+
+
+def choose_parents(key: Array, scaled: Scaled, count: int, method: str) -> Array:
+    """Indices that are in range whatever the status."""
+    return ancestors(running_offspring(key, scaled, count, method), count)
+
+
+@compiled
+def _resample_indices(
+    key: Array, log_weights: Array, *, count: int, method: str
+) -> tuple[Array, Array]:
+    scaled = scale_weights(log_weights)
+    parents = choose_parents(raw_key(key), scaled, count, method)
+    return blank_unless(scaled.status == Status.OK, parents), scaled.status
+
+
+@compiled
+def _resample(
+    key: Array,
+    weighted: WeightedSample,
+    log_priority: Array | None,
+    strata: Array | None,
+    *,
+    count: int,
+    method: str,
+) -> WeightedSample:
+    key, old = raw_key(key), weighted.log_weights
+    scaled, stderr = scale_weights(old), log_normalizer_of(weighted).stderr
+    valid = scaled.status == Status.OK
+    if log_priority is not None:
+        # A priority of zero would lose a positive weight; on a zero weight, any would be wasted.
+        log_priority = lax.stop_gradient(log_priority).astype(old.dtype)
+        valid &= jnp.all(jnp.isfinite(log_priority) | ((old == -jnp.inf) & (log_priority < jnp.inf)))
+        log_priority = jnp.where(old == -jnp.inf, -jnp.inf, log_priority)
+
+    if strata is not None:
+        priority = old if log_priority is None else log_priority
+        parents, new, enough = resample_strata(key, old, priority, strata, count, method)
+        valid &= enough
+    elif log_priority is not None:
+        parents, new, noise = _by_priority(key, old, log_priority, count, method)
+        stderr = jnp.hypot(stderr, noise)
+    else:
+        parents = choose_parents(key, scaled, count, method)
+        # The score term carries the gradient of the choice (Scibior and Wood, 2021).
+        new = lax.stop_gradient(log_mean(scaled)) + score_term(take(old, parents))
+
+    groups = weighted._groups or Groups(lax.iota(jnp.int32, len(old)), len(old))
+    return weighted._replace(
+        samples=blank_unless(valid, take(weighted.samples, parents)),
+        log_weights=jnp.where(valid, new, jnp.where(scaled.log_scale == -jnp.inf, -jnp.inf, jnp.nan)),
+        _groups=groups._replace(labels=take(groups.labels, parents)),
+        _normalizer_stderr=stderr,
+    )
+
+
+def _by_priority(
+    key: Array, log_weights: Array, log_priority: Array, count: int, method: str
+) -> tuple[Array, Array, Array]:
+    """Parents, new log weights, and the relative error that the draw adds to their mean."""
+    priority = scale_weights(log_priority)
+    running = running_offspring(key, priority, count, method)
+    log_ratio = jnp.where(log_priority > -jnp.inf, log_weights - log_priority, -jnp.inf)
+    parents = ancestors(running, count)
+    surprise = (running - shift_right(running)) / count - priority.weights / jnp.sum(priority.weights)
+    relative = jnp.exp(log_ratio + log_mean(priority) - log_mean(scale_weights(log_weights)))
+    noise = safe_norm(jnp.where(surprise == 0, 0, surprise * (relative - 1)))
+    return parents, take(log_ratio, parents) + log_mean(priority), lax.stop_gradient(noise)

@@ -1,0 +1,1 @@
+"""Streaming estimators and variance reduction."""

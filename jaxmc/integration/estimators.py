@@ -1,0 +1,236 @@
+"""Expectations, integrals and normalisers that stream in batches and keep no samples."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.arguments import (
+    as_array,
+    as_count,
+    as_scalar,
+    check_callable,
+    describe,
+    is_number_list,
+    require,
+)
+from jaxmc._core.bits import check_key
+from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.estimate import Estimate
+from jaxmc._core.gradients import refuse_gradient
+from jaxmc._core.program import Program
+from jaxmc._core.status import Status, blank_unless, is_traced, warn
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.design import check_points
+from jaxmc.distributions.elementary import Uniform
+from jaxmc.distributions.product import as_distribution
+from jaxmc.importance.report import CURE, MIN_EFFECTIVE_SIZE
+from jaxmc.integration.problem import Problem, solve
+
+MAX_EVALS = 2**44
+_Function = Callable[[Any], Any]
+_HIT_GRADIENT = "hit_or_miss counts hits, so it has no gradient. Differentiate jaxmc.integrate."
+
+
+def expectation(
+    key: Array,
+    f: _Function,
+    distribution: Any,
+    num_samples: int,
+    *,
+    log_target: _Function | None = None,
+    points: str = "iid",
+    control: tuple[_Function, Any] | None = None,
+    rtol: Any = None,
+    atol: Any = None,
+    throw: bool = True,
+) -> Estimate:
+    """The mean of `f` under `distribution`, or under `log_target` by importance sampling.
+
+    Without a tolerance it is differentiable in `f`, the target and the distribution.
+
+    Args:
+        key: a JAX key.
+        f: a function of one point that returns an array or a pytree of them.
+        distribution: where the points come from.
+        num_samples: the number of evaluations; with `rtol` or `atol`, the budget.
+        log_target: an unnormalised log-density. The estimate is then self-normalised.
+        points: "iid", "antithetic", "latin", "sobol", "halton", or "midpoint" for the largest
+            regular grid of at most `num_samples` points, whose `stderr` is NaN.
+        control: `(g, mean_of_g)`, where `g` may return a vector or a pytree of several controls.
+            Their coefficients are fitted by least squares.
+        rtol: stop once every `stderr` is at most `rtol * abs(value)`, or at most `atol`.
+        atol: see `rtol`. If the budget runs out first, the status is `NOT_CONVERGED`.
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+
+    >>> estimate = mc.expectation(jax.random.key(0), jnp.exp, mc.Normal(0, 1), 2**20, points="sobol")
+    >>> print(f"{estimate.value:.3f}")
+    1.649
+    """
+    check_callable("f", f)
+    problem = _problem("distribution", distribution, f, log_target, control, rtol, atol)
+    return _estimate(key, problem, num_samples, points, False, throw)
+
+
+def integrate(
+    key: Array,
+    f: _Function,
+    proposal: Any,
+    num_samples: int,
+    *,
+    points: str = "iid",
+    control: tuple[_Function, Any] | None = None,
+    rtol: Any = None,
+    atol: Any = None,
+    throw: bool = True,
+) -> Estimate:
+    """The integral of `f` over the support of `proposal`: the mean of f(x) / proposal(x).
+
+    The options are those of `expectation`. A control is treated as `f` is, so it is
+    `(g, integral_of_g)`.
+
+    >>> f = lambda x: 4 / (1 + x**2)
+    >>> print(f"{mc.integrate(jax.random.key(0), f, mc.Uniform(0, 1), 2**14, points='sobol').value:.4f}")
+    3.1416
+    """
+    check_callable("f", f)
+    problem = _problem("proposal", proposal, f, None, control, rtol, atol)
+    return _estimate(key, problem, num_samples, points, True, throw)
+
+
+def log_normalizer(
+    key: Array,
+    log_target: _Function,
+    proposal: Any,
+    num_samples: int,
+    *,
+    points: str = "iid",
+    throw: bool = True,
+) -> Estimate:
+    """The log of the integral of exp(`log_target`): the log of the mean importance weight.
+
+    >>> log_target = lambda x: -0.5 * x**2
+    >>> print(f"{mc.log_normalizer(jax.random.key(0), log_target, mc.Normal(0, 2), 1e6).value:.2f}")
+    0.92
+    """
+    check_callable("log_target", log_target)
+    problem = _problem("proposal", proposal, None, log_target, None, None, None)
+    return _estimate(key, problem, num_samples, points, False, throw)
+
+
+def hit_or_miss(
+    key: Array,
+    f: _Function,
+    domain: Any,
+    num_samples: int,
+    *,
+    f_max: Any,
+    f_min: Any = 0.0,
+    points: str = "iid",
+    throw: bool = True,
+) -> Estimate:
+    """The integral of a scalar `f` over `domain`, from the share of a box that lies under its graph.
+
+    `domain` is a distribution such as `Uniform(low, high)`, or a `(low, high)` pair. A value of `f`
+    outside [`f_min`, `f_max`] gives `BOUND_VIOLATED`. `integrate` always has less variance.
+
+    >>> f = lambda x: 4 * jnp.sqrt(1 - x**2)
+    >>> print(f"{mc.hit_or_miss(jax.random.key(0), f, mc.Uniform(0, 1), 1e6, f_max=4).value:.1f}")
+    3.1
+    """
+    check_key(key)
+    check_callable("f", f)
+    check_points(points)
+    is_pair = isinstance(domain, tuple | list) and len(domain) == 2
+    if is_pair and isinstance(domain[0], numbers.Real | list | Array | np.ndarray):
+        domain = Uniform(*domain)
+    low, high = as_scalar("f_min", f_min), as_scalar("f_max", f_max)
+    rule = "finite, with f_min < f_max"
+    low = require("f_min and f_max", rule, lambda a, b: (a < b) & (b - a < np.inf), low, high)
+    count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
+    arguments = key, Boxed(f), as_distribution("domain", domain), low, high
+    return _hit_or_miss(*arguments, count=count, points=points, throw=throw)._finish(throw)
+
+
+@compiled
+def _hit_or_miss(
+    key: Array,
+    f: Boxed,
+    domain: Distribution,
+    low: Array,
+    high: Array,
+    *,
+    count: int,
+    points: str,
+    throw: bool,
+) -> Estimate:
+    program = Program.trace("f", f, domain._point())
+    if getattr(program.output, "size", 0) != 1:
+        raise ValueError(f"f must return a scalar for hit_or_miss; it returned {program.output}.")
+    inputs = program, domain, low, high
+    program, domain, low, high = lax.stop_gradient(inputs)
+    slack = 8 * jnp.finfo(low.dtype).eps * (jnp.abs(low) + jnp.abs(high))
+
+    def hit_and_excess(point: tuple[Any, Array]) -> tuple[Array, Array]:
+        x, height = point
+        value = program(x).reshape(()).astype(low.dtype)
+        hit = jnp.where(height * (high - low) < value - low, high, low)
+        outside = (value > high + slack) | (value < low - slack)
+        return jnp.where(jnp.isnan(value), jnp.nan, hit), outside
+
+    box = as_distribution("domain", (domain, Uniform(jnp.zeros_like(low), 1)))
+    problem = Problem(box, Boxed(hit_and_excess))
+    both = solve(key, problem, count=count, points=points, over_density=True, throw=throw).estimate
+    status = jnp.where(both.value[1] > 0, jnp.int32(Status.BOUND_VIOLATED), both.status)
+    value, stderr = blank_unless((status == Status.OK) | (not throw), (both.value[0], both.stderr[0]))
+    estimate = both._replace(value=value, stderr=stderr, status=status)
+    return refuse_gradient(estimate, inputs, _HIT_GRADIENT)
+
+
+def _problem(
+    name: str, distribution: Any, f: Any, log_target: Any, control: Any, rtol: Any, atol: Any
+) -> Problem:
+    if log_target is not None:
+        check_callable("log_target", log_target)
+    if control is not None:
+        if not (isinstance(control, tuple | list) and len(control) == 2 and callable(control[0])):
+            raise TypeError(
+                f"control must be a pair (g, mean_of_g); got {describe(control)}. For several "
+                "controls, let g return a vector."
+            )
+        mean = jax.tree.map(lambda x: as_array("mean_of_g", x), control[1], is_leaf=is_number_list)
+        control = Boxed(control[0]), mean
+    tolerance = None
+    if rtol is not None or atol is not None:
+        tolerance = _as_tolerance("rtol", rtol), _as_tolerance("atol", atol)
+    functions = (None if function is None else Boxed(function) for function in (f, log_target))
+    return Problem(as_distribution(name, distribution), *functions, control, tolerance)  # type: ignore[arg-type, call-arg]
+
+
+def _as_tolerance(name: str, value: Any) -> Any:
+    return require(name, "at least 0", lambda x: x >= 0, as_scalar(name, 0 if value is None else value))
+
+
+def _estimate(
+    key: Array, problem: Problem, num_samples: Any, points: str, over_density: bool, throw: bool
+) -> Estimate:
+    check_key(key)
+    check_points(points)
+    if points == "midpoint" and problem.tolerance is not None:
+        raise ValueError("rtol and atol need an error bar, which points='midpoint' does not have.")
+    count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
+    outcome = solve(key, problem, count=count, points=points, over_density=over_density, throw=throw)
+    estimate = outcome.estimate._finish(throw)
+    if problem.log_target is not None and not is_traced(outcome) and count >= 100:
+        # No tail is kept to fit k to, but a variance that rests on one or two points shows it.
+        if outcome.ess < MIN_EFFECTIVE_SIZE or outcome.weight_squares < 3:
+            warn(
+                f"a few points carry the weights (ESS {float(outcome.ess):.1f} of "
+                f"{float(estimate.num_evals):,.0f}), so this estimate and its error bar are "
+                f"unreliable. {CURE}"
+            )
+    return estimate

@@ -1,0 +1,94 @@
+"""Point sets with one point per cell of a grid: Latin hypercubes and midpoints."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.arguments import as_count
+from jaxmc._core.bits import check_key, random_words, raw_key, subkey
+from jaxmc._core.compilation import compiled
+from jaxmc._core.variates import below_one, uniforms
+from jaxmc.qmc._shared import check_size, mix
+
+_FEISTEL_ROUNDS = 4
+
+
+def latin_hypercube(key: Array, n: int, dim: int) -> Array:
+    """`n` uniform points with exactly one in each of `n` equal slices of every axis.
+
+    Slices are assigned by keyed permutations, so nothing is sorted. In float32, more than 2^22
+    slices cannot be told apart near 1.
+
+    >>> sorted((mc.qmc.latin_hypercube(jax.random.key(0), 4, 2)[:, 0] * 4).astype(int).tolist())
+    [0, 1, 2, 3]
+    """
+    check_key(key)
+    n, dim = as_count("n", n), as_count("dim", dim)
+    check_size(n, dim)
+    return _latin_hypercube(key, n=n, dim=dim)
+
+
+def midpoint_grid(points_per_dim: int, dim: int) -> Array:
+    """The `points_per_dim ** dim` cell centres of a regular grid, the last axis varying fastest.
+
+    >>> mc.qmc.midpoint_grid(2, 2).tolist()
+    [[0.25, 0.25], [0.25, 0.75], [0.75, 0.25], [0.75, 0.75]]
+    """
+    side, dim = as_count("points_per_dim", points_per_dim), as_count("dim", dim)
+    if dim * np.log10(side) > 30:
+        raise ValueError(f"a grid of {side}^{dim} points is too large. Use jaxmc.qmc.sobol.")
+    check_size(side**dim, dim)
+    return _midpoint_grid(side=side, dim=dim)
+
+
+@compiled
+def _latin_hypercube(key: Array, *, n: int, dim: int) -> Array:
+    return latin_points(raw_key(key), n, dim, jnp.result_type(float))
+
+
+@compiled
+def _midpoint_grid(*, side: int, dim: int) -> Array:
+    return midpoints(lax.iota(jnp.uint32, side**dim), side, dim, jnp.result_type(float))
+
+
+def midpoints(index: Array, side: int, dim: int, dtype: Any) -> Array:
+    strides = [np.uint32(side**power) for power in reversed(range(dim))]
+    cells = jnp.stack([index // stride % np.uint32(side) for stride in strides], axis=1)
+    return below_one((cells.astype(dtype) + 0.5) / side)
+
+
+def latin_points(key: Array, n: int, dim: int, dtype: Any) -> Array:
+    cell = _permutations(subkey(key, 0), n, dim).T.astype(dtype)
+    offset = uniforms(subkey(key, 1), n * dim, dtype).reshape(n, dim)
+    # Keep clear of the slice's edges by the rounding of the sum and the division.
+    margin = jnp.minimum((cell + 1) * (1.5 * float(jnp.finfo(dtype).eps)), 0.5)
+    offset = jnp.clip(offset, jnp.where(cell > 0, margin, 0), 1 - margin)
+    return below_one((cell + offset) / n)
+
+
+def _permutations(key: Array, n: int, count: int) -> Array:
+    """`count` rows, each a keyed permutation of 0 .. n - 1 in which every entry is uniform."""
+    low_bits = max(n.bit_length() // 2, 1)
+    mask, rows = np.uint32((1 << low_bits) - 1), np.uint32(-(-n >> low_bits))
+    seeds = random_words(key, (2 * _FEISTEL_ROUNDS + 1) * count).reshape(-1, count, 1)
+
+    def add_modulo(a: Array, b: Array, modulus: np.uint32) -> Array:
+        return jnp.where(a + b >= modulus, a + b - modulus, a + b)
+
+    def shuffle(values: Array) -> Array:
+        # A Feistel network on (high, low): a permutation of a range slightly above n.
+        high, low = values >> low_bits, values & mask
+        for step in range(_FEISTEL_ROUNDS):
+            low ^= mix(high + seeds[2 * step]) & mask
+            high = add_modulo(high, lax.mulhi(mix(low + seeds[2 * step + 1]), rows), rows)
+        return (high << low_bits) | low
+
+    def walk(values: Array) -> Array:
+        return jnp.where(values >= n, shuffle(values), values)
+
+    # Following a cycle returns to the range within as many steps as there are excess values.
+    start = shuffle(lax.broadcasted_iota(jnp.uint32, (count, n), 1))
+    values = lax.while_loop(lambda values: jnp.any(values >= n), walk, start)
+    return add_modulo(values, lax.mulhi(seeds[-1], np.uint32(n)), np.uint32(n))

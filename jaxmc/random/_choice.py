@@ -1,0 +1,181 @@
+"""Draws from a finite set, in memory linear in the classes plus the draws."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core import fixed_point as fixed
+from jaxmc._core.arguments import as_array, as_count, as_floats, as_shape, require
+from jaxmc._core.bits import check_key, random_words, raw_key, split, typed_key
+from jaxmc._core.compilation import compiled
+from jaxmc._core.search import count_at_most
+from jaxmc._core.status import Status, blank_unless, is_traced
+from jaxmc._core.variates import exponentials
+from jaxmc._core.weights import scale_weights
+from jaxmc.random._alias import MAX_CLASSES, alias_kernel, build_alias_table
+from jaxmc.random._continuous import check_mode
+from jaxmc.random._elementwise import in_blocks, place, result_shape
+
+_SMALL_RACE = 2048  # Up to this many classes x draws, a race costs less than any table.
+
+
+def categorical(
+    key: Array,
+    logits: Any,
+    axis: int = -1,
+    shape: Any = None,
+    replace: bool = True,
+    mode: str | None = None,
+    *,
+    out_sharding: Any = None,
+) -> Array:
+    """Class indices with probabilities `softmax(logits, axis)`.
+
+    Many draws use Walker's (1977) alias table, and a few use bisection on exact cumulative sums;
+    both resolve probabilities to about 1e-13. Single draws, tiny jobs and `replace=False` use a race
+    of exponentials (Efraimidis and Spirakis, 2006), which resolves 1e-10. A logit of -inf is never
+    drawn. A traced row with a NaN, or with too few finite logits, gives -1.
+
+    >>> draws = mc.random.categorical(jax.random.key(0), jnp.log(jnp.array([1, 3])), shape=(99999,))
+    >>> print(f"{draws.mean():.2f}")
+    0.75
+    """
+    check_key(key)
+    check_mode(mode)
+    (logits,) = as_floats(logits=logits)
+    if not -logits.ndim <= axis < logits.ndim:
+        raise ValueError(f"axis {axis} is not an axis of logits, whose shape is {logits.shape}.")
+    axis %= logits.ndim
+    rows = logits.shape[:axis] + logits.shape[axis + 1 :]
+    shape = result_shape(shape, logits=jax.ShapeDtypeStruct(rows, logits.dtype))
+    draws_per_row = math.prod(shape[: len(shape) - len(rows)])
+    check_logits("logits", logits, axis, 1 if replace else max(draws_per_row, 1))
+    return place(_categorical(key, logits, axis=axis, shape=shape, replace=replace), out_sharding)
+
+
+def choice(
+    key: Array,
+    a: Any,
+    shape: Any = (),
+    replace: bool = True,
+    p: Any = None,
+    axis: int = 0,
+    mode: str | None = None,
+) -> Array:
+    """Entries of `a` along `axis`, or of `arange(a)`, with probabilities proportional to `p`.
+
+    With `p`, it has the algorithms and limits of `categorical`. Without, an index is the top of a
+    64-bit product (Lemire, 2019), uniform to 2^-33, or part of a random permutation.
+    """
+    check_key(key)
+    check_mode(mode)
+    shape, items = as_shape(shape), as_array("a", a)
+    size = as_count("a", a, minimum=0) if items.ndim == 0 else items.shape[axis]
+    if math.prod(shape) > (size if not replace or size == 0 else math.inf):
+        raise ValueError(f"cannot take {math.prod(shape)} draws from {size} entries of a.")
+    if p is not None:
+        p = require("p", "finite and at least 0", lambda x: (x >= 0) & (x < np.inf), *as_floats(p=p))
+        if p.shape != (size,):
+            raise ValueError(f"p must have shape ({size},), one entry per choice; got {p.shape}.")
+        if not is_traced(p):
+            support = np.where(np.asarray(p) > 0, 0.0, -np.inf)
+            check_logits("log(p)", support, 0, 1 if replace else max(math.prod(shape), 1))
+    items = items if items.ndim else None
+    return _choice(key, items, p, size=size, shape=shape, replace=replace, axis=axis)
+
+
+def check_logits(name: str, logits: Any, axis: int, needed: int = 1) -> None:
+    as_count(f"the number of {name}", logits.shape[axis], minimum=needed, maximum=MAX_CLASSES)
+    if is_traced(logits):
+        return
+    require(name, "finite or -inf", lambda x: x < np.inf, logits)
+    if np.any(np.sum(np.asarray(logits) > -np.inf, axis=axis) < needed):
+        raise ValueError(f"{name} must have at least {needed} finite entries in each row.")
+
+
+@compiled
+def _categorical(
+    key: Array, logits: Array, *, axis: int, shape: tuple[int, ...], replace: bool
+) -> Array:
+    key, logits = raw_key(key), jnp.moveaxis(lax.stop_gradient(logits), axis, -1)
+    dtype = jnp.result_type(int)
+    if 0 in shape:
+        return jnp.zeros(shape, dtype)
+    lead, classes = len(shape) - logits.ndim + 1, logits.shape[-1]
+    # Axes along which the logits are broadcast hold further draws from the same row.
+    shared = [i for i in range(lead, len(shape)) if replace and logits.shape[i - lead] == 1]
+    draw_axes = [*range(lead), *shared]
+    order = draw_axes + [i for i in range(len(shape)) if i not in draw_axes]
+    if not replace:
+        logits = jnp.broadcast_to(logits, (*shape[lead:], classes))
+    rows = logits.reshape(-1, classes)
+    count = math.prod(shape) // len(rows)
+    if not replace or count == 1 or count * classes <= _SMALL_RACE:
+        draws = _race(key, rows, count, replace)
+    elif len(rows) == 1:
+        draws = _from_table(key, rows[0], count)
+    else:
+        draws = jax.vmap(lambda k, row: _from_table(k, row, count), out_axes=1)(
+            split(key, len(rows)), rows
+        )
+    return draws.reshape([shape[i] for i in order]).transpose(np.argsort(order)).astype(dtype)
+
+
+def _race(key: Array, rows: Array, count: int, replace: bool) -> Array:
+    """Each class rings after an exponential time at its own rate; the earliest are drawn."""
+    shape = (count if replace else 1, *rows.shape)
+    times = exponentials(key, math.prod(shape), rows.dtype).reshape(shape)
+    top = jnp.max(rows, axis=1, keepdims=True)
+    speeds = (rows - top)[None] - jnp.log(times)
+    valid = jnp.all(rows < jnp.inf, axis=1) & (top[:, 0] > -jnp.inf)
+    if replace:
+        return jnp.where(valid[None], lax.argmax(speeds, 2, jnp.int32), -1)
+    best, winners = lax.top_k(speeds[0], count)
+    return blank_unless(valid & (best[:, -1] > -jnp.inf), winners).T
+
+
+def _from_table(key: Array, logits: Array, count: int) -> Array:
+    scaled = scale_weights(logits)
+    if count > max(8 * len(logits), 4096):
+        table = build_alias_table(scaled.weights)
+        draws = in_blocks(lambda k, size, _: alias_kernel(k, size, table), key, (count,), jnp.int32)
+    else:
+        first, second = random_words(key, 2 * count).reshape(2, count)
+        points = fixed.Fixed((first >> 2).astype(jnp.int32), second)
+        draws = count_at_most(fixed.cumulative_positions(scaled.weights, 2**30), points)
+    return blank_unless(scaled.status == Status.OK, draws)
+
+
+@compiled
+def _choice(
+    key: Array,
+    items: Array | None,
+    p: Array | None,
+    *,
+    size: int,
+    shape: tuple[int, ...],
+    replace: bool,
+    axis: int,
+) -> Array:
+    def uniform_index(key: Array, count: int, _: Any) -> Array:
+        high, low = random_words(key, 2 * count).reshape(2, count)
+        factor = np.uint32(size)
+        middle = high * factor
+        return lax.mulhi(high, factor) + (middle + lax.mulhi(low, factor) < middle)
+
+    if p is not None:
+        indices = _categorical(key, jnp.log(p), axis=0, shape=shape, replace=replace)
+    elif replace:
+        indices = in_blocks(uniform_index, raw_key(key), shape, jnp.result_type(int))
+    else:
+        shuffled = jax.random.permutation(typed_key(raw_key(key)), size)
+        indices = shuffled[: math.prod(shape)].reshape(shape)
+    if items is None:
+        return indices
+    axis %= items.ndim
+    valid = (indices >= 0).reshape((1,) * axis + shape)
+    return blank_unless(valid, jnp.take(items, indices, axis=axis, mode="clip"))

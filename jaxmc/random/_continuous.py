@@ -1,0 +1,110 @@
+"""Uniform, normal, exponential and Bernoulli draws: those that need no rejection."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.arguments import as_floats, as_shape, broadcast_shape, check_option, require
+from jaxmc._core.bits import random_words
+from jaxmc._core.variates import exponentials, normals, strictly_inside, uniforms
+from jaxmc.random._elementwise import as_parameter, place, result_dtype, sample, working_dtype
+
+
+def check_mode(mode: str | None) -> None:
+    """`mode` picks a precision in `jax.random`. Here every mode gets the highest."""
+    if mode is not None:
+        check_option("mode", mode, ("low", "high", "highest"))
+
+
+def uniform(
+    key: Array,
+    shape: Any = (),
+    dtype: Any = None,
+    minval: Any = 0.0,
+    maxval: Any = 1.0,
+    *,
+    out_sharding: Any = None,
+) -> Array:
+    """Uniform draws strictly between `minval` and `maxval`, differentiable in both.
+
+    Each is the midpoint of one of 2^32 cells (2^64 in float64), chosen by Philox4x32-10 (Salmon et
+    al., 2011) and then rounded. Near 0 that resolves 2^-32; near 1, float32 resolves only 2^-24.
+    """
+    dtype = result_dtype(dtype)
+    low, high = as_parameter("minval", minval, dtype), as_parameter("maxval", maxval, dtype)
+    broadcast_shape(minval=low, maxval=high)
+    rule = "finite, with minval <= maxval"
+    low = require("minval and maxval", rule, lambda a, b: (a <= b) & (b - a < np.inf), low, high)
+    return sample(_uniform, key, as_shape(shape), dtype, out_sharding, minval=low, maxval=high)
+
+
+def normal(
+    key: Array,
+    shape: Any = (),
+    dtype: Any = None,
+    *,
+    mode: str | None = None,
+    out_sharding: Any = None,
+) -> Array:
+    """Standard normal draws, by the transform of Box and Muller (1958).
+
+    The radius comes from a 32-bit uniform, so draws reach 6.76 (9.49 in float64), and the mass
+    past 5.5 is right to 0.1%. A complex `dtype` gives the circular normal of unit variance.
+    """
+    check_mode(mode)
+    if dtype is not None and jnp.issubdtype(dtype, jnp.complexfloating):
+        parts = normal(key, (2, *as_shape(shape)), jnp.finfo(dtype).dtype) * 0.5**0.5
+        return place(lax.complex(parts[0], parts[1]), out_sharding)
+    return sample(_normal, key, as_shape(shape), result_dtype(dtype), out_sharding)
+
+
+def box_muller(key: Array, shape: Any = (), dtype: Any = None) -> Array:
+    """Standard normals as sqrt(-2 log u) (sin 2 pi v, cos 2 pi v) (Box and Muller, 1958).
+
+    It is the algorithm behind `normal`, with the same limits, under its textbook name.
+    """
+    return normal(key, shape, dtype)
+
+
+def exponential(key: Array, shape: Any = (), dtype: Any = None, *, out_sharding: Any = None) -> Array:
+    """Unit exponential draws, by inversion (Devroye, 1986, II.2): -log u.
+
+    Both ends of u are resolved to 2^-32, so draws run from 1.2e-10 to 22.9 (45 in float64).
+    """
+    return sample(_exponential, key, as_shape(shape), result_dtype(dtype), out_sharding)
+
+
+def bernoulli(
+    key: Array, p: Any = 0.5, shape: Any = None, mode: str = "low", *, out_sharding: Any = None
+) -> Array:
+    """Booleans that are true with probability `p`.
+
+    A 64-bit integer is compared with p 2^64, so `p` is honoured to 2^-64 in every type. A traced
+    `p` that is invalid gives False, as a boolean has no spare value to mark it with.
+    """
+    check_mode(mode)
+    p = require("p", "from 0 to 1", lambda p: (p >= 0) & (p <= 1), *as_floats(p=p))
+    return sample(_bernoulli, key, shape, np.dtype(bool), out_sharding, p=p)
+
+
+def _uniform(key: Array, size: int, dtype: Any, low: Array, high: Array) -> Array:
+    draws = low + (high - low) * uniforms(key, size, low.dtype)
+    return strictly_inside(draws.astype(dtype), low.astype(dtype), high.astype(dtype))
+
+
+def _normal(key: Array, size: int, dtype: Any) -> Array:
+    return normals(key, size, working_dtype(dtype))
+
+
+def _exponential(key: Array, size: int, dtype: Any) -> Array:
+    return exponentials(key, size, working_dtype(dtype))
+
+
+def _bernoulli(key: Array, size: int, dtype: Any, p: Array) -> Array:
+    first, second = random_words(key, 2 * size).reshape(2, size)
+    scaled = jnp.where(p < 1, p, 0) * 2.0**32
+    whole = jnp.floor(scaled)
+    high, low = whole.astype(jnp.uint32), ((scaled - whole) * 2.0**32).astype(jnp.uint32)
+    return (first < high) | ((first == high) & (second < low)) | (p == 1)

@@ -1,0 +1,165 @@
+"""Poisson and binomial draws."""
+
+import itertools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.arguments import as_floats, require
+from jaxmc._core.bits import subkey
+from jaxmc._core.gradients import refuse_gradient
+from jaxmc._core.special import LOG_SQRT_2PI, stirling_series, x_minus_log1p
+from jaxmc._core.status import blank_unless
+from jaxmc._core.variates import folded_uniforms, uniforms
+from jaxmc.random._elementwise import (
+    as_parameter,
+    only_if_needed,
+    result_dtype,
+    sample,
+    until_accepted,
+)
+from jaxmc.random._gamma import check_method
+
+_SMALL_MEAN = 10  # Transformed rejection is valid from here up.
+_NO_GRADIENT = (
+    "binomial draws are whole numbers and have no pathwise gradient. Differentiate "
+    "jaxmc.expectation over a discrete distribution, or use jax.lax.stop_gradient."
+)
+
+
+def poisson(
+    key: Array,
+    lam: Any,
+    shape: Any = None,
+    dtype: Any = None,
+    *,
+    method: str = "exact",
+    out_sharding: Any = None,
+) -> Array:
+    """Poisson draws of mean `lam`, which may be as large as `dtype` can hold: 2.1e9 for int32.
+
+    Inversion below a mean of 10, and above it Hormann's (1993) transformed rejection, PTRS, with
+    the mass function in Loader's (2000) form, which does not cancel. In float32, the probability of
+    a single value is right to about 2e-7 sqrt(lam), relatively. A traced invalid `lam` gives -1.
+
+    >>> print(f"{mc.random.poisson(jax.random.key(0), 1e6, (1_000_000,)).var() / 1e6:.2f}")
+    1.00
+    """
+    check_method(method)
+    dtype = result_dtype(dtype, jnp.integer)
+    (rate,) = as_floats(lam=lam)
+    widest = min(jnp.iinfo(dtype).max, 2**53 if rate.dtype == np.float64 else 2**36)
+    limit = widest - 7 * math.sqrt(widest)
+    rule = f"from 0 to {limit:.4g} for {dtype} draws"
+    rate = require("lam", rule, lambda x: (x >= 0) & (x <= limit), rate)
+    return sample(_poisson, key, shape, dtype, out_sharding, lam=rate)
+
+
+def binomial(key: Array, n: Any, p: Any, shape: Any = None, dtype: Any = None) -> Array:
+    """Binomial draws, as floats like `jax.random`'s, for a whole number `n` of trials.
+
+    Inversion where n min(p, 1 - p) is below 10, and above it Hormann's (1993) BTRS, with the mass
+    function in Loader's (2000) form. Past 2^24, float32 rounds the counts.
+    """
+    dtype = result_dtype(dtype)
+    n, p = as_parameter("n", n, dtype), as_parameter("p", p, dtype)
+    n = require("n", "a whole number, at least 0", lambda x: (x >= 0) & (x % 1 == 0), n)
+    p = require("p", "from 0 to 1", lambda x: (x >= 0) & (x <= 1), p)
+    return sample(_binomial, key, shape, dtype, n=n, p=p)
+
+
+def _poisson(key: Array, size: int, dtype: Any, rate: Array) -> Array:
+    rate = lax.stop_gradient(rate)
+    small = rate < _SMALL_MEAN
+
+    def by_inversion() -> Array:
+        return _invert(subkey(key, 0), size, jnp.exp(-rate), lambda k: rate * (1 / k))
+
+    def by_rejection() -> Array:
+        return until_accepted(_ptrs, subkey(key, 1), size, jnp.where(small, jnp.nan, rate))
+
+    # Large draws are offsets from the whole part of the rate, so they stay exact past 2^24.
+    offsets = only_if_needed(small, by_inversion, jnp.zeros(size, rate.dtype))
+    offsets = only_if_needed(~small, by_rejection, offsets)
+    draws = jnp.where(small, 0, jnp.floor(rate)).astype(dtype) + offsets.astype(int).astype(dtype)
+    return blank_unless(~jnp.isnan(offsets), draws)
+
+
+def _binomial(key: Array, size: int, dtype: Any, trials: Array, chance: Array) -> Array:
+    n, chosen = lax.stop_gradient((trials, chance))
+    p = jnp.minimum(chosen, 1 - chosen)
+    small = n * p < _SMALL_MEAN
+
+    def by_inversion() -> Array:
+        first, odds = jnp.exp(n * jnp.log1p(-p)), p / (1 - p)
+        return _invert(subkey(key, 0), size, first, lambda k: jnp.maximum(n - (k - 1), 0) * odds / k)
+
+    def by_rejection() -> Array:
+        return until_accepted(_btrs, subkey(key, 1), size, n, jnp.where(small, jnp.nan, p))
+
+    draws = only_if_needed(small, by_inversion, jnp.zeros(size, n.dtype))
+    draws = only_if_needed(~small, by_rejection, draws)
+    return refuse_gradient(jnp.where(chosen > 0.5, n - draws, draws), (trials, chance), _NO_GRADIENT)
+
+
+def _invert(key: Array, size: int, first: Array, ratio: Callable[[int], Array]) -> Array:
+    """Inversion for a mean below 10, with P(0) = `first` and P(k) = P(k - 1) `ratio(k)`."""
+    terms = 52 if first.dtype == jnp.float64 else 38  # Past these, less mass than u resolves.
+    masses = list(itertools.accumulate(map(ratio, range(1, terms)), operator.mul, initial=first))
+    # Each half of u is compared with sums taken from its own end, so both tails are accurate.
+    tail, is_upper = folded_uniforms(key, size, first.dtype)
+    from_below = sum(tail > total for total in itertools.accumulate(masses[:12]))
+    from_above = sum(tail <= total for total in itertools.accumulate(masses[:0:-1]))
+    return jnp.where(is_upper, from_above, from_below).astype(first.dtype)
+
+
+def _propose(key: Array, size: int, a: Array, b: Array) -> tuple[Array, Array]:
+    """Hormann's transformed uniform: a centred proposal, and a uniform height under its hat."""
+    edge, is_upper = folded_uniforms(subkey(key, 0), size, b.dtype)
+    proposal = (2 * a / edge + b) * jnp.where(is_upper, 0.5 - edge, edge - 0.5)
+    return proposal, uniforms(subkey(key, 1), size, b.dtype) / (a / edge**2 + b)
+
+
+def _deviance(count: Array, excess: Array) -> Array:
+    """The part of -log(mass) from one factorial, for a `count` that is `excess` above its mean."""
+    error = stirling_series(count)
+    for k in range(1, 10 if count.dtype == jnp.float64 else 3):
+        exact = math.lgamma(k) - (k - 0.5) * math.log(k) + k - LOG_SQRT_2PI
+        error = jnp.where(count == k, exact, error)
+    return count * x_minus_log1p(-excess / count) + error
+
+
+def _ptrs(key: Array, size: int, rate: Array) -> tuple[Array, Array]:
+    b = 0.931 + 2.53 * jnp.sqrt(rate)
+    proposal, height = _propose(key, size, -0.059 + 0.02483 * b, b)
+    whole = jnp.floor(rate)
+    offset = jnp.floor(proposal + (rate - whole) + 0.43)
+    successor = whole + offset + 1
+    height *= (1.1239 + 1.1328 / (b - 3.4)) * rate * lax.rsqrt(successor)
+    log_mass = -_deviance(successor, offset + 1 - (rate - whole)) - LOG_SQRT_2PI
+    return offset, (successor < 1) | (jnp.log(height) > log_mass)
+
+
+def _btrs(key: Array, size: int, n: Array, p: Array) -> tuple[Array, Array]:
+    mean = n * p
+    spread, whole = jnp.sqrt(mean * (1 - p)), jnp.floor(mean)
+    b = 1.15 + 2.53 * spread
+    proposal, height = _propose(key, size, -0.0873 + 0.0248 * b + 0.01 * p, b)
+    offset = jnp.floor(proposal + (mean - whole) + 0.5)
+
+    def mass(offset: Array) -> tuple[Array, Array]:
+        """The mass at `whole + offset`, up to a constant, as a factor and an exponent."""
+        wins, losses = whole + offset + 1, n - whole - offset + 1
+        excess = offset - (mean - whole) + 1 - 2 * p
+        exponent = -_deviance(wins, excess) - _deviance(losses, -excess)
+        return jnp.sqrt(wins * (losses / n)), exponent
+
+    (factor, exponent), (top_factor, top) = mass(offset), mass(jnp.floor(mean - whole + p))
+    height *= (2.83 + 5.1 / b) * spread * top_factor / factor
+    outside = (offset < -whole) | (offset > n - whole)
+    return whole + offset, outside | (jnp.log(height) > exponent - top)

@@ -1,0 +1,206 @@
+"""Gamma draws, and the beta, Dirichlet, chi-squared and Student t draws made from them."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core import tails
+from jaxmc._core.arguments import as_shape, check_option, require_positive
+from jaxmc._core.bits import subkey
+from jaxmc._core.variates import exponentials, normals, polynomial, uniforms
+from jaxmc.random._elementwise import (
+    as_parameter,
+    only_if_needed,
+    place,
+    result_dtype,
+    result_shape,
+    sample,
+    until_accepted,
+    working_dtype,
+)
+
+
+def check_method(method: str) -> None:
+    """`method` can pick an approximation in `jax.random`. Here every draw is exact."""
+    check_option("method", method, ("exact", "approximate"))
+
+
+def gamma(
+    key: Array,
+    a: Any,
+    shape: Any = None,
+    dtype: Any = None,
+    *,
+    method: str = "exact",
+    out_sharding: Any = None,
+) -> Array:
+    """Gamma draws of shape parameter `a` and unit rate, differentiable in `a`.
+
+    Marsaglia and Tsang's (2000) rejection method, with the test rewritten so that it does not
+    cancel at large `a`, and implicit gradients (Figurnov, Mohamed and Mnih, 2018). For `a` below
+    about 0.1, float32 draws can underflow to 0: use `loggamma`.
+
+    >>> print(f"{mc.random.gamma(jax.random.key(0), 2.5, (1_000_000,)).mean():.1f}")
+    2.5
+    """
+    return _sample_positive(gamma_kernel, key, shape, dtype, method, out_sharding, a=a)
+
+
+def loggamma(
+    key: Array,
+    a: Any,
+    shape: Any = None,
+    dtype: Any = None,
+    *,
+    method: str = "exact",
+    out_sharding: Any = None,
+) -> Array:
+    """Logs of `gamma` draws (Marsaglia and Tsang, 2000), which do not underflow at small `a`.
+
+    In float32 they reach down to -22.9 / a.
+    """
+    return _sample_positive(_loggamma_kernel, key, shape, dtype, method, out_sharding, a=a)
+
+
+def beta(
+    key: Array,
+    a: Any,
+    b: Any,
+    shape: Any = None,
+    dtype: Any = None,
+    *,
+    method: str = "exact",
+    out_sharding: Any = None,
+) -> Array:
+    """Beta draws as X / (X + Y) for two gammas (Devroye, 1986, IX.4), differentiable in `a` and `b`.
+
+    The ratio is formed from logs where a gamma could underflow, so tiny parameters are right.
+    Their draws often round to exactly 0 or 1.
+    """
+    return _sample_positive(beta_kernel, key, shape, dtype, method, out_sharding, a=a, b=b)
+
+
+def chisquare(
+    key: Array,
+    df: Any,
+    shape: Any = None,
+    dtype: Any = None,
+    *,
+    method: str = "exact",
+    out_sharding: Any = None,
+) -> Array:
+    """Chi-squared draws as 2 Gamma(df / 2), with the algorithm, gradient and limits of `gamma`."""
+    return _sample_positive(_chisquare_kernel, key, shape, dtype, method, out_sharding, df=df)
+
+
+def t(key: Array, df: Any, shape: Any = (), dtype: Any = None, *, out_sharding: Any = None) -> Array:
+    """Student t draws as Z / sqrt(chi-squared / df) (Devroye, 1986, IX.5), differentiable in `df`.
+
+    For `df` below about 0.25, a true draw can exceed the range of float32, and is then infinite.
+    """
+    shape = None if isinstance(shape, tuple) and not shape else shape
+    return _sample_positive(t_kernel, key, shape, dtype, "exact", out_sharding, df=df)
+
+
+def dirichlet(
+    key: Array, alpha: Any, shape: Any = None, dtype: Any = None, *, out_sharding: Any = None
+) -> Array:
+    """Dirichlet draws over the last axis of `alpha`, differentiable in it.
+
+    They are normalised gammas (Devroye, 1986, XI.4), formed from logs so that tiny concentrations
+    give rows that sum to 1. Single entries can underflow to 0.
+    """
+    dtype = result_dtype(dtype)
+    alpha = require_positive("alpha", as_parameter("alpha", alpha, dtype))
+    if alpha.ndim == 0 or alpha.shape[-1] == 0:
+        raise ValueError(f"alpha must have a last axis of categories; got shape {alpha.shape}.")
+    rows = result_shape(shape, alpha=jax.ShapeDtypeStruct(alpha.shape[:-1], alpha.dtype))
+    full = as_shape((*rows, alpha.shape[-1]))
+    logs = sample(_loggamma_kernel, key, full, working_dtype(dtype), alpha=alpha)
+    return place(_normalise(logs, dtype), out_sharding)
+
+
+@jax.jit(static_argnums=1)
+def _normalise(logs: Array, dtype: Any) -> Array:
+    return jax.nn.softmax(logs, axis=-1).astype(dtype)
+
+
+def _sample_positive(
+    kernel: Any, key: Array, shape: Any, dtype: Any, method: str, out_sharding: Any, **named: Any
+) -> Array:
+    check_method(method)
+    dtype = result_dtype(dtype)
+    checked = {n: require_positive(n, as_parameter(n, value, dtype)) for n, value in named.items()}
+    return sample(kernel, key, shape, dtype, out_sharding, **checked)
+
+
+def gamma_kernel(key: Array, size: int, dtype: Any, a: Array) -> Array:
+    return _gamma_and_log(size, key, a)[0]
+
+
+def _loggamma_kernel(key: Array, size: int, dtype: Any, a: Array) -> Array:
+    return _gamma_and_log(size, key, a)[1]
+
+
+def _chisquare_kernel(key: Array, size: int, dtype: Any, df: Array) -> Array:
+    return 2 * gamma_kernel(key, size, dtype, df / 2)
+
+
+def beta_kernel(key: Array, size: int, dtype: Any, a: Array, b: Array) -> Array:
+    x, log_x = _gamma_and_log(size, subkey(key, 0), a)
+    y, log_y = _gamma_and_log(size, subkey(key, 1), b)
+    tiny = jnp.minimum(a, b) < 1
+    x, y = jnp.where(tiny, 1, x), jnp.where(tiny, 1, y)
+    # Dividing the smaller part keeps the rounding near 1 to half a step.
+    direct = jnp.where(x < y, x / (x + y), 1 - y / (x + y))
+    gap = log_x - log_y
+    smaller = jax.nn.sigmoid(jnp.where(gap < 0, gap, -gap))
+    return jnp.where(tiny, jnp.where(gap < 0, smaller, 1 - smaller), direct)
+
+
+def t_kernel(key: Array, size: int, dtype: Any, df: Array) -> Array:
+    return normals(subkey(key, 0), size, df.dtype) * t_scales(subkey(key, 1), size, dtype, df)
+
+
+def t_scales(key: Array, size: int, dtype: Any, df: Array) -> Array:
+    """Draws of sqrt(df / chi-squared), which turn normals into Student t's."""
+    return jnp.exp(0.5 * (jnp.log(df / 2) - _loggamma_kernel(key, size, dtype, df / 2)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _gamma_and_log(size: int, key: Array, a: Array) -> tuple[Array, Array]:
+    # Below 1, Gamma(a) = Gamma(a + 1) U^(1/a).
+    boosted = a < 1
+    core = until_accepted(_marsaglia_tsang, subkey(key, 0), size, jnp.where(boosted, a + 1, a))
+    log_shrink = only_if_needed(
+        boosted, lambda: -exponentials(subkey(key, 1), size, a.dtype) / a, jnp.zeros_like(core)
+    )
+    return core * jnp.exp(log_shrink), jnp.log(core) + log_shrink
+
+
+@_gamma_and_log.defjvp
+def _implicit_gradient(
+    size: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    key, a = primals
+    x, log_x = _gamma_and_log(size, key, a)
+    (slope,) = tails.sensitivities(tails.LogGamma(a), log_x - jnp.log(a))
+    log_tangent = (slope + 1 / a) * tangents[1]
+    return (x, log_x), (x * log_tangent, log_tangent)
+
+
+def _marsaglia_tsang(key: Array, size: int, a: Array) -> tuple[Array, Array]:
+    d = a - 1 / 3
+    s = normals(subkey(key, 0), size, a.dtype) * jax.lax.rsqrt(9 * d)
+    # The log acceptance probability is 3d (log(1 + s) - s + s^2/2 - s^3/3).
+    double = a.dtype == jnp.float64
+    small = jnp.abs(s) < (0.05 if double else 0.15)
+    series = s**4 * polynomial(s, [(-1) ** (k + 1) / k for k in range(4, 16 if double else 11)])
+    direct = jnp.log(1 + s) - s * polynomial(s, (1, -1 / 2, 1 / 3))
+    log_accept = 3 * d * jnp.where(small, series, direct)
+    rejected = (s <= -1) | (jnp.log(uniforms(subkey(key, 1), size, a.dtype)) > log_accept)
+    cube = jnp.where(small, a + (d * s * polynomial(s, (3, 3, 1)) - 1 / 3), d * (1 + s) ** 3)
+    return cube, rejected

@@ -1,0 +1,120 @@
+"""The normal distribution cut to an interval, however far in the tail."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special
+
+from jaxmc._core.arguments import broadcast_shape, require
+from jaxmc._core.bits import subkey
+from jaxmc._core.variates import folded_uniforms, normals, polynomial, strictly_inside, uniforms
+from jaxmc.random._continuous import check_mode
+from jaxmc.random._elementwise import as_parameter, result_dtype, sample, until_accepted
+
+_WIDE = 2.5  # About sqrt(2 pi): where normal proposals overtake uniform ones.
+
+
+def truncated_normal(
+    key: Array,
+    lower: Any,
+    upper: Any,
+    shape: Any = None,
+    dtype: Any = None,
+    *,
+    mode: str | None = None,
+    out_sharding: Any = None,
+) -> Array:
+    """Standard normal draws strictly between `lower` and `upper`, differentiable in both.
+
+    Rejection after Robert (1995): normal proposals for a wide interval around zero, uniform ones
+    for a narrow one, and exponential ones in a tail. No normal CDF is formed, so any bounds work,
+    infinite ones too. Past about 1,000 in float32, the law is only a few floats wide.
+
+    >>> draws = mc.random.truncated_normal(jax.random.key(0), 40, 41, (100_000,))
+    >>> print(f"{draws.mean():.3f}")
+    40.025
+    """
+    check_mode(mode)
+    dtype = result_dtype(dtype)
+    low, high = as_parameter("lower", lower, dtype), as_parameter("upper", upper, dtype)
+    broadcast_shape(lower=low, upper=high)
+    low = require("lower and upper", "ordered, lower < upper", lambda a, b: a < b, low, high)
+    return sample(_kernel, key, shape, dtype, out_sharding, lower=low, upper=high)
+
+
+def _kernel(key: Array, size: int, dtype: Any, lower: Array, upper: Array) -> Array:
+    # Mirror the interval so that most of it is positive.
+    flip = lower + upper < 0
+    near, far = jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
+    draws = _with_gradient(until_accepted(_attempt, key, size, near, far), near, far)
+    draws = jnp.where(jnp.isnan(lower), jnp.nan, jnp.where(flip, -draws, draws))
+    return strictly_inside(draws.astype(dtype), lower.astype(dtype), upper.astype(dtype))
+
+
+def _attempt(key: Array, size: int, near: Array, far: Array) -> tuple[Array, Array]:
+    dtype, width = near.dtype, far - near
+    # An exponential of rate near + shift leaves the ratio exp(-(offset - shift)^2 / 2).
+    best_shift = 2 / (near + jnp.hypot(near, 2))
+    shift = jnp.where(near < 0, -near, jnp.minimum(best_shift, width / 2))
+    rate = near + shift
+    tail, is_upper = folded_uniforms(subkey(key, 0), size, dtype)
+    u = jnp.where(is_upper, 1 - tail, tail)
+    mass = -jnp.expm1(-rate * width)
+    scaled = jnp.where(
+        u * mass <= 0.5, -jnp.log1p(-u * mass), -jnp.log(jnp.exp(-rate * width) + tail * mass)
+    )
+    offset = jnp.where(rate * width < jnp.finfo(dtype).eps, u * width, scaled / rate)
+    too_rare = uniforms(subkey(key, 1), size, dtype) > jnp.exp(-0.5 * (offset - shift) ** 2)
+
+    normal = normals(subkey(key, 2), size, dtype)
+    wide = (near < 0) & (width > _WIDE)
+    outside = (normal < near) | (normal > far)
+    return jnp.where(wide, normal, near + offset), jnp.where(wide, outside, too_rare)
+
+
+@jax.custom_jvp
+def _with_gradient(x: Array, near: Array, far: Array) -> Array:
+    return x
+
+
+@_with_gradient.defjvp
+def _hold_probability_fixed(
+    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
+    x = _with_gradient(*primals)
+    _, near, far = primals
+    # Stand-ins for infinite bounds, where the density is zero in any floating type.
+    near, far = jnp.maximum(near, -40), jnp.minimum(far, jnp.maximum(near, 0) + 40)
+
+    def density_ratio(top: Array, bottom: Array) -> Array:
+        return jnp.exp(0.5 * (bottom - top) * (bottom + top))
+
+    def mass_between(low: Array, high: Array) -> Array:
+        """The mass from `low` to `high`, over the density at the interval's highest point."""
+        peak = jnp.maximum(near, 0)
+
+        def beyond(z: Array) -> Array:
+            return _mills_ratio(jnp.abs(z)) * density_ratio(z, peak)
+
+        across = (2 * jnp.pi) ** 0.5 - beyond(low) - beyond(high)
+        exact = jnp.where(low * high >= 0, jnp.abs(beyond(low) - beyond(high)), across)
+        middle, gap = (low + high) / 2, high - low
+        short = gap * density_ratio(middle, peak) * (1 + gap**2 * (middle**2 - 1) / 24)
+        limit = float(jnp.finfo(x.dtype).eps) ** 0.2 * 3
+        return jnp.where(gap * jnp.maximum(jnp.abs(middle), 1) < limit, short, exact)
+
+    below, above = mass_between(near, x), mass_between(x, far)
+    by_near = above / (below + above) * density_ratio(near, x)
+    by_far = below / (below + above) * density_ratio(far, x)
+    return x, by_near * tangents[1] + by_far * tangents[2]
+
+
+def _mills_ratio(z: Array) -> Array:
+    """P(Z > z) / density(z) for z >= 0."""
+    switch = 25 if z.dtype == jnp.float64 else 8
+    low, high = jnp.minimum(z, switch), jnp.maximum(z, switch)
+    series = polynomial(high**-2, (1, -1, 3, -15, 105, -945, 10395)) / high
+    direct = (jnp.pi / 2) ** 0.5 * special.erfc(low * 0.5**0.5) * jnp.exp(low**2 / 2)
+    return jnp.where(z < switch, direct, series)

@@ -1,0 +1,1 @@
+"""Rejection sampling, the bound search and adaptive rejection."""

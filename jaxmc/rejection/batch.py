@@ -1,0 +1,131 @@
+"""One fixed-size batch of proposals with its acceptance mask."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.arguments import as_count, as_scalar, require_finite
+from jaxmc._core.backend import materialize
+from jaxmc._core.bits import raw_key, subkey
+from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.gradients import refuse_gradient
+from jaxmc._core.status import Checked, Status, blank_unless, first_failure
+from jaxmc._core.variates import uniforms
+from jaxmc._core.weights import checked_peak
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.ratio import LogRatio, checked_problem, difference
+
+NO_GRADIENT = (
+    "rejection sampling cannot be differentiated: acceptance is a step function of the parameters. "
+    "Differentiate jaxmc.importance_sample or jaxmc.expectation, or in one dimension draw from "
+    "jaxmc.numerical_inverse. To treat the draws as constants, wrap them in jax.lax.stop_gradient."
+)
+UNBOUNDED_ADVICE = (
+    "the ratio of target to proposal has no usable upper bound: it grows in a tail or at a pole. "
+    "Use a proposal with heavier tails (a Student t), or one with the same pole."
+)
+
+
+def violation_advice(log_ratio: float, log_bound: float) -> str:
+    return (
+        f"a proposal had log_target - log_prob = {log_ratio:.7g}, above log_bound = "
+        f"{log_bound:.7g}. Raise log_bound (it is log M, not M), or leave it out to have it found."
+    )
+
+
+class MaskedBatch(Checked):
+    """Proposals, and which of them are accepted.
+
+    Attributes:
+        proposals: the points, along the first axis.
+        accepted: `log(uniform) < log_ratio - log_bound`. Accepted points are exact draws.
+        log_ratio: `log_target - proposal.log_prob` at each point.
+        uniform: the uniform of each test.
+        log_bound: the bound that was used.
+        status: compare with `Status`.
+    """
+
+    proposals: Any
+    accepted: Array
+    log_ratio: Array
+    uniform: Array
+    log_bound: Array
+    status: Array
+
+    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+        if status == Status.BOUND_VIOLATED:
+            return violation_advice(figure(jnp.max(self.log_ratio, -1)), figure(self.log_bound))
+        if status == Status.UNBOUNDED_RATIO:
+            return UNBOUNDED_ADVICE
+        return super()._explain(status, figure)
+
+
+def rejection_batch(
+    key: Array,
+    log_target: Callable[[Any], Any],
+    proposal: Any,
+    batch_size: int,
+    *,
+    log_bound: Any,
+    throw: bool = True,
+) -> MaskedBatch:
+    """Draw `batch_size` proposals and test each: accept if u < target / (M proposal).
+
+    There is no loop, so the cost is fixed and the number accepted is random. Every proposal is
+    checked against `log_bound`, which is log M.
+
+    >>> log_target = lambda x: jnp.log(6 * x * (1 - x))
+    >>> key, log_bound = jax.random.key(0), jnp.log(1.5)
+    >>> batch = mc.rejection_batch(key, log_target, mc.Uniform(0, 1), 1e5, log_bound=log_bound)
+    >>> print(f"{batch.accepted.mean():.2f}")
+    0.67
+    """
+    problem = checked_problem(key, log_target, proposal)
+    size = as_count("batch_size", batch_size)
+    return _rejection_batch(*problem, as_bound(log_bound), size=size, throw=throw)._finish(throw)
+
+
+def as_bound(log_bound: Any) -> Array:
+    return require_finite("log_bound", as_scalar("log_bound", log_bound))
+
+
+def propose_and_test(
+    key: Array, number: Array, ratio: LogRatio, proposal: Distribution, log_bound: Array, size: int
+) -> tuple[MaskedBatch, Array]:
+    """Batch `number` of the key's stream, and its highest log ratio net of rounding."""
+    points = proposal._draw(subkey(key, 2 * number), size)
+    uniform = uniforms(subkey(key, 2 * number + 1), size, ratio.dtype)
+    terms = materialize(jax.vmap(ratio.terms)(points))
+    log_ratio = difference(*terms)
+    accepted = jnp.log(uniform) < log_ratio - log_bound
+    peak = checked_peak(log_ratio - ratio.rounding(*terms))
+    status = first_failure(
+        (jnp.isnan(peak) | jnp.isnan(log_bound), Status.NAN_DENSITY),
+        (peak == jnp.inf, Status.UNBOUNDED_RATIO),
+        (peak > log_bound, Status.BOUND_VIOLATED),
+    )
+    return MaskedBatch(points, accepted, log_ratio, uniform, log_bound, status), peak
+
+
+@compiled
+def _rejection_batch(
+    key: Array,
+    log_target: Boxed,
+    proposal: Distribution,
+    log_bound: Array,
+    *,
+    size: int,
+    throw: bool,
+) -> MaskedBatch:
+    ratio = LogRatio.trace(log_target, proposal)
+    log_bound = log_bound.astype(ratio.dtype)
+    batch, _ = propose_and_test(raw_key(key), jnp.uint32(0), ratio, proposal, log_bound, size)
+    # Only `log_ratio` keeps its gradient: a mean over accepted points would get a wrong one.
+    points = refuse_gradient(lax.stop_gradient(batch.proposals), (ratio, log_bound), NO_GRADIENT)
+    if not throw:
+        return batch._replace(proposals=points)
+    ok = batch.status == Status.OK
+    return batch._replace(proposals=blank_unless(ok, points), accepted=batch.accepted & ok)

@@ -1,0 +1,71 @@
+"""The result of a rejection sampler."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.estimate import Estimate
+from jaxmc._core.record import brief
+from jaxmc._core.status import Checked, Status, status_name
+from jaxmc.rejection.batch import UNBOUNDED_ADVICE, violation_advice
+
+
+class RejectionResult(Checked):
+    """Exact independent draws, and what they cost.
+
+    Attributes:
+        samples: the draws, along the first axis.
+        num_accepted: how many slots were filled: `num_samples` on success.
+        num_proposed: proposals up to the last accepted draw. It is a float where the budget does
+            not fit the widest integer type.
+        acceptance_rate: `num_accepted / num_proposed`.
+        log_bound: the bound that the draws were accepted under.
+        log_normalizer: an `Estimate` of the log of the target's integral.
+        status: compare with `Status`.
+    """
+
+    samples: Any
+    num_accepted: Array
+    num_proposed: Array
+    acceptance_rate: Array
+    log_bound: Array
+    log_normalizer: Estimate
+    status: Array
+    _peak: Array  # The highest log ratio of the last batch, for the error message.
+
+    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+        if status == Status.BOUND_VIOLATED:
+            return violation_advice(figure(self._peak), figure(self.log_bound))
+        if status == Status.UNBOUNDED_RATIO:
+            return UNBOUNDED_ADVICE
+        if status == Status.NOT_LOG_CONCAVE:
+            return (
+                "log_target rose above a tangent, or fell below a chord, so it is not concave. Use "
+                "jaxmc.numerical_inverse, which needs no concavity."
+            )
+        if status == Status.BUDGET_EXHAUSTED:
+            accepted, proposed = figure(self.num_accepted), max(figure(self.num_proposed), 1)
+            rate = f"{accepted / proposed:.3g}" if accepted else f"below {3 / proposed:.2g}"
+            return (
+                f"{accepted:,.0f} of {proposed:,.0f} proposals were accepted (acceptance rate "
+                f"{rate}) under log_bound = {figure(self.log_bound):.6g}. Use a proposal closer to "
+                "the target (jaxmc.laplace_proposal) or a tighter bound, or raise max_proposals."
+            )
+        return super()._explain(status, figure)
+
+    def _shown(self) -> dict[str, str]:
+        names = ("samples", "acceptance_rate", "log_bound", "log_normalizer")
+        return {**{n: brief(getattr(self, n)) for n in names}, "status": status_name(self.status)}
+
+
+def normalizer_from_counts(
+    accepted: Array, proposed: Array, log_bound: Array, status: Array
+) -> tuple[Array, Estimate]:
+    """The acceptance rate, and log Z from Z = M x rate."""
+    hits, trials = accepted.astype(log_bound.dtype), proposed.astype(log_bound.dtype)
+    rate = hits / jnp.maximum(trials, 1)
+    # One imagined rejection keeps the error positive when every proposal was accepted.
+    stderr = jnp.sqrt((trials - hits + 1) / (trials + 1) / hits)
+    return rate, Estimate(log_bound + jnp.log(rate), stderr, proposed, status)

@@ -1,0 +1,230 @@
+"""Rejection sampling: exactly `num_samples` independent draws."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.arguments import as_count
+from jaxmc._core.backend import next_power_of_two, on_cpu
+from jaxmc._core.bits import raw_key
+from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.estimate import count_dtype
+from jaxmc._core.gradients import refuse_gradient
+from jaxmc._core.prefix import compaction_slots
+from jaxmc._core.program import Program
+from jaxmc._core.status import Status, blank_unless, first_failure, is_traced, warn
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.ratio import LogRatio, checked_problem
+from jaxmc.rejection.batch import NO_GRADIENT, as_bound, propose_and_test
+from jaxmc.rejection.bound import SEARCH_PROPOSALS, search_bound
+from jaxmc.rejection.loop import fill
+from jaxmc.rejection.result import RejectionResult, normalizer_from_counts
+
+_MAX_BATCHES = 2**31 - 1
+_MAX_RAISES = 16
+# The default budget gives up after this many proposals per accepted draw. Lanes of a vmap share
+# the larger figure, so that many hopeless ones still end in seconds.
+_PATIENCE, _SHARED_PATIENCE, _MIN_PATIENCE = 2**21, 2**28, 2**12
+
+
+class _Plan(NamedTuple):
+    """The static sizes of a run."""
+
+    num_samples: int
+    batch_size: int
+    budget: int
+    impatient: bool  # Whether to stop early at a hopeless rate.
+    raises_bound: bool
+
+
+class _Progress(NamedTuple):
+    batches: Array
+    accepted: Array
+    unused: Array  # Proposals of the last batch that came after the last draw or the budget.
+    log_bound: Array
+    peak: Array
+    raises: Array
+    status: Array
+    running: Array
+
+
+def rejection_sample(
+    key: Array,
+    log_target: Callable[[Any], Any],
+    proposal: Any,
+    num_samples: int,
+    *,
+    log_bound: Any = None,
+    batch_size: int | None = None,
+    max_proposals: int | None = None,
+    throw: bool = True,
+) -> RejectionResult:
+    """Exact independent draws from an unnormalised log-density (von Neumann, 1951).
+
+    A proposal x is accepted with probability target(x) / (M proposal(x)).
+
+    Args:
+        key: a JAX key.
+        log_target: the log-density of one point, -inf outside its support.
+        proposal: a distribution that covers the target's support, or a dict or tuple of them.
+        num_samples: how many draws to return.
+        log_bound: log M. Every proposal is checked against it. If left out, it is searched for as
+            in `find_log_bound`, which gives evidence, not proof. Should sampling then meet a higher
+            ratio, the bound is raised and the run starts again from its first proposal.
+        batch_size: proposals per batch. The default follows from the request and the point's size.
+        max_proposals: the budget. The default is 2^31 - 1 or 1,000 a draw, whichever is more, and
+            gives up early at a rate below about 5e-7 or one that clearly cannot fill the request.
+        throw: on failure, raise `SamplingError` (eager) or blank the draws (traced). If false,
+            return what was obtained.
+
+    >>> log_target = lambda x: jnp.log(x * (1 - x))
+    >>> result = mc.rejection_sample(jax.random.key(0), log_target, mc.Uniform(0, 1), 100_000)
+    >>> print(f"{result.samples.mean():.2f} {1 / jnp.exp(result.log_normalizer.value):.1f}")
+    0.50 6.0
+    """
+    problem = checked_problem(key, log_target, proposal)
+    if batch_size is not None:
+        batch_size = as_count("batch_size", batch_size, maximum=2**24)
+    if max_proposals is not None:
+        max_proposals = as_count("max_proposals", max_proposals, maximum=2**63 - 1)
+    result = _rejection_sample(
+        *problem,
+        None if log_bound is None else as_bound(log_bound),
+        num_samples=as_count("num_samples", num_samples),
+        batch_size=batch_size,
+        max_proposals=max_proposals,
+        throw=throw,
+    )._finish(throw)
+    _warn_if_coarse(result.log_bound)
+    return result
+
+
+@compiled
+def _rejection_sample(
+    key: Array,
+    log_target: Boxed,
+    proposal: Distribution,
+    log_bound: Array | None,
+    *,
+    num_samples: int,
+    batch_size: int | None,
+    max_proposals: int | None,
+    throw: bool,
+) -> RejectionResult:
+    key, ratio = raw_key(key), LogRatio.trace(log_target, proposal)
+    size = batch_size or default_batch_size(num_samples, ratio.batch_capacity)
+    budget = min(max_proposals or max(2**31 - 1, 1000 * num_samples), size * _MAX_BATCHES)
+    plan = _Plan(num_samples, size, budget, max_proposals is None, log_bound is None)
+
+    status = jnp.int32(Status.OK)
+    if log_bound is None:
+        effort = min(max(8 * next_power_of_two(num_samples), 1024), SEARCH_PROPOSALS)
+        found = search_bound(key, *lax.stop_gradient((ratio, proposal)), effort)
+        # With no proposal in the support yet, the first one that is will raise the bound.
+        log_bound = lax.stop_gradient(found.log_bound)
+        status = jnp.where(found.status == Status.ZERO_WEIGHTS, status, found.status)
+    start = _start(lax.stop_gradient(log_bound).astype(ratio.dtype), status)
+    step = Program.trace("log_target", _stepper(key, ratio, proposal, plan), start, jnp.int32(1))
+    end, samples = fill(lax.stop_gradient(step), start, num_samples, ratio.batch_capacity)
+    result = _result(end, samples, plan, throw)
+    return refuse_gradient(result, (step, log_bound), NO_GRADIENT)
+
+
+def default_batch_size(num_samples: int, capacity: int) -> int:
+    """Large enough to amortise a loop step, small enough that the last batch wastes little."""
+    amortised = 4096 if on_cpu() else 2**16
+    wanted = max(8, min(num_samples, amortised), num_samples // 8)
+    return min(next_power_of_two(wanted), capacity)
+
+
+def _start(log_bound: Array, status: Array) -> _Progress:
+    zero = jnp.int32(0)
+    return _Progress(zero, zero, zero, log_bound, log_bound, zero, status, status == Status.OK)
+
+
+def _stepper(key: Array, ratio: LogRatio, proposal: Distribution, plan: _Plan) -> Callable[..., Any]:
+    size, wanted = plan.batch_size, plan.num_samples
+    last_batch, last_size = (plan.budget - 1) // size, (plan.budget - 1) % size + 1
+
+    def step(state: _Progress, num_running: Array) -> tuple[_Progress, Array, Any]:
+        number = state.batches.astype(jnp.uint32)
+        batch, peak = propose_and_test(key, number, ratio, proposal, state.log_bound, size)
+        allowed = jnp.where(state.batches == last_batch, last_size, size).astype(jnp.int32)
+        position = lax.iota(jnp.int32, size)
+        keep = batch.accepted & (position < allowed)
+        slots, kept = compaction_slots(keep, state.accepted, wanted)
+        accepted = jnp.minimum(state.accepted + kept, wanted)
+        used = lax.cond(
+            accepted == wanted,
+            lambda: jnp.max(jnp.where(slots < wanted, position, 0)) + 1,
+            lambda: allowed,
+        )
+
+        spent = state.batches == last_batch
+        if plan.impatient:
+            spent |= _is_hopeless(state.batches + 1, accepted, num_running, plan)
+        status = first_failure(
+            (batch.status != Status.OK, batch.status),
+            # A bound that kept rising until the budget ran out is a symptom of the ratio.
+            (spent & (accepted < wanted) & (state.raises >= 3), Status.UNBOUNDED_RATIO),
+            (spent & (accepted < wanted), Status.BUDGET_EXHAUSTED),
+        )
+        state = state._replace(
+            batches=state.batches + 1,
+            accepted=accepted,
+            unused=size - used,
+            peak=peak,
+            status=status,
+            running=(status == Status.OK) & (accepted < wanted),
+        )
+        return _restart_if_violated(state) if plan.raises_bound else state, slots, batch.proposals
+
+    return step
+
+
+def _is_hopeless(batches: Array, accepted: Array, num_running: Array, plan: _Plan) -> Array:
+    proposed, hits = batches.astype(jnp.float32) * plan.batch_size, accepted.astype(jnp.float32)
+    patience = jnp.clip(_SHARED_PATIENCE // num_running, _MIN_PATIENCE, _PATIENCE)
+    optimistic_rate = (2 * hits + 30) / proposed
+    too_slow = optimistic_rate < plan.num_samples / plan.budget
+    return too_slow | (proposed >= patience * (hits + 1))
+
+
+def _restart_if_violated(state: _Progress) -> _Progress:
+    """Replay the same stream under a higher bound, so that no trace of the old one remains."""
+    margin = jnp.minimum(0.01 * 2.0 ** state.raises.astype(state.peak.dtype), 0.5)
+    status = first_failure((state.raises >= _MAX_RAISES, Status.UNBOUNDED_RATIO))
+    again = _start(state.peak + margin, status)._replace(raises=state.raises + 1)
+    violated = state.status == Status.BOUND_VIOLATED
+    return _Progress(*(jnp.where(violated, a, b) for a, b in zip(again, state, strict=True)))
+
+
+def _result(end: _Progress, samples: Any, plan: _Plan, throw: bool) -> RejectionResult:
+    dtype = count_dtype(plan.budget)
+    proposed = (end.batches - 1).astype(dtype) * plan.batch_size + (plan.batch_size - end.unused)
+    proposed = proposed.astype(dtype)
+    rate, normalizer = normalizer_from_counts(end.accepted, proposed, end.log_bound, end.status)
+    valid = lax.iota(jnp.int32, plan.num_samples) < end.accepted
+    if throw:
+        valid = end.status == Status.OK
+        value, stderr = blank_unless(valid, (normalizer.value, normalizer.stderr))
+        normalizer = normalizer._replace(value=value, stderr=stderr)
+    samples = blank_unless(valid, samples)
+    return RejectionResult(
+        samples, end.accepted, proposed, rate, end.log_bound, normalizer, end.status, end.peak
+    )
+
+
+def _warn_if_coarse(log_bound: Array) -> None:
+    if is_traced(log_bound):
+        return
+    spacing = float(np.spacing(np.abs(np.nan_to_num(np.asarray(log_bound), neginf=0))))
+    if spacing > 0.03:
+        warn(
+            f"log-densities near {float(log_bound):.3g} are rounded to steps of {spacing:.2g} in "
+            f"{log_bound.dtype}, which distorts the target. Centre the terms of log_target before "
+            "summing them, or enable x64."
+        )

@@ -1,0 +1,1 @@
+"""Resampling between steps: the particle filter and tempering."""
