@@ -14,6 +14,8 @@ from jaxmc.distributions.elementary import Exponential, Normal, Uniform
 from jaxmc.distributions.gamma_family import Beta, Gamma, StudentT
 from jaxmc.distributions.mixture import Mixture
 from jaxmc.distributions.multivariate import MultivariateNormal, MultivariateStudentT, UniformBall
+from jaxmc.distributions.inversion.distribution import numerical_inverse, truncate
+from jaxmc.fitting.fit import FitResult, fit_proposal
 from jaxmc.fitting.laplace import laplace_proposal
 from jaxmc.fitting.vegas import vegas_proposal
 from jaxmc.importance.pareto import ess, psis
@@ -22,10 +24,13 @@ from jaxmc.importance.sampler import importance_sample
 from jaxmc.importance.weighted import WeightedSample
 from jaxmc.integration.conditional import rao_blackwellize
 from jaxmc.integration.estimators import expectation, hit_or_miss, integrate, log_normalizer
+from jaxmc.rejection.adaptive import adaptive_rejection_sample
 from jaxmc.rejection.batch import MaskedBatch, rejection_batch
 from jaxmc.rejection.bound import find_log_bound
 from jaxmc.rejection.result import RejectionResult
 from jaxmc.rejection.sampler import rejection_sample
+from jaxmc.sequential.filter import FilterResult, particle_filter
+from jaxmc.sequential.smc import SMCResult, smc_sample
 
 __version__ = "0.1.0"
 
@@ -35,6 +40,8 @@ __all__ = [
     "Custom",
     "Estimate",
     "Exponential",
+    "FilterResult",
+    "FitResult",
     "Gamma",
     "Joint",
     "MaskedBatch",
@@ -43,6 +50,7 @@ __all__ = [
     "MultivariateStudentT",
     "Normal",
     "RejectionResult",
+    "SMCResult",
     "SamplingError",
     "SamplingWarning",
     "Status",
@@ -51,14 +59,18 @@ __all__ = [
     "Uniform",
     "UniformBall",
     "WeightedSample",
+    "adaptive_rejection_sample",
     "ess",
     "expectation",
     "find_log_bound",
+    "fit_proposal",
     "hit_or_miss",
     "importance_sample",
     "integrate",
     "laplace_proposal",
     "log_normalizer",
+    "numerical_inverse",
+    "particle_filter",
     "psis",
     "qmc",
     "random",
@@ -67,5 +79,7 @@ __all__ = [
     "rejection_sample",
     "resample",
     "resample_indices",
+    "smc_sample",
+    "truncate",
     "vegas_proposal",
 ]

@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.sharding import AxisType
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -101,8 +102,25 @@ def compiled(kernel: Callable[P, R]) -> Callable[P, R]:
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
 def _program(kernel: Callable[..., Any], structure: Any, options: Any) -> Callable[..., Any]:
-    def run(*leaves: Any) -> Any:
+    def plain(*leaves: Any) -> Any:
         return kernel(*jax.tree.unflatten(structure, leaves), **dict(options))
+
+    def run(*leaves: Any) -> Any:
+        return _with_automatic_axes(plain, leaves, dict(options).get("mesh"))
 
     run.__name__ = kernel.__name__.lstrip("_")
     return jax.jit(run)
+
+
+def automatic(mesh: Any) -> Any:
+    """The same mesh, with the compiler in charge of every axis."""
+    return mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+
+
+def _with_automatic_axes(function: Callable[..., Any], leaves: Any, mesh: Any) -> Any:
+    """Kernels leave sharding to the compiler, so lift explicit axes while one is traced."""
+    found = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)]
+    explicit = next((m for m in found if AxisType.Explicit in m.axis_types), None)
+    if explicit is None:
+        return function(*leaves)
+    return function(*leaves)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.backend import materialize
-from jaxmc._core.prefix import prefix_sum, shift_right
+from jaxmc._core.prefix import prefix_sum, shift_right, take
+from jaxmc._core.sharding import ONE_DEVICE, Devices
 
 # The first scaling aims this much low, so that the correction is positive and keeps the order.
 _UNDERSHOOT = 1 - 2.0**-19
@@ -66,11 +67,22 @@ def differences(positions: Fixed) -> Fixed:
     return subtract(positions, materialize(Fixed(*map(shift_right, positions))))
 
 
-def cumulative_positions(weights: Array, total: int) -> Fixed:
+def running_sum_across(x: Fixed, devices: Devices) -> tuple[Fixed, Fixed]:
+    """Running sums that continue from one device's rows to the next, and the grand total."""
+    sums = running_sum(x)
+    own = Fixed(sums.whole[-1], sums.fraction[-1])
+    if devices.count == 1:
+        return sums, own
+    totals = running_sum(devices.gather(own))
+    before = subtract(take(totals, devices.index()), own)
+    return add(sums, before), Fixed(totals.whole[-1], totals.fraction[-1])
+
+
+def cumulative_positions(weights: Array, total: Array | int, devices: Devices = ONE_DEVICE) -> Fixed:
     """Running sums of non-negative `weights`, scaled to end at exactly `total`."""
-    dtype = weights.dtype
-    sums = running_sum(to_fixed(materialize(weights * (total * _UNDERSHOOT / jnp.sum(weights)))))
-    end, goal = Fixed(sums.whole[-1], sums.fraction[-1]), integer(total)
+    dtype, goal = weights.dtype, integer(total)
+    scale = total * _UNDERSHOOT / devices.sum(jnp.sum(weights))
+    sums, end = running_sum_across(to_fixed(materialize(weights * scale.astype(dtype))), devices)
     stretch = to_float(subtract(goal, end), dtype) / to_float(end, dtype)
     stretched = add(sums, to_fixed(to_float(sums, dtype) * jnp.maximum(stretch, 0)))
     # What rounding leaves over goes to the last positive weight.

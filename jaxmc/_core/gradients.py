@@ -6,6 +6,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
 
@@ -22,22 +25,33 @@ def refuse_gradient(outputs: T, inputs: Any, message: str) -> T:
     return jax.tree.map(lambda x: _tie(message, x, sources) if _is_float(x) else x, outputs)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _tie(message: str, output: Array, sources: list[Array]) -> Array:
     return output
 
 
-def _tie_forward(message: str, output: Any, sources: Any) -> tuple[Array, None]:
-    return output.value, None
+def _tie_jvp(message: str, primals: Any, tangents: Any) -> tuple[Array, Any]:
+    output, (own, of_sources) = _tie(message, *primals), tangents
+    moving = [jnp.sum(tangent) for tangent in of_sources if not isinstance(tangent, SymbolicZero)]
+    if not moving:
+        return output, own
+    refused = _refusal.bind(sum(moving).astype(output.dtype), message=message)
+    return output, jnp.broadcast_to(refused, output.shape)
 
 
-def _tie_backward(message: str, residuals: None, cotangent: Any) -> tuple[None, None]:
-    if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
-        return None, None
+def _refuse(*_: Any, message: str) -> Any:
     raise TypeError(message)
 
 
-_tie.defvjp(_tie_forward, _tie_backward, symbolic_zeros=True)
+_tie.defjvp(_tie_jvp, symbolic_zeros=True)
+
+# A tangent that can be traced and dropped, but raises as soon as it is computed or transposed.
+_refusal = Primitive("refused_gradient")
+_refusal.def_impl(_refuse)
+_refusal.def_abstract_eval(lambda tangent, message: tangent)
+mlir.register_lowering(_refusal, _refuse)
+ad.deflinear2(_refusal, _refuse)
+batching.defvectorized(_refusal)
 
 
 @jax.custom_jvp

@@ -66,6 +66,12 @@ def compact_indices(keep: Array) -> tuple[Array, Array]:
     return positions, count
 
 
+def ancestors(running_counts: Array, count: int) -> Array:
+    """Repeat each index by its count, given the running counts: the inverse of a compaction."""
+    finished = jnp.zeros(count, jnp.int32)
+    return prefix_sum(finished.at[running_counts].add(1, mode="drop", wrap_negative_indices=False))
+
+
 def take(tree: T, indices: Array) -> T:
     """Rows of every leaf, at indices that are known to be in range."""
     return jax.tree.map(

@@ -1,14 +1,16 @@
-"""Searching and merging sorted fixed-point positions."""
+"""Searching and merging sorted tables."""
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.backend import next_power_of_two
 from jaxmc._core.fixed_point import Fixed, less
 from jaxmc._core.prefix import compact_indices, take
 
 _RUN = 32
+_COMPARED = 32
 
 
 def count_at_most(positions: Fixed, queries: Fixed) -> Array:
@@ -16,6 +18,19 @@ def count_at_most(positions: Fixed, queries: Fixed) -> Array:
     size = len(positions.whole)
     zero = jnp.zeros_like(queries.whole)
     return _bisect(lambda i: ~less(queries, take(positions, i)), zero, zero + size, size)
+
+
+def rank_among(table: Array, x: Array) -> Array:
+    """The first entry of a short sorted `table` that is at least x, or else the last one.
+
+    Unrolled, so that it fuses: the top levels are plain comparisons, and the rest are gathers.
+    """
+    size = len(table)
+    stride = max(next_power_of_two(size) // _COMPARED, 1)
+    rank = stride * sum((table[i - 1] < x).astype(jnp.int32) for i in range(stride, size, stride))
+    while stride := stride // 2:
+        rank += jnp.where(take(table, jnp.minimum(rank + stride, size) - 1) < x, stride, 0)
+    return jnp.minimum(rank, size - 1)
 
 
 def merge_ranks(a: Fixed, b: Fixed) -> tuple[Array, Array]:

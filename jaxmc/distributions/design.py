@@ -78,13 +78,12 @@ class Design(NamedTuple):
             return batches, most  # A power of two, so that an early stop leaves whole nets.
         return batches, -(-self.row_length // batches)
 
-    def draw(self, key: Array, distribution: Distribution, number: Array, size: int) -> Any:
-        """Batch `number`: `size` points of each row, flattened row after row."""
+    def draw(self, key: Array, distribution: Distribution, number: Array, start: Array, size: int) -> Any:
+        """Batch `number`: `size` points of each row from index `start`, flattened row after row."""
         if self.kind == "iid":
             return distribution._draw(subkey(key, number), size)
         dim = distribution.uniform_dim
         dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(distribution._point()))
-        start = number.astype(jnp.uint32) * size
         if self.kind == "midpoint":
             u = midpoints(start + lax.iota(jnp.uint32, size), self.grid_side, dim, dtype)
         elif self.kind == "antithetic":

@@ -148,7 +148,7 @@ def _vegas_proposal(key: Array, f: Boxed, box: Uniform, *, count: int) -> VegasG
         return grid._replace(edges=jnp.where(jnp.isfinite(peak), edges, grid.edges), status=status)
 
     even = jnp.broadcast_to(jnp.linspace(0, 1, bins + 1, dtype=dtype), (dim, bins + 1))
-    grid = lax.fori_loop(jnp.int32(0), _ROUNDS, adapt, VegasGrid(frozen_box, even, jnp.int32(0)))
+    grid = lax.fori_loop(0, _ROUNDS, adapt, VegasGrid(frozen_box, even, jnp.int32(0)))
     return VegasGrid(box, blank_unless(grid.status == Status.OK, grid.edges), grid.status)
 
 

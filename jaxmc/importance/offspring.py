@@ -50,15 +50,19 @@ def multinomial(key: Array, weights: Array, count: int, used: Array | None = Non
 def residual(key: Array, weights: Array, count: int) -> Array:
     """The whole part of each expected count, then independent points for the remainders."""
     expected = fixed.differences(fixed.cumulative_positions(weights, count))
+    whole, remainders = split_expected(expected, count, weights.dtype)
+    certain = prefix_sum(whole)
+    left = count - certain[-1]
+    return certain + multinomial(key, materialize(jnp.where(left > 0, remainders, 1)), count, left)
+
+
+def split_expected(expected: fixed.Fixed, count: int, dtype: jnp.dtype) -> tuple[Array, Array]:
+    """The whole parts of expected counts, and weights in proportion to their remainders."""
     # An expected count that rounding left just under a whole number is that number. The nudges
     # add up to less than 1, so the whole parts cannot exceed `count`.
-    nudge = min(8 * float(jnp.finfo(weights.dtype).eps), 0.25 / count)
-    nudged = fixed.add(expected, fixed.to_fixed(fixed.to_float(expected, weights.dtype) * nudge))
-    remainders = jnp.where(nudged.whole > expected.whole, 0, expected.fraction)
-    certain = prefix_sum(nudged.whole)
-    left = count - certain[-1]
-    remainders = jnp.where(left > 0, remainders, 1).astype(weights.dtype)
-    return certain + multinomial(key, materialize(remainders), count, left)
+    nudge = min(8 * float(jnp.finfo(dtype).eps), 0.25 / count)
+    whole = fixed.add(expected, fixed.to_fixed(fixed.to_float(expected, dtype) * nudge)).whole
+    return whole, jnp.where(whole > expected.whole, 0, expected.fraction).astype(dtype)
 
 
 SCHEMES: dict[str, Callable[[Array, Array, int], Array]] = {
@@ -67,12 +71,6 @@ SCHEMES: dict[str, Callable[[Array, Array, int], Array]] = {
     "residual": residual,
     "multinomial": multinomial,
 }
-
-
-def ancestors(running_counts: Array, count: int) -> Array:
-    """The sorted index of each offspring's parent: how many particles are finished before it."""
-    finished = jnp.zeros(count, jnp.int32)
-    return prefix_sum(finished.at[running_counts].add(1, mode="drop", wrap_negative_indices=False))
 
 
 def _points_below(ends: fixed.Fixed, occupancy: Array, key: Array, count: int) -> Array:

@@ -6,18 +6,22 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_count, check_option, describe
 from jaxmc._core.backend import materialize
 from jaxmc._core.bits import check_key, raw_key
 from jaxmc._core.compilation import Boxed, compiled
 from jaxmc._core.gradients import score_term
-from jaxmc._core.prefix import shift_right, take
+from jaxmc._core.prefix import ancestors, shift_right, take
+from jaxmc._core.sharding import Devices, as_divisible
 from jaxmc._core.status import ADVICE, Status, blank_unless, is_traced, warn
 from jaxmc._core.weights import Scaled, log_mean, scale_weights
+from jaxmc.distributions.ratio import difference
 from jaxmc.importance.estimates import Groups, map_points, safe_norm
-from jaxmc.importance.offspring import SCHEMES, ancestors
+from jaxmc.importance.offspring import SCHEMES
 from jaxmc.importance.pareto import as_log_weights
+from jaxmc.importance.ring import resample_across
 from jaxmc.importance.strata import resample_strata
 from jaxmc.importance.weighted import WeightedSample, log_normalizer_of
 
@@ -57,6 +61,7 @@ def resample(
     log_priority: Any = None,
     strata: Any = None,
     throw: bool = True,
+    mesh: Mesh | None = None,
 ) -> WeightedSample:
     """A new weighted sample for the same target, by default with equal weights.
 
@@ -74,6 +79,7 @@ def resample(
         strata: a cluster label for each point. Each cluster is resampled by itself and keeps its
             total weight. It gets at least one draw, and otherwise its share of the points.
         throw: for invalid weights, raise `SamplingError` in an eager call.
+        mesh: resample globally over these devices, each of which holds only its share of the points.
     """
     if not isinstance(weighted, WeightedSample):
         raise TypeError(
@@ -86,7 +92,11 @@ def resample(
         log_priority = _checked_priority(log_priority, weighted)
     if strata is not None:
         strata = _checked_strata(strata, weighted, count)
-    return _resample(key, weighted, log_priority, strata, count=count, method=method)._finish(throw)
+    if mesh is not None and strata is not None:
+        raise ValueError("strata cannot be combined with mesh, as it sorts all the points.")
+    as_divisible("the number of samples", size, mesh)
+    options = {"count": as_divisible("num_samples", count, mesh), "method": method, "mesh": mesh}
+    return _resample(key, weighted, log_priority, strata, **options)._finish(throw)
 
 
 def _checked_count(key: Array, num_samples: Any, size: int, method: str) -> int:
@@ -156,6 +166,7 @@ def _resample(
     *,
     count: int,
     method: str,
+    mesh: Mesh | None,
 ) -> WeightedSample:
     key, old = raw_key(key), weighted.log_weights
     scaled, stderr = scale_weights(old), log_normalizer_of(weighted).stderr
@@ -166,36 +177,38 @@ def _resample(
         valid &= jnp.all(jnp.isfinite(log_priority) | ((old == -jnp.inf) & (log_priority < jnp.inf)))
         log_priority = jnp.where(old == -jnp.inf, -jnp.inf, log_priority)
 
-    if strata is not None:
-        priority = old if log_priority is None else log_priority
-        parents, new, enough = resample_strata(key, old, priority, strata, count, method)
-        valid &= enough
-    elif log_priority is not None:
-        parents, new, noise = _by_priority(key, old, log_priority, count, method)
-        stderr = jnp.hypot(stderr, noise)
-    else:
-        parents = choose_parents(key, scaled, count, method)
-        # The score term carries the gradient of the choice (Scibior and Wood, 2021).
-        new = lax.stop_gradient(log_mean(scaled)) + score_term(take(old, parents))
-
     groups = weighted._groups or Groups(lax.iota(jnp.int32, len(old)), len(old))
+    priority = lax.stop_gradient(old) if log_priority is None else log_priority
+    chosen = scaled if log_priority is None else scale_weights(priority)
+    # Without a priority the ratio is 1, but it carries the gradient of the choice (Scibior and
+    # Wood, 2021).
+    log_ratio = score_term(old) if log_priority is None else difference(old, priority)
+    rows = weighted.samples, groups.labels, log_ratio
+    if strata is not None:
+        parents, new, enough = resample_strata(key, old, priority, strata, count, method)
+        (samples, labels, _), valid = take(rows, parents), valid & enough
+    else:
+        if mesh is None:
+            running = running_offspring(key, chosen, count, method)
+            samples, labels, new = take(rows, ancestors(running, count))
+        else:
+            weights = lax.stop_gradient(chosen.weights)
+            samples, labels, new = resample_across(key, weights, rows, count, method, Devices(mesh))
+        offset = lax.stop_gradient(log_mean(chosen))
+        new = new + offset
+        if log_priority is not None:
+            # The draw adds error to the mean weight. Across devices, its multinomial bound stands in.
+            relative = jnp.exp(log_ratio + offset - log_mean(scaled))
+            shares = chosen.weights / jnp.sum(chosen.weights)
+            surprise = jnp.sqrt(shares / count)
+            if mesh is None:
+                surprise = (running - shift_right(running)) / count - shares
+            noise = safe_norm(jnp.where(surprise == 0, 0, surprise * (relative - 1)))
+            stderr = jnp.hypot(stderr, lax.stop_gradient(noise))
+
     return weighted._replace(
-        samples=blank_unless(valid, take(weighted.samples, parents)),
+        samples=blank_unless(valid, samples),
         log_weights=jnp.where(valid, new, jnp.where(scaled.log_scale == -jnp.inf, -jnp.inf, jnp.nan)),
-        _groups=groups._replace(labels=take(groups.labels, parents)),
+        _groups=groups._replace(labels=labels),
         _normalizer_stderr=stderr,
     )
-
-
-def _by_priority(
-    key: Array, log_weights: Array, log_priority: Array, count: int, method: str
-) -> tuple[Array, Array, Array]:
-    """Parents, new log weights, and the relative error that the draw adds to their mean."""
-    priority = scale_weights(log_priority)
-    running = running_offspring(key, priority, count, method)
-    log_ratio = jnp.where(log_priority > -jnp.inf, log_weights - log_priority, -jnp.inf)
-    parents = ancestors(running, count)
-    surprise = (running - shift_right(running)) / count - priority.weights / jnp.sum(priority.weights)
-    relative = jnp.exp(log_ratio + log_mean(priority) - log_mean(scale_weights(log_weights)))
-    noise = safe_norm(jnp.where(surprise == 0, 0, surprise * (relative - 1)))
-    return parents, take(log_ratio, parents) + log_mean(priority), lax.stop_gradient(noise)

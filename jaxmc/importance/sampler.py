@@ -6,11 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_count
 from jaxmc._core.bits import raw_key
 from jaxmc._core.compilation import Boxed, compiled
-from jaxmc._core.status import Status, blank_unless
+from jaxmc._core.program import Program
+from jaxmc._core.sharding import Devices, as_divisible, check_mesh
+from jaxmc._core.status import blank_unless
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.design import Design, check_points
 from jaxmc.distributions.ratio import LogRatio, checked_problem, score_terms
@@ -26,6 +29,7 @@ def importance_sample(
     *,
     points: str = "iid",
     throw: bool = True,
+    mesh: Mesh | None = None,
 ) -> WeightedSample:
     """Draws from `proposal`, with log weights `log_target(x) - proposal.log_prob(x)`.
 
@@ -39,6 +43,7 @@ def importance_sample(
         points: "iid", "antithetic", "latin", "sobol", "halton", or "midpoint" for the largest
             regular grid of at most `num_samples` points.
         throw: if a weight is NaN or all are zero, raise (eager) or blank the points (traced).
+        mesh: spread the work and the points over these devices.
 
     >>> log_target = lambda x: -0.5 * (x - 1) ** 2
     >>> weighted = mc.importance_sample(jax.random.key(0), log_target, mc.Normal(0, 2), 1e6)
@@ -47,39 +52,52 @@ def importance_sample(
     """
     problem = checked_problem(key, log_target, proposal)
     check_points(points)
-    count = as_count("num_samples", num_samples)
-    return _importance_sample(*problem, count=count, points=points, throw=throw)._finish(throw)
+    count, mesh = as_count("num_samples", num_samples), check_mesh(mesh)
+    return _importance_sample(*problem, count=count, points=points, throw=throw, mesh=mesh)._finish(throw)
 
 
 @compiled
 def _importance_sample(
-    key: Array, log_target: Boxed, proposal: Distribution, *, count: int, points: str, throw: bool
+    key: Array,
+    log_target: Boxed,
+    proposal: Distribution,
+    *,
+    count: int,
+    points: str,
+    throw: bool,
+    mesh: Mesh | None,
 ) -> WeightedSample:
     ratio, design = LogRatio.trace(log_target, proposal), Design.plan(points, count, proposal)
-    weighted = WeightedSample(*_weigh(raw_key(key), ratio, proposal, design))
-    samples = weighted.samples
-    if throw:
-        samples = blank_unless(weighted.status == Status.OK, samples)
-    return weighted._replace(samples=samples, _groups=_groups(design))
+    devices = Devices(mesh)
+    share = as_divisible("num_samples", design.count, mesh, design.rows) // devices.count
+    own = design._replace(count=share)
+    batches, size = own.batches(ratio.batch_capacity)
 
-
-def _weigh(key: Array, ratio: LogRatio, proposal: Distribution, design: Design) -> tuple[Any, Array]:
-    batches, size = design.batches(ratio.batch_capacity)
-
-    def one_batch(number: Array) -> tuple[Any, Array]:
-        x = design.draw(key, proposal, number, size)
+    def one_batch(number: Array, start: Array) -> tuple[Any, Array]:
+        x = design.draw(raw_key(key), proposal, number, start, size)
         weighed = x, jax.vmap(ratio)(x) + score_terms(proposal, x)
         # Interleave the rows, so that cutting off the excess leaves them balanced.
         return jax.tree.map(
             lambda leaf: leaf.reshape(design.rows, size, *leaf.shape[1:]).swapaxes(0, 1), weighed
         )
 
-    stacked = lax.map(one_batch, lax.iota(jnp.uint32, batches))
-    return jax.tree.map(lambda x: lax.collapse(x, 0, 3)[: design.count], stacked)
+    def run(batch: Program) -> tuple[Any, Array, Array]:
+        device = devices.index().astype(jnp.uint32)
+        stacked = lax.map(
+            lambda i: batch(device * batches + i, device * own.row_length + i * size),
+            lax.iota(jnp.uint32, batches),
+        )
+        x, log_weights = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 3)[:share], stacked)
+        if throw:
+            x = blank_unless(jnp.isfinite(devices.peak(lax.stop_gradient(log_weights))), x)
+        return x, log_weights, device.astype(jnp.int32) * share + lax.iota(jnp.int32, share)
+
+    batch = Program.trace("log_target", one_batch, jnp.uint32(0), jnp.uint32(0))
+    samples, log_weights, position = devices.run(run, (batch,), split_in=False, split_out=True)
+    return WeightedSample(samples, log_weights)._replace(_groups=_groups(design, position))
 
 
-def _groups(design: Design) -> Groups | None:
-    position = lax.iota(jnp.int32, design.count)
+def _groups(design: Design, position: Array) -> Groups | None:
     if design.kind == "iid":
         return None
     if design.kind == "antithetic":

@@ -8,10 +8,9 @@ from jax import Array, lax
 
 from jaxmc._core import fixed_point as fixed
 from jaxmc._core.bits import subkey
-from jaxmc._core.prefix import prefix_sum, shift_right, take
+from jaxmc._core.prefix import ancestors, prefix_sum, shift_right, take
 from jaxmc._core.search import count_at_most
 from jaxmc._core.variates import uniforms
-from jaxmc.importance.offspring import ancestors
 
 
 class _Segments(NamedTuple):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from jaxmc._core.arguments import (
     as_array,
@@ -23,6 +24,8 @@ from jaxmc._core.compilation import Boxed, compiled
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.program import Program
+from jaxmc._core.progress import check_progress
+from jaxmc._core.sharding import check_mesh
 from jaxmc._core.status import Status, blank_unless, is_traced, warn
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.design import check_points
@@ -48,6 +51,8 @@ def expectation(
     rtol: Any = None,
     atol: Any = None,
     throw: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> Estimate:
     """The mean of `f` under `distribution`, or under `log_target` by importance sampling.
 
@@ -66,6 +71,8 @@ def expectation(
         rtol: stop once every `stderr` is at most `rtol * abs(value)`, or at most `atol`.
         atol: see `rtol`. If the budget runs out first, the status is `NOT_CONVERGED`.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        mesh: spread the batches over these devices.
+        progress: show a tqdm bar.
 
     >>> estimate = mc.expectation(jax.random.key(0), jnp.exp, mc.Normal(0, 1), 2**20, points="sobol")
     >>> print(f"{estimate.value:.3f}")
@@ -73,7 +80,7 @@ def expectation(
     """
     check_callable("f", f)
     problem = _problem("distribution", distribution, f, log_target, control, rtol, atol)
-    return _estimate(key, problem, num_samples, points, False, throw)
+    return _estimate(key, problem, num_samples, points, False, throw, mesh, progress)
 
 
 def integrate(
@@ -87,6 +94,8 @@ def integrate(
     rtol: Any = None,
     atol: Any = None,
     throw: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> Estimate:
     """The integral of `f` over the support of `proposal`: the mean of f(x) / proposal(x).
 
@@ -99,7 +108,7 @@ def integrate(
     """
     check_callable("f", f)
     problem = _problem("proposal", proposal, f, None, control, rtol, atol)
-    return _estimate(key, problem, num_samples, points, True, throw)
+    return _estimate(key, problem, num_samples, points, True, throw, mesh, progress)
 
 
 def log_normalizer(
@@ -110,6 +119,8 @@ def log_normalizer(
     *,
     points: str = "iid",
     throw: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> Estimate:
     """The log of the integral of exp(`log_target`): the log of the mean importance weight.
 
@@ -119,7 +130,7 @@ def log_normalizer(
     """
     check_callable("log_target", log_target)
     problem = _problem("proposal", proposal, None, log_target, None, None, None)
-    return _estimate(key, problem, num_samples, points, False, throw)
+    return _estimate(key, problem, num_samples, points, False, throw, mesh, progress)
 
 
 def hit_or_miss(
@@ -216,14 +227,14 @@ def _as_tolerance(name: str, value: Any) -> Any:
 
 
 def _estimate(
-    key: Array, problem: Problem, num_samples: Any, points: str, over_density: bool, throw: bool
+    key: Array, problem: Problem, num_samples: Any, points: str, over_density: bool, throw: bool, mesh: Mesh | None, progress: bool
 ) -> Estimate:
     check_key(key)
     check_points(points)
     if points == "midpoint" and problem.tolerance is not None:
         raise ValueError("rtol and atol need an error bar, which points='midpoint' does not have.")
     count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
-    outcome = solve(key, problem, count=count, points=points, over_density=over_density, throw=throw)
+    outcome = solve(key, problem, count=count, points=points, over_density=over_density, throw=throw, mesh=check_mesh(mesh), progress=check_progress(progress))
     estimate = outcome.estimate._finish(throw)
     if problem.log_target is not None and not is_traced(outcome) and count >= 100:
         # No tail is kept to fit k to, but a variance that rests on one or two points shows it.

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
 
 from jaxmc._core.bits import raw_key
 from jaxmc._core.compilation import Boxed, compiled
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.moments import Moments
 from jaxmc._core.program import Program, tree_size
+from jaxmc._core.sharding import Devices
 from jaxmc._core.status import Status, blank_unless, first_failure
 from jaxmc._core.weights import peak_status
 from jaxmc.distributions.base import Distribution
@@ -43,7 +45,7 @@ class Outcome(NamedTuple):
 
 @compiled
 def solve(
-    key: Array, problem: Problem, *, count: int, points: str, over_density: bool, throw: bool
+    key: Array, problem: Problem, *, count: int, points: str, over_density: bool, throw: bool, mesh: Mesh | None = None, progress: bool = False
 ) -> Outcome:
     """With `over_density`, each value is divided by the density, so the mean is an integral."""
     design = Design.plan(points, count, problem.distribution)
@@ -69,7 +71,7 @@ def solve(
         status = assess(moments, evals)[2]
         return (status != Status.NOT_CONVERGED) & (status != Status.ZERO_WEIGHTS)
 
-    moments, evals = reduce(raw_key(key), stream, None if tolerance is None else is_enough)
+    moments, evals = reduce(raw_key(key), stream, None if tolerance is None else is_enough, Devices(mesh), progress)
     value, stderr, status = assess(moments, evals)
     obtained = (status == Status.NOT_CONVERGED) | (status == Status.CONTROL_MISMATCH)
     value, stderr = blank_unless((status == Status.OK) | (obtained & (not throw)), (value, stderr))

@@ -1,17 +1,21 @@
 """The streaming reducer: batches of points in, running moments out, in the memory of one batch."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.backend import batch_capacity, materialize
+from jaxmc._core.backend import batch_capacity, materialize, next_power_of_two
 from jaxmc._core.estimate import count_dtype
 from jaxmc._core.gradients import refuse_gradient, with_score_gradient
 from jaxmc._core.moments import Moments
 from jaxmc._core.program import Program, tree_size
+from jaxmc._core.progress import report, report_step
+from jaxmc._core.sharding import Devices
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.design import Design
 from jaxmc.distributions.ratio import score_terms
@@ -37,7 +41,11 @@ class Stream(NamedTuple):
 
 
 def reduce(
-    key: Array, stream: Stream, is_enough: Callable[[Moments, Array], Array] | None
+    key: Array,
+    stream: Stream,
+    is_enough: Callable[[Moments, Array], Array] | None,
+    devices: Devices,
+    progress: bool,
 ) -> tuple[Moments, Array]:
     """Moments with a leading axis of replicates, and the number of points behind them.
 
@@ -46,33 +54,55 @@ def reduce(
     design, point_size = stream.design, tree_size(stream.distribution._point())
     widest = max(point_size, tree_size(stream.terms.output))
     capacity = batch_capacity(widest, stream.terms.largest_temporary)
+    capacity = min(capacity, next_power_of_two(-(-design.count // devices.count)))
     batches, size = design.batches(capacity if is_enough is None else min(capacity, _STOPPING_BATCH))
-    dtype = count_dtype(design.count + 1)
-
-    def count_after(done: Array) -> Array:
-        so_far = done.astype(dtype) * (size * design.rows)
-        return jnp.where(done == batches, jnp.asarray(design.count, dtype), so_far)
-
-    batch = Program.trace("f", lambda i: _batch(key, stream, i, batches, size), jnp.int32(0))
+    rounds, dtype = -(-batches // devices.count), count_dtype(design.count + 1)
+    padded = rounds * devices.count * size * design.rows > design.count
+    batch = Program.trace("f", lambda i: _batch(key, stream, i, size, padded), jnp.int32(0))
     empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), batch.output)
     empty = empty._replace(log_scale=empty.log_scale - jnp.inf)
 
-    def add_batch(batch: Program, number: Array, moments: Moments) -> Moments:
-        return jax.vmap(Moments.merge)(moments, batch(number))
+    def count_after(done: Array) -> Array:
+        so_far = done.astype(dtype) * (size * design.rows * devices.count)
+        return jnp.where(done == rounds, np.asarray(design.count, dtype), so_far)
+
+    def add_batch(batch: Program, done: Array, moments: Moments) -> Moments:
+        # The devices take turns along the stream, so that together they always hold a prefix of it.
+        return jax.vmap(Moments.merge)(moments, batch(jnp.int32(done) * devices.count + devices.index()))
+
+    def combined(moments: Moments) -> Moments:
+        return jax.vmap(pool, 1)(devices.gather(moments))
+
+    def run_all(batch: Program) -> tuple[Moments, Array]:
+        # Reverse mode draws each batch again, so that a gradient needs one batch of memory too.
+        add = jax.checkpoint(functools.partial(add_batch, batch), prevent_cse=False)
+
+        def step(done: Array, moments: Moments) -> Moments:
+            if progress:
+                report_step("estimate", done + 1, rounds)
+            return add(done, moments)
+
+        return combined(lax.fori_loop(0, rounds, step, empty)), jnp.int32(rounds)
+
+    def run_until(batch: Program, test: Program) -> tuple[Moments, Array]:
+        def step(state: tuple[Array, Moments, Array]) -> tuple[Array, Moments, Array]:
+            done, moments = state[0] + 1, add_batch(batch, *state[:2])
+            # A sequence is balanced only at powers of two.
+            may_stop = (done & (done - 1) == 0) | (design.kind not in ("sobol", "halton"))
+            finished = (done == rounds) | (may_stop & test(combined(moments), count_after(done)))
+            if progress:
+                report("estimate", done / rounds, finished)
+            return done, moments, finished
+
+        done, moments, _ = lax.while_loop(lambda s: ~s[2], step, (jnp.int32(0), empty, False))
+        return combined(moments), done
 
     if is_enough is None:
-        # Reverse mode draws each batch again, so that a gradient needs one batch of memory too.
-        step = jax.checkpoint(lambda i, moments: add_batch(batch, i, moments), prevent_cse=False)
-        moments = lax.fori_loop(jnp.int32(0), batches, step, empty)
-        return moments, jnp.asarray(design.count, dtype)
-
-    def advance(state: tuple[Array, Moments, Array]) -> tuple[Array, Moments, Array]:
-        done, moments = state[0] + 1, add_batch(lax.stop_gradient(batch), *state[:2])
-        # A sequence is balanced only at powers of two.
-        may_stop = (done & (done - 1) == 0) | (design.kind not in ("sobol", "halton"))
-        return done, moments, (done == batches) | (may_stop & is_enough(moments, count_after(done)))
-
-    done, moments, _ = lax.while_loop(lambda s: ~s[2], advance, (jnp.int32(0), empty, False))
+        moments, done = devices.run(run_all, (batch,), split_in=False, split_out=False)
+        return moments, count_after(done)
+    test = Program.trace("rtol", is_enough, empty, count_after(jnp.int32(0)))
+    programs = lax.stop_gradient((batch, test))
+    moments, done = devices.run(run_until, programs, split_in=False, split_out=False)
     return refuse_gradient(moments, batch, _NO_GRADIENT), count_after(done)
 
 
@@ -85,9 +115,9 @@ def pool(replicates: Moments) -> Moments:
     return lax.scan(lambda total, part: (total.merge(part), None), first, others)[0]
 
 
-def _batch(key: Array, stream: Stream, number: Array, batches: int, size: int) -> Moments:
+def _batch(key: Array, stream: Stream, number: Array, size: int, padded: bool) -> Moments:
     design, rows = stream.design, stream.design.rows
-    x = design.draw(key, stream.distribution, number, size)
+    x = design.draw(key, stream.distribution, number, number.astype(jnp.uint32) * size, size)
     log_weights, z = jax.vmap(stream.terms, out_axes=(0, 1))(x)
     scores = score_terms(stream.distribution, x).astype(z.dtype if z.size else log_weights.dtype)
     if log_weights is None:
@@ -97,10 +127,11 @@ def _batch(key: Array, stream: Stream, number: Array, batches: int, size: int) -
         log_weights = log_weights + scores
     log_weights, z = log_weights.reshape(rows, size), materialize(z).reshape(len(z), rows, size)
 
-    in_last = design.count - (batches - 1) * size * rows
-    if in_last < size * rows:
+    if padded:
+        full, in_last = divmod(design.count, size * rows)
         order = lax.iota(jnp.int32, size)[None] * rows + lax.iota(jnp.int32, rows)[:, None]
-        log_weights = jnp.where((number < batches - 1) | (order < in_last), log_weights, -jnp.inf)
+        counted = (number < full) | ((number == full) & (order < in_last))
+        log_weights = jnp.where(counted, log_weights, -jnp.inf)
     if design.kind == "antithetic":
         log_weights, z = _average_pairs(log_weights, z)
 

@@ -88,6 +88,7 @@ def _generator_columns(dim: int) -> np.ndarray:
             used = (lag <= degree) & (polynomials >> np.maximum(degree - lag, 0) & 1 == 1)
             following = following ^ np.where(used, m[k - lag] << lag, 0)
         m[k] = np.where(k >= degree, following, m[k])
+    m[:, 0] = 1  # The first coordinate is van der Corput's sequence.
     directions = (m << np.arange(_BITS - 1, -1, -1)[:, None]).astype(np.uint32)
     directions[1:] ^= directions[:-1].copy()  # Gray-code order.
     return np.asarray(_reverse_bits(directions))

@@ -97,7 +97,7 @@ def in_blocks(
         draws = materialize(kernel(subkey(key, number), size, dtype, *part).astype(dtype))
         return lax.dynamic_update_slice(out, draws, (start,))
 
-    return lax.fori_loop(jnp.int32(0), blocks, fill_block, jnp.zeros(count, dtype)).reshape(shape)
+    return lax.fori_loop(0, blocks, fill_block, jnp.zeros(count, dtype)).reshape(shape)
 
 
 def until_accepted(

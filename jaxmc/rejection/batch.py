@@ -1,5 +1,6 @@
 """One fixed-size batch of proposals with its acceptance mask."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -93,12 +94,12 @@ def as_bound(log_bound: Any) -> Array:
 
 
 def propose_and_test(
-    key: Array, number: Array, ratio: LogRatio, proposal: Distribution, log_bound: Array, size: int
+    key: Array, number: Array, ratio: LogRatio, draw: Callable[[Array], Any], log_bound: Array
 ) -> tuple[MaskedBatch, Array]:
     """Batch `number` of the key's stream, and its highest log ratio net of rounding."""
-    points = proposal._draw(subkey(key, 2 * number), size)
-    uniform = uniforms(subkey(key, 2 * number + 1), size, ratio.dtype)
+    points = draw(subkey(key, 2 * number))
     terms = materialize(jax.vmap(ratio.terms)(points))
+    uniform = uniforms(subkey(key, 2 * number + 1), len(terms[0]), ratio.dtype)
     log_ratio = difference(*terms)
     accepted = jnp.log(uniform) < log_ratio - log_bound
     peak = checked_peak(log_ratio - ratio.rounding(*terms))
@@ -122,7 +123,8 @@ def _rejection_batch(
 ) -> MaskedBatch:
     ratio = LogRatio.trace(log_target, proposal)
     log_bound = log_bound.astype(ratio.dtype)
-    batch, _ = propose_and_test(raw_key(key), jnp.uint32(0), ratio, proposal, log_bound, size)
+    draw = functools.partial(proposal._draw, count=size)
+    batch, _ = propose_and_test(raw_key(key), jnp.uint32(0), ratio, draw, log_bound)
     # Only `log_ratio` keeps its gradient: a mean over accepted points would get a wrong one.
     points = refuse_gradient(lax.stop_gradient(batch.proposals), (ratio, log_bound), NO_GRADIENT)
     if not throw:

@@ -7,14 +7,32 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count
-from jaxmc._core.prefix import take, write_rows
+from jaxmc._core.prefix import compaction_slots, take, write_rows
 from jaxmc._core.program import Program
+from jaxmc._core.progress import report
 from jaxmc._core.retry import retry_pending
 
 _STRAGGLER_PROPOSALS = 512
 
 
-def fill(step: Program, state: Any, num_rows: int, batch_capacity: int) -> tuple[Any, Any]:
+def place_accepted(
+    keep: Array, filled: Array, wanted: int, allowed: Array
+) -> tuple[Array, Array, Array]:
+    """Slots for the kept among the first `allowed` proposals, the rows now filled, and how many
+    proposals that took."""
+    position = lax.iota(jnp.int32, len(keep))
+    slots, kept = compaction_slots(keep & (position < allowed), filled, wanted)
+    filled = jnp.minimum(filled + kept, wanted)
+
+    def through_last_draw() -> Array:
+        return jnp.max(jnp.where(slots < wanted, position, 0)) + 1
+
+    return slots, filled, lax.cond(filled == wanted, through_last_draw, lambda: allowed)
+
+
+def fill(
+    step: Program, state: Any, num_rows: int, batch_capacity: int, progress: bool = False
+) -> tuple[Any, Any]:
     """Repeat `step` while `state.running`; return the last state and the `num_rows` rows written.
 
     `step(state, num_running)` returns the next state, a slot for each of a batch of points, and the
@@ -29,6 +47,8 @@ def fill(step: Program, state: Any, num_rows: int, batch_capacity: int) -> tuple
     def run(step: Program, state: Any) -> tuple[Any, Any]:
         def one_batch(carry: tuple[Any, Any]) -> tuple[Any, Any]:
             state, slots, points = step(carry[0], jnp.int32(1))
+            if progress:
+                report("rejection_sample", state.accepted / num_rows, ~state.running)
             return state, write_rows(carry[1], slots, points)
 
         state, rows = lax.while_loop(lambda c: c[0].running, one_batch, (state, empty(num_rows)))

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.record import brief
-from jaxmc._core.status import Checked, Status, status_name
+from jaxmc._core.status import Checked, Status, blank_unless, status_name
 from jaxmc.rejection.batch import UNBOUNDED_ADVICE, violation_advice
 
 
@@ -42,9 +43,13 @@ class RejectionResult(Checked):
             return UNBOUNDED_ADVICE
         if status == Status.NOT_LOG_CONCAVE:
             return (
-                "log_target rose above a tangent, or fell below a chord, so it is not concave. Use "
+                "log_target rose above one of its tangents, so it is not concave. Use "
                 "jaxmc.numerical_inverse, which needs no concavity."
             )
+        if status == Status.NOT_CONVERGED:
+            return "log_target does not fall off, so its integral is infinite. Pass lower= and upper=."
+        if status == Status.ZERO_WEIGHTS:
+            return "log_target was -inf at every point tried. Pass lower= and upper= around its support."
         if status == Status.BUDGET_EXHAUSTED:
             accepted, proposed = figure(self.num_accepted), max(figure(self.num_proposed), 1)
             rate = f"{accepted / proposed:.3g}" if accepted else f"below {3 / proposed:.2g}"
@@ -60,12 +65,26 @@ class RejectionResult(Checked):
         return {**{n: brief(getattr(self, n)) for n in names}, "status": status_name(self.status)}
 
 
-def normalizer_from_counts(
-    accepted: Array, proposed: Array, log_bound: Array, status: Array
-) -> tuple[Array, Estimate]:
-    """The acceptance rate, and log Z from Z = M x rate."""
+def blank_unfilled(samples: Any, accepted: Array, status: Array, throw: bool) -> Any:
+    if throw:
+        return blank_unless(status == Status.OK, samples)
+    return blank_unless(jnp.arange(len(jax.tree.leaves(samples)[0])) < accepted, samples)
+
+
+def assemble(
+    samples: Any,
+    accepted: Array,
+    proposed: Array,
+    log_bound: Array,
+    status: Array,
+    peak: Array,
+    throw: bool,
+) -> RejectionResult:
+    """The result, with log Z from Z = M x the acceptance rate."""
     hits, trials = accepted.astype(log_bound.dtype), proposed.astype(log_bound.dtype)
     rate = hits / jnp.maximum(trials, 1)
     # One imagined rejection keeps the error positive when every proposal was accepted.
     stderr = jnp.sqrt((trials - hits + 1) / (trials + 1) / hits)
-    return rate, Estimate(log_bound + jnp.log(rate), stderr, proposed, status)
+    value, stderr = blank_unless((status == Status.OK) | (not throw), (log_bound + jnp.log(rate), stderr))
+    normalizer = Estimate(value, stderr, proposed, status)
+    return RejectionResult(samples, accepted, proposed, rate, log_bound, normalizer, status, peak)

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import jax
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_count
 from jaxmc._core.backend import next_power_of_two, on_cpu
@@ -13,15 +15,16 @@ from jaxmc._core.bits import raw_key
 from jaxmc._core.compilation import Boxed, compiled
 from jaxmc._core.estimate import count_dtype
 from jaxmc._core.gradients import refuse_gradient
-from jaxmc._core.prefix import compaction_slots
 from jaxmc._core.program import Program
-from jaxmc._core.status import Status, blank_unless, first_failure, is_traced, warn
-from jaxmc.distributions.base import Distribution
+from jaxmc._core.progress import check_progress
+from jaxmc._core.sharding import Devices, as_divisible
+from jaxmc._core.status import Status, first_failure, is_traced, warn
+from jaxmc.distributions.base import RAW_KEY, Distribution
 from jaxmc.distributions.ratio import LogRatio, checked_problem
 from jaxmc.rejection.batch import NO_GRADIENT, as_bound, propose_and_test
 from jaxmc.rejection.bound import SEARCH_PROPOSALS, search_bound
-from jaxmc.rejection.loop import fill
-from jaxmc.rejection.result import RejectionResult, normalizer_from_counts
+from jaxmc.rejection.loop import fill, place_accepted
+from jaxmc.rejection.result import RejectionResult, assemble, blank_unfilled
 
 _MAX_BATCHES = 2**31 - 1
 _MAX_RAISES = 16
@@ -61,6 +64,8 @@ def rejection_sample(
     batch_size: int | None = None,
     max_proposals: int | None = None,
     throw: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> RejectionResult:
     """Exact independent draws from an unnormalised log-density (von Neumann, 1951).
 
@@ -79,6 +84,8 @@ def rejection_sample(
             gives up early at a rate below about 5e-7 or one that clearly cannot fill the request.
         throw: on failure, raise `SamplingError` (eager) or blank the draws (traced). If false,
             return what was obtained.
+        mesh: spread the work and the draws over these devices. It must divide `num_samples`.
+        progress: show a tqdm bar.
 
     >>> log_target = lambda x: jnp.log(x * (1 - x))
     >>> result = mc.rejection_sample(jax.random.key(0), log_target, mc.Uniform(0, 1), 100_000)
@@ -93,10 +100,12 @@ def rejection_sample(
     result = _rejection_sample(
         *problem,
         None if log_bound is None else as_bound(log_bound),
-        num_samples=as_count("num_samples", num_samples),
+        num_samples=as_divisible("num_samples", as_count("num_samples", num_samples), mesh),
         batch_size=batch_size,
         max_proposals=max_proposals,
         throw=throw,
+        mesh=mesh,
+        progress=check_progress(progress),
     )._finish(throw)
     _warn_if_coarse(result.log_bound)
     return result
@@ -113,24 +122,62 @@ def _rejection_sample(
     batch_size: int | None,
     max_proposals: int | None,
     throw: bool,
+    mesh: Mesh | None,
+    progress: bool,
 ) -> RejectionResult:
-    key, ratio = raw_key(key), LogRatio.trace(log_target, proposal)
-    size = batch_size or default_batch_size(num_samples, ratio.batch_capacity)
-    budget = min(max_proposals or max(2**31 - 1, 1000 * num_samples), size * _MAX_BATCHES)
-    plan = _Plan(num_samples, size, budget, max_proposals is None, log_bound is None)
+    ratio, devices = LogRatio.trace(log_target, proposal), Devices(mesh)
+    share = num_samples // devices.count
+    size = batch_size or default_batch_size(share, ratio.batch_capacity)
+    total = max_proposals or max(2**31 - 1, 1000 * num_samples)
+    budget = min(max(total // devices.count, 1), size * _MAX_BATCHES)
+    plan = _Plan(share, size, budget, max_proposals is None, log_bound is None)
+    draw = Program.trace("proposal", lambda key: proposal._draw(key, size), RAW_KEY)
 
-    status = jnp.int32(Status.OK)
-    if log_bound is None:
+    def run(key: Array, ratio: LogRatio, draw: Program, log_bound: Array, status: Array) -> Any:
+        start = _start(log_bound.astype(ratio.dtype), status)
+        stepper = _stepper(devices.own_key(key), ratio, draw, plan)
+        step = Program.trace("log_target", stepper, start, jnp.int32(1))
+        end, samples = _fill_under_one_bound(step, start, plan, ratio.batch_capacity, devices, progress)
+        proposed = (end.batches - 1).astype(count_dtype(total)) * size + (size - end.unused)
+        proposed = jnp.maximum(proposed, 0).astype(count_dtype(total))
+        status = devices.worst(end.status)
+        counts = devices.sum((end.accepted, proposed))
+        figures = *counts, devices.max(end.log_bound), status, devices.max(end.peak)
+        return blank_unfilled(samples, end.accepted, status, throw), figures
+
+    key, status, bound = raw_key(key), jnp.int32(Status.OK), log_bound
+    if bound is None:
         effort = min(max(8 * next_power_of_two(num_samples), 1024), SEARCH_PROPOSALS)
         found = search_bound(key, *lax.stop_gradient((ratio, proposal)), effort)
         # With no proposal in the support yet, the first one that is will raise the bound.
-        log_bound = lax.stop_gradient(found.log_bound)
+        bound = found.log_bound
         status = jnp.where(found.status == Status.ZERO_WEIGHTS, status, found.status)
-    start = _start(lax.stop_gradient(log_bound).astype(ratio.dtype), status)
-    step = Program.trace("log_target", _stepper(key, ratio, proposal, plan), start, jnp.int32(1))
-    end, samples = fill(lax.stop_gradient(step), start, num_samples, ratio.batch_capacity)
-    result = _result(end, samples, plan, throw)
-    return refuse_gradient(result, (step, log_bound), NO_GRADIENT)
+    arguments = lax.stop_gradient((key, ratio, draw, bound, status))
+    samples, figures = devices.run(run, arguments, split_in=False, split_out=(True, False))
+    result = assemble(samples, *figures, throw)
+    return refuse_gradient(result, (ratio, draw, log_bound), NO_GRADIENT)
+
+
+def _fill_under_one_bound(
+    step: Program, start: _Progress, plan: _Plan, capacity: int, devices: Devices, progress: bool
+) -> tuple[_Progress, Any]:
+    """Fill this device's share. If any device raised the bound, all start again under it."""
+
+    def attempt(start: _Progress) -> tuple[_Progress, Any]:
+        return fill(step, start, plan.num_samples, capacity, progress)
+
+    if devices.count == 1 or not plan.raises_bound:
+        return attempt(start)
+
+    def again(state: tuple[Array, _Progress, Any]) -> tuple[Array, _Progress, Any]:
+        last = state[1]
+        first = _start(devices.max(last.log_bound), last.status)._replace(raises=last.raises)
+        end, samples = attempt(first)
+        differ = devices.max(end.log_bound) > -devices.max(-end.log_bound)
+        return differ & (devices.worst(end.status) == Status.OK), end, samples
+
+    empty = jax.tree.map(lambda x: jnp.zeros((plan.num_samples, *x.shape[1:]), x.dtype), step.output[2])
+    return lax.while_loop(lambda state: state[0], again, (jnp.array(True), start, empty))[1:]
 
 
 def default_batch_size(num_samples: int, capacity: int) -> int:
@@ -145,23 +192,15 @@ def _start(log_bound: Array, status: Array) -> _Progress:
     return _Progress(zero, zero, zero, log_bound, log_bound, zero, status, status == Status.OK)
 
 
-def _stepper(key: Array, ratio: LogRatio, proposal: Distribution, plan: _Plan) -> Callable[..., Any]:
+def _stepper(key: Array, ratio: LogRatio, draw: Program, plan: _Plan) -> Callable[..., Any]:
     size, wanted = plan.batch_size, plan.num_samples
     last_batch, last_size = (plan.budget - 1) // size, (plan.budget - 1) % size + 1
 
     def step(state: _Progress, num_running: Array) -> tuple[_Progress, Array, Any]:
         number = state.batches.astype(jnp.uint32)
-        batch, peak = propose_and_test(key, number, ratio, proposal, state.log_bound, size)
+        batch, peak = propose_and_test(key, number, ratio, draw, state.log_bound)
         allowed = jnp.where(state.batches == last_batch, last_size, size).astype(jnp.int32)
-        position = lax.iota(jnp.int32, size)
-        keep = batch.accepted & (position < allowed)
-        slots, kept = compaction_slots(keep, state.accepted, wanted)
-        accepted = jnp.minimum(state.accepted + kept, wanted)
-        used = lax.cond(
-            accepted == wanted,
-            lambda: jnp.max(jnp.where(slots < wanted, position, 0)) + 1,
-            lambda: allowed,
-        )
+        slots, accepted, used = place_accepted(batch.accepted, state.accepted, wanted, allowed)
 
         spent = state.batches == last_batch
         if plan.impatient:
@@ -200,22 +239,6 @@ def _restart_if_violated(state: _Progress) -> _Progress:
     again = _start(state.peak + margin, status)._replace(raises=state.raises + 1)
     violated = state.status == Status.BOUND_VIOLATED
     return _Progress(*(jnp.where(violated, a, b) for a, b in zip(again, state, strict=True)))
-
-
-def _result(end: _Progress, samples: Any, plan: _Plan, throw: bool) -> RejectionResult:
-    dtype = count_dtype(plan.budget)
-    proposed = (end.batches - 1).astype(dtype) * plan.batch_size + (plan.batch_size - end.unused)
-    proposed = proposed.astype(dtype)
-    rate, normalizer = normalizer_from_counts(end.accepted, proposed, end.log_bound, end.status)
-    valid = lax.iota(jnp.int32, plan.num_samples) < end.accepted
-    if throw:
-        valid = end.status == Status.OK
-        value, stderr = blank_unless(valid, (normalizer.value, normalizer.stderr))
-        normalizer = normalizer._replace(value=value, stderr=stderr)
-    samples = blank_unless(valid, samples)
-    return RejectionResult(
-        samples, end.accepted, proposed, rate, end.log_bound, normalizer, end.status, end.peak
-    )
 
 
 def _warn_if_coarse(log_bound: Array) -> None:

@@ -1,0 +1,1 @@
+"""Speed comparisons, a module for each topic."""

@@ -1,0 +1,101 @@
+"""Time contenders in turn, check each result, and report the median of the per-round ratios."""
+
+import platform
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+HEADER = (
+    "| job | device | jaxmc | first call | peer | peer's time | ratio | goal |\n"
+    "|---|---|--:|--:|---|--:|--:|---|"
+)
+KEYS = list(jax.random.split(jax.random.key(0), 256))
+RNG = np.random.default_rng(0)
+
+# A contender takes a key, which those outside JAX ignore.
+Contender = Callable[[jax.Array], Any]
+
+
+class Peer(NamedTuple):
+    name: str
+    run: Contender
+    goal: float | None = None
+    fraction: float = 1.0  # The share of the job that a very slow peer does.
+
+
+class Job(NamedTuple):
+    name: str
+    items: int
+    ours: Contender
+    peers: list[Peer]
+    is_right: Callable[[Any], Any]
+    truth: float | None = None  # If given, the ratio is of 1 / (squared error x time).
+    min_rounds: int = 1
+
+
+def device_name() -> str:
+    device = jax.devices()[0]
+    if device.platform != "cpu":
+        return str(device.device_kind)
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    models = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return f"{len(models)} cores of {models[0]}" if models else platform.processor()
+
+
+def timed(run: Contender, key: jax.Array) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(run(key))
+    return time.perf_counter() - start, result
+
+
+def near(value: Any, truth: Any, tolerance: float) -> bool:
+    return bool(np.all(np.abs(np.asarray(value, float) - truth) < tolerance))
+
+
+def has_moments(mean: float, sd: float) -> Callable[[Any], bool]:
+    def check(draws: Any) -> bool:
+        x = np.asarray(draws, float)
+        error = sd / x.size**0.5
+        return near(x.mean(), mean, 5 * error) and near(x.std(), sd, 8 * error)
+
+    return check
+
+
+def measure(job: Job, rounds: int) -> str:
+    contenders = [Peer("jaxmc", job.ours), *job.peers]
+    first_call, *_ = [timed(contender.run, KEYS[-1])[0] for contender in contenders]
+    rounds = max(rounds, job.min_rounds)
+    seconds, errors = np.zeros((2, rounds, len(contenders)))
+    for number in range(rounds):
+        for column, contender in enumerate(contenders):
+            elapsed, result = timed(contender.run, KEYS[number])
+            if not job.is_right(result):
+                raise AssertionError(f"{contender.name} got {job.name!r} wrong: {result}")
+            seconds[number, column] = elapsed / contender.fraction
+            errors[number, column] = 1 if job.truth is None else float(result) - job.truth
+    squares = np.mean(errors**2, axis=0)
+    ratios = np.median(seconds / seconds[:, :1], axis=0) * squares / squares[0]
+
+    def cost(column: int) -> str:
+        error = "" if job.truth is None else f", error {squares[column] ** 0.5:.1e}"
+        return duration(np.median(seconds[:, column]) / job.items) + error
+
+    rows = []
+    for column, peer in enumerate(job.peers, start=1):
+        goal = "" if peer.goal is None else f"{peer.goal:g}"
+        goal += " (missed)" if peer.goal and ratios[column] < peer.goal else ""
+        own = [job.name, jax.devices()[0].device_kind, cost(0), f"{first_call:.1f} s"]
+        ratio = f"{ratios[column]:,.{1 if ratios[column] < 20 else 0}f}"
+        cells = [*(own if column == 1 else [""] * 4), peer.name, cost(column), ratio, goal]
+        rows.append(f"| {' | '.join(cells)} |")
+    return "\n".join(rows)
+
+
+def duration(seconds: float) -> str:
+    unit, scale = next((u for u in [("ns", 1e9), ("µs", 1e6)] if seconds * u[1] < 999), ("ms", 1e3))
+    return f"{float(f'{seconds * scale:.3g}'):g} {unit}"

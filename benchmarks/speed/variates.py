@@ -1,0 +1,94 @@
+"""Array samplers. Times are per draw."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import stats
+from scipy.stats import sampling
+
+import jaxmc as mc
+from speed.harness import RNG, Job, Peer, has_moments
+
+COUNT, FEW = 2**21, 2**16
+TEN = np.arange(1, 11, dtype=np.float32) / 55
+SMALL_CASES: dict[str, tuple[tuple[Any, ...], dict[str, Any], Any]] = {
+    "uniform": ((), {}, stats.uniform()),
+    "normal": ((), {}, stats.norm()),
+    "exponential": ((), {}, stats.expon()),
+    "bernoulli": ((0.3,), {}, stats.bernoulli(0.3)),
+    "truncated_normal": ((-1.0, 2.0), {}, stats.truncnorm(-1, 2)),
+    "gamma": ((2.5,), {}, stats.gamma(2.5)),
+    "beta": ((2.7, 6.3), {}, stats.beta(2.7, 6.3)),
+    "t": ((9.0,), {}, stats.t(9)),
+    "poisson": ((30.0,), {}, stats.poisson(30)),
+    "binomial": ((100.0, 0.3), {}, stats.binom(100, 0.3)),
+    "categorical": ((np.log(TEN),), {}, stats.rv_discrete(values=(range(10), TEN))),
+    "choice": ((10,), {"p": TEN}, stats.rv_discrete(values=(range(10), TEN))),
+}
+
+
+def large_job(label: str, name: str, arguments: Any, numpy: Any, goals: Any, law: Any) -> Job:
+    """`law` is the mean and standard deviation; `goals` are for NumPy and `jax.random`."""
+    spread_out = [a[:: COUNT // FEW] if np.ndim(a) else a for a in arguments]
+    theirs = jax.jit(lambda key, *a: getattr(jax.random, name)(key, *a, shape=(FEW,)))
+    return Job(
+        f"{label}, 2^21 draws",
+        COUNT,
+        lambda key: getattr(mc.random, name)(key, *arguments, shape=(COUNT,)),
+        [
+            Peer("NumPy", lambda _: numpy(), goals[0]),
+            Peer("`jax.random`", lambda key: theirs(key, *spread_out), goals[1], FEW / COUNT),
+        ],
+        has_moments(*law),
+    )
+
+
+def categorical_job() -> Job:
+    p = RNG.dirichlet(np.ones(1000))
+    ours, urn = mc.Categorical(np.log(p)), sampling.DiscreteAliasUrn(p, random_state=RNG)
+    law = stats.rv_discrete(values=(range(1000), p))
+    return Job(
+        "`Categorical`, 1,000 classes, 2^21 draws",
+        COUNT,
+        lambda key: ours.sample(key, (COUNT,)),
+        [Peer("SciPy alias", lambda _: urn.rvs(COUNT), 3)],
+        has_moments(law.mean(), law.std()),
+    )
+
+
+def small_job(name: str, steps: int = 1000) -> Job:
+    arguments, options, law = SMALL_CASES[name]
+
+    def in_scan(module: Any) -> Any:
+        def run(key: Array, *arguments: Any) -> Array:
+            def draw(key: Array) -> Array:
+                return getattr(module, name)(key, *arguments, shape=(100,), **options)
+
+            return jax.lax.map(draw, jax.random.split(key, steps))
+
+        program = jax.jit(run, static_argnums=[1] if name == "choice" else [])
+        return lambda key: program(key, *arguments)
+
+    peer = Peer("`jax.random`", in_scan(jax.random), 1)
+    check = has_moments(law.mean(), law.std())
+    return Job(f"{name}, 100 draws in a `scan`", 100 * steps, in_scan(mc.random), [peer], check)
+
+
+def jobs() -> Iterator[Job]:
+    single = np.float32
+    shapes = np.linspace(0.5, 10, COUNT, dtype=single)
+    varied = shapes.mean(), (shapes.mean() + shapes.var()) ** 0.5
+    table = [
+        ("normal", "normal", (), lambda: RNG.standard_normal(COUNT, single), (2, None), (0, 1)),
+        ("gamma(2.5)", "gamma", (2.5,), lambda: RNG.standard_gamma(2.5, COUNT, single), (1.5, 30), (2.5, 2.5**0.5)),
+        ("gamma, a shape per entry", "gamma", (jax.device_put(shapes),), lambda: RNG.standard_gamma(shapes, dtype=single), (1.5, 30), varied),
+        ("beta(2.7, 6.3)", "beta", (2.7, 6.3), lambda: RNG.beta(2.7, 6.3, COUNT), (1.5, None), (0.3, 0.021**0.5)),
+        ("Poisson(30)", "poisson", (30.0,), lambda: RNG.poisson(30, COUNT), (1.2, None), (30, 30**0.5)),
+        ("binomial(100, 0.3)", "binomial", (100.0, 0.3), lambda: RNG.binomial(100, 0.3, COUNT), (1.2, None), (30, 21**0.5)),
+    ]
+    yield from (large_job(*row) for row in table)
+    yield categorical_job()
+    yield from map(small_job, SMALL_CASES)

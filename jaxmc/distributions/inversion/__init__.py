@@ -1,0 +1,1 @@
+"""Numerical inversion of a one-dimensional log-density."""

@@ -1,0 +1,151 @@
+"""The mass, inverse polynomial and errors of each cell of a mesh, from one set of evaluations.
+
+Arrays have the cells along their last axis. Within a cell, t is the position and s the share of the
+cell's mass to its left, both from 0 to 1.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev
+
+from jaxmc._core.backend import materialize
+
+_MIN_RISE = 1e-3  # Between Bernstein coefficients: keeps the slope clear of rounding.
+
+
+class Cells(NamedTuple):
+    """Logs of masses are on the scale of the unnormalised target."""
+
+    log_mass: Array
+    log_least: Array  # A lower estimate, safe to use before the cell is resolved.
+    log_most: Array  # An upper estimate, which allows for a peak between the nodes.
+    hides_peak: Array
+    has_nan: Array
+    quadrature_error: Array  # Signed, as a share of the cell's mass.
+    inverse_error: Array  # As a share of the cell's mass.
+    coefficients: Array  # Of s, s^2, ... in t(s).
+
+
+def degree_for(dtype: jnp.dtype) -> int:
+    return 6 if dtype == jnp.float64 else 4
+
+
+def examine(
+    log_density: Callable[[Array], Array], left: Array, right: Array, ends: tuple[Array, Array]
+) -> Cells:
+    degree = degree_for(left.dtype)
+    nodes, partial_sums, coarse = _rules(degree)
+    width = right - left
+    logs, has_nan = _log_densities(log_density, left, right, nodes, ends)
+    top = jnp.max(logs, axis=0)
+    f = materialize(jnp.exp(logs - jnp.where(top > -jnp.inf, top, 0)[None]))
+
+    sums = jnp.matmul(jnp.asarray(np.vstack([partial_sums, coarse]), f.dtype), f, precision="highest")
+    mass = jnp.maximum(sums[-2], 1e-30)
+    shares = materialize(sums[:-1] / mass[None])
+    coefficients = _monotone_interpolant(list(shares[::2]), nodes[::2])
+    # Check halfway between the interpolation nodes, and convert the miss in t to one in s.
+    misses = [jnp.abs(evaluate(coefficients, shares[i]) - float(nodes[i])) * f[i] for i in range(1, len(nodes), 2)]
+    linear = jnp.max(jnp.abs(shares - jnp.asarray(nodes[:, None], f.dtype)), axis=0)
+    curved = functools.reduce(jnp.maximum, misses) / mass
+    is_linear = coefficients[0] == 1
+
+    log_unit = top + jnp.log(width)
+    least = jnp.sum(jnp.minimum(f[1:], f[:-1]) * jnp.asarray(np.diff(nodes)[:, None], f.dtype), axis=0)
+    ceiling = _peak_ceiling(logs, left, right)
+    return Cells(
+        log_mass=log_unit + jnp.log(mass),
+        log_least=log_unit + jnp.log(least),
+        log_most=jnp.where(width > 0, jnp.maximum(top, ceiling) + jnp.log(width), -jnp.inf),
+        hides_peak=ceiling > top + 4,
+        has_nan=has_nan,
+        quadrature_error=(sums[-1] - mass) / mass,
+        inverse_error=jnp.where(is_linear, linear, curved),
+        coefficients=jnp.stack(coefficients),
+    )
+
+
+def evaluate(coefficients: Sequence[Array], s: Array) -> Array:
+    total = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * s + coefficient
+    return total * s
+
+
+def _log_densities(
+    log_density: Callable[[Array], Array],
+    left: Array,
+    right: Array,
+    nodes: np.ndarray,
+    ends: tuple[Array, Array],
+) -> tuple[Array, Array]:
+    """The log-density at each cell's nodes, -inf where it is not finite; and where it was NaN."""
+    offsets = (right - left)[None] * jnp.asarray(nodes[:, None], left.dtype)
+    x = materialize(jnp.minimum(left[None] + offsets, right[None]).at[-1].set(right))
+    raw = materialize(jax.vmap(log_density)(x.ravel()).astype(x.dtype)).reshape(x.shape)
+    logs = jnp.where(jnp.isfinite(raw), raw, -jnp.inf)
+    # A node is rounded to a float, which matters beside a pole or far from the origin. Move its
+    # value back along the power law, in the distance to the nearer end, that joins the cell's ends.
+    pole = jnp.where(left - ends[0] < ends[1] - right, ends[0], ends[1])
+    reach = 1e4 * (right - left)
+    distance = jnp.clip(left - pole, -reach, reach)
+    slope = (logs[-1] - logs[0]) / jnp.log1p((right - left) / distance)
+    moved = x - left[None]
+    correction = slope[None] * jnp.log1p((offsets - moved) / (distance[None] + moved))
+    logs = logs + jnp.where(jnp.abs(correction) < 1, correction, 0)
+    return materialize(logs), jnp.any(jnp.isnan(raw), axis=0)
+
+
+def _peak_ceiling(logs: Array, left: Array, right: Array) -> Array:
+    """How high the log-density could rise beside a node that is above both its neighbours."""
+    joined = jnp.roll(right, 1) == left
+    before = jnp.where(joined, jnp.roll(logs[-2], 1), jnp.inf)
+    after = jnp.where(jnp.roll(joined, -1), jnp.roll(logs[1], -1), jnp.inf)
+    padded = jnp.concatenate([before[None], logs, after[None]])
+    falls = logs - padded[:-2], logs - padded[2:]
+    # A wall of -inf says nothing of the curvature, unless there is one on both sides.
+    finite = [jnp.where(fall < jnp.inf, fall, 0) for fall in falls]
+    fall = jnp.where(jnp.minimum(*falls) == jnp.inf, jnp.inf, jnp.maximum(*finite))
+    return jnp.max(jnp.where((falls[0] >= 0) & (falls[1] >= 0), logs + 4 * fall, -jnp.inf), axis=0)
+
+
+def _monotone_interpolant(s: list[Array], t: np.ndarray) -> list[Array]:
+    """Power coefficients of the polynomial through (s, t), or of a line where that could fall."""
+    degree = len(t) - 1
+    differences = [jnp.full_like(s[0], value) for value in t]
+    for order in range(1, degree + 1):
+        for i in range(degree, order - 1, -1):
+            differences[i] = (differences[i] - differences[i - 1]) / (s[i] - s[i - order])
+    powers = [differences[degree]]
+    for i in range(degree - 1, 0, -1):
+        pairs = zip([differences[i], *powers], [*powers, 0], strict=True)
+        powers = [low - s[i] * high for low, high in pairs]
+    powers = materialize(powers)
+    # The slope is positive throughout if its Bernstein coefficients are.
+    rises = [
+        sum((k + 1) * math.comb(j, k) / math.comb(degree - 1, k) * powers[k] for k in range(j + 1))
+        for j in range(degree)
+    ]
+    rising = functools.reduce(jnp.logical_and, [(r > _MIN_RISE) & (r < 1e3) for r in rises])
+    return materialize([jnp.where(rising, power, float(k == 0)) for k, power in enumerate(powers)])
+
+
+@functools.cache
+def _rules(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Chebyshev nodes on [0, 1], the weights that integrate up to each, and a half-size rule."""
+
+    def integrals(z: np.ndarray) -> np.ndarray:
+        basis = np.linalg.inv(chebyshev.chebvander(z, len(z) - 1))
+        return np.asarray(chebyshev.chebval(z, chebyshev.chebint(basis, lbnd=-1)).T / 2)
+
+    z = -np.cos(np.linspace(0, np.pi, 2 * degree + 1))
+    partial_sums, coarse = integrals(z), np.zeros(len(z))
+    partial_sums[0], coarse[::2] = 0, integrals(z[::2])[-1]
+    return (z + 1) / 2, partial_sums, coarse

@@ -1,0 +1,148 @@
+"""Adaptive rejection sampling of a log-concave density in one dimension."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.arguments import as_count, check_callable
+from jaxmc._core.backend import batch_capacity, materialize
+from jaxmc._core.bits import check_key, raw_key, subkey
+from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.estimate import count_dtype
+from jaxmc._core.gradients import refuse_gradient
+from jaxmc._core.prefix import compaction_slots, take
+from jaxmc._core.program import Program, trace_log_density
+from jaxmc._core.status import Status, first_failure
+from jaxmc._core.support import as_interval
+from jaxmc._core.variates import uniforms
+from jaxmc._core.weights import checked_peak
+from jaxmc.rejection.batch import NO_GRADIENT
+from jaxmc.rejection.hull import CAPACITY, NUM_STARTING, Envelope, Start, Tangents, find_start
+from jaxmc.rejection.loop import fill, place_accepted
+from jaxmc.rejection.result import RejectionResult, assemble, blank_unfilled
+from jaxmc.rejection.sampler import default_batch_size
+
+_NEW_PER_BATCH = 4
+_SEARCHED = 1024  # Proposals of each batch among which rejected points are sought.
+_SPARE_BATCHES = 256
+
+
+class _Progress(NamedTuple):
+    tangents: Tangents
+    filled: Array
+    batches: Array
+    accepted: Array
+    unused: Array
+    log_mass: Array  # Of the last envelope.
+    log_exposure: Array  # Of the sum over proposals of 1 / the envelope's mass.
+    status: Array
+    running: Array
+
+
+def adaptive_rejection_sample(
+    key: Array,
+    log_target: Callable[[Array], Any],
+    num_samples: int,
+    *,
+    lower: Any = -math.inf,
+    upper: Any = math.inf,
+    throw: bool = True,
+) -> RejectionResult:
+    """Exact draws of a scalar with a concave log-density (Gilks and Wild, 1992).
+
+    The envelope is made of up to 32 tangents, found by autodiff. It starts from points around the
+    mode and gains rejected points between batches. A point found above a tangent gives
+    `NOT_LOG_CONCAVE`. The result's `log_bound` is the log of the last envelope's integral.
+
+    >>> result = mc.adaptive_rejection_sample(jax.random.key(0), lambda x: -abs(x - 5), 100_000)
+    >>> print(f"{result.samples.mean():.1f} {result.acceptance_rate:.2f}")
+    5.0 1.00
+    """
+    check_key(key)
+    check_callable("log_target", log_target)
+    count = as_count("num_samples", num_samples)
+    interval = as_interval(lower, upper)
+    return _sample(key, Boxed(log_target), *interval, count=count, throw=throw)._finish(throw)
+
+
+@compiled
+def _sample(
+    key: Array, log_target: Boxed, lower: Array, upper: Array, *, count: int, throw: bool
+) -> RejectionResult:
+    inputs = trace_log_density("log_target", log_target, lower), lower, upper
+    program, lower, upper = lax.stop_gradient(inputs)
+
+    def log_density(x: Array) -> Array:
+        return program(x).astype(x.dtype)
+
+    start = find_start(log_density, lower, upper)
+    capacity = batch_capacity(1, program.largest_temporary)
+    size = max(default_batch_size(count, capacity), _NEW_PER_BATCH)
+    max_batches = 16 * count // size + _SPARE_BATCHES
+    zero, nothing = jnp.int32(0), jnp.full_like(lower, -jnp.inf)
+    state = _Progress(
+        start.tangents, zero + NUM_STARTING, zero, zero, zero + size, nothing, nothing,
+        start.status, start.status == Status.OK,
+    )
+
+    def step(state: _Progress, _: Array) -> tuple[_Progress, Array, Array]:
+        return _batch(raw_key(key), log_density, start, state, size, count, max_batches)
+
+    end, samples = fill(Program.trace("log_target", step, state, zero), state, count, capacity)
+    proposed = jnp.maximum(end.batches.astype(count_dtype(max_batches * size)) * size - end.unused, 0)
+    samples = blank_unfilled(samples, end.accepted, end.status, throw)
+    result = assemble(samples, end.accepted, proposed, end.log_mass, end.status, end.log_mass, throw)
+    # The envelope shrank along the way, so weigh each proposal by the envelope that it came from.
+    shift = jnp.log(proposed.astype(lower.dtype)) - end.log_exposure - end.log_mass
+    normalizer = result.log_normalizer._replace(value=result.log_normalizer.value + shift)
+    return refuse_gradient(result._replace(log_normalizer=normalizer), inputs, NO_GRADIENT)
+
+
+def _batch(
+    key: Array,
+    log_density: Callable[[Array], Array],
+    start: Start,
+    state: _Progress,
+    size: int,
+    wanted: int,
+    max_batches: int,
+) -> tuple[_Progress, Array, Array]:
+    tangents = state.tangents.sorted()
+    envelope = materialize(Envelope.over(tangents, start.first, start.last))
+    u = uniforms(subkey(key, state.batches), 3 * size, start.first.dtype)
+    which, where, test = materialize(u).reshape(3, size)
+    x, ceiling = envelope.draw(which, where, start.first, start.last)
+    log_ratio = materialize(jax.vmap(log_density)(x) - ceiling)
+    keep = jnp.log(test) < log_ratio
+    slots, accepted, used = place_accepted(keep, state.accepted, wanted, jnp.int32(size))
+
+    peak = checked_peak(log_ratio)
+    bent = tangents.are_exceeded(tangents.x, tangents.height, start.tolerance)
+    status = first_failure(
+        (jnp.isnan(peak), Status.NAN_DENSITY),
+        ((peak > start.tolerance) | bent, Status.NOT_LOG_CONCAVE),
+        ((accepted < wanted) & (state.batches + 1 >= max_batches), Status.BUDGET_EXHAUSTED),
+    )
+    searched = min(size, _SEARCHED)
+    refined, filled = _with_rejected(log_density, state, x[:searched], log_ratio[:searched], test[:searched])
+    exposure = jnp.logaddexp(state.log_exposure, jnp.log(used.astype(x.dtype)) - envelope.log_mass)
+    running = (status == Status.OK) & (accepted < wanted)
+    counts = filled, state.batches + 1, accepted, size - used
+    return _Progress(refined, *counts, envelope.log_mass, exposure, status, running), slots, x
+
+
+def _with_rejected(
+    log_density: Callable[[Array], Array], state: _Progress, x: Array, log_ratio: Array, test: Array
+) -> tuple[Tangents, Array]:
+    """The tangents, with some at rejected points written over spare entries."""
+    rejected = (jnp.log(test) >= log_ratio).reshape(_NEW_PER_BATCH, -1)
+    first = jnp.argmax(rejected, axis=1) + jnp.arange(_NEW_PER_BATCH) * rejected.shape[1]
+    found = jnp.any(rejected, axis=1)
+    new = Tangents.at(log_density, take(x, first), take(state.tangents, jnp.int32(0)))
+    slots, added = compaction_slots(found, state.filled, CAPACITY)
+    tangents = jax.tree.map(lambda old, part: old.at[slots].set(part, mode="drop"), state.tangents, new)
+    return tangents, jnp.minimum(state.filled + added, CAPACITY)

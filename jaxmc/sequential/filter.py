@@ -1,0 +1,289 @@
+"""The particle filter."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.arguments import (
+    as_array,
+    as_count,
+    as_scalar,
+    check_callable,
+    check_option,
+    is_number_list,
+    require,
+)
+from jaxmc._core.backend import materialize
+from jaxmc._core.bits import check_key, raw_key, subkey
+from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.gradients import score_term
+from jaxmc._core.prefix import take
+from jaxmc._core.program import trace_log_density
+from jaxmc._core.progress import check_progress, report_step
+from jaxmc._core.status import Checked, Status, blank_unless, first_failure, per_row
+from jaxmc._core.weights import effective_size, log_mean, scale_weights
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.derived import draw_each
+from jaxmc.distributions.product import as_distribution
+from jaxmc.distributions.ratio import difference, score_terms
+from jaxmc.importance.estimates import Groups
+from jaxmc.importance.offspring import SCHEMES
+from jaxmc.importance.resampling import choose_parents
+from jaxmc.importance.weighted import WeightedSample
+
+_LAG = 8  # Error bars of the last step group particles by an ancestor 8 to 16 steps back.
+
+
+class FilterResult(Checked):
+    """What a particle filter found.
+
+    Attributes:
+        log_likelihood: the log of an unbiased estimate of the observations' density.
+        means: the filtered mean of the state at each step.
+        ess: the effective sample size at each step, once its observation is weighed in.
+        resampled: whether the particles were resampled after each step; never after the last.
+        final: the last step's particles, as a `WeightedSample`.
+        failed_step: the first step at which every particle died or a weight was NaN, or -1.
+        status: compare with `Status`.
+    """
+
+    log_likelihood: Array
+    means: Any
+    ess: Array
+    resampled: Array
+    final: WeightedSample
+    failed_step: Array
+    status: Array
+
+    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+        where = f"at step {figure(self.failed_step):.0f}, "
+        if status == Status.ZERO_WEIGHTS:
+            return where + (
+                "every particle died: none can explain the observation. Use more particles, a "
+                "likelihood with heavier tails, or a guided proposal=."
+            )
+        return where + super()._explain(status, figure)
+
+
+class _Model(NamedTuple):
+    initial: Distribution
+    transition: Boxed
+    log_likelihood: Boxed
+    proposal: Boxed | None
+    log_priority: Boxed | None
+
+
+class _Cloud(NamedTuple):
+    particles: Any
+    log_weights: Array  # Their mean weight is 1, in expectation after a look-ahead.
+    lineage: tuple[Array, Array]  # Each particle's ancestor at the last two checkpoints.
+
+
+def particle_filter(
+    key: Array,
+    initial: Any,
+    transition: Callable[[Any, Array], Any],
+    log_likelihood: Callable[[Any, Any, Array], Any],
+    observations: Any,
+    num_particles: int,
+    *,
+    ess_threshold: Any = 0.5,
+    method: str = "systematic",
+    proposal: Callable[[Any, Any, Array], Any] | None = None,
+    log_priority: Callable[[Any, Any, Array], Any] | None = None,
+    throw: bool = True,
+    progress: bool = False,
+) -> FilterResult:
+    """Filter a state-space model (Gordon, Salmond and Smith, 1993), in one `scan`.
+
+    Args:
+        key: a JAX key.
+        initial: the distribution of state 0, which observation 0 sees.
+        transition: `transition(x, t)` is the distribution of state t, given state t - 1.
+        log_likelihood: `log_likelihood(x, y, t)` is the log-density of observation t.
+        observations: an array or pytree with the steps along the first axis. A step is skipped if
+            it is all NaN, or has a NaN that `log_likelihood` does not handle itself.
+        num_particles: how many particles.
+        ess_threshold: resample when the ESS falls below this share of them; 1 means always.
+        method: as in `resample_indices`.
+        proposal: `proposal(x, y, t)` is a distribution to draw state t from, guided by its
+            observation, in place of the transition.
+        log_priority: `log_priority(x, y, t)` looks ahead: it guesses the log-density of observation
+            t from state t - 1, and resampling favours the promising (Pitt and Shephard, 1999).
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        progress: show a tqdm bar.
+
+    >>> result = mc.particle_filter(
+    ...     jax.random.key(0),
+    ...     mc.Normal(0, 1),
+    ...     lambda x, t: mc.Normal(x, 1),
+    ...     lambda x, y, t: mc.Normal(x, 1).log_prob(y),
+    ...     [2.0, jnp.nan],
+    ...     100_000,
+    ... )
+    >>> print(f"{result.means[1]:.1f} {result.log_likelihood:.1f}")
+    1.0 -2.3
+    """
+    check_key(key)
+    check_option("method", method, SCHEMES)
+    functions = {"transition": transition, "log_likelihood": log_likelihood}
+    optional = {"proposal": proposal, "log_priority": log_priority}
+    for name, function in (functions | {n: f for n, f in optional.items() if f is not None}).items():
+        check_callable(name, function)
+    boxes = (None if f is None else Boxed(f) for f in (functions | optional).values())
+    model = _Model(as_distribution("initial", initial), *boxes)  # type: ignore[arg-type]
+    data = jax.tree.map(lambda y: as_array("observations", y), observations, is_leaf=is_number_list)
+    lengths = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(data)}
+    if len(lengths) != 1 or 0 in lengths:
+        raise ValueError(f"observations must share a first axis of steps; got lengths {lengths}.")
+    threshold = as_scalar("ess_threshold", ess_threshold)
+    threshold = require("ess_threshold", "from 0 to 1", lambda x: (x >= 0) & (x <= 1), threshold)
+    return _particle_filter(
+        key,
+        model,
+        data,
+        threshold,
+        size=as_count("num_particles", num_particles),
+        method=method,
+        throw=throw,
+        progress=check_progress(progress),
+    )._finish(throw)
+
+
+@compiled
+def _particle_filter(
+    key: Array,
+    model: _Model,
+    observations: Any,
+    threshold: Array,
+    *,
+    size: int,
+    method: str,
+    throw: bool,
+    progress: bool,
+) -> FilterResult:
+    key, steps = raw_key(key), len(jax.tree.leaves(observations)[0])
+    own = lax.iota(jnp.int32, size)
+    particles = _widened(model, model.initial._draw(subkey(key, 0), size))
+    y, skip = _prepare(model, particles, take(observations, jnp.int32(0)), jnp.int32(0))
+    log_weights = _weigh(model, particles, y, jnp.int32(0), skip) + score_terms(model.initial, particles)
+    cloud, first = _summarise(_Cloud(particles, log_weights, (own, own)))
+
+    def step(carry: tuple[_Cloud, Array], inputs: tuple[Array, Any]) -> tuple[Any, Any]:
+        (cloud, ess), (t, y) = carry, inputs
+        y, skip = _prepare(model, cloud.particles, y, t)
+        bonus = None
+        if model.log_priority is not None:
+            bonus = lax.stop_gradient(_each("log_priority", model.log_priority, cloud.particles, y, t, skip))
+            ess = effective_size(scale_weights(cloud.log_weights + bonus).weights)
+        due = (ess < threshold * size) | (threshold >= 1)
+        cloud = lax.cond(due, lambda: _resample(subkey(key, 2 * t), cloud, bonus, method), lambda: cloud)
+        particles, correction = _advance(subkey(key, 2 * t + 1), model, cloud.particles, y, t, skip)
+        log_weights = cloud.log_weights + (correction + _weigh(model, particles, y, t, skip))
+        log_weights = jnp.where(cloud.log_weights == -jnp.inf, -jnp.inf, log_weights)
+        lineage = lax.cond(t % _LAG == 0, lambda: (cloud.lineage[1], own), lambda: cloud.lineage)
+        cloud, summary = _summarise(_Cloud(particles, log_weights.astype(ess.dtype), lineage))
+        if progress:
+            report_step("particle_filter", t + 1, steps)
+        return (cloud, summary[2]), (summary, due)
+
+    later = jnp.arange(1, steps, dtype=jnp.int32), jax.tree.map(lambda y: y[1:], observations)
+    (cloud, _), (summaries, resampled) = lax.scan(step, (cloud, first[2]), later)
+    increments, means, ess, statuses = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, summaries)
+
+    failures = statuses != Status.OK
+    failed_step = jnp.where(jnp.any(failures), jnp.argmax(failures), -1).astype(jnp.int32)
+    status = first_failure((jnp.isnan(threshold), Status.NAN_DENSITY), (failed_step >= 0, statuses[failed_step]))
+    ok = status == Status.OK
+    total = jnp.where(ok, jnp.sum(increments), jnp.where((status == Status.ZERO_WEIGHTS) & (not throw), -jnp.inf, jnp.nan))
+    valid = ok | ((lax.iota(jnp.int32, steps) < failed_step) & (not throw))
+    final = WeightedSample(blank_unless(ok, cloud.particles), cloud.log_weights + total)._replace(
+        _groups=Groups(cloud.lineage[0], size), _normalizer_stderr=jnp.full_like(total, jnp.nan)
+    )
+    means, ess = blank_unless(valid, (means, ess))
+    return FilterResult(total, means, ess, jnp.append(resampled, False), final, failed_step, status)
+
+
+def _given(name: str, function: Boxed, *arguments: Any) -> Callable[[Any], Distribution]:
+    return lambda x: as_distribution(f"what {name} returns", function(x, *arguments))
+
+
+def _widened(model: _Model, particles: Any) -> Any:
+    """The first particles in the types that the transition gives, which a scan must keep."""
+    given = _given("transition", model.transition, jnp.int32(1))
+    later = jax.eval_shape(lambda x: draw_each(jnp.zeros(2, jnp.uint32), given, x), particles)
+    shapes = [jax.tree.map(lambda leaf: str(leaf.shape[1:]), tree) for tree in (particles, later)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"transition must keep the shape of a state, {shapes[0]}; got {shapes[1]}.")
+    return jax.tree.map(lambda x, like: x.astype(jnp.result_type(x, like)), particles, later)
+
+
+def _prepare(model: _Model, particles: Any, y: Any, t: Array) -> tuple[Any, Array]:
+    """Whether the observation is missing, and then a stand-in that keeps NaN out of gradients."""
+    gaps = jnp.concatenate([jnp.isnan(leaf).ravel() for leaf in jax.tree.leaves(y)])
+    skip = jnp.all(gaps)
+    if gaps.size > 1:
+        one = jax.tree.map(lambda leaf: leaf[:1], particles)
+        skip |= jnp.any(gaps) & jnp.isnan(_weigh(model, one, y, t, jnp.array(False))[0])
+    return jax.tree.map(lambda leaf: jnp.where(skip & jnp.isnan(leaf), 1, leaf).astype(leaf.dtype), y), skip
+
+
+def _each(name: str, function: Boxed, particles: Any, y: Any, t: Array, skip: Array) -> Array:
+    def one(x: Any) -> Array:
+        return trace_log_density(name, lambda x: function(x, y, t), x)(x)
+
+    return jnp.where(skip, 0, jax.vmap(one)(particles))
+
+
+def _weigh(model: _Model, particles: Any, y: Any, t: Array, skip: Array) -> Array:
+    return _each("log_likelihood", model.log_likelihood, particles, y, t, skip)
+
+
+def _advance(key: Array, model: _Model, old: Any, y: Any, t: Array, skip: Array) -> tuple[Any, Array]:
+    """The next states, and the log weight that corrects for how they were drawn."""
+    prior = _given("transition", model.transition, t)
+
+    def draw(given: Callable[[Any], Distribution]) -> tuple[Any, Array]:
+        new = jax.tree.map(lambda x, like: x.astype(like.dtype), draw_each(key, given, old), old)
+        new = materialize(new)
+
+        def correction(x: Any, successor: Any) -> Array:
+            score = score_term(given(x)._score(successor))
+            if given is prior:
+                return score
+            return score + difference(prior(x)._log_prob(successor), given(x)._log_prob(successor))
+
+        return new, jax.vmap(correction)(old, new).astype(jnp.result_type(float))
+
+    if model.proposal is None:
+        return draw(prior)
+    guided = _given("proposal", model.proposal, y, t)
+    return lax.cond(skip, lambda: draw(prior), lambda: draw(guided))
+
+
+def _resample(key: Array, cloud: _Cloud, bonus: Array | None, method: str) -> _Cloud:
+    priority = cloud.log_weights if bonus is None else cloud.log_weights + bonus
+    scaled = scale_weights(lax.stop_gradient(priority))
+    parents = choose_parents(key, scaled, len(priority), method)
+    log_weights = score_term(take(cloud.log_weights, parents))
+    if bonus is not None:
+        log_weights += (log_mean(scaled) - take(bonus, parents)).astype(log_weights.dtype)
+    return _Cloud(take(cloud.particles, parents), log_weights, take(cloud.lineage, parents))
+
+
+def _summarise(cloud: _Cloud) -> tuple[_Cloud, tuple[Array, Any, Array, Array]]:
+    """The cloud with a mean weight of 1, and the step's log-likelihood, mean, ESS and status."""
+    log_weights = materialize(cloud.log_weights)
+    scaled = scale_weights(log_weights)
+    weights = materialize(scaled.weights)
+    increment, total = log_mean(scaled._replace(weights=weights)), jnp.sum(weights)
+
+    def mean(x: Array) -> Array:
+        return jnp.sum(per_row(weights, x) * jnp.where(per_row(weights, x) > 0, x, 0), axis=0) / total
+
+    log_weights = jnp.where(scaled.status == Status.OK, log_weights - increment, 0)
+    summary = increment, jax.tree.map(mean, cloud.particles), effective_size(weights), scaled.status
+    return cloud._replace(log_weights=log_weights), summary

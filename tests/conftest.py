@@ -1,0 +1,32 @@
+import jax
+import pytest
+
+from jaxmc._core import compilation
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def branch(request, monkeypatch):
+    """Run on the CPU with the core primitives' branch for either platform."""
+    if request.param == "gpu":
+        forget_programs()
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+    yield
+    if request.param == "gpu":
+        forget_programs()
+
+
+def forget_programs():
+    compilation._program.cache_clear()
+    jax.clear_caches()

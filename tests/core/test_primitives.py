@@ -1,0 +1,92 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxmc._core import bits, fixed_point, prefix, retry, search, variates
+from tests.checks import follows, follows_counts
+
+RAW = np.array([1, 2], np.uint32)
+
+
+def test_philox_matches_the_published_vectors():
+    def hashed(word):
+        words = np.full(4, word, np.uint32)
+        return [int(x) for x in jax.jit(bits.philox)(words[:2], tuple(words))]
+
+    assert hashed(0) == [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]
+    assert hashed(0xFFFFFFFF) == [0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD]
+    assert jax.jit(bits.subkey)(np.zeros(2, np.uint32), 0).tolist() == [0xFF1DAE59, 0x6CD10DF2]
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "philox4x32"])
+def test_neighbouring_seeds_of_any_key_type_give_independent_streams(impl):
+    def draw(seed):
+        return variates.uniforms(bits.raw_key(jax.random.key(seed, impl=impl)), 4, jnp.float32)
+
+    u = np.asarray(jax.jit(jax.vmap(draw))(jnp.arange(50_000)))
+    assert follows(u, stats.uniform.cdf)
+    assert abs(np.corrcoef(u[1:, 0], u[:-1, 0])[0, 1]) < 4.5 / len(u) ** 0.5
+
+
+def test_the_extreme_words_give_uniforms_strictly_inside_with_32_bits():
+    u = variates.unit_float(np.array([0, 1, 2**32 - 1], np.uint32), jnp.float32)
+    assert u.tolist() == [2.0**-33, 3 * 2.0**-33, 1 - 2.0**-24]
+
+
+def test_the_checks_reject_slightly_wrong_laws():
+    rng = np.random.default_rng(0)
+    assert not follows(rng.normal(0, 1.04, 200_000), stats.norm.cdf)
+    assert not follows_counts(rng.poisson(30.15, 200_000), stats.poisson(30).cdf)
+
+
+def test_prefix_sum_compaction_and_retries_on_each_branch(branch):
+    rng = np.random.default_rng(0)
+    words = [rng.integers(0, 2**32, size, dtype=np.uint32) for size in (1, 16, 17, 5000)]
+    for values, sums in zip(words, jax.jit(lambda w: [*map(prefix.prefix_sum, w)])(words), strict=True):
+        np.testing.assert_array_equal(sums, np.cumsum(values, dtype=np.uint32))
+
+    @jax.jit
+    def compact(keep, rows):
+        slots, kept = prefix.compaction_slots(keep, 3, 200)
+        empty = jax.tree.map(lambda x: jnp.zeros((201, *x.shape[1:])), rows)
+        return prefix.write_rows(empty, slots, rows), kept
+
+    rows = rng.random(1000, np.float32), rng.random((1000, 9), np.float32)
+    for rate in (0, 0.1, 1):
+        keep = rng.random(1000) < rate
+        written, kept = compact(keep, rows)
+        assert kept == keep.sum()
+        for got, source in zip(written, rows, strict=True):
+            np.testing.assert_array_equal(got[3 : min(3 + kept, 200)], source[keep][:197])
+
+    def count_visits(visits, entries, _):
+        visits = visits.at[entries].add(1)
+        return visits, visits[entries] < jnp.append(needed, 0)[entries]
+
+    needed = rng.geometric(0.3, 500) - 1
+    run = jax.jit(lambda: retry.retry_pending(count_visits, jnp.zeros(501, int), needed > 0, [64, 4]))
+    np.testing.assert_array_equal(run()[:500], needed)
+
+
+def test_cumulative_positions_are_monotone_exact_and_still_at_zero_weights():
+    rng = np.random.default_rng(0)
+    positions = jax.jit(fixed_point.cumulative_positions)
+    for spread, total in [(0, 3000), (1, 1), (5, 2**24 + 3), (30, 2**30)]:
+        weights = np.exp(spread * (rng.normal(size=3000) - 4)) * (rng.random(3000) < 0.7)
+        weights = (weights / weights.max()).astype(np.float32)
+        whole, fraction = (np.asarray(x, np.int64) for x in positions(weights, total))
+        steps = np.diff((whole << 32) + fraction, prepend=0)
+        assert steps.sum() == total << 32 and steps.min() >= 0 and not steps[weights == 0].any()
+        expected = weights.astype(float) / weights.sum(dtype=float) * total
+        np.testing.assert_allclose(steps / 2**32, expected, rtol=3e-7, atol=1e-9 + 1e-12 * total)
+
+
+def test_merge_ranks_agree_with_searchsorted_under_ties():
+    rng = np.random.default_rng(0)
+    a, b = np.sort(rng.integers(0, 60, (2, 101)), axis=1)
+    fixed = [fixed_point.Fixed((x // 4).astype(np.int32), (x % 4).astype(np.uint32)) for x in (a, b)]
+    in_b, in_a = jax.jit(search.merge_ranks)(*jax.tree.map(jnp.asarray, fixed))
+    np.testing.assert_array_equal(in_b, np.searchsorted(b, a, "right"))
+    np.testing.assert_array_equal(in_a, np.searchsorted(a, b, "left"))

@@ -1,0 +1,78 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy import stats as jax_stats
+from scipy import stats
+from statsmodels.datasets import nile
+
+import jaxmc as mc
+from tests.checks import KEY, assert_mean, keys, raises_status
+
+FLOWS = nile.load().data["volume"]
+GAPS = np.where(np.isin(np.arange(100), [0, 20, 21, 22, 99]), np.nan, FLOWS)
+NOISE, DRIFT = 15099**0.5, 1469.1**0.5
+
+
+def kalman(flows, drift=DRIFT):
+    mean, variance, total, means = 1000.0, 300.0**2, 0.0, []
+    for y in flows:
+        if not np.isnan(y):
+            total += stats.norm.logpdf(y, mean, (variance + NOISE**2) ** 0.5)
+            gain = variance / (variance + NOISE**2)
+            mean, variance = mean + gain * (y - mean), variance * (1 - gain)
+        means.append(mean)
+        variance += drift**2
+    return total, np.array(means)
+
+
+def walk(x, t):
+    return mc.Normal(x, DRIFT)
+
+
+def log_likelihood(x, y, t):
+    return jax_stats.norm.logpdf(y, x, NOISE)
+
+
+def test_the_nile_likelihood_with_and_without_gaps():
+    assert kalman(FLOWS)[0] == pytest.approx(-639.2566, abs=1e-4)
+    for flows in (FLOWS, GAPS):
+        result = mc.particle_filter(KEY, mc.Normal(1000, 300), walk, log_likelihood, flows, 50_000)
+        exact, means = kalman(flows)
+        assert result.log_likelihood == pytest.approx(exact, abs=0.2)
+        np.testing.assert_allclose(result.means, means, atol=7)
+        np.testing.assert_array_equal(result.resampled[:-1], result.ess[:-1] < 25_000)
+        assert 10 < result.resampled.sum() < 50
+    with raises_status(mc.Status.ZERO_WEIGHTS, "step 37"):
+        impossible = np.where(np.arange(100) == 37, np.inf, FLOWS)
+        mc.particle_filter(KEY, mc.Normal(1000, 300), walk, log_likelihood, impossible, 50_000)
+
+
+def test_guided_look_ahead_filters_of_pytrees_are_unbiased():
+    gain = DRIFT**2 / (DRIFT**2 + NOISE**2)
+    run = lambda key: mc.particle_filter(
+        key,
+        {"level": mc.Normal(1000, 300)},
+        lambda x, t: {"level": walk(x["level"], t)},
+        lambda x, y, t: log_likelihood(x["level"], y, t),
+        GAPS[:40],
+        100,
+        ess_threshold=0.8,
+        method="stratified",
+        proposal=lambda x, y, t: {"level": mc.Normal(x["level"] + gain * (y - x["level"]), DRIFT)},
+        log_priority=lambda x, y, t: jax_stats.norm.logpdf(y, x["level"], 150),
+    )
+    result = jax.jit(jax.vmap(run))(keys(1500)).check()
+    assert_mean(np.exp(result.log_likelihood - kalman(GAPS[:40])[0]), 1)
+
+
+def test_likelihoods_and_their_gradients_under_vmap_over_parameters():
+    def likelihood(drift, key):
+        step = lambda x, t: mc.Normal(x, drift)
+        return mc.particle_filter(key, mc.Normal(1000, 300), step, log_likelihood, GAPS[:25], 4000).log_likelihood
+
+    drifts = np.repeat([20.0, 90.0], 40)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(likelihood)))(drifts, keys(80))
+    for drift in (20, 90):
+        assert_mean(values[drifts == drift], kalman(GAPS[:25], drift)[0])
+        assert_mean(slopes[drifts == drift], kalman(GAPS[:25], drift + 0.5)[0] - kalman(GAPS[:25], drift - 0.5)[0])
