@@ -6,7 +6,15 @@ import importlib
 import jax
 from speed.harness import HEADER, device_name, measure
 
-TOPICS = ("rejection", "resampling", "variates", "weights", "integration", "inversion", "sequential")
+TOPICS = (
+    "rejection",
+    "resampling",
+    "variates",
+    "weights",
+    "integration",
+    "inversion",
+    "sequential",
+)
 
 
 def main() -> None:

@@ -54,7 +54,13 @@ def set_up_job(count: int = 1000, stride: int = 10) -> Job:
         Peer("SciPy PINV, default accuracy", lambda _: loop(1e-10), 10, 1 / stride),
         Peer("SciPy PINV, equal accuracy", lambda _: loop(1e-6), 10, 1 / stride),
     ]
-    return Job("`numerical_inverse`, 1,000 set-ups under `vmap`", count, lambda _: ours(powers), peers, is_right)
+    return Job(
+        "`numerical_inverse`, 1,000 set-ups under `vmap`",
+        count,
+        lambda _: ours(powers),
+        peers,
+        is_right,
+    )
 
 
 def jobs() -> Iterator[Job]:

@@ -99,7 +99,9 @@ def gaussian_job(count: int = 2000, dim: int = 100, ratio: float = 1.05) -> Job:
     return Job(
         "rejection, Gaussian, 100 dimensions, ratio 1.05",
         count,
-        lambda key: mc.rejection_sample(key, log_target, proposal, count, log_bound=log_bound).samples,
+        lambda key: (
+            mc.rejection_sample(key, log_target, proposal, count, log_bound=log_bound).samples
+        ),
         [Peer("chunked NumPy", lambda _: in_chunks(chunk, (count, dim)), 1.5)],
         has_moments(0, 1),
     )

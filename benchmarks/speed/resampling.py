@@ -74,7 +74,9 @@ def method_jobs(method: str, large: int = 2**20, small: int = 1000, steps: int =
 
     @jax.jit
     def blackjax(key: Array, log_weights: Array) -> Array:
-        return getattr(blackjax_resampling, method)(key, jax.nn.softmax(log_weights), len(log_weights))
+        return getattr(blackjax_resampling, method)(
+            key, jax.nn.softmax(log_weights), len(log_weights)
+        )
 
     def in_scan(resample: Callable[[Array, Array], Array]) -> Any:
         def step(shift: Array, key: Array) -> tuple[Array, Array]:

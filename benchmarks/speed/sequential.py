@@ -61,7 +61,10 @@ def filter_job(size: int) -> Job:
         return increments.sum(), means, sizes
 
     def by_numpy(_: Array) -> Any:
-        x, log_weights = 1000 + 300 * RNG.standard_normal(size, np.float32), np.zeros(size, np.float32)
+        x, log_weights = (
+            1000 + 300 * RNG.standard_normal(size, np.float32),
+            np.zeros(size, np.float32),
+        )
         total, means, sizes = -len(FLOWS) * math.log(NOISE * (2 * math.pi) ** 0.5), [], []
         for y in FLOWS:
             log_weights -= (x - y) ** 2 * (0.5 / NOISE**2)
@@ -126,19 +129,30 @@ def smc_job(size: int = 2048) -> Job:
                 mean = state.weights @ state.particles
                 cov = jnp.cov(state.particles.T, aweights=state.weights)
                 sampler = blackjax.adaptive_tempered_smc(
-                    log_prior, log_data, kernel(mean, cov), init, {}, resampling.systematic, 0.7, num_mcmc_steps=moves
+                    log_prior,
+                    log_data,
+                    kernel(mean, cov),
+                    init,
+                    {},
+                    resampling.systematic,
+                    0.7,
+                    num_mcmc_steps=moves,
                 )
                 state, info = sampler.step(own, state)
                 return key, state, log_z + info.log_likelihood_increment
 
             first, key = jax.random.split(key)
             start = blackjax.adaptive_tempered_smc.init(10 * jax.random.normal(first, (size, dim)))
-            return jax.lax.while_loop(lambda c: c[1].tempering_param < 1, step, (key, start, 0.0))[2]
+            return jax.lax.while_loop(lambda c: c[1].tempering_param < 1, step, (key, start, 0.0))[
+                2
+            ]
 
         return run
 
     def hmc(_: Array, cov: Array) -> Any:
-        return lambda key, state, density: blackjax.hmc.build_kernel()(key, state, density, 0.5, cov, 3)
+        return lambda key, state, density: blackjax.hmc.build_kernel()(
+            key, state, density, 0.5, cov, 3
+        )
 
     def random_walk(_: Array, cov: Array) -> Any:
         noise = blackjax.mcmc.random_walk.normal(2.38 / dim**0.5 * jnp.linalg.cholesky(cov))

@@ -83,11 +83,46 @@ def jobs() -> Iterator[Job]:
     varied = shapes.mean(), (shapes.mean() + shapes.var()) ** 0.5
     table = [
         ("normal", "normal", (), lambda: RNG.standard_normal(COUNT, single), (2, None), (0, 1)),
-        ("gamma(2.5)", "gamma", (2.5,), lambda: RNG.standard_gamma(2.5, COUNT, single), (1.5, 30), (2.5, 2.5**0.5)),
-        ("gamma, a shape per entry", "gamma", (jax.device_put(shapes),), lambda: RNG.standard_gamma(shapes, dtype=single), (1.5, 30), varied),
-        ("beta(2.7, 6.3)", "beta", (2.7, 6.3), lambda: RNG.beta(2.7, 6.3, COUNT), (1.5, None), (0.3, 0.021**0.5)),
-        ("Poisson(30)", "poisson", (30.0,), lambda: RNG.poisson(30, COUNT), (1.2, None), (30, 30**0.5)),
-        ("binomial(100, 0.3)", "binomial", (100.0, 0.3), lambda: RNG.binomial(100, 0.3, COUNT), (1.2, None), (30, 21**0.5)),
+        (
+            "gamma(2.5)",
+            "gamma",
+            (2.5,),
+            lambda: RNG.standard_gamma(2.5, COUNT, single),
+            (1.5, 30),
+            (2.5, 2.5**0.5),
+        ),
+        (
+            "gamma, a shape per entry",
+            "gamma",
+            (jax.device_put(shapes),),
+            lambda: RNG.standard_gamma(shapes, dtype=single),
+            (1.5, 30),
+            varied,
+        ),
+        (
+            "beta(2.7, 6.3)",
+            "beta",
+            (2.7, 6.3),
+            lambda: RNG.beta(2.7, 6.3, COUNT),
+            (1.5, None),
+            (0.3, 0.021**0.5),
+        ),
+        (
+            "Poisson(30)",
+            "poisson",
+            (30.0,),
+            lambda: RNG.poisson(30, COUNT),
+            (1.2, None),
+            (30, 30**0.5),
+        ),
+        (
+            "binomial(100, 0.3)",
+            "binomial",
+            (100.0, 0.3),
+            lambda: RNG.binomial(100, 0.3, COUNT),
+            (1.2, None),
+            (30, 21**0.5),
+        ),
     ]
     yield from (large_job(*row) for row in table)
     yield categorical_job()

@@ -19,7 +19,9 @@ def psis_job(name: str, shape: tuple[int, ...], ours: Any) -> Job:
     device = jax.device_put(host)
     expected = np.asarray(arviz.psislw(host.astype(float))[1])
     peer = Peer("ArviZ", lambda _: arviz.psislw(host), 4)
-    return Job(name, host.size, lambda _: ours(device), [peer], lambda r: near(r[1], expected, 1e-3))
+    return Job(
+        name, host.size, lambda _: ours(device), [peer], lambda r: near(r[1], expected, 1e-3)
+    )
 
 
 def jobs() -> Iterator[Job]:

@@ -84,7 +84,9 @@ def as_floats(**named: Any) -> list[Any]:
 def as_scalar(name: str, value: Any) -> Any:
     (array,) = as_floats(**{name: value})
     if array.ndim:
-        raise ValueError(f"{name} must be a scalar; got shape {array.shape}. Use jax.vmap for many.")
+        raise ValueError(
+            f"{name} must be a scalar; got shape {array.shape}. Use jax.vmap for many."
+        )
     return array
 
 

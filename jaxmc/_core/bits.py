@@ -1,8 +1,8 @@
 """Random words from any JAX key.
 
-Inside the library a key is two raw uint32 words. Words come from Philox4x32-10 and child keys from
-Philox2x32-10 (Salmon, Moraes, Dror and Shaw, 2011), written as plain element-wise operations that
-XLA vectorises.
+Inside the library a key is two raw uint32 words. Words come from Threefry2x32-20 (Salmon, Moraes,
+Dror and Shaw, 2011), JAX's own default, but unrolled: on a CPU, JAX runs it as a slow rolled loop.
+Philox is no faster here, and its `lax.mulhi` does not compile for several devices on JAX 0.10.
 """
 
 from collections.abc import Sequence
@@ -15,12 +15,12 @@ from jax import Array, lax
 
 from jaxmc._core.backend import materialize
 
-_ROUNDS = 10
-_MULTIPLIERS = (np.uint32(0xD2511F53), np.uint32(0xCD9E8D57))
-_PAIR_MULTIPLIER = np.uint32(0xD256D193)
-_KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
-# Keeps our counters apart from those that `jax.random` uses on a Philox key.
-_STREAM_TAG = np.uint32(0x6A786D63)
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+# A child key is hashed again before anything is drawn from it, so it needs only full diffusion.
+_WORD_ROUNDS, _KEY_ROUNDS = 20, 12
+# High counter words that keep our two uses of a key apart from each other and from `jax.random`'s.
+_WORD_TAG, _KEY_TAG = np.uint32(0x6A786D63), np.uint32(0x6B657973)
 
 
 def check_key(key: Any) -> None:
@@ -54,13 +54,13 @@ def raw_key(key: Array) -> Array:
 
 def subkey(key: Array, index: int | Array) -> Array:
     """Child number `index` of a raw key, independent of its parent and its siblings."""
-    left, right = key[0], key[1]
-    tweak = np.uint32(index) if isinstance(index, int) else index.astype(jnp.uint32)
-    for step in range(_ROUNDS):
-        round_key = lax.add(tweak, _key_step(0, step))
-        mixed = lax.bitwise_xor(lax.mulhi(_PAIR_MULTIPLIER, left), right)
-        left, right = lax.bitwise_xor(mixed, round_key), lax.mul(_PAIR_MULTIPLIER, left)
-    return interleave([left, right])
+    counter = np.uint32(index) if isinstance(index, int) else index.astype(jnp.uint32)
+    return _child(key, counter)
+
+
+@jax.jit
+def _child(key: Array, counter: Array) -> Array:
+    return interleave(threefry(key, counter, _KEY_TAG, _KEY_ROUNDS))
 
 
 def split(key: Array, count: int) -> Array:
@@ -68,33 +68,41 @@ def split(key: Array, count: int) -> Array:
     return jax.vmap(subkey, (None, 0))(key, lax.iota(jnp.uint32, count))
 
 
-def typed_key(key: Array, impl: str = "philox4x32") -> Array:
-    """A raw key as a JAX key, for code outside the library."""
-    return jax.random.wrap_key_data(key, impl=impl)
+def typed_key(key: Array, *, default_kind: bool = False) -> Array:
+    """A raw key as a JAX key, for code outside the library. Philox is JAX's fast kind on a CPU."""
+    fast = not default_kind and jax.device_count() == 1
+    return jax.random.wrap_key_data(key, impl="philox4x32" if fast else "threefry2x32")
 
 
-def philox(key: Array, counter: Sequence[Array]) -> tuple[Array, Array, Array, Array]:
-    """Philox4x32-10 of four counter words."""
-    x0, x1, x2, x3 = counter
-    key0, key1 = key[0], key[1]
-    xor = lax.bitwise_xor
-    for step in range(_ROUNDS):
-        x0, x1, x2, x3 = (
-            xor(xor(lax.mulhi(_MULTIPLIERS[1], x2), x1), lax.add(key0, _key_step(0, step))),
-            lax.mul(_MULTIPLIERS[1], x2),
-            xor(xor(lax.mulhi(_MULTIPLIERS[0], x0), x3), lax.add(key1, _key_step(1, step))),
-            lax.mul(_MULTIPLIERS[0], x0),
-        )
-    return x0, x1, x2, x3
+def threefry(key: Array, left: Array, right: Any, rounds: int) -> tuple[Array, Array]:
+    schedule = key[0], key[1], key[0] ^ key[1] ^ _PARITY
+    left, right = lax.add(left, schedule[0]), lax.broadcast(lax.add(right, schedule[1]), left.shape)
+    for step in range(rounds):
+        shift = _ROTATIONS[step % 8]
+        left = lax.add(left, right)
+        high = lax.shift_left(right, np.uint32(shift))
+        low = lax.shift_right_logical(right, np.uint32(32 - shift))
+        right = lax.bitwise_xor(lax.bitwise_or(high, low), left)
+        if step % 4 == 3:
+            turn = step // 4 + 1
+            left = lax.add(left, schedule[turn % 3])
+            right = lax.add(lax.add(right, schedule[(turn + 1) % 3]), np.uint32(turn))
+    return left, right
 
 
 @jax.jit(static_argnums=1)
 def random_words(key: Array, count: int) -> Array:
     """`count` independent uint32 words from a raw key."""
-    index = lax.iota(jnp.uint32, -(-count // 4))
-    zero = jnp.zeros_like(index)
-    words = philox(key, (index, zero, zero, zero + _STREAM_TAG))
+    words = threefry(key, lax.iota(jnp.uint32, -(-count // 2)), _WORD_TAG, _WORD_ROUNDS)
     return materialize(interleave(words)).reshape(-1)[:count]
+
+
+def high_product(a: Any, b: Any) -> Array:
+    """The high word of the product of two uint32 words, from their halves."""
+    a, b = jnp.asarray(a), jnp.asarray(b)
+    a_high, a_low, b_high, b_low = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
+    middle = a_high * b_low + ((a_low * b_low) >> 16)
+    return a_high * b_high + (middle >> 16) + ((a_low * b_high + (middle & 0xFFFF)) >> 16)
 
 
 def interleave(columns: Sequence[Array]) -> Array:
@@ -110,7 +118,3 @@ def interleave(columns: Sequence[Array]) -> Array:
         is_here = lax.broadcast_in_dim(np.arange(len(columns)) == number, shape, (len(shape) - 1,))
         result = lax.select(is_here, column, result)
     return result
-
-
-def _key_step(word: int, step: int) -> np.uint32:
-    return np.uint32(_KEY_STEPS[word] * step % 2**32)

@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import AxisType
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -24,9 +24,11 @@ class _Constant:
         owner = value.__self__ if inspect.ismethod(value) else value
         plain = inspect.isroutine(owner) or inspect.isclass(owner) or inspect.ismodule(owner)
         # Holding the attributes keeps their ids from being reused. Private ones are often caches.
-        self.attributes = [] if plain else [
-            item for name, item in getattr(owner, "__dict__", {}).items() if name[:1] != "_"
-        ]
+        self.attributes = (
+            []
+            if plain
+            else [item for name, item in getattr(owner, "__dict__", {}).items() if name[:1] != "_"]
+        )
         self.identity = (_identify(value), *map(_identify, self.attributes))
 
     def __hash__(self) -> int:
@@ -60,7 +62,10 @@ class Boxed:
         traced = [isinstance(x, jax.Array | np.ndarray | np.floating | float) for x in leaves]
         pairs = list(zip(leaves, traced, strict=True))
         self._arrays = [leaf for leaf, is_array in pairs if is_array]
-        self._rest = structure, tuple(_TRACED if is_array else _Constant(x) for x, is_array in pairs)
+        self._rest = (
+            structure,
+            tuple(_TRACED if is_array else _Constant(x) for x, is_array in pairs),
+        )
 
     def open(self) -> Any:
         structure, slots = self._rest
@@ -106,7 +111,7 @@ def _program(kernel: Callable[..., Any], structure: Any, options: Any) -> Callab
         return kernel(*jax.tree.unflatten(structure, leaves), **dict(options))
 
     def run(*leaves: Any) -> Any:
-        return _with_automatic_axes(plain, leaves, dict(options).get("mesh"))
+        return _with_automatic_axes(plain, leaves, dict(options))
 
     run.__name__ = kernel.__name__.lstrip("_")
     return jax.jit(run)
@@ -117,10 +122,32 @@ def automatic(mesh: Any) -> Any:
     return mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
-def _with_automatic_axes(function: Callable[..., Any], leaves: Any, mesh: Any) -> Any:
-    """Kernels leave sharding to the compiler, so lift explicit axes while one is traced."""
-    found = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)]
-    explicit = next((m for m in found if AxisType.Explicit in m.axis_types), None)
+def _with_automatic_axes(function: Callable[..., Any], leaves: Any, options: dict[str, Any]) -> Any:
+    """Kernels leave sharding to the compiler, so lift any explicit axes while one is traced.
+
+    On the way out, an array is split by rows if it is as long as a split input or as the request.
+    """
+    types = [jax.typeof(leaf) for leaf in leaves]
+    meshes = [jax.sharding.get_abstract_mesh(), *(each.sharding.mesh for each in types)]
+    explicit = next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
     if explicit is None:
         return function(*leaves)
-    return function(*leaves)
+    splits = {
+        each.shape[0]: each.sharding.spec[0]
+        for each in types
+        if each.shape and each.sharding.spec[0]
+    }
+    if options.get("mesh") is not None:
+        splits[options["count"]] = explicit.axis_names
+
+    def restored(leaf: Any) -> Any:
+        axes = splits.get(leaf.shape[0]) if leaf.ndim else None
+        return jax.sharding.reshard(
+            leaf, NamedSharding(explicit, PartitionSpec(*[axes] * bool(axes)))
+        )
+
+    lifted = automatic(explicit)
+    with jax.sharding.use_abstract_mesh(lifted):
+        results = function(*jax.sharding.reshard(leaves, NamedSharding(lifted, PartitionSpec())))
+    with jax.sharding.use_abstract_mesh(explicit):
+        return jax.tree.map(restored, results)

@@ -78,7 +78,9 @@ def running_sum_across(x: Fixed, devices: Devices) -> tuple[Fixed, Fixed]:
     return add(sums, before), Fixed(totals.whole[-1], totals.fraction[-1])
 
 
-def cumulative_positions(weights: Array, total: Array | int, devices: Devices = ONE_DEVICE) -> Fixed:
+def cumulative_positions(
+    weights: Array, total: Array | int, devices: Devices = ONE_DEVICE
+) -> Fixed:
     """Running sums of non-negative `weights`, scaled to end at exactly `total`."""
     dtype, goal = weights.dtype, integer(total)
     scale = total * _UNDERSHOOT / devices.sum(jnp.sum(weights))

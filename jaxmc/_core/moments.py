@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.prefix import take
+from jaxmc._core.backend import materialize
 from jaxmc._core.weights import checked_peak
 
 
@@ -37,15 +37,17 @@ class Moments(NamedTuple):
         else:
             log_scale = checked_peak(lax.stop_gradient(log_weights))
             w = jnp.exp(log_weights - jnp.where(log_scale == -jnp.inf, 0, log_scale))
-            anchor = take(z.T, jnp.argmax(w))
+            w = materialize(w)
+            anchor = lax.dynamic_index_in_dim(z, jnp.argmax(w), 1, keepdims=False)
         total, w = jnp.sum(w), w[None]
         # Measuring from one of the points keeps a constant exact and a large mean from cancelling.
         anchor = jnp.where(total > 0, lax.stop_gradient(anchor), 0)
         offsets = jnp.where(w > 0, z - anchor[:, None], 0)
-        shift = jnp.sum(w * offsets, axis=1) / jnp.where(total > 0, total, 1)
-        terms = w * (offsets - shift[:, None])
+        # XLA's fused reductions are several times slower than the product followed by the sum.
+        shift = jnp.sum(materialize(w * offsets), axis=1) / jnp.where(total > 0, total, 1)
+        terms = materialize(w * (offsets - shift[:, None]))
         unit = lax.stop_gradient(jnp.max(jnp.abs(terms), axis=1))
-        terms = terms / jnp.where(unit > 0, unit, 1)[:, None]
+        terms = materialize(terms / jnp.where(unit > 0, unit, 1)[:, None])
         return cls(
             log_scale.astype(z.dtype),
             total,
@@ -53,7 +55,7 @@ class Moments(NamedTuple):
             jnp.sum(w * w),
             *_two_sum(anchor, shift),
             unit,
-            jnp.zeros_like(shift) if unit_weights else jnp.sum(w * terms, axis=1),
+            jnp.zeros_like(shift) if unit_weights else jnp.matmul(terms, w[0], precision="highest"),
             jnp.sum(terms * terms, axis=1),
             jnp.matmul(terms, terms[len(z) - controls :].T, precision="highest"),
         )

@@ -75,9 +75,9 @@ def ancestors(running_counts: Array, count: int) -> Array:
 def take(tree: T, indices: Array) -> T:
     """Rows of every leaf, at indices that are known to be in range."""
     return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf)
-        .at[indices]
-        .get(mode="promise_in_bounds", wrap_negative_indices=False),
+        lambda leaf: (
+            jnp.asarray(leaf).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        ),
         tree,
     )
 

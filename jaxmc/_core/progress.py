@@ -19,7 +19,9 @@ def check_progress(progress: Any) -> bool:
 
 def report(label: str, fraction: Array, finished: Array | bool) -> None:
     """Move the bar. This is a host callback, so trace it only when the user asked for a bar."""
-    jax.debug.callback(functools.partial(_draw, label), *jax.lax.stop_gradient((fraction, finished)))
+    jax.debug.callback(
+        functools.partial(_draw, label), *jax.lax.stop_gradient((fraction, finished))
+    )
 
 
 def report_step(label: str, done: Array, total: int) -> None:

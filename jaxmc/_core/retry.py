@@ -44,7 +44,9 @@ def retry_pending(
             carry, again = step(carry, entries, length)
             again &= occupied
             slots, returning = compaction_slots(again, 0, chunk)
-            ring = write_rows(ring, jnp.where(again, wrap(wrap(head + length) + slots), size), entries)
+            ring = write_rows(
+                ring, jnp.where(again, wrap(wrap(head + length) + slots), size), entries
+            )
             taken = jnp.minimum(length, chunk)
             return carry, (ring, wrap(head + taken), length - taken + returning)
 

@@ -25,7 +25,9 @@ def first_true(holds: Callable[[Array], Array], low: Array, high: Array) -> Arra
         first, last = ends
         middle = (first & last) + ((first ^ last) >> 1)
         found = holds(to_float(middle))
-        return jnp.where(found, first, jnp.minimum(middle + 1, last)), jnp.where(found, middle, last)
+        return jnp.where(found, first, jnp.minimum(middle + 1, last)), jnp.where(
+            found, middle, last
+        )
 
     first, last = (reorder(lax.bitcast_convert_type(end, integer)) for end in (low, high))
     return to_float(lax.fori_loop(0, 8 * low.dtype.itemsize, halve, (first, last))[1])

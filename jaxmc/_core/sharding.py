@@ -50,12 +50,15 @@ class Devices(NamedTuple):
     def axes(self) -> tuple[Any, ...]:
         return () if self.mesh is None else tuple(self.mesh.axis_names)
 
-    def run(self, function: Callable[..., T], arguments: Any, *, split_in: Any, split_out: Any) -> T:
+    def run(
+        self, function: Callable[..., T], arguments: Any, *, split_in: Any, split_out: Any
+    ) -> T:
         """Call `function` on each device. The flags mark the pytrees that are split by rows."""
         if self.mesh is None:
             return function(*arguments)
         in_specs, out_specs = jax.tree.map(
-            lambda split: PartitionSpec(self.axes) if split else PartitionSpec(), (split_in, split_out)
+            lambda split: PartitionSpec(self.axes) if split else PartitionSpec(),
+            (split_in, split_out),
         )
         mesh = automatic(self.mesh)
         options = {"in_specs": in_specs, "out_specs": out_specs, "check_vma": False}
@@ -75,11 +78,15 @@ class Devices(NamedTuple):
 
     def gather(self, tree: T) -> T:
         """Every device's value, along a new first axis."""
-        return lax.all_gather(tree, self.axes) if self.axes else jax.tree.map(lambda x: x[None], tree)
+        return (
+            lax.all_gather(tree, self.axes) if self.axes else jax.tree.map(lambda x: x[None], tree)
+        )
 
     def peak(self, values: Array) -> Array:
         """`checked_peak` over every device's values."""
-        return checked_peak(self.gather(checked_peak(values))) if self.axes else checked_peak(values)
+        return (
+            checked_peak(self.gather(checked_peak(values))) if self.axes else checked_peak(values)
+        )
 
     def worst(self, status: Array) -> Array:
         """A failure if any device had one. A spent budget is the least telling."""

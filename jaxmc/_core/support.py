@@ -13,7 +13,11 @@ def as_interval(lower: Any, upper: Any, **others: Any) -> list[Any]:
     """Scalars of one floating type, of which the first two are in order."""
     named = {"lower": lower, "upper": upper, **others}
     low, high, *rest = (as_scalar(n, x) for n, x in zip(named, as_floats(**named), strict=True))
-    return [require("lower and upper", "ordered, lower < upper", lambda a, b: a < b, low, high), high, *rest]
+    return [
+        require("lower and upper", "ordered, lower < upper", lambda a, b: a < b, low, high),
+        high,
+        *rest,
+    ]
 
 
 def smallest_gap(dtype: Any) -> float:
@@ -24,7 +28,9 @@ def smallest_gap(dtype: Any) -> float:
 def spacing(x: Array) -> Array:
     """The distance from |x| to the next float up."""
     size = lax.stop_gradient(jnp.abs(x))
-    return jnp.maximum(lax.nextafter(size, jnp.full_like(size, jnp.inf)) - size, smallest_gap(x.dtype))
+    return jnp.maximum(
+        lax.nextafter(size, jnp.full_like(size, jnp.inf)) - size, smallest_gap(x.dtype)
+    )
 
 
 def interior(lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -32,7 +38,9 @@ def interior(lower: Array, upper: Array) -> tuple[Array, Array]:
 
     def step_in(end: Array, other: Array) -> Array:
         gap = smallest_gap(end.dtype)
-        inward = jnp.where(jnp.abs(end) < gap, jnp.sign(other - end) * gap, lax.nextafter(end, other))
+        inward = jnp.where(
+            jnp.abs(end) < gap, jnp.sign(other - end) * gap, lax.nextafter(end, other)
+        )
         return jnp.where(jnp.isinf(end), jnp.sign(end) / gap, inward)
 
     return step_in(lower, upper), step_in(upper, lower)

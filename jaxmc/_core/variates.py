@@ -36,7 +36,8 @@ def strictly_inside(x: Array, lower: Array, upper: Array) -> Array:
     tiny = jnp.asarray(jnp.finfo(x.dtype).tiny, x.dtype)
     first = jnp.where(lower == 0, tiny, lax.nextafter(*jnp.broadcast_arrays(lower, upper)))
     last = jnp.where(upper == 0, -tiny, lax.nextafter(*jnp.broadcast_arrays(upper, lower)))
-    return jnp.where(first <= last, jnp.clip(x, first, last), x)
+    first, last = jnp.where(first <= last, first, -jnp.inf), jnp.where(first <= last, last, jnp.inf)
+    return jnp.where(x < first, first, jnp.where(x > last, last, x))
 
 
 strictly_inside.defjvp(lambda primals, tangents: (strictly_inside(*primals), tangents[0]))

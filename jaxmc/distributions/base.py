@@ -75,7 +75,9 @@ class Distribution(Record):
 
     def _from_uniform(self, u: Array) -> Any:
         point = self._point()
-        return self._icdf(u.reshape(point.shape).astype(jnp.result_type(point, u))).astype(point.dtype)
+        return self._icdf(u.reshape(point.shape).astype(jnp.result_type(point, u))).astype(
+            point.dtype
+        )
 
     def _cdf(self, x: Array) -> Array:
         return self._scalar_twin()._cdf(x)

@@ -65,7 +65,9 @@ class Categorical(Distribution):
 def as_logits(logits: Any) -> Array:
     (array,) = as_floats(logits=logits)
     if array.ndim != 1:
-        raise ValueError(f"logits must be a vector; got shape {array.shape}. Use jax.vmap for many.")
+        raise ValueError(
+            f"logits must be a vector; got shape {array.shape}. Use jax.vmap for many."
+        )
     check_logits("logits", array, 0)
     return jnp.asarray(array)
 

@@ -34,7 +34,9 @@ class Transformed(Distribution):
     def __init__(self, base: Any, forward: Callable[..., Any], inverse: Callable[..., Any]) -> None:
         check_callable("forward", forward)
         check_callable("inverse", inverse)
-        self._set(base=as_distribution("base", base), forward=Boxed(forward), inverse=Boxed(inverse))
+        self._set(
+            base=as_distribution("base", base), forward=Boxed(forward), inverse=Boxed(inverse)
+        )
 
     @property
     def uniform_dim(self) -> int:
@@ -111,7 +113,9 @@ class Joint(Distribution):
     @property
     def uniform_dim(self) -> int:
         # An array's shape is the one way out of an abstract evaluation.
-        inner = jax.eval_shape(lambda x: jnp.zeros(self._given(x).uniform_dim), self.marginal._point())
+        inner = jax.eval_shape(
+            lambda x: jnp.zeros(self._given(x).uniform_dim), self.marginal._point()
+        )
         return self.marginal.uniform_dim + int(inner.size)
 
     def _draw(self, key: Array, count: int) -> tuple[Any, Any]:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxmc._core.arguments import as_count, check_option
 from jaxmc._core.backend import materialize
 from jaxmc._core.bits import split, subkey
+from jaxmc._core.program import over_points
 from jaxmc._core.variates import below_one, folded_uniforms
 from jaxmc.distributions.base import Distribution
 from jaxmc.qmc._grids import latin_points, midpoints
@@ -18,7 +19,7 @@ from jaxmc.qmc._shared import MAX_INDEX
 from jaxmc.qmc._sobol import sobol_points
 
 # More replicates give a steadier error bar; fewer give longer, more accurate sequences.
-REPLICATES = 16
+REPLICATES = 8
 _SEQUENCES = {"sobol": sobol_points, "halton": halton_points}
 
 
@@ -78,7 +79,9 @@ class Design(NamedTuple):
             return batches, most  # A power of two, so that an early stop leaves whole nets.
         return batches, -(-self.row_length // batches)
 
-    def draw(self, key: Array, distribution: Distribution, number: Array, start: Array, size: int) -> Any:
+    def draw(
+        self, key: Array, distribution: Distribution, number: Array, start: Array, size: int
+    ) -> Any:
         """Batch `number`: `size` points of each row from index `start`, flattened row after row."""
         if self.kind == "iid":
             return distribution._draw(subkey(key, number), size)
@@ -96,4 +99,4 @@ class Design(NamedTuple):
         else:
             points = _SEQUENCES[self.kind]
             u = jax.vmap(lambda k: points(k, start, size, dim, dtype))(split(key, self.rows))
-        return jax.vmap(distribution._from_uniform)(materialize(u).reshape(-1, dim))
+        return over_points(distribution._from_uniform, materialize(u).reshape(-1, dim))

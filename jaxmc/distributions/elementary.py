@@ -15,7 +15,8 @@ from jaxmc._core.arguments import (
     require_finite,
     require_positive,
 )
-from jaxmc._core.special import LOG_SQRT_2PI
+from jaxmc._core.program import is_narrow
+from jaxmc._core.special import LOG_SQRT_2PI, normal_quantile
 from jaxmc._core.variates import exponentials, normals, strictly_inside, uniforms
 from jaxmc.distributions.base import Distribution
 
@@ -37,8 +38,10 @@ class Coordinatewise(Distribution):
 
     def _draw(self, key: Array, count: int) -> Array:
         point = self._point()
-        noise = self._noise(key, count * point.size, point.dtype).reshape(count, *point.shape)
-        return jax.vmap(self._from_noise)(noise)
+        noise = self._noise(key, count * point.size, point.dtype)
+        if is_narrow(point) and count > 1:
+            return jax.vmap(self._from_noise, -1, 0)(noise.reshape(*point.shape, count))
+        return jax.vmap(self._from_noise)(noise.reshape(count, *point.shape))
 
     def _noise(self, key: Array, count: int, dtype: Any) -> Array:
         return uniforms(key, count, dtype)
@@ -51,7 +54,9 @@ class Coordinatewise(Distribution):
 
     def _inside(self, x: Array) -> Array:
         """Move draws that rounded onto an edge of the support, where densities misbehave."""
-        lower, upper = (jnp.broadcast_to(end.astype(x.dtype), x.shape) for end in self._box())
+        lower, upper = (
+            jax.lax.broadcast_to_rank(end.astype(x.dtype), x.ndim) for end in self._box()
+        )
         return strictly_inside(x, lower, upper)
 
 
@@ -116,7 +121,7 @@ class Normal(Coordinatewise):
         return special.ndtr((x - self.loc) / self.scale)
 
     def _icdf(self, u: Array) -> Array:
-        return self._from_noise(special.ndtri(u))
+        return self._from_noise(normal_quantile(u))
 
 
 class Exponential(Coordinatewise):

@@ -20,7 +20,7 @@ def with_fastest_key(draw: Callable[[Array], Any], key: Array) -> Any:
         points = draw(typed_key(key))
     except (NotImplementedError, TypeError, ValueError, AttributeError):
         # jax.random.poisson, for one, takes only Threefry. Any other fault is raised again here.
-        points = draw(typed_key(key, "threefry2x32"))
+        points = draw(typed_key(key, default_kind=True))
     return jax.tree.map(jnp.asarray, points)
 
 

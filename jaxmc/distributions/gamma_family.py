@@ -60,7 +60,9 @@ class Gamma(Coordinatewise):
 
     def _cdf(self, x: Array) -> Array:
         inside, _, v = self._standardise(x)
-        return jnp.where(inside, jnp.exp(tails.log_tail(tails.LogGamma(self.shape), v, False)), x > 0)
+        return jnp.where(
+            inside, jnp.exp(tails.log_tail(tails.LogGamma(self.shape), v, False)), x > 0
+        )
 
     def _icdf(self, u: Array) -> Array:
         v = standard_quantile(tails.LogGamma(self.shape.astype(u.dtype)), u, 1 - u)
@@ -93,7 +95,9 @@ class Beta(Coordinatewise):
 
     def _log_prob(self, x: Array) -> Array:
         inside, safe, v = self._standardise(x)
-        interior = tails.log_density(tails.LogitBeta(self.a, self.b), v) - jnp.log(safe * (1 - safe))
+        interior = tails.log_density(tails.LogitBeta(self.a, self.b), v) - jnp.log(
+            safe * (1 - safe)
+        )
         edge = jnp.where(x == 1, _at_edge(self.b, jnp.log(self.a)), -jnp.inf)
         edge = jnp.where(x == 0, _at_edge(self.a, jnp.log(self.b)), edge)
         return jnp.sum(jnp.where(inside, interior, edge))
@@ -104,7 +108,9 @@ class Beta(Coordinatewise):
         return jnp.where(inside, jnp.exp(lower), x > 0)
 
     def _icdf(self, u: Array) -> Array:
-        v = standard_quantile(tails.LogitBeta(self.a.astype(u.dtype), self.b.astype(u.dtype)), u, 1 - u)
+        v = standard_quantile(
+            tails.LogitBeta(self.a.astype(u.dtype), self.b.astype(u.dtype)), u, 1 - u
+        )
         # Scale whichever parameter keeps the exponential from overflowing.
         a = self.a * jnp.exp(jnp.where(v < 0, v, 0))
         b = self.b * jnp.exp(jnp.where(v < 0, 0, -v))
@@ -134,7 +140,9 @@ class StudentT(Coordinatewise):
         return tails.LogitBeta(jnp.full_like(self.df, 0.5, dtype), self.df.astype(dtype) / 2)
 
     def _draw(self, key: Array, count: int) -> Array:
-        return self._inside(self.loc[None] + self.scale[None] * _draws(t_kernel, key, count, self.df))
+        return self._inside(
+            self.loc[None] + self.scale[None] * _draws(t_kernel, key, count, self.df)
+        )
 
     def _log_prob(self, x: Array) -> Array:
         z = jnp.abs(x - self.loc) / self.scale

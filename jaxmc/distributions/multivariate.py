@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy import linalg, special
+from jax.scipy import linalg
 
 from jaxmc._core import tails
 from jaxmc._core.arguments import as_count, as_floats, as_scalar, require_finite, require_positive
 from jaxmc._core.bits import subkey
 from jaxmc._core.record import static
-from jaxmc._core.special import LOG_SQRT_2PI
+from jaxmc._core.special import LOG_SQRT_2PI, normal_quantile
 from jaxmc._core.status import is_traced
 from jaxmc._core.variates import normals, uniforms
 from jaxmc.distributions.base import Distribution
-from jaxmc.distributions.gamma_family import StudentT, t_log_density
 from jaxmc.distributions.elementary import Normal, Uniform
+from jaxmc.distributions.gamma_family import StudentT, t_log_density
 from jaxmc.random._elementwise import in_blocks
 from jaxmc.random._gamma import t_scales
 
@@ -54,7 +54,7 @@ def _polar(u: Array) -> tuple[Array, Array, Array]:
 
     The squared length of a normal vector is chi-squared, which spares an extra coordinate.
     """
-    z = special.ndtri(u)
+    z = normal_quantile(u)
     square = jnp.maximum(jnp.sum(z * z), 1e-30)
     family, v = tails.LogGamma(jnp.asarray(len(u) / 2, u.dtype)), jnp.log(square / len(u))
     return z * lax.rsqrt(square), tails.log_tail(family, v, False), tails.log_tail(family, v, True)
@@ -96,7 +96,7 @@ class MultivariateNormal(_Elliptical):
         return -0.5 * jnp.sum(self._whiten(x) ** 2) - self._log_volume() - len(x) * LOG_SQRT_2PI
 
     def _from_uniform(self, u: Array) -> Array:
-        return self._colour(special.ndtri(u).astype(self.loc.dtype))
+        return self._colour(normal_quantile(u).astype(self.loc.dtype))
 
     def _scalar_twin(self) -> Distribution:
         return Normal(self.loc, self.scale_tril[0])

@@ -148,7 +148,9 @@ def _fit_proposal(
         weights, peak, status = scale_weights(log_weights)
         ok = status == Status.OK
         share = _FIRST_SHARE * (_LAST_SHARE / _FIRST_SHARE) ** ((number / steps) ** 2)
-        exponent = largest_exponent(log_weights - peak, _ORDERS[objective], share.astype(peak.dtype))
+        exponent = largest_exponent(
+            log_weights - peak, _ORDERS[objective], share.astype(peak.dtype)
+        )
         # The score has mean zero under q, so subtracting 1 / size removes noise and adds no bias.
         pull = jnp.where(ok, jax.nn.softmax(temper(log_weights - peak, exponent)) - 1 / size, 0)
 
@@ -164,7 +166,9 @@ def _fit_proposal(
         step, state = descent.update(
             gradient, state, travelled, value=value, grad=gradient, value_fn=loss
         )
-        step = jax.tree.map(lambda s, z: jnp.clip(jnp.nan_to_num(s), -1, 1).astype(z.dtype), step, zero)
+        step = jax.tree.map(
+            lambda s, z: jnp.clip(jnp.nan_to_num(s), -1, 1).astype(z.dtype), step, zero
+        )
         lost = (status == Status.ZERO_WEIGHTS) & (number < 200)  # Beyond that it would overflow.
         q = parameters.moved(q, optax.tree.where(lost, widening, step))
         if progress:
@@ -196,4 +200,6 @@ def _measure(objective: str, weights: Array, peak: Array, ok: Array) -> Array:
         return peak
     shares, size = weights / jnp.sum(weights), len(weights)
     kl = jnp.sum(jax.scipy.special.xlogy(shares, size * shares))
-    return jnp.where(ok, kl if objective == "kl" else jnp.log(size * jnp.sum(shares**2)), jnp.log(size))
+    return jnp.where(
+        ok, kl if objective == "kl" else jnp.log(size * jnp.sum(shares**2)), jnp.log(size)
+    )

@@ -9,7 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxmc._core.arguments import as_floats, as_scalar, check_callable, is_number_list, require_positive
+from jaxmc._core.arguments import (
+    as_floats,
+    as_scalar,
+    check_callable,
+    is_number_list,
+    require_positive,
+)
 from jaxmc._core.compilation import Boxed, compiled
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.optimize import maximize
@@ -174,7 +180,9 @@ def _improve(height: Callable[[Array], Array], fit: _Fit) -> _Fit:
     # A slope that levels off for ever has a vanishing Newton step too. A mode has lower ground on
     # every side, the way that the search was heading included.
     heading = axes @ (newton / jnp.maximum(distance, 1e-30) + (distance == 0))
-    probes = jnp.concatenate([axes.T, -axes.T, heading[None], -heading[None]]) * jnp.sqrt(1 + 8 * noise)
+    probes = jnp.concatenate([axes.T, -axes.T, heading[None], -heading[None]]) * jnp.sqrt(
+        1 + 8 * noise
+    )
     drops = top - lax.map(lambda step: height(x + step), probes, batch_size=64)
     encircled = jnp.all(jnp.nan_to_num(drops, nan=jnp.inf) > 0.01)
     # In axes that already fitted the curvature, a true direction stands well clear of rounding.

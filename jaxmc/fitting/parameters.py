@@ -43,7 +43,9 @@ def zero_step(q: Distribution) -> dict[str, Any]:
     """A step that changes nothing. Its "spread" entries widen the distribution when positive."""
     if isinstance(q, Normal | StudentT | Gamma | Beta | Exponential):
         zeros = jnp.zeros(q._point().shape, q._point().dtype)
-        return {"spread": zeros} if isinstance(q, Exponential) else {"centre": zeros, "spread": zeros}
+        return (
+            {"spread": zeros} if isinstance(q, Exponential) else {"centre": zeros, "spread": zeros}
+        )
     if isinstance(q, MultivariateNormal | MultivariateStudentT):
         zeros = jnp.zeros_like(q.loc)
         return {"centre": zeros, "spread": zeros, "shear": jnp.zeros_like(q.scale_tril)}
@@ -60,7 +62,9 @@ def moved(q: Any, step: dict[str, Any]) -> Any:
         parts = tuple(map(moved, _inner(q), step["inner"]))
         if not parts:
             return q
-        return q._replace(**{_INNER[type(q)]: parts if isinstance(q, Product | Mixture) else parts[0]})
+        return q._replace(
+            **{_INNER[type(q)]: parts if isinstance(q, Product | Mixture) else parts[0]}
+        )
     growth = jnp.exp(step["spread"])
     if isinstance(q, Exponential):
         return q._replace(rate=q.rate / growth)

@@ -71,7 +71,9 @@ def weighted_quantiles(weights: Array, values: Array, levels: Array) -> Array:
 
     def of_column(column: Array) -> Array:
         ordered, ordered_weights = lax.sort_key_val(column, weights, is_stable=False)
-        cumulative = fixed.to_float(fixed.cumulative_positions(ordered_weights, 2**30), weights.dtype)
+        cumulative = fixed.to_float(
+            fixed.cumulative_positions(ordered_weights, 2**30), weights.dtype
+        )
         return ordered[jnp.searchsorted(cumulative, jnp.maximum(levels * 2.0**30, 2.0**-32))]
 
     columns = lax.map(of_column, values.reshape(len(values), -1).T)

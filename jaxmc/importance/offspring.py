@@ -14,6 +14,7 @@ from jaxmc._core import fixed_point as fixed
 from jaxmc._core.backend import materialize, next_power_of_two
 from jaxmc._core.bits import random_words, subkey
 from jaxmc._core.prefix import prefix_sum, take
+from jaxmc._core.sharding import ONE_DEVICE, Devices
 
 _WINDOW = 16  # A cell holds more points than this with probability 1e-15.
 
@@ -49,20 +50,28 @@ def multinomial(key: Array, weights: Array, count: int, used: Array | None = Non
 
 def residual(key: Array, weights: Array, count: int) -> Array:
     """The whole part of each expected count, then independent points for the remainders."""
-    expected = fixed.differences(fixed.cumulative_positions(weights, count))
-    whole, remainders = split_expected(expected, count, weights.dtype)
+    whole, remainders = split_expected(weights, count, ONE_DEVICE)
     certain = prefix_sum(whole)
     left = count - certain[-1]
-    return certain + multinomial(key, materialize(jnp.where(left > 0, remainders, 1)), count, left)
+    return certain + multinomial(key, remainders, count, left)
 
 
-def split_expected(expected: fixed.Fixed, count: int, dtype: jnp.dtype) -> tuple[Array, Array]:
-    """The whole parts of expected counts, and weights in proportion to their remainders."""
-    # An expected count that rounding left just under a whole number is that number. The nudges
-    # add up to less than 1, so the whole parts cannot exceed `count`.
-    nudge = min(8 * float(jnp.finfo(dtype).eps), 0.25 / count)
-    whole = fixed.add(expected, fixed.to_fixed(fixed.to_float(expected, dtype) * nudge)).whole
-    return whole, jnp.where(whole > expected.whole, 0, expected.fraction).astype(dtype)
+def split_expected(weights: Array, count: int, devices: Devices) -> tuple[Array, Array]:
+    """The whole parts of the expected counts, which sum to at most `count`, and what they leave."""
+    eps = float(jnp.finfo(weights.dtype).eps)
+    expected = weights * (count / devices.sum(jnp.sum(weights)))
+
+    def whole_parts(factor: Array | float) -> Array:
+        return (expected * factor).astype(jnp.int32)
+
+    # A count that rounding left just under a whole number is that number, unless the counts are so
+    # large that rounding could then overfill the output.
+    fits = devices.sum(jnp.sum(whole_parts(1 + 4 * eps), dtype=jnp.int32)) <= count
+    whole = materialize(
+        whole_parts(jnp.where(fits, 1 + 4 * eps, 1 - 16 * eps).astype(weights.dtype))
+    )
+    # Draws that are left over by rounding alone go by weight.
+    return whole, materialize(jnp.maximum(expected - whole, expected * (eps / 4)))
 
 
 SCHEMES: dict[str, Callable[[Array, Array, int], Array]] = {

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, as_floats
+from jaxmc._core.compilation import compiled
 from jaxmc._core.prefix import take
 from jaxmc._core.status import Status, blank_unless
 from jaxmc._core.weights import effective_size, scale_weights
@@ -18,7 +19,9 @@ _MIN_TAIL = 5
 def as_log_weights(value: Any, name: str = "log_weights") -> Any:
     (array,) = as_floats(**{name: value})
     if array.ndim != 1:
-        raise ValueError(f"{name} must be a vector; got shape {array.shape}. Use jax.vmap for many.")
+        raise ValueError(
+            f"{name} must be a vector; got shape {array.shape}. Use jax.vmap for many."
+        )
     as_count(f"the number of {name}", len(array))
     return array
 
@@ -50,13 +53,13 @@ def psis(log_weights: Any) -> tuple[Array, Array]:
     return _psis(as_log_weights(log_weights))
 
 
-@jax.jit
+@compiled
 def _ess(log_weights: Array) -> Array:
     scaled = scale_weights(log_weights)
     return blank_unless(scaled.status == Status.OK, effective_size(scaled.weights))
 
 
-@jax.jit
+@compiled
 def _psis(log_weights: Array) -> tuple[Array, Array]:
     relative, _, k = smooth_tail(log_weights)
     return relative - jnp.log(jnp.sum(jnp.exp(relative))), k
@@ -89,7 +92,9 @@ def smooth_tail(log_weights: Array) -> tuple[Array, Array, Array]:
     shape = jnp.where(fitted & (jnp.abs(k) > 1e-12), k, 1e-12)
     quantiles = sigma * jnp.expm1(-shape * jnp.log(jnp.minimum(survival, 1))) / shape
     smoothed = jnp.minimum(jnp.log(jnp.exp(cutoff) + jnp.where(in_tail, quantiles, 1)), 0)
-    relative = relative.at[where].set(jnp.where(in_tail & fitted, smoothed, top), unique_indices=True)
+    relative = relative.at[where].set(
+        jnp.where(in_tail & fitted, smoothed, top), unique_indices=True
+    )
     flat = (size == 0) & (length >= _MIN_TAIL)
     k = jnp.where(fitted, k, jnp.where(flat, -jnp.inf, jnp.inf))
     return relative, peak, blank_unless(status == Status.OK, k)

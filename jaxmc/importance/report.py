@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._core.compilation import compiled
 from jaxmc._core.weights import effective_size, scale_weights
 from jaxmc.importance.estimates import Groups, group_sums
 from jaxmc.importance.pareto import k_threshold, smooth_tail
@@ -26,7 +27,7 @@ class Health(NamedTuple):
     peak_ratio: Array  # The largest weight over the mean positive weight.
 
 
-@jax.jit
+@compiled
 def measure_health(log_weights: Array, groups: Groups | None) -> Health:
     weights = scale_weights(log_weights).weights
     size = effective_size(weights)

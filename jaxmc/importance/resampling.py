@@ -174,7 +174,9 @@ def _resample(
     if log_priority is not None:
         # A priority of zero would lose a positive weight; on a zero weight, any would be wasted.
         log_priority = lax.stop_gradient(log_priority).astype(old.dtype)
-        valid &= jnp.all(jnp.isfinite(log_priority) | ((old == -jnp.inf) & (log_priority < jnp.inf)))
+        valid &= jnp.all(
+            jnp.isfinite(log_priority) | ((old == -jnp.inf) & (log_priority < jnp.inf))
+        )
         log_priority = jnp.where(old == -jnp.inf, -jnp.inf, log_priority)
 
     groups = weighted._groups or Groups(lax.iota(jnp.int32, len(old)), len(old))
@@ -208,7 +210,9 @@ def _resample(
 
     return weighted._replace(
         samples=blank_unless(valid, samples),
-        log_weights=jnp.where(valid, new, jnp.where(scaled.log_scale == -jnp.inf, -jnp.inf, jnp.nan)),
+        log_weights=jnp.where(
+            valid, new, jnp.where(scaled.log_scale == -jnp.inf, -jnp.inf, jnp.nan)
+        ),
         _groups=groups._replace(labels=labels),
         _normalizer_stderr=stderr,
     )

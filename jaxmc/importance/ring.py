@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxmc._core import fixed_point as fixed
 from jaxmc._core.bits import random_words, subkey
-from jaxmc._core.prefix import shift_right, take
+from jaxmc._core.prefix import take
 from jaxmc._core.search import count_at_most
 from jaxmc._core.sharding import Devices
 from jaxmc._core.status import per_row
@@ -32,7 +32,9 @@ def resample_across(
         def claim(visitor: Any, mine: Any, settled: Array) -> tuple[Any, Array]:
             """Keep the candidate from the earliest share whose end lies past the point."""
             source, positions, rows = visitor
-            rank = jnp.stack([count_at_most(*pair) for pair in zip(positions, points[:-1], strict=True)])
+            rank = jnp.stack(
+                [count_at_most(*pair) for pair in zip(positions, points[:-1], strict=True)]
+            )
             rank = jnp.take_along_axis(rank, points[-1][None], axis=0)[0]
             wins = (rank < len(weights)) & (source < settled)
             candidate = take(rows, jnp.minimum(rank, len(weights) - 1))
@@ -62,16 +64,14 @@ def _line_and_points(
     independent, only = fixed.Fixed((first >> 2).astype(jnp.int32), second), jnp.zeros_like(slots)
     if method == "multinomial":
         return [fixed.cumulative_positions(weights, _SPAN, devices)], [independent, only]
-    ends = fixed.cumulative_positions(weights, count, devices)
     if method != "residual":
         shared = jnp.broadcast_to(random_words(subkey(key, 1), 1), (size,))
-        return [ends], [fixed.Fixed(slots, shared if method == "systematic" else second), only]
-
-    last = devices.gather(fixed.Fixed(ends.whole[-1], ends.fraction[-1]))
-    start = take(fixed.Fixed(*map(shift_right, last)), devices.index())
-    whole, remainders = split_expected(fixed.differences(fixed.subtract(ends, start)), count, weights.dtype)
-    copies, total = fixed.running_sum_across(fixed.Fixed(whole, jnp.zeros(len(whole), jnp.uint32)), devices)
-    remainders = jnp.where(total.whole < count, remainders, 1)
+        points = fixed.Fixed(slots, shared if method == "systematic" else second)
+        return [fixed.cumulative_positions(weights, count, devices)], [points, only]
+    whole, remainders = split_expected(weights, count, devices)
+    copies, total = fixed.running_sum_across(
+        fixed.Fixed(whole, jnp.zeros(len(whole), jnp.uint32)), devices
+    )
     lines = [copies, fixed.cumulative_positions(remainders, _SPAN, devices)]
     certain = fixed.Fixed(slots, jnp.zeros_like(second))
     return lines, [certain, independent, (slots >= total.whole).astype(jnp.int32)]

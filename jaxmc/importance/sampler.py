@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxmc._core.arguments import as_count
 from jaxmc._core.bits import raw_key
 from jaxmc._core.compilation import Boxed, compiled
-from jaxmc._core.program import Program
+from jaxmc._core.program import over_points
 from jaxmc._core.sharding import Devices, as_divisible, check_mesh
 from jaxmc._core.status import blank_unless
 from jaxmc.distributions.base import Distribution
@@ -53,7 +53,9 @@ def importance_sample(
     problem = checked_problem(key, log_target, proposal)
     check_points(points)
     count, mesh = as_count("num_samples", num_samples), check_mesh(mesh)
-    return _importance_sample(*problem, count=count, points=points, throw=throw, mesh=mesh)._finish(throw)
+    return _importance_sample(*problem, count=count, points=points, throw=throw, mesh=mesh)._finish(
+        throw
+    )
 
 
 @compiled
@@ -67,33 +69,37 @@ def _importance_sample(
     throw: bool,
     mesh: Mesh | None,
 ) -> WeightedSample:
-    ratio, design = LogRatio.trace(log_target, proposal), Design.plan(points, count, proposal)
-    devices = Devices(mesh)
-    share = as_divisible("num_samples", design.count, mesh, design.rows) // devices.count
-    own = design._replace(count=share)
-    batches, size = own.batches(ratio.batch_capacity)
+    design, devices = Design.plan(points, count, proposal), Devices(mesh)
+    own = design._replace(
+        count=as_divisible("num_samples", design.count, mesh, design.rows) // devices.count
+    )
 
-    def one_batch(number: Array, start: Array) -> tuple[Any, Array]:
-        x = design.draw(raw_key(key), proposal, number, start, size)
-        weighed = x, jax.vmap(ratio)(x) + score_terms(proposal, x)
-        # Interleave the rows, so that cutting off the excess leaves them balanced.
-        return jax.tree.map(
-            lambda leaf: leaf.reshape(design.rows, size, *leaf.shape[1:]).swapaxes(0, 1), weighed
-        )
+    def on_device(
+        key: Array, log_target: Boxed, proposal: Distribution
+    ) -> tuple[Any, Array, Array]:
+        ratio, device = LogRatio.trace(log_target, proposal), devices.index()
+        batches, size = own.batches(ratio.batch_capacity)
 
-    def run(batch: Program) -> tuple[Any, Array, Array]:
-        device = devices.index().astype(jnp.uint32)
-        stacked = lax.map(
-            lambda i: batch(device * batches + i, device * own.row_length + i * size),
-            lax.iota(jnp.uint32, batches),
-        )
-        x, log_weights = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 3)[:share], stacked)
+        def one_batch(number: Array) -> tuple[Any, Array]:
+            start = (device * own.row_length + number * size).astype(jnp.uint32)
+            x = design.draw(raw_key(key), proposal, device * batches + number, start, size)
+            weighed = x, over_points(ratio, x) + score_terms(proposal, x)
+            # Interleave the rows, so that cutting off the excess leaves them balanced.
+            return jax.tree.map(
+                lambda leaf: leaf.reshape(design.rows, size, *leaf.shape[1:]).swapaxes(0, 1),
+                weighed,
+            )
+
+        stacked = lax.map(one_batch, lax.iota(jnp.int32, batches))
+        x, log_weights = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 3)[: own.count], stacked)
         if throw:
             x = blank_unless(jnp.isfinite(devices.peak(lax.stop_gradient(log_weights))), x)
-        return x, log_weights, device.astype(jnp.int32) * share + lax.iota(jnp.int32, share)
+        return x, log_weights, device * own.count + lax.iota(jnp.int32, own.count)
 
-    batch = Program.trace("log_target", one_batch, jnp.uint32(0), jnp.uint32(0))
-    samples, log_weights, position = devices.run(run, (batch,), split_in=False, split_out=True)
+    arguments = key, log_target, proposal
+    samples, log_weights, position = devices.run(
+        on_device, arguments, split_in=False, split_out=True
+    )
     return WeightedSample(samples, log_weights)._replace(_groups=_groups(design, position))
 
 

@@ -33,8 +33,12 @@ class _Segments(NamedTuple):
         _, start, end = self.span(lax.stop_gradient(weights))
         # The exact sum, with the float one's gradient.
         rough = jax.ops.segment_sum(weights, self.cluster, len(self.ends))
-        total = fixed.to_float(fixed.subtract(end, start), logs.dtype) + (rough - lax.stop_gradient(rough))
-        return weights, jnp.where(total > 0, peak + jnp.log(jnp.where(total > 0, total, 1)), -jnp.inf)
+        total = fixed.to_float(fixed.subtract(end, start), logs.dtype) + (
+            rough - lax.stop_gradient(rough)
+        )
+        return weights, jnp.where(
+            total > 0, peak + jnp.log(jnp.where(total > 0, total, 1)), -jnp.inf
+        )
 
     def locate(self, weights: Array, cluster: Array, share: Array) -> Array:
         """The row at `share` of the way through the weight of each `cluster`."""

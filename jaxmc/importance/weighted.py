@@ -100,7 +100,9 @@ class WeightedSample(Checked):
         With `self_normalize=False` it is mean(w f): unbiased, if the target is normalised.
         """
         check_callable("f", f)
-        estimate = self._each(lambda one: _expectation(one, Boxed(f), self_normalize=self_normalize))
+        estimate = self._each(
+            lambda one: _expectation(one, Boxed(f), self_normalize=self_normalize)
+        )
         return self._vetted(estimate, throw)
 
     def quantile(self, q: Any) -> Any:

@@ -112,6 +112,8 @@ def _quadrature(f: Callable[[Any], Any], distribution: Distribution) -> Any:
         halves = jax.vmap(panel)(panels.centre[worst] + half * jnp.array([-1, 1]), half)
         return jax.tree.map(lambda x, y: x.at[worst].set(y[0]).at[spare].set(y[1]), panels, halves)
 
-    padded = jax.tree.map(lambda x: jnp.concatenate([x, jnp.zeros_like(x, shape=(splits, *x.shape[1:]))]), panels)
+    padded = jax.tree.map(
+        lambda x: jnp.concatenate([x, jnp.zeros_like(x, shape=(splits, *x.shape[1:]))]), panels
+    )
     total = jnp.sum(lax.fori_loop(first, first + splits, split_worst, padded).integral, axis=0)
     return unravel(total[:-1] / total[-1])

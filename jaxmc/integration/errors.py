@@ -6,17 +6,17 @@ from jax import Array, lax
 from jaxmc._core.moments import Moments
 from jaxmc.distributions.design import Design
 from jaxmc.importance.estimates import safe_norm
-from jaxmc.integration.reducer import pool
 
 _MISMATCH_SCORE = 12  # Standard errors between a control's average and its stated mean.
 
 
-def mean_and_error(replicates: Moments, design: Design) -> tuple[Array, Array, Array]:
+def mean_and_error(
+    replicates: Moments, total: Moments, design: Design
+) -> tuple[Array, Array, Array]:
     """The means of the components before the controls, their errors, and whether a control is off.
 
     The controls have been centred, so their true means are zero.
     """
-    total = pool(replicates)
     controls = total.cross.shape[1]
     size = len(total.mean) - controls
     unit = jnp.where(total.unit > 0, total.unit, 1)
@@ -50,8 +50,9 @@ def mean_and_error(replicates: Moments, design: Design) -> tuple[Array, Array, A
     return value, _unless_grid(stderr, design), jnp.any(is_off[size:])
 
 
-def log_mean_weight_and_error(replicates: Moments, design: Design) -> tuple[Array, Array]:
-    total = pool(replicates)
+def log_mean_weight_and_error(
+    replicates: Moments, total: Moments, design: Design
+) -> tuple[Array, Array]:
     value = total.log_scale + jnp.log(total.weight / float(design.count))
     if design.is_replicated:
         extra = jnp.arange(design.rows) < design.count % design.rows
@@ -61,7 +62,9 @@ def log_mean_weight_and_error(replicates: Moments, design: Design) -> tuple[Arra
     else:
         groups = design.row_length
         spread = _root(total.weight_squares / total.weight / total.weight - 1 / groups)
-    stderr = spread * (groups / (groups - 1)) ** 0.5 if groups > 1 else jnp.full_like(spread, jnp.inf)
+    stderr = (
+        spread * (groups / (groups - 1)) ** 0.5 if groups > 1 else jnp.full_like(spread, jnp.inf)
+    )
     return value, _unless_grid(with_rounding(stderr, (1 + jnp.abs(value)) * (spread > 0)), design)
 
 

@@ -32,7 +32,7 @@ from jaxmc.distributions.design import check_points
 from jaxmc.distributions.elementary import Uniform
 from jaxmc.distributions.product import as_distribution
 from jaxmc.importance.report import CURE, MIN_EFFECTIVE_SIZE
-from jaxmc.integration.problem import Problem, solve
+from jaxmc.integration.problem import Problem, solve, solve_on_device
 
 MAX_EVALS = 2**44
 _Function = Callable[[Any], Any]
@@ -195,9 +195,13 @@ def _hit_or_miss(
 
     box = as_distribution("domain", (domain, Uniform(jnp.zeros_like(low), 1)))
     problem = Problem(box, Boxed(hit_and_excess))
-    both = solve(key, problem, count=count, points=points, over_density=True, throw=throw).estimate
+    both = solve_on_device(
+        key, problem, count=count, points=points, over_density=True, throw=throw
+    ).estimate
     status = jnp.where(both.value[1] > 0, jnp.int32(Status.BOUND_VIOLATED), both.status)
-    value, stderr = blank_unless((status == Status.OK) | (not throw), (both.value[0], both.stderr[0]))
+    value, stderr = blank_unless(
+        (status == Status.OK) | (not throw), (both.value[0], both.stderr[0])
+    )
     estimate = both._replace(value=value, stderr=stderr, status=status)
     return refuse_gradient(estimate, inputs, _HIT_GRADIENT)
 
@@ -223,18 +227,36 @@ def _problem(
 
 
 def _as_tolerance(name: str, value: Any) -> Any:
-    return require(name, "at least 0", lambda x: x >= 0, as_scalar(name, 0 if value is None else value))
+    return require(
+        name, "at least 0", lambda x: x >= 0, as_scalar(name, 0 if value is None else value)
+    )
 
 
 def _estimate(
-    key: Array, problem: Problem, num_samples: Any, points: str, over_density: bool, throw: bool, mesh: Mesh | None, progress: bool
+    key: Array,
+    problem: Problem,
+    num_samples: Any,
+    points: str,
+    over_density: bool,
+    throw: bool,
+    mesh: Mesh | None,
+    progress: bool,
 ) -> Estimate:
     check_key(key)
     check_points(points)
     if points == "midpoint" and problem.tolerance is not None:
         raise ValueError("rtol and atol need an error bar, which points='midpoint' does not have.")
     count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
-    outcome = solve(key, problem, count=count, points=points, over_density=over_density, throw=throw, mesh=check_mesh(mesh), progress=check_progress(progress))
+    outcome = solve(
+        key,
+        problem,
+        count=count,
+        points=points,
+        over_density=over_density,
+        throw=throw,
+        mesh=check_mesh(mesh),
+        progress=check_progress(progress),
+    )
     estimate = outcome.estimate._finish(throw)
     if problem.log_target is not None and not is_traced(outcome) and count >= 100:
         # No tail is kept to fit k to, but a variance that rests on one or two points shows it.

@@ -1,5 +1,6 @@
 """One averaging problem, from the user's functions to its `Estimate`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jaxmc._core.compilation import Boxed, compiled
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.moments import Moments
 from jaxmc._core.program import Program, tree_size
-from jaxmc._core.sharding import Devices
+from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.status import Status, blank_unless, first_failure
 from jaxmc._core.weights import peak_status
 from jaxmc.distributions.base import Distribution
@@ -44,21 +45,37 @@ class Outcome(NamedTuple):
 
 
 @compiled
-def solve(
-    key: Array, problem: Problem, *, count: int, points: str, over_density: bool, throw: bool, mesh: Mesh | None = None, progress: bool = False
+def solve(key: Array, problem: Problem, *, mesh: Mesh | None, **options: Any) -> Outcome:
+    run = functools.partial(solve_on_device, devices=Devices(mesh), **options)
+    return Devices(mesh).run(run, (key, problem), split_in=False, split_out=False)
+
+
+def solve_on_device(
+    key: Array,
+    problem: Problem,
+    *,
+    count: int,
+    points: str,
+    over_density: bool,
+    throw: bool,
+    devices: Devices = ONE_DEVICE,
+    progress: bool = False,
 ) -> Outcome:
     """With `over_density`, each value is divided by the density, so the mean is an integral."""
     design = Design.plan(points, count, problem.distribution)
     stream, unravel = _stream(problem, design, over_density)
     tolerance = lax.stop_gradient(problem.tolerance)
 
-    def assess(moments: Moments, evals: Array) -> tuple[Array, Array, Array]:
+    def assess(moments: Moments, total: Moments, evals: Array) -> tuple[Array, Array, Array]:
         if problem.f is None:
-            (value, stderr), is_off = errors.log_mean_weight_and_error(moments, design), False
+            (value, stderr), is_off = (
+                errors.log_mean_weight_and_error(moments, total, design),
+                False,
+            )
         else:
-            value, stderr, is_off = errors.mean_and_error(moments, design)  # type: ignore[assignment]
+            value, stderr, is_off = errors.mean_and_error(moments, total, design)  # type: ignore[assignment]
         met = True if tolerance is None else _is_met(value, stderr, evals, tolerance, design.count)
-        weights = peak_status(pool(moments).log_scale)
+        weights = peak_status(total.log_scale)
         status = first_failure(
             (weights != Status.OK, weights),
             (~jnp.all(jnp.isfinite(value)), Status.NAN_INTEGRAND),
@@ -68,14 +85,17 @@ def solve(
         return value, stderr, status
 
     def is_enough(moments: Moments, evals: Array) -> Array:
-        status = assess(moments, evals)[2]
+        status = assess(moments, pool(moments), evals)[2]
         return (status != Status.NOT_CONVERGED) & (status != Status.ZERO_WEIGHTS)
 
-    moments, evals = reduce(raw_key(key), stream, None if tolerance is None else is_enough, Devices(mesh), progress)
-    value, stderr, status = assess(moments, evals)
+    moments, evals = reduce(
+        raw_key(key), stream, None if tolerance is None else is_enough, devices, progress
+    )
+    total = pool(moments)
+    value, stderr, status = assess(moments, total, evals)
     obtained = (status == Status.NOT_CONVERGED) | (status == Status.CONTROL_MISMATCH)
     value, stderr = blank_unless((status == Status.OK) | (obtained & (not throw)), (value, stderr))
-    total = lax.stop_gradient(pool(moments))
+    total = lax.stop_gradient(total)
     estimate = Estimate(unravel(value), unravel(stderr), evals, status, design.dof)
     return Outcome(estimate, total.weight**2 / total.weight_squares, total.weight_squares)
 

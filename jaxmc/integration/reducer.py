@@ -13,7 +13,7 @@ from jaxmc._core.backend import batch_capacity, materialize, next_power_of_two
 from jaxmc._core.estimate import count_dtype
 from jaxmc._core.gradients import refuse_gradient, with_score_gradient
 from jaxmc._core.moments import Moments
-from jaxmc._core.program import Program, tree_size
+from jaxmc._core.program import Program, over_points, tree_size
 from jaxmc._core.progress import report, report_step
 from jaxmc._core.sharding import Devices
 from jaxmc.distributions.base import Distribution
@@ -55,7 +55,9 @@ def reduce(
     widest = max(point_size, tree_size(stream.terms.output))
     capacity = batch_capacity(widest, stream.terms.largest_temporary)
     capacity = min(capacity, next_power_of_two(-(-design.count // devices.count)))
-    batches, size = design.batches(capacity if is_enough is None else min(capacity, _STOPPING_BATCH))
+    batches, size = design.batches(
+        capacity if is_enough is None else min(capacity, _STOPPING_BATCH)
+    )
     rounds, dtype = -(-batches // devices.count), count_dtype(design.count + 1)
     padded = rounds * devices.count * size * design.rows > design.count
     batch = Program.trace("f", lambda i: _batch(key, stream, i, size, padded), jnp.int32(0))
@@ -68,42 +70,35 @@ def reduce(
 
     def add_batch(batch: Program, done: Array, moments: Moments) -> Moments:
         # The devices take turns along the stream, so that together they always hold a prefix of it.
-        return jax.vmap(Moments.merge)(moments, batch(jnp.int32(done) * devices.count + devices.index()))
+        return jax.vmap(Moments.merge)(
+            moments, batch(jnp.int32(done) * devices.count + devices.index())
+        )
 
     def combined(moments: Moments) -> Moments:
         return jax.vmap(pool, 1)(devices.gather(moments))
 
-    def run_all(batch: Program) -> tuple[Moments, Array]:
+    if is_enough is None:
         # Reverse mode draws each batch again, so that a gradient needs one batch of memory too.
         add = jax.checkpoint(functools.partial(add_batch, batch), prevent_cse=False)
 
-        def step(done: Array, moments: Moments) -> Moments:
+        def add_next(done: Array, moments: Moments) -> Moments:
             if progress:
                 report_step("estimate", done + 1, rounds)
             return add(done, moments)
 
-        return combined(lax.fori_loop(0, rounds, step, empty)), jnp.int32(rounds)
+        return combined(lax.fori_loop(0, rounds, add_next, empty)), count_after(jnp.int32(rounds))
 
-    def run_until(batch: Program, test: Program) -> tuple[Moments, Array]:
-        def step(state: tuple[Array, Moments, Array]) -> tuple[Array, Moments, Array]:
-            done, moments = state[0] + 1, add_batch(batch, *state[:2])
-            # A sequence is balanced only at powers of two.
-            may_stop = (done & (done - 1) == 0) | (design.kind not in ("sobol", "halton"))
-            finished = (done == rounds) | (may_stop & test(combined(moments), count_after(done)))
-            if progress:
-                report("estimate", done / rounds, finished)
-            return done, moments, finished
+    def add_and_test(state: tuple[Array, Moments, Array]) -> tuple[Array, Moments, Array]:
+        done, moments = state[0] + 1, add_batch(lax.stop_gradient(batch), *state[:2])
+        # A sequence is balanced only at powers of two.
+        may_stop = (done & (done - 1) == 0) | (design.kind not in ("sobol", "halton"))
+        finished = (done == rounds) | (may_stop & is_enough(combined(moments), count_after(done)))
+        if progress:
+            report("estimate", done / rounds, finished)
+        return done, moments, finished
 
-        done, moments, _ = lax.while_loop(lambda s: ~s[2], step, (jnp.int32(0), empty, False))
-        return combined(moments), done
-
-    if is_enough is None:
-        moments, done = devices.run(run_all, (batch,), split_in=False, split_out=False)
-        return moments, count_after(done)
-    test = Program.trace("rtol", is_enough, empty, count_after(jnp.int32(0)))
-    programs = lax.stop_gradient((batch, test))
-    moments, done = devices.run(run_until, programs, split_in=False, split_out=False)
-    return refuse_gradient(moments, batch, _NO_GRADIENT), count_after(done)
+    done, moments, _ = lax.while_loop(lambda s: ~s[2], add_and_test, (jnp.int32(0), empty, False))
+    return refuse_gradient(combined(moments), batch, _NO_GRADIENT), count_after(done)
 
 
 def pool(replicates: Moments) -> Moments:
@@ -118,7 +113,7 @@ def pool(replicates: Moments) -> Moments:
 def _batch(key: Array, stream: Stream, number: Array, size: int, padded: bool) -> Moments:
     design, rows = stream.design, stream.design.rows
     x = design.draw(key, stream.distribution, number, number.astype(jnp.uint32) * size, size)
-    log_weights, z = jax.vmap(stream.terms, out_axes=(0, 1))(x)
+    log_weights, z = over_points(stream.terms, x, out_axes=(0, 1))
     scores = score_terms(stream.distribution, x).astype(z.dtype if z.size else log_weights.dtype)
     if log_weights is None:
         z = with_score_gradient(z, scores, design.kind == "iid")

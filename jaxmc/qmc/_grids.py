@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count
-from jaxmc._core.bits import check_key, random_words, raw_key, subkey
+from jaxmc._core.bits import check_key, high_product, random_words, raw_key, subkey
 from jaxmc._core.compilation import compiled
 from jaxmc._core.variates import below_one, uniforms
 from jaxmc.qmc._shared import check_size, mix
@@ -82,7 +82,7 @@ def _permutations(key: Array, n: int, count: int) -> Array:
         high, low = values >> low_bits, values & mask
         for step in range(_FEISTEL_ROUNDS):
             low ^= mix(high + seeds[2 * step]) & mask
-            high = add_modulo(high, lax.mulhi(mix(low + seeds[2 * step + 1]), rows), rows)
+            high = add_modulo(high, high_product(mix(low + seeds[2 * step + 1]), rows), rows)
         return (high << low_bits) | low
 
     def walk(values: Array) -> Array:
@@ -91,4 +91,4 @@ def _permutations(key: Array, n: int, count: int) -> Array:
     # Following a cycle returns to the range within as many steps as there are excess values.
     start = shuffle(lax.broadcasted_iota(jnp.uint32, (count, n), 1))
     values = lax.while_loop(lambda values: jnp.any(values >= n), walk, start)
-    return add_modulo(values, lax.mulhi(seeds[-1], np.uint32(n)), np.uint32(n))
+    return add_modulo(values, high_product(seeds[-1], np.uint32(n)), np.uint32(n))

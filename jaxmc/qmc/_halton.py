@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count
-from jaxmc._core.bits import random_words
+from jaxmc._core.bits import high_product, random_words
 from jaxmc._core.variates import below_one
 from jaxmc.qmc._shared import mix, sequence
 
@@ -54,7 +54,7 @@ def _radical_inverse(
 
     def divide(value: Array) -> tuple[Array, Array]:
         # Multiplying by a reciprocal vectorises, and integer division does not.
-        quotient = lax.mulhi(value, reciprocal)
+        quotient = high_product(value, reciprocal)
         quotient += value - quotient * base >= base
         return quotient, value - quotient * base
 
@@ -63,12 +63,14 @@ def _radical_inverse(
         rest, digit = divide(rest)
         following = mix(path + digit + np.uint32(0x9E3779B9))
         if seeds is not None:
-            factor = 1 + lax.mulhi(mix(~path), base - 1)
-            digit = divide(factor * digit + lax.mulhi(path, base))[1]
+            factor = 1 + high_product(mix(~path), base - 1)
+            digit = divide(factor * digit + high_product(path, base))[1]
         return (rest, following, total + digit.astype(dtype) * place), None
 
     shape = (len(bases), len(index))
-    path = jnp.zeros(shape, jnp.uint32) if seeds is None else jnp.broadcast_to(seeds[:, None], shape)
+    path = (
+        jnp.zeros(shape, jnp.uint32) if seeds is None else jnp.broadcast_to(seeds[:, None], shape)
+    )
     places = bases[None, :, None] ** -np.arange(1.0, digits + 1)[:, None, None]
     first = jnp.broadcast_to(index, shape), path, jnp.zeros(shape, dtype)
     return lax.scan(next_digit, first, jnp.asarray(places, dtype))[0][2]

@@ -44,7 +44,9 @@ def _sequence(
     key: Array | None, skip: Array, *, points: Callable[..., Array], n: int, dim: int
 ) -> Array:
     start = skip.astype(jnp.uint32)
-    in_range = (skip >= 0) & (start.astype(skip.dtype) == skip) & (start <= np.uint32(MAX_INDEX - n))
+    in_range = (
+        (skip >= 0) & (start.astype(skip.dtype) == skip) & (start <= np.uint32(MAX_INDEX - n))
+    )
     rows = points(None if key is None else raw_key(key), start, n, dim, jnp.result_type(float))
     return blank_unless(in_range, rows)
 

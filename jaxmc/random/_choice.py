@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxmc._core import fixed_point as fixed
 from jaxmc._core.arguments import as_array, as_count, as_floats, as_shape, require
-from jaxmc._core.bits import check_key, random_words, raw_key, split, typed_key
+from jaxmc._core.bits import check_key, high_product, random_words, raw_key, split, typed_key
 from jaxmc._core.compilation import compiled
 from jaxmc._core.search import count_at_most
 from jaxmc._core.status import Status, blank_unless, is_traced
@@ -20,7 +20,7 @@ from jaxmc.random._alias import MAX_CLASSES, alias_kernel, build_alias_table
 from jaxmc.random._continuous import check_mode
 from jaxmc.random._elementwise import in_blocks, place, result_shape
 
-_SMALL_RACE = 2048  # Up to this many classes x draws, a race costs less than any table.
+_SMALL_RACE = 256  # Up to this many classes x draws, a race costs less than any table.
 
 
 def categorical(
@@ -78,7 +78,9 @@ def choice(
     if math.prod(shape) > (size if not replace or size == 0 else math.inf):
         raise ValueError(f"cannot take {math.prod(shape)} draws from {size} entries of a.")
     if p is not None:
-        p = require("p", "finite and at least 0", lambda x: (x >= 0) & (x < np.inf), *as_floats(p=p))
+        p = require(
+            "p", "finite and at least 0", lambda x: (x >= 0) & (x < np.inf), *as_floats(p=p)
+        )
         if p.shape != (size,):
             raise ValueError(f"p must have shape ({size},), one entry per choice; got {p.shape}.")
         if not is_traced(p):
@@ -165,7 +167,7 @@ def _choice(
         high, low = random_words(key, 2 * count).reshape(2, count)
         factor = np.uint32(size)
         middle = high * factor
-        return lax.mulhi(high, factor) + (middle + lax.mulhi(low, factor) < middle)
+        return high_product(high, factor) + (middle + high_product(low, factor) < middle)
 
     if p is not None:
         indices = _categorical(key, jnp.log(p), axis=0, shape=shape, replace=replace)

@@ -29,7 +29,7 @@ def uniform(
 ) -> Array:
     """Uniform draws strictly between `minval` and `maxval`, differentiable in both.
 
-    Each is the midpoint of one of 2^32 cells (2^64 in float64), chosen by Philox4x32-10 (Salmon et
+    Each is the midpoint of one of 2^32 cells (2^64 in float64), chosen by Threefry2x32-20 (Salmon et
     al., 2011) and then rounded. Near 0 that resolves 2^-32; near 1, float32 resolves only 2^-24.
     """
     dtype = result_dtype(dtype)
@@ -68,7 +68,9 @@ def box_muller(key: Array, shape: Any = (), dtype: Any = None) -> Array:
     return normal(key, shape, dtype)
 
 
-def exponential(key: Array, shape: Any = (), dtype: Any = None, *, out_sharding: Any = None) -> Array:
+def exponential(
+    key: Array, shape: Any = (), dtype: Any = None, *, out_sharding: Any = None
+) -> Array:
     """Unit exponential draws, by inversion (Devroye, 1986, II.2): -log u.
 
     Both ends of u are resolved to 2^-32, so draws run from 1.2e-10 to 22.9 (45 in float64).

@@ -97,14 +97,18 @@ def _binomial(key: Array, size: int, dtype: Any, trials: Array, chance: Array) -
 
     def by_inversion() -> Array:
         first, odds = jnp.exp(n * jnp.log1p(-p)), p / (1 - p)
-        return _invert(subkey(key, 0), size, first, lambda k: jnp.maximum(n - (k - 1), 0) * odds / k)
+        return _invert(
+            subkey(key, 0), size, first, lambda k: jnp.maximum(n - (k - 1), 0) * odds / k
+        )
 
     def by_rejection() -> Array:
         return until_accepted(_btrs, subkey(key, 1), size, n, jnp.where(small, jnp.nan, p))
 
     draws = only_if_needed(small, by_inversion, jnp.zeros(size, n.dtype))
     draws = only_if_needed(~small, by_rejection, draws)
-    return refuse_gradient(jnp.where(chosen > 0.5, n - draws, draws), (trials, chance), _NO_GRADIENT)
+    return refuse_gradient(
+        jnp.where(chosen > 0.5, n - draws, draws), (trials, chance), _NO_GRADIENT
+    )
 
 
 def _invert(key: Array, size: int, first: Array, ratio: Callable[[int], Array]) -> Array:

@@ -84,7 +84,9 @@ def in_blocks(
     count = math.prod(shape)
     if count == 0:
         return jnp.zeros(shape, dtype)
-    flat = [p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, shape).ravel() for p in parameters]
+    flat = [
+        p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, shape).ravel() for p in parameters
+    ]
     blocks = -(-count // (2 * batch_capacity(1)))
     if blocks == 1:
         return kernel(key, count, dtype, *flat).astype(dtype).reshape(shape)
@@ -138,4 +140,6 @@ def until_accepted(
 
 def only_if_needed(needed: Array, draw: Callable[[], Array], otherwise: Array) -> Array:
     """`where(needed, draw(), otherwise)`, skipping the draw when no entry needs it."""
-    return lax.cond(jnp.any(needed), lambda: jnp.where(needed, draw(), otherwise), lambda: otherwise)
+    return lax.cond(
+        jnp.any(needed), lambda: jnp.where(needed, draw(), otherwise), lambda: otherwise
+    )

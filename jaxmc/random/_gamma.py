@@ -96,7 +96,9 @@ def chisquare(
     return _sample_positive(_chisquare_kernel, key, shape, dtype, method, out_sharding, df=df)
 
 
-def t(key: Array, df: Any, shape: Any = (), dtype: Any = None, *, out_sharding: Any = None) -> Array:
+def t(
+    key: Array, df: Any, shape: Any = (), dtype: Any = None, *, out_sharding: Any = None
+) -> Array:
     """Student t draws as Z / sqrt(chi-squared / df) (Devroye, 1986, IX.5), differentiable in `df`.
 
     For `df` below about 0.25, a true draw can exceed the range of float32, and is then infinite.

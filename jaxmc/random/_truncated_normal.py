@@ -9,11 +9,10 @@ from jax.scipy import special
 
 from jaxmc._core.arguments import broadcast_shape, require
 from jaxmc._core.bits import subkey
-from jaxmc._core.variates import folded_uniforms, normals, polynomial, strictly_inside, uniforms
+from jaxmc._core.special import normal_quantile
+from jaxmc._core.variates import folded_uniforms, polynomial, strictly_inside, uniforms
 from jaxmc.random._continuous import check_mode
 from jaxmc.random._elementwise import as_parameter, result_dtype, sample, until_accepted
-
-_WIDE = 2.5  # About sqrt(2 pi): where normal proposals overtake uniform ones.
 
 
 def truncated_normal(
@@ -28,9 +27,9 @@ def truncated_normal(
 ) -> Array:
     """Standard normal draws strictly between `lower` and `upper`, differentiable in both.
 
-    Rejection after Robert (1995): normal proposals for a wide interval around zero, uniform ones
-    for a narrow one, and exponential ones in a tail. No normal CDF is formed, so any bounds work,
-    infinite ones too. Past about 1,000 in float32, the law is only a few floats wide.
+    Inversion for a wide interval near zero. Elsewhere, rejection after Robert (1995), from uniform
+    proposals in a narrow interval and exponential ones in a tail, so any bounds work, infinite ones
+    too. Past about 1,000 in float32, the law is only a few floats wide.
 
     >>> draws = mc.random.truncated_normal(jax.random.key(0), 40, 41, (100_000,))
     >>> print(f"{draws.mean():.3f}")
@@ -68,10 +67,13 @@ def _attempt(key: Array, size: int, near: Array, far: Array) -> tuple[Array, Arr
     offset = jnp.where(rate * width < jnp.finfo(dtype).eps, u * width, scaled / rate)
     too_rare = uniforms(subkey(key, 1), size, dtype) > jnp.exp(-0.5 * (offset - shift) ** 2)
 
-    normal = normals(subkey(key, 2), size, dtype)
-    wide = (near < 0) & (width > _WIDE)
-    outside = (normal < near) | (normal > far)
-    return jnp.where(wide, normal, near + offset), jnp.where(wide, outside, too_rare)
+    # Where the interval holds plenty of mass, invert the CDF from the nearer tail.
+    below, above = special.ndtr(near), special.ndtr(-far)
+    inside = 1 - below - above
+    lower, upper = below + u * inside, above + jnp.where(is_upper, tail, 1 - tail) * inside
+    quantile = jnp.sign(upper - lower) * normal_quantile(jnp.minimum(lower, upper))
+    in_bulk = (near < 1) & (width > 0.5)
+    return jnp.where(in_bulk, quantile, near + offset), too_rare & ~in_bulk
 
 
 @jax.custom_jvp

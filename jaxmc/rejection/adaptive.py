@@ -85,17 +85,28 @@ def _sample(
     max_batches = 16 * count // size + _SPARE_BATCHES
     zero, nothing = jnp.int32(0), jnp.full_like(lower, -jnp.inf)
     state = _Progress(
-        start.tangents, zero + NUM_STARTING, zero, zero, zero + size, nothing, nothing,
-        start.status, start.status == Status.OK,
+        start.tangents,
+        zero + NUM_STARTING,
+        zero,
+        zero,
+        zero + size,
+        nothing,
+        nothing,
+        start.status,
+        start.status == Status.OK,
     )
 
     def step(state: _Progress, _: Array) -> tuple[_Progress, Array, Array]:
         return _batch(raw_key(key), log_density, start, state, size, count, max_batches)
 
     end, samples = fill(Program.trace("log_target", step, state, zero), state, count, capacity)
-    proposed = jnp.maximum(end.batches.astype(count_dtype(max_batches * size)) * size - end.unused, 0)
+    proposed = jnp.maximum(
+        end.batches.astype(count_dtype(max_batches * size)) * size - end.unused, 0
+    )
     samples = blank_unfilled(samples, end.accepted, end.status, throw)
-    result = assemble(samples, end.accepted, proposed, end.log_mass, end.status, end.log_mass, throw)
+    result = assemble(
+        samples, end.accepted, proposed, end.log_mass, end.status, end.log_mass, throw
+    )
     # The envelope shrank along the way, so weigh each proposal by the envelope that it came from.
     shift = jnp.log(proposed.astype(lower.dtype)) - end.log_exposure - end.log_mass
     normalizer = result.log_normalizer._replace(value=result.log_normalizer.value + shift)
@@ -128,7 +139,9 @@ def _batch(
         ((accepted < wanted) & (state.batches + 1 >= max_batches), Status.BUDGET_EXHAUSTED),
     )
     searched = min(size, _SEARCHED)
-    refined, filled = _with_rejected(log_density, state, x[:searched], log_ratio[:searched], test[:searched])
+    refined, filled = _with_rejected(
+        log_density, state, x[:searched], log_ratio[:searched], test[:searched]
+    )
     exposure = jnp.logaddexp(state.log_exposure, jnp.log(used.astype(x.dtype)) - envelope.log_mass)
     running = (status == Status.OK) & (accepted < wanted)
     counts = filled, state.batches + 1, accepted, size - used
@@ -144,5 +157,7 @@ def _with_rejected(
     found = jnp.any(rejected, axis=1)
     new = Tangents.at(log_density, take(x, first), take(state.tangents, jnp.int32(0)))
     slots, added = compaction_slots(found, state.filled, CAPACITY)
-    tangents = jax.tree.map(lambda old, part: old.at[slots].set(part, mode="drop"), state.tangents, new)
+    tangents = jax.tree.map(
+        lambda old, part: old.at[slots].set(part, mode="drop"), state.tangents, new
+    )
     return tangents, jnp.minimum(state.filled + added, CAPACITY)

@@ -142,7 +142,9 @@ def find_start(log_density: Callable[[Array], Array], lower: Array, upper: Array
 
     x = jnp.append(points[:, :-1].ravel(), mode)
     raw = Tangents.at(log_density, x, None)
-    gentlest = take(raw, jnp.nanargmin(jnp.where(jnp.isfinite(raw.height), jnp.abs(raw.slope), jnp.nan)))
+    gentlest = take(
+        raw, jnp.nanargmin(jnp.where(jnp.isfinite(raw.height), jnp.abs(raw.slope), jnp.nan))
+    )
     padded = jnp.pad(x, (0, CAPACITY - NUM_STARTING), constant_values=gentlest.x)
     tangents = Tangents.at(log_density, padded, gentlest)
     matters = checks[:2] > top - _VANISHED
@@ -150,11 +152,17 @@ def find_start(log_density: Callable[[Array], Array], lower: Array, upper: Array
     outside = (probes < ends[0]) | (probes > ends[1])
     status = first_failure(
         (jnp.isnan(lower) | jnp.isnan(upper), Status.NAN_DENSITY),
-        (~jnp.isfinite(top), jnp.where(jnp.any(jnp.isnan(seen)), Status.NAN_DENSITY, Status.ZERO_WEIGHTS)),
+        (
+            ~jnp.isfinite(top),
+            jnp.where(jnp.any(jnp.isnan(seen)), Status.NAN_DENSITY, Status.ZERO_WEIGHTS),
+        ),
         (jnp.any(matters & jnp.isnan(checks[2:4])), Status.NAN_DENSITY),
         (tangents.are_exceeded(probes, finite, tolerance), Status.NOT_LOG_CONCAVE),
         (tangents.are_exceeded(tangents.x, tangents.height, tolerance), Status.NOT_LOG_CONCAVE),
-        (jnp.any(outside & (finite > top - _VANISHED) & (probes > low) & (probes < high)), Status.NOT_LOG_CONCAVE),
+        (
+            jnp.any(outside & (finite > top - _VANISHED) & (probes > low) & (probes < high)),
+            Status.NOT_LOG_CONCAVE,
+        ),
         (jnp.any(matters & unbounded), Status.NOT_CONVERGED),
     )
     return Start(tangents, ends[0], ends[1], tolerance, status)

@@ -75,7 +75,10 @@ def fill(
             kept = (slots < num_rows) & (chosen < lanes)[:, None]
             slots = jnp.where(kept, chosen[:, None] * num_rows + slots, spare)
             slots, points = jax.tree.map(lambda x: lax.collapse(x, 0, 2), (slots, points))
-            return (write_rows(states, chosen, state), write_rows(rows, slots, points)), state.running
+            return (
+                write_rows(states, chosen, state),
+                write_rows(rows, slots, points),
+            ), state.running
 
         states = jax.tree.map(with_spare_lane, state, batched[1])
         carry = states, empty(spare)

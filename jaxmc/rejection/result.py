@@ -47,7 +47,9 @@ class RejectionResult(Checked):
                 "jaxmc.numerical_inverse, which needs no concavity."
             )
         if status == Status.NOT_CONVERGED:
-            return "log_target does not fall off, so its integral is infinite. Pass lower= and upper=."
+            return (
+                "log_target does not fall off, so its integral is infinite. Pass lower= and upper=."
+            )
         if status == Status.ZERO_WEIGHTS:
             return "log_target was -inf at every point tried. Pass lower= and upper= around its support."
         if status == Status.BUDGET_EXHAUSTED:
@@ -85,6 +87,8 @@ def assemble(
     rate = hits / jnp.maximum(trials, 1)
     # One imagined rejection keeps the error positive when every proposal was accepted.
     stderr = jnp.sqrt((trials - hits + 1) / (trials + 1) / hits)
-    value, stderr = blank_unless((status == Status.OK) | (not throw), (log_bound + jnp.log(rate), stderr))
+    value, stderr = blank_unless(
+        (status == Status.OK) | (not throw), (log_bound + jnp.log(rate), stderr)
+    )
     normalizer = Estimate(value, stderr, proposed, status)
     return RejectionResult(samples, accepted, proposed, rate, log_bound, normalizer, status, peak)

@@ -1,11 +1,12 @@
 """Rejection sampling: exactly `num_samples` independent draws."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-import jax
 from jax import Array, lax
 from jax.sharding import Mesh
 
@@ -19,7 +20,7 @@ from jaxmc._core.program import Program
 from jaxmc._core.progress import check_progress
 from jaxmc._core.sharding import Devices, as_divisible
 from jaxmc._core.status import Status, first_failure, is_traced, warn
-from jaxmc.distributions.base import RAW_KEY, Distribution
+from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.ratio import LogRatio, checked_problem
 from jaxmc.rejection.batch import NO_GRADIENT, as_bound, propose_and_test
 from jaxmc.rejection.bound import SEARCH_PROPOSALS, search_bound
@@ -100,7 +101,7 @@ def rejection_sample(
     result = _rejection_sample(
         *problem,
         None if log_bound is None else as_bound(log_bound),
-        num_samples=as_divisible("num_samples", as_count("num_samples", num_samples), mesh),
+        count=as_divisible("num_samples", as_count("num_samples", num_samples), mesh),
         batch_size=batch_size,
         max_proposals=max_proposals,
         throw=throw,
@@ -112,50 +113,57 @@ def rejection_sample(
 
 
 @compiled
-def _rejection_sample(
+def _rejection_sample(*arguments: Any, mesh: Mesh | None, **options: Any) -> RejectionResult:
+    devices = Devices(mesh)
+    run = functools.partial(_on_device, devices=devices, **options)
+    samples, result = devices.run(run, arguments, split_in=False, split_out=(True, False))
+    return result._replace(samples=samples)
+
+
+def _on_device(
     key: Array,
     log_target: Boxed,
     proposal: Distribution,
     log_bound: Array | None,
     *,
-    num_samples: int,
+    count: int,
     batch_size: int | None,
     max_proposals: int | None,
     throw: bool,
-    mesh: Mesh | None,
     progress: bool,
-) -> RejectionResult:
-    ratio, devices = LogRatio.trace(log_target, proposal), Devices(mesh)
-    share = num_samples // devices.count
+    devices: Devices,
+) -> tuple[Any, RejectionResult]:
+    """This device's share of the draws, and the rest of the result, which all devices agree on."""
+    key, ratio, share = raw_key(key), LogRatio.trace(log_target, proposal), count // devices.count
     size = batch_size or default_batch_size(share, ratio.batch_capacity)
-    total = max_proposals or max(2**31 - 1, 1000 * num_samples)
+    total = max_proposals or max(2**31 - 1, 1000 * count)
     budget = min(max(total // devices.count, 1), size * _MAX_BATCHES)
     plan = _Plan(share, size, budget, max_proposals is None, log_bound is None)
-    draw = Program.trace("proposal", lambda key: proposal._draw(key, size), RAW_KEY)
 
-    def run(key: Array, ratio: LogRatio, draw: Program, log_bound: Array, status: Array) -> Any:
-        start = _start(log_bound.astype(ratio.dtype), status)
-        stepper = _stepper(devices.own_key(key), ratio, draw, plan)
-        step = Program.trace("log_target", stepper, start, jnp.int32(1))
-        end, samples = _fill_under_one_bound(step, start, plan, ratio.batch_capacity, devices, progress)
-        proposed = (end.batches - 1).astype(count_dtype(total)) * size + (size - end.unused)
-        proposed = jnp.maximum(proposed, 0).astype(count_dtype(total))
-        status = devices.worst(end.status)
-        counts = devices.sum((end.accepted, proposed))
-        figures = *counts, devices.max(end.log_bound), status, devices.max(end.peak)
-        return blank_unfilled(samples, end.accepted, status, throw), figures
-
-    key, status, bound = raw_key(key), jnp.int32(Status.OK), log_bound
+    status, bound = jnp.int32(Status.OK), log_bound
     if bound is None:
-        effort = min(max(8 * next_power_of_two(num_samples), 1024), SEARCH_PROPOSALS)
+        effort = min(max(8 * next_power_of_two(count), 1024), SEARCH_PROPOSALS)
         found = search_bound(key, *lax.stop_gradient((ratio, proposal)), effort)
         # With no proposal in the support yet, the first one that is will raise the bound.
         bound = found.log_bound
         status = jnp.where(found.status == Status.ZERO_WEIGHTS, status, found.status)
-    arguments = lax.stop_gradient((key, ratio, draw, bound, status))
-    samples, figures = devices.run(run, arguments, split_in=False, split_out=(True, False))
-    result = assemble(samples, *figures, throw)
-    return refuse_gradient(result, (ratio, draw, log_bound), NO_GRADIENT)
+    start = _start(lax.stop_gradient(bound).astype(ratio.dtype), status)
+    stepper = _stepper(
+        devices.own_key(key), ratio, functools.partial(proposal._draw, count=size), plan
+    )
+    step = Program.trace("log_target", stepper, start, jnp.int32(1))
+    end, samples = _fill_under_one_bound(
+        lax.stop_gradient(step), start, plan, ratio.batch_capacity, devices, progress
+    )
+
+    proposed = (end.batches - 1).astype(count_dtype(total)) * size + (size - end.unused)
+    counts = devices.sum((end.accepted, jnp.maximum(proposed, 0).astype(count_dtype(total))))
+    status = devices.worst(end.status)
+    result = assemble(
+        None, *counts, devices.max(end.log_bound), status, devices.max(end.peak), throw
+    )
+    samples = blank_unfilled(samples, end.accepted, status, throw)
+    return refuse_gradient((samples, result), (step, log_bound), NO_GRADIENT)
 
 
 def _fill_under_one_bound(
@@ -176,7 +184,9 @@ def _fill_under_one_bound(
         differ = devices.max(end.log_bound) > -devices.max(-end.log_bound)
         return differ & (devices.worst(end.status) == Status.OK), end, samples
 
-    empty = jax.tree.map(lambda x: jnp.zeros((plan.num_samples, *x.shape[1:]), x.dtype), step.output[2])
+    empty = jax.tree.map(
+        lambda x: jnp.zeros((plan.num_samples, *x.shape[1:]), x.dtype), step.output[2]
+    )
     return lax.while_loop(lambda state: state[0], again, (jnp.array(True), start, empty))[1:]
 
 
@@ -192,7 +202,9 @@ def _start(log_bound: Array, status: Array) -> _Progress:
     return _Progress(zero, zero, zero, log_bound, log_bound, zero, status, status == Status.OK)
 
 
-def _stepper(key: Array, ratio: LogRatio, draw: Program, plan: _Plan) -> Callable[..., Any]:
+def _stepper(
+    key: Array, ratio: LogRatio, draw: Callable[[Array], Any], plan: _Plan
+) -> Callable[..., Any]:
     size, wanted = plan.batch_size, plan.num_samples
     last_batch, last_size = (plan.budget - 1) // size, (plan.budget - 1) % size + 1
 

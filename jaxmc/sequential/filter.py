@@ -131,7 +131,9 @@ def particle_filter(
     check_option("method", method, SCHEMES)
     functions = {"transition": transition, "log_likelihood": log_likelihood}
     optional = {"proposal": proposal, "log_priority": log_priority}
-    for name, function in (functions | {n: f for n, f in optional.items() if f is not None}).items():
+    for name, function in (
+        functions | {n: f for n, f in optional.items() if f is not None}
+    ).items():
         check_callable(name, function)
     boxes = (None if f is None else Boxed(f) for f in (functions | optional).values())
     model = _Model(as_distribution("initial", initial), *boxes)  # type: ignore[arg-type]
@@ -169,7 +171,9 @@ def _particle_filter(
     own = lax.iota(jnp.int32, size)
     particles = _widened(model, model.initial._draw(subkey(key, 0), size))
     y, skip = _prepare(model, particles, take(observations, jnp.int32(0)), jnp.int32(0))
-    log_weights = _weigh(model, particles, y, jnp.int32(0), skip) + score_terms(model.initial, particles)
+    log_weights = _weigh(model, particles, y, jnp.int32(0), skip) + score_terms(
+        model.initial, particles
+    )
     cloud, first = _summarise(_Cloud(particles, log_weights, (own, own)))
 
     def step(carry: tuple[_Cloud, Array], inputs: tuple[Array, Any]) -> tuple[Any, Any]:
@@ -177,10 +181,14 @@ def _particle_filter(
         y, skip = _prepare(model, cloud.particles, y, t)
         bonus = None
         if model.log_priority is not None:
-            bonus = lax.stop_gradient(_each("log_priority", model.log_priority, cloud.particles, y, t, skip))
+            bonus = lax.stop_gradient(
+                _each("log_priority", model.log_priority, cloud.particles, y, t, skip)
+            )
             ess = effective_size(scale_weights(cloud.log_weights + bonus).weights)
         due = (ess < threshold * size) | (threshold >= 1)
-        cloud = lax.cond(due, lambda: _resample(subkey(key, 2 * t), cloud, bonus, method), lambda: cloud)
+        cloud = lax.cond(
+            due, lambda: _resample(subkey(key, 2 * t), cloud, bonus, method), lambda: cloud
+        )
         particles, correction = _advance(subkey(key, 2 * t + 1), model, cloud.particles, y, t, skip)
         log_weights = cloud.log_weights + (correction + _weigh(model, particles, y, t, skip))
         log_weights = jnp.where(cloud.log_weights == -jnp.inf, -jnp.inf, log_weights)
@@ -192,13 +200,21 @@ def _particle_filter(
 
     later = jnp.arange(1, steps, dtype=jnp.int32), jax.tree.map(lambda y: y[1:], observations)
     (cloud, _), (summaries, resampled) = lax.scan(step, (cloud, first[2]), later)
-    increments, means, ess, statuses = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, summaries)
+    increments, means, ess, statuses = jax.tree.map(
+        lambda a, b: jnp.concatenate([a[None], b]), first, summaries
+    )
 
     failures = statuses != Status.OK
     failed_step = jnp.where(jnp.any(failures), jnp.argmax(failures), -1).astype(jnp.int32)
-    status = first_failure((jnp.isnan(threshold), Status.NAN_DENSITY), (failed_step >= 0, statuses[failed_step]))
+    status = first_failure(
+        (jnp.isnan(threshold), Status.NAN_DENSITY), (failed_step >= 0, statuses[failed_step])
+    )
     ok = status == Status.OK
-    total = jnp.where(ok, jnp.sum(increments), jnp.where((status == Status.ZERO_WEIGHTS) & (not throw), -jnp.inf, jnp.nan))
+    total = jnp.where(
+        ok,
+        jnp.sum(increments),
+        jnp.where((status == Status.ZERO_WEIGHTS) & (not throw), -jnp.inf, jnp.nan),
+    )
     valid = ok | ((lax.iota(jnp.int32, steps) < failed_step) & (not throw))
     final = WeightedSample(blank_unless(ok, cloud.particles), cloud.log_weights + total)._replace(
         _groups=Groups(cloud.lineage[0], size), _normalizer_stderr=jnp.full_like(total, jnp.nan)
@@ -217,7 +233,9 @@ def _widened(model: _Model, particles: Any) -> Any:
     later = jax.eval_shape(lambda x: draw_each(jnp.zeros(2, jnp.uint32), given, x), particles)
     shapes = [jax.tree.map(lambda leaf: str(leaf.shape[1:]), tree) for tree in (particles, later)]
     if shapes[0] != shapes[1]:
-        raise ValueError(f"transition must keep the shape of a state, {shapes[0]}; got {shapes[1]}.")
+        raise ValueError(
+            f"transition must keep the shape of a state, {shapes[0]}; got {shapes[1]}."
+        )
     return jax.tree.map(lambda x, like: x.astype(jnp.result_type(x, like)), particles, later)
 
 
@@ -228,7 +246,9 @@ def _prepare(model: _Model, particles: Any, y: Any, t: Array) -> tuple[Any, Arra
     if gaps.size > 1:
         one = jax.tree.map(lambda leaf: leaf[:1], particles)
         skip |= jnp.any(gaps) & jnp.isnan(_weigh(model, one, y, t, jnp.array(False))[0])
-    return jax.tree.map(lambda leaf: jnp.where(skip & jnp.isnan(leaf), 1, leaf).astype(leaf.dtype), y), skip
+    return jax.tree.map(
+        lambda leaf: jnp.where(skip & jnp.isnan(leaf), 1, leaf).astype(leaf.dtype), y
+    ), skip
 
 
 def _each(name: str, function: Boxed, particles: Any, y: Any, t: Array, skip: Array) -> Array:
@@ -242,7 +262,9 @@ def _weigh(model: _Model, particles: Any, y: Any, t: Array, skip: Array) -> Arra
     return _each("log_likelihood", model.log_likelihood, particles, y, t, skip)
 
 
-def _advance(key: Array, model: _Model, old: Any, y: Any, t: Array, skip: Array) -> tuple[Any, Array]:
+def _advance(
+    key: Array, model: _Model, old: Any, y: Any, t: Array, skip: Array
+) -> tuple[Any, Array]:
     """The next states, and the log weight that corrects for how they were drawn."""
     prior = _given("transition", model.transition, t)
 
@@ -282,7 +304,9 @@ def _summarise(cloud: _Cloud) -> tuple[_Cloud, tuple[Array, Any, Array, Array]]:
     increment, total = log_mean(scaled._replace(weights=weights)), jnp.sum(weights)
 
     def mean(x: Array) -> Array:
-        return jnp.sum(per_row(weights, x) * jnp.where(per_row(weights, x) > 0, x, 0), axis=0) / total
+        return (
+            jnp.sum(per_row(weights, x) * jnp.where(per_row(weights, x) > 0, x, 0), axis=0) / total
+        )
 
     log_weights = jnp.where(scaled.status == Status.OK, log_weights - increment, 0)
     summary = increment, jax.tree.map(mean, cloud.particles), effective_size(weights), scaled.status

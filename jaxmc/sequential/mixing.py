@@ -40,7 +40,9 @@ class Mixer(NamedTuple):
     def prepare(cls, ratio: LogRatio, point: Any, move: Boxed | None) -> Self:
         leaves = jax.tree.leaves(point)
         if move is None and not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
-            raise TypeError("the default move needs continuous points. For discrete ones, pass move=.")
+            raise TypeError(
+                "the default move needs continuous points. For discrete ones, pass move=."
+            )
         flat, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), point))
         smooth = move is None and is_differentiable(lambda x: ratio(unravel(x)), flat)
         return cls(ratio, unravel, move, smooth)
@@ -62,7 +64,9 @@ class Mixer(NamedTuple):
         halves = _halves((particles.x, weights.astype(particles.x.dtype)))
         return tuning._replace(frames=jax.vmap(moves.refit)(tuning.frames, *halves))
 
-    def mix(self, key: Array, particles: Particles, tuning: Any, beta: Array) -> tuple[Particles, Any, Array]:
+    def mix(
+        self, key: Array, particles: Particles, tuning: Any, beta: Array
+    ) -> tuple[Particles, Any, Array]:
         """The moved particles, the new tuning, and the evaluations spent on each particle."""
         first = _features(particles)
         start, centre, scale = moves.robust_scores(first, jnp.ones_like(first[:, 0]))
@@ -78,19 +82,32 @@ class Mixer(NamedTuple):
             doubled = number & (number - 1) == 0
             stalled = doubled & (number >= 4) & (memory > 0.85 * checkpoint) & (memory < 0.9)
             done = (memory < _MIXED) | stalled | (number == _MAX_SWEEPS)
-            return particles, tuning, number, evals + cost, jnp.where(doubled, memory, checkpoint), done
+            return (
+                particles,
+                tuning,
+                number,
+                evals + cost,
+                jnp.where(doubled, memory, checkpoint),
+                done,
+            )
 
         state = particles, tuning, jnp.int32(0), jnp.int32(0), jnp.ones((), start.dtype), False
         particles, tuning, _, evals, _, _ = lax.while_loop(lambda s: ~s[-1], sweep, state)
         return particles, tuning, evals
 
-    def _sweep(self, key: Array, particles: Particles, tuning: Any, beta: Array) -> tuple[Particles, Any, Array]:
+    def _sweep(
+        self, key: Array, particles: Particles, tuning: Any, beta: Array
+    ) -> tuple[Particles, Any, Array]:
         if self.move is not None:
-            x = jax.vmap(self._user_move, (0, 0, None))(split(key, len(particles.x)), particles.x, beta)
+            x = jax.vmap(self._user_move, (0, 0, None))(
+                split(key, len(particles.x)), particles.x, beta
+            )
             return Particles(x, self._evaluate(x)), None, jnp.int32(2)
 
         def move_half(key: Array, frame: Frame, half: Particles) -> tuple[Array, Evaluation, Array]:
-            return moves.hamiltonian_move(key, self._evaluate, frame, *half, beta, tuning.angle, self.has_gradient)
+            return moves.hamiltonian_move(
+                key, self._evaluate, frame, *half, beta, tuning.angle, self.has_gradient
+            )
 
         # Each half moves in the other's frame. A frame fitted to the particles that it moves
         # would pull them together, and bias the normaliser in high dimensions.
@@ -104,10 +121,14 @@ class Mixer(NamedTuple):
     def _user_move(self, key: Array, x: Array, beta: Array) -> Array:
         def log_density(point: Any) -> Array:
             log_target, log_proposal = self.ratio.terms(point)
-            return jnp.where(log_proposal == -jnp.inf, -jnp.inf, (1 - beta) * log_proposal + beta * log_target)
+            return jnp.where(
+                log_proposal == -jnp.inf, -jnp.inf, (1 - beta) * log_proposal + beta * log_target
+            )
 
         assert self.move is not None
-        moved = ravel_pytree(self.move(typed_key(key), self.unravel(x), log_density))[0]
+        moved = ravel_pytree(
+            self.move(typed_key(key, default_kind=True), self.unravel(x), log_density)
+        )[0]
         if moved.shape != x.shape:
             raise ValueError("move must return the next point alone, in the structure of x.")
         return moved.astype(x.dtype)
@@ -115,7 +136,9 @@ class Mixer(NamedTuple):
     def _evaluate(self, x: Array) -> Evaluation:
         def one(x: Array) -> Evaluation:
             programs = self.ratio.log_target, self.ratio.log_proposal
-            functions = [lambda x, f=f: f(self.unravel(x)).astype(self.ratio.dtype) for f in programs]
+            functions = [
+                lambda x, f=f: f(self.unravel(x)).astype(self.ratio.dtype) for f in programs
+            ]
             if self.has_gradient:
                 (p, p_slope), (q, q_slope) = (jax.value_and_grad(f)(x) for f in functions)
             else:

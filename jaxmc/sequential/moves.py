@@ -54,7 +54,9 @@ def robust_scores(values: Array, weights: Array) -> tuple[Array, Array, Array]:
         gaps = values - fit[0][None]
         counted = w * (gaps != 0)
         logs = jnp.sum(counted * jnp.log(jnp.where(gaps != 0, jnp.abs(gaps), 1)), axis=0)
-        scale = jnp.exp(logs / jnp.maximum(jnp.sum(counted, axis=0), 1e-30)) / _GEOMETRIC_MEAN_OF_NORMAL
+        scale = (
+            jnp.exp(logs / jnp.maximum(jnp.sum(counted, axis=0), 1e-30)) / _GEOMETRIC_MEAN_OF_NORMAL
+        )
         return fit[0] + scale * jnp.sum(w * jnp.clip(gaps / scale[None], -5, 5), axis=0), scale
 
     first = values[jnp.argmax(weights)]
@@ -114,7 +116,9 @@ def hamiltonian_move(
     def kick(z: Array, p: Array, at: Evaluation) -> Array:
         return p + turn / 2 * (at.slope(beta) @ frame.factor + z) if has_gradient else p
 
-    def leap(_: int, state: tuple[Array, Array, Array, Evaluation]) -> tuple[Array, Array, Array, Evaluation]:
+    def leap(
+        _: int, state: tuple[Array, Array, Array, Evaluation]
+    ) -> tuple[Array, Array, Array, Evaluation]:
         z, p, y, at = state
         p = kick(z, p, at)
         z, p = cosine * z + sine * p, cosine * p - sine * z
@@ -124,8 +128,12 @@ def hamiltonian_move(
         return z, kick(z, p, at), y, at
 
     start = frame.whiten(x)
-    _, p, y, there = lax.fori_loop(0, leaps_for(angle, has_gradient), leap, (start, momentum, x, here))
+    _, p, y, there = lax.fori_loop(
+        0, leaps_for(angle, has_gradient), leap, (start, momentum, x, here)
+    )
     gain = there.log_density(beta) - here.log_density(beta)
     accept = jnp.log(test) < gain + 0.5 * jnp.sum(momentum**2 - p**2, axis=1)
-    x, here = jax.tree.map(lambda new, old: jnp.where(per_row(accept, new), new, old), (y, there), (x, here))
+    x, here = jax.tree.map(
+        lambda new, old: jnp.where(per_row(accept, new), new, old), (y, there), (x, here)
+    )
     return x, here, accept

@@ -165,19 +165,27 @@ def _smc_sample(
         beta, log_ratio = state.temperatures[state.steps], state.particles.values.log_ratio
         base = jnp.repeat(state.log_mass, size)
         rise = largest_exponent(log_ratio, 1 - beta, ess_target, base).astype(beta.dtype)
-        following = jnp.where(rise >= 1 - beta, 1, jnp.maximum(beta + rise, lax.nextafter(beta, beta + 1)))
+        following = jnp.where(
+            rise >= 1 - beta, 1, jnp.maximum(beta + rise, lax.nextafter(beta, beta + 1))
+        )
         # Subtracting the peak first keeps a large constant in log_target from adding rounding.
         peak = jnp.max(log_ratio)
         log_weights = temper(log_ratio - peak, following - beta)
         scaled = jax.vmap(scale_weights)(log_weights.reshape(islands, size))
         log_mass = state.log_mass + jax.vmap(log_mean)(scaled) + (following - beta) * peak
-        tuning = mixer.retune(state.tuning, state.particles, scale_weights(log_weights + base).weights)
+        tuning = mixer.retune(
+            state.tuning, state.particles, scale_weights(log_weights + base).weights
+        )
 
         own = subkey(key, state.steps + 1)
         choose = jax.vmap(lambda key, scaled: choose_parents(key, scaled, size, "systematic"))
-        parents = choose(split(subkey(own, 0), islands), scaled) + size * jnp.arange(islands)[:, None]
+        parents = (
+            choose(split(subkey(own, 0), islands), scaled) + size * jnp.arange(islands)[:, None]
+        )
         # A dead island has no weight. It borrows the best one's particles, to stay finite.
-        parents = jnp.where(log_mass[:, None] > -jnp.inf, parents, parents[jnp.argmax(log_mass)][None])
+        parents = jnp.where(
+            log_mass[:, None] > -jnp.inf, parents, parents[jnp.argmax(log_mass)][None]
+        )
         particles = take(state.particles, parents.ravel())
         particles, tuning, sweeps = mixer.mix(subkey(own, 1), particles, tuning, following)
 
@@ -186,26 +194,38 @@ def _smc_sample(
         if progress:
             report("smc_sample", following, (following == 1) | (steps == max_steps) | (status != 0))
         temperatures = jnp.where(jnp.arange(max_steps + 1) >= steps, following, state.temperatures)
-        return _State(particles, tuning, log_mass, temperatures, steps, state.sweeps + sweeps, status)
+        return _State(
+            particles, tuning, log_mass, temperatures, steps, state.sweeps + sweeps, status
+        )
 
     def unfinished(state: _State) -> Array:
-        return (state.temperatures[-1] < 1) & (state.steps < max_steps) & (state.status == Status.OK)
+        return (
+            (state.temperatures[-1] < 1) & (state.steps < max_steps) & (state.status == Status.OK)
+        )
 
     with jax.default_matmul_precision("highest"):
         particles, tuning = mixer.start(proposal._draw(subkey(key, 0), islands * size))
         zeros = jnp.zeros(islands, ratio.dtype), jnp.zeros(max_steps + 1, ratio.dtype)
         status = peak_status(checked_peak(particles.values.log_ratio))
-        end = lax.while_loop(unfinished, step, _State(particles, tuning, *zeros, jnp.int32(0), jnp.int32(1), status))
+        end = lax.while_loop(
+            unfinished, step, _State(particles, tuning, *zeros, jnp.int32(0), jnp.int32(1), status)
+        )
 
-    status = first_failure((end.status != Status.OK, end.status), (end.temperatures[-1] < 1, Status.NOT_CONVERGED))
+    status = first_failure(
+        (end.status != Status.OK, end.status), (end.temperatures[-1] < 1, Status.NOT_CONVERGED)
+    )
     # Interleave the islands and cut the excess; an island keeps its mass however many it loses.
     position = lax.iota(jnp.int32, count)
     island = position % islands
     members = count // islands + (island < count % islands)
-    log_weights = take(end.log_mass, island) + jnp.log(count / islands / members).astype(ratio.dtype)
+    log_weights = take(end.log_mass, island) + jnp.log(count / islands / members).astype(
+        ratio.dtype
+    )
     samples = take(mixer.points(end.particles), island * size + position // islands)
     samples, log_weights = blank_unless((status == Status.OK) | (not throw), (samples, log_weights))
-    weighted = WeightedSample(samples, log_weights)._replace(_groups=Groups(island, islands, islands - 1))
+    weighted = WeightedSample(samples, log_weights)._replace(
+        _groups=Groups(island, islands, islands - 1)
+    )
     evals = end.sweeps.astype(ratio.dtype) * (islands * size)
     normalizer = log_normalizer_of(weighted)._replace(num_evals=evals, status=status)
     result = SMCResult(weighted, normalizer, end.temperatures, evals, status)

@@ -59,7 +59,9 @@ def test_a_hundred_eager_calls_with_new_keys_data_and_parameters_compile_once():
 
     def call(i):
         target = jax.tree_util.Partial(log_target, i / 100)
-        return mc.rejection_sample(jax.random.key(i), target, mc.Normal(i / 100, 2), 50, log_bound=2)
+        return mc.rejection_sample(
+            jax.random.key(i), target, mc.Normal(i / 100, 2), 50, log_bound=2
+        )
 
     call(0)
     assert len({float(call(i).samples[0]) for i in range(100)}) == 100

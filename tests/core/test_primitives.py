@@ -7,17 +7,19 @@ from scipy import stats
 from jaxmc._core import bits, fixed_point, prefix, retry, search, variates
 from tests.checks import follows, follows_counts
 
-RAW = np.array([1, 2], np.uint32)
 
-
-def test_philox_matches_the_published_vectors():
+def test_threefry_matches_the_published_vectors():
     def hashed(word):
-        words = np.full(4, word, np.uint32)
-        return [int(x) for x in jax.jit(bits.philox)(words[:2], tuple(words))]
+        words = jnp.full(2, word, np.uint32)
+        return [int(x) for x in jax.jit(bits.threefry, static_argnums=3)(words, *words, 20)]
 
-    assert hashed(0) == [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]
-    assert hashed(0xFFFFFFFF) == [0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD]
-    assert jax.jit(bits.subkey)(np.zeros(2, np.uint32), 0).tolist() == [0xFF1DAE59, 0x6CD10DF2]
+    assert hashed(0) == [0x6B200159, 0x99BA4EFE]
+    assert hashed(0xFFFFFFFF) == [0x1CB996FC, 0xBB002BE7]
+
+
+def test_the_high_word_of_a_product():
+    a, b = np.random.default_rng(0).integers(0, 2**32, (2, 10_000), dtype=np.uint32)
+    np.testing.assert_array_equal(jax.jit(bits.high_product)(a, b), (a.astype(np.uint64) * b) >> 32)
 
 
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "philox4x32"])
@@ -44,7 +46,9 @@ def test_the_checks_reject_slightly_wrong_laws():
 def test_prefix_sum_compaction_and_retries_on_each_branch(branch):
     rng = np.random.default_rng(0)
     words = [rng.integers(0, 2**32, size, dtype=np.uint32) for size in (1, 16, 17, 5000)]
-    for values, sums in zip(words, jax.jit(lambda w: [*map(prefix.prefix_sum, w)])(words), strict=True):
+    for values, sums in zip(
+        words, jax.jit(lambda w: [*map(prefix.prefix_sum, w)])(words), strict=True
+    ):
         np.testing.assert_array_equal(sums, np.cumsum(values, dtype=np.uint32))
 
     @jax.jit
@@ -66,7 +70,9 @@ def test_prefix_sum_compaction_and_retries_on_each_branch(branch):
         return visits, visits[entries] < jnp.append(needed, 0)[entries]
 
     needed = rng.geometric(0.3, 500) - 1
-    run = jax.jit(lambda: retry.retry_pending(count_visits, jnp.zeros(501, int), needed > 0, [64, 4]))
+    run = jax.jit(
+        lambda: retry.retry_pending(count_visits, jnp.zeros(501, int), needed > 0, [64, 4])
+    )
     np.testing.assert_array_equal(run()[:500], needed)
 
 
@@ -86,7 +92,9 @@ def test_cumulative_positions_are_monotone_exact_and_still_at_zero_weights():
 def test_merge_ranks_agree_with_searchsorted_under_ties():
     rng = np.random.default_rng(0)
     a, b = np.sort(rng.integers(0, 60, (2, 101)), axis=1)
-    fixed = [fixed_point.Fixed((x // 4).astype(np.int32), (x % 4).astype(np.uint32)) for x in (a, b)]
+    fixed = [
+        fixed_point.Fixed((x // 4).astype(np.int32), (x % 4).astype(np.uint32)) for x in (a, b)
+    ]
     in_b, in_a = jax.jit(search.merge_ranks)(*jax.tree.map(jnp.asarray, fixed))
     np.testing.assert_array_equal(in_b, np.searchsorted(b, a, "right"))
     np.testing.assert_array_equal(in_a, np.searchsorted(a, b, "left"))

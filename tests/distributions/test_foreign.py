@@ -10,7 +10,9 @@ from scipy import stats
 import jaxmc as mc
 from tests.checks import KEY, assert_within_error, follows, standard_normal
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning", "ignore::FutureWarning", "ignore:Explicitly requested dtype"
+)
 MODULES = {
     "numpyro": "numpyro.distributions",
     "distrax": "distrax",
@@ -33,7 +35,9 @@ def library(name):
 @pytest.mark.parametrize("name", MODULES)
 def test_a_vector_normal_is_the_independent_product(name):
     proposal = library(name).Normal(jnp.zeros(3), 1.5 * jnp.ones(3))
-    result = mc.rejection_sample(KEY, standard_normal, proposal, 30_000, log_bound=3 * math.log(1.5))
+    result = mc.rejection_sample(
+        KEY, standard_normal, proposal, 30_000, log_bound=3 * math.log(1.5)
+    )
     assert result.samples.shape == (30_000, 3) and follows(result.samples, stats.norm.cdf)
     assert_within_error(result.log_normalizer, 0, 0.01)
 

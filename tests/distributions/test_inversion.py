@@ -23,7 +23,9 @@ def test_the_catalogue_meets_the_tolerance_and_is_monotone(dtype):
         x = inverse.icdf(u)
         error = u_error(x, u, law(name).cdf)
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(inverse))
-        if not (inverse.status == 0 and error <= tolerance and np.all(np.diff(x) >= 0) and size < 1e5):
+        if not (
+            inverse.status == 0 and error <= tolerance and np.all(np.diff(x) >= 0) and size < 1e5
+        ):
             misses[name] = error, float(inverse.u_error), int(inverse.status)
     assert not misses
 
@@ -38,7 +40,13 @@ SHAPES = [
     lambda z: jnp.where(z > 1, jnp.nan, -(z**2)),
     lambda z: z,
 ]
-CDFS = [stats.norm.cdf, lambda z: (stats.norm.cdf(z) + stats.norm.cdf(z, 3000)) / 2, stats.uniform(-1, 2).cdf, stats.norm.cdf, stats.cauchy.cdf]
+CDFS = [
+    stats.norm.cdf,
+    lambda z: (stats.norm.cdf(z) + stats.norm.cdf(z, 3000)) / 2,
+    stats.uniform(-1, 2).cdf,
+    stats.norm.cdf,
+    stats.cauchy.cdf,
+]
 
 
 def placed(number, loc, scale, x):
@@ -46,12 +54,23 @@ def placed(number, loc, scale, x):
 
 
 def invert(number, loc=0.0, scale=1.0, **options):
-    return mc.numerical_inverse(Partial(placed, np.array(number), float(loc), float(scale)), **options)
+    return mc.numerical_inverse(
+        Partial(placed, np.array(number), float(loc), float(scale)), **options
+    )
 
 
 @pytest.mark.parametrize(
     ("number", "loc", "scale"),
-    [(0, 800, 1), (0, 0.25, 1e-5), (0, -(2.0**40), 1e10), (0, 0, 1e-20), (1, -1, 2**-7), (2, 0.5, 2), (3, 0, 1), (4, 1e4, 8)],
+    [
+        (0, 800, 1),
+        (0, 0.25, 1e-5),
+        (0, -(2.0**40), 1e10),
+        (0, 0, 1e-20),
+        (1, -1, 2**-7),
+        (2, 0.5, 2),
+        (3, 0, 1),
+        (4, 1e4, 8),
+    ],
 )
 def test_it_finds_mass_that_is_far_narrow_huge_tiny_or_split(number, loc, scale):
     inverse, cdf = invert(number, loc, scale), lambda x: CDFS[number]((x - loc) / scale)
@@ -75,9 +94,13 @@ def test_many_tables_under_vmap_serve_as_distributions():
     a, b = jnp.array([2.7, 1.7, np.nan]), jnp.array([6.3, 5.3, 1])
     tables = jax.vmap(lambda a, b: mc.numerical_inverse(lambda x: skewed(a, b, x), 0, 1))(a, b)
     assert tables.status.tolist() == [0, 0, mc.Status.NAN_DENSITY]
-    np.testing.assert_allclose(np.exp(tables.log_normalizer), [2.95285661e-4, 2.33089618e-3, np.nan], rtol=3e-6)
+    np.testing.assert_allclose(
+        np.exp(tables.log_normalizer), [2.95285661e-4, 2.33089618e-3, np.nan], rtol=3e-6
+    )
     x = np.linspace(-0.5, 1.5, 201)
-    draws, cdf, log_prob = jax.vmap(lambda d: (d.sample(KEY, (10**5,)), d.cdf(x), d.log_prob(x)))(tables)
+    draws, cdf, log_prob = jax.vmap(lambda d: (d.sample(KEY, (10**5,)), d.cdf(x), d.log_prob(x)))(
+        tables
+    )
     assert follows(draws[1], skewed_cdf(1.7, 5.3)) and np.isnan(draws[2]).all()
     assert not follows(draws[1], skewed_cdf(1.75, 5.3))
     assert_mean(draws[0], 0.2572535)
@@ -105,4 +128,6 @@ def test_truncation_however_far_in_the_tail():
         cut = mc.truncate(mc.Normal(), lower, upper)
         draws = cut.sample(KEY, (100_000,))
         assert follows(draws, stats.truncnorm(np.float32(lower), np.float32(upper)).cdf)
-    assert mc.truncate(mc.Normal(), 40, 41).log_normalizer == pytest.approx(stats.norm.logsf(40), abs=2e-4)
+    assert mc.truncate(mc.Normal(), 40, 41).log_normalizer == pytest.approx(
+        stats.norm.logsf(40), abs=2e-4
+    )

@@ -9,7 +9,15 @@ from jax.scipy import stats
 from jax.tree_util import Partial
 
 import jaxmc as mc
-from tests.checks import KEY, assert_mean, assert_within_error, coverage, keys, raises_status, standard_normal
+from tests.checks import (
+    KEY,
+    assert_mean,
+    assert_within_error,
+    coverage,
+    keys,
+    raises_status,
+    standard_normal,
+)
 
 
 @pytest.mark.parametrize("objective", ["chi2", "kl"])
@@ -24,7 +32,10 @@ def test_a_badly_scaled_gaussian_from_a_wide_start(objective):
 
 
 def two_modes(x):
-    return jnp.logaddexp(math.log(0.3) + standard_normal(x + 5), math.log(0.7) + standard_normal(2 * (x - 4)) + math.log(4))
+    return jnp.logaddexp(
+        math.log(0.3) + standard_normal(x + 5),
+        math.log(0.7) + standard_normal(2 * (x - 4)) + math.log(4),
+    )
 
 
 def banana(x):
@@ -39,7 +50,9 @@ def either(number, x):
 def test_a_mixture_of_identical_components_fits_two_modes_and_a_banana(number, left):
     target = Partial(either, np.array(number))
     start = mc.Mixture(np.zeros(4), [mc.MultivariateStudentT(5, np.zeros(2), 36 * np.eye(2))] * 4)
-    weighted = mc.importance_sample(KEY, target, mc.fit_proposal(KEY, target, start).proposal, 50_000)
+    weighted = mc.importance_sample(
+        KEY, target, mc.fit_proposal(KEY, target, start).proposal, 50_000
+    )
     assert weighted.pareto_k < 0.7 and weighted.ess > 0.5 * 50_000
     assert_within_error(weighted.log_normalizer, 0, 0.005)
     assert_within_error(weighted.expectation(is_left), left, 0.005)
@@ -72,13 +85,22 @@ def test_a_rare_event_that_the_start_never_sees_and_targets_that_cannot_be_fitte
 
 
 def test_constrained_families_with_the_users_optimiser():
-    truth = {"g": mc.Gamma(30, 2), "b": mc.Beta(0.7, 9), "e": mc.Exponential(50), "u": mc.Uniform(2, 3)}
+    truth = {
+        "g": mc.Gamma(30, 2),
+        "b": mc.Beta(0.7, 9),
+        "e": mc.Exponential(50),
+        "u": mc.Uniform(2, 3),
+    }
     start = {"g": mc.Gamma(1, 1), "b": mc.Beta(1, 1), "e": mc.Exponential(1), "u": mc.Uniform(0, 9)}
     target = lambda x: sum(truth[name].log_prob(x[name]) for name in truth)
     optimizer = optax.chain(optax.clip(1), optax.sgd(optax.linear_schedule(0.5, 0, 300)))
-    fitted = mc.fit_proposal(KEY, target, start, objective="kl", optimizer=optimizer, num_steps=300).proposal
+    fitted = mc.fit_proposal(
+        KEY, target, start, objective="kl", optimizer=optimizer, num_steps=300
+    ).proposal
     for name in "gbe":
-        np.testing.assert_allclose(jax.tree.leaves(fitted[name]), jax.tree.leaves(truth[name]), rtol=0.05)
+        np.testing.assert_allclose(
+            jax.tree.leaves(fitted[name]), jax.tree.leaves(truth[name]), rtol=0.05
+        )
     assert 1.7 < fitted["u"].low <= 2 and 3 <= fitted["u"].high < 3.3
 
 
@@ -87,10 +109,14 @@ def test_vegas_is_unbiased_with_few_points_and_sharp_with_many():
 
     def run(key):
         first, second = jax.random.split(key)
-        return mc.integrate(second, peak, mc.vegas_proposal(first, peak, np.zeros(4), 1, 4000), 4000)
+        return mc.integrate(
+            second, peak, mc.vegas_proposal(first, peak, np.zeros(4), 1, 4000), 4000
+        )
 
     estimates = jax.jit(jax.vmap(run))(keys(400))
     assert_mean(estimates.value, 9.869604e-4)
     assert coverage(estimates, 9.869604e-4) > 0.9
     grid = mc.vegas_proposal(KEY, peak, np.zeros(4), 1, 2**16)
-    assert_within_error(mc.integrate(keys(2)[1], peak, grid, 2**18, points="sobol"), 9.869604e-4, 2e-7)
+    assert_within_error(
+        mc.integrate(keys(2)[1], peak, grid, 2**18, points="sobol"), 9.869604e-4, 2e-7
+    )

@@ -42,7 +42,9 @@ def shape(number, x):
 def test_it_finds_awkward_modes_and_says_when_there_is_none():
     fit = lambda i: mc.laplace_proposal(jax.tree_util.Partial(shape, np.array(i)), np.zeros(2))
     for number in range(6):
-        with raises_status(mc.Status.NOT_CONVERGED if number < 5 else mc.Status.NAN_DENSITY, "no mode"):
+        with raises_status(
+            mc.Status.NOT_CONVERGED if number < 5 else mc.Status.NAN_DENSITY, "no mode"
+        ):
             fit(number)
     for number in (6, 7):
         np.testing.assert_allclose(fit(number).loc, [1, 1], atol=0.01)

@@ -67,7 +67,9 @@ def test_multinomial_keeps_632_of_1000_ancestors_every_time():
 
 def test_each_branch_in_each_precision(branch, dtype):
     weights = np.random.default_rng(0).random(50)
-    assert matches_frequencies(mc.resample_indices(KEY, np.log(weights), 1e5, method="residual"), weights)
+    assert matches_frequencies(
+        mc.resample_indices(KEY, np.log(weights), 1e5, method="residual"), weights
+    )
 
 
 def test_invalid_weights_are_loud_in_eager_calls():
@@ -97,7 +99,9 @@ def test_strata_keep_their_total_weight(method):
     weights = np.array([3, 1e-20, 1, 0, 5, 0.7, 3e-20, 2])
     labels = np.array([7, -2, 7, 99, 4, 7, -2, 7])
     weighted = mc.WeightedSample(np.arange(8), log(weights))
-    result = jax.vmap(lambda k: mc.resample(k, weighted, 9, method=method, strata=labels))(keys(5000))
+    result = jax.vmap(lambda k: mc.resample(k, weighted, 9, method=method, strata=labels))(
+        keys(5000)
+    )
     x, new = np.asarray(result.samples), np.exp(np.asarray(result.log_weights, float))
     for label in (7, -2, 4, 99):
         kept = np.mean(new * (labels[x] == label), axis=1)

@@ -52,7 +52,9 @@ def test_estimates_ignore_a_shift_and_whatever_has_zero_weight(shift):
     weighted = mc.WeightedSample(x, np.append(LOG_WEIGHTS + shift, np.full(5000, -np.inf)))
     assert weighted.ess == pytest.approx(float(mc.ess(LOG_WEIGHTS)), rel=1e-4)
     assert_within_error(weighted.expectation(), 1, 0.01)
-    np.testing.assert_allclose(weighted.quantile([0.1, 0.5]), stats.norm(1).ppf([0.1, 0.5]), atol=0.05)
+    np.testing.assert_allclose(
+        weighted.quantile([0.1, 0.5]), stats.norm(1).ppf([0.1, 0.5]), atol=0.05
+    )
     assert_within_error(weighted.log_normalizer, shift + math.log(0.8), 0.01)
     heavy = (np.random.default_rng(1).exponential(0.6, 20_000)).astype(np.float32)
     padded = np.append(heavy + shift, np.full(5000, -np.inf, np.float32))
@@ -70,7 +72,9 @@ def test_pytrees_of_values_at_extreme_scales():
 
 
 def test_reweighting_marginals_and_an_improper_flat_target():
-    flat = mc.importance_sample(KEY, lambda x: 0.0, {"a": mc.Normal(0, 2), "b": mc.Normal(0, 2)}, 1e5)
+    flat = mc.importance_sample(
+        KEY, lambda x: 0.0, {"a": mc.Normal(0, 2), "b": mc.Normal(0, 2)}, 1e5
+    )
     first = flat.reweight(lambda p: standard_normal(p["a"]) + standard_normal(p["b"] - p["a"] / 2))
     assert_within_error(first.log_normalizer, 0, 0.01)
     second = first.reweight(lambda p: p["a"])

@@ -7,7 +7,15 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxmc as mc
-from tests.checks import KEY, assert_mean, assert_within_error, coverage, keys, raises_status, standard_normal
+from tests.checks import (
+    KEY,
+    assert_mean,
+    assert_within_error,
+    coverage,
+    keys,
+    raises_status,
+    standard_normal,
+)
 
 UNIT = mc.Uniform(0, 1)
 
@@ -17,7 +25,8 @@ def tent(x):
 
 
 @pytest.mark.parametrize(
-    ("proposal", "variance", "on_grid"), [(UNIT, 1 / 12, 0.5), (mc.Beta(2, 2), 0.00752957, 0.5000173)]
+    ("proposal", "variance", "on_grid"),
+    [(UNIT, 1 / 12, 0.5), (mc.Beta(2, 2), 0.00752957, 0.5000173)],
 )
 def test_a_tent_from_two_proposals_at_random_and_on_midpoints(proposal, variance, on_grid):
     estimate = mc.integrate(KEY, tent, proposal, 1_000_003)
@@ -28,7 +37,12 @@ def test_a_tent_from_two_proposals_at_random_and_on_midpoints(proposal, variance
     assert grid.value == pytest.approx(on_grid, abs=4e-7) and np.isnan(grid.stderr)
 
 
-CURVES = [lambda x: 4 * jnp.sqrt(1 - x**2), lambda x: 4 / (1 + x**2), lambda x: jnp.exp(-(x**2) / 2), jnp.sin]
+CURVES = [
+    lambda x: 4 * jnp.sqrt(1 - x**2),
+    lambda x: 4 / (1 + x**2),
+    lambda x: jnp.exp(-(x**2) / 2),
+    jnp.sin,
+]
 
 
 def curve(number, x):
@@ -36,7 +50,9 @@ def curve(number, x):
 
 
 def test_hit_or_miss():
-    run = lambda i, domain, low, high: mc.hit_or_miss(KEY, Partial(curve, np.array(i)), domain, 1e6, f_min=low, f_max=high)
+    run = lambda i, domain, low, high: mc.hit_or_miss(
+        KEY, Partial(curve, np.array(i)), domain, 1e6, f_min=low, f_max=high
+    )
     assert_within_error(run(0, (0, 1), 0, 4), math.pi, 0.0017)
     assert_within_error(run(1, mc.Uniform(0, 5), 0, 4), 5.4936031, 0.009)
     assert_within_error(run(2, (-6, 6), 0, 1), 2.5066283, 0.005)
@@ -63,30 +79,42 @@ def test_intervals_cover_for_every_kind_of_points(points):
         f = lambda x: {"wave": jnp.cos(x[0] - 0.5), "mean": x, "zero": 0}
         streamed = mc.expectation(key, f, proposal, 3001, log_target=target, points=points)
         stored = mc.importance_sample(key, target, proposal, 3001, points=points)
-        return streamed, stored.expectation(), mc.log_normalizer(key, target, proposal, 3001, points=points)
+        return (
+            streamed,
+            stored.expectation(),
+            mc.log_normalizer(key, target, proposal, 3001, points=points),
+        )
 
     streamed, stored, normalizer = jax.jit(jax.vmap(run))(keys(1000))
     assert not streamed.value["zero"].any() and not streamed.stderr["zero"].any()
     wave = streamed._replace(value=streamed.value["wave"], stderr=streamed.stderr["wave"])
-    rates = np.hstack([coverage(wave, math.exp(-0.5)), coverage(stored, 0.5), coverage(normalizer, 0)])
+    rates = np.hstack(
+        [coverage(wave, math.exp(-0.5)), coverage(stored, 0.5), coverage(normalizer, 0)]
+    )
     assert np.all((rates > 0.92) & (rates < 0.98)), rates
 
 
 def test_keister_and_an_asian_call_with_sobol_points():
     for dim, exact in [(9, -71.633234), (25, -1356914.1)]:
         keister = lambda x: jnp.cos(jnp.linalg.norm(x)) * jnp.exp(-x @ x)
-        estimate = mc.integrate(KEY, keister, mc.Normal(np.zeros(dim), 0.5**0.5), 2**18, points="sobol")
+        estimate = mc.integrate(
+            KEY, keister, mc.Normal(np.zeros(dim), 0.5**0.5), 2**18, points="sobol"
+        )
         assert_within_error(estimate, exact, 4e-4 * abs(exact))
 
     def call(z):
         logs = math.log(100) + jnp.cumsum((0.03 - 0.02) * 0.1 + 0.2 * 0.1**0.5 * z)
         return math.exp(-0.06) * jnp.maximum(jnp.exp(jnp.mean(logs)) - 100, 0)
 
-    assert_within_error(mc.expectation(KEY, call, mc.Normal(np.zeros(10)), 2**18, points="sobol"), 5.3425607, 0.003)
+    assert_within_error(
+        mc.expectation(KEY, call, mc.Normal(np.zeros(10)), 2**18, points="sobol"), 5.3425607, 0.003
+    )
 
 
 def test_tolerances_stop_early_or_report_a_spent_budget():
-    run = lambda shift, **options: mc.integrate(KEY, Partial(lambda s, x: jnp.sqrt(x - s), shift), UNIT, 1e7, **options)
+    run = lambda shift, **options: mc.integrate(
+        KEY, Partial(lambda s, x: jnp.sqrt(x - s), shift), UNIT, 1e7, **options
+    )
     estimate = run(0.0, rtol=1e-3)
     assert_within_error(estimate, 2 / 3, 6.7e-4)
     assert 125_000 < estimate.num_evals < 150_000
@@ -111,19 +139,32 @@ def test_gradients_through_the_integrand_the_target_and_the_proposal():
     def estimates(theta, key):
         a, b, c = theta
         coin = mc.Categorical(jnp.array([0, c]))
-        return jnp.stack([
-            mc.expectation(key, lambda x: a * x**2, mc.Normal(c, 2), 5000, log_target=lambda x: -0.5 * (x - b) ** 2).value,
-            mc.integrate(key, lambda x: a * x, mc.Uniform(0, c), 5000).value,
-            mc.expectation(key, lambda k: 100 + a * k, coin, 5000).value,
-        ])
+        return jnp.stack(
+            [
+                mc.expectation(
+                    key,
+                    lambda x: a * x**2,
+                    mc.Normal(c, 2),
+                    5000,
+                    log_target=lambda x: -0.5 * (x - b) ** 2,
+                ).value,
+                mc.integrate(key, lambda x: a * x, mc.Uniform(0, c), 5000).value,
+                mc.expectation(key, lambda k: 100 + a * k, coin, 5000).value,
+            ]
+        )
 
     p = 1 / (1 + math.exp(-0.5))
     expected = [[2, 4, 0], [0.125, 0, 1], [p, 0, 2 * p * (1 - p)]]
-    assert_mean(jax.jit(jax.vmap(jax.jacrev(estimates), (None, 0)))(jnp.array([2, 1, 0.5]), keys(100)), np.array(expected))
+    assert_mean(
+        jax.jit(jax.vmap(jax.jacrev(estimates), (None, 0)))(jnp.array([2, 1, 0.5]), keys(100)),
+        np.array(expected),
+    )
 
 
 def test_streamed_weights_that_collapse_warn_and_shifts_change_only_the_normaliser(x64):
-    run = lambda centre, shift: mc.log_normalizer(KEY, Partial(lambda c, s, x: s + standard_normal(x - c), centre, shift), mc.Normal(), 3e5)
+    run = lambda centre, shift: mc.log_normalizer(
+        KEY, Partial(lambda c, s, x: s + standard_normal(x - c), centre, shift), mc.Normal(), 3e5
+    )
     assert run(0.5, 1000.0).value - 1000 == pytest.approx(float(run(0.5, 0.0)), abs=1e-9)
     with pytest.warns(mc.SamplingWarning, match="few points"):
         run(8.0, 0.0)
@@ -138,5 +179,7 @@ def test_rao_blackwellising_keeps_the_mean_and_removes_the_inner_variance():
     assert estimate.stderr**2 * 100_000 == pytest.approx(3, rel=0.05)
     step = mc.rao_blackwellize(lambda x, y: y > 1.3, lambda x: mc.Exponential(x))
     assert jax.jit(step)(2.0) == pytest.approx(math.exp(-2.6), abs=2e-5)
-    finite = mc.rao_blackwellize(lambda x, k: x * k, lambda x: mc.Categorical(jnp.log(jnp.array([1, x, 2]))))
+    finite = mc.rao_blackwellize(
+        lambda x, k: x * k, lambda x: mc.Categorical(jnp.log(jnp.array([1, x, 2])))
+    )
     assert jax.jit(finite)(5.0) == pytest.approx(5 * 9 / 8)

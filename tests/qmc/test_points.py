@@ -8,9 +8,13 @@ from tests.checks import KEY, follows, keys
 
 
 def test_unscrambled_sobol_is_scipys_in_every_dimension_and_far_along(x64):
-    np.testing.assert_array_equal(mc.qmc.sobol(None, 16, 21_201), stats.qmc.Sobol(21_201, scramble=False).random(16))
+    np.testing.assert_array_equal(
+        mc.qmc.sobol(None, 16, 21_201), stats.qmc.Sobol(21_201, scramble=False).random(16)
+    )
     reference = stats.qmc.Sobol(40, scramble=False).fast_forward(2**24 + 77)
-    np.testing.assert_array_equal(mc.qmc.sobol(None, 300, 40, skip=2**24 + 77), reference.random(300))
+    np.testing.assert_array_equal(
+        mc.qmc.sobol(None, 300, 40, skip=2**24 + 77), reference.random(300)
+    )
 
 
 def test_unscrambled_halton_is_scipys_and_stays_right_past_2_to_the_24():
@@ -27,9 +31,11 @@ def test_scrambled_sobol_is_a_net_strictly_inside_the_cube():
         points = mc.qmc.sobol(key, 2**16, 64)
         assert points.min() > 0 and points.max() < 1
     points = np.asarray(points, float)
-    assert np.all(np.sort((points * 2**16).astype(int), axis=0).T == np.arange(2**16))
+    assert np.all(np.arange(2**16) == np.sort((points * 2**16).astype(int), axis=0).T)
     for bits in range(17):
-        boxes = (points[:, 0] * 2**bits).astype(int) << (16 - bits) | (points[:, 1] * 2 ** (16 - bits)).astype(int)
+        boxes = (points[:, 0] * 2**bits).astype(int) << (16 - bits) | (
+            points[:, 1] * 2 ** (16 - bits)
+        ).astype(int)
         assert len(np.unique(boxes)) == 2**16
 
 
@@ -50,7 +56,7 @@ def test_skip_continues_the_same_scramble(points):
 
 def test_a_large_latin_hypercube_has_one_point_in_each_slice():
     u = np.asarray(mc.qmc.latin_hypercube(KEY, 100_003, 4), float)
-    assert np.all(np.sort((u * 100_003).astype(int), axis=0).T == np.arange(100_003))
+    assert np.all(np.arange(100_003) == np.sort((u * 100_003).astype(int), axis=0).T)
     assert np.max(np.abs(np.corrcoef(u.T) - np.eye(4))) < 4.5 / 100_003**0.5
 
 

@@ -22,6 +22,7 @@ def table(sampler, *columns):
 
 
 @pytest.mark.parametrize("name", [name for name in mc.random.__all__ if name != "box_muller"])
+@jax.numpy_rank_promotion("allow")  # jax.random needs it.
 def test_signatures_and_result_types_are_those_of_jax(name, dtype):
     ours, theirs = (getattr(module, name) for module in (mc.random, jax.random))
     mine = inspect.signature(ours).parameters
@@ -33,15 +34,21 @@ def test_signatures_and_result_types_are_those_of_jax(name, dtype):
     for shape in ({}, {"shape": (2, 3)}, {"shape": (0, 3)}):
         if name != "t" or shape:
             results = [
-                jax.eval_shape(lambda *x, f=f, s=shape: f(KEY, *x, **s), *arguments.get(name, [row]))
+                jax.eval_shape(
+                    lambda *x, f=f, s=shape: f(KEY, *x, **s), *arguments.get(name, [row])
+                )
                 for f in (ours, theirs)
             ]
             assert len({(result.shape, result.dtype) for result in results}) == 1
 
 
 def test_uniform_exponential_and_normal(dtype):
-    u, e, z = (f(KEY, (10 * N,)) for f in (mc.random.uniform, mc.random.exponential, mc.random.box_muller))
-    assert follows(u, stats.uniform.cdf) and follows(e, stats.expon.cdf) and follows(z, stats.norm.cdf)
+    u, e, z = (
+        f(KEY, (10 * N,)) for f in (mc.random.uniform, mc.random.exponential, mc.random.box_muller)
+    )
+    assert (
+        follows(u, stats.uniform.cdf) and follows(e, stats.expon.cdf) and follows(z, stats.norm.cdf)
+    )
     assert follows(z[::2] ** 2 + z[1::2] ** 2, stats.chi2(2).cdf) and e.min() > 0
 
 
@@ -62,17 +69,24 @@ def test_normal_tails_have_the_right_mass_past_five_and_a_half():
 def test_gamma_in_logs_over_ten_orders_of_magnitude(dtype):
     for draws, a in table(mc.random.loggamma, SHAPES):
         series = lambda y, a=a: np.exp(a * np.minimum(y, 0) - special.gammaln(a + 1))
-        assert follows(draws, lambda y, a=a: np.where(y < -50, series(y), stats.gamma(a).cdf(np.exp(y))))  # noqa: B023
+        assert follows(
+            draws, lambda y, a=a: np.where(y < -50, series(y), stats.gamma(a).cdf(np.exp(y)))
+        )
 
 
 def test_gamma_beta_and_t(dtype):
     for draws, a in table(mc.random.gamma, SHAPES):
         assert follows(draws, stats.gamma(a).cdf)
         assert a != 2.5 or not follows(draws, stats.gamma(2.55).cdf)
-    for draws, a, b in table(mc.random.beta, [1e-3, 2.7, 0.5, 1e7, 1e-3, 1e7], [1e-3, 6.3, 2, 1e7, 5, 3]):
+    for draws, a, b in table(
+        mc.random.beta, [1e-3, 2.7, 0.5, 1e7, 1e-3, 1e7], [1e-3, 6.3, 2, 1e7, 5, 3]
+    ):
         assert follows(draws, stats.beta(a, b).cdf)
         if b < 0.01:
-            assert abs(np.sum((draws > 0.4) & (draws < 0.6)) - 4.049e-4 * N) < 4.5 * (4.049e-4 * N) ** 0.5
+            assert (
+                abs(np.sum((draws > 0.4) & (draws < 0.6)) - 4.049e-4 * N)
+                < 4.5 * (4.049e-4 * N) ** 0.5
+            )
     for draws, df in table(mc.random.t, [0.3, 1, 4.5, 1e7]):
         assert follows(draws, stats.t(df).cdf)
 
@@ -103,7 +117,9 @@ def test_truncated_normals_in_the_bulk_and_far_tails(dtype):
 def test_truncated_normal_gradients_hold_the_probability_fixed():
     lower, upper = (np.delete(np.array(x, np.float32), 8) for x in (LOWER, UPPER))
     draw = lambda lower, upper: mc.random.truncated_normal(KEY, lower, upper, (20, 10))
-    slopes = jax.jit(lambda a, b: [jax.jvp(draw, (a, b), t) for t in [(a * 0 + 1, b * 0), (a * 0, b * 0 + 1)]])
+    slopes = jax.jit(
+        lambda a, b: [jax.jvp(draw, (a, b), t) for t in [(a * 0 + 1, b * 0), (a * 0, b * 0 + 1)]]
+    )
     finite = np.nan_to_num(lower, neginf=-1e30), np.nan_to_num(upper, posinf=1e30)
     (x, by_lower), (_, by_upper) = slopes(*finite)
     x, law = np.asarray(x, float), stats.truncnorm(lower.astype(float), upper.astype(float))

@@ -18,7 +18,9 @@ def test_poisson_from_zero_to_a_billion_with_bad_entries_marked(dtype):
         assert follows_counts(column, stats.poisson(rate).cdf)
         assert_mean((column - rate) ** 2, rate)
     assert_mean(draws[9] % 2, 0.5)
-    assert matches_frequencies(np.minimum(draws[4], 22), [*stats.poisson(10).pmf(range(22)), stats.poisson(10).sf(21)])
+    assert matches_frequencies(
+        np.minimum(draws[4], 22), [*stats.poisson(10).pmf(range(22)), stats.poisson(10).sf(21)]
+    )
 
 
 def test_binomial_at_the_extremes_with_bad_entries_marked(dtype):
@@ -33,7 +35,10 @@ def test_binomial_at_the_extremes_with_bad_entries_marked(dtype):
 
 def test_poisson_under_vmap_leaves_good_entries_untouched():
     draw = jax.jit(jax.vmap(mc.random.poisson))
-    good, mixed = draw(keys(4), jnp.array([3, 5, 5, 50.0])), draw(keys(4), jnp.array([3, -1, np.nan, 50]))
+    good, mixed = (
+        draw(keys(4), jnp.array([3, 5, 5, 50.0])),
+        draw(keys(4), jnp.array([3, -1, np.nan, 50])),
+    )
     assert mixed.tolist() == [good[0], -1, -1, good[3]]
 
 
@@ -53,7 +58,9 @@ def test_alias_tables_hold_exactly_the_given_probabilities():
         keep = threshold / 2**32
         held = (keep + np.bincount(alias, 1 - keep, 1024)) / 1024
         assert not held[1000:].any() and not held[:1000][weights == 0].any()
-        np.testing.assert_allclose(held[:1000], weights / weights.sum(dtype=float), rtol=4e-7, atol=1e-12)
+        np.testing.assert_allclose(
+            held[:1000], weights / weights.sum(dtype=float), rtol=4e-7, atol=1e-12
+        )
 
 
 def test_categorical_by_each_route_and_along_any_axis():

@@ -48,7 +48,10 @@ def test_beta_under_its_exact_bound(shift):
 
 @pytest.mark.parametrize(
     ("a", "b", "sup", "z", "mean"),
-    [(2.7, 6.3, 0.00100886010, 2.95285661e-4, 0.2572535), (1.7, 5.3, 0.00802146148, 2.33089618e-3, 0.2253976)],
+    [
+        (2.7, 6.3, 0.00100886010, 2.95285661e-4, 0.2572535),
+        (1.7, 5.3, 0.00802146148, 2.33089618e-3, 0.2253976),
+    ],
 )
 def test_skewed_targets_with_given_and_found_bounds(a, b, sup, z, mean):
     found = draw(a, b, -b, 0, None)
@@ -87,13 +90,17 @@ def test_a_spent_budget_returns_what_was_obtained():
     options = {"log_bound": math.log(1.5), "max_proposals": 1001, "batch_size": 96, "throw": False}
     result = mc.rejection_sample(KEY, beta22, UNIT, 1e4, **options)
     assert result.status == mc.Status.BUDGET_EXHAUSTED and result.num_proposed == 1001
-    np.testing.assert_array_equal(np.isnan(result.samples), np.arange(10_000) >= result.num_accepted)
+    np.testing.assert_array_equal(
+        np.isnan(result.samples), np.arange(10_000) >= result.num_accepted
+    )
     assert 600 < result.num_accepted < 735
 
 
 def test_a_gaussian_in_a_thousand_dimensions_under_its_exact_bound():
     proposal, log_bound = mc.Normal(np.zeros(1000), 1.01), 1000 * math.log(1.01)
-    run = jax.jit(lambda: mc.rejection_sample(KEY, standard_normal, proposal, 20, log_bound=log_bound))
+    run = jax.jit(
+        lambda: mc.rejection_sample(KEY, standard_normal, proposal, 20, log_bound=log_bound)
+    )
     compiled = run.lower().compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 2**23
     result = compiled().check()
@@ -143,7 +150,9 @@ def test_pytree_points_in_a_scan_under_nested_vmaps(branch):
 
 def test_a_float64_target_with_a_float32_proposal(x64):
     proposal = mc.Uniform(np.float32(0), np.float32(1))
-    result = mc.rejection_sample(KEY, Partial(skewed, np.array(2.7), np.array(6.3)), proposal, 50_000)
+    result = mc.rejection_sample(
+        KEY, Partial(skewed, np.array(2.7), np.array(6.3)), proposal, 50_000
+    )
     assert result.samples.dtype == np.float32 and follows(result.samples, skewed_cdf(2.7, 6.3))
 
 

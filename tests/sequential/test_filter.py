@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy import stats as jax_stats
@@ -69,10 +68,15 @@ def test_guided_look_ahead_filters_of_pytrees_are_unbiased():
 def test_likelihoods_and_their_gradients_under_vmap_over_parameters():
     def likelihood(drift, key):
         step = lambda x, t: mc.Normal(x, drift)
-        return mc.particle_filter(key, mc.Normal(1000, 300), step, log_likelihood, GAPS[:25], 4000).log_likelihood
+        return mc.particle_filter(
+            key, mc.Normal(1000, 300), step, log_likelihood, GAPS[:25], 4000
+        ).log_likelihood
 
     drifts = np.repeat([20.0, 90.0], 40)
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(likelihood)))(drifts, keys(80))
     for drift in (20, 90):
         assert_mean(values[drifts == drift], kalman(GAPS[:25], drift)[0])
-        assert_mean(slopes[drifts == drift], kalman(GAPS[:25], drift + 0.5)[0] - kalman(GAPS[:25], drift - 0.5)[0])
+        assert_mean(
+            slopes[drifts == drift],
+            kalman(GAPS[:25], drift + 0.5)[0] - kalman(GAPS[:25], drift - 0.5)[0],
+        )

@@ -7,7 +7,16 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxmc as mc
-from tests.checks import KEY, assert_within_error, coverage, keys, logistic_posterior, pima_posterior, raises_status, standard_normal
+from tests.checks import (
+    KEY,
+    assert_within_error,
+    coverage,
+    keys,
+    logistic_posterior,
+    pima_posterior,
+    raises_status,
+    standard_normal,
+)
 
 
 def test_the_evidence_of_a_real_posterior_from_its_prior():
@@ -24,7 +33,9 @@ def test_a_hundred_dimensions_where_importance_sampling_has_collapsed():
 
 
 def test_two_unequal_modes_in_ten_dimensions():
-    target = lambda x: jnp.logaddexp(math.log(0.8) + standard_normal(x - 3), math.log(0.2) + standard_normal(x + 3))
+    target = lambda x: jnp.logaddexp(
+        math.log(0.8) + standard_normal(x - 3), math.log(0.2) + standard_normal(x + 3)
+    )
     result = mc.smc_sample(KEY, target, mc.Normal(np.zeros(10), 5), 10_000)
     share = result.weighted.expectation(lambda x: x.sum() > 0)
     assert abs(share.value - 0.8) < 0.03
@@ -37,7 +48,9 @@ def test_thirty_coefficients_against_importance_sampling():
     design = rng.normal(size=(300, 30))
     outcome = rng.random(300) < 1 / (1 + np.exp(-design @ rng.normal(0, 0.2, 30)))
     target = Partial(logistic_posterior, design, outcome)
-    reference = mc.log_normalizer(KEY, target, mc.laplace_proposal(target, np.zeros(30), df=20), 100_000)
+    reference = mc.log_normalizer(
+        KEY, target, mc.laplace_proposal(target, np.zeros(30), df=20), 100_000
+    )
     result = mc.smc_sample(KEY, target, mc.Normal(np.zeros(30), 10), 1500)
     assert reference.stderr < 0.02
     assert_within_error(result.log_normalizer, reference.value, 0.3)
@@ -48,7 +61,9 @@ def narrow_half_normal(scale, x):
 
 
 def test_a_narrow_walled_target_from_heavy_tails_and_a_spent_budget():
-    run = lambda scale: mc.smc_sample(KEY, Partial(narrow_half_normal, scale), mc.StudentT(1, np.zeros(3)), 2000, max_steps=60)
+    run = lambda scale: mc.smc_sample(
+        KEY, Partial(narrow_half_normal, scale), mc.StudentT(1, np.zeros(3)), 2000, max_steps=60
+    )
     assert_within_error(run(1e-5).log_normalizer, math.log(0.5), 0.2)
     with raises_status(mc.Status.NOT_CONVERGED, "max_steps"):
         run(1e-15)
@@ -58,10 +73,16 @@ def test_a_narrow_walled_target_from_heavy_tails_and_a_spent_budget():
 
 def test_error_bars_hold_over_repeats_for_a_target_with_no_gradient():
     def target(x):
-        energy = jax.lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] + 5 * jnp.abs(x[s[0]])), (0, 0.0))[1]
+        energy = jax.lax.while_loop(
+            lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] + 5 * jnp.abs(x[s[0]])), (0, 0.0)
+        )[1]
         return -energy
 
-    results = jax.jit(lambda ks: jax.lax.map(lambda k: mc.smc_sample(k, target, mc.Normal(np.zeros(3), 2), 400), ks))(keys(400))
+    results = jax.jit(
+        lambda ks: jax.lax.map(
+            lambda k: mc.smc_sample(k, target, mc.Normal(np.zeros(3), 2), 400), ks
+        )
+    )(keys(400))
     assert 0.91 < coverage(results.check().log_normalizer, 3 * math.log(0.4)) < 0.99
 
 
@@ -73,7 +94,9 @@ def test_discrete_points_need_and_take_a_users_move():
     def metropolis(key, k, log_density):
         first, second = jax.random.split(key)
         other = k + 2 * jax.random.bernoulli(first) - 1
-        return jnp.where(jnp.log(jax.random.uniform(second)) < log_density(other) - log_density(k), other, k)
+        return jnp.where(
+            jnp.log(jax.random.uniform(second)) < log_density(other) - log_density(k), other, k
+        )
 
     result = mc.smc_sample(KEY, target, proposal, 4000, move=metropolis)
     assert_within_error(result.log_normalizer, -math.log1p(-math.exp(-3)), 0.06)

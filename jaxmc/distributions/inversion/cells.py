@@ -21,8 +21,9 @@ _MIN_RISE = 1e-3  # Between Bernstein coefficients: keeps the slope clear of rou
 
 
 class Cells(NamedTuple):
-    """Logs of masses are on the scale of the unnormalised target."""
+    """Logs of masses are relative to `level`, so that a large constant costs them no precision."""
 
+    level: Array
     log_mass: Array
     log_least: Array  # A lower estimate, safe to use before the cell is resolved.
     log_most: Array  # An upper estimate, which allows for a peak between the nodes.
@@ -41,32 +42,43 @@ def examine(
     log_density: Callable[[Array], Array], left: Array, right: Array, ends: tuple[Array, Array]
 ) -> Cells:
     degree = degree_for(left.dtype)
-    nodes, partial_sums, coarse = _rules(degree)
+    nodes, partial_sums, null_rule = _rules(degree)
     width = right - left
-    logs, has_nan = _log_densities(log_density, left, right, nodes, ends)
+    logs, level, has_nan = _log_densities(log_density, left, right, nodes, ends)
     top = jnp.max(logs, axis=0)
     f = materialize(jnp.exp(logs - jnp.where(top > -jnp.inf, top, 0)[None]))
 
-    sums = jnp.matmul(jnp.asarray(np.vstack([partial_sums, coarse]), f.dtype), f, precision="highest")
+    sums = jnp.matmul(
+        jnp.asarray(np.vstack([partial_sums, null_rule]), f.dtype), f, precision="highest"
+    )
     mass = jnp.maximum(sums[-2], 1e-30)
     shares = materialize(sums[:-1] / mass[None])
     coefficients = _monotone_interpolant(list(shares[::2]), nodes[::2])
     # Check halfway between the interpolation nodes, and convert the miss in t to one in s.
-    misses = [jnp.abs(evaluate(coefficients, shares[i]) - float(nodes[i])) * f[i] for i in range(1, len(nodes), 2)]
+    misses = [
+        jnp.abs(evaluate(coefficients, shares[i]) - float(nodes[i])) * f[i]
+        for i in range(1, len(nodes), 2)
+    ]
     linear = jnp.max(jnp.abs(shares - jnp.asarray(nodes[:, None], f.dtype)), axis=0)
     curved = functools.reduce(jnp.maximum, misses) / mass
     is_linear = coefficients[0] == 1
 
     log_unit = top + jnp.log(width)
-    least = jnp.sum(jnp.minimum(f[1:], f[:-1]) * jnp.asarray(np.diff(nodes)[:, None], f.dtype), axis=0)
+    floors = jnp.minimum(logs[1:], logs[:-1]) + jnp.asarray(
+        np.log(np.diff(nodes))[:, None], f.dtype
+    )
+    log_least = jnp.max(floors, axis=0) + jnp.log(width)
+    log_mass = log_unit + jnp.log(mass)
+    quadrature_error = sums[-1] / mass
     ceiling = _peak_ceiling(logs, left, right)
     return Cells(
-        log_mass=log_unit + jnp.log(mass),
-        log_least=log_unit + jnp.log(least),
+        level=level,
+        log_mass=log_mass,
+        log_least=jnp.where(jnp.abs(quadrature_error) < 0.01, log_mass, log_least),
         log_most=jnp.where(width > 0, jnp.maximum(top, ceiling) + jnp.log(width), -jnp.inf),
         hides_peak=ceiling > top + 4,
         has_nan=has_nan,
-        quadrature_error=(sums[-1] - mass) / mass,
+        quadrature_error=quadrature_error,
         inverse_error=jnp.where(is_linear, linear, curved),
         coefficients=jnp.stack(coefficients),
     )
@@ -85,12 +97,14 @@ def _log_densities(
     right: Array,
     nodes: np.ndarray,
     ends: tuple[Array, Array],
-) -> tuple[Array, Array]:
-    """The log-density at each cell's nodes, -inf where it is not finite; and where it was NaN."""
+) -> tuple[Array, Array, Array]:
+    """The log-density at the nodes (-inf if not finite) less its maximum; that; where it was NaN."""
     offsets = (right - left)[None] * jnp.asarray(nodes[:, None], left.dtype)
     x = materialize(jnp.minimum(left[None] + offsets, right[None]).at[-1].set(right))
     raw = materialize(jax.vmap(log_density)(x.ravel()).astype(x.dtype)).reshape(x.shape)
     logs = jnp.where(jnp.isfinite(raw), raw, -jnp.inf)
+    level = jnp.nan_to_num(jnp.max(logs), neginf=0)
+    logs = logs - level
     # A node is rounded to a float, which matters beside a pole or far from the origin. Move its
     # value back along the power law, in the distance to the nearer end, that joins the cell's ends.
     pole = jnp.where(left - ends[0] < ends[1] - right, ends[0], ends[1])
@@ -100,7 +114,7 @@ def _log_densities(
     moved = x - left[None]
     correction = slope[None] * jnp.log1p((offsets - moved) / (distance[None] + moved))
     logs = logs + jnp.where(jnp.abs(correction) < 1, correction, 0)
-    return materialize(logs), jnp.any(jnp.isnan(raw), axis=0)
+    return materialize(logs), level, jnp.any(jnp.isnan(raw), axis=0)
 
 
 def _peak_ceiling(logs: Array, left: Array, right: Array) -> Array:
@@ -139,13 +153,13 @@ def _monotone_interpolant(s: list[Array], t: np.ndarray) -> list[Array]:
 
 @functools.cache
 def _rules(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Chebyshev nodes on [0, 1], the weights that integrate up to each, and a half-size rule."""
+    """Chebyshev nodes on [0, 1], the weights that integrate up to each, and a rule for the error.
 
-    def integrals(z: np.ndarray) -> np.ndarray:
-        basis = np.linalg.inv(chebyshev.chebvander(z, len(z) - 1))
-        return np.asarray(chebyshev.chebval(z, chebyshev.chebint(basis, lbnd=-1)).T / 2)
-
+    The last gives the top Chebyshev coefficient: tiny for a smooth density, and about the size of
+    the error for a jump or for noise.
+    """
     z = -np.cos(np.linspace(0, np.pi, 2 * degree + 1))
-    partial_sums, coarse = integrals(z), np.zeros(len(z))
-    partial_sums[0], coarse[::2] = 0, integrals(z[::2])[-1]
-    return (z + 1) / 2, partial_sums, coarse
+    basis = np.linalg.inv(chebyshev.chebvander(z, len(z) - 1))
+    partial_sums = chebyshev.chebval(z, chebyshev.chebint(basis, lbnd=-1)).T / 2
+    partial_sums[0] = 0
+    return (z + 1) / 2, partial_sums, basis[-1]

@@ -92,7 +92,9 @@ class NumericalInverse(Distribution, Checked):
         fraction = polynomial(take(list(table.coefficients), cell), share)
         x = jnp.minimum(left + (right - left) * fraction, right)
         at_root = lax.stop_gradient(self._smooth_cdf(cell, x))
-        return with_implicit_gradient(lambda x: self._smooth_cdf(cell, x) - at_root - (u - level), x)
+        return with_implicit_gradient(
+            lambda x: self._smooth_cdf(cell, x) - at_root - (u - level), x
+        )
 
     def _cdf(self, x: Array) -> Array:
         table, x = self._table, x.astype(self.lower.dtype)
@@ -100,10 +102,14 @@ class NumericalInverse(Distribution, Checked):
         cell = rank_among(table.right, fixed)
         start, stop, left, right = take((shift_right(table.cumulative), *_edges(table)), cell)
         coefficients = take(list(table.coefficients), cell)
-        fraction = jnp.where(fixed >= right, 1, jnp.where(fixed <= left, 0, (fixed - left) / (right - left)))
+        fraction = jnp.where(
+            fixed >= right, 1, jnp.where(fixed <= left, 0, (fixed - left) / (right - left))
+        )
 
         def newton(_: int, share: Array) -> Array:
-            value, slope = jax.jvp(lambda s: evaluate(coefficients, s), (share,), (jnp.ones_like(share),))
+            value, slope = jax.jvp(
+                lambda s: evaluate(coefficients, s), (share,), (jnp.ones_like(share),)
+            )
             return jnp.clip(share - (value - fraction) / slope, 0, 1)
 
         u = start + (stop - start) * lax.fori_loop(0, _NEWTON_STEPS, newton, fraction)

@@ -17,14 +17,18 @@ from jaxmc.distributions.inversion.table import Table
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
-def cell_masses(log_prob: Callable[[Array], Array], table: Table, lower: Array, upper: Array) -> Array:
+def cell_masses(
+    log_prob: Callable[[Array], Array], table: Table, lower: Array, upper: Array
+) -> Array:
     """Each cell's mass under `log_prob`, the target minus the table's fixed log normaliser."""
     first, last = lax.stop_gradient(interior(*lax.stop_gradient((lower, upper))))
     safe = _safe_point(table)
     nodes = jnp.clip(jax.vmap(_nodes_between)(table.left, table.right), first, last)
     logs = _finite_logs(log_prob, jnp.where(table.log_mass[:, None] > -jnp.inf, nodes, safe), safe)
     fixed = lax.stop_gradient(logs)
-    shares = jnp.nan_to_num(jax.nn.softmax(fixed + np.log(_WEIGHTS).astype(fixed.dtype)[None], axis=1))
+    shares = jnp.nan_to_num(
+        jax.nn.softmax(fixed + np.log(_WEIGHTS).astype(fixed.dtype)[None], axis=1)
+    )
     growth = jnp.exp(jnp.where(shares > 0, logs - fixed, 0))
     masses = jnp.exp(table.log_mass) * jnp.sum(shares * growth, axis=1)
 

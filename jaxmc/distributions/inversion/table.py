@@ -45,7 +45,12 @@ def build_table(
     double = lower.dtype == jnp.float64
     capacity, max_rounds = (1022, 48) if double else (254, 24)
     first, last = interior(lower, upper)
-    log_ends = jnp.stack([_log_end_mass(log_density, lower, first, last), _log_end_mass(log_density, upper, last, first)])
+    log_ends = jnp.stack(
+        [
+            _log_end_mass(log_density, lower, first, last),
+            _log_end_mass(log_density, upper, last, first),
+        ]
+    )
 
     def refine(mesh: _Mesh) -> _Mesh:
         left, right = _split(mesh)
@@ -62,7 +67,9 @@ def build_table(
     return _finish(lax.while_loop(unfinished, refine, start), log_ends, lower, upper, tol)
 
 
-def _log_end_mass(log_density: Callable[[Array], Array], end: Array, near: Array, far: Array) -> Array:
+def _log_end_mass(
+    log_density: Callable[[Array], Array], end: Array, near: Array, far: Array
+) -> Array:
     """The mass between `near` and the `end` of the support, by extrapolating a power law."""
     finite = jnp.isfinite(end)
     second = jnp.where(finite, end + 16 * (near - end), near / 16)
@@ -84,11 +91,15 @@ def _pieces(cells: Cells, left: Array, right: Array, tol: Array) -> Array:
     floats = (right - left) / spacing(jnp.minimum(jnp.abs(left), jnp.abs(right)))
     # The inverse need not beat the spacing of floats, but the mass must, as it shifts all the rest.
     inverse_error = jnp.where(cells.inverse_error * floats < 0.25, 0, cells.inverse_error)
-    error = share * jnp.maximum(inverse_error, jnp.abs(cells.quadrature_error))
+    # A large log-density is coarsely rounded. Spreading the mass over more cells averages that out.
+    noise = jnp.minimum(0.3 * jnp.finfo(left.dtype).eps * jnp.abs(cells.level), 35 * tol)
+    error = share * jnp.maximum(jnp.maximum(inverse_error, noise), jnp.abs(cells.quadrature_error))
     excess = jnp.nan_to_num(error / (_CELL_SHARE * tol))
     wanted = jnp.where(excess > 1, 1.1 * excess ** (1 / (degree_for(left.dtype) + 1)), 1)
     wanted = jnp.where(cells.hides_peak, _MAX_PIECES, wanted)
-    extra = jnp.where(keep, jnp.clip(jnp.minimum(jnp.ceil(wanted), jnp.floor(floats)), 1, _MAX_PIECES) - 1, 0)
+    extra = jnp.where(
+        keep, jnp.clip(jnp.minimum(jnp.ceil(wanted), jnp.floor(floats)), 1, _MAX_PIECES) - 1, 0
+    )
     room = len(left) - jnp.sum(keep)
     # Leave some room for the next round while the mesh is still far from its goal.
     allowed = jnp.where(jnp.sum(extra) > room, 0.6 * room / jnp.sum(extra), 1)
@@ -118,7 +129,9 @@ def _finish(mesh: _Mesh, log_ends: Array, lower: Array, upper: Array, tol: Array
     def padded(values: Array, start: Array | float = 0.0, stop: Array | float = 0.0) -> Array:
         return jnp.concatenate([jnp.full(1, start, dtype), values, jnp.full(1, stop, dtype)])
 
-    log_mass = padded(jnp.where(mesh.pieces > 0, cells.log_mass, -jnp.inf), *log_ends)
+    log_mass = padded(
+        jnp.where(mesh.pieces > 0, cells.log_mass, -jnp.inf), *(log_ends - cells.level)
+    )
     top = jnp.max(log_mass)
     weights = jnp.exp(log_mass - top)
     log_total = jnp.log(jnp.sum(weights))
@@ -130,9 +143,13 @@ def _finish(mesh: _Mesh, log_ends: Array, lower: Array, upper: Array, tol: Array
 
     # Errors of mass accumulate along the line, and normalising spreads their total back over it.
     drift = jnp.cumsum(jnp.where(mass > 0, mass * padded(cells.quadrature_error), 0))
-    error = jnp.abs(drift - cumulative * drift[-1]) + mass * padded(jnp.nan_to_num(cells.inverse_error))
+    error = jnp.abs(drift - cumulative * drift[-1]) + mass * padded(
+        jnp.nan_to_num(cells.inverse_error)
+    )
     one_float = mass * spacing(jnp.maximum(jnp.abs(left), jnp.abs(right))) / (right - left)
-    unseen = jnp.where(cells.hides_peak & (mesh.pieces > 1), cells.log_most - top - log_total, -jnp.inf)
+    unseen = jnp.where(
+        cells.hides_peak & (mesh.pieces > 1), cells.log_most - top - log_total, -jnp.inf
+    )
     beyond = jnp.sum(jnp.where(jnp.isinf(jnp.stack([lower, upper])), mass[jnp.array([0, -1])], 0))
     u_error = jnp.max(jnp.where((mass > 0) & (error > one_float), error, 0))
     u_error = jnp.minimum(u_error + beyond + jnp.sum(jnp.exp(unseen)) + jnp.finfo(dtype).eps, 1)
@@ -146,4 +163,13 @@ def _finish(mesh: _Mesh, log_ends: Array, lower: Array, upper: Array, tol: Array
     line = jnp.eye(len(cells.coefficients), 1, dtype=dtype)
     coefficients = jnp.concatenate([line, cells.coefficients, line], axis=1)
     log_shares = log_mass - top - log_total
-    return Table(left, right, cumulative, coefficients, log_shares, top + log_total, u_error, status)
+    return Table(
+        left,
+        right,
+        cumulative,
+        coefficients,
+        log_shares,
+        cells.level + (top + log_total),
+        u_error,
+        status,
+    )

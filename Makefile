@@ -1,0 +1,30 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-all lint bench
+
+demo: $(VENV)/has-examples
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/has-dev
+	$(BIN)/python -m pytest -n 2 -m "not extended"
+
+test-all: $(VENV)/has-dev
+	$(BIN)/python -m pytest -n 2
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy jaxmc
+
+bench: $(VENV)/has-bench
+	$(BIN)/python benchmarks/run.py
+	$(BIN)/python benchmarks/scaling.py
+
+# has-EXTRA marks that the environment holds the package with that extra.
+$(VENV)/has-%: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit("jaxmc needs Python 3.11 or later: set PYTHON=" if sys.version_info < (3, 11) else 0)'
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
+	touch $@

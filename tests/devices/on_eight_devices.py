@@ -1,0 +1,130 @@
+"""Checks of `mesh=`. They need eight CPU devices, so test_meshes.py runs them in a new process."""
+
+import functools
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.tree_util import Partial
+from scipy import stats
+
+import jaxmc as mc
+from tests.checks import (
+    KEY,
+    assert_within_error,
+    beta22,
+    follows,
+    matches_frequencies,
+    raises_status,
+)
+
+UNIT, N = mc.Uniform(0, 1), 2**15
+
+
+def mesh_of(*shape, kind=AxisType.Auto):
+    names, devices = ("a", "b")[: len(shape)], jax.devices()[: math.prod(shape)]
+    return jax.make_mesh(shape, names, (kind,) * len(shape), devices=devices)
+
+
+def is_split(array, parts=4):
+    return {len(shard.data) for shard in array.addressable_shards} == {len(array) // parts}
+
+
+def test_rejection_has_independent_streams_and_shares_failures():
+    spiked = lambda height, x: jnp.where(jnp.abs(x - 0.5) < 3e-5, height, beta22(x))
+    draw = lambda height: mc.rejection_sample(
+        KEY, Partial(spiked, height), UNIT, N, log_bound=0.41, mesh=mesh_of(2, 2)
+    )
+    result = draw(0.4)
+    assert is_split(result.samples) and result.num_accepted == N
+    assert (
+        follows(result.samples, stats.beta(2, 2).cdf) and len(np.unique(result.samples)) > 0.99 * N
+    )
+    assert_within_error(result.log_normalizer, 0, 0.004)
+    with raises_status(mc.Status.BOUND_VIOLATED):
+        draw(3.0)
+    with pytest.raises(ValueError, match="100 or 104"):
+        mc.rejection_sample(KEY, beta22, UNIT, 101, mesh=mesh_of(4))
+
+
+def test_a_bound_raised_on_one_device_is_raised_on_all():
+    spiked = lambda x: jnp.where(jnp.abs(x - 0.3) < 1e-6, 1.0, 0.0)
+    result = mc.rejection_sample(KEY, spiked, UNIT, 2**20, mesh=mesh_of(4))
+    assert result.log_bound >= 1
+    assert_within_error(result.log_normalizer, 0, 0.001)
+
+
+def test_explicit_axes_through_the_whole_pipeline():
+    mesh = mesh_of(4, kind=AxisType.Explicit)
+    with jax.set_mesh(mesh):
+        weighted = mc.importance_sample(KEY, beta22, UNIT, N, points="sobol", mesh=mesh)
+        resampled = mc.resample(KEY, weighted.reweight(jnp.log), N // 2, mesh=mesh)
+        assert is_split(weighted.samples) and is_split(resampled.samples)
+        assert_within_error(resampled.expectation(), 0.6, 0.003)
+        assert abs(weighted.quantile(0.5) - 0.5) < 1e-3 and abs(weighted.ess / N - 1 / 1.2) < 1e-3
+    alone = mc.importance_sample(KEY, beta22, UNIT, N, points="sobol")
+    np.testing.assert_array_equal(weighted.samples, alone.samples)
+
+
+@pytest.mark.parametrize("method", ["systematic", "residual"])
+def test_resampling_is_global_even_when_one_device_has_all_the_weight(method):
+    mesh, rng = mesh_of(4), np.random.default_rng(0)
+    for weights in (
+        rng.random(64) * (rng.random(64) < 0.7),
+        rng.random(64) * (np.arange(64) // 16 == 2),
+    ):
+        with np.errstate(divide="ignore"):
+            weighted = mc.WeightedSample(np.arange(64), np.log(weights))
+        weighted = jax.device_put(weighted, NamedSharding(mesh, PartitionSpec("a")))
+        result = mc.resample(KEY, weighted, N, method=method, mesh=mesh)
+        assert is_split(result.samples) and matches_frequencies(result.samples, weights)
+        gaps = np.bincount(result.samples, minlength=64) - N * weights / weights.sum()
+        assert gaps.min() > -1 and (method == "residual" or gaps.max() < 1)
+
+
+def test_streaming_estimates_stop_and_differentiate():
+    mesh = mesh_of(4)
+    estimate = mc.integrate(KEY, jnp.exp, UNIT, 1e8, rtol=5e-4, mesh=mesh)
+    assert_within_error(estimate, math.e - 1, 9e-4)
+    assert 3e5 < estimate.num_evals < 5e5
+    log_z = lambda s: (
+        mc.log_normalizer(KEY, lambda x: s * x, UNIT, 100_003, points="sobol", mesh=mesh).value
+    )
+    value, slope = jax.jit(jax.value_and_grad(log_z))(1.0)
+    assert abs(value - math.log(math.e - 1)) < 1e-4 and abs(slope - 1 / (math.e - 1)) < 1e-4
+
+
+def exchanged(program):
+    """Bytes that one device receives: in a ring step, and in all the other collectives."""
+    totals = {"collective-permute": 0, "other": 0}
+    for shapes, name in re.findall(
+        r"= (.*) (all-reduce|all-gather|all-to-all|collective-permute)\(", program.as_text()
+    ):
+        for bits, sizes in re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", shapes):
+            size = math.prod(map(int, filter(None, sizes.split(",")))) * int(bits or 8) // 8
+            totals[name if name in totals else "other"] += size
+    return totals["collective-permute"], totals["other"]
+
+
+@pytest.mark.parametrize("count", [2, pytest.param(4, marks=pytest.mark.extended), 8])
+def test_bytes_exchanged_and_memory_follow_the_documented_formulas(count):
+    mesh, size = mesh_of(count), 2**18
+    weighted = jax.device_put(
+        mc.WeightedSample(np.zeros((size, 3)), np.zeros(size)),
+        NamedSharding(mesh, PartitionSpec("a")),
+    )
+    program = jax.jit(functools.partial(mc.resample, mesh=mesh)).lower(KEY, weighted).compile()
+    ring, other = exchanged(program)
+    assert ring == (12 + 16) * size // count + 4 and other <= 36 + 8 * count
+    assert program.memory_analysis().temp_size_in_bytes < 100 * size // count
+    calls = [
+        lambda: mc.rejection_sample(KEY, beta22, UNIT, size, log_bound=1, mesh=mesh),
+        lambda: mc.importance_sample(KEY, beta22, UNIT, size, mesh=mesh),
+        lambda: mc.integrate(KEY, beta22, UNIT, size, mesh=mesh),
+    ]
+    ring, other = exchanged(jax.jit(lambda: [call() for call in calls]).lower().compile())
+    assert ring == 0 and other <= 16 + 36 * count

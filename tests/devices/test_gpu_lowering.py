@@ -1,0 +1,95 @@
+"""Every sampler lowers for CUDA, with no host callback and no loop that runs once per element."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc as mc
+from jaxmc._core import backend
+from tests.checks import KEY, standard_normal
+from tests.conftest import forget_programs
+
+N = 100_000
+WIDE = mc.Normal(np.zeros(2), 2)
+
+
+def variates(key, x):
+    r, a = mc.random, x + 1
+    one = [
+        f(key, a)
+        for f in (r.gamma, r.loggamma, r.chisquare, r.t, r.poisson, r.dirichlet, r.bernoulli)
+    ]
+    two = [f(key, a, x) for f in (r.beta, r.binomial, r.truncated_normal)]
+    plain = [f(key, (N,)) for f in (r.uniform, r.normal, r.exponential, r.box_muller)]
+    return one, two, plain, r.categorical(key, x, shape=(9 * N,)), r.choice(key, x, (N,), p=a)
+
+
+def weights(key, x):
+    weighted = mc.importance_sample(
+        key, standard_normal, mc.Mixture([0, 0], [WIDE, mc.UniformBall(2)]), N
+    )
+    indices = [
+        mc.resample_indices(key, x, method=m) for m in ("stratified", "residual", "multinomial")
+    ]
+    return (
+        indices,
+        mc.resample(key, weighted).expectation(),
+        mc.resample(key, weighted, strata=x),
+        mc.psis(x),
+    )
+
+
+def estimators(key, x):
+    kinds = ("iid", "antithetic", "latin", "sobol", "halton", "midpoint")
+    grid = mc.vegas_proposal(key, jnp.sum, [0, 0], 1, N)
+    return [
+        mc.integrate(key, jnp.sum, grid if kind == "iid" else WIDE, N, points=kind)
+        for kind in kinds
+    ]
+
+
+CALLS = {
+    "variates": variates,
+    "weights": weights,
+    "estimators": estimators,
+    "rejection": lambda key, x: mc.rejection_sample(
+        key, standard_normal, mc.laplace_proposal(standard_normal, x[:2]), N
+    ),
+    "one dimension": lambda key, x: (
+        mc.adaptive_rejection_sample(key, standard_normal, N),
+        mc.numerical_inverse(standard_normal).sample(key, (N,)),
+    ),
+    "sequential": lambda key, x: (
+        mc.fit_proposal(key, standard_normal, WIDE),
+        mc.smc_sample(key, standard_normal, WIDE, N),
+        mc.particle_filter(
+            key, WIDE, lambda x, t: mc.Normal(x), lambda x, y, t: x[0] * y, x[:9], N
+        ),
+    ),
+}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _gpu_batch_sizes():
+    with pytest.MonkeyPatch.context() as patch:
+        forget_programs()
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        assert backend.batch_capacity(1) == 2**22 and backend.batch_capacity(1024) == 2**13
+        yield
+    forget_programs()
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_it_lowers_for_cuda(name):
+    flat = jax.jit(lambda key, x: jax.tree.leaves(CALLS[name](key, x)))
+    text = jax.export.export(flat, platforms=["cuda"])(KEY, jnp.zeros(N)).mlir_module()
+    assert "callback" not in text
+    # A counted loop compares its index with a constant, which is the last one in its condition.
+    conditions = re.findall(
+        r"cond \{\s+%\S+ = stablehlo.constant dense<(\d+)> : tensor<i32>[^\n]*\s+%\S+ = stablehlo.compare",
+        text,
+    )
+    assert max(map(int, conditions), default=0) <= 600

@@ -1,0 +1,33 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.checks import ROOT
+
+
+def run(*command, **environment):
+    done = subprocess.run(
+        [sys.executable, *command],
+        cwd=ROOT,
+        env={**os.environ, "JAX_PLATFORMS": "cpu", **environment},
+        capture_output=True,
+        text=True,
+        timeout=400,
+        check=False,
+    )
+    assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-4000:]
+    return done.stdout
+
+
+def test_meshes_in_one_process():
+    output = run("-m", "pytest", "-q", "tests/devices/on_eight_devices.py", JAX_NUM_CPU_DEVICES="8")
+    assert "passed" in output
+
+
+@pytest.mark.parametrize("processes", [pytest.param("1", marks=pytest.mark.extended), "2"])
+def test_the_example_launches_both_ways(processes):
+    assert f"4 devices in {processes} process" in run(
+        "examples/devices.py", "--processes", processes
+    )
