@@ -1,4 +1,4 @@
-"""Time and peak memory as jobs grow, and two CPU devices against one. Each runs in its own process."""
+"""Time and peak memory as jobs grow, and two CPU devices against one."""
 
 import argparse
 import math
@@ -83,7 +83,8 @@ def main() -> None:
             2**20 if sys.platform == "darwin" else 2**10
         )
         print(
-            f"{job}: {again:.3g} s (first call {first:.3g} s), process peak {peak:.0f} MB, on {jax.devices()[0].device_kind}"
+            f"{job}: {again:.3g} s (first call {first:.3g} s), "
+            f"process peak {peak:.0f} MB, on {jax.devices()[0].device_kind}"
         )
 
 

@@ -93,7 +93,7 @@ def filter_job(size: int) -> Job:
 
 
 def regression() -> tuple[str, np.ndarray, np.ndarray]:
-    """The Pima data if JAXMC_DATA names a folder with pima.csv, or else statsmodels' Spector data."""
+    """The Pima data if JAXMC_DATA names a folder with pima.csv, or else the Spector data."""
     path = os.path.join(os.environ.get("JAXMC_DATA", ""), "pima.csv")
     if os.path.exists(path):
         table = np.loadtxt(path, delimiter=",", skiprows=1)

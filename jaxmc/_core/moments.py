@@ -86,7 +86,7 @@ class Moments(NamedTuple):
         )
 
     def _about(self, factor: Array, move: Array, unit: Array) -> tuple[Array, Array, Array, Array]:
-        """The sums with weights times `factor`, in a new unit, about a mean `move / factor` away."""
+        """The sums with weights times `factor`, in `unit`, about a mean `move / factor` away."""
         divisor = jnp.where(unit > 0, unit, 1)
         ratio, move = self.unit * factor / divisor, move / divisor
         first, squares = self.first * ratio, self.weight_squares

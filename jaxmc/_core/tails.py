@@ -83,7 +83,7 @@ def sensitivities(family: Family, v: Array) -> list[Array]:
 
 @jax.custom_jvp
 def quantile(family: Family, log_probability: Array, upper: Array) -> Array:
-    """The v at which `log_tail(family, v, upper)` is `log_probability`, which is at most log 1/2."""
+    """The v at which `log_tail(family, v, upper)` is `log_probability` (at most log 1/2)."""
     side = jnp.where(upper, 1, -1).astype(log_probability.dtype)
     finite = jnp.isfinite(log_probability)
     goal = jnp.where(finite, log_probability, -1)

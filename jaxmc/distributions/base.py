@@ -170,8 +170,8 @@ def _elementwise(distribution: Distribution, values: Array, *, method: str) -> A
     point = distribution._point()
     if not hasattr(point, "shape") or point.size != 1:
         raise TypeError(
-            "cdf and icdf need a one-dimensional distribution. Use scalar parameters with jax.vmap, "
-            "or from_uniform to map a point of the unit cube."
+            "cdf and icdf need a one-dimensional distribution. Use scalar parameters with "
+            "jax.vmap, or from_uniform to map a point of the unit cube."
         )
     function = getattr(distribution, method)
     values = values.astype(jnp.result_type(values, point))

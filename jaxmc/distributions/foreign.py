@@ -48,8 +48,8 @@ class Foreign(Distribution):
         shapes = [leaf.shape for leaf in jax.tree.leaves(points)]
         if not shapes or any(shape[:1] != (count,) for shape in shapes):
             raise ValueError(
-                f"{self.wrapped}.sample(key, ({count},)) must return {count} points along the first "
-                f"axis; it returned shapes {shapes}. For a function that draws one point, use "
+                f"{self.wrapped}.sample(key, ({count},)) must return {count} points along the "
+                f"first axis; it returned shapes {shapes}. To draw one point at a time, use "
                 "jaxmc.Custom."
             )
         return points if self._is_pathwise(points) else lax.stop_gradient(points)

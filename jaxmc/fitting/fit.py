@@ -79,7 +79,7 @@ def fit_proposal(
         key: a JAX key.
         log_target: the unnormalised log-density of one point.
         proposal: where to start. Degrees of freedom stay fixed, and uniform edges only move in.
-        objective: "chi2" minimises the weights' variance, "kl" the divergence KL(target || proposal),
+        objective: "chi2" minimises the weights' variance, "kl" minimises KL(target || proposal),
             and "bound" the rejection constant, as far as the draws of a batch can see it.
         optimizer: any optax optimiser. Its steps are in units of the proposal's current scale. The
             default is Adam, from a rate of 0.1 that decays to zero.

@@ -88,7 +88,7 @@ class LaplaceProposal(Distribution, Checked):
         if status == Status.NAN_DENSITY:
             return "found no mode: log_target is not finite at x0. Start inside the support."
         return (
-            "found no mode: the search did not end at a point where log_target curves down in every "
+            "found no mode: the search did not end where log_target curves down in every "
             "direction. It may rise for ever, be flat or kinked, or peak on a boundary. Add a "
             "proper prior, move constrained parameters to a log scale, or try another x0."
         )
@@ -161,7 +161,7 @@ def _laplace_proposal(log_target: Boxed, x0: Any, df: Array) -> LaplaceProposal:
 
 
 def _improve(height: Callable[[Array], Array], fit: _Fit) -> _Fit:
-    """Climb in the current axes, then make the axes those of the curvature where the climb ended."""
+    """Climb in the current axes, then fit the axes to the curvature where the climb ended."""
     origin = jnp.zeros_like(fit.x)
     z, top = maximize(lambda z: height(fit.x + fit.axes @ z), origin, _STEPS_PER_ROUND)
     x = fit.x + fit.axes @ z

@@ -100,8 +100,8 @@ def vegas_proposal(
 
     The adaptation spends at most `num_samples` evaluations and returns no estimate. Pass the result
     to `integrate` with a fresh key, which makes the estimate unbiased, and preferably with
-    `points="sobol"`. A separable grid helps with peaks, not with ridges along a diagonal. For an `f`
-    with several components it adapts to their Euclidean length.
+    `points="sobol"`. A separable grid helps with peaks, not with ridges along a diagonal. For an
+    `f` with several components it adapts to their Euclidean length.
 
     >>> peak = lambda x: jnp.exp(-100 * jnp.sum((x - 0.5) ** 2))
     >>> grid = mc.vegas_proposal(jax.random.key(0), peak, jnp.zeros(4), jnp.ones(4), 2**16)

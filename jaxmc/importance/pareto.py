@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, as_floats
+from jaxmc._core.backend import materialize
 from jaxmc._core.compilation import compiled
 from jaxmc._core.prefix import take
 from jaxmc._core.status import Status, blank_unless
@@ -77,7 +78,8 @@ def smooth_tail(log_weights: Array) -> tuple[Array, Array, Array]:
     longest = math.ceil(min(len(relative) / 5, 3 * math.sqrt(len(relative))))
     if longest < _MIN_TAIL:
         return relative, peak, blank_unless(status == Status.OK, jnp.full_like(peak, jnp.inf))
-    top, where = lax.top_k(relative, longest + 1)
+    # Left to merge with the slices below, XLA would turn this into a full sort.
+    top, where = materialize(lax.top_k(relative, longest + 1))
     positive = jnp.sum(relative > -jnp.inf, dtype=jnp.int32)
     by_root = jnp.ceil(3 * jnp.sqrt(positive.astype(top.dtype)) - 1e-4).astype(jnp.int32)
     length = jnp.minimum(jnp.minimum((positive + 4) // 5, by_root), longest)

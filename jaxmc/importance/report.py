@@ -16,7 +16,8 @@ from jaxmc.importance.pareto import k_threshold, smooth_tail
 MIN_EFFECTIVE_SIZE = 25
 CURE = (
     "Use a proposal closer to the target and with heavier tails (jaxmc.laplace_proposal, "
-    "jaxmc.fit_proposal), or jaxmc.smc_sample, which takes the same arguments."
+    "jaxmc.fit_proposal), or jaxmc.smc_sample, which takes the same arguments. Check too that "
+    "log_target returns a log-density, not a density."
 )
 _MAX_TABLE_ROWS = 200
 

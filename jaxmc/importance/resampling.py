@@ -79,7 +79,7 @@ def resample(
         strata: a cluster label for each point. Each cluster is resampled by itself and keeps its
             total weight. It gets at least one draw, and otherwise its share of the points.
         throw: for invalid weights, raise `SamplingError` in an eager call.
-        mesh: resample globally over these devices, each of which holds only its share of the points.
+        mesh: resample globally over these devices, each of which holds only its share.
     """
     if not isinstance(weighted, WeightedSample):
         raise TypeError(
@@ -199,7 +199,7 @@ def _resample(
         offset = lax.stop_gradient(log_mean(chosen))
         new = new + offset
         if log_priority is not None:
-            # The draw adds error to the mean weight. Across devices, its multinomial bound stands in.
+            # The draw adds error to the mean weight. On a mesh, a multinomial bound stands in.
             relative = jnp.exp(log_ratio + offset - log_mean(scaled))
             shares = chosen.weights / jnp.sum(chosen.weights)
             surprise = jnp.sqrt(shares / count)

@@ -74,7 +74,7 @@ def resample_strata(
 
 
 def _allocate(members: Array, alive: Array, count: int, dtype: jnp.dtype) -> tuple[Array, Array]:
-    """One draw for each cluster that has weight, and the rest in proportion to its other members."""
+    """One draw for each cluster with weight, and the rest in proportion to its other members."""
     spare = count - jnp.sum(alive, dtype=jnp.int32)
     claims = jnp.where(alive, members - 1, 0)
     claims = jnp.where(jnp.any(claims > 0), claims, alive).astype(dtype)

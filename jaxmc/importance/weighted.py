@@ -67,7 +67,7 @@ class WeightedSample(Checked):
         shapes = [leaf.shape for leaf in jax.tree.leaves(samples)]
         if not shapes or any(shape[:1] != log_weights.shape for shape in shapes):
             raise ValueError(
-                f"samples must have one row per log weight, {len(log_weights)}; got shapes {shapes}."
+                f"samples must have one row per log weight, {len(log_weights)}; got {shapes}."
             )
         self._set(samples=samples, log_weights=log_weights, _groups=None, _normalizer_stderr=None)
 
@@ -123,7 +123,7 @@ class WeightedSample(Checked):
         return changed._finish(throw=True)
 
     def smoothed(self) -> "WeightedSample":
-        """The same points with Pareto smoothed weights, on the same scale: less noise, some bias."""
+        """The same points with Pareto smoothed weights, on one scale: less noise, some bias."""
         return self._replace(log_weights=self._each(lambda one: _smoothed(one.log_weights)))
 
     def summary(self) -> str:
@@ -136,8 +136,8 @@ class WeightedSample(Checked):
         problem = report.doubt(health, count)
         verdict = "Verdict: the weights look reliable, as far as the proposal reached."
         footer = [
-            f"{count:,} samples, ESS {float(health.ess):,.0f}, Pareto k {float(health.pareto_k):.2f}"
-            f", log normalizer {log_normalizer_of(self)}",
+            f"{count:,} samples, ESS {float(health.ess):,.0f}, "
+            f"Pareto k {float(health.pareto_k):.2f}, log normalizer {log_normalizer_of(self)}",
             f"Verdict: unreliable, because {problem}. {report.CURE}" if problem else verdict,
         ]
         return report.tabulate(("mean", "sd", "stderr", "5%", "50%", "95%"), _columns(self), footer)

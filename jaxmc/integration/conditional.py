@@ -29,7 +29,7 @@ _COARSE = np.array([1, 0, 5, 0, 5, 0, 1]) / 6
 def rao_blackwellize(
     f: Callable[[Any, Any], Any], conditional: Callable[[Any], Any]
 ) -> Callable[[Any], Any]:
-    """The function g with g(x) = E[f(x, Y) | x], for Y drawn from the distribution `conditional(x)`.
+    """The function g with g(x) = E[f(x, Y) | x], for Y from the distribution `conditional(x)`.
 
     g(X) has the mean of f(X, Y), and a variance lower by E Var(f | X). A finite conditional is
     enumerated. A one-dimensional continuous one is integrated over its quantiles by adaptive

@@ -74,7 +74,7 @@ def expectation(
         mesh: spread the batches over these devices.
         progress: show a tqdm bar.
 
-    >>> estimate = mc.expectation(jax.random.key(0), jnp.exp, mc.Normal(0, 1), 2**20, points="sobol")
+    >>> estimate = mc.expectation(jax.random.key(0), jnp.exp, mc.Normal(), 2**20, points="sobol")
     >>> print(f"{estimate.value:.3f}")
     1.649
     """
@@ -103,7 +103,8 @@ def integrate(
     `(g, integral_of_g)`.
 
     >>> f = lambda x: 4 / (1 + x**2)
-    >>> print(f"{mc.integrate(jax.random.key(0), f, mc.Uniform(0, 1), 2**14, points='sobol').value:.4f}")
+    >>> area = mc.integrate(jax.random.key(0), f, mc.Uniform(0, 1), 2**14, points="sobol")
+    >>> print(f"{area.value:.4f}")
     3.1416
     """
     check_callable("f", f)
@@ -144,7 +145,7 @@ def hit_or_miss(
     points: str = "iid",
     throw: bool = True,
 ) -> Estimate:
-    """The integral of a scalar `f` over `domain`, from the share of a box that lies under its graph.
+    """The integral of a scalar `f` over `domain`, from the share of a box under its graph.
 
     `domain` is a distribution such as `Uniform(low, high)`, or a `(low, high)` pair. A value of `f`
     outside [`f_min`, `f_max`] gives `BOUND_VIOLATED`. `integrate` always has less variance.
@@ -258,12 +259,13 @@ def _estimate(
         progress=check_progress(progress),
     )
     estimate = outcome.estimate._finish(throw)
-    if problem.log_target is not None and not is_traced(outcome) and count >= 100:
-        # No tail is kept to fit k to, but a variance that rests on one or two points shows it.
-        if outcome.ess < MIN_EFFECTIVE_SIZE or outcome.weight_squares < 3:
-            warn(
-                f"a few points carry the weights (ESS {float(outcome.ess):.1f} of "
-                f"{float(estimate.num_evals):,.0f}), so this estimate and its error bar are "
-                f"unreliable. {CURE}"
-            )
+    if problem.log_target is None or is_traced(outcome) or count < 100:
+        return estimate
+    # No tail is kept to fit k to, but a variance that rests on one or two points shows it.
+    if outcome.ess < MIN_EFFECTIVE_SIZE or outcome.weight_squares < 3:
+        warn(
+            f"a few points carry the weights (ESS {float(outcome.ess):.1f} of "
+            f"{float(estimate.num_evals):,.0f}), so this estimate and its error bar are "
+            f"unreliable. {CURE}"
+        )
     return estimate

@@ -1,6 +1,7 @@
 """Halton points with a nested scramble of their digits."""
 
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -36,7 +37,7 @@ def halton_points(key: Array | None, start: Array, n: int, dim: int, dtype: Any)
     index = start + lax.iota(jnp.uint32, n)
     seeds = None if key is None else random_words(key, dim)
     parts = []
-    for (smallest, digits), (next_smallest, _) in zip(_TIERS, _TIERS[1:], strict=False):
+    for (smallest, digits), (next_smallest, _) in itertools.pairwise(_TIERS):
         tier = slice(*np.searchsorted(bases, [smallest, next_smallest]))
         if len(bases[tier]):
             tier_seeds = None if seeds is None else seeds[tier]

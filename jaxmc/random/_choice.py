@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxmc._core import fixed_point as fixed
 from jaxmc._core.arguments import as_array, as_count, as_floats, as_shape, require
+from jaxmc._core.backend import materialize
 from jaxmc._core.bits import check_key, high_product, random_words, raw_key, split, typed_key
 from jaxmc._core.compilation import compiled
 from jaxmc._core.search import count_at_most
@@ -36,9 +37,9 @@ def categorical(
     """Class indices with probabilities `softmax(logits, axis)`.
 
     Many draws use Walker's (1977) alias table, and a few use bisection on exact cumulative sums;
-    both resolve probabilities to about 1e-13. Single draws, tiny jobs and `replace=False` use a race
-    of exponentials (Efraimidis and Spirakis, 2006), which resolves 1e-10. A logit of -inf is never
-    drawn. A traced row with a NaN, or with too few finite logits, gives -1.
+    both resolve probabilities to about 1e-13. Single draws, tiny jobs and `replace=False` use a
+    race of exponentials (Efraimidis and Spirakis, 2006), which resolves 1e-10. A logit of -inf is
+    never drawn. A traced row with a NaN, or with too few finite logits, gives -1.
 
     >>> draws = mc.random.categorical(jax.random.key(0), jnp.log(jnp.array([1, 3])), shape=(99999,))
     >>> print(f"{draws.mean():.2f}")
@@ -136,7 +137,7 @@ def _race(key: Array, rows: Array, count: int, replace: bool) -> Array:
     valid = jnp.all(rows < jnp.inf, axis=1) & (top[:, 0] > -jnp.inf)
     if replace:
         return jnp.where(valid[None], lax.argmax(speeds, 2, jnp.int32), -1)
-    best, winners = lax.top_k(speeds[0], count)
+    best, winners = materialize(lax.top_k(speeds[0], count))
     return blank_unless(valid & (best[:, -1] > -jnp.inf), winners).T
 
 

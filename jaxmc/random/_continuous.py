@@ -29,8 +29,8 @@ def uniform(
 ) -> Array:
     """Uniform draws strictly between `minval` and `maxval`, differentiable in both.
 
-    Each is the midpoint of one of 2^32 cells (2^64 in float64), chosen by Threefry2x32-20 (Salmon et
-    al., 2011) and then rounded. Near 0 that resolves 2^-32; near 1, float32 resolves only 2^-24.
+    Each is the midpoint of one of 2^32 cells (2^64 in float64), chosen by Threefry2x32-20 (Salmon
+    et al., 2011) and then rounded. Near 0 that resolves 2^-32; near 1, float32 resolves 2^-24.
     """
     dtype = result_dtype(dtype)
     low, high = as_parameter("minval", minval, dtype), as_parameter("maxval", maxval, dtype)

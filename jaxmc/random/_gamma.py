@@ -75,7 +75,7 @@ def beta(
     method: str = "exact",
     out_sharding: Any = None,
 ) -> Array:
-    """Beta draws as X / (X + Y) for two gammas (Devroye, 1986, IX.4), differentiable in `a` and `b`.
+    """Beta draws as X / (X + Y) for two gammas (Devroye, 1986, IX.4), differentiable in both.
 
     The ratio is formed from logs where a gamma could underflow, so tiny parameters are right.
     Their draws often round to exactly 0 or 1.

@@ -26,7 +26,8 @@ NO_GRADIENT = (
 )
 UNBOUNDED_ADVICE = (
     "the ratio of target to proposal has no usable upper bound: it grows in a tail or at a pole. "
-    "Use a proposal with heavier tails (a Student t), or one with the same pole."
+    "Use a proposal with heavier tails (a Student t), or one with the same pole. Check too that "
+    "log_target returns a log-density, not a density."
 )
 
 

@@ -51,7 +51,7 @@ class RejectionResult(Checked):
                 "log_target does not fall off, so its integral is infinite. Pass lower= and upper=."
             )
         if status == Status.ZERO_WEIGHTS:
-            return "log_target was -inf at every point tried. Pass lower= and upper= around its support."
+            return "log_target was -inf at every point tried. Pass its support as lower and upper."
         if status == Status.BUDGET_EXHAUSTED:
             accepted, proposed = figure(self.num_accepted), max(figure(self.num_proposed), 1)
             rate = f"{accepted / proposed:.3g}" if accepted else f"below {3 / proposed:.2g}"

@@ -65,7 +65,7 @@ def robust_scores(values: Array, weights: Array) -> tuple[Array, Array, Array]:
 
 
 def refit(frame: Frame, x: Array, weights: Array) -> Frame:
-    """Fit in the previous frame, so that a badly conditioned shape is learned a little at a time."""
+    """Fit in the previous frame, so that a badly conditioned shape is learned step by step."""
     z, centre, scale = robust_scores(frame.whiten(x), weights)
     dim = len(centre)
     covariance = (z * (weights / jnp.sum(weights))[:, None]).T @ z

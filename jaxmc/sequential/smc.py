@@ -45,9 +45,9 @@ class SMCResult(Checked):
     """The outcome of tempering.
 
     Attributes:
-        weighted: the final particles, as a `WeightedSample` whose error bars allow for their history.
+        weighted: the particles, as a `WeightedSample` whose error bars come from the islands.
         log_normalizer: an `Estimate` of the log of the target's integral.
-        temperatures: the exponents, from 0 to 1. When traced, the last is repeated up to `max_steps`.
+        temperatures: the exponents, from 0 to 1. When traced, the last repeats to `max_steps`.
         num_evals: evaluations of the target, as a float; a user's move counts one per call.
         status: `NOT_CONVERGED` if `max_steps` did not reach the target.
     """

@@ -87,9 +87,10 @@ def test_it_lowers_for_cuda(name):
     flat = jax.jit(lambda key, x: jax.tree.leaves(CALLS[name](key, x)))
     text = jax.export.export(flat, platforms=["cuda"])(KEY, jnp.zeros(N)).mlir_module()
     assert "callback" not in text
-    # A counted loop compares its index with a constant, which is the last one in its condition.
+    # A counted loop compares its index with a constant.
     conditions = re.findall(
-        r"cond \{\s+%\S+ = stablehlo.constant dense<(\d+)> : tensor<i32>[^\n]*\s+%\S+ = stablehlo.compare",
+        r"cond \{\s+%\S+ = stablehlo.constant dense<(\d+)> : tensor<i32>"
+        r"[^\n]*\s+%\S+ = stablehlo.compare",
         text,
     )
     assert max(map(int, conditions), default=0) <= 600

@@ -7,6 +7,8 @@ from jax.numpy import exp, log, log1p
 from jax.scipy.special import i0e, log_ndtr
 from scipy import stats
 
+import jaxmc as mc
+
 CATALOGUE = {
     "norm": ((), lambda x: -(x**2) / 2),
     "expon": ((), lambda x: -x),
@@ -65,3 +67,25 @@ def u_error(x, u, cdf):
     x = np.asarray(x)
     step = np.maximum(np.spacing(np.abs(x)), np.finfo(x.dtype).tiny).astype(float)
     return np.max(np.maximum(np.maximum(cdf(x - step) - u, u - cdf(x + step)), 0))
+
+
+_TAIL = np.logspace(-7, -2, 500)
+LEVELS = np.sort(np.concatenate([_TAIL, np.linspace(0.01, 0.99, 20_000), 1 - _TAIL]))
+
+
+def measure(name, dtype):
+    inverse = mc.numerical_inverse(target(name), *law(name).support(), throw=False)
+    u = LEVELS.astype(dtype)
+    x = inverse.icdf(u)
+    return inverse, x, u_error(x, u, law(name).cdf)
+
+
+if __name__ == "__main__":
+    print("| distribution | float32 | float64 |\n|---|--:|--:|")
+    for name, (parameters, _) in CATALOGUE.items():
+        cells = [f"`{name}({', '.join(f'{p:g}' for p in parameters)})`"]
+        for dtype in ("float32", "float64"):
+            with jax.enable_x64(dtype == "float64"):
+                inverse, _, error = measure(name, dtype)
+            cells.append(f"{error:.0e}" + (" (not converged)" if inverse.status else ""))
+        print(f"| {' | '.join(cells)} |")

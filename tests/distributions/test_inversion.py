@@ -9,19 +9,13 @@ from scipy import stats
 
 import jaxmc as mc
 from tests.checks import KEY, assert_mean, follows, raises_status, skewed, skewed_cdf
-from tests.distributions.scipy_catalogue import CATALOGUE, law, target, u_error
-
-TAIL = np.logspace(-7, -2, 500)
-LEVELS = np.sort(np.concatenate([TAIL, np.linspace(0.01, 0.99, 20_000), 1 - TAIL]))
+from tests.distributions.scipy_catalogue import CATALOGUE, LEVELS, measure, u_error
 
 
 def test_the_catalogue_meets_the_tolerance_and_is_monotone(dtype):
-    u, tolerance = LEVELS.astype(dtype), 1e-6 if dtype == "float32" else 1e-10
-    misses = {}
+    tolerance, misses = 1e-6 if dtype == "float32" else 1e-10, {}
     for name in CATALOGUE:
-        inverse = mc.numerical_inverse(target(name), *law(name).support(), throw=False)
-        x = inverse.icdf(u)
-        error = u_error(x, u, law(name).cdf)
+        inverse, x, error = measure(name, dtype)
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(inverse))
         if not (
             inverse.status == 0 and error <= tolerance and np.all(np.diff(x) >= 0) and size < 1e5

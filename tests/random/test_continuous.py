@@ -1,3 +1,4 @@
+import functools
 import inspect
 
 import jax
@@ -66,12 +67,14 @@ def test_normal_tails_have_the_right_mass_past_five_and_a_half():
     assert len(np.unique(tails[tails > 4.5])) > 5000 and tails.max() > 5.8
 
 
+def log_gamma_cdf(a, y):
+    series = np.exp(a * np.minimum(y, 0) - special.gammaln(a + 1))
+    return np.where(y < -50, series, stats.gamma(a).cdf(np.exp(y)))
+
+
 def test_gamma_in_logs_over_ten_orders_of_magnitude(dtype):
     for draws, a in table(mc.random.loggamma, SHAPES):
-        series = lambda y, a=a: np.exp(a * np.minimum(y, 0) - special.gammaln(a + 1))
-        assert follows(
-            draws, lambda y, a=a: np.where(y < -50, series(y), stats.gamma(a).cdf(np.exp(y)))
-        )
+        assert follows(draws, functools.partial(log_gamma_cdf, a))
 
 
 def test_gamma_beta_and_t(dtype):

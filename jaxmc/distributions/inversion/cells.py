@@ -98,7 +98,7 @@ def _log_densities(
     nodes: np.ndarray,
     ends: tuple[Array, Array],
 ) -> tuple[Array, Array, Array]:
-    """The log-density at the nodes (-inf if not finite) less its maximum; that; where it was NaN."""
+    """The nodes' log-densities (-inf if not finite) less their maximum, that, and any NaN."""
     offsets = (right - left)[None] * jnp.asarray(nodes[:, None], left.dtype)
     x = materialize(jnp.minimum(left[None] + offsets, right[None]).at[-1].set(right))
     raw = materialize(jax.vmap(log_density)(x.ravel()).astype(x.dtype)).reshape(x.shape)

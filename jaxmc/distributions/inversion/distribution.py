@@ -134,9 +134,9 @@ class NumericalInverse(Distribution, Checked):
             )
         if status == Status.NOT_CONVERGED:
             return (
-                f"the error in u is about {figure(self.u_error):.2g}, above the tolerance. Check that "
-                "the density has a finite integral. Pass lower= and upper= at its edges and poles, "
-                "or center= near its mass; or pass a larger tol=, or enable x64."
+                f"the error in u is about {figure(self.u_error):.2g}, above the tolerance. "
+                "Check that the density has a finite integral. Pass lower= and upper= at its edges "
+                "and poles, or center= near its mass; or pass a larger tol=, or enable x64."
             )
         return super()._explain(status, figure) + " Or pass the support as lower= and upper=."
 
