@@ -8,10 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxmc._core.backend import materialize
 from jaxmc._core.record import Record, static
 
-_NARROW = 32
 _HOST_CONVERSIONS = (
     jax.errors.TracerArrayConversionError,
     jax.errors.ConcretizationTypeError,
@@ -81,20 +79,6 @@ def trace_log_density(name: str, function: Callable[[Any], Any], point: Any) -> 
         return value.reshape(()).astype(jnp.promote_types(value.dtype, jnp.float32))
 
     return Program.trace(name, scalar, point)
-
-
-def is_narrow(point: Any) -> bool:
-    """Whether a point has too few coordinates to fill a vector register by itself."""
-    return 1 < tree_size(point) <= _NARROW
-
-
-def over_points(function: Callable[[Any], Any], points: Any, out_axes: Any = 0) -> Any:
-    """`vmap(function)(points)`. Narrow points are laid out coordinate by coordinate first, so that
-    a sum over coordinates is a few additions of long vectors."""
-    if not is_narrow(jax.eval_shape(lambda: jax.tree.map(lambda leaf: leaf[0], points))):
-        return jax.vmap(function, out_axes=out_axes)(points)
-    columns = materialize(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), points))
-    return jax.vmap(function, -1, out_axes)(columns)
 
 
 def tree_size(tree: Any) -> int:

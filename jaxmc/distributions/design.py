@@ -10,7 +10,6 @@ from jax import Array, lax
 from jaxmc._core.arguments import as_count, check_option
 from jaxmc._core.backend import materialize
 from jaxmc._core.bits import split, subkey
-from jaxmc._core.program import over_points
 from jaxmc._core.variates import below_one, folded_uniforms
 from jaxmc.distributions.base import Distribution
 from jaxmc.qmc._grids import latin_points, midpoints
@@ -99,4 +98,4 @@ class Design(NamedTuple):
         else:
             points = _SEQUENCES[self.kind]
             u = jax.vmap(lambda k: points(k, start, size, dim, dtype))(split(key, self.rows))
-        return over_points(distribution._from_uniform, materialize(u).reshape(-1, dim))
+        return materialize(jax.vmap(distribution._from_uniform)(materialize(u).reshape(-1, dim)))

@@ -15,7 +15,6 @@ from jaxmc._core.arguments import (
     require_finite,
     require_positive,
 )
-from jaxmc._core.program import is_narrow
 from jaxmc._core.special import LOG_SQRT_2PI, normal_quantile
 from jaxmc._core.variates import exponentials, normals, strictly_inside, uniforms
 from jaxmc.distributions.base import Distribution
@@ -39,8 +38,6 @@ class Coordinatewise(Distribution):
     def _draw(self, key: Array, count: int) -> Array:
         point = self._point()
         noise = self._noise(key, count * point.size, point.dtype)
-        if is_narrow(point) and count > 1:
-            return jax.vmap(self._from_noise, -1, 0)(noise.reshape(*point.shape, count))
         return jax.vmap(self._from_noise)(noise.reshape(count, *point.shape))
 
     def _noise(self, key: Array, count: int, dtype: Any) -> Array:

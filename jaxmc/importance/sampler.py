@@ -11,7 +11,6 @@ from jax.sharding import Mesh
 from jaxmc._core.arguments import as_count
 from jaxmc._core.bits import raw_key
 from jaxmc._core.compilation import Boxed, compiled
-from jaxmc._core.program import over_points
 from jaxmc._core.sharding import Devices, as_divisible, check_mesh
 from jaxmc._core.status import blank_unless
 from jaxmc.distributions.base import Distribution
@@ -83,7 +82,7 @@ def _importance_sample(
         def one_batch(number: Array) -> tuple[Any, Array]:
             start = (device * own.row_length + number * size).astype(jnp.uint32)
             x = design.draw(raw_key(key), proposal, device * batches + number, start, size)
-            weighed = x, over_points(ratio, x) + score_terms(proposal, x)
+            weighed = x, jax.vmap(ratio)(x) + score_terms(proposal, x)
             # Interleave the rows, so that cutting off the excess leaves them balanced.
             return jax.tree.map(
                 lambda leaf: leaf.reshape(design.rows, size, *leaf.shape[1:]).swapaxes(0, 1),

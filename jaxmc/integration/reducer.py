@@ -13,7 +13,7 @@ from jaxmc._core.backend import batch_capacity, materialize, next_power_of_two
 from jaxmc._core.estimate import count_dtype
 from jaxmc._core.gradients import refuse_gradient, with_score_gradient
 from jaxmc._core.moments import Moments
-from jaxmc._core.program import Program, over_points, tree_size
+from jaxmc._core.program import Program, tree_size
 from jaxmc._core.progress import report, report_step
 from jaxmc._core.sharding import Devices
 from jaxmc.distributions.base import Distribution
@@ -113,7 +113,7 @@ def pool(replicates: Moments) -> Moments:
 def _batch(key: Array, stream: Stream, number: Array, size: int, padded: bool) -> Moments:
     design, rows = stream.design, stream.design.rows
     x = design.draw(key, stream.distribution, number, number.astype(jnp.uint32) * size, size)
-    log_weights, z = over_points(stream.terms, x, out_axes=(0, 1))
+    log_weights, z = jax.vmap(stream.terms, out_axes=(0, 1))(x)
     scores = score_terms(stream.distribution, x).astype(z.dtype if z.size else log_weights.dtype)
     if log_weights is None:
         z = with_score_gradient(z, scores, design.kind == "iid")

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,7 +13,6 @@ from jaxmc._core.backend import materialize
 from jaxmc._core.bits import raw_key, subkey
 from jaxmc._core.compilation import Boxed, compiled
 from jaxmc._core.gradients import refuse_gradient
-from jaxmc._core.program import over_points
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure
 from jaxmc._core.variates import uniforms
 from jaxmc._core.weights import checked_peak
@@ -99,7 +99,7 @@ def propose_and_test(
 ) -> tuple[MaskedBatch, Array]:
     """Batch `number` of the key's stream, and its highest log ratio net of rounding."""
     points = draw(subkey(key, 2 * number))
-    terms = materialize(over_points(ratio.terms, points))
+    terms = materialize(jax.vmap(ratio.terms)(points))
     uniform = uniforms(subkey(key, 2 * number + 1), len(terms[0]), ratio.dtype)
     log_ratio = difference(*terms)
     accepted = jnp.log(uniform) < log_ratio - log_bound

@@ -17,14 +17,14 @@ from jaxmc._core.arguments import (
     require,
 )
 from jaxmc._core.backend import materialize
-from jaxmc._core.bits import check_key, raw_key, subkey
+from jaxmc._core.bits import check_key, raw_key, split, subkey
 from jaxmc._core.compilation import Boxed, compiled
 from jaxmc._core.gradients import score_term
 from jaxmc._core.prefix import take
 from jaxmc._core.program import trace_log_density
 from jaxmc._core.progress import check_progress, report_step
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure, per_row
-from jaxmc._core.weights import effective_size, log_mean, scale_weights
+from jaxmc._core.weights import effective_size, log_mean, peak_status, scale_weights
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.derived import draw_each
 from jaxmc.distributions.product import as_distribution
@@ -34,7 +34,7 @@ from jaxmc.importance.offspring import SCHEMES
 from jaxmc.importance.resampling import choose_parents
 from jaxmc.importance.weighted import WeightedSample
 
-_LAG = 8  # Error bars of the last step group particles by an ancestor 8 to 16 steps back.
+_LAG = 3  # Error bars of the last step group particles by an ancestor 3 to 6 resamplings back.
 
 
 class FilterResult(Checked):
@@ -80,6 +80,7 @@ class _Cloud(NamedTuple):
     particles: Any
     log_weights: Array  # Their mean weight is 1, in expectation after a look-ahead.
     lineage: tuple[Array, Array]  # Each particle's ancestor at the last two checkpoints.
+    resamplings: Array
 
 
 def particle_filter(
@@ -174,10 +175,10 @@ def _particle_filter(
     log_weights = _weigh(model, particles, y, jnp.int32(0), skip) + score_terms(
         model.initial, particles
     )
-    cloud, first = _summarise(_Cloud(particles, log_weights, (own, own)))
+    cloud, first = _summarise(_Cloud(particles, log_weights, (own, own), jnp.int32(0)))
 
-    def step(carry: tuple[_Cloud, Array], inputs: tuple[Array, Any]) -> tuple[Any, Any]:
-        (cloud, ess), (t, y) = carry, inputs
+    def step(carry: tuple[_Cloud, Array], inputs: tuple[Array, Any, Array]) -> tuple[Any, Any]:
+        (cloud, ess), (t, y, own_key) = carry, inputs
         y, skip = _prepare(model, cloud.particles, y, t)
         bonus = None
         if model.log_priority is not None:
@@ -187,22 +188,23 @@ def _particle_filter(
             ess = effective_size(scale_weights(cloud.log_weights + bonus).weights)
         due = (ess < threshold * size) | (threshold >= 1)
         cloud = lax.cond(
-            due, lambda: _resample(subkey(key, 2 * t), cloud, bonus, method), lambda: cloud
+            due, lambda: _resample(subkey(key, steps + t), cloud, bonus, method), lambda: cloud
         )
-        particles, correction = _advance(subkey(key, 2 * t + 1), model, cloud.particles, y, t, skip)
+        particles, correction = _advance(own_key, model, cloud.particles, y, t, skip)
         log_weights = cloud.log_weights + (correction + _weigh(model, particles, y, t, skip))
         log_weights = jnp.where(cloud.log_weights == -jnp.inf, -jnp.inf, log_weights)
-        lineage = lax.cond(t % _LAG == 0, lambda: (cloud.lineage[1], own), lambda: cloud.lineage)
-        cloud, summary = _summarise(_Cloud(particles, log_weights.astype(ess.dtype), lineage))
+        cloud = cloud._replace(particles=particles, log_weights=log_weights.astype(ess.dtype))
+        cloud, summary = _summarise(cloud)
         if progress:
             report_step("particle_filter", t + 1, steps)
-        return (cloud, summary[2]), (summary, due)
+        return (cloud, summary[0][1]), (summary, due)
 
-    later = jnp.arange(1, steps, dtype=jnp.int32), jax.tree.map(lambda y: y[1:], observations)
-    (cloud, _), (summaries, resampled) = lax.scan(step, (cloud, first[2]), later)
-    increments, means, ess, statuses = jax.tree.map(
-        lambda a, b: jnp.concatenate([a[None], b]), first, summaries
-    )
+    inputs = lax.iota(jnp.int32, steps), observations, split(key, steps)
+    later = jax.tree.map(lambda leaf: leaf[1:], inputs)
+    (cloud, _), (summaries, resampled) = lax.scan(step, (cloud, first[0][1]), later)
+    figures, means = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, summaries)
+    increments, ess = figures.T
+    statuses = peak_status(increments)
 
     failures = statuses != Status.OK
     failed_step = jnp.where(jnp.any(failures), jnp.argmax(failures), -1).astype(jnp.int32)
@@ -293,21 +295,23 @@ def _resample(key: Array, cloud: _Cloud, bonus: Array | None, method: str) -> _C
     log_weights = score_term(take(cloud.log_weights, parents))
     if bonus is not None:
         log_weights += (log_mean(scaled) - take(bonus, parents)).astype(log_weights.dtype)
-    return _Cloud(take(cloud.particles, parents), log_weights, take(cloud.lineage, parents))
+    older, newer = take(cloud.lineage, parents)
+    due = cloud.resamplings % _LAG == 0
+    lineage = jnp.where(due, newer, older), jnp.where(due, parents, newer)
+    return _Cloud(take(cloud.particles, parents), log_weights, lineage, cloud.resamplings + 1)
 
 
-def _summarise(cloud: _Cloud) -> tuple[_Cloud, tuple[Array, Any, Array, Array]]:
-    """The cloud with a mean weight of 1, and the step's log-likelihood, mean, ESS and status."""
-    log_weights = materialize(cloud.log_weights)
-    scaled = scale_weights(log_weights)
-    weights = materialize(scaled.weights)
-    increment, total = log_mean(scaled._replace(weights=weights)), jnp.sum(weights)
+def _summarise(cloud: _Cloud) -> tuple[_Cloud, tuple[Array, Any]]:
+    """The cloud with a mean weight of 1; the step's log-likelihood and ESS; and the mean state."""
+    weights, log_scale, status = scale_weights(cloud.log_weights)
+    # With few particles a step costs a count of kernels, so sums and outputs are shared.
+    total, squares = jnp.sum(jnp.stack([weights, weights**2]), axis=1)
+    increment = log_scale + jnp.log(total / len(weights))
 
     def mean(x: Array) -> Array:
-        return (
-            jnp.sum(per_row(weights, x) * jnp.where(per_row(weights, x) > 0, x, 0), axis=0) / total
-        )
+        shares = per_row(weights, x)
+        return jnp.sum(shares * jnp.where(shares > 0, x, 0), axis=0) / total
 
-    log_weights = jnp.where(scaled.status == Status.OK, log_weights - increment, 0)
-    summary = increment, jax.tree.map(mean, cloud.particles), effective_size(weights), scaled.status
+    log_weights = jnp.where(status == Status.OK, cloud.log_weights - increment, 0)
+    summary = jnp.stack([increment, total**2 / squares]), jax.tree.map(mean, cloud.particles)
     return cloud._replace(log_weights=log_weights), summary

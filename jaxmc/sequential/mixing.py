@@ -1,5 +1,6 @@
 """Move the particles of tempered SMC, again and again, until they have forgotten their start."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -17,6 +18,7 @@ from jaxmc.sequential import moves
 from jaxmc.sequential.moves import Evaluation, Frame
 
 _MIXED = 0.25  # The correlation with the start below which the particles have mixed.
+_WORTH_A_FRESH_DRAW = 0.4  # The acceptance rate below which local moves take over.
 _MAX_SWEEPS = 100
 
 
@@ -28,6 +30,16 @@ class Particles(NamedTuple):
 class Tuning(NamedTuple):
     frames: Frame  # One for each half of the particles, fitted to that half.
     angle: Array
+
+
+class _Run(NamedTuple):
+    particles: Particles
+    angle: Array
+    acceptance: Array
+    sweeps: Array
+    evals: Array
+    memory: Array  # The correlation with the start, when the sweeps were last a power of two.
+    done: Array
 
 
 class Mixer(NamedTuple):
@@ -68,55 +80,86 @@ class Mixer(NamedTuple):
         self, key: Array, particles: Particles, tuning: Any, beta: Array
     ) -> tuple[Particles, Any, Array]:
         """The moved particles, the new tuning, and the evaluations spent on each particle."""
-        first = _features(particles)
-        start, centre, scale = moves.robust_scores(first, jnp.ones_like(first[:, 0]))
+        start, centre, scale = moves.robust_scores(
+            _features(particles), jnp.ones_like(particles.values.log_ratio)
+        )
 
-        def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            particles, tuning, number, evals, checkpoint, _ = state
-            particles, tuning, cost = self._sweep(subkey(key, number), particles, tuning, beta)
+        def advance(run: _Run, particles: Particles, cost: Array | int) -> _Run:
             now = jnp.clip((_features(particles) - centre[None]) / scale[None], -5, 5)
             memory = _correlations(start, now)
             memory = jnp.maximum(jnp.mean(memory[:-1]), memory[-1])
             # Separate modes keep some memory for ever. Stop if doubling the sweeps did not help.
-            number += 1
-            doubled = number & (number - 1) == 0
-            stalled = doubled & (number >= 4) & (memory > 0.85 * checkpoint) & (memory < 0.9)
-            done = (memory < _MIXED) | stalled | (number == _MAX_SWEEPS)
-            return (
-                particles,
-                tuning,
-                number,
-                evals + cost,
-                jnp.where(doubled, memory, checkpoint),
-                done,
+            sweeps = run.sweeps + 1
+            doubled = sweeps & (sweeps - 1) == 0
+            stalled = doubled & (sweeps >= 4) & (memory > 0.85 * run.memory) & (memory < 0.9)
+            done = (memory < _MIXED) | stalled | (sweeps == _MAX_SWEEPS)
+            memory = jnp.where(doubled, memory, run.memory)
+            return run._replace(
+                particles=particles, sweeps=sweeps, evals=run.evals + cost, memory=memory, done=done
             )
 
-        state = particles, tuning, jnp.int32(0), jnp.int32(0), jnp.ones((), start.dtype), False
-        particles, tuning, _, evals, _, _ = lax.while_loop(lambda s: ~s[-1], sweep, state)
-        return particles, tuning, evals
+        def by_user(run: _Run) -> _Run:
+            keys = split(subkey(key, run.sweeps), len(start))
+            x = jax.vmap(self._user_move, (0, 0, None))(keys, run.particles.x, beta)
+            return advance(run, Particles(x, self._evaluate(x)), 2)
+
+        def afresh(run: _Run) -> _Run:
+            move = functools.partial(moves.independent_move, beta=beta)
+            moved, acceptance = self._sweep(
+                subkey(key, run.sweeps), move, run.particles, tuning, False
+            )
+            return advance(run, moved, 1)._replace(acceptance=acceptance)
+
+        def locally(run: _Run) -> _Run:
+            own, smooth = subkey(key, run.sweeps), self.has_gradient
+            move = functools.partial(
+                moves.hamiltonian_move, beta=beta, angle=run.angle, has_gradient=smooth
+            )
+            moved, acceptance = self._sweep(own, move, run.particles, tuning, smooth)
+            run = advance(run, moved, moves.leaps_for(run.angle, smooth))
+            return run._replace(angle=moves.retuned(run.angle, acceptance, smooth))
+
+        def finish_locally(run: _Run) -> _Run:
+            if self.has_gradient:
+                sloped = Particles(run.particles.x, self._evaluate(run.particles.x, True))
+                run = run._replace(particles=sloped, evals=run.evals + 1)
+            run = lax.while_loop(lambda run: ~run.done, locally, run)
+            values = run.particles.values._replace(proposal_slope=None, ratio_slope=None)
+            return run._replace(particles=Particles(run.particles.x, values))
+
+        zero, one = jnp.int32(0), jnp.ones((), jnp.result_type(particles.x, jnp.float32))
+        angle = one if tuning is None else tuning.angle
+        run = _Run(particles, angle, one, zero, zero, jnp.ones((), start.dtype), jnp.array(False))
+        if self.move is not None:
+            run = lax.while_loop(lambda run: ~run.done, by_user, run)
+            return run.particles, None, run.evals
+        # Fresh draws need no gradient, and mix best while they are accepted.
+        run = lax.while_loop(
+            lambda run: ~run.done & (run.acceptance > _WORTH_A_FRESH_DRAW), afresh, run
+        )
+        run = lax.cond(run.done, lambda run: run, finish_locally, run)
+        return run.particles, tuning._replace(angle=run.angle), run.evals
 
     def _sweep(
-        self, key: Array, particles: Particles, tuning: Any, beta: Array
-    ) -> tuple[Particles, Any, Array]:
-        if self.move is not None:
-            x = jax.vmap(self._user_move, (0, 0, None))(
-                split(key, len(particles.x)), particles.x, beta
-            )
-            return Particles(x, self._evaluate(x)), None, jnp.int32(2)
+        self,
+        key: Array,
+        move: Callable[..., Any],
+        particles: Particles,
+        tuning: Tuning,
+        smooth: bool,
+    ) -> tuple[Particles, Array]:
+        """One move of every particle, and the share that was accepted."""
 
         def move_half(key: Array, frame: Frame, half: Particles) -> tuple[Array, Evaluation, Array]:
-            return moves.hamiltonian_move(
-                key, self._evaluate, frame, *half, beta, tuning.angle, self.has_gradient
-            )
+            evaluate = functools.partial(self._evaluate, with_slopes=smooth)
+            return move(key, evaluate, frame, *half)
 
         # Each half moves in the other's frame. A frame fitted to the particles that it moves
         # would pull them together, and bias the normaliser in high dimensions.
         swapped = jax.tree.map(lambda leaf: leaf[::-1], tuning.frames)
         moved = jax.vmap(move_half)(split(key, 2), swapped, _halves(particles))
         x, values, accepted = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), moved)
-        angle = moves.retuned(tuning.angle, jnp.mean(accepted, dtype=x.dtype), self.has_gradient)
-        cost = moves.leaps_for(tuning.angle, self.has_gradient)
-        return Particles(x, values), tuning._replace(angle=angle), cost
+        return Particles(x, values), jnp.mean(accepted, dtype=x.dtype)
 
     def _user_move(self, key: Array, x: Array, beta: Array) -> Array:
         def log_density(point: Any) -> Array:
@@ -133,16 +176,16 @@ class Mixer(NamedTuple):
             raise ValueError("move must return the next point alone, in the structure of x.")
         return moved.astype(x.dtype)
 
-    def _evaluate(self, x: Array) -> Evaluation:
+    def _evaluate(self, x: Array, with_slopes: bool = False) -> Evaluation:
         def one(x: Array) -> Evaluation:
             programs = self.ratio.log_target, self.ratio.log_proposal
             functions = [
                 lambda x, f=f: f(self.unravel(x)).astype(self.ratio.dtype) for f in programs
             ]
-            if self.has_gradient:
-                (p, p_slope), (q, q_slope) = (jax.value_and_grad(f)(x) for f in functions)
-            else:
-                (p, q), p_slope, q_slope = (f(x) for f in functions), x[:0], x[:0]
+            if not with_slopes:
+                p, q = (f(x) for f in functions)
+                return Evaluation(q, difference(p, q))
+            (p, p_slope), (q, q_slope) = (jax.value_and_grad(f)(x) for f in functions)
             return Evaluation(q, difference(p, q), q_slope, p_slope - q_slope)
 
         return map_points("log_target", one, x)

@@ -1,7 +1,7 @@
 """The self-tuning Markov move of tempered SMC. Points here are flat vectors."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax.scipy import linalg
 
 from jaxmc._core.bits import subkey
 from jaxmc._core.status import per_row
-from jaxmc._core.variates import normals, uniforms
+from jaxmc._core.variates import exponentials, normals, uniforms
 from jaxmc._core.weights import effective_size
 
 QUARTER_TURN = 1.5707963267948966
@@ -30,12 +30,12 @@ class Frame(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """The two ends of the tempering path at each particle, with their gradients."""
+    """The two ends of the tempering path at each particle, with their gradients if a move needs them."""
 
     log_proposal: Array
     log_ratio: Array
-    proposal_slope: Array
-    ratio_slope: Array
+    proposal_slope: Any = None
+    ratio_slope: Any = None
 
     def log_density(self, beta: Array) -> Array:
         value = self.log_proposal + beta * self.log_ratio
@@ -90,6 +90,42 @@ def retuned(angle: Array, acceptance: Array, has_gradient: bool) -> Array:
     return jnp.clip(angle * jnp.exp(1.5 * (acceptance - goal)), 1e-4, QUARTER_TURN)
 
 
+def independent_move(
+    key: Array,
+    evaluate: Callable[[Array], Evaluation],
+    frame: Frame,
+    x: Array,
+    here: Evaluation,
+    beta: Array,
+) -> tuple[Array, Evaluation, Array]:
+    """Propose a fresh draw for each row, from a Student t with the frame's covariance.
+
+    Under a Gaussian proposal, particles in a heavier tail of the target would never leave it.
+    """
+    count, dim = x.shape
+    half_df = min(max(dim, 5), 64)
+    noise = exponentials(subkey(key, 1), (half_df + 1) * count, x.dtype).reshape(-1, count)
+    scales = jnp.sqrt((half_df - 1) / jnp.sum(noise[1:], axis=0))
+    z = normals(subkey(key, 0), x.size, x.dtype).reshape(x.shape) * scales[:, None]
+
+    def log_t(z: Array) -> Array:
+        return -(half_df + dim / 2) * jnp.log1p(jnp.sum(z * z, axis=1) / (2 * half_df - 2))
+
+    y = frame.centre[None] + z @ frame.factor.T
+    return _metropolis(
+        -noise[0] - log_t(frame.whiten(x)) + log_t(z), beta, (x, here), (y, evaluate(y))
+    )
+
+
+def _metropolis(
+    threshold: Array, beta: Array, old: tuple[Array, Evaluation], new: tuple[Array, Evaluation]
+) -> tuple[Array, Evaluation, Array]:
+    """Take the new rows whose gain in log-density is above `threshold`."""
+    accept = threshold < new[1].log_density(beta) - old[1].log_density(beta)
+    x, values = jax.tree.map(lambda a, b: jnp.where(per_row(accept, a), a, b), new, old)
+    return x, values, accept
+
+
 def hamiltonian_move(
     key: Array,
     evaluate: Callable[[Array], Evaluation],
@@ -131,9 +167,5 @@ def hamiltonian_move(
     _, p, y, there = lax.fori_loop(
         0, leaps_for(angle, has_gradient), leap, (start, momentum, x, here)
     )
-    gain = there.log_density(beta) - here.log_density(beta)
-    accept = jnp.log(test) < gain + 0.5 * jnp.sum(momentum**2 - p**2, axis=1)
-    x, here = jax.tree.map(
-        lambda new, old: jnp.where(per_row(accept, new), new, old), (y, there), (x, here)
-    )
-    return x, here, accept
+    threshold = jnp.log(test) + 0.5 * jnp.sum(p**2 - momentum**2, axis=1)
+    return _metropolis(threshold, beta, (x, here), (y, there))

@@ -13,6 +13,7 @@ from jaxmc._core.status import Status, first_failure
 from jaxmc._core.support import interior, spacing, spanning_points
 from jaxmc.distributions.inversion.cells import Cells, degree_for, examine
 
+_STARTING_CELLS = 254
 _MAX_PIECES = 16
 _CELL_SHARE = 0.25  # Of the tolerance, that one cell's error may use.
 _NEGLIGIBLE = 1e-4  # Of the tolerance: a cell with less mass is dropped.
@@ -43,7 +44,7 @@ def build_table(
     log_density: Callable[[Array], Array], lower: Array, upper: Array, center: Array, tol: Array
 ) -> Table:
     double = lower.dtype == jnp.float64
-    capacity, max_rounds = (1022, 48) if double else (254, 24)
+    capacity, max_rounds = (1022, 48) if double else (382, 24)
     first, last = interior(lower, upper)
     log_ends = jnp.stack(
         [
@@ -60,7 +61,8 @@ def build_table(
     def unfinished(mesh: _Mesh) -> Array:
         return (mesh.rounds == 0) | (jnp.any(mesh.pieces > 1) & (mesh.rounds < max_rounds))
 
-    edges = spanning_points(lower, upper, center, capacity // 2)
+    edges = spanning_points(lower, upper, center, _STARTING_CELLS // 2)
+    edges = jnp.pad(edges, (0, capacity - _STARTING_CELLS), mode="edge")
     shapes = jax.eval_shape(lambda e: examine(log_density, e, e, (lower, upper)), edges[1:])
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     start = _Mesh(edges[:-1], edges[1:], blank, jnp.ones(capacity, jnp.int32), jnp.int32(0))
