@@ -8,10 +8,10 @@ demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-dev
-	$(BIN)/python -m pytest -n 2 -m "not extended"
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not extended"
 
 test-all: $(VENV)/has-dev
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

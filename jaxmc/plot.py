@@ -66,7 +66,9 @@ def draws(
     grid = _grid(x, shares)
     ax = _axes(ax)
     span = float(grid[0]), float(grid[-1])
-    ax.hist(x, bins, span, weights=shares, density=True, color=_BLUE, alpha=0.55, label="draws")
+    ax.hist(
+        x, bins, range=span, weights=shares, density=True, color=_BLUE, alpha=0.55, label="draws"
+    )
     if log_target is not None:
         logs = np.asarray(jax.vmap(log_target)(grid), float)
         density = np.nan_to_num(np.exp(logs - np.max(logs[np.isfinite(logs)])), posinf=0)

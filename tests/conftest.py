@@ -10,7 +10,7 @@ def x64():
         yield
 
 
-@pytest.fixture(params=["float32", "float64"])
+@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.extended)])
 def dtype(request):
     with jax.enable_x64(request.param == "float64"):
         yield request.param

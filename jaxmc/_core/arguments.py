@@ -28,7 +28,7 @@ def as_count(name: str, value: Any, *, minimum: int = 1, maximum: int = MAX_ROWS
         raise TypeError(f"{name} must be a whole number; got {describe(value)}.")
     if not math.isfinite(value) or value != math.floor(value):
         raise ValueError(f"{name} must be a whole number; got {value}.")
-    count = math.floor(value)
+    count = int(math.floor(value))  # noqa: RUF046
     if not minimum <= count <= maximum:
         raise ValueError(f"{name} must be from {minimum} to {maximum:,}; got {count:,}.")
     return count

@@ -17,10 +17,9 @@ from jaxmc._core.backend import materialize
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
-# A child key is hashed again before anything is drawn from it, so it needs only full diffusion.
-_WORD_ROUNDS, _KEY_ROUNDS = 20, 12
-# High counter words that keep our two uses of a key apart from each other and from `jax.random`'s.
-_WORD_TAG, _KEY_TAG = np.uint32(0x6A786D63), np.uint32(0x6B657973)
+_ROUNDS = 20
+_WORD_TAG = np.uint32(0x6A786D63)  # A high counter word that `jax.random` never reaches.
+_GOLDEN = np.uint32(0x9E3779B9)
 
 
 def check_key(key: Any) -> None:
@@ -46,7 +45,7 @@ def raw_key(key: Array) -> Array:
     """The two words that stand for a JAX key of any implementation."""
     typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     data = jax.random.key_data(key) if typed else jnp.asarray(key)
-    raw = jnp.resize(data, 2) if data.size < 2 else data[:2]
+    raw = jnp.resize(data, (2,)) if data.size < 2 else data[:2]
     for position in range(2, data.size):
         raw = subkey(raw, data[position])
     return raw
@@ -60,7 +59,17 @@ def subkey(key: Array, index: int | Array) -> Array:
 
 @jax.jit
 def _child(key: Array, counter: Array) -> Array:
-    return interleave(threefry(key, counter, _KEY_TAG, _KEY_ROUNDS))
+    # A child is only ever a key of the cipher, which needs it to be distinct and no more. Two
+    # Feistel rounds give that, and compile far faster than a full hash.
+    left = key[0] ^ mix(key[1] + (counter + 1) * _GOLDEN)
+    return interleave([left, key[1] ^ mix(left + counter + _WORD_TAG)])
+
+
+def mix(word: Array) -> Array:
+    """MurmurHash3's finaliser: a bijection in which every input bit affects every output bit."""
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
 
 
 def split(key: Array, count: int) -> Array:
@@ -74,10 +83,10 @@ def typed_key(key: Array, *, default_kind: bool = False) -> Array:
     return jax.random.wrap_key_data(key, impl="philox4x32" if fast else "threefry2x32")
 
 
-def threefry(key: Array, left: Array, right: Any, rounds: int) -> tuple[Array, Array]:
+def threefry(key: Array, left: Array, right: Any) -> tuple[Array, Array]:
     schedule = key[0], key[1], key[0] ^ key[1] ^ _PARITY
     left, right = lax.add(left, schedule[0]), lax.broadcast(lax.add(right, schedule[1]), left.shape)
-    for step in range(rounds):
+    for step in range(_ROUNDS):
         shift = _ROTATIONS[step % 8]
         left = lax.add(left, right)
         high = lax.shift_left(right, np.uint32(shift))
@@ -93,7 +102,7 @@ def threefry(key: Array, left: Array, right: Any, rounds: int) -> tuple[Array, A
 @jax.jit(static_argnums=1)
 def random_words(key: Array, count: int) -> Array:
     """`count` independent uint32 words from a raw key."""
-    words = threefry(key, lax.iota(jnp.uint32, -(-count // 2)), _WORD_TAG, _WORD_ROUNDS)
+    words = threefry(key, lax.iota(jnp.uint32, -(-count // 2)), _WORD_TAG)
     return materialize(interleave(words)).reshape(-1)[:count]
 
 

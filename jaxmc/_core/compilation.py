@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -21,24 +21,24 @@ class _Constant:
 
     def __init__(self, value: Any) -> None:
         self.value = value
-        owner = value.__self__ if inspect.ismethod(value) else value
+        self.record_attributes()
+
+    def record_attributes(self) -> None:
+        owner = self.value.__self__ if inspect.ismethod(self.value) else self.value
         plain = inspect.isroutine(owner) or inspect.isclass(owner) or inspect.ismodule(owner)
-        # Holding the attributes keeps their ids from being reused. Private ones are often caches.
-        self.attributes = (
-            []
-            if plain
-            else [item for name, item in getattr(owner, "__dict__", {}).items() if name[:1] != "_"]
-        )
-        self.identity = (_identify(value), *map(_identify, self.attributes))
+        # Holding the attributes keeps their ids from being reused.
+        self.attributes = [] if plain else list(getattr(owner, "__dict__", {}).values())
+        self.state = [_identify(attribute) for attribute in self.attributes]
 
     def __hash__(self) -> int:
-        return hash(self.identity)
+        return hash(_identify(self.value))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constant) and self.identity == other.identity
+        same = isinstance(other, _Constant) and _identify(self.value) == _identify(other.value)
+        return same and self.state == other.state  # type: ignore[attr-defined]
 
 
-def _identify(value: Any) -> Hashable:
+def _identify(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.size <= 4096:
         return value.shape, value.tobytes()
     try:
@@ -108,7 +108,14 @@ def compiled(kernel: Callable[P, R]) -> Callable[P, R]:
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
 def _program(kernel: Callable[..., Any], structure: Any, options: Any) -> Callable[..., Any]:
     def plain(*leaves: Any) -> Any:
-        return kernel(*jax.tree.unflatten(structure, leaves), **dict(options))
+        arguments = jax.tree.unflatten(structure, leaves)
+        result = kernel(*arguments, **dict(options))
+        # What an object changes in itself while it is traced, such as a cache, is no new object.
+        for box in jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Boxed)):
+            for slot in box._rest[1] if isinstance(box, Boxed) else ():
+                if isinstance(slot, _Constant):
+                    slot.record_attributes()
+        return result
 
     def run(*leaves: Any) -> Any:
         return _with_automatic_axes(plain, leaves, dict(options))

@@ -35,7 +35,7 @@ def _tie_jvp(message: str, primals: Any, tangents: Any) -> tuple[Array, Any]:
     moving = [jnp.sum(tangent) for tangent in of_sources if not isinstance(tangent, SymbolicZero)]
     if not moving:
         return output, own
-    refused = _refusal.bind(sum(moving).astype(output.dtype), message=message)
+    refused = _refusal.bind(jnp.asarray(sum(moving), output.dtype), message=message)
     return output, jnp.broadcast_to(refused, output.shape)
 
 

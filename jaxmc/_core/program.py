@@ -94,7 +94,7 @@ def _largest_dependent(jaxpr: Any, dependent: set[Any]) -> int:
         dependent.update(equation.outvars)
         sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
         for parameter in jax.tree.leaves(equation.params):
-            inner = getattr(parameter, "jaxpr", parameter)
+            inner: Any = getattr(parameter, "jaxpr", parameter)
             if hasattr(inner, "eqns"):
                 # Operands line up with an inner program's inputs from the right.
                 pairs = zip(reversed(inner.invars), reversed(flags), strict=False)

@@ -1,9 +1,11 @@
 """Immutable pytrees with a short repr: the base of every result and distribution."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, Self, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -55,6 +57,11 @@ class Record:
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={text}" for name, text in self._shown().items())
         return f"{type(self).__name__}({fields})"
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    """Pytrees of one structure as one, with a new first axis."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
 def brief(value: Any) -> str:

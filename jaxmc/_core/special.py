@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy import special
+from jax.scipy import linalg, special
 
+from jaxmc._core.backend import materialize
 from jaxmc._core.variates import polynomial
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -47,12 +48,14 @@ def stirling_series(x: Array) -> Array:
     return inverse * polynomial(inverse * inverse, _STIRLING_TERMS[: 7 if _is_double(x) else 4])
 
 
+@jax.jit
 def stirling_error(x: Array) -> Array:
     """lgamma(x) minus Stirling's approximation, (x - 1/2) log x - x + log sqrt(2 pi)."""
     large = x >= (10 if _is_double(x) else 3)
     low = jnp.where(large, 1, x)
     direct = lax.lgamma(low + 1) - (low + 0.5) * jnp.log(low) + low - LOG_SQRT_2PI
-    return jnp.where(large, stirling_series(jnp.where(large, x, 10)), direct)
+    # It depends on parameters alone: keep its long formula out of every loop over points.
+    return materialize(jnp.where(large, stirling_series(jnp.where(large, x, 10)), direct))
 
 
 @jax.custom_jvp
@@ -88,7 +91,7 @@ def _quantile_polynomials() -> tuple[list[float], list[float]]:
         function: Callable[..., np.ndarray], low: float, high: float, degree: int
     ) -> list[float]:
         series = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
-        return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+        return list(map(float, series.convert(kind=np.polynomial.Polynomial).coef))
 
     half = _CENTRAL / 2
     outer = fit(
@@ -102,6 +105,11 @@ def log_ratio(top: Array, bottom: Array) -> Array:
     close = jnp.abs(top - bottom) < bottom / 2
     near = jnp.log1p(jnp.where(close, top - bottom, 0) / bottom)
     return jnp.where(close, near, jnp.log(top) - jnp.log(bottom))
+
+
+def triangular_inverse(factor: Array) -> Array:
+    """Multiplying many points by this is much faster than LAPACK's threaded solve for them all."""
+    return linalg.solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
 
 
 def log1mexp(x: Array) -> Array:

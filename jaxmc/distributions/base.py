@@ -40,7 +40,7 @@ class Distribution(Record):
 
     def log_prob(self, x: Any) -> Array:
         """The normalised log-density at a point, or at each point of a batch; -inf outside."""
-        structure = jax.tree.structure(_example(self))
+        structure: Any = jax.tree.structure(_example(self))
         try:
             leaves = [as_array("x", leaf) for leaf in structure.flatten_up_to(x)]
         except ValueError:
@@ -78,6 +78,9 @@ class Distribution(Record):
         return self._icdf(u.reshape(point.shape).astype(jnp.result_type(point, u))).astype(
             point.dtype
         )
+
+    def _from_uniforms(self, u: Array) -> Any:
+        return jax.vmap(self._from_uniform)(u)
 
     def _cdf(self, x: Array) -> Array:
         return self._scalar_twin()._cdf(x)

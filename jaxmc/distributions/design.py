@@ -98,4 +98,4 @@ class Design(NamedTuple):
         else:
             points = _SEQUENCES[self.kind]
             u = jax.vmap(lambda k: points(k, start, size, dim, dtype))(split(key, self.rows))
-        return materialize(jax.vmap(distribution._from_uniform)(materialize(u).reshape(-1, dim)))
+        return materialize(distribution._from_uniforms(materialize(u).reshape(-1, dim)))

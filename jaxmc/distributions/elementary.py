@@ -15,6 +15,7 @@ from jaxmc._core.arguments import (
     require_finite,
     require_positive,
 )
+from jaxmc._core.backend import materialize
 from jaxmc._core.special import LOG_SQRT_2PI, normal_quantile
 from jaxmc._core.variates import exponentials, normals, strictly_inside, uniforms
 from jaxmc.distributions.base import Distribution
@@ -109,6 +110,11 @@ class Normal(Coordinatewise):
 
     def _from_noise(self, noise: Array) -> Array:
         return self.loc + self.scale * noise
+
+    def _from_uniforms(self, u: Array) -> Array:
+        # The quantile vectorises over a flat array, but not over short rows.
+        noise = materialize(normal_quantile(u.ravel().astype(self.loc.dtype)))
+        return jax.vmap(self._from_noise)(noise.reshape(len(u), *self.loc.shape))
 
     def _log_prob(self, x: Array) -> Array:
         z = (x - self.loc) * (1 / self.scale)

@@ -1,6 +1,6 @@
 """A weighted mixture of distributions over the same kind of point."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.bits import subkey
+from jaxmc._core.record import stack
 from jaxmc._core.roots import first_true, with_implicit_gradient
 from jaxmc._core.status import blank_unless, per_row
 from jaxmc._core.variates import below_one
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.categorical import as_logits, class_at, cumulative_probabilities
-from jaxmc.distributions.foreign import is_discrete
+from jaxmc.distributions.foreign import Foreign, is_discrete
 from jaxmc.distributions.product import as_distribution
 from jaxmc.random._choice import categorical
 
@@ -57,23 +58,26 @@ class Mixture(Distribution):
 
         return jax.tree.map(common, *(part._point() for part in self.components))
 
-    def _pick(self, chosen: Array, options: list[Any]) -> Any:
-        def pick(*leaves: Array) -> Array:
-            result = leaves[0]
-            for number, leaf in enumerate(leaves[1:], start=1):
-                result = jnp.where(per_row(chosen == number, leaf), leaf, result)
-            return result
+    def _each(self, function: Callable[[Distribution, Array], Any]) -> Any:
+        """`function(component, number)`, stacked. Components of one kind compile only once."""
+        parts, numbers = self.components, jnp.arange(len(self.components), dtype=jnp.uint32)
+        kinds = [(jax.tree.structure(p), [*map(jnp.shape, jax.tree.leaves(p))]) for p in parts]
+        if all(kind == kinds[0] for kind in kinds) and not isinstance(parts[0], Foreign):
+            return jax.vmap(function)(stack(parts), numbers)
+        return stack([*map(function, parts, numbers)])
 
-        return blank_unless(chosen >= 0, jax.tree.map(pick, *options))
+    def _pick(self, chosen: Array, options: Any) -> Any:
+        def pick(leaf: Array) -> Array:
+            return jnp.take_along_axis(leaf, per_row(jnp.maximum(chosen, 0)[None], leaf), 0)[0]
+
+        return blank_unless(chosen >= 0, jax.tree.map(pick, options))
 
     def _draw(self, key: Array, count: int) -> Any:
         chosen = categorical(subkey(key, 0), self.logits, shape=(count,))
-        draws = [part._draw(subkey(key, i), count) for i, part in enumerate(self.components, 1)]
-        return self._pick(chosen, draws)
+        return self._pick(chosen, self._each(lambda part, i: part._draw(subkey(key, i + 1), count)))
 
     def _joint_log_probs(self, x: Any) -> Array:
-        densities = jnp.stack([part._log_prob(x) for part in self.components])
-        return jax.nn.log_softmax(self.logits) + densities
+        return jax.nn.log_softmax(self.logits) + self._each(lambda part, _: part._log_prob(x))
 
     def _log_prob(self, x: Any) -> Array:
         return jax.nn.logsumexp(self._joint_log_probs(x))
@@ -81,7 +85,7 @@ class Mixture(Distribution):
     def _score(self, x: Any) -> Array:
         # The score of the hidden choice, averaged over the components that could have made x.
         shares = lax.stop_gradient(jax.nn.softmax(self._joint_log_probs(x)))
-        inner = jnp.stack([part._score(x) for part in self.components])
+        inner = self._each(lambda part, _: part._score(x))
         return jnp.sum(jnp.where(shares > 0, shares * (jax.nn.log_softmax(self.logits) + inner), 0))
 
     def _choice_parameters(self) -> Any:
@@ -93,7 +97,7 @@ class Mixture(Distribution):
         chosen = class_at(ends, u[0])
         start = jnp.where(chosen > 0, ends[chosen - 1], 0)
         u = u.at[0].set(below_one((u[0] - start) / (ends[chosen] - start)))
-        return self._pick(chosen, [p._from_uniform(u[: p.uniform_dim]) for p in self.components])
+        return self._pick(chosen, self._each(lambda p, _: p._from_uniform(u[: p.uniform_dim])))
 
     def _cdf(self, x: Array) -> Array:
         shares = jax.nn.softmax(self.logits)

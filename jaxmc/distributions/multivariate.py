@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy import linalg
 
 from jaxmc._core import tails
 from jaxmc._core.arguments import as_count, as_floats, as_scalar, require_finite, require_positive
 from jaxmc._core.bits import subkey
 from jaxmc._core.record import static
-from jaxmc._core.special import LOG_SQRT_2PI, normal_quantile
+from jaxmc._core.special import LOG_SQRT_2PI, normal_quantile, triangular_inverse
 from jaxmc._core.status import is_traced
 from jaxmc._core.variates import normals, uniforms
 from jaxmc.distributions.base import Distribution
@@ -77,7 +76,7 @@ class _Elliptical(Distribution):
         return self.loc + jnp.matmul(jnp.tril(self.scale_tril), z, precision="highest")
 
     def _whiten(self, x: Array) -> Array:
-        return linalg.solve_triangular(self.scale_tril.astype(x.dtype), x - self.loc, lower=True)
+        return jnp.matmul(triangular_inverse(self.scale_tril), x - self.loc, precision="highest")
 
     def _log_volume(self) -> Array:
         return jnp.sum(jnp.log(jnp.diagonal(self.scale_tril)))

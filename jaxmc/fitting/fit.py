@@ -9,13 +9,14 @@ import optax
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, check_option, describe
-from jaxmc._core.bits import raw_key, subkey
+from jaxmc._core.bits import raw_key, split, subkey
 from jaxmc._core.compilation import Boxed, compiled
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.program import Program, trace_log_density
 from jaxmc._core.progress import check_progress, report_step
+from jaxmc._core.record import stack
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure
-from jaxmc._core.weights import effective_size, scale_weights
+from jaxmc._core.weights import effective_size, log_mean, scale_weights
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.ratio import checked_problem, difference
 from jaxmc.fitting import parameters
@@ -26,9 +27,10 @@ from jaxmc.importance.tempering import largest_exponent, temper
 _ORDERS = {"kl": 1.0, "chi2": 2.0, "bound": 500.0}
 _FIRST_SHARE, _LAST_SHARE = 0.4, 0.01  # Of the batch that the tempered weights must keep.
 _WIDENING = 0.15
-_EDGE_BATCHES = 32
+_EDGE_BATCHES = 4
 _NEGLIGIBLE = -23.0  # A log weight this far below the largest may be cut off by a uniform's edge.
 _MIN_FINAL_ESS = 3
+_MAX_MISSED = 0.05
 _NO_GRADIENT = (
     "fit_proposal cannot be differentiated. An importance sampling estimate is right for any fixed "
     "proposal, so wrap it: jax.lax.stop_gradient(result.proposal)."
@@ -52,8 +54,9 @@ class FitResult(Checked):
     def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
         if status == Status.NOT_CONVERGED:
             return (
-                "the weights were still collapsed at the last step. Raise num_steps, use a more "
-                "flexible proposal (MultivariateStudentT, Mixture), or try jaxmc.smc_sample."
+                "at the last steps the weights were still collapsed, or part of the target was "
+                "out of reach. Raise num_steps, use a more flexible "
+                "proposal (MultivariateStudentT, Mixture), or try jaxmc.smc_sample."
             )
         return super()._explain(status, figure)
 
@@ -66,7 +69,7 @@ def fit_proposal(
     objective: str = "chi2",
     optimizer: Any = None,
     num_steps: int = 600,
-    batch_size: int = 2048,
+    batch_size: int = 1024,
     throw: bool = True,
     progress: bool = False,
 ) -> FitResult:
@@ -84,7 +87,7 @@ def fit_proposal(
         optimizer: any optax optimiser. Its steps are in units of the proposal's current scale. The
             default is Adam, from a rate of 0.1 that decays to zero.
         num_steps: the number of updates.
-        batch_size: draws per update.
+        batch_size: draws per update from the current proposal; as many again come from the start.
         throw: on failure, raise `SamplingError` (eager) or make the parameters NaN (traced).
         progress: show a tqdm bar.
 
@@ -132,7 +135,7 @@ def _fit_proposal(
 ) -> FitResult:
     inputs = trace_log_density("log_target", log_target, start._point()), start
     key, (target, q) = raw_key(key), lax.stop_gradient(inputs)
-    zero = parameters.zero_step(q)
+    origin, zero = q, parameters.zero_step(q)
     if not (jax.tree.leaves(zero) or parameters.has_free_edges(q)):
         raise TypeError(
             f"proposal has no parameters that can be tuned; got {start!r}. Use jaxmc's continuous "
@@ -142,24 +145,29 @@ def _fit_proposal(
     descent = optax.with_extra_args_support(optimizer.open() or default)
     widening = parameters.step_in("spread", q, lambda _, zeros: zeros + _WIDENING)
 
-    def update(carry: tuple[Any, ...], number: Array) -> tuple[Any, tuple[Array, Array, Array]]:
+    def update(carry: tuple[Any, ...], number: Array) -> tuple[Any, Any]:
         q, travelled, state = carry
-        x, log_weights = _weighed_draws(subkey(key, number), target, q, size)
-        weights, peak, status = scale_weights(log_weights)
-        ok = status == Status.OK
+        # Half the draws come from the start, so that a mode which q has let go of is still seen.
+        both = stack([q, origin])
+        x = jax.vmap(lambda p, k: p._draw(k, size))(both, split(subkey(key, number), 2))
+        x = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), x)
+        log_q, log_start = jax.vmap(lambda p: jax.vmap(p._log_prob)(x))(both)
+        log_weights = difference(map_points("log_target", target, x), log_q)
+        base = jnp.where(log_q > -jnp.inf, -jax.nn.softplus(log_start - log_q), -jnp.inf)
+        log_weights = jnp.where(base > -jnp.inf, log_weights, jnp.minimum(log_weights, -jnp.inf))
+        seen = scale_weights(base + log_weights)
+        centred, ok = log_weights - seen.log_scale, seen.status == Status.OK
         share = _FIRST_SHARE * (_LAST_SHARE / _FIRST_SHARE) ** ((number / steps) ** 2)
-        exponent = largest_exponent(
-            log_weights - peak, _ORDERS[objective], share.astype(peak.dtype)
-        )
-        # The score has mean zero under q, so subtracting 1 / size removes noise and adds no bias.
-        pull = jnp.where(ok, jax.nn.softmax(temper(log_weights - peak, exponent)) - 1 / size, 0)
+        exponent = largest_exponent(centred, _ORDERS[objective], share.astype(centred.dtype), base)
+        own = jax.nn.softmax(base)
+        wanted = jnp.where(ok, jax.nn.softmax(base + temper(centred, exponent)), own)
 
         def loss(position: Any) -> Array:
             there = parameters.moved(q, optax.tree.sub(position, travelled))
-            log_probs = jax.vmap(there._log_prob)(x)
-            # Its exponential form has the same gradient and a minimum, which a line search needs.
-            change = log_probs - jax.vmap(q._log_prob)(x)
-            return jnp.mean(jnp.expm1(change)) - jnp.sum((pull + 1 / size) * change)
+            change = jnp.where((own > 0) | (wanted > 0), jax.vmap(there._log_prob)(x) - log_q, 0)
+            # The first term's gradient, the mean score, is zero in expectation: it removes noise,
+            # and gives a line search a minimum to find.
+            return jnp.sum(own * jnp.expm1(jnp.minimum(change, 30)) - wanted * change)
 
         value, gradient = jax.value_and_grad(loss)(travelled)
         gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
@@ -169,19 +177,28 @@ def _fit_proposal(
         step = jax.tree.map(
             lambda s, z: jnp.clip(jnp.nan_to_num(s), -1, 1).astype(z.dtype), step, zero
         )
-        lost = (status == Status.ZERO_WEIGHTS) & (number < 200)  # Beyond that it would overflow.
+        lost = (seen.status == Status.ZERO_WEIGHTS) & (
+            number < 200
+        )  # Beyond that it would overflow.
         q = parameters.moved(q, optax.tree.where(lost, widening, step))
         if progress:
             report_step("fit_proposal", number + 1, steps)
-        measured = _measure(objective, weights, peak, ok), effective_size(weights), status
+        weights, peak, own_status = scale_weights(log_weights[:size])
+        history = _measure(objective, weights, peak, own_status == Status.OK)
+        # The share of the target's mass at weights that q would almost never draw.
+        remote = log_weights - log_mean(seen) > jnp.log(100 * size)
+        missed = jnp.sum(jnp.where(remote, seen.weights, 0)) / jnp.sum(seen.weights)
+        measured = history, effective_size(weights) * (own_status == Status.OK), missed, seen.status
         return (q, optax.tree.add(travelled, step), state), measured
 
-    first = parameters.with_ties_broken(subkey(key, steps + 1), q), zero, descent.init(zero)
-    (q, _, _), (history, sizes, statuses) = lax.scan(update, first, lax.iota(jnp.int32, steps))
+    first: Any = parameters.with_ties_broken(subkey(key, steps + 1), q), zero, descent.init(zero)
+    (q, _, _), measured = lax.scan(update, first, lax.iota(jnp.int32, steps))
+    history, sizes, missed, statuses = measured
     status = first_failure(
         (jnp.any(statuses == Status.NAN_DENSITY), Status.NAN_DENSITY),
         (statuses[-1] != Status.OK, statuses[-1]),
         (jnp.max(sizes[-10:]) < _MIN_FINAL_ESS, Status.NOT_CONVERGED),
+        (jnp.mean(missed[-10:]) > _MAX_MISSED, Status.NOT_CONVERGED),
     )
     if parameters.has_free_edges(q):
         x, log_weights = _weighed_draws(subkey(key, steps), target, q, _EDGE_BATCHES * size)

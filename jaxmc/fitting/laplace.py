@@ -123,7 +123,9 @@ def laplace_proposal(
         raise ValueError(f"x0 must hold at least one number; got {x0!r}.")
     arrays = as_floats(**{f"leaf {i} of x0": leaf for i, leaf in enumerate(leaves)})
     df = require_positive("df", as_scalar("df", df))
-    return _laplace_proposal(Boxed(log_target), structure.unflatten(arrays), df)._finish(throw)
+    return _laplace_proposal(Boxed(log_target), jax.tree.unflatten(structure, arrays), df)._finish(
+        throw
+    )
 
 
 class _Fit(NamedTuple):

@@ -87,7 +87,7 @@ def step_in(name: str, q: Distribution, size: Callable[[int, Array], Array]) -> 
     """A step that is `size(number, zeros)` in each entry called `name`, and zero elsewhere."""
     entries, structure = jax.tree.flatten_with_path(zero_step(q))
     values = [size(i, x) if path[-1].key == name else x for i, (path, x) in enumerate(entries)]
-    return structure.unflatten(values)
+    return jax.tree.unflatten(structure, values)
 
 
 def with_ties_broken(key: Array, q: Distribution) -> Distribution:

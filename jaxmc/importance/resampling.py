@@ -95,7 +95,11 @@ def resample(
     if mesh is not None and strata is not None:
         raise ValueError("strata cannot be combined with mesh, as it sorts all the points.")
     as_divisible("the number of samples", size, mesh)
-    options = {"count": as_divisible("num_samples", count, mesh), "method": method, "mesh": mesh}
+    options: dict[str, Any] = {
+        "count": as_divisible("num_samples", count, mesh),
+        "method": method,
+        "mesh": mesh,
+    }
     return _resample(key, weighted, log_priority, strata, **options)._finish(throw)
 
 
@@ -124,7 +128,7 @@ def _checked_priority(log_priority: Any, weighted: WeightedSample) -> Any:
 
 def _checked_strata(strata: Any, weighted: WeightedSample, count: int) -> Any:
     if is_traced(strata):
-        labels = jnp.asarray(strata)
+        labels: Any = jnp.asarray(strata)
     else:  # Concrete labels may be anything that sorts, strings included.
         labels = np.unique(np.asarray(strata), return_inverse=True)[1].astype(np.int32)
     _check_one_each("strata", labels, weighted)

@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.weights import effective_size
+
 _LOG_RANGE = 80.0  # Exponents down to e^-80 of the limit, for a target far narrower than its start.
 _HALVINGS = 14
 
@@ -10,19 +12,22 @@ _HALVINGS = 14
 def largest_exponent(
     log_ratio: Array, limit: Array | float, share: Array | float, log_base: Array | float = 0.0
 ) -> Array:
-    """The largest c <= `limit` at which weights `ratio^c` keep `share` of the effective size.
+    """The largest c <= `limit` at which weights `base * ratio^c` keep `share` of the base's ESS.
 
-    The size is measured under the weights exp(`log_base`), among points whose ratio is not zero:
-    those are lost at any exponent.
+    Points whose ratio is zero do not count: they are lost at any exponent.
     """
     alive = (log_ratio > -jnp.inf) & (log_base > -jnp.inf)
-    centred = jnp.where(alive, log_ratio - jnp.max(jnp.where(alive, log_ratio, -jnp.inf)), 0)
-    base = jnp.where(alive, jnp.exp(log_base - jnp.max(log_base)), 0)
+    base = jnp.where(alive, log_base, -jnp.inf).astype(log_ratio.dtype)
+    base -= jnp.max(base)
+    centred = jnp.where(alive, log_ratio - log_ratio[jnp.argmax(base + log_ratio)], 0)
+
+    def size(logs: Array) -> Array:
+        return effective_size(jnp.exp(logs - jnp.max(logs)))
+
+    needed = share * size(base)
 
     def keeps_enough(exponent: Array) -> Array:
-        # The conditional ESS of Zhou, Johansen and Aston (2016), as a share.
-        weights = jnp.exp(exponent * centred)
-        return jnp.sum(base * weights) ** 2 >= share * jnp.sum(base) * jnp.sum(base * weights**2)
+        return size(base + exponent * centred) >= needed
 
     def halve(depth: Array, step: Array) -> tuple[Array, None]:
         return jnp.where(keeps_enough(limit * jnp.exp(step - depth)), depth - step, depth), None

@@ -212,7 +212,12 @@ def _expectation(weighted: WeightedSample, f: Boxed, *, self_normalize: bool) ->
     means, errors = zip(*map(average, leaves), strict=True)
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(mean)) for mean in means]))
     status = first_failure((status != Status.OK, status), (~finite, Status.NAN_INTEGRAND))
-    return _estimate(weighted, structure.unflatten(means), structure.unflatten(errors), status)
+    return _estimate(
+        weighted,
+        jax.tree.unflatten(structure, means),
+        jax.tree.unflatten(structure, errors),
+        status,
+    )
 
 
 @compiled

@@ -12,6 +12,7 @@ from jax.scipy import special
 
 from jaxmc._core.arguments import check_callable
 from jaxmc._core.compilation import Boxed
+from jaxmc._core.record import stack
 from jaxmc._core.status import per_row
 from jaxmc._core.variates import below_one
 from jaxmc.distributions.base import Distribution
@@ -52,7 +53,7 @@ def _conditional_mean(f: Boxed, conditional: Boxed, x: Any) -> Any:
 def _mean(f: Callable[[Any], Any], distribution: Distribution) -> Any:
     if isinstance(distribution, Mixture):
         means = [_mean(f, part) for part in distribution.components]
-        return _weighted_sum(distribution.logits, jax.tree.map(lambda *x: jnp.stack(x), *means))
+        return _weighted_sum(distribution.logits, stack(means))
     support = distribution._support()
     if support is not None:
         return _weighted_sum(jax.vmap(distribution._log_prob)(support), jax.vmap(f)(support))

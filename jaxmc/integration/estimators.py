@@ -259,6 +259,13 @@ def _estimate(
         progress=check_progress(progress),
     )
     estimate = outcome.estimate._finish(throw)
+    if (
+        count >= 2**31
+        and problem.tolerance is None
+        and points != "midpoint"
+        and not is_traced(outcome)
+    ):
+        estimate = estimate._replace(num_evals=np.float64(count))  # float32 would round it.
     if problem.log_target is None or is_traced(outcome) or count < 100:
         return estimate
     # No tail is kept to fit k to, but a variance that rests on one or two points shows it.

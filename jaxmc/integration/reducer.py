@@ -97,7 +97,9 @@ def reduce(
             report("estimate", done / rounds, finished)
         return done, moments, finished
 
-    done, moments, _ = lax.while_loop(lambda s: ~s[2], add_and_test, (jnp.int32(0), empty, False))
+    done, moments, _ = lax.while_loop(
+        lambda s: ~s[2], add_and_test, (jnp.int32(0), empty, jnp.array(False))
+    )
     return refuse_gradient(combined(moments), batch, _NO_GRADIENT), count_after(done)
 
 

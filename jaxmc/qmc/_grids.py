@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count
-from jaxmc._core.bits import check_key, high_product, random_words, raw_key, subkey
+from jaxmc._core.bits import check_key, high_product, mix, random_words, raw_key, subkey
 from jaxmc._core.compilation import compiled
 from jaxmc._core.variates import below_one, uniforms
-from jaxmc.qmc._shared import check_size, mix
+from jaxmc.qmc._shared import check_size
 
 _FEISTEL_ROUNDS = 4
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count
-from jaxmc._core.bits import high_product, random_words
+from jaxmc._core.bits import high_product, mix, random_words
 from jaxmc._core.variates import below_one
-from jaxmc.qmc._shared import mix, sequence
+from jaxmc.qmc._shared import sequence
 
 MAX_DIM = 6_542  # The primes below 2^16, whose digits multiply without overflow.
 # (smallest base, digits that a 32-bit index can have in it): larger bases stop sooner.

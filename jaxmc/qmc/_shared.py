@@ -51,13 +51,6 @@ def _sequence(
     return blank_unless(in_range, rows)
 
 
-def mix(word: Array) -> Array:
-    """MurmurHash3's finaliser: a bijection in which every input bit affects every output bit."""
-    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
-    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
-    return word ^ (word >> 16)
-
-
 def truncated_float(words: Array, dtype: Any) -> Array:
     """`words / 2^32`, rounded down so that a point never leaves its stratum."""
     if np.dtype(dtype) != np.float64:

@@ -22,7 +22,7 @@ Kernel = Callable[..., Array]
 
 # Every proposal here is accepted with probability above 0.4, so this many failures never happen.
 _MAX_ATTEMPTS = 128
-_WHOLE_REDRAW = 256  # Up to this size, redrawing every entry is cheaper than keeping a queue.
+_WHOLE_REDRAW = 4096  # Up to this size, a queue would save less than it costs to compile.
 
 
 def result_dtype(dtype: Any, kind: Any = jnp.floating) -> Any:

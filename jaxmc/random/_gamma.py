@@ -99,9 +99,10 @@ def chisquare(
 def t(
     key: Array, df: Any, shape: Any = (), dtype: Any = None, *, out_sharding: Any = None
 ) -> Array:
-    """Student t draws as Z / sqrt(chi-squared / df) (Devroye, 1986, IX.5), differentiable in `df`.
+    """Student t draws by Bailey's (1994) polar method, differentiable in `df`.
 
-    For `df` below about 0.25, a true draw can exceed the range of float32, and is then infinite.
+    Tails reach a probability of about 1e-10. For `df` below about 0.25, a true draw can exceed
+    the range of float32, and is then infinite.
     """
     shape = None if isinstance(shape, tuple) and not shape else shape
     return _sample_positive(t_kernel, key, shape, dtype, "exact", out_sharding, df=df)
@@ -164,7 +165,9 @@ def beta_kernel(key: Array, size: int, dtype: Any, a: Array, b: Array) -> Array:
 
 
 def t_kernel(key: Array, size: int, dtype: Any, df: Array) -> Array:
-    return normals(subkey(key, 0), size, df.dtype) * t_scales(subkey(key, 1), size, dtype, df)
+    depth = exponentials(subkey(key, 0), size, df.dtype) / df
+    angle = jnp.pi * (uniforms(subkey(key, 1), size, df.dtype) - 0.5)
+    return jnp.sin(angle) * jnp.sqrt(-df * jnp.expm1(-2 * depth)) * jnp.exp(depth)
 
 
 def t_scales(key: Array, size: int, dtype: Any, df: Array) -> Array:

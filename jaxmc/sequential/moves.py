@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy import linalg
 
 from jaxmc._core.bits import subkey
+from jaxmc._core.special import triangular_inverse
 from jaxmc._core.status import per_row
 from jaxmc._core.variates import exponentials, normals, uniforms
 from jaxmc._core.weights import effective_size
@@ -26,11 +26,11 @@ class Frame(NamedTuple):
     factor: Array
 
     def whiten(self, x: Array) -> Array:
-        return linalg.solve_triangular(self.factor, (x - self.centre[None]).T, lower=True).T
+        return (x - self.centre[None]) @ triangular_inverse(self.factor).T
 
 
 class Evaluation(NamedTuple):
-    """The two ends of the tempering path at each particle, with their gradients if a move needs them."""
+    """Both ends of the tempering path at each particle, with gradients if a move needs them."""
 
     log_proposal: Array
     log_ratio: Array

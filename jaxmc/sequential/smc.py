@@ -79,8 +79,8 @@ def smc_sample(
     num_samples: int,
     *,
     move: Callable[[Array, Any, Callable[[Any], Array]], Any] | None = None,
-    ess_target: Any = 0.7,
-    max_steps: int = 500,
+    ess_target: Any = 0.85,
+    max_steps: int = 1000,
     throw: bool = True,
     progress: bool = False,
 ) -> SMCResult:

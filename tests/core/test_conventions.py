@@ -84,6 +84,21 @@ def test_a_changed_object_is_not_served_from_the_cache():
         assert mc.importance_sample(KEY, abs, proposal, 2).samples[0] == proposal.shift
 
 
+def test_an_object_that_changes_itself_while_traced_compiles_once():
+    class Counting:
+        def __init__(self):
+            self.calls = 0
+
+        def __call__(self, x):
+            self.calls += 1
+            return x
+
+    target = Counting()
+    for _ in range(3):
+        mc.importance_sample(KEY, target, UNIT, 2)
+    assert target.calls == 1
+
+
 def test_legacy_and_typed_keys_agree_and_none_is_reused():
     def run(key):
         first, second = jax.random.split(key)

@@ -11,10 +11,18 @@ from tests.checks import follows, follows_counts
 def test_threefry_matches_the_published_vectors():
     def hashed(word):
         words = jnp.full(2, word, np.uint32)
-        return [int(x) for x in jax.jit(bits.threefry, static_argnums=3)(words, *words, 20)]
+        return [int(x) for x in jax.jit(bits.threefry)(words, *words)]
 
     assert hashed(0) == [0x6B200159, 0x99BA4EFE]
     assert hashed(0xFFFFFFFF) == [0x1CB996FC, 0xBB002BE7]
+
+
+def test_descendants_of_small_seeds_never_share_a_key():
+    seeds = np.stack([np.zeros(100), np.arange(100)], axis=1).astype(np.uint32)
+    children = jax.vmap(lambda key: bits.split(key, 100))
+    first = children(seeds).reshape(-1, 2)
+    every = np.vstack([seeds, first, children(first).reshape(-1, 2)]).view(np.uint64)
+    assert len(np.unique(every)) == len(every)
 
 
 def test_the_high_word_of_a_product():

@@ -51,6 +51,7 @@ def test_rejection_has_independent_streams_and_shares_failures():
         mc.rejection_sample(KEY, beta22, UNIT, 101, mesh=mesh_of(4))
 
 
+@pytest.mark.extended
 def test_a_bound_raised_on_one_device_is_raised_on_all():
     spiked = lambda x: jnp.where(jnp.abs(x - 0.3) < 1e-6, 1.0, 0.0)
     result = mc.rejection_sample(KEY, spiked, UNIT, 2**20, mesh=mesh_of(4))
@@ -86,6 +87,7 @@ def test_resampling_is_global_even_when_one_device_has_all_the_weight(method):
         assert gaps.min() > -1 and (method == "residual" or gaps.max() < 1)
 
 
+@pytest.mark.extended
 def test_streaming_estimates_stop_and_differentiate():
     mesh = mesh_of(4)
     estimate = mc.integrate(KEY, jnp.exp, UNIT, 1e8, rtol=5e-4, mesh=mesh)
@@ -110,7 +112,9 @@ def exchanged(program):
     return totals["collective-permute"], totals["other"]
 
 
-@pytest.mark.parametrize("count", [2, pytest.param(4, marks=pytest.mark.extended), 8])
+@pytest.mark.parametrize(
+    "count", [2, *(pytest.param(n, marks=pytest.mark.extended) for n in (4, 8))]
+)
 def test_bytes_exchanged_and_memory_follow_the_documented_formulas(count):
     mesh, size = mesh_of(count), 2**18
     weighted = jax.device_put(

@@ -21,9 +21,12 @@ def run(*command, **environment):
     return done.stdout
 
 
-def test_meshes_in_one_process():
-    output = run("-m", "pytest", "-q", "tests/devices/on_eight_devices.py", JAX_NUM_CPU_DEVICES="8")
-    assert "passed" in output
+@pytest.mark.parametrize(
+    "tier", ["not extended", pytest.param("extended", marks=pytest.mark.extended)]
+)
+def test_meshes_in_one_process(tier):
+    checks = "tests/devices/on_eight_devices.py"
+    assert "passed" in run("-m", "pytest", "-q", "-m", tier, checks, JAX_NUM_CPU_DEVICES="8")
 
 
 @pytest.mark.parametrize("processes", [pytest.param("1", marks=pytest.mark.extended), "2"])

@@ -41,6 +41,7 @@ SCALARS = {
 
 
 @pytest.mark.parametrize("name", SCALARS)
+@pytest.mark.extended
 def test_every_method_of_a_scalar_distribution_agrees_with_scipy(name):
     make, law = SCALARS[name]
     x = np.append(law.ppf(LEVELS), -1).astype(np.float32)
@@ -68,6 +69,7 @@ TAILS = [1e-30, 1e-10, 1e-3, 0.3, 0.5, 0.9, 1 - 2.0**-20]
     ("make", "law", "arity"),
     [(mc.Gamma, stats.gamma, 1), (mc.Beta, stats.beta, 2), (mc.StudentT, stats.t, 1)],
 )
+@pytest.mark.extended
 def test_quantiles_far_into_the_tails_and_their_derivatives(make, law, arity, dtype):
     grid = [x.ravel().astype(dtype) for x in np.meshgrid(TAILS, *[PARAMETERS] * arity)]
     quantile = lambda u, *p: make(*p).icdf(u)
@@ -97,14 +99,15 @@ def test_quantiles_far_into_the_tails_and_their_derivatives(make, law, arity, dt
             & (np.abs(wide) < 1e9)
         )
         usable &= (rest[0] >= 0.5) & (wide < 0.99) if rest else True
-        expected = (law(first * 1.0001, *rest).ppf(u) - law(first * 0.9999, *rest).ppf(u)) / (
-            2e-4 * first
-        )
-    np.testing.assert_allclose(
-        (slope * first / x)[usable], (expected * first / x)[usable], rtol=5e-3, atol=2e-5
+    # Only there: at extreme parameters, SciPy's quantiles overflow.
+    u, first, x, slope, *rest = (
+        np.asarray(column)[usable] for column in (u, first, x, slope, *rest)
     )
+    expected = (law(first * 1.0001, *rest).ppf(u) - law(first * 0.9999, *rest).ppf(u)) / 2e-4
+    np.testing.assert_allclose(slope * first / x, expected / x, rtol=5e-3, atol=2e-5)
 
 
+@pytest.mark.extended
 def test_the_far_lower_tail_of_a_huge_gamma_against_quadrature(x64):
     x = float(mc.Gamma(1e7).icdf(1e-10))
     grid = np.linspace(x - 20_000, x, 4001)
@@ -135,6 +138,7 @@ LOC, COV = np.array([1, -2, 0.5]), np.array([[4, 1.9, 0], [1.9, 1, 0.1], [0, 0.1
 
 
 @pytest.mark.parametrize("df", [None, 4])
+@pytest.mark.extended
 def test_multivariate_normal_and_t(df):
     ours = mc.MultivariateStudentT(df, LOC, COV) if df else mc.MultivariateNormal(LOC, COV)
     law = stats.multivariate_t(LOC, COV, df) if df else stats.multivariate_normal(LOC, COV)
@@ -148,6 +152,7 @@ def test_multivariate_normal_and_t(df):
     np.testing.assert_allclose(ours.log_prob(x[:99]), law.logpdf(x[:99]), rtol=1e-4)
 
 
+@pytest.mark.extended
 def test_the_unit_disc_by_the_polar_map():
     disc = mc.UniformBall(2)
     for x in (disc.sample(KEY, (N,)), disc.from_uniform(np.random.default_rng(0).random((N, 2)))):
@@ -167,6 +172,7 @@ def test_categorical_built_under_jit():
     np.testing.assert_allclose(ours.cdf([-1, 1, 2.5, 9]), [0, 0.2, 0.7, 1], rtol=1e-6)
 
 
+@pytest.mark.extended
 def test_a_joint_law_its_marginal_and_its_unnormalised_form():
     joint = mc.Joint(mc.Exponential(1), lambda x: mc.Normal(0, jnp.sqrt(2 * x)))
     assert follows(joint.sample(KEY, (N,))[1], stats.laplace.cdf)
@@ -177,6 +183,7 @@ def test_a_joint_law_its_marginal_and_its_unnormalised_form():
     )
 
 
+@pytest.mark.extended
 def test_a_rational_approximation_as_a_custom_quantile():
     def upper_tail_quantile(p):  # Abramowitz and Stegun, 26.2.23.
         t = jnp.sqrt(-2 * jnp.log(p))
@@ -196,6 +203,7 @@ def test_traced_invalid_parameters_mark_only_their_own_draws():
     assert np.isnan(draws).tolist() == [False, True]
 
 
+@pytest.mark.extended
 def test_a_mixtures_draws_have_gradients_in_its_components_only():
     mean = lambda logit, loc: mc.Mixture([0, logit], [mc.Normal(loc), mc.Normal()]).sample(
         KEY, (N,)

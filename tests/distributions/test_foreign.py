@@ -43,6 +43,7 @@ def test_a_vector_normal_is_the_independent_product(name):
 
 
 @pytest.mark.parametrize("name", ["numpyro", "distrax", "tfp"])
+@pytest.mark.extended
 def test_discrete_proposals_and_their_score_gradients(name):
     module = library(name)
     make = (lambda p: module.Bernoulli(probs=p)) if name == "distrax" else module.Poisson
@@ -51,6 +52,7 @@ def test_discrete_proposals_and_their_score_gradients(name):
     assert abs(value - 0.8) < 0.02 and abs(slope - 2) < 0.07
 
 
+@pytest.mark.extended
 def test_the_bound_search_stays_inside_a_numpyro_support():
     proposal = library("numpyro").Exponential(1.0, validate_args=False)
     assert abs(mc.find_log_bound(KEY, lambda x: -2 * x, proposal)) < 0.003

@@ -66,6 +66,7 @@ def invert(number, loc=0.0, scale=1.0, **options):
         (4, 1e4, 8),
     ],
 )
+@pytest.mark.extended
 def test_it_finds_mass_that_is_far_narrow_huge_tiny_or_split(number, loc, scale):
     inverse, cdf = invert(number, loc, scale), lambda x: CDFS[number]((x - loc) / scale)
     u = LEVELS.astype(np.float32)
@@ -73,6 +74,7 @@ def test_it_finds_mass_that_is_far_narrow_huge_tiny_or_split(number, loc, scale)
     assert follows(inverse.sample(KEY, (100_000,)), cdf)
 
 
+@pytest.mark.extended
 def test_it_says_what_to_pass_when_it_cannot():
     with raises_status(mc.Status.ZERO_WEIGHTS, "center="):
         invert(2, 777, 0.5)
@@ -84,6 +86,7 @@ def test_it_says_what_to_pass_when_it_cannot():
         invert(6)
 
 
+@pytest.mark.extended
 def test_many_tables_under_vmap_serve_as_distributions():
     a, b = jnp.array([2.7, 1.7, np.nan]), jnp.array([6.3, 5.3, 1])
     tables = jax.vmap(lambda a, b: mc.numerical_inverse(lambda x: skewed(a, b, x), 0, 1))(a, b)
@@ -102,6 +105,7 @@ def test_many_tables_under_vmap_serve_as_distributions():
     assert np.trapezoid(np.exp(log_prob[0]), x) == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.extended
 def test_gradients_in_parameters_and_bounds():
     u = np.array([0.001, 0.4, 0.999], np.float32)
 
@@ -117,6 +121,7 @@ def test_gradients_in_parameters_and_bounds():
     np.testing.assert_allclose(jacobian[-1], [-0.25, 1], atol=4.5 * 0.25 / 20_000**0.5)
 
 
+@pytest.mark.extended
 def test_truncation_however_far_in_the_tail():
     for lower, upper in [(5.5, 1e6), (40, 41), (-1, 2), (-np.inf, -300), (0.5, 0.5001)]:
         cut = mc.truncate(mc.Normal(), lower, upper)

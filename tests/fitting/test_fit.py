@@ -21,6 +21,7 @@ from tests.checks import (
 
 
 @pytest.mark.parametrize("objective", ["chi2", "kl"])
+@pytest.mark.extended
 def test_a_badly_scaled_gaussian_from_a_wide_start(objective):
     scales = np.logspace(-2, 2, 10)
     cov = np.outer(scales, scales) * (0.5 + 0.5 * np.eye(10))
@@ -47,6 +48,7 @@ def either(number, x):
 
 
 @pytest.mark.parametrize(("number", "left"), [(0, 0.3), (1, 0.5)])
+@pytest.mark.extended
 def test_a_mixture_of_identical_components_fits_two_modes_and_a_banana(number, left):
     target = Partial(either, np.array(number))
     start = mc.Mixture(np.zeros(4), [mc.MultivariateStudentT(5, np.zeros(2), 36 * np.eye(2))] * 4)
@@ -62,6 +64,7 @@ def is_left(x):
     return x[0] < 0
 
 
+@pytest.mark.extended
 def test_the_cauchy_proposal_with_the_smallest_bound():
     fit = mc.fit_proposal(KEY, standard_normal, mc.StudentT(1, 2, 5), objective="bound")
     assert fit.proposal.scale == pytest.approx(1, abs=0.02) and fit.proposal.df == 1
@@ -84,6 +87,7 @@ def test_a_rare_event_that_the_start_never_sees_and_targets_that_cannot_be_fitte
         fit(np.nan)
 
 
+@pytest.mark.extended
 def test_constrained_families_with_the_users_optimiser():
     truth = {
         "g": mc.Gamma(30, 2),
@@ -104,6 +108,7 @@ def test_constrained_families_with_the_users_optimiser():
     assert 1.7 < fitted["u"].low <= 2 and 3 <= fitted["u"].high < 3.3
 
 
+@pytest.mark.extended
 def test_vegas_is_unbiased_with_few_points_and_sharp_with_many():
     peak = lambda x: jnp.exp(-100 * jnp.sum((x - 0.5) ** 2))
 

@@ -7,6 +7,7 @@ import jaxmc as mc
 from tests.checks import KEY, assert_within_error, pima_posterior, raises_status
 
 
+@pytest.mark.extended
 def test_correlated_parameters_whose_scales_differ_by_a_million():
     scales = np.array([1e-3, 1, 1e3, 30])
     mode = scales * [5, -20, 3, 0]
@@ -50,6 +51,7 @@ def test_it_finds_awkward_modes_and_says_when_there_is_none():
         np.testing.assert_allclose(fit(number).loc, [1, 1], atol=0.01)
 
 
+@pytest.mark.extended
 def test_the_evidence_of_a_real_posterior_by_rejection_and_by_weighting():
     target = pima_posterior()
     proposal = mc.laplace_proposal(target, np.zeros(5))
@@ -62,6 +64,7 @@ def test_the_evidence_of_a_real_posterior_by_rejection_and_by_weighting():
     assert np.all(np.abs(exact.samples.mean(axis=0) - mean.value) < 4.5 * error)
 
 
+@pytest.mark.extended
 def test_the_evidence_with_one_more_covariate():
     target = pima_posterior(("npreg", "glu", "bmi", "ped", "age"))
     proposal = mc.laplace_proposal(target, np.zeros(6))

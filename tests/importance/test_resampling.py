@@ -34,6 +34,7 @@ def test_mean_counts_their_spread_and_invalid_weights(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.extended
 def test_millions_of_weights_with_zeros_at_the_end(method):
     size = 7_000_000
     equal = np.where(np.arange(size) < 5_000_000, 0, -np.inf).astype(np.float32)
@@ -59,6 +60,7 @@ def test_systematic_counts_are_floors_or_ceilings_past_2_to_the_24():
     assert np.all(np.abs(counts - expected) < 1 + 1e-6 * (1 + expected))
 
 
+@pytest.mark.extended
 def test_multinomial_keeps_632_of_1000_ancestors_every_time():
     for key in keys(60):
         indices = mc.resample_indices(key, np.zeros(10**6, np.float32), method="multinomial")
@@ -83,6 +85,7 @@ def test_invalid_weights_are_loud_in_eager_calls():
         mc.resample(KEY, mc.WeightedSample([1, 2], [0, 0]), log_priority=[0, -np.inf])
 
 
+@pytest.mark.extended
 def test_any_priority_leaves_the_sample_properly_weighted():
     weights = np.array([3, 0.2, 1, 0, 5, 0.7])
     weighted = mc.WeightedSample(np.arange(6), log(weights))
@@ -95,6 +98,7 @@ def test_any_priority_leaves_the_sample_properly_weighted():
 
 
 @pytest.mark.parametrize("method", ["systematic", "residual"])
+@pytest.mark.extended
 def test_strata_keep_their_total_weight(method):
     weights = np.array([3, 1e-20, 1, 0, 5, 0.7, 3e-20, 2])
     labels = np.array([7, -2, 7, 99, 4, 7, -2, 7])

@@ -25,6 +25,7 @@ X = RNG.normal(0, 2, 20_000).astype(np.float32)
 LOG_WEIGHTS = (stats.norm(1, 1).logpdf(X) - stats.norm(0, 2).logpdf(X)).astype(np.float32)
 
 
+@pytest.mark.extended
 def test_fifty_uniform_proposals_for_a_beta():
     def both(key):
         batch = mc.rejection_batch(key, beta22, mc.Uniform(0, 1), 50, log_bound=math.log(1.5))
@@ -39,6 +40,7 @@ def test_fifty_uniform_proposals_for_a_beta():
     assert_mean(mean, 0.5)
 
 
+@pytest.mark.extended
 def test_effective_size_in_a_thousand_dimensions():
     weighted = mc.importance_sample(KEY, standard_normal, mc.Normal(np.zeros(1000), 1.01), 20_001)
     assert weighted.samples.shape == (20_001, 1000)
@@ -61,6 +63,7 @@ def test_estimates_ignore_a_shift_and_whatever_has_zero_weight(shift):
     assert mc.psis(padded)[1] == pytest.approx(float(mc.psis(heavy)[1]), abs=1e-3)
 
 
+@pytest.mark.extended
 def test_pytrees_of_values_at_extreme_scales():
     f = lambda x: {"tiny": 1e-30 * x, "huge": 1e30 * x, "offset": 1e4 + x, "fixed": 7, "hit": x > 1}
     estimate = mc.WeightedSample(X, LOG_WEIGHTS).expectation(f)
@@ -71,6 +74,7 @@ def test_pytrees_of_values_at_extreme_scales():
     assert abs(estimate.value["hit"] - 0.5) < 4.5 * estimate.stderr["hit"]
 
 
+@pytest.mark.extended
 def test_reweighting_marginals_and_an_improper_flat_target():
     flat = mc.importance_sample(
         KEY, lambda x: 0.0, {"a": mc.Normal(0, 2), "b": mc.Normal(0, 2)}, 1e5
@@ -130,6 +134,7 @@ def test_psis_recovers_the_shape_and_touches_only_the_tail():
     np.testing.assert_allclose(kept[body], raw[2, body], atol=1e-5)
 
 
+@pytest.mark.extended
 def test_intervals_cover_before_and_after_resampling():
     proposal = mc.Mixture([0, 0], [mc.Normal(-1, 1.5), mc.Normal(1, 2)])
 
@@ -148,6 +153,7 @@ def test_intervals_cover_before_and_after_resampling():
         assert 0.92 < coverage(mean, 1) < 0.98 and 0.92 < coverage(normalizer, 0) < 0.98
 
 
+@pytest.mark.extended
 def test_gradients_pass_through_weighting_and_resampling():
     def second_moment(theta, key):
         proposal = mc.Mixture(jnp.array([0, theta]), [mc.Normal(theta, 2), mc.Normal(0, 3)])

@@ -28,6 +28,7 @@ def tent(x):
     ("proposal", "variance", "on_grid"),
     [(UNIT, 1 / 12, 0.5), (mc.Beta(2, 2), 0.00752957, 0.5000173)],
 )
+@pytest.mark.extended
 def test_a_tent_from_two_proposals_at_random_and_on_midpoints(proposal, variance, on_grid):
     estimate = mc.integrate(KEY, tent, proposal, 1_000_003)
     assert_within_error(estimate, 0.5)
@@ -49,6 +50,7 @@ def curve(number, x):
     return jax.lax.switch(number, CURVES, x)
 
 
+@pytest.mark.extended
 def test_hit_or_miss():
     run = lambda i, domain, low, high: mc.hit_or_miss(
         KEY, Partial(curve, np.array(i)), domain, 1e6, f_min=low, f_max=high
@@ -61,6 +63,7 @@ def test_hit_or_miss():
         run(1, (0, 5), 0, 3.9)
 
 
+@pytest.mark.extended
 def test_billions_of_draws_neither_saturate_nor_cancel_nor_wrap():
     f = lambda x: (1e4 + (x - 0.5) * 12**0.5, 0.1)
     count = 2**31 + 2**20
@@ -73,6 +76,7 @@ def test_billions_of_draws_neither_saturate_nor_cancel_nor_wrap():
 
 
 @pytest.mark.parametrize("points", ["iid", "antithetic", "latin", "sobol", "halton"])
+@pytest.mark.extended
 def test_intervals_cover_for_every_kind_of_points(points):
     def run(key):
         target, proposal = lambda x: standard_normal(x - 0.5), mc.Normal(np.zeros(2), 1.5)
@@ -94,6 +98,7 @@ def test_intervals_cover_for_every_kind_of_points(points):
     assert np.all((rates > 0.92) & (rates < 0.98)), rates
 
 
+@pytest.mark.extended
 def test_keister_and_an_asian_call_with_sobol_points():
     for dim, exact in [(9, -71.633234), (25, -1356914.1)]:
         keister = lambda x: jnp.cos(jnp.linalg.norm(x)) * jnp.exp(-x @ x)
@@ -135,6 +140,7 @@ def test_several_controls_with_one_repeated_and_one_constant():
         mc.integrate(KEY, jnp.exp, UNIT, 300_000, control=(g, [1 / 2, 1 / 2, 1 / 2, 1]))
 
 
+@pytest.mark.extended
 def test_gradients_through_the_integrand_the_target_and_the_proposal():
     def estimates(theta, key):
         a, b, c = theta
@@ -172,6 +178,7 @@ def test_streamed_weights_that_collapse_warn_and_shifts_change_only_the_normalis
         run(0.0, -np.inf)
 
 
+@pytest.mark.extended
 def test_rao_blackwellising_keeps_the_mean_and_removes_the_inner_variance():
     g = mc.rao_blackwellize(lambda x, y: x + y**2, lambda x: mc.Normal(x, 1))
     estimate = mc.expectation(KEY, g, mc.Normal(), 100_000)

@@ -58,6 +58,7 @@ def test_uniforms_never_touch_an_end_even_where_floats_are_coarse():
     assert u.dtype == jnp.bfloat16 and u.min() > 1 and u.max() < 2
 
 
+@pytest.mark.extended
 def test_normal_tails_have_the_right_mass_past_five_and_a_half():
     far = jax.jit(lambda key: jax.lax.top_k(jnp.abs(mc.random.normal(key, (2**22,))), 64)[0])
     tails = np.concatenate([far(key) for key in keys(256)])
@@ -77,6 +78,7 @@ def test_gamma_in_logs_over_ten_orders_of_magnitude(dtype):
         assert follows(draws, functools.partial(log_gamma_cdf, a))
 
 
+@pytest.mark.extended
 def test_gamma_beta_and_t(dtype):
     for draws, a in table(mc.random.gamma, SHAPES):
         assert follows(draws, stats.gamma(a).cdf)
@@ -94,6 +96,7 @@ def test_gamma_beta_and_t(dtype):
         assert follows(draws, stats.t(df).cdf)
 
 
+@pytest.mark.extended
 def test_small_draws_under_vmap_chisquare_and_dirichlet():
     alpha = np.array([1e-3, 0.5, 3], np.float32)
     one = lambda key: (mc.random.chisquare(key, 3), mc.random.dirichlet(key, alpha))
@@ -117,6 +120,7 @@ def test_truncated_normals_in_the_bulk_and_far_tails(dtype):
     assert_mean(rows[1][0], 40.024969)
 
 
+@pytest.mark.extended
 def test_truncated_normal_gradients_hold_the_probability_fixed():
     lower, upper = (np.delete(np.array(x, np.float32), 8) for x in (LOWER, UPPER))
     draw = lambda lower, upper: mc.random.truncated_normal(KEY, lower, upper, (20, 10))
@@ -130,6 +134,7 @@ def test_truncated_normal_gradients_hold_the_probability_fixed():
     np.testing.assert_allclose(by_upper, law.cdf(x) * np.exp((x**2 - upper**2) / 2), atol=2e-3)
 
 
+@pytest.mark.extended
 def test_gamma_gradients_are_the_implicit_ones():
     a = np.array([0.2, 1, 2.5, 300, 1e6], np.float32)
     x, slope = jax.jvp(lambda a: mc.random.gamma(KEY, a, (40, 5)), (a,), (np.ones_like(a),))
@@ -139,6 +144,7 @@ def test_gamma_gradients_are_the_implicit_ones():
     np.testing.assert_allclose(slope, expected, rtol=2e-3)
 
 
+@pytest.mark.extended
 def test_peak_memory_is_within_three_times_the_output():
     program = jax.jit(lambda a: mc.random.beta(KEY, a, 2.0)).lower(jnp.ones(2**23)).compile()
     assert program.memory_analysis().temp_size_in_bytes < 2 * 4 * 2**23

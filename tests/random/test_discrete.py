@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 import jaxmc as mc
@@ -33,6 +34,7 @@ def test_binomial_at_the_extremes_with_bad_entries_marked(dtype):
         assert_mean((column.astype(float) - trials * chance) ** 2, trials * chance * (1 - chance))
 
 
+@pytest.mark.extended
 def test_poisson_under_vmap_leaves_good_entries_untouched():
     draw = jax.jit(jax.vmap(mc.random.poisson))
     good, mixed = (
@@ -42,6 +44,7 @@ def test_poisson_under_vmap_leaves_good_entries_untouched():
     assert mixed.tolist() == [good[0], -1, -1, good[3]]
 
 
+@pytest.mark.extended
 def test_rare_and_certain_bernoulli_draws():
     hits = jax.jit(lambda key, p: mc.random.bernoulli(key, p, (4_000_000,)).sum())
     assert sum(hits(key, 1e-10) for key in keys(25)) <= 1
@@ -75,6 +78,7 @@ def test_categorical_by_each_route_and_along_any_axis():
     assert not matches_frequencies(draws[..., 0], [0.11, 0, 0.2, 0.69])
 
 
+@pytest.mark.extended
 def test_choice_with_and_without_replacement():
     p = np.array([0.5, 0.3, 0.2, 0])
     pairs = jax.vmap(lambda key: mc.random.choice(key, 4, (2,), False, p))(keys(50_000))
@@ -85,6 +89,7 @@ def test_choice_with_and_without_replacement():
     assert sorted(columns[0].tolist()) == [0, 1, 2, 3, 4] and np.all(columns[1] == columns[0] + 5)
 
 
+@pytest.mark.extended
 def test_memory_is_linear_in_classes_plus_draws():
     program = jax.jit(lambda x: mc.random.categorical(KEY, x, shape=(N,))).lower(jnp.zeros(N))
     assert program.compile().memory_analysis().temp_size_in_bytes < 100 * N

@@ -100,6 +100,7 @@ def test_other_targets_are_refused(name):
         draw(name)
 
 
+@pytest.mark.extended
 def test_a_gibbs_sweep_inside_a_scan():
     def sweep(x, key):
         target = lambda y: -((y - 0.8 * x) ** 2) / (2 * 0.36)

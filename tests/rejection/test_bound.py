@@ -3,6 +3,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.scipy import stats
 
 import jaxmc as mc
@@ -34,11 +35,13 @@ def test_bounds_and_endless_ratios_under_a_normal_proposal():
         assert -1e-6 <= find(number) - sup < 0.003
 
 
+@pytest.mark.extended
 def test_the_climb_finds_a_peak_that_no_proposal_is_near():
     found = mc.find_log_bound(KEY, standard_normal, mc.Normal(np.zeros(1000), 1.01))
     assert 0 <= found - 1000 * math.log(1.01) < 0.01
 
 
+@pytest.mark.extended
 def test_a_corner_of_a_box_beside_a_discrete_coordinate():
     target = lambda p: jnp.sum(p[0] * jnp.arange(1, 7)) + p[1]
     found = mc.find_log_bound(KEY, target, (mc.Uniform(np.zeros(6), 1), mc.Categorical([0, 0])))

@@ -96,6 +96,7 @@ def test_a_spent_budget_returns_what_was_obtained():
     assert 600 < result.num_accepted < 735
 
 
+@pytest.mark.extended
 def test_a_gaussian_in_a_thousand_dimensions_under_its_exact_bound():
     proposal, log_bound = mc.Normal(np.zeros(1000), 1.01), 1000 * math.log(1.01)
     run = jax.jit(
@@ -138,6 +139,7 @@ def test_one_draw_for_each_of_many_parameters_with_some_invalid_or_hopeless():
         result.check()
 
 
+@pytest.mark.extended
 def test_pytree_points_in_a_scan_under_nested_vmaps(branch):
     proposal = {"x": mc.Uniform([-1, -1], 1), "y": mc.Normal()}
     disc = lambda p: jnp.where(p["x"] @ p["x"] < 1, standard_normal(p["y"]), -jnp.inf)
@@ -148,6 +150,7 @@ def test_pytree_points_in_a_scan_under_nested_vmaps(branch):
     assert_mean(result.num_proposed.ravel() / 1000, 4 / math.pi)
 
 
+@pytest.mark.extended
 def test_a_float64_target_with_a_float32_proposal(x64):
     proposal = mc.Uniform(np.float32(0), np.float32(1))
     result = mc.rejection_sample(

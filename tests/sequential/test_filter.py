@@ -47,6 +47,7 @@ def test_the_nile_likelihood_with_and_without_gaps():
         mc.particle_filter(KEY, mc.Normal(1000, 300), walk, log_likelihood, impossible, 50_000)
 
 
+@pytest.mark.extended
 def test_guided_look_ahead_filters_of_pytrees_are_unbiased():
     gain = DRIFT**2 / (DRIFT**2 + NOISE**2)
     run = lambda key: mc.particle_filter(
@@ -65,6 +66,7 @@ def test_guided_look_ahead_filters_of_pytrees_are_unbiased():
     assert_mean(np.exp(result.log_likelihood - kalman(GAPS[:40])[0]), 1)
 
 
+@pytest.mark.extended
 def test_likelihoods_and_their_gradients_under_vmap_over_parameters():
     def likelihood(drift, key):
         step = lambda x, t: mc.Normal(x, drift)

@@ -19,6 +19,7 @@ from tests.checks import (
 )
 
 
+@pytest.mark.extended
 def test_the_evidence_of_a_real_posterior_from_its_prior():
     result = mc.smc_sample(KEY, pima_posterior(), mc.Normal(np.zeros(5), 10), 2000)
     assert_within_error(result.log_normalizer, -257.2325, 0.15)
@@ -32,6 +33,7 @@ def test_a_hundred_dimensions_where_importance_sampling_has_collapsed():
     assert_within_error(result.log_normalizer, 0, 0.1)
 
 
+@pytest.mark.extended
 def test_two_unequal_modes_in_ten_dimensions():
     target = lambda x: jnp.logaddexp(
         math.log(0.8) + standard_normal(x - 3), math.log(0.2) + standard_normal(x + 3)
@@ -43,6 +45,7 @@ def test_two_unequal_modes_in_ten_dimensions():
     assert_within_error(result.log_normalizer, 0, 0.1)
 
 
+@pytest.mark.extended
 def test_thirty_coefficients_against_importance_sampling():
     rng = np.random.default_rng(0)
     design = rng.normal(size=(300, 30))
@@ -60,9 +63,10 @@ def narrow_half_normal(scale, x):
     return jnp.where(x[0] > 0, standard_normal(x / scale) - 3 * jnp.log(scale), -jnp.inf)
 
 
+@pytest.mark.extended
 def test_a_narrow_walled_target_from_heavy_tails_and_a_spent_budget():
     run = lambda scale: mc.smc_sample(
-        KEY, Partial(narrow_half_normal, scale), mc.StudentT(1, np.zeros(3)), 2000, max_steps=60
+        KEY, Partial(narrow_half_normal, scale), mc.StudentT(1, np.zeros(3)), 2000, max_steps=100
     )
     assert_within_error(run(1e-5).log_normalizer, math.log(0.5), 0.2)
     with raises_status(mc.Status.NOT_CONVERGED, "max_steps"):
@@ -71,6 +75,7 @@ def test_a_narrow_walled_target_from_heavy_tails_and_a_spent_budget():
         run(np.nan)
 
 
+@pytest.mark.extended
 def test_error_bars_hold_over_repeats_for_a_target_with_no_gradient():
     def target(x):
         energy = jax.lax.while_loop(
@@ -86,6 +91,7 @@ def test_error_bars_hold_over_repeats_for_a_target_with_no_gradient():
     assert 0.91 < coverage(results.check().log_normalizer, 3 * math.log(0.4)) < 0.99
 
 
+@pytest.mark.extended
 def test_discrete_points_need_and_take_a_users_move():
     target, proposal = lambda k: -3.0 * k, mc.Categorical(np.zeros(20))
     with pytest.raises(TypeError, match="move="):

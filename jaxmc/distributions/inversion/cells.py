@@ -42,17 +42,17 @@ def examine(
     log_density: Callable[[Array], Array], left: Array, right: Array, ends: tuple[Array, Array]
 ) -> Cells:
     degree = degree_for(left.dtype)
-    nodes, partial_sums, null_rule = _rules(degree)
+    nodes, partial_sums, null_rules = _rules(degree)
     width = right - left
     logs, level, has_nan = _log_densities(log_density, left, right, nodes, ends)
     top = jnp.max(logs, axis=0)
     f = materialize(jnp.exp(logs - jnp.where(top > -jnp.inf, top, 0)[None]))
 
     sums = jnp.matmul(
-        jnp.asarray(np.vstack([partial_sums, null_rule]), f.dtype), f, precision="highest"
+        jnp.asarray(np.vstack([partial_sums, null_rules]), f.dtype), f, precision="highest"
     )
-    mass = jnp.maximum(sums[-2], 1e-30)
-    shares = materialize(sums[:-1] / mass[None])
+    mass = jnp.maximum(sums[-3], 1e-30)
+    shares = materialize(sums[:-2] / mass[None])
     coefficients = _monotone_interpolant(list(shares[::2]), nodes[::2])
     # Check halfway between the interpolation nodes, and convert the miss in t to one in s.
     misses = [
@@ -69,7 +69,9 @@ def examine(
     )
     log_least = jnp.max(floors, axis=0) + jnp.log(width)
     log_mass = log_unit + jnp.log(mass)
-    quadrature_error = sums[-1] / mass
+    # Where the coefficients fall fast, the error is smaller again than the last of them.
+    decay = jnp.clip(jnp.nan_to_num(3 * jnp.abs(sums[-1] / sums[-2]), nan=1), 0.1, 1)
+    quadrature_error = decay * sums[-1] / mass
     ceiling = _peak_ceiling(logs, left, right)
     return Cells(
         level=level,
@@ -139,7 +141,7 @@ def _monotone_interpolant(s: list[Array], t: np.ndarray) -> list[Array]:
             differences[i] = (differences[i] - differences[i - 1]) / (s[i] - s[i - order])
     powers = [differences[degree]]
     for i in range(degree - 1, 0, -1):
-        pairs = zip([differences[i], *powers], [*powers, 0], strict=True)
+        pairs = zip([differences[i], *powers], [*powers, jnp.zeros_like(s[0])], strict=True)
         powers = [low - s[i] * high for low, high in pairs]
     powers = materialize(powers)
     # The slope is positive throughout if its Bernstein coefficients are.
@@ -153,13 +155,13 @@ def _monotone_interpolant(s: list[Array], t: np.ndarray) -> list[Array]:
 
 @functools.cache
 def _rules(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Chebyshev nodes on [0, 1], the weights that integrate up to each, and a rule for the error.
+    """Chebyshev nodes on [0, 1], the weights that integrate up to each, and two error rules.
 
-    The last gives the top Chebyshev coefficient: tiny for a smooth density, and about the size of
-    the error for a jump or for noise.
+    Those give the top two even Chebyshev coefficients: tiny for a smooth density, and about the
+    size of the error for a jump or for noise.
     """
     z = -np.cos(np.linspace(0, np.pi, 2 * degree + 1))
     basis = np.linalg.inv(chebyshev.chebvander(z, len(z) - 1))
     partial_sums = chebyshev.chebval(z, chebyshev.chebint(basis, lbnd=-1)).T / 2
     partial_sums[0] = 0
-    return (z + 1) / 2, partial_sums, basis[-1]
+    return (z + 1) / 2, partial_sums, basis[[-3, -1]]

@@ -188,9 +188,11 @@ def numerical_inverse(
     1.0986 1.0986
     """
     check_callable("log_target", log_target)
-    interval = as_interval(lower, upper, center=0 if center is None else center)
+    lower, upper, center = as_interval(lower, upper, center=0 if center is None else center)
     tol = None if tol is None else require_positive("tol", as_scalar("tol", tol))
-    return _numerical_inverse(Boxed(log_target), *interval, tol, throw=throw)._finish(throw)
+    return _numerical_inverse(Boxed(log_target), lower, upper, center, tol, throw=throw)._finish(
+        throw
+    )
 
 
 def truncate(

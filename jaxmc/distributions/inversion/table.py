@@ -16,6 +16,7 @@ from jaxmc.distributions.inversion.cells import Cells, degree_for, examine
 _STARTING_CELLS = 254
 _MAX_PIECES = 16
 _CELL_SHARE = 0.25  # Of the tolerance, that one cell's error may use.
+_ACCUMULATION = 10  # Errors of mass add up over the cells, so each must be this much smaller.
 _NEGLIGIBLE = 1e-4  # Of the tolerance: a cell with less mass is dropped.
 
 
@@ -72,7 +73,10 @@ def build_table(
 def _log_end_mass(
     log_density: Callable[[Array], Array], end: Array, near: Array, far: Array
 ) -> Array:
-    """The mass between `near` and the `end` of the support, by extrapolating a power law."""
+    """The log mass between `near` and the `end` of the support, by extrapolating a power law.
+
+    It comes as two terms, a log-density and a log length, as the first may swamp the second.
+    """
     finite = jnp.isfinite(end)
     second = jnp.where(finite, end + 16 * (near - end), near / 16)
     second = jnp.clip(second, jnp.minimum(near, far), jnp.maximum(near, far))
@@ -81,8 +85,8 @@ def _log_end_mass(
     logs = jax.vmap(log_density)(points).astype(end.dtype)
     power = 1 + (logs[1] - logs[0]) / jnp.log(distances[1] / distances[0])
     power = jnp.where(finite, jnp.where(jnp.isfinite(power), power, 1), -power)
-    log_mass = logs[0] + jnp.log(distances[0]) - jnp.log(jnp.maximum(power, 1e-3))
-    return jnp.where(jnp.isfinite(logs[0]), log_mass, -jnp.inf)
+    log_length = jnp.log(distances[0]) - jnp.log(jnp.maximum(power, 1e-3))
+    return jnp.where(jnp.isfinite(logs[0]), jnp.stack([logs[0], log_length]), -jnp.inf)
 
 
 def _pieces(cells: Cells, left: Array, right: Array, tol: Array) -> Array:
@@ -95,7 +99,9 @@ def _pieces(cells: Cells, left: Array, right: Array, tol: Array) -> Array:
     inverse_error = jnp.where(cells.inverse_error * floats < 0.25, 0, cells.inverse_error)
     # A large log-density is coarsely rounded. Spreading the mass over more cells averages that out.
     noise = jnp.minimum(0.3 * jnp.finfo(left.dtype).eps * jnp.abs(cells.level), 35 * tol)
-    error = share * jnp.maximum(jnp.maximum(inverse_error, noise), jnp.abs(cells.quadrature_error))
+    error = share * jnp.maximum(
+        jnp.maximum(inverse_error, noise), _ACCUMULATION * jnp.abs(cells.quadrature_error)
+    )
     excess = jnp.nan_to_num(error / (_CELL_SHARE * tol))
     wanted = jnp.where(excess > 1, 1.1 * excess ** (1 / (degree_for(left.dtype) + 1)), 1)
     wanted = jnp.where(cells.hides_peak, _MAX_PIECES, wanted)
@@ -132,7 +138,8 @@ def _finish(mesh: _Mesh, log_ends: Array, lower: Array, upper: Array, tol: Array
         return jnp.concatenate([jnp.full(1, start, dtype), values, jnp.full(1, stop, dtype)])
 
     log_mass = padded(
-        jnp.where(mesh.pieces > 0, cells.log_mass, -jnp.inf), *(log_ends - cells.level)
+        jnp.where(mesh.pieces > 0, cells.log_mass, -jnp.inf),
+        *(log_ends[:, 0] - cells.level + log_ends[:, 1]),
     )
     top = jnp.max(log_mass)
     weights = jnp.exp(log_mass - top)
