@@ -78,7 +78,7 @@ def peak_job(adapt: int = 2**17, count: int = 2**20) -> Job:
 
     name = "VEGAS on a peak in 4 dimensions, adaptation included"
     peers = [Peer("vegas", theirs, 5)]
-    return Job(name, 1, ours, peers, lambda value: near(value, truth, 1e-5), truth, 30)
+    return Job(name, 1, ours, peers, lambda value: near(value, truth, 1e-5), truth, 20)
 
 
 def keister_job(count: int = 2**18, dim: int = 9) -> Job:

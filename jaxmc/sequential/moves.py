@@ -150,7 +150,9 @@ def hamiltonian_move(
     cosine, sine = jnp.cos(turn), jnp.sin(turn)
 
     def kick(z: Array, p: Array, at: Evaluation) -> Array:
-        return p + turn / 2 * (at.slope(beta) @ frame.factor + z) if has_gradient else p
+        return (
+            p + turn / 2 * (at.slope(beta).astype(dtype) @ frame.factor + z) if has_gradient else p
+        )
 
     def leap(
         _: int, state: tuple[Array, Array, Array, Evaluation]

@@ -63,7 +63,9 @@ def test_explicit_axes_through_the_whole_pipeline():
     mesh = mesh_of(4, kind=AxisType.Explicit)
     with jax.set_mesh(mesh):
         weighted = mc.importance_sample(KEY, beta22, UNIT, N, points="sobol", mesh=mesh)
-        resampled = mc.resample(KEY, weighted.reweight(jnp.log), N // 2, mesh=mesh)
+        resampled = mc.resample(
+            KEY, weighted.reweight(jnp.log), N // 2, method="stratified", mesh=mesh
+        )
         assert is_split(weighted.samples) and is_split(resampled.samples)
         assert_within_error(resampled.expectation(), 0.6, 0.003)
         assert abs(weighted.quantile(0.5) - 0.5) < 1e-3 and abs(weighted.ess / N - 1 / 1.2) < 1e-3

@@ -170,9 +170,13 @@ def test_gradients_are_refused_unless_the_draws_are_held_constant():
     assert 0 < held(0.5) < 0.5
 
 
+def constant(level, x):
+    return level
+
+
 def test_a_masked_batch_resolves_tiny_probabilities_and_checks_its_bound():
     run = lambda key, level, bound: mc.rejection_batch(
-        key, Partial(lambda level, x: level, level), UNIT, 4e6, log_bound=bound
+        key, Partial(constant, level), UNIT, 4e6, log_bound=bound
     )
     hits = sum(int(run(key, math.log(1e-10), 0).accepted.sum()) for key in keys(25))
     assert hits <= 1
