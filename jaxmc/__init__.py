@@ -4,7 +4,7 @@ The public API is this module's `__all__`, and those of `jaxmc.random`, `jaxmc.q
 `jaxmc.plot`. Every other module is private.
 """
 
-from jaxmc import qmc, random
+from jaxmc import plot, qmc, random
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.status import SamplingError, SamplingWarning, Status
 from jaxmc.distributions.categorical import Categorical
@@ -71,6 +71,7 @@ __all__ = [
     "log_normalizer",
     "numerical_inverse",
     "particle_filter",
+    "plot",
     "psis",
     "qmc",
     "random",

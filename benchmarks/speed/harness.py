@@ -71,11 +71,13 @@ def measure(job: Job, rounds: int) -> str:
     first_call, *_ = [timed(contender.run, KEYS[-1])[0] for contender in contenders]
     rounds = max(rounds, job.min_rounds)
     seconds, errors = np.zeros((2, rounds, len(contenders)))
+    wrong = [0] * len(contenders)
     for number in range(rounds):
         for column, contender in enumerate(contenders):
             elapsed, result = timed(contender.run, KEYS[number])
-            if not job.is_right(result):
-                raise AssertionError(f"{contender.name} got {job.name!r} wrong: {result}")
+            wrong[column] += not job.is_right(result)
+            if wrong[0]:
+                raise AssertionError(f"jaxmc got {job.name!r} wrong: {result}")
             seconds[number, column] = elapsed / contender.fraction
             errors[number, column] = 1 if job.truth is None else float(result) - job.truth
     squares = np.mean(errors**2, axis=0)
@@ -91,7 +93,8 @@ def measure(job: Job, rounds: int) -> str:
         goal += " (missed)" if peer.goal and ratios[column] < peer.goal else ""
         own = [job.name, jax.devices()[0].device_kind, cost(0), f"{first_call:.1f} s"]
         ratio = f"{ratios[column]:,.{1 if ratios[column] < 20 else 0}f}"
-        cells = [*(own if column == 1 else [""] * 4), peer.name, cost(column), ratio, goal]
+        name = peer.name + (f" (wrong in {wrong[column]} of {rounds})" if wrong[column] else "")
+        cells = [*(own if column == 1 else [""] * 4), name, cost(column), ratio, goal]
         rows.append(f"| {' | '.join(cells)} |")
     return "\n".join(rows)
 

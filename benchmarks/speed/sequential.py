@@ -171,7 +171,7 @@ def smc_job(size: int = 2048) -> Job:
         ],
         lambda value: near(value, truth, 1.5),
         truth,
-        24,
+        20,
     )
 
 

@@ -108,7 +108,8 @@ def rejection_sample(
         mesh=mesh,
         progress=check_progress(progress),
     )._finish(throw)
-    _warn_if_coarse(result.log_bound)
+    if not is_traced(result) and int(result.status) == Status.OK:
+        _warn_if_coarse(np.asarray(result.log_bound))
     return result
 
 
@@ -253,10 +254,8 @@ def _restart_if_violated(state: _Progress) -> _Progress:
     return _Progress(*(jnp.where(violated, a, b) for a, b in zip(again, state, strict=True)))
 
 
-def _warn_if_coarse(log_bound: Array) -> None:
-    if is_traced(log_bound):
-        return
-    spacing = float(np.spacing(np.abs(np.nan_to_num(np.asarray(log_bound), neginf=0))))
+def _warn_if_coarse(log_bound: np.ndarray) -> None:
+    spacing = float(np.spacing(np.abs(log_bound)))
     if spacing > 0.03:
         warn(
             f"log-densities near {float(log_bound):.3g} are rounded to steps of {spacing:.2g} in "

@@ -1,6 +1,7 @@
 import dataclasses
 import pickle
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -108,7 +109,7 @@ def test_legacy_and_typed_keys_agree_and_none_is_reused():
 
     with jax.debug_key_reuse(True):
         typed = jax.jit(run)(jax.random.key(3))
-    np.testing.assert_array_equal(typed, jax.jit(run)(jax.random.PRNGKey(3)))
+    chex.assert_trees_all_equal(typed, jax.jit(run)(jax.random.PRNGKey(3)))
 
 
 def test_results_are_immutable_pytrees_that_print_briefly():
