@@ -10,7 +10,7 @@ from jaxmc._core.fixed_point import Fixed, less
 from jaxmc._core.prefix import compact_indices, take
 
 _RUN = 32
-_COMPARED = 64
+_COMPARED = 32
 
 
 def count_at_most(positions: Fixed, queries: Fixed) -> Array:
