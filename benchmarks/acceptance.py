@@ -101,7 +101,9 @@ def log_rate_of(
         estimate = mc.log_normalizer(keys[2], in_ball, normal, options.weights)
     else:
         method = "estimated by tempering"
-        estimate = mc.smc_sample(keys[2], case.log_target, case.proposal, 1024).log_normalizer
+        estimate = mc.smc_sample(
+            keys[2], case.log_target, case.proposal, options.particles
+        ).log_normalizer
     logs = (float(value) - log_bound for value in (estimate.value, *estimate.interval()))
     return method, *logs, accepted, proposed
 
@@ -174,6 +176,7 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=2000, help="accepted draws to stop at")
     parser.add_argument("--budget", type=float, default=2e9, help="proposals x dim for each count")
     parser.add_argument("--weights", type=int, default=20_000, help="importance samples")
+    parser.add_argument("--particles", type=int, default=1024, help="particles for tempering")
     options = parser.parse_args()
     if bool(options.target) != bool(options.proposal):
         parser.error("--target and --proposal go together")
