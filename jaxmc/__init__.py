@@ -5,6 +5,7 @@ The public API is this module's `__all__`, and those of `jaxmc.random`, `jaxmc.q
 """
 
 from jaxmc import plot, qmc, random
+from jaxmc._core.doubt import Doubt
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.status import SamplingError, SamplingWarning, Status
 from jaxmc.distributions.categorical import Categorical
@@ -38,6 +39,7 @@ __all__ = [
     "Beta",
     "Categorical",
     "Custom",
+    "Doubt",
     "Estimate",
     "Exponential",
     "FilterResult",

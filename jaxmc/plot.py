@@ -12,8 +12,7 @@ import jax
 import numpy as np
 
 from jaxmc.distributions.product import as_distribution
-from jaxmc.importance.report import doubt, measure_health
-from jaxmc.importance.weighted import WeightedSample, identity
+from jaxmc.importance.weighted import WeightedSample, distinct_size, identity
 from jaxmc.rejection.batch import MaskedBatch
 from jaxmc.rejection.result import RejectionResult
 
@@ -80,17 +79,14 @@ def draws(
 
 def weights(weighted: WeightedSample, *, ax: Axes | None = None) -> Axes:
     """The weights from largest to smallest, with the ESS and Pareto k. A heavy tail is a slope."""
-    logs = np.sort(np.asarray(weighted.check().log_weights, float))[::-1]
+    logs = np.sort(np.asarray(weighted.check()._logs, float))[::-1]
     relative = np.exp(logs - logs[0]) / np.mean(np.exp(logs - logs[0]))
-    health = measure_health(weighted.log_weights, weighted._groups)
     ranks = np.unique(np.geomspace(1, np.count_nonzero(relative), 500).round().astype(int))
     ax = _axes(ax)
     ax.loglog(ranks, relative[ranks - 1], ".-", color=_BLUE, markersize=3, label="weights")
     ax.axhline(1, color=_GREY, linestyle="--", label="equal weights")
-    verdict = ": unreliable" if doubt(health, len(logs)) else ""
-    title = (
-        f"ESS {float(health.ess):,.0f} of {len(logs):,}, k = {float(health.pareto_k):.2f}{verdict}"
-    )
+    verdict = ": unreliable" if weighted.doubt else ""
+    title = f"ESS {float(distinct_size(weighted)):,.0f} of {len(logs):,}, k = {float(weighted.pareto_k):.2f}{verdict}"
     ax.set(xlabel="rank", ylabel="weight / mean weight", title=title)
     ax.set_ylim(max(ax.get_ylim()[0], 1e-4), 2 * relative[0])
     ax.legend()
@@ -155,7 +151,7 @@ def _values_and_shares(samples: Any, f: Callable[[Any], Any]) -> tuple[np.ndarra
     has_status = isinstance(samples, WeightedSample | RejectionResult)
     points = samples.check().samples if has_status else samples
     values = _scalars("samples", points if f is identity else jax.vmap(f)(points)).astype(float)
-    logs = np.asarray(getattr(samples, "log_weights", np.zeros(len(values))), float)
+    logs = np.asarray(getattr(samples, "_logs", np.zeros(len(values))), float)
     shares = np.exp(logs - logs.max())
     return np.where(shares > 0, values, 0), shares / shares.sum()
 

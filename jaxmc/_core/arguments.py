@@ -13,6 +13,7 @@ from jax import Array
 from jaxmc._core.status import is_traced
 
 MAX_ROWS = 2**31 - 2**24  # Rows are indexed by int32, with room for a batch past the end.
+_LARGEST_FINE_LOG = 256  # Up to here, float32 keeps a weight to 1e-5.
 
 
 def as_count(name: str, value: Any, *, minimum: int = 1, maximum: int = MAX_ROWS) -> int:
@@ -41,7 +42,7 @@ def as_shape(shape: Any, name: str = "shape") -> tuple[int, ...]:
     return result
 
 
-def as_array(name: str, value: Any) -> Any:
+def as_array(name: str, value: Any, *, allow_complex: bool = False) -> Any:
     """A JAX array as it is, and other numbers (lists, pandas columns) as a NumPy array."""
     if isinstance(value, Array):
         return value
@@ -53,7 +54,7 @@ def as_array(name: str, value: Any) -> Any:
             array = array.astype(float)
     except (TypeError, ValueError):
         array = np.asarray(None)
-    if array.dtype.kind in "OSUcMm":
+    if array.dtype.kind in "OSUMm" or (array.dtype.kind == "c" and not allow_complex):
         raise TypeError(f"{name} must be a real number or an array of them; got {describe(value)}.")
     return array
 
@@ -61,7 +62,7 @@ def as_array(name: str, value: Any) -> Any:
 def is_number_list(value: Any) -> bool:
     """Whether `value` is a (nested) list that stands for one array, not for a pytree of them."""
     return isinstance(value, list) and all(
-        is_number_list(item) or isinstance(item, numbers.Real | np.generic) for item in value
+        is_number_list(item) or isinstance(item, numbers.Complex | np.generic) for item in value
     )
 
 
@@ -79,6 +80,24 @@ def as_floats(**named: Any) -> list[Any]:
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
     with np.errstate(over="ignore"):
         return [array.astype(dtype) for array in arrays]
+
+
+def centred_logs(value: Any, axis: int = -1) -> Any:
+    """Logs known only up to a constant, less their largest if float32 would round them coarsely.
+
+    Anything else, JAX arrays included, comes back as the same object.
+    """
+    if isinstance(value, Array) or is_traced(value) or jax.config.jax_enable_x64:
+        return value
+    try:
+        logs = np.asarray(value, np.float64)
+        peak = np.max(logs, axis, keepdims=True)
+    except (TypeError, ValueError):
+        return value  # The conversion that follows says what is wrong with it.
+    is_far = np.isfinite(peak) & (np.abs(peak) > _LARGEST_FINE_LOG)
+    if not is_far.any() or getattr(value, "dtype", None) in (np.float16, np.float32):
+        return value
+    return logs - np.where(is_far, peak, 0)
 
 
 def as_scalar(name: str, value: Any) -> Any:

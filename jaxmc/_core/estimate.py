@@ -10,19 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._core.doubt import Judged, doubt_name
 from jaxmc._core.record import brief, static
-from jaxmc._core.status import Checked, Status, is_traced, status_name
+from jaxmc._core.status import Status, is_traced, status_name
+
+_FEW_POINTS = 100
 
 
-class Estimate(Checked):
+class Estimate(Judged):
     """A value with its standard error.
 
     Attributes:
         value: an array, or a pytree of arrays.
-        stderr: the standard error of each component; NaN for a deterministic grid.
+        stderr: the standard error of each component; NaN for a deterministic grid. For a complex
+            value it is real: the root mean square of the error's modulus.
         num_evals: the number of points used.
         status: compare with `Status`.
-        dof: the degrees of freedom of `stderr`, where it comes from a few replicates.
+        dof: the degrees of freedom of `stderr`, where it comes from a few replicates or points.
+        doubt: why the value and its error should not be trusted, as `Doubt` flags; 0 if they can be.
     """
 
     value: Any
@@ -30,18 +35,30 @@ class Estimate(Checked):
     num_evals: Array
     status: Array
     dof: float = static(default=math.inf)
+    doubt: Array = None  # type: ignore[assignment]
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The (lower, upper) ends of a Student t confidence interval, normal for many draws."""
+        """The (lower, upper) ends of a Student t confidence interval, normal for many draws.
+
+        For a complex value they are opposite corners of a square.
+        """
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}.")
         width = _critical_value(float(level), self.dof)
-        lower = jax.tree.map(lambda v, s: v - width * s, self.value, self.stderr)
-        upper = jax.tree.map(lambda v, s: v + width * s, self.value, self.stderr)
-        return lower, upper
+
+        def end(sign: int) -> Any:
+            def of_leaf(value: Array, stderr: Array) -> Array:
+                return value + sign * width * stderr * (1 + 1j if jnp.iscomplexobj(value) else 1)
+
+            return jax.tree.map(of_leaf, self.value, self.stderr)
+
+        return end(-1), end(1)
 
     def __float__(self) -> float:
         return float(self.value)
+
+    def __complex__(self) -> complex:
+        return complex(self.value)
 
     def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
         seen = f"after {figure(self.num_evals):,.0f} evaluations, "
@@ -59,8 +76,14 @@ class Estimate(Checked):
         leaves = jax.tree.leaves(self)
         if is_traced(leaves) or not all(isinstance(x, Array | np.ndarray) for x in leaves):
             return super().__repr__()
-        name = status_name(self.status)
-        return self._text() if name == "OK" else f"{self._text()} ({name})"
+        notes = [status_name(self.status), f"doubt: {doubt_name(self.doubt)}"]
+        notes = [note for note in notes if note not in ("OK", "doubt: NONE")]
+        return f"{self._text()} ({', '.join(notes)})" if notes else self._text()
+
+
+def dof_of(independent_points: int) -> float:
+    """Student's degrees of freedom, until a normal interval is as good."""
+    return independent_points - 1 if 1 < independent_points <= _FEW_POINTS else math.inf
 
 
 def count_dtype(limit: int) -> Any:
@@ -74,6 +97,11 @@ def _with_error(value: Array, stderr: Array) -> str:
         return f"{brief(value)} ± {brief(stderr)}"
     if value.ndim == 1:
         return "[" + ", ".join(map(_with_error, np.asarray(value), np.asarray(stderr))) + "]"
+    if np.iscomplexobj(value):
+        (real, error_text), (imaginary, _) = (
+            _with_error(part, stderr).split(" ± ") for part in (value.real, value.imag)
+        )
+        return f"({real}{'' if imaginary[0] == '-' else '+'}{imaginary}j) ± {error_text}"
     center, error = float(value), float(stderr)
     if not (math.isfinite(center) and 0 < error < math.inf):
         return f"{center:.7g} ± {error:g}"

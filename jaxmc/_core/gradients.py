@@ -5,10 +5,13 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from jaxmc._core.program import Program
+from jaxmc._core.status import per_row
 
 T = TypeVar("T")
 
@@ -86,6 +89,37 @@ def _with_score_gradient_jvp(
     # Stratified points need no leave-one-out correction: their mean is already almost exact.
     factor = count / (count - 1) if independent and count > 1 else 1
     return values, tangents[0] + factor * centred * tangents[1][None]
+
+
+@jax.custom_jvp
+def weigh_points(program: Program, points: Any) -> tuple[Array, Any]:
+    """`vmap(program)`, for one that returns a log weight and anything else, along the last axis.
+
+    A point of zero weight adds nothing to a gradient, even where `program` is not defined there.
+    """
+    return jax.vmap(program, out_axes=-1)(points)
+
+
+@weigh_points.defjvp
+def _weigh_points_jvp(primals: tuple[Program, Any], tangents: Any) -> tuple[Any, Any]:
+    outputs = weigh_points(*primals)
+    alive = ~(outputs[0] == -jnp.inf)
+
+    def on_living(program: Program, points: Any) -> Any:
+        def living(leaf: Array) -> Array:
+            return jnp.where(per_row(alive, leaf), leaf, leaf[jnp.argmax(alive)][None])
+
+        # With no living point to stand in for the others, cut off the whole gradient.
+        program, points = jax.tree.map(
+            lambda x: jnp.where(jnp.any(alive), x, lax.stop_gradient(x)) if _is_float(x) else x,
+            (program, jax.tree.map(living, points)),
+        )
+        return jax.tree.map(
+            lambda y: jnp.where(lax.broadcast_to_rank(alive, y.ndim), y, 0),
+            weigh_points.fun(program, points),
+        )
+
+    return outputs, jax.jvp(on_living, primals, tangents)[1]
 
 
 def _is_float(leaf: Any) -> bool:

@@ -13,7 +13,8 @@ class Moments(NamedTuple):
     """Statistics of vectors z with weights w, which are kept relative to exp(`log_scale`).
 
     The total weight and the mean are each a sum of a high and a low part, so float32 stays right
-    over billions of terms. With d = (z - mean) / unit, the last three fields are sums of w^2 d,
+    over billions of terms. `weight_spread` sums the weights' own squared deviations, over `count`
+    points. With d = (z - mean) / unit, the last three fields are sums of w^2 d,
     w^2 d^2, and w^2 d d' where d' ranges over the last components only: the controls.
     """
 
@@ -21,6 +22,8 @@ class Moments(NamedTuple):
     weight: Array
     weight_low: Array
     weight_squares: Array
+    count: Array  # type: ignore[assignment]
+    weight_spread: Array
     mean: Array
     mean_low: Array
     unit: Array
@@ -29,8 +32,13 @@ class Moments(NamedTuple):
     cross: Array
 
     @classmethod
-    def of_batch(cls, log_weights: Array, z: Array, controls: int, *, unit_weights: bool) -> Self:
-        """From `z` of shape (components, points). `unit_weights` promises logs of 0 or -inf."""
+    def of_batch(
+        cls, log_weights: Array, z: Array, controls: int, points: Array, *, unit_weights: bool
+    ) -> Self:
+        """From `z` of shape (components, columns), where each column stands for some `points`.
+
+        `unit_weights` promises logs of 0 or -inf.
+        """
         if unit_weights:
             w = (log_weights == 0).astype(z.dtype)
             log_scale, anchor = log_weights[0], z[:, 0]
@@ -39,7 +47,8 @@ class Moments(NamedTuple):
             w = jnp.exp(log_weights - jnp.where(log_scale == -jnp.inf, 0, log_scale))
             w = materialize(w)
             anchor = lax.dynamic_index_in_dim(z, jnp.argmax(w), 1, keepdims=False)
-        total, w = jnp.sum(w), w[None]
+        total, count = jnp.sum(w), jnp.sum(points)
+        spread, w = jnp.sum((w - points * (total / jnp.maximum(count, 1))) ** 2), w[None]
         # Measuring from one of the points keeps a constant exact and a large mean from cancelling.
         anchor = jnp.where(total > 0, lax.stop_gradient(anchor), 0)
         offsets = jnp.where(w > 0, z - anchor[:, None], 0)
@@ -53,6 +62,8 @@ class Moments(NamedTuple):
             total,
             jnp.zeros_like(total),
             jnp.sum(w * w),
+            count,
+            spread,
             *_two_sum(anchor, shift),
             unit,
             jnp.zeros_like(shift) if unit_weights else jnp.matmul(terms, w[0], precision="highest"),
@@ -63,7 +74,7 @@ class Moments(NamedTuple):
     def merge(self, other: Self) -> Self:
         """The statistics of both sets of points together (Chan, Golub and LeVeque, 1983)."""
         log_scale = jnp.maximum(self.log_scale, other.log_scale)
-        mine, theirs = (_rescaling(part.log_scale, log_scale) for part in (self, other))
+        mine, theirs = (rescaling(part.log_scale, log_scale) for part in (self, other))
         added = other.weight * theirs
         low = self.weight_low * mine + other.weight_low * theirs
         weight, lost = _two_sum(self.weight * mine, added)
@@ -81,9 +92,16 @@ class Moments(NamedTuple):
         unit = lax.stop_gradient(jnp.maximum(reach, jnp.maximum(*map(jnp.abs, moves))))
         ours, yours = self._about(mine, moves[0], unit), other._about(theirs, moves[1], unit)
         squares, first, second, cross = (a + b for a, b in zip(ours, yours, strict=True))
-        return type(self)(
-            log_scale, weight, weight_low, squares, mean, mean_low, unit, first, second, cross
-        )
+        of_weights = weight, weight_low, squares, *self._merged_spread(other, mine, theirs)
+        return type(self)(log_scale, *of_weights, mean, mean_low, unit, first, second, cross)
+
+    def _merged_spread(self, other: Self, mine: Array, theirs: Array) -> tuple[Array, Array]:
+        """The count and `weight_spread` of both, with their weights times `mine` and `theirs`."""
+        count = self.count + other.count
+        ours, yours = (part.weight / jnp.maximum(part.count, 1) for part in (self, other))
+        between = (ours * mine - yours * theirs) ** 2 * self.count / jnp.maximum(count, 1)
+        within = self.weight_spread * mine**2 + other.weight_spread * theirs**2
+        return count, within + between * other.count
 
     def _about(self, factor: Array, move: Array, unit: Array) -> tuple[Array, Array, Array, Array]:
         """The sums with weights times `factor`, in `unit`, about a mean `move / factor` away."""
@@ -104,7 +122,8 @@ class Moments(NamedTuple):
         )
 
 
-def _rescaling(own: Array, common: Array) -> Array:
+def rescaling(own: Array, common: Array) -> Array:
+    """exp(own - common), which is 1 where both are -inf."""
     return jnp.exp(jnp.where(own == common, 0, own - common))
 
 

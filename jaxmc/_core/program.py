@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from jaxmc._core.record import Record, static
+from jaxmc._core.roughness import Roughness, roughness
 
 _HOST_CONVERSIONS = (
     jax.errors.TracerArrayConversionError,
@@ -51,6 +52,15 @@ class Program(Record):
         avals = [variable.aval for variable in self.jaxpr.outvars]
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
         return jax.tree.unflatten(self.output_structure, shapes)
+
+    @property
+    def roughness(self) -> list[Roughness]:
+        """Of each leaf of the result."""
+        return roughness(self.jaxpr)
+
+    @property
+    def may_jump(self) -> bool:
+        return Roughness.JUMPS in self.roughness
 
     @property
     def largest_temporary(self) -> int:

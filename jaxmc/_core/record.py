@@ -41,6 +41,16 @@ class Record:
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
+    def __post_init__(self) -> None:
+        """Complete the fields, after a generated `__init__` or after unpickling."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle may be older than a field, which then takes its default.
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+        self._set(**{**defaults, **state})
+        self.__post_init__()
+
     def _set(self, **values: Any) -> None:
         """Assign fields, from `__init__` only."""
         vars(self).update(values)

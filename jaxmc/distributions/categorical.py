@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core import fixed_point as fixed
-from jaxmc._core.arguments import as_floats
+from jaxmc._core.arguments import as_floats, centred_logs
 from jaxmc._core.gradients import score_term
 from jaxmc._core.status import Status, blank_unless
 from jaxmc._core.weights import scale_weights
@@ -63,7 +63,7 @@ class Categorical(Distribution):
 
 
 def as_logits(logits: Any) -> Array:
-    (array,) = as_floats(logits=logits)
+    (array,) = as_floats(logits=centred_logs(logits))
     if array.ndim != 1:
         raise ValueError(
             f"logits must be a vector; got shape {array.shape}. Use jax.vmap for many."

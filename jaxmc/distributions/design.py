@@ -1,6 +1,5 @@
 """The kinds of `points=`: how a batch is drawn, and which of its points are independent."""
 
-import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,6 +9,8 @@ from jax import Array, lax
 from jaxmc._core.arguments import as_count, check_option
 from jaxmc._core.backend import materialize
 from jaxmc._core.bits import split, subkey
+from jaxmc._core.estimate import dof_of
+from jaxmc._core.trust import Dependence
 from jaxmc._core.variates import below_one, folded_uniforms
 from jaxmc.distributions.base import Distribution
 from jaxmc.qmc._grids import latin_points, midpoints
@@ -64,7 +65,13 @@ class Design(NamedTuple):
 
     @property
     def dof(self) -> float:
-        return self.rows - 1 if self.is_replicated else math.inf
+        return self.rows - 1 if self.is_replicated else dof_of(self.row_length)
+
+    @property
+    def dependence(self) -> Dependence:
+        if self.is_replicated:
+            return "replicated"
+        return "paired" if self.kind == "antithetic" else "independent"
 
     @property
     def row_length(self) -> int:

@@ -53,6 +53,11 @@ class LogRatio(Record):
         programs = (self.log_target, self.log_proposal)
         return batch_capacity(self.point_size, max(p.largest_temporary for p in programs))
 
+    @property
+    def may_jump(self) -> bool:
+        """The proposal's own jumps are left out: they are at the edges of what it draws."""
+        return self.log_target.may_jump
+
     def terms(self, x: Any) -> tuple[Array, Array]:
         return self.log_target(x), self.log_proposal(x)
 
@@ -72,6 +77,11 @@ def difference(log_target: Array, log_proposal: Array) -> Array:
     """A log ratio in which 0 / 0 is 0: a draw rounded onto the edge of both supports."""
     both_zero = (log_target == -jnp.inf) & (log_proposal == -jnp.inf)
     return jnp.where(both_zero, -jnp.inf, log_target - log_proposal)
+
+
+def makes_choices(proposal: Distribution) -> bool:
+    """Whether a point jumps as its uniforms vary, as between the components of a mixture."""
+    return bool(jax.tree.leaves(proposal._choice_parameters()))
 
 
 def score_terms(proposal: Distribution, points: Any) -> Array:

@@ -1,7 +1,7 @@
 """Tune a proposal's parameters to a target by stochastic gradient descent."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +11,28 @@ from jax import Array, lax
 from jaxmc._core.arguments import as_count, check_option, describe
 from jaxmc._core.bits import raw_key, split, subkey
 from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.doubt import Doubt, Judged
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.program import Program, trace_log_density
 from jaxmc._core.progress import check_progress, report_step
 from jaxmc._core.record import stack
-from jaxmc._core.status import Checked, Status, blank_unless, first_failure
-from jaxmc._core.weights import effective_size, log_mean, scale_weights
+from jaxmc._core.status import Status, blank_unless, first_failure
+from jaxmc._core.weights import Scaled, effective_size, log_mean, scale_weights
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.ratio import checked_problem, difference
 from jaxmc.fitting import parameters
+from jaxmc.fitting.tails import with_safe_tails
 from jaxmc.importance.estimates import map_points
 from jaxmc.importance.tempering import largest_exponent, temper
+from jaxmc.importance.weighted import WeightedSample, log_normalizer_of
 
 # Each objective is a Renyi divergence. Its gradient is -E[grad log q] under weights w^order.
 _ORDERS = {"kl": 1.0, "chi2": 2.0, "bound": 500.0}
 _FIRST_SHARE, _LAST_SHARE = 0.4, 0.01  # Of the batch that the tempered weights must keep.
 _WIDENING = 0.15
-_EDGE_BATCHES = 4
+_MAX_WIDENINGS = 200  # Beyond that, a scale would overflow.
+_ENOUGH_HITS = 128
+_FINAL_BATCHES = 4
 _NEGLIGIBLE = -23.0  # A log weight this far below the largest may be cut off by a uniform's edge.
 _MIN_FINAL_ESS = 3
 _MAX_MISSED = 0.05
@@ -37,7 +42,7 @@ _NO_GRADIENT = (
 )
 
 
-class FitResult(Checked):
+class FitResult(Judged):
     """A fitted proposal.
 
     Attributes:
@@ -45,11 +50,13 @@ class FitResult(Checked):
         history: the objective's estimate at each step: log(1 + chi-squared), KL, or log M. The
             first two cannot exceed the log of the batch size.
         status: compare with `Status`.
+        doubt: `HEAVY_TAIL` if the weights under the result seem to have no variance.
     """
 
     proposal: Any
     history: Array
     status: Array
+    doubt: Array = None  # type: ignore[assignment]
 
     def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
         if status == Status.NOT_CONVERGED:
@@ -75,8 +82,9 @@ def fit_proposal(
 ) -> FitResult:
     """Tune the parameters of `proposal`, in one compiled loop. The target needs no gradient.
 
-    While the weights are uneven they are tempered, and while no draw reaches the target's support
-    the proposal widens, so a poor start works. To integrate f, fit to log |f|.
+    While the weights are uneven they are tempered, and while few draws reach the target's support
+    the proposal widens, so a poor start works. Tails that end up too light for the weights to have
+    a variance are widened too. To integrate f, fit to log |f|.
 
     Args:
         key: a JAX key.
@@ -135,76 +143,129 @@ def _fit_proposal(
 ) -> FitResult:
     inputs = trace_log_density("log_target", log_target, start._point()), start
     key, (target, q) = raw_key(key), lax.stop_gradient(inputs)
-    origin, zero = q, parameters.zero_step(q)
-    if not (jax.tree.leaves(zero) or parameters.has_free_edges(q)):
+    if not (jax.tree.leaves(parameters.zero_step(q)) or parameters.has_free_edges(q)):
         raise TypeError(
             f"proposal has no parameters that can be tuned; got {start!r}. Use jaxmc's continuous "
             "distributions, alone or in a Mixture, Transformed, dict or tuple."
         )
     default = optax.adam(optax.cosine_decay_schedule(0.1, steps), b1=0.7, b2=0.95)
     descent = optax.with_extra_args_support(optimizer.open() or default)
+    zero = parameters.zero_step(q)
     widening = parameters.step_in("spread", q, lambda _, zeros: zeros + _WIDENING)
 
-    def update(carry: tuple[Any, ...], number: Array) -> tuple[Any, Any]:
-        q, travelled, state = carry
-        # Half the draws come from the start, so that a mode which q has let go of is still seen.
-        both = stack([q, origin])
-        x = jax.vmap(lambda p, k: p._draw(k, size))(both, split(subkey(key, number), 2))
-        x = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), x)
-        log_q, log_start = jax.vmap(lambda p: jax.vmap(p._log_prob)(x))(both)
-        log_weights = difference(map_points("log_target", target, x), log_q)
-        base = jnp.where(log_q > -jnp.inf, -jax.nn.softplus(log_start - log_q), -jnp.inf)
-        log_weights = jnp.where(base > -jnp.inf, log_weights, jnp.minimum(log_weights, -jnp.inf))
-        seen = scale_weights(base + log_weights)
-        centred, ok = log_weights - seen.log_scale, seen.status == Status.OK
+    def update(state: _State, number: Array) -> tuple[_State, Any]:
+        batch = _Batch.draw(subkey(key, number), target, state, widening, size)
         share = _FIRST_SHARE * (_LAST_SHARE / _FIRST_SHARE) ** ((number / steps) ** 2)
-        exponent = largest_exponent(centred, _ORDERS[objective], share.astype(centred.dtype), base)
-        own = jax.nn.softmax(base)
-        wanted = jnp.where(ok, jax.nn.softmax(base + temper(centred, exponent)), own)
-
-        def loss(position: Any) -> Array:
-            there = parameters.moved(q, optax.tree.sub(position, travelled))
-            change = jnp.where((own > 0) | (wanted > 0), jax.vmap(there._log_prob)(x) - log_q, 0)
-            # The first term's gradient, the mean score, is zero in expectation: it removes noise,
-            # and gives a line search a minimum to find.
-            return jnp.sum(own * jnp.expm1(jnp.minimum(change, 30)) - wanted * change)
-
-        value, gradient = jax.value_and_grad(loss)(travelled)
-        gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
-        step, state = descent.update(
-            gradient, state, travelled, value=value, grad=gradient, value_fn=loss
-        )
-        step = jax.tree.map(
-            lambda s, z: jnp.clip(jnp.nan_to_num(s), -1, 1).astype(z.dtype), step, zero
-        )
-        lost = (seen.status == Status.ZERO_WEIGHTS) & (
-            number < 200
-        )  # Beyond that it would overflow.
-        q = parameters.moved(q, optax.tree.where(lost, widening, step))
+        step, optimizer_state = _descend(descent, state, batch, _ORDERS[objective], share)
+        # The first hit would pull the proposal onto one mode, so widen until all of them show.
+        is_searching = state.is_searching & batch.asks_for_width & (number < _MAX_WIDENINGS)
+        is_lost = (batch.seen.status == Status.ZERO_WEIGHTS) & (number < _MAX_WIDENINGS)
+        q = parameters.moved(state.q, optax.tree.where(is_searching | is_lost, widening, step))
+        scout = parameters.moved(state.scout, optax.tree.where(is_searching, widening, zero))
         if progress:
             report_step("fit_proposal", number + 1, steps)
-        weights, peak, own_status = scale_weights(log_weights[:size])
-        history = _measure(objective, weights, peak, own_status == Status.OK)
-        # The share of the target's mass at weights that q would almost never draw.
-        remote = log_weights - log_mean(seen) > jnp.log(100 * size)
-        missed = jnp.sum(jnp.where(remote, seen.weights, 0)) / jnp.sum(seen.weights)
-        measured = history, effective_size(weights) * (own_status == Status.OK), missed, seen.status
-        return (q, optax.tree.add(travelled, step), state), measured
+        travelled = optax.tree.add(state.travelled, step)
+        return _State(q, scout, is_searching, travelled, optimizer_state), batch.measure(objective)
 
-    first: Any = parameters.with_ties_broken(subkey(key, steps + 1), q), zero, descent.init(zero)
-    (q, _, _), measured = lax.scan(update, first, lax.iota(jnp.int32, steps))
-    history, sizes, missed, statuses = measured
+    untied = parameters.with_ties_broken(subkey(key, steps + 1), q)
+    first = _State(untied, q, jnp.array(True), zero, descent.init(zero))
+    last, (history, sizes, missed, statuses) = lax.scan(update, first, lax.iota(jnp.int32, steps))
     status = first_failure(
         (jnp.any(statuses == Status.NAN_DENSITY), Status.NAN_DENSITY),
         (statuses[-1] != Status.OK, statuses[-1]),
         (jnp.max(sizes[-10:]) < _MIN_FINAL_ESS, Status.NOT_CONVERGED),
         (jnp.mean(missed[-10:]) > _MAX_MISSED, Status.NOT_CONVERGED),
     )
-    if parameters.has_free_edges(q):
-        x, log_weights = _weighed_draws(subkey(key, steps), target, q, _EDGE_BATCHES * size)
-        q = parameters.shrunk(q, x, log_weights > jnp.max(log_weights) + _NEGLIGIBLE)
+    q = last.q
+    if jax.tree.leaves(zero):
+        q = with_safe_tails(subkey(key, steps + 2), target, q, max(size // 4, 64))
+    x, log_weights = _weighed_draws(subkey(key, steps), target, q, _FINAL_BATCHES * size)
+    q = parameters.shrunk(q, x, log_weights > jnp.max(log_weights) + _NEGLIGIBLE)
+    # A few points may carry a batch of a fixed size, and still make a good estimate from many.
+    doubt = log_normalizer_of(WeightedSample(x, log_weights)).doubt
+    doubt = jnp.where((status == Status.OK) & (doubt & Doubt.COLLAPSED == 0), doubt, 0)
     fitted = blank_unless(status == Status.OK, q) if throw else q
-    return refuse_gradient(FitResult(fitted, history, status), inputs, _NO_GRADIENT)
+    return refuse_gradient(FitResult(fitted, history, status, doubt), inputs, _NO_GRADIENT)
+
+
+class _State(NamedTuple):
+    q: Distribution
+    scout: Distribution  # The start, as wide as it had to become. It keeps every mode in sight.
+    is_searching: Array
+    travelled: Any
+    optimizer_state: Any
+
+
+class _Batch(NamedTuple):
+    """Draws from the proposal and then as many from the scout, weighed against the proposal."""
+
+    x: Any
+    log_q: Array
+    log_weights: Array
+    base: Array  # The log weights that make them all draws from the proposal.
+    seen: Scaled  # The weights that make them draws from the target.
+    asks_for_width: Array
+
+    @classmethod
+    def draw(cls, key: Array, target: Program, state: _State, widening: Any, size: int) -> Self:
+        x = jax.vmap(lambda p, k: p._draw(k, size))(stack([state.q, state.scout]), split(key, 2))
+        x = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), x)
+        laws = stack([state.q, state.scout, parameters.moved(state.scout, widening)])
+        log_q, log_scout, log_wider = jax.vmap(lambda p: jax.vmap(p._log_prob)(x))(laws)
+        log_weights = difference(map_points("log_target", target, x), log_q)
+        base = jnp.where(log_q > -jnp.inf, -jax.nn.softplus(log_scout - log_q), -jnp.inf)
+        log_weights = jnp.where(base > -jnp.inf, log_weights, jnp.minimum(log_weights, -jnp.inf))
+        hits = base + log_weights > -jnp.inf
+        gain = jnp.sum(jnp.where(hits, log_wider - log_scout, 0))
+        asks_for_width = (jnp.sum(hits) < min(_ENOUGH_HITS, size // 4)) & (gain >= 0)
+        return cls(x, log_q, log_weights, base, scale_weights(base + log_weights), asks_for_width)
+
+    def measure(self, objective: str) -> tuple[Array, Array, Array, Array]:
+        """The objective, the proposal's own ESS, the share of the target it misses, and a status."""
+        seen, size = self.seen, len(self.log_q) // 2
+        weights, peak, status = scale_weights(self.log_weights[:size])
+        ok = status == Status.OK
+        # Weights this large are at points that the proposal would almost never draw.
+        remote = self.log_weights - log_mean(seen) > jnp.log(100 * size)
+        missed = jnp.sum(jnp.where(remote, seen.weights, 0)) / jnp.sum(seen.weights)
+        return (
+            _measure(objective, weights, peak, ok),
+            effective_size(weights) * ok,
+            missed,
+            seen.status,
+        )
+
+
+def _descend(
+    descent: optax.GradientTransformationExtraArgs,
+    state: _State,
+    batch: _Batch,
+    order: float,
+    share: Array,
+) -> tuple[Any, Any]:
+    """The optimiser's step and next state, for weights tempered to keep `share` of their ESS."""
+    centred, base = batch.log_weights - batch.seen.log_scale, batch.base
+    exponent = largest_exponent(centred, order, share.astype(centred.dtype), base)
+    own, tempered = jax.nn.softmax(base), jax.nn.softmax(base + temper(centred, exponent))
+    wanted = jnp.where(batch.seen.status == Status.OK, tempered, own)
+
+    def loss(position: Any) -> Array:
+        there = parameters.moved(state.q, optax.tree.sub(position, state.travelled))
+        change = jax.vmap(there._log_prob)(batch.x) - batch.log_q
+        change = jnp.where((own > 0) | (wanted > 0), change, 0)
+        # The first term's gradient, the mean score, is zero in expectation: it removes noise, and
+        # gives a line search a minimum to find.
+        return jnp.sum(own * jnp.expm1(jnp.minimum(change, 30)) - wanted * change)
+
+    value, gradient = jax.value_and_grad(loss)(state.travelled)
+    gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
+    step, optimizer_state = descent.update(
+        gradient, state.optimizer_state, state.travelled, value=value, grad=gradient, value_fn=loss
+    )
+    step = jax.tree.map(
+        lambda s, like: jnp.clip(jnp.nan_to_num(s), -1, 1).astype(like.dtype), step, state.travelled
+    )
+    return step, optimizer_state
 
 
 def _weighed_draws(key: Array, target: Program, q: Distribution, size: int) -> tuple[Any, Array]:

@@ -6,15 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.arguments import as_count, check_callable
 from jaxmc._core.backend import batch_capacity, materialize, next_power_of_two
 from jaxmc._core.bits import check_key, raw_key, subkey
 from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.components import Components
 from jaxmc._core.prefix import take
 from jaxmc._core.program import Program
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure
+from jaxmc._core.support import spacing
 from jaxmc._core.variates import strictly_inside, uniforms
 from jaxmc._core.weights import checked_peak
 from jaxmc.distributions.base import Distribution
@@ -123,6 +124,7 @@ def _vegas_proposal(key: Array, f: Boxed, box: Uniform, *, count: int) -> VegasG
     # A power of two puts the density's jumps on the edges of Sobol's strata, where they are free.
     bins = min(max(next_power_of_two(size * batches // _POINTS_PER_BIN) // 2, 4), 256)
     key, program, frozen_box = raw_key(key), *lax.stop_gradient((program, box))
+    components, low, high = Components.of(program.output), *map(jnp.ravel, frozen_box._box())
 
     def adapt(number: Array, grid: VegasGrid) -> VegasGrid:
         def log_squares(batch: Array) -> tuple[Array, Array]:
@@ -133,7 +135,7 @@ def _vegas_proposal(key: Array, f: Boxed, box: Uniform, *, count: int) -> VegasG
             else:
                 u = uniforms(own, size * dim, dtype).reshape(size, dim)
             x, index, widths = jax.vmap(grid._place)(materialize(u))
-            values = jax.vmap(lambda x: ravel_pytree(program(x))[0].astype(dtype))(x)
+            values = jax.vmap(lambda x: components.flatten(program(x), dtype))(x)
             logs = jax.nn.logsumexp(2 * jnp.log(jnp.abs(values)), axis=1)
             logs = materialize(logs + 2 * jnp.sum(jnp.log(widths), axis=1))
             peak = checked_peak(logs)
@@ -144,6 +146,7 @@ def _vegas_proposal(key: Array, f: Boxed, box: Uniform, *, count: int) -> VegasG
         peak = checked_peak(peaks)
         sums = jnp.sum(sums * jnp.exp(peaks - peak)[:, None, None], axis=0)
         edges = jax.vmap(_refine, (0, 0, None))(grid.edges, sums, number == _ROUNDS - 1)
+        edges = jax.vmap(_between_floats)(edges, low, high)
         status = first_failure((~(peak < jnp.inf) | (grid.status != 0), Status.NAN_INTEGRAND))
         return grid._replace(edges=jnp.where(jnp.isfinite(peak), edges, grid.edges), status=status)
 
@@ -162,7 +165,21 @@ def _refine(edges: Array, squares: Array, is_last: Array) -> Array:
     mass = (1 - _UNIFORM_SHARE) * mass + _UNIFORM_SHARE * jnp.diff(edges)
     cumulative = jnp.pad(lax.cummax(jnp.cumsum(mass)), (1, 0))
     levels = jnp.linspace(0, 1, len(edges), dtype=edges.dtype)
-    moved = jnp.interp(levels, cumulative / cumulative[-1], edges)
-    # No bin may shrink to where floats cannot resolve it.
-    floor = 64 * len(mass) * jnp.finfo(edges.dtype).eps
-    return ((1 - floor) * moved + floor * levels).at[0].set(0).at[-1].set(1)
+    return jnp.interp(levels, cumulative / cumulative[-1], edges)
+
+
+def _between_floats(edges: Array, low: Array, high: Array) -> Array:
+    """Edges that a draw cannot round across, and would then be weighed by another bin's density.
+
+    Far from zero, floats are coarser than fractions of the box, and each edge moves to halfway
+    between two. Near zero that cannot be written down, so bins stay too wide for it to matter.
+    """
+    bins, width = len(edges) - 1, high - low
+    finest = spacing(jnp.maximum(jnp.abs(low), jnp.abs(high))) / width
+    floor = jnp.minimum(bins * jnp.maximum(64 * jnp.finfo(edges.dtype).eps, 2 * finest), 1)
+    edges = (1 - floor) * edges + floor * jnp.linspace(0, 1, bins + 1, dtype=edges.dtype)
+    # The barrier keeps the compiler from simplifying the rounding away.
+    rounded = lax.optimization_barrier(low + width * edges)
+    towards = jnp.where((rounded - low) / width < edges, jnp.inf, -jnp.inf).astype(edges.dtype)
+    halfway = ((rounded - low) + (lax.nextafter(rounded, towards) - rounded) / 2) / width
+    return jnp.where(floor < 1, halfway, edges).at[0].set(0).at[-1].set(1)

@@ -1,4 +1,4 @@
-"""Estimates from stored weights, whose samples may fall into dependent groups."""
+"""Sums and quantiles over stored points, which may fall into dependent groups."""
 
 import math
 from typing import Any
@@ -9,18 +9,23 @@ from jax import Array, lax
 
 from jaxmc._core import fixed_point as fixed
 from jaxmc._core.backend import batch_capacity
-from jaxmc._core.prefix import take
 from jaxmc._core.program import Program, tree_size
 from jaxmc._core.record import Record, static
-from jaxmc._core.status import per_row
 
 
 class Groups(Record):
-    """Which samples depend on each other: copies of one ancestor, a pair, or a QMC replicate."""
+    """Which samples depend on each other: copies of one ancestor, a pair, or a QMC replicate.
+
+    After a filter, groups are related in turn: `ages[i]` is how many resamplings ago groups i - 1
+    and i last shared an ancestor, which is below 2^`depth` if they ever did.
+    """
 
     labels: Array
     count: int = static()
     dof: float = static(default=math.inf)
+    stepped: bool = static(default=False)  # Whether a point or a weight may jump with its uniforms.
+    ages: Array | None = None
+    depth: int = static(default=0)
 
 
 def group_sums(values: Array, groups: Groups | None) -> Array:
@@ -29,10 +34,14 @@ def group_sums(values: Array, groups: Groups | None) -> Array:
     return jax.ops.segment_sum(values, groups.labels, groups.count)
 
 
+def one_row(points: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), points)
+
+
 def map_points(name: str, function: Any, points: Any) -> Any:
     """`vmap(function)(points)`, in batches if its temporaries would be large."""
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), points)
-    program = Program.trace(name, function, one)
+    one = one_row(points)
+    program = function if isinstance(function, Program) else Program.trace(name, function, one)
     if program.largest_temporary <= tree_size((one, program.output)):
         return jax.vmap(program)(points)
     size = batch_capacity(tree_size(one), program.largest_temporary)
@@ -44,26 +53,6 @@ def safe_norm(terms: Array) -> Array:
     unit = lax.stop_gradient(jnp.max(jnp.abs(terms), axis=0, keepdims=True))
     squares = jnp.sum((terms / jnp.where(unit > 0, unit, 1)) ** 2, axis=0)
     return unit[0] * jnp.sqrt(jnp.where(unit[0] > 0, squares, 1))
-
-
-def weighted_mean(weights: Array, values: Array, groups: Groups | None) -> tuple[Array, Array]:
-    """The self-normalised mean of `values`, and its standard error by the delta method."""
-    values = values.astype(jnp.result_type(values, weights))
-    shares = weights / jnp.sum(weights)
-    # Measuring from one of the values keeps a constant exact and a large mean from cancelling.
-    origin = lax.stop_gradient(take(values, jnp.argmax(weights)[None]))
-    offsets = jnp.where(per_row(weights > 0, values), values - origin, 0)
-    shift = jnp.sum(per_row(shares, values) * offsets, axis=0, keepdims=True)
-    spread = safe_norm(group_sums(per_row(shares, values) * (offsets - shift), groups))
-    # Bessel's correction, for the effective number of groups. One group says nothing of the error.
-    freedom = 1 - jnp.sum(group_sums(shares, groups) ** 2)
-    stderr = jnp.where(freedom > 1e-6, spread / jnp.sqrt(jnp.maximum(freedom, 1e-6)), jnp.inf)
-    return (origin + shift)[0], _unless_grid(groups, stderr)
-
-
-def plain_mean(terms: Array, groups: Groups | None) -> tuple[Array, Array]:
-    """The unweighted mean of `terms`, and its standard error."""
-    return weighted_mean(jnp.ones(len(terms), terms.dtype), terms, groups)
 
 
 def weighted_quantiles(weights: Array, values: Array, levels: Array) -> Array:
@@ -78,7 +67,3 @@ def weighted_quantiles(weights: Array, values: Array, levels: Array) -> Array:
 
     columns = lax.map(of_column, values.reshape(len(values), -1).T)
     return jnp.moveaxis(columns, 0, -1).reshape(levels.shape + values.shape[1:])
-
-
-def _unless_grid(groups: Groups | None, stderr: Array) -> Array:
-    return jnp.full_like(stderr, jnp.nan) if groups is not None and groups.dof == 0 else stderr

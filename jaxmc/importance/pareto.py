@@ -3,18 +3,15 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.arguments import as_count, as_floats
+from jaxmc._core.arguments import as_count, as_floats, centred_logs
 from jaxmc._core.backend import materialize
 from jaxmc._core.compilation import compiled
-from jaxmc._core.prefix import take
 from jaxmc._core.status import Status, blank_unless
+from jaxmc._core.tail_shape import MIN_TAIL, fit_generalised_pareto
 from jaxmc._core.weights import effective_size, scale_weights
-
-_MIN_TAIL = 5
 
 
 def as_log_weights(value: Any, name: str = "log_weights") -> Any:
@@ -27,13 +24,18 @@ def as_log_weights(value: Any, name: str = "log_weights") -> Any:
     return array
 
 
+def as_relative_log_weights(value: Any, name: str = "log_weights") -> Any:
+    """For a call that a constant added to every entry does not change."""
+    return as_log_weights(centred_logs(value), name)
+
+
 def ess(log_weights: Any) -> Array:
     """Kish's effective sample size, (sum w)^2 / sum w^2. NaN if a weight is NaN or all are zero.
 
     >>> mc.ess([0, 0, -jnp.inf])
     Array(2., dtype=float32)
     """
-    return _ess(as_log_weights(log_weights))
+    return _ess(as_relative_log_weights(log_weights))
 
 
 def psis(log_weights: Any) -> tuple[Array, Array]:
@@ -51,7 +53,7 @@ def psis(log_weights: Any) -> tuple[Array, Array]:
     >>> print(f"{mc.psis(heavy)[1]:.1f}")
     0.5
     """
-    return _psis(as_log_weights(log_weights))
+    return _psis(as_relative_log_weights(log_weights))
 
 
 @compiled
@@ -66,17 +68,12 @@ def _psis(log_weights: Array) -> tuple[Array, Array]:
     return relative - jnp.log(jnp.sum(jnp.exp(relative))), k
 
 
-def k_threshold(count: int) -> float:
-    """The largest k at which `count` draws give reliable estimates."""
-    return min(1 - 1 / math.log10(max(count, 11)), 0.7)
-
-
 def smooth_tail(log_weights: Array) -> tuple[Array, Array, Array]:
     """Smoothed log weights relative to the largest raw one, that one's log, and k."""
     _, peak, status = scale_weights(log_weights)
     relative = blank_unless(status == Status.OK, log_weights - peak)
     longest = math.ceil(min(len(relative) / 5, 3 * math.sqrt(len(relative))))
-    if longest < _MIN_TAIL:
+    if longest < MIN_TAIL:
         return relative, peak, blank_unless(status == Status.OK, jnp.full_like(peak, jnp.inf))
     # Left to merge with the slices below, XLA would turn this into a full sort.
     top, where = materialize(lax.top_k(relative, longest + 1))
@@ -87,9 +84,11 @@ def smooth_tail(log_weights: Array) -> tuple[Array, Array, Array]:
     in_tail = top > cutoff
     size = jnp.sum(in_tail, dtype=jnp.int32)
     excess = jnp.where(in_tail, jnp.exp(top) * -jnp.expm1(jnp.where(in_tail, cutoff - top, 0)), 0)
-    k, sigma = _fit_generalised_pareto(excess, size)
+    k, sigma = fit_generalised_pareto(excess, size)
+    # A weak prior, worth ten draws at k = 0.5, steadies short tails.
+    k = (size.astype(k.dtype) * k + 5) / (size.astype(k.dtype) + 10)
 
-    fitted = (size >= _MIN_TAIL) & jnp.isfinite(k)
+    fitted = (size >= MIN_TAIL) & jnp.isfinite(k)
     survival = (lax.iota(top.dtype, longest) + 0.5) / jnp.maximum(size, 1)
     shape = jnp.where(fitted & (jnp.abs(k) > 1e-12), k, 1e-12)
     quantiles = sigma * jnp.expm1(-shape * jnp.log(jnp.minimum(survival, 1))) / shape
@@ -97,27 +96,6 @@ def smooth_tail(log_weights: Array) -> tuple[Array, Array, Array]:
     relative = relative.at[where].set(
         jnp.where(in_tail & fitted, smoothed, top), unique_indices=True
     )
-    flat = (size == 0) & (length >= _MIN_TAIL)
+    flat = (size == 0) & (length >= MIN_TAIL)
     k = jnp.where(fitted, k, jnp.where(flat, -jnp.inf, jnp.inf))
     return relative, peak, blank_unless(status == Status.OK, k)
-
-
-def _fit_generalised_pareto(excess: Array, size: Array) -> tuple[Array, Array]:
-    """Zhang and Stephens' (2009) estimate from `size` descending values, padded with zeros."""
-    count = jnp.maximum(size, 1).astype(excess.dtype)
-    quartile = take(excess, jnp.clip(size - (size + 2) // 4, 0, len(excess) - 1))
-    x = excess / quartile
-    nodes = 30 + jnp.floor(jnp.sqrt(count))
-    rank = lax.iota(x.dtype, 30 + math.isqrt(len(x))) + 0.5
-    rates = 1 / x[0] + (1 - jnp.sqrt(nodes / jnp.minimum(rank, nodes - 0.5))) / 3
-
-    def shape_at(rate: Array) -> Array:
-        return jnp.sum(jnp.log1p(-rate * x)) / count
-
-    shapes = jax.vmap(shape_at)(rates)
-    scales = jnp.where(shapes == 0, jnp.sum(x) / count, -shapes / rates)
-    likelihood = jnp.where(rank < nodes, -count * (jnp.log(scales) + shapes), -jnp.inf)
-    rate = jnp.sum(jax.nn.softmax(likelihood) * rates)
-    k = shape_at(rate)
-    # A weak prior, worth ten draws at k = 0.5, steadies short tails.
-    return (count * k + 5) / (count + 10), -k / rate * quartile

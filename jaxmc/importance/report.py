@@ -1,52 +1,12 @@
-"""The health of a set of weights, in figures and in plain words."""
+"""A sample's figures as a table of text."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxmc._core.compilation import compiled
-from jaxmc._core.weights import effective_size, scale_weights
-from jaxmc.importance.estimates import Groups, group_sums
-from jaxmc.importance.pareto import k_threshold, smooth_tail
-
-MIN_EFFECTIVE_SIZE = 25
-CURE = (
-    "Use a proposal closer to the target and with heavier tails (jaxmc.laplace_proposal, "
-    "jaxmc.fit_proposal), or jaxmc.smc_sample, which takes the same arguments. Check too that "
-    "log_target returns a log-density, not a density."
-)
 _MAX_TABLE_ROWS = 200
-
-
-class Health(NamedTuple):
-    ess: Array  # Copies of one ancestor count once.
-    pareto_k: Array
-    peak_ratio: Array  # The largest weight over the mean positive weight.
-
-
-@compiled
-def measure_health(log_weights: Array, groups: Groups | None) -> Health:
-    weights = scale_weights(log_weights).weights
-    size = effective_size(weights)
-    if groups is not None and groups.dof == np.inf:
-        size = jnp.minimum(size, effective_size(group_sums(weights, groups)))
-    return Health(size, smooth_tail(log_weights)[2], jnp.sum(weights > 0) / jnp.sum(weights))
-
-
-def doubt(health: Health, count: int) -> str | None:
-    """Why estimates from these weights should not be trusted, if they should not."""
-    size, k, peak_ratio = map(float, health)
-    figures = f"ESS {size:.1f} of {count:,}, Pareto k {k:.2f}"
-    if size < min(MIN_EFFECTIVE_SIZE, count / 4):
-        return f"the weights have collapsed onto a few samples ({figures})"
-    # k describes the tail's shape only, which is noise when all the weights are nearly equal.
-    if k > k_threshold(count) and peak_ratio > 5:
-        return f"the weights are heavy-tailed ({figures}, above {k_threshold(count):.2f})"
-    return None
 
 
 class Summary(str):

@@ -20,7 +20,7 @@ from jaxmc._core.weights import Scaled, log_mean, scale_weights
 from jaxmc.distributions.ratio import difference
 from jaxmc.importance.estimates import Groups, map_points, safe_norm
 from jaxmc.importance.offspring import SCHEMES
-from jaxmc.importance.pareto import as_log_weights
+from jaxmc.importance.pareto import as_log_weights, as_relative_log_weights
 from jaxmc.importance.ring import resample_across
 from jaxmc.importance.strata import resample_strata
 from jaxmc.importance.weighted import WeightedSample, log_normalizer_of
@@ -44,7 +44,7 @@ def resample_indices(
     >>> mc.resample_indices(jax.random.key(0), jnp.log(jnp.array([0.5, 0, 0.25, 0.25])))
     Array([0, 0, 2, 3], dtype=int32)
     """
-    log_weights = as_log_weights(log_weights)
+    log_weights = as_relative_log_weights(log_weights)
     count = _checked_count(key, num_samples, len(log_weights), method)
     indices, status = _resample_indices(key, log_weights, count=count, method=method)
     if not is_traced(status) and (failure := Status(int(status))) != Status.OK:
@@ -66,7 +66,7 @@ def resample(
     """A new weighted sample for the same target, by default with equal weights.
 
     The mean weight still estimates the normaliser. The result remembers which points are copies of
-    one ancestor, so its error bars do not mistake them for independent draws. The copies are
+    one ancestor, so its error bars do not mistake them for independent draws. It keeps any `doubt`. The copies are
     adjacent: shuffle before taking a slice.
 
     Args:
@@ -77,7 +77,7 @@ def resample(
         log_priority: a vector, or a function of one point. Points are drawn in proportion to the
             priority, and the new weight is proportional to weight / priority (Liu, 2001, 3.4.4).
         strata: a cluster label for each point. Each cluster is resampled by itself and keeps its
-            total weight. It gets at least one draw, and otherwise its share of the points.
+            total weight, on average if there is a priority. It gets at least one draw, and otherwise its share of the points.
         throw: for invalid weights, raise `SamplingError` in an eager call.
         mesh: resample globally over these devices, each of which holds only its share.
     """
@@ -118,7 +118,7 @@ def _check_one_each(name: str, values: Any, weighted: WeightedSample) -> None:
 def _checked_priority(log_priority: Any, weighted: WeightedSample) -> Any:
     if callable(log_priority):
         log_priority = _priorities(weighted.samples, Boxed(log_priority))
-    log_priority = as_log_weights(log_priority, "log_priority")
+    log_priority = as_relative_log_weights(log_priority, "log_priority")
     _check_one_each("log_priority", log_priority, weighted)
     starved = (log_priority == -np.inf) & (weighted.log_weights > -np.inf)
     if not is_traced(starved) and np.any(starved):
@@ -141,6 +141,12 @@ def _checked_strata(strata: Any, weighted: WeightedSample, count: int) -> Any:
 @compiled
 def _priorities(samples: Any, log_priority: Callable[[Any], Any]) -> Any:
     return map_points("log_priority", log_priority, samples)
+
+
+def is_valid_priority(log_priority: Array, log_weights: Array) -> Array:
+    """It must not be NaN or +inf, and a priority of zero would lose a positive weight."""
+    is_idle = (log_weights == -jnp.inf) & (log_priority < jnp.inf)
+    return jnp.all(jnp.isfinite(log_priority) | is_idle)
 
 
 def running_offspring(key: Array, scaled: Scaled, count: int, method: str) -> Array:
@@ -172,51 +178,56 @@ def _resample(
     method: str,
     mesh: Mesh | None,
 ) -> WeightedSample:
-    key, old = raw_key(key), weighted.log_weights
-    scaled, stderr = scale_weights(old), log_normalizer_of(weighted).stderr
-    valid = scaled.status == Status.OK
-    if log_priority is not None:
-        # A priority of zero would lose a positive weight; on a zero weight, any would be wasted.
-        log_priority = lax.stop_gradient(log_priority).astype(old.dtype)
-        valid &= jnp.all(
-            jnp.isfinite(log_priority) | ((old == -jnp.inf) & (log_priority < jnp.inf))
-        )
-        log_priority = jnp.where(old == -jnp.inf, -jnp.inf, log_priority)
-
-    groups = weighted._groups or Groups(lax.iota(jnp.int32, len(old)), len(old))
-    priority = lax.stop_gradient(old) if log_priority is None else log_priority
-    chosen = scaled if log_priority is None else scale_weights(priority)
+    key, old = raw_key(key), weighted._logs
+    scaled, before = scale_weights(old), log_normalizer_of(weighted, devices=Devices(mesh))
+    valid, priority = scaled.status == Status.OK, lax.stop_gradient(old)
     # Without a priority the ratio is 1, but it carries the gradient of the choice (Scibior and
     # Wood, 2021).
-    log_ratio = score_term(old) if log_priority is None else difference(old, priority)
-    rows = weighted.samples, groups.labels, log_ratio
-    if strata is not None:
-        parents, new, enough = resample_strata(key, old, priority, strata, count, method)
-        (samples, labels, _), valid = take(rows, parents), valid & enough
-    else:
-        if mesh is None:
-            running = running_offspring(key, chosen, count, method)
-            samples, labels, new = take(rows, ancestors(running, count))
-        else:
-            weights = lax.stop_gradient(chosen.weights)
-            samples, labels, new = resample_across(key, weights, rows, count, method, Devices(mesh))
-        offset = lax.stop_gradient(log_mean(chosen))
-        new = new + offset
-        if log_priority is not None:
-            # The draw adds error to the mean weight. On a mesh, a multinomial bound stands in.
-            relative = jnp.exp(log_ratio + offset - log_mean(scaled))
-            shares = chosen.weights / jnp.sum(chosen.weights)
-            surprise = jnp.sqrt(shares / count)
-            if mesh is None:
-                surprise = (running - shift_right(running)) / count - shares
-            noise = safe_norm(jnp.where(surprise == 0, 0, surprise * (relative - 1)))
-            stderr = jnp.hypot(stderr, lax.stop_gradient(noise))
+    log_ratio = score_term(old)
+    if log_priority is not None:
+        priority = lax.stop_gradient(log_priority).astype(old.dtype)
+        valid &= is_valid_priority(priority, old)
+        priority = jnp.where(old == -jnp.inf, -jnp.inf, priority)  # A draw there would be wasted.
+        log_ratio = difference(old, priority)
 
-    return weighted._replace(
+    groups = weighted._groups or Groups(lax.iota(jnp.int32, len(old)), len(old))
+    rows = weighted.samples, groups.labels, log_ratio
+    if strata is None:
+        chosen = scaled if log_priority is None else scale_weights(priority)
+        (samples, labels, new), surprise = _draw(key, chosen, rows, count, method, mesh)
+        offset = lax.stop_gradient(log_mean(chosen))
+        excess = jnp.expm1(log_ratio + offset - log_mean(scaled))
+        noise = safe_norm(jnp.where(surprise == 0, 0, surprise * excess))
+    else:
+        parents, offset, expected, enough = resample_strata(
+            key, old, priority, strata, count, method
+        )
+        (samples, labels, new), valid = take(rows, parents), valid & enough
+        drawn, due = (jnp.exp(logs - log_mean(scaled)) for logs in (new + offset, expected))
+        noise = safe_norm(drawn - due) / count
+
+    stderr = before.stderr
+    if log_priority is not None:  # The draw then adds error to the mean weight.
+        stderr = jnp.hypot(stderr, lax.stop_gradient(noise))
+    failed = jnp.where(scaled.log_scale == -jnp.inf, -jnp.inf, jnp.nan)
+    return weighted._with_logs(
+        jnp.where(valid, new + offset, failed),
         samples=blank_unless(valid, samples),
-        log_weights=jnp.where(
-            valid, new, jnp.where(scaled.log_scale == -jnp.inf, -jnp.inf, jnp.nan)
-        ),
         _groups=groups._replace(labels=labels),
         _normalizer_stderr=stderr,
-    )
+    )._inheriting(before.doubt)
+
+
+def _draw(
+    key: Array, chosen: Scaled, rows: Any, count: int, method: str, mesh: Mesh | None
+) -> tuple[Any, Array]:
+    """The drawn rows, and by how much each old row's share of them departs from its due."""
+    shares = chosen.weights / jnp.sum(chosen.weights)
+    if mesh is None:
+        running = running_offspring(key, chosen, count, method)
+        counts = running - shift_right(running)
+        return take(rows, ancestors(running, count)), counts / count - shares
+    # The counts are not known here, so a multinomial's deviation stands in.
+    weights = lax.stop_gradient(chosen.weights)
+    drawn = resample_across(key, weights, rows, count, method, Devices(mesh))
+    return drawn, jnp.sqrt(shares / count)

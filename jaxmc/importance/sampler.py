@@ -11,11 +11,13 @@ from jax.sharding import Mesh
 from jaxmc._core.arguments import as_count
 from jaxmc._core.bits import raw_key
 from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.gradients import weigh_points
+from jaxmc._core.program import Program
 from jaxmc._core.sharding import Devices, as_divisible, check_mesh
 from jaxmc._core.status import blank_unless
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.design import Design, check_points
-from jaxmc.distributions.ratio import LogRatio, checked_problem, score_terms
+from jaxmc.distributions.ratio import LogRatio, checked_problem, makes_choices, score_terms
 from jaxmc.importance.estimates import Groups
 from jaxmc.importance.weighted import WeightedSample
 
@@ -73,16 +75,15 @@ def _importance_sample(
         count=as_divisible("num_samples", design.count, mesh, design.rows) // devices.count
     )
 
-    def on_device(
-        key: Array, log_target: Boxed, proposal: Distribution
-    ) -> tuple[Any, Array, Array]:
-        ratio, device = LogRatio.trace(log_target, proposal), devices.index()
+    def on_device(key: Array, ratio: LogRatio, proposal: Distribution) -> tuple[Any, Array, Array]:
+        weigh = Program.trace("log_target", lambda x: (ratio(x), ()), proposal._point())
+        device = devices.index()
         batches, size = own.batches(ratio.batch_capacity)
 
         def one_batch(number: Array) -> tuple[Any, Array]:
             start = (device * own.row_length + number * size).astype(jnp.uint32)
             x = design.draw(raw_key(key), proposal, device * batches + number, start, size)
-            weighed = x, jax.vmap(ratio)(x) + score_terms(proposal, x)
+            weighed = x, weigh_points(weigh, x)[0] + score_terms(proposal, x)
             # Interleave the rows, so that cutting off the excess leaves them balanced.
             return jax.tree.map(
                 lambda leaf: leaf.reshape(design.rows, size, *leaf.shape[1:]).swapaxes(0, 1),
@@ -95,16 +96,18 @@ def _importance_sample(
             x = blank_unless(jnp.isfinite(devices.peak(lax.stop_gradient(log_weights))), x)
         return x, log_weights, device * own.count + lax.iota(jnp.int32, own.count)
 
-    arguments = key, log_target, proposal
+    ratio = LogRatio.trace(log_target, proposal)
+    arguments = key, ratio, proposal
     samples, log_weights, position = devices.run(
         on_device, arguments, split_in=False, split_out=True
     )
-    return WeightedSample(samples, log_weights)._replace(_groups=_groups(design, position))
+    groups = _groups(design, position, ratio.may_jump or makes_choices(proposal))
+    return WeightedSample(samples, log_weights)._replace(_groups=groups)
 
 
-def _groups(design: Design, position: Array) -> Groups | None:
+def _groups(design: Design, position: Array, stepped: bool) -> Groups | None:
     if design.kind == "iid":
         return None
     if design.kind == "antithetic":
-        return Groups(position // 2, design.row_length)
-    return Groups(position % design.rows, design.rows, design.rows - 1)
+        return Groups(position // 2, design.row_length, stepped=stepped)
+    return Groups(position % design.rows, design.rows, design.rows - 1, stepped)

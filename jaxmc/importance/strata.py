@@ -27,15 +27,11 @@ class _Segments(NamedTuple):
 
     def normalise(self, logs: Array) -> tuple[Array, Array]:
         """Each row's weight relative to its cluster's largest, and each cluster's log total."""
-        peak = jax.ops.segment_max(lax.stop_gradient(logs), self.cluster, len(self.ends))
+        peak = jax.ops.segment_max(logs, self.cluster, len(self.ends))
         peak = jnp.where(jnp.isfinite(peak), peak, 0)
         weights = jnp.exp(logs - take(peak, self.cluster))
-        _, start, end = self.span(lax.stop_gradient(weights))
-        # The exact sum, with the float one's gradient.
-        rough = jax.ops.segment_sum(weights, self.cluster, len(self.ends))
-        total = fixed.to_float(fixed.subtract(end, start), logs.dtype) + (
-            rough - lax.stop_gradient(rough)
-        )
+        _, start, end = self.span(weights)
+        total = fixed.to_float(fixed.subtract(end, start), logs.dtype)
         return weights, jnp.where(
             total > 0, peak + jnp.log(jnp.where(total > 0, total, 1)), -jnp.inf
         )
@@ -52,25 +48,32 @@ class _Segments(NamedTuple):
 
 def resample_strata(
     key: Array, log_weights: Array, log_priority: Array, labels: Array, count: int, method: str
-) -> tuple[Array, Array, Array]:
-    """Parents, their new log weights, and whether `count` gives every cluster a draw."""
+) -> tuple[Array, Array, Array, Array]:
+    """Draw by priority within each cluster. None of the results carries a gradient.
+
+    Returns:
+        The parents; what to add to log(weight / priority) for each draw's new log weight; the log
+        of that weight's expectation; and whether `count` gives every cluster a draw.
+    """
     size, dtype = len(labels), log_weights.dtype
     ordered, order = lax.sort_key_val(labels, lax.iota(jnp.int32, size))
     cluster = prefix_sum(jnp.append(False, ordered[1:] != ordered[:-1]))
     members = jax.ops.segment_sum(jnp.ones(size, jnp.int32), cluster, size)
     before = _Segments(cluster, prefix_sum(members))
-    log_weights, log_priority = take((log_weights, log_priority), order)
+    log_weights, log_priority = take(lax.stop_gradient((log_weights, log_priority)), order)
     log_totals = before.normalise(log_weights)[1]
     quota, enough = _allocate(members, log_totals > -jnp.inf, count, dtype)
 
-    after = _Segments(jnp.minimum(ancestors(prefix_sum(quota), count), size - 1), prefix_sum(quota))
-    rank = lax.iota(jnp.int32, count) - take(shift_right(after.ends), after.cluster)
-    priority = before.normalise(lax.stop_gradient(log_priority))[0]
-    rows = jnp.clip(_choose(key, before, priority, after.cluster, rank, quota, method), 0, size - 1)
+    ends = prefix_sum(quota)
+    home = jnp.minimum(ancestors(ends, count), size - 1)
+    rank = lax.iota(jnp.int32, count) - take(shift_right(ends), home)
+    priority, log_priority_totals = before.normalise(log_priority)
+    rows = jnp.clip(_choose(key, before, priority, home, rank, quota, method), 0, size - 1)
 
-    log_ratio = take(log_weights - lax.stop_gradient(log_priority), rows)
-    correction = log_totals + jnp.log(count / size) - after.normalise(log_ratio)[1]
-    return take(order, rows), log_ratio + take(correction, after.cluster), enough
+    # Scaling the draws to their cluster's total instead would undo the priority in a small cluster.
+    per_draw = jnp.log(count / size / take(quota, home).astype(dtype))
+    offset, expected = (take(logs, home) + per_draw for logs in (log_priority_totals, log_totals))
+    return take(order, rows), offset, expected, enough
 
 
 def _allocate(members: Array, alive: Array, count: int, dtype: jnp.dtype) -> tuple[Array, Array]:

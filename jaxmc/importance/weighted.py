@@ -1,20 +1,30 @@
 """Points with log weights, and everything that can be estimated from them."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.arguments import as_array, as_floats, check_callable, is_number_list, require
+from jaxmc._core.arguments import (
+    as_array,
+    as_floats,
+    centred_logs,
+    check_callable,
+    is_number_list,
+    require,
+)
 from jaxmc._core.compilation import Boxed, compiled
-from jaxmc._core.estimate import Estimate
+from jaxmc._core.components import Components, is_complex, real_dtype
+from jaxmc._core.doubt import Doubt, any_of, explain, warn_of
+from jaxmc._core.estimate import Estimate, dof_of
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.prefix import take
-from jaxmc._core.program import trace_log_density
+from jaxmc._core.program import Program, trace_log_density
 from jaxmc._core.record import brief
+from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.status import (
     Checked,
     Status,
@@ -23,10 +33,10 @@ from jaxmc._core.status import (
     is_traced,
     per_row,
     status_name,
-    warn,
 )
+from jaxmc._core.trust import coarse_rounding, with_rounding
 from jaxmc._core.weights import checked_peak, log_mean, peak_status, scale_weights
-from jaxmc.importance import estimates, pareto, report
+from jaxmc.importance import averages, estimates, pareto, report
 
 _QUANTILE_GRADIENT = (
     "a weighted quantile is a step function of the weights, so it cannot be differentiated. "
@@ -46,7 +56,7 @@ class WeightedSample(Checked):
         log_weights: one per point; -inf is a weight of zero.
 
     An eager estimate raises `SamplingError` if a weight is NaN or all are zero, and issues a
-    `SamplingWarning` if the weights have collapsed or are heavy-tailed.
+    `SamplingWarning` if its `doubt` is not 0.
 
     >>> weighted = mc.WeightedSample(jnp.array([1.0, 2.0]), jnp.log(jnp.array([3.0, 1.0])))
     >>> print(f"{weighted.expectation().value:.2f} {weighted.ess:.1f}")
@@ -58,11 +68,19 @@ class WeightedSample(Checked):
     _groups: estimates.Groups | None
     # Resampling evens out the weights but not the normaliser's error, which is then carried here.
     _normalizer_stderr: Array | None
+    # The same goes for doubts about how the points were made, which the weights no longer show.
+    _inherited_doubt: Array | None = None
+    # The log weights less a constant, where that constant would round their differences away.
+    _centred: Array | None = None
 
     def __init__(self, samples: Any, log_weights: Any) -> None:
+        centred = centred_logs(log_weights)
+        centred = None if centred is log_weights else jnp.asarray(pareto.as_log_weights(centred))
         log_weights = jnp.asarray(pareto.as_log_weights(log_weights))
         samples = jax.tree.map(
-            lambda leaf: jnp.asarray(as_array("samples", leaf)), samples, is_leaf=is_number_list
+            lambda leaf: jnp.asarray(as_array("samples", leaf, allow_complex=True)),
+            samples,
+            is_leaf=is_number_list,
         )
         shapes = [leaf.shape for leaf in jax.tree.leaves(samples)]
         if not shapes or any(shape[:1] != log_weights.shape for shape in shapes):
@@ -70,6 +88,7 @@ class WeightedSample(Checked):
                 f"samples must have one row per log weight, {len(log_weights)}; got {shapes}."
             )
         self._set(samples=samples, log_weights=log_weights, _groups=None, _normalizer_stderr=None)
+        self._set(_inherited_doubt=None, _centred=centred)
 
     @property
     def status(self) -> Array:
@@ -77,19 +96,24 @@ class WeightedSample(Checked):
         return _status(self.log_weights)
 
     @property
+    def doubt(self) -> Array:
+        """Why the weights, or those that they were resampled from, are unreliable; see `Doubt`."""
+        return self._each(log_normalizer_of).doubt
+
+    @property
     def ess(self) -> Array:
         """The effective sample size of the weights; see `jaxmc.ess`."""
-        return self._each(lambda one: pareto.ess(one.log_weights))
+        return self._each(lambda one: pareto.ess(one._logs))
 
     @property
     def pareto_k(self) -> Array:
         """The shape of the weights' tail; see `jaxmc.psis`. Above 0.7, estimates are unreliable."""
-        return self._each(lambda one: pareto.psis(one.log_weights)[1])
+        return self._each(lambda one: pareto.psis(one._logs)[1])
 
     @property
     def log_normalizer(self) -> Estimate:
         """The log of the mean weight, which estimates the log of the target's integral."""
-        return self._vetted(self._each(log_normalizer_of), throw=True)
+        return self._each(log_normalizer_of)._finish(throw=True)
 
     def expectation(
         self, f: Callable[[Any], Any] = identity, *, self_normalize: bool = True, throw: bool = True
@@ -103,12 +127,15 @@ class WeightedSample(Checked):
         estimate = self._each(
             lambda one: _expectation(one, Boxed(f), self_normalize=self_normalize)
         )
-        return self._vetted(estimate, throw)
+        return estimate._finish(throw)
 
     def quantile(self, q: Any) -> Any:
         """Each coordinate's weighted quantiles at the levels `q`, whose axes come first."""
         levels = require("q", "from 0 to 1", lambda q: (q >= 0) & (q <= 1), *as_floats(q=q))
-        self._finish(throw=True)._warn_if_doubtful()
+        if any(map(is_complex, jax.tree.leaves(self.samples))):
+            raise TypeError("complex samples have no quantiles. Take a part with .map(jnp.real).")
+        if not is_traced(self._finish(throw=True)) and self.log_weights.ndim == 1:
+            warn_of(self.doubt)
         return self._each(lambda one: _quantile(one, levels))
 
     def map(self, f: Callable[[Any], Any]) -> "WeightedSample":
@@ -120,45 +147,68 @@ class WeightedSample(Checked):
         """Change the target, by adding `log_ratio_fn(x)` = log(new / old) to each log weight."""
         check_callable("log_ratio_fn", log_ratio_fn)
         changed: WeightedSample = self._each(lambda one: _reweight(one, Boxed(log_ratio_fn)))
-        return changed._finish(throw=True)
+        # Any other fault of the old weights either shows in the new ones, or has been cured.
+        return changed._finish(throw=True)._keeping(self._each(_rounding_doubt))
 
     def smoothed(self) -> "WeightedSample":
         """The same points with Pareto smoothed weights, on one scale: less noise, some bias."""
-        return self._replace(log_weights=self._each(lambda one: _smoothed(one.log_weights)))
+        return self._each(_smoothed)._keeping(self.doubt)
 
     def summary(self) -> str:
         """A table of each coordinate's mean, sd, error and quantiles, and a verdict."""
         if is_traced(self) or self.log_weights.ndim != 1:
             raise TypeError("summary() needs one concrete sample: call it outside jit and vmap.")
-        self.check()
-        count = len(self.log_weights)
-        health = report.measure_health(self.log_weights, self._groups)
-        problem = report.doubt(health, count)
+        if any(map(is_complex, jax.tree.leaves(self.samples))):
+            raise TypeError("summary() needs real samples. Take a part with .map(jnp.real).")
+        normalizer, (columns, of_means) = log_normalizer_of(self.check()), _columns(self)
+        # A coordinate that never varies shows as that in the table.
+        doubt = Doubt(int(normalizer.doubt | of_means)) & ~Doubt.NO_VARIATION
         verdict = "Verdict: the weights look reliable, as far as the proposal reached."
         footer = [
-            f"{count:,} samples, ESS {float(health.ess):,.0f}, "
-            f"Pareto k {float(health.pareto_k):.2f}, log normalizer {log_normalizer_of(self)}",
-            f"Verdict: unreliable, because {problem}. {report.CURE}" if problem else verdict,
+            f"{len(self.log_weights):,} samples, ESS {float(distinct_size(self)):,.0f}, "
+            f"Pareto k {float(self.pareto_k):.2f}, log normalizer {normalizer._text()}",
+            f"Verdict: unreliable, because {explain(doubt)}" if doubt else verdict,
         ]
-        return report.tabulate(("mean", "sd", "stderr", "5%", "50%", "95%"), _columns(self), footer)
+        return report.tabulate(("mean", "sd", "stderr", "5%", "50%", "95%"), columns, footer)
+
+    @property
+    def _logs(self) -> Array:
+        """The log weights up to a constant, as finely as they are known."""
+        return self.log_weights if self._centred is None else self._centred
+
+    @property
+    def _log_offset(self) -> Array | float:
+        """That constant."""
+        if self._centred is None:
+            return 0.0
+        best = jnp.argmax(self._centred)
+        offset = self.log_weights[best] - self._centred[best]
+        return jnp.where(jnp.isfinite(offset), offset, 0)
+
+    def _with_logs(self, logs: Array, **fields: Any) -> "WeightedSample":
+        """With new log weights on the scale of `_logs`."""
+        if self._centred is None:
+            return self._replace(log_weights=logs, **fields)
+        return self._replace(log_weights=logs + self._log_offset, _centred=logs, **fields)
+
+    def _inheriting(self, doubt: Array) -> "WeightedSample":
+        return self._replace(_inherited_doubt=doubt | self._carried)
+
+    def _keeping(self, doubt: Array) -> "WeightedSample":
+        """`_inheriting`, unless that would change the structure that a `scan` may be carrying."""
+        has_room = self._inherited_doubt is not None
+        needed = not is_traced(doubt) and np.any(np.asarray(doubt))
+        return self._inheriting(doubt) if has_room or needed else self
+
+    @property
+    def _carried(self) -> Array:
+        return jnp.int32(0) if self._inherited_doubt is None else self._inherited_doubt
 
     def _each(self, function: Callable[["WeightedSample"], Any]) -> Any:
         """Apply `function` to each sample of a batch that came out of `vmap` or `scan`."""
         for _ in range(self.log_weights.ndim - 1):
             function = jax.vmap(function)
         return function(self)
-
-    def _vetted(self, estimate: Estimate, throw: bool) -> Estimate:
-        estimate._finish(throw)
-        self._warn_if_doubtful()
-        return estimate
-
-    def _warn_if_doubtful(self) -> None:
-        if is_traced(self) or self.log_weights.ndim != 1:
-            return
-        health = report.measure_health(self.log_weights, self._groups)
-        if not is_traced(health) and (problem := report.doubt(health, len(self.log_weights))):
-            warn(f"{problem}, so this estimate and its error bar are unreliable. {report.CURE}")
 
     def _shown(self) -> dict[str, str]:
         shown = {"samples": brief(self.samples), "log_weights": brief(self.log_weights)}
@@ -172,57 +222,79 @@ def _status(log_weights: Array) -> Array:
     return peak_status(jnp.vectorize(checked_peak, signature="(n)->()")(log_weights))
 
 
-def _estimate(weighted: WeightedSample, value: Any, stderr: Any, status: Array) -> Estimate:
+@compiled
+def distinct_size(weighted: WeightedSample) -> Array:
+    """The effective sample size, with copies of one ancestor counted once."""
+    return _stored(weighted).ess
+
+
+def _stored(weighted: WeightedSample, devices: Devices = ONE_DEVICE) -> averages.Stored:
+    is_resampled = weighted._normalizer_stderr is not None
+    return averages.Stored(scale_weights(weighted._logs), weighted._groups, is_resampled, devices)
+
+
+def _estimate(
+    weighted: WeightedSample, value: Any, stderr: Any, doubts: Array, status: Array
+) -> Estimate:
+    groups, count = weighted._groups, len(weighted.log_weights)
+    dof = dof_of(count) if groups is None else min(groups.dof, dof_of(min(count, groups.count)))
+    if dof == 0:  # A grid has no error bar.
+        stderr = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), stderr)
     value, stderr = blank_unless(status == Status.OK, (value, stderr))
-    dof = math.inf if weighted._groups is None else weighted._groups.dof
-    return Estimate(value, stderr, jnp.int32(len(weighted.log_weights)), status, dof)
+    doubt = jnp.where(status == Status.OK, any_of(doubts) | weighted._carried, 0)
+    return Estimate(value, stderr, jnp.int32(count), status, dof, doubt)
 
 
 @compiled
-def log_normalizer_of(weighted: WeightedSample) -> Estimate:
-    scaled, stderr = scale_weights(weighted.log_weights), weighted._normalizer_stderr
-    if stderr is None:
-        mean, error = estimates.plain_mean(scaled.weights, weighted._groups)
-        stderr = error / mean
-    return _estimate(weighted, log_mean(scaled), stderr, scaled.status)
+def log_normalizer_of(weighted: WeightedSample, *, devices: Devices = ONE_DEVICE) -> Estimate:
+    stored = _stored(weighted, devices)
+    value = log_mean(stored.scaled) + weighted._log_offset
+    stderr, doubt = stored.error_of_log_mean_weight()
+    if weighted._normalizer_stderr is not None:
+        stderr = weighted._normalizer_stderr
+    stderr = with_rounding(stderr, jnp.where(stderr > 0, 1 + jnp.abs(value), 0))
+    return _estimate(weighted, value, stderr, doubt, stored.scaled.status)
 
 
 @compiled
 def _expectation(weighted: WeightedSample, f: Boxed, *, self_normalize: bool) -> Estimate:
-    weights, log_scale, status = scale_weights(weighted.log_weights)
+    stored = _stored(weighted)
+    weights, log_scale, status = stored.scaled
     # f need not be defined where the weight is zero, so give it a valid point there.
     valid = take(weighted.samples, jnp.argmax(weights)[None])
     points = jax.tree.map(
         lambda x, y: jnp.where(per_row(weights > 0, x), x, y), weighted.samples, valid
     )
-
-    def average(values: Array) -> tuple[Array, Array]:
-        if self_normalize:
-            return estimates.weighted_mean(weights, values, weighted._groups)
-        mean, stderr = estimates.plain_mean(per_row(weights, values) * values, weighted._groups)
-        if weighted._normalizer_stderr is not None:
-            # The correlation of the two errors is unknown, so they add in full.
-            ratio_error = estimates.weighted_mean(weights, values, weighted._groups)[1]
-            stderr = jnp.mean(weights) * ratio_error + jnp.abs(mean) * weighted._normalizer_stderr
-        return mean * jnp.exp(log_scale), stderr * jnp.exp(log_scale)
-
-    leaves, structure = jax.tree.flatten(estimates.map_points("f", f, points))
-    if not leaves:
+    program = Program.trace("f", f, estimates.one_row(points))
+    parts, dtype = Components.of(program.output), real_dtype(program.output, weights)
+    if not parts.size:
         raise TypeError("f must return an array or a pytree of arrays; it returned nothing.")
-    means, errors = zip(*map(average, leaves), strict=True)
-    finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(mean)) for mean in means]))
+    rows = estimates.map_points("f", program, points)
+    values = jax.vmap(lambda row: parts.flatten(row, dtype))(rows)
+    integrand = averages.Integrand(values, parts, parts.repeat(program.roughness))
+
+    if self_normalize:
+        mean, stderr, doubts = stored.weighted_mean(integrand)
+    else:
+        mean, stderr, doubts = stored.mean_of_products(integrand, weighted._normalizer_stderr)
+        scale = jnp.exp(log_scale + weighted._log_offset)
+        mean, stderr = mean * scale, stderr * scale
+    finite = jnp.all(jnp.isfinite(mean))
     status = first_failure((status != Status.OK, status), (~finite, Status.NAN_INTEGRAND))
-    return _estimate(
-        weighted,
-        jax.tree.unflatten(structure, means),
-        jax.tree.unflatten(structure, errors),
-        status,
+    # Each leaf keeps its own precision beside a wider one.
+    value, stderr = jax.tree.map(
+        lambda x, like: x.astype(
+            jnp.result_type(real_dtype(like, weights), 1j if is_complex(x) else 1)
+        ),
+        (parts.unflatten(mean), parts.unflatten_shared(stderr)),
+        (program.output, program.output),
     )
+    return _estimate(weighted, value, stderr, doubts, status)
 
 
 @compiled
 def _quantile(weighted: WeightedSample, levels: Array) -> Any:
-    samples, log_weights = lax.stop_gradient((weighted.samples, weighted.log_weights))
+    samples, log_weights = lax.stop_gradient((weighted.samples, weighted._logs))
     weights, _, status = scale_weights(log_weights)
 
     def of_leaf(leaf: Array) -> Array:
@@ -242,28 +314,32 @@ def _map(samples: Any, f: Boxed) -> Any:
 
 @compiled
 def _reweight(weighted: WeightedSample, log_ratio_fn: Boxed) -> WeightedSample:
-    def log_ratio(x: Any) -> Array:
-        return trace_log_density("log_ratio_fn", log_ratio_fn, x)(x)
-
-    old, stderr = weighted.log_weights, weighted._normalizer_stderr
-    change = estimates.map_points("log_ratio_fn", log_ratio, weighted.samples)
+    program = trace_log_density("log_ratio_fn", log_ratio_fn, estimates.one_row(weighted.samples))
+    old, stderr = weighted._logs, weighted._normalizer_stderr
+    change = estimates.map_points("log_ratio_fn", program, weighted.samples)
     new = jnp.where(old == -jnp.inf, -jnp.inf, old + change)
     if stderr is not None:
-        moved = estimates.group_sums(jax.nn.softmax(new) - jax.nn.softmax(old), weighted._groups)
-        stderr = stderr + estimates.safe_norm(moved)
-    return weighted._replace(log_weights=new, _normalizer_stderr=stderr)
+        stderr = stderr + _stored(weighted).error_of_reweighting(jax.nn.softmax(new))
+    return weighted._with_logs(new, _normalizer_stderr=stderr)
 
 
 @compiled
-def _smoothed(log_weights: Array) -> Array:
-    relative, peak, _ = pareto.smooth_tail(log_weights)
-    return jnp.where(peak == -jnp.inf, log_weights, relative + peak)
+def _rounding_doubt(weighted: WeightedSample) -> Array:
+    return coarse_rounding(jnp.max(weighted._logs))
 
 
 @compiled
-def _columns(weighted: WeightedSample) -> list[Any]:
+def _smoothed(weighted: WeightedSample) -> WeightedSample:
+    relative, peak, _ = pareto.smooth_tail(weighted._logs)
+    logs = jnp.where(peak == -jnp.inf, weighted._logs, relative + peak)
+    return weighted._with_logs(logs)
+
+
+@compiled
+def _columns(weighted: WeightedSample) -> tuple[list[Any], Array]:
+    """The summary's columns, and the doubt of its means."""
     mean = _expectation(weighted, Boxed(identity), self_normalize=True)
-    roots = jnp.sqrt(jax.nn.softmax(weighted.log_weights))
+    roots = jnp.sqrt(jax.nn.softmax(weighted._logs))
 
     def deviation(x: Array, centre: Array) -> Array:
         scale = per_row(roots, x)
@@ -271,4 +347,5 @@ def _columns(weighted: WeightedSample) -> list[Any]:
 
     quantiles = _quantile(weighted, jnp.array([0.05, 0.5, 0.95]))
     levels = [jax.tree.map(lambda leaf, row=row: leaf[row], quantiles) for row in range(3)]
-    return [mean.value, jax.tree.map(deviation, weighted.samples, mean.value), mean.stderr, *levels]
+    deviations = jax.tree.map(deviation, weighted.samples, mean.value)
+    return [mean.value, deviations, mean.stderr, *levels], mean.doubt

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 from jax.scipy import special
 
 from jaxmc._core.arguments import check_callable
 from jaxmc._core.compilation import Boxed
+from jaxmc._core.components import Components
 from jaxmc._core.record import stack
 from jaxmc._core.status import per_row
 from jaxmc._core.variates import below_one
@@ -86,13 +86,12 @@ def _quadrature(f: Callable[[Any], Any], distribution: Distribution) -> Any:
     """Integrate over the normal score z of the quantile, halving the worst panel each step."""
     dtype = jnp.result_type(*jax.tree.leaves(distribution._point()))
     reach, first, splits = (8.2, 32, 64) if dtype == jnp.float64 else (6.0, 12, 18)
-    shapes = jax.eval_shape(f, distribution._point())
-    unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, dtype), shapes))[1]
+    components = Components.of(jax.eval_shape(f, distribution._point()))
 
     def integrand(z: Array) -> Array:
         value = f(distribution._from_uniform(below_one(special.ndtr(z))[None]))
         # The constant is integrated too, and dividing by it makes the weights sum to one.
-        return jnp.append(ravel_pytree(value)[0].astype(dtype), 1) * jnp.exp(-z * z / 2)
+        return jnp.append(components.flatten(value, dtype), 1) * jnp.exp(-z * z / 2)
 
     def panel(centre: Array, half_width: Array) -> _Panels:
         values = jax.vmap(integrand)(centre + half_width * jnp.asarray(_NODES, dtype))
@@ -117,4 +116,4 @@ def _quadrature(f: Callable[[Any], Any], distribution: Distribution) -> Any:
         lambda x: jnp.concatenate([x, jnp.zeros_like(x, shape=(splits, *x.shape[1:]))]), panels
     )
     total = jnp.sum(lax.fori_loop(first, first + splits, split_worst, padded).integral, axis=0)
-    return unravel(total[:-1] / total[-1])
+    return components.unflatten(total[:-1] / total[-1])

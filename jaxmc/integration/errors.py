@@ -1,53 +1,61 @@
-"""From running moments to values with standard errors, control variates included."""
+"""From a stream's tally to values, and to the standard errors that their spread implies."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._core.moments import Moments
+from jaxmc._core.trust import with_rounding
 from jaxmc.distributions.design import Design
 from jaxmc.importance.estimates import safe_norm
+from jaxmc.integration import controls
+from jaxmc.integration.tally import Tally
 
-_MISMATCH_SCORE = 12  # Standard errors between a control's average and its stated mean.
+_MIN_SIZE_FOR_MISMATCH = 100
 
 
 def mean_and_error(
-    replicates: Moments, total: Moments, design: Design
+    tally: Tally, total: Moments, design: Design, known: Array
 ) -> tuple[Array, Array, Array]:
     """The means of the components before the controls, their errors, and whether a control is off.
 
-    The controls have been centred, so their true means are zero.
+    `known` holds the controls' stated means, which have already been taken out of them.
     """
-    controls = total.cross.shape[1]
-    size = len(total.mean) - controls
+    size = len(total.mean) - len(known)
     unit = jnp.where(total.unit > 0, total.unit, 1)
-    coefficients = _regress(total.cross[size:], total.cross[:size])
+    effective = total.weight**2 / total.weight_squares
+    usable = controls.has_enough_hits(
+        tally.extremes.select(slice(size, len(unit))), total.count
+    ) | jnp.any(tally.slopes != 0, axis=0)
+    slopes = controls.fit_slopes(total, usable)
 
     def adjust(z: Array) -> Array:
-        fitted = jnp.matmul(coefficients, z[size:] / unit[size:, None], precision="highest")
+        fitted = jnp.matmul(slopes, z[size:] / unit[size:, None], precision="highest")
         return z[:size] - unit[:size, None] * fitted
 
     value = adjust(total.mean[:, None])[:, 0]
-    effective = total.weight**2 / total.weight_squares
     if design.is_replicated:
-        shares = replicates.weight * jnp.exp(replicates.log_scale - total.log_scale) / total.weight
-        gaps = (replicates.mean - total.mean[None]) + (replicates.mean_low - total.mean_low[None])
-        spread = safe_norm((adjust(gaps.T) * shares[None]).T)
+        shares = _shares(tally.moments, total)
+        spread = safe_norm(adjust(deviations(tally.moments, total).T).T)
         freedom = 1 - jnp.sum(shares**2)
     else:
-        explained = jnp.sum(coefficients * total.cross[:size], axis=1)
-        # The subtraction cannot resolve less than a rounding error of what it started from.
-        floor = controls * jnp.finfo(unit.dtype).eps * total.second[:size]
+        # The pilot slopes leave little to explain. The floor is for a first batch that misled them.
+        explained = jnp.sum(slopes * total.cross[:size], axis=1)
+        floor = 16 * len(known) * jnp.finfo(unit.dtype).eps * total.second[:size]
         residual = jnp.maximum(total.second[:size] - explained, floor)
         spread = _root(residual) * total.unit[:size] / total.weight
-        freedom = 1 - (1 + controls) / effective
+        freedom = 1 - (1 + jnp.sum(usable).astype(effective.dtype)) / effective
     stderr = jnp.where(freedom > 1e-6, spread / jnp.sqrt(jnp.maximum(freedom, 1e-6)), jnp.inf)
 
     scatter = _root(total.second) * total.unit / total.weight
     # No average of varying terms is more accurate than the rounding of those terms.
-    terms = jnp.abs(value) + scatter[:size] * jnp.sqrt(effective)
-    stderr = with_rounding(stderr, jnp.where(total.unit[:size] > 0, terms, 0))
-    is_off = (jnp.abs(total.mean) > _MISMATCH_SCORE * scatter) & (scatter > 0) & (effective > 100)
-    return value, _unless_grid(stderr, design), jnp.any(is_off[size:])
+    typical = scatter * jnp.sqrt(effective)
+    taken_out = jnp.sum(jnp.abs(tally.slopes) * (jnp.abs(known) + typical[size:])[None], axis=1)
+    varies = (total.unit[:size] > 0) | (taken_out > 0)
+    stderr = with_rounding(stderr, jnp.where(varies, abs(value) + typical[:size] + taken_out, 0))
+    is_off = controls.is_mismatched(
+        total.mean[size:], scatter[size:], known, usable & (effective > _MIN_SIZE_FOR_MISMATCH)
+    )
+    return value, stderr, is_off
 
 
 def log_mean_weight_and_error(
@@ -57,34 +65,25 @@ def log_mean_weight_and_error(
     if design.is_replicated:
         extra = jnp.arange(design.rows) < design.count % design.rows
         expected = (float(design.count // design.rows) + extra) / float(design.count)
-        shares = replicates.weight * jnp.exp(replicates.log_scale - total.log_scale) / total.weight
-        spread, groups = safe_norm(shares - expected), design.rows
+        spread, groups = safe_norm(_shares(replicates, total) - expected), design.rows
     else:
-        groups = design.row_length
-        spread = _root(total.weight_squares / total.weight / total.weight - 1 / groups)
+        spread, groups = _root(total.weight_spread) / total.weight, design.row_length
     stderr = (
         spread * (groups / (groups - 1)) ** 0.5 if groups > 1 else jnp.full_like(spread, jnp.inf)
     )
-    return value, _unless_grid(with_rounding(stderr, (1 + jnp.abs(value)) * (spread > 0)), design)
+    return value, with_rounding(stderr, (1 + jnp.abs(value)) * (total.weight_spread > 0))
 
 
-def with_rounding(stderr: Array, magnitude: Array) -> Array:
-    return jnp.maximum(stderr, lax.stop_gradient(magnitude) * jnp.finfo(stderr.dtype).eps / 2)
+def deviations(replicates: Moments, total: Moments) -> Array:
+    """What each replicate adds to the error of each component's mean."""
+    gaps = (replicates.mean - total.mean[None]) + (replicates.mean_low - total.mean_low[None])
+    return gaps * _shares(replicates, total)[:, None]
 
 
-def _regress(among_controls: Array, with_controls: Array) -> Array:
-    """Least-squares coefficients. A small ridge lets controls be constant or repeated."""
-    if not len(among_controls):
-        return with_controls
-    diagonal = jnp.diagonal(among_controls)
-    ridge = jnp.where(diagonal > 0, 16 * jnp.finfo(diagonal.dtype).eps * diagonal, 1)
-    return jnp.linalg.solve(among_controls + jnp.diag(ridge), with_controls.T).T
+def _shares(replicates: Moments, total: Moments) -> Array:
+    return replicates.weight * jnp.exp(replicates.log_scale - total.log_scale) / total.weight
 
 
 def _root(squares: Array) -> Array:
     positive = ~(squares <= 0)
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, squares, 1)), 0)
-
-
-def _unless_grid(stderr: Array, design: Design) -> Array:
-    return jnp.full_like(stderr, jnp.nan) if design.kind == "midpoint" else stderr

@@ -21,17 +21,17 @@ from jaxmc._core.arguments import (
 )
 from jaxmc._core.bits import check_key
 from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.components import Components
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.program import Program
 from jaxmc._core.progress import check_progress
 from jaxmc._core.sharding import check_mesh
-from jaxmc._core.status import Status, blank_unless, is_traced, warn
+from jaxmc._core.status import Status, blank_unless, is_traced
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.design import check_points
 from jaxmc.distributions.elementary import Uniform
 from jaxmc.distributions.product import as_distribution
-from jaxmc.importance.report import CURE, MIN_EFFECTIVE_SIZE
 from jaxmc.integration.problem import Problem, solve, solve_on_device
 
 MAX_EVALS = 2**44
@@ -60,7 +60,7 @@ def expectation(
 
     Args:
         key: a JAX key.
-        f: a function of one point that returns an array or a pytree of them.
+        f: a function of one point that returns an array or a pytree of them, real or complex.
         distribution: where the points come from.
         num_samples: the number of evaluations; with `rtol` or `atol`, the budget.
         log_target: an unnormalised log-density. The estimate is then self-normalised.
@@ -148,7 +148,8 @@ def hit_or_miss(
     """The integral of a scalar `f` over `domain`, from the share of a box under its graph.
 
     `domain` is a distribution such as `Uniform(low, high)`, or a `(low, high)` pair. A value of `f`
-    outside [`f_min`, `f_max`] gives `BOUND_VIOLATED`. `integrate` always has less variance.
+    outside [`f_min`, `f_max`] gives `BOUND_VIOLATED`; for a complex `f` they bound both parts.
+    `integrate` always has less variance.
 
     >>> f = lambda x: 4 * jnp.sqrt(1 - x**2)
     >>> print(f"{mc.hit_or_miss(jax.random.key(0), f, mc.Uniform(0, 1), 1e6, f_max=4).value:.1f}")
@@ -187,23 +188,25 @@ def _hit_or_miss(
     program, domain, low, high = lax.stop_gradient(inputs)
     slack = 8 * jnp.finfo(low.dtype).eps * (jnp.abs(low) + jnp.abs(high))
 
+    parts = Components.of(program.output)
+
     def hit_and_excess(point: tuple[Any, Array]) -> tuple[Array, Array]:
         x, height = point
-        value = program(x).reshape(()).astype(low.dtype)
+        value = parts.flatten(program(x), low.dtype)
         hit = jnp.where(height * (high - low) < value - low, high, low)
-        outside = (value > high + slack) | (value < low - slack)
-        return jnp.where(jnp.isnan(value), jnp.nan, hit), outside
+        outside = jnp.any((value > high + slack) | (value < low - slack))
+        return parts.unflatten(jnp.where(jnp.isnan(value), jnp.nan, hit)).reshape(()), outside
 
     box = as_distribution("domain", (domain, Uniform(jnp.zeros_like(low), 1)))
     problem = Problem(box, Boxed(hit_and_excess))
-    both = solve_on_device(
+    both, doubts = solve_on_device(
         key, problem, count=count, points=points, over_density=True, throw=throw
-    ).estimate
+    )
     status = jnp.where(both.value[1] > 0, jnp.int32(Status.BOUND_VIOLATED), both.status)
     value, stderr = blank_unless(
         (status == Status.OK) | (not throw), (both.value[0], both.stderr[0])
     )
-    estimate = both._replace(value=value, stderr=stderr, status=status)
+    estimate = both._replace(value=value, stderr=stderr, status=status, doubt=doubts[0])
     return refuse_gradient(estimate, inputs, _HIT_GRADIENT)
 
 
@@ -218,7 +221,11 @@ def _problem(
                 f"control must be a pair (g, mean_of_g); got {describe(control)}. For several "
                 "controls, let g return a vector."
             )
-        mean = jax.tree.map(lambda x: as_array("mean_of_g", x), control[1], is_leaf=is_number_list)
+        mean = jax.tree.map(
+            lambda x: as_array("mean_of_g", x, allow_complex=True),
+            control[1],
+            is_leaf=is_number_list,
+        )
         control = Boxed(control[0]), mean
     tolerance = None
     if rtol is not None or atol is not None:
@@ -248,7 +255,7 @@ def _estimate(
     if points == "midpoint" and problem.tolerance is not None:
         raise ValueError("rtol and atol need an error bar, which points='midpoint' does not have.")
     count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
-    outcome = solve(
+    estimate = solve(
         key,
         problem,
         count=count,
@@ -257,22 +264,8 @@ def _estimate(
         throw=throw,
         mesh=check_mesh(mesh),
         progress=check_progress(progress),
-    )
-    estimate = outcome.estimate._finish(throw)
-    if (
-        count >= 2**31
-        and problem.tolerance is None
-        and points != "midpoint"
-        and not is_traced(outcome)
-    ):
-        estimate = estimate._replace(num_evals=np.float64(count))  # float32 would round it.
-    if problem.log_target is None or is_traced(outcome) or count < 100:
-        return estimate
-    # No tail is kept to fit k to, but a variance that rests on one or two points shows it.
-    if outcome.ess < MIN_EFFECTIVE_SIZE or outcome.weight_squares < 3:
-        warn(
-            f"a few points carry the weights (ESS {float(outcome.ess):.1f} of "
-            f"{float(estimate.num_evals):,.0f}), so this estimate and its error bar are "
-            f"unreliable. {CURE}"
-        )
+    )._finish(throw)
+    is_whole_budget = problem.tolerance is None and points != "midpoint"
+    if count >= 2**31 and is_whole_budget and not is_traced(estimate):
+        return estimate._replace(num_evals=np.float64(count))  # float32 would round it.
     return estimate

@@ -1,31 +1,33 @@
 """One averaging problem, from the user's functions to its `Estimate`."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
 from jaxmc._core.bits import raw_key
 from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.components import Components, is_complex, real_dtype
+from jaxmc._core.doubt import any_of
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.moments import Moments
-from jaxmc._core.program import Program, tree_size
+from jaxmc._core.program import Program
+from jaxmc._core.roughness import Roughness
 from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.status import Status, blank_unless, first_failure
+from jaxmc._core.trust import Evidence, Weights, judge
 from jaxmc._core.weights import peak_status
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.design import Design
-from jaxmc.distributions.ratio import LogRatio
-from jaxmc.integration import errors
-from jaxmc.integration.reducer import Stream, pool, reduce
-
-_MIN_EVALS = 1000  # Before this many, an error bar is too noisy to stop on.
-_MIN_EVALS_IF_CONSTANT = 2**20  # An integrand that looks constant may just be rarely different.
+from jaxmc.distributions.ratio import LogRatio, makes_choices
+from jaxmc.integration import errors, stopping
+from jaxmc.integration.reducer import Plan, Stream, reduce_all, reduce_until
+from jaxmc.integration.tally import Tally, pool
 
 
 class Problem(NamedTuple):
@@ -38,16 +40,94 @@ class Problem(NamedTuple):
     tolerance: tuple[Array, Array] | None = None  # Relative, absolute.
 
 
-class Outcome(NamedTuple):
-    estimate: Estimate
-    ess: Array
-    weight_squares: Array  # Their sum, where the largest weight is 1.
+class _Findings(NamedTuple):
+    """An entry for each component, and then what they share."""
+
+    value: Array
+    stderr: Array
+    doubts: Array
+    evals: Array
+    status: Array
+
+
+class _Question(NamedTuple):
+    """A traced problem: what to stream, and how to read the answer from the tally."""
+
+    stream: Stream
+    components: Components
+    known: Array  # The controls' means.
+    roughness: np.ndarray
+    stepped: bool
+
+    @classmethod
+    def trace(cls, problem: Problem, design: Design, over_density: bool) -> Self:
+        distribution, point, target = problem.distribution, problem.distribution._point(), None
+        if problem.log_target is not None:
+            target = LogRatio.trace(problem.log_target, distribution)
+        f = Program.trace("f", problem.f or (lambda x: ()), point)
+        control = problem.control or (lambda x: (), ())
+        g = Program.trace("the control", control[0], point)
+        of_f, of_g = Components.of(f.output), Components.of(g.output)
+        if problem.f is not None and not of_f.size:
+            raise TypeError("f must return an array or a pytree of arrays; it returned nothing.")
+        weight = jax.ShapeDtypeStruct((), jnp.float32 if target is None else target.dtype)
+        dtype = real_dtype(f.output, g.output, point, weight)
+        known = _known_means(control[1], of_g, dtype)
+
+        def terms(x: Any) -> tuple[Array | None, Array]:
+            z = jnp.concatenate([of_f.flatten(f(x), dtype), of_g.flatten(g(x), dtype)])
+            if over_density:
+                # In two halves, because 1 / density can overflow where f / density does not.
+                half = jnp.exp(-0.5 * distribution._log_prob(x)).astype(dtype)
+                z = z * half * half
+            if of_g.size:
+                z = z - jnp.pad(known, (of_f.size, 0))
+            return None if target is None else target(x).astype(dtype), z
+
+        stream = Stream(Program.trace("f", terms, point), distribution, design, of_g.size)
+        stepped = makes_choices(distribution) or g.may_jump or bool(target and target.may_jump)
+        if problem.f is None:
+            return cls(stream, Components.of(weight), known, np.array([Roughness.SMOOTH]), stepped)
+        return cls(stream, of_f, known, of_f.repeat(f.roughness), stepped)
+
+    @property
+    def is_normalizer(self) -> bool:
+        return not self.stream.terms.output[1].size
+
+    def by_spread(self, tally: Tally, total: Moments, evals: Array) -> _Findings:
+        """The answer before it is judged."""
+        design, is_off = self.stream.design, jnp.array(False)
+        if self.is_normalizer:
+            value, stderr = errors.log_mean_weight_and_error(tally.moments, total, design)
+        else:
+            value, stderr, is_off = errors.mean_and_error(tally, total, design, self.known)
+        weights = peak_status(total.log_scale)
+        status = first_failure(
+            (weights != Status.OK, weights),
+            (~jnp.all(jnp.isfinite(value)), Status.NAN_INTEGRAND),
+            (is_off, Status.CONTROL_MISMATCH),
+        )
+        value, stderr = value.ravel(), stderr.ravel()
+        return _Findings(value, stderr, jnp.zeros(len(value), jnp.int32), evals, status)
+
+    def judged(self, found: _Findings, tally: Tally, total: Moments) -> _Findings:
+        total, weights = lax.stop_gradient(total), None
+        rows = np.arange(0 if self.is_normalizer else self.components.size)
+        if self.stream.is_weighted:
+            rows, ess = np.append(rows, -1), total.weight**2 / total.weight_squares
+            weights = Weights(ess, total.log_scale, "mean" if self.is_normalizer else "ratio")
+        terms = tally.extremes.select(rows).times(1 / total.weight)
+        facts = self.components, self.roughness, self.stream.design.dependence, self.stepped
+        stderr, doubts = judge(
+            found.value, found.stderr, Evidence(terms, found.evals, *facts, weights)
+        )
+        return found._replace(stderr=stderr, doubts=doubts)
 
 
 @compiled
-def solve(key: Array, problem: Problem, *, mesh: Mesh | None, **options: Any) -> Outcome:
+def solve(key: Array, problem: Problem, *, mesh: Mesh | None, **options: Any) -> Estimate:
     run = functools.partial(solve_on_device, devices=Devices(mesh), **options)
-    return Devices(mesh).run(run, (key, problem), split_in=False, split_out=False)
+    return Devices(mesh).run(run, (key, problem), split_in=False, split_out=False)[0]
 
 
 def solve_on_device(
@@ -60,87 +140,81 @@ def solve_on_device(
     throw: bool,
     devices: Devices = ONE_DEVICE,
     progress: bool = False,
-) -> Outcome:
-    """With `over_density`, each value is divided by the density, so the mean is an integral."""
+) -> tuple[Estimate, Any]:
+    """The estimate, and the doubt of each of its components.
+
+    With `over_density`, each value is divided by the density, so the mean is an integral.
+    """
     design = Design.plan(points, count, problem.distribution)
-    stream, unravel = _stream(problem, design, over_density)
-    tolerance = lax.stop_gradient(problem.tolerance)
+    question = _Question.trace(problem, design, over_density)
+    plan = Plan.of(raw_key(key), question.stream, devices, may_stop=problem.tolerance is not None)
+    if problem.tolerance is None:
+        tally, evals = reduce_all(plan, progress)
+        total = pool(tally.moments)
+        found = question.judged(question.by_spread(tally, total, evals), tally, total)
+    else:
+        frozen = question._replace(known=lax.stop_gradient(question.known))
+        found = _to_tolerance(frozen, plan, lax.stop_gradient(problem.tolerance), progress)
 
-    def assess(moments: Moments, total: Moments, evals: Array) -> tuple[Array, Array, Array]:
-        if problem.f is None:
-            (value, stderr), is_off = (
-                errors.log_mean_weight_and_error(moments, total, design),
-                False,
-            )
-        else:
-            value, stderr, is_off = errors.mean_and_error(moments, total, design)  # type: ignore[assignment]
-        met = True if tolerance is None else _is_met(value, stderr, evals, tolerance, design.count)
-        weights = peak_status(total.log_scale)
-        status = first_failure(
-            (weights != Status.OK, weights),
-            (~jnp.all(jnp.isfinite(value)), Status.NAN_INTEGRAND),
-            (is_off, Status.CONTROL_MISMATCH),
-            (jnp.logical_not(met), Status.NOT_CONVERGED),
-        )
-        return value, stderr, status
-
-    def is_enough(moments: Moments, evals: Array) -> Array:
-        status = assess(moments, pool(moments), evals)[2]
-        return (status != Status.NOT_CONVERGED) & (status != Status.ZERO_WEIGHTS)
-
-    moments, evals = reduce(
-        raw_key(key), stream, None if tolerance is None else is_enough, devices, progress
-    )
-    total = pool(moments)
-    value, stderr, status = assess(moments, total, evals)
+    status, components = found.status, question.components
     obtained = (status == Status.NOT_CONVERGED) | (status == Status.CONTROL_MISMATCH)
-    value, stderr = blank_unless((status == Status.OK) | (obtained & (not throw)), (value, stderr))
-    total = lax.stop_gradient(total)
-    estimate = Estimate(unravel(value), unravel(stderr), evals, status, design.dof)
-    return Outcome(estimate, total.weight**2 / total.weight_squares, total.weight_squares)
+    is_shown = (status == Status.OK) | (obtained & (not throw))
+    stderr = jnp.full_like(found.stderr, jnp.nan) if design.kind == "midpoint" else found.stderr
+    value, stderr = blank_unless(is_shown, (found.value, stderr))
+    doubts = jnp.where(is_shown, found.doubts, 0)
+    value, stderr = components.unflatten(value), components.unflatten_shared(stderr)
+    estimate = Estimate(value, stderr, found.evals, status, design.dof, any_of(doubts))
+    return estimate, components.unflatten_shared(doubts)
 
 
-def _is_met(
-    value: Array, stderr: Array, evals: Array, tolerance: tuple[Array, Array], budget: int
-) -> Array:
-    needed = jnp.where(jnp.any(stderr == 0), _MIN_EVALS_IF_CONSTANT, _MIN_EVALS)
-    within = jnp.all(stderr <= jnp.maximum(tolerance[0] * jnp.abs(value), tolerance[1]))
-    return within & (evals >= jnp.minimum(needed, min(budget, _MIN_EVALS_IF_CONSTANT)))
+def _to_tolerance(
+    question: _Question, plan: Plan, tolerance: tuple[Array, Array], progress: bool
+) -> _Findings:
+    design, size, modulus = plan.design, question.components.size, question.components.modulus
+
+    def is_met(found: _Findings, stderr: Array) -> Array:
+        return stopping.is_met(modulus(found.value), stderr, found.evals, tolerance, design.count)
+
+    def look(tally: Tally, done: Array, last: Any) -> tuple[Array, Any]:
+        total, is_last, is_due = (
+            pool(tally.moments),
+            done == plan.rounds,
+            stopping.is_due(done, design),
+        )
+        found = question.by_spread(tally, total, plan.count_after(done))
+        means = tally.moments.mean[:, :size], tally.moments.mean_low[:, :size]
+        witness = optax.tree.where(is_due, last[1].after(*means, done, design), last[1])
+        second = modulus(jnp.where(is_last, 0, witness.stderr))
+        # The judge only ever widens a bar, so it is not asked about one that is too wide already.
+        is_near = is_due & is_met(found, jnp.maximum(modulus(found.stderr), second))
+        found = lax.cond(
+            is_near | is_last, lambda: question.judged(found, tally, total), lambda: found
+        )
+        found = found._replace(stderr=jnp.maximum(found.stderr, second))
+        met = (is_near | is_last) & is_met(found, found.stderr)
+        status = first_failure(
+            (found.status != Status.OK, found.status), (~met, Status.NOT_CONVERGED)
+        )
+        enough = (status != Status.NOT_CONVERGED) & (status != Status.ZERO_WEIGHTS)
+        return enough, (found._replace(status=status), witness)
+
+    zeros = jnp.zeros(size, question.known.dtype)
+    nothing = _Findings(zeros, zeros, zeros.astype(jnp.int32), plan.count_after(0), jnp.int32(0))
+    first = nothing, stopping.Witness.before(plan.empty.moments.mean[:, :size])
+    return reduce_until(plan, look, first, progress)[0]
 
 
-def _stream(
-    problem: Problem, design: Design, over_density: bool
-) -> tuple[Stream, Callable[[Array], Any]]:
-    """The vector to average at each point, and the map from such a vector to f's structure."""
-    distribution, point = problem.distribution, problem.distribution._point()
-    ratio = None if problem.log_target is None else LogRatio.trace(problem.log_target, distribution)
-    f = Program.trace("f", problem.f or (lambda x: ()), point)
-    if problem.f is not None and not tree_size(f.output):
-        raise TypeError("f must return an array or a pytree of arrays; it returned nothing.")
-    g = Program.trace("the control", problem.control[0] if problem.control else lambda x: (), point)
-    outputs = jax.tree.leaves((f.output, g.output))
-    if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in outputs):
-        raise TypeError("f must be real. For a complex f, return (value.real, value.imag).")
-    floats = [x for x in jax.tree.leaves((outputs, point)) if jnp.issubdtype(x.dtype, jnp.floating)]
-    dtype = jnp.result_type(jnp.float32 if ratio is None else ratio.dtype, *floats)
-    size, controls = tree_size(f.output), tree_size(g.output)
-    known = jnp.zeros(0, dtype)
-    if problem.control is not None:
-        known = ravel_pytree(problem.control[1])[0].astype(dtype)
-        if known.size not in (1, controls):
-            raise ValueError(f"the control has {controls} components, but its mean {known.size}.")
-
-    def terms(x: Any) -> tuple[Array | None, Array]:
-        leaves = [jnp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves((f(x), g(x)))]
-        z = jnp.concatenate(leaves) if leaves else jnp.zeros(0, dtype)
-        if over_density:
-            # In two halves, because 1 / density can overflow where f / density does not.
-            half = jnp.exp(-0.5 * distribution._log_prob(x)).astype(dtype)
-            z = z * half * half
-        if controls:
-            z = z - jnp.pad(jnp.broadcast_to(known, (controls,)), (size, 0))
-        return None if ratio is None else ratio(x).astype(dtype), z
-
-    stream = Stream(Program.trace("f", terms, point), distribution, design, controls)
-    like = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, dtype), f.output)
-    return stream, (lambda value: value) if problem.f is None else ravel_pytree(like)[1]
+def _known_means(means: Any, controls: Components, dtype: Any) -> Array:
+    """The controls' stated means as their vector, from one number or one for each control."""
+    given = [jnp.ravel(leaf) for leaf in jax.tree.leaves(means)]
+    sizes = [leaf.size for leaf in controls.leaves]
+    if not sizes:
+        return jnp.zeros(0, dtype)
+    flat = jnp.concatenate(given) if given else jnp.zeros(0)
+    if flat.size not in (1, sum(sizes)):
+        raise ValueError(f"the control has {sum(sizes)} components, but its mean {flat.size}.")
+    if is_complex(flat) and not any(map(is_complex, controls.leaves)):
+        raise TypeError("the control is real, so its mean must be too; got a complex one.")
+    leaves = jnp.split(jnp.broadcast_to(flat, (sum(sizes),)), np.cumsum(sizes)[:-1])
+    pairs = zip(leaves, controls.leaves, strict=True)
+    return controls.flatten([x if is_complex(like) else jnp.real(x) for x, like in pairs], dtype)

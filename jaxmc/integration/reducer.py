@@ -1,8 +1,7 @@
-"""The streaming reducer: batches of points in, running moments out, in the memory of one batch."""
+"""The streaming reducer: batches of points in, a running tally out, in the memory of one batch."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +10,16 @@ from jax import Array, lax
 
 from jaxmc._core.backend import batch_capacity, materialize, next_power_of_two
 from jaxmc._core.estimate import count_dtype
-from jaxmc._core.gradients import refuse_gradient, with_score_gradient
-from jaxmc._core.moments import Moments
+from jaxmc._core.gradients import refuse_gradient, weigh_points, with_score_gradient
 from jaxmc._core.program import Program, tree_size
 from jaxmc._core.progress import report, report_step
 from jaxmc._core.sharding import Devices
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.design import Design
 from jaxmc.distributions.ratio import score_terms
+from jaxmc.integration.tally import Batch, Tally
+
+T = TypeVar("T")
 
 _STOPPING_BATCH = 2**14  # With a tolerance, a smaller batch stops closer to it.
 _NO_GRADIENT = (
@@ -40,109 +41,92 @@ class Stream(NamedTuple):
         return self.terms.output[0] is not None
 
 
-def reduce(
-    key: Array,
-    stream: Stream,
-    is_enough: Callable[[Moments, Array], Array] | None,
-    devices: Devices,
-    progress: bool,
-) -> tuple[Moments, Array]:
-    """Moments with a leading axis of replicates, and the number of points behind them.
+class Plan(NamedTuple):
+    """A stream cut into batches, which the devices take in turns, so that they hold a prefix."""
 
-    If given, `is_enough(moments, count)` may stop the stream before the design's count.
-    """
-    design, point_size = stream.design, tree_size(stream.distribution._point())
-    widest = max(point_size, tree_size(stream.terms.output))
-    capacity = batch_capacity(widest, stream.terms.largest_temporary)
-    capacity = min(capacity, next_power_of_two(-(-design.count // devices.count)))
-    batches, size = design.batches(
-        capacity if is_enough is None else min(capacity, _STOPPING_BATCH)
-    )
-    rounds, dtype = -(-batches // devices.count), count_dtype(design.count + 1)
-    padded = rounds * devices.count * size * design.rows > design.count
-    batch = Program.trace("f", lambda i: _batch(key, stream, i, size, padded), jnp.int32(0))
-    empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), batch.output)
-    empty = empty._replace(log_scale=empty.log_scale - jnp.inf)
+    batch: Program  # From a batch's number to its `Batch`.
+    design: Design
+    rounds: int
+    devices: Devices
+    empty: Tally
 
-    def count_after(done: Array) -> Array:
-        so_far = done.astype(dtype) * (size * design.rows * devices.count)
-        return jnp.where(done == rounds, np.asarray(design.count, dtype), so_far)
+    @classmethod
+    def of(cls, key: Array, stream: Stream, devices: Devices, *, may_stop: bool) -> Self:
+        design, point_size = stream.design, tree_size(stream.distribution._point())
+        widest = max(point_size, tree_size(stream.terms.output))
+        capacity = batch_capacity(widest, stream.terms.largest_temporary)
+        capacity = min(capacity, next_power_of_two(-(-design.count // devices.count)))
+        if may_stop:  # Replicates need two looks.
+            capacity = min(capacity, _STOPPING_BATCH // (1 + design.is_replicated))
+        batches, size = design.batches(capacity)
+        rounds = -(-batches // devices.count)
+        padded = rounds * devices.count * size * design.rows > design.count
+        batch = Program.trace("f", lambda i: _batch(key, stream, i, size, padded), jnp.int32(0))
+        empty = Tally.empty(batch.output, design, stream.controls, stream.is_weighted)
+        return cls(batch, design, rounds, devices, empty)
 
-    def add_batch(batch: Program, done: Array, moments: Moments) -> Moments:
-        # The devices take turns along the stream, so that together they always hold a prefix of it.
-        return jax.vmap(Moments.merge)(
-            moments, batch(jnp.int32(done) * devices.count + devices.index())
-        )
+    def add_batch(self, done: Array, tally: Tally) -> Tally:
+        done = jnp.int32(done)
+        batch = self.batch(done * self.devices.count + self.devices.index())
+        return tally.add(batch, done, self.design, self.devices)
 
-    def combined(moments: Moments) -> Moments:
-        return jax.vmap(pool, 1)(devices.gather(moments))
+    def count_after(self, done: Array | int) -> Array:
+        dtype = count_dtype(self.design.count + 1)
+        so_far = jnp.asarray(done, dtype) * (self.batch.output.counted.size * self.devices.count)
+        return jnp.where(done == self.rounds, np.asarray(self.design.count, dtype), so_far)
 
-    if is_enough is None:
-        # Reverse mode draws each batch again, so that a gradient needs one batch of memory too.
-        add = jax.checkpoint(functools.partial(add_batch, batch), prevent_cse=False)
 
-        def add_next(done: Array, moments: Moments) -> Moments:
-            if progress:
-                report_step("estimate", done + 1, rounds)
-            return add(done, moments)
+def reduce_all(plan: Plan, progress: bool) -> tuple[Tally, Array]:
+    """The tally of the whole stream, and the number of points behind it."""
+    # Reverse mode draws each batch again, so that a gradient needs one batch of memory too.
+    add = jax.checkpoint(plan.add_batch, prevent_cse=False)
 
-        return combined(lax.fori_loop(0, rounds, add_next, empty)), count_after(jnp.int32(rounds))
-
-    def add_and_test(state: tuple[Array, Moments, Array]) -> tuple[Array, Moments, Array]:
-        done, moments = state[0] + 1, add_batch(lax.stop_gradient(batch), *state[:2])
-        # A sequence is balanced only at powers of two.
-        may_stop = (done & (done - 1) == 0) | (design.kind not in ("sobol", "halton"))
-        finished = (done == rounds) | (may_stop & is_enough(combined(moments), count_after(done)))
+    def add_next(done: Array, tally: Tally) -> Tally:
         if progress:
-            report("estimate", done / rounds, finished)
-        return done, moments, finished
+            report_step("estimate", done + 1, plan.rounds)
+        return add(done, tally)
 
-    done, moments, _ = lax.while_loop(
-        lambda s: ~s[2], add_and_test, (jnp.int32(0), empty, jnp.array(False))
-    )
-    return refuse_gradient(combined(moments), batch, _NO_GRADIENT), count_after(done)
+    tally = lax.fori_loop(0, plan.rounds, add_next, plan.empty)
+    return tally.combined(plan.devices), plan.count_after(plan.rounds)
 
 
-def pool(replicates: Moments) -> Moments:
-    """The moments of all the replicates together."""
-    first = jax.tree.map(lambda leaf: leaf[0], replicates)
-    if len(replicates.weight) == 1:
-        return first
-    others = jax.tree.map(lambda leaf: leaf[1:], replicates)
-    return lax.scan(lambda total, part: (total.merge(part), None), first, others)[0]
+def reduce_until(
+    plan: Plan, look: Callable[[Tally, Array, T], tuple[Array, T]], first: T, progress: bool
+) -> T:
+    """Add batches until `look(tally, batches done, its last findings)` has had enough."""
+    frozen = plan._replace(batch=lax.stop_gradient(plan.batch))
+
+    def add_and_look(state: tuple[Array, Tally, Array, T]) -> tuple[Array, Tally, Array, T]:
+        done, tally = state[0] + 1, frozen.add_batch(*state[:2])
+        enough, findings = look(tally.combined(plan.devices), done, state[3])
+        finished = enough | (done == plan.rounds)
+        if progress:
+            report("estimate", done / plan.rounds, finished)
+        return done, tally, finished, findings
+
+    start = jnp.int32(0), plan.empty, jnp.array(False), first
+    findings = lax.while_loop(lambda state: ~state[2], add_and_look, start)[3]
+    return refuse_gradient(findings, plan.batch, _NO_GRADIENT)
 
 
-def _batch(key: Array, stream: Stream, number: Array, size: int, padded: bool) -> Moments:
+def _batch(key: Array, stream: Stream, number: Array, size: int, padded: bool) -> Batch:
     design, rows = stream.design, stream.design.rows
     x = design.draw(key, stream.distribution, number, number.astype(jnp.uint32) * size, size)
-    log_weights, z = jax.vmap(stream.terms, out_axes=(0, 1))(x)
-    scores = score_terms(stream.distribution, x).astype(z.dtype if z.size else log_weights.dtype)
-    if log_weights is None:
-        z = with_score_gradient(z, scores, design.kind == "iid")
-        log_weights = jnp.zeros_like(scores)
-    else:
+    scores = score_terms(stream.distribution, x).astype(stream.terms.output[1].dtype)
+    if stream.is_weighted:
+        log_weights, z = weigh_points(stream.terms, x)
         log_weights = log_weights + scores
+    else:
+        z = jax.vmap(stream.terms, out_axes=1)(x)[1]
+        z, log_weights = (
+            with_score_gradient(z, scores, design.kind == "iid"),
+            jnp.zeros_like(scores),
+        )
     log_weights, z = log_weights.reshape(rows, size), materialize(z).reshape(len(z), rows, size)
 
+    counted = jnp.ones((rows, size), bool)
     if padded:
         full, in_last = divmod(design.count, size * rows)
         order = lax.iota(jnp.int32, size)[None] * rows + lax.iota(jnp.int32, rows)[:, None]
         counted = (number < full) | ((number == full) & (order < in_last))
-        log_weights = jnp.where(counted, log_weights, -jnp.inf)
-    if design.kind == "antithetic":
-        log_weights, z = _average_pairs(log_weights, z)
-
-    def of_row(log_weights: Array, z: Array) -> Moments:
-        unit_weights = not stream.is_weighted and design.kind != "antithetic"
-        return Moments.of_batch(log_weights, z, stream.controls, unit_weights=unit_weights)
-
-    return jax.vmap(of_row, (0, 1))(log_weights, z)
-
-
-def _average_pairs(log_weights: Array, z: Array) -> tuple[Array, Any]:
-    """Each antithetic pair as one independent point."""
-    dead = jnp.all(log_weights == -jnp.inf, axis=0, keepdims=True)
-    safe = jnp.where(dead, 0, log_weights)
-    shares = jax.nn.softmax(safe, axis=0)[None]
-    merged = jnp.sum(shares * jnp.where(shares > 0, z, 0), axis=1, keepdims=True)
-    return jnp.where(dead, -jnp.inf, jax.nn.logsumexp(safe, axis=0, keepdims=True)), merged
+    return Batch(jnp.where(counted, log_weights, -jnp.inf), z, counted)

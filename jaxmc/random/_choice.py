@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core import fixed_point as fixed
-from jaxmc._core.arguments import as_array, as_count, as_floats, as_shape, require
+from jaxmc._core.arguments import as_array, as_count, as_floats, as_shape, centred_logs, require
 from jaxmc._core.backend import materialize
 from jaxmc._core.bits import check_key, high_product, random_words, raw_key, split, typed_key
 from jaxmc._core.compilation import compiled
@@ -47,7 +47,7 @@ def categorical(
     """
     check_key(key)
     check_mode(mode)
-    (logits,) = as_floats(logits=logits)
+    (logits,) = as_floats(logits=centred_logs(logits, axis))
     if not -logits.ndim <= axis < logits.ndim:
         raise ValueError(f"axis {axis} is not an axis of logits, whose shape is {logits.shape}.")
     axis %= logits.ndim

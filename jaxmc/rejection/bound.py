@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxmc._core.backend import next_power_of_two
 from jaxmc._core.bits import raw_key, subkey
 from jaxmc._core.compilation import Boxed, compiled
 from jaxmc._core.gradients import refuse_gradient
+from jaxmc._core.moments import rescaling
 from jaxmc._core.optimize import is_differentiable, maximize
 from jaxmc._core.prefix import take
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure
@@ -19,8 +21,8 @@ from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.ratio import LogRatio, checked_problem, difference
 from jaxmc.rejection.batch import NO_GRADIENT, UNBOUNDED_ADVICE
 
-SEARCH_PROPOSALS = 2**14
-_MIN_BATCHES = 8
+_PROPOSALS = 2**14
+_BATCH_SIZES = 128, 2048
 _STARTS = 4
 _MAX_STEPS = 100
 _MARGIN = 1e-3  # Covers a maximum that the optimiser stopped just short of.
@@ -30,6 +32,7 @@ _SEARCH_STREAM = 2**32 - 1  # No batch of the sampler uses this child key.
 class FoundBound(Checked):
     log_bound: Array
     status: Array
+    worth: Array  # How many draws the search's proposals would have given under the bound.
 
     def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
         if status == Status.UNBOUNDED_RATIO:
@@ -57,25 +60,31 @@ def find_log_bound(
 @compiled
 def _find_log_bound(key: Array, log_target: Boxed, proposal: Distribution) -> FoundBound:
     ratio = LogRatio.trace(log_target, proposal)
-    found = search_bound(raw_key(key), *lax.stop_gradient((ratio, proposal)), SEARCH_PROPOSALS)
+    found = search_bound(raw_key(key), *lax.stop_gradient((ratio, proposal)), _PROPOSALS)
     log_bound = blank_unless(found.status == Status.OK, lax.stop_gradient(found.log_bound))
-    return FoundBound(refuse_gradient(log_bound, ratio, NO_GRADIENT), found.status)
+    return found._replace(log_bound=refuse_gradient(log_bound, ratio, NO_GRADIENT))
 
 
-def search_bound(key: Array, ratio: LogRatio, proposal: Distribution, budget: int) -> FoundBound:
-    """The bound from about `budget` proposals and a climb; -inf if none reached the support."""
+def search_bound(key: Array, ratio: LogRatio, proposal: Distribution, draws: int) -> FoundBound:
+    """The bound from proposals and a climb; -inf if none reached the support.
+
+    It tries as many proposals for one draw as for a million. `draws` only keeps the batches of a
+    small request small, since a `vmap` may hold many of them.
+    """
     key = subkey(key, _SEARCH_STREAM)
-    size = min(budget // _MIN_BATCHES, max(ratio.batch_capacity, 2))
+    size = max(next_power_of_two(draws), _BATCH_SIZES[0])
+    size = min(size, _BATCH_SIZES[1], max(ratio.batch_capacity, 2))
 
-    def best_of_batch(number: Array) -> tuple[Any, Array, Array, Any]:
+    def best_of_batch(number: Array) -> tuple[Any, Array, Array, Any, Array]:
         points = proposal._draw(subkey(key, number), size)
         log_target, log_proposal = jax.vmap(ratio.terms)(points)
         log_ratio = difference(log_target, log_proposal)
         best = take(points, jnp.argmax(log_ratio))
-        return best, checked_peak(log_ratio), jnp.min(log_proposal), jax.tree.map(_spread, points)
+        peak, spread = checked_peak(log_ratio), jax.tree.map(_spread, points)
+        return best, peak, jnp.min(log_proposal), spread, jnp.sum(rescaling(log_ratio, peak))
 
-    numbers = jnp.arange(min(budget // size, 256), dtype=jnp.uint32)
-    candidates, peaks, rarest, spreads = lax.map(best_of_batch, numbers)
+    numbers = jnp.arange(min(_PROPOSALS // size, 256), dtype=jnp.uint32)
+    candidates, peaks, rarest, spreads, worths = lax.map(best_of_batch, numbers)
     sampled = checked_peak(peaks)
     spread = jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), spreads)
 
@@ -89,7 +98,8 @@ def search_bound(key: Array, ratio: LogRatio, proposal: Distribution, budget: in
         ((sampled == jnp.inf) | jnp.any(diverged), Status.UNBOUNDED_RATIO),
         (best == -jnp.inf, Status.ZERO_WEIGHTS),
     )
-    return FoundBound(best + _MARGIN, status)
+    worth = jnp.sum(jnp.where(peaks > -jnp.inf, worths * jnp.exp(peaks - best), 0))
+    return FoundBound(best + _MARGIN, status, worth)
 
 
 def _spread(values: Array) -> Array:

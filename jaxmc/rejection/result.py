@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.doubt import Doubt, Judged, flag
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.record import brief
-from jaxmc._core.status import Checked, Status, blank_unless, status_name
+from jaxmc._core.status import Status, blank_unless, status_name
+from jaxmc._core.trust import coarse_rounding, with_rounding
 from jaxmc.rejection.batch import UNBOUNDED_ADVICE, violation_advice
 
 
-class RejectionResult(Checked):
+class RejectionResult(Judged):
     """Exact independent draws, and what they cost.
 
     Attributes:
@@ -25,6 +27,7 @@ class RejectionResult(Checked):
         log_bound: the bound that the draws were accepted under.
         log_normalizer: an `Estimate` of the log of the target's integral.
         status: compare with `Status`.
+        doubt: `Doubt` flags: the target is coarsely rounded, or a found bound rests on few points.
     """
 
     samples: Any
@@ -35,6 +38,13 @@ class RejectionResult(Checked):
     log_normalizer: Estimate
     status: Array
     _peak: Array  # The highest log ratio of the last batch, for the error message.
+    doubt: Array = None  # type: ignore[assignment]
+
+    def _explain_collapse(self) -> str:
+        return (
+            "the budget ran out while the bound that was found still rested on a few points, "
+            "so the draws may not be exact. Pass log_bound, or raise max_proposals."
+        )
 
     def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
         if status == Status.BOUND_VIOLATED:
@@ -64,7 +74,8 @@ class RejectionResult(Checked):
 
     def _shown(self) -> dict[str, str]:
         names = ("samples", "acceptance_rate", "log_bound", "log_normalizer")
-        return {**{n: brief(getattr(self, n)) for n in names}, "status": status_name(self.status)}
+        shown = {name: brief(getattr(self, name)) for name in names}
+        return self._with_doubt({**shown, "status": status_name(self.status)})
 
 
 def blank_unfilled(samples: Any, accepted: Array, status: Array, throw: bool) -> Any:
@@ -81,14 +92,19 @@ def assemble(
     status: Array,
     peak: Array,
     throw: bool,
+    is_unconfirmed: Array | bool = False,
 ) -> RejectionResult:
     """The result, with log Z from Z = M x the acceptance rate."""
     hits, trials = accepted.astype(log_bound.dtype), proposed.astype(log_bound.dtype)
     rate = hits / jnp.maximum(trials, 1)
     # One imagined rejection keeps the error positive when every proposal was accepted.
-    stderr = jnp.sqrt((trials - hits + 1) / (trials + 1) / hits)
+    # The log of a rate from a few draws is skewed, which the last factor allows for.
+    stderr = jnp.sqrt((trials - hits + 1) / (trials + 1) / hits * (1 + 1 / hits))
     value, stderr = blank_unless(
         (status == Status.OK) | (not throw), (log_bound + jnp.log(rate), stderr)
     )
-    normalizer = Estimate(value, stderr, proposed, status)
-    return RejectionResult(samples, accepted, proposed, rate, log_bound, normalizer, status, peak)
+    doubt = coarse_rounding(log_bound) | flag(is_unconfirmed, Doubt.COLLAPSED)
+    doubt = jnp.where(status == Status.OK, doubt, 0)
+    normalizer = Estimate(value, with_rounding(stderr, abs(value)), proposed, status, doubt=doubt)
+    figures = accepted, proposed, rate, log_bound
+    return RejectionResult(samples, *figures, normalizer, status, peak, doubt)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
@@ -19,16 +18,18 @@ from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.program import Program
 from jaxmc._core.progress import check_progress
 from jaxmc._core.sharding import Devices, as_divisible
-from jaxmc._core.status import Status, first_failure, is_traced, warn
+from jaxmc._core.status import Status, first_failure
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.ratio import LogRatio, checked_problem
 from jaxmc.rejection.batch import NO_GRADIENT, as_bound, propose_and_test
-from jaxmc.rejection.bound import SEARCH_PROPOSALS, search_bound
+from jaxmc.rejection.bound import search_bound
 from jaxmc.rejection.loop import fill, place_accepted
 from jaxmc.rejection.result import RejectionResult, assemble, blank_unfilled
 
 _MAX_BATCHES = 2**31 - 1
 _MAX_RAISES = 16
+# A found bound must have stood for this many draws' worth of proposals, however few are wanted.
+_WITNESSES, _MIN_CONFIRMING_BATCH = 32, 256
 # The default budget gives up after this many proposals per accepted draw. Lanes of a vmap share
 # the larger figure, so that many hopeless ones still end in seconds.
 _PATIENCE, _SHARED_PATIENCE, _MIN_PATIENCE = 2**21, 2**28, 2**12
@@ -47,7 +48,10 @@ class _Plan(NamedTuple):
 class _Progress(NamedTuple):
     batches: Array
     accepted: Array
-    unused: Array  # Proposals of the last batch that came after the last draw or the budget.
+    witnessed: Array  # Acceptances so far, those after the last draw included.
+    needed: Array  # How many of those confirm the bound.
+    used: Array  # Batches up to the last draw or the budget.
+    unused: Array  # Proposals of the last of those that came after it.
     log_bound: Array
     peak: Array
     raises: Array
@@ -79,7 +83,8 @@ def rejection_sample(
         num_samples: how many draws to return.
         log_bound: log M. Every proposal is checked against it. If left out, it is searched for as
             in `find_log_bound`, which gives evidence, not proof. Should sampling then meet a higher
-            ratio, the bound is raised and the run starts again from its first proposal.
+            ratio, the bound is raised and the run starts again from its first proposal. Where the
+            search saw little of the target, the run goes on until 32 draws have confirmed the bound.
         batch_size: proposals per batch. The default follows from the request and the point's size.
         max_proposals: the budget. The default is 2^31 - 1 or 1,000 a draw, whichever is more, and
             gives up early at a rate below about 5e-7 or one that clearly cannot fill the request.
@@ -98,7 +103,7 @@ def rejection_sample(
         batch_size = as_count("batch_size", batch_size, maximum=2**24)
     if max_proposals is not None:
         max_proposals = as_count("max_proposals", max_proposals, maximum=2**63 - 1)
-    result = _rejection_sample(
+    return _rejection_sample(
         *problem,
         None if log_bound is None else as_bound(log_bound),
         count=as_divisible("num_samples", as_count("num_samples", num_samples), mesh),
@@ -108,9 +113,6 @@ def rejection_sample(
         mesh=mesh,
         progress=check_progress(progress),
     )._finish(throw)
-    if not is_traced(result) and int(result.status) == Status.OK:
-        _warn_if_coarse(np.asarray(result.log_bound))
-    return result
 
 
 @compiled
@@ -136,19 +138,19 @@ def _on_device(
 ) -> tuple[Any, RejectionResult]:
     """This device's share of the draws, and the rest of the result, which all devices agree on."""
     key, ratio, share = raw_key(key), LogRatio.trace(log_target, proposal), count // devices.count
-    size = batch_size or default_batch_size(share, ratio.batch_capacity)
+    expected = share if log_bound is not None else max(share, _MIN_CONFIRMING_BATCH)
+    size = batch_size or default_batch_size(expected, ratio.batch_capacity)
     total = max_proposals or max(2**31 - 1, 1000 * count)
     budget = min(max(total // devices.count, 1), size * _MAX_BATCHES)
     plan = _Plan(share, size, budget, max_proposals is None, log_bound is None)
 
-    status, bound = jnp.int32(Status.OK), log_bound
+    status, bound, needed = jnp.int32(Status.OK), log_bound, jnp.int32(0)
     if bound is None:
-        effort = min(max(8 * next_power_of_two(count), 1024), SEARCH_PROPOSALS)
-        found = search_bound(key, *lax.stop_gradient((ratio, proposal)), effort)
+        found = search_bound(key, *lax.stop_gradient((ratio, proposal)), count)
         # With no proposal in the support yet, the first one that is will raise the bound.
-        bound = found.log_bound
+        bound, needed = found.log_bound, jnp.where(found.worth < _WITNESSES, _WITNESSES, needed)
         status = jnp.where(found.status == Status.ZERO_WEIGHTS, status, found.status)
-    start = _start(lax.stop_gradient(bound).astype(ratio.dtype), status)
+    start = _start(lax.stop_gradient(bound).astype(ratio.dtype), status, needed)
     stepper = _stepper(
         devices.own_key(key), ratio, functools.partial(proposal._draw, count=size), plan
     )
@@ -157,12 +159,12 @@ def _on_device(
         lax.stop_gradient(step), start, plan, ratio.batch_capacity, devices, progress
     )
 
-    proposed = (end.batches - 1).astype(count_dtype(total)) * size + (size - end.unused)
+    proposed = (end.used - 1).astype(count_dtype(total)) * size + (size - end.unused)
     counts = devices.sum((end.accepted, jnp.maximum(proposed, 0).astype(count_dtype(total))))
     status = devices.worst(end.status)
-    result = assemble(
-        None, *counts, devices.max(end.log_bound), status, devices.max(end.peak), throw
-    )
+    bound, peak = devices.max(end.log_bound), devices.max(end.peak)
+    is_unconfirmed = plan.raises_bound and devices.sum(end.witnessed) < devices.max(end.needed)
+    result = assemble(None, *counts, bound, status, peak, throw, is_unconfirmed)
     samples = blank_unfilled(samples, end.accepted, status, throw)
     return refuse_gradient((samples, result), (step, log_bound), NO_GRADIENT)
 
@@ -180,8 +182,8 @@ def _fill_under_one_bound(
 
     def again(state: tuple[Array, _Progress, Any]) -> tuple[Array, _Progress, Any]:
         last = state[1]
-        first = _start(devices.max(last.log_bound), last.status)._replace(raises=last.raises)
-        end, samples = attempt(first)
+        first = _start(devices.max(last.log_bound), last.status, last.needed)
+        end, samples = attempt(first._replace(raises=last.raises))
         differ = devices.max(end.log_bound) > -devices.max(-end.log_bound)
         return differ & (devices.worst(end.status) == Status.OK), end, samples
 
@@ -198,9 +200,10 @@ def default_batch_size(num_samples: int, capacity: int) -> int:
     return min(next_power_of_two(wanted), capacity)
 
 
-def _start(log_bound: Array, status: Array) -> _Progress:
+def _start(log_bound: Array, status: Array, needed: Array) -> _Progress:
     zero = jnp.int32(0)
-    return _Progress(zero, zero, zero, log_bound, log_bound, zero, status, status == Status.OK)
+    counts = zero, zero, zero, needed, zero, zero
+    return _Progress(*counts, log_bound, log_bound, zero, status, status == Status.OK)
 
 
 def _stepper(
@@ -215,9 +218,14 @@ def _stepper(
         allowed = jnp.where(state.batches == last_batch, last_size, size).astype(jnp.int32)
         slots, accepted, used = place_accepted(batch.accepted, state.accepted, wanted, allowed)
 
+        is_filling, witnessed = state.accepted < wanted, accepted
+        if plan.raises_bound and wanted < _WITNESSES:
+            in_budget = batch.accepted & (lax.iota(jnp.int32, size) < allowed)
+            witnessed = state.witnessed + jnp.sum(in_budget, dtype=jnp.int32)
+
         spent = state.batches == last_batch
         if plan.impatient:
-            spent |= _is_hopeless(state.batches + 1, accepted, num_running, plan)
+            spent |= _is_hopeless(state.batches + 1, witnessed, num_running, plan)
         status = first_failure(
             (batch.status != Status.OK, batch.status),
             # A bound that kept rising until the budget ran out is a symptom of the ratio.
@@ -227,10 +235,14 @@ def _stepper(
         state = state._replace(
             batches=state.batches + 1,
             accepted=accepted,
-            unused=size - used,
+            witnessed=witnessed,
+            used=state.used + is_filling,
+            unused=jnp.where(is_filling, size - used, state.unused),
             peak=peak,
             status=status,
-            running=(status == Status.OK) & (accepted < wanted),
+            running=(status == Status.OK)
+            & ~spent
+            & (witnessed < jnp.maximum(wanted, state.needed)),
         )
         return _restart_if_violated(state) if plan.raises_bound else state, slots, batch.proposals
 
@@ -249,16 +261,8 @@ def _restart_if_violated(state: _Progress) -> _Progress:
     """Replay the same stream under a higher bound, so that no trace of the old one remains."""
     margin = jnp.minimum(0.01 * 2.0 ** state.raises.astype(state.peak.dtype), 0.5)
     status = first_failure((state.raises >= _MAX_RAISES, Status.UNBOUNDED_RATIO))
-    again = _start(state.peak + margin, status)._replace(raises=state.raises + 1)
+    again = _start(state.peak + margin, status, jnp.int32(_WITNESSES))._replace(
+        raises=state.raises + 1
+    )
     violated = state.status == Status.BOUND_VIOLATED
     return _Progress(*(jnp.where(violated, a, b) for a, b in zip(again, state, strict=True)))
-
-
-def _warn_if_coarse(log_bound: np.ndarray) -> None:
-    spacing = float(np.spacing(np.abs(log_bound)))
-    if spacing > 0.03:
-        warn(
-            f"log-densities near {float(log_bound):.3g} are rounded to steps of {spacing:.2g} in "
-            f"{log_bound.dtype}, which distorts the target. Centre the terms of log_target before "
-            "summing them, or enable x64."
-        )

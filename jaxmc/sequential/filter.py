@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.arguments import (
@@ -19,25 +20,29 @@ from jaxmc._core.arguments import (
 from jaxmc._core.backend import materialize
 from jaxmc._core.bits import check_key, raw_key, split, subkey
 from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.doubt import Doubt, Judged, any_of, flag
 from jaxmc._core.gradients import score_term
-from jaxmc._core.prefix import take
+from jaxmc._core.prefix import ancestors, take
 from jaxmc._core.program import trace_log_density
 from jaxmc._core.progress import check_progress, report_step
-from jaxmc._core.status import Checked, Status, blank_unless, first_failure, per_row
+from jaxmc._core.status import Status, blank_unless, first_failure, per_row
+from jaxmc._core.trust import FILTER_SHARE, coarse_rounding, is_collapsed
 from jaxmc._core.weights import effective_size, log_mean, peak_status, scale_weights
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.derived import draw_each
 from jaxmc.distributions.product import as_distribution
 from jaxmc.distributions.ratio import difference, score_terms
+from jaxmc.importance import genealogy
 from jaxmc.importance.estimates import Groups
 from jaxmc.importance.offspring import SCHEMES
-from jaxmc.importance.resampling import choose_parents
+from jaxmc.importance.resampling import is_valid_priority, running_offspring
 from jaxmc.importance.weighted import WeightedSample
 
-_LAG = 3  # Error bars of the last step group particles by an ancestor 3 to 6 resamplings back.
+_MIN_JUDGED = 48  # With fewer particles, a step has collapsed at the same ESS as with these: 1.5.
+_CURE = "Use more particles, a likelihood with heavier tails, or a guided proposal=."
 
 
-class FilterResult(Checked):
+class FilterResult(Judged):
     """What a particle filter found.
 
     Attributes:
@@ -46,8 +51,10 @@ class FilterResult(Checked):
         ess: the effective sample size at each step, once its observation is weighed in.
         resampled: whether the particles were resampled after each step; never after the last.
         final: the last step's particles, as a `WeightedSample`.
-        failed_step: the first step at which every particle died or a weight was NaN, or -1.
+        failed_step: the first step at which every particle died or a weight or priority was
+            invalid, or -1.
         status: compare with `Status`.
+        doubt: `Doubt` flags: a step collapsed, was coarsely rounded, or none had an observation.
     """
 
     log_likelihood: Array
@@ -57,15 +64,21 @@ class FilterResult(Checked):
     final: WeightedSample
     failed_step: Array
     status: Array
+    doubt: Array = None  # type: ignore[assignment]
+
+    def _explain_collapse(self) -> str:
+        step, size = int(np.nanargmin(self.ess)), len(self.final.log_weights)
+        return (
+            f"at step {step}, the weights collapsed (ESS {float(self.ess[step]):.1f} of "
+            f"{size:,}), so the likelihood and the means from there on are unreliable. {_CURE}"
+        )
 
     def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
         where = f"at step {figure(self.failed_step):.0f}, "
         if status == Status.ZERO_WEIGHTS:
-            return where + (
-                "every particle died: none can explain the observation. Use more particles, a "
-                "likelihood with heavier tails, or a guided proposal=."
-            )
-        return where + super()._explain(status, figure)
+            return f"{where}every particle died: none can explain the observation. {_CURE}"
+        priority = "A log_priority must be finite wherever the weight is positive."
+        return f"{where}{super()._explain(status, figure)} {priority}"
 
 
 class _Model(NamedTuple):
@@ -79,8 +92,7 @@ class _Model(NamedTuple):
 class _Cloud(NamedTuple):
     particles: Any
     log_weights: Array  # Their mean weight is 1, in expectation after a look-ahead.
-    lineage: tuple[Array, Array]  # Each particle's ancestor at the last two checkpoints.
-    resamplings: Array
+    ages: Array  # The family tree; see `genealogy`.
 
 
 def particle_filter(
@@ -169,22 +181,22 @@ def _particle_filter(
     progress: bool,
 ) -> FilterResult:
     key, steps = raw_key(key), len(jax.tree.leaves(observations)[0])
-    own = lax.iota(jnp.int32, size)
     particles = _widened(model, model.initial._draw(subkey(key, 0), size))
     y, skip = _prepare(model, particles, take(observations, jnp.int32(0)), jnp.int32(0))
     log_weights = _weigh(model, particles, y, jnp.int32(0), skip) + score_terms(
         model.initial, particles
     )
-    cloud, first = _summarise(_Cloud(particles, log_weights, (own, own), jnp.int32(0)))
+    cloud, first = _summarise(_Cloud(particles, log_weights, genealogy.founders(size)))
 
     def step(carry: tuple[_Cloud, Array], inputs: tuple[Array, Any, Array]) -> tuple[Any, Any]:
         (cloud, ess), (t, y, own_key) = carry, inputs
         y, skip = _prepare(model, cloud.particles, y, t)
-        bonus = None
+        bonus, is_valid = None, jnp.array(True)
         if model.log_priority is not None:
             bonus = lax.stop_gradient(
                 _each("log_priority", model.log_priority, cloud.particles, y, t, skip)
             )
+            is_valid = is_valid_priority(bonus, cloud.log_weights)
             ess = effective_size(scale_weights(cloud.log_weights + bonus).weights)
         due = (ess < threshold * size) | (threshold >= 1)
         cloud = lax.cond(
@@ -193,17 +205,18 @@ def _particle_filter(
         particles, correction = _advance(own_key, model, cloud.particles, y, t, skip)
         log_weights = cloud.log_weights + (correction + _weigh(model, particles, y, t, skip))
         log_weights = jnp.where(cloud.log_weights == -jnp.inf, -jnp.inf, log_weights)
-        cloud = cloud._replace(particles=particles, log_weights=log_weights.astype(ess.dtype))
+        log_weights = blank_unless(is_valid, log_weights).astype(ess.dtype)
+        cloud = cloud._replace(particles=particles, log_weights=log_weights)
         cloud, summary = _summarise(cloud)
         if progress:
             report_step("particle_filter", t + 1, steps)
-        return (cloud, summary[0][1]), (summary, due)
+        return (cloud, summary[0][1]), (summary, jnp.stack([due, skip]))
 
     inputs = lax.iota(jnp.int32, steps), observations, split(key, steps)
     later = jax.tree.map(lambda leaf: leaf[1:], inputs)
-    (cloud, _), (summaries, resampled) = lax.scan(step, (cloud, first[0][1]), later)
+    (cloud, _), (summaries, events) = lax.scan(step, (cloud, first[0][1]), later)
     figures, means = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, summaries)
-    increments, ess = figures.T
+    (increments, ess), (resampled, skipped) = figures.T, events.T
     statuses = peak_status(increments)
 
     failures = statuses != Status.OK
@@ -218,11 +231,27 @@ def _particle_filter(
         jnp.where((status == Status.ZERO_WEIGHTS) & (not throw), -jnp.inf, jnp.nan),
     )
     valid = ok | ((lax.iota(jnp.int32, steps) < failed_step) & (not throw))
-    final = WeightedSample(blank_unless(ok, cloud.particles), cloud.log_weights + total)._replace(
-        _groups=Groups(cloud.lineage[0], size), _normalizer_stderr=jnp.full_like(total, jnp.nan)
+    doubt = (
+        flag(jnp.any(is_collapsed(ess, max(size, _MIN_JUDGED), FILTER_SHARE)), Doubt.COLLAPSED)
+        | any_of(coarse_rounding(increments))
+        | flag(skip & jnp.all(skipped), Doubt.NO_DATA)
     )
+    doubt = jnp.where(ok, doubt, 0)
+    final = _as_sample(cloud, total, ok, steps)._inheriting(doubt)
     means, ess = blank_unless(valid, (means, ess))
-    return FilterResult(total, means, ess, jnp.append(resampled, False), final, failed_step, status)
+    resampled = jnp.append(resampled, False)
+    return FilterResult(total, means, ess, resampled, final, failed_step, status, doubt)
+
+
+def _as_sample(cloud: _Cloud, log_likelihood: Array, ok: Array, steps: int) -> WeightedSample:
+    size = len(cloud.ages)
+    family = Groups(lax.iota(jnp.int32, size), size, ages=cloud.ages, depth=steps.bit_length())
+    sample = WeightedSample(blank_unless(ok, cloud.particles), cloud.log_weights + log_likelihood)
+    return sample._replace(
+        _groups=family,
+        _normalizer_stderr=jnp.full_like(log_likelihood, jnp.nan),
+        _centred=cloud.log_weights + jnp.where(ok, 0, log_likelihood),
+    )
 
 
 def _given(name: str, function: Boxed, *arguments: Any) -> Callable[[Any], Distribution]:
@@ -291,14 +320,13 @@ def _advance(
 def _resample(key: Array, cloud: _Cloud, bonus: Array | None, method: str) -> _Cloud:
     priority = cloud.log_weights if bonus is None else cloud.log_weights + bonus
     scaled = scale_weights(lax.stop_gradient(priority))
-    parents = choose_parents(key, scaled, len(priority), method)
+    running = running_offspring(key, scaled, len(priority), method)
+    parents = ancestors(running, len(priority))
     log_weights = score_term(take(cloud.log_weights, parents))
     if bonus is not None:
         log_weights += (log_mean(scaled) - take(bonus, parents)).astype(log_weights.dtype)
-    older, newer = take(cloud.lineage, parents)
-    due = cloud.resamplings % _LAG == 0
-    lineage = jnp.where(due, newer, older), jnp.where(due, parents, newer)
-    return _Cloud(take(cloud.particles, parents), log_weights, lineage, cloud.resamplings + 1)
+    ages = genealogy.after_resampling(cloud.ages, running)
+    return _Cloud(take(cloud.particles, parents), log_weights, ages)
 
 
 def _summarise(cloud: _Cloud) -> tuple[_Cloud, tuple[Array, Any]]:

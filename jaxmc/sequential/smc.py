@@ -11,20 +11,14 @@ from jax import Array, lax
 from jaxmc._core.arguments import as_count, as_scalar, check_callable, require
 from jaxmc._core.bits import raw_key, split, subkey
 from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.doubt import Doubt, Judged, flag
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.prefix import take
 from jaxmc._core.progress import check_progress, report
 from jaxmc._core.record import brief
-from jaxmc._core.status import (
-    Checked,
-    Status,
-    blank_unless,
-    first_failure,
-    is_traced,
-    status_name,
-    warn,
-)
+from jaxmc._core.status import Status, blank_unless, first_failure, is_traced, status_name
+from jaxmc._core.trust import coarse_rounding, is_collapsed
 from jaxmc._core.weights import checked_peak, log_mean, peak_status, scale_weights
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.ratio import LogRatio, checked_problem
@@ -41,7 +35,7 @@ _NO_GRADIENT = (
 )
 
 
-class SMCResult(Checked):
+class SMCResult(Judged):
     """The outcome of tempering.
 
     Attributes:
@@ -50,6 +44,7 @@ class SMCResult(Checked):
         temperatures: the exponents, from 0 to 1. When traced, the last repeats to `max_steps`.
         num_evals: evaluations of the target, as a float; a user's move counts one per call.
         status: `NOT_CONVERGED` if `max_steps` did not reach the target.
+        doubt: `Doubt` flags, which `weighted` and `log_normalizer` share.
     """
 
     weighted: WeightedSample
@@ -57,6 +52,14 @@ class SMCResult(Checked):
     temperatures: Array
     num_evals: Array
     status: Array
+    doubt: Array = None  # type: ignore[assignment]
+
+    def _explain_collapse(self) -> str:
+        return (
+            f"the islands disagree (log Z = {self.log_normalizer._text()}) or descend from a "
+            "few draws, so the estimates and their error bars are unreliable. Use more "
+            "samples, or a proposal closer to the target."
+        )
 
     def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
         if status == Status.NOT_CONVERGED:
@@ -69,7 +72,8 @@ class SMCResult(Checked):
 
     def _shown(self) -> dict[str, str]:
         names = ("weighted", "log_normalizer", "temperatures", "num_evals")
-        return {**{n: brief(getattr(self, n)) for n in names}, "status": status_name(self.status)}
+        shown = {name: brief(getattr(self, name)) for name in names}
+        return self._with_doubt({**shown, "status": status_name(self.status)})
 
 
 def smc_sample(
@@ -123,11 +127,6 @@ def smc_sample(
     )._finish(throw)
     if is_traced(result):
         return result
-    if result.log_normalizer.stderr > _DOUBTFUL_ERROR:
-        warn(
-            f"the islands disagree (log Z = {result.log_normalizer}), so the estimates and their "
-            "error bars are unreliable. Use more samples, or a proposal closer to the target."
-        )
     temperatures = np.asarray(result.temperatures)
     return result._replace(temperatures=jnp.asarray(temperatures[: np.argmax(temperatures) + 1]))
 
@@ -227,6 +226,13 @@ def _smc_sample(
         _groups=Groups(island, islands, islands - 1)
     )
     evals = end.sweeps.astype(ratio.dtype) * (islands * size)
-    normalizer = log_normalizer_of(weighted)._replace(num_evals=evals, status=status)
-    result = SMCResult(weighted, normalizer, end.temperatures, evals, status)
+    normalizer = log_normalizer_of(weighted)
+    founders = jnp.sum(particles.values.log_ratio > -jnp.inf)
+    is_thin = is_collapsed(founders, count) | (normalizer.stderr > _DOUBTFUL_ERROR)
+    rounding = coarse_rounding(jnp.max(end.particles.values.log_ratio))
+    doubt = jnp.where(status == Status.OK, flag(is_thin, Doubt.COLLAPSED) | rounding, 0)
+    normalizer = normalizer._replace(num_evals=evals, status=status, doubt=doubt | normalizer.doubt)
+    result = SMCResult(
+        weighted._inheriting(doubt), normalizer, end.temperatures, evals, status, normalizer.doubt
+    )
     return refuse_gradient(result, inputs, _NO_GRADIENT)

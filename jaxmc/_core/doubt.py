@@ -1,0 +1,115 @@
+"""How a result that was returned, but should not be trusted, says so."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.record import brief
+from jaxmc._core.status import Checked, is_traced, warn
+
+
+class Doubt(enum.IntFlag):
+    """Reasons to distrust a result. Its `doubt` is an int32 array of these flags, 0 for none.
+
+    >>> estimate = jax.jit(lambda k: mc.expectation(k, jnp.abs, mc.StudentT(1), 1e5))(
+    ...     jax.random.key(0)
+    ... )
+    >>> mc.Doubt(int(estimate.doubt))
+    <Doubt.HEAVY_TAIL: 2>
+    """
+
+    NONE = 0
+    COLLAPSED = 1
+    HEAVY_TAIL = 2
+    NO_VARIATION = 4
+    COARSE_ROUNDING = 8
+    NO_DATA = 16
+
+
+_REASONS = {
+    Doubt.COLLAPSED: "the weights have collapsed onto a few points",
+    Doubt.HEAVY_TAIL: "the terms (weight x f) are so heavy-tailed that they may have no variance",
+    Doubt.NO_VARIATION: "f had one value at every point, but may have another where none fell",
+    Doubt.COARSE_ROUNDING: "the log-densities are so large that they are rounded to coarse steps",
+    Doubt.NO_DATA: "every observation was skipped as missing",
+}
+_BETTER_PROPOSAL = (
+    "Use a proposal closer to the target (or to |f| times it) and with heavier tails "
+    "(jaxmc.laplace_proposal, jaxmc.fit_proposal), or jaxmc.smc_sample. Check too that the integral "
+    "is finite, and that log_target returns a log-density, not a density."
+)
+_CURES = {
+    Doubt.COLLAPSED: _BETTER_PROPOSAL,
+    Doubt.HEAVY_TAIL: _BETTER_PROPOSAL,
+    Doubt.NO_VARIATION: "Use more points, or a proposal that reaches the region where f differs.",
+    Doubt.COARSE_ROUNDING: "Centre the terms of the log-density before summing them, or enable x64.",
+    Doubt.NO_DATA: "Check the data, and mask NaN entries inside log_likelihood to use the others.",
+}
+
+
+def flag(condition: Array | np.ndarray | bool, doubt: Doubt) -> Array:
+    return jnp.where(condition, jnp.int32(doubt), jnp.int32(0))
+
+
+def any_of(doubts: Array) -> Array:
+    """The flags of all the entries together."""
+    return lax.reduce_or(doubts, tuple(range(doubts.ndim)))
+
+
+def explain(doubt: Doubt) -> str:
+    """Why, and then what to change, as the end of a sentence."""
+    cures = dict.fromkeys(_CURES[each] for each in doubt)
+    return f"{', and '.join(_REASONS[each] for each in doubt)}. {' '.join(cures)}"
+
+
+def _sentence(doubt: Doubt) -> str:
+    return f"this result is unreliable, because {explain(doubt)}"
+
+
+def warn_of(code: Array, explain_collapse: Callable[[], str] | None = None) -> None:
+    """Warn of the doubt of one concrete result. Traced or batched, it is only a field."""
+    if is_traced(code) or code.ndim or not (doubt := Doubt(int(code))):
+        return
+    # A collapse brings a heavy tail with it, which would add nothing.
+    if Doubt.COLLAPSED in doubt and explain_collapse is not None:
+        others = doubt & ~(Doubt.COLLAPSED | Doubt.HEAVY_TAIL)
+        warn(explain_collapse() + (f" Also, {explain(others)}" if others else ""))
+    else:
+        warn(_sentence(doubt))
+
+
+def doubt_name(doubt: Any) -> str:
+    if is_traced(doubt) or not isinstance(doubt, Array | np.ndarray | np.integer):
+        return brief(doubt)
+    return str(Doubt(int(np.bitwise_or.reduce(np.ravel(doubt)))).name)
+
+
+class Judged(Checked):
+    """A result with a `doubt`, which an eager call turns into a `SamplingWarning`."""
+
+    def __post_init__(self) -> None:
+        # One built by hand, or pickled without the field, has no doubt.
+        if self.doubt is None:  # type: ignore[attr-defined]
+            self._set(doubt=np.zeros(np.shape(self.status), np.int32))  # type: ignore[attr-defined]
+
+    def _explain_collapse(self) -> str:
+        """The warning for `COLLAPSED`, whose cause and cure depend on the call."""
+        return _sentence(Doubt.COLLAPSED)
+
+    def _finish(self, throw: bool) -> Self:
+        super()._finish(throw)
+        if not is_traced(self):
+            warn_of(self.doubt, self._explain_collapse)  # type: ignore[attr-defined]
+        return self
+
+    def _with_doubt(self, shown: dict[str, str]) -> dict[str, str]:
+        name = doubt_name(self.doubt)  # type: ignore[attr-defined]
+        others = {field: text for field, text in shown.items() if field != "doubt"}
+        return others if name == "NONE" else {**others, "doubt": name}
+
+    def _shown(self) -> dict[str, str]:
+        return self._with_doubt(super()._shown())

@@ -1,0 +1,93 @@
+"""The last step of a fit: widen a proposal whose tails are too light for the weights' variance.
+
+Descent sees only what a proposal draws, and so not the rare, huge weights beyond its reach. Draws
+from widened copies of it do see them.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxmc._core.bits import split, subkey
+from jaxmc._core.prefix import take
+from jaxmc._core.program import Program
+from jaxmc._core.variates import uniforms
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.ratio import difference
+from jaxmc.fitting import parameters
+from jaxmc.importance.estimates import map_points
+
+_COPIES = 32
+_OWN_COPIES = 8  # These are not widened: they measure the cost of widening.
+_LOG_REACH = 6.0  # Of the widest copy's scales, over the proposal's.
+_LOG_WIDEST, _CANDIDATES = 3.0, 61
+_LOG_AFFORDABLE = 2.0  # Widening may cost this much of the log of the effective sample size.
+_LOG_HIDDEN = 1.0  # How far the second moment in the tails may exceed that of the own draws.
+_LOG_NEGLIGIBLE = -14.0  # A share of the target's mass whose loss no estimate would show.
+
+
+def with_safe_tails(key: Array, target: Program, q: Distribution, size: int) -> Distribution:
+    """`q`, widened just enough for the weights to have a variance, from `_COPIES` x `size` draws.
+
+    Where that would cost too much, as for a target with heavier tails than the family has, it is
+    enough that they have one over all but a negligible part of the target.
+    """
+    x, log_drawn = jax.vmap(lambda k, n: _widened_draws(k, q, n, size))(
+        split(key, _COPIES), lax.iota(jnp.int32, _COPIES)
+    )
+    x, log_drawn = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), (x, log_drawn))
+    log_target = map_points("log_target", target, x)
+    log_mass = difference(log_target, log_drawn).reshape(_COPIES, size)
+    # Far beyond anything that the user's proposal draws, the target need not be computable.
+    log_mass = jnp.where(jnp.isfinite(log_mass), log_mass, -jnp.inf)
+    matters = log_mass > jnp.max(log_mass[:_OWN_COPIES]) + _LOG_NEGLIGIBLE
+
+    def log_squares(step: Any) -> Array:
+        """Terms whose mean over any copy is the second moment of the weights after `step`."""
+        log_q = jax.vmap(parameters.moved(q, step)._log_prob)(x)
+        logs = log_mass + (log_target - log_q).reshape(_COPIES, size)
+        return jnp.where(jnp.isfinite(logs), logs, -jnp.inf)
+
+    worst = jnp.argmax(log_squares(parameters.zero_step(q)))
+    direction = _widening_towards(q, take(x, worst))
+
+    def second_moments(amount: Array) -> Array:
+        logs = log_squares(optax.tree.scale(amount, direction))
+        own = jax.nn.logsumexp(logs[:_OWN_COPIES]) - jnp.log(_OWN_COPIES)
+        near = jnp.where(matters, logs, -jnp.inf)
+        return jnp.stack([own, *(jnp.max(jax.nn.logsumexp(y, axis=1)) for y in (logs, near))])
+
+    amounts = jnp.linspace(0, _LOG_WIDEST, _CANDIDATES, dtype=log_mass.dtype)
+    own, everywhere, near = lax.map(second_moments, amounts).T
+    affordable = own < own[0] + _LOG_AFFORDABLE
+    whole, partial = (affordable & (moment < own + _LOG_HIDDEN) for moment in (everywhere, near))
+    # The first that suffices; with none, the first of all, which changes nothing.
+    chosen = jnp.argmax(jnp.where(jnp.any(whole), whole, partial))
+    return parameters.moved(q, optax.tree.scale(amounts[chosen], direction))
+
+
+def _widened_draws(key: Array, q: Distribution, number: Array, size: int) -> tuple[Any, Array]:
+    """Draws and their log-densities. Only a few scales grow, as a tail is light in a few."""
+    reach = _LOG_REACH * jnp.maximum(number + 1 - _OWN_COPIES, 0) / (_COPIES - _OWN_COPIES)
+    share = jnp.where(number % 2 == 0, 1, 0.25)
+
+    def growth(entry: int, zeros: Array) -> Array:
+        u = uniforms(subkey(key, entry + 1), zeros.size, zeros.dtype).reshape(zeros.shape)
+        return jnp.where(u < share, reach, 0).astype(zeros.dtype)
+
+    copy = parameters.moved(q, parameters.step_in("spread", q, growth))
+    x = copy._draw(subkey(key, 0), size)
+    return x, jax.vmap(copy._log_prob)(x)
+
+
+def _widening_towards(q: Distribution, point: Any) -> Any:
+    """A step of at most 1 in the scales, in proportion to how much each one is blamed for `point`."""
+    slopes = jax.grad(lambda step: parameters.moved(q, step)._log_prob(point))(
+        parameters.zero_step(q)
+    )
+    leaves = [jnp.maximum(jnp.nan_to_num(leaf), 0) for leaf in jax.tree.leaves(slopes)]
+    blame = parameters.step_in("spread", q, lambda entry, _: leaves[entry])
+    return optax.tree.scale(1 / jnp.maximum(optax.tree.max(blame), 1e-30), blame)

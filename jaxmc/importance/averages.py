@@ -1,0 +1,137 @@
+"""Averages over stored weights, with the error bars and doubts that the judge gives them."""
+
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.components import Components
+from jaxmc._core.doubt import Doubt, flag
+from jaxmc._core.extremes import Extremes, lanes_for
+from jaxmc._core.prefix import take
+from jaxmc._core.roughness import Roughness
+from jaxmc._core.sharding import Devices
+from jaxmc._core.trust import Dependence, Evidence, Weights, judge, with_rounding
+from jaxmc._core.weights import Scaled, effective_size
+from jaxmc.importance.estimates import Groups, group_sums, safe_norm
+from jaxmc.importance.genealogy import allow_for_ancestry
+
+Judgement = tuple[Array, Array, Array]  # Each component's value, standard error and doubt.
+
+
+class Integrand(NamedTuple):
+    values: Array  # (points, components)
+    components: Components
+    roughness: np.ndarray
+
+
+class _Mean(NamedTuple):
+    value: Array
+    stderr: Array
+    terms: Array  # (points, components): they sum to the error.
+
+
+class Stored(NamedTuple):
+    """The weights of a stored sample, and how its points depend on each other."""
+
+    scaled: Scaled
+    groups: Groups | None
+    is_resampled: bool
+    devices: Devices
+
+    @property
+    def dependence(self) -> Dependence:
+        if self.groups is not None and self.groups.dof < np.inf:
+            return "replicated"
+        return "independent" if self.groups is None or self.is_resampled else "paired"
+
+    @property
+    def ancestors(self) -> Groups | None:
+        """The groups, if each is the copies of one independent point."""
+        return self.groups if self.dependence == "independent" else None
+
+    @property
+    def ess(self) -> Array:
+        return effective_size(group_sums(self.scaled.weights, self.ancestors))
+
+    def weighted_mean(self, f: Integrand) -> Judgement:
+        """sum(w f) / sum(w), with a standard error by the delta method."""
+        weights = self.scaled.weights
+        mean = self._mean(weights, f.values)
+        stderr, doubts = self._judged(mean, f, "ratio")
+        if self.groups is not None and self.groups.ages is not None:
+            stderr, is_inbred = allow_for_ancestry(
+                stderr, mean.terms, weights, self.groups, f.components
+            )
+            doubts |= flag(is_inbred & (f.roughness > Roughness.CONSTANT), Doubt.COLLAPSED)
+        return mean.value, stderr, doubts
+
+    def mean_of_products(self, f: Integrand, normalizer_stderr: Array | None) -> Judgement:
+        """mean(w f), in the unit of the largest weight."""
+        weights = self.scaled.weights
+        mean = self._mean(jnp.ones_like(weights), weights[:, None] * f.values)
+        if normalizer_stderr is None:
+            return mean.value, *self._judged(mean, f, "sum")
+        # The correlation of the two errors is unknown, so they add in full.
+        _, of_ratio, doubts = self.weighted_mean(f)
+        of_normalizer = f.components.modulus(mean.value) * normalizer_stderr
+        return mean.value, jnp.mean(weights) * of_ratio + of_normalizer, doubts
+
+    def error_of_log_mean_weight(self) -> tuple[Array, Array]:
+        weights = self.scaled.weights[:, None]
+        mean = self._mean(jnp.ones_like(weights[:, 0]), weights)
+        relative = _Mean(jnp.ones(1, weights.dtype), *(x / mean.value[0] for x in mean[1:]))
+        scalar = Components.of(jax.ShapeDtypeStruct((), weights.dtype))
+        f = Integrand(weights, scalar, np.array([Roughness.SMOOTH]))
+        stderr, doubts = self._judged(relative, f, "mean")
+        return stderr[0], doubts
+
+    def error_of_reweighting(self, new_shares: Array) -> Array:
+        """Of the log of the ratio of two targets' normalisers."""
+        shares = self.scaled.weights / jnp.sum(self.scaled.weights)
+        return safe_norm(group_sums(new_shares - shares, self.groups))
+
+    def _mean(self, weights: Array, values: Array) -> _Mean:
+        shares = (weights / jnp.sum(weights)).astype(values.dtype)
+        # Measuring from one of the values keeps a constant exact and a large mean from cancelling.
+        origin = lax.stop_gradient(take(values, jnp.argmax(weights)[None]))
+        offsets = jnp.where(weights[:, None] > 0, values - origin, 0)
+        shift = jnp.sum(shares[:, None] * offsets, axis=0, keepdims=True)
+        terms = shares[:, None] * (offsets - shift)
+        spread = safe_norm(group_sums(terms, self.groups))
+        # Bessel's correction, for the effective number of groups. One says nothing of the error.
+        freedom = 1 - jnp.sum(group_sums(shares, self.groups) ** 2)
+        stderr = jnp.where(freedom > 1e-6, spread / jnp.sqrt(jnp.maximum(freedom, 1e-6)), jnp.inf)
+        return _Mean((origin + shift)[0], stderr, terms)
+
+    def _judged(
+        self, mean: _Mean, f: Integrand, use: Literal["mean", "ratio", "sum"]
+    ) -> tuple[Array, Array]:
+        weights, terms = lax.stop_gradient((self.scaled.weights, mean.terms))
+        count = len(weights) if self.ancestors is None else min(len(weights), self.ancestors.count)
+        extremes = self._extremes(terms)
+        if use != "mean":
+            of_weights = (weights - jnp.mean(weights)) / jnp.sum(weights)
+            of_weights = self._extremes(of_weights[:, None].astype(terms.dtype), extremes)
+            extremes = jax.tree.map(lambda *rows: jnp.concatenate(rows), extremes, of_weights)
+        stepped = self.groups is not None and self.groups.stepped | jnp.any(weights == 0)
+        facts = f.components, f.roughness, self.dependence, stepped
+        about_weights = Weights(lax.stop_gradient(self.ess), self.scaled.log_scale, use)
+        # No average of varying terms is more accurate than the rounding of those terms.
+        typical = jnp.sum(jnp.abs(terms), axis=0)
+        stderr = with_rounding(mean.stderr, jnp.where(typical > 0, abs(mean.value) + typical, 0))
+        return judge(mean.value, stderr, Evidence(extremes, count, *facts, about_weights))
+
+    def _extremes(self, terms: Array, like: Extremes | None = None) -> Extremes:
+        devices = self.devices if self.ancestors is None else Devices(None)
+        terms = group_sums(terms, self.ancestors)
+        lanes = lanes_for(*terms.shape) if like is None else like.above.shape[1]
+
+        def on_device(terms: Array) -> Extremes:
+            above, below, body = Extremes.of(terms.T, lanes)
+            body = body if self.dependence != "independent" else body[:, :0]
+            return Extremes(devices.max(above), devices.max(below), devices.gather(body)[0])
+
+        return devices.run(on_device, (terms,), split_in=True, split_out=False)
