@@ -43,7 +43,9 @@ CONTINUOUS = [
     ),
     Integrand("peaked", lambda x: jnp.exp(-200 * x * x), 401**-0.5, 0.18, 0.4),
     Integrand("heavy-tailed", lambda x: jnp.exp(0.375 * x * x), 2, 5, 0.4),
-    Integrand("nearly constant", lambda x: 1 + 1e-4 * jnp.cos(x), 1 + 1e-4 / math.e**0.5, 1e-4, 0.4),
+    Integrand(
+        "nearly constant", lambda x: 1 + 1e-4 * jnp.cos(x), 1 + 1e-4 / math.e**0.5, 1e-4, 0.4
+    ),
     Integrand("far from zero", lambda x: 1e4 + x, 1e4, 1, 4000),
 ]
 JUMPING = [
@@ -75,8 +77,9 @@ class Case(NamedTuple):
         return jnp.log(self.f(x)) + norm.logpdf(x)
 
     def goal(self, points: str) -> dict[str, Any]:
-        """A tolerance that takes a few looks to meet."""
-        return {"atol": self.sd / (250 if points in POINTS[:2] else 4000), "points": points}
+        """A tolerance that takes a few looks to meet, and that float32 can resolve."""
+        atol = self.sd / (250 if points in POINTS[:2] else 1000)
+        return {"atol": atol, "rtol": 2e-7, "points": points}
 
 
 def score(estimates: mc.Estimate, truth: float) -> Cell:
@@ -138,9 +141,9 @@ ESTIMATORS: dict[str, Callable[[Array, Case, str], mc.Estimate]] = {
     "stored expectation": lambda key, c, p: mc.importance_sample(
         key, norm.logpdf, WIDER, COUNT, points=p
     ).expectation(c.f),
-    "stored log_normalizer": lambda key, c, p: mc.importance_sample(
-        key, c.log_density, NORMAL, COUNT, points=p
-    ).log_normalizer,
+    "stored log_normalizer": lambda key, c, p: (
+        mc.importance_sample(key, c.log_density, NORMAL, COUNT, points=p).log_normalizer
+    ),
     "expectation, atol": lambda key, c, p: mc.expectation(key, c.f, NORMAL, BUDGET, **c.goal(p)),
     "expectation, log_target, atol": lambda key, c, p: mc.expectation(
         key, c.f, WIDER, BUDGET, log_target=norm.logpdf, **c.goal(p)
@@ -187,7 +190,9 @@ def _filtered(key: Array, memory: float, noise: float) -> mc.WeightedSample:
 
 
 def _tempered(key: Array) -> mc.WeightedSample:
-    result = mc.smc_sample(key, lambda x: norm.logpdf(x).sum(), mc.Normal(np.ones(2), 4), COUNT // 2)
+    result = mc.smc_sample(
+        key, lambda x: norm.logpdf(x).sum(), mc.Normal(np.ones(2), 4), COUNT // 2
+    )
     return result.weighted.map(lambda x: x[0])
 
 

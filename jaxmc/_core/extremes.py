@@ -8,7 +8,7 @@ from jax import Array, lax
 # Term i goes to lane i modulo a prime, which neither sorted input nor a Sobol sequence beats against.
 _PRIMES = (1021, 509, 251, 127)
 _MAX_SCALARS = 2**18
-_BODY = 256
+BODY = 256
 
 
 def lanes_for(count: int, rows: int) -> int:
@@ -25,7 +25,7 @@ class Extremes(NamedTuple):
 
     above: Array  # (rows, lanes), at least 0.
     below: Array  # The same for the negated terms.
-    body: Array  # The first terms, as a sample of the typical ones.
+    body: Array  # The first terms, before any pairing, as a sample of the typical ones.
 
     @classmethod
     def of(cls, terms: Array, lanes: int) -> Self:
@@ -36,7 +36,7 @@ class Extremes(NamedTuple):
         rest = jnp.pad(terms[:, whole:], ((0, 0), (0, whole + lanes - terms.shape[1])))
         above = jnp.maximum(jnp.max(dealt, axis=1, initial=0), rest)
         below = jnp.maximum(-jnp.min(dealt, axis=1, initial=0), -rest)
-        return cls(above, below, terms[:, :_BODY])
+        return cls(above, below, terms[:, :BODY])
 
     def times(self, factor: Array) -> Self:
         """Scaled by one positive factor, or by a column of them."""
@@ -45,9 +45,12 @@ class Extremes(NamedTuple):
     def select(self, rows: slice | Array) -> Self:
         return type(self)(*(part[rows] for part in self))
 
+    def largest(self) -> Array:
+        return jnp.max(jnp.maximum(self.above, self.below), axis=1)
+
     def in_own_units(self) -> tuple[Self, Array]:
         """Each row divided by its largest term, so that powers cannot overflow, and those terms."""
-        unit = jnp.max(jnp.maximum(self.above, self.below), axis=1)
+        unit = jnp.maximum(self.largest(), jnp.max(jnp.abs(self.body), axis=1, initial=0))
         divisor = jnp.where(unit > 0, unit, 1)[:, None]
         return type(self)(*(part / divisor for part in self)), unit
 

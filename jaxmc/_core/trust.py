@@ -6,7 +6,8 @@ no allowance would do, it raises a doubt. `benchmarks/intervals.py` measures the
 what the constants here were tuned against.
 """
 
-from typing import Literal, NamedTuple
+import math
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,8 @@ _MAX_TAILS = 16  # Of a wider f, only the most concentrated components get a fit
 _EVEN_WEIGHTS = (
     4  # The shape of weights that stay within this many means of their mean is harmless.
 )
+_UNCANCELLED = 0.1  # The share of the largest term that a control must leave for its tail to count.
+_REPLICATE_MARGIN = 1.1  # A few skewed replicates make a t interval miss 7% of the time.
 _TOP = 16  # Terms from each tail that show its scale: two for each replicate.
 _WINDOW = 8  # Neighbours on each side that a gap must stand out from.
 
@@ -34,8 +37,7 @@ Dependence = Literal["independent", "paired", "replicated"]
 
 
 class Weights(NamedTuple):
-    """What is known of the weights, beyond their terms."""
-
+    terms: Extremes  # One row: each weight less their mean, over their sum.
     ess: Array
     log_peak: Array
     # The estimate is their own mean, or a weighted sum over their sum, or over their number.
@@ -43,42 +45,50 @@ class Weights(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """`terms` sum to the error of each component. With weights, their row, over their sum, is last."""
+    """How an estimate came about. Each row of `terms` sums to the error of one component."""
 
     terms: Extremes
-    count: Array | int  # type: ignore[assignment]
+    count: Array | int  # type: ignore[assignment]  # Of the terms; or of each row's, if no more.
     components: Components
     roughness: np.ndarray  # Of each component.
     dependence: Dependence
     stepped: Array | bool  # Whether the points or their weights may jump, whatever f does.
     weights: Weights | None = None
+    uncontrolled: Extremes | None = None  # The terms before control variates were taken out.
 
 
 def judge(value: Array, stderr: Array, evidence: Evidence) -> tuple[Array, Array]:
     """The error bar to report for each component, and its doubt."""
-    size, count = len(value), jnp.asarray(evidence.count, value.dtype)
+    count, weights = jnp.asarray(evidence.count, value.dtype), evidence.weights
     terms, unit = evidence.terms.in_own_units()
-    is_heavy, heaviness = _examine_tails(terms, count)
-    hits = terms.hits()[:size]
-    allowance = (
-        _allowance(terms.select(slice(size)), heaviness[:size], hits, evidence) * unit[:size]
-    )
-    stderr = evidence.components.modulus(_widened(stderr, allowance))
-
+    of_weights = weights.terms if weights is not None and weights.use == "ratio" else None
+    own, raw, weighed = _examine_tails([evidence.terms, evidence.uncontrolled, of_weights], count)
+    (heavy, heaviness), largest = own, evidence.terms.largest()
+    if evidence.uncontrolled is not None:
+        # A control can mask f's tail without cancelling it, or leave a light one looking heavy.
+        remains = largest > _UNCANCELLED * evidence.uncontrolled.largest()
+        heavy, heaviness = raw[0] & (heavy | remains), jnp.maximum(heaviness, raw[1] * remains)
     # The shape of rounding noise says nothing.
-    is_resolved = unit[:size] * count > 64 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    heavy &= largest * count > 64 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+
+    hits = terms.hits()
+    if evidence.dependence == "replicated":
+        stderr = stderr * _REPLICATE_MARGIN
+    stderr = _widened(stderr, unit * _allowance(terms, heaviness, hits, evidence))
+    stderr = evidence.components.modulus(stderr)
     may_hide = (evidence.roughness >= Roughness.FLAT) | (
         (evidence.roughness == Roughness.UNDERFLOWS) & (evidence.components.modulus(value) == 0)
     )
-    heavy = is_heavy[:size] & is_resolved
-    doubts = flag((stderr == 0) & may_hide, Doubt.NO_VARIATION)
-    if (weights := evidence.weights) is not None:
-        uneven = jnp.max(evidence.terms.above[-1]) * count > _EVEN_WEIGHTS
+    doubts = flag(
+        (evidence.components.modulus(unit) == 0) & (stderr == 0) & may_hide, Doubt.NO_VARIATION
+    )
+    if weights is not None:
+        uneven = jnp.max(weights.terms.above) * count > _EVEN_WEIGHTS
         collapsed = is_collapsed(weights.ess, count)
         if weights.use == "mean":
             heavy &= uneven
         elif weights.use == "ratio":
-            heavy |= is_heavy[-1] & uneven
+            heavy |= weighed[0] & uneven
         else:  # Weights may be as uneven as they like where f is zero.
             collapsed &= hits < MIN_EFFECTIVE_SIZE
         doubts |= flag(collapsed, Doubt.COLLAPSED) | coarse_rounding(weights.log_peak)
@@ -109,35 +119,35 @@ def _widened(stderr: Array, allowance: Array) -> Array:
     return jnp.where(scales, stderr * jnp.where(scales, wide / plain, 1), wide)
 
 
-def _examine_tails(terms: Extremes, count: Array) -> tuple[Array, Array]:
-    """Whether each row seems to have no variance, and from 0 to 1, how near it comes to that."""
-    side = terms.heavier_side()
-    rows = len(side)
-    if side.shape[1] <= MIN_TAIL:
-        return jnp.zeros(rows, bool), jnp.zeros(rows, side.dtype)
+def _examine_tails(sketches: list[Extremes | None], count: Array) -> list[Any]:
+    """For each sketch's rows: whether they seem to have no variance, and their `_heaviness`."""
+    # All go through one fit, which then compiles once.
+    sides = [each.in_own_units()[0].heavier_side() for each in sketches if each is not None]
+    side, components = jnp.concatenate(sides), len(sides[0])
+    rows, counts = len(side), jnp.broadcast_to(count, (len(side),))
 
-    def examine(values: Array) -> tuple[Array, Array]:
+    def examine(values: Array, count: Array) -> tuple[Array, Array]:
         tail = measure_tail(values, count)
-        return _is_heavy(tail, rows), _heaviness(tail)
+        return _is_heavy(tail, components), _heaviness(tail)
 
-    if rows <= _MAX_TAILS:
-        return jax.vmap(examine)(side)
-    # Rows are in units of their largest term. The last, which may be the weights, always counts.
-    squares = jnp.sum(side**2, axis=1)
-    concentration = jnp.where(squares > 0, 1 / squares, 0).at[-1].set(2)
-    chosen = materialize(lax.top_k(concentration, _MAX_TAILS)[1])
-    is_heavy, heaviness = jax.vmap(examine)(side[chosen])
-    return (
-        jnp.zeros(rows, bool).at[chosen].set(is_heavy),
-        jnp.full(rows, jnp.min(heaviness)).at[chosen].set(heaviness),
-    )
+    is_heavy, heaviness = jnp.zeros(rows, bool), jnp.zeros(rows, side.dtype)
+    if side.shape[1] > 2 * MIN_TAIL and rows <= _MAX_TAILS:
+        is_heavy, heaviness = jax.vmap(examine)(side, counts)
+    elif side.shape[1] > 2 * MIN_TAIL:
+        concentration = jnp.max(side, axis=1) ** 2 / jnp.maximum(jnp.sum(side**2, axis=1), 1e-30)
+        concentration = concentration.at[-1].set(2)  # The last row may be the weights.
+        chosen = materialize(lax.top_k(concentration, _MAX_TAILS)[1])
+        found = jax.vmap(examine)(side[chosen], counts[chosen])
+        is_heavy, heaviness = is_heavy.at[chosen].set(found[0]), heaviness.at[chosen].set(found[1])
+    ends = np.cumsum([0 if each is None else len(each.above) for each in sketches])[:-1]
+    return list(zip(jnp.split(is_heavy, ends), jnp.split(heaviness, ends), strict=True))
 
 
 def _is_heavy(tail: Tail, rows: int) -> Array:
     # A log-normal's tail looks like a shape of 0.28, and must pass in each of the rows. The shape's
     # standard error is about 1 / sqrt(size); a steep slope is evidence enough to halve the margin.
     is_steep = (tail.slope > 0.85) & (tail.size >= 64) & tail.is_unbroken
-    margin = jnp.where(is_steep, 1.7, 3.0) + 0.35 * np.log(max(rows - 1, 1))
+    margin = jnp.where(is_steep, 1.7, 3.0) + 0.35 * math.log(rows)
     limit = 0.28 + margin * lax.rsqrt(tail.size.astype(tail.shape.dtype))
     return tail.is_power_law & (tail.slope > 0.5) & (tail.shape > limit)
 
@@ -154,7 +164,7 @@ def _allowance(terms: Extremes, heaviness: Array, hits: Array, evidence: Evidenc
         tops = _tops(terms)
         squares = (3 * scarcity + 36 * heaviness) * _tail_scale(tops) ** 2
     else:
-        squares = (6 * scarcity + 60 * heaviness) * _skew_length(terms) ** 2
+        squares = (6 * scarcity + 80 * heaviness) * _skew_length(terms) ** 2
         if evidence.dependence == "independent":
             return jnp.sqrt(squares)
         tops = _tops(terms)
@@ -169,7 +179,7 @@ def _allowance(terms: Extremes, heaviness: Array, hits: Array, evidence: Evidenc
 def _skew_length(terms: Extremes) -> Array:
     """The size of the terms that make a sum lopsided: one hit of an indicator, 0 if symmetric."""
     squares = jnp.sum(terms.above**2 + terms.below**2, axis=1)
-    return jnp.sum(terms.above**3 - terms.below**3, axis=1) / jnp.maximum(squares, 1)
+    return jnp.sum(terms.above**3 - terms.below**3, axis=1) / jnp.maximum(squares, 1e-30)
 
 
 def _tops(terms: Extremes) -> Array:

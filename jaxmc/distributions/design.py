@@ -74,6 +74,11 @@ class Design(NamedTuple):
         return "paired" if self.kind == "antithetic" else "independent"
 
     @property
+    def num_terms(self) -> int:
+        """Of the sum that the points estimate, in which a pair is one."""
+        return self.row_length if self.kind == "antithetic" else self.count
+
+    @property
     def row_length(self) -> int:
         return -(-self.count // self.rows)
 

@@ -9,14 +9,14 @@ from jax import Array, lax
 
 from jaxmc._core.components import Components
 from jaxmc._core.doubt import Doubt, flag
-from jaxmc._core.extremes import Extremes, lanes_for
+from jaxmc._core.extremes import BODY, Extremes, lanes_for
 from jaxmc._core.prefix import take
 from jaxmc._core.roughness import Roughness
-from jaxmc._core.sharding import Devices
+from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.trust import Dependence, Evidence, Weights, judge, with_rounding
 from jaxmc._core.weights import Scaled, effective_size
 from jaxmc.importance.estimates import Groups, group_sums, safe_norm
-from jaxmc.importance.genealogy import allow_for_ancestry
+from jaxmc.importance.genealogy import family_terms
 
 Judgement = tuple[Array, Array, Array]  # Each component's value, standard error and doubt.
 
@@ -48,25 +48,27 @@ class Stored(NamedTuple):
         return "independent" if self.groups is None or self.is_resampled else "paired"
 
     @property
-    def ancestors(self) -> Groups | None:
-        """The groups, if each is the copies of one independent point."""
-        return self.groups if self.dependence == "independent" else None
-
-    @property
     def ess(self) -> Array:
-        return effective_size(group_sums(self.scaled.weights, self.ancestors))
+        """With the copies of one independent point counted once."""
+        ancestors = self.groups if self.dependence == "independent" else None
+        return effective_size(group_sums(self.scaled.weights, ancestors))
 
     def weighted_mean(self, f: Integrand) -> Judgement:
         """sum(w f) / sum(w), with a standard error by the delta method."""
         weights = self.scaled.weights
         mean = self._mean(weights, f.values)
         stderr, doubts = self._judged(mean, f, "ratio")
-        if self.groups is not None and self.groups.ages is not None:
-            stderr, is_inbred = allow_for_ancestry(
-                stderr, mean.terms, weights, self.groups, f.components
-            )
-            doubts |= flag(is_inbred & (f.roughness > Roughness.CONSTANT), Doubt.COLLAPSED)
-        return mean.value, stderr, doubts
+        if self.groups is None or self.groups.ages is None:
+            return mean.value, stderr, doubts
+        kin = family_terms(mean.terms, weights, self.groups, f.components)
+        extremes = Extremes.of(kin.terms.T, lanes_for(*kin.terms.shape))
+        evidence = Evidence(extremes, kin.families, f.components, f.roughness, "independent", False)
+        of_families, more_doubts = judge(mean.value, kin.stderr, evidence)
+        doubts |= more_doubts | flag(
+            kin.too_few & (f.roughness > Roughness.CONSTANT), Doubt.COLLAPSED
+        )
+        plain, wide = lax.stop_gradient((stderr, of_families))
+        return mean.value, stderr * jnp.where((wide > plain) & (plain > 0), wide / plain, 1), doubts
 
     def mean_of_products(self, f: Integrand, normalizer_stderr: Array | None) -> Judgement:
         """mean(w f), in the unit of the largest weight."""
@@ -110,28 +112,28 @@ class Stored(NamedTuple):
         self, mean: _Mean, f: Integrand, use: Literal["mean", "ratio", "sum"]
     ) -> tuple[Array, Array]:
         weights, terms = lax.stop_gradient((self.scaled.weights, mean.terms))
-        count = len(weights) if self.ancestors is None else min(len(weights), self.ancestors.count)
-        extremes = self._extremes(terms)
+        joint = None if self.dependence == "replicated" else self.groups
+        count = len(weights) if joint is None else min(len(weights), joint.count)
+        lanes = lanes_for(len(weights) if joint is None else joint.count, terms.shape[1])
+        extremes = of_weights = self._extremes(terms, joint, lanes)
         if use != "mean":
-            of_weights = (weights - jnp.mean(weights)) / jnp.sum(weights)
-            of_weights = self._extremes(of_weights[:, None].astype(terms.dtype), extremes)
-            extremes = jax.tree.map(lambda *rows: jnp.concatenate(rows), extremes, of_weights)
+            deviations = (weights - jnp.mean(weights)) / jnp.sum(weights)
+            of_weights = self._extremes(deviations[:, None].astype(terms.dtype), joint, lanes)
         stepped = self.groups is not None and self.groups.stepped | jnp.any(weights == 0)
         facts = f.components, f.roughness, self.dependence, stepped
-        about_weights = Weights(lax.stop_gradient(self.ess), self.scaled.log_scale, use)
+        about_weights = Weights(of_weights, lax.stop_gradient(self.ess), self.scaled.log_scale, use)
         # No average of varying terms is more accurate than the rounding of those terms.
         typical = jnp.sum(jnp.abs(terms), axis=0)
         stderr = with_rounding(mean.stderr, jnp.where(typical > 0, abs(mean.value) + typical, 0))
         return judge(mean.value, stderr, Evidence(extremes, count, *facts, about_weights))
 
-    def _extremes(self, terms: Array, like: Extremes | None = None) -> Extremes:
-        devices = self.devices if self.ancestors is None else Devices(None)
-        terms = group_sums(terms, self.ancestors)
-        lanes = lanes_for(*terms.shape) if like is None else like.above.shape[1]
+    def _extremes(self, terms: Array, joint: Groups | None, lanes: int) -> Extremes:
+        """Of the sums over `joint` groups. The body is of single points, as it must show jumps."""
+        devices = self.devices if joint is None else ONE_DEVICE
 
         def on_device(terms: Array) -> Extremes:
-            above, below, body = Extremes.of(terms.T, lanes)
-            body = body if self.dependence != "independent" else body[:, :0]
+            above, below, _ = Extremes.of(group_sums(terms, joint).T, lanes)
+            body = terms[: 0 if self.dependence == "independent" else BODY].T
             return Extremes(devices.max(above), devices.max(below), devices.gather(body)[0])
 
         return devices.run(on_device, (terms,), split_in=True, split_out=False)

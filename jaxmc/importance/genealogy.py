@@ -4,6 +4,8 @@ Resampling keeps particles in order, so the whole tree is one number for each pa
 resamplings ago it last shared an ancestor with the one before it.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -29,35 +31,52 @@ def after_resampling(ages: Array, running_counts: Array) -> Array:
     return jnp.minimum(inherited + 1, _UNRELATED)
 
 
-def allow_for_ancestry(
-    stderr: Array, terms: Array, weights: Array, groups: Groups, components: Components
-) -> tuple[Array, Array]:
-    """`stderr` widened for relatives that err together, and whether too few families carry it.
+class Families(NamedTuple):
+    """For each component, the particles grouped at the age that tells most about its error."""
+
+    terms: Array  # (families and then zeros, components)
+    families: Array
+    stderr: Array
+    too_few: Array  # Whether the error is that of a handful of independent draws.
+
+
+def family_terms(terms: Array, weights: Array, groups: Groups, components: Components) -> Families:
+    """Sum `terms`, of shape (particles, components), over relatives that err together.
 
     Families are formed at ages 1, 2, 4 and so on. Young ones miss what the state remembers of older
     ancestors, and old ones are too few to give a steady figure (Olsson and Douc, 2019). So each
     component takes the age whose variance is the largest after a discount for its noise.
     """
-    terms, shares, plain = lax.stop_gradient((terms, weights / jnp.sum(weights), stderr))
+    terms, shares = lax.stop_gradient((terms, weights / jnp.sum(weights)))
     roots = jnp.sqrt(jnp.where(shares > 0, shares, 1))
     deviation = components.modulus(safe_norm(terms / roots[:, None]))
     columns = group_sums(jnp.column_stack([shares.astype(terms.dtype), terms]), groups)
+    count = min(len(weights), groups.count)
 
-    def at_age(age: Array) -> tuple[Array, Array, Array]:
+    def at_age(best: tuple[Array, Families], age: Array) -> tuple[Any, Array]:
         family = prefix_sum(groups.ages > age) - 1
         sums = jax.ops.segment_sum(columns, family, groups.count, indices_are_sorted=True)
-        families = 1 / jnp.sum(sums[:, 0] ** 2)
-        dof = jnp.maximum(families - 1, 1e-3)
-        error = components.modulus(safe_norm(sums[:, 1:])) * jnp.sqrt(families / dof)
+        effective = 1 / jnp.sum(sums[:, 0] ** 2)
+        dof = jnp.maximum(effective - 1, 1e-3)
+        error = safe_norm(sums[:, 1:]) * jnp.sqrt(effective / dof)
+        whole = components.modulus(error)
         # About Student's 95% quantile over the normal's.
         inflation = 1 + 1.2 / jnp.maximum(dof, 1) + 1.5 / jnp.maximum(dof, 1) ** 2
-        return error * jnp.exp(-jnp.sqrt(2 / dof)), error * inflation, families
+        too_few = is_collapsed((deviation / whole) ** 2, count, FILTER_SHARE)
+        families = jnp.full(len(error), jnp.sum(sums[:, 0] > 0), error.dtype)
+        here = (
+            whole * jnp.exp(-jnp.sqrt(2 / dof)),
+            Families(sums[:, 1:], families, error * inflation, too_few),
+        )
 
-    discounted, errors, families = lax.map(at_age, 2 ** jnp.arange(groups.depth + 1))
-    chosen = jnp.take_along_axis(errors, jnp.argmax(discounted, axis=0)[None], axis=0)[0]
-    wider = (chosen > plain) & (plain > 0)
-    stderr = stderr * jnp.where(wider, chosen / plain, 1)
-    count = min(len(weights), groups.count)
-    too_few = is_collapsed((deviation / jnp.maximum(chosen, plain)) ** 2, count, FILTER_SHARE)
+        def better(new: Array, old: Array) -> Array:
+            return jnp.where(lax.broadcast_to_rank(here[0] > best[0], new.ndim), new, old)
+
+        return jax.tree.map(better, here, best), effective
+
+    zeros = jnp.zeros_like(deviation)
+    first = zeros - 1, Families(jnp.zeros_like(columns[:, 1:]), zeros, zeros, zeros > 0)
+    (_, best), effective = lax.scan(at_age, first, 2 ** jnp.arange(groups.depth + 1))
     # A state that never moves has no spread left once one family has taken over.
-    return stderr, too_few | ((deviation == 0) & is_collapsed(families[-1], count, FILTER_SHARE))
+    is_frozen = (deviation == 0) & is_collapsed(effective[-1], count, FILTER_SHARE)
+    return best._replace(too_few=best.too_few | is_frozen)

@@ -23,9 +23,8 @@ def mean_and_error(
     size = len(total.mean) - len(known)
     unit = jnp.where(total.unit > 0, total.unit, 1)
     effective = total.weight**2 / total.weight_squares
-    usable = controls.has_enough_hits(
-        tally.extremes.select(slice(size, len(unit))), total.count
-    ) | jnp.any(tally.slopes != 0, axis=0)
+    usable = controls.has_enough_hits(tally.rows_of("controls"), total.count)
+    usable |= jnp.any(tally.slopes != 0, axis=0)
     slopes = controls.fit_slopes(total, usable)
 
     def adjust(z: Array) -> Array:
@@ -50,7 +49,7 @@ def mean_and_error(
     # No average of varying terms is more accurate than the rounding of those terms.
     typical = scatter * jnp.sqrt(effective)
     taken_out = jnp.sum(jnp.abs(tally.slopes) * (jnp.abs(known) + typical[size:])[None], axis=1)
-    varies = (total.unit[:size] > 0) | (taken_out > 0)
+    varies = (tally.rows_of("f").in_own_units()[1] > 0) | (total.unit[:size] > 0) | (taken_out > 0)
     stderr = with_rounding(stderr, jnp.where(varies, abs(value) + typical[:size] + taken_out, 0))
     is_off = controls.is_mismatched(
         total.mean[size:], scatter[size:], known, usable & (effective > _MIN_SIZE_FOR_MISMATCH)

@@ -111,16 +111,17 @@ class _Question(NamedTuple):
         return _Findings(value, stderr, jnp.zeros(len(value), jnp.int32), evals, status)
 
     def judged(self, found: _Findings, tally: Tally, total: Moments) -> _Findings:
-        total, weights = lax.stop_gradient(total), None
-        rows = np.arange(0 if self.is_normalizer else self.components.size)
+        total, design, weights = lax.stop_gradient(total), self.stream.design, None
+        tally = tally._replace(extremes=tally.extremes.times(1 / total.weight))
+        terms = tally.rows_of("weights" if self.is_normalizer else "f")
         if self.stream.is_weighted:
-            rows, ess = np.append(rows, -1), total.weight**2 / total.weight_squares
-            weights = Weights(ess, total.log_scale, "mean" if self.is_normalizer else "ratio")
-        terms = tally.extremes.select(rows).times(1 / total.weight)
-        facts = self.components, self.roughness, self.stream.design.dependence, self.stepped
-        stderr, doubts = judge(
-            found.value, found.stderr, Evidence(terms, found.evals, *facts, weights)
-        )
+            figures = tally.rows_of("weights"), total.weight**2 / total.weight_squares
+            weights = Weights(*figures, total.log_scale, "mean" if self.is_normalizer else "ratio")
+        count = found.evals.astype(total.weight.dtype) * (design.num_terms / design.count)
+        facts = self.components, self.roughness, design.dependence, self.stepped, weights
+        uncontrolled = tally.rows_of("uncontrolled") if self.known.size else None
+        evidence = Evidence(terms, count, *facts, uncontrolled)
+        stderr, doubts = judge(found.value, found.stderr, evidence)
         return found._replace(stderr=stderr, doubts=doubts)
 
 

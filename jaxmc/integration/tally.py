@@ -1,6 +1,6 @@
 """What a stream keeps of its points: their moments for the estimate, their extremes for the judge."""
 
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ class Batch(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Terms are weight x (z - running mean), and with weights, a last row of weight - its mean."""
+    """The extremes are of weight x (z - running mean), in the rows that `rows_of` names."""
 
     moments: Moments  # With a leading axis of replicates.
     extremes: Extremes
@@ -39,8 +39,9 @@ class Tally(NamedTuple):
         dtype, size = like.z.dtype, like.z.shape[0]
         moments = jax.eval_shape(lambda b: _moments(b, design, num_controls, is_weighted), like)
         moments = jax.tree.map(zeros, moments)
-        lanes = lanes_for(design.count, size + is_weighted)
-        terms = jax.ShapeDtypeStruct((size + is_weighted, like.log_weights.size), dtype)
+        rows = size + (size - num_controls) * bool(num_controls) + is_weighted
+        lanes = lanes_for(design.num_terms, rows)
+        terms = jax.ShapeDtypeStruct((rows, like.log_weights.size), dtype)
         return cls(
             moments._replace(log_scale=moments.log_scale - jnp.inf),
             jax.tree.map(zeros, jax.eval_shape(lambda t: Extremes.of(t, lanes), terms)),
@@ -49,10 +50,16 @@ class Tally(NamedTuple):
             jnp.zeros((size - num_controls, num_controls), dtype),
         )
 
+    def rows_of(self, name: Literal["f", "controls", "uncontrolled", "weights"]) -> Extremes:
+        size, num_controls = self.slopes.shape
+        sizes = {"f": size, "controls": num_controls, "uncontrolled": size * bool(num_controls)}
+        start = sum(list(sizes.values())[: [*sizes, "weights"].index(name)])
+        return self.extremes.select(slice(start, start + sizes.get(name, 1)))
+
     def add(self, batch: Batch, done: Array, design: Design, devices: Devices) -> Self:
         """With one more batch, after `done` others."""
         slopes, num_controls = self.slopes, self.slopes.shape[1]
-        is_weighted = len(self.extremes.body) > len(batch.z)
+        is_weighted = len(self.rows_of("weights").body) > 0
         if num_controls:
             flat = batch.log_weights.ravel(), lax.collapse(batch.z, 1, 3)
             slopes = lax.cond(
@@ -62,10 +69,15 @@ class Tally(NamedTuple):
             batch = batch._replace(z=materialize(controls.without_slopes(batch.z, slopes)))
         own = _moments(batch, design, num_controls, is_weighted)
         moments = jax.vmap(Moments.merge)(self.moments, own)
-        terms, log_scale = _terms(*lax.stop_gradient((batch, moments)), is_weighted)
-        return self._with_terms(terms, log_scale, done)._replace(moments=moments, slopes=slopes)
+        terms, log_scale = _terms(*lax.stop_gradient((batch, moments)), slopes, is_weighted)
+        # A pair errs as one, but a jump between its points shows only when they are apart.
+        body = terms[:, : self.extremes.body.shape[1]]
+        if design.kind == "antithetic":
+            terms = jnp.add(*jnp.split(terms, 2, axis=1))
+        added = self._with_terms(terms, body, log_scale, done)
+        return added._replace(moments=moments, slopes=slopes)
 
-    def _with_terms(self, terms: Array, log_scale: Array, done: Array) -> Self:
+    def _with_terms(self, terms: Array, body: Array, log_scale: Array, done: Array) -> Self:
         lanes = len(self.lane_scales)
         width = min(lanes, terms.shape[1])
         new = Extremes.of(terms, width)
@@ -79,7 +91,7 @@ class Tally(NamedTuple):
             larger = jnp.maximum(old, jnp.roll(side, turn, axis=1))
             return lax.dynamic_update_slice_in_dim(kept, larger, start, 1)
 
-        body = jnp.where(done == 0, new.body, self.extremes.body)
+        body = jnp.where(done == 0, body, self.extremes.body)
         return self._replace(
             extremes=Extremes(*map(absorb, self.extremes[:2], new[:2]), body),  # type: ignore[call-arg]
             lane_scales=lax.dynamic_update_slice_in_dim(
@@ -133,7 +145,7 @@ def _average_pairs(log_weights: Array, z: Array) -> tuple[Array, Array]:
     return jnp.where(dead, -jnp.inf, jax.nn.logsumexp(safe, axis=0, keepdims=True)), merged
 
 
-def _terms(batch: Batch, moments: Moments, is_weighted: bool) -> tuple[Array, Array]:
+def _terms(batch: Batch, moments: Moments, slopes: Array, is_weighted: bool) -> tuple[Array, Array]:
     """The batch's terms about the means so far, and the log of their unit of weight."""
     log_scale = jnp.max(moments.log_scale)
     totals = moments.weight * rescaling(moments.log_scale, log_scale)
@@ -142,6 +154,8 @@ def _terms(batch: Batch, moments: Moments, is_weighted: bool) -> tuple[Array, Ar
     shares = totals / jnp.maximum(jnp.sum(totals), 1)
     centre = origin + jnp.sum(shares[:, None] * (moments.mean - origin[None]), axis=0)
     gaps, counted = lax.collapse(batch.z, 1, 3) - centre[:, None], batch.counted.reshape(1, -1)
+    if slopes.size:
+        gaps = jnp.concatenate([gaps, controls.without_slopes(gaps, -slopes)[: len(slopes)]])
     if not is_weighted:
         return jnp.where(counted, gaps, 0), log_scale
     weights = materialize(rescaling(batch.log_weights, log_scale) * (log_scale > -jnp.inf))
