@@ -1,11 +1,13 @@
 """What differs between the CPU and accelerators."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
 
 T = TypeVar("T")
 
@@ -38,6 +40,24 @@ def _through_idle_loop(tree: T) -> T:
 
 
 _through_idle_loop.defjvp(lambda primals, tangents: (_through_idle_loop(*primals), tangents[0]))
+
+
+def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Array]:
+    """Sums and then maxima (of at least 0) along the last axis of small arrays of one shape.
+
+    This compiles to one kernel with whatever makes the arrays, where each reduction on its own takes
+    three. It is not vectorised, and has no gradient.
+    """
+    # A lone operand would be split into stages like any other reduction.
+    operands = [*sums, *maxima] * (2 if len(sums) + len(maxima) == 1 else 1)
+    operations = [lax.add] * len(sums) + [lax.max] * len(maxima)
+
+    def combine(left: list[Array], right: list[Array]) -> list[Array]:
+        return [f(a, b) for f, a, b in zip(itertools.cycle(operations), left, right)]
+
+    zeros = [np.zeros((), operand.dtype) for operand in operands]
+    results = lax.reduce(lax.stop_gradient(operands), zeros, combine, (operands[0].ndim - 1,))
+    return results[: len(operations)]
 
 
 def on_cpu() -> bool:

@@ -1,12 +1,18 @@
 """Weighted means and variances that merge without saturating, cancelling or overflowing."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.backend import materialize
+from jaxmc._core.extremes import Extremes
 from jaxmc._core.weights import checked_peak
+
+
+class Deviations(NamedTuple):
+    of_values: Array  # weight x (z - mean), with shape (components, points).
+    of_weights: Array  # weight - mean weight.
 
 
 class Moments(NamedTuple):
@@ -32,12 +38,27 @@ class Moments(NamedTuple):
     cross: Array
 
     @classmethod
+    def empty(cls, replicates: int, components: int, controls: int, dtype: Any) -> Self:
+        """Of no points, with a leading axis."""
+        scalar, vector = jnp.zeros(replicates, dtype), jnp.zeros((replicates, components), dtype)
+        cross = jnp.zeros((replicates, components, controls), dtype)
+        return cls(scalar - jnp.inf, *[scalar] * 5, *[vector] * 5, cross)  # type: ignore[call-arg]
+
+    @classmethod
     def of_batch(
-        cls, log_weights: Array, z: Array, controls: int, points: Array, *, unit_weights: bool
-    ) -> Self:
+        cls,
+        log_weights: Array,
+        z: Array,
+        points: Array,
+        *,
+        controls: int,
+        blocks: int,
+        unit_weights: bool,
+    ) -> tuple[Self, Deviations]:
         """From `z` of shape (components, columns), where each column stands for some `points`.
 
-        `unit_weights` promises logs of 0 or -inf.
+        `unit_weights` promises logs of 0 or -inf. The largest terms are found in `blocks`, so that
+        `Extremes.of_blocks` can share that pass.
         """
         if unit_weights:
             w = (log_weights == 0).astype(z.dtype)
@@ -48,28 +69,30 @@ class Moments(NamedTuple):
             w = materialize(w)
             anchor = lax.dynamic_index_in_dim(z, jnp.argmax(w), 1, keepdims=False)
         total, count = jnp.sum(w), jnp.sum(points)
-        spread, w = jnp.sum((w - points * (total / jnp.maximum(count, 1))) ** 2), w[None]
+        of_weights, w = materialize(w - points * (total / jnp.maximum(count, 1))), w[None]
         # Measuring from one of the points keeps a constant exact and a large mean from cancelling.
         anchor = jnp.where(total > 0, lax.stop_gradient(anchor), 0)
         offsets = jnp.where(w > 0, z - anchor[:, None], 0)
         # XLA's fused reductions are several times slower than the product followed by the sum.
         shift = jnp.sum(materialize(w * offsets), axis=1) / jnp.where(total > 0, total, 1)
         terms = materialize(w * (offsets - shift[:, None]))
-        unit = lax.stop_gradient(jnp.max(jnp.abs(terms), axis=1))
+        deviations, extremes = Deviations(terms, of_weights), Extremes.of_blocks(terms, blocks)
+        unit = jnp.max(jnp.maximum(extremes.above, extremes.below), axis=1)
         terms = materialize(terms / jnp.where(unit > 0, unit, 1)[:, None])
-        return cls(
+        moments = cls(
             log_scale.astype(z.dtype),
             total,
             jnp.zeros_like(total),
             jnp.sum(w * w),
             count,
-            spread,
+            jnp.sum(of_weights**2),
             *_two_sum(anchor, shift),
             unit,
             jnp.zeros_like(shift) if unit_weights else jnp.matmul(terms, w[0], precision="highest"),
             jnp.sum(terms * terms, axis=1),
             jnp.matmul(terms, terms[len(z) - controls :].T, precision="highest"),
         )
+        return moments, deviations
 
     def merge(self, other: Self) -> Self:
         """The statistics of both sets of points together (Chan, Golub and LeVeque, 1983)."""

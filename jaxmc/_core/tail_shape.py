@@ -1,19 +1,21 @@
 """How heavy a tail is, from its largest values. At a shape of 0.5 or more it has no variance."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.backend import materialize
+from jaxmc._core.backend import materialize, reduce_together
 from jaxmc._core.prefix import take
 
 MIN_TAIL = 5
 _LONGEST_TAIL = 384
 _LARGEST_SPACING = 2.5  # One cliff, as below a few hits, must not pass for a slope.
-_FIRST_DEPTH = 8
+_DEPTHS = (12, 16, 24, 32, 64, 128, 256)
 
 
 class Tail(NamedTuple):
@@ -31,35 +33,56 @@ def measure_tail(values: Array, count: Array) -> Tail:
     top = materialize(lax.top_k(values, longest + 1)[0])
     length = jnp.clip(jnp.minimum(count / 5, 3 * jnp.sqrt(count)), 1, longest).astype(jnp.int32)
     excess = jnp.maximum(top[:-1] - take(top, length), 0)
-    size = jnp.sum(excess > 0, dtype=jnp.int32)
-    shape = fit_generalised_pareto(excess, size)[0]
 
     # Under a power law, these spacings are independent exponentials whose mean is the shape.
-    depth = lax.iota(top.dtype, longest) + 1
-    spacings = jnp.where(top[:-1] > top[1:], depth * jnp.log(top[:-1] / top[1:]), 0)
-    slopes = jnp.cumsum(jnp.minimum(spacings, _LARGEST_SPACING)) / depth
-    tested = (depth >= _FIRST_DEPTH) & (depth <= length.astype(top.dtype))
-    too_light = tested & (slopes < 0.5 * (1 - 3 * lax.rsqrt(depth)))
-    fitted = (size >= MIN_TAIL) & jnp.isfinite(shape)
-    slope, is_unbroken = take(slopes, length // 2), 10 * size >= 9 * length
-    return Tail(jnp.where(fitted, shape, -jnp.inf), size, slope, ~jnp.any(too_light), is_unbroken)
+    rank, half = np.arange(1, longest + 1, dtype=top.dtype), (length // 2 + 1).astype(top.dtype)
+    spacings = jnp.where(top[:-1] > top[1:], rank * jnp.log(top[:-1] / top[1:]), 0)
+    spacings = jnp.minimum(spacings, _LARGEST_SPACING)
+    above_cutoff, *sums = reduce_together(
+        [
+            (excess > 0).astype(top.dtype),
+            *(jnp.where(rank <= d, spacings, 0) for d in (half, *_DEPTHS)),
+        ]
+    )
+    is_power_law = functools.reduce(
+        jnp.logical_and,
+        [
+            (total >= (d - 3 * d**0.5) / 2) | (d > length)
+            for d, total in zip(_DEPTHS, sums[1:], strict=True)
+        ],
+    )
+
+    size = above_cutoff.astype(jnp.int32)
+    _, _, shapes, likelihood = _likelihood_on_grid(excess, size)
+    (gain,) = reduce_together(maxima=[likelihood - likelihood[0]])
+    posterior = jnp.exp(likelihood - likelihood[0] - gain)
+    shape = jnp.divide(*reduce_together([posterior * shapes, posterior]))
+    shape = jnp.where((size >= MIN_TAIL) & jnp.isfinite(shape), shape, -jnp.inf)
+    return Tail(shape, above_cutoff, sums[0] / half, is_power_law, 10 * size >= 9 * length)
 
 
 def fit_generalised_pareto(excess: Array, size: Array) -> tuple[Array, Array]:
     """Zhang and Stephens' (2009) shape and scale, from `size` descending values and then zeros."""
+    unit, rates, _, likelihood = _likelihood_on_grid(excess, size)
+    rate = jnp.sum(jax.nn.softmax(likelihood) * rates)
+    k = _shape_at(rate, excess / unit, size)
+    return k, -k / rate * unit
+
+
+def _likelihood_on_grid(excess: Array, size: Array) -> tuple[Array, Array, Array, Array]:
+    """A unit; in it, a grid of values of -shape / scale; their shapes and log-likelihoods."""
     count = jnp.maximum(size, 1).astype(excess.dtype)
     quartile = take(excess, jnp.clip(size - (size + 2) // 4, 0, len(excess) - 1))
     x = excess / quartile
     nodes = 30 + jnp.floor(jnp.sqrt(count))
-    rank = lax.iota(x.dtype, 30 + math.isqrt(len(x))) + 0.5
+    rank = np.arange(30 + math.isqrt(len(x)), dtype=x.dtype) + 0.5
     rates = 1 / x[0] + (1 - jnp.sqrt(nodes / jnp.minimum(rank, nodes - 0.5))) / 3
+    shapes = jax.vmap(_shape_at, (0, None, None))(rates, x, size)
+    # A rate of exactly zero is 0 / 0, and its neighbours stand in for it.
+    usable = (rank < nodes) & (shapes != 0)
+    likelihood = -count * (jnp.log(jnp.where(usable, -shapes / rates, 1)) + shapes)
+    return quartile, rates, shapes, jnp.where(usable, likelihood, -jnp.inf)
 
-    def shape_at(rate: Array) -> Array:
-        return jnp.sum(jnp.log1p(-rate * x)) / count
 
-    shapes = jax.vmap(shape_at)(rates)
-    scales = jnp.where(shapes == 0, jnp.sum(x) / count, -shapes / rates)
-    likelihood = jnp.where(rank < nodes, -count * (jnp.log(scales) + shapes), -jnp.inf)
-    rate = jnp.sum(jax.nn.softmax(likelihood) * rates)
-    k = shape_at(rate)
-    return k, -k / rate * quartile
+def _shape_at(rate: Array, x: Array, size: Array) -> Array:
+    return jnp.sum(jnp.log1p(-rate * x)) / jnp.maximum(size, 1).astype(x.dtype)

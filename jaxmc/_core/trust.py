@@ -6,18 +6,20 @@ no allowance would do, it raises a doubt. `benchmarks/intervals.py` measures the
 what the constants here were tuned against.
 """
 
+import itertools
 import math
-from typing import Any, Literal, NamedTuple
+import operator
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.backend import materialize
+from jaxmc._core.backend import materialize, reduce_together
 from jaxmc._core.components import Components
 from jaxmc._core.doubt import Doubt, flag
-from jaxmc._core.extremes import Extremes
+from jaxmc._core.extremes import Extremes, Profile
 from jaxmc._core.roughness import Roughness
 from jaxmc._core.tail_shape import MIN_TAIL, Tail, measure_tail
 
@@ -60,37 +62,33 @@ class Evidence(NamedTuple):
 def judge(value: Array, stderr: Array, evidence: Evidence) -> tuple[Array, Array]:
     """The error bar to report for each component, and its doubt."""
     count, weights = jnp.asarray(evidence.count, value.dtype), evidence.weights
-    terms, unit = evidence.terms.in_own_units()
     of_weights = weights.terms if weights is not None and weights.use == "ratio" else None
-    own, raw, weighed = _examine_tails([evidence.terms, evidence.uncontrolled, of_weights], count)
-    (heavy, heaviness), largest = own, evidence.terms.largest()
+    own, raw, weighed = _examine([evidence.terms, evidence.uncontrolled, of_weights], count)
+    profile, heavy, heaviness = own
     if evidence.uncontrolled is not None:
         # A control can mask f's tail without cancelling it, or leave a light one looking heavy.
-        remains = largest > _UNCANCELLED * evidence.uncontrolled.largest()
-        heavy, heaviness = raw[0] & (heavy | remains), jnp.maximum(heaviness, raw[1] * remains)
+        remains = profile.largest > _UNCANCELLED * raw.profile.largest
+        heavy = raw.is_heavy & (heavy | remains)
+        heaviness = jnp.maximum(heaviness, jnp.where(remains, raw.heaviness, 0))
     # The shape of rounding noise says nothing.
-    heavy &= largest * count > 64 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    heavy &= profile.largest * count > 64 * jnp.finfo(value.dtype).eps * jnp.abs(value)
 
-    hits = terms.hits()
+    modulus = evidence.components.modulus
     if evidence.dependence == "replicated":
         stderr = stderr * _REPLICATE_MARGIN
-    stderr = _widened(stderr, unit * _allowance(terms, heaviness, hits, evidence))
-    stderr = evidence.components.modulus(stderr)
+    stderr = modulus(_widened(stderr, profile.unit * _allowance(profile, heaviness, evidence)))
     may_hide = (evidence.roughness >= Roughness.FLAT) | (
-        (evidence.roughness == Roughness.UNDERFLOWS) & (evidence.components.modulus(value) == 0)
+        (evidence.roughness == Roughness.UNDERFLOWS) & (modulus(value) == 0)
     )
-    doubts = flag(
-        (evidence.components.modulus(unit) == 0) & (stderr == 0) & may_hide, Doubt.NO_VARIATION
-    )
+    doubts = flag((modulus(profile.unit) == 0) & (stderr == 0) & may_hide, Doubt.NO_VARIATION)
     if weights is not None:
-        uneven = jnp.max(weights.terms.above) * count > _EVEN_WEIGHTS
         collapsed = is_collapsed(weights.ess, count)
         if weights.use == "mean":
-            heavy &= uneven
+            heavy &= profile.largest * count > _EVEN_WEIGHTS
         elif weights.use == "ratio":
-            heavy |= weighed[0] & uneven
+            heavy |= weighed.is_heavy & (weighed.profile.largest * count > _EVEN_WEIGHTS)
         else:  # Weights may be as uneven as they like where f is zero.
-            collapsed &= hits < MIN_EFFECTIVE_SIZE
+            collapsed &= profile.hits < MIN_EFFECTIVE_SIZE
         doubts |= flag(collapsed, Doubt.COLLAPSED) | coarse_rounding(weights.log_peak)
     return stderr, doubts | flag(heavy, Doubt.HEAVY_TAIL)
 
@@ -119,28 +117,36 @@ def _widened(stderr: Array, allowance: Array) -> Array:
     return jnp.where(scales, stderr * jnp.where(scales, wide / plain, 1), wide)
 
 
-def _examine_tails(sketches: list[Extremes | None], count: Array) -> list[Any]:
-    """For each sketch's rows: whether they seem to have no variance, and their `_heaviness`."""
-    # All go through one fit, which then compiles once.
-    sides = [each.in_own_units()[0].heavier_side() for each in sketches if each is not None]
-    side, components = jnp.concatenate(sides), len(sides[0])
-    rows, counts = len(side), jnp.broadcast_to(count, (len(side),))
+class _Rows(NamedTuple):
+    profile: Profile
+    is_heavy: Array  # Whether the row seems to have no variance.
+    heaviness: Array
 
-    def examine(values: Array, count: Array) -> tuple[Array, Array]:
+
+def _examine(sketches: list[Extremes | None], count: Array) -> list[_Rows]:
+    """The rows of each sketch. All go through one fit, which then compiles once."""
+    present = [each for each in sketches if each is not None]
+    profile = jax.tree.map(lambda *parts: jnp.concatenate(parts), *present).profile()
+    (rows, lanes), components = profile.side.shape, len(present[0].above)
+    counts = jnp.broadcast_to(count, (rows,))
+
+    def fit(values: Array, count: Array) -> tuple[Array, Array]:
         tail = measure_tail(values, count)
         return _is_heavy(tail, components), _heaviness(tail)
 
-    is_heavy, heaviness = jnp.zeros(rows, bool), jnp.zeros(rows, side.dtype)
-    if side.shape[1] > 2 * MIN_TAIL and rows <= _MAX_TAILS:
-        is_heavy, heaviness = jax.vmap(examine)(side, counts)
-    elif side.shape[1] > 2 * MIN_TAIL:
-        concentration = jnp.max(side, axis=1) ** 2 / jnp.maximum(jnp.sum(side**2, axis=1), 1e-30)
-        concentration = concentration.at[-1].set(2)  # The last row may be the weights.
-        chosen = materialize(lax.top_k(concentration, _MAX_TAILS)[1])
-        found = jax.vmap(examine)(side[chosen], counts[chosen])
-        is_heavy, heaviness = is_heavy.at[chosen].set(found[0]), heaviness.at[chosen].set(found[1])
-    ends = np.cumsum([0 if each is None else len(each.above) for each in sketches])[:-1]
-    return list(zip(jnp.split(is_heavy, ends), jnp.split(heaviness, ends), strict=True))
+    found = jnp.zeros(rows, bool), jnp.zeros(rows, count.dtype)
+    if lanes > 2 * MIN_TAIL and rows <= _MAX_TAILS:
+        found = jax.vmap(fit)(profile.side, counts)
+    elif lanes > 2 * MIN_TAIL:
+        # The last row, which may be the weights, is always among them.
+        chosen = materialize(lax.top_k(profile.concentration.at[-1].set(jnp.inf), _MAX_TAILS)[1])
+        fitted = jax.vmap(fit)(profile.side[chosen], counts[chosen])
+        found = jax.tree.map(lambda whole, part: whole.at[chosen].set(part), found, fitted)
+    ends = np.cumsum([0, *(0 if each is None else len(each.above) for each in sketches)])
+    return [
+        jax.tree.map(operator.itemgetter(slice(*span)), _Rows(profile, *found))
+        for span in itertools.pairwise(ends)
+    ]
 
 
 def _is_heavy(tail: Tail, rows: int) -> Array:
@@ -148,7 +154,7 @@ def _is_heavy(tail: Tail, rows: int) -> Array:
     # standard error is about 1 / sqrt(size); a steep slope is evidence enough to halve the margin.
     is_steep = (tail.slope > 0.85) & (tail.size >= 64) & tail.is_unbroken
     margin = jnp.where(is_steep, 1.7, 3.0) + 0.35 * math.log(rows)
-    limit = 0.28 + margin * lax.rsqrt(tail.size.astype(tail.shape.dtype))
+    limit = 0.28 + margin * lax.rsqrt(tail.size)
     return tail.is_power_law & (tail.slope > 0.5) & (tail.shape > limit)
 
 
@@ -157,41 +163,31 @@ def _heaviness(tail: Tail) -> Array:
     return jnp.clip((jnp.minimum(tail.slope - 0.15, tail.shape + 0.05) - 0.3) / 0.3, 0, 1)
 
 
-def _allowance(terms: Extremes, heaviness: Array, hits: Array, evidence: Evidence) -> Array:
-    """The standard error of the large terms that this run may lack, in each row's own units."""
-    scarcity = 1 + 2 / jnp.maximum(hits, 1)
+def _allowance(profile: Profile, heaviness: Array, evidence: Evidence) -> Array:
+    """The standard error of the large terms that this run may lack, in each row's own unit."""
+    scarcity = 1 + 2 / jnp.maximum(profile.hits, 1)
+    squares = (6 * scarcity + 80 * heaviness) * profile.skew_length**2
+    if evidence.dependence == "independent":
+        return jnp.sqrt(squares)
+    above, below, body = evidence.terms.times(
+        1 / jnp.where(profile.unit > 0, profile.unit, 1)[:, None]
+    )
+    tops = materialize(lax.top_k(jnp.stack([above, below]), min(_TOP + 1, above.shape[1]))[0])
     if evidence.dependence == "replicated":
-        tops = _tops(terms)
         squares = (3 * scarcity + 36 * heaviness) * _tail_scale(tops) ** 2
-    else:
-        squares = (6 * scarcity + 80 * heaviness) * _skew_length(terms) ** 2
-        if evidence.dependence == "independent":
-            return jnp.sqrt(squares)
-        tops = _tops(terms)
     # Balanced points can all land on the same sides of a jump. One that crossed would move the sum
     # by the jump's height, which overlapping values may hide, but not above two deviations.
     may_jump = (evidence.roughness == Roughness.JUMPS) | evidence.stepped
-    hidden = jnp.where(may_jump, 2 * jnp.std(terms.body, axis=1), 0)
-    jump = jnp.maximum(hidden, _largest_gap(jnp.concatenate([tops[0], -tops[1], terms.body], 1)))
-    return jnp.sqrt(jnp.maximum(squares, 1.5 * jump**2))
-
-
-def _skew_length(terms: Extremes) -> Array:
-    """The size of the terms that make a sum lopsided: one hit of an indicator, 0 if symmetric."""
-    squares = jnp.sum(terms.above**2 + terms.below**2, axis=1)
-    return jnp.sum(terms.above**3 - terms.below**3, axis=1) / jnp.maximum(squares, 1e-30)
-
-
-def _tops(terms: Extremes) -> Array:
-    """The largest terms of both sides in order, with shape (2, rows, terms)."""
-    sides = jnp.stack([terms.above, terms.below])
-    return materialize(lax.top_k(sides, min(_TOP + 1, sides.shape[-1]))[0])
+    hidden = jnp.where(may_jump, 4 * reduce_together([body**2])[0] / body.shape[1], 0)
+    gap = _largest_gap(jnp.concatenate([tops[0], -tops[1], body], axis=1))
+    return jnp.sqrt(jnp.maximum(squares, 1.5 * jnp.maximum(hidden, gap**2)))
 
 
 def _tail_scale(tops: Array) -> Array:
-    """How far the outermost points of a replicate can move within their strata."""
+    """How far the outermost points of a replicate can move within their strata, on either side."""
     excess = tops - tops[..., -1:]
-    return jnp.max(jnp.sum(excess**2, -1) / jnp.maximum(jnp.sum(excess, -1), 1e-30), axis=0)
+    squares, total = reduce_together([excess**2, excess])
+    return jnp.maximum(*(squares / jnp.maximum(total, 1e-30)))
 
 
 def _largest_gap(values: Array) -> Array:
@@ -199,4 +195,4 @@ def _largest_gap(values: Array) -> Array:
     ordered = jnp.pad(jnp.sort(values, axis=1, stable=False), ((0, 0), (_WINDOW,) * 2), "edge")
     gaps = jnp.diff(ordered[:, _WINDOW:-_WINDOW], axis=1)
     spans = ordered[:, 2 * _WINDOW + 1 :] - ordered[:, : -2 * _WINDOW - 1]
-    return jnp.max(2 * gaps - spans, axis=1, initial=0)
+    return reduce_together(maxima=[2 * gaps - spans])[0]

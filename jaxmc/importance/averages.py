@@ -123,7 +123,7 @@ class Stored(NamedTuple):
         facts = f.components, f.roughness, self.dependence, stepped
         about_weights = Weights(of_weights, lax.stop_gradient(self.ess), self.scaled.log_scale, use)
         # No average of varying terms is more accurate than the rounding of those terms.
-        typical = jnp.sum(jnp.abs(terms), axis=0)
+        typical = jnp.sum(jnp.abs(terms), axis=0) if use != "mean" else jnp.zeros(1, terms.dtype)
         stderr = with_rounding(mean.stderr, jnp.where(typical > 0, abs(mean.value) + typical, 0))
         return judge(mean.value, stderr, Evidence(extremes, count, *facts, about_weights))
 

@@ -1,7 +1,7 @@
 """The family tree of a filter's particles, and the error bars that it implies.
 
 Resampling keeps particles in order, so the whole tree is one number for each particle: how many
-resamplings ago it last shared an ancestor with the one before it.
+resamplings ago it last shared an ancestor with the one before it. The first has none.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.components import Components
-from jaxmc._core.prefix import prefix_sum, shift_right
+from jaxmc._core.prefix import prefix_sum
 from jaxmc._core.trust import FILTER_SHARE, is_collapsed
 from jaxmc.importance.estimates import Groups, group_sums, safe_norm
 
@@ -24,11 +24,15 @@ def founders(count: int) -> Array:
 
 def after_resampling(ages: Array, running_counts: Array) -> Array:
     """Siblings get an age of 1. Cousins are as far apart as any two particles between their parents."""
-    first_child = shift_right(running_counts)
+    # Particle i + 1 has its first child where those of particle i end, or in a spare slot.
     inherited = (
-        jnp.zeros_like(ages).at[first_child].max(ages, mode="drop", wrap_negative_indices=False)
+        jnp.zeros(len(ages) + 1, ages.dtype)
+        .at[running_counts[:-1]]
+        .max(
+            ages[1:], indices_are_sorted=True, mode="promise_in_bounds", wrap_negative_indices=False
+        )
     )
-    return jnp.minimum(inherited + 1, _UNRELATED)
+    return jnp.minimum(inherited[:-1] + 1, _UNRELATED)
 
 
 class Families(NamedTuple):
@@ -54,7 +58,7 @@ def family_terms(terms: Array, weights: Array, groups: Groups, components: Compo
     count = min(len(weights), groups.count)
 
     def at_age(best: tuple[Array, Families], age: Array) -> tuple[Any, Array]:
-        family = prefix_sum(groups.ages > age) - 1
+        family = prefix_sum((groups.ages > age).at[0].set(False))
         sums = jax.ops.segment_sum(columns, family, groups.count, indices_are_sorted=True)
         effective = 1 / jnp.sum(sums[:, 0] ** 2)
         dof = jnp.maximum(effective - 1, 1e-3)

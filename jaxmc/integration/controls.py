@@ -12,7 +12,7 @@ _MISMATCH_SCORE = 12  # Standard errors between a control's average and its stat
 
 def has_enough_hits(terms: Extremes, count: Array | int) -> Array:
     """Which controls vary at enough points. A slope fitted to a few would explain them away."""
-    return ~is_collapsed(terms.hits(), count, share=0.1)
+    return ~is_collapsed(terms.profile().hits, count, share=0.1)
 
 
 def fit_slopes(moments: Moments, usable: Array) -> Array:
@@ -35,11 +35,12 @@ def pilot_slopes(log_weights: Array, z: Array, controls: int) -> Array:
     is not a difference of nearly equal sums, and the judge sees the residuals' own tail.
     """
     log_weights, z = lax.stop_gradient((log_weights, z))
-    moments = Moments.of_batch(log_weights, z, controls, jnp.ones_like(z[0]), unit_weights=False)
-    weights = jnp.exp(log_weights - moments.log_scale)[None]
-    terms = jnp.where(weights > 0, weights * (z - moments.mean[:, None]), 0)[-controls:]
-    count = len(log_weights)
-    usable = has_enough_hits(Extremes.of(terms, lanes_for(count, controls)), count)
+    count, lanes = len(log_weights), lanes_for(len(log_weights), len(z))
+    moments, deviations = Moments.of_batch(
+        log_weights, z, jnp.ones_like(z[0]), controls=controls, blocks=lanes, unit_weights=False
+    )
+    terms = Extremes.of_blocks(deviations.of_values, lanes).select(slice(-controls, None))
+    usable = has_enough_hits(terms, count)
     unit = jnp.where(moments.unit > 0, moments.unit, 1)
     slopes = fit_slopes(moments, usable) * (unit[:-controls, None] / unit[None, -controls:])
     return jnp.where(jnp.isfinite(slopes), slopes, 0)

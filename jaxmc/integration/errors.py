@@ -49,7 +49,9 @@ def mean_and_error(
     # No average of varying terms is more accurate than the rounding of those terms.
     typical = scatter * jnp.sqrt(effective)
     taken_out = jnp.sum(jnp.abs(tally.slopes) * (jnp.abs(known) + typical[size:])[None], axis=1)
-    varies = (tally.rows_of("f").in_own_units()[1] > 0) | (total.unit[:size] > 0) | (taken_out > 0)
+    varies = (total.unit[:size] > 0) | (taken_out > 0)
+    if design.kind == "antithetic":  # Pairs may all agree where their points do not.
+        varies |= jnp.any(tally.rows_of("f").body != 0, axis=1)
     stderr = with_rounding(stderr, jnp.where(varies, abs(value) + typical[:size] + taken_out, 0))
     is_off = controls.is_mismatched(
         total.mean[size:], scatter[size:], known, usable & (effective > _MIN_SIZE_FOR_MISMATCH)

@@ -176,7 +176,8 @@ def _to_tolerance(
     def is_met(found: _Findings, stderr: Array) -> Array:
         return stopping.is_met(modulus(found.value), stderr, found.evals, tolerance, design.count)
 
-    def look(tally: Tally, done: Array, last: Any) -> tuple[Array, Any]:
+    def look(own: Tally, done: Array, last: Any) -> tuple[Array, Any]:
+        tally = own.combined(plan.devices)
         total, is_last, is_due = (
             pool(tally.moments),
             done == plan.rounds,
@@ -189,7 +190,9 @@ def _to_tolerance(
         # The judge only ever widens a bar, so it is not asked about one that is too wide already.
         is_near = is_due & is_met(found, jnp.maximum(modulus(found.stderr), second))
         found = lax.cond(
-            is_near | is_last, lambda: question.judged(found, tally, total), lambda: found
+            is_near | is_last,
+            lambda: question.judged(found, own.combined(plan.devices), total),
+            lambda: found,
         )
         found = found._replace(stderr=jnp.maximum(found.stderr, second))
         met = (is_near | is_last) & is_met(found, found.stderr)

@@ -62,13 +62,15 @@ class Plan(NamedTuple):
         rounds = -(-batches // devices.count)
         padded = rounds * devices.count * size * design.rows > design.count
         batch = Program.trace("f", lambda i: _batch(key, stream, i, size, padded), jnp.int32(0))
-        empty = Tally.empty(batch.output, design, stream.controls, stream.is_weighted)
+        empty = Tally.empty(
+            batch.output, design, stream.controls, stream.is_weighted, 1 if may_stop else rounds
+        )
         return cls(batch, design, rounds, devices, empty)
 
     def add_batch(self, done: Array, tally: Tally) -> Tally:
         done = jnp.int32(done)
         batch = self.batch(done * self.devices.count + self.devices.index())
-        return tally.add(batch, done, self.design, self.devices)
+        return tally.add(batch, done, self.devices)
 
     def count_after(self, done: Array | int) -> Array:
         dtype = count_dtype(self.design.count + 1)
@@ -93,12 +95,12 @@ def reduce_all(plan: Plan, progress: bool) -> tuple[Tally, Array]:
 def reduce_until(
     plan: Plan, look: Callable[[Tally, Array, T], tuple[Array, T]], first: T, progress: bool
 ) -> T:
-    """Add batches until `look(tally, batches done, its last findings)` has had enough."""
+    """Add batches until `look(this device's tally, batches done, last findings)` has had enough."""
     frozen = plan._replace(batch=lax.stop_gradient(plan.batch))
 
     def add_and_look(state: tuple[Array, Tally, Array, T]) -> tuple[Array, Tally, Array, T]:
         done, tally = state[0] + 1, frozen.add_batch(*state[:2])
-        enough, findings = look(tally.combined(plan.devices), done, state[3])
+        enough, findings = look(tally, done, state[3])
         finished = enough | (done == plan.rounds)
         if progress:
             report("estimate", done / plan.rounds, finished)

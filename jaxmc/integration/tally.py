@@ -1,17 +1,21 @@
-"""What a stream keeps of its points: their moments for the estimate, their extremes for the judge."""
+"""What a stream keeps of its points: moments for the estimate, and extremes for the judge."""
 
+import functools
 from typing import Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.backend import materialize
-from jaxmc._core.extremes import Extremes, lanes_for
-from jaxmc._core.moments import Moments, rescaling
+from jaxmc._core.backend import materialize, next_power_of_two
+from jaxmc._core.extremes import BODY, Extremes, lanes_for
+from jaxmc._core.moments import Deviations, Moments, rescaling
+from jaxmc._core.record import Record, static
 from jaxmc._core.sharding import Devices
 from jaxmc.distributions.design import Design
 from jaxmc.integration import controls
+
+_MIN_ROW = 64  # The mean of fewer points is no centre to measure their extremes from.
 
 
 class Batch(NamedTuple):
@@ -19,35 +23,46 @@ class Batch(NamedTuple):
     z: Array  # (components, rows, points)
     counted: Array  # False for that padding.
 
+    def first(self, count: int) -> "Batch":
+        """As one row."""
+        return jax.tree.map(lambda x: lax.collapse(x, x.ndim - 2)[..., None, :count], self)
 
-class Tally(NamedTuple):
-    """The extremes are of weight x (z - running mean), in the rows that `rows_of` names."""
+
+class Tally(Record):
+    """The extremes are of weight x (z - mean), in the rows that `rows_of` names.
+
+    A batch puts the extremes of its blocks into a window of the lanes, which moves on with each
+    batch and may overhang the last lane until the tally is `combined`.
+    """
 
     moments: Moments  # With a leading axis of replicates.
     extremes: Extremes
-    lane_scales: (
-        Array  # The log of each lane's unit of weight, so that a batch touches only its own.
-    )
+    lane_scales: Array  # The log of each lane's unit of weight: a batch rescales only its window.
     body_scale: Array
     slopes: Array  # Of the controls. They are taken out of everything above.
+    design: Design = static()
+    is_weighted: bool = static()
+    lanes: int = static()
+    blocks: int = static()  # In each row of a batch.
 
     @classmethod
-    def empty(cls, like: Batch, design: Design, num_controls: int, is_weighted: bool) -> Self:
-        def zeros(shape: jax.ShapeDtypeStruct) -> Array:
-            return jnp.zeros(shape.shape, shape.dtype)
-
-        dtype, size = like.z.dtype, like.z.shape[0]
-        moments = jax.eval_shape(lambda b: _moments(b, design, num_controls, is_weighted), like)
-        moments = jax.tree.map(zeros, moments)
-        rows = size + (size - num_controls) * bool(num_controls) + is_weighted
-        lanes = lanes_for(design.num_terms, rows)
-        terms = jax.ShapeDtypeStruct((rows, like.log_weights.size), dtype)
+    def empty(
+        cls, like: Batch, design: Design, num_controls: int, is_weighted: bool, min_batches: int
+    ) -> Self:
+        dtype, size = like.z.dtype, like.z.shape[0] - num_controls
+        rows = size * (1 + bool(num_controls)) + num_controls + is_weighted
+        lanes = next_power_of_two(lanes_for(design.num_terms, rows))
+        replicates = 1 if design.kind == "antithetic" else design.rows
+        # Many batches fill the lanes between them.
+        blocks = _blocks(like.z.shape[2], lanes // min(min_batches, 8) // replicates)
+        sides = jnp.zeros((rows, lanes + blocks * replicates), dtype)
+        body = jnp.zeros((rows, 0 if design.kind == "iid" else min(BODY, like.counted.size)), dtype)
+        scales = jnp.full(sides.shape[1], -jnp.inf, dtype)
         return cls(
-            moments._replace(log_scale=moments.log_scale - jnp.inf),
-            jax.tree.map(zeros, jax.eval_shape(lambda t: Extremes.of(t, lanes), terms)),
-            jnp.full(lanes, -jnp.inf, dtype),
-            jnp.array(-jnp.inf, dtype),
-            jnp.zeros((size - num_controls, num_controls), dtype),
+            Moments.empty(replicates, size + num_controls, num_controls, dtype),
+            Extremes(sides, sides, body),
+            *(scales, scales[0], jnp.zeros((size, num_controls), dtype)),
+            *(design, is_weighted, lanes, blocks),
         )
 
     def rows_of(self, name: Literal["f", "controls", "uncontrolled", "weights"]) -> Extremes:
@@ -56,62 +71,109 @@ class Tally(NamedTuple):
         start = sum(list(sizes.values())[: [*sizes, "weights"].index(name)])
         return self.extremes.select(slice(start, start + sizes.get(name, 1)))
 
-    def add(self, batch: Batch, done: Array, design: Design, devices: Devices) -> Self:
+    def add(self, batch: Batch, done: Array, devices: Devices) -> Self:
         """With one more batch, after `done` others."""
         slopes, num_controls = self.slopes, self.slopes.shape[1]
-        is_weighted = len(self.rows_of("weights").body) > 0
         if num_controls:
-            flat = batch.log_weights.ravel(), lax.collapse(batch.z, 1, 3)
-            slopes = lax.cond(
-                done == 0, lambda: controls.pilot_slopes(*flat, num_controls), lambda: slopes
-            )
+            flat = batch.log_weights.ravel(), lax.collapse(batch.z, 1, 3), num_controls
+            slopes = lax.cond(done == 0, lambda: controls.pilot_slopes(*flat), lambda: slopes)
             slopes = devices.gather(slopes)[0]
             batch = batch._replace(z=materialize(controls.without_slopes(batch.z, slopes)))
-        own = _moments(batch, design, num_controls, is_weighted)
-        moments = jax.vmap(Moments.merge)(self.moments, own)
-        terms, log_scale = _terms(*lax.stop_gradient((batch, moments)), slopes, is_weighted)
-        # A pair errs as one, but a jump between its points shows only when they are apart.
-        body = terms[:, : self.extremes.body.shape[1]]
-        if design.kind == "antithetic":
-            terms = jnp.add(*jnp.split(terms, 2, axis=1))
-        added = self._with_terms(terms, body, log_scale, done)
-        return added._replace(moments=moments, slopes=slopes)
-
-    def _with_terms(self, terms: Array, body: Array, log_scale: Array, done: Array) -> Self:
-        lanes = len(self.lane_scales)
-        width = min(lanes, terms.shape[1])
-        new = Extremes.of(terms, width)
-        # Each batch starts at another lane. One narrower than the lanes moves along them.
-        turn, places = done % width * (terms.shape[1] % width), lanes - width + 1
-        start = done % places * width % places
-        factor = rescaling(lax.dynamic_slice_in_dim(self.lane_scales, start, width), log_scale)
-
-        def absorb(kept: Array, side: Array) -> Array:
-            old = lax.dynamic_slice_in_dim(kept, start, width, 1) * factor[None]
-            larger = jnp.maximum(old, jnp.roll(side, turn, axis=1))
-            return lax.dynamic_update_slice_in_dim(kept, larger, start, 1)
-
-        body = jnp.where(done == 0, body, self.extremes.body)
-        return self._replace(
-            extremes=Extremes(*map(absorb, self.extremes[:2], new[:2]), body),  # type: ignore[call-arg]
-            lane_scales=lax.dynamic_update_slice_in_dim(
-                self.lane_scales, jnp.full(width, log_scale), start, 0
-            ),
-            body_scale=jnp.where(done == 0, log_scale, self.body_scale),
-        )
+        own, deviations = self._summarise(batch)
+        added = self._replace(moments=jax.vmap(Moments.merge)(self.moments, own), slopes=slopes)
+        return added._with_extremes(*lax.stop_gradient((batch, own, deviations)), done)
 
     def combined(self, devices: Devices) -> Self:
-        """Of all the devices together, with every term in the unit of the largest weight."""
-        moments = jax.vmap(pool, 1)(devices.gather(self.moments))
-        log_scale = jnp.max(lax.stop_gradient(moments.log_scale))
-        factor = rescaling(self.lane_scales, log_scale)[None]
-        above, below = (devices.max(side * factor) for side in self.extremes[:2])
-        body = self.extremes.body * rescaling(self.body_scale, log_scale)
+        """The finished tally of all the devices, with terms in the unit of the largest weight."""
+        whole = self._replace(moments=jax.vmap(pool, 1)(devices.gather(self.moments)))
+
+        def finished(side: Array) -> Array:
+            side = side * whole._to_own_unit(self.lane_scales)[None]
+            side, overhang = jnp.split(side, [self.lanes], axis=1)
+            wrapped = jnp.pad(overhang, ((0, 0), (0, self.lanes - overhang.shape[1])))
+            return devices.max(jnp.maximum(side, wrapped))
+
+        above, below, body = self.extremes
+        body = devices.gather(body * whole._to_own_unit(self.body_scale))[0]
+        return whole._replace(extremes=Extremes(finished(above), finished(below), body))
+
+    @property
+    def _log_scale(self) -> Array:
+        return jnp.max(lax.stop_gradient(self.moments.log_scale))
+
+    def _to_own_unit(self, log_scale: Array) -> Array:
+        return (
+            rescaling(log_scale, self._log_scale) if self.is_weighted else jnp.ones_like(log_scale)
+        )
+
+    def _summarise(self, batch: Batch) -> tuple[Moments, Deviations]:
+        """Of each replicate, or of the antithetic pairs."""
+        log_weights, z, points = batch.log_weights, batch.z, batch.counted.astype(batch.z.dtype)
+        if is_paired := self.design.kind == "antithetic":
+            (log_weights, z), points = _average_pairs(log_weights, z), jnp.sum(points, 0)[None]
+        of_row = functools.partial(
+            Moments.of_batch,
+            controls=self.slopes.shape[1],
+            blocks=self.blocks,
+            unit_weights=not (self.is_weighted or is_paired),
+        )
+        return jax.vmap(of_row, (0, 1, 0))(log_weights, z, points)
+
+    def _with_extremes(
+        self, batch: Batch, own: Moments, deviations: Deviations, done: Array
+    ) -> Self:
+        if batch.z.shape[2] >= _MIN_ROW:
+            units = rescaling(own.log_scale, self._log_scale)
+        else:
+            deviations, units = self._about_running_mean(batch), jnp.ones_like(own.log_scale)
+            if self.design.kind == "antithetic":
+                deviations = jax.tree.map(lambda x: jnp.sum(x, 0, keepdims=True), deviations)
+        parts = [Extremes.of_blocks(terms, self.blocks) for terms in self._as_rows(deviations)]
+        start = done % self.lanes * (len(units) * self.blocks | 1) % self.lanes
+        window = functools.partial(
+            lax.dynamic_slice_in_dim,
+            start_index=start,
+            slice_size=len(units) * self.blocks,
+            axis=-1,
+        )
+
+        def absorb(kept: Array, *sides: Array) -> Array:
+            new = jnp.concatenate(sides, axis=1) * units[:, None, None]
+            old = window(kept) * self._to_own_unit(window(self.lane_scales))[None]
+            larger = jnp.maximum(old, new.swapaxes(0, 1).reshape(old.shape))
+            return lax.dynamic_update_slice_in_dim(kept, larger, start, 1)
+
+        above, below = map(absorb, self.extremes[:2], *(part[:2] for part in parts))
+        body = self.extremes.body
+        if body.size:
+            first = self._as_rows(self._about_running_mean(batch.first(body.shape[1])))
+            body = jnp.where(done == 0, jnp.concatenate(first, axis=1)[0], body)
+        scales = jnp.full_like(window(self.lane_scales), self._log_scale)
         return self._replace(
-            moments=moments,
             extremes=Extremes(above, below, body),
-            lane_scales=jnp.full_like(self.lane_scales, log_scale),
-            body_scale=log_scale,
+            lane_scales=lax.dynamic_update_slice_in_dim(self.lane_scales, scales, start, 0),
+            body_scale=jnp.where(done == 0, self._log_scale, self.body_scale),
+        )
+
+    def _as_rows(self, deviations: Deviations) -> list[Array]:
+        """The rows that `rows_of` names, in parts of shape (replicates, rows, points)."""
+        parts, size = [deviations.of_values], len(self.slopes)
+        if self.slopes.size:
+            restore = functools.partial(controls.without_slopes, slopes=-self.slopes)
+            parts.append(jax.vmap(restore)(deviations.of_values)[:, :size])
+        return parts + [deviations.of_weights[:, None]] * self.is_weighted
+
+    def _about_running_mean(self, batch: Batch) -> Deviations:
+        moments, log_scale = lax.stop_gradient(self.moments), self._log_scale
+        totals = moments.weight * rescaling(moments.log_scale, log_scale)
+        # Measuring from one replicate's mean keeps the terms of a constant exactly zero.
+        origin, shares = moments.mean[jnp.argmax(totals)], totals / jnp.maximum(jnp.sum(totals), 1)
+        centre = origin + jnp.sum(shares[:, None] * (moments.mean - origin[None]), axis=0)
+        w = jnp.exp(batch.log_weights - jnp.where(log_scale > -jnp.inf, log_scale, 0))
+        terms = w[:, None] * (batch.z.swapaxes(0, 1) - centre[None, :, None])
+        mean_weight = jnp.sum(totals) / jnp.maximum(jnp.sum(moments.count), 1)
+        return Deviations(
+            jnp.where(w[:, None] > 0, terms, 0), jnp.where(batch.counted, w - mean_weight, 0)
         )
 
 
@@ -124,16 +186,10 @@ def pool(replicates: Moments) -> Moments:
     return lax.scan(lambda total, part: (total.merge(part), None), first, others)[0]
 
 
-def _moments(batch: Batch, design: Design, num_controls: int, is_weighted: bool) -> Moments:
-    log_weights, z, points = batch.log_weights, batch.z, batch.counted.astype(batch.z.dtype)
-    if design.kind == "antithetic":
-        (log_weights, z), points = _average_pairs(log_weights, z), jnp.sum(points, 0, keepdims=True)
-    unit_weights = not is_weighted and design.kind != "antithetic"
-
-    def of_row(log_weights: Array, z: Array, points: Array) -> Moments:
-        return Moments.of_batch(log_weights, z, num_controls, points, unit_weights=unit_weights)
-
-    return jax.vmap(of_row, (0, 1, 0))(log_weights, z, points)
+def _blocks(points: int, most: int) -> int:
+    """Nearly `most`; one that divides the points saves a padded copy of them."""
+    most = max(min(points, most), 1)
+    return next((count for count in range(most, 3 * most // 4, -1) if points % count == 0), most)
 
 
 def _average_pairs(log_weights: Array, z: Array) -> tuple[Array, Array]:
@@ -143,22 +199,3 @@ def _average_pairs(log_weights: Array, z: Array) -> tuple[Array, Array]:
     shares = jax.nn.softmax(safe, axis=0)[None]
     merged = jnp.sum(shares * jnp.where(shares > 0, z, 0), axis=1, keepdims=True)
     return jnp.where(dead, -jnp.inf, jax.nn.logsumexp(safe, axis=0, keepdims=True)), merged
-
-
-def _terms(batch: Batch, moments: Moments, slopes: Array, is_weighted: bool) -> tuple[Array, Array]:
-    """The batch's terms about the means so far, and the log of their unit of weight."""
-    log_scale = jnp.max(moments.log_scale)
-    totals = moments.weight * rescaling(moments.log_scale, log_scale)
-    # Measuring from one replicate's mean keeps the terms of a constant exactly zero.
-    origin = moments.mean[jnp.argmax(totals)]
-    shares = totals / jnp.maximum(jnp.sum(totals), 1)
-    centre = origin + jnp.sum(shares[:, None] * (moments.mean - origin[None]), axis=0)
-    gaps, counted = lax.collapse(batch.z, 1, 3) - centre[:, None], batch.counted.reshape(1, -1)
-    if slopes.size:
-        gaps = jnp.concatenate([gaps, controls.without_slopes(gaps, -slopes)[: len(slopes)]])
-    if not is_weighted:
-        return jnp.where(counted, gaps, 0), log_scale
-    weights = materialize(rescaling(batch.log_weights, log_scale) * (log_scale > -jnp.inf))
-    weights = weights.reshape(1, -1)
-    own = jnp.where(counted, weights - jnp.sum(totals) / jnp.maximum(jnp.sum(moments.count), 1), 0)
-    return jnp.concatenate([jnp.where(weights > 0, weights * gaps, 0), own]), log_scale

@@ -186,7 +186,7 @@ def _particle_filter(
     log_weights = _weigh(model, particles, y, jnp.int32(0), skip) + score_terms(
         model.initial, particles
     )
-    cloud, first = _summarise(_Cloud(particles, log_weights, genealogy.founders(size)))
+    cloud, first = _summarise(_Cloud(particles, log_weights, genealogy.founders(size)), skip)
 
     def step(carry: tuple[_Cloud, Array], inputs: tuple[Array, Any, Array]) -> tuple[Any, Any]:
         (cloud, ess), (t, y, own_key) = carry, inputs
@@ -207,16 +207,16 @@ def _particle_filter(
         log_weights = jnp.where(cloud.log_weights == -jnp.inf, -jnp.inf, log_weights)
         log_weights = blank_unless(is_valid, log_weights).astype(ess.dtype)
         cloud = cloud._replace(particles=particles, log_weights=log_weights)
-        cloud, summary = _summarise(cloud)
+        cloud, summary = _summarise(cloud, skip)
         if progress:
             report_step("particle_filter", t + 1, steps)
-        return (cloud, summary[0][1]), (summary, jnp.stack([due, skip]))
+        return (cloud, summary[0][1]), (summary, due)
 
     inputs = lax.iota(jnp.int32, steps), observations, split(key, steps)
     later = jax.tree.map(lambda leaf: leaf[1:], inputs)
-    (cloud, _), (summaries, events) = lax.scan(step, (cloud, first[0][1]), later)
+    (cloud, _), (summaries, resampled) = lax.scan(step, (cloud, first[0][1]), later)
     figures, means = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, summaries)
-    (increments, ess), (resampled, skipped) = figures.T, events.T
+    increments, ess, skipped = figures.T
     statuses = peak_status(increments)
 
     failures = statuses != Status.OK
@@ -234,7 +234,7 @@ def _particle_filter(
     doubt = (
         flag(jnp.any(is_collapsed(ess, max(size, _MIN_JUDGED), FILTER_SHARE)), Doubt.COLLAPSED)
         | any_of(coarse_rounding(increments))
-        | flag(skip & jnp.all(skipped), Doubt.NO_DATA)
+        | flag(jnp.all(skipped), Doubt.NO_DATA)
     )
     doubt = jnp.where(ok, doubt, 0)
     final = _as_sample(cloud, total, ok, steps)._inheriting(doubt)
@@ -329,8 +329,8 @@ def _resample(key: Array, cloud: _Cloud, bonus: Array | None, method: str) -> _C
     return _Cloud(take(cloud.particles, parents), log_weights, ages)
 
 
-def _summarise(cloud: _Cloud) -> tuple[_Cloud, tuple[Array, Any]]:
-    """The cloud with a mean weight of 1; the step's log-likelihood and ESS; and the mean state."""
+def _summarise(cloud: _Cloud, skip: Array) -> tuple[_Cloud, tuple[Array, Any]]:
+    """The cloud with a mean weight of 1; the step's log-likelihood, ESS and `skip`; the mean state."""
     weights, log_scale, status = scale_weights(cloud.log_weights)
     # With few particles a step costs a count of kernels, so sums and outputs are shared.
     total, squares = jnp.sum(jnp.stack([weights, weights**2]), axis=1)
@@ -341,5 +341,8 @@ def _summarise(cloud: _Cloud) -> tuple[_Cloud, tuple[Array, Any]]:
         return jnp.sum(shares * jnp.where(shares > 0, x, 0), axis=0) / total
 
     log_weights = jnp.where(status == Status.OK, cloud.log_weights - increment, 0)
-    summary = jnp.stack([increment, total**2 / squares]), jax.tree.map(mean, cloud.particles)
+    summary = (
+        jnp.stack([increment, total**2 / squares, skip.astype(total.dtype)]),
+        jax.tree.map(mean, cloud.particles),
+    )
     return cloud._replace(log_weights=log_weights), summary
