@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-extended test-all lint bench
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not extended"
+
+test-extended: $(VENV)/has-dev
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m extended
 
 test-all: $(VENV)/has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal

@@ -86,7 +86,8 @@ def weights(weighted: WeightedSample, *, ax: Axes | None = None) -> Axes:
     ax.loglog(ranks, relative[ranks - 1], ".-", color=_BLUE, markersize=3, label="weights")
     ax.axhline(1, color=_GREY, linestyle="--", label="equal weights")
     verdict = ": unreliable" if weighted.doubt else ""
-    title = f"ESS {float(distinct_size(weighted)):,.0f} of {len(logs):,}, k = {float(weighted.pareto_k):.2f}{verdict}"
+    size, k = float(distinct_size(weighted)), float(weighted.pareto_k)
+    title = f"ESS {size:,.0f} of {len(logs):,}, k = {k:.2f}{verdict}"
     ax.set(xlabel="rank", ylabel="weight / mean weight", title=title)
     ax.set_ylim(max(ax.get_ylim()[0], 1e-4), 2 * relative[0])
     ax.legend()

@@ -53,11 +53,16 @@ def matches_frequencies(draws, probabilities):
     return len(counts) == len(p) and not counts[p == 0].any() and test.pvalue > ALPHA
 
 
-def assert_within_error(estimate, truth, largest_error=math.inf):
-    """The truth is within 5 standard errors (more for few replicates), which are not inflated."""
-    lower, upper = estimate.interval(1 - ALPHA)
-    assert np.all(lower <= np.asarray(truth)) and np.all(np.asarray(truth) <= upper), estimate
+def assert_within_error(estimate, truth, largest_error):
+    """An undoubted estimate, within 4.5 standard errors, each of which is under `largest_error`.
+
+    A correct one fails with probability 7e-6, or at most 3e-3 with a bar from 8 replicates.
+    """
+    assert not np.any(estimate.doubt), estimate
     assert np.all(estimate.stderr < largest_error), estimate
+    assert np.all(
+        np.abs(np.asarray(estimate.value) - np.asarray(truth)) <= 4.5 * estimate.stderr
+    ), estimate
 
 
 def assert_mean(values, truth):

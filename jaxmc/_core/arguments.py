@@ -87,7 +87,7 @@ def centred_logs(value: Any, axis: int = -1) -> Any:
 
     Anything else, JAX arrays included, comes back as the same object.
     """
-    if isinstance(value, Array) or is_traced(value) or jax.config.jax_enable_x64:
+    if isinstance(value, Array) or is_traced(value) or jnp.result_type(float) == np.float64:
         return value
     try:
         logs = np.asarray(value, np.float64)

@@ -45,7 +45,7 @@ _through_idle_loop.defjvp(lambda primals, tangents: (_through_idle_loop(*primals
 def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Array]:
     """Sums and then maxima (of at least 0) along the last axis of small arrays of one shape.
 
-    This compiles to one kernel with whatever makes the arrays, where each reduction on its own takes
+    This compiles to one kernel with whatever makes the arrays, where each separate reduction takes
     three. It is not vectorised, and has no gradient.
     """
     # A lone operand would be split into stages like any other reduction.

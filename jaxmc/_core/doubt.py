@@ -39,14 +39,14 @@ _REASONS = {
 }
 _BETTER_PROPOSAL = (
     "Use a proposal closer to the target (or to |f| times it) and with heavier tails "
-    "(jaxmc.laplace_proposal, jaxmc.fit_proposal), or jaxmc.smc_sample. Check too that the integral "
-    "is finite, and that log_target returns a log-density, not a density."
+    "(jaxmc.laplace_proposal, jaxmc.fit_proposal), or jaxmc.smc_sample. Check too that the "
+    "integral is finite, and that log_target returns a log-density, not a density."
 )
 _CURES = {
     Doubt.COLLAPSED: _BETTER_PROPOSAL,
     Doubt.HEAVY_TAIL: _BETTER_PROPOSAL,
     Doubt.NO_VARIATION: "Use more points, or a proposal that reaches the region where f differs.",
-    Doubt.COARSE_ROUNDING: "Centre the terms of the log-density before summing them, or enable x64.",
+    Doubt.COARSE_ROUNDING: "Centre the terms of the log-density before summing, or enable x64.",
     Doubt.NO_DATA: "Check the data, and mask NaN entries inside log_likelihood to use the others.",
 }
 

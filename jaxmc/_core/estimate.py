@@ -27,7 +27,7 @@ class Estimate(Judged):
         num_evals: the number of points used.
         status: compare with `Status`.
         dof: the degrees of freedom of `stderr`, where it comes from a few replicates or points.
-        doubt: why the value and its error should not be trusted, as `Doubt` flags; 0 if they can be.
+        doubt: reasons to distrust the value and its error, as `Doubt` flags; 0 for none.
     """
 
     value: Any

@@ -54,8 +54,8 @@ def _propagate(jaxpr: Any, arguments: Sequence[Roughness]) -> list[Roughness]:
 
 def _outputs(equation: Any, operands: list[Roughness]) -> list[Roughness]:
     name = equation.primitive.name
-    programs = [getattr(p, "jaxpr", p) for p in jax.tree.leaves(equation.params)]
-    programs = [program for program in programs if hasattr(program, "eqns")]
+    parameters: list[Any] = [getattr(p, "jaxpr", p) for p in jax.tree.leaves(equation.params)]
+    programs = [parameter for parameter in parameters if hasattr(parameter, "eqns")]
     if name in _CALLS and len(programs) == 1 and len(programs[0].invars) == len(operands):
         return _propagate(programs[0], operands)
     worst = max(*operands, _BY_NAME.get(name, Roughness.SMOOTH))

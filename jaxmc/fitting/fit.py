@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxmc._core.arguments import as_count, check_option, describe
 from jaxmc._core.bits import raw_key, split, subkey
 from jaxmc._core.compilation import Boxed, compiled
-from jaxmc._core.doubt import Doubt, Judged
+from jaxmc._core.doubt import Doubt, Judged, flag
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.program import Program, trace_log_density
 from jaxmc._core.progress import check_progress, report_step
@@ -24,7 +24,6 @@ from jaxmc.fitting import parameters
 from jaxmc.fitting.tails import with_safe_tails
 from jaxmc.importance.estimates import map_points
 from jaxmc.importance.tempering import largest_exponent, temper
-from jaxmc.importance.weighted import WeightedSample, log_normalizer_of
 
 # Each objective is a Renyi divergence. Its gradient is -E[grad log q] under weights w^order.
 _ORDERS = {"kl": 1.0, "chi2": 2.0, "bound": 500.0}
@@ -32,7 +31,7 @@ _FIRST_SHARE, _LAST_SHARE = 0.4, 0.01  # Of the batch that the tempered weights 
 _WIDENING = 0.15
 _MAX_WIDENINGS = 200  # Beyond that, a scale would overflow.
 _ENOUGH_HITS = 128
-_FINAL_BATCHES = 4
+_EDGE_BATCHES = 4
 _NEGLIGIBLE = -23.0  # A log weight this far below the largest may be cut off by a uniform's edge.
 _MIN_FINAL_ESS = 3
 _MAX_MISSED = 0.05
@@ -84,7 +83,7 @@ def fit_proposal(
 
     While the weights are uneven they are tempered, and while few draws reach the target's support
     the proposal widens, so a poor start works. Tails that end up too light for the weights to have
-    a variance are widened too. To integrate f, fit to log |f|.
+    a variance are widened too, except under "kl". To integrate f, fit to log |f|.
 
     Args:
         key: a JAX key.
@@ -176,14 +175,16 @@ def _fit_proposal(
         (jnp.max(sizes[-10:]) < _MIN_FINAL_ESS, Status.NOT_CONVERGED),
         (jnp.mean(missed[-10:]) > _MAX_MISSED, Status.NOT_CONVERGED),
     )
-    q = last.q
+    q, has_variance = last.q, jnp.array(True)
     if jax.tree.leaves(zero):
-        q = with_safe_tails(subkey(key, steps + 2), target, q, max(size // 4, 64))
-    x, log_weights = _weighed_draws(subkey(key, steps), target, q, _FINAL_BATCHES * size)
-    q = parameters.shrunk(q, x, log_weights > jnp.max(log_weights) + _NEGLIGIBLE)
-    # A few points may carry a batch of a fixed size, and still make a good estimate from many.
-    doubt = log_normalizer_of(WeightedSample(x, log_weights)).doubt
-    doubt = jnp.where((status == Status.OK) & (doubt & Doubt.COLLAPSED == 0), doubt, 0)
+        # KL asks for the target's moments, which a wider proposal would not have.
+        q, has_variance = with_safe_tails(
+            subkey(key, steps + 2), target, q, max(size // 4, 64), may_widen=objective != "kl"
+        )
+    if parameters.has_free_edges(q):
+        x, log_weights = _weighed_draws(subkey(key, steps), target, q, _EDGE_BATCHES * size)
+        q = parameters.shrunk(q, x, log_weights > jnp.max(log_weights) + _NEGLIGIBLE)
+    doubt = flag((status == Status.OK) & ~has_variance, Doubt.HEAVY_TAIL)
     fitted = blank_unless(status == Status.OK, q) if throw else q
     return refuse_gradient(FitResult(fitted, history, status, doubt), inputs, _NO_GRADIENT)
 
@@ -221,7 +222,7 @@ class _Batch(NamedTuple):
         return cls(x, log_q, log_weights, base, scale_weights(base + log_weights), asks_for_width)
 
     def measure(self, objective: str) -> tuple[Array, Array, Array, Array]:
-        """The objective, the proposal's own ESS, the share of the target it misses, and a status."""
+        """The objective, the proposal's ESS, the share of the target it misses, and a status."""
         seen, size = self.seen, len(self.log_q) // 2
         weights, peak, status = scale_weights(self.log_weights[:size])
         ok = status == Status.OK

@@ -24,22 +24,29 @@ _COPIES = 32
 _OWN_COPIES = 8  # These are not widened: they measure the cost of widening.
 _LOG_REACH = 6.0  # Of the widest copy's scales, over the proposal's.
 _LOG_WIDEST, _CANDIDATES = 3.0, 61
+_LOG_MARGIN = 0.1  # The first amount that suffices leaves a variance that only just exists.
 _LOG_AFFORDABLE = 2.0  # Widening may cost this much of the log of the effective sample size.
 _LOG_HIDDEN = 1.0  # How far the second moment in the tails may exceed that of the own draws.
 _LOG_NEGLIGIBLE = -14.0  # A share of the target's mass whose loss no estimate would show.
 
 
-def with_safe_tails(key: Array, target: Program, q: Distribution, size: int) -> Distribution:
-    """`q`, widened just enough for the weights to have a variance, from `_COPIES` x `size` draws.
+def with_safe_tails(
+    key: Array, target: Program, q: Distribution, size: int, *, may_widen: bool
+) -> tuple[Distribution, Array]:
+    """`q`, widened just enough for the weights to have a variance, and whether they then have one.
 
     Where that would cost too much, as for a target with heavier tails than the family has, it is
-    enough that they have one over all but a negligible part of the target.
+    enough that they have one over all but a negligible part of the target. It takes `_COPIES` times
+    `size` evaluations.
     """
     x, log_drawn = jax.vmap(lambda k, n: _widened_draws(k, q, n, size))(
         split(key, _COPIES), lax.iota(jnp.int32, _COPIES)
     )
     x, log_drawn = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), (x, log_drawn))
     log_target = map_points("log_target", target, x)
+    # The bulk is left to the copies that were not widened, lest a lucky draw look like a tail.
+    in_bulk = jnp.logaddexp(log_drawn, jax.vmap(q._log_prob)(x) + jnp.log(_OWN_COPIES))
+    log_drawn = jnp.where(jnp.arange(len(log_drawn)) < _OWN_COPIES * size, log_drawn, in_bulk)
     log_mass = difference(log_target, log_drawn).reshape(_COPIES, size)
     # Far beyond anything that the user's proposal draws, the target need not be computable.
     log_mass = jnp.where(jnp.isfinite(log_mass), log_mass, -jnp.inf)
@@ -57,16 +64,17 @@ def with_safe_tails(key: Array, target: Program, q: Distribution, size: int) -> 
     def second_moments(amount: Array) -> Array:
         logs = log_squares(optax.tree.scale(amount, direction))
         own = jax.nn.logsumexp(logs[:_OWN_COPIES]) - jnp.log(_OWN_COPIES)
-        near = jnp.where(matters, logs, -jnp.inf)
-        return jnp.stack([own, *(jnp.max(jax.nn.logsumexp(y, axis=1)) for y in (logs, near))])
+        far = jnp.stack([logs, jnp.where(matters, logs, -jnp.inf)])[:, _OWN_COPIES:]
+        return jnp.append(own, jnp.max(jax.nn.logsumexp(far, axis=2), axis=1))
 
-    amounts = jnp.linspace(0, _LOG_WIDEST, _CANDIDATES, dtype=log_mass.dtype)
+    amounts = jnp.linspace(0, _LOG_WIDEST, _CANDIDATES if may_widen else 1, dtype=log_mass.dtype)
     own, everywhere, near = lax.map(second_moments, amounts).T
     affordable = own < own[0] + _LOG_AFFORDABLE
     whole, partial = (affordable & (moment < own + _LOG_HIDDEN) for moment in (everywhere, near))
     # The first that suffices; with none, the first of all, which changes nothing.
     chosen = jnp.argmax(jnp.where(jnp.any(whole), whole, partial))
-    return parameters.moved(q, optax.tree.scale(amounts[chosen], direction))
+    widened = parameters.moved(q, optax.tree.scale(amounts[chosen] + _LOG_MARGIN, direction))
+    return optax.tree.where(chosen > 0, widened, q), partial[chosen]
 
 
 def _widened_draws(key: Array, q: Distribution, number: Array, size: int) -> tuple[Any, Array]:
@@ -84,7 +92,7 @@ def _widened_draws(key: Array, q: Distribution, number: Array, size: int) -> tup
 
 
 def _widening_towards(q: Distribution, point: Any) -> Any:
-    """A step of at most 1 in the scales, in proportion to how much each one is blamed for `point`."""
+    """A step of at most 1 in the scales, in proportion to how far each keeps `point` out."""
     slopes = jax.grad(lambda step: parameters.moved(q, step)._log_prob(point))(
         parameters.zero_step(q)
     )

@@ -15,7 +15,7 @@ from jaxmc._core.roughness import Roughness
 from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.trust import Dependence, Evidence, Weights, judge, with_rounding
 from jaxmc._core.weights import Scaled, effective_size
-from jaxmc.importance.estimates import Groups, group_sums, safe_norm
+from jaxmc.importance.estimates import Groups, group_sums, safe_norm, safe_root
 from jaxmc.importance.genealogy import family_terms
 
 Judgement = tuple[Array, Array, Array]  # Each component's value, standard error and doubt.
@@ -56,7 +56,7 @@ class Stored(NamedTuple):
     def weighted_mean(self, f: Integrand) -> Judgement:
         """sum(w f) / sum(w), with a standard error by the delta method."""
         weights = self.scaled.weights
-        mean = self._mean(weights, f.values)
+        mean = self._mean(f.values, weights)
         stderr, doubts = self._judged(mean, f, "ratio")
         if self.groups is None or self.groups.ages is None:
             return mean.value, stderr, doubts
@@ -73,7 +73,7 @@ class Stored(NamedTuple):
     def mean_of_products(self, f: Integrand, normalizer_stderr: Array | None) -> Judgement:
         """mean(w f), in the unit of the largest weight."""
         weights = self.scaled.weights
-        mean = self._mean(jnp.ones_like(weights), weights[:, None] * f.values)
+        mean = self._mean(weights[:, None] * f.values)
         if normalizer_stderr is None:
             return mean.value, *self._judged(mean, f, "sum")
         # The correlation of the two errors is unknown, so they add in full.
@@ -82,9 +82,10 @@ class Stored(NamedTuple):
         return mean.value, jnp.mean(weights) * of_ratio + of_normalizer, doubts
 
     def error_of_log_mean_weight(self) -> tuple[Array, Array]:
-        weights = self.scaled.weights[:, None]
-        mean = self._mean(jnp.ones_like(weights[:, 0]), weights)
-        relative = _Mean(jnp.ones(1, weights.dtype), *(x / mean.value[0] for x in mean[1:]))
+        weights, terms = self.scaled.weights[:, None], self._weight_terms
+        # These terms are shares, whose squares need no guard against overflow.
+        spread = safe_root(jnp.sum(group_sums(terms, self.groups) ** 2, axis=0))
+        relative = _Mean(jnp.ones(1, weights.dtype), self._corrected(spread, None), terms)
         scalar = Components.of(jax.ShapeDtypeStruct((), weights.dtype))
         f = Integrand(weights, scalar, np.array([Roughness.SMOOTH]))
         stderr, doubts = self._judged(relative, f, "mean")
@@ -95,18 +96,32 @@ class Stored(NamedTuple):
         shares = self.scaled.weights / jnp.sum(self.scaled.weights)
         return safe_norm(group_sums(new_shares - shares, self.groups))
 
-    def _mean(self, weights: Array, values: Array) -> _Mean:
-        shares = (weights / jnp.sum(weights)).astype(values.dtype)
+    def _mean(self, values: Array, weights: Array | None = None) -> _Mean:
+        if weights is None:
+            shares, first = jnp.full(len(values), 1 / len(values), values.dtype), jnp.int32(0)
+        else:
+            shares, first = (weights / jnp.sum(weights)).astype(values.dtype), jnp.argmax(weights)
         # Measuring from one of the values keeps a constant exact and a large mean from cancelling.
-        origin = lax.stop_gradient(take(values, jnp.argmax(weights)[None]))
-        offsets = jnp.where(weights[:, None] > 0, values - origin, 0)
+        origin = lax.stop_gradient(take(values, first[None]))
+        offsets = jnp.where(shares[:, None] > 0, values - origin, 0)
         shift = jnp.sum(shares[:, None] * offsets, axis=0, keepdims=True)
         terms = shares[:, None] * (offsets - shift)
         spread = safe_norm(group_sums(terms, self.groups))
-        # Bessel's correction, for the effective number of groups. One says nothing of the error.
-        freedom = 1 - jnp.sum(group_sums(shares, self.groups) ** 2)
-        stderr = jnp.where(freedom > 1e-6, spread / jnp.sqrt(jnp.maximum(freedom, 1e-6)), jnp.inf)
-        return _Mean((origin + shift)[0], stderr, terms)
+        return _Mean((origin + shift)[0], self._corrected(spread, weights), terms)
+
+    def _corrected(self, spread: Array, weights: Array | None) -> Array:
+        """Bessel's correction, for the effective number of groups. One says nothing of the error."""
+        if weights is None and self.groups is None:
+            freedom = jnp.asarray(1 - 1 / len(self.scaled.weights), spread.dtype)
+        else:
+            weights = jnp.ones_like(self.scaled.weights) if weights is None else weights
+            freedom = 1 - 1 / effective_size(group_sums(weights, self.groups))
+        return jnp.where(freedom > 1e-6, spread / jnp.sqrt(jnp.maximum(freedom, 1e-6)), jnp.inf)
+
+    @property
+    def _weight_terms(self) -> Array:
+        weights = self.scaled.weights[:, None]
+        return (weights - jnp.mean(weights)) * (1 / jnp.sum(weights))
 
     def _judged(
         self, mean: _Mean, f: Integrand, use: Literal["mean", "ratio", "sum"]
@@ -117,8 +132,7 @@ class Stored(NamedTuple):
         lanes = lanes_for(len(weights) if joint is None else joint.count, terms.shape[1])
         extremes = of_weights = self._extremes(terms, joint, lanes)
         if use != "mean":
-            deviations = (weights - jnp.mean(weights)) / jnp.sum(weights)
-            of_weights = self._extremes(deviations[:, None].astype(terms.dtype), joint, lanes)
+            of_weights = self._extremes(self._weight_terms.astype(terms.dtype), joint, lanes)
         stepped = self.groups is not None and self.groups.stepped | jnp.any(weights == 0)
         facts = f.components, f.roughness, self.dependence, stepped
         about_weights = Weights(of_weights, lax.stop_gradient(self.ess), self.scaled.log_scale, use)

@@ -55,6 +55,12 @@ def safe_norm(terms: Array) -> Array:
     return unit[0] * jnp.sqrt(jnp.where(unit[0] > 0, squares, 1))
 
 
+def safe_root(squares: Array) -> Array:
+    """The square root, with a gradient of 0 at 0."""
+    positive = ~(squares <= 0)
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, squares, 1)), 0)
+
+
 def weighted_quantiles(weights: Array, values: Array, levels: Array) -> Array:
     """For each coordinate, the smallest value whose cumulative weight reaches each level."""
 

@@ -23,7 +23,7 @@ def founders(count: int) -> Array:
 
 
 def after_resampling(ages: Array, running_counts: Array) -> Array:
-    """Siblings get an age of 1. Cousins are as far apart as any two particles between their parents."""
+    """Siblings get an age of 1, and cousins 1 more than the largest between their parents."""
     # Particle i + 1 has its first child where those of particle i end, or in a spare slot.
     inherited = (
         jnp.zeros(len(ages) + 1, ages.dtype)
@@ -55,10 +55,10 @@ def family_terms(terms: Array, weights: Array, groups: Groups, components: Compo
     roots = jnp.sqrt(jnp.where(shares > 0, shares, 1))
     deviation = components.modulus(safe_norm(terms / roots[:, None]))
     columns = group_sums(jnp.column_stack([shares.astype(terms.dtype), terms]), groups)
-    count = min(len(weights), groups.count)
+    count, ages = min(len(weights), groups.count), jnp.asarray(groups.ages)
 
     def at_age(best: tuple[Array, Families], age: Array) -> tuple[Any, Array]:
-        family = prefix_sum((groups.ages > age).at[0].set(False))
+        family = prefix_sum((ages > age).at[0].set(False))
         sums = jax.ops.segment_sum(columns, family, groups.count, indices_are_sorted=True)
         effective = 1 / jnp.sum(sums[:, 0] ** 2)
         dof = jnp.maximum(effective - 1, 1e-3)

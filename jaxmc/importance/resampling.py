@@ -66,8 +66,8 @@ def resample(
     """A new weighted sample for the same target, by default with equal weights.
 
     The mean weight still estimates the normaliser. The result remembers which points are copies of
-    one ancestor, so its error bars do not mistake them for independent draws. It keeps any `doubt`. The copies are
-    adjacent: shuffle before taking a slice.
+    one ancestor, so its error bars do not mistake them for independent draws. It keeps any
+    `doubt`. The copies are adjacent: shuffle before taking a slice.
 
     Args:
         key: a JAX key.
@@ -77,7 +77,8 @@ def resample(
         log_priority: a vector, or a function of one point. Points are drawn in proportion to the
             priority, and the new weight is proportional to weight / priority (Liu, 2001, 3.4.4).
         strata: a cluster label for each point. Each cluster is resampled by itself and keeps its
-            total weight, on average if there is a priority. It gets at least one draw, and otherwise its share of the points.
+            total weight, on average if there is a priority. It gets at least one draw, and
+            otherwise its share of the points.
         throw: for invalid weights, raise `SamplingError` in an eager call.
         mesh: resample globally over these devices, each of which holds only its share.
     """

@@ -6,7 +6,7 @@ from jax import Array
 from jaxmc._core.moments import Moments
 from jaxmc._core.trust import with_rounding
 from jaxmc.distributions.design import Design
-from jaxmc.importance.estimates import safe_norm
+from jaxmc.importance.estimates import safe_norm, safe_root
 from jaxmc.integration import controls
 from jaxmc.integration.tally import Tally
 
@@ -41,11 +41,11 @@ def mean_and_error(
         explained = jnp.sum(slopes * total.cross[:size], axis=1)
         floor = 16 * len(known) * jnp.finfo(unit.dtype).eps * total.second[:size]
         residual = jnp.maximum(total.second[:size] - explained, floor)
-        spread = _root(residual) * total.unit[:size] / total.weight
+        spread = safe_root(residual) * total.unit[:size] / total.weight
         freedom = 1 - (1 + jnp.sum(usable).astype(effective.dtype)) / effective
     stderr = jnp.where(freedom > 1e-6, spread / jnp.sqrt(jnp.maximum(freedom, 1e-6)), jnp.inf)
 
-    scatter = _root(total.second) * total.unit / total.weight
+    scatter = safe_root(total.second) * total.unit / total.weight
     # No average of varying terms is more accurate than the rounding of those terms.
     typical = scatter * jnp.sqrt(effective)
     taken_out = jnp.sum(jnp.abs(tally.slopes) * (jnp.abs(known) + typical[size:])[None], axis=1)
@@ -68,7 +68,7 @@ def log_mean_weight_and_error(
         expected = (float(design.count // design.rows) + extra) / float(design.count)
         spread, groups = safe_norm(_shares(replicates, total) - expected), design.rows
     else:
-        spread, groups = _root(total.weight_spread) / total.weight, design.row_length
+        spread, groups = safe_root(total.weight_spread) / total.weight, design.row_length
     stderr = (
         spread * (groups / (groups - 1)) ** 0.5 if groups > 1 else jnp.full_like(spread, jnp.inf)
     )
@@ -83,8 +83,3 @@ def deviations(replicates: Moments, total: Moments) -> Array:
 
 def _shares(replicates: Moments, total: Moments) -> Array:
     return replicates.weight * jnp.exp(replicates.log_scale - total.log_scale) / total.weight
-
-
-def _root(squares: Array) -> Array:
-    positive = ~(squares <= 0)
-    return jnp.where(positive, jnp.sqrt(jnp.where(positive, squares, 1)), 0)

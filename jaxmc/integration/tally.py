@@ -61,8 +61,13 @@ class Tally(Record):
         return cls(
             Moments.empty(replicates, size + num_controls, num_controls, dtype),
             Extremes(sides, sides, body),
-            *(scales, scales[0], jnp.zeros((size, num_controls), dtype)),
-            *(design, is_weighted, lanes, blocks),
+            scales,
+            scales[0],
+            jnp.zeros((size, num_controls), dtype),
+            design,
+            is_weighted,
+            lanes,
+            blocks,
         )
 
     def rows_of(self, name: Literal["f", "controls", "uncontrolled", "weights"]) -> Extremes:

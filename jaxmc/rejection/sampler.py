@@ -84,7 +84,7 @@ def rejection_sample(
         log_bound: log M. Every proposal is checked against it. If left out, it is searched for as
             in `find_log_bound`, which gives evidence, not proof. Should sampling then meet a higher
             ratio, the bound is raised and the run starts again from its first proposal. Where the
-            search saw little of the target, the run goes on until 32 draws have confirmed the bound.
+            search saw little of the target, it goes on until 32 draws have confirmed the bound.
         batch_size: proposals per batch. The default follows from the request and the point's size.
         max_proposals: the budget. The default is 2^31 - 1 or 1,000 a draw, whichever is more, and
             gives up early at a rate below about 5e-7 or one that clearly cannot fill the request.

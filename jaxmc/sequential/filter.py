@@ -330,7 +330,7 @@ def _resample(key: Array, cloud: _Cloud, bonus: Array | None, method: str) -> _C
 
 
 def _summarise(cloud: _Cloud, skip: Array) -> tuple[_Cloud, tuple[Array, Any]]:
-    """The cloud with a mean weight of 1; the step's log-likelihood, ESS and `skip`; the mean state."""
+    """The cloud at a mean weight of 1; the step's log-likelihood, ESS and `skip`; its mean."""
     weights, log_scale, status = scale_weights(cloud.log_weights)
     # With few particles a step costs a count of kernels, so sums and outputs are shared.
     total, squares = jnp.sum(jnp.stack([weights, weights**2]), axis=1)

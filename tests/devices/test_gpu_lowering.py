@@ -82,15 +82,46 @@ def _gpu_batch_sizes():
     forget_programs()
 
 
+def lowered(call):
+    flat = jax.jit(lambda key, x: jax.tree.leaves(call(key, x)))
+    return jax.export.export(flat, platforms=["cuda"])(KEY, jnp.zeros(N)).mlir_module()
+
+
+def longest_counted_loop(text):
+    """The largest integer constant that the condition of a loop mentions."""
+    longest = 0
+    for function in text.split("func.func")[1:]:
+        constants = dict(
+            re.findall(r"(%\w+) = stablehlo.constant dense<(\d+)> : tensor<u?i", function)
+        )
+        for operands, condition in re.findall(
+            r"stablehlo.while\((.*?)\).*?cond \{(.*?)\} do", function, re.DOTALL
+        ):
+            # A limit may also come in as part of the loop's state.
+            sources = dict(re.findall(r"(%\w+) = (%\w+)", operands))
+            names = [sources.get(name, name) for name in re.findall(r"%\w+", condition)]
+            longest = max(longest, *(int(constants.get(name, 0)) for name in names))
+    return longest
+
+
+@pytest.mark.parametrize(
+    "loop",
+    [
+        lambda x: jax.lax.scan(lambda total, v: (total + v, total), 0.0, x),
+        lambda x: jax.lax.fori_loop(0, N, lambda i, total: total + x[i], 0.0),
+        lambda x: jax.lax.fori_loop(0, jnp.int32(N), lambda i, total: total + x[i], 0.0),
+        lambda x: jax.jit(lambda x: jax.lax.map(jnp.sin, x))(x),
+        lambda x: jax.lax.while_loop(
+            lambda s: (s[0] < N) & (s[1] < 9), lambda s: (s[0] + 1, s[1] + x[s[0]]), (0, 0.0)
+        ),
+    ],
+)
+def test_the_check_sees_a_loop_over_the_elements(loop):
+    assert longest_counted_loop(lowered(lambda key, x: loop(x))) == N
+
+
 @pytest.mark.parametrize("name", CALLS)
 def test_it_lowers_for_cuda(name):
-    flat = jax.jit(lambda key, x: jax.tree.leaves(CALLS[name](key, x)))
-    text = jax.export.export(flat, platforms=["cuda"])(KEY, jnp.zeros(N)).mlir_module()
+    text = lowered(CALLS[name])
     assert "callback" not in text
-    # A counted loop compares its index with a constant.
-    conditions = re.findall(
-        r"cond \{\s+%\S+ = stablehlo.constant dense<(\d+)> : tensor<i32>"
-        r"[^\n]*\s+%\S+ = stablehlo.compare",
-        text,
-    )
-    assert max(map(int, conditions), default=0) <= 600
+    assert longest_counted_loop(text) <= 1000  # The budget of temperatures, which is the longest.

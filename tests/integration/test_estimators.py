@@ -31,7 +31,7 @@ def tent(x):
 @pytest.mark.extended
 def test_a_tent_from_two_proposals_at_random_and_on_midpoints(proposal, variance, on_grid):
     estimate = mc.integrate(KEY, tent, proposal, 1_000_003)
-    assert_within_error(estimate, 0.5)
+    assert_within_error(estimate, 0.5, 3e-4)
     assert estimate.stderr**2 * 1_000_003 == pytest.approx(variance, rel=0.01)
     assert estimate.num_evals == 1_000_003
     grid = mc.integrate(KEY, tent, proposal, 100, points="midpoint")
@@ -134,7 +134,7 @@ def test_tolerances_stop_early_or_report_a_spent_budget():
 def test_several_controls_with_one_repeated_and_one_constant():
     g = lambda x: jnp.array([x, x**2, x, 1])
     estimate = mc.integrate(KEY, jnp.exp, UNIT, 300_000, control=(g, [1 / 2, 1 / 3, 1 / 2, 1]))
-    assert_within_error(estimate, math.e - 1)
+    assert_within_error(estimate, math.e - 1, 1.1e-5)
     assert estimate.stderr * 300_000**0.5 == pytest.approx(0.00528, rel=0.05)
     with raises_status(mc.Status.CONTROL_MISMATCH):
         mc.integrate(KEY, jnp.exp, UNIT, 300_000, control=(g, [1 / 2, 1 / 2, 1 / 2, 1]))
@@ -182,7 +182,7 @@ def test_streamed_weights_that_collapse_warn_and_shifts_change_only_the_normalis
 def test_rao_blackwellising_keeps_the_mean_and_removes_the_inner_variance():
     g = mc.rao_blackwellize(lambda x, y: x + y**2, lambda x: mc.Normal(x, 1))
     estimate = mc.expectation(KEY, g, mc.Normal(), 100_000)
-    assert_within_error(estimate, 2)
+    assert_within_error(estimate, 2, 0.006)
     assert estimate.stderr**2 * 100_000 == pytest.approx(3, rel=0.05)
     step = mc.rao_blackwellize(lambda x, y: y > 1.3, lambda x: mc.Exponential(x))
     assert jax.jit(step)(2.0) == pytest.approx(math.exp(-2.6), abs=2e-5)

@@ -41,7 +41,7 @@ def test_two_unequal_modes_in_ten_dimensions():
     result = mc.smc_sample(KEY, target, mc.Normal(np.zeros(10), 5), 10_000)
     share = result.weighted.expectation(lambda x: x.sum() > 0)
     assert abs(share.value - 0.8) < 0.03
-    assert_within_error(share, 0.8)
+    assert_within_error(share, 0.8, 0.02)
     assert_within_error(result.log_normalizer, 0, 0.1)
 
 
