@@ -4,11 +4,13 @@ Every integrand is a function of a standard normal. One dimension is the hard ca
 points, since their replicates then nearly agree.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import genz
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -226,3 +228,18 @@ def sample_row(name: str, keys: Array) -> dict[str, Cell]:
     if "filter" not in name:
         cells["log normalizer"] = score(samples.log_normalizer, 0)
     return cells
+
+
+def genz_row(points: str, keys: Array) -> dict[str, Cell]:
+    """Six integrands in four dimensions, as the components of one call."""
+    cube = mc.Uniform(np.zeros(4), 1)
+    run = functools.partial(
+        mc.integrate, f=genz.families, proposal=cube, num_samples=COUNT, points=points
+    )
+    found = jax.jit(lambda keys: jax.lax.map(run, keys))(keys)
+    return {
+        name: score(
+            dataclasses.replace(found, value=found.value[name], stderr=found.stderr[name]), truth
+        )
+        for name, truth in genz.integrals().items()
+    }

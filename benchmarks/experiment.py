@@ -21,9 +21,13 @@ def make_figure(rows: int, columns: int) -> tuple[Figure, Any]:
 
 
 def write(
-    folder: Path, name: str, rows: list[dict[str, Any]], figure: Figure | None = None
+    folder: Path,
+    name: str,
+    rows: list[dict[str, Any]],
+    figure: Figure | None = None,
+    show: bool = True,
 ) -> None:
-    """Write the rows and the figure, and print the rows as a Markdown table."""
+    """Write the rows and the figure, and if `show`, print the rows as a Markdown table."""
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / f"{name}.csv").open("w", newline="") as file:
         writer = csv.DictWriter(file, list(rows[0]))
@@ -31,6 +35,8 @@ def write(
         writer.writerows(rows)
     if figure is not None:
         figure.savefig(folder / f"{name}.png", dpi=100)
+    if not show:
+        return
     print(f"| {' | '.join(rows[0])} |\n|{'---|' * len(rows[0])}")
     for row in rows:
         cells = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row.values())

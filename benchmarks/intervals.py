@@ -1,68 +1,57 @@
-"""How often 95% intervals cover the truth, on Genz's six families of integrands."""
-
-import itertools
-import math
+"""The calibration study: how often a 95% interval misses the truth with no warning."""
 
 import jax
-import jax.numpy as jnp
-import numpy as np
+from calibration import (
+    ESTIMATORS,
+    NAMES,
+    POINTS,
+    SAMPLES,
+    Cell,
+    estimator_row,
+    genz_row,
+    sample_row,
+)
 from experiment import make_parser, write
-from scipy import special
 from tqdm import tqdm
 
-import jaxmc as mc
 
-C, W = np.array([0.7, 1.1, 1.6, 2.1]), np.array([0.31, 0.57, 0.43, 0.72])
-
-
-def families(x: jax.Array) -> dict[str, jax.Array]:
-    return {
-        "oscillatory": jnp.cos(2 * np.pi * W[0] + C @ x),
-        "product peak": 1 / jnp.prod(C**-2 + (x - W) ** 2),
-        "corner peak": (1 + C @ x / 3) ** -5,
-        "Gaussian": jnp.exp(-jnp.sum((C * (x - W)) ** 2)),
-        "continuous": jnp.exp(-C @ jnp.abs(x - W)),
-        "discontinuous": jnp.where((x[0] < W[0]) & (x[1] < W[1]), jnp.exp(C @ x / 2), 0),
-    }
-
-
-def integrals() -> dict[str, float]:
-    corners = np.array(list(itertools.product([0, 1], repeat=4)))
-    alternating = np.sum((-1.0) ** corners.sum(axis=1) / (1 + corners @ C / 3))
-    return {
-        "oscillatory": math.cos(2 * np.pi * W[0] + C.sum() / 2) * np.prod(2 * np.sin(C / 2) / C),
-        "product peak": np.prod(C * (np.arctan(C * (1 - W)) + np.arctan(C * W))),
-        "corner peak": alternating / (24 * np.prod(C / 3)),
-        "Gaussian": np.prod(np.pi**0.5 / 2 / C * (special.erf(C * (1 - W)) + special.erf(C * W))),
-        "continuous": np.prod((2 - np.exp(-C * W) - np.exp(-C * (1 - W))) / C),
-        "discontinuous": np.prod(np.expm1(C / 2 * np.array([W[0], W[1], 1, 1])) / (C / 2)),
-    }
-
-
-def coverage(keys: jax.Array, points: str, count: int) -> dict[str, float]:
-    cube = mc.Uniform(np.zeros(4), 1)
-    estimates = jax.lax.map(
-        lambda key: mc.integrate(key, families, cube, count, points=points), keys
-    )
-    lower, upper = estimates.interval()
-    return {
-        name: float(np.mean((lower[name] <= exact) & (exact <= upper[name])))
-        for name, exact in integrals().items()
-    }
+def worst(rows: list[dict[str, Cell]]) -> dict[str, str]:
+    """For each integrand, the highest percentage of silent misses, and of warnings if any."""
+    texts = {}
+    for name in NAMES:
+        missed, warned = (max(row[name][field] for row in rows) for field in (0, 1))
+        texts[name] = f"{100 * missed:.1f}" + (f" ({100 * warned:.0f})" if warned >= 0.005 else "")
+    return texts
 
 
 def main() -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--repeats", type=int, default=1000)
-    parser.add_argument("--evaluations", type=int, default=4096)
+    parser.add_argument("--only", default="", help="run only the methods whose name contains this")
     options = parser.parse_args()
     keys = jax.random.split(jax.random.key(options.seed), options.repeats)
-    kinds = tqdm(["iid", "antithetic", "latin", "sobol", "halton"], desc="points")
-    write(
-        options.out,
-        "coverage",
-        [{"points": kind, **coverage(keys, kind, options.evaluations)} for kind in kinds],
-    )
+    jobs = [(name, points) for name in ESTIMATORS for points in POINTS]
+    jobs = [job for job in [*jobs, *((name, "") for name in SAMPLES)] if options.only in job[0]]
+    rows = {
+        (name, points): estimator_row(name, points, keys) if points else sample_row(name, keys)
+        for name, points in tqdm(jobs, desc="rows")
+    }
+    genz = {("Genz", points): genz_row(points, keys) for points in POINTS if options.only in "Genz"}
+    cells = [
+        {"method": name, "points": points, "integrand": integrand, **cell._asdict()}
+        for (name, points), row in (rows | genz).items()
+        for integrand, cell in row.items()
+    ]
+    write(options.out, "calibration", cells, show=False)
+    methods: dict[str, list[dict[str, Cell]]] = {}
+    for (name, _), row in rows.items():
+        methods.setdefault(name.split("; iid")[0].split("; sobol")[0], []).append(row)
+    if methods:
+        write(
+            options.out,
+            "worst",
+            [{"method": name, **worst(each)} for name, each in methods.items()],
+        )
 
 
 if __name__ == "__main__":

@@ -18,7 +18,9 @@ from tests.checks import KEY, ROOT, beta22
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [
-    path for path in sorted((ROOT / "examples").glob("[a-z]*.py")) if path.stem != "devices"
+    pytest.param(path, marks=() if path.stem in ("demo", "pictures") else pytest.mark.extended)
+    for path in sorted((ROOT / "examples").glob("[a-z]*.py"))
+    if path.stem != "devices"
 ]
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 

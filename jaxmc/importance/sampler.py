@@ -75,9 +75,11 @@ def _importance_sample(
         count=as_divisible("num_samples", design.count, mesh, design.rows) // devices.count
     )
 
-    def on_device(key: Array, ratio: LogRatio, proposal: Distribution) -> tuple[Any, Array, Array]:
+    def on_device(
+        key: Array, log_target: Boxed, proposal: Distribution
+    ) -> tuple[Any, Array, Groups | None]:
+        ratio, device = LogRatio.trace(log_target, proposal), devices.index()
         weigh = Program.trace("log_target", lambda x: (ratio(x), ()), proposal._point())
-        device = devices.index()
         batches, size = own.batches(ratio.batch_capacity)
 
         def one_batch(number: Array) -> tuple[Any, Array]:
@@ -94,14 +96,11 @@ def _importance_sample(
         x, log_weights = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 3)[: own.count], stacked)
         if throw:
             x = blank_unless(jnp.isfinite(devices.peak(lax.stop_gradient(log_weights))), x)
-        return x, log_weights, device * own.count + lax.iota(jnp.int32, own.count)
+        position = device * own.count + lax.iota(jnp.int32, own.count)
+        return x, log_weights, _groups(design, position, ratio.may_jump or makes_choices(proposal))
 
-    ratio = LogRatio.trace(log_target, proposal)
-    arguments = key, ratio, proposal
-    samples, log_weights, position = devices.run(
-        on_device, arguments, split_in=False, split_out=True
-    )
-    groups = _groups(design, position, ratio.may_jump or makes_choices(proposal))
+    arguments = key, log_target, proposal
+    samples, log_weights, groups = devices.run(on_device, arguments, split_in=False, split_out=True)
     return WeightedSample(samples, log_weights)._replace(_groups=groups)
 
 

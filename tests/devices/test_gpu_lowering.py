@@ -88,7 +88,7 @@ def lowered(call):
 
 
 def longest_counted_loop(text):
-    """The largest integer constant that the condition of a loop mentions."""
+    """The largest integer constant that the condition of a loop compares a scalar with."""
     longest = 0
     for function in text.split("func.func")[1:]:
         constants = dict(
@@ -99,8 +99,11 @@ def longest_counted_loop(text):
         ):
             # A limit may also come in as part of the loop's state.
             sources = dict(re.findall(r"(%\w+) = (%\w+)", operands))
-            names = [sources.get(name, name) for name in re.findall(r"%\w+", condition)]
-            longest = max(longest, *(int(constants.get(name, 0)) for name in names))
+            pairs = re.findall(
+                r"compare +\w+, (%\w+), (%\w+),.*\(tensor<u?i\d+>, tensor<u?i\d+>\)", condition
+            )
+            names = [sources.get(name, name) for pair in pairs for name in pair]
+            longest = max([longest, *(int(constants.get(name, 0)) for name in names)])
     return longest
 
 
