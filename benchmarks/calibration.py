@@ -34,7 +34,12 @@ class Integrand(NamedTuple):
     peak: float  # Of f times the density.
 
 
-CONTINUOUS = [
+def _above(x: Array, edge: float) -> Array:
+    """An exact step with no comparison in it. jaxmc would meet one with wider bars than these."""
+    return (1 + jnp.tanh(1e30 * (x - edge))) / 2
+
+
+INTEGRANDS = [
     Integrand("smooth", lambda x: jnp.exp(x / 2), math.exp(1 / 8), 0.6, 0.46),
     Integrand(
         "kinked",
@@ -49,14 +54,10 @@ CONTINUOUS = [
         "nearly constant", lambda x: 1 + 1e-4 * jnp.cos(x), 1 + 1e-4 / math.e**0.5, 1e-4, 0.4
     ),
     Integrand("far from zero", lambda x: 1e4 + x, 1e4, 1, 4000),
+    Integrand("step", lambda x: 1 + _above(x, 0.845), 1 + sf(0.845), 0.4, 0.56),
+    Integrand("rare", lambda x: _above(x, 2.8), sf(2.8), 0.05, 0.008),
 ]
-JUMPING = [
-    Integrand("step", lambda x: 1.0 + (x > 0.845), 1 + sf(0.845), 0.4, 0.56),
-    Integrand("rare", lambda x: 1.0 * (x > 2.8), sf(2.8), 0.05, 0.008),
-]
-# jaxmc treats a function that compares with more caution, so those get a program of their own.
-FAMILIES = CONTINUOUS, JUMPING
-NAMES = [integrand.name for family in FAMILIES for integrand in family]
+NAMES = [integrand.name for integrand in INTEGRANDS]
 
 
 class Cell(NamedTuple):
@@ -95,12 +96,10 @@ def score(estimates: mc.Estimate, truth: float) -> Cell:
 
 
 @functools.cache
-def _program(estimate: Callable[..., mc.Estimate], number: int, options: Any) -> Any:
-    family = FAMILIES[number]
-
+def _program(estimate: Callable[..., mc.Estimate], options: Any) -> Any:
     def run(index: Array, inputs: Any) -> mc.Estimate:
-        f = functools.partial(jax.lax.switch, index, [each.f for each in family])
-        case = Case(f, *jnp.array([each[3:] for each in family])[index])
+        f = functools.partial(jax.lax.switch, index, [each.f for each in INTEGRANDS])
+        case = Case(f, *jnp.array([each[3:] for each in INTEGRANDS])[index])
         return jax.lax.map(lambda each: estimate(each, case, *options), inputs)
 
     return jax.jit(run)
@@ -112,11 +111,10 @@ def row(
     """`estimate(input, case, *options)` on every integrand, over the first axis of `inputs`."""
     return {
         each.name: score(
-            _program(estimate, number, options)(index, inputs),
+            _program(estimate, options)(index, inputs),
             math.log(each.mean) if in_logs else each.mean,
         )
-        for number, family in enumerate(FAMILIES)
-        for index, each in enumerate(family)
+        for index, each in enumerate(INTEGRANDS)
     }
 
 

@@ -72,7 +72,7 @@ def assert_mean(values, truth):
 
 
 def coverage(estimate, truth):
-    lower, upper = estimate.interval()
+    lower, upper = map(np.asarray, estimate.interval())
     return np.mean((lower <= truth) & (truth <= upper), axis=0)
 
 

@@ -22,7 +22,7 @@ class Tail(NamedTuple):
     shape: Array  # Of a generalised Pareto law; -inf where too few values differ to fit one.
     size: Array  # The values behind `shape`.
     slope: Array  # Hill's estimate of the shape: less noisy, but too high for a light tail.
-    is_power_law: Array  # Whether a slope of 0.5 is credible at every depth, the very top included.
+    is_power_law: Array  # Whether a heavy slope is credible at every depth, the very top included.
     is_unbroken: Array  # Whether it falls with no cliff, as there is below the last of a few hits.
 
 
@@ -47,7 +47,7 @@ def measure_tail(values: Array, count: Array) -> Tail:
     is_power_law = functools.reduce(
         jnp.logical_and,
         [
-            (total >= (d - 3 * d**0.5) / 2) | (d > length)
+            (total >= _least_credible_sum(d)) | (d > length)
             for d, total in zip(_DEPTHS, sums[1:], strict=True)
         ],
     )
@@ -59,6 +59,11 @@ def measure_tail(values: Array, count: Array) -> Tail:
     shape = jnp.divide(*reduce_together([posterior * shapes, posterior]))
     shape = jnp.where((size >= MIN_TAIL) & jnp.isfinite(shape), shape, -jnp.inf)
     return Tail(shape, above_cutoff, sums[0] / half, is_power_law, 10 * size >= 9 * length)
+
+
+def _least_credible_sum(depth: int) -> float:
+    """Of that many spacings at a shape of 0.55: a gamma's 2% quantile, by Wilson and Hilferty."""
+    return 0.55 * depth * (1 - 1 / (9 * depth) - 2.05 / (3 * math.sqrt(depth))) ** 3
 
 
 def fit_generalised_pareto(excess: Array, size: Array) -> tuple[Array, Array]:

@@ -6,10 +6,11 @@ no allowance would do, it raises a doubt. `benchmarks/intervals.py` measures the
 what the constants here were tuned against.
 """
 
+import functools
 import itertools
 import math
 import operator
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,9 +34,10 @@ _EVEN_WEIGHTS = (
 _UNCANCELLED = 0.1  # The share of the largest term that a control must leave for its tail to count.
 _REPLICATE_MARGIN = 1.1  # A few skewed replicates make a t interval miss 7% of the time.
 _TOP = 16  # Terms from each tail that show its scale: two for each replicate.
+_SPREAD_POINTS = 32  # Their range is about four standard deviations.
 _WINDOW = 8  # Neighbours on each side that a gap must stand out from.
 
-Dependence = Literal["independent", "paired", "replicated"]
+Dependence = Literal["independent", "families", "paired", "replicated"]
 
 
 class Weights(NamedTuple):
@@ -50,13 +52,20 @@ class Evidence(NamedTuple):
     """How an estimate came about. Each row of `terms` sums to the error of one component."""
 
     terms: Extremes
-    count: Array | int  # type: ignore[assignment]  # Of the terms; or of each row's, if no more.
+    # How many terms there are. With no weights or controls, each row may have its own.
+    count: Array | int  # type: ignore[assignment]
     components: Components
     roughness: np.ndarray  # Of each component.
     dependence: Dependence
-    stepped: Array | bool  # Whether the points or their weights may jump, whatever f does.
+    stepped: Array | bool = False  # Whether the points or their weights may jump, whatever f does.
     weights: Weights | None = None
     uncontrolled: Extremes | None = None  # The terms before control variates were taken out.
+    coarseness: Array | float = 0.0  # Of the points; see `coarseness`.
+    variation: Array | float = 0.0  # How much each component changes as the points do.
+
+    @property
+    def may_jump(self) -> Array | np.ndarray:
+        return (self.roughness == Roughness.JUMPS) | self.stepped
 
 
 def judge(value: Array, stderr: Array, evidence: Evidence) -> tuple[Array, Array]:
@@ -76,7 +85,10 @@ def judge(value: Array, stderr: Array, evidence: Evidence) -> tuple[Array, Array
     modulus = evidence.components.modulus
     if evidence.dependence == "replicated":
         stderr = stderr * _REPLICATE_MARGIN
-    stderr = modulus(_widened(stderr, profile.unit * _allowance(profile, heaviness, evidence)))
+    # Rounding the points moves a jump by half a float, and a smooth mean by its square.
+    moved = evidence.coarseness * jnp.where(evidence.may_jump, 0.25, evidence.coarseness / 4)
+    allowance = profile.unit * _allowance(profile, heaviness, evidence)
+    stderr = modulus(_widened(stderr, jnp.maximum(allowance, moved * evidence.variation)))
     may_hide = (evidence.roughness >= Roughness.FLAT) | (
         (evidence.roughness == Roughness.UNDERFLOWS) & (modulus(value) == 0)
     )
@@ -102,6 +114,18 @@ def coarse_rounding(log_density: Array) -> Array:
     size = jnp.abs(lax.stop_gradient(log_density))
     spacing = lax.nextafter(size, jnp.full_like(size, jnp.inf)) - size
     return flag(spacing > _COARSE_SPACING, Doubt.COARSE_ROUNDING)
+
+
+def coarseness(points: Any) -> Array:
+    """The spacing of floats over the spread of some draws, in the worst coordinate that varies."""
+    worst = jnp.float32(0)
+    for leaf in jax.tree.leaves(lax.stop_gradient(points)):
+        if jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.size:
+            x = leaf[:_SPREAD_POINTS].reshape(-1, leaf.size // len(leaf)).T
+            (size, up, down) = reduce_together(maxima=[abs(x), x - x[:, :1], x[:, :1] - x])
+            ratios = jnp.where(up + down > 0, 3 * jnp.finfo(x.dtype).eps * size / (up + down), 0)
+            worst = jnp.fmax(worst, jnp.max(ratios).astype(jnp.float32))
+    return jnp.minimum(worst, 1)
 
 
 def with_rounding(stderr: Array, magnitude: Array) -> Array:
@@ -151,11 +175,11 @@ def _examine(sketches: list[Extremes | None], count: Array) -> list[_Rows]:
 
 def _is_heavy(tail: Tail, rows: int) -> Array:
     # A log-normal's tail looks like a shape of 0.28, and must pass in each of the rows. The shape's
-    # standard error is about 1 / sqrt(size); a steep slope is evidence enough to halve the margin.
-    is_steep = (tail.slope > 0.85) & (tail.size >= 64) & tail.is_unbroken
-    margin = jnp.where(is_steep, 1.7, 3.0) + 0.35 * math.log(rows)
-    limit = 0.28 + margin * lax.rsqrt(tail.size)
-    return tail.is_power_law & (tail.slope > 0.5) & (tail.shape > limit)
+    # standard error is about 1.3 / sqrt(size). A steep slope adds to the evidence.
+    limit = 0.28 + (4.1 + 0.35 * math.log(rows)) * lax.rsqrt(tail.size)
+    steepness = jnp.where((tail.size >= 64) & tail.is_unbroken, tail.slope - 0.75, 0)
+    shape = tail.shape + 1.6 * jnp.maximum(steepness, 0)
+    return tail.is_power_law & (tail.slope > 0.5) & (shape > limit)
 
 
 def _heaviness(tail: Tail) -> Array:
@@ -167,6 +191,8 @@ def _allowance(profile: Profile, heaviness: Array, evidence: Evidence) -> Array:
     """The standard error of the large terms that this run may lack, in each row's own unit."""
     scarcity = 1 + 2 / jnp.maximum(profile.hits, 1)
     squares = (6 * scarcity + 80 * heaviness) * profile.skew_length**2
+    if evidence.dependence == "families":  # They are few, and as uneven in size as in value.
+        return jnp.sqrt(3 * squares)
     if evidence.dependence == "independent":
         return jnp.sqrt(squares)
     above, below, body = evidence.terms.times(
@@ -174,13 +200,26 @@ def _allowance(profile: Profile, heaviness: Array, evidence: Evidence) -> Array:
     )
     tops = materialize(lax.top_k(jnp.stack([above, below]), min(_TOP + 1, above.shape[1]))[0])
     if evidence.dependence == "replicated":
-        squares = (3 * scarcity + 36 * heaviness) * _tail_scale(tops) ** 2
+        squares = (3 * scarcity + 50 * heaviness) * _tail_scale(tops) ** 2
     # Balanced points can all land on the same sides of a jump. One that crossed would move the sum
     # by the jump's height, which overlapping values may hide, but not above two deviations.
-    may_jump = (evidence.roughness == Roughness.JUMPS) | evidence.stepped
-    hidden = jnp.where(may_jump, 4 * reduce_together([body**2])[0] / body.shape[1], 0)
-    gap = _largest_gap(jnp.concatenate([tops[0], -tops[1], body], axis=1))
-    return jnp.sqrt(jnp.maximum(squares, 1.5 * jnp.maximum(hidden, gap**2)))
+    hidden = jnp.where(evidence.may_jump, 4 * reduce_together([body**2])[0] / body.shape[1], 0)
+    values = [jnp.concatenate([tops[0], -tops[1], body], axis=1)]
+    if evidence.weights is not None and evidence.weights.use == "ratio":
+        points = evidence.count * (1 + (evidence.dependence == "paired"))
+        bare = _unweighted(body, 1 + points * evidence.weights.terms.body[0])
+        values.append(jnp.pad(bare, ((0, 0), (2 * tops.shape[2], 0)), "edge"))
+    gap = functools.reduce(
+        jnp.maximum, _largest_gap(jnp.concatenate(values)).reshape(len(values), -1)
+    )
+    return jnp.sqrt(jnp.maximum(squares, 1.5 * jnp.maximum(hidden, jnp.minimum(gap, 2) ** 2)))
+
+
+def _unweighted(terms: Array, relative_weights: Array) -> Array:
+    """The terms as they would be at the mean weight, where weights do not blur a jump in f."""
+    is_known = relative_weights > 0.01
+    bare = terms / jnp.where(is_known, relative_weights, 1)[None]
+    return jnp.where(is_known[None], bare, bare[:, jnp.argmax(relative_weights), None])
 
 
 def _tail_scale(tops: Array) -> Array:

@@ -76,7 +76,13 @@ class VegasGrid(Distribution, Checked):
         return self._place(u)[0]
 
     def _from_uniform(self, u: Array) -> Array:
-        return strictly_inside(self._icdf(u).astype(self.edges.dtype), *self._box())
+        x, index, _ = self._place(u.astype(self.edges.dtype))
+        # A draw that rounded into the next bin would be weighed by that bin's density.
+        left, width = self._bins(index)
+        offset = self.box._cdf(x).ravel() - left
+        back = jnp.where(offset < 0, 1, jnp.where(offset >= width, -1, 0)).reshape(x.shape)
+        step = lax.stop_gradient(jnp.abs(x)) * (0.75 * float(jnp.finfo(x.dtype).eps))
+        return strictly_inside(x + back * step, *self._box())
 
     def _cdf(self, x: Array) -> Array:
         fraction, index = self._locate(x)

@@ -40,6 +40,7 @@ class Stored(NamedTuple):
     groups: Groups | None
     is_resampled: bool
     devices: Devices
+    coarseness: Array | float
 
     @property
     def dependence(self) -> Dependence:
@@ -62,11 +63,10 @@ class Stored(NamedTuple):
             return mean.value, stderr, doubts
         kin = family_terms(mean.terms, weights, self.groups, f.components)
         extremes = Extremes.of(kin.terms.T, lanes_for(*kin.terms.shape))
-        evidence = Evidence(extremes, kin.families, f.components, f.roughness, "independent", False)
-        of_families, more_doubts = judge(mean.value, kin.stderr, evidence)
-        doubts |= more_doubts | flag(
-            kin.too_few & (f.roughness > Roughness.CONSTANT), Doubt.COLLAPSED
-        )
+        evidence = Evidence(extremes, kin.families, f.components, f.roughness, "families")
+        # Families are too few for their tail to raise a doubt, but it does widen the bar.
+        of_families = judge(mean.value, kin.stderr, evidence)[0]
+        doubts |= flag(kin.too_few & (f.roughness > Roughness.CONSTANT), Doubt.COLLAPSED)
         plain, wide = lax.stop_gradient((stderr, of_families))
         return mean.value, stderr * jnp.where((wide > plain) & (plain > 0), wide / plain, 1), doubts
 
@@ -110,7 +110,7 @@ class Stored(NamedTuple):
         return _Mean((origin + shift)[0], self._corrected(spread, weights), terms)
 
     def _corrected(self, spread: Array, weights: Array | None) -> Array:
-        """Bessel's correction, for the effective number of groups. One says nothing of the error."""
+        """Bessel's correction, for the effective number of groups. One group gives no error."""
         if weights is None and self.groups is None:
             freedom = jnp.asarray(1 - 1 / len(self.scaled.weights), spread.dtype)
         else:
@@ -139,7 +139,13 @@ class Stored(NamedTuple):
         # No average of varying terms is more accurate than the rounding of those terms.
         typical = jnp.sum(jnp.abs(terms), axis=0) if use != "mean" else jnp.zeros(1, terms.dtype)
         stderr = with_rounding(mean.stderr, jnp.where(typical > 0, abs(mean.value) + typical, 0))
-        return judge(mean.value, stderr, Evidence(extremes, count, *facts, about_weights))
+        variation = (
+            safe_norm(terms) * len(terms) ** 0.5 if isinstance(self.coarseness, Array) else 0.0
+        )
+        evidence = Evidence(
+            extremes, count, *facts, about_weights, None, self.coarseness, variation
+        )
+        return judge(mean.value, stderr, evidence)
 
     def _extremes(self, terms: Array, joint: Groups | None, lanes: int) -> Extremes:
         """Of the sums over `joint` groups. The body is of single points, as it must show jumps."""

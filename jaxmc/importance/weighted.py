@@ -34,7 +34,7 @@ from jaxmc._core.status import (
     per_row,
     status_name,
 )
-from jaxmc._core.trust import coarse_rounding, with_rounding
+from jaxmc._core.trust import coarse_rounding, coarseness, with_rounding
 from jaxmc._core.weights import checked_peak, log_mean, peak_status, scale_weights
 from jaxmc.importance import averages, estimates, pareto, report
 
@@ -230,7 +230,11 @@ def distinct_size(weighted: WeightedSample) -> Array:
 
 def _stored(weighted: WeightedSample, devices: Devices = ONE_DEVICE) -> averages.Stored:
     is_resampled = weighted._normalizer_stderr is not None
-    return averages.Stored(scale_weights(weighted._logs), weighted._groups, is_resampled, devices)
+    # Only balanced points reach bars fine enough for their own rounding to matter.
+    is_balanced = weighted._groups is not None and not is_resampled and devices.mesh is None
+    coarse = coarseness(weighted.samples) if is_balanced else 0.0
+    scaled = scale_weights(weighted._logs)
+    return averages.Stored(scaled, weighted._groups, is_resampled, devices, coarse)
 
 
 def _estimate(

@@ -15,9 +15,11 @@ def has_enough_hits(terms: Extremes, count: Array | int) -> Array:
     return ~is_collapsed(terms.profile().hits, count, share=0.1)
 
 
-def fit_slopes(moments: Moments, usable: Array) -> Array:
+def fit_slopes(moments: Moments, usable: Array, known: Array) -> Array:
     """Least-squares slopes of each component on the usable controls, in the moments' units."""
     size = len(moments.mean) - len(usable)
+    # Rounding noise has a bias of its own size, which a slope would carry into the estimate.
+    usable &= moments.unit[size:] > 32 * jnp.finfo(known.dtype).eps * jnp.abs(known)
     both = usable[:, None] & usable[None]
     among, between = jnp.where(both, moments.cross[size:], 0), moments.cross[:size] * usable[None]
     if not len(usable):
@@ -28,21 +30,21 @@ def fit_slopes(moments: Moments, usable: Array) -> Array:
     return jnp.linalg.solve(among + jnp.diag(ridge), between.T).T
 
 
-def pilot_slopes(log_weights: Array, z: Array, controls: int) -> Array:
+def pilot_slopes(log_weights: Array, z: Array, known: Array) -> Array:
     """Slopes from one batch, with `z` of shape (components, points).
 
     Taking these out point by point leaves the final fit little to explain, so the residual variance
     is not a difference of nearly equal sums, and the judge sees the residuals' own tail.
     """
     log_weights, z = lax.stop_gradient((log_weights, z))
-    count, lanes = len(log_weights), lanes_for(len(log_weights), len(z))
+    controls, count, lanes = len(known), len(log_weights), lanes_for(len(log_weights), len(z))
     moments, deviations = Moments.of_batch(
         log_weights, z, jnp.ones_like(z[0]), controls=controls, blocks=lanes, unit_weights=False
     )
     terms = Extremes.of_blocks(deviations.of_values, lanes).select(slice(-controls, None))
     usable = has_enough_hits(terms, count)
     unit = jnp.where(moments.unit > 0, moments.unit, 1)
-    slopes = fit_slopes(moments, usable) * (unit[:-controls, None] / unit[None, -controls:])
+    slopes = fit_slopes(moments, usable, known) * (unit[:-controls, None] / unit[None, -controls:])
     return jnp.where(jnp.isfinite(slopes), slopes, 0)
 
 

@@ -13,19 +13,15 @@ from jaxmc.integration.tally import Tally
 _MIN_SIZE_FOR_MISMATCH = 100
 
 
-def mean_and_error(
-    tally: Tally, total: Moments, design: Design, known: Array
-) -> tuple[Array, Array, Array]:
-    """The means of the components before the controls, their errors, and whether a control is off.
-
-    `known` holds the controls' stated means, which have already been taken out of them.
-    """
+def mean_and_error(tally: Tally, total: Moments) -> tuple[Array, Array, Array]:
+    """The means of the components of f, their errors, and whether a control is off."""
+    design, known = tally.design, tally.known
     size = len(total.mean) - len(known)
     unit = jnp.where(total.unit > 0, total.unit, 1)
     effective = total.weight**2 / total.weight_squares
     usable = controls.has_enough_hits(tally.rows_of("controls"), total.count)
     usable |= jnp.any(tally.slopes != 0, axis=0)
-    slopes = controls.fit_slopes(total, usable)
+    slopes = controls.fit_slopes(total, usable, known)
 
     def adjust(z: Array) -> Array:
         fitted = jnp.matmul(slopes, z[size:] / unit[size:, None], precision="highest")
@@ -73,6 +69,16 @@ def log_mean_weight_and_error(
         spread * (groups / (groups - 1)) ** 0.5 if groups > 1 else jnp.full_like(spread, jnp.inf)
     )
     return value, with_rounding(stderr, (1 + jnp.abs(value)) * (total.weight_spread > 0))
+
+
+def variation(total: Moments, size: int, of_weights: bool) -> Array:
+    """The standard deviation of the terms, for the first `size` components or for the weights."""
+    spread = (
+        safe_root(total.weight_spread)
+        if of_weights
+        else (safe_root(total.second) * total.unit)[:size]
+    )
+    return spread / total.weight * jnp.sqrt(total.count)
 
 
 def deviations(replicates: Moments, total: Moments) -> Array:

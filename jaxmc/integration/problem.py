@@ -55,9 +55,9 @@ class _Question(NamedTuple):
 
     stream: Stream
     components: Components
-    known: Array  # The controls' means.
     roughness: np.ndarray
     stepped: bool
+    over_density: bool = False
 
     @classmethod
     def trace(cls, problem: Problem, design: Design, over_density: bool) -> Self:
@@ -84,11 +84,11 @@ class _Question(NamedTuple):
                 z = z - jnp.pad(known, (of_f.size, 0))
             return None if target is None else target(x).astype(dtype), z
 
-        stream = Stream(Program.trace("f", terms, point), distribution, design, of_g.size)
+        stream = Stream(Program.trace("f", terms, point), distribution, design, known)
         stepped = makes_choices(distribution) or g.may_jump or bool(target and target.may_jump)
         if problem.f is None:
-            return cls(stream, Components.of(weight), known, np.array([Roughness.SMOOTH]), stepped)
-        return cls(stream, of_f, known, of_f.repeat(f.roughness), stepped)
+            return cls(stream, Components.of(weight), np.array([Roughness.SMOOTH]), stepped)
+        return cls(stream, of_f, of_f.repeat(f.roughness), stepped, over_density)
 
     @property
     def is_normalizer(self) -> bool:
@@ -100,7 +100,7 @@ class _Question(NamedTuple):
         if self.is_normalizer:
             value, stderr = errors.log_mean_weight_and_error(tally.moments, total, design)
         else:
-            value, stderr, is_off = errors.mean_and_error(tally, total, design, self.known)
+            value, stderr, is_off = errors.mean_and_error(tally, total)
         weights = peak_status(total.log_scale)
         status = first_failure(
             (weights != Status.OK, weights),
@@ -119,8 +119,11 @@ class _Question(NamedTuple):
             weights = Weights(*figures, total.log_scale, "mean" if self.is_normalizer else "ratio")
         count = found.evals.astype(total.weight.dtype) * (design.num_terms / design.count)
         facts = self.components, self.roughness, design.dependence, self.stepped, weights
-        uncontrolled = tally.rows_of("uncontrolled") if self.known.size else None
-        evidence = Evidence(terms, count, *facts, uncontrolled)
+        uncontrolled = tally.rows_of("uncontrolled") if tally.known.size else None
+        variation = errors.variation(total, self.components.size, self.is_normalizer)
+        if self.over_density:  # A good proposal hides from the terms how much f varies.
+            variation += jnp.where(variation > 0, jnp.abs(lax.stop_gradient(found.value)), 0)
+        evidence = Evidence(terms, count, *facts, uncontrolled, tally.coarseness, variation)
         stderr, doubts = judge(found.value, found.stderr, evidence)
         return found._replace(stderr=stderr, doubts=doubts)
 
@@ -154,8 +157,7 @@ def solve_on_device(
         total = pool(tally.moments)
         found = question.judged(question.by_spread(tally, total, evals), tally, total)
     else:
-        frozen = question._replace(known=lax.stop_gradient(question.known))
-        found = _to_tolerance(frozen, plan, lax.stop_gradient(problem.tolerance), progress)
+        found = _to_tolerance(question, plan, lax.stop_gradient(problem.tolerance), progress)
 
     status, components = found.status, question.components
     obtained = (status == Status.NOT_CONVERGED) | (status == Status.CONTROL_MISMATCH)
@@ -202,7 +204,7 @@ def _to_tolerance(
         enough = (status != Status.NOT_CONVERGED) & (status != Status.ZERO_WEIGHTS)
         return enough, (found._replace(status=status), witness)
 
-    zeros = jnp.zeros(size, question.known.dtype)
+    zeros = jnp.zeros(size, question.stream.known.dtype)
     nothing = _Findings(zeros, zeros, zeros.astype(jnp.int32), plan.count_after(0), jnp.int32(0))
     first = nothing, stopping.Witness.before(plan.empty.moments.mean[:, :size])
     return reduce_until(plan, look, first, progress)[0]

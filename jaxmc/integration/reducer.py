@@ -14,6 +14,7 @@ from jaxmc._core.gradients import refuse_gradient, weigh_points, with_score_grad
 from jaxmc._core.program import Program, tree_size
 from jaxmc._core.progress import report, report_step
 from jaxmc._core.sharding import Devices
+from jaxmc._core.trust import coarseness
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.design import Design
 from jaxmc.distributions.ratio import score_terms
@@ -34,7 +35,7 @@ class Stream(NamedTuple):
     terms: Program
     distribution: Distribution
     design: Design
-    controls: int
+    known: Array  # The stated means of the controls, which are the vector's last components.
 
     @property
     def is_weighted(self) -> bool:
@@ -63,7 +64,7 @@ class Plan(NamedTuple):
         padded = rounds * devices.count * size * design.rows > design.count
         batch = Program.trace("f", lambda i: _batch(key, stream, i, size, padded), jnp.int32(0))
         empty = Tally.empty(
-            batch.output, design, stream.controls, stream.is_weighted, 1 if may_stop else rounds
+            batch.output, design, stream.known, stream.is_weighted, 1 if may_stop else rounds
         )
         return cls(batch, design, rounds, devices, empty)
 
@@ -131,4 +132,4 @@ def _batch(key: Array, stream: Stream, number: Array, size: int, padded: bool) -
         full, in_last = divmod(design.count, size * rows)
         order = lax.iota(jnp.int32, size)[None] * rows + lax.iota(jnp.int32, rows)[:, None]
         counted = (number < full) | ((number == full) & (order < in_last))
-    return Batch(jnp.where(counted, log_weights, -jnp.inf), z, counted)
+    return Batch(jnp.where(counted, log_weights, -jnp.inf), z, counted, coarseness(x))

@@ -22,10 +22,12 @@ class Batch(NamedTuple):
     log_weights: Array  # (rows, points), and -inf for padding past the design's count.
     z: Array  # (components, rows, points)
     counted: Array  # False for that padding.
+    coarseness: Array
 
     def first(self, count: int) -> "Batch":
         """As one row."""
-        return jax.tree.map(lambda x: lax.collapse(x, x.ndim - 2)[..., None, :count], self)
+        arrays = [lax.collapse(x, x.ndim - 2)[..., None, :count] for x in self[:3]]
+        return Batch(*arrays, self.coarseness)  # type: ignore[call-arg]
 
 
 class Tally(Record):
@@ -40,6 +42,8 @@ class Tally(Record):
     lane_scales: Array  # The log of each lane's unit of weight: a batch rescales only its window.
     body_scale: Array
     slopes: Array  # Of the controls. They are taken out of everything above.
+    known: Array  # The controls' stated means, for the size of their rounding.
+    coarseness: Array
     design: Design = static()
     is_weighted: bool = static()
     lanes: int = static()
@@ -47,9 +51,9 @@ class Tally(Record):
 
     @classmethod
     def empty(
-        cls, like: Batch, design: Design, num_controls: int, is_weighted: bool, min_batches: int
+        cls, like: Batch, design: Design, known: Array, is_weighted: bool, min_batches: int
     ) -> Self:
-        dtype, size = like.z.dtype, like.z.shape[0] - num_controls
+        dtype, size, num_controls = like.z.dtype, like.z.shape[0] - len(known), len(known)
         rows = size * (1 + bool(num_controls)) + num_controls + is_weighted
         lanes = next_power_of_two(lanes_for(design.num_terms, rows))
         replicates = 1 if design.kind == "antithetic" else design.rows
@@ -64,6 +68,8 @@ class Tally(Record):
             scales,
             scales[0],
             jnp.zeros((size, num_controls), dtype),
+            lax.stop_gradient(known),
+            jnp.float32(1),
             design,
             is_weighted,
             lanes,
@@ -80,12 +86,14 @@ class Tally(Record):
         """With one more batch, after `done` others."""
         slopes, num_controls = self.slopes, self.slopes.shape[1]
         if num_controls:
-            flat = batch.log_weights.ravel(), lax.collapse(batch.z, 1, 3), num_controls
+            flat = batch.log_weights.ravel(), lax.collapse(batch.z, 1, 3), self.known
             slopes = lax.cond(done == 0, lambda: controls.pilot_slopes(*flat), lambda: slopes)
             slopes = devices.gather(slopes)[0]
             batch = batch._replace(z=materialize(controls.without_slopes(batch.z, slopes)))
         own, deviations = self._summarise(batch)
         added = self._replace(moments=jax.vmap(Moments.merge)(self.moments, own), slopes=slopes)
+        # A few draws may happen to lie close together, so go by the batch that spread the most.
+        added = added._replace(coarseness=jnp.minimum(self.coarseness, batch.coarseness))
         return added._with_extremes(*lax.stop_gradient((batch, own, deviations)), done)
 
     def combined(self, devices: Devices) -> Self:
@@ -100,7 +108,8 @@ class Tally(Record):
 
         above, below, body = self.extremes
         body = devices.gather(body * whole._to_own_unit(self.body_scale))[0]
-        return whole._replace(extremes=Extremes(finished(above), finished(below), body))
+        extremes = Extremes(finished(above), finished(below), body)
+        return whole._replace(extremes=extremes, coarseness=devices.max(self.coarseness))
 
     @property
     def _log_scale(self) -> Array:

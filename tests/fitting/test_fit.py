@@ -125,3 +125,45 @@ def test_vegas_is_unbiased_with_few_points_and_sharp_with_many():
     assert_within_error(
         mc.integrate(keys(2)[1], peak, grid, 2**18, points="sobol"), 9.869604e-4, 2e-7
     )
+
+
+def test_a_fit_to_a_tail_is_wide_enough_for_the_weights_to_have_a_variance():
+    for edge in (2.0, 5.0):
+        fitted = mc.fit_proposal(KEY, Partial(tail, edge), mc.Normal(0, 1)).proposal
+        assert 0.5 < fitted.scale**2 < 1
+
+
+@pytest.mark.extended
+def test_a_fit_of_moments_says_when_its_tails_are_too_light():
+    with pytest.warns(mc.SamplingWarning, match="no variance"):
+        fit = mc.fit_proposal(KEY, Partial(tail, 5.0), mc.Normal(0, 1), objective="kl")
+    assert fit.proposal.scale == pytest.approx(0.1808, rel=0.05)
+
+
+@pytest.mark.extended
+def test_every_mode_that_widening_reveals_is_kept():
+    corners = lambda x: jnp.where(jnp.min(jnp.abs(x)) > 4, standard_normal(x), -jnp.inf)
+
+    def run(key):
+        first, second = jax.random.split(key)
+        fitted = mc.fit_proposal(first, corners, mc.Normal(np.zeros(2), 1)).proposal
+        return mc.log_normalizer(second, corners, fitted, 100_000)
+
+    estimates = jax.jit(lambda: jax.lax.map(run, keys(20)))()
+    assert_within_error(estimates, 2 * math.log(2 * 3.1671242e-5), 0.05)
+
+
+def resonance(centre, width, x):
+    return width / jnp.pi / (((x - centre) / width) ** 2 + 1) / width**2
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(
+    ("low", "width"),
+    [(1e4, 4e-3), (-1e4, 4e-3), (1000.0, 5e-4), (30.0, 1e-4), (0.0, 1e-4), (1e5, 0.1)],
+)
+def test_vegas_bins_respect_the_spacing_of_floats(low, width):
+    f = Partial(resonance, low + 0.5, width)
+    grid = mc.vegas_proposal(KEY, f, low, low + 1, 2**16)
+    estimate = mc.integrate(keys(2)[1], f, grid, 2**20, points="sobol")
+    assert_within_error(estimate, 2 / math.pi * math.atan(0.5 / width), 1e-4 + 1e-2 * width)

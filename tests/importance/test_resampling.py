@@ -114,3 +114,15 @@ def test_strata_keep_their_total_weight(method):
     assert_mean(shares / np.where(weights > 0, weights, 1), (weights > 0) / 8)
     with pytest.raises(ValueError, match="strata"):
         mc.resample(KEY, weighted, 2, strata=labels)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.extended
+def test_strata_with_a_priority_stay_properly_weighted(method):
+    weights = np.array([3, 0.1, 1, 0, 5, 0.7, 0.3, 2])
+    labels, priority = np.array([0, 0, 0, 1, 2, 2, 3, 3]), np.array([1, 9, 2, 1, 1, 5, 4, 0.5])
+    weighted = mc.WeightedSample(np.arange(8), log(weights))
+    options = {"method": method, "strata": labels, "log_priority": log(priority)}
+    result = jax.vmap(lambda k: mc.resample(k, weighted, 4, **options))(keys(20_000))
+    x, new = np.asarray(result.samples), np.exp(np.asarray(result.log_weights, float))
+    assert_mean(np.mean(new[..., None] * (x[..., None] == np.arange(8)), axis=1), weights / 8)

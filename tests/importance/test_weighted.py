@@ -162,3 +162,22 @@ def test_gradients_pass_through_weighting_and_resampling():
         return jnp.stack([w.expectation(jnp.square).value for w in (weighted, resampled)])
 
     assert_mean(jax.jit(jax.vmap(jax.jacrev(second_moment), (None, 0)))(1.5, keys(200)), 3.0)
+
+
+@pytest.mark.parametrize("shift", [-1e8, 3e12])
+def test_float64_logs_far_from_zero_are_centred_before_they_are_cast(shift):
+    far = LOG_WEIGHTS.astype(float) + shift
+    near = mc.WeightedSample(X, LOG_WEIGHTS)
+    for given in (far, far.tolist()):
+        assert mc.ess(given) == pytest.approx(float(near.ess), rel=1e-4)
+    np.testing.assert_allclose(np.exp(mc.psis(far)[0]), np.exp(mc.psis(LOG_WEIGHTS)[0]), rtol=0.01)
+    assert abs(X[mc.resample_indices(KEY, far)].mean() - near.expectation().value) < 0.02
+    weighted = mc.WeightedSample(X, far)
+    np.testing.assert_array_equal(weighted.log_weights, far.astype(np.float32))
+    assert weighted.expectation().value == pytest.approx(float(near.expectation().value), abs=1e-4)
+    assert_within_error(weighted.log_normalizer, shift, 1e-7 * abs(shift))
+    moved = mc.resample(KEY, weighted.reweight(jnp.negative), log_priority=far / 2)
+    assert_within_error(moved.expectation(), 0, 0.02)
+    assert mc.Categorical(np.log([1, 3]) + shift).log_prob(0) == pytest.approx(
+        math.log(0.25), abs=1e-3
+    )

@@ -186,3 +186,37 @@ def test_a_masked_batch_resolves_tiny_probabilities_and_checks_its_bound():
     assert_mean(batch.accepted, 0.3)
     with raises_status(mc.Status.BOUND_VIOLATED):
         run(KEY, 0.1, 0)
+
+
+def tiny_triangle(x):
+    return jnp.where(x < 3e-5, jnp.log(x), -jnp.inf)
+
+
+def tiny_stairs(x):
+    return jnp.where(x < 2e-4, jnp.log(jnp.ceil(x * 2e4)), -jnp.inf)
+
+
+def narrow_block(x):
+    return jnp.where(jnp.abs(x - 0.3) < 5e-4, math.log(1001), 0.0)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(
+    ("target", "knots", "levels"),
+    [
+        (tiny_triangle, np.linspace(0, 3e-5, 99), np.linspace(0, 1, 99) ** 2),
+        (tiny_stairs, np.arange(5) * 5e-5, [0, 0.1, 0.3, 0.6, 1]),
+        (narrow_block, [0, 0.2995, 0.3005, 1], [0, 0.14975, 0.65025, 1]),
+    ],
+)
+def test_one_draw_under_a_found_bound_is_exact_where_the_search_sees_little(target, knots, levels):
+    result = jax.jit(jax.vmap(lambda k: mc.rejection_sample(k, target, UNIT, 1)))(keys(250))
+    assert follows(result.check().samples, lambda x: np.interp(x, knots, levels))
+    assert not result.doubt.any()
+
+
+@pytest.mark.extended
+def test_a_found_bound_that_the_budget_left_unconfirmed_is_doubted():
+    with pytest.warns(mc.SamplingWarning, match="max_proposals"):
+        result = mc.rejection_sample(KEY, tiny_stairs, UNIT, 1, max_proposals=60_000)
+    assert result.doubt == mc.Doubt.COLLAPSED and result.num_proposed < 60_000

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy import stats as jax_stats
@@ -6,7 +7,8 @@ from scipy import stats
 from statsmodels.datasets import nile
 
 import jaxmc as mc
-from tests.checks import KEY, assert_mean, keys, raises_status
+from jaxmc.importance import genealogy
+from tests.checks import KEY, assert_mean, coverage, keys, raises_status
 
 FLOWS = nile.load().data["volume"]
 GAPS = np.where(np.isin(np.arange(100), [0, 20, 21, 22, 99]), np.nan, FLOWS)
@@ -82,3 +84,59 @@ def test_likelihoods_and_their_gradients_under_vmap_over_parameters():
             slopes[drifts == drift],
             kalman(GAPS[:25], drift + 0.5)[0] - kalman(GAPS[:25], drift - 0.5)[0],
         )
+
+
+def short_filter(observations, cut=-np.inf, bad=0.0):
+    priority = jax.tree_util.Partial(lambda c, b, x, y, t: jnp.where(x < c, b, 0.0), cut, bad)
+    model = mc.Normal(1000, 300), walk, log_likelihood
+    return mc.particle_filter(
+        KEY, *model, np.array(observations, float), 2000, log_priority=priority
+    )
+
+
+def test_a_collapse_a_series_of_gaps_and_a_bad_priority_are_told():
+    assert short_filter([1100, np.nan, 900, 1000]).doubt == 0
+    with pytest.warns(mc.SamplingWarning, match="step 2, the weights collapsed"):
+        collapsed = short_filter([1100, 1000, 3000, 1000])
+    assert collapsed.doubt == mc.Doubt.COLLAPSED and collapsed.final.doubt & mc.Doubt.COLLAPSED
+    with pytest.warns(mc.SamplingWarning, match="skipped"):
+        assert short_filter([np.nan] * 4).doubt == mc.Doubt.NO_DATA
+    for bad in (np.nan, np.inf, -np.inf):
+        with raises_status(mc.Status.NAN_DENSITY, "step 1.*log_priority"):
+            short_filter([1100, 1000, 900, 1000], 900.0, bad)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("size", [100, 1000])
+def test_a_healthy_filter_is_quiet(size):
+    run = lambda key: mc.particle_filter(
+        key, mc.Normal(1000, 300), walk, log_likelihood, FLOWS, size
+    )
+    results = jax.jit(jax.vmap(run))(keys(500))
+    means = results.final.expectation()
+    assert np.mean(means.doubt != 0) <= 0.02 and coverage(means, kalman(FLOWS)[1][-1]) > 0.92
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("steps", [30, 600])
+def test_a_fixed_parameter_in_the_state_is_covered_or_doubted_however_old(steps):
+    y = 1 + 1.118 * np.random.default_rng(1).normal(size=steps)
+    move = lambda x, t: (mc.Custom(icdf=lambda u: x[0] + 0 * u), mc.Normal())
+    see = lambda x, y, t: jax_stats.norm.logpdf(y, x[0] + x[1], 0.5)
+    run = lambda key: mc.particle_filter(key, (mc.Normal(),) * 2, move, see, y, 1000).final
+    means = jax.jit(lambda: jax.lax.map(lambda k: run(k).expectation(lambda x: x[0]), keys(200)))()
+    lower, upper = means.interval()
+    truth = y.sum() / (steps + 1.25)
+    assert np.mean(((truth < lower) | (truth > upper)) & (means.doubt == 0)) <= 0.08
+
+
+def test_ages_are_those_of_the_family_tree():
+    rng, size = np.random.default_rng(0), 40
+    ages, lineage = genealogy.founders(size), [np.arange(size)]
+    for _ in range(12):
+        counts = rng.multinomial(size, rng.dirichlet(np.full(size, 4)))
+        parents = np.repeat(np.arange(size), counts)
+        lineage = [np.arange(size), *(ancestors[parents] for ancestors in lineage)]
+        ages = genealogy.after_resampling(ages, jnp.cumsum(counts))
+        for age, ancestors in enumerate(lineage):
+            np.testing.assert_array_equal(ages[1:] <= age, np.diff(ancestors) == 0)

@@ -1,0 +1,35 @@
+"""`version_1.pickle` holds one of each result, as release 0.1.0 pickled them."""
+
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmc as mc
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return pickle.loads(Path(__file__).with_name("version_1.pickle").read_bytes())
+
+
+def test_old_results_open_as_whole_pytrees_with_no_doubt(stored):
+    for name, old in stored.items():
+        copy = pickle.loads(pickle.dumps(jax.tree.map(np.asarray, old)))
+        assert jax.tree.structure(copy) == jax.tree.structure(old), name
+    for name in ("estimate", "on_device", "rejection", "fit", "filter", "smc"):
+        assert stored[name].check().doubt == 0 and "doubt" not in repr(stored[name])
+    assert repr(stored["estimate"]) == "0.336 ± 0.019"
+    assert jax.vmap(lambda estimate: estimate.doubt)(stored["estimates"]).tolist() == [0] * 3
+    assert stored["vegas"].log_prob(0.3) == pytest.approx(-0.34818995, abs=1e-6)
+
+
+@pytest.mark.extended
+def test_old_samples_give_the_estimates_that_they_gave(stored):
+    samples = [stored[name] for name in ("weighted", "sobol", "resampled")]
+    samples += [stored["filter"].final, stored["smc"].weighted]
+    means = [-0.06823642, 0.029650845, -0.012858927, 0.25557205, -0.0044801235]
+    np.testing.assert_allclose([s.expectation().value for s in samples], means, atol=1e-6)
+    assert mc.resample(jax.random.key(0), samples[2]).doubt == 0

@@ -1,0 +1,46 @@
+"""The calibration study of `benchmarks/intervals.py`, cell by cell."""
+
+import calibration
+import pytest
+
+from tests.checks import keys
+from tests.conftest import forget_programs
+
+pytestmark = pytest.mark.extended
+RUNS = 1000
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _free_the_programs():
+    yield
+    calibration._program.cache_clear()
+    forget_programs()
+
+
+def assert_calibrated(row, doubtful=()):
+    assert not {name: cell for name, cell in row.items() if cell.silent_misses > 0.08}
+    healthy = {name: cell for name, cell in row.items() if name not in ("heavy-tailed", *doubtful)}
+    assert not {name: cell for name, cell in healthy.items() if cell.warnings > 0.02}
+    # Far from zero, the value is often exact, and its bar is that of rounding.
+    assert not {n: c for n, c in healthy.items() if c.width > 5 and n != "far from zero"}
+
+
+@pytest.mark.parametrize("points", calibration.POINTS)
+@pytest.mark.parametrize("name", calibration.ESTIMATORS)
+def test_estimators(name, points):
+    row = calibration.estimator_row(name, points, keys(RUNS))
+    # As weights, the ten hits of the rare indicator have collapsed.
+    assert_calibrated(row, ["rare"] if "log_normalizer" in name else [])
+
+
+@pytest.mark.parametrize("name", calibration.SAMPLES)
+def test_weighted_samples(name):
+    row = calibration.sample_row(name, keys(RUNS))
+    # A state that remembers its start is down to a few dozen families, and few of them hit these.
+    is_inbred = "long memory" in name or "static" in name
+    assert_calibrated(row, ["smooth", "kinked", "peaked", "rare"] if is_inbred else [])
+
+
+@pytest.mark.parametrize("points", calibration.POINTS)
+def test_genz_families(points):
+    assert_calibrated(calibration.genz_row(points, keys(RUNS)))
