@@ -183,14 +183,14 @@ def _is_heavy(tail: Tail, rows: int) -> Array:
 
 
 def _heaviness(tail: Tail) -> Array:
-    """0 up to a shape of 0.3, and 1 from 0.6, by the lower of two estimates less their biases."""
-    return jnp.clip((jnp.minimum(tail.slope - 0.15, tail.shape + 0.05) - 0.3) / 0.3, 0, 1)
+    """The shape, from 0 to 0.6: the lower of two estimates, each less its bias."""
+    return jnp.clip(jnp.minimum(tail.slope - 0.15, tail.shape + 0.05), 0, 0.6)
 
 
 def _allowance(profile: Profile, heaviness: Array, evidence: Evidence) -> Array:
     """The standard error of the large terms that this run may lack, in each row's own unit."""
     scarcity = 1 + 2 / jnp.maximum(profile.hits, 1)
-    squares = (6 * scarcity + 80 * heaviness) * profile.skew_length**2
+    squares = (6 * scarcity + 270 * jax.nn.relu(heaviness - 0.3)) * profile.skew_length**2
     if evidence.dependence == "families":  # They are few, and as uneven in size as in value.
         return jnp.sqrt(3 * squares)
     if evidence.dependence == "independent":
@@ -200,7 +200,7 @@ def _allowance(profile: Profile, heaviness: Array, evidence: Evidence) -> Array:
     )
     tops = materialize(lax.top_k(jnp.stack([above, below]), min(_TOP + 1, above.shape[1]))[0])
     if evidence.dependence == "replicated":
-        squares = (3 * scarcity + 50 * heaviness) * _tail_scale(tops) ** 2
+        squares = (3 * scarcity + 170 * jax.nn.relu(heaviness - 0.25)) * _tail_scale(tops) ** 2
     # Balanced points can all land on the same sides of a jump. One that crossed would move the sum
     # by the jump's height, which overlapping values may hide, but not above two deviations.
     hidden = jnp.where(evidence.may_jump, 4 * reduce_together([body**2])[0] / body.shape[1], 0)
