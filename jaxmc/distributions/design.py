@@ -10,7 +10,7 @@ from jaxmc._core.arguments import as_count, check_option
 from jaxmc._core.backend import materialize
 from jaxmc._core.bits import split, subkey
 from jaxmc._core.estimate import dof_of
-from jaxmc._core.trust import Dependence
+from jaxmc._core.evidence import Dependence
 from jaxmc._core.variates import below_one, folded_uniforms
 from jaxmc.distributions.base import Distribution
 from jaxmc.qmc._grids import latin_points, midpoints

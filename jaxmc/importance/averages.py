@@ -9,11 +9,12 @@ from jax import Array, lax
 
 from jaxmc._core.components import Components
 from jaxmc._core.doubt import Doubt, flag
+from jaxmc._core.evidence import Dependence, Evidence, Weights
 from jaxmc._core.extremes import BODY, Extremes, lanes_for
 from jaxmc._core.prefix import take
 from jaxmc._core.roughness import Roughness
 from jaxmc._core.sharding import ONE_DEVICE, Devices
-from jaxmc._core.trust import Dependence, Evidence, Weights, judge, with_rounding
+from jaxmc._core.trust import judge, with_rounding
 from jaxmc._core.weights import Scaled, effective_size
 from jaxmc.importance.estimates import Groups, group_sums, safe_norm, safe_root
 from jaxmc.importance.genealogy import family_terms

@@ -18,12 +18,14 @@ from jaxmc._core.arguments import (
 )
 from jaxmc._core.compilation import Boxed, compiled
 from jaxmc._core.components import Components, is_complex, real_dtype
-from jaxmc._core.doubt import Doubt, any_of, explain, warn_of
+from jaxmc._core.doubt import Doubt, any_of, explain, flag, warn_of
 from jaxmc._core.estimate import Estimate, dof_of
+from jaxmc._core.evidence import coarseness
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.prefix import take
 from jaxmc._core.program import Program, trace_log_density
 from jaxmc._core.record import brief
+from jaxmc._core.roughness import Roughness
 from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.status import (
     Checked,
@@ -34,7 +36,7 @@ from jaxmc._core.status import (
     per_row,
     status_name,
 )
-from jaxmc._core.trust import coarse_rounding, coarseness, with_rounding
+from jaxmc._core.trust import coarse_rounding, with_rounding
 from jaxmc._core.weights import checked_peak, log_mean, peak_status, scale_weights
 from jaxmc.importance import averages, estimates, pareto, report
 
@@ -141,7 +143,8 @@ class WeightedSample(Checked):
     def map(self, f: Callable[[Any], Any]) -> "WeightedSample":
         """The weighted sample of `f(x)`: a marginal, or any derived quantity."""
         check_callable("f", f)
-        return self._replace(samples=self._each(lambda one: _map(one.samples, Boxed(f))))
+        samples, doubt = self._each(lambda one: _map(one.samples, Boxed(f)))
+        return self._replace(samples=samples)._keeping(doubt)
 
     def reweight(self, log_ratio_fn: Callable[[Any], Any]) -> "WeightedSample":
         """Change the target, by adding `log_ratio_fn(x)` = log(new / old) to each log weight."""
@@ -285,14 +288,13 @@ def _expectation(weighted: WeightedSample, f: Boxed, *, self_normalize: bool) ->
         mean, stderr = mean * scale, stderr * scale
     finite = jnp.all(jnp.isfinite(mean))
     status = first_failure((status != Status.OK, status), (~finite, Status.NAN_INTEGRAND))
-    # Each leaf keeps its own precision beside a wider one.
-    value, stderr = jax.tree.map(
-        lambda x, like: x.astype(
-            jnp.result_type(real_dtype(like, weights), 1j if is_complex(x) else 1)
-        ),
-        (parts.unflatten(mean), parts.unflatten_shared(stderr)),
-        (program.output, program.output),
-    )
+
+    def in_own_precision(leaf: Array, like: jax.ShapeDtypeStruct) -> Array:
+        dtype = real_dtype(like, weights)
+        return leaf.astype(jnp.result_type(dtype, 1j) if is_complex(leaf) else dtype)
+
+    value = jax.tree.map(in_own_precision, parts.unflatten(mean), program.output)
+    stderr = jax.tree.map(in_own_precision, parts.unflatten_shared(stderr), program.output)
     return _estimate(weighted, value, stderr, doubts, status)
 
 
@@ -312,8 +314,15 @@ def _quantile(weighted: WeightedSample, levels: Array) -> Any:
 
 
 @compiled
-def _map(samples: Any, f: Boxed) -> Any:
-    return estimates.map_points("f", f, samples)
+def _map(samples: Any, f: Boxed) -> tuple[Any, Array]:
+    """The new points, and a doubt if they are all alike: later estimates will not see `f`."""
+    program = Program.trace("f", f, estimates.one_row(samples))
+    mapped = estimates.map_points("f", program, samples)
+    if max(program.roughness, default=0) < Roughness.FLAT:
+        return mapped, jnp.int32(0)
+    leaves = jax.tree.leaves(mapped)
+    alike = jnp.all(jnp.stack([jnp.all(leaf == leaf[:1]) for leaf in leaves]))
+    return mapped, flag(alike & (len(leaves[0]) > 1), Doubt.NO_VARIATION)
 
 
 @compiled

@@ -21,7 +21,8 @@ def fit_slopes(moments: Moments, usable: Array, known: Array) -> Array:
     # Rounding noise has a bias of its own size, which a slope would carry into the estimate.
     usable &= moments.unit[size:] > 32 * jnp.finfo(known.dtype).eps * jnp.abs(known)
     both = usable[:, None] & usable[None]
-    among, between = jnp.where(both, moments.cross[size:], 0), moments.cross[:size] * usable[None]
+    among = jnp.where(both, moments.cross[size:], 0)
+    between = jnp.where(usable[None], moments.cross[:size], 0)
     if not len(usable):
         return between
     # A small ridge lets controls be constant or repeated.

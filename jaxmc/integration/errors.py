@@ -30,7 +30,7 @@ def mean_and_error(tally: Tally, total: Moments) -> tuple[Array, Array, Array]:
     value = adjust(total.mean[:, None])[:, 0]
     if design.is_replicated:
         shares = _shares(tally.moments, total)
-        spread = safe_norm(adjust(deviations(tally.moments, total).T).T)
+        spread = safe_norm(adjust(_deviations(tally.moments, total).T).T)
         freedom = 1 - jnp.sum(shares**2)
     else:
         # The pilot slopes leave little to explain. The floor is for a first batch that misled them.
@@ -68,20 +68,17 @@ def log_mean_weight_and_error(
     stderr = (
         spread * (groups / (groups - 1)) ** 0.5 if groups > 1 else jnp.full_like(spread, jnp.inf)
     )
-    return value, with_rounding(stderr, (1 + jnp.abs(value)) * (total.weight_spread > 0))
+    return value, with_rounding(stderr, jnp.where(total.weight_spread > 0, 1 + jnp.abs(value), 0))
 
 
 def variation(total: Moments, size: int, of_weights: bool) -> Array:
     """The standard deviation of the terms, for the first `size` components or for the weights."""
-    spread = (
-        safe_root(total.weight_spread)
-        if of_weights
-        else (safe_root(total.second) * total.unit)[:size]
-    )
+    of_values = (safe_root(total.second) * total.unit)[:size]
+    spread = safe_root(total.weight_spread) if of_weights else of_values
     return spread / total.weight * jnp.sqrt(total.count)
 
 
-def deviations(replicates: Moments, total: Moments) -> Array:
+def _deviations(replicates: Moments, total: Moments) -> Array:
     """What each replicate adds to the error of each component's mean."""
     gaps = (replicates.mean - total.mean[None]) + (replicates.mean_low - total.mean_low[None])
     return gaps * _shares(replicates, total)[:, None]

@@ -15,12 +15,13 @@ from jaxmc._core.compilation import Boxed, compiled
 from jaxmc._core.components import Components, is_complex, real_dtype
 from jaxmc._core.doubt import any_of
 from jaxmc._core.estimate import Estimate
+from jaxmc._core.evidence import Evidence, Weights
 from jaxmc._core.moments import Moments
 from jaxmc._core.program import Program
 from jaxmc._core.roughness import Roughness
 from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.status import Status, blank_unless, first_failure
-from jaxmc._core.trust import Evidence, Weights, judge
+from jaxmc._core.trust import judge
 from jaxmc._core.weights import peak_status
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.design import Design
@@ -180,17 +181,15 @@ def _to_tolerance(
 
     def look(own: Tally, done: Array, last: Any) -> tuple[Array, Any]:
         tally = own.combined(plan.devices)
-        total, is_last, is_due = (
-            pool(tally.moments),
-            done == plan.rounds,
-            stopping.is_due(done, design),
-        )
+        total = pool(tally.moments)
+        is_last, is_due = done == plan.rounds, stopping.is_due(done, design)
         found = question.by_spread(tally, total, plan.count_after(done))
         means = tally.moments.mean[:, :size], tally.moments.mean_low[:, :size]
         witness = optax.tree.where(is_due, last[1].after(*means, done, design), last[1])
         second = modulus(jnp.where(is_last, 0, witness.stderr))
         # The judge only ever widens a bar, so it is not asked about one that is too wide already.
         is_near = is_due & is_met(found, jnp.maximum(modulus(found.stderr), second))
+        # Combining again in there keeps the extremes out of every other look.
         found = lax.cond(
             is_near | is_last,
             lambda: question.judged(found, own.combined(plan.devices), total),

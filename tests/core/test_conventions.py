@@ -129,3 +129,14 @@ def test_results_are_immutable_pytrees_that_print_briefly():
 def test_intervals_use_the_t_quantile(dof):
     _, upper = mc.Estimate(np.zeros(()), np.ones(()), 0, 0, dof).interval(0.99)
     assert upper == pytest.approx(stats.t(dof).ppf(0.995), rel=1e-5)
+
+
+@pytest.mark.parametrize("points", ["iid", "antithetic", "latin"])
+def test_estimators_trace_under_strict_promotion(points):
+    options = {"points": points, "log_target": beta22, "control": (jnp.square, 0.3), "atol": 0.1}
+    calls = lambda: (
+        mc.expectation(KEY, jnp.sin, UNIT, 1e5, **options),
+        mc.importance_sample(KEY, beta22, UNIT, 1024, points=points).expectation(),
+    )
+    with jax.numpy_dtype_promotion("strict"):
+        assert [estimate.stderr.dtype for estimate in jax.eval_shape(calls)] == [np.float32] * 2

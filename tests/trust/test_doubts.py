@@ -134,6 +134,10 @@ def test_an_event_that_no_point_hit_is_doubted_and_a_constant_is_not():
     ):
         with pytest.warns(mc.SamplingWarning, match="one value"):
             mc.expectation(KEY, f, NORMAL, 1000)
+    with pytest.warns(mc.SamplingWarning, match="one value"):
+        mc.WeightedSample(np.arange(30.0), np.zeros(30)).map(
+            lambda x: jnp.maximum(x, 99)
+        ).expectation()
     constants = mc.expectation(KEY, lambda x: (0 * jnp.exp(x), 3, jnp.array([x, 2])), NORMAL, 1000)
     assert constants.value[:2] == (0, 3) and constants.stderr[:2] == (0, 0)
 
