@@ -1,5 +1,7 @@
 """Settings shared by the tests and the docstring examples."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import pytest
@@ -7,6 +9,11 @@ import pytest
 import jaxmc
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Each worker gets its own cores before XLA sizes its thread pool. Sharing them is far slower.
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, cores[int(worker.removeprefix("gw")) % workers :: workers] or cores)
 
 
 def pytest_collection_modifyitems(items):

@@ -8,10 +8,11 @@ from tests.checks import ROOT
 
 
 def run(*command, **environment):
+    inherited = {name: text for name, text in os.environ.items() if "XDIST" not in name}
     done = subprocess.run(
         [sys.executable, *command],
         cwd=ROOT,
-        env={**os.environ, "JAX_PLATFORMS": "cpu", **environment},
+        env={**inherited, "JAX_PLATFORMS": "cpu", **environment},
         capture_output=True,
         text=True,
         timeout=400,
