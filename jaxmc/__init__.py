@@ -10,12 +10,13 @@ from jaxmc._core.estimate import Estimate
 from jaxmc._core.status import SamplingError, SamplingWarning, Status
 from jaxmc.distributions.categorical import Categorical
 from jaxmc.distributions.custom import Custom
-from jaxmc.distributions.derived import Joint, Transformed
+from jaxmc.distributions.derived import Joint
 from jaxmc.distributions.elementary import Exponential, Normal, Uniform
 from jaxmc.distributions.gamma_family import Beta, Gamma, StudentT
 from jaxmc.distributions.inversion.distribution import numerical_inverse, truncate
 from jaxmc.distributions.mixture import Mixture
 from jaxmc.distributions.multivariate import MultivariateNormal, MultivariateStudentT, UniformBall
+from jaxmc.distributions.transformed import Transformed
 from jaxmc.fitting.fit import FitResult, fit_proposal
 from jaxmc.fitting.laplace import laplace_proposal
 from jaxmc.fitting.vegas import vegas_proposal

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxmc._core.conversion import as_array
 from jaxmc.distributions.product import as_distribution
 from jaxmc.importance.weighted import WeightedSample, distinct_size, identity
 from jaxmc.rejection.batch import MaskedBatch
@@ -142,7 +143,8 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _scalars(name: str, values: Any) -> np.ndarray:
-    array = np.asarray(values) if hasattr(values, "shape") or isinstance(values, list) else None
+    is_array = hasattr(values, "shape") or isinstance(values, list)
+    array = np.asarray(as_array(name, values)) if is_array else None
     if array is None or array.ndim == 0 or array.size != len(array):
         raise ValueError(f"{name} must hold one scalar per draw. Select a coordinate first.")
     return array.ravel()

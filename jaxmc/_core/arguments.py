@@ -1,5 +1,6 @@
-"""Checks and conversions of arguments as people type them."""
+"""Checks of arguments as people type them."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Collection
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._core.conversion import X64, as_array, as_floats, check_limits, describe
 from jaxmc._core.status import is_traced
 
 MAX_ROWS = 2**31 - 2**24  # Rows are indexed by int32, with room for a batch past the end.
@@ -42,46 +44,6 @@ def as_shape(shape: Any, name: str = "shape") -> tuple[int, ...]:
     return result
 
 
-def as_array(name: str, value: Any, *, allow_complex: bool = False) -> Any:
-    """A JAX array as it is, and other numbers (lists, pandas columns) as a NumPy array."""
-    if isinstance(value, Array):
-        return value
-    if is_traced(value):
-        return jnp.asarray(value)
-    try:
-        array = np.asarray(value)
-        if array.dtype.kind == "O" and value is not None:
-            array = array.astype(float)
-    except (TypeError, ValueError):
-        array = np.asarray(None)
-    if array.dtype.kind in "OSUMm" or (array.dtype.kind == "c" and not allow_complex):
-        raise TypeError(f"{name} must be a real number or an array of them; got {describe(value)}.")
-    return array
-
-
-def is_number_list(value: Any) -> bool:
-    """Whether `value` is a (nested) list that stands for one array, not for a pytree of them."""
-    return isinstance(value, list) and all(
-        is_number_list(item) or isinstance(item, numbers.Complex | np.generic) for item in value
-    )
-
-
-def as_floats(**named: Any) -> list[Any]:
-    """Arrays of one floating type, at least float32. Python numbers follow the arrays' type."""
-    arrays = [as_array(name, value) for name, value in named.items()]
-    strong = [
-        array.dtype
-        for array, value in zip(arrays, named.values(), strict=True)
-        if jnp.issubdtype(array.dtype, jnp.floating)
-        and type(value) not in (float, list, tuple)
-        and not getattr(array, "weak_type", False)
-    ]
-    wide = not strong or any(dtype == np.float64 for dtype in strong)
-    dtype = jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
-    with np.errstate(over="ignore"):
-        return [array.astype(dtype) for array in arrays]
-
-
 def centred_logs(value: Any, axis: int = -1) -> Any:
     """Logs known only up to a constant, less their largest if float32 would round them coarsely.
 
@@ -90,7 +52,7 @@ def centred_logs(value: Any, axis: int = -1) -> Any:
     if isinstance(value, Array) or is_traced(value) or jnp.result_type(float) == np.float64:
         return value
     try:
-        logs = np.asarray(value, np.float64)
+        logs = np.asarray(as_array("", value), np.float64)
         peak = np.max(logs, axis, keepdims=True)
     except (TypeError, ValueError):
         return value  # The conversion that follows says what is wrong with it.
@@ -109,6 +71,15 @@ def as_scalar(name: str, value: Any) -> Any:
     return array
 
 
+def as_box(**ends: Any) -> tuple[Any, Any]:
+    """A lower and an upper end, which are finite and in order."""
+    low, high = as_floats(**ends)
+    broadcast_shape(**dict(zip(ends, (low, high), strict=True)))
+    check_limits(low.dtype, **ends)
+    names, rule = " and ".join(ends), f"finite, with {' < '.join(ends)}"
+    return require(names, rule, lambda a, b: (a < b) & (b - a < np.inf), low, high), high
+
+
 def broadcast_shape(**named: Any) -> tuple[int, ...]:
     try:
         return np.broadcast_shapes(*(array.shape for array in named.values()))
@@ -120,15 +91,28 @@ def broadcast_shape(**named: Any) -> tuple[int, ...]:
 def require(name: str, rule: str, holds: Callable[..., Any], value: Any, *others: Any) -> Any:
     """`value`, given that `holds(value, *others)`: else an error, or NaN entries when traced."""
     if is_traced((value, others)):
-        arrays = jnp.broadcast_arrays(value, *others)
-        return jnp.where(holds(*arrays), arrays[0], jnp.nan)
+        return _nan_unless(holds, *jnp.broadcast_arrays(value, *others))
     concrete = np.broadcast_arrays(*map(np.asarray, (value, *others)))
     with np.errstate(all="ignore"):
         valid = holds(*concrete)
     if not np.all(valid):
-        got = " and ".join(f"{array[~valid].flat[0]:g}" for array in concrete)
-        raise ValueError(f"{name} must be {rule}; got {got}.")
+        culprits = [array[~valid].flat[0] for array in concrete]
+        message = f"{name} must be {rule}; got {' and '.join(f'{x:g}' for x in culprits)}."
+        if any(x.dtype == np.float32 and abs(x) in (0, np.inf) for x in culprits):
+            message += f" If that is a value past float32's range, 1e-38 to 3e38, {X64}."
+        raise ValueError(message)
     return value
+
+
+# With its own rule, the test does not count as a step in a function that builds a distribution.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _nan_unless(holds: Callable[..., Any], value: Array, *others: Array) -> Array:
+    return jnp.where(holds(value, *others), value, jnp.nan)
+
+
+@_nan_unless.defjvp
+def _nan_unless_jvp(holds: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _nan_unless(holds, *primals), tangents[0]
 
 
 def require_positive(name: str, value: Any) -> Any:
@@ -151,10 +135,3 @@ def check_callable(name: str, value: Any) -> None:
             f"{name} must be a function of one point; got {describe(value)}. "
             f"Check the order of the arguments.{hint}"
         )
-
-
-def describe(value: Any) -> str:
-    if hasattr(value, "shape") and hasattr(value, "dtype"):
-        return f"an array of shape {value.shape}"
-    text = repr(value)
-    return text if len(text) < 60 else f"a {type(value).__name__}"

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
 
@@ -31,15 +33,26 @@ def materialize(tree: T) -> T:
     return by_platform(tree, cpu=_through_idle_loop, other=lambda x: x)
 
 
-@jax.custom_jvp
 def _through_idle_loop(tree: T) -> T:
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, _idle.bind(*map(jnp.asarray, leaves)) if leaves else ())
+
+
+def _idle_loop(*leaves: Array) -> list[Array]:
     # Nothing is fused across a loop, and its state is not copied. The barrier hides from the
     # compiler that this one never runs.
     never = lax.optimization_barrier(jnp.array(False))
-    return lax.while_loop(lambda state: state[0], lax.optimization_barrier, (never, tree))[1]
+    return lax.while_loop(lambda s: s[0], lax.optimization_barrier, (never, list(leaves)))[1]
 
 
-_through_idle_loop.defjvp(lambda primals, tangents: (_through_idle_loop(*primals), tangents[0]))
+# A primitive, because a `jax.custom_jvp` may lose its rule before a second derivative; see `rules`.
+_idle = Primitive("materialize")
+_idle.multiple_results = True
+_idle.def_impl(lambda *leaves: list(leaves))
+_idle.def_abstract_eval(lambda *leaves: list(leaves))
+mlir.register_lowering(_idle, mlir.lower_fun(_idle_loop))
+ad.primitive_jvps[_idle] = lambda primals, tangents: (_idle.bind(*primals), list(tangents))
+batching.primitive_batchers[_idle] = lambda leaves, axes: (_idle.bind(*leaves), list(axes))
 
 
 def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Array]:
@@ -58,6 +71,35 @@ def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) ->
     zeros = [np.zeros((), operand.dtype) for operand in operands]
     results = lax.reduce(lax.stop_gradient(operands), zeros, combine, (operands[0].ndim - 1,))
     return results[: len(operations)]
+
+
+def any_lane(flags: Array) -> Array:
+    """`any(flags)` over the lanes of a `vmap` too, so that a `cond` on it can still skip work."""
+    return _any_lane(jnp.any(flags))
+
+
+@jax.custom_batching.custom_vmap
+def _any_lane(flag: Array) -> Array:
+    return flag
+
+
+_any_lane.def_vmap(lambda _, __, flags: (any_lane(flags), False))
+
+
+def in_first_lane(program: Callable[[], Array]) -> Array:
+    """The result of a pytree callable with no gradient; under `vmap`, that of the first lane."""
+
+    @jax.custom_batching.custom_vmap
+    def run(program: Callable[[], Array]) -> Array:
+        return program()
+
+    @run.def_vmap
+    def run_first(_: int, batched: Any, program: Any) -> tuple[Array, bool]:
+        return run(
+            jax.tree.map(lambda x, is_own: x[0] if is_own else x, program, batched[0])
+        ), False
+
+    return run(lax.stop_gradient(program))
 
 
 def on_cpu() -> bool:

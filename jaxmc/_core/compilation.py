@@ -1,7 +1,9 @@
 """Compile once per shape and user function, whatever kind of object the user passes."""
 
+import contextlib
 import functools
 import inspect
+import pickle
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -9,11 +11,15 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from jaxmc._core.conversion import as_data, is_table
+from jaxmc._core.record import brief_type
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
 _KEPT_PROGRAMS = 256
 _TRACED = object()
+_NOTE_START = "jaxmc calls"
 
 
 class _Constant:
@@ -29,6 +35,8 @@ class _Constant:
         # Holding the attributes keeps their ids from being reused.
         self.attributes = [] if plain else list(getattr(owner, "__dict__", {}).values())
         self.state = [_identify(attribute) for attribute in self.attributes]
+        if is_table(owner):
+            self.state = [pickle.dumps(owner)]
 
     def __hash__(self) -> int:
         return hash(_identify(self.value))
@@ -48,45 +56,96 @@ def _identify(value: Any) -> Any:
     return type(value), value
 
 
+class _Columns:
+    """A frame whose columns, by index or by attribute, are arrays."""
+
+    def __init__(self, frame: Any, convert: Callable[[Any], jax.Array]) -> None:
+        self._frame, self._convert = frame, convert
+
+    def __getitem__(self, names: Any) -> jax.Array:
+        return self._convert(self._frame[names])
+
+    def __getattr__(self, name: str) -> jax.Array:
+        return self._convert(getattr(self._frame, name))
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+
 @jax.tree_util.register_pytree_node_class
 class Boxed:
     """Any object as a pytree of arrays alone: its arrays and floats are traced, the rest is fixed.
 
-    Calling the box calls the object.
+    Calling the box calls the object. `name` is the argument that it was passed as.
     """
 
-    def __init__(self, content: Any) -> None:
+    _name = "the function"  # For a box that was pickled without one.
+
+    def __init__(self, content: Any, name: str = _name) -> None:
         if inspect.ismethod(content) and not jax.tree_util.all_leaves([content.__self__]):
             content = jax.tree_util.Partial(content.__func__, content.__self__)
         leaves, structure = jax.tree.flatten(content)
         traced = [isinstance(x, jax.Array | np.ndarray | np.floating | float) for x in leaves]
         pairs = list(zip(leaves, traced, strict=True))
-        self._arrays = [leaf for leaf, is_array in pairs if is_array]
+        self._name = name
+        self._arrays = [
+            self._converted(leaf) if isinstance(leaf, np.ndarray) else leaf
+            for leaf, is_array in pairs
+            if is_array
+        ]
         self._rest = (
             structure,
             tuple(_TRACED if is_array else _Constant(x) for x, is_array in pairs),
         )
 
-    def open(self) -> Any:
+    def open(self, read_table: Callable[[Any], Any] = lambda table: table) -> Any:
         structure, slots = self._rest
         arrays = iter(self._arrays)
         leaves = [slot.value if isinstance(slot, _Constant) else next(arrays) for slot in slots]
-        return jax.tree.unflatten(structure, leaves)
+        return jax.tree.unflatten(structure, [read_table(x) if is_table(x) else x for x in leaves])
 
     def __call__(self, *args: Any) -> Any:
-        return self.open()(*args)
+        try:
+            return self._call_with_tables(args)
+        except Exception as error:
+            if not any(note.startswith(_NOTE_START) for note in getattr(error, "__notes__", ())):
+                error.add_note(
+                    f"{_NOTE_START} {self._name} with one point at a time, and does the batching "
+                    f"itself. Its arguments here were: {', '.join(map(brief_type, args))}."
+                )
+            raise
+
+    def _call_with_tables(self, args: tuple[Any, ...]) -> Any:
+        """With pandas objects as they are if the function can use those, and else as arrays."""
+        tables = [s.value for s in self._rest[1] if isinstance(s, _Constant) and is_table(s.value)]
+        if not tables:
+            return self.open()(*args)
+        with contextlib.suppress(Exception):  # A fault of the function's own is met again below.
+            return self.open()(*args)
+        if any(hasattr(table, "columns") for table in tables):
+            with contextlib.suppress(Exception):
+                return self.open(self._as_matrix)(*args)
+        return self.open(
+            lambda t: _Columns(t, self._as_matrix) if t.ndim > 1 else self._as_matrix(t)
+        )(*args)
+
+    def _converted(self, data: Any) -> Any:
+        return as_data(f"the data inside {self._name}", data)
+
+    def _as_matrix(self, table: Any) -> jax.Array:
+        return jax.numpy.asarray(self._converted(table))
 
     def __repr__(self) -> str:
         content = self.open()
         return str(getattr(content, "__name__", type(content).__name__))
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
-        return self._arrays, self._rest
+        return self._arrays, (self._rest, self._name)
 
     @classmethod
     def tree_unflatten(cls, rest: Any, arrays: Any) -> "Boxed":
         box = object.__new__(cls)
-        box._arrays, box._rest = list(arrays), rest
+        box._arrays, (box._rest, box._name) = list(arrays), rest
         return box
 
 

@@ -28,6 +28,7 @@ class Doubt(enum.IntFlag):
     NO_VARIATION = 4
     COARSE_ROUNDING = 8
     NO_DATA = 16
+    EDGE_PILE = 32
 
 
 _REASONS = {
@@ -36,6 +37,7 @@ _REASONS = {
     Doubt.NO_VARIATION: "f had one value at every point, but may have another where none fell",
     Doubt.COARSE_ROUNDING: "the log-densities are so large that they are rounded to coarse steps",
     Doubt.NO_DATA: "every observation was skipped as missing",
+    Doubt.EDGE_PILE: "many draws rounded onto one float at an edge, and stand for unlike points",
 }
 _BETTER_PROPOSAL = (
     "Use a proposal closer to the target (or to |f| times it) and with heavier tails "
@@ -48,6 +50,7 @@ _CURES = {
     Doubt.NO_VARIATION: "Use more points, or a proposal that reaches the region where f differs.",
     Doubt.COARSE_ROUNDING: "Centre the terms of the log-density before summing, or enable x64.",
     Doubt.NO_DATA: "Check the data, and mask NaN entries inside log_likelihood to use the others.",
+    Doubt.EDGE_PILE: "Draw that parameter on a log or logit scale, or enable x64.",
 }
 
 

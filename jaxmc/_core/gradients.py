@@ -1,6 +1,5 @@
 """Gradients of results that have no pathwise derivative: a correct surrogate, or a refusal."""
 
-import functools
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +10,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxmc._core.program import Program
+from jaxmc._core.rules import materialised, moves, with_rule
 from jaxmc._core.status import per_row
 
 T = TypeVar("T")
@@ -25,21 +25,26 @@ def refuse_gradient(outputs: T, inputs: Any, message: str) -> T:
     sources = [leaf for leaf in jax.tree.leaves(inputs) if _is_float(leaf)]
     if not sources:
         return outputs
-    return jax.tree.map(lambda x: _tie(message, x, sources) if _is_float(x) else x, outputs)
+    return jax.tree.map(lambda x: _tie(x, sources, message=message) if _is_float(x) else x, outputs)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _tie(message: str, output: Array, sources: list[Array]) -> Array:
+@with_rule
+def _tie(output: Array, sources: list[Array], *, message: str) -> Array:
     return output
 
 
-def _tie_jvp(message: str, primals: Any, tangents: Any) -> tuple[Array, Any]:
-    output, (own, of_sources) = _tie(message, *primals), tangents
+def _tie_jvp(primals: Any, tangents: Any, *, message: str) -> tuple[Array, Any]:
+    output, (own, of_sources) = _tie(*primals, message=message), tangents
     moving = [jnp.sum(tangent) for tangent in of_sources if not isinstance(tangent, SymbolicZero)]
     if not moving:
         return output, own
-    refused = _refusal.bind(jnp.asarray(sum(moving), output.dtype), message=message)
+    refused = refused_tangent(jnp.asarray(sum(moving), output.dtype), message)
     return output, jnp.broadcast_to(refused, output.shape)
+
+
+def refused_tangent(tangent: Array, message: str) -> Array:
+    """For a derivative rule to return in place of `tangent`."""
+    return _refusal.bind(tangent, message=message)
 
 
 def _refuse(*_: Any, message: str) -> Any:
@@ -57,7 +62,7 @@ ad.deflinear2(_refusal, _refuse)
 batching.defvectorized(_refusal)
 
 
-@jax.custom_jvp
+@with_rule
 def score_term(log_probability: Array) -> Array:
     """Zero, with the gradient of `log_probability`.
 
@@ -71,24 +76,33 @@ def _score_term_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return score_term(primals[0]), tangents[0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def with_score_gradient(values: Array, scores: Array, independent: bool) -> Array:
-    """`values`, of shape (components, points), with the score-function gradient of their mean.
+@with_rule
+def with_score_gradient(values: Array, scores: Array, *, independent: bool) -> Array:
+    """`values`, of shape (components, points), with the score-function derivatives of their mean.
 
     The other points' mean is the baseline, which cuts the variance and keeps it unbiased.
     """
     return values
 
 
-@with_score_gradient.defjvp
 def _with_score_gradient_jvp(
-    independent: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+    primals: Any, tangents: Any, *, independent: bool
 ) -> tuple[Array, Array]:
-    values, count = with_score_gradient(*primals, independent), len(primals[1])
-    centred = values - jnp.mean(values, axis=1, keepdims=True) if count > 1 else values
-    # Stratified points need no leave-one-out correction: their mean is already almost exact.
-    factor = count / (count - 1) if independent and count > 1 else 1
-    return values, tangents[0] + factor * centred * tangents[1][None]
+    if not moves(tangents[1]):
+        return with_score_gradient(*primals, independent=independent), tangents[0]
+
+    def reweighed(values: Array, scores: Array) -> Array:
+        fixed, count = lax.stop_gradient(values), len(scores)
+        mean = jnp.mean(fixed, axis=1, keepdims=True) if count > 1 else jnp.zeros_like(fixed)
+        # Stratified points need no leave-one-out correction: their mean is already almost exact.
+        baseline = mean + (mean - fixed) / (count - 1) if independent and count > 1 else mean
+        return values + jnp.expm1(scores)[None] * (values - baseline)
+
+    # Differentiating a formula, and returning its value too, keeps every higher order right.
+    return jax.jvp(reweighed, primals, materialised(tangents))
+
+
+with_score_gradient.defjvp(_with_score_gradient_jvp, symbolic_zeros=True)
 
 
 @jax.custom_jvp
@@ -110,16 +124,29 @@ def _weigh_points_jvp(primals: tuple[Program, Any], tangents: Any) -> tuple[Any,
             return jnp.where(per_row(alive, leaf), leaf, leaf[jnp.argmax(alive)][None])
 
         # With no living point to stand in for the others, cut off the whole gradient.
-        program, points = jax.tree.map(
-            lambda x: jnp.where(jnp.any(alive), x, lax.stop_gradient(x)) if _is_float(x) else x,
-            (program, jax.tree.map(living, points)),
-        )
+        program, points = _held_unless(jnp.any(alive), (program, jax.tree.map(living, points)))
         return jax.tree.map(
             lambda y: jnp.where(lax.broadcast_to_rank(alive, y.ndim), y, 0),
             weigh_points.fun(program, points),
         )
 
     return outputs, jax.jvp(on_living, primals, tangents)[1]
+
+
+def weigh_point(program: Program, point: Any) -> Array:
+    """A log-density with no gradient where it is -inf, whatever its formula's is there.
+
+    The compiler merges the two evaluations.
+    """
+    alive = ~(lax.stop_gradient(program)(lax.stop_gradient(point)) == -jnp.inf)
+    program, point = _held_unless(alive, (program, point))
+    return jnp.where(alive, program(point), -jnp.inf)
+
+
+def _held_unless(moving: Array, tree: T) -> T:
+    return jax.tree.map(
+        lambda x: jnp.where(moving, x, lax.stop_gradient(x)) if _is_float(x) else x, tree
+    )
 
 
 def _is_float(leaf: Any) -> bool:

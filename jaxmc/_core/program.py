@@ -35,10 +35,13 @@ class Program(Record):
         try:
             closed, output = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*example)
         except _HOST_CONVERSIONS as error:
-            raise TypeError(
+            refusal = TypeError(
                 f"{name} must be written in JAX: use jax.numpy and jax.scipy in place of NumPy, "
-                "SciPy or math, and jnp.where in place of `if` on the point."
-            ) from error
+                "SciPy, pandas or math, and jnp.where in place of `if` on the point."
+            )
+            for note in getattr(error, "__notes__", ()):
+                refusal.add_note(note)
+            raise refusal from error
         constants = [jnp.asarray(constant) for constant in closed.consts]
         return cls(constants, closed.jaxpr, jax.tree.structure(output))
 

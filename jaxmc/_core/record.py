@@ -74,6 +74,17 @@ def stack(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
+def brief_type(value: Any) -> str:
+    """The shapes and types in a pytree."""
+    if not hasattr(value, "shape") and callable(value):
+        return "a function"
+
+    def of_leaf(leaf: Any) -> str:
+        return f"{getattr(leaf, 'dtype', type(leaf).__name__)} of shape {np.shape(leaf)}"
+
+    return str(jax.tree.map(of_leaf, value)).replace("'", "")
+
+
 def brief(value: Any) -> str:
     """A few numbers in full, and anything larger or traced by its type and shape."""
     if isinstance(value, dict):

@@ -1,10 +1,14 @@
 """The inverse of a non-decreasing scalar function, exact to the spacing of floats."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxmc._core.program import Program
+from jaxmc._core.rules import with_rule
 
 
 def first_true(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
@@ -35,10 +39,21 @@ def first_true(holds: Callable[[Array], Array], low: Array, high: Array) -> Arra
 
 def with_implicit_gradient(residual: Callable[[Array], Array], root: Array) -> Array:
     """`root`, given the derivatives that keep the scalar `residual(root)` at zero."""
-
-    def solve_linear(linear: Callable[[Array], Array], value: Array) -> Array:
-        slope = linear(jnp.ones_like(value))
-        return value * jnp.where(jnp.abs(slope) > 0, 1 / slope, 0)
-
     root = lax.stop_gradient(root)
-    return jnp.asarray(jax.lax.custom_root(residual, root, lambda _, x: x, solve_linear))
+    return _root_of(Program.trace("the residual", residual, root), root)
+
+
+@with_rule
+def _root_of(residual: Program, root: Array) -> Array:
+    return root
+
+
+@_root_of.defjvp
+def _root_of_jvp(primals: tuple[Program, Array], tangents: Any) -> tuple[Array, Array]:
+    residual, root = primals[0], _root_of(*primals)
+    slope = jax.jvp(residual, (root,), (jnp.ones_like(root),))[1]
+    change = jax.jvp(lambda program: program(root), (residual,), tangents[:1])[1]
+    is_steep = jnp.abs(slope) > 0
+    return root, (change * jnp.where(is_steep, -1 / jnp.where(is_steep, slope, 1), 0)).astype(
+        root.dtype
+    )

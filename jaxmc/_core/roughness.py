@@ -29,7 +29,7 @@ _OPERATIONS = {
     Roughness.JUMPS: "lt le gt ge floor ceil round sign rem argmax argmin",
 }
 _BY_NAME = {name: level for level, names in _OPERATIONS.items() for name in names.split()}
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint")
+_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "with_rule", "remat2")
 
 
 def roughness(jaxpr: Any) -> list[Roughness]:

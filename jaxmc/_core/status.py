@@ -51,7 +51,8 @@ class SamplingWarning(UserWarning):
 ADVICE = {
     Status.NAN_DENSITY: (
         "a log-density or log weight was NaN or +inf. Return -inf outside the support, for "
-        "example with jnp.where(x > 0, jnp.log(x), -jnp.inf), and check the parameters and data."
+        "example with jnp.where(x > 0, jnp.log(x), -jnp.inf), and check the parameters and data. "
+        "If a term overflows, or draws round onto a pole, work on a log scale or enable x64."
     ),
     Status.ZERO_WEIGHTS: (
         "every weight is zero. Use a proposal that covers the target's support, or more samples."

@@ -6,13 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.arguments import as_floats, as_scalar, require
+from jaxmc._core.arguments import as_scalar, require
+from jaxmc._core.conversion import as_floats, check_limits
+
+# A formula may overflow to +inf only where its log-density has already fallen by this much.
+OVERFLOW_DEPTH = 100.0
 
 
 def as_interval(lower: Any, upper: Any, **others: Any) -> list[Any]:
     """Scalars of one floating type, of which the first two are in order."""
     named = {"lower": lower, "upper": upper, **others}
     low, high, *rest = (as_scalar(n, x) for n, x in zip(named, as_floats(**named), strict=True))
+    check_limits(low.dtype, lower=lower, upper=upper)
     return [
         require("lower and upper", "ordered, lower < upper", lambda a, b: a < b, low, high),
         high,

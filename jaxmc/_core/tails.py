@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.rules import with_rule
 from jaxmc._core.special import LOG_SQRT_2PI, expm1_minus_x, log1mexp, stirling_error
 
 _MAX_NEWTON_STEPS = 40
@@ -81,7 +82,7 @@ def sensitivities(family: Family, v: Array) -> list[Array]:
     return [parameter_slope(family, type(family)(*direction), v) for direction in directions]
 
 
-@jax.custom_jvp
+@with_rule
 def quantile(family: Family, log_probability: Array, upper: Array) -> Array:
     """The v at which `log_tail(family, v, upper)` is `log_probability` (at most log 1/2)."""
     side = jnp.where(upper, 1, -1).astype(log_probability.dtype)

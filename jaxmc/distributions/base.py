@@ -1,28 +1,28 @@
 """The interface that every distribution shares."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+import weakref
+from collections.abc import Callable, MutableMapping
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxmc._core.arguments import as_array, as_floats, as_shape
+from jaxmc._core.arguments import as_shape
 from jaxmc._core.bits import check_key, raw_key
 from jaxmc._core.compilation import compiled
-from jaxmc._core.gradients import refuse_gradient
-from jaxmc._core.program import tree_size
+from jaxmc._core.conversion import as_array, as_floats
+from jaxmc._core.program import Program, tree_size
 from jaxmc._core.record import Record
 from jaxmc._core.status import blank_unless
+from jaxmc.distributions.support import IDENTITY, Support, discrete_leaves
 
 RAW_KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
-
-_CHOICE_GRADIENT = (
-    "these draws involve a discrete choice, so they have no pathwise gradient with respect to its "
-    "probabilities. Differentiate jaxmc.expectation or jaxmc.importance_sample, which add the "
-    "score-function term, or wrap the probabilities in jax.lax.stop_gradient."
-)
+FIXED_KEY: Any = np.zeros(2, np.uint32)  # For draws that only show where a distribution lies.
+_LANDMARKS = 4
+_FACTS: MutableMapping["Distribution", Support] = weakref.WeakKeyDictionary()
 
 
 class Distribution(Record):
@@ -32,6 +32,11 @@ class Distribution(Record):
     `jax.vmap` makes batches. Subclasses implement the private methods, which take a raw key or one
     point. The public ones check their arguments, handle leading axes and compile.
     """
+
+    _has_density: ClassVar[bool] = True
+    _is_pathwise: ClassVar[bool] = False  # Draws are known to be smooth in every parameter.
+    _states_pathwise: ClassVar[bool] = False  # Another library says so, of the first derivative.
+    _stacks: ClassVar[bool] = False  # Many of them, stacked by `vmap`, have `_draw_stacked`.
 
     def sample(self, key: Array, shape: Any = ()) -> Any:
         """Independent points, with `shape` in front of each leaf's own shape."""
@@ -70,6 +75,10 @@ class Distribution(Record):
     def _draw(self, key: Array, count: int) -> Any:
         raise NotImplementedError
 
+    def _draw_stacked(self, key: Array) -> Any:
+        """One draw from each of a stack of distributions."""
+        raise NotImplementedError
+
     def _log_prob(self, x: Any) -> Array:
         raise NotImplementedError
 
@@ -92,23 +101,34 @@ class Distribution(Record):
         """The equal distribution that has `_cdf` and `_icdf`, for vectors of length one."""
         raise TypeError(f"{type(self).__name__} has no cdf or icdf.")
 
-    def _score(self, x: Any) -> Array:
-        """A term whose gradient is the part of the score that pathwise gradients of draws miss."""
-        return jnp.zeros((), jnp.float32)
+    def _support(self) -> Support:
+        """By default, only what can be told from the sampler's operations."""
+        support = Support.box(self._point(), is_known=False)
+        return support._replace(discrete=self._sampled_discreteness())
 
-    def _choice_parameters(self) -> Any:
-        """The parameters that draws have no pathwise gradient for."""
-        return ()
+    def _facts(self) -> Support:
+        """The parts of the support that are not arrays, which costs no computation."""
+        if self not in _FACTS:
+            found = []
+            jax.eval_shape(lambda: found.append(self._support()))
+            chart = found[0].chart and IDENTITY  # The real one holds tracers of that evaluation.
+            _FACTS[self] = found[0]._replace(lower=None, upper=None, chart=chart)
+        return _FACTS[self]
 
-    def _box(self) -> tuple[Any, Any]:
-        """Bounds on each coordinate of a point, as far as they are known."""
-        point = self._point()
-        lower = jax.tree.map(lambda leaf: jnp.full(leaf.shape, -jnp.inf), point)
-        return lower, jax.tree.map(jnp.negative, lower)
+    def _sampled_discreteness(self) -> Any:
+        return discrete_leaves(Program.trace("sample", lambda key: self._draw(key, 1), RAW_KEY))
 
-    def _support(self) -> Any:
+    def _rungs(self) -> Any:
+        """Where draws may pile up, as `piles` describes; None if they cannot."""
+        return None
+
+    def _atoms(self) -> Any:
         """Every possible point, along the first axis, where there are finitely many; else None."""
         return None
+
+    def _landmarks(self) -> Array:
+        """For a scalar, a row of points from each separate piece of its mass."""
+        return lax.stop_gradient(self._draw(FIXED_KEY, _LANDMARKS))[None]
 
     def _point(self) -> Any:
         """The shapes and types of one point."""
@@ -136,9 +156,15 @@ def _example(distribution: Distribution) -> Any:
 @compiled
 def _sample(distribution: Distribution, key: Array, *, shape: tuple[int, ...]) -> Any:
     count = math.prod(shape)
-    flat = distribution._draw(raw_key(key), max(count, 1))
-    points = jax.tree.map(lambda leaf: leaf[:count].reshape(shape + leaf.shape[1:]), flat)
-    return refuse_gradient(points, distribution._choice_parameters(), _CHOICE_GRADIENT)
+    flat = _bare(distribution, lambda law: law._draw(raw_key(key), max(count, 1)), False)
+    return jax.tree.map(lambda leaf: leaf[:count].reshape(shape + leaf.shape[1:]), flat)
+
+
+def _bare(law: Distribution, draw: Callable[[Distribution], Any], from_uniforms: bool) -> Any:
+    # The rule knows every combinator, and those are built on this module.
+    from jaxmc.distributions.derivatives import draw_bare
+
+    return draw_bare(law, draw, from_uniforms=from_uniforms)
 
 
 @compiled
@@ -163,9 +189,8 @@ def _from_uniform(distribution: Distribution, u: Array) -> Any:
         u = u[..., None]
     if u.shape[-1:] != (dim,):
         raise ValueError(f"u must have shape (..., {dim}) for this distribution; got {u.shape}.")
-    points = map_leading(distribution._from_uniform, u, u.shape[:-1])
-    points = blank_unless(jnp.all((u >= 0) & (u <= 1), axis=-1), points)
-    return refuse_gradient(points, distribution._choice_parameters(), _CHOICE_GRADIENT)
+    points = _bare(distribution, lambda law: map_leading(law._from_uniform, u, u.shape[:-1]), True)
+    return blank_unless(jnp.all((u >= 0) & (u <= 1), axis=-1), points)
 
 
 @compiled

@@ -4,33 +4,36 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._core import fixed_point as fixed
-from jaxmc._core.arguments import as_floats, centred_logs
+from jaxmc._core.arguments import centred_logs, require
+from jaxmc._core.conversion import as_floats
 from jaxmc._core.gradients import score_term
-from jaxmc._core.status import Status, blank_unless
+from jaxmc._core.status import Status, blank_unless, is_traced
 from jaxmc._core.weights import scale_weights
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.support import Support
 from jaxmc.random._alias import AliasTable, alias_kernel, build_alias_table
 from jaxmc.random._choice import check_logits
 from jaxmc.random._elementwise import in_blocks
 
 
 class Categorical(Distribution):
-    """Class i with probability `softmax(logits)[i]`. Points are int32 scalars.
+    """Class i with probability `softmax(logits)[i]`, or in proportion to `probs[i]`.
 
-    The constructor builds an alias table in O(N), and then a draw costs O(1).
+    Points are int32 scalars. The constructor builds an alias table in O(N); a draw costs O(1).
 
-    >>> mc.Categorical(jnp.log(jnp.array([0.25, 0.75]))).icdf([0.2, 0.3])
+    >>> mc.Categorical(probs=[0.25, 0.75]).icdf([0.2, 0.3])
     Array([0, 1], dtype=int32)
     """
 
     logits: Array
     _table: AliasTable
 
-    def __init__(self, logits: Any) -> None:
-        logits = as_logits(logits)
+    def __init__(self, logits: Any = None, *, probs: Any = None) -> None:
+        logits = as_logits(logits, probs)
         self._set(logits=logits, _table=_table_of(logits))
 
     def _point(self) -> jax.ShapeDtypeStruct:
@@ -43,11 +46,11 @@ class Categorical(Distribution):
         index = jnp.clip(x, 0, len(self.logits) - 1).astype(jnp.int32)
         return jax.nn.log_softmax(self.logits)[index] + jnp.where(index == x, 0, -jnp.inf)
 
-    def _support(self) -> Array:
-        return lax.iota(jnp.int32, len(self.logits))
+    def _support(self) -> Support:
+        return Support.box(self._point(), 0, len(self.logits) - 1)
 
-    def _score(self, x: Array) -> Array:
-        return self._log_prob(x)
+    def _atoms(self) -> Array:
+        return lax.iota(jnp.int32, len(self.logits))
 
     def _cdf(self, x: Array) -> Array:
         index = jnp.clip(jnp.floor(x), 0, len(self.logits) - 1).astype(jnp.int32)
@@ -62,14 +65,28 @@ class Categorical(Distribution):
         return self._icdf(u[0])
 
 
-def as_logits(logits: Any) -> Array:
-    (array,) = as_floats(logits=centred_logs(logits))
+def as_logits(logits: Any, probs: Any) -> Array:
+    if (logits is None) == (probs is None):
+        raise TypeError("pass either logits or probs=, and not both.")
+    name = "logits" if probs is None else "probs"
+    (array,) = as_floats(**{name: centred_logs(logits) if probs is None else probs})
     if array.ndim != 1:
         raise ValueError(
-            f"logits must be a vector; got shape {array.shape}. Use jax.vmap for many."
+            f"{name} must be a vector; got shape {array.shape}. Use jax.vmap for many."
         )
-    check_logits("logits", array, 0)
+    if probs is not None:
+        array = require("probs", "finite and at least 0", lambda p: (p >= 0) & (p < np.inf), array)
+        if not is_traced(array) and not np.any(array):
+            raise ValueError("probs must have at least one positive entry.")
+        array = _log_of(array)
+    check_logits(name, array, 0)
     return jnp.asarray(array)
+
+
+@jax.jit
+def _log_of(probs: Array) -> Array:
+    # The inner `where` keeps an impossible class from making every gradient NaN.
+    return jnp.where(probs == 0, -jnp.inf, jnp.log(jnp.where(probs == 0, 1, probs)))
 
 
 def cumulative_probabilities(logits: Array) -> Array:

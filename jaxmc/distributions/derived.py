@@ -1,4 +1,4 @@
-"""Distributions made from another one and a function: a change of variable, or a conditional."""
+"""A distribution followed by one that depends on its draw."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,89 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.arguments import check_callable
 from jaxmc._core.bits import split, subkey
 from jaxmc._core.compilation import Boxed
-from jaxmc.distributions.base import Distribution
-from jaxmc.distributions.elementary import Coordinatewise
-from jaxmc.distributions.foreign import is_discrete
+from jaxmc.distributions.base import FIXED_KEY, Distribution
+from jaxmc.distributions.piles import side_by_side
 from jaxmc.distributions.product import as_distribution
+from jaxmc.distributions.support import IDENTITY, Chart, Support
+from jaxmc.distributions.transformed import Transformed
 
-
-class Transformed(Distribution):
-    """The law of `forward(X)` for X from `base`, where `inverse` undoes `forward`.
-
-    The Jacobian comes from autodiff as a dense matrix, so `log_prob` costs O(d^3) in d coordinates.
-
-    >>> lognormal = mc.Transformed(mc.Normal(0, 1), jnp.exp, jnp.log)
-    >>> print(f"{lognormal.log_prob(1.0):.4f} {lognormal.log_prob(-1.0)}")
-    -0.9189 -inf
-    """
-
-    base: Distribution
-    forward: Boxed
-    inverse: Boxed
-
-    def __init__(self, base: Any, forward: Callable[..., Any], inverse: Callable[..., Any]) -> None:
-        check_callable("forward", forward)
-        check_callable("inverse", inverse)
-        self._set(
-            base=as_distribution("base", base), forward=Boxed(forward), inverse=Boxed(inverse)
-        )
-
-    @property
-    def uniform_dim(self) -> int:
-        return self.base.uniform_dim
-
-    def _draw(self, key: Array, count: int) -> Any:
-        return jax.vmap(self.forward)(self.base._draw(key, count))
-
-    def _from_uniform(self, u: Array) -> Any:
-        return self.forward(self.base._from_uniform(u))
-
-    def _log_prob(self, y: Any) -> Array:
-        x = self.inverse(y)
-        flat, unravel = ravel_pytree(y)
-        log_prob = self.base._log_prob(x)
-        if not is_discrete(self.base._point()):
-            jacobian = jax.jacfwd(lambda flat: ravel_pytree(self.inverse(unravel(flat)))[0])(flat)
-            if jacobian.shape[0] != jacobian.shape[1]:
-                raise ValueError(
-                    f"forward must keep the number of coordinates for a density to exist; it maps "
-                    f"{jacobian.shape[0]} to {jacobian.shape[1]}."
-                )
-            scalar = jacobian.size == 1
-            volume = jnp.log(jnp.abs(jacobian[0, 0])) if scalar else jnp.linalg.slogdet(jacobian)[1]
-            log_prob = jnp.where(log_prob == -jnp.inf, log_prob, log_prob + volume)
-        # Outside the range of `forward`, the inverse is NaN or leads back to some other point.
-        returned = ravel_pytree(self.forward(x))[0]
-        in_range = jnp.all(jnp.abs(returned - flat) <= 0.5 * jnp.abs(flat) + 1e-3)
-        return jnp.where(in_range | jnp.any(jnp.isnan(flat)), log_prob, -jnp.inf)
-
-    def _score(self, y: Any) -> Array:
-        return self.base._score(lax.stop_gradient(self.inverse(y)))
-
-    def _choice_parameters(self) -> Any:
-        return self.base._choice_parameters()
-
-    def _landmarks(self) -> list[Array]:
-        like = self.base._point()
-        levels = (jnp.full(like.shape, level, jnp.result_type(like, float)) for level in (0.1, 0.9))
-        return [self.forward(self.base._icdf(level)) for level in levels]
-
-    def _cdf(self, y: Array) -> Array:
-        first, last = self._landmarks()
-        x = self.inverse(y)
-        below = self.base._cdf(x)
-        in_range = jnp.abs(self.forward(x) - y) <= 0.5 * jnp.abs(y) + 1e-3
-        below = jnp.where(first <= last, below, 1 - below)
-        return jnp.where(in_range | jnp.isnan(y), below, y > first)
-
-    def _icdf(self, u: Array) -> Array:
-        first, last = self._landmarks()
-        return jnp.asarray(self.forward(self.base._icdf(jnp.where(first <= last, u, 1 - u))))
+__all__ = ["Joint", "Transformed", "draw_each"]  # Stored pickles look for `Transformed` here.
 
 
 class Joint(Distribution):
@@ -105,7 +33,10 @@ class Joint(Distribution):
 
     def __init__(self, marginal: Any, conditional: Callable[[Any], Any]) -> None:
         check_callable("conditional", conditional)
-        self._set(marginal=as_distribution("marginal", marginal), conditional=Boxed(conditional))
+        self._set(
+            marginal=as_distribution("marginal", marginal),
+            conditional=Boxed(conditional, "conditional"),
+        )
 
     def _given(self, x: Any) -> Distribution:
         return as_distribution("conditional(x)", self.conditional(x))
@@ -117,6 +48,12 @@ class Joint(Distribution):
             lambda x: jnp.zeros(self._given(x).uniform_dim), self.marginal._point()
         )
         return self.marginal.uniform_dim + int(inner.size)
+
+    @property
+    def _has_density(self) -> bool:  # type: ignore[override]
+        found = []
+        jax.eval_shape(lambda x: found.append(self._given(x)._has_density), self.marginal._point())
+        return self.marginal._has_density and found[0]
 
     def _draw(self, key: Array, count: int) -> tuple[Any, Any]:
         x = self.marginal._draw(subkey(key, 0), count)
@@ -133,14 +70,34 @@ class Joint(Distribution):
         # The conditional need not make sense where x is impossible.
         return jnp.where(first == -jnp.inf, first, first + self._given(x)._log_prob(y))
 
-    def _score(self, point: tuple[Any, Any]) -> Array:
-        x, y = point
-        return self.marginal._score(x) + self._given(x)._score(y)
+    def _reference(self) -> Distribution:
+        """The conditional at some x, for what does not depend on x."""
+        x = lax.stop_gradient(self.marginal._draw(FIXED_KEY, 1))
+        return self._given(jax.tree.map(lambda leaf: leaf[0], x))
 
-    def _choice_parameters(self) -> Any:
-        # Any x serves: only what the parameters depend on matters, not their values.
-        x = jax.tree.map(lambda leaf: leaf[0], self.marginal._draw(jnp.zeros(2, jnp.uint32), 1))
-        return self.marginal._choice_parameters(), self._given(x)._choice_parameters()
+    def _support(self) -> Support:
+        first, reference = self.marginal._support(), self._reference()
+        # The conditional's box depends on x, so only its log-density can mark its edges.
+        free = Support.box(reference._point())
+        second = reference._support()._replace(lower=free.lower, upper=free.upper)
+        support = Support.product([first, second], tuple, list)
+        outer = first.chart or IDENTITY
+
+        def inner(x: Any) -> Chart:
+            return self._given(x)._support().chart or IDENTITY
+
+        def to_point(z: Any) -> tuple[Any, Array]:
+            x, of_x = outer.to_point(z[0])
+            y, of_y = inner(x).to_point(z[1])
+            return (x, y), of_x + of_y
+
+        chart = Chart(to_point, lambda p: (outer.from_point(p[0]), inner(p[0]).from_point(p[1])))
+        return support._replace(chart=support.chart and chart)
+
+    def _rungs(self) -> Any:
+        laws = self.marginal, self._reference()
+        parts = side_by_side([law._rungs() for law in laws], [law._point() for law in laws])
+        return parts and tuple(parts)
 
 
 def draw_each(key: Array, given: Callable[[Any], Distribution], conditions: Any) -> Any:
@@ -149,12 +106,11 @@ def draw_each(key: Array, given: Callable[[Any], Distribution], conditions: Any)
 
     def stackable(x: Any) -> Distribution | None:
         distribution = given(x)
-        return distribution if isinstance(distribution, Coordinatewise) else None
+        return distribution if distribution._stacks else None
 
     stacked = jax.vmap(stackable)(conditions)
     if stacked is not None:
-        # With their parameters stacked, the rows are the coordinates of one point: one flat draw.
-        return stacked._draw(key, 1)[0]
+        return stacked._draw_stacked(key)
 
     def draw(key: Array, x: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[0], given(x)._draw(key, 1))

@@ -8,21 +8,19 @@ import numpy as np
 from jax import Array
 from jax.scipy import special
 
-from jaxmc._core.arguments import (
-    as_floats,
-    broadcast_shape,
-    require,
-    require_finite,
-    require_positive,
-)
+from jaxmc._core.arguments import as_box, broadcast_shape, require_finite, require_positive
 from jaxmc._core.backend import materialize
+from jaxmc._core.conversion import as_floats, check_location
 from jaxmc._core.special import LOG_SQRT_2PI, normal_quantile
-from jaxmc._core.variates import exponentials, normals, strictly_inside, uniforms
+from jaxmc._core.variates import exponentials, normals, uniforms
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.support import Support
 
 
 class Coordinatewise(Distribution):
     """A distribution whose parameters all have the shape of a point."""
+
+    _is_pathwise = _stacks = True
 
     def _store(self, **parameters: Any) -> None:
         shape = broadcast_shape(**parameters)
@@ -41,6 +39,13 @@ class Coordinatewise(Distribution):
         noise = self._noise(key, count * point.size, point.dtype)
         return jax.vmap(self._from_noise)(noise.reshape(count, *point.shape))
 
+    def _draw_stacked(self, key: Array) -> Array:
+        # With their parameters stacked, the rows are the coordinates of one point: one flat draw.
+        return self._draw(key, 1)[0]
+
+    def _support(self) -> Support:
+        return Support.box(self._point())
+
     def _noise(self, key: Array, count: int, dtype: Any) -> Array:
         return uniforms(key, count, dtype)
 
@@ -52,10 +57,7 @@ class Coordinatewise(Distribution):
 
     def _inside(self, x: Array) -> Array:
         """Move draws that rounded onto an edge of the support, where densities misbehave."""
-        lower, upper = (
-            jax.lax.broadcast_to_rank(end.astype(x.dtype), x.ndim) for end in self._box()
-        )
-        return strictly_inside(x, lower, upper)
+        return self._support().inside(x)
 
 
 class Uniform(Coordinatewise):
@@ -69,10 +71,7 @@ class Uniform(Coordinatewise):
     high: Array
 
     def __init__(self, low: Any = 0.0, high: Any = 1.0) -> None:
-        low, high = as_floats(low=low, high=high)
-        broadcast_shape(low=low, high=high)
-        rule = "finite, with low < high"
-        low = require("low and high", rule, lambda a, b: (a < b) & (b - a < np.inf), low, high)
+        low, high = as_box(low=low, high=high)
         self._store(low=low, high=high)
 
     def _log_prob(self, x: Array) -> Array:
@@ -87,8 +86,8 @@ class Uniform(Coordinatewise):
         x = self.low + (self.high - self.low) * u
         return jnp.where(x > self.high, self.high, x)
 
-    def _box(self) -> tuple[Array, Array]:
-        return self.low, self.high
+    def _support(self) -> Support:
+        return Support(self.low, self.high, False)
 
 
 class Normal(Coordinatewise):
@@ -102,7 +101,9 @@ class Normal(Coordinatewise):
     scale: Array
 
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
-        loc, scale = as_floats(loc=loc, scale=scale)
+        given, (loc, scale) = (loc, scale), as_floats(loc=loc, scale=scale)
+        broadcast_shape(loc=loc, scale=scale)
+        check_location(loc.dtype, *given)
         self._store(loc=require_finite("loc", loc), scale=require_positive("scale", scale))
 
     def _noise(self, key: Array, count: int, dtype: Any) -> Array:
@@ -150,5 +151,5 @@ class Exponential(Coordinatewise):
     def _icdf(self, u: Array) -> Array:
         return -jnp.log1p(-u) / self.rate
 
-    def _box(self) -> tuple[Array, Array]:
-        return jnp.zeros_like(self.rate), jnp.full_like(self.rate, jnp.inf)
+    def _support(self) -> Support:
+        return Support.box(self._point(), 0)

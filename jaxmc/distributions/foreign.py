@@ -6,12 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._core.bits import typed_key
 from jaxmc._core.compilation import Boxed
 from jaxmc._core.program import Program
-from jaxmc.distributions.base import Distribution
+from jaxmc.distributions import libraries
+from jaxmc.distributions.base import RAW_KEY, Distribution
+from jaxmc.distributions.piles import rungs_in, rungs_of_unknown
+from jaxmc.distributions.support import Support, discrete_leaves
 
 
 def with_fastest_key(draw: Callable[[Array], Any], key: Array) -> Any:
@@ -24,10 +27,6 @@ def with_fastest_key(draw: Callable[[Array], Any], key: Array) -> Any:
     return jax.tree.map(jnp.asarray, points)
 
 
-def is_discrete(point: Any) -> bool:
-    return not any(jnp.issubdtype(x.dtype, jnp.inexact) for x in jax.tree.leaves(point))
-
-
 class Foreign(Distribution):
     """A NumPyro, Distrax, TensorFlow Probability or FlowJAX distribution, or one like them.
 
@@ -36,7 +35,52 @@ class Foreign(Distribution):
 
     wrapped: Boxed
 
+    @property
+    def _states_pathwise(self) -> bool:  # type: ignore[override]
+        return libraries.states_pathwise(self.wrapped.open())
+
+    def _point(self) -> Any:
+        batch = jax.eval_shape(lambda key: self._raw_draws(key, 1), RAW_KEY)
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)
+
+    def _support(self) -> Support:
+        reading = libraries.read(self.wrapped.open())
+        facts = {"chart": reading.chart, "is_known": reading.is_known}
+        support = Support.box(
+            self._point(), reading.lower, reading.upper, discrete=bool(reading.is_discrete), **facts
+        )
+        if reading.is_discrete is None:
+            sampler = Program.trace("sample", lambda key: self._raw_draws(key, 1), RAW_KEY)
+            support = support._replace(discrete=discrete_leaves(sampler))
+        return support._replace(is_pieced=bool(reading.components))
+
+    def _rungs(self) -> Any:
+        reading = libraries.read(self.wrapped.open())
+        if not reading.is_known:
+            return rungs_of_unknown(self._point(), self._facts())
+        if reading.is_discrete or not reading.is_bounded:
+            return None
+        # On a simplex, a share near 1 is only the complement of those near 0.
+        return rungs_in(*self._support()[:2])[: 1 if reading.chart else 2]
+
+    def _landmarks(self) -> Array:
+        parts = [Foreign(Boxed(law)) for law in libraries.read(self.wrapped.open()).components]
+        # A batch of components gives each row as a column.
+        rows = [jnp.moveaxis(part._landmarks(), 1, -1) for part in parts]
+        rows = [row.reshape(-1, row.shape[-1]) for row in rows]
+        return jnp.concatenate(rows) if rows else super()._landmarks()
+
+    def _inside(self, x: Any) -> Any:
+        reading = libraries.read(self.wrapped.open())
+        if reading.is_discrete is not False or not reading.is_bounded:
+            return x
+        like = jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return Support.box(like, reading.lower, reading.upper).inside(x)
+
     def _draw(self, key: Array, count: int) -> Any:
+        return self._inside(self._raw_draws(key, count))
+
+    def _raw_draws(self, key: Array, count: int) -> Any:
         source = self.wrapped.open()
 
         def draw(key: Array) -> Any:
@@ -52,25 +96,27 @@ class Foreign(Distribution):
                 f"first axis; it returned shapes {shapes}. To draw one point at a time, use "
                 "jaxmc.Custom."
             )
-        return points if self._is_pathwise(points) else lax.stop_gradient(points)
+        return points
 
     def _log_prob(self, x: Any) -> Array:
-        source = self.wrapped.open()
-        terms = jnp.asarray(Program.trace(f"{self.wrapped}.log_prob", source.log_prob, x)(x))
+        reading = libraries.read(self.wrapped.open())
+        terms = jnp.asarray(Program.trace(f"{self.wrapped}.log_prob", reading.log_prob, x)(x))
         shapes = [leaf.shape for leaf in jax.tree.leaves(x)]
         if terms.size > 1 and any(shape[: terms.ndim] != terms.shape for shape in shapes):
             raise ValueError(
                 f"{self.wrapped}.log_prob must return a scalar or one term per coordinate; it "
                 f"returned shape {terms.shape} for a point of shapes {shapes}."
             )
-        total = jnp.sum(terms)
-        if _library(source) == "numpyro":
-            # Without validation, NumPyro extends its formulas past the support.
-            total = jnp.where(jnp.all(source.support(x)) | jnp.isnan(total), total, -jnp.inf)
+        has_nan = jnp.any(jnp.stack([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(x)]))
+        total = jnp.where(has_nan, jnp.nan, jnp.sum(terms))
         return total.astype(jnp.promote_types(total.dtype, jnp.float32))
 
     def _cdf(self, x: Array) -> Array:
-        return jnp.asarray(self._method("cdf")(x))
+        lower, upper = self._support()[:2]
+        inside = jnp.asarray(
+            self._method("cdf")(jnp.where(x < lower, lower, jnp.where(x > upper, upper, x)))
+        )
+        return jnp.where(x < lower, 0, jnp.where(x > upper, 1, inside))
 
     def _icdf(self, u: Array) -> Array:
         return jnp.asarray(self._method("icdf", "quantile")(u))
@@ -88,32 +134,14 @@ class Foreign(Distribution):
             point = super()._from_uniform(u)
         except (NotImplementedError, AttributeError) as error:
             raise TypeError(self._no_quantiles()) from error
-        return point if self._is_pathwise(point) else lax.stop_gradient(point)
+        return self._inside(point)
 
-    def _score(self, x: Any) -> Array:
-        return super()._score(x) if self._is_pathwise(x) else self._log_prob(x)
-
-    def _support(self) -> Array | None:
-        source, point = self.wrapped.open(), self._point()
+    def _atoms(self) -> Array | None:
+        point = self._point()
         if getattr(point, "shape", None) != ():
             return None
-        if getattr(source, "has_enumerate_support", False):
-            return jnp.asarray(source.enumerate_support())
-        if type(source).__name__ == "Bernoulli":
-            return jnp.arange(2).astype(point.dtype)
-        if type(source).__name__ == "Categorical":
-            given = source.probs if source.logits is None else source.logits
-            return jnp.arange(given.shape[-1]).astype(point.dtype)
-        return None
-
-    def _is_pathwise(self, points: Any) -> bool:
-        source = self.wrapped.open()
-        return not (
-            is_discrete(points)
-            or (_library(source) == "numpyro" and not source.has_rsample)
-            or "NOT_" in str(getattr(source, "reparameterization_type", ""))
-            or (_library(source) == "distrax" and "Mixture" in type(source).__name__)
-        )
+        atoms = libraries.atoms(self.wrapped.open())
+        return None if atoms is None else atoms.astype(point.dtype)
 
     def _method(self, *names: str) -> Any:
         source = self.wrapped.open()
@@ -127,9 +155,3 @@ class Foreign(Distribution):
             f"{self.wrapped} has no cdf or quantile function, which this call needs. Use "
             "points='iid', or one of jaxmc's own distributions."
         )
-
-
-def _library(source: Any) -> str:
-    """The package that defines the object's outermost base class."""
-    packages = [cls.__module__.partition(".")[0] for cls in type(source).__mro__]
-    return next((name for name in ("numpyro", "distrax") if name in packages), "")

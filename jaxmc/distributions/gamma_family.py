@@ -3,14 +3,17 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core import tails
-from jaxmc._core.arguments import as_floats, require_finite, require_positive
+from jaxmc._core.arguments import broadcast_shape, require_finite, require_positive
+from jaxmc._core.conversion import as_floats, check_location
 from jaxmc._core.special import LOG_SQRT_2PI, log_ratio, stirling_error
 from jaxmc.distributions.elementary import Coordinatewise
+from jaxmc.distributions.piles import rungs_in
+from jaxmc.distributions.support import Support
 from jaxmc.random._elementwise import Kernel, in_blocks
-from jaxmc.random._gamma import beta_kernel, gamma_kernel, t_kernel
+from jaxmc.random._gamma import beta_kernel, gamma_with_rate, t_kernel
 
 
 def standard_quantile(family: tails.Family, lower: Array, upper: Array) -> Array:
@@ -45,7 +48,7 @@ class Gamma(Coordinatewise):
         self._store(shape=require_positive("shape", shape), rate=require_positive("rate", rate))
 
     def _draw(self, key: Array, count: int) -> Array:
-        return self._inside(_draws(gamma_kernel, key, count, self.shape) / self.rate[None])
+        return self._inside(_draws(gamma_with_rate, key, count, self.shape, self.rate))
 
     def _standardise(self, x: Array) -> tuple[Array, Array, Array]:
         inside = ~((x <= 0) | (x == jnp.inf))
@@ -66,10 +69,15 @@ class Gamma(Coordinatewise):
 
     def _icdf(self, u: Array) -> Array:
         v = standard_quantile(tails.LogGamma(self.shape.astype(u.dtype)), u, 1 - u)
-        return self.shape / self.rate * jnp.exp(v)
+        # In two halves, because the whole may underflow where the quantile does not.
+        half = jnp.exp(v / 2)
+        return lax.optimization_barrier(self.shape / self.rate * half) * half
 
-    def _box(self) -> tuple[Array, Array]:
-        return jnp.zeros_like(self.rate), jnp.full_like(self.rate, jnp.inf)
+    def _support(self) -> Support:
+        return Support.box(self._point(), 0)
+
+    def _rungs(self) -> Array:
+        return rungs_in(*self._support()[:2])[:1]
 
 
 class Beta(Coordinatewise):
@@ -116,8 +124,11 @@ class Beta(Coordinatewise):
         b = self.b * jnp.exp(jnp.where(v < 0, 0, -v))
         return jnp.where(a < b, a / (a + b), 1 - b / (a + b))
 
-    def _box(self) -> tuple[Array, Array]:
-        return jnp.zeros_like(self.a), jnp.ones_like(self.a)
+    def _support(self) -> Support:
+        return Support.box(self._point(), 0, 1)
+
+    def _rungs(self) -> Array:
+        return rungs_in(*self._support()[:2])
 
 
 class StudentT(Coordinatewise):
@@ -128,7 +139,9 @@ class StudentT(Coordinatewise):
     scale: Array
 
     def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
-        df, loc, scale = as_floats(df=df, loc=loc, scale=scale)
+        given, (df, loc, scale) = (loc, scale), as_floats(df=df, loc=loc, scale=scale)
+        broadcast_shape(df=df, loc=loc, scale=scale)
+        check_location(loc.dtype, *given)
         self._store(
             df=require_positive("df", df),
             loc=require_finite("loc", loc),

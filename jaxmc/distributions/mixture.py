@@ -8,20 +8,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.bits import subkey
+from jaxmc._core.gradients import weigh_point
+from jaxmc._core.program import Program, tree_size
 from jaxmc._core.record import stack
 from jaxmc._core.roots import first_true, with_implicit_gradient
 from jaxmc._core.status import blank_unless, per_row
 from jaxmc._core.variates import below_one
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.categorical import as_logits, class_at, cumulative_probabilities
-from jaxmc.distributions.foreign import Foreign, is_discrete
+from jaxmc.distributions.foreign import Foreign
+from jaxmc.distributions.overrun import overruns
 from jaxmc.distributions.product import as_distribution
+from jaxmc.distributions.support import IDENTITY, Support
 from jaxmc.random._choice import categorical
 
 
 class Mixture(Distribution):
     """Component k with probability `softmax(logits)[k]`, from a list of distributions.
 
+    `Mixture(probs=[0.9, 0.1], components=[...])` takes shares in place of logits.
     As a proposal it is multiple importance sampling with the balance heuristic: every draw is
     weighed against the whole mixture. A draw costs one from each component.
 
@@ -33,24 +38,42 @@ class Mixture(Distribution):
     logits: Array
     components: tuple[Distribution, ...]
 
-    def __init__(self, logits: Any, components: Sequence[Any]) -> None:
-        logits = as_logits(logits)
+    def __init__(
+        self, logits: Any = None, components: Sequence[Any] | None = None, *, probs: Any = None
+    ) -> None:
+        if probs is not None and components is None:  # Mixture([...], probs=[...])
+            logits, components = None, logits
+        each = "logit" if probs is None else "entry of probs"
+        logits = as_logits(logits, probs)
         if not isinstance(components, list | tuple) or len(components) != len(logits):
             raise ValueError(
-                f"components must be a list of {len(logits)} distributions, one per logit; got "
+                f"components must be a list of {len(logits)} distributions, one per {each}; got "
                 f"{components!r}."
             )
         parts = tuple(as_distribution("each component", part) for part in components)
         shapes = [jax.tree.map(lambda leaf: str(leaf.shape), part._point()) for part in parts]
         if any(shape != shapes[0] for shape in shapes):
             raise ValueError(f"components must have points of one shape; got {shapes}.")
-        if len({is_discrete(part._point()) for part in parts}) > 1:
+        facts = [part._facts() for part in parts]
+        if any(each.discrete != facts[0].discrete for each in facts):
             raise ValueError("components must be all discrete or all continuous.")
+        if len({_dimension(part) for part in parts}) > 1:
+            raise ValueError(
+                "components must lie on sets of one dimension, such as all on a simplex: the "
+                "density of one on a thinner set cannot be added to the others'."
+            )
+        for number, part in enumerate(parts):
+            if (failed := overruns(f"components[{number}]", part, "a mixture")) is not False:
+                logits = jnp.where(failed, jnp.nan, logits)
         self._set(logits=logits, components=parts)
 
     @property
     def uniform_dim(self) -> int:
         return max(part.uniform_dim for part in self.components)
+
+    @property
+    def _has_density(self) -> bool:  # type: ignore[override]
+        return all(part._has_density for part in self.components)
 
     def _point(self) -> Any:
         def common(*leaves: Any) -> jax.ShapeDtypeStruct:
@@ -62,7 +85,10 @@ class Mixture(Distribution):
         """`function(component, number)`, stacked. Components of one kind compile only once."""
         parts, numbers = self.components, jnp.arange(len(self.components), dtype=jnp.uint32)
         kinds = [(jax.tree.structure(p), [*map(jnp.shape, jax.tree.leaves(p))]) for p in parts]
-        if all(kind == kinds[0] for kind in kinds) and not isinstance(parts[0], Foreign):
+        nodes = jax.tree.leaves(parts[0], is_leaf=lambda node: isinstance(node, Foreign))
+        if all(kind == kinds[0] for kind in kinds) and not any(
+            isinstance(n, Foreign) for n in nodes
+        ):
             return jax.vmap(function)(stack(parts), numbers)
         return stack([*map(function, parts, numbers)])
 
@@ -76,20 +102,9 @@ class Mixture(Distribution):
         chosen = categorical(subkey(key, 0), self.logits, shape=(count,))
         return self._pick(chosen, self._each(lambda part, i: part._draw(subkey(key, i + 1), count)))
 
-    def _joint_log_probs(self, x: Any) -> Array:
-        return jax.nn.log_softmax(self.logits) + self._each(lambda part, _: part._log_prob(x))
-
     def _log_prob(self, x: Any) -> Array:
-        return jax.nn.logsumexp(self._joint_log_probs(x))
-
-    def _score(self, x: Any) -> Array:
-        # The score of the hidden choice, averaged over the components that could have made x.
-        shares = lax.stop_gradient(jax.nn.softmax(self._joint_log_probs(x)))
-        inner = self._each(lambda part, _: part._score(x))
-        return jnp.sum(jnp.where(shares > 0, shares * (jax.nn.log_softmax(self.logits) + inner), 0))
-
-    def _choice_parameters(self) -> Any:
-        return self.logits, [part._choice_parameters() for part in self.components]
+        terms = self._each(lambda part, _: _density_or_constant(part, x))
+        return jax.nn.logsumexp(jax.nn.log_softmax(self.logits) + terms)
 
     def _from_uniform(self, u: Array) -> Any:
         # The first coordinate picks a component, and its place within that share is uniform again.
@@ -108,11 +123,40 @@ class Mixture(Distribution):
         fixed, level = lax.stop_gradient((self, u))
         ends = jnp.stack([part._icdf(level) for part in fixed.components]).astype(u.dtype)
         root = first_true(lambda x: fixed._cdf(x) >= level, ends.min(axis=0), ends.max(axis=0))
-        if is_discrete(self._point()):
-            return jnp.round(root).astype(self._point().dtype)
+        if self._facts().is_discrete:
+            is_float = jnp.issubdtype(self._point().dtype, jnp.floating)
+            return (root if is_float else jnp.round(root)).astype(self._point().dtype)
         return with_implicit_gradient(lambda x: self._cdf(x) - u, root)
 
-    def _box(self) -> tuple[Any, Any]:
-        lowers, uppers = zip(*(part._box() for part in self.components), strict=True)
-        lower = jax.tree.map(lambda *ends: jnp.min(jnp.stack(ends), axis=0), *lowers)
-        return lower, jax.tree.map(lambda *ends: jnp.max(jnp.stack(ends), axis=0), *uppers)
+    def _support(self) -> Support:
+        parts = [part._support() for part in self.components]
+        lower = jax.tree.map(lambda *ends: jnp.min(jnp.stack(ends), 0), *(p.lower for p in parts))
+        upper = jax.tree.map(lambda *ends: jnp.max(jnp.stack(ends), 0), *(p.upper for p in parts))
+        # One chart serves all where they share a thin set. The constructor tested the densities.
+        is_thin = _dimension(self.components[0]) < tree_size(self._point())
+        return Support(
+            lower, upper, parts[0].discrete, parts[0].chart if is_thin else None, True, True
+        )
+
+    def _rungs(self) -> Any:
+        parts = [rungs for part in self.components if (rungs := part._rungs()) is not None]
+        return jax.tree.map(lambda *sides: jnp.concatenate(sides), *parts) if parts else None
+
+    def _landmarks(self) -> Array:
+        if any(part._facts().is_pieced for part in self.components):
+            return jnp.concatenate([part._landmarks() for part in self.components])
+        return lax.collapse(self._each(lambda part, _: part._landmarks()), 0, 2)
+
+
+def _density_or_constant(part: Distribution, x: Any) -> Array:
+    """Outside its support, a component's formula must not make the mixture's gradient NaN."""
+    return weigh_point(Program.trace("log_prob", part._log_prob, x), x)
+
+
+def _dimension(part: Distribution) -> int:
+    if part._facts().chart is None:
+        return tree_size(part._point())
+    free = jax.eval_shape(
+        lambda x: (part._support().chart or IDENTITY).from_point(x), part._point()
+    )
+    return tree_size(free)

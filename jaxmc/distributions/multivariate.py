@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core import tails
-from jaxmc._core.arguments import as_count, as_floats, as_scalar, require_finite, require_positive
+from jaxmc._core.arguments import as_count, as_scalar, require_finite, require_positive
 from jaxmc._core.bits import subkey
+from jaxmc._core.conversion import as_floats, check_location
 from jaxmc._core.record import static
 from jaxmc._core.special import LOG_SQRT_2PI, normal_quantile, triangular_inverse
 from jaxmc._core.status import is_traced
@@ -18,11 +19,12 @@ from jaxmc._core.variates import normals, uniforms
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.elementary import Normal, Uniform
 from jaxmc.distributions.gamma_family import StudentT, t_log_density
+from jaxmc.distributions.support import Support
 from jaxmc.random._elementwise import in_blocks
 from jaxmc.random._gamma import t_scales
 
 
-def _location_and_factor(loc: Any, cov: Any) -> dict[str, Array]:
+def _location_and_factor(given_loc: Any, loc: Any, cov: Any) -> dict[str, Array]:
     if cov.ndim != 2 or cov.shape[0] != cov.shape[1] or loc.shape not in ((), cov.shape[:1]):
         raise ValueError(
             f"loc must have shape (d,) and cov (d, d); got {loc.shape} and {cov.shape}. For "
@@ -33,6 +35,7 @@ def _location_and_factor(loc: Any, cov: Any) -> dict[str, Array]:
         return {"loc": loc, "scale_tril": jnp.linalg.cholesky(cov)}
     matrix = np.asarray(require_finite("cov", cov), np.float64)
     spread = np.sqrt(np.abs(np.diag(matrix)))
+    check_location(loc.dtype, given_loc, spread)
     if np.any(np.abs(matrix - matrix.T) > 1e-3 * np.outer(spread, spread)):
         raise ValueError("cov must be symmetric: a covariance matrix, not its Cholesky factor.")
     try:
@@ -63,6 +66,8 @@ class _Elliptical(Distribution):
     loc: Array
     scale_tril: Array
 
+    _is_pathwise = True
+
     @property
     def cov(self) -> Array:
         """The matrix that was passed as `cov`."""
@@ -70,6 +75,9 @@ class _Elliptical(Distribution):
 
     def _point(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.loc.shape, self.loc.dtype)
+
+    def _support(self) -> Support:
+        return Support.box(self._point())
 
     def _colour(self, z: Array) -> Array:
         # A GPU's default matmul keeps ten bits, which would not match `log_prob`.
@@ -86,7 +94,7 @@ class MultivariateNormal(_Elliptical):
     """The normal distribution with mean vector `loc` and covariance matrix `cov`."""
 
     def __init__(self, loc: Any, cov: Any) -> None:
-        self._set(**_location_and_factor(*as_floats(loc=loc, cov=cov)))
+        self._set(**_location_and_factor(loc, *as_floats(loc=loc, cov=cov)))
 
     def _draw(self, key: Array, count: int) -> Array:
         return jax.vmap(self._colour)(_normal_rows(key, count, len(self.loc), self.loc.dtype))
@@ -107,9 +115,9 @@ class MultivariateStudentT(_Elliptical):
     df: Array
 
     def __init__(self, df: Any, loc: Any, cov: Any) -> None:
-        df, loc, cov = as_floats(df=df, loc=loc, cov=cov)
+        df, centre, cov = as_floats(df=df, loc=loc, cov=cov)
         df = jnp.asarray(require_positive("df", as_scalar("df", df)))
-        self._set(df=df, **_location_and_factor(loc, cov))
+        self._set(df=df, **_location_and_factor(loc, centre, cov))
 
     def _draw(self, key: Array, count: int) -> Array:
         z = _normal_rows(subkey(key, 0), count, len(self.loc), self.loc.dtype)
@@ -139,12 +147,17 @@ class UniformBall(Distribution):
     radius: Array
     dim: int = static()
 
+    _is_pathwise = True
+
     def __init__(self, dim: int, radius: Any = 1.0) -> None:
         radius = require_positive("radius", as_scalar("radius", radius))
         self._set(radius=jnp.asarray(radius), dim=as_count("dim", dim))
 
     def _point(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((self.dim,), self.radius.dtype)
+
+    def _support(self) -> Support:
+        return Support.box(self._point(), -self.radius, self.radius)
 
     def _place(self, direction: Array, log_volume_share: Array) -> Array:
         # The cap leaves room for rounding, so that a draw never tests as outside the ball.

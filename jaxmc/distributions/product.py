@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.arguments import describe
 from jaxmc._core.bits import subkey
 from jaxmc._core.compilation import Boxed
+from jaxmc._core.conversion import describe
 from jaxmc._core.record import static
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign import Foreign
+from jaxmc.distributions.piles import side_by_side
+from jaxmc.distributions.support import Support
 
 
 class Product(Distribution):
@@ -25,6 +27,10 @@ class Product(Distribution):
     @property
     def uniform_dim(self) -> int:
         return sum(factor.uniform_dim for factor in self.factors)
+
+    @property
+    def _has_density(self) -> bool:  # type: ignore[override]
+        return all(factor._has_density for factor in self.factors)
 
     def _assemble(self, parts: Iterable[Any]) -> Any:
         return jax.tree.unflatten(self._structure, list(parts))
@@ -41,20 +47,18 @@ class Product(Distribution):
     def _log_prob(self, x: Any) -> Array:
         return self._total(lambda factor, part: factor._log_prob(part), x)
 
-    def _score(self, x: Any) -> Array:
-        return self._total(lambda factor, part: factor._score(part), x)
-
-    def _choice_parameters(self) -> Any:
-        return [factor._choice_parameters() for factor in self.factors]
-
     def _from_uniform(self, u: Array) -> Any:
         ends = list(itertools.accumulate(factor.uniform_dim for factor in self.factors))
         pieces = zip(self.factors, jnp.split(u, ends[:-1]), strict=True)
         return self._assemble(factor._from_uniform(piece) for factor, piece in pieces)
 
-    def _box(self) -> tuple[Any, Any]:
-        lowers, uppers = zip(*(factor._box() for factor in self.factors), strict=True)
-        return self._assemble(lowers), self._assemble(uppers)
+    def _support(self) -> Support:
+        parts = [factor._support() for factor in self.factors]
+        return Support.product(parts, self._assemble, self._structure.flatten_up_to)
+
+    def _rungs(self) -> Any:
+        parts = side_by_side([f._rungs() for f in self.factors], [f._point() for f in self.factors])
+        return parts and self._assemble(parts)
 
 
 def as_distribution(name: str, value: Any) -> Distribution:
@@ -62,7 +66,7 @@ def as_distribution(name: str, value: Any) -> Distribution:
     if isinstance(value, Distribution):
         return value
     if _can_propose(value):
-        return Foreign(Boxed(value))
+        return Foreign(Boxed(value, name))
     leaves, structure = jax.tree.flatten(value, is_leaf=_can_propose)
     strangers = [leaf for leaf in leaves if not _can_propose(leaf)]
     if strangers or not leaves:

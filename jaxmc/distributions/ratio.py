@@ -12,10 +12,10 @@ from jaxmc._core.arguments import check_callable
 from jaxmc._core.backend import batch_capacity
 from jaxmc._core.bits import check_key
 from jaxmc._core.compilation import Boxed
-from jaxmc._core.gradients import score_term
 from jaxmc._core.program import Program, trace_log_density, tree_size
 from jaxmc._core.record import Record, static
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.piles import PileEffect, weigh_piles
 from jaxmc.distributions.product import as_distribution
 
 
@@ -25,7 +25,7 @@ def checked_problem(
     """The three arguments that most calls begin with, checked and ready for a compiled kernel."""
     check_key(key)
     check_callable("log_target", log_target)
-    return key, Boxed(log_target), as_distribution("proposal", proposal)
+    return key, Boxed(log_target, "log_target"), as_distribution("proposal", proposal)
 
 
 class LogRatio(Record):
@@ -61,6 +61,13 @@ class LogRatio(Record):
     def terms(self, x: Any) -> tuple[Array, Array]:
         return self.log_target(x), self.log_proposal(x)
 
+    def weigh_piles(self, rungs: Any, points: Any) -> PileEffect:
+        def terms(x: Any) -> tuple[Array, tuple[Array, Array]]:
+            return self.log_target(x), (self.log_proposal(x), jnp.zeros(0, self.dtype))
+
+        point = jax.tree.map(lambda leaf: leaf[0], points)
+        return weigh_piles(Program.trace("log_target", terms, point), rungs, points)
+
     def __call__(self, x: Any) -> Array:
         return difference(*self.terms(x))
 
@@ -77,13 +84,3 @@ def difference(log_target: Array, log_proposal: Array) -> Array:
     """A log ratio in which 0 / 0 is 0: a draw rounded onto the edge of both supports."""
     both_zero = (log_target == -jnp.inf) & (log_proposal == -jnp.inf)
     return jnp.where(both_zero, -jnp.inf, log_target - log_proposal)
-
-
-def makes_choices(proposal: Distribution) -> bool:
-    """Whether a point jumps as its uniforms vary, as between the components of a mixture."""
-    return bool(jax.tree.leaves(proposal._choice_parameters()))
-
-
-def score_terms(proposal: Distribution, points: Any) -> Array:
-    """Zeros to add to log weights, so that their gradient accounts for discrete choices."""
-    return score_term(jax.vmap(proposal._score)(points))

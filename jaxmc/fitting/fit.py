@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxmc._core.arguments import as_count, check_option, describe
+from jaxmc._core.arguments import as_count, check_option
 from jaxmc._core.bits import raw_key, split, subkey
 from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.conversion import describe
 from jaxmc._core.doubt import Doubt, Judged, flag
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.program import Program, trace_log_density
@@ -112,7 +113,7 @@ def fit_proposal(
         )
     result = _fit_proposal(
         *problem,
-        Boxed(optimizer),
+        Boxed(optimizer, "optimizer"),
         objective=objective,
         steps=as_count("num_steps", num_steps),
         size=as_count("batch_size", batch_size, minimum=16),

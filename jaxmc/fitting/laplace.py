@@ -9,14 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxmc._core.arguments import (
-    as_floats,
-    as_scalar,
-    check_callable,
-    is_number_list,
-    require_positive,
-)
+from jaxmc._core.arguments import as_scalar, check_callable, require_positive
 from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.conversion import as_floats, is_number_list
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.optimize import maximize
 from jaxmc._core.program import trace_log_density
@@ -24,6 +19,7 @@ from jaxmc._core.record import brief, static
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure, status_name
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.multivariate import MultivariateStudentT
+from jaxmc.distributions.support import Support
 
 _MAX_ROUNDS = 20
 _STEPS_PER_ROUND = 40
@@ -46,6 +42,8 @@ class LaplaceProposal(Distribution, Checked):
     status: Array
     _structure: Any = static()
     _shapes: tuple[tuple[int, ...], ...] = static()
+
+    _is_pathwise = True
 
     @property
     def loc(self) -> Any:
@@ -71,6 +69,9 @@ class LaplaceProposal(Distribution, Checked):
 
     def _point(self) -> Any:
         return jax.eval_shape(self._unflatten, self.flat._point())
+
+    def _support(self) -> Support:
+        return Support.box(self._point())
 
     def _draw(self, key: Array, count: int) -> Any:
         return self._unflatten(self.flat._draw(key, count))
@@ -121,11 +122,12 @@ def laplace_proposal(
     leaves, structure = jax.tree.flatten(x0, is_leaf=is_number_list)
     if not leaves:
         raise ValueError(f"x0 must hold at least one number; got {x0!r}.")
-    arrays = as_floats(**{f"leaf {i} of x0": leaf for i, leaf in enumerate(leaves)})
+    paths = jax.tree.flatten_with_path(x0, is_leaf=is_number_list)[0]
+    arrays = as_floats(**{f"x0{jax.tree_util.keystr(path)}": leaf for path, leaf in paths})
     df = require_positive("df", as_scalar("df", df))
-    return _laplace_proposal(Boxed(log_target), jax.tree.unflatten(structure, arrays), df)._finish(
-        throw
-    )
+    return _laplace_proposal(
+        Boxed(log_target, "log_target"), jax.tree.unflatten(structure, arrays), df
+    )._finish(throw)
 
 
 class _Fit(NamedTuple):

@@ -16,12 +16,13 @@ from jaxmc._core.bits import subkey
 from jaxmc._core.status import per_row
 from jaxmc._core.variates import normals
 from jaxmc.distributions.base import Distribution
-from jaxmc.distributions.derived import Joint, Transformed
+from jaxmc.distributions.derived import Joint
 from jaxmc.distributions.elementary import Exponential, Normal, Uniform
 from jaxmc.distributions.gamma_family import Beta, Gamma, StudentT
 from jaxmc.distributions.mixture import Mixture
 from jaxmc.distributions.multivariate import MultivariateNormal, MultivariateStudentT, UniformBall
 from jaxmc.distributions.product import Product
+from jaxmc.distributions.transformed import Transformed
 from jaxmc.fitting.laplace import LaplaceProposal
 
 _INNER = {

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.arguments import as_count, check_callable
+from jaxmc._core.arguments import as_box, as_count, check_callable
 from jaxmc._core.backend import batch_capacity, materialize, next_power_of_two
 from jaxmc._core.bits import check_key, raw_key, subkey
 from jaxmc._core.compilation import Boxed, compiled
@@ -20,6 +20,7 @@ from jaxmc._core.variates import strictly_inside, uniforms
 from jaxmc._core.weights import checked_peak
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.elementary import Uniform
+from jaxmc.distributions.support import Support
 from jaxmc.qmc._sobol import MAX_DIM, sobol_points
 
 _ROUNDS = 8
@@ -40,11 +41,13 @@ class VegasGrid(Distribution, Checked):
     edges: Array
     status: Array
 
+    _is_pathwise = True
+
     def _point(self) -> jax.ShapeDtypeStruct:
         return self.box._point()
 
-    def _box(self) -> tuple[Array, Array]:
-        return self.box._box()
+    def _support(self) -> Support:
+        return self.box._support()
 
     def _draw(self, key: Array, count: int) -> Array:
         u = uniforms(key, count * len(self.edges), self.edges.dtype)
@@ -82,7 +85,7 @@ class VegasGrid(Distribution, Checked):
         offset = self.box._cdf(x).ravel() - left
         back = jnp.where(offset < 0, 1, jnp.where(offset >= width, -1, 0)).reshape(x.shape)
         step = lax.stop_gradient(jnp.abs(x)) * (0.75 * float(jnp.finfo(x.dtype).eps))
-        return strictly_inside(x + back * step, *self._box())
+        return strictly_inside(x + back * step, self.box.low, self.box.high)
 
     def _cdf(self, x: Array) -> Array:
         fraction, index = self._locate(x)
@@ -118,7 +121,8 @@ def vegas_proposal(
     check_key(key)
     check_callable("f", f)
     count = as_count("num_samples", num_samples, minimum=2 * _ROUNDS)
-    return _vegas_proposal(key, Boxed(f), Uniform(lower, upper), count=count)._finish(throw)
+    box = Uniform(*as_box(lower=lower, upper=upper))
+    return _vegas_proposal(key, Boxed(f, "f"), box, count=count)._finish(throw)
 
 
 @compiled
@@ -130,7 +134,10 @@ def _vegas_proposal(key: Array, f: Boxed, box: Uniform, *, count: int) -> VegasG
     # A power of two puts the density's jumps on the edges of Sobol's strata, where they are free.
     bins = min(max(next_power_of_two(size * batches // _POINTS_PER_BIN) // 2, 4), 256)
     key, program, frozen_box = raw_key(key), *lax.stop_gradient((program, box))
-    components, low, high = Components.of(program.output), *map(jnp.ravel, frozen_box._box())
+    components, low, high = (
+        Components.of(program.output),
+        *map(jnp.ravel, frozen_box._support()[:2]),
+    )
 
     def adapt(number: Array, grid: VegasGrid) -> VegasGrid:
         def log_squares(batch: Array) -> tuple[Array, Array]:

@@ -6,9 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.arguments import as_count, as_floats, centred_logs
+from jaxmc._core.arguments import as_count, centred_logs
 from jaxmc._core.backend import materialize
 from jaxmc._core.compilation import compiled
+from jaxmc._core.conversion import as_floats
 from jaxmc._core.status import Status, blank_unless
 from jaxmc._core.tail_shape import MIN_TAIL, fit_generalised_pareto
 from jaxmc._core.weights import effective_size, scale_weights

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core.arguments import as_count, check_option, describe
+from jaxmc._core.arguments import as_count, check_option
 from jaxmc._core.backend import materialize
 from jaxmc._core.bits import check_key, raw_key
 from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.conversion import describe
 from jaxmc._core.gradients import score_term
 from jaxmc._core.prefix import ancestors, shift_right, take
 from jaxmc._core.sharding import Devices, as_divisible
@@ -118,7 +119,7 @@ def _check_one_each(name: str, values: Any, weighted: WeightedSample) -> None:
 
 def _checked_priority(log_priority: Any, weighted: WeightedSample) -> Any:
     if callable(log_priority):
-        log_priority = _priorities(weighted.samples, Boxed(log_priority))
+        log_priority = _priorities(weighted.samples, Boxed(log_priority, "log_priority"))
     log_priority = as_relative_log_weights(log_priority, "log_priority")
     _check_one_each("log_priority", log_priority, weighted)
     starved = (log_priority == -np.inf) & (weighted.log_weights > -np.inf)

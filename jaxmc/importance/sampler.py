@@ -16,8 +16,10 @@ from jaxmc._core.program import Program
 from jaxmc._core.sharding import Devices, as_divisible, check_mesh
 from jaxmc._core.status import blank_unless
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.derivatives import Route, Scored, draw_for, scored
 from jaxmc.distributions.design import Design, check_points
-from jaxmc.distributions.ratio import LogRatio, checked_problem, makes_choices, score_terms
+from jaxmc.distributions.piles import pile_doubt
+from jaxmc.distributions.ratio import LogRatio, checked_problem
 from jaxmc.importance.estimates import Groups
 from jaxmc.importance.weighted import WeightedSample
 
@@ -77,31 +79,51 @@ def _importance_sample(
 
     def on_device(
         key: Array, log_target: Boxed, proposal: Distribution
-    ) -> tuple[Any, Array, Groups | None]:
+    ) -> tuple[Any, Array, Array | None, Groups | None]:
         ratio, device = LogRatio.trace(log_target, proposal), devices.index()
         weigh = Program.trace("log_target", lambda x: (ratio(x), ()), proposal._point())
-        batches, size = own.batches(ratio.batch_capacity)
+        (batches, size), rungs = own.batches(ratio.batch_capacity), proposal._rungs()
 
-        def one_batch(number: Array) -> tuple[Any, Array]:
+        def one_batch(number: Array) -> tuple[Any, Array, Array | None]:
             start = (device * own.row_length + number * size).astype(jnp.uint32)
-            x = design.draw(raw_key(key), proposal, device * batches + number, start, size)
-            weighed = x, weigh_points(weigh, x)[0] + score_terms(proposal, x)
+
+            def draw(hold: bool) -> Scored:
+                law = scored(proposal, Route(points != "iid", hold))
+                return design.draw(raw_key(key), law, device * batches + number, start, size)
+
+            (x, scores), errors = draw_for(weigh, draw), None
+            logs = weigh_points(weigh, x)[0] + scores.astype(ratio.dtype)
+            if rungs is not None:
+                factors, errors, _ = ratio.weigh_piles(rungs, x)
+                logs += factors
             # Interleave the rows, so that cutting off the excess leaves them balanced.
             return jax.tree.map(
                 lambda leaf: leaf.reshape(design.rows, size, *leaf.shape[1:]).swapaxes(0, 1),
-                weighed,
+                (x, logs, errors),
             )
 
         stacked = lax.map(one_batch, lax.iota(jnp.int32, batches))
-        x, log_weights = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 3)[: own.count], stacked)
+        x, log_weights, errors = jax.tree.map(lambda y: lax.collapse(y, 0, 3)[: own.count], stacked)
         if throw:
             x = blank_unless(jnp.isfinite(devices.peak(lax.stop_gradient(log_weights))), x)
         position = device * own.count + lax.iota(jnp.int32, own.count)
-        return x, log_weights, _groups(design, position, ratio.may_jump or makes_choices(proposal))
+        stepped = ratio.may_jump or proposal._facts().is_pieced
+        return x, log_weights, errors, _groups(design, position, stepped)
 
     arguments = key, log_target, proposal
-    samples, log_weights, groups = devices.run(on_device, arguments, split_in=False, split_out=True)
-    return WeightedSample(samples, log_weights)._replace(_groups=groups)
+    x, log_weights, errors, groups = devices.run(
+        on_device, arguments, split_in=False, split_out=True
+    )
+    weighted = WeightedSample(x, log_weights)._replace(_groups=groups)
+    if errors is None:
+        return weighted
+    log_weights = lax.stop_gradient(log_weights)
+    shares = jax.nn.softmax(log_weights)
+    # The error of independent points: balanced ones are judged no more finely here.
+    doubt = pile_doubt(
+        jnp.sum(shares * errors), jnp.ones(()), jnp.linalg.norm(shares - 1 / len(shares))
+    )
+    return weighted._replace(_rungs=lax.stop_gradient(proposal._rungs()))._inheriting(doubt)
 
 
 def _groups(design: Design, position: Array, stepped: bool) -> Groups | None:

@@ -8,20 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.arguments import (
-    as_array,
-    as_floats,
-    centred_logs,
-    check_callable,
-    is_number_list,
-    require,
-)
+from jaxmc._core.arguments import centred_logs, check_callable, require
 from jaxmc._core.compilation import Boxed, compiled
 from jaxmc._core.components import Components, is_complex, real_dtype
+from jaxmc._core.conversion import as_data_tree, as_floats
 from jaxmc._core.doubt import Doubt, any_of, explain, flag, warn_of
 from jaxmc._core.estimate import Estimate, dof_of
 from jaxmc._core.evidence import coarseness
 from jaxmc._core.gradients import refuse_gradient
+from jaxmc._core.jumps import guard_jumps
 from jaxmc._core.prefix import take
 from jaxmc._core.program import Program, trace_log_density
 from jaxmc._core.record import brief
@@ -38,6 +33,7 @@ from jaxmc._core.status import (
 )
 from jaxmc._core.trust import coarse_rounding, with_rounding
 from jaxmc._core.weights import checked_peak, log_mean, peak_status, scale_weights
+from jaxmc.distributions.piles import pile_doubt, stored_bias
 from jaxmc.importance import averages, estimates, pareto, report
 
 _QUANTILE_GRADIENT = (
@@ -74,23 +70,20 @@ class WeightedSample(Checked):
     _inherited_doubt: Array | None = None
     # The log weights less a constant, where that constant would round their differences away.
     _centred: Array | None = None
+    _rungs: Any = None  # Where the points may have piled up; see `piles`.
 
     def __init__(self, samples: Any, log_weights: Any) -> None:
         centred = centred_logs(log_weights)
         centred = None if centred is log_weights else jnp.asarray(pareto.as_log_weights(centred))
         log_weights = jnp.asarray(pareto.as_log_weights(log_weights))
-        samples = jax.tree.map(
-            lambda leaf: jnp.asarray(as_array("samples", leaf, allow_complex=True)),
-            samples,
-            is_leaf=is_number_list,
-        )
+        samples = jax.tree.map(jnp.asarray, as_data_tree("samples", samples))
         shapes = [leaf.shape for leaf in jax.tree.leaves(samples)]
         if not shapes or any(shape[:1] != log_weights.shape for shape in shapes):
             raise ValueError(
                 f"samples must have one row per log weight, {len(log_weights)}; got {shapes}."
             )
         self._set(samples=samples, log_weights=log_weights, _groups=None, _normalizer_stderr=None)
-        self._set(_inherited_doubt=None, _centred=centred)
+        self._set(_inherited_doubt=None, _centred=centred, _rungs=None)
 
     @property
     def status(self) -> Array:
@@ -127,7 +120,7 @@ class WeightedSample(Checked):
         """
         check_callable("f", f)
         estimate = self._each(
-            lambda one: _expectation(one, Boxed(f), self_normalize=self_normalize)
+            lambda one: _expectation(one, Boxed(f, "f"), self_normalize=self_normalize)
         )
         return estimate._finish(throw)
 
@@ -143,13 +136,15 @@ class WeightedSample(Checked):
     def map(self, f: Callable[[Any], Any]) -> "WeightedSample":
         """The weighted sample of `f(x)`: a marginal, or any derived quantity."""
         check_callable("f", f)
-        samples, doubt = self._each(lambda one: _map(one.samples, Boxed(f)))
-        return self._replace(samples=samples)._keeping(doubt)
+        samples, rungs, doubt = self._each(lambda one: _map(one.samples, one._rungs, Boxed(f, "f")))
+        return self._replace(samples=samples, _rungs=rungs)._keeping(doubt)
 
     def reweight(self, log_ratio_fn: Callable[[Any], Any]) -> "WeightedSample":
         """Change the target, by adding `log_ratio_fn(x)` = log(new / old) to each log weight."""
         check_callable("log_ratio_fn", log_ratio_fn)
-        changed: WeightedSample = self._each(lambda one: _reweight(one, Boxed(log_ratio_fn)))
+        changed: WeightedSample = self._each(
+            lambda one: _reweight(one, Boxed(log_ratio_fn, "log_ratio_fn"))
+        )
         # Any other fault of the old weights either shows in the new ones, or has been cured.
         return changed._finish(throw=True)._keeping(self._each(_rounding_doubt))
 
@@ -278,6 +273,7 @@ def _expectation(weighted: WeightedSample, f: Boxed, *, self_normalize: bool) ->
         raise TypeError("f must return an array or a pytree of arrays; it returned nothing.")
     rows = estimates.map_points("f", program, points)
     values = jax.vmap(lambda row: parts.flatten(row, dtype))(rows)
+    values = values * (1 + _guard(program, points))
     integrand = averages.Integrand(values, parts, parts.repeat(program.roughness))
 
     if self_normalize:
@@ -286,6 +282,10 @@ def _expectation(weighted: WeightedSample, f: Boxed, *, self_normalize: bool) ->
         mean, stderr, doubts = stored.mean_of_products(integrand, weighted._normalizer_stderr)
         scale = jnp.exp(log_scale + weighted._log_offset)
         mean, stderr = mean * scale, stderr * scale
+    if weighted._rungs is not None:
+        shares = weights / jnp.sum(weights) if self_normalize else weights * scale / len(weights)
+        flat = jax.vmap(lambda x: parts.flatten(program(x), dtype))
+        doubts |= pile_doubt(stored_bias(flat, weighted._rungs, points, shares), mean, stderr)
     finite = jnp.all(jnp.isfinite(mean))
     status = first_failure((status != Status.OK, status), (~finite, Status.NAN_INTEGRAND))
 
@@ -296,6 +296,13 @@ def _expectation(weighted: WeightedSample, f: Boxed, *, self_normalize: bool) ->
     value = jax.tree.map(in_own_precision, parts.unflatten(mean), program.output)
     stderr = jax.tree.map(in_own_precision, parts.unflatten_shared(stderr), program.output)
     return _estimate(weighted, value, stderr, doubts, status)
+
+
+def _guard(f: Program, points: Any) -> Array:
+    """The points are already drawn, so it is too late to hold them still for a jump in `f`."""
+    return guard_jumps(
+        Program.trace("f", lambda x: (None, f(x)), estimates.one_row(points)), points
+    )
 
 
 @compiled
@@ -314,15 +321,20 @@ def _quantile(weighted: WeightedSample, levels: Array) -> Any:
 
 
 @compiled
-def _map(samples: Any, f: Boxed) -> tuple[Any, Array]:
-    """The new points, and a doubt if they are all alike: later estimates will not see `f`."""
+def _map(samples: Any, rungs: Any, f: Boxed) -> tuple[Any, Any, Array]:
+    """The new points and rungs, and a doubt if all are alike: later estimates will not see `f`."""
     program = Program.trace("f", f, estimates.one_row(samples))
     mapped = estimates.map_points("f", program, samples)
+    rungs = None if rungs is None else lax.stop_gradient(jax.vmap(jax.vmap(program))(rungs))
     if max(program.roughness, default=0) < Roughness.FLAT:
-        return mapped, jnp.int32(0)
+        return mapped, rungs, jnp.int32(0)
+    guard = _guard(program, samples)
+    mapped = jax.tree.map(
+        lambda y: y * (1 + guard).astype(y.dtype) if y.dtype.kind == "f" else y, mapped
+    )
     leaves = jax.tree.leaves(mapped)
     alike = jnp.all(jnp.stack([jnp.all(leaf == leaf[:1]) for leaf in leaves]))
-    return mapped, flag(alike & (len(leaves[0]) > 1), Doubt.NO_VARIATION)
+    return mapped, rungs, flag(alike & (len(leaves[0]) > 1), Doubt.NO_VARIATION)
 
 
 @compiled
@@ -330,6 +342,10 @@ def _reweight(weighted: WeightedSample, log_ratio_fn: Boxed) -> WeightedSample:
     program = trace_log_density("log_ratio_fn", log_ratio_fn, estimates.one_row(weighted.samples))
     old, stderr = weighted._logs, weighted._normalizer_stderr
     change = estimates.map_points("log_ratio_fn", program, weighted.samples)
+    as_weight = Program.trace(
+        "log_ratio_fn", lambda x: (program(x), ()), estimates.one_row(weighted.samples)
+    )
+    change += guard_jumps(as_weight, weighted.samples)
     new = jnp.where(old == -jnp.inf, -jnp.inf, old + change)
     if stderr is not None:
         stderr = stderr + _stored(weighted).error_of_reweighting(jax.nn.softmax(new))

@@ -12,11 +12,14 @@ from jax.scipy import special
 from jaxmc._core.arguments import check_callable
 from jaxmc._core.compilation import Boxed
 from jaxmc._core.components import Components
+from jaxmc._core.dependence import has_steps
+from jaxmc._core.jumps import guard_jumps
+from jaxmc._core.program import Program
 from jaxmc._core.record import stack
 from jaxmc._core.status import per_row
 from jaxmc._core.variates import below_one
 from jaxmc.distributions.base import Distribution
-from jaxmc.distributions.foreign import is_discrete
+from jaxmc.distributions.derivatives import Route, scored
 from jaxmc.distributions.mixture import Mixture
 from jaxmc.distributions.product import as_distribution
 
@@ -43,7 +46,9 @@ def rao_blackwellize(
     """
     check_callable("f", f)
     check_callable("conditional", conditional)
-    return jax.tree_util.Partial(_conditional_mean, Boxed(f), Boxed(conditional))
+    return jax.tree_util.Partial(
+        _conditional_mean, Boxed(f, "f"), Boxed(conditional, "conditional")
+    )
 
 
 def _conditional_mean(f: Boxed, conditional: Boxed, x: Any) -> Any:
@@ -54,10 +59,10 @@ def _mean(f: Callable[[Any], Any], distribution: Distribution) -> Any:
     if isinstance(distribution, Mixture):
         means = [_mean(f, part) for part in distribution.components]
         return _weighted_sum(distribution.logits, stack(means))
-    support = distribution._support()
+    support = distribution._atoms()
     if support is not None:
         return _weighted_sum(jax.vmap(distribution._log_prob)(support), jax.vmap(f)(support))
-    if is_discrete(distribution._point()) or distribution.uniform_dim != 1:
+    if distribution._facts().is_discrete or distribution.uniform_dim != 1:
         raise ValueError(
             "conditional(x) must have a finite support (such as Categorical), or be continuous and "
             "one-dimensional. For more dimensions, nest rao_blackwellize, one coordinate at a time."
@@ -86,12 +91,17 @@ def _quadrature(f: Callable[[Any], Any], distribution: Distribution) -> Any:
     """Integrate over the normal score z of the quantile, halving the worst panel each step."""
     dtype = jnp.result_type(*jax.tree.leaves(distribution._point()))
     reach, first, splits = (8.2, 32, 64) if dtype == jnp.float64 else (6.0, 12, 18)
-    components = Components.of(jax.eval_shape(f, distribution._point()))
+    terms = Program.trace("f", lambda y: (None, f(y)), distribution._point())
+    components = Components.of(terms.output[1])
+    law = scored(distribution, Route(from_uniforms=True, hold=has_steps(terms)))
+    levels = (jnp.arange(64, dtype=dtype)[:, None] + 0.5) / 64
+    guard = guard_jumps(terms, law._from_uniforms(levels)[0])
 
     def integrand(z: Array) -> Array:
-        value = f(distribution._from_uniform(below_one(special.ndtr(z))[None]))
+        y, score = law._from_uniform(below_one(special.ndtr(z))[None])
         # The constant is integrated too, and dividing by it makes the weights sum to one.
-        return jnp.append(components.flatten(value, dtype), 1) * jnp.exp(-z * z / 2)
+        values = jnp.append(components.flatten(f(y), dtype) * (1 + guard), 1)
+        return values * jnp.exp(score.astype(dtype) - z * z / 2)
 
     def panel(centre: Array, half_width: Array) -> _Panels:
         values = jax.vmap(integrand)(centre + half_width * jnp.asarray(_NODES, dtype))

@@ -4,24 +4,16 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core.arguments import (
-    as_array,
-    as_count,
-    as_scalar,
-    check_callable,
-    describe,
-    is_number_list,
-    require,
-)
+from jaxmc._core.arguments import as_box, as_count, as_scalar, check_callable, require
 from jaxmc._core.bits import check_key
 from jaxmc._core.compilation import Boxed, compiled
 from jaxmc._core.components import Components
+from jaxmc._core.conversion import as_data_tree, describe
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.program import Program
@@ -159,13 +151,11 @@ def hit_or_miss(
     check_callable("f", f)
     check_points(points)
     is_pair = isinstance(domain, tuple | list) and len(domain) == 2
-    if is_pair and isinstance(domain[0], numbers.Real | list | Array | np.ndarray):
-        domain = Uniform(*domain)
-    low, high = as_scalar("f_min", f_min), as_scalar("f_max", f_max)
-    rule = "finite, with f_min < f_max"
-    low = require("f_min and f_max", rule, lambda a, b: (a < b) & (b - a < np.inf), low, high)
+    if is_pair and (isinstance(domain[0], numbers.Real | list) or hasattr(domain[0], "__array__")):
+        domain = Uniform(*as_box(**{"domain[0]": domain[0], "domain[1]": domain[1]}))
+    low, high = map(as_scalar, ("f_min", "f_max"), as_box(f_min=f_min, f_max=f_max))
     count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
-    arguments = key, Boxed(f), as_distribution("domain", domain), low, high
+    arguments = key, Boxed(f, "f"), as_distribution("domain", domain), low, high
     return _hit_or_miss(*arguments, count=count, points=points, throw=throw)._finish(throw)
 
 
@@ -221,16 +211,13 @@ def _problem(
                 f"control must be a pair (g, mean_of_g); got {describe(control)}. For several "
                 "controls, let g return a vector."
             )
-        mean = jax.tree.map(
-            lambda x: as_array("mean_of_g", x, allow_complex=True),
-            control[1],
-            is_leaf=is_number_list,
-        )
-        control = Boxed(control[0]), mean
+        mean = as_data_tree("the control's mean", control[1])
+        control = Boxed(control[0], "the control"), mean
     tolerance = None
     if rtol is not None or atol is not None:
         tolerance = _as_tolerance("rtol", rtol), _as_tolerance("atol", atol)
-    functions = (None if function is None else Boxed(function) for function in (f, log_target))
+    named = {"f": f, "log_target": log_target}
+    functions = (None if each is None else Boxed(each, name) for name, each in named.items())
     return Problem(as_distribution(name, distribution), *functions, control, tolerance)  # type: ignore[arg-type, call-arg]
 
 

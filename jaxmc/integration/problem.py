@@ -25,7 +25,8 @@ from jaxmc._core.trust import judge
 from jaxmc._core.weights import peak_status
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.design import Design
-from jaxmc.distributions.ratio import LogRatio, makes_choices
+from jaxmc.distributions.piles import pile_doubt
+from jaxmc.distributions.ratio import LogRatio
 from jaxmc.integration import errors, stopping
 from jaxmc.integration.reducer import Plan, Stream, reduce_all, reduce_until
 from jaxmc.integration.tally import Tally, pool
@@ -85,8 +86,17 @@ class _Question(NamedTuple):
                 z = z - jnp.pad(known, (of_f.size, 0))
             return None if target is None else target(x).astype(dtype), z
 
-        stream = Stream(Program.trace("f", terms, point), distribution, design, known)
-        stepped = makes_choices(distribution) or g.may_jump or bool(target and target.may_jump)
+        def separately(x: Any) -> tuple[Array, tuple[Array, Array]]:
+            # With no target, the proposal is its own; with no density, a flat one stands in.
+            has_density = distribution._has_density
+            log_q = distribution._log_prob(x) if has_density else jnp.zeros((), dtype)
+            return log_q if target is None else target.log_target(x), (log_q, terms(x)[1])
+
+        rungs = distribution._rungs()
+        piles = None if rungs is None else (Program.trace("f", separately, point), rungs)
+        stream = Stream(Program.trace("f", terms, point), distribution, design, known, piles)
+        is_pieced = distribution._facts().is_pieced
+        stepped = is_pieced or g.may_jump or bool(target and target.may_jump)
         if problem.f is None:
             return cls(stream, Components.of(weight), np.array([Roughness.SMOOTH]), stepped)
         return cls(stream, of_f, of_f.repeat(f.roughness), stepped, over_density)
@@ -126,6 +136,9 @@ class _Question(NamedTuple):
             variation += jnp.where(variation > 0, jnp.abs(lax.stop_gradient(found.value)), 0)
         evidence = Evidence(terms, count, *facts, uncontrolled, tally.coarseness, variation)
         stderr, doubts = judge(found.value, found.stderr, evidence)
+        if tally.pile_bias.size:
+            bias = tally.pile_bias[-1:] if self.is_normalizer else tally.pile_bias[: len(stderr)]
+            doubts |= pile_doubt(bias, found.value, stderr)
         return found._replace(stderr=stderr, doubts=doubts)
 
 

@@ -1,7 +1,7 @@
 """The streaming reducer: batches of points in, a running tally out, in the memory of one batch."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,9 @@ from jaxmc._core.program import Program, tree_size
 from jaxmc._core.progress import report, report_step
 from jaxmc._core.sharding import Devices
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.derivatives import Route, Scored, draw_for, scored
 from jaxmc.distributions.design import Design
-from jaxmc.distributions.ratio import score_terms
+from jaxmc.distributions.piles import weigh_piles
 from jaxmc.integration.tally import Batch, Tally
 
 T = TypeVar("T")
@@ -36,6 +37,7 @@ class Stream(NamedTuple):
     distribution: Distribution
     design: Design
     known: Array  # The stated means of the controls, which are the vector's last components.
+    piles: tuple[Program, Any] | None  # The arguments of `weigh_piles`, if draws may pile up.
 
     @property
     def is_weighted(self) -> bool:
@@ -114,17 +116,27 @@ def reduce_until(
 
 def _batch(key: Array, stream: Stream, number: Array, size: int, padded: bool) -> Batch:
     design, rows = stream.design, stream.design.rows
-    x = design.draw(key, stream.distribution, number, number.astype(jnp.uint32) * size, size)
-    scores = score_terms(stream.distribution, x).astype(stream.terms.output[1].dtype)
+
+    def draw(hold: bool) -> Scored:
+        law = scored(stream.distribution, Route(design.kind != "iid", hold))
+        return design.draw(key, law, number, number.astype(jnp.uint32) * size, size)
+
+    x, scores = draw_for(stream.terms, draw)
+    scores = scores.astype(stream.terms.output[1].dtype)
     if stream.is_weighted:
         log_weights, z = weigh_points(stream.terms, x)
         log_weights = log_weights + scores
     else:
         z = jax.vmap(stream.terms, out_axes=1)(x)[1]
         z, log_weights = (
-            with_score_gradient(z, scores, design.kind == "iid"),
+            with_score_gradient(z, scores, independent=design.kind == "iid"),
             jnp.zeros_like(scores),
         )
+    bias = jnp.zeros(0, z.dtype)
+    if stream.piles is not None:
+        effect = weigh_piles(*stream.piles, x)
+        log_weights += effect.log_factors.astype(z.dtype) if stream.is_weighted else 0
+        bias = effect.bias(log_weights, z).astype(z.dtype)
     log_weights, z = log_weights.reshape(rows, size), materialize(z).reshape(len(z), rows, size)
 
     counted = jnp.ones((rows, size), bool)
@@ -132,4 +144,4 @@ def _batch(key: Array, stream: Stream, number: Array, size: int, padded: bool) -
         full, in_last = divmod(design.count, size * rows)
         order = lax.iota(jnp.int32, size)[None] * rows + lax.iota(jnp.int32, rows)[:, None]
         counted = (number < full) | ((number == full) & (order < in_last))
-    return Batch(jnp.where(counted, log_weights, -jnp.inf), z, counted, coarseness(x))
+    return Batch(jnp.where(counted, log_weights, -jnp.inf), z, counted, coarseness(x), bias)

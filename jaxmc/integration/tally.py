@@ -23,11 +23,12 @@ class Batch(NamedTuple):
     z: Array  # (components, rows, points)
     counted: Array  # False for that padding.
     coarseness: Array
+    pile_bias: Array  # See `PileEffect.bias`. It is empty where draws cannot pile up.
 
     def first(self, count: int) -> "Batch":
         """As one row."""
         arrays = [lax.collapse(x, x.ndim - 2)[..., None, :count] for x in self[:3]]
-        return Batch(*arrays, self.coarseness)  # type: ignore[call-arg]
+        return Batch(*arrays, *self[3:])  # type: ignore[call-arg]
 
 
 class Tally(Record):
@@ -44,6 +45,7 @@ class Tally(Record):
     slopes: Array  # Of the controls. They are taken out of everything above.
     known: Array  # The controls' stated means, for the size of their rounding.
     coarseness: Array
+    pile_bias: Array  # The mean over the batches.
     design: Design = static()
     is_weighted: bool = static()
     lanes: int = static()
@@ -70,6 +72,7 @@ class Tally(Record):
             jnp.zeros((size, num_controls), dtype),
             lax.stop_gradient(known),
             jnp.float32(1),
+            jnp.zeros(like.pile_bias.shape, dtype),
             design,
             is_weighted,
             lanes,
@@ -94,6 +97,8 @@ class Tally(Record):
         added = self._replace(moments=jax.vmap(Moments.merge)(self.moments, own), slopes=slopes)
         # A few draws may happen to lie close together, so go by the batch that spread the most.
         added = added._replace(coarseness=jnp.minimum(self.coarseness, batch.coarseness))
+        bias = self.pile_bias + (batch.pile_bias - self.pile_bias) / (done + 1).astype(slopes.dtype)
+        added = added._replace(pile_bias=bias)
         return added._with_extremes(*lax.stop_gradient((batch, own, deviations)), done)
 
     def combined(self, devices: Devices) -> Self:
@@ -109,7 +114,8 @@ class Tally(Record):
         above, below, body = self.extremes
         body = devices.gather(body * whole._to_own_unit(self.body_scale))[0]
         extremes = Extremes(finished(above), finished(below), body)
-        return whole._replace(extremes=extremes, coarseness=devices.max(self.coarseness))
+        coarseness, bias = map(devices.max, (self.coarseness, self.pile_bias))
+        return whole._replace(extremes=extremes, coarseness=coarseness, pile_bias=bias)
 
     @property
     def _log_scale(self) -> Array:

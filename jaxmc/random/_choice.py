@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core import fixed_point as fixed
-from jaxmc._core.arguments import as_array, as_count, as_floats, as_shape, centred_logs, require
+from jaxmc._core.arguments import as_count, as_shape, centred_logs, require
 from jaxmc._core.backend import materialize
 from jaxmc._core.bits import check_key, high_product, random_words, raw_key, split, typed_key
 from jaxmc._core.compilation import compiled
+from jaxmc._core.conversion import as_data, as_floats
 from jaxmc._core.search import count_at_most
 from jaxmc._core.status import Status, blank_unless, is_traced
 from jaxmc._core.variates import exponentials
@@ -74,7 +75,7 @@ def choice(
     """
     check_key(key)
     check_mode(mode)
-    shape, items = as_shape(shape), as_array("a", a)
+    shape, items = as_shape(shape), as_data("a", a)
     size = as_count("a", a, minimum=0) if items.ndim == 0 else items.shape[axis]
     if math.prod(shape) > (size if not replace or size == 0 else math.inf):
         raise ValueError(f"cannot take {math.prod(shape)} draws from {size} entries of a.")
@@ -84,9 +85,11 @@ def choice(
         )
         if p.shape != (size,):
             raise ValueError(f"p must have shape ({size},), one entry per choice; got {p.shape}.")
+        as_count("the length of p", size, maximum=MAX_CLASSES)
         if not is_traced(p):
-            support = np.where(np.asarray(p) > 0, 0.0, -np.inf)
-            check_logits("log(p)", support, 0, 1 if replace else max(math.prod(shape), 1))
+            needed = 1 if replace else max(math.prod(shape), 1)
+            if np.count_nonzero(p) < needed:
+                raise ValueError(f"p must have at least {needed} positive entries.")
     items = items if items.ndim else None
     return _choice(key, items, p, size=size, shape=shape, replace=replace, axis=axis)
 

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.arguments import as_floats, as_shape, broadcast_shape, check_option, require
+from jaxmc._core.arguments import as_shape, broadcast_shape, check_option, require
 from jaxmc._core.bits import random_words
+from jaxmc._core.conversion import as_floats, check_limits
 from jaxmc._core.variates import exponentials, normals, strictly_inside, uniforms
 from jaxmc.random._elementwise import as_parameter, place, result_dtype, sample, working_dtype
 
@@ -35,6 +36,7 @@ def uniform(
     dtype = result_dtype(dtype)
     low, high = as_parameter("minval", minval, dtype), as_parameter("maxval", maxval, dtype)
     broadcast_shape(minval=low, maxval=high)
+    check_limits(low.dtype, minval=minval, maxval=maxval)
     rule = "finite, with minval <= maxval"
     low = require("minval and maxval", rule, lambda a, b: (a <= b) & (b - a < np.inf), low, high)
     return sample(_uniform, key, as_shape(shape), dtype, out_sharding, minval=low, maxval=high)

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.arguments import as_array, as_shape, broadcast_shape
+from jaxmc._core.arguments import as_shape, broadcast_shape
 from jaxmc._core.backend import batch_capacity, materialize
 from jaxmc._core.bits import check_key, raw_key, subkey
 from jaxmc._core.compilation import compiled
+from jaxmc._core.conversion import as_array
 from jaxmc._core.prefix import take, write_rows
 from jaxmc._core.retry import retry_pending
 from jaxmc._core.status import blank_unless

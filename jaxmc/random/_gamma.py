@@ -1,6 +1,5 @@
 """Gamma draws, and the beta, Dirichlet, chi-squared and Student t draws made from them."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ from jax import Array
 from jaxmc._core import tails
 from jaxmc._core.arguments import as_shape, check_option, require_positive
 from jaxmc._core.bits import subkey
+from jaxmc._core.rules import with_rule
 from jaxmc._core.variates import exponentials, normals, polynomial, uniforms
 from jaxmc.random._elementwise import (
     as_parameter,
@@ -141,11 +141,18 @@ def _sample_positive(
 
 
 def gamma_kernel(key: Array, size: int, dtype: Any, a: Array) -> Array:
-    return _gamma_and_log(size, key, a)[0]
+    return _gamma_and_log(key, a, size=size)[0]
+
+
+def gamma_with_rate(key: Array, size: int, dtype: Any, a: Array, rate: Array) -> Array:
+    """A draw underflows only if it does after the division."""
+    x, log_x = _gamma_and_log(key, a, size=size)
+    is_tiny = x < 1e-30
+    return jnp.where(is_tiny, jnp.exp(jnp.where(is_tiny, log_x - jnp.log(rate), 0)), x / rate)
 
 
 def _loggamma_kernel(key: Array, size: int, dtype: Any, a: Array) -> Array:
-    return _gamma_and_log(size, key, a)[1]
+    return _gamma_and_log(key, a, size=size)[1]
 
 
 def _chisquare_kernel(key: Array, size: int, dtype: Any, df: Array) -> Array:
@@ -153,8 +160,8 @@ def _chisquare_kernel(key: Array, size: int, dtype: Any, df: Array) -> Array:
 
 
 def beta_kernel(key: Array, size: int, dtype: Any, a: Array, b: Array) -> Array:
-    x, log_x = _gamma_and_log(size, subkey(key, 0), a)
-    y, log_y = _gamma_and_log(size, subkey(key, 1), b)
+    x, log_x = _gamma_and_log(subkey(key, 0), a, size=size)
+    y, log_y = _gamma_and_log(subkey(key, 1), b, size=size)
     tiny = jnp.minimum(a, b) < 1
     x, y = jnp.where(tiny, 1, x), jnp.where(tiny, 1, y)
     # Dividing the smaller part keeps the rounding near 1 to half a step.
@@ -175,8 +182,8 @@ def t_scales(key: Array, size: int, dtype: Any, df: Array) -> Array:
     return jnp.exp(0.5 * (jnp.log(df / 2) - _loggamma_kernel(key, size, dtype, df / 2)))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _gamma_and_log(size: int, key: Array, a: Array) -> tuple[Array, Array]:
+@with_rule
+def _gamma_and_log(key: Array, a: Array, *, size: int) -> tuple[Array, Array]:
     # Below 1, Gamma(a) = Gamma(a + 1) U^(1/a).
     boosted = a < 1
     core = until_accepted(_marsaglia_tsang, subkey(key, 0), size, jnp.where(boosted, a + 1, a))
@@ -188,10 +195,10 @@ def _gamma_and_log(size: int, key: Array, a: Array) -> tuple[Array, Array]:
 
 @_gamma_and_log.defjvp
 def _implicit_gradient(
-    size: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+    primals: tuple[Array, Array], tangents: tuple[Array, Array], *, size: int
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     key, a = primals
-    x, log_x = _gamma_and_log(size, key, a)
+    x, log_x = _gamma_and_log(key, a, size=size)
     (slope,) = tails.sensitivities(tails.LogGamma(a), log_x - jnp.log(a))
     log_tangent = (slope + 1 / a) * tangents[1]
     return (x, log_x), (x * log_tangent, log_tangent)

@@ -2,13 +2,14 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
 from jaxmc._core.arguments import broadcast_shape, require
 from jaxmc._core.bits import subkey
+from jaxmc._core.conversion import check_limits
+from jaxmc._core.rules import with_rule
 from jaxmc._core.special import normal_quantile
 from jaxmc._core.variates import folded_uniforms, polynomial, strictly_inside, uniforms
 from jaxmc.random._continuous import check_mode
@@ -39,6 +40,7 @@ def truncated_normal(
     dtype = result_dtype(dtype)
     low, high = as_parameter("lower", lower, dtype), as_parameter("upper", upper, dtype)
     broadcast_shape(lower=low, upper=high)
+    check_limits(low.dtype, lower=lower, upper=upper)
     low = require("lower and upper", "ordered, lower < upper", lambda a, b: a < b, low, high)
     return sample(_kernel, key, shape, dtype, out_sharding, lower=low, upper=high)
 
@@ -76,7 +78,7 @@ def _attempt(key: Array, size: int, near: Array, far: Array) -> tuple[Array, Arr
     return jnp.where(in_bulk, quantile, near + offset), too_rare & ~in_bulk
 
 
-@jax.custom_jvp
+@with_rule
 def _with_gradient(x: Array, near: Array, far: Array) -> Array:
     return x
 

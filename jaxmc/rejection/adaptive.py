@@ -66,7 +66,9 @@ def adaptive_rejection_sample(
     check_callable("log_target", log_target)
     count = as_count("num_samples", num_samples)
     interval = as_interval(lower, upper)
-    return _sample(key, Boxed(log_target), *interval, count=count, throw=throw)._finish(throw)
+    return _sample(
+        key, Boxed(log_target, "log_target"), *interval, count=count, throw=throw
+    )._finish(throw)
 
 
 @compiled
@@ -134,7 +136,7 @@ def _batch(
     peak = checked_peak(log_ratio)
     bent = tangents.are_exceeded(tangents.x, tangents.height, start.tolerance)
     status = first_failure(
-        (jnp.isnan(peak), Status.NAN_DENSITY),
+        (~(peak < jnp.inf), Status.NAN_DENSITY),
         ((peak > start.tolerance) | bent, Status.NOT_LOG_CONCAVE),
         ((accepted < wanted) & (state.batches + 1 >= max_batches), Status.BUDGET_EXHAUSTED),
     )

@@ -1,6 +1,5 @@
 """One fixed-size batch of proposals with its acceptance mask."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -95,21 +94,26 @@ def as_bound(log_bound: Any) -> Array:
 
 
 def propose_and_test(
-    key: Array, number: Array, ratio: LogRatio, draw: Callable[[Array], Any], log_bound: Array
-) -> tuple[MaskedBatch, Array]:
-    """Batch `number` of the key's stream, and its highest log ratio net of rounding."""
-    points = draw(subkey(key, 2 * number))
+    key: Array, number: Array, ratio: LogRatio, proposal: Distribution, size: int, log_bound: Array
+) -> tuple[MaskedBatch, Array, Array]:
+    """Batch `number` of the key's stream, its highest log ratio net of rounding, and how many of
+    its acceptances may be wrong for having piled on an edge."""
+    points = proposal._draw(subkey(key, 2 * number), size)
     terms = materialize(jax.vmap(ratio.terms)(points))
     uniform = uniforms(subkey(key, 2 * number + 1), len(terms[0]), ratio.dtype)
-    log_ratio = difference(*terms)
+    log_ratio, slack, unsure = difference(*terms), ratio.rounding(*terms), jnp.float32(0)
+    if (rungs := proposal._rungs()) is not None:
+        factors, errors, _ = ratio.weigh_piles(rungs, points)
+        log_ratio, slack = log_ratio + factors, slack + jnp.minimum(errors, jnp.abs(factors))
+        unsure = jnp.sum(errors * jnp.exp(jnp.minimum(log_ratio - log_bound, 0)), dtype=jnp.float32)
     accepted = jnp.log(uniform) < log_ratio - log_bound
-    peak = checked_peak(log_ratio - ratio.rounding(*terms))
+    peak = checked_peak(log_ratio - slack)
     status = first_failure(
         (jnp.isnan(peak) | jnp.isnan(log_bound), Status.NAN_DENSITY),
         (peak == jnp.inf, Status.UNBOUNDED_RATIO),
         (peak > log_bound, Status.BOUND_VIOLATED),
     )
-    return MaskedBatch(points, accepted, log_ratio, uniform, log_bound, status), peak
+    return MaskedBatch(points, accepted, log_ratio, uniform, log_bound, status), peak, unsure
 
 
 @compiled
@@ -124,8 +128,7 @@ def _rejection_batch(
 ) -> MaskedBatch:
     ratio = LogRatio.trace(log_target, proposal)
     log_bound = log_bound.astype(ratio.dtype)
-    draw = functools.partial(proposal._draw, count=size)
-    batch, _ = propose_and_test(raw_key(key), jnp.uint32(0), ratio, draw, log_bound)
+    batch = propose_and_test(raw_key(key), jnp.uint32(0), ratio, proposal, size, log_bound)[0]
     # Only `log_ratio` keeps its gradient: a mean over accepted points would get a wrong one.
     points = refuse_gradient(lax.stop_gradient(batch.proposals), (ratio, log_bound), NO_GRADIENT)
     if not throw:

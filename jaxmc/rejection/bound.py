@@ -18,7 +18,9 @@ from jaxmc._core.prefix import take
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure
 from jaxmc._core.weights import checked_peak
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.overrun import overruns, runs_past_its_draws
 from jaxmc.distributions.ratio import LogRatio, checked_problem, difference
+from jaxmc.distributions.support import IDENTITY, Chart, Support
 from jaxmc.rejection.batch import NO_GRADIENT, UNBOUNDED_ADVICE
 
 _PROPOSALS = 2**14
@@ -54,7 +56,10 @@ def find_log_bound(
     >>> print(f"{jnp.exp(mc.find_log_bound(jax.random.key(0), log_target, mc.Uniform(0, 1))):.2f}")
     1.50
     """
-    return _find_log_bound(*checked_problem(key, log_target, proposal))._finish(throw).log_bound
+    problem = checked_problem(key, log_target, proposal)
+    failed = overruns("proposal", problem[2], "the search")
+    log_bound = _find_log_bound(*problem)._finish(throw).log_bound
+    return log_bound if failed is False else jnp.where(failed, jnp.nan, log_bound)
 
 
 @compiled
@@ -75,12 +80,22 @@ def search_bound(key: Array, ratio: LogRatio, proposal: Distribution, draws: int
     size = max(next_power_of_two(draws), _BATCH_SIZES[0])
     size = min(size, _BATCH_SIZES[1], max(ratio.batch_capacity, 2))
 
+    support = proposal._support()
+    chart = support.chart or IDENTITY
+    # In a chart's coordinates there is no box to keep to.
+    free = (
+        Support.box(jax.eval_shape(chart.from_point, proposal._point()))
+        if support.chart
+        else support
+    )
+
     def best_of_batch(number: Array) -> tuple[Any, Array, Array, Any, Array]:
         points = proposal._draw(subkey(key, number), size)
         log_target, log_proposal = jax.vmap(ratio.terms)(points)
         log_ratio = difference(log_target, log_proposal)
         best = take(points, jnp.argmax(log_ratio))
-        peak, spread = checked_peak(log_ratio), jax.tree.map(_spread, points)
+        peak = checked_peak(log_ratio)
+        spread = jax.tree.map(_spread, jax.vmap(chart.from_point)(points), free.discrete)
         return best, peak, jnp.min(log_proposal), spread, jnp.sum(rescaling(log_ratio, peak))
 
     numbers = jnp.arange(min(_PROPOSALS // size, 256), dtype=jnp.uint32)
@@ -89,9 +104,14 @@ def search_bound(key: Array, ratio: LogRatio, proposal: Distribution, draws: int
     spread = jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), spreads)
 
     def climb_from(start: Any) -> tuple[Array, Array]:
-        return _climb(ratio, start, spread, proposal._box(), sampled, jnp.min(rarest))
+        return _climb(
+            ratio, chart, chart.from_point(start), spread, free[:2], sampled, jnp.min(rarest)
+        )
 
     climbed, diverged = jax.vmap(climb_from)(take(candidates, lax.top_k(peaks, _STARTS)[1]))
+    if not support.is_known:  # With no climb, the sampler still raises the bound as it must.
+        stays = ~runs_past_its_draws(proposal)
+        climbed, diverged = jnp.where(stays, climbed, -jnp.inf), diverged & stays
     best = jnp.fmax(sampled, jnp.max(jnp.nan_to_num(climbed, nan=-jnp.inf, neginf=-jnp.inf)))
     status = first_failure(
         (jnp.isnan(sampled), Status.NAN_DENSITY),
@@ -102,9 +122,9 @@ def search_bound(key: Array, ratio: LogRatio, proposal: Distribution, draws: int
     return FoundBound(best + _MARGIN, status, worth)
 
 
-def _spread(values: Array) -> Array:
+def _spread(values: Array, is_discrete: bool) -> Array:
     """The scale of each coordinate; zero for a discrete one, which the climb must not move."""
-    if not jnp.issubdtype(values.dtype, jnp.floating):
+    if is_discrete or not jnp.issubdtype(values.dtype, jnp.floating):
         return jnp.zeros(values.shape[1:], jnp.float32)
     # A geometric mean of gaps, because a heavy-tailed proposal has no variance.
     gaps = jnp.abs(values[1:] - values[:-1])
@@ -114,7 +134,13 @@ def _spread(values: Array) -> Array:
 
 
 def _climb(
-    ratio: LogRatio, start: Any, spread: Any, box: tuple[Any, Any], sampled: Array, rarest: Array
+    ratio: LogRatio,
+    chart: Chart,
+    start: Any,
+    spread: Any,
+    box: tuple[Any, Any],
+    sampled: Array,
+    rarest: Array,
 ) -> tuple[Array, Array]:
     """The log ratio at a local maximum, and whether the climb looks endless."""
     origin, unravel = ravel_pytree(spread)
@@ -128,7 +154,7 @@ def _climb(
             moved = x + step * unit
             return jnp.where(moved < low, low, jnp.where(moved > high, high, moved)).astype(x.dtype)
 
-        return jax.tree.map(move, start, unravel(z), spread, *box)
+        return chart.to_point(jax.tree.map(move, start, unravel(z), spread, *box))[0]
 
     def objective(z: Array) -> Array:
         # Far out, both terms are huge and their difference is noise. Net of it, noise cannot win.
@@ -141,7 +167,7 @@ def _climb(
 
     z = jnp.zeros_like(origin)
     if not is_differentiable(objective, z):
-        return ratio(start), jnp.array(False)
+        return ratio(point_at(z)), jnp.array(False)
     z, _ = maximize(objective, z, _MAX_STEPS, project)
     terms = ratio.terms(point_at(z))
     top = difference(*terms)

@@ -12,7 +12,7 @@ from jaxmc._core.prefix import take
 from jaxmc._core.roots import first_true
 from jaxmc._core.search import rank_among
 from jaxmc._core.status import Status, first_failure
-from jaxmc._core.support import interior, spanning_points
+from jaxmc._core.support import OVERFLOW_DEPTH, interior, spanning_points
 
 CAPACITY = 32
 _DROPS = (0.25, 1.0, 2.5, 6.0)  # Starting tangents touch where the log-density has fallen this far.
@@ -104,11 +104,16 @@ class Start(NamedTuple):
 NUM_STARTING = 2 * len(_DROPS) + 1
 
 
-def find_start(log_density: Callable[[Array], Array], lower: Array, upper: Array) -> Start:
+def find_start(raw_density: Callable[[Array], Array], lower: Array, upper: Array) -> Start:
     """Locate the mode, the support and some tangents, by bisection over all the floats."""
+
+    def log_density(x: Array) -> Array:
+        value = raw_density(x)
+        return jnp.where(value == jnp.inf, jnp.nan, value)
+
     low, high = interior(lower, upper)
     probes = spanning_points(lower, upper, jnp.zeros_like(lower), _PROBES_PER_SIDE)
-    seen = jax.vmap(log_density)(probes)
+    seen = jax.vmap(raw_density)(probes)
     finite = jnp.where(jnp.isfinite(seen), seen, -jnp.inf)
     best = probes[jnp.argmax(finite)]
 
@@ -135,7 +140,7 @@ def find_start(log_density: Callable[[Array], Array], lower: Array, upper: Array
     ends = points[:, -1]
     # The small offsets show the rounding noise of the log-density itself.
     nearby = mode + (points[:, 1:2] - mode) * jnp.linspace(1e-4, 1e-3, 4, dtype=low.dtype)[None]
-    checks = jax.vmap(log_density)(jnp.concatenate([ends, beyond[:, -1], nearby.ravel()]))
+    checks = jax.vmap(raw_density)(jnp.concatenate([ends, beyond[:, -1], nearby.ravel()]))
     eps = float(jnp.finfo(low.dtype).eps)
     noise = jnp.minimum(jnp.max(jnp.nan_to_num(jnp.abs(checks[4:] - top))), 0.01)
     tolerance = eps**0.4 + 16 * eps * jnp.abs(top) + (4 * noise if eps > 1e-10 else 0)
@@ -154,9 +159,14 @@ def find_start(log_density: Callable[[Array], Array], lower: Array, upper: Array
         (jnp.isnan(lower) | jnp.isnan(upper), Status.NAN_DENSITY),
         (
             ~jnp.isfinite(top),
-            jnp.where(jnp.any(jnp.isnan(seen)), Status.NAN_DENSITY, Status.ZERO_WEIGHTS),
+            jnp.where(jnp.any(~(seen < jnp.inf)), Status.NAN_DENSITY, Status.ZERO_WEIGHTS),
         ),
         (jnp.any(matters & jnp.isnan(checks[2:4])), Status.NAN_DENSITY),
+        (
+            jnp.any((checks[:2] > top - OVERFLOW_DEPTH) & (checks[2:4] == jnp.inf)),
+            Status.NAN_DENSITY,
+        ),
+        (jnp.any(~outside & (seen == jnp.inf)), Status.NAN_DENSITY),
         (tangents.are_exceeded(probes, finite, tolerance), Status.NOT_LOG_CONCAVE),
         (tangents.are_exceeded(tangents.x, tangents.height, tolerance), Status.NOT_LOG_CONCAVE),
         (

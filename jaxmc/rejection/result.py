@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.doubt import Doubt, Judged, flag
+from jaxmc._core.doubt import Judged
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.record import brief
 from jaxmc._core.status import Status, blank_unless, status_name
@@ -27,7 +27,7 @@ class RejectionResult(Judged):
         log_bound: the bound that the draws were accepted under.
         log_normalizer: an `Estimate` of the log of the target's integral.
         status: compare with `Status`.
-        doubt: `Doubt` flags: the target is coarsely rounded, or a found bound rests on few points.
+        doubt: `Doubt` flags: for coarse rounding, a pile, or a bound found from few points.
     """
 
     samples: Any
@@ -92,7 +92,7 @@ def assemble(
     status: Array,
     peak: Array,
     throw: bool,
-    is_unconfirmed: Array | bool = False,
+    doubt: Array | int = 0,
 ) -> RejectionResult:
     """The result, with log Z from Z = M x the acceptance rate."""
     hits, trials = accepted.astype(log_bound.dtype), proposed.astype(log_bound.dtype)
@@ -103,8 +103,7 @@ def assemble(
     value, stderr = blank_unless(
         (status == Status.OK) | (not throw), (log_bound + jnp.log(rate), stderr)
     )
-    doubt = coarse_rounding(log_bound) | flag(is_unconfirmed, Doubt.COLLAPSED)
-    doubt = jnp.where(status == Status.OK, doubt, 0)
+    doubt = jnp.where(status == Status.OK, doubt | coarse_rounding(log_bound), 0)
     normalizer = Estimate(value, with_rounding(stderr, abs(value)), proposed, status, doubt=doubt)
     figures = accepted, proposed, rate, log_bound
     return RejectionResult(samples, *figures, normalizer, status, peak, doubt)

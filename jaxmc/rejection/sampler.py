@@ -13,6 +13,7 @@ from jaxmc._core.arguments import as_count
 from jaxmc._core.backend import next_power_of_two, on_cpu
 from jaxmc._core.bits import raw_key
 from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.estimate import count_dtype
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.program import Program
@@ -57,6 +58,9 @@ class _Progress(NamedTuple):
     raises: Array
     status: Array
     running: Array
+    unsure: (
+        Array  # How many acceptances of all the batches may be wrong for having piled on an edge.
+    )
 
 
 def rejection_sample(
@@ -151,9 +155,7 @@ def _on_device(
         bound, needed = found.log_bound, jnp.where(found.worth < _WITNESSES, _WITNESSES, needed)
         status = jnp.where(found.status == Status.ZERO_WEIGHTS, status, found.status)
     start = _start(lax.stop_gradient(bound).astype(ratio.dtype), status, needed)
-    stepper = _stepper(
-        devices.own_key(key), ratio, functools.partial(proposal._draw, count=size), plan
-    )
+    stepper = _stepper(devices.own_key(key), ratio, proposal, plan)
     step = Program.trace("log_target", stepper, start, jnp.int32(1))
     end, samples = _fill_under_one_bound(
         lax.stop_gradient(step), start, plan, ratio.batch_capacity, devices, progress
@@ -164,7 +166,12 @@ def _on_device(
     status = devices.worst(end.status)
     bound, peak = devices.max(end.log_bound), devices.max(end.peak)
     is_unconfirmed = plan.raises_bound and devices.sum(end.witnessed) < devices.max(end.needed)
-    result = assemble(None, *counts, bound, status, peak, throw, is_unconfirmed)
+    # A share of the draws that is small beside their sampling error does no harm.
+    rate = end.accepted.astype(jnp.float32) / jnp.maximum(proposed, 1).astype(jnp.float32)
+    unsure = devices.max(end.unsure / (rate * end.batches.astype(jnp.float32) * size))
+    doubt = flag(is_unconfirmed, Doubt.COLLAPSED)
+    doubt |= flag(unsure > 0.5 / max(count, 100) ** 0.5, Doubt.EDGE_PILE)
+    result = assemble(None, *counts, bound, status, peak, throw, doubt)
     samples = blank_unfilled(samples, end.accepted, status, throw)
     return refuse_gradient((samples, result), (step, log_bound), NO_GRADIENT)
 
@@ -203,18 +210,20 @@ def default_batch_size(num_samples: int, capacity: int) -> int:
 def _start(log_bound: Array, status: Array, needed: Array) -> _Progress:
     zero = jnp.int32(0)
     counts = zero, zero, zero, needed, zero, zero
-    return _Progress(*counts, log_bound, log_bound, zero, status, status == Status.OK)
+    return _Progress(
+        *counts, log_bound, log_bound, zero, status, status == Status.OK, jnp.float32(0)
+    )
 
 
 def _stepper(
-    key: Array, ratio: LogRatio, draw: Callable[[Array], Any], plan: _Plan
+    key: Array, ratio: LogRatio, proposal: Distribution, plan: _Plan
 ) -> Callable[..., Any]:
     size, wanted = plan.batch_size, plan.num_samples
     last_batch, last_size = (plan.budget - 1) // size, (plan.budget - 1) % size + 1
 
     def step(state: _Progress, num_running: Array) -> tuple[_Progress, Array, Any]:
         number = state.batches.astype(jnp.uint32)
-        batch, peak = propose_and_test(key, number, ratio, draw, state.log_bound)
+        batch, peak, unsure = propose_and_test(key, number, ratio, proposal, size, state.log_bound)
         allowed = jnp.where(state.batches == last_batch, last_size, size).astype(jnp.int32)
         slots, accepted, used = place_accepted(batch.accepted, state.accepted, wanted, allowed)
 
@@ -239,6 +248,7 @@ def _stepper(
             used=state.used + is_filling,
             unused=jnp.where(is_filling, size - used, state.unused),
             peak=peak,
+            unsure=state.unsure + unsure,
             status=status,
             running=(status == Status.OK)
             & ~spent

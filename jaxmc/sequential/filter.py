@@ -8,35 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.arguments import (
-    as_array,
-    as_count,
-    as_scalar,
-    check_callable,
-    check_option,
-    is_number_list,
-    require,
-)
-from jaxmc._core.backend import materialize
+from jaxmc._core.arguments import as_count, as_scalar, check_callable, check_option, require
 from jaxmc._core.bits import check_key, raw_key, split, subkey
 from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.conversion import as_data_tree
 from jaxmc._core.doubt import Doubt, Judged, any_of, flag
 from jaxmc._core.gradients import score_term
 from jaxmc._core.prefix import ancestors, take
-from jaxmc._core.program import trace_log_density
 from jaxmc._core.progress import check_progress, report_step
 from jaxmc._core.status import Status, blank_unless, first_failure, per_row
 from jaxmc._core.trust import FILTER_SHARE, coarse_rounding, is_collapsed
 from jaxmc._core.weights import effective_size, log_mean, peak_status, scale_weights
-from jaxmc.distributions.base import Distribution
-from jaxmc.distributions.derived import draw_each
 from jaxmc.distributions.product import as_distribution
-from jaxmc.distributions.ratio import difference, score_terms
 from jaxmc.importance import genealogy
 from jaxmc.importance.estimates import Groups
 from jaxmc.importance.offspring import SCHEMES
 from jaxmc.importance.resampling import is_valid_priority, running_offspring
 from jaxmc.importance.weighted import WeightedSample
+from jaxmc.sequential.model import Model, advance, begin, each, prepare
 
 _MIN_JUDGED = 48  # With fewer particles, a step has collapsed at the same ESS as with these: 1.5.
 _CURE = "Use more particles, a likelihood with heavier tails, or a guided proposal=."
@@ -81,14 +70,6 @@ class FilterResult(Judged):
         return f"{where}{super()._explain(status, figure)} {priority}"
 
 
-class _Model(NamedTuple):
-    initial: Distribution
-    transition: Boxed
-    log_likelihood: Boxed
-    proposal: Boxed | None
-    log_priority: Boxed | None
-
-
 class _Cloud(NamedTuple):
     particles: Any
     log_weights: Array  # Their mean weight is 1, in expectation after a look-ahead.
@@ -118,7 +99,8 @@ def particle_filter(
         transition: `transition(x, t)` is the distribution of state t, given state t - 1.
         log_likelihood: `log_likelihood(x, y, t)` is the log-density of observation t.
         observations: an array or pytree with the steps along the first axis. A step is skipped if
-            it is all NaN, or has a NaN that `log_likelihood` does not handle itself.
+            it is all NaN, or has a NaN that `log_likelihood` does not handle itself. Masked
+            entries, `None` and pandas' `NA` count as NaN.
         num_particles: how many particles.
         ess_threshold: resample when the ESS falls below this share of them; 1 means always.
         method: as in `resample_indices`.
@@ -148,9 +130,9 @@ def particle_filter(
         functions | {n: f for n, f in optional.items() if f is not None}
     ).items():
         check_callable(name, function)
-    boxes = (None if f is None else Boxed(f) for f in (functions | optional).values())
-    model = _Model(as_distribution("initial", initial), *boxes)  # type: ignore[arg-type]
-    data = jax.tree.map(lambda y: as_array("observations", y), observations, is_leaf=is_number_list)
+    boxes = (None if f is None else Boxed(f, name) for name, f in (functions | optional).items())
+    model = Model(as_distribution("initial", initial), *boxes)  # type: ignore[arg-type]
+    data = as_data_tree("observations", observations, may_miss=True)
     lengths = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(data)}
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError(f"observations must share a first axis of steps; got lengths {lengths}.")
@@ -171,7 +153,7 @@ def particle_filter(
 @compiled
 def _particle_filter(
     key: Array,
-    model: _Model,
+    model: Model,
     observations: Any,
     threshold: Array,
     *,
@@ -181,20 +163,18 @@ def _particle_filter(
     progress: bool,
 ) -> FilterResult:
     key, steps = raw_key(key), len(jax.tree.leaves(observations)[0])
-    particles = _widened(model, model.initial._draw(subkey(key, 0), size))
-    y, skip = _prepare(model, particles, take(observations, jnp.int32(0)), jnp.int32(0))
-    log_weights = _weigh(model, particles, y, jnp.int32(0), skip) + score_terms(
-        model.initial, particles
+    particles, log_weights, skip = begin(
+        subkey(key, 0), model, take(observations, jnp.int32(0)), size
     )
     cloud, first = _summarise(_Cloud(particles, log_weights, genealogy.founders(size)), skip)
 
     def step(carry: tuple[_Cloud, Array], inputs: tuple[Array, Any, Array]) -> tuple[Any, Any]:
         (cloud, ess), (t, y, own_key) = carry, inputs
-        y, skip = _prepare(model, cloud.particles, y, t)
+        y, skip = prepare(model, cloud.particles, y, t)
         bonus, is_valid = None, jnp.array(True)
         if model.log_priority is not None:
             bonus = lax.stop_gradient(
-                _each("log_priority", model.log_priority, cloud.particles, y, t, skip)
+                each("log_priority", model.log_priority, cloud.particles, y, t, skip)
             )
             is_valid = is_valid_priority(bonus, cloud.log_weights)
             ess = effective_size(scale_weights(cloud.log_weights + bonus).weights)
@@ -202,8 +182,8 @@ def _particle_filter(
         cloud = lax.cond(
             due, lambda: _resample(subkey(key, steps + t), cloud, bonus, method), lambda: cloud
         )
-        particles, correction = _advance(own_key, model, cloud.particles, y, t, skip)
-        log_weights = cloud.log_weights + (correction + _weigh(model, particles, y, t, skip))
+        particles, gain = advance(own_key, model, cloud.particles, y, t, skip)
+        log_weights = cloud.log_weights + gain
         log_weights = jnp.where(cloud.log_weights == -jnp.inf, -jnp.inf, log_weights)
         log_weights = blank_unless(is_valid, log_weights).astype(ess.dtype)
         cloud = cloud._replace(particles=particles, log_weights=log_weights)
@@ -252,69 +232,6 @@ def _as_sample(cloud: _Cloud, log_likelihood: Array, ok: Array, steps: int) -> W
         _normalizer_stderr=jnp.full_like(log_likelihood, jnp.nan),
         _centred=cloud.log_weights + jnp.where(ok, 0, log_likelihood),
     )
-
-
-def _given(name: str, function: Boxed, *arguments: Any) -> Callable[[Any], Distribution]:
-    return lambda x: as_distribution(f"what {name} returns", function(x, *arguments))
-
-
-def _widened(model: _Model, particles: Any) -> Any:
-    """The first particles in the types that the transition gives, which a scan must keep."""
-    given = _given("transition", model.transition, jnp.int32(1))
-    later = jax.eval_shape(lambda x: draw_each(jnp.zeros(2, jnp.uint32), given, x), particles)
-    shapes = [jax.tree.map(lambda leaf: str(leaf.shape[1:]), tree) for tree in (particles, later)]
-    if shapes[0] != shapes[1]:
-        raise ValueError(
-            f"transition must keep the shape of a state, {shapes[0]}; got {shapes[1]}."
-        )
-    return jax.tree.map(lambda x, like: x.astype(jnp.result_type(x, like)), particles, later)
-
-
-def _prepare(model: _Model, particles: Any, y: Any, t: Array) -> tuple[Any, Array]:
-    """Whether the observation is missing, and then a stand-in that keeps NaN out of gradients."""
-    gaps = jnp.concatenate([jnp.isnan(leaf).ravel() for leaf in jax.tree.leaves(y)])
-    skip = jnp.all(gaps)
-    if gaps.size > 1:
-        one = jax.tree.map(lambda leaf: leaf[:1], particles)
-        skip |= jnp.any(gaps) & jnp.isnan(_weigh(model, one, y, t, jnp.array(False))[0])
-    return jax.tree.map(
-        lambda leaf: jnp.where(skip & jnp.isnan(leaf), 1, leaf).astype(leaf.dtype), y
-    ), skip
-
-
-def _each(name: str, function: Boxed, particles: Any, y: Any, t: Array, skip: Array) -> Array:
-    def one(x: Any) -> Array:
-        return trace_log_density(name, lambda x: function(x, y, t), x)(x)
-
-    return jnp.where(skip, 0, jax.vmap(one)(particles))
-
-
-def _weigh(model: _Model, particles: Any, y: Any, t: Array, skip: Array) -> Array:
-    return _each("log_likelihood", model.log_likelihood, particles, y, t, skip)
-
-
-def _advance(
-    key: Array, model: _Model, old: Any, y: Any, t: Array, skip: Array
-) -> tuple[Any, Array]:
-    """The next states, and the log weight that corrects for how they were drawn."""
-    prior = _given("transition", model.transition, t)
-
-    def draw(given: Callable[[Any], Distribution]) -> tuple[Any, Array]:
-        new = jax.tree.map(lambda x, like: x.astype(like.dtype), draw_each(key, given, old), old)
-        new = materialize(new)
-
-        def correction(x: Any, successor: Any) -> Array:
-            score = score_term(given(x)._score(successor))
-            if given is prior:
-                return score
-            return score + difference(prior(x)._log_prob(successor), given(x)._log_prob(successor))
-
-        return new, jax.vmap(correction)(old, new).astype(jnp.result_type(float))
-
-    if model.proposal is None:
-        return draw(prior)
-    guided = _given("proposal", model.proposal, y, t)
-    return lax.cond(skip, lambda: draw(prior), lambda: draw(guided))
 
 
 def _resample(key: Array, cloud: _Cloud, bonus: Array | None, method: str) -> _Cloud:

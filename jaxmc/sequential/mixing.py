@@ -12,7 +12,11 @@ from jax.flatten_util import ravel_pytree
 from jaxmc._core.bits import split, subkey, typed_key
 from jaxmc._core.compilation import Boxed
 from jaxmc._core.optimize import is_differentiable
+from jaxmc._core.program import Program
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.piles import is_piled
 from jaxmc.distributions.ratio import LogRatio, difference
+from jaxmc.distributions.support import IDENTITY, Chart
 from jaxmc.importance.estimates import map_points
 from jaxmc.sequential import moves
 from jaxmc.sequential.moves import Evaluation, Frame
@@ -45,25 +49,32 @@ class _Run(NamedTuple):
 class Mixer(NamedTuple):
     ratio: LogRatio
     unravel: Callable[[Array], Any]
+    chart: Chart  # The default move works in its coordinates, so it stays on a constrained set.
+    rungs: Any
     move: Boxed | None
     has_gradient: bool
 
     @classmethod
-    def prepare(cls, ratio: LogRatio, point: Any, move: Boxed | None) -> Self:
-        leaves = jax.tree.leaves(point)
-        if move is None and not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
+    def prepare(cls, ratio: LogRatio, proposal: Distribution, move: Boxed | None) -> Self:
+        support, point = proposal._support(), proposal._point()
+        is_real = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(point))
+        if move is None and not (support.is_continuous and is_real):
             raise TypeError(
                 "the default move needs continuous points. For discrete ones, pass move=."
             )
-        flat, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), point))
-        smooth = move is None and is_differentiable(lambda x: ratio(unravel(x)), flat)
-        return cls(ratio, unravel, move, smooth)
+        chart = IDENTITY if move is not None else support.chart or IDENTITY
+        free = jax.eval_shape(chart.from_point, point)
+        flat, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), free))
+        smooth = move is None and is_differentiable(
+            lambda x: ratio(chart.to_point(unravel(x))[0]), flat
+        )
+        return cls(ratio, unravel, chart, proposal._rungs(), move, smooth)
 
     def points(self, particles: Particles) -> Any:
-        return jax.vmap(self.unravel)(particles.x)
+        return jax.vmap(lambda x: self.chart.to_point(self.unravel(x))[0])(particles.x)
 
     def start(self, points: Any) -> tuple[Particles, Tuning | None]:
-        x = jax.vmap(lambda point: ravel_pytree(point)[0])(points)
+        x = jax.vmap(lambda point: ravel_pytree(self.chart.from_point(point))[0])(points)
         particles = Particles(x, self._evaluate(x))
         if self.move is not None:
             return particles, None
@@ -177,18 +188,24 @@ class Mixer(NamedTuple):
         return moved.astype(x.dtype)
 
     def _evaluate(self, x: Array, with_slopes: bool = False) -> Evaluation:
+        def in_chart(program: Program, x: Array) -> tuple[Array, Array]:
+            point, log_jacobian = self.chart.to_point(self.unravel(x))
+            value = program(point).astype(self.ratio.dtype)
+            return value + log_jacobian.astype(value.dtype), value
+
         def one(x: Array) -> Evaluation:
             programs = self.ratio.log_target, self.ratio.log_proposal
-            functions = [
-                lambda x, f=f: f(self.unravel(x)).astype(self.ratio.dtype) for f in programs
-            ]
             if not with_slopes:
-                p, q = (f(x) for f in functions)
-                return Evaluation(q, difference(p, q))
-            (p, p_slope), (q, q_slope) = (jax.value_and_grad(f)(x) for f in functions)
-            return Evaluation(q, difference(p, q), q_slope, p_slope - q_slope)
+                (_, p), (charted, q) = (in_chart(program, x) for program in programs)
+                return Evaluation(charted, difference(p, q))
+            with_slope = jax.value_and_grad(in_chart, 1, has_aux=True)
+            ((_, p), p_slope), ((charted, q), q_slope) = (with_slope(f, x) for f in programs)
+            return Evaluation(charted, difference(p, q), q_slope, p_slope - q_slope)
 
-        return map_points("log_target", one, x)
+        values = map_points("log_target", one, x)
+        if self.rungs is None or self.move is not None:
+            return values
+        return values._replace(is_piled=is_piled(self.rungs, self.points(Particles(x, values))))
 
 
 def _halves(tree: Any) -> Any:

@@ -36,10 +36,11 @@ class Evaluation(NamedTuple):
     log_ratio: Array
     proposal_slope: Any = None
     ratio_slope: Any = None
+    is_piled: Array | None = None  # A pile is an atom, which a continuous move must leave alone.
 
     def log_density(self, beta: Array) -> Array:
         value = self.log_proposal + beta * self.log_ratio
-        return jnp.where(jnp.isnan(value), -jnp.inf, value)
+        return jnp.where(jnp.isnan(value) | (self.log_proposal == jnp.inf), -jnp.inf, value)
 
     def slope(self, beta: Array) -> Array:
         return jnp.nan_to_num(self.proposal_slope + beta * self.ratio_slope, posinf=0, neginf=0)
@@ -122,6 +123,8 @@ def _metropolis(
 ) -> tuple[Array, Evaluation, Array]:
     """Take the new rows whose gain in log-density is above `threshold`."""
     accept = threshold < new[1].log_density(beta) - old[1].log_density(beta)
+    if old[1].is_piled is not None:
+        accept &= ~old[1].is_piled & ~new[1].is_piled
     x, values = jax.tree.map(lambda a, b: jnp.where(per_row(accept, a), a, b), new, old)
     return x, values, accept
 

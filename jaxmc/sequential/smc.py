@@ -21,6 +21,8 @@ from jaxmc._core.status import Status, blank_unless, first_failure, is_traced, s
 from jaxmc._core.trust import coarse_rounding, is_collapsed
 from jaxmc._core.weights import checked_peak, log_mean, peak_status, scale_weights
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.overrun import overruns
+from jaxmc.distributions.piles import pile_doubt
 from jaxmc.distributions.ratio import LogRatio, checked_problem
 from jaxmc.importance.estimates import Groups
 from jaxmc.importance.resampling import choose_parents
@@ -116,11 +118,13 @@ def smc_sample(
     if move is not None:
         check_callable("move", move)
     share = as_scalar("ess_target", ess_target)
+    count = as_count("num_samples", num_samples, minimum=32)
     result = _smc_sample(
         *problem,
-        None if move is None else Boxed(move),
+        None if move is None else Boxed(move, "move"),
+        overruns("proposal", problem[2], "the moves"),
         require("ess_target", "between 0 and 1", lambda x: (x > 0) & (x < 1), share),
-        count=as_count("num_samples", num_samples, minimum=32),
+        count=count,
         max_steps=as_count("max_steps", max_steps, maximum=10**6),
         throw=throw,
         progress=check_progress(progress),
@@ -147,6 +151,7 @@ def _smc_sample(
     log_target: Boxed,
     proposal: Distribution,
     move: Boxed | None,
+    may_escape: Array,
     ess_target: Array,
     *,
     count: int,
@@ -158,7 +163,7 @@ def _smc_sample(
     key, (ratio, proposal) = raw_key(key), lax.stop_gradient(inputs)
     islands = 16 if count >= 1024 else 8
     size = -(-count // islands)
-    mixer = Mixer.prepare(ratio, proposal._point(), move)
+    mixer = Mixer.prepare(ratio, proposal, move)
 
     def step(state: _State) -> _State:
         beta, log_ratio = state.temperatures[state.steps], state.particles.values.log_ratio
@@ -206,6 +211,7 @@ def _smc_sample(
         particles, tuning = mixer.start(proposal._draw(subkey(key, 0), islands * size))
         zeros = jnp.zeros(islands, ratio.dtype), jnp.zeros(max_steps + 1, ratio.dtype)
         status = peak_status(checked_peak(particles.values.log_ratio))
+        status = first_failure((may_escape, Status.NAN_DENSITY), (status != Status.OK, status))
         end = lax.while_loop(
             unfinished, step, _State(particles, tuning, *zeros, jnp.int32(0), jnp.int32(1), status)
         )
@@ -221,16 +227,23 @@ def _smc_sample(
         ratio.dtype
     )
     samples = take(mixer.points(end.particles), island * size + position // islands)
+    if mixer.rungs is not None:
+        effect = ratio.weigh_piles(mixer.rungs, samples)
+        log_weights += effect.log_factors
     samples, log_weights = blank_unless((status == Status.OK) | (not throw), (samples, log_weights))
     weighted = WeightedSample(samples, log_weights)._replace(
-        _groups=Groups(island, islands, islands - 1)
+        _groups=Groups(island, islands, islands - 1), _rungs=mixer.rungs
     )
     evals = end.sweeps.astype(ratio.dtype) * (islands * size)
     normalizer = log_normalizer_of(weighted)
     founders = jnp.sum(particles.values.log_ratio > -jnp.inf)
     is_thin = is_collapsed(founders, count) | (normalizer.stderr > _DOUBTFUL_ERROR)
     rounding = coarse_rounding(jnp.max(end.particles.values.log_ratio))
-    doubt = jnp.where(status == Status.OK, flag(is_thin, Doubt.COLLAPSED) | rounding, 0)
+    doubt = flag(is_thin, Doubt.COLLAPSED) | rounding
+    if mixer.rungs is not None:
+        bias = effect.bias(log_weights, jnp.zeros((0, count), ratio.dtype))[0]
+        doubt |= pile_doubt(bias, normalizer.value, normalizer.stderr)
+    doubt = jnp.where(status == Status.OK, doubt, 0)
     normalizer = normalizer._replace(num_evals=evals, status=status, doubt=doubt | normalizer.doubt)
     result = SMCResult(
         weighted._inheriting(doubt), normalizer, end.temperatures, evals, status, normalizer.doubt

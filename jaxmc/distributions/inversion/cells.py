@@ -16,6 +16,7 @@ from jax import Array
 from numpy.polynomial import chebyshev
 
 from jaxmc._core.backend import materialize
+from jaxmc._core.support import OVERFLOW_DEPTH
 
 _MIN_RISE = 1e-3  # Between Bernstein coefficients: keeps the slope clear of rounding.
 
@@ -29,6 +30,7 @@ class Cells(NamedTuple):
     log_most: Array  # An upper estimate, which allows for a peak between the nodes.
     hides_peak: Array
     has_nan: Array
+    overflows: Array  # Whether a node is +inf where that cannot be dismissed.
     quadrature_error: Array  # Signed, as a share of the cell's mass.
     inverse_error: Array  # As a share of the cell's mass.
     coefficients: Array  # Of s, s^2, ... in t(s).
@@ -44,7 +46,7 @@ def examine(
     degree = degree_for(left.dtype)
     nodes, partial_sums, null_rules = _rules(degree)
     width = right - left
-    logs, level, has_nan = _log_densities(log_density, left, right, nodes, ends)
+    logs, level, raw = _log_densities(log_density, left, right, nodes, ends)
     top = jnp.max(logs, axis=0)
     f = materialize(jnp.exp(logs - jnp.where(top > -jnp.inf, top, 0)[None]))
 
@@ -73,13 +75,16 @@ def examine(
     decay = jnp.clip(jnp.nan_to_num(3 * jnp.abs(sums[-1] / sums[-2]), nan=1), 0.1, 1)
     quadrature_error = decay * sums[-1] / mass
     ceiling = _peak_ceiling(logs, left, right)
+    borders_nothing = jnp.any(raw == -jnp.inf, axis=0) & (top == -jnp.inf)
+    is_near_the_mass = (top > -OVERFLOW_DEPTH) | borders_nothing | jnp.all(top == -jnp.inf)
     return Cells(
         level=level,
         log_mass=log_mass,
         log_least=jnp.where(jnp.abs(quadrature_error) < 0.01, log_mass, log_least),
         log_most=jnp.where(width > 0, jnp.maximum(top, ceiling) + jnp.log(width), -jnp.inf),
         hides_peak=ceiling > top + 4,
-        has_nan=has_nan,
+        has_nan=jnp.any(jnp.isnan(raw), axis=0),
+        overflows=jnp.any(raw == jnp.inf, axis=0) & is_near_the_mass,
         quadrature_error=quadrature_error,
         inverse_error=jnp.where(is_linear, linear, curved),
         coefficients=jnp.stack(coefficients),
@@ -100,10 +105,11 @@ def _log_densities(
     nodes: np.ndarray,
     ends: tuple[Array, Array],
 ) -> tuple[Array, Array, Array]:
-    """The nodes' log-densities (-inf if not finite) less their maximum, that, and any NaN."""
+    """The nodes' log-densities (-inf if not finite) less their maximum, that, and as given."""
     offsets = (right - left)[None] * jnp.asarray(nodes[:, None], left.dtype)
     x = materialize(jnp.minimum(left[None] + offsets, right[None]).at[-1].set(right))
     raw = materialize(jax.vmap(log_density)(x.ravel()).astype(x.dtype)).reshape(x.shape)
+    raw = jnp.where((raw == jnp.inf) & (x == 0), -jnp.inf, raw)  # Floats resolve a pole there.
     logs = jnp.where(jnp.isfinite(raw), raw, -jnp.inf)
     level = jnp.nan_to_num(jnp.max(logs), neginf=0)
     logs = logs - level
@@ -116,7 +122,7 @@ def _log_densities(
     moved = x - left[None]
     correction = slope[None] * jnp.log1p((offsets - moved) / (distance[None] + moved))
     logs = logs + jnp.where(jnp.abs(correction) < 1, correction, 0)
-    return materialize(logs), level, jnp.any(jnp.isnan(raw), axis=0)
+    return materialize(logs), level, raw
 
 
 def _peak_ceiling(logs: Array, left: Array, right: Array) -> Array:

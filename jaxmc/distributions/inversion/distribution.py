@@ -8,27 +8,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.arguments import as_scalar, check_callable, require_positive
+from jaxmc._core.arguments import as_count, as_scalar, check_callable, require_positive
 from jaxmc._core.backend import materialize
 from jaxmc._core.compilation import Boxed, compiled
 from jaxmc._core.gradients import score_term
 from jaxmc._core.prefix import shift_right, take
 from jaxmc._core.program import Program, trace_log_density
-from jaxmc._core.record import brief
+from jaxmc._core.record import brief, static
 from jaxmc._core.roots import with_implicit_gradient
 from jaxmc._core.search import rank_among
 from jaxmc._core.status import Checked, Status, blank_unless, status_name
-from jaxmc._core.support import as_interval
-from jaxmc._core.variates import strictly_inside, uniforms
+from jaxmc._core.support import as_interval, interior
+from jaxmc._core.variates import uniforms
 from jaxmc.distributions.base import Distribution
-from jaxmc.distributions.foreign import is_discrete
-from jaxmc.distributions.inversion import sensitivity
+from jaxmc.distributions.elementary import Coordinatewise
+from jaxmc.distributions.inversion import breaks, sensitivity
 from jaxmc.distributions.inversion.cells import evaluate
-from jaxmc.distributions.inversion.table import Table, build_table
+from jaxmc.distributions.inversion.table import Hints, Table, build_table
+from jaxmc.distributions.overrun import overruns
+from jaxmc.distributions.piles import rungs_from
 from jaxmc.distributions.product import as_distribution
+from jaxmc.distributions.support import Support
 from jaxmc.random._elementwise import in_blocks
 
 _NEWTON_STEPS = 8
+_MAX_PIECES = 2**18
 
 
 class NumericalInverse(Distribution, Checked):
@@ -49,21 +53,38 @@ class NumericalInverse(Distribution, Checked):
     upper: Array
     _log_target: Program
     _table: Table
+    _is_truncation: bool = static(default=False)
+
+    _is_pathwise = True
 
     def _point(self) -> jax.ShapeDtypeStruct:
         if self.lower.ndim:
             raise ValueError("this is a batch of distributions from jax.vmap: use it under vmap.")
         return jax.ShapeDtypeStruct((), self.lower.dtype)
 
-    def _box(self) -> tuple[Array, Array]:
-        return self.lower, self.upper
+    def _support(self) -> Support:
+        return Support(self.lower, self.upper, False)
+
+    def _rungs(self) -> Array:
+        ends = lax.stop_gradient((self.lower, self.upper))
+        return rungs_from(jnp.stack(interior(*ends)), jnp.stack(ends))
+
+    def _inside(self, x: Array) -> Array:
+        """The mass beyond the first and last points of the table is put on those."""
+        fixed, ends = lax.stop_gradient((x, (self.lower, self.upper)))
+        return jnp.clip(fixed, *interior(*ends)) + score_term(x)
+
+    def _landmarks(self) -> Array:
+        levels = jnp.linspace(0.02, 0.98, 32, dtype=self.lower.dtype)
+        return lax.stop_gradient(jax.vmap(self._icdf)(levels)).reshape(-1, 4)
 
     def _log_prob(self, x: Array) -> Array:
         outside = (x < self.lower) | (x > self.upper)
         inside = jnp.where(outside, self._table.left[1], x).astype(self.lower.dtype)
         log_density = self._log_target(inside)
-        # The set-up found NaN only where the mass around it is negligible.
-        nothing = outside | (jnp.isnan(log_density) & ~jnp.isnan(x))
+        # The set-up found NaN or overflow only where the mass around it is negligible.
+        overflows = (log_density == jnp.inf) & (x != 0) & (x > self.lower) & (x < self.upper)
+        nothing = outside | overflows | (jnp.isnan(log_density) & ~jnp.isnan(x))
         return jnp.where(nothing, -jnp.inf, log_density) - self.log_normalizer
 
     def _draw(self, key: Array, count: int) -> Array:
@@ -72,11 +93,10 @@ class NumericalInverse(Distribution, Checked):
             cell = materialize(rank_among(self._table.cumulative, u))
             return jax.vmap(lambda u, cell: self._invert(u, cell, evaluate))(u, cell)
 
-        draws = in_blocks(block, key, (count,), self.lower.dtype)
-        return strictly_inside(draws, self.lower, self.upper)
+        return self._inside(in_blocks(block, key, (count,), self.lower.dtype))
 
     def _from_uniform(self, u: Array) -> Array:
-        return strictly_inside(self._icdf(u[0]), self.lower, self.upper)
+        return self._inside(self._icdf(u[0]))
 
     def _icdf(self, u: Array) -> Array:
         u = u.astype(self.lower.dtype)
@@ -121,12 +141,19 @@ class NumericalInverse(Distribution, Checked):
         return (self._log_target(x) - self._table.log_normalizer).astype(x.dtype)
 
     def _masses(self) -> Array:
-        return sensitivity.cell_masses(self._unnormalised, self._table, self.lower, self.upper)
+        masses = sensitivity.cell_masses(self._unnormalised, self._table, self.lower, self.upper)
+        return masses * (1 + sensitivity.guard(self._log_target, self._table))
 
     def _smooth_cdf(self, cell: Array, x: Array) -> Array:
         return sensitivity.smooth_cdf(self._unnormalised, self._table, self._masses(), cell, x)
 
     def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+        error = f"the error in u is about {figure(self.u_error):.2g}, above the tolerance. "
+        if self._is_truncation:
+            return {
+                Status.ZERO_WEIGHTS: "distribution has no mass between lower and upper.",
+                Status.NOT_CONVERGED: error + "Narrow lower and upper, or enable x64.",
+            }.get(status, "the log_prob of distribution was NaN or +inf. Check its parameters.")
         if status == Status.ZERO_WEIGHTS:
             return (
                 "log_target was -inf at every point tried. Pass center=, a point of positive "
@@ -134,9 +161,10 @@ class NumericalInverse(Distribution, Checked):
             )
         if status == Status.NOT_CONVERGED:
             return (
-                f"the error in u is about {figure(self.u_error):.2g}, above the tolerance. "
-                "Check that the density has a finite integral. Pass lower= and upper= at its edges "
-                "and poles, or center= near its mass; or pass a larger tol=, or enable x64."
+                f"{error}For a histogram or a table, pass max_pieces=, its number of pieces, such "
+                "as max_pieces=10000. Otherwise check that the density has a finite integral, at "
+                "its poles too. Pass lower= and upper= at its edges and poles, or center= near its "
+                "mass; or pass a larger tol=, or enable x64."
             )
         return super()._explain(status, figure) + " Or pass the support as lower= and upper=."
 
@@ -164,14 +192,15 @@ def numerical_inverse(
     *,
     tol: Any = None,
     center: Any = None,
+    max_pieces: int | None = None,
     throw: bool = True,
 ) -> NumericalInverse:
     """The distribution of a scalar with an unnormalised log-density, by inverting its CDF.
 
     The quantile function is interpolated piece by piece, after Derflinger, Hormann and Leydold
     (2010). The set-up runs under `jit` and `vmap`. Draws, quantiles, the CDF and the normaliser are
-    differentiable in the target's parameters and in the bounds, but not in the position of a jump
-    inside `log_target`.
+    differentiable in the target's parameters and in the bounds. A derivative in the position of a
+    jump inside `log_target` is refused.
 
     Args:
         log_target: the log-density of a scalar.
@@ -181,6 +210,8 @@ def numerical_inverse(
             floats at x is coarser, that is the limit instead.
         center: a point of the mass. It is needed only where the log-density gives no hint of it
             from afar, as for a narrow window far from zero.
+        max_pieces: how many pieces, between jumps or kinks, to leave room for. The default is 50
+            for a log-density that looks like a histogram or a table. Each takes 400 bytes.
         throw: on failure, raise `SamplingError` (eager) or make every result NaN (traced).
 
     >>> logistic = mc.numerical_inverse(lambda x: -2 * jnp.logaddexp(x / 2, -x / 2))
@@ -190,9 +221,10 @@ def numerical_inverse(
     check_callable("log_target", log_target)
     lower, upper, center = as_interval(lower, upper, center=0 if center is None else center)
     tol = None if tol is None else require_positive("tol", as_scalar("tol", tol))
-    return _numerical_inverse(Boxed(log_target), lower, upper, center, tol, throw=throw)._finish(
-        throw
-    )
+    if max_pieces is not None:
+        max_pieces = as_count("max_pieces", max_pieces, maximum=_MAX_PIECES)
+    arguments = Boxed(log_target, "log_target"), lower, upper, center, tol
+    return _numerical_inverse(*arguments, pieces=max_pieces, throw=throw)._finish(throw)
 
 
 def truncate(
@@ -207,7 +239,12 @@ def truncate(
     40.017
     """
     source = as_distribution("distribution", distribution)
-    return _truncate(source, *as_interval(lower, upper), throw=throw)._finish(throw)
+    lower, upper = as_interval(lower, upper)
+    if getattr(source._point(), "shape", None) != () or source._facts().is_discrete:
+        raise ValueError(f"truncate needs a continuous distribution of scalars; got {source!r}.")
+    if (failed := overruns("distribution", source, "truncate")) is not False:
+        lower = jnp.where(failed, jnp.nan, lower)
+    return _truncate(source, lower, upper, throw=throw)._finish(throw)
 
 
 def _default_tolerance(dtype: Any) -> float:
@@ -216,29 +253,52 @@ def _default_tolerance(dtype: Any) -> float:
 
 @compiled
 def _numerical_inverse(
-    log_target: Boxed, lower: Array, upper: Array, center: Array, tol: Array | None, *, throw: bool
+    log_target: Boxed,
+    lower: Array,
+    upper: Array,
+    center: Array,
+    tol: Array | None,
+    *,
+    pieces: int | None,
+    throw: bool,
 ) -> NumericalInverse:
     program = trace_log_density("log_target", log_target, lower)
+    layout = breaks.layout_of(program)
+    pieces = pieces or breaks.DEFAULT_PIECES * layout.has_pieces
+    marks = breaks.between_knots(program, 2 * pieces, lower.dtype)
+    hints = Hints(center, marks, 1, pieces, min(2 * layout.longest_table, 2**21))
     tol = jnp.asarray(_default_tolerance(lower.dtype) if tol is None else tol, lower.dtype)
-    table = build_table(*lax.stop_gradient((program, lower, upper, center, tol)))
+    return _tabulated(program, lower, upper, tol, hints, throw)
+
+
+@compiled
+def _truncate(source: Distribution, lower: Array, upper: Array, *, throw: bool) -> NumericalInverse:
+    point, support = source._point(), source._support()
+    lower = jnp.where(lower < support.lower, support.lower, lower).astype(point.dtype)
+    upper = jnp.where(upper > support.upper, support.upper, upper).astype(point.dtype)
+    program = trace_log_density("distribution", source._log_prob, lower)
+    marks = jnp.clip(source._landmarks().astype(point.dtype), lower, upper)
+    heights = jnp.nan_to_num(jax.vmap(program)(marks.ravel()), nan=-jnp.inf, posinf=-jnp.inf)
+    center = marks.ravel()[jnp.argmax(heights)]
+    # Far in a tail, the log-density's own rounding limits the accuracy.
+    noise = jnp.abs(program(center)) * jnp.finfo(point.dtype).eps
+    tol = _default_tolerance(point.dtype) + jnp.where(jnp.isfinite(noise), noise, 0)
+    # The comparisons in a plain built-in's formula are no breaks.
+    is_plain = isinstance(source, Coordinatewise) or not breaks.layout_of(program).has_pieces
+    pieces = 0 if is_plain and len(marks) == 1 else max(breaks.DEFAULT_PIECES, 2 * len(marks))
+    hints = Hints(center, marks.ravel()[: marks.size * (len(marks) > 1)], len(marks), pieces, 0)
+    return _tabulated(program, lower, upper, tol, hints, throw)._replace(_is_truncation=True)
+
+
+def _tabulated(
+    program: Program, lower: Array, upper: Array, tol: Array, hints: Hints, throw: bool
+) -> NumericalInverse:
+    center, marks = lax.stop_gradient(hints[:2])
+    fixed = lax.stop_gradient((program, lower, upper, tol))
+    table = build_table(*fixed, hints._replace(center=center, marks=marks))
     u_error, status = table.u_error, table.status
     usable = (status == Status.OK) | ((status == Status.NOT_CONVERGED) & (not throw))
     table = blank_unless(usable, table)
     result = NumericalInverse(table.log_normalizer, u_error, status, lower, upper, program, table)
     gradient = score_term(jnp.log(jnp.sum(result._masses())))
     return result._replace(log_normalizer=table.log_normalizer + gradient)
-
-
-@compiled
-def _truncate(source: Distribution, lower: Array, upper: Array, *, throw: bool) -> NumericalInverse:
-    point = source._point()
-    if getattr(point, "shape", None) != () or is_discrete(point):
-        raise ValueError(f"truncate needs a continuous distribution of scalars; got {source!r}.")
-    low, high = source._box()
-    lower = jnp.where(lower < low, low, lower).astype(point.dtype)
-    upper = jnp.where(upper > high, high, upper).astype(point.dtype)
-    center = jnp.clip(lax.stop_gradient(source)._draw(jnp.zeros(2, jnp.uint32), 1)[0], lower, upper)
-    # Far in a tail, the log-density's own rounding limits the accuracy.
-    noise = jnp.abs(source._log_prob(center)) * jnp.finfo(point.dtype).eps
-    tol = _default_tolerance(point.dtype) + jnp.where(jnp.isfinite(noise), noise, 0)
-    return _numerical_inverse(Boxed(source._log_prob), lower, upper, center, tol, throw=throw)

@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.jumps import guard_jumps
+from jaxmc._core.program import Program
+from jaxmc._core.search import rank_among
 from jaxmc._core.support import interior
 from jaxmc.distributions.inversion.table import Table
 
@@ -36,10 +39,23 @@ def cell_masses(
         """The signed mass that a bound sweeps as it moves."""
         moved = jnp.where(jnp.isfinite(end), end, 0)
         moved = moved - lax.stop_gradient(moved)
-        density = jnp.exp(_finite_logs(log_prob, inside + moved / 2, safe))
-        return jnp.where(jnp.isfinite(end), jnp.minimum(density, 1e30) * moved, 0)
+        densities = jnp.exp(_finite_logs(log_prob, _nodes_between(inside, inside + moved), safe))
+        density = jnp.sum(jnp.minimum(densities, 1e30) * (_WEIGHTS / 2).astype(end.dtype))
+        return jnp.where(jnp.isfinite(end), density * moved, 0)
 
     return masses.at[0].add(-gained(lower, first)).at[-1].add(gained(upper, last))
+
+
+def guard(log_target: Program, table: Table) -> Array:
+    """A zero that keeps a moving jump, which a fixed mesh cannot see, out of derivatives."""
+    cells = rank_among(table.cumulative, jnp.linspace(1e-4, 1 - 1e-4, 256, dtype=table.left.dtype))
+    # Just outside the outermost cells there may be a wall.
+    left, right = table.left[cells], table.right[cells]
+    reach = (right[-1] - left[0]) / 16
+    points = jnp.concatenate([left[:1] - reach, left / 2 + right / 2, right[-1:] + reach])
+    points = lax.stop_gradient(jnp.clip(points, table.right[0], table.left[-1]))
+    terms = Program.trace("log_target", lambda x: (log_target(x), ()), points[0])
+    return guard_jumps(terms, points).astype(points.dtype)
 
 
 def smooth_cdf(

@@ -1,0 +1,194 @@
+"""How the inputs of a traced function reach its outputs: smoothly, or through a step.
+
+Autodiff sees only the smooth paths. Where another one exists, its answer may be wrong.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from jaxmc._core.program import Program
+
+_STEPS = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem")
+_GUARDS = ("eq", "ne", "is_finite")  # Between floats, they single out isolated points.
+_OWN_RULES = ("custom_jvp_call", "custom_vjp_call", "with_rule", "random_gamma")
+_MIXING = ("dot_general", "conv", "cum", "rev", "transpose", "gather", "scatter", "sort", "fft")
+
+
+class Reach(NamedTuple):
+    """Sets of inputs, as bit masks: a program's constants, and then its arguments."""
+
+    at_all: int = 0
+    smoothly: int = 0
+    by_step: int = 0  # Through a step whose place also depends on an argument that varies.
+    by_rule: int = 0  # Past something that a custom derivative or a `stop_gradient` vouches for.
+
+    @classmethod
+    def union(cls, reaches: Sequence["Reach"]) -> Self:
+        return cls(*(functools.reduce(operator.or_, sets) for sets in zip(*reaches, strict=True)))
+
+
+def reach(program: Program, *, only_floats_vary: bool = False) -> list[Reach]:
+    """Of each leaf of the program's result."""
+    jaxpr = program.jaxpr
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    varying = [v for v in jaxpr.invars if _is_float(v) or not only_floats_vary]
+    flow = _Flow(sum(1 << inputs.index(v) for v in varying))
+    return flow.through(jaxpr, [Reach(1 << i, 1 << i) for i in range(len(inputs))], inputs)
+
+
+def argument_mask(program: Program) -> int:
+    return ((1 << len(program.jaxpr.invars)) - 1) << len(program.constants)
+
+
+def constants_in(program: Program, mask: int) -> list[Any]:
+    """The floating constants in the set, which are those that could be differentiated."""
+    chosen = [constant for i, constant in enumerate(program.constants) if mask >> i & 1]
+    return [constant for constant in chosen if jnp.issubdtype(constant.dtype, jnp.inexact)]
+
+
+def has_steps(program: Program) -> bool:
+    """Whether the result may jump as a floating argument moves."""
+    return bool(Reach.union(reach(program, only_floats_vary=True)).by_step)
+
+
+def is_elementwise(program: Program) -> bool:
+    """Whether each entry of the result depends on that entry of the argument alone."""
+    jaxpr = program.jaxpr
+    shapes = {v.aval.shape for v in (*jaxpr.invars, *jaxpr.outvars)}
+    if len(jaxpr.invars) != 1 or len(jaxpr.outvars) != 1 or len(shapes) != 1:
+        return False
+    shape = shapes.pop()
+    return math.prod(shape) == 1 or _keeps_entries_apart(jaxpr, set(jaxpr.invars), shape)
+
+
+class _Flow(NamedTuple):
+    varying: int
+
+    def through(self, jaxpr: Any, inputs: Sequence[Reach], variables: Any = None) -> list[Reach]:
+        known = dict(zip(variables or jaxpr.invars, inputs, strict=True))
+
+        def of(variable: Any) -> Reach:
+            return known.get(variable, Reach()) if isinstance(variable, core.Var) else Reach()
+
+        for equation in jaxpr.eqns:
+            operands = [of(variable) for variable in equation.invars]
+            if any(operand.at_all for operand in operands):
+                known.update(zip(equation.outvars, self._outputs(equation, operands), strict=True))
+        return [of(variable) for variable in jaxpr.outvars]
+
+    def _outputs(self, equation: Any, operands: list[Reach]) -> list[Reach]:
+        name, inner = equation.primitive.name, _inner_programs(equation)
+        if name == "while":
+            return self._while(equation.params, operands)
+        if name == "scan":
+            return self._scan(inner[0], operands, equation.outvars)
+        if name == "materialize":
+            return operands
+        if name == "cond":
+            branches = [self.through(branch, operands[1:]) for branch in inner]
+            choice = operands[0]._replace(smoothly=0)
+            return [Reach.union([choice, *each]) for each in zip(*branches, strict=True)]
+        if len(inner) == 1 and _is_call(equation, inner[0]):
+            outputs = self.through(inner[0], operands)
+        else:
+            outputs = [self._primitive(equation, operands, v) for v in equation.outvars]
+        if name not in _OWN_RULES:
+            return outputs
+        given = Reach.union(operands)
+        return [
+            Reach(
+                own.at_all | given.at_all & ~self.varying,
+                own.smoothly | given.smoothly & ~self.varying,
+                own.by_step & given.by_step,
+                own.by_rule | (own.by_step if inner else given.at_all),
+            )
+            for own in outputs
+        ]
+
+    def _primitive(self, equation: Any, operands: list[Reach], output: Any) -> Reach:
+        name, total = equation.primitive.name, Reach.union(operands)
+        floats = [each for each, v in zip(operands, equation.invars, strict=True) if _is_float(v)]
+        if name in _GUARDS:
+            return total._replace(smoothly=0)
+        if name == "stop_gradient":
+            held = total.smoothly & ~self.varying
+            return total._replace(smoothly=total.smoothly & ~held, by_rule=total.by_rule | held)
+        if name in _STEPS or (floats and not _is_float(output)):
+            moving = total.at_all if total.at_all & self.varying else 0
+            smoothly = total.smoothly if name == "rem" and floats else 0
+            return total._replace(smoothly=smoothly, by_step=total.by_step | moving)
+        # An index or a predicate only chooses among the floats beside it.
+        return total._replace(smoothly=Reach.union(floats).smoothly) if floats else total
+
+    def _while(self, parameters: dict[str, Any], operands: list[Reach]) -> list[Reach]:
+        test, body = (_opened(parameters[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+        first, second = parameters["cond_nconsts"], len(operands) - len(body.outvars)
+        state, previous = operands[second:], None
+        while state != previous:
+            stop = self.through(test, operands[:first] + state)[0]._replace(smoothly=0)
+            following = self.through(body, operands[first:second] + state)
+            pairs = zip(state, following, strict=True)
+            state, previous = [Reach.union([stop, *pair]) for pair in pairs], state
+        return state
+
+    def _scan(self, body: Any, operands: list[Reach], results: Any) -> list[Reach]:
+        # JAX's versions mark the carry differently, so any output may feed any input of its type.
+        inputs, previous = operands, None
+        while inputs != previous:
+            outputs = self.through(body, inputs)
+            fed = [
+                [each for each, v in zip(outputs, results, strict=True) if _alike(v, variable)]
+                for variable in body.invars
+            ]
+            pairs = zip(inputs, fed, strict=True)
+            inputs, previous = [Reach.union([own, *more]) for own, more in pairs], inputs
+        return outputs
+
+
+def _keeps_entries_apart(jaxpr: Any, dependent: set[Any], shape: tuple[int, ...]) -> bool:
+    for equation in jaxpr.eqns:
+        flags = [isinstance(v, core.Var) and v in dependent for v in equation.invars]
+        if not any(flags):
+            continue
+        dependent.update(equation.outvars)
+        if equation.primitive.name.startswith(_MIXING) or "solve" in equation.primitive.name:
+            return False
+        if any(v.aval.shape != shape for v in equation.outvars):
+            return False
+        for inner in _inner_programs(equation):
+            pairs = zip(reversed(inner.invars), reversed(flags), strict=False)
+            if not _keeps_entries_apart(inner, {v for v, flag in pairs if flag}, shape):
+                return False
+    return True
+
+
+def _inner_programs(equation: Any) -> list[Any]:
+    opened = map(_opened, jax.tree.leaves(equation.params))
+    return [parameter for parameter in opened if hasattr(parameter, "eqns")]
+
+
+def _opened(parameter: Any) -> Any:
+    return getattr(parameter, "jaxpr", parameter)
+
+
+def _is_call(equation: Any, inner: Any) -> bool:
+    """Unlike a reduction or a scatter, whose inner program combines single entries."""
+    same_counts = (len(inner.invars), len(inner.outvars)) == tuple(
+        map(len, (equation.invars, equation.outvars))
+    )
+    return same_counts and all(map(_alike, inner.invars, equation.invars))
+
+
+def _alike(a: Any, b: Any) -> bool:
+    return all(getattr(a.aval, n, None) == getattr(b.aval, n, None) for n in ("shape", "dtype"))
+
+
+def _is_float(variable: Any) -> bool:
+    return jnp.issubdtype(getattr(variable.aval, "dtype", int), jnp.inexact)

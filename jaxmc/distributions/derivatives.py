@@ -1,0 +1,302 @@
+"""The rule for differentiating through draws.
+
+A draw is either *held* still, while its log-density joins a score that the caller adds to its log
+weight, or it *follows* its parameters along a path. Holding is right at every order for any
+function of the point, unless the support moves, so it is the default. Following has less variance,
+and is used where the draw is smooth in its parameters and what is done with it does not jump.
+Where neither is known to hold, the derivative is refused.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.dependence import Reach, constants_in, has_steps, reach
+from jaxmc._core.gradients import refuse_gradient, score_term
+from jaxmc._core.jumps import guard_jumps, has_jump
+from jaxmc._core.program import Program
+from jaxmc._core.record import static
+from jaxmc._core.rules import materialised, moves, with_rule
+from jaxmc.distributions.base import RAW_KEY, Distribution
+from jaxmc.distributions.derived import Joint
+from jaxmc.distributions.mixture import Mixture
+from jaxmc.distributions.product import Product
+from jaxmc.distributions.transformed import Transformed
+
+Scored = tuple[Any, Array]  # Points, and for each a zero with the derivatives of its score.
+
+_MIN_PROBED = 32  # Fewer points cannot be relied on to straddle a jump.
+_NO_PATH = (
+    "these draws involve a discrete choice, or are not known to be smooth in their parameters, so "
+    "they have no pathwise gradient. Differentiate jaxmc.expectation or jaxmc.importance_sample, "
+    "which add the score-function term, or wrap the parameters in jax.lax.stop_gradient."
+)
+_NO_DENSITY = (
+    "these draws jump as their parameters change, so a derivative needs the score function: pass "
+    "log_prob= to Custom. If they are continuous in the parameters after all, pass pathwise=True."
+)
+_MOVING_SUPPORT = (
+    "the differentiated parameter moves an edge or an atom of a distribution whose draws are not "
+    "known to be smooth in it, so neither the score function nor a pathwise derivative holds. "
+    "Write it as jaxmc.Transformed of a fixed distribution, or pass pathwise=True to Custom."
+)
+_FIRST_ORDER_ONLY = (
+    "the library of this distribution vouches only for the first derivative of its draws. For "
+    "higher ones, use jaxmc's own distributions, or jaxmc.Transformed of a fixed one."
+)
+
+
+class Route(NamedTuple):
+    from_uniforms: bool
+    hold: bool = False  # Wherever that is possible, because a function of the points jumps.
+    is_bare: bool = False  # The caller has no use for a score, so follow wherever that is possible.
+
+
+def draw_bare(distribution: Distribution, draw: Callable[[Distribution], Any], **route: Any) -> Any:
+    """`draw(distribution)`, refusing any derivative that would need a score."""
+    points, scores = draw(scored(distribution, Route(is_bare=True, **route)))
+    return refuse_gradient(points, scores, _NO_PATH)
+
+
+def draw_for(terms: Program, draw: Callable[[bool], Scored]) -> Scored:
+    """Points to evaluate `terms` at, from `draw(hold)`. It returns a log weight and values."""
+    if not has_steps(terms):
+        return draw(False)
+    points, scores = draw(True)
+    held = points, scores + guard_jumps(terms, points)
+    if len(scores) < _MIN_PROBED:
+        return held
+    # With no jump in sight, only a step that could give nothing but zero remains to be refused.
+    guard = guard_jumps(terms, lax.stop_gradient(points))
+    points, scores = draw(False)
+    return _by_jumps(terms, held, (points, scores + guard))
+
+
+def steers_by_steps(given: Callable[[Any], Distribution], point: Any) -> bool:
+    """Whether the distribution `given(x)` may change abruptly as x moves."""
+
+    def parameters(x: Any) -> Any:
+        law = given(x)
+        if not law._has_density:
+            return _sampler(law, False).constants
+        density = Program.trace("log_prob", law._log_prob, law._point())
+        if law._is_pathwise or law._facts().is_known:
+            return constants_in(density, -1)
+        # A function that closes over x may do its own comparing.
+        return density(jax.tree.map(lambda y: jnp.ones(y.shape, y.dtype), law._point()))
+
+    return has_steps(Program.trace("conditional", parameters, point))
+
+
+def scored(distribution: Distribution, route: Route) -> Distribution:
+    """The same draws, each paired with its score."""
+    if isinstance(distribution, Product):
+        factors = tuple(scored(factor, route) for factor in distribution.factors)
+        structure = distribution._structure
+        return _Mapped(
+            Product(factors, jax.tree.structure([0] * len(factors))), (), _Gather(structure)
+        )
+    if isinstance(distribution, Mixture):
+        # Each component carries the score of its own choice: the one that was really made.
+        shares = jax.nn.log_softmax(distribution.logits)
+        parts = [
+            _Mapped(scored(c, route), shares[i], _chosen)
+            for i, c in enumerate(distribution.components)
+        ]
+        logits = lax.stop_gradient(distribution.logits)
+        return distribution._replace(logits=logits, components=tuple(parts))
+    if isinstance(distribution, Transformed):
+        jumps = has_steps(
+            Program.trace("forward", distribution.forward, distribution.base._point())
+        )
+        base = scored(distribution.base, _holding(route, jumps))
+        return _Mapped(base, distribution, _transformed)
+    if isinstance(distribution, Joint):
+        jumps = not route.is_bare and steers_by_steps(
+            distribution._given, distribution.marginal._point()
+        )
+        marginal = scored(distribution.marginal, _holding(route, jumps))
+        return _Mapped(
+            Joint(marginal, lambda x: scored(distribution._given(x[0]), route)), (), _paired
+        )
+    return _scored_leaf(distribution, route)
+
+
+def _holding(route: Route, jumps: bool) -> Route:
+    return route._replace(hold=route.hold or (jumps and not route.is_bare))
+
+
+def _scored_leaf(law: Distribution, route: Route) -> Distribution:
+    if law._is_pathwise and not (route.hold and law._has_density):
+        return _Mapped(law, (), _follow)
+    sampler = _sampler(law, route.from_uniforms)
+    reaches, discrete = reach(sampler), jax.tree.leaves(law._facts().discrete)
+    total = Reach.union(reaches)
+    leaps = (
+        []
+        if law._is_pathwise
+        else constants_in(sampler, total.by_step | total.at_all & ~total.smoothly)
+    )
+    vouched = [] if law._is_pathwise else constants_in(sampler, total.by_rule)
+    if not law._has_density:
+        return _Mapped(law, (leaps, vouched), _follow_warily)
+    if not (leaps or vouched or route.hold):
+        return _Mapped(law, (), _follow)
+    may_follow = not leaps or (law._states_pathwise and not any(discrete))
+    if may_follow and route.is_bare:
+        return _Mapped(law, ([], leaps + vouched), _follow_warily)
+
+    atoms = Reach.union(
+        [Reach(), *(r for r, is_atomic in zip(reaches, discrete, strict=True) if is_atomic)]
+    )
+    edges = constants_in(sampler, atoms.smoothly) + ([] if all(discrete) else _edges(law))
+    if may_follow and edges:
+        return _Mapped(law, (law, edges, leaps + vouched), _follow_if_edges_move)
+    return _Mapped(law, (law, edges), _hold, is_frozen=True)
+
+
+def _sampler(law: Distribution, from_uniforms: bool) -> Program:
+    if from_uniforms:
+        u = jax.ShapeDtypeStruct((law.uniform_dim,), jnp.result_type(float))
+        return Program.trace("the quantile function", law._from_uniform, u)
+    return Program.trace("sample", lambda key: law._draw(key, 1), RAW_KEY)
+
+
+def _edges(law: Distribution) -> list[Array]:
+    """The parameters that may move a jump of the density."""
+    if law._is_pathwise and law._facts().is_known:
+        return jax.tree.leaves(law._support()[:2])
+    density = Program.trace("log_prob", law._log_prob, law._point())
+    return constants_in(density, reach(density)[0].by_step)
+
+
+class _Mapped(Distribution):
+    """The points of `base` as `function(context, point)`, from the same random stream."""
+
+    base: Distribution
+    context: Any
+    function: Callable[[Any, Any], Scored] = static()
+    is_frozen: bool = static(default=False)  # The sampler itself may have no derivative.
+
+    @property
+    def uniform_dim(self) -> int:
+        return self.base.uniform_dim
+
+    @property
+    def _stacks(self) -> bool:  # type: ignore[override]
+        return self.base._stacks and self.function is not _transformed
+
+    def _run(self, sampler: Callable[[Array], Any], noise: Array) -> Any:
+        if not self.is_frozen:
+            return sampler(noise)
+        return lax.stop_gradient(Program.trace("sample", sampler, noise))(lax.stop_gradient(noise))
+
+    def _each(self, points: Any) -> Scored:
+        return jax.vmap(functools.partial(self.function, self.context))(points)
+
+    def _draw(self, key: Array, count: int) -> Scored:
+        return self._each(self._run(lambda key: self.base._draw(key, count), key))
+
+    def _draw_stacked(self, key: Array) -> Scored:
+        return jax.vmap(self.function)(self.context, self._run(self.base._draw_stacked, key))
+
+    def _from_uniform(self, u: Array) -> Scored:
+        return self.function(self.context, self._run(self.base._from_uniform, u))
+
+    def _from_uniforms(self, u: Array) -> Scored:
+        return self._each(self._run(self.base._from_uniforms, u))
+
+
+def _no_score() -> Array:
+    return jnp.zeros((), jnp.result_type(float))
+
+
+def _follow(_: Any, x: Any) -> Scored:
+    return x, _no_score()
+
+
+def _follow_warily(context: tuple[list[Array], list[Array]], x: Any) -> Scored:
+    leaps, vouched = context
+    x, score = _first_order_only(x, vouched) if vouched else x, _no_score()
+    return refuse_gradient((x, score), leaps, _NO_DENSITY)
+
+
+def _hold(context: tuple[Distribution, list[Array]], x: Any) -> Scored:
+    (law, edges), x = context, lax.stop_gradient(x)
+    score = score_term(law._log_prob(x)).astype(_no_score().dtype)
+    return x, refuse_gradient(score, edges, _MOVING_SUPPORT)
+
+
+def _follow_if_edges_move(context: tuple[Distribution, list[Array], list[Array]], x: Any) -> Scored:
+    law, edges, vouched = context
+    return _by_movement(edges, _follow_warily(([], vouched), x), _hold((law, edges), x))
+
+
+def _chosen(log_share: Array, part: Scored) -> Scored:
+    return part[0], part[1] + score_term(log_share).astype(part[1].dtype)
+
+
+def _transformed(law: Transformed, part: Scored) -> Scored:
+    return law._image(part[0]), part[1]
+
+
+def _paired(_: Any, parts: tuple[Scored, Scored]) -> Scored:
+    return (parts[0][0], parts[1][0]), parts[0][1] + parts[1][1]
+
+
+class _Gather(NamedTuple):
+    structure: Any
+
+    def __call__(self, _: Any, parts: list[Scored]) -> Scored:
+        points, scores = zip(*parts, strict=True)
+        return jax.tree.unflatten(self.structure, points), jnp.asarray(sum(scores))
+
+
+@with_rule
+def _by_movement(edges: list[Array], followed: Scored, held: Scored) -> Scored:
+    """Only a derivative rule knows which parameters are being differentiated."""
+    return followed
+
+
+def _by_movement_jvp(primals: Any, tangents: Any) -> Any:
+    chosen = 1 if moves(tangents[0]) else 2
+    return primals[chosen], tangents[chosen]
+
+
+@with_rule
+def _by_jumps(terms: Program, held: Scored, followed: Scored) -> Scored:
+    """The search for a jump is in the derivative rule, so that a plain call does not pay for it."""
+    return followed
+
+
+def _by_jumps_jvp(primals: Any, tangents: Any) -> Any:
+    if not moves(tangents[2][0]):  # No point moves in either route, so they are the same.
+        return primals[1], tangents[1]
+    jumps = has_jump(primals[0], primals[1][0])
+
+    def choose(held: Any, followed: Any) -> Any:
+        return held if held.dtype == jax.dtypes.float0 else jnp.where(jumps, held, followed)
+
+    return tuple(jax.tree.map(choose, *each[1:]) for each in (primals, materialised(tangents)))
+
+
+@with_rule
+def _first_order_only(x: Any, parameters: list[Array]) -> Any:
+    return x
+
+
+def _first_order_only_jvp(primals: Any, tangents: Any) -> Any:
+    if not moves(tangents[1]):
+        return _first_order_only(*primals), tangents[0]
+    one = refuse_gradient(jnp.float32(1), primals[1], _FIRST_ORDER_ONLY)
+    scaled = jax.tree.map(lambda t: t * one if moves(t) else t, tangents[0])
+    return primals[0], scaled
+
+
+_by_movement.defjvp(_by_movement_jvp, symbolic_zeros=True)
+_by_jumps.defjvp(_by_jumps_jvp, symbolic_zeros=True)
+_first_order_only.defjvp(_first_order_only_jvp, symbolic_zeros=True)

@@ -1,0 +1,141 @@
+"""Where a distribution puts its mass."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.dependence import Reach, argument_mask, is_elementwise, reach
+from jaxmc._core.program import Program
+from jaxmc._core.variates import strictly_inside
+
+
+class Chart(NamedTuple):
+    """Free coordinates for a set that a step in the point's own coordinates would leave."""
+
+    to_point: Callable[[Any], tuple[Any, Array]]  # It also gives the log of the Jacobian.
+    from_point: Callable[[Any], Any]
+
+
+IDENTITY = Chart(lambda z: (z, jnp.float32(0)), lambda x: x)
+
+
+class Support(NamedTuple):
+    """`lower`, `upper` and `discrete` have the structure of a point.
+
+    The box may be larger than the support. Within it, a log-density of -inf marks the rest.
+    """
+
+    lower: Any
+    upper: Any
+    discrete: Any  # For each leaf, whether its values are atoms, whatever type holds them.
+    chart: Chart | None = None
+    is_known: bool = True  # Otherwise the log-density may run on past the draws; see `overrun`.
+    is_pieced: bool = False  # Whether a point jumps from piece to piece as its uniforms vary.
+
+    @classmethod
+    def box(cls, point: Any, lower: Any = -jnp.inf, upper: Any = jnp.inf, **facts: Any) -> Self:
+        """With the same ends for every leaf. Integers are discrete."""
+
+        def filled(end: Any) -> Any:
+            def of_leaf(leaf: Any) -> Array:
+                dtype = jnp.result_type(jnp.float32 if _is_whole(leaf) else leaf.dtype)
+                return jnp.broadcast_to(jnp.asarray(end, jnp.finfo(dtype).dtype), leaf.shape)
+
+            return jax.tree.map(of_leaf, point)
+
+        discrete = facts.pop("discrete", False)
+        flags = jax.tree.map(lambda leaf: discrete or _is_whole(leaf), point)
+        return cls(filled(lower), filled(upper), flags, **facts)
+
+    @classmethod
+    def product(
+        cls, parts: Sequence["Support"], join: Callable[[Any], Any], split: Callable[[Any], Any]
+    ) -> Self:
+        """`join` makes a point from a list of the parts' points, and `split` undoes that."""
+        charts = [part.chart or IDENTITY for part in parts]
+
+        def to_point(z: Any) -> tuple[Any, Array]:
+            points, logs = zip(
+                *(c.to_point(x) for c, x in zip(charts, z, strict=True)), strict=True
+            )
+            return join(points), jnp.asarray(sum(logs))
+
+        def from_point(x: Any) -> Any:
+            return [chart.from_point(part) for chart, part in zip(charts, split(x), strict=True)]
+
+        lower, upper, discrete = (join([part[i] for part in parts]) for i in range(3))
+        return cls(
+            lower,
+            upper,
+            discrete,
+            Chart(to_point, from_point) if any(part.chart for part in parts) else None,
+            all(part.is_known for part in parts),
+            any(part.is_pieced for part in parts),
+        )
+
+    def inside(self, x: Array) -> Array:
+        """Draws of one leaf, moved off an edge they rounded onto, where densities misbehave."""
+        ends = (lax.broadcast_to_rank(end.astype(x.dtype), x.ndim) for end in self[:2])
+        return strictly_inside(x, *ends)
+
+    @property
+    def is_discrete(self) -> bool:
+        return all(jax.tree.leaves(self.discrete))
+
+    @property
+    def is_continuous(self) -> bool:
+        return not any(jax.tree.leaves(self.discrete))
+
+
+def discrete_leaves(sampler: Program) -> Any:
+    """For each leaf of a draw, whether its noise reaches it only through steps."""
+    leaves, structure = jax.tree.flatten(sampler.output)
+    noise = argument_mask(sampler)
+
+    def is_discrete(leaf: Any, reached: Reach) -> bool:
+        return _is_whole(leaf) or not reached.smoothly & noise
+
+    return jax.tree.unflatten(structure, list(map(is_discrete, leaves, reach(sampler))))
+
+
+def middle(lower: Array, upper: Array) -> Array:
+    """A point well inside a box."""
+    one_sided = jnp.where(lower > -jnp.inf, lower + 1, upper - 1)
+    inside = jnp.where(jnp.isfinite(upper - lower), lower / 2 + upper / 2, one_sided)
+    return jnp.where((lower < -1) & (upper > 1), 0, inside)
+
+
+def image_of_box(
+    forward: Callable[[Any], Any], lower: Any, upper: Any
+) -> tuple[Array, Array] | None:
+    """The ends of a box after an invertible map, if that acts on each coordinate by itself."""
+    if not isinstance(lower, Array) or not is_elementwise(Program.trace("forward", forward, lower)):
+        return None
+    first, centre, last = (jnp.asarray(forward(x)) for x in (lower, middle(lower, upper), upper))
+    low, high = jnp.minimum(first, last), jnp.maximum(first, last)
+    # A map with a pole, such as 1 / x, does not keep the middle between the ends.
+    is_monotone = (low <= centre) & (centre <= high) & (low < high)
+    return jnp.where(is_monotone, low, -jnp.inf), jnp.where(is_monotone, high, jnp.inf)
+
+
+def _simplex_point(z: Array) -> tuple[Array, Array]:
+    logs = jax.nn.log_softmax(jnp.concatenate([z, jnp.zeros_like(z[..., :1])], axis=-1))
+    return jnp.maximum(jnp.exp(logs), jnp.finfo(z.dtype).tiny), jnp.sum(logs)
+
+
+def _sphere_point(z: Array) -> tuple[Array, Array]:
+    square = jnp.sum(z * z, axis=-1, keepdims=True)
+    point = jnp.concatenate([2 * z, square - 1], axis=-1) / (1 + square)
+    return point, -z.shape[-1] * jnp.sum(jnp.log1p(square))
+
+
+# Log ratios to the last share, and the stereographic projection. Both act on the last axis.
+SIMPLEX = Chart(_simplex_point, lambda x: jnp.log(x[..., :-1]) - jnp.log(x[..., -1:]))
+SPHERE = Chart(_sphere_point, lambda x: x[..., :-1] / jnp.maximum(1 - x[..., -1:], 1e-7))
+
+
+def _is_whole(leaf: Any) -> bool:
+    return not jnp.issubdtype(leaf.dtype, jnp.inexact)
