@@ -10,6 +10,12 @@ def x64():
         yield
 
 
+@pytest.fixture
+def rank_promotion():
+    with jax.numpy_rank_promotion("allow"):
+        yield
+
+
 @pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.extended)])
 def dtype(request):
     with jax.enable_x64(request.param == "float64"):

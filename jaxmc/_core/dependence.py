@@ -3,10 +3,11 @@
 Autodiff sees only the smooth paths. Where another one exists, its answer may be wrong.
 """
 
+import enum
 import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -16,9 +17,17 @@ from jax.extend import core
 from jaxmc._core.program import Program
 
 _STEPS = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem")
+_KINKS = ("abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top_k")
 _GUARDS = ("eq", "ne", "is_finite")  # Between floats, they single out isolated points.
 _OWN_RULES = ("custom_jvp_call", "custom_vjp_call", "with_rule", "random_gamma")
+_CHOOSING = ("select_n", "gather", "scatter", "dynamic_")
 _MIXING = ("dot_general", "conv", "cum", "rev", "transpose", "gather", "scatter", "sort", "fft")
+
+
+class Smoothness(enum.IntEnum):
+    STEPPED = 0
+    KINKED = 1
+    SMOOTH = 2
 
 
 class Reach(NamedTuple):
@@ -28,6 +37,7 @@ class Reach(NamedTuple):
     smoothly: int = 0
     by_step: int = 0  # Through a step whose place also depends on an argument that varies.
     by_rule: int = 0  # Past something that a custom derivative or a `stop_gradient` vouches for.
+    by_kink: int = 0  # As `by_step`, for a step in the derivative.
 
     @classmethod
     def union(cls, reaches: Sequence["Reach"]) -> Self:
@@ -43,6 +53,14 @@ def reach(program: Program, *, only_floats_vary: bool = False) -> list[Reach]:
     return flow.through(jaxpr, [Reach(1 << i, 1 << i) for i in range(len(inputs))], inputs)
 
 
+def reach_of(function: Callable[..., Any], constants: list[Any], point: list[Any]) -> list[Reach]:
+    """For a function of one list: those constants, and then the leaves of a point."""
+    jaxpr = jax.make_jaxpr(function)([*constants, *point]).jaxpr
+    arguments = list(enumerate(jaxpr.invars))[len(constants) :]
+    flow = _Flow(sum(1 << i for i, variable in arguments if _is_float(variable)))
+    return flow.through(jaxpr, [Reach(1 << i, 1 << i) for i in range(len(jaxpr.invars))])
+
+
 def argument_mask(program: Program) -> int:
     return ((1 << len(program.jaxpr.invars)) - 1) << len(program.constants)
 
@@ -53,9 +71,12 @@ def constants_in(program: Program, mask: int) -> list[Any]:
     return [constant for constant in chosen if jnp.issubdtype(constant.dtype, jnp.inexact)]
 
 
-def has_steps(program: Program) -> bool:
-    """Whether the result may jump as a floating argument moves."""
-    return bool(Reach.union(reach(program, only_floats_vary=True)).by_step)
+def smoothness(program: Program) -> Smoothness:
+    """As a floating argument moves."""
+    total = Reach.union(reach(program, only_floats_vary=True))
+    if total.by_step:
+        return Smoothness.STEPPED
+    return Smoothness.KINKED if total.by_kink else Smoothness.SMOOTH
 
 
 def is_elementwise(program: Program) -> bool:
@@ -89,8 +110,8 @@ class _Flow(NamedTuple):
             return self._while(equation.params, operands)
         if name == "scan":
             return self._scan(inner[0], operands, equation.outvars)
-        if name == "materialize":
-            return operands
+        if name == "materialize" or equation.params.get("name") == "strictly_inside":
+            return operands[: len(equation.outvars)]
         if name == "cond":
             branches = [self.through(branch, operands[1:]) for branch in inner]
             choice = operands[0]._replace(smoothly=0)
@@ -102,12 +123,15 @@ class _Flow(NamedTuple):
         if name not in _OWN_RULES:
             return outputs
         given = Reach.union(operands)
+        # A rule around a bare kink, as in relu, leaves it one. With exp or log, it is a softplus.
+        is_bare = name == "custom_jvp_call" and not _uses(inner[0], ("exp", "log1p", "log"))
         return [
             Reach(
                 own.at_all | given.at_all & ~self.varying,
                 own.smoothly | given.smoothly & ~self.varying,
                 own.by_step & given.by_step,
                 own.by_rule | (own.by_step if inner else given.at_all),
+                own.by_kink if is_bare else given.by_kink,
             )
             for own in outputs
         ]
@@ -119,13 +143,17 @@ class _Flow(NamedTuple):
             return total._replace(smoothly=0)
         if name == "stop_gradient":
             held = total.smoothly & ~self.varying
-            return total._replace(smoothly=total.smoothly & ~held, by_rule=total.by_rule | held)
+            smoothly, by_rule = total.smoothly & ~held, total.by_rule | held
+            return total._replace(smoothly=smoothly, by_rule=by_rule, by_kink=0)
+        moving = total.at_all if total.at_all & self.varying else 0
         if name in _STEPS or (floats and not _is_float(output)):
-            moving = total.at_all if total.at_all & self.varying else 0
             smoothly = total.smoothly if name == "rem" and floats else 0
-            return total._replace(smoothly=smoothly, by_step=total.by_step | moving)
+            return total._replace(smoothly=smoothly, by_step=total.by_step | moving, by_kink=0)
+        if name in _KINKS and floats:
+            return total._replace(by_kink=total.by_kink | moving)
         # An index or a predicate only chooses among the floats beside it.
-        return total._replace(smoothly=Reach.union(floats).smoothly) if floats else total
+        chooses = floats and name.startswith(_CHOOSING)
+        return total._replace(smoothly=Reach.union(floats).smoothly) if chooses else total
 
     def _while(self, parameters: dict[str, Any], operands: list[Reach]) -> list[Reach]:
         test, body = (_opened(parameters[name]) for name in ("cond_jaxpr", "body_jaxpr"))
@@ -172,6 +200,13 @@ def _keeps_entries_apart(jaxpr: Any, dependent: set[Any], shape: tuple[int, ...]
 def _inner_programs(equation: Any) -> list[Any]:
     opened = map(_opened, jax.tree.leaves(equation.params))
     return [parameter for parameter in opened if hasattr(parameter, "eqns")]
+
+
+def _uses(jaxpr: Any, names: Sequence[str]) -> bool:
+    return any(
+        e.primitive.name in names or any(_uses(inner, names) for inner in _inner_programs(e))
+        for e in jaxpr.eqns
+    )
 
 
 def _opened(parameter: Any) -> Any:

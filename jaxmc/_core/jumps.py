@@ -4,18 +4,18 @@ The programs here return a log weight (or None) and a pytree of values. A `where
 branches without a gap, so only the values can tell.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxmc._core.dependence import has_steps, reach
+from jaxmc._core.dependence import Smoothness, reach_of, smoothness
 from jaxmc._core.gradients import refused_tangent
 from jaxmc._core.program import Program
-from jaxmc._core.rules import with_rule
+from jaxmc._core.rules import moves, with_rule
 from jaxmc._core.status import per_row
 
 _MAX_SEGMENTS, _MIN_SEGMENTS = 64, 8
@@ -23,11 +23,12 @@ _PARTS, _ZOOMS = 8, 8  # A segment shrinks to 2^-24 of its length.
 _MIN_JUMP = 3e-3  # Of the values' mean deviation.
 _NUDGE = 2e-3
 _MOVING_STEP = (
-    "a step (a comparison, floor or index) in the function moves relative to the points as the "
-    "differentiated value changes, and autodiff cannot see that. Put the parameter in a "
+    "a step (a comparison, floor or index; at second order, a kink) moves relative to the points "
+    "as the differentiated value changes, and autodiff cannot see that. Put the parameter in a "
     "distribution with a fixed support and use jaxmc.expectation, make the edge a bound of the "
     "distribution and keep the function smooth, or soften the step with jax.nn.sigmoid."
 )
+_Inputs = tuple[int, ...]  # Among a program's constants and then the leaves of a point.
 
 
 class _Jumps(NamedTuple):
@@ -48,49 +49,82 @@ def guard_jumps(program: Program, points: Any) -> Array:
 
     It raises where autodiff could only give zero, and is otherwise NaN if such a jump is found.
     """
-    return _guard(program, points) if has_steps(program) else jnp.float32(0)
+    if smoothness(program) == Smoothness.SMOOTH:
+        return jnp.float32(0)
+    return _guard(program, points, along=())
 
 
 @with_rule
-def _guard(program: Program, points: Any) -> Array:
+def _guard(program: Program, points: Any, *, along: tuple[_Inputs, ...]) -> Array:
+    """Of the program's derivative along each of those sets of inputs in turn."""
     return jnp.zeros((), jnp.float32)
 
 
-def _guard_jvp(primals: tuple[Program, Any], tangents: Any) -> tuple[Array, Array]:
-    program, zero = primals[0], _guard(*primals)
-    tangents = jax.tree.leaves(tangents)
-    reaches = reach(program, only_floats_vary=True)
-    moving = sum(1 << i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero))
-    suspects = [any((r.by_step & moving) >> i & 1 for r in reaches) for i in range(len(tangents))]
-    if not any(suspects):
+def _guard_jvp(primals: Any, tangents: Any, *, along: tuple[_Inputs, ...]) -> tuple[Array, Array]:
+    zero, tangents = _guard(*primals, along=along), jax.tree.leaves(tangents)
+    moving = tuple(i for i, t in enumerate(tangents) if moves(t))
+    (constants, points), function = (
+        (primals[0].constants, primals[1]),
+        _derivative(primals[0], along),
+    )
+    one = [leaf[0] for leaf in jax.tree.leaves(points)]
+    mask, reaches = sum(1 << i for i in moving), reach_of(function, constants, one)
+    if not any((r.by_step | r.by_kink) & mask for r in reaches):
         return zero, jnp.zeros_like(zero)
-    total = sum(jnp.sum(t).real for t, suspect in zip(tangents, suspects, strict=True) if suspect)
-    total = jnp.asarray(total, zero.dtype)
-    if any(r.by_step & moving and not r.smoothly & moving for r in reaches):
+    total = jnp.asarray(sum(jnp.sum(tangents[i]).real for i in moving), zero.dtype)
+    # A kink that moves is harmless at this order, and is a step of the next.
+    change = total * _guard(*primals, along=(*along, moving))
+    steps = [(r.by_step | (r.by_kink if along else 0)) & mask for r in reaches]
+    if any(step and not r.smoothly & mask for step, r in zip(steps, reaches, strict=True)):
         return zero, refused_tangent(total, _MOVING_STEP)
-    moves = _has_moving_jump(*lax.stop_gradient(primals), suspects)
-    return zero, jnp.where(moves, total, 0) * jnp.where(moves, jnp.nan, 0).astype(zero.dtype)
+    if any(steps):
+        suspects = [i for i in moving if any(step >> i & 1 for step in steps)]
+        fails = _has_moving_jump(function, *lax.stop_gradient((constants, points)), suspects)
+        change += jnp.where(fails, total, 0) * jnp.where(fails, jnp.nan, 0).astype(zero.dtype)
+    return zero, change
+
+
+def _derivative(program: Program, along: tuple[_Inputs, ...]) -> Callable[..., Any]:
+    """A function of the program's inputs, its constants first, as a flat list."""
+    if not along:
+        count = len(program.constants)
+        return lambda inputs: program._replace(constants=inputs[:count])(*inputs[count:])
+    inner = _derivative(program, along[:-1])
+
+    def slopes(inputs: list[Array]) -> Any:
+        at = lambda step: inner(_nudged(inputs, along[-1], step))  # noqa: E731
+        (log_weight, _), changes = jax.jvp(at, (0.0,), (1.0,))
+        return log_weight, [x for x in jax.tree.leaves(changes) if moves(x)]
+
+    return slopes
+
+
+def _nudged(leaves: list[Array], chosen: Sequence[int], step: Array | float) -> list[Array]:
+    """Each by its own amount, lest the nudges cancel in a difference."""
+    sizes = {i: (i + 1) ** -0.5 * (jnp.abs(lax.stop_gradient(leaves[i])) + 0.01) for i in chosen}
+    return [
+        x + jnp.asarray(step * sizes[i]).astype(x.dtype) if i in sizes else x
+        for i, x in enumerate(leaves)
+    ]
 
 
 _guard.defjvp(_guard_jvp, symbolic_zeros=True)
 
 
-def _has_moving_jump(program: Program, points: Any, suspects: list[bool]) -> Array:
+def _has_moving_jump(
+    function: Callable[..., Any], constants: list[Array], points: Any, suspects: list[int]
+) -> Array:
     """Whether a jump leaves its bracket when the suspected inputs are nudged."""
-    found = _locate(program, points)
 
-    def nudged_values(ends: Any) -> Array:
-        leaves, structure = jax.tree.flatten((program, ends))
-        for i in (i for i, suspect in enumerate(suspects) if suspect):
-            # Each by its own amount, lest the nudges cancel in a difference.
-            leaves[i] = leaves[i] + _NUDGE * (i + 1) ** -0.5 * (jnp.abs(leaves[i]) + 0.01)
-        return _values(*jax.tree.unflatten(structure, leaves), found.log_peak)
+    def nudged_by(step: float) -> Callable[[Any], Any]:
+        return lambda x: function(_nudged([*constants, *jax.tree.leaves(x)], suspects, step))
 
-    remaining = jnp.abs(nudged_values(found.after) - nudged_values(found.before))
-    return jnp.any(remaining < found.sizes / 4)
+    found = _locate(nudged_by(0.0), points)
+    before, after = (_values(nudged_by(_NUDGE), x, found.log_peak) for x in found[:2])
+    return jnp.any(jnp.abs(after - before) < found.sizes / 4)
 
 
-def _values(program: Program, points: Any, log_peak: Array) -> Array:
+def _values(program: Callable[[Any], Any], points: Any, log_peak: Array) -> Array:
     """The weight and the weighted values, as a row for each point."""
 
     def of_point(x: Any) -> Array:
@@ -104,7 +138,7 @@ def _values(program: Program, points: Any, log_peak: Array) -> Array:
     return jax.vmap(of_point)(points)
 
 
-def _locate(program: Program, points: Any) -> _Jumps:
+def _locate(program: Callable[[Any], Any], points: Any) -> _Jumps:
     logs = jax.vmap(lambda x: program(x)[0])(points)
     log_peak = (
         jnp.float32(0) if logs is None else jnp.max(logs, where=logs < jnp.inf, initial=-1e30)

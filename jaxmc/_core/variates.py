@@ -29,9 +29,14 @@ def below_one(u: Array) -> Array:
     return jnp.minimum(u, 1 - float(jnp.finfo(u.dtype).epsneg))
 
 
-@jax.custom_jvp
+@jax.jit
 def strictly_inside(x: Array, lower: Array, upper: Array) -> Array:
     """`x`, moved off the ends of an interval onto which it may have rounded."""
+    return _nudged(x, *lax.stop_gradient((lower, upper)))
+
+
+@jax.custom_jvp
+def _nudged(x: Array, lower: Array, upper: Array) -> Array:
     # The float after zero is subnormal, which CPUs flush back to zero.
     tiny = jnp.asarray(jnp.finfo(x.dtype).tiny, x.dtype)
     first = jnp.where(lower == 0, tiny, lax.nextafter(*jnp.broadcast_arrays(lower, upper)))
@@ -40,7 +45,7 @@ def strictly_inside(x: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(x < first, first, jnp.where(x > last, last, x))
 
 
-strictly_inside.defjvp(lambda primals, tangents: (strictly_inside(*primals), tangents[0]))
+_nudged.defjvp(lambda primals, tangents: (_nudged(*primals), tangents[0]))
 
 
 def unit_float(words: Array, dtype: Any) -> Array:

@@ -1,9 +1,10 @@
 """The interface that every distribution shares."""
 
+import functools
 import math
 import weakref
 from collections.abc import Callable, MutableMapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +18,27 @@ from jaxmc._core.conversion import as_array, as_floats
 from jaxmc._core.program import Program, tree_size
 from jaxmc._core.record import Record
 from jaxmc._core.status import blank_unless
-from jaxmc.distributions.support import IDENTITY, Support, discrete_leaves
+from jaxmc.distributions.charts import IDENTITY
+from jaxmc.distributions.support import Support, discrete_leaves
 
 RAW_KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
 FIXED_KEY: Any = np.zeros(2, np.uint32)  # For draws that only show where a distribution lies.
 _LANDMARKS = 4
-_FACTS: MutableMapping["Distribution", Support] = weakref.WeakKeyDictionary()
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def remembered(method: _Method) -> _Method:
+    """For a method that has to trace a sampler to give a result with no arrays in it."""
+    results: MutableMapping[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(method)
+    def recall(self: Any) -> Any:
+        by_precision, precision = results.setdefault(self, {}), jnp.result_type(float)
+        if precision not in by_precision:
+            by_precision[precision] = method(self)
+        return by_precision[precision]
+
+    return cast(_Method, recall)
 
 
 class Distribution(Record):
@@ -33,7 +49,6 @@ class Distribution(Record):
     point. The public ones check their arguments, handle leading axes and compile.
     """
 
-    _has_density: ClassVar[bool] = True
     _is_pathwise: ClassVar[bool] = False  # Draws are known to be smooth in every parameter.
     _states_pathwise: ClassVar[bool] = False  # Another library says so, of the first derivative.
     _stacks: ClassVar[bool] = False  # Many of them, stacked by `vmap`, have `_draw_stacked`.
@@ -106,14 +121,22 @@ class Distribution(Record):
         support = Support.box(self._point(), is_known=False)
         return support._replace(discrete=self._sampled_discreteness())
 
+    @remembered
     def _facts(self) -> Support:
         """The parts of the support that are not arrays, which costs no computation."""
-        if self not in _FACTS:
-            found = []
-            jax.eval_shape(lambda: found.append(self._support()))
-            chart = found[0].chart and IDENTITY  # The real one holds tracers of that evaluation.
-            _FACTS[self] = found[0]._replace(lower=None, upper=None, chart=chart)
-        return _FACTS[self]
+        found = []
+        jax.eval_shape(lambda: found.append(self._support()))
+        chart = found[0].chart and IDENTITY  # The real one holds tracers of that evaluation.
+        return found[0]._replace(lower=None, upper=None, chart=chart)
+
+    @property
+    def _has_density(self) -> bool:
+        """A `Custom` may have none, and neither has a map that loses coordinates."""
+        try:
+            jax.eval_shape(self._log_prob, self._point())
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        return True
 
     def _sampled_discreteness(self) -> Any:
         return discrete_leaves(Program.trace("sample", lambda key: self._draw(key, 1), RAW_KEY))
@@ -130,6 +153,7 @@ class Distribution(Record):
         """For a scalar, a row of points from each separate piece of its mass."""
         return lax.stop_gradient(self._draw(FIXED_KEY, _LANDMARKS))[None]
 
+    @remembered
     def _point(self) -> Any:
         """The shapes and types of one point."""
         batch = jax.eval_shape(lambda key: self._draw(key, 1), RAW_KEY)

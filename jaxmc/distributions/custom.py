@@ -63,7 +63,7 @@ class Custom(Distribution):
         return 1
 
     @property
-    def _has_density(self) -> bool:  # type: ignore[override]
+    def _has_density(self) -> bool:
         return self.log_prob_fn is not None
 
     @property

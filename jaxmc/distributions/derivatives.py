@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.dependence import Reach, constants_in, has_steps, reach
+from jaxmc._core.dependence import Reach, Smoothness, constants_in, reach, smoothness
 from jaxmc._core.gradients import refuse_gradient, score_term
 from jaxmc._core.jumps import guard_jumps, has_jump
 from jaxmc._core.program import Program
 from jaxmc._core.record import static
-from jaxmc._core.rules import materialised, moves, with_rule
+from jaxmc._core.rules import materialised, moves, with_rule, zero_tangent
 from jaxmc.distributions.base import RAW_KEY, Distribution
 from jaxmc.distributions.derived import Joint
 from jaxmc.distributions.mixture import Mixture
@@ -44,6 +44,11 @@ _MOVING_SUPPORT = (
     "known to be smooth in it, so neither the score function nor a pathwise derivative holds. "
     "Write it as jaxmc.Transformed of a fixed distribution, or pass pathwise=True to Custom."
 )
+_STEPPED_MAP = (
+    "draws that move with the differentiated value go through a forward, conditional or transition "
+    "that has a step (or, at second order, a kink), which autodiff cannot see. Use a distribution "
+    "whose support is fixed, or make that function smooth."
+)
 _FIRST_ORDER_ONLY = (
     "the library of this distribution vouches only for the first derivative of its draws. For "
     "higher ones, use jaxmc's own distributions, or jaxmc.Transformed of a fixed one."
@@ -64,70 +69,58 @@ def draw_bare(distribution: Distribution, draw: Callable[[Distribution], Any], *
 
 def draw_for(terms: Program, draw: Callable[[bool], Scored]) -> Scored:
     """Points to evaluate `terms` at, from `draw(hold)`. It returns a log weight and values."""
-    if not has_steps(terms):
+    level = smoothness(terms)
+    if level == Smoothness.SMOOTH:
         return draw(False)
     points, scores = draw(True)
     held = points, scores + guard_jumps(terms, points)
-    if len(scores) < _MIN_PROBED:
+    if level == Smoothness.STEPPED and len(scores) < _MIN_PROBED:
         return held
-    # With no jump in sight, only a step that could give nothing but zero remains to be refused.
     guard = guard_jumps(terms, lax.stop_gradient(points))
     points, scores = draw(False)
-    return _by_jumps(terms, held, (points, scores + guard))
+    return _by_jumps(terms, held, (points, scores + guard), may_jump=level == Smoothness.STEPPED)
 
 
-def steers_by_steps(given: Callable[[Any], Distribution], point: Any) -> bool:
-    """Whether the distribution `given(x)` may change abruptly as x moves."""
+def steering(given: Callable[[Any], Distribution], point: Any) -> Smoothness:
+    """How the distribution `given(x)` changes as x moves."""
 
     def parameters(x: Any) -> Any:
         law = given(x)
         if not law._has_density:
-            return _sampler(law, False).constants
+            return constants_in(_sampler(law, False), -1)
         density = Program.trace("log_prob", law._log_prob, law._point())
         if law._is_pathwise or law._facts().is_known:
             return constants_in(density, -1)
         # A function that closes over x may do its own comparing.
         return density(jax.tree.map(lambda y: jnp.ones(y.shape, y.dtype), law._point()))
 
-    return has_steps(Program.trace("conditional", parameters, point))
+    return smoothness(Program.trace("conditional", parameters, point))
 
 
-def scored(distribution: Distribution, route: Route) -> Distribution:
-    """The same draws, each paired with its score."""
-    if isinstance(distribution, Product):
-        factors = tuple(scored(factor, route) for factor in distribution.factors)
-        structure = distribution._structure
-        return _Mapped(
-            Product(factors, jax.tree.structure([0] * len(factors))), (), _Gather(structure)
-        )
-    if isinstance(distribution, Mixture):
+def scored(law: Distribution, route: Route, then: Smoothness = Smoothness.SMOOTH) -> Distribution:
+    """The same draws, each paired with its score. `then` describes a map that they go through."""
+    if then != Smoothness.SMOOTH and not route.is_bare:
+        check = _must_not_move if then == Smoothness.STEPPED else _may_move_once
+        return _Mapped(scored(law, route._replace(hold=True)), (), check)
+    if isinstance(law, Product):
+        factors = tuple(scored(factor, route) for factor in law.factors)
+        flat = Product(factors, jax.tree.structure([0] * len(factors)))
+        return _Mapped(flat, (), _Gather(law._structure))
+    if isinstance(law, Mixture):
         # Each component carries the score of its own choice: the one that was really made.
-        shares = jax.nn.log_softmax(distribution.logits)
-        parts = [
-            _Mapped(scored(c, route), shares[i], _chosen)
-            for i, c in enumerate(distribution.components)
-        ]
-        logits = lax.stop_gradient(distribution.logits)
-        return distribution._replace(logits=logits, components=tuple(parts))
-    if isinstance(distribution, Transformed):
-        jumps = has_steps(
-            Program.trace("forward", distribution.forward, distribution.base._point())
-        )
-        base = scored(distribution.base, _holding(route, jumps))
-        return _Mapped(base, distribution, _transformed)
-    if isinstance(distribution, Joint):
-        jumps = not route.is_bare and steers_by_steps(
-            distribution._given, distribution.marginal._point()
-        )
-        marginal = scored(distribution.marginal, _holding(route, jumps))
-        return _Mapped(
-            Joint(marginal, lambda x: scored(distribution._given(x[0]), route)), (), _paired
-        )
-    return _scored_leaf(distribution, route)
-
-
-def _holding(route: Route, jumps: bool) -> Route:
-    return route._replace(hold=route.hold or (jumps and not route.is_bare))
+        shares = zip(law.components, jax.nn.log_softmax(law.logits), strict=True)
+        parts = tuple(_Mapped(scored(part, route), share, _chosen) for part, share in shares)
+        return law._replace(logits=lax.stop_gradient(law.logits), components=parts)
+    if isinstance(law, Transformed):
+        forward = Program.trace("forward", law.forward, law.base._point())
+        steps = Reach.union(reach(forward, only_floats_vary=True)).by_step * (not route.is_bare)
+        base = scored(law.base, route, smoothness(forward))
+        return _Mapped(base, (law, constants_in(forward, steps)), _transformed)
+    if isinstance(law, Joint):
+        then = then if route.is_bare else steering(law._given, law.marginal._point())
+        pairs = Joint(scored(law.marginal, route, then), lambda x: scored(law._given(x[0]), route))
+        return _Mapped(pairs, (), _paired)
+    return _scored_leaf(law, route)
 
 
 def _scored_leaf(law: Distribution, route: Route) -> Distribution:
@@ -221,7 +214,10 @@ def _follow(_: Any, x: Any) -> Scored:
 
 def _follow_warily(context: tuple[list[Array], list[Array]], x: Any) -> Scored:
     leaps, vouched = context
-    x, score = _first_order_only(x, vouched) if vouched else x, _no_score()
+    x, score = (
+        _first_order_only(x, vouched, message=_FIRST_ORDER_ONLY) if vouched else x,
+        _no_score(),
+    )
     return refuse_gradient((x, score), leaps, _NO_DENSITY)
 
 
@@ -240,8 +236,18 @@ def _chosen(log_share: Array, part: Scored) -> Scored:
     return part[0], part[1] + score_term(log_share).astype(part[1].dtype)
 
 
-def _transformed(law: Transformed, part: Scored) -> Scored:
-    return law._image(part[0]), part[1]
+def _transformed(context: tuple[Transformed, list[Array]], part: Scored) -> Scored:
+    law, steps = context
+    return law._image(part[0]), refuse_gradient(part[1], steps, _STEPPED_MAP)
+
+
+def _must_not_move(_: Any, part: Scored) -> Scored:
+    return part[0], refuse_gradient(part[1], part[0], _STEPPED_MAP)
+
+
+def _may_move_once(_: Any, part: Scored) -> Scored:
+    x, score = part
+    return _first_order_only(x, jax.tree.leaves(x), message=_STEPPED_MAP), score
 
 
 def _paired(_: Any, parts: tuple[Scored, Scored]) -> Scored:
@@ -268,15 +274,17 @@ def _by_movement_jvp(primals: Any, tangents: Any) -> Any:
 
 
 @with_rule
-def _by_jumps(terms: Program, held: Scored, followed: Scored) -> Scored:
+def _by_jumps(terms: Program, held: Scored, followed: Scored, *, may_jump: bool) -> Scored:
     """The search for a jump is in the derivative rule, so that a plain call does not pay for it."""
     return followed
 
 
-def _by_jumps_jvp(primals: Any, tangents: Any) -> Any:
+def _by_jumps_jvp(primals: Any, tangents: Any, *, may_jump: bool) -> Any:
     if not moves(tangents[2][0]):  # No point moves in either route, so they are the same.
         return primals[1], tangents[1]
-    jumps = has_jump(primals[0], primals[1][0])
+    # A kink is a jump of the derivative, so a second derivative holds the points in both passes.
+    jumps = _is_differentiated((primals[0], primals[2][0]))
+    jumps |= may_jump and has_jump(primals[0], primals[1][0])
 
     def choose(held: Any, followed: Any) -> Any:
         return held if held.dtype == jax.dtypes.float0 else jnp.where(jumps, held, followed)
@@ -285,18 +293,24 @@ def _by_jumps_jvp(primals: Any, tangents: Any) -> Any:
 
 
 @with_rule
-def _first_order_only(x: Any, parameters: list[Array]) -> Any:
+def _first_order_only(x: Any, parameters: list[Array], *, message: str) -> Any:
     return x
 
 
-def _first_order_only_jvp(primals: Any, tangents: Any) -> Any:
+def _first_order_only_jvp(primals: Any, tangents: Any, *, message: str) -> Any:
     if not moves(tangents[1]):
-        return _first_order_only(*primals), tangents[0]
-    one = refuse_gradient(jnp.float32(1), primals[1], _FIRST_ORDER_ONLY)
+        return _first_order_only(*primals, message=message), tangents[0]
+    one = refuse_gradient(jnp.float32(1), primals[1], message)
     scaled = jax.tree.map(lambda t: t * one if moves(t) else t, tangents[0])
     return primals[0], scaled
 
 
+@with_rule
+def _is_differentiated(tree: Any) -> Array:
+    return jnp.array(False)
+
+
+_is_differentiated.defjvp(lambda *_: (jnp.array(True), zero_tangent(jnp.array(True))), True)
 _by_movement.defjvp(_by_movement_jvp, symbolic_zeros=True)
 _by_jumps.defjvp(_by_jumps_jvp, symbolic_zeros=True)
 _first_order_only.defjvp(_first_order_only_jvp, symbolic_zeros=True)

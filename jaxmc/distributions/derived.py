@@ -11,9 +11,10 @@ from jaxmc._core.arguments import check_callable
 from jaxmc._core.bits import split, subkey
 from jaxmc._core.compilation import Boxed
 from jaxmc.distributions.base import FIXED_KEY, Distribution
+from jaxmc.distributions.charts import IDENTITY, Chart
 from jaxmc.distributions.piles import side_by_side
 from jaxmc.distributions.product import as_distribution
-from jaxmc.distributions.support import IDENTITY, Chart, Support
+from jaxmc.distributions.support import Support
 from jaxmc.distributions.transformed import Transformed
 
 __all__ = ["Joint", "Transformed", "draw_each"]  # Stored pickles look for `Transformed` here.
@@ -48,12 +49,6 @@ class Joint(Distribution):
             lambda x: jnp.zeros(self._given(x).uniform_dim), self.marginal._point()
         )
         return self.marginal.uniform_dim + int(inner.size)
-
-    @property
-    def _has_density(self) -> bool:  # type: ignore[override]
-        found = []
-        jax.eval_shape(lambda x: found.append(self._given(x)._has_density), self.marginal._point())
-        return self.marginal._has_density and found[0]
 
     def _draw(self, key: Array, count: int) -> tuple[Any, Any]:
         x = self.marginal._draw(subkey(key, 0), count)

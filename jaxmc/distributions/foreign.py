@@ -12,7 +12,7 @@ from jaxmc._core.bits import typed_key
 from jaxmc._core.compilation import Boxed
 from jaxmc._core.program import Program
 from jaxmc.distributions import libraries
-from jaxmc.distributions.base import RAW_KEY, Distribution
+from jaxmc.distributions.base import RAW_KEY, Distribution, remembered
 from jaxmc.distributions.piles import rungs_in, rungs_of_unknown
 from jaxmc.distributions.support import Support, discrete_leaves
 
@@ -39,6 +39,7 @@ class Foreign(Distribution):
     def _states_pathwise(self) -> bool:  # type: ignore[override]
         return libraries.states_pathwise(self.wrapped.open())
 
+    @remembered
     def _point(self) -> Any:
         batch = jax.eval_shape(lambda key: self._raw_draws(key, 1), RAW_KEY)
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)
@@ -100,14 +101,18 @@ class Foreign(Distribution):
 
     def _log_prob(self, x: Any) -> Array:
         reading = libraries.read(self.wrapped.open())
+        point, given = self._point(), x
+        if isinstance(x, Array) and x.dtype.kind == "f" and point.dtype.kind in "iu":
+            x = x.astype(point.dtype)  # The formula may use it as an index.
         terms = jnp.asarray(Program.trace(f"{self.wrapped}.log_prob", reading.log_prob, x)(x))
+        terms = terms if x is given else jnp.where(jnp.all(x == given), terms, -jnp.inf)
         shapes = [leaf.shape for leaf in jax.tree.leaves(x)]
         if terms.size > 1 and any(shape[: terms.ndim] != terms.shape for shape in shapes):
             raise ValueError(
                 f"{self.wrapped}.log_prob must return a scalar or one term per coordinate; it "
                 f"returned shape {terms.shape} for a point of shapes {shapes}."
             )
-        has_nan = jnp.any(jnp.stack([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(x)]))
+        has_nan = jnp.any(jnp.stack([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(given)]))
         total = jnp.where(has_nan, jnp.nan, jnp.sum(terms))
         return total.astype(jnp.promote_types(total.dtype, jnp.float32))
 

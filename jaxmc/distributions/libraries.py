@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.distributions.support import SIMPLEX, SPHERE, Chart, image_of_box
+from jaxmc.distributions.charts import DEFINITE, SIMPLEX, SPHERE, Chart
+from jaxmc.distributions.support import image_of_box
 
 _LIBRARIES = ("numpyro", "tensorflow_probability", "distrax", "flowjax")
 _UNIT_SLACK = 1e-4  # How far rounding may take a sum of shares, or of squares, from 1.
@@ -46,6 +47,11 @@ def states_pathwise(law: Any) -> bool:
     """Whether the library vouches for the first derivative of its draws."""
     kind = str(getattr(law, "reparameterization_type", ""))
     return "FULLY" in kind or (library_of(law) == "numpyro" and bool(law.has_rsample))
+
+
+def factors(law: Any) -> Any:
+    """The tree of laws in a plain product, or None."""
+    return law.distributions if library_of(law) == "distrax" and _is_a(law, "Joint") else None
 
 
 def atoms(law: Any) -> Array | None:
@@ -121,6 +127,14 @@ def _sphere(law: Any) -> Reading:
     return Reading(_masked(law.log_prob, has_unit_length), chart=SPHERE)
 
 
+def _definite(law: Any) -> Reading:
+    def is_definite(x: Array) -> Array:
+        is_symmetric = jnp.abs(x - x.mT) <= _UNIT_SLACK * jnp.max(jnp.abs(x))
+        return is_symmetric & jnp.isfinite(jnp.linalg.cholesky(x))
+
+    return Reading(_masked(law.log_prob, is_definite), chart=DEFINITE)
+
+
 def _end(value: Any, default: float) -> Any:
     return default if value is None else value
 
@@ -146,11 +160,13 @@ _LISTED: dict[str, Callable[[Any], Reading]] = {
         ),
         "Gamma": lambda d: _within(d, 0.0, np.inf),
         "Beta": lambda d: _within(d, 0.0, 1.0),
-        "Uniform": lambda d: _within(d, d.low, d.high),
+        # TFP builds laws on a uniform that starts at the smallest float, where it means zero.
+        "Uniform": lambda d: _within(d, jnp.where(abs(d.low) < 1e-37, 0, d.low), d.high),
         "CategoricalUniform": lambda d: _within(d, d.low, d.high),
         "VonMises": lambda d: _within(d, -np.pi, np.pi),
         "Dirichlet": _simplex,
-        # TFP's bijector for these reaches only the positive orthant.
+        # TFP's bijectors for these reach only a part of the support.
+        "WishartLinearOperator": lambda d: _unknown(d) if d.input_output_cholesky else _definite(d),
         "SphericalUniform VonMisesFisher PowerSpherical": _sphere,
     }.items()
     for name in names.split()
@@ -200,6 +216,7 @@ def _by_bijector(law: Any) -> Reading:
         far = jnp.full(_shape_of(law), 1e30, law.dtype)
         ends = jnp.stack([onto.forward(-far), onto.forward(far)])
         ends = jnp.where(jnp.abs(ends) > 1e25, ends * jnp.inf, ends)
+        ends = jnp.where(jnp.abs(ends) < 1e-25, 0, ends)
         return _within(law, jnp.min(ends, axis=0), jnp.max(ends, axis=0))
 
     def comes_back(x: Any) -> Array:
@@ -249,6 +266,8 @@ def _transformed(law: Any) -> Reading | None:
 
     def contains(y: Array) -> Array:
         x = functools.reduce(lambda y, step: step[1](y), reversed(steps), y)
+        if not (inner.is_discrete or inner.components):
+            return (x >= inner.lower) & (x <= inner.upper)
         possible = inner.log_prob(x) > -jnp.inf
         return possible.reshape(possible.shape + (1,) * (y.ndim - possible.ndim))
 

@@ -16,10 +16,11 @@ from jaxmc._core.status import blank_unless, per_row
 from jaxmc._core.variates import below_one
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.categorical import as_logits, class_at, cumulative_probabilities
+from jaxmc.distributions.charts import IDENTITY
 from jaxmc.distributions.foreign import Foreign
 from jaxmc.distributions.overrun import overruns
 from jaxmc.distributions.product import as_distribution
-from jaxmc.distributions.support import IDENTITY, Support
+from jaxmc.distributions.support import Support
 from jaxmc.random._choice import categorical
 
 
@@ -70,10 +71,6 @@ class Mixture(Distribution):
     @property
     def uniform_dim(self) -> int:
         return max(part.uniform_dim for part in self.components)
-
-    @property
-    def _has_density(self) -> bool:  # type: ignore[override]
-        return all(part._has_density for part in self.components)
 
     def _point(self) -> Any:
         def common(*leaves: Any) -> jax.ShapeDtypeStruct:

@@ -12,6 +12,7 @@ from jaxmc._core.bits import subkey
 from jaxmc._core.compilation import Boxed
 from jaxmc._core.conversion import describe
 from jaxmc._core.record import static
+from jaxmc.distributions import libraries
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign import Foreign
 from jaxmc.distributions.piles import side_by_side
@@ -27,10 +28,6 @@ class Product(Distribution):
     @property
     def uniform_dim(self) -> int:
         return sum(factor.uniform_dim for factor in self.factors)
-
-    @property
-    def _has_density(self) -> bool:  # type: ignore[override]
-        return all(factor._has_density for factor in self.factors)
 
     def _assemble(self, parts: Iterable[Any]) -> Any:
         return jax.tree.unflatten(self._structure, list(parts))
@@ -66,7 +63,8 @@ def as_distribution(name: str, value: Any) -> Distribution:
     if isinstance(value, Distribution):
         return value
     if _can_propose(value):
-        return Foreign(Boxed(value, name))
+        parts = libraries.factors(value)
+        return Foreign(Boxed(value, name)) if parts is None else as_distribution(name, parts)
     leaves, structure = jax.tree.flatten(value, is_leaf=_can_propose)
     strangers = [leaf for leaf in leaves if not _can_propose(leaf)]
     if strangers or not leaves:

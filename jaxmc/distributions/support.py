@@ -10,16 +10,7 @@ from jax import Array, lax
 from jaxmc._core.dependence import Reach, argument_mask, is_elementwise, reach
 from jaxmc._core.program import Program
 from jaxmc._core.variates import strictly_inside
-
-
-class Chart(NamedTuple):
-    """Free coordinates for a set that a step in the point's own coordinates would leave."""
-
-    to_point: Callable[[Any], tuple[Any, Array]]  # It also gives the log of the Jacobian.
-    from_point: Callable[[Any], Any]
-
-
-IDENTITY = Chart(lambda z: (z, jnp.float32(0)), lambda x: x)
+from jaxmc.distributions.charts import IDENTITY, Chart
 
 
 class Support(NamedTuple):
@@ -119,22 +110,6 @@ def image_of_box(
     # A map with a pole, such as 1 / x, does not keep the middle between the ends.
     is_monotone = (low <= centre) & (centre <= high) & (low < high)
     return jnp.where(is_monotone, low, -jnp.inf), jnp.where(is_monotone, high, jnp.inf)
-
-
-def _simplex_point(z: Array) -> tuple[Array, Array]:
-    logs = jax.nn.log_softmax(jnp.concatenate([z, jnp.zeros_like(z[..., :1])], axis=-1))
-    return jnp.maximum(jnp.exp(logs), jnp.finfo(z.dtype).tiny), jnp.sum(logs)
-
-
-def _sphere_point(z: Array) -> tuple[Array, Array]:
-    square = jnp.sum(z * z, axis=-1, keepdims=True)
-    point = jnp.concatenate([2 * z, square - 1], axis=-1) / (1 + square)
-    return point, -z.shape[-1] * jnp.sum(jnp.log1p(square))
-
-
-# Log ratios to the last share, and the stereographic projection. Both act on the last axis.
-SIMPLEX = Chart(_simplex_point, lambda x: jnp.log(x[..., :-1]) - jnp.log(x[..., -1:]))
-SPHERE = Chart(_sphere_point, lambda x: x[..., :-1] / jnp.maximum(1 - x[..., -1:], 1e-7))
 
 
 def _is_whole(leaf: Any) -> bool:

@@ -14,10 +14,11 @@ from jaxmc._core.compilation import Boxed
 from jaxmc._core.dependence import is_elementwise
 from jaxmc._core.program import Program
 from jaxmc._core.roots import first_true
-from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.base import Distribution, remembered
+from jaxmc.distributions.charts import Chart
 from jaxmc.distributions.piles import rungs_from
 from jaxmc.distributions.product import as_distribution
-from jaxmc.distributions.support import Chart, Support, image_of_box, middle
+from jaxmc.distributions.support import Support, image_of_box, middle
 
 _POLYNOMIAL = (
     "add",
@@ -55,10 +56,7 @@ class Transformed(Distribution):
     def uniform_dim(self) -> int:
         return self.base.uniform_dim
 
-    @property
-    def _has_density(self) -> bool:  # type: ignore[override]
-        return self.base._has_density
-
+    @remembered
     def _point(self) -> Any:
         return jax.eval_shape(
             lambda x: jax.tree.map(jnp.asarray, self.forward(x)), self.base._point()

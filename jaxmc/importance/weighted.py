@@ -326,12 +326,12 @@ def _map(samples: Any, rungs: Any, f: Boxed) -> tuple[Any, Any, Array]:
     program = Program.trace("f", f, estimates.one_row(samples))
     mapped = estimates.map_points("f", program, samples)
     rungs = None if rungs is None else lax.stop_gradient(jax.vmap(jax.vmap(program))(rungs))
-    if max(program.roughness, default=0) < Roughness.FLAT:
-        return mapped, rungs, jnp.int32(0)
     guard = _guard(program, samples)
     mapped = jax.tree.map(
         lambda y: y * (1 + guard).astype(y.dtype) if y.dtype.kind == "f" else y, mapped
     )
+    if max(program.roughness, default=0) < Roughness.FLAT:
+        return mapped, rungs, jnp.int32(0)
     leaves = jax.tree.leaves(mapped)
     alike = jnp.all(jnp.stack([jnp.all(leaf == leaf[:1]) for leaf in leaves]))
     return mapped, rungs, flag(alike & (len(leaves[0]) > 1), Doubt.NO_VARIATION)

@@ -12,7 +12,7 @@ from jax.scipy import special
 from jaxmc._core.arguments import check_callable
 from jaxmc._core.compilation import Boxed
 from jaxmc._core.components import Components
-from jaxmc._core.dependence import has_steps
+from jaxmc._core.dependence import Smoothness, smoothness
 from jaxmc._core.jumps import guard_jumps
 from jaxmc._core.program import Program
 from jaxmc._core.record import stack
@@ -93,7 +93,9 @@ def _quadrature(f: Callable[[Any], Any], distribution: Distribution) -> Any:
     reach, first, splits = (8.2, 32, 64) if dtype == jnp.float64 else (6.0, 12, 18)
     terms = Program.trace("f", lambda y: (None, f(y)), distribution._point())
     components = Components.of(terms.output[1])
-    law = scored(distribution, Route(from_uniforms=True, hold=has_steps(terms)))
+    law = scored(
+        distribution, Route(from_uniforms=True, hold=smoothness(terms) != Smoothness.SMOOTH)
+    )
     levels = (jnp.arange(64, dtype=dtype)[:, None] + 0.5) / 64
     guard = guard_jumps(terms, law._from_uniforms(levels)[0])
 

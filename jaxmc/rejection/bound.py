@@ -18,9 +18,10 @@ from jaxmc._core.prefix import take
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure
 from jaxmc._core.weights import checked_peak
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.charts import IDENTITY, Chart
 from jaxmc.distributions.overrun import overruns, runs_past_its_draws
 from jaxmc.distributions.ratio import LogRatio, checked_problem, difference
-from jaxmc.distributions.support import IDENTITY, Chart, Support
+from jaxmc.distributions.support import Support
 from jaxmc.rejection.batch import NO_GRADIENT, UNBOUNDED_ADVICE
 
 _PROPOSALS = 2**14

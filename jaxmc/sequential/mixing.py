@@ -14,9 +14,9 @@ from jaxmc._core.compilation import Boxed
 from jaxmc._core.optimize import is_differentiable
 from jaxmc._core.program import Program
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.charts import IDENTITY, Chart
 from jaxmc.distributions.piles import is_piled
 from jaxmc.distributions.ratio import LogRatio, difference
-from jaxmc.distributions.support import IDENTITY, Chart
 from jaxmc.importance.estimates import map_points
 from jaxmc.sequential import moves
 from jaxmc.sequential.moves import Evaluation, Frame

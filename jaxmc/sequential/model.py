@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from jaxmc._core.backend import materialize
 from jaxmc._core.compilation import Boxed
+from jaxmc._core.dependence import Smoothness
 from jaxmc._core.program import Program, trace_log_density
 from jaxmc.distributions.base import FIXED_KEY, Distribution
-from jaxmc.distributions.derivatives import Route, Scored, draw_for, scored, steers_by_steps
+from jaxmc.distributions.derivatives import Route, Scored, draw_for, scored, steering
 from jaxmc.distributions.derived import draw_each
 from jaxmc.distributions.overrun import overruns
 from jaxmc.distributions.product import as_distribution
@@ -32,10 +33,10 @@ def begin(key: Array, model: Model, y: Any, size: int) -> tuple[Any, Array, Arra
     state, t = _state_type(model), jnp.int32(0)
     some = _as_states(model.initial._draw(key, 1), state)
     y, skip = prepare(model, some, y, t)
-    route = Route(False, _steers_by_steps(model, state, y))
+    then = _steering(model, state, y)
 
     def draw(hold: bool) -> Scored:
-        x, scores = scored(model.initial, route._replace(hold=hold or route.hold))._draw(key, size)
+        x, scores = scored(model.initial, Route(False, hold), then)._draw(key, size)
         return _as_states(x, state), scores
 
     terms = Program.trace("log_likelihood", lambda x: (_one(model, x, y, t, skip), ()), state)
@@ -70,7 +71,7 @@ def each(name: str, function: Boxed, particles: Any, y: Any, t: Array, skip: Arr
 def advance(key: Array, model: Model, old: Any, y: Any, t: Array, skip: Array) -> tuple[Any, Array]:
     """The next states, and what they add to the log weights."""
     prior, state = _given("transition", model.transition, t), one_row(old)
-    always_hold = _steers_by_steps(model, state, y)
+    then = _steering(model, state, y)
 
     def draw_from(given: Callable[[Any], Distribution]) -> tuple[Any, Array]:
         def gain(pair: tuple[Any, Any]) -> tuple[Array, Any]:
@@ -81,8 +82,8 @@ def advance(key: Array, model: Model, old: Any, y: Any, t: Array, skip: Array) -
             return log_weight, ()
 
         def draw(hold: bool) -> Scored:
-            route = Route(False, hold or always_hold)
-            new, scores = draw_each(key, lambda x: scored(given(x), route), old)
+            route = Route(False, hold)
+            new, scores = draw_each(key, lambda x: scored(given(x), route, then), old)
             return (old, _as_states(new, state)), scores
 
         terms = Program.trace("log_likelihood", gain, (state, state))
@@ -105,12 +106,12 @@ def _given(name: str, function: Boxed, *arguments: Any) -> Callable[[Any], Distr
     return lambda x: as_distribution(f"what {name} returns", function(x, *arguments))
 
 
-def _steers_by_steps(model: Model, state: Any, y: Any) -> bool:
+def _steering(model: Model, state: Any, y: Any) -> Smoothness:
     t = jnp.int32(1)
     laws = [_given("transition", model.transition, t)]
     if model.proposal is not None:
         laws.append(_given("proposal", model.proposal, y, t))
-    return any(steers_by_steps(given, state) for given in laws)
+    return min(steering(given, state) for given in laws)
 
 
 def _state_type(model: Model) -> Any:

@@ -1,5 +1,4 @@
 import math
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -9,27 +8,9 @@ from scipy import stats
 
 import jaxmc as mc
 from tests.checks import KEY, assert_within_error, follows, standard_normal
+from tests.distributions.libraries import AS_THEIR_USERS, MODULES, library
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::DeprecationWarning", "ignore::FutureWarning", "ignore:Explicitly requested dtype"
-)
-MODULES = {
-    "numpyro": "numpyro.distributions",
-    "distrax": "distrax",
-    "tfp": "tensorflow_probability.substrates.jax.distributions",
-    "flowjax": "flowjax.distributions",
-}
-
-
-@pytest.fixture(autouse=True)
-def _as_their_users_run_them():
-    with jax.numpy_rank_promotion("allow"):
-        yield
-
-
-def library(name):
-    with warnings.catch_warnings(action="ignore"):
-        return pytest.importorskip(MODULES[name])
+pytestmark = AS_THEIR_USERS
 
 
 @pytest.mark.parametrize("name", MODULES)

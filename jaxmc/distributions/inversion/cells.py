@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from jaxmc._core.backend import materialize
@@ -73,7 +73,7 @@ def examine(
     log_mass = log_unit + jnp.log(mass)
     # Where the coefficients fall fast, the error is smaller again than the last of them.
     decay = jnp.clip(jnp.nan_to_num(3 * jnp.abs(sums[-1] / sums[-2]), nan=1), 0.1, 1)
-    quadrature_error = decay * sums[-1] / mass
+    quadrature_error = jnp.where(_is_gap(left, right, ends), 0, decay * sums[-1] / mass)
     ceiling = _peak_ceiling(logs, left, right)
     borders_nothing = jnp.any(raw == -jnp.inf, axis=0) & (top == -jnp.inf)
     is_near_the_mass = (top > -OVERFLOW_DEPTH) | borders_nothing | jnp.all(top == -jnp.inf)
@@ -121,8 +121,16 @@ def _log_densities(
     slope = (logs[-1] - logs[0]) / jnp.log1p((right - left) / distance)
     moved = x - left[None]
     correction = slope[None] * jnp.log1p((offsets - moved) / (distance[None] + moved))
-    logs = logs + jnp.where(jnp.abs(correction) < 1, correction, 0)
+    logs = logs + jnp.where(
+        (jnp.abs(correction) < 1) & ~_is_gap(left, right, ends)[None], correction, 0
+    )
     return materialize(logs), level, raw
+
+
+def _is_gap(left: Array, right: Array, ends: tuple[Array, Array]) -> Array:
+    """Whether a cell lies between adjacent floats, away from any pole: it is a plain trapezoid."""
+    is_far = jnp.minimum(left - ends[0], ends[1] - right) > 1e3 * (right - left)
+    return is_far & (lax.nextafter(left, right) == right)
 
 
 def _peak_ceiling(logs: Array, left: Array, right: Array) -> Array:
