@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.dependence import Reach, Smoothness, constants_in, reach, smoothness
+from jaxmc._core.dependence import Reach, Smoothness, argument_mask, constants_in, reach, smoothness
 from jaxmc._core.gradients import refuse_gradient, score_term
 from jaxmc._core.jumps import guard_jumps, has_jump
 from jaxmc._core.program import Program
@@ -33,7 +33,8 @@ _MIN_PROBED = 32  # Fewer points cannot be relied on to straddle a jump.
 _NO_PATH = (
     "these draws involve a discrete choice, or are not known to be smooth in their parameters, so "
     "they have no pathwise gradient. Differentiate jaxmc.expectation or jaxmc.importance_sample, "
-    "which add the score-function term, or wrap the parameters in jax.lax.stop_gradient."
+    "which add the score-function term, or wrap the parameters in jax.lax.stop_gradient. If "
+    "those of a Custom are continuous in its parameters after all, pass pathwise=True."
 )
 _NO_DENSITY = (
     "these draws jump as their parameters change, so a derivative needs the score function: pass "
@@ -128,18 +129,16 @@ def _scored_leaf(law: Distribution, route: Route) -> Distribution:
         return _Mapped(law, (), _follow)
     sampler = _sampler(law, route.from_uniforms)
     reaches, discrete = reach(sampler), jax.tree.leaves(law._facts().discrete)
-    total = Reach.union(reaches)
-    leaps = (
-        []
-        if law._is_pathwise
-        else constants_in(sampler, total.by_step | total.at_all & ~total.smoothly)
-    )
-    vouched = [] if law._is_pathwise else constants_in(sampler, total.by_rule)
+    total = Reach() if law._is_pathwise else Reach.union(reaches)
+    # A table of whole numbers may stand for a parameter, which then seems not to matter at all.
+    has_leaps = bool((total.by_step | total.at_all & ~total.smoothly) & ~argument_mask(sampler))
+    leaps = constants_in(sampler, total.by_step | ~total.smoothly) if has_leaps else []
+    vouched = constants_in(sampler, total.by_rule)
     if not law._has_density:
         return _Mapped(law, (leaps, vouched), _follow_warily)
-    if not (leaps or vouched or route.hold):
+    if not (has_leaps or vouched or route.hold):
         return _Mapped(law, (), _follow)
-    may_follow = not leaps or (law._states_pathwise and not any(discrete))
+    may_follow = not has_leaps or (law._states_pathwise and not any(discrete))
     if may_follow and route.is_bare:
         return _Mapped(law, ([], leaps + vouched), _follow_warily)
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.backend import any_lane
+from jaxmc._core.backend import any_lane, materialize
 from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.gradients import weigh_points
 from jaxmc._core.program import Program
@@ -36,7 +36,7 @@ class PileEffect(NamedTuple):
         """A bound for each component's weighted mean, and last for the log of the mean weight."""
         shares = jnp.nan_to_num(jax.nn.softmax(log_weights))[None]
         values = jnp.where(shares > 0, values, 0)
-        deviations = jnp.abs(values - jnp.sum(shares * values, axis=1, keepdims=True))
+        deviations = jnp.abs(values - materialize(jnp.sum(shares * values, axis=1, keepdims=True)))
         errors = deviations * self.weight_errors[None] + self.value_errors
         errors = jnp.concatenate([errors, self.weight_errors[None]])
         return lax.stop_gradient(jnp.sum(jnp.where(shares > 0, shares * errors, 0), axis=1))

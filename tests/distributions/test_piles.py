@@ -15,7 +15,9 @@ VAGUE = mc.Gamma(0.001, 0.001)  # 92% of its draws are the smallest float.
 
 
 def log_gamma(shape, x):
-    return jnp.sum(jax.scipy.stats.gamma.logpdf(x, shape, scale=100))
+    return jnp.sum(
+        (shape - 1) * jnp.log(x) - x / 100 - jax.lax.lgamma(shape) - shape * math.log(100)
+    )
 
 
 def test_a_pile_is_weighed_by_its_mass_and_doubted_where_f_varies_within_it():
