@@ -18,7 +18,7 @@ from tests.checks import KEY, ROOT, beta22
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [
-    pytest.param(path, marks=() if path.stem in ("demo", "pictures") else pytest.mark.extended)
+    pytest.param(path, marks=() if path.stem == "pictures" else pytest.mark.extended)
     for path in sorted((ROOT / "examples").glob("[a-z]*.py"))
     if path.stem != "devices"
 ]

@@ -30,14 +30,17 @@ def as_array(name: str, value: Any, *, allow_complex: bool = False, may_miss: bo
         array, gaps = np.asarray(None), np.False_
     if array.dtype.kind in "OSUMm" or (array.dtype.kind == "c" and not allow_complex):
         raise TypeError(f"{name} must be a real number or an array of them; got {describe(value)}.")
-    if not gaps.any():
-        return array
     if not may_miss:
-        raise ValueError(
-            f"{name} has {gaps.sum():,} missing entries (masked, None or NA), which have no "
-            "meaning here. Drop them, or fill them in."
-        )
-    return np.where(gaps, np.nan, array)
+        _refuse_gaps(name, gaps)
+    return np.where(gaps, np.nan, array) if gaps.any() else array
+
+
+def as_labels(name: str, value: Any) -> np.ndarray:
+    """Labels of any type, numbered from 0."""
+    labels = np.asarray(value)
+    absent = np.vectorize(_is_gap, otypes=[bool])(labels) if labels.dtype == object else np.False_
+    _refuse_gaps(name, absent | (np.ma.getmask(value) if np.ma.isMA(value) else False))
+    return np.unique(labels, return_inverse=True)[1].astype(np.int32)
 
 
 def as_data(name: str, value: Any, *, may_miss: bool = False) -> Any:
@@ -118,8 +121,7 @@ def is_table(value: Any) -> bool:
 
 def describe(value: Any) -> str:
     if hasattr(value, "shape") and hasattr(value, "dtype"):
-        kind = "" if np.issubdtype(type(value.dtype), np.number) else f" and type {value.dtype}"
-        return f"an array of shape {value.shape}{kind}"
+        return f"an array of shape {value.shape} and type {value.dtype}"
     text = repr(value)
     return text if len(text) < 60 else f"a {type(value).__name__}"
 
@@ -130,6 +132,9 @@ def _with_gaps(value: Any) -> tuple[np.ndarray, Any]:
         raise TypeError
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
         value = np.ma.stack(value)
+    if isinstance(value, list) and any(item is None for item in value):  # It may be a whole row.
+        shape = next((np.shape(item) for item in value if item is not None), ())
+        value = [np.full(shape, None) if item is None else item for item in value]
     array, gaps = np.asarray(value), np.ma.getmask(value) if np.ma.isMA(value) else np.False_
     if is_table(value) and hasattr(getattr(value, "dtype", None), "na_value"):
         gaps = np.asarray(value.isna())  # A nullable column has already turned NA into NaN.
@@ -137,6 +142,14 @@ def _with_gaps(value: Any) -> tuple[np.ndarray, Any]:
         absent = np.vectorize(_is_gap, otypes=[bool])(array)
         array, gaps = np.where(absent, np.nan, array).astype(float), gaps | absent
     return array, gaps
+
+
+def _refuse_gaps(name: str, gaps: Any) -> None:
+    if gaps.any():
+        raise ValueError(
+            f"{name} has {gaps.sum():,} missing entries (masked, None or NA), which have no "
+            "meaning here. Drop them, or fill them in."
+        )
 
 
 def _is_gap(item: Any) -> bool:

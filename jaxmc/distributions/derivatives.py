@@ -106,7 +106,7 @@ def scored(law: Distribution, route: Route, then: Smoothness = Smoothness.SMOOTH
     if isinstance(law, Product):
         factors = tuple(scored(factor, route) for factor in law.factors)
         flat = Product(factors, jax.tree.structure([0] * len(factors)))
-        return _Mapped(flat, (), _Gather(law._structure))
+        return _Mapped(flat, (), _Gather(law._structure))  # type: ignore[arg-type]
     if isinstance(law, Mixture):
         # Each component carries the score of its own choice: the one that was really made.
         shares = zip(law.components, jax.nn.log_softmax(law.logits), strict=True)
@@ -256,7 +256,7 @@ def _paired(_: Any, parts: tuple[Scored, Scored]) -> Scored:
 class _Gather(NamedTuple):
     structure: Any
 
-    def __call__(self, _: Any, parts: list[Scored]) -> Scored:
+    def __call__(self, _: Any, parts: Any, /) -> Scored:
         points, scores = zip(*parts, strict=True)
         return jax.tree.unflatten(self.structure, points), jnp.asarray(sum(scores))
 

@@ -278,6 +278,7 @@ def _transformed(law: Any) -> Reading | None:
 
 
 def _mixture(law: Any) -> Reading | None:
+    laws: tuple[Any, ...]
     if _is_a(law, "MixtureSameFamily"):
         laws = (_first_of(law, "components_distribution", "component_distribution"),)
     elif _is_a(law, "Mixture", "MixtureGeneral"):

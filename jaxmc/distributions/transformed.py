@@ -73,9 +73,9 @@ class Transformed(Distribution):
         if not self._may_saturate:
             return self.forward(x)
         lower, upper = self.base._support()[:2]
-        functions = [Program.trace("forward", self.forward, x)]
-        functions += [Program.trace("inverse", self.inverse, functions[0].output)]
-        pulled = _unsaturated(*lax.stop_gradient((*functions, x, middle(lower, upper))))
+        forward = Program.trace("forward", self.forward, x)
+        inverse = Program.trace("inverse", self.inverse, forward.output)
+        pulled = _unsaturated(*lax.stop_gradient((forward, inverse, x, middle(lower, upper))))
         return self.forward(jnp.where(pulled == x, x, pulled))
 
     @property
@@ -91,7 +91,10 @@ class Transformed(Distribution):
 
     def _log_prob(self, y: Any) -> Array:
         x, facts = self.inverse(y), self.base._facts()
-        x = jax.tree.map(lambda atomic, leaf: _snapped(leaf) if atomic else leaf, facts.discrete, x)
+        if not facts.is_continuous:
+            x = jax.tree.map(
+                lambda whole, leaf: _snapped(leaf) if whole else leaf, facts.discrete, x
+            )
         log_prob = self.base._log_prob(x)
         if not facts.is_discrete:
             log_prob = jnp.where(log_prob == -jnp.inf, log_prob, log_prob + self._log_volume(y))
@@ -193,6 +196,8 @@ class Transformed(Distribution):
 
 
 def _continuous(point: Any, discrete: Any) -> list[Array]:
+    if not any(jax.tree.leaves(discrete)):
+        return jax.tree.leaves(point)
     pairs = zip(jax.tree.leaves(point), jax.tree.leaves(discrete), strict=True)
     return [leaf for leaf, is_discrete in pairs if not is_discrete]
 

@@ -155,7 +155,9 @@ def _fit_proposal(
 
     def update(state: _State, number: Array) -> tuple[_State, Any]:
         batch = _Batch.draw(subkey(key, number), target, state, widening, size)
-        share = _FIRST_SHARE * (_LAST_SHARE / _FIRST_SHARE) ** ((number / steps) ** 2)
+        # Tempered weights draw a widened proposal onto one of its modes, so it leaves them sooner.
+        elapsed = jnp.minimum(jnp.where(state.has_widened, 2.5, 1) * (number / steps) ** 2, 1)
+        share = _FIRST_SHARE * (_LAST_SHARE / _FIRST_SHARE) ** elapsed
         step, optimizer_state = _descend(descent, state, batch, _ORDERS[objective], share)
         # The first hit would pull the proposal onto one mode, so widen until all of them show.
         is_searching = state.is_searching & batch.asks_for_width & (number < _MAX_WIDENINGS)
@@ -165,10 +167,11 @@ def _fit_proposal(
         if progress:
             report_step("fit_proposal", number + 1, steps)
         travelled = optax.tree.add(state.travelled, step)
-        return _State(q, scout, is_searching, travelled, optimizer_state), batch.measure(objective)
+        flags = is_searching, state.has_widened | is_searching
+        return _State(q, scout, *flags, travelled, optimizer_state), batch.measure(objective)
 
     untied = parameters.with_ties_broken(subkey(key, steps + 1), q)
-    first = _State(untied, q, jnp.array(True), zero, descent.init(zero))
+    first = _State(untied, q, jnp.array(True), jnp.array(False), zero, descent.init(zero))
     last, (history, sizes, missed, statuses) = lax.scan(update, first, lax.iota(jnp.int32, steps))
     status = first_failure(
         (jnp.any(statuses == Status.NAN_DENSITY), Status.NAN_DENSITY),
@@ -194,6 +197,7 @@ class _State(NamedTuple):
     q: Distribution
     scout: Distribution  # The start, as wide as it had to become. It keeps every mode in sight.
     is_searching: Array
+    has_widened: Array
     travelled: Any
     optimizer_state: Any
 

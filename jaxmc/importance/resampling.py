@@ -12,7 +12,7 @@ from jaxmc._core.arguments import as_count, check_option
 from jaxmc._core.backend import materialize
 from jaxmc._core.bits import check_key, raw_key
 from jaxmc._core.compilation import Boxed, compiled
-from jaxmc._core.conversion import describe
+from jaxmc._core.conversion import as_labels, describe
 from jaxmc._core.gradients import score_term
 from jaxmc._core.prefix import ancestors, shift_right, take
 from jaxmc._core.sharding import Devices, as_divisible
@@ -132,7 +132,7 @@ def _checked_strata(strata: Any, weighted: WeightedSample, count: int) -> Any:
     if is_traced(strata):
         labels: Any = jnp.asarray(strata)
     else:  # Concrete labels may be anything that sorts, strings included.
-        labels = np.unique(np.asarray(strata), return_inverse=True)[1].astype(np.int32)
+        labels = as_labels("strata", strata)
     _check_one_each("strata", labels, weighted)
     if not is_traced((labels, weighted.log_weights)):
         clusters = len(np.unique(labels[np.asarray(weighted.log_weights) > -np.inf]))

@@ -134,7 +134,8 @@ def _batch(key: Array, stream: Stream, number: Array, size: int, padded: bool) -
         )
     bias = jnp.zeros(0, z.dtype)
     if stream.piles is not None:
-        effect = weigh_piles(*stream.piles, x)
+        piles = stream.piles if stream.is_weighted else lax.stop_gradient(stream.piles)
+        effect = weigh_piles(*piles, x)
         log_weights += effect.log_factors.astype(z.dtype) if stream.is_weighted else 0
         bias = effect.bias(log_weights, z).astype(z.dtype)
     log_weights, z = log_weights.reshape(rows, size), materialize(z).reshape(len(z), rows, size)

@@ -123,7 +123,7 @@ def _metropolis(
 ) -> tuple[Array, Evaluation, Array]:
     """Take the new rows whose gain in log-density is above `threshold`."""
     accept = threshold < new[1].log_density(beta) - old[1].log_density(beta)
-    if old[1].is_piled is not None:
+    if old[1].is_piled is not None and new[1].is_piled is not None:
         accept &= ~old[1].is_piled & ~new[1].is_piled
     x, values = jax.tree.map(lambda a, b: jnp.where(per_row(accept, a), a, b), new, old)
     return x, values, accept

@@ -151,7 +151,7 @@ def _smc_sample(
     log_target: Boxed,
     proposal: Distribution,
     move: Boxed | None,
-    may_escape: Array,
+    may_escape: Array | bool,
     ess_target: Array,
     *,
     count: int,

@@ -6,6 +6,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxmc as mc
+from jaxmc._core.conversion import as_data
 from tests.checks import KEY, standard_normal
 
 MODEL = mc.Normal(), lambda x, t: mc.Normal(x, 1), lambda x, y, t: -((x - y) ** 2)
@@ -26,6 +27,8 @@ def applied(function, *data):
 def test_gaps_are_missing_observations():
     run = lambda y: mc.particle_filter(KEY, *MODEL, y, 500).log_likelihood
     assert {float(run(y)) for y in GAPPED} == {float(run([0, 1, np.nan, 2]))}
+    rows = as_data("y", [[0, None], None, [1, 2]], may_miss=True)
+    np.testing.assert_equal(rows, [[0, np.nan], [np.nan, np.nan], [1, 2]])
 
 
 @pytest.mark.parametrize("gapped", GAPPED)
@@ -37,6 +40,9 @@ def test_gaps_are_refused_by_name_where_they_have_no_meaning(gapped):
         "samples": lambda x: mc.WeightedSample(x, np.zeros(4)),
         "a": lambda x: mc.random.choice(KEY, x),
     }
+    if not isinstance(gapped, pd.Series):
+        four = mc.WeightedSample(np.zeros(4), np.zeros(4))
+        calls["strata"] = lambda x: mc.resample(KEY, four, strata=x)
     if not isinstance(gapped, list):
         calls["the data inside f"] = lambda x: applied(lambda data, m: jnp.sum(m * data), x)
     for name, call in calls.items():

@@ -1,4 +1,7 @@
-"""`version_1.pickle` holds one of each result, as release 0.1.0 pickled them."""
+"""`version_1.pickle` holds one of each result, as release 0.1.0 pickled them.
+
+`version_1_distributions.pickle` holds distributions, each with a point and its log-density.
+"""
 
 import pickle
 from pathlib import Path
@@ -24,6 +27,15 @@ def test_old_results_open_as_whole_pytrees_with_no_doubt(stored):
     assert repr(stored["estimate"]) == "0.336 ± 0.019"
     assert jax.vmap(lambda estimate: estimate.doubt)(stored["estimates"]).tolist() == [0] * 3
     assert stored["vegas"].log_prob(0.3) == pytest.approx(-0.34818995, abs=1e-6)
+
+
+@pytest.mark.extended
+def test_old_distributions_keep_their_densities_and_still_draw():
+    laws = pickle.loads(Path(__file__).with_name("version_1_distributions.pickle").read_bytes())
+    for name, (law, point, log_prob) in laws.items():
+        assert law.log_prob(point) == pytest.approx(log_prob, abs=1e-6), name
+        drawn = jax.eval_shape(law.sample, jax.random.key(0))
+        assert jax.tree.map(np.shape, drawn) == jax.tree.map(np.shape, point), name
 
 
 @pytest.mark.extended

@@ -30,7 +30,8 @@ def test_meshes_in_one_process(tier):
     assert "passed" in run("-m", "pytest", "-q", "-m", tier, checks, JAX_NUM_CPU_DEVICES="8")
 
 
-@pytest.mark.parametrize("processes", [pytest.param("1", marks=pytest.mark.extended), "2"])
+@pytest.mark.extended
+@pytest.mark.parametrize("processes", ["1", "2"])
 def test_the_example_launches_both_ways(processes):
     assert f"4 devices in {processes} process" in run(
         "examples/devices.py", "--processes", processes

@@ -150,7 +150,8 @@ def test_every_mode_that_widening_reveals_is_kept():
         return mc.log_normalizer(second, corners, fitted, 100_000)
 
     estimates = jax.jit(lambda: jax.lax.map(run, keys(20)))()
-    assert_within_error(estimates, 2 * math.log(2 * 3.1671242e-5), 0.05)
+    # The best normal has an ESS of 0.3%, and so an error of 0.06.
+    assert_within_error(estimates, 2 * math.log(2 * 3.1671242e-5), 0.1)
 
 
 def resonance(centre, width, x):

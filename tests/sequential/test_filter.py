@@ -94,6 +94,7 @@ def short_filter(observations, cut=-np.inf, bad=0.0):
     )
 
 
+@pytest.mark.extended
 def test_a_collapse_a_series_of_gaps_and_a_bad_priority_are_told():
     assert short_filter([1100, np.nan, 900, 1000]).doubt == 0
     with pytest.warns(mc.SamplingWarning, match="step 2, the weights collapsed"):

@@ -176,7 +176,8 @@ def _split(mesh: _Mesh) -> tuple[Array, Array]:
     def edge_or_cut(from_right: Array) -> Array:
         if mesh.cuts is None:
             return edge(from_right)
-        cut = jnp.where(from_right == 1, *take(list(mesh.cuts[::-1]), parent))
+        before, after = take(list(mesh.cuts), parent)
+        cut = jnp.where(from_right == 1, after, before)
         is_cut = (from_right > 0) & (from_right < pieces) & ~jnp.isnan(cut)
         return jnp.where(is_cut, cut, edge(from_right))
 
