@@ -125,15 +125,17 @@ class Boxed:
         if any(hasattr(table, "columns") for table in tables):
             with contextlib.suppress(Exception):
                 return self.open(self._as_matrix)(*args)
-        return self.open(
-            lambda t: _Columns(t, self._as_matrix) if t.ndim > 1 else self._as_matrix(t)
-        )(*args)
+        return self.open(self._as_columns)(*args)
 
     def _converted(self, data: Any) -> Any:
         return as_data(f"the data inside {self._name}", data)
 
     def _as_matrix(self, table: Any) -> jax.Array:
         return jax.numpy.asarray(self._converted(table))
+
+    def _as_columns(self, table: Any) -> Any:
+        is_frame = hasattr(table, "columns")
+        return _Columns(table, self._as_matrix) if is_frame else self._as_matrix(table)
 
     def __repr__(self) -> str:
         content = self.open()

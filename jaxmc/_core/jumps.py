@@ -63,10 +63,8 @@ def _guard(program: Program, points: Any, *, along: tuple[_Inputs, ...]) -> Arra
 def _guard_jvp(primals: Any, tangents: Any, *, along: tuple[_Inputs, ...]) -> tuple[Array, Array]:
     zero, tangents = _guard(*primals, along=along), jax.tree.leaves(tangents)
     moving = tuple(i for i, t in enumerate(tangents) if moves(t))
-    (constants, points), function = (
-        (primals[0].constants, primals[1]),
-        _derivative(primals[0], along),
-    )
+    constants, points = primals[0].constants, primals[1]
+    function = _derivative(primals[0], along)
     one = [leaf[0] for leaf in jax.tree.leaves(points)]
     mask, reaches = sum(1 << i for i in moving), reach_of(function, constants, one)
     if not any((r.by_step | r.by_kink) & mask for r in reaches):
@@ -92,7 +90,9 @@ def _derivative(program: Program, along: tuple[_Inputs, ...]) -> Callable[..., A
     inner = _derivative(program, along[:-1])
 
     def slopes(inputs: list[Array]) -> Any:
-        at = lambda step: inner(_nudged(inputs, along[-1], step))  # noqa: E731
+        def at(step: Array) -> Any:
+            return inner(_nudged(inputs, along[-1], step))
+
         (log_weight, _), changes = jax.jvp(at, (0.0,), (1.0,))
         return log_weight, [x for x in jax.tree.leaves(changes) if moves(x)]
 

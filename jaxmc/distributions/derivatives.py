@@ -21,7 +21,7 @@ from jaxmc._core.jumps import guard_jumps, has_jump
 from jaxmc._core.program import Program
 from jaxmc._core.record import static
 from jaxmc._core.rules import materialised, moves, with_rule, zero_tangent
-from jaxmc.distributions.base import RAW_KEY, Distribution
+from jaxmc.distributions.base import FIXED_KEY, RAW_KEY, Distribution
 from jaxmc.distributions.derived import Joint
 from jaxmc.distributions.mixture import Mixture
 from jaxmc.distributions.product import Product
@@ -30,6 +30,7 @@ from jaxmc.distributions.transformed import Transformed
 Scored = tuple[Any, Array]  # Points, and for each a zero with the derivatives of its score.
 
 _MIN_PROBED = 32  # Fewer points cannot be relied on to straddle a jump.
+_PILOT = 256
 _NO_PATH = (
     "these draws involve a discrete choice, or are not known to be smooth in their parameters, so "
     "they have no pathwise gradient. Differentiate jaxmc.expectation or jaxmc.importance_sample, "
@@ -44,11 +45,6 @@ _MOVING_SUPPORT = (
     "the differentiated parameter moves an edge or an atom of a distribution whose draws are not "
     "known to be smooth in it, so neither the score function nor a pathwise derivative holds. "
     "Write it as jaxmc.Transformed of a fixed distribution, or pass pathwise=True to Custom."
-)
-_STEPPED_MAP = (
-    "draws that move with the differentiated value go through a forward, conditional or transition "
-    "that has a step (or, at second order, a kink), which autodiff cannot see. Use a distribution "
-    "whose support is fixed, or make that function smooth."
 )
 _FIRST_ORDER_ONLY = (
     "the library of this distribution vouches only for the first derivative of its draws. For "
@@ -82,11 +78,10 @@ def draw_for(terms: Program, draw: Callable[[bool], Scored]) -> Scored:
     return _by_jumps(terms, held, (points, scores + guard), may_jump=level == Smoothness.STEPPED)
 
 
-def steering(given: Callable[[Any], Distribution], point: Any) -> Smoothness:
-    """How the distribution `given(x)` changes as x moves."""
+def steering(conditionals: list[Callable[[Any], Distribution]], point: Any) -> Program:
+    """From x to no log weight, and values that jump wherever a conditional distribution does."""
 
-    def parameters(x: Any) -> Any:
-        law = given(x)
+    def parameters(law: Distribution) -> Any:
         if not law._has_density:
             return constants_in(_sampler(law, False), -1)
         density = Program.trace("log_prob", law._log_prob, law._point())
@@ -95,14 +90,13 @@ def steering(given: Callable[[Any], Distribution], point: Any) -> Smoothness:
         # A function that closes over x may do its own comparing.
         return density(jax.tree.map(lambda y: jnp.ones(y.shape, y.dtype), law._point()))
 
-    return smoothness(Program.trace("conditional", parameters, point))
+    return Program.trace(
+        "conditional", lambda x: (None, [parameters(given(x)) for given in conditionals]), point
+    )
 
 
-def scored(law: Distribution, route: Route, then: Smoothness = Smoothness.SMOOTH) -> Distribution:
-    """The same draws, each paired with its score. `then` describes a map that they go through."""
-    if then != Smoothness.SMOOTH and not route.is_bare:
-        check = _must_not_move if then == Smoothness.STEPPED else _may_move_once
-        return _Mapped(scored(law, route._replace(hold=True)), (), check)
+def scored(law: Distribution, route: Route) -> Distribution:
+    """The same draws, each paired with its score."""
     if isinstance(law, Product):
         factors = tuple(scored(factor, route) for factor in law.factors)
         flat = Product(factors, jax.tree.structure([0] * len(factors)))
@@ -113,15 +107,21 @@ def scored(law: Distribution, route: Route, then: Smoothness = Smoothness.SMOOTH
         parts = tuple(_Mapped(scored(part, route), share, _chosen) for part, share in shares)
         return law._replace(logits=lax.stop_gradient(law.logits), components=parts)
     if isinstance(law, Transformed):
-        forward = Program.trace("forward", law.forward, law.base._point())
-        steps = Reach.union(reach(forward, only_floats_vary=True)).by_step * (not route.is_bare)
-        base = scored(law.base, route, smoothness(forward))
-        return _Mapped(base, (law, constants_in(forward, steps)), _transformed)
+        forward = Program.trace("forward", lambda x: (None, law.forward(x)), law.base._point())
+        return _Mapped(_scored_before(forward, law.base, route), law, _transformed)
     if isinstance(law, Joint):
-        then = then if route.is_bare else steering(law._given, law.marginal._point())
-        pairs = Joint(scored(law.marginal, route, then), lambda x: scored(law._given(x[0]), route))
-        return _Mapped(pairs, (), _paired)
+        then = None if route.is_bare else steering([law._given], law.marginal._point())
+        marginal = _scored_before(then, law.marginal, route)
+        return _Mapped(Joint(marginal, lambda x: scored(law._given(x[0]), route)), (), _paired)
     return _scored_leaf(law, route)
+
+
+def _scored_before(then: Program | None, law: Distribution, route: Route) -> Distribution:
+    """For draws that go on through `then`. They may come one at a time, so none are searched."""
+    if then is None or route.is_bare or smoothness(then) == Smoothness.SMOOTH:
+        return scored(law, route)
+    held = scored(law, route._replace(hold=True))
+    return _Mapped(held, guard_jumps(then, held._draw(FIXED_KEY, _PILOT)[0]), _guarded)
 
 
 def _scored_leaf(law: Distribution, route: Route) -> Distribution:
@@ -213,11 +213,8 @@ def _follow(_: Any, x: Any) -> Scored:
 
 def _follow_warily(context: tuple[list[Array], list[Array]], x: Any) -> Scored:
     leaps, vouched = context
-    x, score = (
-        _first_order_only(x, vouched, message=_FIRST_ORDER_ONLY) if vouched else x,
-        _no_score(),
-    )
-    return refuse_gradient((x, score), leaps, _NO_DENSITY)
+    x = _first_order_only(x, vouched) if vouched else x
+    return refuse_gradient((x, _no_score()), leaps, _NO_DENSITY)
 
 
 def _hold(context: tuple[Distribution, list[Array]], x: Any) -> Scored:
@@ -235,18 +232,12 @@ def _chosen(log_share: Array, part: Scored) -> Scored:
     return part[0], part[1] + score_term(log_share).astype(part[1].dtype)
 
 
-def _transformed(context: tuple[Transformed, list[Array]], part: Scored) -> Scored:
-    law, steps = context
-    return law._image(part[0]), refuse_gradient(part[1], steps, _STEPPED_MAP)
+def _transformed(law: Transformed, part: Scored) -> Scored:
+    return law._image(part[0]), part[1]
 
 
-def _must_not_move(_: Any, part: Scored) -> Scored:
-    return part[0], refuse_gradient(part[1], part[0], _STEPPED_MAP)
-
-
-def _may_move_once(_: Any, part: Scored) -> Scored:
-    x, score = part
-    return _first_order_only(x, jax.tree.leaves(x), message=_STEPPED_MAP), score
+def _guarded(guard: Array, part: Scored) -> Scored:
+    return part[0], part[1] + guard.astype(part[1].dtype)
 
 
 def _paired(_: Any, parts: tuple[Scored, Scored]) -> Scored:
@@ -292,14 +283,14 @@ def _by_jumps_jvp(primals: Any, tangents: Any, *, may_jump: bool) -> Any:
 
 
 @with_rule
-def _first_order_only(x: Any, parameters: list[Array], *, message: str) -> Any:
+def _first_order_only(x: Any, parameters: list[Array]) -> Any:
     return x
 
 
-def _first_order_only_jvp(primals: Any, tangents: Any, *, message: str) -> Any:
+def _first_order_only_jvp(primals: Any, tangents: Any) -> Any:
     if not moves(tangents[1]):
-        return _first_order_only(*primals, message=message), tangents[0]
-    one = refuse_gradient(jnp.float32(1), primals[1], message)
+        return _first_order_only(*primals), tangents[0]
+    one = refuse_gradient(jnp.float32(1), primals[1], _FIRST_ORDER_ONLY)
     scaled = jax.tree.map(lambda t: t * one if moves(t) else t, tangents[0])
     return primals[0], scaled
 

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxmc._core.backend import materialize
 from jaxmc._core.compilation import Boxed
-from jaxmc._core.dependence import Smoothness
+from jaxmc._core.dependence import Smoothness, smoothness
+from jaxmc._core.jumps import guard_jumps
 from jaxmc._core.program import Program, trace_log_density
 from jaxmc.distributions.base import FIXED_KEY, Distribution
 from jaxmc.distributions.derivatives import Route, Scored, draw_for, scored, steering
@@ -33,10 +34,10 @@ def begin(key: Array, model: Model, y: Any, size: int) -> tuple[Any, Array, Arra
     state, t = _state_type(model), jnp.int32(0)
     some = _as_states(model.initial._draw(key, 1), state)
     y, skip = prepare(model, some, y, t)
-    then = _steering(model, state, y)
+    is_rough = smoothness(_steering(model, state, y, t + 1)) != Smoothness.SMOOTH
 
     def draw(hold: bool) -> Scored:
-        x, scores = scored(model.initial, Route(False, hold), then)._draw(key, size)
+        x, scores = scored(model.initial, Route(False, hold or is_rough))._draw(key, size)
         return _as_states(x, state), scores
 
     terms = Program.trace("log_likelihood", lambda x: (_one(model, x, y, t, skip), ()), state)
@@ -71,7 +72,8 @@ def each(name: str, function: Boxed, particles: Any, y: Any, t: Array, skip: Arr
 def advance(key: Array, model: Model, old: Any, y: Any, t: Array, skip: Array) -> tuple[Any, Array]:
     """The next states, and what they add to the log weights."""
     prior, state = _given("transition", model.transition, t), one_row(old)
-    then = _steering(model, state, y)
+    steers = _steering(model, state, y, t)
+    is_rough, guard = smoothness(steers) != Smoothness.SMOOTH, guard_jumps(steers, old)
 
     def draw_from(given: Callable[[Any], Distribution]) -> tuple[Any, Array]:
         def gain(pair: tuple[Any, Any]) -> tuple[Array, Any]:
@@ -82,14 +84,14 @@ def advance(key: Array, model: Model, old: Any, y: Any, t: Array, skip: Array) -
             return log_weight, ()
 
         def draw(hold: bool) -> Scored:
-            route = Route(False, hold)
-            new, scores = draw_each(key, lambda x: scored(given(x), route, then), old)
+            route = Route(False, hold or is_rough)
+            new, scores = draw_each(key, lambda x: scored(given(x), route), old)
             return (old, _as_states(new, state)), scores
 
         terms = Program.trace("log_likelihood", gain, (state, state))
         (_, new), scores = draw_for(terms, draw)
         new = materialize(new)
-        return new, jax.vmap(terms)((old, new))[0] + scores
+        return new, jax.vmap(terms)((old, new))[0] + (scores + guard)
 
     if model.proposal is None:
         return draw_from(prior)
@@ -106,12 +108,11 @@ def _given(name: str, function: Boxed, *arguments: Any) -> Callable[[Any], Distr
     return lambda x: as_distribution(f"what {name} returns", function(x, *arguments))
 
 
-def _steering(model: Model, state: Any, y: Any) -> Smoothness:
-    t = jnp.int32(1)
+def _steering(model: Model, state: Any, y: Any, t: Array) -> Program:
     laws = [_given("transition", model.transition, t)]
     if model.proposal is not None:
         laws.append(_given("proposal", model.proposal, y, t))
-    return min(steering(given, state) for given in laws)
+    return steering(laws, state)
 
 
 def _state_type(model: Model) -> Any:

@@ -123,7 +123,10 @@ def filtered(key, t):
 
 
 switch = lambda t: mc.Joint(mc.Normal(t), lambda x: mc.Normal(jnp.where(x > 1, 1.0, 0.0), 0.1))
+ndtr, ndtri = jax.scipy.special.ndtr, jax.scipy.special.ndtri  # They branch, with no jump.
+probit = lambda t: mc.Transformed(mc.Normal(), lambda x: ndtr(x + t), lambda p: ndtri(p) - t)
 ROUGH = {
+    "forward": (mean_of(lambda p: p, probit), lambda t: ndtr(t / 2**0.5)),
     "step": (mean_of(lambda x: x > 1, mc.Normal), tail),
     "kink": (mean_of(lambda x: jax.nn.relu(x - 1), mc.Normal), payoff),
     "conditional": (mean_of(lambda pair: pair[1], switch), tail),
@@ -154,12 +157,16 @@ def test_what_no_route_can_give_is_refused():
     shifted_coin = lambda t: mc.Custom(lambda k: t + jax.random.bernoulli(k, t))
     stored = lambda t: mc.importance_sample(KEY, mc.Normal(t).log_prob, mc.Normal(t, 2), 64)
     stepped = lambda t: mc.Joint(mc.Uniform(0, t), lambda x: mc.Normal(1.0 * (x > 0.1)))
+    regime = lambda t: lambda x, *_: mc.Normal(jnp.where(x > t, 1.0, 0.0))
+    data = lambda x, y, _: -((x - y) ** 2), [0.0, 0.0], 64
     cases = [
         (lambda t: mean(lambda x: x > t, mc.Normal()), "moves relative to the points"),
         (lambda t: mean(lambda x: x > 0.1, mc.Uniform(0, t)), "moves relative to the points"),
         (lambda t: stored(t).expectation(lambda x: x > 0).value, "moves relative to the points"),
         (lambda t: mean(jnp.square, shifted_coin(t)), "pass log_prob="),
-        (lambda t: mean(lambda pair: pair[1], stepped(t)), "has a step"),
+        (lambda t: mean(lambda pair: pair[1], stepped(t)), "moves relative"),
+        (lambda t: mean(lambda pair: pair[1], mc.Joint(mc.Normal(), regime(t))), "moves relative"),
+        (lambda t: mc.particle_filter(KEY, mc.Normal(), regime(t), *data).means[1], "moves rel"),
         (lambda t: coin(t).sample(KEY), "no pathwise gradient"),
         (jax.grad(lambda t: mean(lambda x: jnp.maximum(x - t, 0), mc.Normal())), "a kink"),
     ]
