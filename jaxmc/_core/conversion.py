@@ -134,7 +134,7 @@ def _with_gaps(value: Any) -> tuple[np.ndarray, Any]:
         value = np.ma.stack(value)
     if isinstance(value, list) and any(item is None for item in value):  # It may be a whole row.
         shape = next((np.shape(item) for item in value if item is not None), ())
-        value = [np.full(shape, None) if item is None else item for item in value]
+        value = [np.full(shape, None).tolist() if item is None else item for item in value]
     array, gaps = np.asarray(value), np.ma.getmask(value) if np.ma.isMA(value) else np.False_
     if is_table(value) and hasattr(getattr(value, "dtype", None), "na_value"):
         gaps = np.asarray(value.isna())  # A nullable column has already turned NA into NaN.

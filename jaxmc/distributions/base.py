@@ -151,7 +151,7 @@ class Distribution(Record):
 
     def _landmarks(self) -> Array:
         """For a scalar, a row of points from each separate piece of its mass."""
-        return lax.stop_gradient(self._draw(FIXED_KEY, _LANDMARKS))[None]
+        return jax.tree.map(lambda x: lax.stop_gradient(x)[None], self._draw(FIXED_KEY, _LANDMARKS))
 
     @remembered
     def _point(self) -> Any:

@@ -83,9 +83,8 @@ class Mixture(Distribution):
         parts, numbers = self.components, jnp.arange(len(self.components), dtype=jnp.uint32)
         kinds = [(jax.tree.structure(p), [*map(jnp.shape, jax.tree.leaves(p))]) for p in parts]
         nodes = jax.tree.leaves(parts[0], is_leaf=lambda node: isinstance(node, Foreign))
-        if all(kind == kinds[0] for kind in kinds) and not any(
-            isinstance(n, Foreign) for n in nodes
-        ):
+        is_foreign = any(isinstance(node, Foreign) for node in nodes)
+        if all(kind == kinds[0] for kind in kinds) and not is_foreign:
             return jax.vmap(function)(stack(parts), numbers)
         return stack([*map(function, parts, numbers)])
 
@@ -131,9 +130,8 @@ class Mixture(Distribution):
         upper = jax.tree.map(lambda *ends: jnp.max(jnp.stack(ends), 0), *(p.upper for p in parts))
         # One chart serves all where they share a thin set. The constructor tested the densities.
         is_thin = _dimension(self.components[0]) < tree_size(self._point())
-        return Support(
-            lower, upper, parts[0].discrete, parts[0].chart if is_thin else None, True, True
-        )
+        chart = parts[0].chart if is_thin else None
+        return Support(lower, upper, parts[0].discrete, chart, is_known=True, is_pieced=True)
 
     def _rungs(self) -> Any:
         parts = [rungs for part in self.components if (rungs := part._rungs()) is not None]

@@ -69,11 +69,10 @@ def rungs_from(piles: Array, ends: Array) -> Array:
     return jnp.stack([piles, *(ends + gap for gap in gaps[1:])], axis=1)
 
 
-def no_rungs(point: Any, sides: int = 2) -> Any:
+def _no_rungs(point: Any, sides: int) -> Any:
     def of_leaf(leaf: Any) -> Array:
-        return jnp.full(
-            (sides, NUM_RUNGS, *leaf.shape), jnp.nan if _is_float(leaf) else 0, leaf.dtype
-        )
+        shape = sides, NUM_RUNGS, *leaf.shape
+        return jnp.full(shape, jnp.nan if _is_float(leaf) else 0, leaf.dtype)
 
     return jax.tree.map(of_leaf, point)
 
@@ -83,10 +82,10 @@ def side_by_side(parts: list[Any], points: list[Any]) -> list[Any] | None:
     sides = max((len(leaf) for leaf in jax.tree.leaves(parts)), default=0)
 
     def padded(part: Any, point: Any) -> Any:
-        blank = no_rungs(point, sides)
-        return (
-            blank if part is None else jax.tree.map(lambda b, x: b.at[: len(x)].set(x), blank, part)
-        )
+        blank = _no_rungs(point, sides)
+        if part is None:
+            return blank
+        return jax.tree.map(lambda whole, own: whole.at[: len(own)].set(own), blank, part)
 
     return list(map(padded, parts, points)) if sides else None
 
@@ -148,7 +147,8 @@ def stored_bias(f: Callable[[Any], Array], rungs: Any, points: Any, shares: Arra
 
     def inward(ladder: Array, x: Array) -> Array:
         sides = _on_pile(ladder, x)
-        return jnp.where(sides.any(0), jnp.sum(jnp.where(sides, ladder[:, 1:2], 0), 0, x.dtype), x)
+        second = jnp.take_along_axis(ladder[:, 1], jnp.argmax(sides, axis=0), axis=0)
+        return jnp.where(sides.any(0), second.astype(x.dtype), x)
 
     def measured() -> Array:
         change = jnp.abs(f(jax.tree.map(inward, rungs, points)) - f(points))

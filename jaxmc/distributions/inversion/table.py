@@ -102,11 +102,9 @@ def _starting_edges(lower: Array, upper: Array, hints: Hints) -> Array:
     edges = spanning_points(lower, upper, hints.center, _STARTING_CELLS // 2)
     if not (hints.pieces or len(hints.marks)):
         return edges
-    even = (
-        lower
-        + (upper - lower) * (jnp.arange(hints.pieces, dtype=lower.dtype) + 0.37) / hints.pieces
-    )
-    more = jnp.concatenate([even, hints.marks])
+    # The offset keeps these off the edges of even bins.
+    shares = (jnp.arange(hints.pieces, dtype=lower.dtype) + 0.37) / max(hints.pieces, 1)
+    more = jnp.concatenate([lower + (upper - lower) * shares, hints.marks])
     more = jnp.clip(jnp.where(jnp.isfinite(more), more, edges[0]), edges[0], edges[-1])
     return jnp.sort(jnp.concatenate([edges, more]))
 
