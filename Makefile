@@ -11,7 +11,7 @@ test: $(VENV)/has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not extended"
 
 test-extended: $(VENV)/has-dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m extended $(TESTS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m extended
 
 test-all: $(VENV)/has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal

@@ -106,14 +106,29 @@ def _program(estimate: Callable[..., mc.Estimate], options: Any) -> Any:
 
 
 def row(
-    estimate: Callable[..., mc.Estimate], inputs: Any, *options: Any, in_logs: bool = False
+    estimate: Callable[..., mc.Estimate],
+    inputs: Any,
+    *options: Any,
+    in_logs: bool = False,
+    suffices: Callable[[Cell], bool] | None = None,
 ) -> dict[str, Cell]:
-    """`estimate(input, case, *options)` on every integrand, over the first axis of `inputs`."""
+    """`estimate(input, case, *options)` on every integrand, over the first axis of `inputs`.
+
+    With `suffices`, a cell takes a quarter of an array of inputs at a time, until that is true.
+    """
+    chunks = [inputs] if suffices is None else jnp.split(inputs, 4)
+
+    def cell(index: int, truth: float) -> Cell:
+        parts = []
+        for chunk in chunks:
+            parts.append(_program(estimate, options)(index, chunk))
+            so_far = score(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts), truth)
+            if suffices is not None and suffices(so_far):
+                break
+        return so_far
+
     return {
-        each.name: score(
-            _program(estimate, options)(index, inputs),
-            math.log(each.mean) if in_logs else each.mean,
-        )
+        each.name: cell(index, math.log(each.mean) if in_logs else each.mean)
         for index, each in enumerate(INTEGRANDS)
     }
 
@@ -152,8 +167,8 @@ ESTIMATORS: dict[str, Callable[[Array, Case, str], mc.Estimate]] = {
 }
 
 
-def estimator_row(name: str, points: str, keys: Array) -> dict[str, Cell]:
-    return row(ESTIMATORS[name], keys, points, in_logs="log_normalizer" in name)
+def estimator_row(name: str, points: str, keys: Array, **options: Any) -> dict[str, Cell]:
+    return row(ESTIMATORS[name], keys, points, in_logs="log_normalizer" in name, **options)
 
 
 def _resampled(key: Array, points: str, method: str, by_priority: bool, in_strata: bool) -> Any:

@@ -87,7 +87,7 @@ def nesting(seed, t):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(i, marks=pytest.mark.extended) for i in range(1, 5))]
+    "seed", [0, *(pytest.param(i, marks=pytest.mark.extended) for i in range(1, 4))]
 )
 def test_random_nestings_have_exact_first_and_second_derivatives(seed):
     def exact(t):

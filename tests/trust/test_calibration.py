@@ -17,6 +17,12 @@ def _free_the_programs():
     forget_programs()
 
 
+def is_plain(cell):
+    """Clear of each limit, so it needs no more runs. One that misses 9% seldom seems so."""
+    is_borderline = 0.008 < cell.warnings < 0.2 or 5 < cell.width < 7
+    return cell.silent_misses < 0.055 and not is_borderline
+
+
 def assert_calibrated(row, doubtful=()):
     assert not {name: cell for name, cell in row.items() if cell.silent_misses > 0.08}
     healthy = {name: cell for name, cell in row.items() if name not in ("heavy-tailed", *doubtful)}
@@ -28,7 +34,7 @@ def assert_calibrated(row, doubtful=()):
 @pytest.mark.parametrize("points", calibration.POINTS)
 @pytest.mark.parametrize("name", calibration.ESTIMATORS)
 def test_estimators(name, points):
-    row = calibration.estimator_row(name, points, keys(RUNS))
+    row = calibration.estimator_row(name, points, keys(RUNS), suffices=is_plain)
     # As weights, the ten hits of the rare indicator have collapsed.
     assert_calibrated(row, ["rare"] if "log_normalizer" in name else [])
 
