@@ -97,10 +97,14 @@ def _layout(jaxpr: Any, dependent: set[Any]) -> Layout:
         breaks += equation.outvars[0].aval.size if name in _BREAKING else 0
         breaks += math.inf if name in _COUNTING else 0
         # What has its own derivative rule, such as softplus, is taken to be smooth.
+        nested = [Layout()]
         for parameter in () if name.startswith("custom") else jax.tree.leaves(equation.params):
             inner: Any = getattr(parameter, "jaxpr", parameter)
             if hasattr(inner, "eqns"):
                 pairs = zip(reversed(inner.invars), reversed(flags), strict=False)
-                nested = _layout(inner, {v for v, flag in pairs if flag})
-                breaks, longest = breaks + nested.breaks, max(longest, nested.longest_table)
+                nested.append(_layout(inner, {v for v, flag in pairs if flag}))
+        if name == "cond" and flags[0]:
+            breaks += len(nested)
+        breaks += max(each.breaks for each in nested)  # Only one branch is taken.
+        longest = max(longest, *(each.longest_table for each in nested))
     return Layout(breaks, longest)
