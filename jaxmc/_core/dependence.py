@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxmc._core.program import Program
+from jaxmc._core.program import Program, dependent_equations, inner_programs
 
 _STEPS = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem")
 _KINKS = ("abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top_k")
@@ -105,7 +105,7 @@ class _Flow(NamedTuple):
         return [of(variable) for variable in jaxpr.outvars]
 
     def _outputs(self, equation: Any, operands: list[Reach]) -> list[Reach]:
-        name, inner = equation.primitive.name, _inner_programs(equation)
+        name, inner = equation.primitive.name, inner_programs(equation)
         if name == "while":
             return self._while(equation.params, operands)
         if name == "scan":
@@ -181,30 +181,19 @@ class _Flow(NamedTuple):
 
 
 def _keeps_entries_apart(jaxpr: Any, dependent: set[Any], shape: tuple[int, ...]) -> bool:
-    for equation in jaxpr.eqns:
-        flags = [isinstance(v, core.Var) and v in dependent for v in equation.invars]
-        if not any(flags):
-            continue
-        dependent.update(equation.outvars)
+    for equation, _, inner in dependent_equations(jaxpr, dependent):
         if equation.primitive.name.startswith(_MIXING) or "solve" in equation.primitive.name:
             return False
         if any(v.aval.shape != shape for v in equation.outvars):
             return False
-        for inner in _inner_programs(equation):
-            pairs = zip(reversed(inner.invars), reversed(flags), strict=False)
-            if not _keeps_entries_apart(inner, {v for v, flag in pairs if flag}, shape):
-                return False
+        if not all(_keeps_entries_apart(program, reached, shape) for program, reached in inner):
+            return False
     return True
-
-
-def _inner_programs(equation: Any) -> list[Any]:
-    opened = map(_opened, jax.tree.leaves(equation.params))
-    return [parameter for parameter in opened if hasattr(parameter, "eqns")]
 
 
 def _uses(jaxpr: Any, names: Sequence[str]) -> bool:
     return any(
-        e.primitive.name in names or any(_uses(inner, names) for inner in _inner_programs(e))
+        e.primitive.name in names or any(_uses(inner, names) for inner in inner_programs(e))
         for e in jaxpr.eqns
     )
 

@@ -1,7 +1,7 @@
 """A user's function of one point, traced once, with what it closes over made explicit."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
@@ -98,19 +98,30 @@ def tree_size(tree: Any) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
 
 
-def _largest_dependent(jaxpr: Any, dependent: set[Any]) -> int:
-    largest = 1
+def inner_programs(equation: Any) -> list[Any]:
+    opened = (getattr(each, "jaxpr", each) for each in jax.tree.leaves(equation.params))
+    return [parameter for parameter in opened if hasattr(parameter, "eqns")]
+
+
+def dependent_equations(jaxpr: Any, dependent: set[Any]) -> Iterator[tuple[Any, list[bool], Any]]:
+    """Each equation that those variables reach, which of its operands they reach, and its inner
+    programs, each paired with the inputs that they reach."""
     for equation in jaxpr.eqns:
         flags = [isinstance(v, core.Var) and v in dependent for v in equation.invars]
         if not any(flags):
             continue
         dependent.update(equation.outvars)
+        inner = []
+        for program in inner_programs(equation):
+            # Operands line up with an inner program's inputs from the right.
+            pairs = zip(reversed(program.invars), reversed(flags), strict=False)
+            inner.append((program, {v for v, flag in pairs if flag}))
+        yield equation, flags, inner
+
+
+def _largest_dependent(jaxpr: Any, dependent: set[Any]) -> int:
+    largest = 1
+    for equation, _, inner in dependent_equations(jaxpr, dependent):
         sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
-        for parameter in jax.tree.leaves(equation.params):
-            inner: Any = getattr(parameter, "jaxpr", parameter)
-            if hasattr(inner, "eqns"):
-                # Operands line up with an inner program's inputs from the right.
-                pairs = zip(reversed(inner.invars), reversed(flags), strict=False)
-                sizes.append(_largest_dependent(inner, {v for v, flag in pairs if flag}))
-        largest = max([largest, *sizes])
+        largest = max([largest, *sizes, *(_largest_dependent(*each) for each in inner)])
     return largest

@@ -58,9 +58,7 @@ class _Progress(NamedTuple):
     raises: Array
     status: Array
     running: Array
-    unsure: (
-        Array  # How many acceptances of all the batches may be wrong for having piled on an edge.
-    )
+    unsure: Array  # How many acceptances may be wrong for having piled on an edge.
 
 
 def rejection_sample(

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
-from jaxmc._core.program import Program
+from jaxmc._core.program import Program, dependent_equations
 
 DEFAULT_PIECES = 50
 _FEW_BREAKS = 3  # So many fit in the ordinary mesh.
@@ -86,23 +85,14 @@ def find_breaks(
 
 def _layout(jaxpr: Any, dependent: set[Any]) -> Layout:
     breaks, longest = 0.0, 0
-    for equation in jaxpr.eqns:
-        flags = [isinstance(v, core.Var) and v in dependent for v in equation.invars]
+    for equation, flags, inner in dependent_equations(jaxpr, dependent):
         name = equation.primitive.name
-        if not any(flags):
-            continue
-        dependent.update(equation.outvars)
         if name in _LOOKUPS and any(flags[1:]):
             longest = max(longest, *equation.invars[0].aval.shape)
         breaks += equation.outvars[0].aval.size if name in _BREAKING else 0
         breaks += math.inf if name in _COUNTING else 0
         # What has its own derivative rule, such as softplus, is taken to be smooth.
-        nested = [Layout()]
-        for parameter in () if name.startswith("custom") else jax.tree.leaves(equation.params):
-            inner: Any = getattr(parameter, "jaxpr", parameter)
-            if hasattr(inner, "eqns"):
-                pairs = zip(reversed(inner.invars), reversed(flags), strict=False)
-                nested.append(_layout(inner, {v for v, flag in pairs if flag}))
+        nested = [Layout(), *(_layout(*each) for each in inner if not name.startswith("custom"))]
         if name == "cond" and flags[0]:
             breaks += len(nested)
         breaks += max(each.breaks for each in nested)  # Only one branch is taken.
