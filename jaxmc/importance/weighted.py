@@ -327,9 +327,11 @@ def _map(samples: Any, rungs: Any, f: Boxed) -> tuple[Any, Any, Array]:
     mapped = estimates.map_points("f", program, samples)
     rungs = None if rungs is None else lax.stop_gradient(jax.vmap(jax.vmap(program))(rungs))
     guard = _guard(program, samples)
-    mapped = jax.tree.map(
-        lambda y: y * (1 + guard).astype(y.dtype) if y.dtype.kind == "f" else y, mapped
-    )
+
+    def guarded(y: Array) -> Array:
+        return y * (1 + guard).astype(y.dtype) if jnp.issubdtype(y.dtype, jnp.floating) else y
+
+    mapped = jax.tree.map(guarded, mapped)
     if max(program.roughness, default=0) < Roughness.FLAT:
         return mapped, rungs, jnp.int32(0)
     leaves = jax.tree.leaves(mapped)

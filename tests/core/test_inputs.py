@@ -63,6 +63,10 @@ def test_pandas_and_numpy_data_inside_a_partial():
     assert applied(lambda d, m: m * d["y"].var() + d.to_numpy()[0, 0], frame) == 3
 
 
+def test_a_map_may_return_keys():
+    assert ONE.map(lambda x: jax.random.key(0)).samples.dtype == KEY.dtype
+
+
 def test_values_that_32_bits_would_change_name_x64():
     ids = np.array([3_000_000_000, 7])
     for call in (

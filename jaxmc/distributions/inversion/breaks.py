@@ -39,7 +39,9 @@ def layout_of(program: Program) -> Layout:
 def between_knots(program: Program, most: int, dtype: Any) -> Array:
     """Midpoints of the vectors that the program closes over, as some may be its bins' edges."""
     vectors = [
-        c for c in program.constants if c.ndim == 1 and c.dtype.kind == "f" and len(c) <= most
+        c
+        for c in program.constants
+        if c.ndim == 1 and jnp.issubdtype(c.dtype, jnp.floating) and len(c) <= most
     ]
     halves = [(c[1:] / 2 + c[:-1] / 2).astype(dtype) for c in vectors[:3]]
     return jnp.concatenate([jnp.zeros(0, dtype), *halves])

@@ -200,7 +200,7 @@ def numerical_inverse(
     The quantile function is interpolated piece by piece, after Derflinger, Hormann and Leydold
     (2010). The set-up runs under `jit` and `vmap`. Draws, quantiles, the CDF and the normaliser are
     differentiable in the target's parameters and in the bounds. A derivative in the position of a
-    jump inside `log_target` is refused.
+    jump inside `log_target` is refused, or is NaN.
 
     Args:
         log_target: the log-density of a scalar.
