@@ -1,8 +1,6 @@
 import jax
 import pytest
 
-from jaxmc._core import compilation
-
 
 @pytest.fixture
 def x64():
@@ -26,13 +24,8 @@ def dtype(request):
 def branch(request, monkeypatch):
     """Run on the CPU with the core primitives' branch for either platform."""
     if request.param == "gpu":
-        forget_programs()
+        jax.clear_caches()
         monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
     yield
     if request.param == "gpu":
-        forget_programs()
-
-
-def forget_programs():
-    compilation._program.cache_clear()
-    jax.clear_caches()
+        jax.clear_caches()

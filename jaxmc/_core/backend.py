@@ -102,6 +102,29 @@ def in_first_lane(program: Callable[[], Array]) -> Array:
     return run(lax.stop_gradient(program))
 
 
+def in_few_lanes(program: Callable[[], T], lanes: int) -> T:
+    """The result of a pytree callable with no gradient; under `vmap`, for `lanes` at a time."""
+
+    @jax.custom_batching.custom_vmap
+    def run(program: Callable[[], T]) -> T:
+        return program()
+
+    @run.def_vmap
+    def run_in_turn(size: int, batched: Any, program: Any) -> tuple[T, Any]:
+        def of_lane(lane: Array) -> T:
+            own = jax.tree.map(lambda x, mine: x[lane] if mine else x, program, batched[0])
+            return own()  # type: ignore[no-any-return]
+
+        # Whole turns, since a remainder would be compiled again.
+        width = min(lanes, max(size, 1))
+        turns = np.minimum(np.arange(size + -size % width), size - 1).reshape(-1, width)
+        stacked = lax.map(jax.vmap(of_lane), turns)
+        results = jax.tree.map(lambda y: lax.collapse(y, 0, 2)[:size], stacked)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run(lax.stop_gradient(program))
+
+
 def on_cpu() -> bool:
     """Whether default sizes should suit a CPU."""
     return jax.default_backend() == "cpu"

@@ -46,23 +46,22 @@ class Reach(NamedTuple):
 
 def reach(program: Program, *, only_floats_vary: bool = False) -> list[Reach]:
     """Of each leaf of the program's result."""
-    jaxpr = program.jaxpr
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    varying = [v for v in jaxpr.invars if _is_float(v) or not only_floats_vary]
-    flow = _Flow(sum(1 << inputs.index(v) for v in varying))
-    return flow.through(jaxpr, [Reach(1 << i, 1 << i) for i in range(len(inputs))], inputs)
+    return _reach(program.jaxpr, len(program.constants), only_floats_vary)
 
 
 def reach_of(function: Callable[..., Any], constants: list[Any], point: list[Any]) -> list[Reach]:
     """For a function of one list: those constants, and then the leaves of a point."""
-    jaxpr = jax.make_jaxpr(function)([*constants, *point]).jaxpr
-    arguments = list(enumerate(jaxpr.invars))[len(constants) :]
-    flow = _Flow(sum(1 << i for i, variable in arguments if _is_float(variable)))
+    return _reach(jax.make_jaxpr(function)([*constants, *point]).jaxpr, len(constants), True)
+
+
+def _reach(jaxpr: Any, num_constants: int, only_floats_vary: bool) -> list[Reach]:
+    arguments = list(enumerate(jaxpr.invars))[num_constants:]
+    flow = _Flow(sum(1 << i for i, v in arguments if _is_float(v) or not only_floats_vary))
     return flow.through(jaxpr, [Reach(1 << i, 1 << i) for i in range(len(jaxpr.invars))])
 
 
 def argument_mask(program: Program) -> int:
-    return ((1 << len(program.jaxpr.invars)) - 1) << len(program.constants)
+    return ((1 << len(program.arguments)) - 1) << len(program.constants)
 
 
 def constants_in(program: Program, mask: int) -> list[Any]:
@@ -81,19 +80,19 @@ def smoothness(program: Program) -> Smoothness:
 
 def is_elementwise(program: Program) -> bool:
     """Whether each entry of the result depends on that entry of the argument alone."""
-    jaxpr = program.jaxpr
-    shapes = {v.aval.shape for v in (*jaxpr.invars, *jaxpr.outvars)}
-    if len(jaxpr.invars) != 1 or len(jaxpr.outvars) != 1 or len(shapes) != 1:
+    jaxpr, arguments = program.jaxpr, program.arguments
+    shapes = {v.aval.shape for v in (*arguments, *jaxpr.outvars)}
+    if len(arguments) != 1 or len(jaxpr.outvars) != 1 or len(shapes) != 1:
         return False
     shape = shapes.pop()
-    return math.prod(shape) == 1 or _keeps_entries_apart(jaxpr, set(jaxpr.invars), shape)
+    return math.prod(shape) == 1 or _keeps_entries_apart(jaxpr, set(arguments), shape)
 
 
 class _Flow(NamedTuple):
     varying: int
 
-    def through(self, jaxpr: Any, inputs: Sequence[Reach], variables: Any = None) -> list[Reach]:
-        known = dict(zip(variables or jaxpr.invars, inputs, strict=True))
+    def through(self, jaxpr: Any, inputs: Sequence[Reach]) -> list[Reach]:
+        known = dict(zip(jaxpr.invars, inputs, strict=True))
 
         def of(variable: Any) -> Reach:
             return known.get(variable, Reach()) if isinstance(variable, core.Var) else Reach()
@@ -106,6 +105,8 @@ class _Flow(NamedTuple):
 
     def _outputs(self, equation: Any, operands: list[Reach]) -> list[Reach]:
         name, inner = equation.primitive.name, inner_programs(equation)
+        if name == "number":  # It was written in the function, so it is no parameter.
+            return [Reach()]
         if name == "while":
             return self._while(equation.params, operands)
         if name == "scan":

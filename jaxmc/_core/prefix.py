@@ -27,7 +27,7 @@ def prefix_sum(values: Array) -> Array:
     return by_platform(values, cpu=_sum_in_blocks, other=lax.cumsum)
 
 
-def compaction_slots(keep: Array, start: Array | int, capacity: int) -> tuple[Array, Array]:
+def compaction_slots(keep: Array, start: Array | int, capacity: Array | int) -> tuple[Array, Array]:
     """Where each kept row goes in a buffer filled up to `start`, and how many are kept.
 
     Rows that are not kept, or do not fit, get the slot `capacity`.

@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from jaxmc._core.cache import Recent
+from jaxmc._core.jaxprs import without_constants
+from jaxmc._core.outline import Outliner
 from jaxmc._core.record import Record, static
 from jaxmc._core.roughness import Roughness, roughness
 
@@ -16,6 +19,7 @@ _HOST_CONVERSIONS = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerIntegerConversionError,
 )
+_shared: Recent[Any] = Recent(256)
 
 
 class Program(Record):
@@ -43,10 +47,20 @@ class Program(Record):
                 refusal.add_note(note)
             raise refusal from error
         constants = [jnp.asarray(constant) for constant in closed.consts]
-        return cls(constants, closed.jaxpr, jax.tree.structure(output))
+        return cls(constants, without_constants(closed), jax.tree.structure(output))
+
+    def shared(self) -> Self:
+        """The same program with the jaxpr of any equal one, so that stages know it again."""
+        outline = Outliner(with_rules=True)(self.jaxpr)
+        return self._replace(jaxpr=_shared.get_or_make(outline, lambda: self.jaxpr))
+
+    @property
+    def arguments(self) -> list[Any]:
+        """The jaxpr's inputs after its constants."""
+        return list(self.jaxpr.invars[len(self.constants) :])
 
     def __call__(self, *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(args))
+        outputs = jax.core.eval_jaxpr(self.jaxpr, (), *self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.output_structure, outputs)
 
     @property
@@ -59,7 +73,7 @@ class Program(Record):
     @property
     def roughness(self) -> list[Roughness]:
         """Of each leaf of the result."""
-        return roughness(self.jaxpr)
+        return roughness(self.jaxpr, len(self.constants))
 
     @property
     def may_jump(self) -> bool:
@@ -68,7 +82,7 @@ class Program(Record):
     @property
     def largest_temporary(self) -> int:
         """Scalars in the largest array that depends on the point, such as a term per data row."""
-        return _largest_dependent(self.jaxpr, set(self.jaxpr.invars))
+        return _largest_dependent(self.jaxpr, set(self.arguments))
 
 
 def trace_log_density(name: str, function: Callable[[Any], Any], point: Any) -> Program:

@@ -32,10 +32,11 @@ _BY_NAME = {name: level for level, names in _OPERATIONS.items() for name in name
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "with_rule", "remat2")
 
 
-def roughness(jaxpr: Any) -> list[Roughness]:
-    """The most that each output may do as the arguments vary."""
-    discrete = [not jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in jaxpr.invars]
-    return _propagate(jaxpr, [Roughness.JUMPS if d else Roughness.SMOOTH for d in discrete])
+def roughness(jaxpr: Any, num_constants: int) -> list[Roughness]:
+    """The most that each output may do as the inputs after the constants vary."""
+    discrete = [not jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in jaxpr.invars[num_constants:]]
+    arguments = [Roughness.JUMPS if d else Roughness.SMOOTH for d in discrete]
+    return _propagate(jaxpr, [Roughness.CONSTANT] * num_constants + arguments)
 
 
 def _propagate(jaxpr: Any, arguments: Sequence[Roughness]) -> list[Roughness]:

@@ -36,7 +36,8 @@ class with_rule:
             zero = _symbolic_zero if self._symbolic_zeros else zero_tangent
             tangents = [zero(x) if t is None else t for x, t in zip(primals, tangents, strict=True)]
             trees = (jax.tree.unflatten(structure, each) for each in (primals, tangents))
-            results, changes = map(jax.tree.leaves, self._rule(*trees, **options))
+            with jax.numpy_dtype_promotion("standard"):  # As for the kernel that it is part of.
+                results, changes = map(jax.tree.leaves, self._rule(*trees, **options))
             return results, [None if _is_zero(t) else t for t in changes]
 
         def flat(*leaves: Any) -> Any:

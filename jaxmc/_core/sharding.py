@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxmc._core.axes import automatic
 from jaxmc._core.bits import subkey
-from jaxmc._core.compilation import automatic
 from jaxmc._core.conversion import describe
 from jaxmc._core.status import Status
 from jaxmc._core.weights import checked_peak

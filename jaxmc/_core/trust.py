@@ -22,6 +22,7 @@ from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.evidence import Evidence
 from jaxmc._core.extremes import Extremes, Profile
 from jaxmc._core.roughness import Roughness
+from jaxmc._core.stages import apart
 from jaxmc._core.tail_shape import MIN_TAIL, Tail, measure_tail
 
 MIN_EFFECTIVE_SIZE = 25
@@ -35,6 +36,10 @@ _REPLICATE_MARGIN = 1.1  # A few skewed replicates make a t interval miss 7% of 
 
 def judge(value: Array, stderr: Array, evidence: Evidence) -> tuple[Array, Array]:
     """The error bar to report for each component, and its doubt."""
+    return apart(lambda: _judge(value, stderr, evidence))
+
+
+def _judge(value: Array, stderr: Array, evidence: Evidence) -> tuple[Array, Array]:
     count, weights = jnp.asarray(evidence.count, value.dtype), evidence.weights
     of_weights = weights.terms if weights is not None and weights.use == "ratio" else None
     own, raw, weighed = _examine([evidence.terms, evidence.uncontrolled, of_weights], count)

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_shape
+from jaxmc._core.axes import Rows
 from jaxmc._core.bits import check_key, raw_key
-from jaxmc._core.compilation import compiled
+from jaxmc._core.compilation import compiled, kernel
 from jaxmc._core.conversion import as_array, as_floats
 from jaxmc._core.program import Program, tree_size
 from jaxmc._core.record import Record
@@ -24,6 +25,7 @@ from jaxmc.distributions.support import Support, discrete_leaves
 RAW_KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
 FIXED_KEY: Any = np.zeros(2, np.uint32)  # For draws that only show where a distribution lies.
 _LANDMARKS = 4
+_POINT_BY_POINT = Rows(lambda _, points, **options: points)
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -191,7 +193,7 @@ def _bare(law: Distribution, draw: Callable[[Distribution], Any], from_uniforms:
     return draw_bare(law, draw, from_uniforms=from_uniforms)
 
 
-@compiled
+@kernel(rows=_POINT_BY_POINT)
 def _log_prob(distribution: Distribution, x: Any) -> Array:
     point = distribution._point()
     batch_shapes = set()
@@ -206,7 +208,7 @@ def _log_prob(distribution: Distribution, x: Any) -> Array:
     return map_leading(distribution._log_prob, x, batch_shapes.pop())
 
 
-@compiled
+@kernel(rows=_POINT_BY_POINT)
 def _from_uniform(distribution: Distribution, u: Array) -> Any:
     dim = distribution.uniform_dim
     if dim == 1 and u.shape[-1:] != (1,):
@@ -217,7 +219,7 @@ def _from_uniform(distribution: Distribution, u: Array) -> Any:
     return blank_unless(jnp.all((u >= 0) & (u <= 1), axis=-1), points)
 
 
-@compiled
+@kernel(rows=_POINT_BY_POINT)
 def _elementwise(distribution: Distribution, values: Array, *, method: str) -> Array:
     point = distribution._point()
     if not hasattr(point, "shape") or point.size != 1:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxmc._core.arguments import check_callable
 from jaxmc._core.bits import split
-from jaxmc._core.compilation import Boxed
+from jaxmc._core.boxes import Boxed
 from jaxmc._core.program import trace_log_density
 from jaxmc._core.record import static
 from jaxmc._core.roots import first_true, with_implicit_gradient

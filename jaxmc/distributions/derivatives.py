@@ -19,10 +19,11 @@ from jaxmc._core.dependence import Reach, Smoothness, argument_mask, constants_i
 from jaxmc._core.gradients import refuse_gradient, score_term
 from jaxmc._core.jumps import guard_jumps, has_jump
 from jaxmc._core.program import Program
+from jaxmc._core.questions import Sealed, is_box
 from jaxmc._core.record import static
 from jaxmc._core.rules import materialised, moves, with_rule, zero_tangent
 from jaxmc.distributions.base import FIXED_KEY, RAW_KEY, Distribution
-from jaxmc.distributions.derived import Joint
+from jaxmc.distributions.derived import Conditional, Joint
 from jaxmc.distributions.mixture import Mixture
 from jaxmc.distributions.product import Product
 from jaxmc.distributions.transformed import Transformed
@@ -78,21 +79,27 @@ def draw_for(terms: Program, draw: Callable[[bool], Scored]) -> Scored:
     return _by_jumps(terms, held, (points, scores + guard), may_jump=level == Smoothness.STEPPED)
 
 
-def steering(conditionals: list[Callable[[Any], Distribution]], point: Any) -> Program:
+def steering(conditionals: list[Conditional], point: Any) -> Program:
     """From x to no log weight, and values that jump wherever a conditional distribution does."""
 
-    def parameters(law: Distribution) -> Any:
-        if not law._has_density:
-            return constants_in(_sampler(law, False), -1)
-        density = Program.trace("log_prob", law._log_prob, law._point())
-        if law._is_pathwise or law._facts().is_known:
-            return constants_in(density, -1)
-        # A function that closes over x may do its own comparing.
-        return density(jax.tree.map(lambda y: jnp.ones(y.shape, y.dtype), law._point()))
+    def parameters(given: Conditional, x: Any) -> Any:
+        law = given(x)
+        has_closures = any(isinstance(x, Sealed) for x in jax.tree.leaves(law, is_leaf=is_box))
+        return given.read(_parameters, x) if has_closures else _parameters(law)
 
     return Program.trace(
-        "conditional", lambda x: (None, [parameters(given(x)) for given in conditionals]), point
+        "conditional", lambda x: (None, [parameters(given, x) for given in conditionals]), point
     )
+
+
+def _parameters(law: Distribution) -> Any:
+    if not law._has_density:
+        return constants_in(_sampler(law, False), -1)
+    density = Program.trace("log_prob", law._log_prob, law._point())
+    if law._is_pathwise or law._facts().is_known:
+        return constants_in(density, -1)
+    # A function that closes over x may do its own comparing.
+    return density(jax.tree.map(lambda y: jnp.ones(y.shape, y.dtype), law._point()))
 
 
 def scored(law: Distribution, route: Route) -> Distribution:

@@ -1,7 +1,7 @@
 """A distribution followed by one that depends on its draw."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxmc._core.arguments import check_callable
 from jaxmc._core.bits import split, subkey
-from jaxmc._core.compilation import Boxed
+from jaxmc._core.boxes import Boxed
 from jaxmc.distributions.base import FIXED_KEY, Distribution
 from jaxmc.distributions.charts import IDENTITY, Chart
 from jaxmc.distributions.piles import side_by_side
@@ -17,7 +17,33 @@ from jaxmc.distributions.product import as_distribution
 from jaxmc.distributions.support import Support
 from jaxmc.distributions.transformed import Transformed
 
-__all__ = ["Joint", "Transformed", "draw_each"]  # Stored pickles look for `Transformed` here.
+__all__ = [
+    "Conditional",
+    "Joint",
+    "Transformed",
+    "draw_each",
+]  # Stored pickles look for `Transformed` here.
+
+
+class Conditional(NamedTuple):
+    """A user's function from a point, and any further arguments, to a distribution."""
+
+    function: Boxed
+    name: str  # Of its result, for error messages.
+    further: tuple[Any, ...] = ()
+
+    def __call__(self, x: Any) -> Distribution:
+        law: Distribution = self.read(None, x)
+        return law
+
+    def read(self, part: Callable[[Distribution], Any] | None, x: Any) -> Any:
+        """`part` of the distribution, which sees what any functions inside it close over."""
+        return self.function.ask(_law_of, x, *self.further, name=self.name, part=part)
+
+
+def _law_of(function: Boxed, *args: Any, name: str, part: Callable[..., Any] | None) -> Any:
+    law = as_distribution(name, function(*args))
+    return law if part is None else part(law)
 
 
 class Joint(Distribution):
@@ -39,8 +65,9 @@ class Joint(Distribution):
             conditional=Boxed(conditional, "conditional"),
         )
 
-    def _given(self, x: Any) -> Distribution:
-        return as_distribution("conditional(x)", self.conditional(x))
+    @property
+    def _given(self) -> Conditional:
+        return Conditional(self.conditional, "conditional(x)")
 
     @property
     def uniform_dim(self) -> int:

@@ -2,19 +2,21 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.bits import typed_key
-from jaxmc._core.compilation import Boxed
+from jaxmc._core.boxes import Boxed
 from jaxmc._core.program import Program
 from jaxmc.distributions import libraries
 from jaxmc.distributions.base import RAW_KEY, Distribution, remembered
 from jaxmc.distributions.piles import rungs_in, rungs_of_unknown
 from jaxmc.distributions.support import Support, discrete_leaves
+
+T = TypeVar("T")
 
 
 def with_fastest_key(draw: Callable[[Array], Any], key: Array) -> Any:
@@ -37,7 +39,7 @@ class Foreign(Distribution):
 
     @property
     def _states_pathwise(self) -> bool:  # type: ignore[override]
-        return libraries.states_pathwise(self.wrapped.open())
+        return self.wrapped.ask(_read, part=libraries.states_pathwise)
 
     @remembered
     def _point(self) -> Any:
@@ -45,7 +47,7 @@ class Foreign(Distribution):
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)
 
     def _support(self) -> Support:
-        reading = libraries.read(self.wrapped.open())
+        reading = self._reading()
         facts = {"chart": reading.chart, "is_known": reading.is_known}
         support = Support.box(
             self._point(), reading.lower, reading.upper, discrete=bool(reading.is_discrete), **facts
@@ -56,7 +58,7 @@ class Foreign(Distribution):
         return support._replace(is_pieced=bool(reading.components))
 
     def _rungs(self) -> Any:
-        reading = libraries.read(self.wrapped.open())
+        reading = self._reading()
         if not reading.is_known:
             return rungs_of_unknown(self._point(), self._facts())
         if reading.is_discrete or not reading.is_bounded:
@@ -65,14 +67,17 @@ class Foreign(Distribution):
         return rungs_in(*self._support()[:2])[: 1 if reading.chart else 2]
 
     def _landmarks(self) -> Array:
-        parts = [Foreign(Boxed(law)) for law in libraries.read(self.wrapped.open()).components]
-        # A batch of components gives each row as a column.
-        rows = [jnp.moveaxis(part._landmarks(), 1, -1) for part in parts]
-        rows = [row.reshape(-1, row.shape[-1]) for row in rows]
-        return jnp.concatenate(rows) if rows else super()._landmarks()
+        return (
+            self.wrapped.ask(_landmarks_of_parts)
+            if self._reading().components
+            else super()._landmarks()
+        )
+
+    def _reading(self) -> libraries.Reading:
+        return self.wrapped.ask(_read, part=_reading)
 
     def _inside(self, x: Any) -> Any:
-        reading = libraries.read(self.wrapped.open())
+        reading = self._reading()
         if reading.is_discrete is not False or not reading.is_bounded:
             return x
         like = jax.ShapeDtypeStruct(x.shape, x.dtype)
@@ -82,14 +87,7 @@ class Foreign(Distribution):
         return self._inside(self._raw_draws(key, count))
 
     def _raw_draws(self, key: Array, count: int) -> Any:
-        source = self.wrapped.open()
-
-        def draw(key: Array) -> Any:
-            if "seed" in inspect.signature(source.sample).parameters:
-                return source.sample(seed=key, sample_shape=(count,))
-            return source.sample(key, (count,))
-
-        points = with_fastest_key(draw, key)
+        points = self.wrapped.ask(_sample, key, count=count)
         shapes = [leaf.shape for leaf in jax.tree.leaves(points)]
         if not shapes or any(shape[:1] != (count,) for shape in shapes):
             raise ValueError(
@@ -100,7 +98,7 @@ class Foreign(Distribution):
         return points
 
     def _log_prob(self, x: Any) -> Array:
-        reading = libraries.read(self.wrapped.open())
+        reading = self._reading()
         point, given = self._point(), x
         if isinstance(x, Array) and x.dtype.kind == "f" and point.dtype.kind in "iu":
             x = x.astype(point.dtype)  # The formula may use it as an index.
@@ -128,13 +126,12 @@ class Foreign(Distribution):
 
     @property
     def uniform_dim(self) -> int:
-        source = self.wrapped.open()
-        return int(source.uniform_dim) if hasattr(source, "uniform_dim") else super().uniform_dim
+        stated = self.wrapped.ask(_read, part=_stated_uniform_dim)
+        return super().uniform_dim if stated is None else stated
 
     def _from_uniform(self, u: Array) -> Any:
-        source = self.wrapped.open()
-        if hasattr(source, "from_uniform"):
-            return source.from_uniform(u)
+        if (own := self.wrapped.ask(_method, names=("from_uniform",))) is not None:
+            return own(u)
         try:
             point = super()._from_uniform(u)
         except (NotImplementedError, AttributeError) as error:
@@ -145,18 +142,53 @@ class Foreign(Distribution):
         point = self._point()
         if getattr(point, "shape", None) != ():
             return None
-        atoms = libraries.atoms(self.wrapped.open())
+        atoms = self.wrapped.ask(_read, part=libraries.atoms)
         return None if atoms is None else atoms.astype(point.dtype)
 
     def _method(self, *names: str) -> Any:
-        source = self.wrapped.open()
-        for name in names:
-            if hasattr(source, name):
-                return getattr(source, name)
-        raise TypeError(self._no_quantiles())
+        if (method := self.wrapped.ask(_method, names=names)) is None:
+            raise TypeError(self._no_quantiles())
+        return method
 
     def _no_quantiles(self) -> str:
         return (
             f"{self.wrapped} has no cdf or quantile function, which this call needs. Use "
             "points='iid', or one of jaxmc's own distributions."
         )
+
+
+def _read(box: Boxed, *, part: Callable[[Any], T]) -> T:
+    return part(box.open())
+
+
+def _reading(law: Any) -> libraries.Reading:
+    reading = libraries.read(law)
+    return reading._replace(components=(True,) * len(reading.components))
+
+
+def _stated_uniform_dim(law: Any) -> int | None:
+    return int(law.uniform_dim) if hasattr(law, "uniform_dim") else None
+
+
+def _method(box: Boxed, *, names: tuple[str, ...]) -> Callable[[Array], Any] | None:
+    law = box.open()
+    name = next((name for name in names if hasattr(law, name)), None)
+    return None if name is None else lambda x: getattr(law, name)(x)
+
+
+def _sample(box: Boxed, key: Array, *, count: int) -> Any:
+    law = box.open()
+
+    def draw(key: Array) -> Any:
+        if "seed" in inspect.signature(law.sample).parameters:
+            return law.sample(seed=key, sample_shape=(count,))
+        return law.sample(key, (count,))
+
+    return with_fastest_key(draw, key)
+
+
+def _landmarks_of_parts(box: Boxed) -> Array:
+    parts = [Foreign(Boxed(law)) for law in libraries.read(box.open()).components]
+    # A batch of components gives each row as a column.
+    rows = [jnp.moveaxis(part._landmarks(), 1, -1) for part in parts]
+    return jnp.concatenate([row.reshape(-1, row.shape[-1]) for row in rows])

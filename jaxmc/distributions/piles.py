@@ -17,6 +17,7 @@ from jaxmc._core.backend import any_lane, materialize
 from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.gradients import weigh_points
 from jaxmc._core.program import Program
+from jaxmc._core.stages import if_needed
 from jaxmc._core.variates import strictly_inside
 from jaxmc.distributions.support import Support
 
@@ -138,7 +139,7 @@ def weigh_piles(terms: Program, rungs: Any, points: Any) -> PileEffect:
                 total = lax.fori_loop(0, ladder[0, 0].size, add, total)
         return total
 
-    return lax.cond(any_lane(is_piled(rungs, points)), one_by_one, lambda: nothing)
+    return if_needed(any_lane(is_piled(rungs, points)), one_by_one, lambda: nothing)
 
 
 def stored_bias(f: Callable[[Any], Array], rungs: Any, points: Any, shares: Array) -> Array:
@@ -157,7 +158,7 @@ def stored_bias(f: Callable[[Any], Array], rungs: Any, points: Any, shares: Arra
 
     like = jax.eval_shape(measured)
     needed = any_lane(is_piled(rungs, points))
-    return lax.stop_gradient(lax.cond(needed, measured, lambda: jnp.zeros(like.shape, like.dtype)))
+    return lax.stop_gradient(if_needed(needed, measured, lambda: jnp.zeros(like.shape, like.dtype)))
 
 
 def _clearance(ladder: Array, x: Array, sides: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.bits import subkey
-from jaxmc._core.compilation import Boxed
+from jaxmc._core.boxes import Boxed
 from jaxmc._core.conversion import describe
 from jaxmc._core.record import static
 from jaxmc.distributions import libraries

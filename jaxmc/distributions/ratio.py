@@ -11,7 +11,7 @@ from jax import Array
 from jaxmc._core.arguments import check_callable
 from jaxmc._core.backend import batch_capacity
 from jaxmc._core.bits import check_key
-from jaxmc._core.compilation import Boxed
+from jaxmc._core.boxes import Boxed
 from jaxmc._core.program import Program, trace_log_density, tree_size
 from jaxmc._core.record import Record, static
 from jaxmc.distributions.base import Distribution
@@ -39,8 +39,8 @@ class LogRatio(Record):
     def trace(cls, log_target: Callable[[Any], Any], proposal: Distribution) -> Self:
         point = proposal._point()
         return cls(
-            trace_log_density("log_target", log_target, point),
-            trace_log_density("the proposal's log_prob", proposal._log_prob, point),
+            trace_log_density("log_target", log_target, point).shared(),
+            trace_log_density("the proposal's log_prob", proposal._log_prob, point).shared(),
             tree_size(point),
         )
 
@@ -71,13 +71,14 @@ class LogRatio(Record):
     def __call__(self, x: Any) -> Array:
         return difference(*self.terms(x))
 
-    def rounding(self, log_target: Array, log_proposal: Array) -> Array:
-        """How far rounding alone may have moved the difference of these two terms."""
-        eps = max(float(jnp.finfo(term.dtype).eps) for term in (log_target, log_proposal))
-        magnitude = jnp.abs(log_target) + jnp.abs(log_proposal)
-        # The constant allows for terms that cancel inside a log-density, such as lgamma's.
-        allowance = eps * (512 + (4 + math.sqrt(self.point_size) / 4) * magnitude)
-        return jnp.where(jnp.isfinite(magnitude), allowance, 0)
+
+def rounding(log_target: Array, log_proposal: Array, point_size: int) -> Array:
+    """How far rounding alone may have moved the difference of these two terms."""
+    eps = max(float(jnp.finfo(term.dtype).eps) for term in (log_target, log_proposal))
+    magnitude = jnp.abs(log_target) + jnp.abs(log_proposal)
+    # The constant allows for terms that cancel inside a log-density, such as lgamma's.
+    allowance = eps * (512 + (4 + math.sqrt(point_size) / 4) * magnitude)
+    return jnp.where(jnp.isfinite(magnitude), allowance, 0)
 
 
 def difference(log_target: Array, log_proposal: Array) -> Array:

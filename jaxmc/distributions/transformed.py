@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.arguments import check_callable
 from jaxmc._core.backend import any_lane
-from jaxmc._core.compilation import Boxed
+from jaxmc._core.boxes import Boxed
 from jaxmc._core.dependence import is_elementwise
 from jaxmc._core.program import Program
 from jaxmc._core.roots import first_true
@@ -28,6 +28,7 @@ _POLYNOMIAL = (
     "dot_general",
     "broadcast_in_dim",
     "convert_element_type",
+    "number",
 )
 
 

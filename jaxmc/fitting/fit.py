@@ -10,13 +10,15 @@ from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, check_option
 from jaxmc._core.bits import raw_key, split, subkey
-from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.boxes import Boxed
+from jaxmc._core.compilation import kernel
 from jaxmc._core.conversion import describe
 from jaxmc._core.doubt import Doubt, Judged, flag
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.program import Program, trace_log_density
 from jaxmc._core.progress import check_progress, report_step
 from jaxmc._core.record import stack
+from jaxmc._core.stages import long_scan
 from jaxmc._core.status import Status, blank_unless, first_failure
 from jaxmc._core.weights import Scaled, effective_size, log_mean, scale_weights
 from jaxmc.distributions.base import Distribution
@@ -113,7 +115,7 @@ def fit_proposal(
         )
     result = _fit_proposal(
         *problem,
-        Boxed(optimizer, "optimizer"),
+        None if optimizer is None else Boxed(optimizer, "optimizer"),
         objective=objective,
         steps=as_count("num_steps", num_steps),
         size=as_count("batch_size", batch_size, minimum=16),
@@ -128,12 +130,12 @@ def _in_container_of(original: Any, fitted: Any) -> Any:
     return fitted._assemble(fitted.factors) if isinstance(original, dict | tuple | list) else fitted
 
 
-@compiled
+@kernel(staged=True)
 def _fit_proposal(
     key: Array,
     log_target: Boxed,
     start: Distribution,
-    optimizer: Boxed,
+    optimizer: Boxed | None,
     *,
     objective: str,
     steps: int,
@@ -149,7 +151,7 @@ def _fit_proposal(
             "distributions, alone or in a Mixture, Transformed, dict or tuple."
         )
     default = optax.adam(optax.cosine_decay_schedule(0.1, steps), b1=0.7, b2=0.95)
-    descent = optax.with_extra_args_support(optimizer.open() or default)
+    descent = optimizer or Boxed(default)
     zero = parameters.zero_step(q)
     widening = parameters.step_in("spread", q, lambda _, zeros: zeros + _WIDENING)
 
@@ -171,8 +173,10 @@ def _fit_proposal(
         return _State(q, scout, *flags, travelled, optimizer_state), batch.measure(objective)
 
     untied = parameters.with_ties_broken(subkey(key, steps + 1), q)
-    first = _State(untied, q, jnp.array(True), jnp.array(False), zero, descent.init(zero))
-    last, (history, sizes, missed, statuses) = lax.scan(update, first, lax.iota(jnp.int32, steps))
+    first = _State(
+        untied, q, jnp.array(True), jnp.array(False), zero, descent.ask(_first_state, zero)
+    )
+    last, (history, sizes, missed, statuses) = long_scan(update, first, lax.iota(jnp.int32, steps))
     status = first_failure(
         (jnp.any(statuses == Status.NAN_DENSITY), Status.NAN_DENSITY),
         (statuses[-1] != Status.OK, statuses[-1]),
@@ -243,7 +247,7 @@ class _Batch(NamedTuple):
 
 
 def _descend(
-    descent: optax.GradientTransformationExtraArgs,
+    descent: Boxed,
     state: _State,
     batch: _Batch,
     order: float,
@@ -265,13 +269,25 @@ def _descend(
 
     value, gradient = jax.value_and_grad(loss)(state.travelled)
     gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
-    step, optimizer_state = descent.update(
-        gradient, state.optimizer_state, state.travelled, value=value, grad=gradient, value_fn=loss
+    arguments = gradient, state.optimizer_state, state.travelled, value
+    step, optimizer_state = descent.ask(
+        _update, *arguments, Program.trace("log_prob", loss, state.travelled)
     )
     step = jax.tree.map(
         lambda s, like: jnp.clip(jnp.nan_to_num(s), -1, 1).astype(like.dtype), step, state.travelled
     )
     return step, optimizer_state
+
+
+def _first_state(optimizer: Boxed, position: Any) -> Any:
+    return optimizer.open().init(position)
+
+
+def _update(
+    optimizer: Boxed, gradient: Any, state: Any, at: Any, value: Array, loss: Program
+) -> Any:
+    update = optax.with_extra_args_support(optimizer.open()).update
+    return update(gradient, state, at, value=value, grad=gradient, value_fn=loss)
 
 
 def _weighed_draws(key: Array, target: Program, q: Distribution, size: int) -> tuple[Any, Array]:

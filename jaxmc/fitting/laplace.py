@@ -6,16 +6,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.arguments import as_scalar, check_callable, require_positive
-from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.boxes import Boxed
+from jaxmc._core.compilation import kernel
 from jaxmc._core.conversion import as_floats, is_number_list
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.optimize import maximize
 from jaxmc._core.program import trace_log_density
 from jaxmc._core.record import brief, static
+from jaxmc._core.stages import apart, repeat
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure, status_name
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.multivariate import MultivariateStudentT
@@ -137,7 +140,7 @@ class _Fit(NamedTuple):
     rounds: Array
 
 
-@compiled
+@kernel(staged=True)
 def _laplace_proposal(log_target: Boxed, x0: Any, df: Array) -> LaplaceProposal:
     start, unravel = ravel_pytree(lax.stop_gradient(x0))
     program = trace_log_density("log_target", log_target, x0)
@@ -149,7 +152,7 @@ def _laplace_proposal(log_target: Boxed, x0: Any, df: Array) -> LaplaceProposal:
     valid_start = jnp.isfinite(height(start))
     with jax.default_matmul_precision("highest"):
         first = _Fit(start, jnp.eye(len(start), dtype=start.dtype), jnp.array(False), jnp.int32(0))
-        fit = lax.while_loop(
+        fit = repeat(
             lambda fit: ~fit.found & (fit.rounds < _MAX_ROUNDS) & valid_start,
             lambda fit: _improve(height, fit),
             first,
@@ -166,9 +169,14 @@ def _laplace_proposal(log_target: Boxed, x0: Any, df: Array) -> LaplaceProposal:
 
 def _improve(height: Callable[[Array], Array], fit: _Fit) -> _Fit:
     """Climb in the current axes, then fit the axes to the curvature where the climb ended."""
-    origin = jnp.zeros_like(fit.x)
-    z, top = maximize(lambda z: height(fit.x + fit.axes @ z), origin, _STEPS_PER_ROUND)
-    x = fit.x + fit.axes @ z
+    at = jax.vmap(jax.vmap(jax.value_and_grad(lambda z: height(fit.x + fit.axes @ z))))
+    origin = np.zeros((1, len(fit.x)), fit.x.dtype)
+    z, top = maximize(lambda z: apart(lambda: at(z)), origin, _STEPS_PER_ROUND)
+    return apart(lambda: _refitted(height, fit, fit.x + fit.axes @ z[0], top[0]))
+
+
+def _refitted(height: Callable[[Array], Array], fit: _Fit, x: Array, top: Array) -> _Fit:
+    origin = jnp.zeros_like(x)
     slope, along = jax.linearize(jax.grad(lambda z: height(x + fit.axes @ z)), origin)
     change, eigenvalues = _whiten(-jax.vmap(along)(jnp.eye(len(x), dtype=x.dtype)))
     axes, newton = fit.axes @ change, change.T @ slope

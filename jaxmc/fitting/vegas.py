@@ -10,10 +10,12 @@ from jax import Array, lax
 from jaxmc._core.arguments import as_box, as_count, check_callable
 from jaxmc._core.backend import batch_capacity, materialize, next_power_of_two
 from jaxmc._core.bits import check_key, raw_key, subkey
-from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.boxes import Boxed
+from jaxmc._core.compilation import kernel
 from jaxmc._core.components import Components
 from jaxmc._core.prefix import take
 from jaxmc._core.program import Program
+from jaxmc._core.stages import long_map, repeat
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure
 from jaxmc._core.support import spacing
 from jaxmc._core.variates import strictly_inside, uniforms
@@ -125,7 +127,7 @@ def vegas_proposal(
     return _vegas_proposal(key, Boxed(f, "f"), box, count=count)._finish(throw)
 
 
-@compiled
+@kernel(staged=True)
 def _vegas_proposal(key: Array, f: Boxed, box: Uniform, *, count: int) -> VegasGrid:
     point = box._point()
     dim, dtype, program = point.size, point.dtype, Program.trace("f", f, point)
@@ -155,7 +157,7 @@ def _vegas_proposal(key: Array, f: Boxed, box: Uniform, *, count: int) -> VegasG
             squares = jnp.exp(logs - jnp.where(peak == -jnp.inf, 0, peak))
             return peak, jax.vmap(lambda i: jax.ops.segment_sum(squares, i, bins), 1)(index)
 
-        peaks, sums = lax.map(log_squares, lax.iota(jnp.int32, batches))
+        peaks, sums = long_map(log_squares, lax.iota(jnp.int32, batches))
         peak = checked_peak(peaks)
         sums = jnp.sum(sums * jnp.exp(peaks - peak)[:, None, None], axis=0)
         edges = jax.vmap(_refine, (0, 0, None))(grid.edges, sums, number == _ROUNDS - 1)
@@ -164,7 +166,8 @@ def _vegas_proposal(key: Array, f: Boxed, box: Uniform, *, count: int) -> VegasG
         return grid._replace(edges=jnp.where(jnp.isfinite(peak), edges, grid.edges), status=status)
 
     even = jnp.broadcast_to(jnp.linspace(0, 1, bins + 1, dtype=dtype), (dim, bins + 1))
-    grid = lax.fori_loop(0, _ROUNDS, adapt, VegasGrid(frozen_box, even, jnp.int32(0)))
+    first = jnp.int32(0), VegasGrid(frozen_box, even, jnp.int32(0))
+    _, grid = repeat(lambda s: s[0] < _ROUNDS, lambda s: (s[0] + 1, adapt(*s)), first)
     return VegasGrid(box, blank_unless(grid.status == Status.OK, grid.edges), grid.status)
 
 

@@ -11,6 +11,7 @@ from jaxmc._core import fixed_point as fixed
 from jaxmc._core.backend import batch_capacity
 from jaxmc._core.program import Program, tree_size
 from jaxmc._core.record import Record, static
+from jaxmc._core.stages import long_map
 
 
 class Groups(Record):
@@ -45,7 +46,7 @@ def map_points(name: str, function: Any, points: Any) -> Any:
     if program.largest_temporary <= tree_size((one, program.output)):
         return jax.vmap(program)(points)
     size = batch_capacity(tree_size(one), program.largest_temporary)
-    return lax.map(lambda x: program(x), points, batch_size=size)
+    return long_map(lambda x: program(x), points, batch_size=size)
 
 
 def safe_norm(terms: Array) -> Array:

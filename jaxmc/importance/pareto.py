@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, centred_logs
+from jaxmc._core.axes import Rows
 from jaxmc._core.backend import materialize
-from jaxmc._core.compilation import compiled
+from jaxmc._core.compilation import kernel
 from jaxmc._core.conversion import as_floats
+from jaxmc._core.stages import stage
 from jaxmc._core.status import Status, blank_unless
 from jaxmc._core.tail_shape import MIN_TAIL, fit_generalised_pareto
 from jaxmc._core.weights import effective_size, scale_weights
@@ -57,13 +59,18 @@ def psis(log_weights: Any) -> tuple[Array, Array]:
     return _psis(as_relative_log_weights(log_weights))
 
 
-@compiled
+@stage
 def _ess(log_weights: Array) -> Array:
     scaled = scale_weights(log_weights)
     return blank_unless(scaled.status == Status.OK, effective_size(scaled.weights))
 
 
-@compiled
+@stage
+def tail_shape(log_weights: Array) -> Array:
+    return smooth_tail(log_weights)[2]
+
+
+@kernel(staged=True, rows=Rows(lambda log_weights: log_weights))
 def _psis(log_weights: Array) -> tuple[Array, Array]:
     relative, _, k = smooth_tail(log_weights)
     return relative - jnp.log(jnp.sum(jnp.exp(relative))), k

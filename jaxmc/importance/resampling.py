@@ -9,9 +9,11 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_count, check_option
+from jaxmc._core.axes import Rows
 from jaxmc._core.backend import materialize
 from jaxmc._core.bits import check_key, raw_key
-from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.boxes import Boxed
+from jaxmc._core.compilation import kernel
 from jaxmc._core.conversion import as_labels, describe
 from jaxmc._core.gradients import score_term
 from jaxmc._core.prefix import ancestors, shift_right, take
@@ -24,7 +26,7 @@ from jaxmc.importance.offspring import SCHEMES
 from jaxmc.importance.pareto import as_log_weights, as_relative_log_weights
 from jaxmc.importance.ring import resample_across
 from jaxmc.importance.strata import resample_strata
-from jaxmc.importance.weighted import WeightedSample, log_normalizer_of
+from jaxmc.importance.weighted import SAME_ROWS, WeightedSample, log_normalizer_of
 
 
 def resample_indices(
@@ -140,7 +142,7 @@ def _checked_strata(strata: Any, weighted: WeightedSample, count: int) -> Any:
     return labels
 
 
-@compiled
+@kernel(staged=True, rows=Rows(lambda samples, _: samples))
 def _priorities(samples: Any, log_priority: Callable[[Any], Any]) -> Any:
     return map_points("log_priority", log_priority, samples)
 
@@ -160,7 +162,7 @@ def choose_parents(key: Array, scaled: Scaled, count: int, method: str) -> Array
     return ancestors(running_offspring(key, scaled, count, method), count)
 
 
-@compiled
+@kernel(rows=Rows(lambda _, log_weights, **options: log_weights))
 def _resample_indices(
     key: Array, log_weights: Array, *, count: int, method: str
 ) -> tuple[Array, Array]:
@@ -169,7 +171,7 @@ def _resample_indices(
     return blank_unless(scaled.status == Status.OK, parents), scaled.status
 
 
-@compiled
+@kernel(rows=Rows(lambda _, weighted, *rest, **options: weighted._per_row(), SAME_ROWS.results))
 def _resample(
     key: Array,
     weighted: WeightedSample,

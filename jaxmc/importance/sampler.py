@@ -9,11 +9,14 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_count
+from jaxmc._core.axes import Rows
 from jaxmc._core.bits import raw_key
-from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.boxes import Boxed
+from jaxmc._core.compilation import kernel
 from jaxmc._core.gradients import weigh_points
 from jaxmc._core.program import Program
 from jaxmc._core.sharding import Devices, as_divisible, check_mesh
+from jaxmc._core.stages import long_map
 from jaxmc._core.status import blank_unless
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.derivatives import Route, Scored, draw_for, scored
@@ -61,7 +64,7 @@ def importance_sample(
     )
 
 
-@compiled
+@kernel(staged=True, rows=Rows(results=WeightedSample._per_row))
 def _importance_sample(
     key: Array,
     log_target: Boxed,
@@ -102,7 +105,7 @@ def _importance_sample(
                 (x, logs, errors),
             )
 
-        stacked = lax.map(one_batch, lax.iota(jnp.int32, batches))
+        stacked = long_map(one_batch, lax.iota(jnp.int32, batches))
         x, log_weights, errors = jax.tree.map(lambda y: lax.collapse(y, 0, 3)[: own.count], stacked)
         if throw:
             x = blank_unless(jnp.isfinite(devices.peak(lax.stop_gradient(log_weights))), x)

@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.arguments import centred_logs, check_callable, require
-from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.axes import Rows
+from jaxmc._core.boxes import Boxed
+from jaxmc._core.compilation import kernel
 from jaxmc._core.components import Components, is_complex, real_dtype
 from jaxmc._core.conversion import as_data_tree, as_floats
 from jaxmc._core.doubt import Doubt, any_of, explain, flag, warn_of
@@ -22,6 +24,7 @@ from jaxmc._core.program import Program, trace_log_density
 from jaxmc._core.record import brief
 from jaxmc._core.roughness import Roughness
 from jaxmc._core.sharding import ONE_DEVICE, Devices
+from jaxmc._core.stages import stage
 from jaxmc._core.status import (
     Checked,
     Status,
@@ -103,7 +106,7 @@ class WeightedSample(Checked):
     @property
     def pareto_k(self) -> Array:
         """The shape of the weights' tail; see `jaxmc.psis`. Above 0.7, estimates are unreliable."""
-        return self._each(lambda one: pareto.psis(one._logs)[1])
+        return self._each(lambda one: pareto.tail_shape(one._logs))
 
     @property
     def log_normalizer(self) -> Estimate:
@@ -158,13 +161,14 @@ class WeightedSample(Checked):
             raise TypeError("summary() needs one concrete sample: call it outside jit and vmap.")
         if any(map(is_complex, jax.tree.leaves(self.samples))):
             raise TypeError("summary() needs real samples. Take a part with .map(jnp.real).")
-        normalizer, (columns, of_means) = log_normalizer_of(self.check()), _columns(self)
+        columns, of_means, normalizer, size, shape = _figures(self)
+        self.check()
         # A coordinate that never varies shows as that in the table.
-        doubt = Doubt(int(normalizer.doubt | of_means)) & ~Doubt.NO_VARIATION
+        doubt = Doubt(int(normalizer.doubt) | int(of_means)) & ~Doubt.NO_VARIATION
         verdict = "Verdict: the weights look reliable, as far as the proposal reached."
         footer = [
-            f"{len(self.log_weights):,} samples, ESS {float(distinct_size(self)):,.0f}, "
-            f"Pareto k {float(self.pareto_k):.2f}, log normalizer {normalizer._text()}",
+            f"{len(self.log_weights):,} samples, ESS {float(size):,.0f}, "
+            f"Pareto k {float(shape):.2f}, log normalizer {normalizer._text()}",
             f"Verdict: unreliable, because {explain(doubt)}" if doubt else verdict,
         ]
         return report.tabulate(("mean", "sd", "stderr", "5%", "50%", "95%"), columns, footer)
@@ -182,6 +186,10 @@ class WeightedSample(Checked):
         best = jnp.argmax(self._centred)
         offset = self.log_weights[best] - self._centred[best]
         return jnp.where(jnp.isfinite(offset), offset, 0)
+
+    def _per_row(self) -> Any:
+        groups = self._groups and (self._groups.labels, self._groups.ages)
+        return self.log_weights, self.samples, self._centred, groups
 
     def _with_logs(self, logs: Array, **fields: Any) -> "WeightedSample":
         """With new log weights on the scale of `_logs`."""
@@ -215,12 +223,15 @@ class WeightedSample(Checked):
         return shown
 
 
-@compiled
+SAME_ROWS = Rows(lambda weighted, *_: weighted._per_row(), WeightedSample._per_row)
+
+
+@stage
 def _status(log_weights: Array) -> Array:
     return peak_status(jnp.vectorize(checked_peak, signature="(n)->()")(log_weights))
 
 
-@compiled
+@stage
 def distinct_size(weighted: WeightedSample) -> Array:
     """The effective sample size, with copies of one ancestor counted once."""
     return _stored(weighted).ess
@@ -247,7 +258,7 @@ def _estimate(
     return Estimate(value, stderr, jnp.int32(count), status, dof, doubt)
 
 
-@compiled
+@stage
 def log_normalizer_of(weighted: WeightedSample, *, devices: Devices = ONE_DEVICE) -> Estimate:
     stored = _stored(weighted, devices)
     value = log_mean(stored.scaled) + weighted._log_offset
@@ -258,7 +269,7 @@ def log_normalizer_of(weighted: WeightedSample, *, devices: Devices = ONE_DEVICE
     return _estimate(weighted, value, stderr, doubt, stored.scaled.status)
 
 
-@compiled
+@stage
 def _expectation(weighted: WeightedSample, f: Boxed, *, self_normalize: bool) -> Estimate:
     stored = _stored(weighted)
     weights, log_scale, status = stored.scaled
@@ -305,7 +316,7 @@ def _guard(f: Program, points: Any) -> Array:
     )
 
 
-@compiled
+@stage
 def _quantile(weighted: WeightedSample, levels: Array) -> Any:
     samples, log_weights = lax.stop_gradient((weighted.samples, weighted._logs))
     weights, _, status = scale_weights(log_weights)
@@ -320,7 +331,7 @@ def _quantile(weighted: WeightedSample, levels: Array) -> Any:
     return refuse_gradient(jax.tree.map(of_leaf, samples), weighted, _QUANTILE_GRADIENT)
 
 
-@compiled
+@kernel(staged=True, rows=Rows(lambda samples, *_: samples, lambda result: result[0]))
 def _map(samples: Any, rungs: Any, f: Boxed) -> tuple[Any, Any, Array]:
     """The new points and rungs, and a doubt if all are alike: later estimates will not see `f`."""
     program = Program.trace("f", f, estimates.one_row(samples))
@@ -339,7 +350,7 @@ def _map(samples: Any, rungs: Any, f: Boxed) -> tuple[Any, Any, Array]:
     return mapped, rungs, flag(alike & (len(leaves[0]) > 1), Doubt.NO_VARIATION)
 
 
-@compiled
+@kernel(staged=True, rows=SAME_ROWS)
 def _reweight(weighted: WeightedSample, log_ratio_fn: Boxed) -> WeightedSample:
     program = trace_log_density("log_ratio_fn", log_ratio_fn, estimates.one_row(weighted.samples))
     old, stderr = weighted._logs, weighted._normalizer_stderr
@@ -354,21 +365,21 @@ def _reweight(weighted: WeightedSample, log_ratio_fn: Boxed) -> WeightedSample:
     return weighted._with_logs(new, _normalizer_stderr=stderr)
 
 
-@compiled
+@stage
 def _rounding_doubt(weighted: WeightedSample) -> Array:
     return coarse_rounding(jnp.max(weighted._logs))
 
 
-@compiled
+@kernel(staged=True, rows=SAME_ROWS)
 def _smoothed(weighted: WeightedSample) -> WeightedSample:
     relative, peak, _ = pareto.smooth_tail(weighted._logs)
     logs = jnp.where(peak == -jnp.inf, weighted._logs, relative + peak)
     return weighted._with_logs(logs)
 
 
-@compiled
-def _columns(weighted: WeightedSample) -> tuple[list[Any], Array]:
-    """The summary's columns, and the doubt of its means."""
+@stage
+def _figures(weighted: WeightedSample) -> tuple[list[Any], Array, Estimate, Array, Array]:
+    """The summary's columns, the doubt of its means, the normaliser, the ESS and Pareto k."""
     mean = _expectation(weighted, Boxed(identity), self_normalize=True)
     roots = jnp.sqrt(jax.nn.softmax(weighted._logs))
 
@@ -379,4 +390,5 @@ def _columns(weighted: WeightedSample) -> tuple[list[Any], Array]:
     quantiles = _quantile(weighted, jnp.array([0.05, 0.5, 0.95]))
     levels = [jax.tree.map(lambda leaf, row=row: leaf[row], quantiles) for row in range(3)]
     deviations = jax.tree.map(deviation, weighted.samples, mean.value)
-    return [mean.value, deviations, mean.stderr, *levels], mean.doubt
+    footer = log_normalizer_of(weighted), distinct_size(weighted), weighted.pareto_k
+    return [mean.value, deviations, mean.stderr, *levels], mean.doubt, *footer

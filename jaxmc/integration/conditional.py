@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.scipy import special
 
 from jaxmc._core.arguments import check_callable
-from jaxmc._core.compilation import Boxed
+from jaxmc._core.boxes import Boxed
+from jaxmc._core.compilation import compiled
 from jaxmc._core.components import Components
 from jaxmc._core.dependence import Smoothness, smoothness
 from jaxmc._core.jumps import guard_jumps
@@ -20,8 +21,8 @@ from jaxmc._core.status import per_row
 from jaxmc._core.variates import below_one
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.derivatives import Route, scored
+from jaxmc.distributions.derived import Conditional
 from jaxmc.distributions.mixture import Mixture
-from jaxmc.distributions.product import as_distribution
 
 # The 7-point Kronrod extension of the 4-point Lobatto rule (Gander and Gautschi, 2000). Its nodes
 # include both ends, so no jump can hide between panels.
@@ -51,8 +52,9 @@ def rao_blackwellize(
     )
 
 
+@compiled
 def _conditional_mean(f: Boxed, conditional: Boxed, x: Any) -> Any:
-    return _mean(lambda y: f(x, y), as_distribution("conditional(x)", conditional(x)))
+    return _mean(lambda y: f(x, y), Conditional(conditional, "conditional(x)")(x))
 
 
 def _mean(f: Callable[[Any], Any], distribution: Distribution) -> Any:

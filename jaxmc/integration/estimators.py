@@ -11,7 +11,8 @@ from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_box, as_count, as_scalar, check_callable, require
 from jaxmc._core.bits import check_key
-from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.boxes import Boxed
+from jaxmc._core.compilation import kernel
 from jaxmc._core.components import Components
 from jaxmc._core.conversion import as_data_tree, describe
 from jaxmc._core.estimate import Estimate
@@ -159,7 +160,7 @@ def hit_or_miss(
     return _hit_or_miss(*arguments, count=count, points=points, throw=throw)._finish(throw)
 
 
-@compiled
+@kernel(staged=True)
 def _hit_or_miss(
     key: Array,
     f: Boxed,

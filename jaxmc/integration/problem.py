@@ -11,7 +11,8 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.bits import raw_key
-from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.boxes import Boxed
+from jaxmc._core.compilation import kernel
 from jaxmc._core.components import Components, is_complex, real_dtype
 from jaxmc._core.doubt import any_of
 from jaxmc._core.estimate import Estimate
@@ -142,7 +143,7 @@ class _Question(NamedTuple):
         return found._replace(stderr=stderr, doubts=doubts)
 
 
-@compiled
+@kernel(staged=True)
 def solve(key: Array, problem: Problem, *, mesh: Mesh | None, **options: Any) -> Estimate:
     run = functools.partial(solve_on_device, devices=Devices(mesh), **options)
     return Devices(mesh).run(run, (key, problem), split_in=False, split_out=False)[0]

@@ -15,6 +15,7 @@ from jaxmc._core.gradients import refuse_gradient, weigh_points, with_score_grad
 from jaxmc._core.program import Program, tree_size
 from jaxmc._core.progress import report, report_step
 from jaxmc._core.sharding import Devices
+from jaxmc._core.stages import long_for, long_loop
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.derivatives import Route, Scored, draw_for, scored
 from jaxmc.distributions.design import Design
@@ -91,7 +92,7 @@ def reduce_all(plan: Plan, progress: bool) -> tuple[Tally, Array]:
             report_step("estimate", done + 1, plan.rounds)
         return add(done, tally)
 
-    tally = lax.fori_loop(0, plan.rounds, add_next, plan.empty)
+    tally = long_for(plan.rounds, add_next, plan.empty)
     return tally.combined(plan.devices), plan.count_after(plan.rounds)
 
 
@@ -110,7 +111,7 @@ def reduce_until(
         return done, tally, finished, findings
 
     start = jnp.int32(0), plan.empty, jnp.array(False), first
-    findings = lax.while_loop(lambda state: ~state[2], add_and_look, start)[3]
+    findings = long_loop(lambda state: ~state[2], add_and_look, start)[3]
     return refuse_gradient(findings, plan.batch, _NO_GRADIENT)
 
 

@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxmc._core.arguments import as_count, check_callable
 from jaxmc._core.backend import batch_capacity, materialize
 from jaxmc._core.bits import check_key, raw_key, subkey
-from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.boxes import Boxed
+from jaxmc._core.compilation import kernel
 from jaxmc._core.estimate import count_dtype
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.prefix import compaction_slots, take
@@ -71,7 +72,7 @@ def adaptive_rejection_sample(
     )._finish(throw)
 
 
-@compiled
+@kernel(staged=True)
 def _sample(
     key: Array, log_target: Boxed, lower: Array, upper: Array, *, count: int, throw: bool
 ) -> RejectionResult:
@@ -131,7 +132,7 @@ def _batch(
     x, ceiling = envelope.draw(which, where, start.first, start.last)
     log_ratio = materialize(jax.vmap(log_density)(x) - ceiling)
     keep = jnp.log(test) < log_ratio
-    slots, accepted, used = place_accepted(keep, state.accepted, wanted, jnp.int32(size))
+    slots, accepted, used, _ = place_accepted(keep, state.accepted, wanted, jnp.int32(size))
 
     peak = checked_peak(log_ratio)
     bent = tangents.are_exceeded(tangents.x, tangents.height, start.tolerance)

@@ -1,7 +1,7 @@
 """One fixed-size batch of proposals with its acceptance mask."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,15 @@ from jax import Array, lax
 from jaxmc._core.arguments import as_count, as_scalar, require_finite
 from jaxmc._core.backend import materialize
 from jaxmc._core.bits import raw_key, subkey
-from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.boxes import Boxed
+from jaxmc._core.compilation import kernel
 from jaxmc._core.gradients import refuse_gradient
+from jaxmc._core.stages import stage
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure
 from jaxmc._core.variates import uniforms
 from jaxmc._core.weights import checked_peak
 from jaxmc.distributions.base import Distribution
-from jaxmc.distributions.ratio import LogRatio, checked_problem, difference
+from jaxmc.distributions.ratio import LogRatio, checked_problem, difference, rounding
 
 NO_GRADIENT = (
     "rejection sampling cannot be differentiated: acceptance is a step function of the parameters. "
@@ -93,17 +95,45 @@ def as_bound(log_bound: Any) -> Array:
     return require_finite("log_bound", as_scalar("log_bound", log_bound))
 
 
-def propose_and_test(
-    key: Array, number: Array, ratio: LogRatio, proposal: Distribution, size: int, log_bound: Array
+class Trial(NamedTuple):
+    """What the test needs to know of a batch of proposals."""
+
+    log_target: Array
+    log_proposal: Array
+    piles: tuple[Array, Array] | None  # The log factors and the errors of a `PileEffect`.
+
+
+@stage
+def propose(key: Array, number: Array, proposal: Distribution, *, size: int) -> Any:
+    """Batch `number` of the key's stream."""
+    return proposal._draw(subkey(key, 2 * number.astype(jnp.uint32)), size)
+
+
+@stage
+def evaluate(ratio: LogRatio, points: Any) -> tuple[Array, Array]:
+    return materialize(jax.vmap(ratio.terms)(points))
+
+
+def try_points(ratio: LogRatio, proposal: Distribution, points: Any) -> Trial:
+    return Trial(*evaluate(ratio, points), _weigh_piles(ratio, proposal, points))
+
+
+@stage
+def _weigh_piles(ratio: LogRatio, proposal: Distribution, points: Any) -> Any:
+    rungs = proposal._rungs()
+    return None if rungs is None else ratio.weigh_piles(rungs, points)[:2]
+
+
+def decide(
+    key: Array, number: Array, trial: Trial, log_bound: Array, point_size: int
 ) -> tuple[MaskedBatch, Array, Array]:
-    """Batch `number` of the key's stream, its highest log ratio net of rounding, and how many of
-    its acceptances may be wrong for having piled on an edge."""
-    points = proposal._draw(subkey(key, 2 * number), size)
-    terms = materialize(jax.vmap(ratio.terms)(points))
-    uniform = uniforms(subkey(key, 2 * number + 1), len(terms[0]), ratio.dtype)
-    log_ratio, slack, unsure = difference(*terms), ratio.rounding(*terms), jnp.float32(0)
-    if (rungs := proposal._rungs()) is not None:
-        factors, errors, _ = ratio.weigh_piles(rungs, points)
+    """The batch without its points, its highest log ratio net of rounding, and how many of its
+    acceptances may be wrong for having piled on an edge."""
+    log_ratio, slack = difference(*trial[:2]), rounding(*trial[:2], point_size)
+    own_key, unsure = subkey(key, 2 * number.astype(jnp.uint32) + 1), jnp.float32(0)
+    uniform = uniforms(own_key, len(log_ratio), log_ratio.dtype)
+    if trial.piles is not None:
+        factors, errors = trial.piles
         log_ratio, slack = log_ratio + factors, slack + jnp.minimum(errors, jnp.abs(factors))
         unsure = jnp.sum(errors * jnp.exp(jnp.minimum(log_ratio - log_bound, 0)), dtype=jnp.float32)
     accepted = jnp.log(uniform) < log_ratio - log_bound
@@ -113,10 +143,10 @@ def propose_and_test(
         (peak == jnp.inf, Status.UNBOUNDED_RATIO),
         (peak > log_bound, Status.BOUND_VIOLATED),
     )
-    return MaskedBatch(points, accepted, log_ratio, uniform, log_bound, status), peak, unsure
+    return MaskedBatch(None, accepted, log_ratio, uniform, log_bound, status), peak, unsure
 
 
-@compiled
+@kernel(staged=True)
 def _rejection_batch(
     key: Array,
     log_target: Boxed,
@@ -128,9 +158,11 @@ def _rejection_batch(
 ) -> MaskedBatch:
     ratio = LogRatio.trace(log_target, proposal)
     log_bound = log_bound.astype(ratio.dtype)
-    batch = propose_and_test(raw_key(key), jnp.uint32(0), ratio, proposal, size, log_bound)[0]
+    key, first = raw_key(key), jnp.int32(0)
+    points = propose(key, first, proposal, size=size)
+    batch = decide(key, first, try_points(ratio, proposal, points), log_bound, ratio.point_size)[0]
     # Only `log_ratio` keeps its gradient: a mean over accepted points would get a wrong one.
-    points = refuse_gradient(lax.stop_gradient(batch.proposals), (ratio, log_bound), NO_GRADIENT)
+    points = refuse_gradient(lax.stop_gradient(points), (ratio, log_bound), NO_GRADIENT)
     if not throw:
         return batch._replace(proposals=points)
     ok = batch.status == Status.OK

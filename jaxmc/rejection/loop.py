@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count
@@ -11,15 +12,17 @@ from jaxmc._core.prefix import compaction_slots, take, write_rows
 from jaxmc._core.program import Program
 from jaxmc._core.progress import report
 from jaxmc._core.retry import retry_pending
+from jaxmc._core.stages import repeat, stage_in_place
 
 _STRAGGLER_PROPOSALS = 512
+_write = stage_in_place(write_rows)
 
 
 def place_accepted(
-    keep: Array, filled: Array, wanted: int, allowed: Array
-) -> tuple[Array, Array, Array]:
-    """Slots for the kept among the first `allowed` proposals, the rows now filled, and how many
-    proposals that took."""
+    keep: Array, filled: Array, wanted: Array | int, allowed: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Slots for the kept among the first `allowed` proposals, the rows now filled, how many
+    proposals that took, and how many were kept, with or without a slot."""
     position = lax.iota(jnp.int32, len(keep))
     slots, kept = compaction_slots(keep & (position < allowed), filled, wanted)
     filled = jnp.minimum(filled + kept, wanted)
@@ -27,7 +30,7 @@ def place_accepted(
     def through_last_draw() -> Array:
         return jnp.max(jnp.where(slots < wanted, position, 0)) + 1
 
-    return slots, filled, lax.cond(filled == wanted, through_last_draw, lambda: allowed)
+    return slots, filled, lax.cond(filled == wanted, through_last_draw, lambda: allowed), kept
 
 
 def fill(
@@ -46,12 +49,12 @@ def fill(
     @jax.custom_batching.custom_vmap
     def run(step: Program, state: Any) -> tuple[Any, Any]:
         def one_batch(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            state, slots, points = step(carry[0], jnp.int32(1))
+            state, slots, points = step(carry[0], np.int32(1))
             if progress:
                 report("rejection_sample", state.accepted / num_rows, ~state.running)
-            return state, write_rows(carry[1], slots, points)
+            return state, _write(carry[1], slots, points)
 
-        state, rows = lax.while_loop(lambda c: c[0].running, one_batch, (state, empty(num_rows)))
+        state, rows = repeat(lambda c: c[0].running, one_batch, (state, empty(num_rows)))
         return state, jax.tree.map(lambda x: x[:-1], rows)
 
     @run.def_vmap

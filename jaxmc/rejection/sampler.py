@@ -2,46 +2,64 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_count
+from jaxmc._core.axes import Rows
 from jaxmc._core.backend import next_power_of_two, on_cpu
 from jaxmc._core.bits import raw_key
-from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.boxes import Boxed
+from jaxmc._core.compilation import kernel
 from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.estimate import count_dtype
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.program import Program
 from jaxmc._core.progress import check_progress
 from jaxmc._core.sharding import Devices, as_divisible
+from jaxmc._core.stages import stage
 from jaxmc._core.status import Status, first_failure
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.ratio import LogRatio, checked_problem
-from jaxmc.rejection.batch import NO_GRADIENT, as_bound, propose_and_test
-from jaxmc.rejection.bound import search_bound
+from jaxmc.rejection.batch import NO_GRADIENT, Trial, as_bound, decide, propose, try_points
+from jaxmc.rejection.bound import SURVEYED, FoundBound, search_bound
 from jaxmc.rejection.loop import fill, place_accepted
 from jaxmc.rejection.result import RejectionResult, assemble, blank_unfilled
 
 _MAX_BATCHES = 2**31 - 1
 _MAX_RAISES = 16
 # A found bound must have stood for this many draws' worth of proposals, however few are wanted.
-_WITNESSES, _MIN_CONFIRMING_BATCH = 32, 256
+_WITNESSES = 32
 # The default budget gives up after this many proposals per accepted draw. Lanes of a vmap share
 # the larger figure, so that many hopeless ones still end in seconds.
 _PATIENCE, _SHARED_PATIENCE, _MIN_PATIENCE = 2**21, 2**28, 2**12
 
 
 class _Plan(NamedTuple):
-    """The static sizes of a run."""
+    """The limits of a run on one device. They are data, so that another count needs no new step."""
 
-    num_samples: int
+    num_samples: Any
+    last_batch: Any  # Within the budget.
+    last_size: Any
+    needed_rate: Any  # To fill the request within the budget.
+
+    @classmethod
+    def of(cls, num_samples: int, size: int, budget: int) -> Self:
+        last_batch, before_last = divmod(min(budget, size * _MAX_BATCHES) - 1, size)
+        limits = map(np.int32, (num_samples, last_batch, before_last + 1))
+        return cls(*limits, np.float32(num_samples / (last_batch * size + before_last + 1)))
+
+
+class _Rules(NamedTuple):
+    """What is static in a run."""
+
     batch_size: int
-    budget: int
+    point_size: int
     impatient: bool  # Whether to stop early at a hopeless rate.
     raises_bound: bool
 
@@ -117,7 +135,7 @@ def rejection_sample(
     )._finish(throw)
 
 
-@compiled
+@kernel(staged=True, rows=Rows(results=lambda result: result.samples))
 def _rejection_sample(*arguments: Any, mesh: Mesh | None, **options: Any) -> RejectionResult:
     devices = Devices(mesh)
     run = functools.partial(_on_device, devices=devices, **options)
@@ -140,50 +158,59 @@ def _on_device(
 ) -> tuple[Any, RejectionResult]:
     """This device's share of the draws, and the rest of the result, which all devices agree on."""
     key, ratio, share = raw_key(key), LogRatio.trace(log_target, proposal), count // devices.count
-    expected = share if log_bound is not None else max(share, _MIN_CONFIRMING_BATCH)
-    size = batch_size or default_batch_size(expected, ratio.batch_capacity)
+    capacity, is_searched = ratio.batch_capacity, log_bound is None
+    size = batch_size or default_batch_size(max(share, SURVEYED * is_searched), capacity)
     total = max_proposals or max(2**31 - 1, 1000 * count)
-    budget = min(max(total // devices.count, 1), size * _MAX_BATCHES)
-    plan = _Plan(share, size, budget, max_proposals is None, log_bound is None)
+    plan = _Plan.of(share, size, max(total // devices.count, 1))
+    rules = _Rules(size, ratio.point_size, max_proposals is None, is_searched)
 
-    status, bound, needed = jnp.int32(Status.OK), log_bound, jnp.int32(0)
-    if bound is None:
-        found = search_bound(key, *lax.stop_gradient((ratio, proposal)), count)
-        # With no proposal in the support yet, the first one that is will raise the bound.
-        bound, needed = found.log_bound, jnp.where(found.worth < _WITNESSES, _WITNESSES, needed)
-        status = jnp.where(found.status == Status.ZERO_WEIGHTS, status, found.status)
-    start = _start(lax.stop_gradient(bound).astype(ratio.dtype), status, needed)
-    stepper = _stepper(devices.own_key(key), ratio, proposal, plan)
-    step = Program.trace("log_target", stepper, start, jnp.int32(1))
-    end, samples = _fill_under_one_bound(
-        lax.stop_gradient(step), start, plan, ratio.batch_capacity, devices, progress
+    found = search_bound(key, *lax.stop_gradient((ratio, proposal))) if is_searched else None
+    start, key = (
+        _begin(lax.stop_gradient(log_bound), found, dtype=ratio.dtype),
+        devices.own_key(key),
     )
 
-    proposed = (end.used - 1).astype(count_dtype(total)) * size + (size - end.unused)
-    counts = devices.sum((end.accepted, jnp.maximum(proposed, 0).astype(count_dtype(total))))
-    status = devices.worst(end.status)
-    bound, peak = devices.max(end.log_bound), devices.max(end.peak)
-    is_unconfirmed = plan.raises_bound and devices.sum(end.witnessed) < devices.max(end.needed)
-    # A share of the draws that is small beside their sampling error does no harm.
-    rate = end.accepted.astype(jnp.float32) / jnp.maximum(proposed, 1).astype(jnp.float32)
-    unsure = devices.max(end.unsure / (rate * end.batches.astype(jnp.float32) * size))
-    doubt = flag(is_unconfirmed, Doubt.COLLAPSED)
-    doubt |= flag(unsure > 0.5 / max(count, 100) ** 0.5, Doubt.EDGE_PILE)
-    result = assemble(None, *counts, bound, status, peak, throw, doubt)
-    samples = blank_unfilled(samples, end.accepted, status, throw)
-    return refuse_gradient((samples, result), (step, log_bound), NO_GRADIENT)
+    def step(state: _Progress, num_running: Array) -> tuple[_Progress, Array, Any]:
+        points = propose(key, state.batches, proposal, size=size)
+        trial = try_points(ratio, proposal, points)
+        return *_advance(key, state, trial, plan, num_running, rules=rules), points
 
-
-def _fill_under_one_bound(
-    step: Program, start: _Progress, plan: _Plan, capacity: int, devices: Devices, progress: bool
-) -> tuple[_Progress, Any]:
-    """Fill this device's share. If any device raised the bound, all start again under it."""
+    program = Program.trace("log_target", step, start, np.int32(1))
 
     def attempt(start: _Progress) -> tuple[_Progress, Any]:
-        return fill(step, start, plan.num_samples, capacity, progress)
+        return fill(lax.stop_gradient(program), start, share, capacity, progress)
 
-    if devices.count == 1 or not plan.raises_bound:
-        return attempt(start)
+    if is_searched and devices.count > 1:
+        end, samples = _under_one_bound(attempt, start, devices)
+    else:
+        end, samples = attempt(start)
+    samples = blank_unfilled(samples, end.accepted, devices.worst(end.status), throw)
+    # A share of the draws that is small beside their sampling error does no harm.
+    harmless = np.float32(0.5 / max(count, 100) ** 0.5)
+    options = {"rules": rules, "counter": count_dtype(total), "throw": throw, "devices": devices}
+    result = _conclude(end, harmless, **options)
+    return refuse_gradient((samples, result), (program, log_bound), NO_GRADIENT)
+
+
+@stage
+def _conclude(
+    end: _Progress, harmless: Array, *, rules: _Rules, counter: Any, throw: bool, devices: Devices
+) -> RejectionResult:
+    size = rules.batch_size
+    proposed = (end.used - 1).astype(counter) * size + (size - end.unused)
+    counts = devices.sum((end.accepted, jnp.maximum(proposed, 0).astype(counter)))
+    bound, peak = devices.max(end.log_bound), devices.max(end.peak)
+    is_unconfirmed = rules.raises_bound and devices.sum(end.witnessed) < devices.max(end.needed)
+    rate = end.accepted.astype(jnp.float32) / jnp.maximum(proposed, 1).astype(jnp.float32)
+    unsure = devices.max(end.unsure / (rate * end.batches.astype(jnp.float32) * size))
+    doubt = flag(is_unconfirmed, Doubt.COLLAPSED) | flag(unsure > harmless, Doubt.EDGE_PILE)
+    return assemble(None, *counts, bound, devices.worst(end.status), peak, throw, doubt)
+
+
+def _under_one_bound(
+    attempt: Callable[[_Progress], tuple[_Progress, Any]], start: _Progress, devices: Devices
+) -> tuple[_Progress, Any]:
+    """Fill this device's share. If any device raised the bound, all start again under it."""
 
     def again(state: tuple[Array, _Progress, Any]) -> tuple[Array, _Progress, Any]:
         last = state[1]
@@ -192,17 +219,31 @@ def _fill_under_one_bound(
         differ = devices.max(end.log_bound) > -devices.max(-end.log_bound)
         return differ & (devices.worst(end.status) == Status.OK), end, samples
 
-    empty = jax.tree.map(
-        lambda x: jnp.zeros((plan.num_samples, *x.shape[1:]), x.dtype), step.output[2]
-    )
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, start)[1])
     return lax.while_loop(lambda state: state[0], again, (jnp.array(True), start, empty))[1:]
 
 
 def default_batch_size(num_samples: int, capacity: int) -> int:
-    """Large enough to amortise a loop step, small enough that the last batch wastes little."""
-    amortised = 4096 if on_cpu() else 2**16
-    wanted = max(8, min(num_samples, amortised), num_samples // 8)
-    return min(next_power_of_two(wanted), capacity)
+    """Large enough to amortise a loop step, small enough that the last batch wastes little.
+
+    Most counts share one size, and so one compiled step.
+    """
+    small, usual = (4096, SURVEYED) if on_cpu() else (2**16, 2**16)
+    if num_samples <= small:
+        return min(next_power_of_two(max(num_samples, 8)), capacity)
+    return min(
+        usual if num_samples <= 16 * usual else next_power_of_two(num_samples // 4), capacity
+    )
+
+
+@stage
+def _begin(log_bound: Array | None, found: FoundBound | None, *, dtype: Any) -> _Progress:
+    if found is None:
+        return _start(jnp.asarray(log_bound, dtype), jnp.int32(Status.OK), jnp.int32(0))
+    # With no proposal in the support yet, the first one that is will raise the bound.
+    status = jnp.where(found.status == Status.ZERO_WEIGHTS, jnp.int32(Status.OK), found.status)
+    needed = jnp.where(found.worth < _WITNESSES, _WITNESSES, jnp.int32(0))
+    return _start(found.log_bound.astype(dtype), status, needed)
 
 
 def _start(log_bound: Array, status: Array, needed: Array) -> _Progress:
@@ -213,56 +254,43 @@ def _start(log_bound: Array, status: Array, needed: Array) -> _Progress:
     )
 
 
-def _stepper(
-    key: Array, ratio: LogRatio, proposal: Distribution, plan: _Plan
-) -> Callable[..., Any]:
-    size, wanted = plan.batch_size, plan.num_samples
-    last_batch, last_size = (plan.budget - 1) // size, (plan.budget - 1) % size + 1
-
-    def step(state: _Progress, num_running: Array) -> tuple[_Progress, Array, Any]:
-        number = state.batches.astype(jnp.uint32)
-        batch, peak, unsure = propose_and_test(key, number, ratio, proposal, size, state.log_bound)
-        allowed = jnp.where(state.batches == last_batch, last_size, size).astype(jnp.int32)
-        slots, accepted, used = place_accepted(batch.accepted, state.accepted, wanted, allowed)
-
-        is_filling, witnessed = state.accepted < wanted, accepted
-        if plan.raises_bound and wanted < _WITNESSES:
-            in_budget = batch.accepted & (lax.iota(jnp.int32, size) < allowed)
-            witnessed = state.witnessed + jnp.sum(in_budget, dtype=jnp.int32)
-
-        spent = state.batches == last_batch
-        if plan.impatient:
-            spent |= _is_hopeless(state.batches + 1, witnessed, num_running, plan)
-        status = first_failure(
-            (batch.status != Status.OK, batch.status),
-            # A bound that kept rising until the budget ran out is a symptom of the ratio.
-            (spent & (accepted < wanted) & (state.raises >= 3), Status.UNBOUNDED_RATIO),
-            (spent & (accepted < wanted), Status.BUDGET_EXHAUSTED),
-        )
-        state = state._replace(
-            batches=state.batches + 1,
-            accepted=accepted,
-            witnessed=witnessed,
-            used=state.used + is_filling,
-            unused=jnp.where(is_filling, size - used, state.unused),
-            peak=peak,
-            unsure=state.unsure + unsure,
-            status=status,
-            running=(status == Status.OK)
-            & ~spent
-            & (witnessed < jnp.maximum(wanted, state.needed)),
-        )
-        return _restart_if_violated(state) if plan.raises_bound else state, slots, batch.proposals
-
-    return step
+@stage
+def _advance(
+    key: Array, state: _Progress, trial: Trial, plan: _Plan, num_running: Array, *, rules: _Rules
+) -> tuple[_Progress, Array]:
+    """The state after one more batch, and a slot for each of its proposals."""
+    size, wanted, spent = rules.batch_size, plan.num_samples, state.batches == plan.last_batch
+    batch, peak, unsure = decide(key, state.batches, trial, state.log_bound, rules.point_size)
+    allowed = jnp.where(spent, plan.last_size, size)
+    slots, accepted, used, kept = place_accepted(batch.accepted, state.accepted, wanted, allowed)
+    is_filling, witnessed = state.accepted < wanted, state.witnessed + kept
+    if rules.impatient:
+        proposed = (state.batches + 1).astype(jnp.float32) * size
+        spent |= _is_hopeless(proposed, witnessed.astype(jnp.float32), num_running, plan)
+    status = first_failure(
+        (batch.status != Status.OK, batch.status),
+        # A bound that kept rising until the budget ran out is a symptom of the ratio.
+        (spent & (accepted < wanted) & (state.raises >= 3), Status.UNBOUNDED_RATIO),
+        (spent & (accepted < wanted), Status.BUDGET_EXHAUSTED),
+    )
+    state = state._replace(
+        batches=state.batches + 1,
+        accepted=accepted,
+        witnessed=witnessed,
+        used=state.used + is_filling,
+        unused=jnp.where(is_filling, size - used, state.unused),
+        peak=peak,
+        unsure=state.unsure + unsure,
+        status=status,
+        running=(status == Status.OK) & ~spent & (witnessed < jnp.maximum(wanted, state.needed)),
+    )
+    return _restart_if_violated(state) if rules.raises_bound else state, slots
 
 
-def _is_hopeless(batches: Array, accepted: Array, num_running: Array, plan: _Plan) -> Array:
-    proposed, hits = batches.astype(jnp.float32) * plan.batch_size, accepted.astype(jnp.float32)
+def _is_hopeless(proposed: Array, hits: Array, num_running: Array, plan: _Plan) -> Array:
     patience = jnp.clip(_SHARED_PATIENCE // num_running, _MIN_PATIENCE, _PATIENCE)
     optimistic_rate = (2 * hits + 30) / proposed
-    too_slow = optimistic_rate < plan.num_samples / plan.budget
-    return too_slow | (proposed >= patience * (hits + 1))
+    return (optimistic_rate < plan.needed_rate) | (proposed >= patience * (hits + 1))
 
 
 def _restart_if_violated(state: _Progress) -> _Progress:

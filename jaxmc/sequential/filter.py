@@ -10,12 +10,14 @@ from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, as_scalar, check_callable, check_option, require
 from jaxmc._core.bits import check_key, raw_key, split, subkey
-from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.boxes import Boxed
+from jaxmc._core.compilation import kernel
 from jaxmc._core.conversion import as_data_tree
 from jaxmc._core.doubt import Doubt, Judged, any_of, flag
 from jaxmc._core.gradients import score_term
 from jaxmc._core.prefix import ancestors, take
 from jaxmc._core.progress import check_progress, report_step
+from jaxmc._core.stages import long_scan
 from jaxmc._core.status import Status, blank_unless, first_failure, per_row
 from jaxmc._core.trust import FILTER_SHARE, coarse_rounding, is_collapsed
 from jaxmc._core.weights import effective_size, log_mean, peak_status, scale_weights
@@ -150,7 +152,7 @@ def particle_filter(
     )._finish(throw)
 
 
-@compiled
+@kernel(staged=True)
 def _particle_filter(
     key: Array,
     model: Model,
@@ -194,7 +196,7 @@ def _particle_filter(
 
     inputs = lax.iota(jnp.int32, steps), observations, split(key, steps)
     later = jax.tree.map(lambda leaf: leaf[1:], inputs)
-    (cloud, _), (summaries, resampled) = lax.scan(step, (cloud, first[0][1]), later)
+    (cloud, _), (summaries, resampled) = long_scan(step, (cloud, first[0][1]), later)
     figures, means = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, summaries)
     increments, ess, skipped = figures.T
     statuses = peak_status(increments)

@@ -10,9 +10,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.bits import split, subkey, typed_key
-from jaxmc._core.compilation import Boxed
-from jaxmc._core.optimize import is_differentiable
+from jaxmc._core.boxes import Boxed
+from jaxmc._core.optimize import can_trace
 from jaxmc._core.program import Program
+from jaxmc._core.stages import if_needed, long_loop
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.charts import IDENTITY, Chart
 from jaxmc.distributions.piles import is_piled
@@ -65,8 +66,8 @@ class Mixer(NamedTuple):
         chart = IDENTITY if move is not None else support.chart or IDENTITY
         free = jax.eval_shape(chart.from_point, point)
         flat, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), free))
-        smooth = move is None and is_differentiable(
-            lambda x: ratio(chart.to_point(unravel(x))[0]), flat
+        smooth = move is None and can_trace(
+            jax.grad(lambda x: ratio(chart.to_point(unravel(x))[0])), flat
         )
         return cls(ratio, unravel, chart, proposal._rungs(), move, smooth)
 
@@ -134,7 +135,7 @@ class Mixer(NamedTuple):
             if self.has_gradient:
                 sloped = Particles(run.particles.x, self._evaluate(run.particles.x, True))
                 run = run._replace(particles=sloped, evals=run.evals + 1)
-            run = lax.while_loop(lambda run: ~run.done, locally, run)
+            run = long_loop(lambda run: ~run.done, locally, run)
             values = run.particles.values._replace(proposal_slope=None, ratio_slope=None)
             return run._replace(particles=Particles(run.particles.x, values))
 
@@ -142,13 +143,11 @@ class Mixer(NamedTuple):
         angle = one if tuning is None else tuning.angle
         run = _Run(particles, angle, one, zero, zero, jnp.ones((), start.dtype), jnp.array(False))
         if self.move is not None:
-            run = lax.while_loop(lambda run: ~run.done, by_user, run)
+            run = long_loop(lambda run: ~run.done, by_user, run)
             return run.particles, None, run.evals
         # Fresh draws need no gradient, and mix best while they are accepted.
-        run = lax.while_loop(
-            lambda run: ~run.done & (run.acceptance > _WORTH_A_FRESH_DRAW), afresh, run
-        )
-        run = lax.cond(run.done, lambda run: run, finish_locally, run)
+        run = long_loop(lambda run: ~run.done & (run.acceptance > _WORTH_A_FRESH_DRAW), afresh, run)
+        run = if_needed(run.done, lambda: run, lambda: finish_locally(run))
         return run.particles, tuning._replace(angle=run.angle), run.evals
 
     def _sweep(
@@ -180,9 +179,9 @@ class Mixer(NamedTuple):
             )
 
         assert self.move is not None
-        moved = ravel_pytree(
-            self.move(typed_key(key, default_kind=True), self.unravel(x), log_density)
-        )[0]
+        point = self.unravel(x)
+        density = Program.trace("log_target", log_density, point)
+        moved = ravel_pytree(self.move(typed_key(key, default_kind=True), point, density))[0]
         if moved.shape != x.shape:
             raise ValueError("move must return the next point alone, in the structure of x.")
         return moved.astype(x.dtype)

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.backend import materialize
-from jaxmc._core.compilation import Boxed
+from jaxmc._core.boxes import Boxed
 from jaxmc._core.dependence import Smoothness, smoothness
 from jaxmc._core.jumps import guard_jumps
 from jaxmc._core.program import Program, trace_log_density
 from jaxmc.distributions.base import FIXED_KEY, Distribution
 from jaxmc.distributions.derivatives import Route, Scored, draw_for, scored, steering
-from jaxmc.distributions.derived import draw_each
+from jaxmc.distributions.derived import Conditional, draw_each
 from jaxmc.distributions.overrun import overruns
-from jaxmc.distributions.product import as_distribution
 from jaxmc.distributions.ratio import difference
 from jaxmc.importance.estimates import one_row
 
@@ -104,8 +103,8 @@ def _one(model: Model, x: Any, y: Any, t: Array, skip: Array) -> Array:
     return jnp.where(skip, 0, program(x))
 
 
-def _given(name: str, function: Boxed, *arguments: Any) -> Callable[[Any], Distribution]:
-    return lambda x: as_distribution(f"what {name} returns", function(x, *arguments))
+def _given(name: str, function: Boxed, *arguments: Any) -> Conditional:
+    return Conditional(function, f"what {name} returns", arguments)
 
 
 def _steering(model: Model, state: Any, y: Any, t: Array) -> Program:

@@ -10,13 +10,15 @@ from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, as_scalar, check_callable, require
 from jaxmc._core.bits import raw_key, split, subkey
-from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.boxes import Boxed
+from jaxmc._core.compilation import kernel
 from jaxmc._core.doubt import Doubt, Judged, flag
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.prefix import take
 from jaxmc._core.progress import check_progress, report
 from jaxmc._core.record import brief
+from jaxmc._core.stages import repeat
 from jaxmc._core.status import Status, blank_unless, first_failure, is_traced, status_name
 from jaxmc._core.trust import coarse_rounding, is_collapsed
 from jaxmc._core.weights import checked_peak, log_mean, peak_status, scale_weights
@@ -145,7 +147,7 @@ class _State(NamedTuple):
     status: Array
 
 
-@compiled
+@kernel(staged=True)
 def _smc_sample(
     key: Array,
     log_target: Boxed,
@@ -212,7 +214,7 @@ def _smc_sample(
         zeros = jnp.zeros(islands, ratio.dtype), jnp.zeros(max_steps + 1, ratio.dtype)
         status = peak_status(checked_peak(particles.values.log_ratio))
         status = first_failure((may_escape, Status.NAN_DENSITY), (status != Status.OK, status))
-        end = lax.while_loop(
+        end = repeat(
             unfinished, step, _State(particles, tuning, *zeros, jnp.int32(0), jnp.int32(1), status)
         )
 

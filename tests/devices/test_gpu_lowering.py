@@ -10,7 +10,6 @@ import pytest
 import jaxmc as mc
 from jaxmc._core import backend
 from tests.checks import KEY, standard_normal
-from tests.conftest import forget_programs
 
 N = 100_000
 WIDE = mc.Normal(np.zeros(2), 2)
@@ -75,11 +74,11 @@ CALLS = {
 @pytest.fixture(scope="module", autouse=True)
 def _gpu_batch_sizes():
     with pytest.MonkeyPatch.context() as patch:
-        forget_programs()
+        jax.clear_caches()
         patch.setattr(jax, "default_backend", lambda: "gpu")
         assert backend.batch_capacity(1) == 2**22 and backend.batch_capacity(1024) == 2**13
         yield
-    forget_programs()
+    jax.clear_caches()
 
 
 def lowered(call):

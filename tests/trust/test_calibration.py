@@ -1,10 +1,10 @@
 """The calibration study of `benchmarks/intervals.py`, cell by cell."""
 
 import calibration
+import jax
 import pytest
 
 from tests.checks import keys
-from tests.conftest import forget_programs
 
 pytestmark = pytest.mark.extended
 RUNS = 1000
@@ -14,7 +14,7 @@ RUNS = 1000
 def _free_the_programs():
     yield
     calibration._program.cache_clear()
-    forget_programs()
+    jax.clear_caches()
 
 
 def is_plain(cell):

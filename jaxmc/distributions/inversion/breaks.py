@@ -33,7 +33,7 @@ class Layout(NamedTuple):
 
 
 def layout_of(program: Program) -> Layout:
-    return _layout(program.jaxpr, set(program.jaxpr.invars))
+    return _layout(program.jaxpr, set(program.arguments))
 
 
 def between_knots(program: Program, most: int, dtype: Any) -> Array:

@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, as_scalar, check_callable, require_positive
 from jaxmc._core.backend import materialize
-from jaxmc._core.compilation import Boxed, compiled
+from jaxmc._core.boxes import Boxed
+from jaxmc._core.compilation import kernel
 from jaxmc._core.gradients import score_term
 from jaxmc._core.prefix import shift_right, take
 from jaxmc._core.program import Program, trace_log_density
@@ -251,7 +252,7 @@ def _default_tolerance(dtype: Any) -> float:
     return 1e-10 if dtype == jnp.float64 else 1e-6
 
 
-@compiled
+@kernel(staged=True)
 def _numerical_inverse(
     log_target: Boxed,
     lower: Array,
@@ -271,7 +272,7 @@ def _numerical_inverse(
     return _tabulated(program, lower, upper, tol, hints, throw)
 
 
-@compiled
+@kernel(staged=True)
 def _truncate(source: Distribution, lower: Array, upper: Array, *, throw: bool) -> NumericalInverse:
     point, support = source._point(), source._support()
     lower = jnp.where(lower < support.lower, support.lower, lower).astype(point.dtype)

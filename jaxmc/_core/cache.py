@@ -1,0 +1,55 @@
+"""Bounded caches of programs, which `jax.clear_caches` empties too."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from threading import Lock
+from typing import Any, Generic, TypeVar
+
+import jax
+from jax.extend.backend import register_backend_cache
+
+T = TypeVar("T")
+
+# Of JAX's settings, those that can change what our own code traces or compiles to.
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_device",
+    "jax_default_matmul_precision",
+    "jax_numpy_rank_promotion",
+    "jax_threefry_partitionable",
+    "jax_debug_key_reuse",
+)
+
+
+def settings() -> tuple[Any, ...]:
+    return jax.sharding.get_abstract_mesh(), *(getattr(jax.config, name) for name in _SETTINGS)
+
+
+class Recent(Generic[T]):
+    """The entries that were used last, so that a loop over new programs cannot fill the memory."""
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity, self._lock = capacity, Lock()
+        self._entries: OrderedDict[Hashable, T] = OrderedDict()
+        register_backend_cache(self, "jaxmc's programs")
+
+    def get(self, key: Hashable) -> T | None:
+        with self._lock:
+            if (entry := self._entries.get(key)) is not None:
+                self._entries.move_to_end(key)
+            return entry
+
+    def put(self, key: Hashable, entry: T) -> T:
+        with self._lock:
+            self._entries[key] = entry
+            if len(self._entries) > self._capacity:
+                self._entries.popitem(last=False)
+        return entry
+
+    def get_or_make(self, key: Hashable, make: Callable[[], T]) -> T:
+        entry = self.get(key)
+        return self.put(key, make()) if entry is None else entry
+
+    def cache_clear(self) -> None:
+        with self._lock:
+            self._entries.clear()

@@ -1,0 +1,71 @@
+"""Reading and rebuilding jaxprs, in ways that hold on every supported JAX."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.extend import core
+
+JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+OWN_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def is_program(value: Any) -> bool:
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def parts_of(program: Any) -> tuple[Any, list[Any]]:
+    """The jaxpr and the constants of one that may be closed."""
+    return getattr(program, "jaxpr", program), list(getattr(program, "consts", ()))
+
+
+def without_constants(closed: Any) -> Any:
+    """The same jaxpr, which now takes its constants as its first arguments and holds none."""
+    jaxpr = closed.jaxpr
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
+def assembled(like: Any, invars: Sequence[Any], eqns: Sequence[Any], outvars: Sequence[Any]) -> Any:
+    effects = set().union(*(equation.effects for equation in eqns))
+    return like.replace(constvars=[], invars=invars, eqns=eqns, outvars=outvars, effects=effects)
+
+
+def as_function(jaxpr: Any, name: str) -> Callable[..., list[Any]]:
+    """Of a jaxpr with no constants. The name is for profiles and logs."""
+
+    def function(*arguments: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(jaxpr, (), *arguments)
+
+    function.__name__ = name
+    return function
+
+
+def apply(equation: Any, operands: Sequence[Any]) -> list[Any]:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def source_file(traced: Any) -> str:
+    """Of the function behind a jaxpr or a rule."""
+    return str(getattr(traced, "jaxpr", traced).debug_info.func_filename)
+
+
+def scan_layout(equation: Any) -> tuple[int, int] | None:
+    """How many of a scan's operands are constants, and how many are carried."""
+    body = parts_of(equation.params["jaxpr"])[0]
+    if (len(body.invars), len(body.outvars)) != (len(equation.invars), len(equation.outvars)):
+        return None
+
+    def unstacked(inner: Sequence[Any], outer: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(inner, outer, strict=True))
+
+    carried = unstacked(body.outvars, equation.outvars)
+    return unstacked(body.invars, equation.invars) - carried, carried
+
+
+def is_plain_while(equation: Any) -> bool:
+    """Under `vmap`, its test may have become one for each lane."""
+    return not parts_of(equation.params["cond_jaxpr"])[0].outvars[0].aval.shape

@@ -1,0 +1,53 @@
+"""How the marks of `stages` show in a jaxpr."""
+
+import weakref
+from collections.abc import MutableMapping
+from typing import Any
+
+from jaxmc._core import jaxprs
+
+STAGE, LIGHT_STAGE = "stage:", "stage:light:"  # The start of a `jit`'s name.
+ON_HOST, WHOLE = "jaxmc_on_host", "jaxmc_whole"  # The innermost scope of a loop or a branch.
+
+# Primitives that only call a program, as far as a call that is not transformed can tell.
+_CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+    "with_rule": "body",
+}
+_marked: MutableMapping[Any, bool] = weakref.WeakKeyDictionary()
+
+
+def called_program(equation: Any) -> Any:
+    return equation.params.get(_CALLS.get(equation.primitive.name))
+
+
+def mark_of(equation: Any) -> str | None:
+    name = equation.primitive.name
+    if name == "jit":
+        return next(
+            (m for m in (LIGHT_STAGE, STAGE) if equation.params["name"].startswith(m)), None
+        )
+    is_forward_scan = (
+        name == "scan" and equation.params["length"] and not equation.params["reverse"]
+    )
+    is_steerable = (
+        name == "cond"
+        or (name == "while" and jaxprs.is_plain_while(equation))
+        or (is_forward_scan and jaxprs.scan_layout(equation))
+    )
+    scope = str(equation.source_info.name_stack).rpartition("/")[2] if is_steerable else None
+    return scope if scope in (ON_HOST, WHOLE) else None
+
+
+def has_marks(program: Any) -> bool:
+    """Other than inside a loop or a branch with no mark of its own."""
+    if program not in _marked:
+        _marked[program] = any(
+            mark_of(e) or ((inner := called_program(e)) is not None and has_marks(inner))
+            for e in jaxprs.parts_of(program)[0].eqns
+        )
+    return _marked[program]

@@ -1,0 +1,262 @@
+"""How a kernel uses a user's object without depending on which object it is.
+
+A kernel sees a `Sealed` box, which it can only ask questions: mostly, what a call with certain
+shapes computes. Each is answered by tracing the object afresh. The answer's code goes into the
+kernel and its data becomes an argument, so a later call may reuse the kernel if its own objects
+give the same code for the same questions.
+"""
+
+import contextlib
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from jaxmc._core import jaxprs
+from jaxmc._core.axes import unvarying
+from jaxmc._core.boxes import Boxed, _Constant
+from jaxmc._core.capture import separate
+from jaxmc._core.inert import is_inert
+
+T = TypeVar("T")
+_Options = tuple[tuple[str, Hashable], ...]
+_Source = Callable[[Callable[..., Any], list[Any], tuple[Any, ...], _Options], Any]
+
+
+@jax.tree_util.register_pytree_node_class
+class Sealed:
+    """Stands for a `Boxed` inside a kernel. `source` answers for it."""
+
+    def __init__(self, arrays: Sequence[Any], rest: tuple[_Source, str]) -> None:
+        self._arrays, self._rest = list(arrays), rest
+
+    def ask(self, reader: Callable[..., T], *args: Any, **options: Any) -> T:
+        """`reader` must be the same object each time, and the arguments pytrees of arrays."""
+        answer: T = self._rest[0](reader, self._arrays, args, tuple(options.items()))
+        return answer
+
+    def __call__(self, *args: Any) -> Any:
+        return self.ask(_call, *args)
+
+    def __repr__(self) -> str:
+        return self._rest[1]
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        return self._arrays, self._rest
+
+    @classmethod
+    def tree_unflatten(cls, rest: Any, arrays: Any) -> Self:
+        return cls(arrays, rest)
+
+
+def _call(box: Boxed, *args: Any) -> Any:
+    def as_array(leaf: Any) -> Any:
+        return jnp.asarray(leaf) if isinstance(leaf, int | float | complex) else leaf
+
+    return jax.tree.map(as_array, box(*args))
+
+
+def is_box(node: Any) -> bool:
+    return isinstance(node, Boxed | Sealed)
+
+
+def _needs_asking(node: Any) -> bool:
+    if not isinstance(node, Boxed):
+        return isinstance(node, Sealed)
+    structure, slots = node._rest
+    return not is_inert([structure, *(s.value for s in slots if isinstance(s, _Constant))])
+
+
+class Layout(NamedTuple):
+    """A pytree without its arrays, and without the boxes that need asking."""
+
+    structure: Any
+    sizes: tuple[int | None, ...]  # For each leaf, None or else how many arrays its box has.
+
+    @classmethod
+    def split(cls, tree: Any) -> tuple[Self, list[Any], list[Any]]:
+        """The layout, the arrays, and those boxes."""
+        nodes, structure = jax.tree.flatten(tree, is_leaf=_needs_asking)
+        arrays = [x for node in nodes for x in (node._arrays if is_box(node) else [node])]
+        sizes = tuple(len(node._arrays) if is_box(node) else None for node in nodes)
+        return cls(structure, sizes), arrays, [node for node in nodes if is_box(node)]
+
+    def join(self, arrays: Sequence[Any], boxes: Sequence[Any] = ()) -> Any:
+        """The boxes take their arrays from `arrays` too."""
+        rest, each_box = iter(arrays), iter(boxes)
+        nodes = [
+            next(rest)
+            if size is None
+            else _holding(next(each_box), [next(rest) for _ in range(size)])
+            for size in self.sizes
+        ]
+        return jax.tree.unflatten(self.structure, nodes)
+
+
+def _holding(box: Any, arrays: list[Any]) -> Any:
+    return box.tree_unflatten(box.tree_flatten()[1], arrays)
+
+
+class Question(NamedTuple):
+    box: int
+    reader: Callable[..., Any]
+    options: _Options
+    structure: Any  # Of the box's arrays and the arguments.
+    types: tuple[Any, ...]
+    mesh: Any
+    precision: Any
+
+
+class Answer(NamedTuple):
+    code: Hashable  # All that a kernel may depend on: a jaxpr and a layout, or a type of error.
+    data: list[Any]
+    names: list[str]  # Of the boxes in the result.
+    error: Exception | None = None
+
+
+def answer(question: Question, boxes: Sequence[Any]) -> Answer:
+    found: list[Any] = []
+
+    def run(*leaves: Any) -> list[Any]:
+        arrays, args = jax.tree.unflatten(question.structure, leaves)
+        box = _holding(boxes[question.box], arrays)
+        layout, results, inner = _split_result(
+            box.ask(question.reader, *args, **dict(question.options))
+        )
+        found.extend([layout, list(map(repr, inner))])
+        return results
+
+    try:
+        with (
+            jax.numpy_dtype_promotion("standard"),
+            jax.default_matmul_precision(question.precision),
+            _under(question.mesh),
+        ):
+            code, data = separate(jax.make_jaxpr(run)(*question.types))
+    except Exception as error:  # A kernel may try something else, so this is an answer too.
+        return Answer(type(error), [], [], error)
+    return Answer((code, found[0]), data, found[1])
+
+
+def _under(mesh: Any) -> Any:
+    is_current = mesh == jax.sharding.get_abstract_mesh()
+    return contextlib.nullcontext() if is_current else jax.sharding.use_abstract_mesh(mesh)
+
+
+@jax.tree_util.register_static
+class _Fact(NamedTuple):
+    """A leaf that is no array. It is part of an answer's code."""
+
+    kind: type
+    value: Any
+
+
+def _split_result(result: Any) -> tuple[Layout, list[Any], list[Any]]:
+    def wrapped(leaf: Any) -> Any:
+        if is_box(leaf) or isinstance(leaf, jax.Array | np.ndarray | np.generic):
+            return leaf
+        if not callable(leaf) and not isinstance(leaf, Hashable):
+            raise TypeError(f"a function must return arrays; one returned a {type(leaf).__name__}.")
+        return Boxed(leaf) if callable(leaf) else _Fact(type(leaf), leaf)
+
+    return Layout.split(jax.tree.map(wrapped, result, is_leaf=is_box))
+
+
+def _ask_inner(box: Boxed, outer: Any, arrays: Any, args: Any, *, route: Any) -> Any:
+    """Ask a box that came back in an answer, by making it again."""
+    reader, options, number, inner_reader, inner_options = route
+    inner = _split_result(reader(box, *outer, **dict(options)))[2][number]
+    return _holding(inner, arrays).ask(inner_reader, *args, **dict(inner_options))
+
+
+class Interview:
+    """The questions of one kernel while it is traced, in the order that they first came."""
+
+    def __init__(self, boxes: Sequence[Any], known: dict[Question, Answer]) -> None:
+        self._boxes, self._known = boxes, known
+        self._inputs: dict[Question, list[Any]] = {}
+        self._trace: Any = None
+
+    def trace(self, kernel: Callable[..., Any], layout: Layout, types: Sequence[Any]) -> Any:
+        """A closed jaxpr of the answers' data and then the arrays, the result's layout, which of
+        the boxes are in the result, and the questions."""
+        sources = [self._source(number) for number in range(len(self._boxes))]
+        found: list[Any] = []
+
+        def run(*arrays: Any) -> list[Any]:
+            with core.take_current_trace() as self._trace:
+                pass
+            sealed = [
+                Sealed((), (s, repr(box))) for s, box in zip(sources, self._boxes, strict=True)
+            ]
+            shape, results, returned = Layout.split(kernel(layout.join(arrays, sealed)))
+            found.extend([shape, [sources.index(box._rest[0]) for box in returned]])
+            return results
+
+        try:
+            closed = jax.make_jaxpr(run)(*types)
+            return _with_inputs_first(closed), *found, list(self._inputs)
+        finally:  # JAX's caches may keep a sealed box, which must then lead nowhere.
+            self._boxes, self._known, self._inputs, self._trace = (), {}, {}, None
+
+    def _source(self, number: int) -> _Source:
+        return lambda *request: self._ask(number, *request)
+
+    def _ask(
+        self, number: int, reader: Any, arrays: list[Any], args: Any, options: _Options
+    ) -> Any:
+        leaves, structure = jax.tree.flatten((arrays, args))
+        context = jax.sharding.get_abstract_mesh(), jax.config.jax_default_matmul_precision
+        types = tuple(map(jax.typeof, leaves))
+        question = Question(number, reader, options, structure, types, *context)
+        if question not in self._known:
+            self._known[question] = answer(question, self._boxes)
+        found = self._known[question]
+        if question not in self._inputs:
+            with core.set_current_trace(self._trace):
+                self._inputs[question] = [
+                    _input.bind(aval=unvarying(jax.typeof(x))) for x in found.data
+                ]
+        if found.error is not None:
+            raise found.error
+
+        def inner_source(position: int) -> _Source:
+            return lambda inner, own, given, more: self._ask(
+                number,
+                _ask_inner,
+                arrays,
+                (args, own, given),
+                (("route", (reader, options, position, inner, more)),),
+            )
+
+        code, layout = found.code  # type: ignore[misc]
+        results = jax.core.eval_jaxpr(*jaxprs.parts_of(code), *self._inputs[question], *leaves)
+        boxes = [Sealed((), (inner_source(i), name)) for i, name in enumerate(found.names)]
+        result = layout.join([jnp.asarray(y) for y in results], boxes)
+        is_fact = lambda node: isinstance(node, _Fact) or is_box(node)  # noqa: E731
+        return jax.tree.map(
+            lambda x: x.value if isinstance(x, _Fact) else x, result, is_leaf=is_fact
+        )
+
+
+def opaque(data: Sequence[Any]) -> list[Any]:
+    """Under a caller's `jit` the compiler would fold it, and round otherwise than an eager call."""
+    return [x if isinstance(x, jax.core.Tracer) else lax.optimization_barrier(x) for x in data]
+
+
+def _with_inputs_first(closed: Any) -> Any:
+    jaxpr = closed.jaxpr
+    added = [e.outvars[0] for e in jaxpr.eqns if e.primitive is _input]
+    added = [core.Var(v.aval) if isinstance(v, core.DropVar) else v for v in added]
+    equations = [e for e in jaxpr.eqns if e.primitive is not _input]
+    inputs = [*jaxpr.constvars, *added, *jaxpr.invars]
+    return jaxprs.assembled(jaxpr, inputs, equations, jaxpr.outvars), list(closed.consts)
+
+
+# Marks an input that a kernel turns out to need once its trace has begun.
+_input = core.Primitive("input")
+_input.def_abstract_eval(lambda aval: aval)

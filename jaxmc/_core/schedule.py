@@ -1,0 +1,211 @@
+"""Run a kernel's jaxpr eagerly, as the pieces that its marks cut it into.
+
+A piece that another target or count has already compiled is reused, a branch that is not taken is
+never compiled, and between pieces Python can see a Ctrl-C.
+"""
+
+import functools
+import weakref
+from collections.abc import Callable, MutableMapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxmc._core import jaxprs
+from jaxmc._core.cache import Recent, settings
+from jaxmc._core.marks import LIGHT_STAGE, ON_HOST, called_program, has_marks, mark_of
+from jaxmc._core.pieces import Home, piece_of
+from jaxmc._core.spells import scan_in_spells, while_in_spells
+
+# A loop of quick turns has by then lost as much time to the host as compiling it whole will take.
+_HOST_TURNS = 4096
+_Function = Callable[..., Sequence[Any]]
+
+
+class _Pace(NamedTuple):
+    """How often a piece runs in a call, and so the most work for which to compile it in haste."""
+
+    is_repeated: bool
+    hasty_up_to: int  # Operations on scalars.
+
+
+# A piece that is compiled in haste then still takes only some milliseconds of a call.
+_ONCE, _REPEATED, _LIGHTLY_REPEATED = _Pace(False, 2**25), _Pace(True, 0), _Pace(True, 2**20)
+_stages: Recent["_Steps"] = Recent(512)
+_kept: MutableMapping[int, Any] = weakref.WeakValueDictionary()  # Arrays that every call uses.
+
+
+def _keep(values: list[Any], home: Home) -> list[Any]:
+    arrays = home.put(values)
+    _kept.update({id(x): x for x in arrays})
+    return arrays
+
+
+def home_of(values: Sequence[Any]) -> Home | None:
+    """None if the call spans several devices."""
+    arrays = [x for x in values if isinstance(x, jax.Array)]
+    if not jax.sharding.get_abstract_mesh().empty or any(
+        not isinstance(x.sharding, jax.sharding.SingleDeviceSharding) for x in arrays
+    ):
+        return None
+    devices = {device for x in arrays if x.committed for device in x.devices()}
+    return Home(next(iter(devices), None)) if len(devices) <= 1 else None
+
+
+class Schedule:
+    def __init__(self, jaxpr: Any, constants: list[Any], home: Home) -> None:
+        self._home, self._constants = home, _keep(constants, home)
+        self._steps = _Steps(jaxpr, home, _ONCE)
+
+    def __call__(self, values: Sequence[Any]) -> list[Any]:
+        # Between pieces, NaN also marks what is absent. A failure shows in the result's status.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            results = self._steps(*self._constants, *self._home.put(values))
+        # The caller may delete or donate what it gets, as it may any result of `jit`.
+        seen = {id(x) for x in values}
+        for i, x in enumerate(results):
+            if id(x) in seen or _kept.get(id(x)) is x:
+                results[i] = jax.device_put(x, may_alias=False)
+            seen.add(id(x))
+        return results
+
+
+class _Step(NamedTuple):
+    function: _Function
+    inputs: list[Any]
+    outputs: list[Any]
+    spent: list[Any]  # Variables that no later step reads, so that their memory can go.
+
+
+class _Steps:
+    """A program as a list of calls."""
+
+    def __init__(self, program: Any, home: Home, pace: _Pace) -> None:
+        self._fixed: dict[Any, Any] = {}
+        self._jaxpr = jaxprs.parts_of(program)[0]
+        equations: list[Any] = []
+        results = self._flatten(program, self._jaxpr.invars, equations)
+        self._results = list(map(self._variable, results))
+
+        groups, needed = [], set(self._results)
+        for group in reversed(_grouped(_without_unused(equations, results))):
+            made = dict.fromkeys(v for equation in group for v in equation.outvars)
+            if is_marked := mark_of(group[0]):
+                inputs, outputs = list(map(self._variable, group[0].invars)), list(made)
+            else:
+                read = (v for e in group for v in e.invars if isinstance(v, core.Var))
+                inputs = [v for v in dict.fromkeys(read) if v not in made]
+                outputs = [v for v in made if v in needed]
+            groups.append((group, is_marked, inputs, outputs, list({*inputs, *outputs} - needed)))
+            needed.update(inputs)
+
+        self._steps, name = [], self._jaxpr.debug_info.func_name
+        for group, is_marked, inputs, outputs, spent in reversed(groups):
+            if is_marked:
+                function = _of_marked(group[0], home, pace)
+            else:
+                between = jaxprs.assembled(self._jaxpr, inputs, group, outputs)
+                function = piece_of(between, home, name, hasty_up_to=pace.hasty_up_to)
+            self._steps.append(_Step(function, inputs, outputs, spent))
+        self._fixed = dict(zip(self._fixed, _keep(list(self._fixed.values()), home), strict=True))
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        values = {**self._fixed, **dict(zip(self._jaxpr.invars, arguments, strict=True))}
+        for function, inputs, outputs, spent in self._steps:
+            values.update(zip(outputs, function(*[values[v] for v in inputs]), strict=True))
+            for variable in spent:
+                del values[variable]
+        return [values[v] for v in self._results]
+
+    def _variable(self, atom: Any) -> Any:
+        if isinstance(atom, core.Var):
+            return atom
+        value = np.asarray(atom.val, atom.aval.dtype)
+        is_weak = atom.aval.weak_type and jax.typeof(value.item()).dtype == value.dtype
+        self._fixed[variable := core.Var(atom.aval)] = value.item() if is_weak else value
+        return variable
+
+    def _flatten(self, program: Any, operands: Sequence[Any], equations: list[Any]) -> list[Any]:
+        """Append its equations, with calls opened up to the marks, and return its results."""
+        jaxpr, constants = jaxprs.parts_of(program)
+        names = dict(zip(jaxpr.invars, operands, strict=True))
+        for variable, value in zip(jaxpr.constvars, constants, strict=True):
+            names[variable] = core.Var(variable.aval)
+            self._fixed[names[variable]] = value
+
+        def read(atoms: Sequence[Any]) -> list[Any]:
+            return [names[atom] if isinstance(atom, core.Var) else atom for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            inner, inputs = called_program(equation), read(equation.invars)
+            is_kept_whole = equation.primitive.name == "jit" and (
+                mark_of(equation) or not has_marks(inner)
+            )
+            if equation.primitive.name == "stop_gradient":
+                outputs = inputs
+            elif inner is not None and not is_kept_whole:
+                outputs = self._flatten(inner, inputs, equations)
+            else:
+                outputs = [core.Var(v.aval) for v in equation.outvars]
+                equations.append(equation.replace(invars=inputs, outvars=outputs))
+            names.update(zip(equation.outvars, outputs, strict=True))
+        return read(jaxpr.outvars)
+
+
+def _without_unused(equations: list[Any], results: list[Any]) -> list[Any]:
+    needed, kept = {v for v in results if isinstance(v, core.Var)}, []
+    for equation in reversed(equations):
+        if equation.effects or not needed.isdisjoint(equation.outvars):
+            needed.update(v for v in equation.invars if isinstance(v, core.Var))
+            kept.append(equation)
+    return kept[::-1]
+
+
+def _grouped(equations: list[Any]) -> list[list[Any]]:
+    """Each marked equation by itself, and those between two marks together."""
+    groups: list[list[Any]] = []
+    for equation in equations:
+        if mark_of(equation) or not groups or mark_of(groups[-1][0]):
+            groups.append([])
+        groups[-1].append(equation)
+    return groups
+
+
+def _of_marked(equation: Any, home: Home, pace: _Pace) -> _Function:
+    name, given = equation.primitive.name, equation.params
+    if name == "jit":
+        program = given["jaxpr"]
+        if donated := [i for i, is_donated in enumerate(given["donated_invars"]) if is_donated]:
+            return piece_of(program, home, given["name"], donated)
+        if pace.is_repeated and mark_of(equation) == LIGHT_STAGE:
+            pace = _LIGHTLY_REPEATED
+        key = program, home, pace, settings()
+        return _stages.get_or_make(key, lambda: _Steps(program, home, pace))
+    if name == "cond":
+        branch = functools.cache(lambda index: _Steps(given["branches"][index], home, pace))
+        return lambda index, *operands: branch(int(index))(*operands)
+    if name == "scan":
+        return scan_in_spells(equation, home)
+    if mark_of(equation) == ON_HOST:
+        return _on_host(equation, home)
+    return while_in_spells(equation, home)
+
+
+def _on_host(loop: Any, home: Home) -> _Function:
+    test = _Steps(loop.params["cond_jaxpr"], home, _LIGHTLY_REPEATED)
+    body = _Steps(loop.params["body_jaxpr"], home, _REPEATED)
+    first = loop.params["cond_nconsts"]
+    second = first + loop.params["body_nconsts"]
+    as_a_whole = functools.cache(lambda: while_in_spells(loop, home))
+
+    def run(*operands: Any) -> Sequence[Any]:
+        state = list(operands[second:])
+        for _ in range(_HOST_TURNS):
+            if not test(*operands[:first], *state)[0]:
+                return state
+            state = body(*operands[first:second], *state)
+        return as_a_whole()(*operands[:second], *state)
+
+    return run
