@@ -1,5 +1,6 @@
 """Statistical checks with thresholds from theory, and targets that several tests share."""
 
+import contextlib
 import math
 import os
 from pathlib import Path
@@ -118,3 +119,19 @@ def pima_posterior(columns=("npreg", "glu", "bmi", "ped")):
     standardised = [(table[c] - table[c].mean()) / table[c].std(ddof=1) for c in columns]
     design = np.column_stack([np.ones(len(table)), *standardised])
     return jax.tree_util.Partial(logistic_posterior, design, np.array(table["diabetes"]))
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that XLA compiles meanwhile."""
+    names = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import InconclusiveDimensionOperation
 
 from jaxmc._core.conversion import X64, as_array, as_floats, check_limits, describe
 from jaxmc._core.status import is_traced
@@ -37,10 +38,25 @@ def as_count(name: str, value: Any, *, minimum: int = 1, maximum: int = MAX_ROWS
     return count
 
 
-def as_shape(shape: Any, name: str = "shape") -> tuple[int, ...]:
+def as_size(name: str, value: Any, **limits: int) -> int:
+    """`as_count`, or a dimension that `jax.export` has left symbolic."""
+    return value if jax.export.is_symbolic_dim(value) else as_count(name, value, **limits)
+
+
+def surely(comparison: Callable[[], bool]) -> bool:
+    """False also if it compares symbolic sizes, and so could go either way."""
+    try:
+        return comparison()
+    except InconclusiveDimensionOperation:
+        return False
+
+
+def as_shape(
+    shape: Any, name: str = "shape", as_entry: Callable[..., int] = as_size
+) -> tuple[int, ...]:
     sizes = shape if isinstance(shape, tuple | list) or np.ndim(shape) == 1 else (shape,)
-    result = tuple(as_count(name, size, minimum=0) for size in sizes)
-    as_count(f"the number of entries in {name}", math.prod(result), minimum=0)
+    result = tuple(as_entry(name, size, minimum=0) for size in sizes)
+    as_entry(f"the number of entries in {name}", math.prod(result), minimum=0)
     return result
 
 
@@ -82,7 +98,7 @@ def as_box(**ends: Any) -> tuple[Any, Any]:
 
 def broadcast_shape(**named: Any) -> tuple[int, ...]:
     try:
-        return np.broadcast_shapes(*(array.shape for array in named.values()))
+        return jnp.broadcast_shapes(*(array.shape for array in named.values()))
     except ValueError:
         shapes = ", ".join(f"{name} {array.shape}" for name, array in named.items())
         raise ValueError(f"shapes must broadcast together; got {shapes}.") from None

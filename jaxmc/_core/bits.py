@@ -5,6 +5,7 @@ Dror and Shaw, 2011), JAX's own default, but unrolled: on a CPU, JAX runs it as 
 Philox is no faster here, and its `lax.mulhi` does not compile for several devices on JAX 0.10.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.random import define_prng_impl
 
 from jaxmc._core.backend import materialize
 
@@ -23,7 +25,7 @@ _GOLDEN = np.uint32(0x9E3779B9)
 
 
 def check_key(key: Any) -> None:
-    """Refuse anything but a single typed or legacy key."""
+    """Refuse anything but a single typed or legacy key, and count this as its one use."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
         batch_shape = key.shape
@@ -39,6 +41,8 @@ def check_key(key: Any) -> None:
         raise ValueError(
             f"key must be a single key; got a batch of shape {batch_shape}. Use jax.vmap over it."
         )
+    if jax.config.jax_debug_key_reuse:  # type: ignore[attr-defined]
+        jax.random.bits(key)  # The checker knows only JAX's own ways to use a key.
 
 
 def raw_key(key: Array) -> Array:
@@ -78,9 +82,8 @@ def split(key: Array, count: int) -> Array:
 
 
 def typed_key(key: Array, *, default_kind: bool = False) -> Array:
-    """A raw key as a JAX key, for code outside the library. Philox is JAX's fast kind on a CPU."""
-    fast = not default_kind and jax.device_count() == 1
-    return jax.random.wrap_key_data(key, impl="philox4x32" if fast else "threefry2x32")
+    """A raw key as a JAX key, for code outside the library."""
+    return jax.random.wrap_key_data(key, impl="threefry2x32" if default_kind else _UNROLLED)
 
 
 def threefry(key: Array, left: Array, right: Any) -> tuple[Array, Array]:
@@ -103,7 +106,14 @@ def threefry(key: Array, left: Array, right: Any) -> tuple[Array, Array]:
 def random_words(key: Array, count: int) -> Array:
     """`count` independent uint32 words from a raw key."""
     words = threefry(key, lax.iota(jnp.uint32, -(-count // 2)), _WORD_TAG)
-    return materialize(interleave(words)).reshape(-1)[:count]
+    return first(materialize(interleave(words)).reshape(-1), count)
+
+
+def first(values: Array, count: int) -> Array:
+    """`values[:count]`, where JAX may be unable to prove that a symbolic count fits."""
+    if jax.export.is_symbolic_dim(count):
+        return values.at[lax.iota(jnp.int32, count)].get(mode="promise_in_bounds")
+    return values[:count]
 
 
 def high_product(a: Any, b: Any) -> Array:
@@ -127,3 +137,29 @@ def interleave(columns: Sequence[Array]) -> Array:
         is_here = lax.broadcast_in_dim(np.arange(len(columns)) == number, shape, (len(shape) - 1,))
         result = lax.select(is_here, column, result)
     return result
+
+
+def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    count = math.prod(shape)
+    if width < 64:
+        return random_words(key, count).astype(f"uint{width}").reshape(shape)
+    high, low = random_words(key, 2 * count).astype(jnp.uint64).reshape(2, *shape)
+    return high << 32 | low
+
+
+def _children(key: Array, shape: tuple[int, ...]) -> Array:
+    # A user's code may chain these without limit, so they take the whole hash, unlike `subkey`.
+    numbers = lax.iota(jnp.uint32, math.prod(shape))
+    return jnp.stack(threefry(key, numbers, np.uint32(0)), axis=-1).reshape(*shape, 2)
+
+
+# JAX's Threefry is slow on a CPU, and its Philox does not compile for several devices.
+_UNROLLED = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl="threefry2x32")),
+    split=_children,
+    random_bits=_bits,
+    fold_in=lambda key, data: jnp.stack(threefry(key, jnp.asarray(data, jnp.uint32), np.uint32(1))),
+    name="jaxmc",
+    tag="mc",
+)

@@ -12,6 +12,7 @@ from jaxmc._core.axes import Rows, on_each_device, unvarying, with_automatic_axe
 from jaxmc._core.boxes import Boxed, _Constant
 from jaxmc._core.cache import Recent, settings
 from jaxmc._core.questions import Answer, Interview, Layout, Question, answer, opaque
+from jaxmc._core.refusal import Refused, refuse_gradient
 from jaxmc._core.schedule import Schedule, home_of
 
 __all__ = ["Boxed", "_Constant", "compiled", "kernel"]  # Stored pickles look for the classes here.
@@ -73,12 +74,12 @@ class _Traced:
     def __init__(self, name: str, program: Any, layout: Layout, returned: list[int]) -> None:
         (self._jaxpr, self._constants), self._layout, self._returned = program, layout, returned
         self._schedules: dict[Hashable, Schedule] = {}
-        run = functools.partial(jaxprs.as_function(self._jaxpr, name), *self._constants)
+        run = functools.partial(jaxprs.evaluate, self._jaxpr, *self._constants)
         self._whole = _jit(run, name)
 
     def __call__(self, data: list[Any], arrays: list[Any], boxes: list[Any], staged: bool) -> Any:
         if core.get_opaque_trace_state() != _EAGER:
-            results = self._whole(*opaque(data), *arrays)
+            results = _run(self._whole, *opaque(data), *arrays)
         elif staged and (home := home_of([*data, *arrays])) is not None:
             if home not in self._schedules:
                 self._schedules[home] = Schedule(self._jaxpr, self._constants, home)
@@ -97,7 +98,7 @@ def _call(own: _Kernel, args: Any, options: dict[str, Any]) -> Any:
     call = own, layout, tuple(options.items())
     staged = own.is_staged and options.get("mesh") is None
     if not boxes and not staged:
-        return _programs.get_or_make(call, lambda: _plain(own, layout, options))(*arrays)
+        return _run(_programs.get_or_make(call, lambda: _plain(own, layout, options)), *arrays)
 
     types = tuple(unvarying(jax.typeof(x)) for x in arrays)
     start: tuple[Hashable, ...] = (call, types, settings())
@@ -126,6 +127,15 @@ def _remember(
 def _plain(own: _Kernel, layout: Layout, options: dict[str, Any]) -> Callable[..., Any]:
     donated = layout.structure.children()[0].num_leaves if own.donates else 0
     return _jit(lambda *arrays: own.trace(layout.join(arrays), options), own.name, donated)
+
+
+def _run(program: Callable[..., Any], *arrays: Any) -> Any:
+    try:
+        return program(*arrays)
+    except Refused as refusal:
+        # Eager forward mode wants every tangent at once. Refuse only those that get used.
+        inputs = [x for x in arrays if isinstance(x, jax.core.Tracer)]
+        return refuse_gradient(program(*jax.lax.stop_gradient(arrays)), inputs, str(refusal))
 
 
 def _jit(function: Callable[..., Any], name: str, donated: int = 0) -> Callable[..., Any]:

@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxmc._core.program import Program, dependent_equations, inner_programs
+from jaxmc._core.jaxprs import inner_programs, uses
+from jaxmc._core.program import Program, dependent_equations
 
 _STEPS = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem")
 _KINKS = ("abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top_k")
@@ -125,7 +126,7 @@ class _Flow(NamedTuple):
             return outputs
         given = Reach.union(operands)
         # A rule around a bare kink, as in relu, leaves it one. With exp or log, it is a softplus.
-        is_bare = name == "custom_jvp_call" and not _uses(inner[0], ("exp", "log1p", "log"))
+        is_bare = name == "custom_jvp_call" and not uses(inner[0], ("exp", "log1p", "log"))
         return [
             Reach(
                 own.at_all | given.at_all & ~self.varying,
@@ -190,13 +191,6 @@ def _keeps_entries_apart(jaxpr: Any, dependent: set[Any], shape: tuple[int, ...]
         if not all(_keeps_entries_apart(program, reached, shape) for program, reached in inner):
             return False
     return True
-
-
-def _uses(jaxpr: Any, names: Sequence[str]) -> bool:
-    return any(
-        e.primitive.name in names or any(_uses(inner, names) for inner in inner_programs(e))
-        for e in jaxpr.eqns
-    )
 
 
 def _opened(parameter: Any) -> Any:

@@ -1,65 +1,18 @@
-"""Gradients of results that have no pathwise derivative: a correct surrogate, or a refusal."""
+"""Gradients of results that have no pathwise derivative, by a correct surrogate."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from jaxmc._core.jaxprs import uses
 from jaxmc._core.program import Program
-from jaxmc._core.rules import materialised, moves, with_rule
+from jaxmc._core.rules import is_float, materialised, moves, with_rule
 from jaxmc._core.status import per_row
 
 T = TypeVar("T")
-
-
-def refuse_gradient(outputs: T, inputs: Any, message: str) -> T:
-    """Return `outputs`, but raise `message` if one is differentiated with respect to `inputs`.
-
-    `outputs` should be computed from `stop_gradient(inputs)`. Nothing is raised for an output that
-    the differentiated value does not use, or uses behind `stop_gradient`.
-    """
-    sources = [leaf for leaf in jax.tree.leaves(inputs) if _is_float(leaf)]
-    if not sources:
-        return outputs
-    return jax.tree.map(lambda x: _tie(x, sources, message=message) if _is_float(x) else x, outputs)
-
-
-@with_rule
-def _tie(output: Array, sources: list[Array], *, message: str) -> Array:
-    return output
-
-
-def _tie_jvp(primals: Any, tangents: Any, *, message: str) -> tuple[Array, Any]:
-    output, (own, of_sources) = _tie(*primals, message=message), tangents
-    moving = [jnp.sum(tangent) for tangent in of_sources if not isinstance(tangent, SymbolicZero)]
-    if not moving:
-        return output, own
-    refused = refused_tangent(jnp.asarray(sum(moving), output.dtype), message)
-    return output, jnp.broadcast_to(refused, output.shape)
-
-
-def refused_tangent(tangent: Array, message: str) -> Array:
-    """For a derivative rule to return in place of `tangent`."""
-    return _refusal.bind(tangent, message=message)
-
-
-def _refuse(*_: Any, message: str) -> Any:
-    raise TypeError(message)
-
-
-_tie.defjvp(_tie_jvp, symbolic_zeros=True)
-
-# A tangent that can be traced and dropped, but raises as soon as it is computed or transposed.
-_refusal = Primitive("refused_gradient")
-_refusal.def_impl(_refuse)
-_refusal.def_abstract_eval(lambda tangent, message: tangent)
-mlir.register_lowering(_refusal, _refuse)
-ad.deflinear2(_refusal, _refuse)
-batching.defvectorized(_refusal)
 
 
 @with_rule
@@ -145,9 +98,14 @@ def weigh_point(program: Program, point: Any) -> Array:
 
 def _held_unless(moving: Array, tree: T) -> T:
     return jax.tree.map(
-        lambda x: jnp.where(moving, x, lax.stop_gradient(x)) if _is_float(x) else x, tree
+        lambda x: jnp.where(moving, x, lax.stop_gradient(x)) if is_float(x) else x, tree
     )
 
 
-def _is_float(leaf: Any) -> bool:
-    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
+def value_and_change(function: Callable[[Any], Any], x: Any, direction: Any) -> tuple[Any, Any]:
+    """`jax.jvp`, for a function that may have a `custom_vjp`, which allows only reverse mode."""
+    program = Program.trace("the function", function, x)
+    if not uses(program.jaxpr, ("custom_vjp_call",)):
+        return jax.jvp(program, (x,), (direction,))
+    value, pull_back = jax.vjp(program, x)
+    return value, jax.vjp(pull_back, jax.tree.map(jnp.zeros_like, value))[1]((direction,))[0]

@@ -1,7 +1,7 @@
 """Reading and rebuilding jaxprs, in ways that hold on every supported JAX."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -20,6 +20,23 @@ def parts_of(program: Any) -> tuple[Any, list[Any]]:
     return getattr(program, "jaxpr", program), list(getattr(program, "consts", ()))
 
 
+def inner_programs(equation: Any) -> list[Any]:
+    given = (x for p in equation.params.values() for x in (p if isinstance(p, tuple) else (p,)))
+    return [parts_of(x)[0] for x in given if is_program(x)]
+
+
+def uses(jaxpr: Any, names: Sequence[str]) -> bool:
+    """Whether it has one of those primitives, at any depth."""
+    return any(
+        e.primitive.name in names or any(uses(inner, names) for inner in inner_programs(e))
+        for e in jaxpr.eqns
+    )
+
+
+def evaluate(program: Any, *arguments: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(*parts_of(program), *arguments)
+
+
 def without_constants(closed: Any) -> Any:
     """The same jaxpr, which now takes its constants as its first arguments and holds none."""
     jaxpr = closed.jaxpr
@@ -29,16 +46,6 @@ def without_constants(closed: Any) -> Any:
 def assembled(like: Any, invars: Sequence[Any], eqns: Sequence[Any], outvars: Sequence[Any]) -> Any:
     effects = set().union(*(equation.effects for equation in eqns))
     return like.replace(constvars=[], invars=invars, eqns=eqns, outvars=outvars, effects=effects)
-
-
-def as_function(jaxpr: Any, name: str) -> Callable[..., list[Any]]:
-    """Of a jaxpr with no constants. The name is for profiles and logs."""
-
-    def function(*arguments: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(jaxpr, (), *arguments)
-
-    function.__name__ = name
-    return function
 
 
 def apply(equation: Any, operands: Sequence[Any]) -> list[Any]:

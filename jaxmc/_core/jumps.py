@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.dependence import Smoothness, reach_of, smoothness
-from jaxmc._core.gradients import refused_tangent
 from jaxmc._core.program import Program
+from jaxmc._core.refusal import refused_tangent
 from jaxmc._core.rules import moves, with_rule
 from jaxmc._core.status import per_row
 

@@ -7,7 +7,8 @@ from typing import Any
 from jaxmc._core import jaxprs
 
 STAGE, LIGHT_STAGE = "stage:", "stage:light:"  # The start of a `jit`'s name.
-ON_HOST, WHOLE = "jaxmc_on_host", "jaxmc_whole"  # The innermost scope of a loop or a branch.
+# The innermost scope of a loop or a branch.
+ON_HOST, WHOLE, EITHER_WAY = "jaxmc_on_host", "jaxmc_whole", "jaxmc_either_way"
 
 # Primitives that only call a program, as far as a call that is not transformed can tell.
 _CALLS = {
@@ -40,7 +41,7 @@ def mark_of(equation: Any) -> str | None:
         or (is_forward_scan and jaxprs.scan_layout(equation))
     )
     scope = str(equation.source_info.name_stack).rpartition("/")[2] if is_steerable else None
-    return scope if scope in (ON_HOST, WHOLE) else None
+    return scope if scope in (ON_HOST, WHOLE, EITHER_WAY) else None
 
 
 def has_marks(program: Any) -> bool:

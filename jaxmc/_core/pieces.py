@@ -14,11 +14,17 @@ from jaxmc._core.backend import on_cpu
 from jaxmc._core.cache import Recent, settings
 from jaxmc._core.outline import Outliner
 
-# They compile two to four times faster on a CPU, and run about four times slower.
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
-_HASTY_OPTIONS = _UNOPTIMISED | {"xla_cpu_use_fusion_emitters": False}, _UNOPTIMISED
+_Options = tuple[dict[str, Any], ...]  # The first that this version of XLA knows is used.
+
+# On a CPU. The older code generator is a fifth quicker, and gives the same bits.
+_OLDER, _UNOPTIMISED = {"xla_cpu_use_fusion_emitters": False}, {"xla_backend_optimization_level": 0}
+_BRISK: _Options = (_OLDER,)
+# This compiles two to four times faster, runs four times slower, and rounds differently.
+_HASTY: _Options = (_OLDER | _UNOPTIMISED, _UNOPTIMISED)
+_BRISK_UP_TO = 2**24  # Operations on scalars.
+_COSTS = {"sort": 1024, "dot_general": 16, "scatter": 4096}  # For each scalar.
 _ASSUMED_TURNS = 8  # Of a `while`.
-_READS_EVERYTHING = ("reduce", "arg", "dot_general", "conv", "top_k", "scatter")
+_READS_EVERYTHING = ("reduce", "arg", "dot_general", "conv", "top_k")
 _pieces: Recent["Piece"] = Recent(512)
 
 
@@ -38,14 +44,18 @@ class Home(NamedTuple):
 class Piece:
     """A function of arrays, which a thread may still be compiling."""
 
-    def __init__(self, lowered: Any, hasty: bool) -> None:
+    def __init__(self, lowered: Any, options: _Options) -> None:
         # XLA lets go of Python's lock, so the next piece is lowered meanwhile.
         worker = ThreadPoolExecutor(1, "jaxmc-compile")
-        self._compiled: Future[Any] = worker.submit(_compile, lowered, hasty)
+        self._compiled: Future[Any] = worker.submit(_compile, lowered, options)
         worker.shutdown(wait=False)
 
     def __call__(self, *arrays: Any) -> Any:
         return self._compiled.result()(*arrays)
+
+    @property
+    def is_ready(self) -> bool:
+        return self._compiled.done()
 
     @property
     def has_failed(self) -> bool:
@@ -58,10 +68,20 @@ def piece_of(
     """For a jaxpr that may be closed."""
 
     def run(*arrays: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(*jaxprs.parts_of(jaxpr), *arrays)
+        return jaxprs.evaluate(jaxpr, *arrays)
 
     types = [v.aval for v in jaxprs.parts_of(jaxpr)[0].invars]
-    return piece(run, Outliner()(jaxpr), types, home, name, donated, _work(jaxpr) < hasty_up_to)
+    options = options_for(jaxpr, hasty_up_to)
+    return piece(run, Outliner()(jaxpr), types, home, name, donated, options)
+
+
+def options_for(program: Any, hasty_up_to: int = 0) -> _Options:
+    """They follow from the program alone, so that a result never depends on earlier calls."""
+    work = work_of(program) if on_cpu() else math.inf
+    # A key must give the same draws as it does under `jit`, to the last bit.
+    if work < hasty_up_to and not _draws(program):
+        return _HASTY
+    return _BRISK if work < _BRISK_UP_TO else ()
 
 
 def piece(
@@ -71,10 +91,10 @@ def piece(
     home: Home,
     name: str,
     donated: Sequence[int] = (),
-    hasty: bool = False,
+    options: _Options = (),
 ) -> Piece:
     """`outline` must tell `function` from every other."""
-    key = outline, home, tuple(donated), hasty, settings()
+    key = outline, home, tuple(donated), str(options), settings()
     if (known := _pieces.get(key)) is not None and not known.has_failed:
         return known
     sharding = home.device and SingleDeviceSharding(home.device)
@@ -84,34 +104,38 @@ def piece(
     ]
     function.__name__ = name.rpartition(":")[2]
     jitted = jax.jit(function, donate_argnums=tuple(donated), out_shardings=sharding)
-    return _pieces.put(key, Piece(jitted.lower(*shapes), hasty))
+    return _pieces.put(key, Piece(jitted.lower(*shapes), options))
 
 
-def _compile(lowered: Any, hasty: bool) -> Any:
-    for options in _HASTY_OPTIONS if hasty and on_cpu() else ():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # An option that this XLA lacks.
-            return lowered.compile(options)
+def _compile(lowered: Any, options: _Options) -> Any:
+    for choice in options:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(choice)
     return lowered.compile()
 
 
-def _work(program: Any) -> float:
-    """Roughly how many operations on scalars it takes.
+def _draws(program: Any) -> bool:
+    return any(
+        equation.primitive.name.startswith("random_")
+        or equation.params.get("name") == "random_words"
+        or any(map(_draws, jaxprs.inner_programs(equation)))
+        for equation in jaxprs.parts_of(program)[0].eqns
+    )
 
-    Random words count as endless work: haste changes last bits, and a key must give the same draws
-    as it does under `jit`.
-    """
+
+def work_of(program: Any) -> float:
+    """Roughly how many operations on scalars it takes."""
     total = 0.0
     for equation in jaxprs.parts_of(program)[0].eqns:
-        name, given = equation.primitive.name, equation.params
-        if name.startswith("random_") or given.get("name") == "random_words":
-            return math.inf
-        inner = [p for p in jax.tree.leaves(given) if jaxprs.is_program(p)]
+        name, inner = equation.primitive.name, jaxprs.inner_programs(equation)
         if inner and not name.startswith(("reduce", "scatter")):
-            turns = {"scan": given.get("length"), "while": _ASSUMED_TURNS}.get(name, 1)
-            total += max(turns, 1) * (max if name == "cond" else sum)(map(_work, inner))
+            turns = equation.params.get("length", _ASSUMED_TURNS if name == "while" else 1)
+            total += turns * (max if name == "cond" else sum)(map(work_of, inner))
             continue
-        sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
-        if name.startswith(_READS_EVERYTHING):
-            sizes += [math.prod(v.aval.shape) for v in equation.invars]
-        total += max(sizes, default=0) * (16 if name in ("sort", "dot_general") else 1)
+        reads = equation.invars if name.startswith(_READS_EVERYTHING) else []
+        if name.startswith("scatter"):  # It touches only the entries that it updates.
+            total += equation.invars[-1].aval.size * _COSTS["scatter"]
+            continue
+        sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*reads, *equation.outvars)]
+        total += max(sizes, default=0) * _COSTS.get(name, 1)
     return total

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from jaxmc._core.cache import Recent
-from jaxmc._core.jaxprs import without_constants
+from jaxmc._core.jaxprs import inner_programs, without_constants
 from jaxmc._core.outline import Outliner
 from jaxmc._core.record import Record, static
 from jaxmc._core.roughness import Roughness, roughness
@@ -110,11 +110,6 @@ def trace_log_density(name: str, function: Callable[[Any], Any], point: Any) -> 
 
 def tree_size(tree: Any) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
-
-
-def inner_programs(equation: Any) -> list[Any]:
-    opened = (getattr(each, "jaxpr", each) for each in jax.tree.leaves(equation.params))
-    return [parameter for parameter in opened if hasattr(parameter, "eqns")]
 
 
 def dependent_equations(jaxpr: Any, dependent: set[Any]) -> Iterator[tuple[Any, list[bool], Any]]:

@@ -234,7 +234,7 @@ class Interview:
             )
 
         code, layout = found.code  # type: ignore[misc]
-        results = jax.core.eval_jaxpr(*jaxprs.parts_of(code), *self._inputs[question], *leaves)
+        results = jaxprs.evaluate(code, *self._inputs[question], *leaves)
         boxes = [Sealed((), (inner_source(i), name)) for i, name in enumerate(found.names)]
         result = layout.join([jnp.asarray(y) for y in results], boxes)
         is_fact = lambda node: isinstance(node, _Fact) or is_box(node)  # noqa: E731

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.gradients import value_and_change
 from jaxmc._core.program import Program
 from jaxmc._core.rules import with_rule
 
@@ -51,7 +52,7 @@ def _root_of(residual: Program, root: Array) -> Array:
 @_root_of.defjvp
 def _root_of_jvp(primals: tuple[Program, Array], tangents: Any) -> tuple[Array, Array]:
     residual, root = primals[0], _root_of(*primals)
-    slope = jax.jvp(residual, (root,), (jnp.ones_like(root),))[1]
+    slope = value_and_change(residual, root, jnp.ones_like(root))[1]
     change = jax.jvp(lambda program: program(root), (residual,), tangents[:1])[1]
     is_steep = jnp.abs(slope) > 0
     return root, (change * jnp.where(is_steep, -1 / jnp.where(is_steep, slope, 1), 0)).astype(

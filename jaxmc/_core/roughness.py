@@ -8,10 +8,11 @@ import enum
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+
+from jaxmc._core.jaxprs import inner_programs
 
 
 class Roughness(enum.IntEnum):
@@ -55,8 +56,7 @@ def _propagate(jaxpr: Any, arguments: Sequence[Roughness]) -> list[Roughness]:
 
 def _outputs(equation: Any, operands: list[Roughness]) -> list[Roughness]:
     name = equation.primitive.name
-    parameters: list[Any] = [getattr(p, "jaxpr", p) for p in jax.tree.leaves(equation.params)]
-    programs = [parameter for parameter in parameters if hasattr(parameter, "eqns")]
+    programs = inner_programs(equation)
     if name in _CALLS and len(programs) == 1 and len(programs[0].invars) == len(operands):
         return _propagate(programs[0], operands)
     worst = max(*operands, _BY_NAME.get(name, Roughness.SMOOTH))

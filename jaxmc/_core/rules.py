@@ -46,6 +46,10 @@ class with_rule:
         return _bind(flat, flat_rule, [jnp.asarray(leaf) for leaf in leaves])
 
 
+def is_float(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
 def zero_tangent(like: Any) -> Any:
     if jnp.issubdtype(like.dtype, jnp.inexact):
         return jnp.zeros(like.shape, like.dtype)

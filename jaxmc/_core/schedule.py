@@ -15,12 +15,12 @@ from jax.extend import core
 
 from jaxmc._core import jaxprs
 from jaxmc._core.cache import Recent, settings
-from jaxmc._core.marks import LIGHT_STAGE, ON_HOST, called_program, has_marks, mark_of
-from jaxmc._core.pieces import Home, piece_of
-from jaxmc._core.spells import scan_in_spells, while_in_spells
+from jaxmc._core.marks import EITHER_WAY, LIGHT_STAGE, WHOLE, called_program, has_marks, mark_of
+from jaxmc._core.pieces import Home, piece_of, work_of
+from jaxmc._core.spells import ScanInSpells, WhileInSpells
 
-# A loop of quick turns has by then lost as much time to the host as compiling it whole will take.
-_HOST_TURNS = 4096
+# The host adds half a millisecond to each turn. After this many, the loop is compiled as a whole.
+_QUICK_TURNS, _HEAVY_TURNS, _HEAVY_WORK = 256, 32, 2**28
 _Function = Callable[..., Sequence[Any]]
 
 
@@ -187,25 +187,32 @@ def _of_marked(equation: Any, home: Home, pace: _Pace) -> _Function:
         branch = functools.cache(lambda index: _Steps(given["branches"][index], home, pace))
         return lambda index, *operands: branch(int(index))(*operands)
     if name == "scan":
-        return scan_in_spells(equation, home)
-    if mark_of(equation) == ON_HOST:
-        return _on_host(equation, home)
-    return while_in_spells(equation, home)
+        return ScanInSpells(equation, home)
+    if mark_of(equation) == WHOLE:
+        return WhileInSpells(equation, home)
+    return _HostLoop(equation, home)
 
 
-def _on_host(loop: Any, home: Home) -> _Function:
-    test = _Steps(loop.params["cond_jaxpr"], home, _LIGHTLY_REPEATED)
-    body = _Steps(loop.params["body_jaxpr"], home, _REPEATED)
-    first = loop.params["cond_nconsts"]
-    second = first + loop.params["body_nconsts"]
-    as_a_whole = functools.cache(lambda: while_in_spells(loop, home))
+class _HostLoop:
+    def __init__(self, loop: Any, home: Home) -> None:
+        self._loop, self._home, body = loop, home, loop.params["body_jaxpr"]
+        self._test = _Steps(loop.params["cond_jaxpr"], home, _LIGHTLY_REPEATED)
+        self._body = _Steps(body, home, _REPEATED)
+        self._whole: WhileInSpells | None = None
+        self._patience = None
+        if mark_of(loop) == EITHER_WAY:
+            self._patience = _HEAVY_TURNS if work_of(body) > _HEAVY_WORK else _QUICK_TURNS
 
-    def run(*operands: Any) -> Sequence[Any]:
-        state = list(operands[second:])
-        for _ in range(_HOST_TURNS):
-            if not test(*operands[:first], *state)[0]:
-                return state
-            state = body(*operands[first:second], *state)
-        return as_a_whole()(*operands[:second], *state)
-
-    return run
+    def __call__(self, *operands: Any) -> Sequence[Any]:
+        if self._whole is not None:
+            return self._whole(*operands)
+        first = self._loop.params["cond_nconsts"]
+        second = first + self._loop.params["body_nconsts"]
+        state, turns = list(operands[second:]), 0
+        while self._test(*operands[:first], *state)[0]:
+            if turns == self._patience:
+                self._whole = WhileInSpells(self._loop, self._home)
+            if self._whole is not None and self._whole.is_ready:
+                return self._whole(*operands[:second], *state)
+            state, turns = self._body(*operands[first:second], *state), turns + 1
+        return state

@@ -4,7 +4,7 @@ Every turn is the same code on the same values, so how the spells fall changes n
 """
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,98 +14,107 @@ from jax import lax
 
 from jaxmc._core import jaxprs
 from jaxmc._core.outline import Outliner
-from jaxmc._core.pieces import Home, piece
+from jaxmc._core.pieces import Home, options_for, piece
 
 _SPELL = 0.2  # Seconds.
 _MAX_GROWTH = 16
 _MAX_TURNS = 2**30
+_LARGE = 2**18
+_FROM_HOST = 2**20  # Up to this many zeros are sent sooner than a program to write them compiles.
 _COUNT = jax.core.ShapedArray((), np.int32)
 
 
-def while_in_spells(loop: Any, home: Home) -> Callable[..., Sequence[Any]]:
-    test, body = loop.params["cond_jaxpr"], loop.params["body_jaxpr"]
-    first = loop.params["cond_nconsts"]
-    second = first + loop.params["body_nconsts"]
+class _Clock:
+    """Sets the turns in a spell from how long the one before it took."""
 
-    def spell(turns: Any, *operands: Any) -> list[Any]:
-        def is_due(carry: tuple[Any, list[Any]]) -> Any:
-            return (carry[0] > 0) & _evaluate(test, *operands[:first], *carry[1])[0]
+    def __init__(self) -> None:
+        self._turns = 1
 
-        def turn(carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
-            return carry[0] - 1, _evaluate(body, *operands[first:second], *carry[1])
+    def spells(self) -> Iterator[int]:
+        """Only a spell that ran to its end may be followed by another."""
+        while True:
+            start = time.perf_counter()
+            yield self._turns
+            growth = min(_SPELL / max(time.perf_counter() - start, 1e-6), _MAX_GROWTH)
+            self._turns = min(max(int(self._turns * growth), 1), _MAX_TURNS)
 
-        left, state = lax.while_loop(is_due, turn, (turns, list(operands[second:])))
-        return [left, *state]
 
-    types = [_COUNT, *(v.aval for v in loop.invars)]
-    compiled = piece(spell, ("while", Outliner().parameters(loop)), types, home, "loop")
+class WhileInSpells:
+    def __init__(self, loop: Any, home: Home) -> None:
+        test, body = loop.params["cond_jaxpr"], loop.params["body_jaxpr"]
+        first = loop.params["cond_nconsts"]
+        self._fixed = fixed = first + loop.params["body_nconsts"]
 
-    def run(*operands: Any) -> Sequence[Any]:
-        state, lengths, left = operands[second:], _lengths(), 0
+        def spell(turns: Any, *operands: Any) -> list[Any]:
+            def is_due(carry: tuple[Any, list[Any]]) -> Any:
+                return (carry[0] > 0) & jaxprs.evaluate(test, *operands[:first], *carry[1])[0]
+
+            def turn(carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+                return carry[0] - 1, jaxprs.evaluate(body, *operands[first:fixed], *carry[1])
+
+            left, state = lax.while_loop(is_due, turn, (turns, list(operands[fixed:])))
+            return [left, *state]
+
+        types = [v.aval for v in loop.invars]
+        # Large state is copied once, and then updated in place.
+        self._large = [i for i in range(fixed, len(types)) if types[i].size > _LARGE]
+        outline, donated = ("while", Outliner().parameters(loop)), [i + 1 for i in self._large]
+        options = options_for(body)
+        self._piece = piece(spell, outline, [_COUNT, *types], home, "loop", donated, options)
+        self._clock = _Clock()
+
+    @property
+    def is_ready(self) -> bool:
+        return self._piece.is_ready
+
+    def __call__(self, *operands: Any) -> Sequence[Any]:
+        own = [
+            jax.device_put(x, may_alias=False) if i in self._large else x
+            for i, x in enumerate(operands)
+        ]
+        fixed, state, spells, left = own[: self._fixed], own[self._fixed :], self._clock.spells(), 0
         while not left:
-            left, *state = compiled(np.int32(next(lengths)), *operands[:second], *state)
+            left, *state = self._piece(np.int32(next(spells)), *fixed, *state)
         return state
 
-    return run
 
+class ScanInSpells:
+    def __init__(self, scan: Any, home: Home) -> None:
+        fixed, carried = jaxprs.scan_layout(scan) or (0, 0)
+        body, given = scan.params["jaxpr"], len(scan.invars)
+        self._carry, self._length = slice(fixed, fixed + carried), scan.params["length"]
+        self._stacks, self._home = [v.aval for v in scan.outvars[carried:]], home
 
-def scan_in_spells(scan: Any, home: Home) -> Callable[..., Sequence[Any]]:
-    fixed, carried = jaxprs.scan_layout(scan) or (0, 0)
-    length, stacks = scan.params["length"], [v.aval for v in scan.outvars[carried:]]
-    num_rows = len(scan.invars) - fixed - carried
+        def spell(span: Any, *operands: Any) -> list[Any]:
+            def turn(i: Any, state: list[Any]) -> list[Any]:
+                at = {"index": i, "axis": 0, "allow_negative_indices": False}
+                rows = operands[fixed + carried : given]
+                row = [lax.dynamic_index_in_dim(x, keepdims=False, **at) for x in rows]
+                results = jaxprs.evaluate(body, *operands[:fixed], *state[:carried], *row)
+                return results[:carried] + [
+                    lax.dynamic_update_index_in_dim(stack, jnp.asarray(y), **at)
+                    for stack, y in zip(state[carried:], results[carried:], strict=True)
+                ]
 
-    def spell(span: Any, *operands: Any) -> list[Any]:
-        rows = operands[fixed : fixed + num_rows]
+            start = [*operands[fixed : fixed + carried], *operands[given:]]
+            return list(lax.fori_loop(span[0], span[1], turn, start))
 
-        def turn(i: Any, state: list[Any]) -> list[Any]:
-            row = [
-                lax.dynamic_index_in_dim(x, i, 0, False, allow_negative_indices=False) for x in rows
-            ]
-            results = _evaluate(scan.params["jaxpr"], *operands[:fixed], *state[:carried], *row)
-            return results[:carried] + [
-                lax.dynamic_update_index_in_dim(
-                    stack, jnp.asarray(y), i, 0, allow_negative_indices=False
-                )
-                for stack, y in zip(state[carried:], results[carried:], strict=True)
-            ]
+        types = [_COUNT.update(shape=(2,)), *(v.aval for v in scan.invars), *self._stacks]
+        outline = "scan", Outliner().parameters(scan), *types
+        donated = range(1 + given, len(types))
+        self._piece = piece(spell, outline, types, home, "loop", donated, options_for(body))
+        self._clock = _Clock()
 
-        state: list[Any] = lax.fori_loop(span[0], span[1], turn, list(operands[fixed + num_rows :]))
-        return state
+    def __call__(self, *operands: Any) -> Sequence[Any]:
+        inputs, spells, done = list(operands), self._clock.spells(), 0
+        stacks, carried = list(map(self._zeros, self._stacks)), len(inputs[self._carry])
+        while done < self._length:
+            span = np.array([done, done := min(done + next(spells), self._length)], np.int32)
+            results = jax.block_until_ready(self._piece(span, *inputs, *stacks))
+            inputs[self._carry], stacks = results[:carried], results[carried:]
+        return [*inputs[self._carry], *stacks]
 
-    def reordered(operands: Sequence[Any]) -> list[Any]:
-        return [*operands[:fixed], *operands[fixed + carried :], *operands[fixed : fixed + carried]]
-
-    def empty_stacks() -> list[Any]:
-        return [jnp.zeros(stack.shape, stack.dtype) for stack in stacks]
-
-    types = [_COUNT.update(shape=(2,)), *reordered([v.aval for v in scan.invars]), *stacks]
-    outline, donated = (
-        ("scan", Outliner().parameters(scan)),
-        range(1 + len(scan.invars), len(types)),
-    )
-    compiled = piece(spell, outline, types, home, "loop", donated)
-    allocate = piece(empty_stacks, ("zeros", *stacks), (), home, "zeros") if stacks else list
-
-    def run(*operands: Any) -> Sequence[Any]:
-        ordered, lengths, done = reordered(operands), _lengths(), 0
-        state = [*ordered[fixed + num_rows :], *allocate()]
-        while done < length:
-            span = np.array([done, done := min(done + next(lengths), length)], np.int32)
-            state = jax.block_until_ready(compiled(span, *ordered[: fixed + num_rows], *state))
-        return state
-
-    return run
-
-
-def _lengths() -> Iterator[int]:
-    """The turns in each spell, from how long the one before it took."""
-    turns = 1
-    while True:
-        start = time.perf_counter()
-        yield turns
-        growth = min(_SPELL / max(time.perf_counter() - start, 1e-6), _MAX_GROWTH)
-        turns = min(max(int(turns * growth), 1), _MAX_TURNS)
-
-
-def _evaluate(program: Any, *arguments: Any) -> list[Any]:
-    return jax.core.eval_jaxpr(*jaxprs.parts_of(program), *arguments)
+    def _zeros(self, like: Any) -> Any:
+        if like.size > _FROM_HOST or jnp.issubdtype(like.dtype, jax.dtypes.extended):
+            return jnp.zeros(like.shape, like.dtype, device=self._home.device)
+        return jax.device_put(np.zeros(like.shape, like.dtype), self._home.device, may_alias=False)

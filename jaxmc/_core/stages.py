@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.compilation import kernel
-from jaxmc._core.marks import LIGHT_STAGE, ON_HOST, STAGE, WHOLE
+from jaxmc._core.marks import EITHER_WAY, LIGHT_STAGE, ON_HOST, STAGE, WHOLE
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -48,6 +48,16 @@ def apart(function: Callable[[], R]) -> R:
 def repeat(is_running: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     """`lax.while_loop` over stages, with the host taking each turn."""
     with jax.named_scope(ON_HOST):
+        return lax.while_loop(is_running, step, state)
+
+
+def repeat_at_length(is_running: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """`repeat`, which becomes `long_loop` if it goes on for long.
+
+    No bit may depend on which ran, so stages must materialise any floats that they pass on, and
+    light ones must do only exact arithmetic.
+    """
+    with jax.named_scope(EITHER_WAY):
         return lax.while_loop(is_running, step, state)
 
 

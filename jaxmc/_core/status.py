@@ -131,6 +131,8 @@ def blank_unless(valid: Array, tree: T) -> T:
     """Mark as missing wherever `valid`, which covers the leading axes of every leaf, is false."""
 
     def blank(leaf: Array) -> Array:
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return leaf  # A key has no spare value.
         return jnp.where(per_row(valid, leaf), leaf, missing(leaf.dtype))
 
     return jax.tree.map(blank, tree)

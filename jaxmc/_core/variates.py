@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.backend import materialize
-from jaxmc._core.bits import interleave, random_words
+from jaxmc._core.bits import first, interleave, random_words
 
 _SINE_TERMS = [(-1) ** k / math.factorial(2 * k + 1) for k in range(7)]
 _COSINE_TERMS = [(-1) ** k / math.factorial(2 * k) for k in range(7)]
@@ -39,10 +39,10 @@ def strictly_inside(x: Array, lower: Array, upper: Array) -> Array:
 def _nudged(x: Array, lower: Array, upper: Array) -> Array:
     # The float after zero is subnormal, which CPUs flush back to zero.
     tiny = jnp.asarray(jnp.finfo(x.dtype).tiny, x.dtype)
-    first = jnp.where(lower == 0, tiny, lax.nextafter(*jnp.broadcast_arrays(lower, upper)))
-    last = jnp.where(upper == 0, -tiny, lax.nextafter(*jnp.broadcast_arrays(upper, lower)))
-    first, last = jnp.where(first <= last, first, -jnp.inf), jnp.where(first <= last, last, jnp.inf)
-    return jnp.where(x < first, first, jnp.where(x > last, last, x))
+    low = jnp.where(lower == 0, tiny, lax.nextafter(*jnp.broadcast_arrays(lower, upper)))
+    high = jnp.where(upper == 0, -tiny, lax.nextafter(*jnp.broadcast_arrays(upper, lower)))
+    low, high = jnp.where(low <= high, low, -jnp.inf), jnp.where(low <= high, high, jnp.inf)
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
 
 _nudged.defjvp(lambda primals, tangents: (_nudged(*primals), tangents[0]))
@@ -91,7 +91,7 @@ def normals(key: Array, count: int, dtype: Any) -> Array:
         words = random_words(key, 2 * pairs).reshape(pairs, 2)
         radius = jnp.sqrt(-2 * jnp.log(unit_float(words[:, 0], jnp.float32)))
         sine, cosine = _point_on_circle(words[:, 1])
-    return materialize(interleave([radius * sine, radius * cosine])).reshape(-1)[:count]
+    return first(materialize(interleave([radius * sine, radius * cosine])).reshape(-1), count)
 
 
 def _point_on_circle(words: Array) -> tuple[Array, Array]:

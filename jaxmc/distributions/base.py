@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.arguments import as_shape
+from jaxmc._core.arguments import as_count, as_shape
 from jaxmc._core.axes import Rows
 from jaxmc._core.bits import check_key, raw_key
 from jaxmc._core.compilation import compiled, kernel
@@ -58,7 +58,7 @@ class Distribution(Record):
     def sample(self, key: Array, shape: Any = ()) -> Any:
         """Independent points, with `shape` in front of each leaf's own shape."""
         check_key(key)
-        return _sample(self, key, shape=as_shape(shape))
+        return _sample(self, key, shape=as_shape(shape, as_entry=as_count))
 
     def log_prob(self, x: Any) -> Array:
         """The normalised log-density at a point, or at each point of a batch; -inf outside."""

@@ -16,11 +16,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.dependence import Reach, Smoothness, argument_mask, constants_in, reach, smoothness
-from jaxmc._core.gradients import refuse_gradient, score_term
+from jaxmc._core.gradients import score_term
 from jaxmc._core.jumps import guard_jumps, has_jump
 from jaxmc._core.program import Program
 from jaxmc._core.questions import Sealed, is_box
 from jaxmc._core.record import static
+from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.rules import materialised, moves, with_rule, zero_tangent
 from jaxmc.distributions.base import FIXED_KEY, RAW_KEY, Distribution
 from jaxmc.distributions.derived import Conditional, Joint

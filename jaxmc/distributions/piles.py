@@ -70,6 +70,18 @@ def rungs_from(piles: Array, ends: Array) -> Array:
     return jnp.stack([piles, *(ends + gap for gap in gaps[1:])], axis=1)
 
 
+def to_store(rungs: Any) -> Any:
+    """For a result, with inf for an absent rung, since `jax.debug_nans` would stop at a NaN."""
+    return jax.tree.map(
+        lambda x: jnp.where(jnp.isnan(x), jnp.inf, x) if _is_float(x) else x,
+        lax.stop_gradient(rungs),
+    )
+
+
+def from_store(rungs: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.where(x == jnp.inf, jnp.nan, x) if _is_float(x) else x, rungs)
+
+
 def _no_rungs(point: Any, sides: int) -> Any:
     def of_leaf(leaf: Any) -> Array:
         shape = sides, NUM_RUNGS, *leaf.shape

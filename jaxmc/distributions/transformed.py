@@ -12,6 +12,7 @@ from jaxmc._core.arguments import check_callable
 from jaxmc._core.backend import any_lane
 from jaxmc._core.boxes import Boxed
 from jaxmc._core.dependence import is_elementwise
+from jaxmc._core.gradients import value_and_change
 from jaxmc._core.program import Program
 from jaxmc._core.roots import first_true
 from jaxmc.distributions.base import Distribution, remembered
@@ -115,7 +116,8 @@ class Transformed(Distribution):
             )
             return ravel_pytree(_continuous(self.inverse(point), before))[0]
 
-        jacobian = jax.jacfwd(flat_inverse)(flat)
+        along = jax.vmap(lambda axis: value_and_change(flat_inverse, flat, axis)[1], out_axes=1)
+        jacobian = along(jnp.eye(len(flat), dtype=flat.dtype))
         if jacobian.shape[0] != jacobian.shape[1]:
             raise ValueError(
                 f"forward must keep the number of coordinates for a density to exist; it maps "
@@ -216,8 +218,8 @@ def _is_only_inexact(inverse: Program, y: Array, miss: Array) -> Array:
 
     The inverse is then linear across the miss. If y is out of range, it folds or wraps in between.
     """
-    x, slope = jax.jvp(inverse, (y,), (miss,))
-    bend = jax.jvp(inverse, (y + 0.6 * miss,), (miss,))[1] - slope
+    x, slope = value_and_change(inverse, y, miss)
+    bend = value_and_change(inverse, y + 0.6 * miss, miss)[1] - slope
     size, step, bend = (jnp.max(jnp.abs(each)) for each in (x, slope, bend))
     is_straight = bend <= jnp.where(step <= 0.1 * size, 0.5, 0.01) * step
     return is_straight & (step <= 0.1 * (size + 1))
@@ -228,7 +230,7 @@ def _unsaturated(forward: Program, inverse: Program, x: Array, centre: Array) ->
 
     def is_undone(x: Array) -> Array:
         y = forward(x)
-        back, slope = jax.jvp(inverse, (y,), (jnp.ones_like(y),))
+        back, slope = value_and_change(inverse, y, jnp.ones_like(y))
         is_flat = (slope == 0) & (jnp.abs(y) > 1e30)  # The Jacobian has underflowed.
         return jnp.isfinite(back) & jnp.isfinite(slope) & ~is_flat
 

@@ -14,10 +14,10 @@ from jaxmc._core.boxes import Boxed
 from jaxmc._core.compilation import kernel
 from jaxmc._core.conversion import describe
 from jaxmc._core.doubt import Doubt, Judged, flag
-from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.program import Program, trace_log_density
 from jaxmc._core.progress import check_progress, report_step
 from jaxmc._core.record import stack
+from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.stages import long_scan
 from jaxmc._core.status import Status, blank_unless, first_failure
 from jaxmc._core.weights import Scaled, effective_size, log_mean, scale_weights

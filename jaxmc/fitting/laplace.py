@@ -14,10 +14,10 @@ from jaxmc._core.arguments import as_scalar, check_callable, require_positive
 from jaxmc._core.boxes import Boxed
 from jaxmc._core.compilation import kernel
 from jaxmc._core.conversion import as_floats, is_number_list
-from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.optimize import maximize
 from jaxmc._core.program import trace_log_density
 from jaxmc._core.record import brief, static
+from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.stages import apart, repeat
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure, status_name
 from jaxmc.distributions.base import Distribution

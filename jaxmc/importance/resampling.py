@@ -26,7 +26,7 @@ from jaxmc.importance.offspring import SCHEMES
 from jaxmc.importance.pareto import as_log_weights, as_relative_log_weights
 from jaxmc.importance.ring import resample_across
 from jaxmc.importance.strata import resample_strata
-from jaxmc.importance.weighted import SAME_ROWS, WeightedSample, log_normalizer_of
+from jaxmc.importance.weighted import SAME_ROWS, WeightedSample, log_normalizer_of, to_carry
 
 
 def resample_indices(
@@ -218,7 +218,7 @@ def _resample(
         jnp.where(valid, new + offset, failed),
         samples=blank_unless(valid, samples),
         _groups=groups._replace(labels=labels),
-        _normalizer_stderr=stderr,
+        _normalizer_stderr=to_carry(stderr),
     )._inheriting(before.doubt)
 
 

@@ -21,7 +21,7 @@ from jaxmc._core.status import blank_unless
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.derivatives import Route, Scored, draw_for, scored
 from jaxmc.distributions.design import Design, check_points
-from jaxmc.distributions.piles import pile_doubt
+from jaxmc.distributions.piles import pile_doubt, to_store
 from jaxmc.distributions.ratio import LogRatio, checked_problem
 from jaxmc.importance.estimates import Groups
 from jaxmc.importance.weighted import WeightedSample
@@ -126,7 +126,7 @@ def _importance_sample(
     doubt = pile_doubt(
         jnp.sum(shares * errors), jnp.ones(()), jnp.linalg.norm(shares - 1 / len(shares))
     )
-    return weighted._replace(_rungs=lax.stop_gradient(proposal._rungs()))._inheriting(doubt)
+    return weighted._replace(_rungs=to_store(proposal._rungs()))._inheriting(doubt)
 
 
 def _groups(design: Design, position: Array, stepped: bool) -> Groups | None:

@@ -17,11 +17,11 @@ from jaxmc._core.conversion import as_data_tree, as_floats
 from jaxmc._core.doubt import Doubt, any_of, explain, flag, warn_of
 from jaxmc._core.estimate import Estimate, dof_of
 from jaxmc._core.evidence import coarseness
-from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.jumps import guard_jumps
 from jaxmc._core.prefix import take
 from jaxmc._core.program import Program, trace_log_density
 from jaxmc._core.record import brief
+from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.roughness import Roughness
 from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.stages import stage
@@ -36,13 +36,17 @@ from jaxmc._core.status import (
 )
 from jaxmc._core.trust import coarse_rounding, with_rounding
 from jaxmc._core.weights import checked_peak, log_mean, peak_status, scale_weights
-from jaxmc.distributions.piles import pile_doubt, stored_bias
+from jaxmc.distributions.piles import from_store, pile_doubt, stored_bias, to_store
 from jaxmc.importance import averages, estimates, pareto, report
 
 _QUANTILE_GRADIENT = (
     "a weighted quantile is a step function of the weights, so it cannot be differentiated. "
     "Differentiate an expectation, or the icdf of jaxmc.numerical_inverse."
 )
+
+
+def to_carry(stderr: Array) -> Array:
+    return jnp.where(jnp.isnan(stderr), -1, stderr)
 
 
 def identity(x: Any) -> Any:
@@ -68,6 +72,7 @@ class WeightedSample(Checked):
     log_weights: Array
     _groups: estimates.Groups | None
     # Resampling evens out the weights but not the normaliser's error, which is then carried here.
+    # It is negative if unknown: `jax.debug_nans` would stop at a NaN.
     _normalizer_stderr: Array | None
     # The same goes for doubts about how the points were made, which the weights no longer show.
     _inherited_doubt: Array | None = None
@@ -179,6 +184,11 @@ class WeightedSample(Checked):
         return self.log_weights if self._centred is None else self._centred
 
     @property
+    def _carried_stderr(self) -> Array | None:
+        stderr = self._normalizer_stderr
+        return None if stderr is None else blank_unless(stderr >= 0, stderr)
+
+    @property
     def _log_offset(self) -> Array | float:
         """That constant."""
         if self._centred is None:
@@ -264,7 +274,7 @@ def log_normalizer_of(weighted: WeightedSample, *, devices: Devices = ONE_DEVICE
     value = log_mean(stored.scaled) + weighted._log_offset
     stderr, doubt = stored.error_of_log_mean_weight()
     if weighted._normalizer_stderr is not None:
-        stderr = weighted._normalizer_stderr
+        stderr = weighted._carried_stderr
     stderr = with_rounding(stderr, jnp.where(stderr > 0, 1 + jnp.abs(value), 0))
     return _estimate(weighted, value, stderr, doubt, stored.scaled.status)
 
@@ -290,13 +300,15 @@ def _expectation(weighted: WeightedSample, f: Boxed, *, self_normalize: bool) ->
     if self_normalize:
         mean, stderr, doubts = stored.weighted_mean(integrand)
     else:
-        mean, stderr, doubts = stored.mean_of_products(integrand, weighted._normalizer_stderr)
+        mean, stderr, doubts = stored.mean_of_products(integrand, weighted._carried_stderr)
         scale = jnp.exp(log_scale + weighted._log_offset)
         mean, stderr = mean * scale, stderr * scale
     if weighted._rungs is not None:
         shares = weights / jnp.sum(weights) if self_normalize else weights * scale / len(weights)
         flat = jax.vmap(lambda x: parts.flatten(program(x), dtype))
-        doubts |= pile_doubt(stored_bias(flat, weighted._rungs, points, shares), mean, stderr)
+        doubts |= pile_doubt(
+            stored_bias(flat, from_store(weighted._rungs), points, shares), mean, stderr
+        )
     finite = jnp.all(jnp.isfinite(mean))
     status = first_failure((status != Status.OK, status), (~finite, Status.NAN_INTEGRAND))
 
@@ -336,7 +348,7 @@ def _map(samples: Any, rungs: Any, f: Boxed) -> tuple[Any, Any, Array]:
     """The new points and rungs, and a doubt if all are alike: later estimates will not see `f`."""
     program = Program.trace("f", f, estimates.one_row(samples))
     mapped = estimates.map_points("f", program, samples)
-    rungs = None if rungs is None else lax.stop_gradient(jax.vmap(jax.vmap(program))(rungs))
+    rungs = None if rungs is None else to_store(jax.vmap(jax.vmap(program))(from_store(rungs)))
     guard = _guard(program, samples)
 
     def guarded(y: Array) -> Array:
@@ -353,7 +365,7 @@ def _map(samples: Any, rungs: Any, f: Boxed) -> tuple[Any, Any, Array]:
 @kernel(staged=True, rows=SAME_ROWS)
 def _reweight(weighted: WeightedSample, log_ratio_fn: Boxed) -> WeightedSample:
     program = trace_log_density("log_ratio_fn", log_ratio_fn, estimates.one_row(weighted.samples))
-    old, stderr = weighted._logs, weighted._normalizer_stderr
+    old, stderr = weighted._logs, weighted._carried_stderr
     change = estimates.map_points("log_ratio_fn", program, weighted.samples)
     as_weight = Program.trace(
         "log_ratio_fn", lambda x: (program(x), ()), estimates.one_row(weighted.samples)
@@ -361,7 +373,7 @@ def _reweight(weighted: WeightedSample, log_ratio_fn: Boxed) -> WeightedSample:
     change += guard_jumps(as_weight, weighted.samples)
     new = jnp.where(old == -jnp.inf, -jnp.inf, old + change)
     if stderr is not None:
-        stderr = stderr + _stored(weighted).error_of_reweighting(jax.nn.softmax(new))
+        stderr = to_carry(stderr + _stored(weighted).error_of_reweighting(jax.nn.softmax(new)))
     return weighted._with_logs(new, _normalizer_stderr=stderr)
 
 

@@ -16,9 +16,9 @@ from jaxmc._core.compilation import kernel
 from jaxmc._core.components import Components
 from jaxmc._core.conversion import as_data_tree, describe
 from jaxmc._core.estimate import Estimate
-from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.program import Program
 from jaxmc._core.progress import check_progress
+from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.sharding import check_mesh
 from jaxmc._core.status import Status, blank_unless, is_traced
 from jaxmc.distributions.base import Distribution

@@ -11,9 +11,10 @@ from jax import Array, lax
 from jaxmc._core.backend import batch_capacity, materialize, next_power_of_two
 from jaxmc._core.estimate import count_dtype
 from jaxmc._core.evidence import coarseness
-from jaxmc._core.gradients import refuse_gradient, weigh_points, with_score_gradient
+from jaxmc._core.gradients import weigh_points, with_score_gradient
 from jaxmc._core.program import Program, tree_size
 from jaxmc._core.progress import report, report_step
+from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.sharding import Devices
 from jaxmc._core.stages import long_for, long_loop
 from jaxmc.distributions.base import Distribution

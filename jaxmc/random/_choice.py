@@ -1,6 +1,7 @@
 """Draws from a finite set, in memory linear in the classes plus the draws."""
 
 import math
+import operator
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core import fixed_point as fixed
-from jaxmc._core.arguments import as_count, as_shape, centred_logs, require
+from jaxmc._core.arguments import as_count, as_shape, as_size, centred_logs, require, surely
 from jaxmc._core.backend import materialize
 from jaxmc._core.bits import check_key, high_product, random_words, raw_key, split, typed_key
 from jaxmc._core.compilation import compiled
@@ -48,6 +49,7 @@ def categorical(
     """
     check_key(key)
     check_mode(mode)
+    axis = operator.index(axis)
     (logits,) = as_floats(logits=centred_logs(logits, axis))
     if not -logits.ndim <= axis < logits.ndim:
         raise ValueError(f"axis {axis} is not an axis of logits, whose shape is {logits.shape}.")
@@ -55,7 +57,12 @@ def categorical(
     rows = logits.shape[:axis] + logits.shape[axis + 1 :]
     shape = result_shape(shape, logits=jax.ShapeDtypeStruct(rows, logits.dtype))
     draws_per_row = math.prod(shape[: len(shape) - len(rows)])
-    check_logits("logits", logits, axis, 1 if replace else max(draws_per_row, 1))
+    check_logits(
+        "logits",
+        logits,
+        axis,
+        1 if replace else max(as_count("shape", draws_per_row, minimum=0), 1),
+    )
     return place(_categorical(key, logits, axis=axis, shape=shape, replace=replace), out_sharding)
 
 
@@ -75,9 +82,9 @@ def choice(
     """
     check_key(key)
     check_mode(mode)
-    shape, items = as_shape(shape), as_data("a", a)
+    shape, items, axis = as_shape(shape), as_data("a", a), operator.index(axis)
     size = as_count("a", a, minimum=0) if items.ndim == 0 else items.shape[axis]
-    if math.prod(shape) > (size if not replace or size == 0 else math.inf):
+    if (not replace or size == 0) and surely(lambda: math.prod(shape) > size):
         raise ValueError(f"cannot take {math.prod(shape)} draws from {size} entries of a.")
     if p is not None:
         p = require(
@@ -85,7 +92,7 @@ def choice(
         )
         if p.shape != (size,):
             raise ValueError(f"p must have shape ({size},), one entry per choice; got {p.shape}.")
-        as_count("the length of p", size, maximum=MAX_CLASSES)
+        as_size("the length of p", size, maximum=MAX_CLASSES)
         if not is_traced(p):
             needed = 1 if replace else max(math.prod(shape), 1)
             if np.count_nonzero(p) < needed:
@@ -95,7 +102,7 @@ def choice(
 
 
 def check_logits(name: str, logits: Any, axis: int, needed: int = 1) -> None:
-    as_count(f"the number of {name}", logits.shape[axis], minimum=needed, maximum=MAX_CLASSES)
+    as_size(f"the number of {name}", logits.shape[axis], minimum=needed, maximum=MAX_CLASSES)
     if is_traced(logits):
         return
     require(name, "finite or -inf", lambda x: x < np.inf, logits)
@@ -119,14 +126,15 @@ def _categorical(
     if not replace:
         logits = jnp.broadcast_to(logits, (*shape[lead:], classes))
     rows = logits.reshape(-1, classes)
-    count = math.prod(shape) // len(rows)
-    if not replace or count == 1 or count * classes <= _SMALL_RACE:
+    count = math.prod(shape) // rows.shape[0]
+    is_symbolic = jax.export.is_symbolic_dim(classes)
+    if not replace or count == 1 or is_symbolic or surely(lambda: count * classes <= _SMALL_RACE):
         draws = _race(key, rows, count, replace)
-    elif len(rows) == 1:
+    elif rows.shape[0] == 1:
         draws = _from_table(key, rows[0], count)
     else:
         draws = jax.vmap(lambda k, row: _from_table(k, row, count), out_axes=1)(
-            split(key, len(rows)), rows
+            split(key, rows.shape[0]), rows
         )
     return draws.reshape([shape[i] for i in order]).transpose(np.argsort(order)).astype(dtype)
 
@@ -146,7 +154,7 @@ def _race(key: Array, rows: Array, count: int, replace: bool) -> Array:
 
 def _from_table(key: Array, logits: Array, count: int) -> Array:
     scaled = scale_weights(logits)
-    if count > max(8 * len(logits), 4096):
+    if not surely(lambda: count <= max(8 * len(logits), 4096)):
         table = build_alias_table(scaled.weights)
         draws = in_blocks(lambda k, size, _: alias_kernel(k, size, table), key, (count,), jnp.int32)
     else:
@@ -169,7 +177,7 @@ def _choice(
 ) -> Array:
     def uniform_index(key: Array, count: int, _: Any) -> Array:
         high, low = random_words(key, 2 * count).reshape(2, count)
-        factor = np.uint32(size)
+        factor = jnp.asarray(size, jnp.uint32)
         middle = high * factor
         return high_product(high, factor) + (middle + high_product(low, factor) < middle)
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxmc._core.arguments import require
 from jaxmc._core.bits import subkey
 from jaxmc._core.conversion import as_floats
-from jaxmc._core.gradients import refuse_gradient
+from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.special import LOG_SQRT_2PI, stirling_series, x_minus_log1p
 from jaxmc._core.status import blank_unless
 from jaxmc._core.variates import folded_uniforms, uniforms

@@ -89,7 +89,7 @@ def in_blocks(
         p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, shape).ravel() for p in parameters
     ]
     blocks = -(-count // (2 * batch_capacity(1)))
-    if blocks == 1:
+    if blocks == 1 or jax.export.is_symbolic_dim(count):
         return kernel(key, count, dtype, *flat).astype(dtype).reshape(shape)
     size = -(-count // (64 * blocks)) * 64
 
@@ -114,7 +114,7 @@ def until_accepted(
         rejected = materialize(rejected)
         return blank_unless(~rejected, draws), rejected
 
-    if size <= _WHOLE_REDRAW:
+    if jax.export.is_symbolic_dim(size) or size <= _WHOLE_REDRAW:
 
         def redraw(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             number, draws, pending = state

@@ -14,9 +14,9 @@ from jaxmc._core.bits import check_key, raw_key, subkey
 from jaxmc._core.boxes import Boxed
 from jaxmc._core.compilation import kernel
 from jaxmc._core.estimate import count_dtype
-from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.prefix import compaction_slots, take
 from jaxmc._core.program import Program, trace_log_density
+from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.status import Status, first_failure
 from jaxmc._core.support import as_interval
 from jaxmc._core.variates import uniforms

@@ -12,7 +12,7 @@ from jaxmc._core.backend import materialize
 from jaxmc._core.bits import raw_key, subkey
 from jaxmc._core.boxes import Boxed
 from jaxmc._core.compilation import kernel
-from jaxmc._core.gradients import refuse_gradient
+from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.stages import stage
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure
 from jaxmc._core.variates import uniforms
@@ -106,7 +106,7 @@ class Trial(NamedTuple):
 @stage
 def propose(key: Array, number: Array, proposal: Distribution, *, size: int) -> Any:
     """Batch `number` of the key's stream."""
-    return proposal._draw(subkey(key, 2 * number.astype(jnp.uint32)), size)
+    return materialize(proposal._draw(subkey(key, 2 * number.astype(jnp.uint32)), size))
 
 
 @stage
@@ -121,7 +121,7 @@ def try_points(ratio: LogRatio, proposal: Distribution, points: Any) -> Trial:
 @stage
 def _weigh_piles(ratio: LogRatio, proposal: Distribution, points: Any) -> Any:
     rungs = proposal._rungs()
-    return None if rungs is None else ratio.weigh_piles(rungs, points)[:2]
+    return None if rungs is None else materialize(ratio.weigh_piles(rungs, points)[:2])
 
 
 def decide(
@@ -138,12 +138,16 @@ def decide(
         unsure = jnp.sum(errors * jnp.exp(jnp.minimum(log_ratio - log_bound, 0)), dtype=jnp.float32)
     accepted = jnp.log(uniform) < log_ratio - log_bound
     peak = checked_peak(log_ratio - slack)
-    status = first_failure(
+    status = status_of(peak, log_bound)
+    return MaskedBatch(None, accepted, log_ratio, uniform, log_bound, status), peak, unsure
+
+
+def status_of(peak: Array, log_bound: Array) -> Array:
+    return first_failure(
         (jnp.isnan(peak) | jnp.isnan(log_bound), Status.NAN_DENSITY),
         (peak == jnp.inf, Status.UNBOUNDED_RATIO),
         (peak > log_bound, Status.BOUND_VIOLATED),
     )
-    return MaskedBatch(None, accepted, log_ratio, uniform, log_bound, status), peak, unsure
 
 
 @kernel(staged=True)

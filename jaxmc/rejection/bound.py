@@ -14,11 +14,11 @@ from jaxmc._core.backend import in_few_lanes
 from jaxmc._core.bits import raw_key, subkey
 from jaxmc._core.boxes import Boxed
 from jaxmc._core.compilation import kernel
-from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.moments import rescaling
 from jaxmc._core.optimize import as_ladder, can_trace, maximize
 from jaxmc._core.prefix import take
 from jaxmc._core.program import Program
+from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.stages import light_stage, repeat, stage
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure, per_row
 from jaxmc._core.weights import checked_peak
@@ -32,7 +32,7 @@ from jaxmc.rejection.batch import NO_GRADIENT, UNBOUNDED_ADVICE, evaluate, propo
 SURVEYED = 2**14  # Proposals. It is also the sampler's usual batch, so they share their stages.
 _MAX_BATCHES = 256
 _STARTS = 4
-_SPREAD_POINTS = 2048
+_SPREAD_POINTS = 512
 _MAX_STEPS = 100
 _MARGIN = 1e-3  # Covers a maximum that the optimiser stopped just short of.
 # A climb is endless if it gains this much on the proposals, at this much less density than any.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.backend import materialize
+from jaxmc._core.gradients import value_and_change
 from jaxmc._core.prefix import take
 from jaxmc._core.roots import first_true
 from jaxmc._core.search import rank_among
@@ -30,7 +31,7 @@ class Tangents(NamedTuple):
     @classmethod
     def at(cls, log_density: Callable[[Array], Array], x: Array, fallback: Self | None) -> Self:
         """The tangents at `x`. Where one is not finite, `fallback` takes its place."""
-        height, slope = jax.vmap(lambda x: jax.jvp(log_density, (x,), (jnp.ones_like(x),)))(x)
+        height, slope = jax.vmap(lambda x: value_and_change(log_density, x, jnp.ones_like(x)))(x)
         found = cls(x, height, slope)
         if fallback is None:
             return found
@@ -118,7 +119,7 @@ def find_start(raw_density: Callable[[Array], Array], lower: Array, upper: Array
     best = probes[jnp.argmax(finite)]
 
     def is_past_mode(x: Array) -> Array:
-        height, slope = jax.jvp(log_density, (x,), (jnp.ones_like(x),))
+        height, slope = value_and_change(log_density, x, jnp.ones_like(x))
         return jnp.where(jnp.isfinite(height) & ~jnp.isnan(slope), slope <= 0, x > best)
 
     # The bisection may end one float past a wall, or be misled by a target that is not concave.

@@ -12,7 +12,7 @@ from jaxmc._core.prefix import compaction_slots, take, write_rows
 from jaxmc._core.program import Program
 from jaxmc._core.progress import report
 from jaxmc._core.retry import retry_pending
-from jaxmc._core.stages import repeat, stage_in_place
+from jaxmc._core.stages import repeat_at_length, stage_in_place
 
 _STRAGGLER_PROPOSALS = 512
 _write = stage_in_place(write_rows)
@@ -54,7 +54,7 @@ def fill(
                 report("rejection_sample", state.accepted / num_rows, ~state.running)
             return state, _write(carry[1], slots, points)
 
-        state, rows = repeat(lambda c: c[0].running, one_batch, (state, empty(num_rows)))
+        state, rows = repeat_at_length(lambda c: c[0].running, one_batch, (state, empty(num_rows)))
         return state, jax.tree.map(lambda x: x[:-1], rows)
 
     @run.def_vmap

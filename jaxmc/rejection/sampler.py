@@ -18,15 +18,23 @@ from jaxmc._core.boxes import Boxed
 from jaxmc._core.compilation import kernel
 from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.estimate import count_dtype
-from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.program import Program
 from jaxmc._core.progress import check_progress
+from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.sharding import Devices, as_divisible
-from jaxmc._core.stages import stage
+from jaxmc._core.stages import light_stage, stage
 from jaxmc._core.status import Status, first_failure
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.ratio import LogRatio, checked_problem
-from jaxmc.rejection.batch import NO_GRADIENT, Trial, as_bound, decide, propose, try_points
+from jaxmc.rejection.batch import (
+    NO_GRADIENT,
+    Trial,
+    as_bound,
+    decide,
+    propose,
+    status_of,
+    try_points,
+)
 from jaxmc.rejection.bound import SURVEYED, FoundBound, search_bound
 from jaxmc.rejection.loop import fill, place_accepted
 from jaxmc.rejection.result import RejectionResult, assemble, blank_unfilled
@@ -173,7 +181,8 @@ def _on_device(
     def step(state: _Progress, num_running: Array) -> tuple[_Progress, Array, Any]:
         points = propose(key, state.batches, proposal, size=size)
         trial = try_points(ratio, proposal, points)
-        return *_advance(key, state, trial, plan, num_running, rules=rules), points
+        slots, outcome = _accept(key, state, trial, plan, rules=rules)
+        return _advance(state, outcome, plan, num_running, rules=rules), slots, points
 
     program = Program.trace("log_target", step, start, np.int32(1))
 
@@ -254,21 +263,40 @@ def _start(log_bound: Array, status: Array, needed: Array) -> _Progress:
     )
 
 
+class _Outcome(NamedTuple):
+    """Of one batch; see `decide` and `place_accepted`."""
+
+    peak: Array
+    unsure: Array
+    accepted: Array
+    used: Array
+    kept: Array
+
+
 @stage
+def _accept(
+    key: Array, state: _Progress, trial: Trial, plan: _Plan, *, rules: _Rules
+) -> tuple[Array, _Outcome]:
+    """A slot for each of the batch's proposals."""
+    batch, *figures = decide(key, state.batches, trial, state.log_bound, rules.point_size)
+    allowed = jnp.where(state.batches == plan.last_batch, plan.last_size, rules.batch_size)
+    slots, *counts = place_accepted(batch.accepted, state.accepted, plan.num_samples, allowed)
+    return slots, _Outcome(*figures, *counts)
+
+
+@light_stage
 def _advance(
-    key: Array, state: _Progress, trial: Trial, plan: _Plan, num_running: Array, *, rules: _Rules
-) -> tuple[_Progress, Array]:
-    """The state after one more batch, and a slot for each of its proposals."""
+    state: _Progress, outcome: _Outcome, plan: _Plan, num_running: Array, *, rules: _Rules
+) -> _Progress:
     size, wanted, spent = rules.batch_size, plan.num_samples, state.batches == plan.last_batch
-    batch, peak, unsure = decide(key, state.batches, trial, state.log_bound, rules.point_size)
-    allowed = jnp.where(spent, plan.last_size, size)
-    slots, accepted, used, kept = place_accepted(batch.accepted, state.accepted, wanted, allowed)
+    peak, unsure, accepted, used, kept = outcome
     is_filling, witnessed = state.accepted < wanted, state.witnessed + kept
+    failure = status_of(peak, state.log_bound)
     if rules.impatient:
         proposed = (state.batches + 1).astype(jnp.float32) * size
         spent |= _is_hopeless(proposed, witnessed.astype(jnp.float32), num_running, plan)
     status = first_failure(
-        (batch.status != Status.OK, batch.status),
+        (failure != Status.OK, failure),
         # A bound that kept rising until the budget ran out is a symptom of the ratio.
         (spent & (accepted < wanted) & (state.raises >= 3), Status.UNBOUNDED_RATIO),
         (spent & (accepted < wanted), Status.BUDGET_EXHAUSTED),
@@ -284,7 +312,7 @@ def _advance(
         status=status,
         running=(status == Status.OK) & ~spent & (witnessed < jnp.maximum(wanted, state.needed)),
     )
-    return _restart_if_violated(state) if rules.raises_bound else state, slots
+    return _restart_if_violated(state) if rules.raises_bound else state
 
 
 def _is_hopeless(proposed: Array, hits: Array, num_running: Array, plan: _Plan) -> Array:
@@ -295,7 +323,7 @@ def _is_hopeless(proposed: Array, hits: Array, num_running: Array, plan: _Plan) 
 
 def _restart_if_violated(state: _Progress) -> _Progress:
     """Replay the same stream under a higher bound, so that no trace of the old one remains."""
-    margin = jnp.minimum(0.01 * 2.0 ** state.raises.astype(state.peak.dtype), 0.5)
+    margin = jnp.minimum(1 << state.raises, 64).astype(state.peak.dtype) / 128
     status = first_failure((state.raises >= _MAX_RAISES, Status.UNBOUNDED_RATIO))
     again = _start(state.peak + margin, status, jnp.int32(_WITNESSES))._replace(
         raises=state.raises + 1

@@ -168,10 +168,11 @@ def _particle_filter(
     particles, log_weights, skip = begin(
         subkey(key, 0), model, take(observations, jnp.int32(0)), size
     )
-    cloud, first = _summarise(_Cloud(particles, log_weights, genealogy.founders(size)), skip)
+    first = _Cloud(particles, log_weights, genealogy.founders(size)), skip
 
     def step(carry: tuple[_Cloud, Array], inputs: tuple[Array, Any, Array]) -> tuple[Any, Any]:
-        (cloud, ess), (t, y, own_key) = carry, inputs
+        (cloud, summary), (t, y, own_key) = _summarise(*carry), inputs
+        ess = summary[0][1]
         y, skip = prepare(model, cloud.particles, y, t)
         bonus, is_valid = None, jnp.array(True)
         if model.log_priority is not None:
@@ -187,17 +188,17 @@ def _particle_filter(
         particles, gain = advance(own_key, model, cloud.particles, y, t, skip)
         log_weights = cloud.log_weights + gain
         log_weights = jnp.where(cloud.log_weights == -jnp.inf, -jnp.inf, log_weights)
-        log_weights = blank_unless(is_valid, log_weights).astype(ess.dtype)
+        log_weights = blank_unless(is_valid, log_weights).astype(cloud.log_weights.dtype)
         cloud = cloud._replace(particles=particles, log_weights=log_weights)
-        cloud, summary = _summarise(cloud, skip)
         if progress:
             report_step("particle_filter", t + 1, steps)
-        return (cloud, summary[0][1]), (summary, due)
+        return (cloud, skip), (summary, due)
 
     inputs = lax.iota(jnp.int32, steps), observations, split(key, steps)
     later = jax.tree.map(lambda leaf: leaf[1:], inputs)
-    (cloud, _), (summaries, resampled) = long_scan(step, (cloud, first[0][1]), later)
-    figures, means = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, summaries)
+    last, (earlier, resampled) = long_scan(step, first, later)
+    cloud, summary = _summarise(*last)
+    figures, means = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, summary)
     increments, ess, skipped = figures.T
     statuses = peak_status(increments)
 
@@ -231,7 +232,7 @@ def _as_sample(cloud: _Cloud, log_likelihood: Array, ok: Array, steps: int) -> W
     sample = WeightedSample(blank_unless(ok, cloud.particles), cloud.log_weights + log_likelihood)
     return sample._replace(
         _groups=family,
-        _normalizer_stderr=jnp.full_like(log_likelihood, jnp.nan),
+        _normalizer_stderr=jnp.full_like(log_likelihood, -1),
         _centred=cloud.log_weights + jnp.where(ok, 0, log_likelihood),
     )
 

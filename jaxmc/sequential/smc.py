@@ -14,17 +14,17 @@ from jaxmc._core.boxes import Boxed
 from jaxmc._core.compilation import kernel
 from jaxmc._core.doubt import Doubt, Judged, flag
 from jaxmc._core.estimate import Estimate
-from jaxmc._core.gradients import refuse_gradient
 from jaxmc._core.prefix import take
 from jaxmc._core.progress import check_progress, report
 from jaxmc._core.record import brief
+from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.stages import repeat
 from jaxmc._core.status import Status, blank_unless, first_failure, is_traced, status_name
 from jaxmc._core.trust import coarse_rounding, is_collapsed
 from jaxmc._core.weights import checked_peak, log_mean, peak_status, scale_weights
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.overrun import overruns
-from jaxmc.distributions.piles import pile_doubt
+from jaxmc.distributions.piles import pile_doubt, to_store
 from jaxmc.distributions.ratio import LogRatio, checked_problem
 from jaxmc.importance.estimates import Groups
 from jaxmc.importance.resampling import choose_parents
@@ -234,7 +234,7 @@ def _smc_sample(
         log_weights += effect.log_factors
     samples, log_weights = blank_unless((status == Status.OK) | (not throw), (samples, log_weights))
     weighted = WeightedSample(samples, log_weights)._replace(
-        _groups=Groups(island, islands, islands - 1), _rungs=mixer.rungs
+        _groups=Groups(island, islands, islands - 1), _rungs=to_store(mixer.rungs)
     )
     evals = end.sweeps.astype(ratio.dtype) * (islands * size)
     normalizer = log_normalizer_of(weighted)
