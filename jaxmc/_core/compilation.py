@@ -13,6 +13,7 @@ from jaxmc._core.boxes import Boxed, _Constant
 from jaxmc._core.cache import Recent, settings
 from jaxmc._core.questions import Answer, Interview, Layout, Question, answer, opaque
 from jaxmc._core.refusal import Refused, refuse_gradient
+from jaxmc._core.rules import with_promotion
 from jaxmc._core.schedule import Schedule, home_of
 
 __all__ = ["Boxed", "_Constant", "compiled", "kernel"]  # Stored pickles look for the classes here.
@@ -31,9 +32,9 @@ class _Kernel(NamedTuple):
     is_staged: bool
     donates: bool
 
+    @with_promotion
     def trace(self, args: Any, options: dict[str, Any]) -> Any:
-        with jax.numpy_dtype_promotion("standard"):
-            return with_automatic_axes(self.function, args, options, self.rows)
+        return with_automatic_axes(self.function, args, options, self.rows)
 
 
 def kernel(

@@ -189,19 +189,17 @@ class Interview:
 
         def run(*arrays: Any) -> list[Any]:
             with core.take_current_trace() as self._trace:
-                pass
-            sealed = [
-                Sealed((), (s, repr(box))) for s, box in zip(sources, self._boxes, strict=True)
-            ]
-            shape, results, returned = Layout.split(kernel(layout.join(arrays, sealed)))
-            found.extend([shape, [sources.index(box._rest[0]) for box in returned]])
-            return results
+                names = list(map(repr, self._boxes))
+            try:
+                sealed = [Sealed((), rest) for rest in zip(sources, names, strict=True)]
+                shape, results, returned = Layout.split(kernel(layout.join(arrays, sealed)))
+                found.extend([shape, [sources.index(box._rest[0]) for box in returned]])
+                found.append(list(self._inputs))
+                return results
+            finally:  # JAX's caches may keep a sealed box, which must then lead nowhere.
+                self._boxes, self._known, self._inputs, self._trace = (), {}, {}, None
 
-        try:
-            closed = jax.make_jaxpr(run)(*types)
-            return _with_inputs_first(closed), *found, list(self._inputs)
-        finally:  # JAX's caches may keep a sealed box, which must then lead nowhere.
-            self._boxes, self._known, self._inputs, self._trace = (), {}, {}, None
+        return _with_inputs_first(jax.make_jaxpr(run)(*types)), *found
 
     def _source(self, number: int) -> _Source:
         return lambda *request: self._ask(number, *request)

@@ -6,7 +6,7 @@ so a second derivative would silently skip the rule. The rule of a primitive is 
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,22 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
+P = ParamSpec("P")
+R = TypeVar("R")
+
 # From flat primals and tangents to flat results and tangents. A tangent of None is zero.
 _FlatRule = Callable[[list[Any], list[Any]], tuple[list[Any], list[Any]]]
+
+
+def with_promotion(function: Callable[P, R]) -> Callable[P, R]:
+    """Our formulas mix types, whatever the caller's setting. A rule is traced after its kernel."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **options: P.kwargs) -> R:
+        with jax.numpy_dtype_promotion("standard"):
+            return function(*args, **options)
+
+    return call
 
 
 class with_rule:
@@ -27,7 +41,7 @@ class with_rule:
         functools.update_wrapper(self, function)
 
     def defjvp(self, rule: Callable[..., Any], symbolic_zeros: bool = False) -> None:
-        self._rule, self._symbolic_zeros = rule, symbolic_zeros
+        self._rule, self._symbolic_zeros = with_promotion(rule), symbolic_zeros
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
@@ -36,8 +50,7 @@ class with_rule:
             zero = _symbolic_zero if self._symbolic_zeros else zero_tangent
             tangents = [zero(x) if t is None else t for x, t in zip(primals, tangents, strict=True)]
             trees = (jax.tree.unflatten(structure, each) for each in (primals, tangents))
-            with jax.numpy_dtype_promotion("standard"):  # As for the kernel that it is part of.
-                results, changes = map(jax.tree.leaves, self._rule(*trees, **options))
+            results, changes = map(jax.tree.leaves, self._rule(*trees, **options))
             return results, [None if _is_zero(t) else t for t in changes]
 
         def flat(*leaves: Any) -> Any:

@@ -127,9 +127,14 @@ class Distribution(Record):
     def _facts(self) -> Support:
         """The parts of the support that are not arrays, which costs no computation."""
         found = []
-        jax.eval_shape(lambda: found.append(self._support()))
-        chart = found[0].chart and IDENTITY  # The real one holds tracers of that evaluation.
-        return found[0]._replace(lower=None, upper=None, chart=chart)
+
+        def look() -> None:
+            support = self._support()
+            chart = support.chart and IDENTITY  # The real one holds tracers of this evaluation.
+            found.append(support._replace(lower=None, upper=None, chart=chart))
+
+        jax.eval_shape(look)
+        return found[0]
 
     @property
     def _has_density(self) -> bool:

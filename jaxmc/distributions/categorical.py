@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxmc._core import fixed_point as fixed
 from jaxmc._core.arguments import centred_logs, require
+from jaxmc._core.compilation import compiled
 from jaxmc._core.conversion import as_floats
 from jaxmc._core.gradients import score_term
 from jaxmc._core.status import Status, blank_unless, is_traced
@@ -83,7 +84,7 @@ def as_logits(logits: Any, probs: Any) -> Array:
     return jnp.asarray(array)
 
 
-@jax.jit
+@compiled
 def _log_of(probs: Array) -> Array:
     # The inner `where` keeps an impossible class from making every gradient NaN.
     return jnp.where(probs == 0, -jnp.inf, jnp.log(jnp.where(probs == 0, 1, probs)))
@@ -103,7 +104,7 @@ def class_at(cumulative: Array, u: Array) -> Array:
     return blank_unless(cumulative[-1] == 1, index.astype(jnp.int32))
 
 
-@jax.jit
+@compiled
 def _table_of(logits: Array) -> AliasTable:
     scaled = scale_weights(lax.stop_gradient(logits))
     threshold, alias = build_alias_table(scaled.weights)

@@ -77,7 +77,7 @@ def _sample(
     key: Array, log_target: Boxed, lower: Array, upper: Array, *, count: int, throw: bool
 ) -> RejectionResult:
     inputs = trace_log_density("log_target", log_target, lower), lower, upper
-    program, lower, upper = lax.stop_gradient(inputs)
+    key, (program, lower, upper) = raw_key(key), lax.stop_gradient(inputs)
 
     def log_density(x: Array) -> Array:
         return program(x).astype(x.dtype)
@@ -100,7 +100,7 @@ def _sample(
     )
 
     def step(state: _Progress, _: Array) -> tuple[_Progress, Array, Array]:
-        return _batch(raw_key(key), log_density, start, state, size, count, max_batches)
+        return _batch(key, log_density, start, state, size, count, max_batches)
 
     end, samples = fill(Program.trace("log_target", step, state, zero), state, count, capacity)
     proposed = jnp.maximum(

@@ -12,6 +12,7 @@ from jaxmc._core.prefix import compaction_slots, take, write_rows
 from jaxmc._core.program import Program
 from jaxmc._core.progress import report
 from jaxmc._core.retry import retry_pending
+from jaxmc._core.rules import with_promotion
 from jaxmc._core.stages import repeat_at_length, stage_in_place
 
 _STRAGGLER_PROPOSALS = 512
@@ -58,6 +59,7 @@ def fill(
         return state, jax.tree.map(lambda x: x[:-1], rows)
 
     @run.def_vmap
+    @with_promotion
     def run_lanes(lanes: int, batched: Any, step: Program, state: Any) -> tuple[Any, Any]:
         # JAX's own rule would rerun every lane, and copy every output, until the slowest is done.
         spare = as_count("num_samples times the size of the vmap", lanes * num_rows, minimum=0)

@@ -51,24 +51,6 @@ def test_mistakes_are_refused_with_their_cause(call, error, words):
         call()
 
 
-def test_a_hundred_eager_calls_with_new_keys_data_and_parameters_compile_once():
-    traces = []
-
-    def log_target(centre, x):
-        traces.append(x)
-        return -0.5 * (x - centre) ** 2
-
-    def call(i):
-        target = jax.tree_util.Partial(log_target, i / 100)
-        return mc.rejection_sample(
-            jax.random.key(i), target, mc.Normal(i / 100, 2), 50, log_bound=2
-        )
-
-    call(0)
-    assert len({float(call(i).samples[0]) for i in range(100)}) == 100
-    assert len(traces) == 1
-
-
 def test_a_changed_object_is_not_served_from_the_cache():
     @dataclasses.dataclass
     class Shifted:
@@ -83,21 +65,6 @@ def test_a_changed_object_is_not_served_from_the_cache():
     proposal = Shifted(1.0)
     for proposal.shift in (1.0, 2.0):
         assert mc.importance_sample(KEY, abs, proposal, 2).samples[0] == proposal.shift
-
-
-def test_an_object_that_changes_itself_while_traced_compiles_once():
-    class Counting:
-        def __init__(self):
-            self.calls = 0
-
-        def __call__(self, x):
-            self.calls += 1
-            return x
-
-    target = Counting()
-    for _ in range(3):
-        mc.importance_sample(KEY, target, UNIT, 2)
-    assert target.calls == 1
 
 
 def test_legacy_and_typed_keys_agree_and_none_is_reused():
@@ -132,11 +99,13 @@ def test_intervals_use_the_t_quantile(dof):
 
 
 @pytest.mark.parametrize("points", ["iid", "antithetic", "latin"])
-def test_estimators_trace_under_strict_promotion(points):
+def test_estimators_and_their_gradients_trace_under_strict_promotion(points):
     options = {"points": points, "log_target": beta22, "control": (jnp.square, 0.3), "atol": 0.1}
+    mean = lambda a: mc.expectation(KEY, jnp.sign, mc.Gamma(a), 99, log_target=beta22).value
     calls = lambda: (
-        mc.expectation(KEY, jnp.sin, UNIT, 1e5, **options),
-        mc.importance_sample(KEY, beta22, UNIT, 1024, points=points).expectation(),
+        mc.expectation(KEY, jnp.sin, UNIT, 1e5, **options).stderr,
+        mc.importance_sample(KEY, beta22, UNIT, 1024, points=points).expectation().stderr,
+        jax.grad(mean)(2.0) if points == "iid" else 0.0,
     )
     with jax.numpy_dtype_promotion("strict"):
-        assert [estimate.stderr.dtype for estimate in jax.eval_shape(calls)] == [np.float32] * 2
+        assert [x.dtype for x in jax.eval_shape(calls)] == [np.float32] * 3

@@ -57,8 +57,9 @@ def test_an_eager_call_passes_every_check_and_compiles_nothing_for_other_data(na
     call = lambda c: arrays(CALLS[name](KEY, np.float32(c), reverse_only))
     with every_check():
         first = call(1.1)
-        with compilations() as compiled:
-            other, again = call(0.9), call(1.1)
+    call(1.1)  # JAX keeps no programs of its own while it checks for leaks.
+    with compilations() as compiled:
+        other, again = call(0.9), call(1.1)
     assert not compiled
     assert not any(np.isnan(x).any() for x in first)
     chex.assert_trees_all_equal(first, again)
@@ -82,8 +83,7 @@ def test_a_call_traces_inside_a_default_shard_map_under_every_check(name):
 
 @pytest.mark.parametrize("name", [n for n in NAMES if not n.values[0].startswith(KEYLESS)])
 def test_the_key_reuse_checker_counts_a_call_as_one_use(name):
-    once = lambda key: arrays_of(CALLS[name](key, np.float32(1), bell))
-    arrays_of = jax.tree.leaves
+    once = lambda key: jax.tree.leaves(CALLS[name](key, np.float32(1), bell))
     with jax.debug_key_reuse(True):
         jax.jit(once).trace(jax.random.key(1))
         with pytest.raises(jax.errors.KeyReuseError):

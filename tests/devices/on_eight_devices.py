@@ -134,3 +134,42 @@ def test_bytes_exchanged_and_memory_follow_the_documented_formulas(count):
     ]
     ring, other = exchanged(jax.jit(lambda: [call() for call in calls]).lower().compile())
     assert ring == 0 and other <= 8220 + 44 * count
+
+
+def test_a_default_shard_map_gives_each_devices_own_result_and_gradient():
+    keys, data = jax.random.split(KEY, 4), jnp.arange(4.0)
+
+    def estimate(shared, key, own):
+        # The rule of `logaddexp` meets a point, and a constant that varies between the devices.
+        target = lambda x: -jnp.logaddexp(x * shared, own) - x**2
+        return mc.expectation(
+            key, lambda x: x * own, mc.Normal(shared), 64, log_target=target
+        ).value
+
+    def on_mesh(shared):
+        one, split = lambda s, k, y: estimate(s, k[0], y[0])[None], PartitionSpec("a")
+        specs = {"in_specs": (PartitionSpec(), split, split), "out_specs": split}
+        return jax.shard_map(one, mesh=mesh_of(4), **specs)(shared, keys, data)
+
+    mapped = lambda shared: jax.vmap(estimate, (None, 0, 0))(shared, keys, data)
+    both = lambda f: jax.jit(jax.value_and_grad(lambda s: f(s) @ jnp.arange(4.0)))(0.3)
+    np.testing.assert_allclose(both(on_mesh), both(mapped), rtol=1e-4)
+
+
+@pytest.mark.extended
+def test_an_eager_call_runs_on_the_device_of_its_arguments():
+    third = jax.devices()[2]
+    there = mc.rejection_sample(jax.device_put(KEY, third), beta22, UNIT, 100)
+    assert all(leaf.devices() == {third} for leaf in jax.tree.leaves(there))
+    np.testing.assert_array_equal(
+        there.samples, mc.rejection_sample(KEY, beta22, UNIT, 100).samples
+    )
+
+
+@pytest.mark.extended
+def test_explicit_axes_split_rows_and_nothing_that_is_merely_as_long():
+    with jax.set_mesh(mesh_of(4, kind=AxisType.Explicit)):
+        rows = jax.device_put((np.eye(8), np.zeros(8)), PartitionSpec("a"))
+        weighted = mc.WeightedSample(*rows)
+        assert is_split(weighted.map(jnp.exp).samples)
+        assert weighted.expectation().value.sharding.is_fully_replicated

@@ -36,3 +36,12 @@ def test_the_example_launches_both_ways(processes):
     assert f"4 devices in {processes} process" in run(
         "examples/devices.py", "--processes", processes
     )
+
+
+@pytest.mark.extended
+def test_a_key_gives_the_same_draws_whatever_the_device_count():
+    script = (
+        "import jax, jaxmc as mc; key = jax.random.key(0);"
+        "print(mc.Custom(jax.random.normal).sample(key, 3), mc.random.choice(key, 99, 3, False))"
+    )
+    assert run("-c", script) == run("-c", script, JAX_NUM_CPU_DEVICES="2") != ""
