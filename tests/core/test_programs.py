@@ -28,6 +28,10 @@ def with_own_rule(c):
     return jax.grad(scaled)
 
 
+def reading_a_key(key):
+    return lambda x: x + jax.random.key_data(key)[1]
+
+
 class Model:
     def __init__(self, c):
         self.data, self.calls = np.full(5000, c), 0
@@ -46,7 +50,7 @@ READERS = {
     "power": lambda c: lambda x: x**c,
     "constant result": lambda c: lambda x: c,
     "array": lambda c: lambda x: jnp.sum(x * np.array([c, 1])),
-    "key": lambda c: lambda x, key=jax.random.key(int(c)): x + jax.random.key_data(key)[1],
+    "key": lambda c: reading_a_key(jax.random.key(int(c))),
     "object": Model,
     "partial": lambda c: Partial(lambda a, x: a[x.astype(int)], np.array([c, 0, c])),
     "loop": lambda c: lambda x: lax.fori_loop(0, 3, lambda _, y: y * c, x),
