@@ -22,6 +22,7 @@ lint: $(VENV)/has-dev
 	$(BIN)/mypy jaxmc
 
 bench: $(VENV)/has-bench
+	$(BIN)/python benchmarks/first_calls.py
 	$(BIN)/python benchmarks/run.py
 	$(BIN)/python benchmarks/scaling.py
 

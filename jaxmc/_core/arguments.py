@@ -38,7 +38,7 @@ def as_count(name: str, value: Any, *, minimum: int = 1, maximum: int = MAX_ROWS
     return count
 
 
-def as_size(name: str, value: Any, **limits: int) -> int:
+def as_size(name: str, value: Any, **limits: int) -> Any:
     """`as_count`, or a dimension that `jax.export` has left symbolic."""
     return value if jax.export.is_symbolic_dim(value) else as_count(name, value, **limits)
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
 from jaxmc._core.backend import materialize
+from jaxmc._core.cache import setting
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
@@ -41,7 +42,7 @@ def check_key(key: Any) -> None:
         raise ValueError(
             f"key must be a single key; got a batch of shape {batch_shape}. Use jax.vmap over it."
         )
-    if jax.config.jax_debug_key_reuse:  # type: ignore[attr-defined]
+    if setting("debug_key_reuse"):
         jax.random.bits(key)  # The checker knows only JAX's own ways to use a key.
 
 
@@ -109,10 +110,10 @@ def random_words(key: Array, count: int) -> Array:
     return first(materialize(interleave(words)).reshape(-1), count)
 
 
-def first(values: Array, count: int) -> Array:
+def first(values: Array, count: Any) -> Array:
     """`values[:count]`, where JAX may be unable to prove that a symbolic count fits."""
     if jax.export.is_symbolic_dim(count):
-        return values.at[lax.iota(jnp.int32, count)].get(mode="promise_in_bounds")
+        return values.at[jnp.arange(count)].get(mode="promise_in_bounds")
     return values[:count]
 
 

@@ -12,17 +12,21 @@ T = TypeVar("T")
 
 # Of JAX's settings, those that can change what our own code traces or compiles to.
 _SETTINGS = (
-    "jax_enable_x64",
-    "jax_default_device",
-    "jax_default_matmul_precision",
-    "jax_numpy_rank_promotion",
-    "jax_threefry_partitionable",
-    "jax_debug_key_reuse",
+    "enable_x64",
+    "default_device",
+    "default_matmul_precision",
+    "numpy_rank_promotion",
+    "threefry_partitionable",
+    "debug_key_reuse",
 )
 
 
+def setting(name: str) -> Any:
+    return getattr(jax.config, f"jax_{name}")
+
+
 def settings() -> tuple[Any, ...]:
-    return jax.sharding.get_abstract_mesh(), *(getattr(jax.config, name) for name in _SETTINGS)
+    return jax.sharding.get_abstract_mesh(), *map(setting, _SETTINGS)
 
 
 class Recent(Generic[T]):

@@ -35,7 +35,8 @@ def separate(closed: Any) -> tuple[Any, list[Any]]:
 
     def rebuild() -> Any:
         def run(*inputs: Any) -> list[Any]:
-            vector, arrays = inputs[0], inputs[bool(data.words) : len(values)]
+            vector = inputs[0] if data.words else None
+            arrays = inputs[bool(data.words) : len(values)]
             return _Replay(data, vector, arrays)(closed, inputs[len(values) :])
 
         types = [unvarying(x) for x in (*map(jax.typeof, values), *closed.in_avals)]

@@ -10,7 +10,7 @@ from jax.extend import core
 from jaxmc._core import jaxprs
 from jaxmc._core.axes import Rows, on_each_device, unvarying, with_automatic_axes
 from jaxmc._core.boxes import Boxed, _Constant
-from jaxmc._core.cache import Recent, settings
+from jaxmc._core.cache import Recent, setting, settings
 from jaxmc._core.questions import Answer, Interview, Layout, Question, answer, opaque
 from jaxmc._core.refusal import Refused, refuse_gradient
 from jaxmc._core.rules import with_promotion
@@ -54,11 +54,7 @@ def kernel(
 
         @functools.wraps(function)
         def call(*args: P.args, **options: P.kwargs) -> R:
-            result: R = (
-                own.trace(args, options)
-                if jax.config.jax_disable_jit
-                else _call(own, args, options)
-            )
+            result: R = _call(own, args, options)
             return result
 
         return call
@@ -95,6 +91,8 @@ _programs: Recent[Any] = Recent(1024)
 
 
 def _call(own: _Kernel, args: Any, options: dict[str, Any]) -> Any:
+    if setting("disable_jit"):
+        return own.trace(args, options)
     layout, arrays, boxes = Layout.split(args)
     call = own, layout, tuple(options.items())
     staged = own.is_staged and options.get("mesh") is None

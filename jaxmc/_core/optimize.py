@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmc._core.stages import light_stage, repeat
 
@@ -39,7 +40,7 @@ class _Search(NamedTuple):
 
 
 def maximize(
-    survey: Survey, starts: Array, max_steps: int, box: tuple[Array, Array] | None = None
+    survey: Survey, starts: ArrayLike, max_steps: int, box: tuple[Array, Array] | None = None
 ) -> tuple[Array, Array]:
     """Climb from each row of `starts` with optax's L-BFGS; return the best points and their values.
 
@@ -65,7 +66,7 @@ def _lbfgs(x: Array) -> optax.GradientTransformation:
 
 
 @light_stage
-def _begin(starts: Array) -> _Search:
+def _begin(starts: Any) -> _Search:
     def at(x: Array) -> _Climb:
         one, candidates = jnp.ones((), x.dtype), jnp.broadcast_to(x, (len(_LADDER), len(x)))
         flags = jnp.int32(0), jnp.array(True)
@@ -75,7 +76,9 @@ def _begin(starts: Array) -> _Search:
 
 
 @light_stage
-def _step(search: _Search, heights: Array, slopes: Array, box: Any, max_steps: Array) -> _Search:
+def _step(
+    search: _Search, heights: Array, slopes: Array, box: Any, max_steps: ArrayLike
+) -> _Search:
     def step(climb: _Climb, heights: Array, slopes: Array, box: Any) -> _Climb:
         return _aimed(_moved(climb, heights, slopes, search.steps == 0), box)
 

@@ -143,7 +143,7 @@ def _of_rule(equation: Any) -> Hashable:
     try:
         return Outliner()(jax.make_jaxpr(use_rule)(*(v.aval for v in equation.invars)))
     except Exception as error:  # The rule may never be used, and will fail again if it is.
-        return type(error)
+        return type(error).__name__
 
 
 class _Behaviour:

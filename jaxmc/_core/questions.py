@@ -19,6 +19,7 @@ from jax.extend import core
 from jaxmc._core import jaxprs
 from jaxmc._core.axes import unvarying
 from jaxmc._core.boxes import Boxed, _Constant
+from jaxmc._core.cache import setting
 from jaxmc._core.capture import separate
 from jaxmc._core.inert import is_inert
 
@@ -112,7 +113,7 @@ class Question(NamedTuple):
 
 
 class Answer(NamedTuple):
-    code: Hashable  # All that a kernel may depend on: a jaxpr and a layout, or a type of error.
+    code: Any  # All that a kernel may depend on: a jaxpr and a layout, or a type of error.
     data: list[Any]
     names: list[str]  # Of the boxes in the result.
     error: Exception | None = None
@@ -166,6 +167,14 @@ def _split_result(result: Any) -> tuple[Layout, list[Any], list[Any]]:
     return Layout.split(jax.tree.map(wrapped, result, is_leaf=is_box))
 
 
+def _with_facts(result: Any) -> Any:
+    return jax.tree.map(
+        lambda node: node.value if isinstance(node, _Fact) else node,
+        result,
+        is_leaf=lambda node: isinstance(node, _Fact) or is_box(node),
+    )
+
+
 def _ask_inner(box: Boxed, outer: Any, arrays: Any, args: Any, *, route: Any) -> Any:
     """Ask a box that came back in an answer, by making it again."""
     reader, options, number, inner_reader, inner_options = route
@@ -208,7 +217,7 @@ class Interview:
         self, number: int, reader: Any, arrays: list[Any], args: Any, options: _Options
     ) -> Any:
         leaves, structure = jax.tree.flatten((arrays, args))
-        context = jax.sharding.get_abstract_mesh(), jax.config.jax_default_matmul_precision
+        context = jax.sharding.get_abstract_mesh(), setting("default_matmul_precision")
         types = tuple(map(jax.typeof, leaves))
         question = Question(number, reader, options, structure, types, *context)
         if question not in self._known:
@@ -231,14 +240,10 @@ class Interview:
                 (("route", (reader, options, position, inner, more)),),
             )
 
-        code, layout = found.code  # type: ignore[misc]
+        code, layout = found.code
         results = jaxprs.evaluate(code, *self._inputs[question], *leaves)
         boxes = [Sealed((), (inner_source(i), name)) for i, name in enumerate(found.names)]
-        result = layout.join([jnp.asarray(y) for y in results], boxes)
-        is_fact = lambda node: isinstance(node, _Fact) or is_box(node)  # noqa: E731
-        return jax.tree.map(
-            lambda x: x.value if isinstance(x, _Fact) else x, result, is_leaf=is_fact
-        )
+        return _with_facts(layout.join([jnp.asarray(y) for y in results], boxes))
 
 
 def opaque(data: Sequence[Any]) -> list[Any]:

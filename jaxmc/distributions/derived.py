@@ -1,7 +1,8 @@
 """A distribution followed by one that depends on its draw."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,8 @@ __all__ = [
 ]  # Stored pickles look for `Transformed` here.
 
 
-class Conditional(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Conditional:
     """A user's function from a point, and any further arguments, to a distribution."""
 
     function: Boxed

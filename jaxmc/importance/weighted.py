@@ -273,8 +273,8 @@ def log_normalizer_of(weighted: WeightedSample, *, devices: Devices = ONE_DEVICE
     stored = _stored(weighted, devices)
     value = log_mean(stored.scaled) + weighted._log_offset
     stderr, doubt = stored.error_of_log_mean_weight()
-    if weighted._normalizer_stderr is not None:
-        stderr = weighted._carried_stderr
+    if (carried := weighted._carried_stderr) is not None:
+        stderr = carried
     stderr = with_rounding(stderr, jnp.where(stderr > 0, 1 + jnp.abs(value), 0))
     return _estimate(weighted, value, stderr, doubt, stored.scaled.status)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from jaxmc._core.backend import in_few_lanes
 from jaxmc._core.bits import raw_key, subkey
@@ -113,6 +114,7 @@ def search_bound(key: Array, ratio: LogRatio, proposal: Distribution) -> FoundBo
     def look(z: Array) -> tuple[Array, Array, tuple[Array, Array]]:
         return _look(ratio, proposal, frame, z)
 
+    diverged: ArrayLike
     climbed, diverged = survey.peaks, np.False_
     if can_trace(lambda z: look(as_ladder(z)), origins):
         z, _ = maximize(lambda z: look(z)[:2], origins, _MAX_STEPS, box)
@@ -233,7 +235,7 @@ def _at_and_beyond(z: Array) -> Array:
 @stage
 def _summits(slopes: Array, terms: Any, survey: _Survey, *, point_size: int) -> tuple[Array, Array]:
     """The log ratio where each climb ended, and whether any looks endless."""
-    at_top = [term[:, 0] for term in terms]
+    at_top = terms[0][:, 0], terms[1][:, 0]
     top, beyond = difference(*terms)[:, :2].T
     gain, turns_down = top - jnp.max(survey.peaks), beyond < top - 1
     is_far = (at_top[1] < survey.rarest - _TAIL_DEPTH) & (gain > _TAIL_GAIN)
@@ -243,7 +245,7 @@ def _summits(slopes: Array, terms: Any, survey: _Survey, *, point_size: int) -> 
 
 
 @stage
-def _verdict(survey: _Survey, climbed: Array, diverged: Array, strays: Array) -> FoundBound:
+def _verdict(survey: _Survey, climbed: Array, diverged: Any, strays: Any) -> FoundBound:
     peaks, sampled = survey.peaks, checked_peak(survey.peaks)
     best = jnp.fmax(sampled, jnp.max(jnp.where(strays | jnp.isnan(climbed), -jnp.inf, climbed)))
     status = first_failure(

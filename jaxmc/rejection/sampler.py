@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from jaxmc._core.arguments import as_count
 from jaxmc._core.axes import Rows
@@ -59,8 +60,8 @@ class _Plan(NamedTuple):
     @classmethod
     def of(cls, num_samples: int, size: int, budget: int) -> Self:
         last_batch, before_last = divmod(min(budget, size * _MAX_BATCHES) - 1, size)
-        limits = map(np.int32, (num_samples, last_batch, before_last + 1))
-        return cls(*limits, np.float32(num_samples / (last_batch * size + before_last + 1)))
+        rate = np.float32(num_samples / (last_batch * size + before_last + 1))
+        return cls(np.int32(num_samples), np.int32(last_batch), np.int32(before_last + 1), rate)
 
 
 class _Rules(NamedTuple):
@@ -203,7 +204,13 @@ def _on_device(
 
 @stage
 def _conclude(
-    end: _Progress, harmless: Array, *, rules: _Rules, counter: Any, throw: bool, devices: Devices
+    end: _Progress,
+    harmless: ArrayLike,
+    *,
+    rules: _Rules,
+    counter: Any,
+    throw: bool,
+    devices: Devices,
 ) -> RejectionResult:
     size = rules.batch_size
     proposed = (end.used - 1).astype(counter) * size + (size - end.unused)
