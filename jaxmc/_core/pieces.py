@@ -7,7 +7,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
-from jax.sharding import SingleDeviceSharding
 
 from jaxmc._core import jaxprs
 from jaxmc._core.backend import on_cpu
@@ -97,7 +96,7 @@ def piece(
     key = outline, home, tuple(donated), str(options), settings()
     if (known := _pieces.get(key)) is not None and not known.has_failed:
         return known
-    sharding = home.device and SingleDeviceSharding(home.device)
+    sharding = home.device and jax.sharding.make_single_device_sharding(home.device)
     shapes = [
         jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding, weak_type=x.weak_type)
         for x in types

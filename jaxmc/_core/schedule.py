@@ -46,12 +46,14 @@ def _keep(values: list[Any], home: Home) -> list[Any]:
 def home_of(values: Sequence[Any]) -> Home | None:
     """None if the call spans several devices."""
     arrays = [x for x in values if isinstance(x, jax.Array)]
-    if not jax.sharding.get_abstract_mesh().empty or any(
-        not isinstance(x.sharding, jax.sharding.SingleDeviceSharding) for x in arrays
-    ):
+    if not jax.sharding.get_abstract_mesh().empty or not all(map(_is_on_one_device, arrays)):
         return None
     devices = {device for x in arrays if x.committed for device in x.devices()}
     return Home(next(iter(devices), None)) if len(devices) <= 1 else None
+
+
+def _is_on_one_device(x: jax.Array) -> bool:
+    return x.sharding == jax.sharding.make_single_device_sharding(next(iter(x.devices())))
 
 
 class Schedule:
