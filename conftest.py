@@ -1,5 +1,6 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
 import os
 
 import jax
@@ -20,6 +21,14 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if isinstance(item, pytest.DoctestItem):
             item.add_marker("extended")
+
+
+@pytest.fixture(autouse=True)
+def _short_collections():
+    """JAX's caches grow to millions of objects, which every later collection would walk."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

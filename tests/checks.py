@@ -122,6 +122,19 @@ def pima_posterior(columns=("npreg", "glu", "bmi", "ped")):
 
 
 @contextlib.contextmanager
+def as_on_a_gpu():
+    """Run on the CPU with an accelerator's sizes, and its branch of every fork."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        jax.clear_caches()
+        try:
+            yield
+        finally:
+            jax.clear_caches()
+
+
+@contextlib.contextmanager
 def compilations():
     """The names of the programs that XLA compiles meanwhile."""
     names = []

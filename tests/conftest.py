@@ -1,5 +1,9 @@
+import contextlib
+
 import jax
 import pytest
+
+from tests.checks import as_on_a_gpu
 
 
 @pytest.fixture
@@ -21,11 +25,6 @@ def dtype(request):
 
 
 @pytest.fixture(params=["cpu", "gpu"])
-def branch(request, monkeypatch):
-    """Run on the CPU with the core primitives' branch for either platform."""
-    if request.param == "gpu":
-        jax.clear_caches()
-        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
-    yield
-    if request.param == "gpu":
-        jax.clear_caches()
+def branch(request):
+    with as_on_a_gpu() if request.param == "gpu" else contextlib.nullcontext():
+        yield

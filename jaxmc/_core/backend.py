@@ -11,17 +11,21 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxmc._core.rules import with_own_settings
+
 T = TypeVar("T")
 
 # Scalars in one batch of points: a CPU's cache, or enough to occupy a GPU.
 _CPU_BATCH_SCALARS = 2**17
 _ACCELERATOR_BATCH_SCALARS = 2**22
+WIDE = {"xla_cpu_prefer_vector_width": 512}  # Bits, where the CPU has them. XLA stops at 256.
+TURN_SCALARS = 2**20  # The least work between two reads by an accelerator's host.
 # A user's function may build temporaries this many times larger before the batch shrinks.
 _TEMPORARY_ALLOWANCE = 16
 
 
 def by_platform(*args: Any, cpu: Callable[..., T], other: Callable[..., T]) -> T:
-    """Choose a branch when the program is lowered. The only place that forks on the backend."""
+    """Choose a branch when the program is lowered, where `on_cpu` chooses when it is traced."""
     return lax.platform_dependent(*args, cpu=cpu, default=other)
 
 
@@ -71,6 +75,15 @@ def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) ->
     zeros = [np.zeros((), operand.dtype) for operand in operands]
     results = lax.reduce(lax.stop_gradient(operands), zeros, combine, (operands[0].ndim - 1,))
     return results[: len(operations)]
+
+
+def branch(is_taken: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`lax.cond`, for use in a loop. An accelerator does both sides, so its host need not wait."""
+    if on_cpu():
+        return lax.cond(is_taken, then, otherwise)  # type: ignore[no-any-return]
+    # JAX's rule for a batch of conditions selects, and keeps the other side's NaN out of gradients.
+    both = jax.vmap(lambda flag: lax.cond(flag, then, otherwise))(is_taken[None])
+    return jax.tree.map(lambda x: x[0], both)  # type: ignore[no-any-return]
 
 
 def any_lane(flags: Array) -> Array:
@@ -125,8 +138,41 @@ def in_few_lanes(program: Callable[[], T], lanes: int) -> T:
     return run(lax.stop_gradient(program))
 
 
+def knowing_lanes(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(lanes, *arguments)`, where `lanes` counts the lanes of every `vmap` around it.
+
+    It must close over no tracer, and has no gradient.
+    """
+    run = jax.custom_batching.custom_vmap(lambda *own: function(1, *own))
+
+    @run.def_vmap
+    @with_own_settings
+    def run_each(size: int, batched: Any, *stacked: Any) -> tuple[T, Any]:
+        flags, structure = jax.tree.flatten(tuple(batched))
+
+        def in_each_lane(outer: int, *leaves: Array) -> T:
+            def of_lane(*own: Array) -> T:
+                return function(outer * max(size, 1), *jax.tree.unflatten(structure, own))
+
+            return jax.vmap(of_lane, tuple(0 if flag else None for flag in flags))(*leaves)
+
+        results = knowing_lanes(in_each_lane, *jax.tree.leaves(stacked))
+        return results, jax.tree.map(lambda _: True, results)
+
+    result: T = run(*lax.stop_gradient(arguments))
+    return result
+
+
+def turn_width(scalars: int) -> int:
+    """How many steps of this size an open-ended loop should take at once, as a power of two.
+
+    On an accelerator, every turn makes the host wait to learn whether there is another.
+    """
+    return 1 if on_cpu() else next_power_of_two(-(-TURN_SCALARS // max(scalars, 1)))
+
+
 def on_cpu() -> bool:
-    """Whether default sizes should suit a CPU."""
+    """Whether to trace for a CPU. The program may run elsewhere, so it must be right there too."""
     return jax.default_backend() == "cpu"
 
 
@@ -138,6 +184,13 @@ def batch_capacity(point_size: int, largest_temporary: int = 1) -> int:
         by_points *= 2  # Per-point buffers (mask, ranks, ratios) matter less beside vectors.
     by_temporaries = scalars * _TEMPORARY_ALLOWANCE // max(largest_temporary, 1)
     return 1 << (max(min(by_points, by_temporaries), 1).bit_length() - 1)
+
+
+def stream_capacity(point_size: int, largest_temporary: int) -> int:
+    """The same for points that are only summed, where an accelerator pays by the launch."""
+    if on_cpu():
+        return batch_capacity(point_size, largest_temporary)
+    return batch_capacity(1, max(point_size, largest_temporary))
 
 
 def next_power_of_two(n: int) -> int:

@@ -5,8 +5,9 @@ Dror and Shaw, 2011), JAX's own default, but unrolled: on a CPU, JAX runs it as 
 Philox is no faster here, and its `lax.mulhi` does not compile for several devices on JAX 0.10.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -15,14 +16,17 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
-from jaxmc._core.backend import materialize
+from jaxmc._core.backend import materialize, on_cpu
 from jaxmc._core.cache import setting
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 _ROUNDS = 20
 _WORD_TAG = np.uint32(0x6A786D63)  # A high counter word that `jax.random` never reaches.
+_HASHES_PER_ATTEMPT = 16
 _GOLDEN = np.uint32(0x9E3779B9)
+
+Words = Iterator[Array]  # Each step gives every entry of an array one more independent uint32.
 
 
 def check_key(key: Any) -> None:
@@ -87,9 +91,10 @@ def typed_key(key: Array, *, default_kind: bool = False) -> Array:
     return jax.random.wrap_key_data(key, impl="threefry2x32" if default_kind else _UNROLLED)
 
 
+@jax.jit
 def threefry(key: Array, left: Array, right: Any) -> tuple[Array, Array]:
     schedule = key[0], key[1], key[0] ^ key[1] ^ _PARITY
-    left, right = lax.add(left, schedule[0]), lax.broadcast(lax.add(right, schedule[1]), left.shape)
+    left, right = lax.add(left, schedule[0]), jnp.broadcast_to(right + schedule[1], left.shape)
     for step in range(_ROUNDS):
         shift = _ROTATIONS[step % 8]
         left = lax.add(left, right)
@@ -103,11 +108,32 @@ def threefry(key: Array, left: Array, right: Any) -> tuple[Array, Array]:
     return left, right
 
 
+def words_of(key: Array, entries: Array, attempt: int | Array = 0) -> Words:
+    """The words of these entry numbers. They are a formula, which fuses into whatever uses it."""
+    start = _WORD_TAG + _HASHES_PER_ATTEMPT * jnp.asarray(attempt).astype(jnp.uint32)
+    hashes = (start + np.uint32(number) for number in range(_HASHES_PER_ATTEMPT))
+    counters = entries.astype(jnp.uint32)
+    return itertools.chain.from_iterable(threefry(key, counters, tag) for tag in hashes)
+
+
+def words_for(key: Array, count: int) -> Words:
+    return words_of(key, lax.iota(jnp.uint32, count))
+
+
+def in_pairs(key: Array, count: int, pair: Callable[[Words], Sequence[Array]]) -> Array:
+    """`count` values in one kernel, where neighbours share their words. A hash gives two."""
+    if on_cpu():
+        both = interleave(pair(words_for(key, -(-count // 2))))
+        return first(materialize(both).reshape(-1), count)
+    entries = lax.iota(jnp.uint32, count)
+    even, odd = pair(words_of(key, entries >> 1))
+    return jnp.where(entries & 1 == 0, even, odd)
+
+
 @jax.jit(static_argnums=1)
 def random_words(key: Array, count: int) -> Array:
     """`count` independent uint32 words from a raw key."""
-    words = threefry(key, lax.iota(jnp.uint32, -(-count // 2)), _WORD_TAG)
-    return first(materialize(interleave(words)).reshape(-1), count)
+    return in_pairs(key, count, lambda words: (next(words), next(words)))
 
 
 def first(values: Array, count: Any) -> Array:

@@ -9,11 +9,12 @@ from jax.extend import core
 
 from jaxmc._core import jaxprs
 from jaxmc._core.axes import Rows, on_each_device, unvarying, with_automatic_axes
+from jaxmc._core.backend import WIDE, on_cpu
 from jaxmc._core.boxes import Boxed, _Constant
 from jaxmc._core.cache import Recent, setting, settings
 from jaxmc._core.questions import Answer, Interview, Layout, Question, answer, opaque
 from jaxmc._core.refusal import Refused, refuse_gradient
-from jaxmc._core.rules import with_promotion
+from jaxmc._core.rules import with_own_settings
 from jaxmc._core.schedule import Schedule, home_of
 
 __all__ = ["Boxed", "_Constant", "compiled", "kernel"]  # Stored pickles look for the classes here.
@@ -31,14 +32,20 @@ class _Kernel(NamedTuple):
     rows: Rows | None
     is_staged: bool
     donates: bool
+    is_wide: bool
 
-    @with_promotion
+    @with_own_settings
     def trace(self, args: Any, options: dict[str, Any]) -> Any:
         return with_automatic_axes(self.function, args, options, self.rows)
 
 
 def kernel(
-    *, staged: bool = False, rows: Rows | None = None, name: str = "", donates: bool = False
+    *,
+    staged: bool = False,
+    rows: Rows | None = None,
+    name: str = "",
+    donates: bool = False,
+    wide: bool = False,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """`jax.jit`, with positional arguments traced and keyword arguments static.
 
@@ -47,10 +54,11 @@ def kernel(
         rows: which results follow a caller's explicit axes.
         name: of the `jit`, before the function's own.
         donates: the first argument's memory may be reused.
+        wide: an eager call uses the CPU's widest vectors. They change a matrix product's bits.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        own = _Kernel(function, name + function.__name__.lstrip("_"), rows, staged, donates)
+        own = _Kernel(function, name + function.__name__.lstrip("_"), rows, staged, donates, wide)
 
         @functools.wraps(function)
         def call(*args: P.args, **options: P.kwargs) -> R:
@@ -97,7 +105,10 @@ def _call(own: _Kernel, args: Any, options: dict[str, Any]) -> Any:
     call = own, layout, tuple(options.items())
     staged = own.is_staged and options.get("mesh") is None
     if not boxes and not staged:
-        return _run(_programs.get_or_make(call, lambda: _plain(own, layout, options)), *arrays)
+        # Only an outermost `jit` takes options.
+        is_wide = own.is_wide and core.get_opaque_trace_state() == _EAGER and on_cpu()
+        make = functools.partial(_plain, own, layout, options, WIDE if is_wide else None)
+        return _run(_programs.get_or_make((call, is_wide), make), *arrays)
 
     types = tuple(unvarying(jax.typeof(x)) for x in arrays)
     start: tuple[Hashable, ...] = (call, types, settings())
@@ -123,9 +134,9 @@ def _remember(
     return _programs.put(key, found)
 
 
-def _plain(own: _Kernel, layout: Layout, options: dict[str, Any]) -> Callable[..., Any]:
+def _plain(own: _Kernel, layout: Layout, options: dict[str, Any], flags: Any) -> Callable[..., Any]:
     donated = layout.structure.children()[0].num_leaves if own.donates else 0
-    return _jit(lambda *arrays: own.trace(layout.join(arrays), options), own.name, donated)
+    return _jit(lambda *arrays: own.trace(layout.join(arrays), options), own.name, donated, flags)
 
 
 def _run(program: Callable[..., Any], *arrays: Any) -> Any:
@@ -137,9 +148,11 @@ def _run(program: Callable[..., Any], *arrays: Any) -> Any:
         return refuse_gradient(program(*jax.lax.stop_gradient(arrays)), inputs, str(refusal))
 
 
-def _jit(function: Callable[..., Any], name: str, donated: int = 0) -> Callable[..., Any]:
+def _jit(
+    function: Callable[..., Any], name: str, donated: int = 0, flags: Any = None
+) -> Callable[..., Any]:
     def run(*arrays: Any) -> Any:
         return on_each_device(function, arrays)
 
     run.__name__ = name
-    return jax.jit(run, donate_argnums=tuple(range(donated)))
+    return jax.jit(run, donate_argnums=tuple(range(donated)), compiler_options=flags)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxmc._core.jaxprs import uses
 from jaxmc._core.program import Program
-from jaxmc._core.rules import is_float, materialised, moves, with_promotion, with_rule
+from jaxmc._core.rules import is_float, materialised, moves, with_own_settings, with_rule
 from jaxmc._core.status import per_row
 
 T = TypeVar("T")
@@ -68,7 +68,7 @@ def weigh_points(program: Program, points: Any) -> tuple[Array, Any]:
 
 
 @weigh_points.defjvp
-@with_promotion
+@with_own_settings
 def _weigh_points_jvp(primals: tuple[Program, Any], tangents: Any) -> tuple[Any, Any]:
     outputs = weigh_points(*primals)
     alive = ~(outputs[0] == -jnp.inf)

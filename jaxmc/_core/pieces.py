@@ -2,14 +2,14 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 
 from jaxmc._core import jaxprs
-from jaxmc._core.backend import on_cpu
+from jaxmc._core.backend import WIDE, on_cpu
 from jaxmc._core.cache import Recent, settings
 from jaxmc._core.outline import Outliner
 
@@ -17,7 +17,6 @@ _Options = tuple[dict[str, Any], ...]  # The first that this version of XLA know
 
 # On a CPU. The older code generator is a fifth quicker, and gives the same bits.
 _OLDER, _UNOPTIMISED = {"xla_cpu_use_fusion_emitters": False}, {"xla_backend_optimization_level": 0}
-_BRISK: _Options = (_OLDER,)
 # This compiles two to four times faster, runs four times slower, and rounds differently.
 _HASTY: _Options = (_OLDER | _UNOPTIMISED, _UNOPTIMISED)
 _BRISK_UP_TO = 2**24  # Operations on scalars.
@@ -76,11 +75,14 @@ def piece_of(
 
 def options_for(program: Any, hasty_up_to: int = 0) -> _Options:
     """They follow from the program alone, so that a result never depends on earlier calls."""
-    work = work_of(program) if on_cpu() else math.inf
+    if not on_cpu():
+        return ()
+    work, used = work_of(program), set(_operations(program))
     # A key must give the same draws as it does under `jit`, to the last bit.
-    if work < hasty_up_to and not _draws(program):
+    if work < hasty_up_to and not any(name.startswith(("random_", "threefry")) for name in used):
         return _HASTY
-    return _BRISK if work < _BRISK_UP_TO else ()
+    wide = {} if used & {"dot_general", "conv_general_dilated"} else WIDE
+    return (_OLDER | wide, wide) if work < _BRISK_UP_TO else (wide,)
 
 
 def piece(
@@ -113,13 +115,12 @@ def _compile(lowered: Any, options: _Options) -> Any:
     return lowered.compile()
 
 
-def _draws(program: Any) -> bool:
-    return any(
-        equation.primitive.name.startswith("random_")
-        or equation.params.get("name") == "random_words"
-        or any(map(_draws, jaxprs.inner_programs(equation)))
-        for equation in jaxprs.parts_of(program)[0].eqns
-    )
+def _operations(program: Any) -> Iterator[str]:
+    for equation in jaxprs.parts_of(program)[0].eqns:
+        name = equation.primitive.name
+        yield equation.params["name"] if name == "jit" else name
+        for inner in jaxprs.inner_programs(equation):
+            yield from _operations(inner)
 
 
 def work_of(program: Any) -> float:

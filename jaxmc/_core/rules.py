@@ -15,6 +15,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
+from jaxmc._core.cache import setting
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -22,12 +24,17 @@ R = TypeVar("R")
 _FlatRule = Callable[[list[Any], list[Any]], tuple[list[Any], list[Any]]]
 
 
-def with_promotion(function: Callable[P, R]) -> Callable[P, R]:
-    """Our formulas mix types, whatever the caller's setting. A rule is traced after its kernel."""
+def with_own_settings(function: Callable[P, R]) -> Callable[P, R]:
+    """The settings to trace a kernel under, or a rule, which is traced after its kernel.
+
+    Our formulas mix types, whatever the caller's setting. And once batched, a user's products
+    would by default keep only 10 bits on a GPU, which is enough to break a valid bound.
+    """
 
     @functools.wraps(function)
     def call(*args: P.args, **options: P.kwargs) -> R:
-        with jax.numpy_dtype_promotion("standard"):
+        precision = setting("default_matmul_precision") or "highest"
+        with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision(precision):
             return function(*args, **options)
 
     return call
@@ -41,7 +48,7 @@ class with_rule:
         functools.update_wrapper(self, function)
 
     def defjvp(self, rule: Callable[..., Any], symbolic_zeros: bool = False) -> None:
-        self._rule, self._symbolic_zeros = with_promotion(rule), symbolic_zeros
+        self._rule, self._symbolic_zeros = with_own_settings(rule), symbolic_zeros
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy import linalg, special
 
 from jaxmc._core.backend import materialize
-from jaxmc._core.variates import polynomial
+from jaxmc._core.fusable import polynomial
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _CENTRAL = 5.0

@@ -1,7 +1,5 @@
-"""Flat arrays of uniform, exponential and normal draws from a raw key."""
+"""Uniform, exponential and normal draws: from the next words, and as flat arrays from a key."""
 
-import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,19 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.backend import materialize
-from jaxmc._core.bits import first, interleave, random_words
-
-_SINE_TERMS = [(-1) ** k / math.factorial(2 * k + 1) for k in range(7)]
-_COSINE_TERMS = [(-1) ** k / math.factorial(2 * k) for k in range(7)]
-
-
-def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
-    """Horner's rule, lowest power first, unrolled so that it fuses."""
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
-    return total
+from jaxmc._core.bits import Words, in_pairs
+from jaxmc._core.fusable import log_positive, point_on_circle, sqrt_positive
 
 
 def below_one(u: Array) -> Array:
@@ -53,51 +40,60 @@ def unit_float(words: Array, dtype: Any) -> Array:
     return below_one((words.astype(dtype) + 0.5) * 2.0**-32)
 
 
-def uniforms(key: Array, count: int, dtype: Any) -> Array:
-    """Uniforms strictly inside (0, 1), spaced 2^-32 near zero (2^-64 in float64)."""
+def next_uniform(words: Words, dtype: Any) -> Array:
+    """Strictly inside (0, 1), spaced 2^-32 near zero (2^-64 in float64)."""
     if np.dtype(dtype) != np.float64:
-        return unit_float(random_words(key, count), jnp.float32)
-    high, low = random_words(key, 2 * count).reshape(2, count).astype(dtype)
+        return unit_float(next(words), jnp.float32)
+    high, low = next(words).astype(dtype), next(words).astype(dtype)
     return below_one((high + (low + 0.5) * 2.0**-32) * 2.0**-32)
 
 
-def folded_uniforms(key: Array, count: int, dtype: Any) -> tuple[Array, Array]:
-    """Uniforms as (distance to the nearer end, whether that end is 1): both tails stay fine."""
+def next_folded(words: Words, dtype: Any) -> tuple[Array, Array]:
+    """A uniform as (distance to the nearer end, whether that end is 1): both tails stay fine."""
     if np.dtype(dtype) != np.float64:
-        signed = random_words(key, count).astype(jnp.int32)
+        signed = next(words).astype(jnp.int32)
         return jnp.abs(signed.astype(jnp.float32) + 0.5) * 2.0**-32, signed < 0
-    high, low = random_words(key, 2 * count).reshape(2, count)
+    high, low = next(words), next(words)
     tail = ((high >> 1).astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
     return tail, high & 1 == 1
 
 
+def next_exponential(words: Words, dtype: Any) -> Array:
+    """Finely resolved both near zero and in the tail."""
+    tail, is_upper = next_folded(words, dtype)
+    return -log_positive(jnp.where(is_upper, tail, 1 - tail), jnp.where(is_upper, tail - 1, -tail))
+
+
+def next_normals(words: Words, dtype: Any) -> tuple[Array, Array]:
+    """Two, by the Box-Muller transform; they reach 6.76 (9.49 in float64)."""
+    radius = sqrt_positive(-2 * log_positive(next_uniform(words, dtype)))
+    if np.dtype(dtype) == np.float64:
+        angle = 2 * np.pi * next_uniform(words, dtype)
+        sine, cosine = jnp.sin(angle), jnp.cos(angle)
+    else:
+        sine, cosine = point_on_circle(next(words))
+    return radius * sine, radius * cosine
+
+
+@jax.jit(static_argnums=(1, 2))
+def uniforms(key: Array, count: int, dtype: Any) -> Array:
+    return in_pairs(key, count, lambda w: (next_uniform(w, dtype), next_uniform(w, dtype)))
+
+
+def folded_uniforms(key: Array, count: int, dtype: Any) -> tuple[Array, Array]:
+    def signed(words: Words) -> Array:
+        tail, is_upper = next_folded(words, dtype)
+        return jnp.where(is_upper, -tail, tail)
+
+    tails = in_pairs(key, count, lambda words: (signed(words), signed(words)))
+    return jnp.abs(tails), tails < 0
+
+
+@jax.jit(static_argnums=(1, 2))
 def exponentials(key: Array, count: int, dtype: Any) -> Array:
-    """Unit exponentials, finely resolved both near zero and in the tail."""
-    tail, is_upper = folded_uniforms(key, count, dtype)
-    # log(1 - t) = log(r) + (1 - t - r) / r for the rounded r = 1 - t: one log serves both sides.
-    rounded = jnp.where(is_upper, tail, 1 - tail)
-    return -jnp.log(rounded) + jnp.where(is_upper, 0, tail - (1 - rounded)) / rounded
+    return in_pairs(key, count, lambda w: (next_exponential(w, dtype), next_exponential(w, dtype)))
 
 
 @jax.jit(static_argnums=(1, 2))
 def normals(key: Array, count: int, dtype: Any) -> Array:
-    """Standard normals by the Box-Muller transform; they reach 6.76 (9.49 in float64)."""
-    pairs = -(-count // 2)
-    if np.dtype(dtype) == np.float64:
-        u = uniforms(key, 2 * pairs, dtype).reshape(pairs, 2)
-        radius, angle = jnp.sqrt(-2 * jnp.log(u[:, 0])), 2 * np.pi * u[:, 1]
-        sine, cosine = jnp.sin(angle), jnp.cos(angle)
-    else:
-        words = random_words(key, 2 * pairs).reshape(pairs, 2)
-        radius = jnp.sqrt(-2 * jnp.log(unit_float(words[:, 0], jnp.float32)))
-        sine, cosine = _point_on_circle(words[:, 1])
-    return first(materialize(interleave([radius * sine, radius * cosine])).reshape(-1), count)
-
-
-def _point_on_circle(words: Array) -> tuple[Array, Array]:
-    # The high bits pick an angle on the right half of the circle and the lowest bit mirrors it,
-    # so short polynomials replace the range reduction that makes `jnp.sin` slow.
-    angle = (words.astype(jnp.int32) | 1).astype(jnp.float32) * (math.pi * 2.0**-32)
-    square = angle * angle
-    cosine = polynomial(square, _COSINE_TERMS)
-    return angle * polynomial(square, _SINE_TERMS), jnp.where(words & 1 == 1, cosine, -cosine)
+    return in_pairs(key, count, lambda words: next_normals(words, dtype))

@@ -16,8 +16,16 @@ class Scaled(NamedTuple):
 
 def checked_peak(values: Array) -> Array:
     """The maximum, NaN if any value is, without relying on how a backend's max treats NaN."""
-    largest = float(jnp.finfo(values.dtype).max)
-    peak = jnp.max(jnp.where(jnp.isnan(values), jnp.inf, jnp.minimum(values, largest)))
+    return peak_of_ranked(ranked(values))
+
+
+def ranked(values: Array) -> Array:
+    """With NaN above +inf: as +inf, and +inf as the largest float."""
+    return jnp.where(jnp.isnan(values), jnp.inf, jnp.minimum(values, jnp.finfo(values.dtype).max))
+
+
+def peak_of_ranked(values: Array) -> Array:
+    peak, largest = jnp.max(values), jnp.finfo(values.dtype).max
     return jnp.where(peak == jnp.inf, jnp.nan, jnp.where(peak == largest, jnp.inf, peak))
 
 

@@ -53,12 +53,15 @@ class Distribution(Record):
 
     _is_pathwise: ClassVar[bool] = False  # Draws are known to be smooth in every parameter.
     _states_pathwise: ClassVar[bool] = False  # Another library says so, of the first derivative.
+    _is_entrywise: ClassVar[bool] = False  # Drawing takes no matrix product.
     _stacks: ClassVar[bool] = False  # Many of them, stacked by `vmap`, have `_draw_stacked`.
 
     def sample(self, key: Array, shape: Any = ()) -> Any:
         """Independent points, with `shape` in front of each leaf's own shape."""
         check_key(key)
-        return _sample(self, key, shape=as_shape(shape, as_entry=as_count))
+        return (_sample_wide if self._is_entrywise else _sample)(
+            self, key, shape=as_shape(shape, as_entry=as_count)
+        )
 
     def log_prob(self, x: Any) -> Array:
         """The normalised log-density at a point, or at each point of a batch; -inf outside."""
@@ -184,11 +187,13 @@ def _example(distribution: Distribution) -> Any:
     return jax.tree.map(lambda _: 0, distribution._point())
 
 
-@compiled
-def _sample(distribution: Distribution, key: Array, *, shape: tuple[int, ...]) -> Any:
+def _draw_array(distribution: Distribution, key: Array, *, shape: tuple[int, ...]) -> Any:
     count = math.prod(shape)
     flat = _bare(distribution, lambda law: law._draw(raw_key(key), max(count, 1)), False)
     return jax.tree.map(lambda leaf: leaf[:count].reshape(shape + leaf.shape[1:]), flat)
+
+
+_sample, _sample_wide = compiled(_draw_array), kernel(wide=True)(_draw_array)
 
 
 def _bare(law: Distribution, draw: Callable[[Distribution], Any], from_uniforms: bool) -> Any:

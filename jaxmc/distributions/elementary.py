@@ -20,7 +20,7 @@ from jaxmc.distributions.support import Support
 class Coordinatewise(Distribution):
     """A distribution whose parameters all have the shape of a point."""
 
-    _is_pathwise = _stacks = True
+    _is_pathwise = _is_entrywise = _stacks = True
 
     def _store(self, **parameters: Any) -> None:
         shape = broadcast_shape(**parameters)

@@ -15,6 +15,7 @@ from jaxmc._core.compilation import kernel
 from jaxmc._core.components import Components
 from jaxmc._core.prefix import take
 from jaxmc._core.program import Program
+from jaxmc._core.segments import sums_by_label
 from jaxmc._core.stages import long_map, repeat
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure
 from jaxmc._core.support import spacing
@@ -155,7 +156,7 @@ def _vegas_proposal(key: Array, f: Boxed, box: Uniform, *, count: int) -> VegasG
             logs = materialize(logs + 2 * jnp.sum(jnp.log(widths), axis=1))
             peak = checked_peak(logs)
             squares = jnp.exp(logs - jnp.where(peak == -jnp.inf, 0, peak))
-            return peak, jax.vmap(lambda i: jax.ops.segment_sum(squares, i, bins), 1)(index)
+            return peak, jax.vmap(lambda i: sums_by_label(squares, i, bins), 1)(index)
 
         peaks, sums = long_map(log_squares, lax.iota(jnp.int32, batches))
         peak = checked_peak(peaks)

@@ -11,6 +11,7 @@ from jaxmc._core import fixed_point as fixed
 from jaxmc._core.backend import batch_capacity
 from jaxmc._core.program import Program, tree_size
 from jaxmc._core.record import Record, static
+from jaxmc._core.segments import sums_by_label
 from jaxmc._core.stages import long_map
 
 
@@ -32,7 +33,7 @@ class Groups(Record):
 def group_sums(values: Array, groups: Groups | None) -> Array:
     if groups is None:
         return values
-    return jax.ops.segment_sum(values, groups.labels, groups.count)
+    return sums_by_label(values, groups.labels, groups.count)
 
 
 def one_row(points: Any) -> Any:

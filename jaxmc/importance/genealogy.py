@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxmc._core.components import Components
 from jaxmc._core.prefix import prefix_sum
+from jaxmc._core.segments import sums_by_label
 from jaxmc._core.trust import FILTER_SHARE, is_collapsed
 from jaxmc.importance.estimates import Groups, group_sums, safe_norm
 
@@ -59,7 +60,7 @@ def family_terms(terms: Array, weights: Array, groups: Groups, components: Compo
 
     def at_age(best: tuple[Array, Families], age: Array) -> tuple[Any, Array]:
         family = prefix_sum((ages > age).at[0].set(False))
-        sums = jax.ops.segment_sum(columns, family, groups.count, indices_are_sorted=True)
+        sums = sums_by_label(columns, family, groups.count, are_sorted=True)
         effective = 1 / jnp.sum(sums[:, 0] ** 2)
         dof = jnp.maximum(effective - 1, 1e-3)
         error = safe_norm(sums[:, 1:]) * jnp.sqrt(effective / dof)

@@ -4,48 +4,57 @@ Particle i owns an interval whose length is its expected count. A scheme scatter
 intervals, and counts the points below each interval's end without a search or a sort.
 """
 
+import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core import fixed_point as fixed
 from jaxmc._core.backend import materialize, next_power_of_two
-from jaxmc._core.bits import random_words, subkey
+from jaxmc._core.bits import in_pairs, random_words, subkey, words_of
 from jaxmc._core.prefix import prefix_sum, take
 from jaxmc._core.sharding import ONE_DEVICE, Devices
 
-_WINDOW = 16  # A cell holds more points than this with probability 1e-15.
+# The most points in a cell that expects one, or two. It has more less often than once in 2^33,
+# which is finer than positions resolve; any others then count as lying at its end.
+_MOST_POINTS = {1: 12, 2: 18}
 
 
 def systematic(key: Array, weights: Array, count: int) -> Array:
     """One point in each unit cell, all at the same offset."""
-    ends = fixed.cumulative_positions(weights, count)
-    return ends.whole + (ends.fraction > random_words(key, 1)[0])
+    offset = random_words(key, 1)[0]
+    return fixed.map_positions(lambda ends: ends.whole + (ends.fraction > offset), weights, count)
 
 
 def stratified(key: Array, weights: Array, count: int) -> Array:
     """One point in each unit cell, at independent offsets."""
-    ends = materialize(fixed.cumulative_positions(weights, count))
-    cell = jnp.minimum(ends.whole, count - 1)
-    return ends.whole + (ends.fraction > take(random_words(key, count), cell))
+    ends = fixed.cumulative_positions(weights, count)
+    return ends.whole + (ends.fraction > next(words_of(key, ends.whole)))
 
 
 def multinomial(key: Array, weights: Array, count: int, used: Array | None = None) -> Array:
     """Independent points: `count` of them, or only the first `used`."""
     # A power of two, so that the top bits of a word are an exactly uniform cell.
     cells = min(max(next_power_of_two(count), 2), 2**30)
+    # The key passes through too, so that XLA does not allocate the cells early.
     ends, key = materialize((fixed.cumulative_positions(weights, cells), key))
-    cell = (random_words(subkey(key, 0), count) >> (33 - cells.bit_length())).astype(jnp.int32)
-    present = 1 if used is None else (lax.iota(jnp.int32, count) < used).astype(jnp.uint8)
+    shift = 33 - cells.bit_length()
+    cell = in_pairs(
+        subkey(key, 0), count, lambda w: [(next(w) >> shift).astype(jnp.int32) for _ in range(2)]
+    )
+    present: Array | int = 1
+    if used is not None:  # The others add nothing, and do so in order, which is quicker.
+        number = lax.iota(jnp.int32, count)
+        cell = jnp.where(number < used, cell, number & (cells - 1))
+        present = (number < used).astype(jnp.uint8)
     # Bytes keep the scattered writes in cache. A cell expects at most two points.
     occupancy = (
         jnp.zeros(cells, jnp.uint8)
         .at[cell]
         .add(present, mode="promise_in_bounds", wrap_negative_indices=False)
     )
-    return _points_below(ends, occupancy, subkey(key, 1), count)
+    return _points_below(ends, occupancy, subkey(key, 1), _MOST_POINTS[-(-count // cells)])
 
 
 def residual(key: Array, weights: Array, count: int) -> Array:
@@ -82,22 +91,18 @@ SCHEMES: dict[str, Callable[[Array, Array, int], Array]] = {
 }
 
 
-def _points_below(ends: fixed.Fixed, occupancy: Array, key: Array, count: int) -> Array:
+def _points_below(ends: fixed.Fixed, occupancy: Array, key: Array, most: int) -> Array:
     """Count the points under each end: all those in earlier cells, and some in its own.
 
-    Offsets within a cell are independent of the cells, so they are drawn in the order of the cells.
-    The work does not depend on the weights.
+    Offsets within a cell are a hash of its number, so all the ends in it see the same ones. The
+    work does not depend on the weights.
     """
     cell = jnp.minimum(ends.whole, len(occupancy) - 1)
-    inside = materialize(jnp.where(ends.whole == cell, take(occupancy, cell), 0))
-    first = take(prefix_sum(occupancy.astype(jnp.int32)), cell) - inside
-    # The key passes through too, so that XLA does not allocate the offsets early.
-    first, inside, key = materialize((first, inside, key))
-    offsets = random_words(key, count + _WINDOW)
-
-    def count_in_cell(first: Array, inside: Array, fraction: Array) -> Array:
-        window = lax.dynamic_slice(offsets, (first,), (_WINDOW,), allow_negative_indices=False)
-        below = (lax.iota(jnp.uint8, _WINDOW) < inside) & (window < fraction)
-        return first + jnp.sum(below, dtype=jnp.int32)
-
-    return jax.vmap(count_in_cell)(first, inside, ends.fraction)
+    so_far = prefix_sum(occupancy.astype(jnp.int32))
+    inside = materialize(jnp.where(ends.whole == cell, take(occupancy, cell), 0)).astype(jnp.int32)
+    first = materialize(take(so_far, cell) - inside)
+    offsets = words_of(key, ends.whole)
+    below = (
+        ((i < inside) & (next(offsets) < ends.fraction)).astype(jnp.int32) for i in range(most)
+    )
+    return functools.reduce(lax.add, below, first)

@@ -162,13 +162,13 @@ def choose_parents(key: Array, scaled: Scaled, count: int, method: str) -> Array
     return ancestors(running_offspring(key, scaled, count, method), count)
 
 
-@kernel(rows=Rows(lambda _, log_weights, **options: log_weights))
+@kernel(rows=Rows(lambda _, log_weights, **options: log_weights), wide=True)
 def _resample_indices(
     key: Array, log_weights: Array, *, count: int, method: str
 ) -> tuple[Array, Array]:
     scaled = scale_weights(log_weights)
-    parents = choose_parents(raw_key(key), scaled, count, method)
-    return blank_unless(scaled.status == Status.OK, parents), scaled.status
+    running = running_offspring(raw_key(key), scaled, count, method)
+    return ancestors(running, count, scaled.status == Status.OK), scaled.status
 
 
 @kernel(rows=Rows(lambda _, weighted, *rest, **options: weighted._per_row(), SAME_ROWS.results))

@@ -10,6 +10,7 @@ import optax
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxmc._core.backend import branch
 from jaxmc._core.bits import raw_key
 from jaxmc._core.boxes import Boxed
 from jaxmc._core.compilation import kernel
@@ -29,7 +30,7 @@ from jaxmc.distributions.design import Design
 from jaxmc.distributions.piles import pile_doubt
 from jaxmc.distributions.ratio import LogRatio
 from jaxmc.integration import errors, stopping
-from jaxmc.integration.reducer import Plan, Stream, reduce_all, reduce_until
+from jaxmc.integration.reducer import Plan, Stream, Watch, reduce_all, reduce_until
 from jaxmc.integration.tally import Tally, pool
 
 
@@ -54,16 +55,17 @@ class _Findings(NamedTuple):
 
 
 class _Question(NamedTuple):
-    """A traced problem: what to stream, and how to read the answer from the tally."""
+    """How to read a problem's answer from its tally."""
 
-    stream: Stream
+    design: Design
+    is_normalizer: bool
     components: Components
     roughness: np.ndarray
     stepped: bool
     over_density: bool = False
 
     @classmethod
-    def trace(cls, problem: Problem, design: Design, over_density: bool) -> Self:
+    def trace(cls, problem: Problem, design: Design, over_density: bool) -> tuple[Self, Stream]:
         distribution, point, target = problem.distribution, problem.distribution._point(), None
         if problem.log_target is not None:
             target = LogRatio.trace(problem.log_target, distribution)
@@ -99,16 +101,13 @@ class _Question(NamedTuple):
         is_pieced = distribution._facts().is_pieced
         stepped = is_pieced or g.may_jump or bool(target and target.may_jump)
         if problem.f is None:
-            return cls(stream, Components.of(weight), np.array([Roughness.SMOOTH]), stepped)
-        return cls(stream, of_f, of_f.repeat(f.roughness), stepped, over_density)
-
-    @property
-    def is_normalizer(self) -> bool:
-        return not self.stream.terms.output[1].size
+            smooth = np.array([Roughness.SMOOTH])
+            return cls(design, True, Components.of(weight), smooth, stepped), stream
+        return cls(design, False, of_f, of_f.repeat(f.roughness), stepped, over_density), stream
 
     def by_spread(self, tally: Tally, total: Moments, evals: Array) -> _Findings:
         """The answer before it is judged."""
-        design, is_off = self.stream.design, jnp.array(False)
+        design, is_off = self.design, jnp.array(False)
         if self.is_normalizer:
             value, stderr = errors.log_mean_weight_and_error(tally.moments, total, design)
         else:
@@ -123,10 +122,10 @@ class _Question(NamedTuple):
         return _Findings(value, stderr, jnp.zeros(len(value), jnp.int32), evals, status)
 
     def judged(self, found: _Findings, tally: Tally, total: Moments) -> _Findings:
-        total, design, weights = lax.stop_gradient(total), self.stream.design, None
+        total, design, weights = lax.stop_gradient(total), self.design, None
         tally = tally._replace(extremes=tally.extremes.times(1 / total.weight))
         terms = tally.rows_of("weights" if self.is_normalizer else "f")
-        if self.stream.is_weighted:
+        if tally.is_weighted:
             figures = tally.rows_of("weights"), total.weight**2 / total.weight_squares
             weights = Weights(*figures, total.log_scale, "mean" if self.is_normalizer else "ratio")
         count = found.evals.astype(total.weight.dtype) * (design.num_terms / design.count)
@@ -165,14 +164,14 @@ def solve_on_device(
     With `over_density`, each value is divided by the density, so the mean is an integral.
     """
     design = Design.plan(points, count, problem.distribution)
-    question = _Question.trace(problem, design, over_density)
-    plan = Plan.of(raw_key(key), question.stream, devices, may_stop=problem.tolerance is not None)
+    question, stream = _Question.trace(problem, design, over_density)
+    plan = Plan.of(raw_key(key), stream, devices, may_stop=problem.tolerance is not None)
     if problem.tolerance is None:
         tally, evals = reduce_all(plan, progress)
         total = pool(tally.moments)
         found = question.judged(question.by_spread(tally, total, evals), tally, total)
     else:
-        found = _to_tolerance(question, plan, lax.stop_gradient(problem.tolerance), progress)
+        found = reduce_until(plan, functools.partial(_watch, question), problem.tolerance, progress)
 
     status, components = found.status, question.components
     obtained = (status == Status.NOT_CONVERGED) | (status == Status.CONTROL_MISMATCH)
@@ -185,9 +184,7 @@ def solve_on_device(
     return estimate, components.unflatten_shared(doubts)
 
 
-def _to_tolerance(
-    question: _Question, plan: Plan, tolerance: tuple[Array, Array], progress: bool
-) -> _Findings:
+def _watch(question: _Question, plan: Plan, tolerance: tuple[Array, Array]) -> Watch:
     design, size, modulus = plan.design, question.components.size, question.components.modulus
 
     def is_met(found: _Findings, stderr: Array) -> Array:
@@ -204,7 +201,7 @@ def _to_tolerance(
         # The judge only ever widens a bar, so it is not asked about one that is too wide already.
         is_near = is_due & is_met(found, jnp.maximum(modulus(found.stderr), second))
         # Combining again in there keeps the extremes out of every other look.
-        found = lax.cond(
+        found = branch(
             is_near | is_last,
             lambda: question.judged(found, own.combined(plan.devices), total),
             lambda: found,
@@ -217,10 +214,10 @@ def _to_tolerance(
         enough = (status != Status.NOT_CONVERGED) & (status != Status.ZERO_WEIGHTS)
         return enough, (found._replace(status=status), witness)
 
-    zeros = jnp.zeros(size, question.stream.known.dtype)
+    zeros = jnp.zeros(size, plan.known.dtype)
     nothing = _Findings(zeros, zeros, zeros.astype(jnp.int32), plan.count_after(0), jnp.int32(0))
     first = nothing, stopping.Witness.before(plan.empty.moments.mean[:, :size])
-    return reduce_until(plan, look, first, progress)[0]
+    return look, first
 
 
 def _known_means(means: Any, controls: Components, dtype: Any) -> Array:

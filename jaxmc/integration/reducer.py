@@ -1,19 +1,27 @@
 """The streaming reducer: batches of points in, a running tally out, in the memory of one batch."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.backend import batch_capacity, materialize, next_power_of_two
+from jaxmc._core.backend import (
+    knowing_lanes,
+    materialize,
+    next_power_of_two,
+    on_cpu,
+    stream_capacity,
+    turn_width,
+)
 from jaxmc._core.estimate import count_dtype
 from jaxmc._core.evidence import coarseness
 from jaxmc._core.gradients import weigh_points, with_score_gradient
 from jaxmc._core.program import Program, tree_size
 from jaxmc._core.progress import report, report_step
+from jaxmc._core.record import Record, static
 from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.sharding import Devices
 from jaxmc._core.stages import long_for, long_loop
@@ -23,7 +31,8 @@ from jaxmc.distributions.design import Design
 from jaxmc.distributions.piles import weigh_piles
 from jaxmc.integration.tally import Batch, Tally
 
-T = TypeVar("T")
+# A function to look at a tally with, and its first findings: the answer so far, and its own notes.
+Watch = tuple[Callable[[Tally, Array, Any], tuple[Array, Any]], tuple[Any, Any]]
 
 _STOPPING_BATCH = 2**14  # With a tolerance, a smaller batch stops closer to it.
 _NO_GRADIENT = (
@@ -46,31 +55,52 @@ class Stream(NamedTuple):
         return self.terms.output[0] is not None
 
 
-class Plan(NamedTuple):
+class Plan(Record):
     """A stream cut into batches, which the devices take in turns, so that they hold a prefix."""
 
     batch: Program  # From a batch's number to its `Batch`.
-    design: Design
-    rounds: int
-    devices: Devices
-    empty: Tally
+    known: Array
+    design: Design = static()
+    rounds: int = static()
+    devices: Devices = static()
+    is_weighted: bool = static()
+    may_stop: bool = static()
+    batch_scalars: int = static()
+    widest: int = static()  # How many batches may be joined into one.
 
     @classmethod
     def of(cls, key: Array, stream: Stream, devices: Devices, *, may_stop: bool) -> Self:
         design, point_size = stream.design, tree_size(stream.distribution._point())
         widest = max(point_size, tree_size(stream.terms.output))
-        capacity = batch_capacity(widest, stream.terms.largest_temporary)
-        capacity = min(capacity, next_power_of_two(-(-design.count // devices.count)))
+        most = stream_capacity(widest, stream.terms.largest_temporary)
+        capacity = most = min(most, next_power_of_two(-(-design.count // devices.count)))
         if may_stop:  # Replicates need two looks.
-            capacity = min(capacity, _STOPPING_BATCH // (1 + design.is_replicated))
+            capacity = min(most, _STOPPING_BATCH // (1 + design.is_replicated))
         batches, size = design.batches(capacity)
-        rounds = -(-batches // devices.count)
-        padded = rounds * devices.count * size * design.rows > design.count
+        rounds, joined = -(-batches // devices.count), 1 if on_cpu() else most // capacity
+        padded = joined > 1 or rounds * devices.count * size * design.rows > design.count
         batch = Program.trace("f", lambda i: _batch(key, stream, i, size, padded), jnp.int32(0))
-        empty = Tally.empty(
-            batch.output, design, stream.known, stream.is_weighted, 1 if may_stop else rounds
+        sizes = size * design.rows * point_size, joined
+        return cls(
+            batch, stream.known, design, rounds, devices, stream.is_weighted, may_stop, *sizes
         )
-        return cls(batch, design, rounds, devices, empty)
+
+    @property
+    def empty(self) -> Tally:
+        fewest = 1 if self.may_stop else self.rounds
+        return Tally.empty(self.batch.output, self.design, self.known, self.is_weighted, fewest)
+
+    def widened(self, lanes: int) -> Self:
+        """With batches joined, so that an accelerator's lanes have enough to do between looks."""
+        width = min(turn_width(self.batch_scalars * lanes), self.widest)
+        if width == 1:
+            return self
+
+        def joined(number: Array) -> Batch:
+            return jax.vmap(self.batch)(number * width + lax.iota(jnp.int32, width)).joined()
+
+        batch = Program.trace("f", joined, jnp.int32(0))
+        return self._replace(batch=batch, rounds=-(-self.rounds // width))
 
     def add_batch(self, done: Array, tally: Tally) -> Tally:
         done = jnp.int32(done)
@@ -97,22 +127,29 @@ def reduce_all(plan: Plan, progress: bool) -> tuple[Tally, Array]:
     return tally.combined(plan.devices), plan.count_after(plan.rounds)
 
 
-def reduce_until(
-    plan: Plan, look: Callable[[Tally, Array, T], tuple[Array, T]], first: T, progress: bool
-) -> T:
-    """Add batches until `look(this device's tally, batches done, last findings)` has had enough."""
-    frozen = plan._replace(batch=lax.stop_gradient(plan.batch))
+def reduce_until(plan: Plan, watch: Callable[..., Watch], settings: Any, progress: bool) -> Any:
+    """Add batches until `look(this device's tally, batches done, last findings)` has had enough.
 
-    def add_and_look(state: tuple[Array, Tally, Array, T]) -> tuple[Array, Tally, Array, T]:
-        done, tally = state[0] + 1, frozen.add_batch(*state[:2])
-        enough, findings = look(tally, done, state[3])
-        finished = enough | (done == plan.rounds)
-        if progress:
-            report("estimate", done / plan.rounds, finished)
-        return done, tally, finished, findings
+    `watch(plan, settings)` gives that function and the first findings, and closes over no tracer.
+    """
 
-    start = jnp.int32(0), plan.empty, jnp.array(False), first
-    findings = long_loop(lambda state: ~state[2], add_and_look, start)[3]
+    def run(lanes: int, narrow: Plan, settings: Any) -> Any:
+        plan = narrow.widened(lanes)
+        look, first = watch(plan, settings)
+
+        def add_and_look(state: tuple[Array, Tally, Array, Any]) -> tuple[Array, Tally, Array, Any]:
+            done, tally = state[0] + 1, plan.add_batch(*state[:2])
+            enough, findings = look(tally, done, state[3])
+            finished = enough | (done == plan.rounds)
+            if progress:
+                report("estimate", done / plan.rounds, finished)
+            return done, tally, finished, findings
+
+        start = jnp.int32(0), plan.empty, jnp.array(False), first
+        return long_loop(lambda state: ~state[2], add_and_look, start)[3][0]
+
+    frozen = lax.stop_gradient((plan, settings))
+    findings = run(1, *frozen) if on_cpu() else knowing_lanes(run, *frozen)
     return refuse_gradient(findings, plan.batch, _NO_GRADIENT)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.backend import materialize, next_power_of_two
+from jaxmc._core.backend import branch, materialize, next_power_of_two
 from jaxmc._core.extremes import BODY, Extremes, lanes_for
 from jaxmc._core.moments import Deviations, Moments, rescaling
 from jaxmc._core.record import Record, static
@@ -29,6 +29,11 @@ class Batch(NamedTuple):
         """As one row."""
         arrays = [lax.collapse(x, x.ndim - 2)[..., None, :count] for x in self[:3]]
         return Batch(*arrays, *self[3:])  # type: ignore[call-arg]
+
+    def joined(self) -> "Batch":
+        """One batch from a stack of them."""
+        arrays = [lax.collapse(jnp.moveaxis(x, 0, -2), x.ndim - 2) for x in self[:3]]
+        return Batch(*arrays, jnp.min(self.coarseness), jnp.mean(self.pile_bias, 0))  # type: ignore[call-arg]
 
 
 class Tally(Record):
@@ -90,7 +95,7 @@ class Tally(Record):
         slopes, num_controls = self.slopes, self.slopes.shape[1]
         if num_controls:
             flat = batch.log_weights.ravel(), lax.collapse(batch.z, 1, 3), self.known
-            slopes = lax.cond(done == 0, lambda: controls.pilot_slopes(*flat), lambda: slopes)
+            slopes = branch(done == 0, lambda: controls.pilot_slopes(*flat), lambda: slopes)
             slopes = devices.gather(slopes)[0]
             batch = batch._replace(z=materialize(controls.without_slopes(batch.z, slopes)))
         own, deviations = self._summarise(batch)

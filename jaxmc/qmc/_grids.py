@@ -89,6 +89,7 @@ def _permutations(key: Array, n: int, count: int) -> Array:
         return jnp.where(values >= n, shuffle(values), values)
 
     # Following a cycle returns to the range within as many steps as there are excess values.
-    start = shuffle(lax.broadcasted_iota(jnp.uint32, (count, n), 1))
-    values = lax.while_loop(lambda values: jnp.any(values >= n), walk, start)
+    values = shuffle(lax.broadcasted_iota(jnp.uint32, (count, n), 1))
+    if int(rows) << low_bits > n:
+        values = lax.while_loop(lambda values: jnp.any(values >= n), walk, values)
     return add_modulo(values, high_product(seeds[-1], np.uint32(n)), np.uint32(n))

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxmc._core import fixed_point as fixed
 from jaxmc._core.backend import materialize, next_power_of_two
-from jaxmc._core.bits import random_words
+from jaxmc._core.bits import words_for
 from jaxmc._core.prefix import compact_indices, prefix_sum, take
 from jaxmc._core.search import merge_ranks
 
@@ -46,7 +46,7 @@ def build_alias_table(weights: Array) -> AliasTable:
 
 
 def alias_kernel(key: Array, size: int, table: AliasTable) -> Array:
-    first, second = random_words(key, 2 * size).reshape(2, size)
+    first, second = next(words := words_for(key, size)), next(words)
     cell = (first >> (33 - len(table.alias).bit_length())).astype(jnp.int32)
     threshold, alias = take(table, cell)
     return jnp.where(second < threshold, cell, alias)

@@ -12,7 +12,15 @@ from jax import Array, lax
 from jaxmc._core import fixed_point as fixed
 from jaxmc._core.arguments import as_count, as_shape, as_size, centred_logs, require, surely
 from jaxmc._core.backend import materialize
-from jaxmc._core.bits import check_key, high_product, random_words, raw_key, split, typed_key
+from jaxmc._core.bits import (
+    check_key,
+    high_product,
+    random_words,
+    raw_key,
+    split,
+    typed_key,
+    words_for,
+)
 from jaxmc._core.compilation import compiled
 from jaxmc._core.conversion import as_data, as_floats
 from jaxmc._core.search import count_at_most
@@ -176,7 +184,7 @@ def _choice(
     axis: int,
 ) -> Array:
     def uniform_index(key: Array, count: int, _: Any) -> Array:
-        high, low = random_words(key, 2 * count).reshape(2, count)
+        high, low = next(words := words_for(key, count)), next(words)
         factor = jnp.asarray(size, jnp.uint32)
         middle = high * factor
         return high_product(high, factor) + (middle + high_product(low, factor) < middle)

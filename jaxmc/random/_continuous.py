@@ -7,10 +7,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_shape, broadcast_shape, check_option, require
-from jaxmc._core.bits import random_words
+from jaxmc._core.bits import Words, in_pairs, words_for
 from jaxmc._core.conversion import as_floats, check_limits
-from jaxmc._core.variates import exponentials, normals, strictly_inside, uniforms
-from jaxmc.random._elementwise import as_parameter, place, result_dtype, sample, working_dtype
+from jaxmc._core.variates import exponentials, next_uniform, normals, strictly_inside, uniforms
+from jaxmc.random._elementwise import (
+    as_parameter,
+    place,
+    result_dtype,
+    sample,
+    unblocked,
+    working_dtype,
+)
 
 
 def check_mode(mode: str | None) -> None:
@@ -93,21 +100,33 @@ def bernoulli(
     return sample(_bernoulli, key, shape, np.dtype(bool), out_sharding, p=p)
 
 
+@unblocked
 def _uniform(key: Array, size: int, dtype: Any, low: Array, high: Array) -> Array:
-    draws = low + (high - low) * uniforms(key, size, low.dtype)
-    return strictly_inside(draws.astype(dtype), low.astype(dtype), high.astype(dtype))
+    def placed(u: Array) -> Array:
+        draws = (low + (high - low) * u).astype(dtype)
+        return strictly_inside(draws, low.astype(dtype), high.astype(dtype))
+
+    def draw(words: Words) -> Array:
+        return placed(next_uniform(words, low.dtype))
+
+    if low.ndim or high.ndim:
+        return placed(uniforms(key, size, low.dtype))
+    return in_pairs(key, size, lambda words: (draw(words), draw(words)))
 
 
+@unblocked
 def _normal(key: Array, size: int, dtype: Any) -> Array:
     return normals(key, size, working_dtype(dtype))
 
 
+@unblocked
 def _exponential(key: Array, size: int, dtype: Any) -> Array:
     return exponentials(key, size, working_dtype(dtype))
 
 
+@unblocked
 def _bernoulli(key: Array, size: int, dtype: Any, p: Array) -> Array:
-    first, second = random_words(key, 2 * size).reshape(2, size)
+    first, second = next(words := words_for(key, size)), next(words)
     scaled = jnp.where(p < 1, p, 0) * 2.0**32
     whole = jnp.floor(scaled)
     high, low = whole.astype(jnp.uint32), ((scaled - whole) * 2.0**32).astype(jnp.uint32)

@@ -11,22 +11,25 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.arguments import require
-from jaxmc._core.bits import subkey
+from jaxmc._core.bits import Words, subkey
 from jaxmc._core.conversion import as_floats
 from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.special import LOG_SQRT_2PI, stirling_series, x_minus_log1p
 from jaxmc._core.status import blank_unless
-from jaxmc._core.variates import folded_uniforms, uniforms
+from jaxmc._core.variates import folded_uniforms, next_folded, next_uniform
+from jaxmc.random._attempts import either, until_accepted
+from jaxmc.random._count_table import MAX_VARIANCE, from_table, suits_table
 from jaxmc.random._elementwise import (
     as_parameter,
-    only_if_needed,
+    in_blocks,
     result_dtype,
     sample,
-    until_accepted,
+    unblocked,
 )
 from jaxmc.random._gamma import check_method
 
 _SMALL_MEAN = 10  # Transformed rejection is valid from here up.
+_MOST_ATTEMPTS = 48  # At most 3 in 10 are rejected.
 _NO_GRADIENT = (
     "binomial draws are whole numbers and have no pathwise gradient. Differentiate "
     "jaxmc.expectation over a discrete distribution, or use jax.lax.stop_gradient."
@@ -47,6 +50,7 @@ def poisson(
     Inversion below a mean of 10, and above it Hormann's (1993) transformed rejection, PTRS, with
     the mass function in Loader's (2000) form, which does not cancel. In float32, the probability of
     a single value is right to about 2e-7 sqrt(lam), relatively. A traced invalid `lam` gives -1.
+    Many float32 draws at one mean of up to 2,048 invert a table, which resolves tails to 2^-63.
 
     >>> print(f"{mc.random.poisson(jax.random.key(0), 1e6, (1_000_000,)).var() / 1e6:.2f}")
     1.00
@@ -65,7 +69,8 @@ def binomial(key: Array, n: Any, p: Any, shape: Any = None, dtype: Any = None) -
     """Binomial draws, as floats like `jax.random`'s, for a whole number `n` of trials.
 
     Inversion where n min(p, 1 - p) is below 10, and above it Hormann's (1993) BTRS, with the mass
-    function in Loader's (2000) form. Past 2^24, float32 rounds the counts.
+    function in Loader's (2000) form. Past 2^24, float32 rounds the counts. Many float32 draws from
+    one law with a variance of up to 2,048 invert a table, which resolves tails to 2^-63.
     """
     dtype = result_dtype(dtype)
     n, p = as_parameter("n", n, dtype), as_parameter("p", p, dtype)
@@ -74,26 +79,62 @@ def binomial(key: Array, n: Any, p: Any, shape: Any = None, dtype: Any = None) -
     return sample(_binomial, key, shape, dtype, n=n, p=p)
 
 
+@unblocked
 def _poisson(key: Array, size: int, dtype: Any, rate: Array) -> Array:
     rate = lax.stop_gradient(rate)
+
+    def one_by_one() -> Array:
+        return in_blocks(_each_poisson, key, (size,), dtype, rate)
+
+    def tabulated() -> Array:
+        return from_table(key, size, jnp.floor(rate), lambda k: rate / k).astype(dtype)
+
+    if not suits_table(size, rate):
+        return one_by_one()
+    rate = lax.optimization_barrier(rate)  # A folded table would round differently.
+    return lax.cond(rate <= MAX_VARIANCE, tabulated, one_by_one)  # type: ignore[no-any-return]
+
+
+def _each_poisson(key: Array, size: int, dtype: Any, rate: Array) -> Array:
     small = rate < _SMALL_MEAN
 
     def by_inversion() -> Array:
         return _invert(subkey(key, 0), size, jnp.exp(-rate), lambda k: rate * (1 / k))
 
     def by_rejection() -> Array:
-        return until_accepted(_ptrs, subkey(key, 1), size, jnp.where(small, jnp.nan, rate))
+        large = jnp.where(small, jnp.nan, rate)
+        return until_accepted(_ptrs, subkey(key, 1), size, large, most=_MOST_ATTEMPTS)
 
     # Large draws are offsets from the whole part of the rate, so they stay exact past 2^24.
-    offsets = only_if_needed(small, by_inversion, jnp.zeros(size, rate.dtype))
-    offsets = only_if_needed(~small, by_rejection, offsets)
+    offsets = _by_mean(small, by_inversion, by_rejection, jnp.zeros(size, rate.dtype))
     draws = jnp.where(small, 0, jnp.floor(rate)).astype(dtype) + offsets.astype(int).astype(dtype)
     return blank_unless(~jnp.isnan(offsets), draws)
 
 
+@unblocked
 def _binomial(key: Array, size: int, dtype: Any, trials: Array, chance: Array) -> Array:
-    n, chosen = lax.stop_gradient((trials, chance))
+    n, chosen = lax.optimization_barrier(lax.stop_gradient((trials, chance)))
     p = jnp.minimum(chosen, 1 - chosen)
+
+    def unfolded(draws: Array) -> Array:
+        return jnp.where(chosen > 0.5, n - draws, draws)
+
+    def one_by_one() -> Array:
+        return unfolded(in_blocks(_each_binomial, key, (size,), n.dtype, n, p))
+
+    def tabulated() -> Array:
+        mode, odds = jnp.floor((n + 1) * p), p / (1 - p)
+        draws = from_table(key, size, mode, lambda k: jnp.maximum(n - (k - 1), 0) * odds / k)
+        return unfolded(draws.astype(n.dtype))
+
+    if suits_table(size, n, p):
+        draws = lax.cond(n * p * (1 - p) <= MAX_VARIANCE, tabulated, one_by_one)
+    else:
+        draws = one_by_one()
+    return refuse_gradient(draws, (trials, chance), _NO_GRADIENT)
+
+
+def _each_binomial(key: Array, size: int, dtype: Any, n: Array, p: Array) -> Array:
     small = n * p < _SMALL_MEAN
 
     def by_inversion() -> Array:
@@ -103,13 +144,17 @@ def _binomial(key: Array, size: int, dtype: Any, trials: Array, chance: Array) -
         )
 
     def by_rejection() -> Array:
-        return until_accepted(_btrs, subkey(key, 1), size, n, jnp.where(small, jnp.nan, p))
+        large = jnp.where(small, jnp.nan, p)
+        return until_accepted(_btrs, subkey(key, 1), size, n, large, most=_MOST_ATTEMPTS)
 
-    draws = only_if_needed(small, by_inversion, jnp.zeros(size, n.dtype))
-    draws = only_if_needed(~small, by_rejection, draws)
-    return refuse_gradient(
-        jnp.where(chosen > 0.5, n - draws, draws), (trials, chance), _NO_GRADIENT
-    )
+    return _by_mean(small, by_inversion, by_rejection, jnp.zeros(size, n.dtype))
+
+
+def _by_mean(
+    small: Array, by_inversion: Callable[[], Array], by_rejection: Callable[[], Array], zeros: Array
+) -> Array:
+    inverted = either(small, by_inversion, lambda: zeros)
+    return either(~small, by_rejection, lambda: inverted)
 
 
 def _invert(key: Array, size: int, first: Array, ratio: Callable[[int], Array]) -> Array:
@@ -123,11 +168,11 @@ def _invert(key: Array, size: int, first: Array, ratio: Callable[[int], Array]) 
     return jnp.where(is_upper, from_above, from_below).astype(first.dtype)
 
 
-def _propose(key: Array, size: int, a: Array, b: Array) -> tuple[Array, Array]:
+def _propose(words: Words, a: Array, b: Array) -> tuple[Array, Array]:
     """Hormann's transformed uniform: a centred proposal, and a uniform height under its hat."""
-    edge, is_upper = folded_uniforms(subkey(key, 0), size, b.dtype)
+    edge, is_upper = next_folded(words, b.dtype)
     proposal = (2 * a / edge + b) * jnp.where(is_upper, 0.5 - edge, edge - 0.5)
-    return proposal, uniforms(subkey(key, 1), size, b.dtype) / (a / edge**2 + b)
+    return proposal, next_uniform(words, b.dtype) / (a / edge**2 + b)
 
 
 def _deviance(count: Array, excess: Array) -> Array:
@@ -139,9 +184,9 @@ def _deviance(count: Array, excess: Array) -> Array:
     return count * x_minus_log1p(-excess / count) + error
 
 
-def _ptrs(key: Array, size: int, rate: Array) -> tuple[Array, Array]:
+def _ptrs(words: Words, rate: Array) -> tuple[Array, Array]:
     b = 0.931 + 2.53 * jnp.sqrt(rate)
-    proposal, height = _propose(key, size, -0.059 + 0.02483 * b, b)
+    proposal, height = _propose(words, -0.059 + 0.02483 * b, b)
     whole = jnp.floor(rate)
     offset = jnp.floor(proposal + (rate - whole) + 0.43)
     successor = whole + offset + 1
@@ -150,11 +195,11 @@ def _ptrs(key: Array, size: int, rate: Array) -> tuple[Array, Array]:
     return offset, (successor < 1) | (jnp.log(height) > log_mass)
 
 
-def _btrs(key: Array, size: int, n: Array, p: Array) -> tuple[Array, Array]:
+def _btrs(words: Words, n: Array, p: Array) -> tuple[Array, Array]:
     mean = n * p
     spread, whole = jnp.sqrt(mean * (1 - p)), jnp.floor(mean)
     b = 1.15 + 2.53 * spread
-    proposal, height = _propose(key, size, -0.0873 + 0.0248 * b + 0.01 * p, b)
+    proposal, height = _propose(words, -0.0873 + 0.0248 * b + 0.01 * p, b)
     offset = jnp.floor(proposal + (mean - whole) + 0.5)
 
     def mass(offset: Array) -> tuple[Array, Array]:

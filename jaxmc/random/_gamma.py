@@ -1,5 +1,6 @@
 """Gamma draws, and the beta, Dirichlet, chi-squared and Student t draws made from them."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,19 +9,23 @@ from jax import Array
 
 from jaxmc._core import tails
 from jaxmc._core.arguments import as_shape, check_option, require_positive
-from jaxmc._core.bits import subkey
+from jaxmc._core.bits import Words, subkey
+from jaxmc._core.fusable import log_positive, polynomial, short_polynomial
 from jaxmc._core.rules import with_rule
-from jaxmc._core.variates import exponentials, normals, polynomial, uniforms
+from jaxmc._core.variates import exponentials, next_normals, next_uniform, uniforms
+from jaxmc.random._attempts import either, until_accepted
 from jaxmc.random._elementwise import (
     as_parameter,
-    only_if_needed,
+    blocks_of,
     place,
     result_dtype,
     result_shape,
     sample,
-    until_accepted,
     working_dtype,
 )
+
+_BLOCK = 2**21  # A CPU keeps up to 32 MB of temporaries mapped from one call to the next.
+_MOST_ATTEMPTS = 20  # Fewer than 1 in 20 is rejected.
 
 
 def check_method(method: str) -> None:
@@ -140,10 +145,12 @@ def _sample_positive(
     return sample(kernel, key, shape, dtype, out_sharding, **checked)
 
 
+@blocks_of(_BLOCK)
 def gamma_kernel(key: Array, size: int, dtype: Any, a: Array) -> Array:
     return _gamma_and_log(key, a, size=size)[0]
 
 
+@blocks_of(_BLOCK)
 def gamma_with_rate(key: Array, size: int, dtype: Any, a: Array, rate: Array) -> Array:
     """A draw underflows only if it does after the division."""
     x, log_x = _gamma_and_log(key, a, size=size)
@@ -151,24 +158,58 @@ def gamma_with_rate(key: Array, size: int, dtype: Any, a: Array, rate: Array) ->
     return jnp.where(is_tiny, jnp.exp(jnp.where(is_tiny, log_x - jnp.log(rate), 0)), x / rate)
 
 
+@blocks_of(_BLOCK)
 def _loggamma_kernel(key: Array, size: int, dtype: Any, a: Array) -> Array:
     return _gamma_and_log(key, a, size=size)[1]
 
 
+@blocks_of(_BLOCK)
 def _chisquare_kernel(key: Array, size: int, dtype: Any, df: Array) -> Array:
     return 2 * gamma_kernel(key, size, dtype, df / 2)
 
 
+@blocks_of(_BLOCK)
 def beta_kernel(key: Array, size: int, dtype: Any, a: Array, b: Array) -> Array:
+    return _beta(key, a, b, size=size)
+
+
+@with_rule
+def _beta(key: Array, a: Array, b: Array, *, size: int) -> Array:
+    """`_beta_of_gammas`, without the logs where no parameter is below 1."""
+    keys = subkey(key, 0), subkey(key, 1)
+    x, y = _unshrunk(keys[0], a, size), _unshrunk(keys[1], b, size)
+
+    def from_logs() -> Array:
+        log_x = jnp.log(x) + _log_shrink(keys[0], a, size)
+        return _share_from_logs(log_x, jnp.log(y) + _log_shrink(keys[1], b, size))
+
+    return either(jnp.minimum(a, b) < 1, from_logs, lambda: _share(x, y))
+
+
+@_beta.defjvp
+def _through_gammas(primals: Any, tangents: Any, *, size: int) -> tuple[Array, Array]:
+    draws = functools.partial(_beta_of_gammas, primals[0], size)
+    return jax.jvp(draws, primals[1:], tangents[1:])  # type: ignore[no-any-return]
+
+
+def _beta_of_gammas(key: Array, size: int, a: Array, b: Array) -> Array:
     x, log_x = _gamma_and_log(subkey(key, 0), a, size=size)
     y, log_y = _gamma_and_log(subkey(key, 1), b, size=size)
     tiny = jnp.minimum(a, b) < 1
-    x, y = jnp.where(tiny, 1, x), jnp.where(tiny, 1, y)
+    direct = _share(jnp.where(tiny, 1, x), jnp.where(tiny, 1, y))
+    return jnp.where(tiny, _share_from_logs(log_x, log_y), direct)
+
+
+def _share(x: Array, y: Array) -> Array:
     # Dividing the smaller part keeps the rounding near 1 to half a step.
-    direct = jnp.where(x < y, x / (x + y), 1 - y / (x + y))
+    smaller = jnp.where(x < y, x, y) / (x + y)
+    return jnp.where(x < y, smaller, 1 - smaller)
+
+
+def _share_from_logs(log_x: Array, log_y: Array) -> Array:
     gap = log_x - log_y
     smaller = jax.nn.sigmoid(jnp.where(gap < 0, gap, -gap))
-    return jnp.where(tiny, jnp.where(gap < 0, smaller, 1 - smaller), direct)
+    return jnp.where(gap < 0, smaller, 1 - smaller)
 
 
 def t_kernel(key: Array, size: int, dtype: Any, df: Array) -> Array:
@@ -184,13 +225,25 @@ def t_scales(key: Array, size: int, dtype: Any, df: Array) -> Array:
 
 @with_rule
 def _gamma_and_log(key: Array, a: Array, *, size: int) -> tuple[Array, Array]:
-    # Below 1, Gamma(a) = Gamma(a + 1) U^(1/a).
-    boosted = a < 1
-    core = until_accepted(_marsaglia_tsang, subkey(key, 0), size, jnp.where(boosted, a + 1, a))
-    log_shrink = only_if_needed(
-        boosted, lambda: -exponentials(subkey(key, 1), size, a.dtype) / a, jnp.zeros_like(core)
+    core = _unshrunk(key, a, size)
+
+    def shrunk() -> tuple[Array, Array]:
+        log_shrink = _log_shrink(key, a, size)
+        return core * jnp.exp(log_shrink), jnp.log(core) + log_shrink
+
+    return either(a < 1, shrunk, lambda: (core, jnp.log(core)))
+
+
+def _unshrunk(key: Array, a: Array, size: int) -> Array:
+    """Below 1, Gamma(a) = Gamma(a + 1) U^(1/a). This is the first factor."""
+    boosted = jnp.where(a < 1, a + 1, a)
+    return until_accepted(
+        _attempt, subkey(key, 0), size, boosted, most=_MOST_ATTEMPTS, twice=_two_attempts
     )
-    return core * jnp.exp(log_shrink), jnp.log(core) + log_shrink
+
+
+def _log_shrink(key: Array, a: Array, size: int) -> Array:
+    return jnp.where(a < 1, -exponentials(subkey(key, 1), size, a.dtype) / a, 0)
 
 
 @_gamma_and_log.defjvp
@@ -204,15 +257,27 @@ def _implicit_gradient(
     return (x, log_x), (x * log_tangent, log_tangent)
 
 
-def _marsaglia_tsang(key: Array, size: int, a: Array) -> tuple[Array, Array]:
+def _attempt(words: Words, a: Array) -> tuple[Array, Array]:
+    return _marsaglia_tsang(next_normals(words, a.dtype)[0], next_uniform(words, a.dtype), a)
+
+
+def _two_attempts(words: Words, a: Array) -> list[tuple[Array, Array]]:
+    return [
+        _marsaglia_tsang(z, next_uniform(words, a.dtype), a) for z in next_normals(words, a.dtype)
+    ]
+
+
+def _marsaglia_tsang(z: Array, u: Array, a: Array) -> tuple[Array, Array]:
     d = a - 1 / 3
-    s = normals(subkey(key, 0), size, a.dtype) * jax.lax.rsqrt(9 * d)
+    s = z * jax.lax.rsqrt(9 * d)
     # The log acceptance probability is 3d (log(1 + s) - s + s^2/2 - s^3/3).
     double = a.dtype == jnp.float64
     small = jnp.abs(s) < (0.05 if double else 0.15)
-    series = s**4 * polynomial(s, [(-1) ** (k + 1) / k for k in range(4, 16 if double else 11)])
-    direct = jnp.log(1 + s) - s * polynomial(s, (1, -1 / 2, 1 / 3))
+    series = s**4 * short_polynomial(
+        s, [(-1) ** (k + 1) / k for k in range(4, 16 if double else 11)]
+    )
+    direct = log_positive(1 + s) - s * polynomial(s, (1, -1 / 2, 1 / 3))
     log_accept = 3 * d * jnp.where(small, series, direct)
-    rejected = (s <= -1) | (jnp.log(uniforms(subkey(key, 1), size, a.dtype)) > log_accept)
+    rejected = (s <= -1) | (log_positive(u) > log_accept)
     cube = jnp.where(small, a + (d * s * polynomial(s, (3, 3, 1)) - 1 / 3), d * (1 + s) ** 3)
     return cube, rejected

@@ -7,13 +7,15 @@ from jax import Array
 from jax.scipy import special
 
 from jaxmc._core.arguments import broadcast_shape, require
-from jaxmc._core.bits import subkey
+from jaxmc._core.bits import Words
 from jaxmc._core.conversion import check_limits
+from jaxmc._core.fusable import polynomial
 from jaxmc._core.rules import with_rule
 from jaxmc._core.special import normal_quantile
-from jaxmc._core.variates import folded_uniforms, polynomial, strictly_inside, uniforms
+from jaxmc._core.variates import next_folded, next_uniform, strictly_inside
+from jaxmc.random._attempts import until_accepted
 from jaxmc.random._continuous import check_mode
-from jaxmc.random._elementwise import as_parameter, result_dtype, sample, until_accepted
+from jaxmc.random._elementwise import as_parameter, result_dtype, sample
 
 
 def truncated_normal(
@@ -54,20 +56,20 @@ def _kernel(key: Array, size: int, dtype: Any, lower: Array, upper: Array) -> Ar
     return strictly_inside(draws.astype(dtype), lower.astype(dtype), upper.astype(dtype))
 
 
-def _attempt(key: Array, size: int, near: Array, far: Array) -> tuple[Array, Array]:
+def _attempt(words: Words, near: Array, far: Array) -> tuple[Array, Array]:
     dtype, width = near.dtype, far - near
     # An exponential of rate near + shift leaves the ratio exp(-(offset - shift)^2 / 2).
     best_shift = 2 / (near + jnp.hypot(near, 2))
     shift = jnp.where(near < 0, -near, jnp.minimum(best_shift, width / 2))
     rate = near + shift
-    tail, is_upper = folded_uniforms(subkey(key, 0), size, dtype)
+    tail, is_upper = next_folded(words, dtype)
     u = jnp.where(is_upper, 1 - tail, tail)
     mass = -jnp.expm1(-rate * width)
     scaled = jnp.where(
         u * mass <= 0.5, -jnp.log1p(-u * mass), -jnp.log(jnp.exp(-rate * width) + tail * mass)
     )
     offset = jnp.where(rate * width < jnp.finfo(dtype).eps, u * width, scaled / rate)
-    too_rare = uniforms(subkey(key, 1), size, dtype) > jnp.exp(-0.5 * (offset - shift) ** 2)
+    too_rare = next_uniform(words, dtype) > jnp.exp(-0.5 * (offset - shift) ** 2)
 
     # Where the interval holds plenty of mass, invert the CDF from the nearer tail.
     below, above = special.ndtr(near), special.ndtr(-far)

@@ -1,8 +1,9 @@
 """Adaptive rejection sampling of a log-concave density in one dimension."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,9 @@ from jaxmc._core.bits import check_key, raw_key, subkey
 from jaxmc._core.boxes import Boxed
 from jaxmc._core.compilation import kernel
 from jaxmc._core.estimate import count_dtype
+from jaxmc._core.fusable import log_positive
 from jaxmc._core.prefix import compaction_slots, take
-from jaxmc._core.program import Program, trace_log_density
+from jaxmc._core.program import trace_log_density
 from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.status import Status, first_failure
 from jaxmc._core.support import as_interval
@@ -23,13 +25,23 @@ from jaxmc._core.variates import uniforms
 from jaxmc._core.weights import checked_peak
 from jaxmc.rejection.batch import NO_GRADIENT
 from jaxmc.rejection.hull import CAPACITY, NUM_STARTING, Envelope, Start, Tangents, find_start
-from jaxmc.rejection.loop import fill, place_accepted
+from jaxmc.rejection.loop import fill
 from jaxmc.rejection.result import RejectionResult, assemble, blank_unfilled
 from jaxmc.rejection.sampler import default_batch_size
+from jaxmc.rejection.turn import Placed, Step
 
 _NEW_PER_BATCH = 4
 _SEARCHED = 1024  # Proposals of each batch among which rejected points are sought.
 _SPARE_BATCHES = 256
+
+
+class _Findings(NamedTuple):
+    """Of one batch."""
+
+    tangents: Tangents  # With those at its rejected points.
+    filled: Array
+    log_mass: Array
+    status: Array
 
 
 class _Progress(NamedTuple):
@@ -42,6 +54,24 @@ class _Progress(NamedTuple):
     log_exposure: Array  # Of the sum over proposals of 1 / the envelope's mass.
     status: Array
     running: Array
+
+    @property
+    def epoch(self) -> Array:
+        return self.filled
+
+    def skipping(
+        self, batches: Array, size: int, kept: Array, wanted: int, found: _Findings
+    ) -> Self:
+        return self._replace(
+            batches=self.batches + batches,
+            accepted=self.accepted + kept,
+            log_exposure=self.exposed(batches * size, found.log_mass),
+        )
+
+    def exposed(self, proposals: Array, log_mass: Array) -> Array:
+        return jnp.logaddexp(
+            self.log_exposure, jnp.log(proposals.astype(log_mass.dtype)) - log_mass
+        )
 
 
 def adaptive_rejection_sample(
@@ -99,10 +129,9 @@ def _sample(
         start.status == Status.OK,
     )
 
-    def step(state: _Progress, _: Array) -> tuple[_Progress, Array, Array]:
-        return _batch(key, log_density, start, state, size, count, max_batches)
-
-    end, samples = fill(Program.trace("log_target", step, state, zero), state, count, capacity)
+    look = functools.partial(_look, key, log_density, start, size)
+    step = Step.trace(look, functools.partial(_advance, size, count, max_batches), state)
+    end, samples = fill(step, state, count, capacity)
     proposed = jnp.maximum(
         end.batches.astype(count_dtype(max_batches * size)) * size - end.unused, 0
     )
@@ -116,46 +145,57 @@ def _sample(
     return refuse_gradient(result._replace(log_normalizer=normalizer), inputs, NO_GRADIENT)
 
 
-def _batch(
+def _look(
     key: Array,
     log_density: Callable[[Array], Array],
     start: Start,
-    state: _Progress,
     size: int,
-    wanted: int,
-    max_batches: int,
-) -> tuple[_Progress, Array, Array]:
+    state: _Progress,
+    ahead: Array,
+) -> tuple[Array, _Findings, Array]:
     tangents = state.tangents.sorted()
     envelope = materialize(Envelope.over(tangents, start.first, start.last))
-    u = uniforms(subkey(key, state.batches), 3 * size, start.first.dtype)
-    which, where, test = materialize(u).reshape(3, size)
+    u = uniforms(subkey(key, state.batches + ahead), 3 * size, start.first.dtype)
+    which, where, test = u.reshape(3, size)
     x, ceiling = envelope.draw(which, where, start.first, start.last)
     log_ratio = materialize(jax.vmap(log_density)(x) - ceiling)
-    keep = jnp.log(test) < log_ratio
-    slots, accepted, used, _ = place_accepted(keep, state.accepted, wanted, jnp.int32(size))
+    keep = log_positive(test) < log_ratio
 
     peak = checked_peak(log_ratio)
     bent = tangents.are_exceeded(tangents.x, tangents.height, start.tolerance)
     status = first_failure(
         (~(peak < jnp.inf), Status.NAN_DENSITY),
         ((peak > start.tolerance) | bent, Status.NOT_LOG_CONCAVE),
-        ((accepted < wanted) & (state.batches + 1 >= max_batches), Status.BUDGET_EXHAUSTED),
     )
-    searched = min(size, _SEARCHED)
-    refined, filled = _with_rejected(
-        log_density, state, x[:searched], log_ratio[:searched], test[:searched]
+    refined = _with_rejected(log_density, state, x[:_SEARCHED], ~keep[:_SEARCHED])
+    return keep, _Findings(*refined, envelope.log_mass, status), x
+
+
+def _advance(
+    size: int,
+    wanted: int,
+    max_batches: int,
+    state: _Progress,
+    found: _Findings,
+    placed: Placed,
+    _: Array,
+) -> _Progress:
+    is_short, batches = placed.accepted < wanted, state.batches + 1
+    status = first_failure(
+        (found.status != Status.OK, found.status),
+        (is_short & (batches >= max_batches), Status.BUDGET_EXHAUSTED),
     )
-    exposure = jnp.logaddexp(state.log_exposure, jnp.log(used.astype(x.dtype)) - envelope.log_mass)
-    running = (status == Status.OK) & (accepted < wanted)
-    counts = filled, state.batches + 1, accepted, size - used
-    return _Progress(refined, *counts, envelope.log_mass, exposure, status, running), slots, x
+    used = jnp.where(is_short, size, placed.through)
+    counts = found.filled, batches, placed.accepted, size - used
+    masses = found.log_mass, state.exposed(used, found.log_mass)
+    return _Progress(found.tangents, *counts, *masses, status, (status == Status.OK) & is_short)
 
 
 def _with_rejected(
-    log_density: Callable[[Array], Array], state: _Progress, x: Array, log_ratio: Array, test: Array
+    log_density: Callable[[Array], Array], state: _Progress, x: Array, rejected: Array
 ) -> tuple[Tangents, Array]:
     """The tangents, with some at rejected points written over spare entries."""
-    rejected = (jnp.log(test) >= log_ratio).reshape(_NEW_PER_BATCH, -1)
+    rejected = rejected.reshape(_NEW_PER_BATCH, -1)
     first = jnp.argmax(rejected, axis=1) + jnp.arange(_NEW_PER_BATCH) * rejected.shape[1]
     found = jnp.any(rejected, axis=1)
     new = Tangents.at(log_density, take(x, first), take(state.tangents, jnp.int32(0)))

@@ -12,11 +12,12 @@ from jaxmc._core.backend import materialize
 from jaxmc._core.bits import raw_key, subkey
 from jaxmc._core.boxes import Boxed
 from jaxmc._core.compilation import kernel
+from jaxmc._core.fusable import log_positive
 from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.stages import stage
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure
 from jaxmc._core.variates import uniforms
-from jaxmc._core.weights import checked_peak
+from jaxmc._core.weights import peak_of_ranked, ranked
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.ratio import LogRatio, checked_problem, difference, rounding
 
@@ -127,8 +128,8 @@ def _weigh_piles(ratio: LogRatio, proposal: Distribution, points: Any) -> Any:
 def decide(
     key: Array, number: Array, trial: Trial, log_bound: Array, point_size: int
 ) -> tuple[MaskedBatch, Array, Array]:
-    """The batch without its points, its highest log ratio net of rounding, and how many of its
-    acceptances may be wrong for having piled on an edge."""
+    """The batch without its points, its highest accepted log ratio net of rounding, and how many
+    of its acceptances may be wrong for having piled on an edge."""
     log_ratio, slack = difference(*trial[:2]), rounding(*trial[:2], point_size)
     own_key, unsure = subkey(key, 2 * number.astype(jnp.uint32) + 1), jnp.float32(0)
     uniform = uniforms(own_key, len(log_ratio), log_ratio.dtype)
@@ -136,8 +137,12 @@ def decide(
         factors, errors = trial.piles
         log_ratio, slack = log_ratio + factors, slack + jnp.minimum(errors, jnp.abs(factors))
         unsure = jnp.sum(errors * jnp.exp(jnp.minimum(log_ratio - log_bound, 0)), dtype=jnp.float32)
-    accepted = jnp.log(uniform) < log_ratio - log_bound
-    peak = checked_peak(log_ratio - slack)
+    # Only an accepted point can be over the bound, so one array serves the mask and the peak.
+    is_shown = (log_positive(uniform) < log_ratio - log_bound) | jnp.isnan(log_ratio)
+    heights = materialize(
+        lax.stop_gradient(jnp.where(is_shown, ranked(log_ratio - slack), -jnp.inf))
+    )
+    accepted, peak = jnp.isfinite(heights), peak_of_ranked(heights)
     status = status_of(peak, log_bound)
     return MaskedBatch(None, accepted, log_ratio, uniform, log_bound, status), peak, unsure
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxmc._core.backend import in_few_lanes
+from jaxmc._core.backend import in_few_lanes, on_cpu
 from jaxmc._core.bits import raw_key, subkey
 from jaxmc._core.boxes import Boxed
 from jaxmc._core.compilation import kernel
@@ -138,6 +138,8 @@ def _survey(key: Array, ratio: LogRatio, proposal: Distribution, size: int) -> _
     spread = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
     figures = np.full(_STARTS, -np.inf, dtype), np.zeros(_STARTS, dtype), dtype.type(np.inf)
     first = _Survey(jax.tree.map(rows, point), *figures, spread, np.int32(0), np.True_)  # type: ignore[arg-type]
+    if size == SURVEYED and not on_cpu():  # On a CPU, stages in a loop are the sampler's own.
+        return add_batch(first)
     return repeat(lambda survey: survey.is_running, add_batch, first)
 
 

@@ -37,7 +37,7 @@ class RejectionResult(Judged):
     log_bound: Array
     log_normalizer: Estimate
     status: Array
-    _peak: Array  # The highest log ratio of the last batch, for the error message.
+    _peak: Array  # The highest accepted log ratio of the last batch, for the error message.
     doubt: Array = None  # type: ignore[assignment]
 
     def _explain_collapse(self) -> str:

@@ -19,7 +19,7 @@ from jaxmc._core.boxes import Boxed
 from jaxmc._core.compilation import kernel
 from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.estimate import count_dtype
-from jaxmc._core.program import Program
+from jaxmc._core.prefix import shift_right
 from jaxmc._core.progress import check_progress
 from jaxmc._core.refusal import refuse_gradient
 from jaxmc._core.sharding import Devices, as_divisible
@@ -37,8 +37,9 @@ from jaxmc.rejection.batch import (
     try_points,
 )
 from jaxmc.rejection.bound import SURVEYED, FoundBound, search_bound
-from jaxmc.rejection.loop import fill, place_accepted
+from jaxmc.rejection.loop import fill
 from jaxmc.rejection.result import RejectionResult, assemble, blank_unfilled
+from jaxmc.rejection.turn import Placed, Step
 
 _MAX_BATCHES = 2**31 - 1
 _MAX_RAISES = 16
@@ -63,6 +64,10 @@ class _Plan(NamedTuple):
         rate = np.float32(num_samples / (last_batch * size + before_last + 1))
         return cls(np.int32(num_samples), np.int32(last_batch), np.int32(before_last + 1), rate)
 
+    def allowed(self, number: Array, size: int) -> Array:
+        """How many proposals of that batch are within the budget."""
+        return jnp.where(number == self.last_batch, self.last_size, size)
+
 
 class _Rules(NamedTuple):
     """What is static in a run."""
@@ -71,6 +76,13 @@ class _Rules(NamedTuple):
     point_size: int
     impatient: bool  # Whether to stop early at a hopeless rate.
     raises_bound: bool
+
+
+class _Findings(NamedTuple):
+    """Of one batch; see `decide`."""
+
+    peak: Array
+    unsure: Array
 
 
 class _Progress(NamedTuple):
@@ -86,6 +98,21 @@ class _Progress(NamedTuple):
     status: Array
     running: Array
     unsure: Array  # How many acceptances may be wrong for having piled on an edge.
+
+    @property
+    def epoch(self) -> Array:
+        return self.raises
+
+    def skipping(
+        self, batches: Array, size: int, kept: Array, wanted: int, found: _Findings
+    ) -> Self:
+        return self._replace(
+            batches=self.batches + batches,
+            accepted=jnp.minimum(self.accepted + kept, wanted),
+            witnessed=self.witnessed + kept,
+            used=self.used + batches * (self.accepted < wanted),
+            unsure=self.unsure + shift_right(jnp.cumsum(found.unsure)),
+        )
 
 
 def rejection_sample(
@@ -179,16 +206,16 @@ def _on_device(
         devices.own_key(key),
     )
 
-    def step(state: _Progress, num_running: Array) -> tuple[_Progress, Array, Any]:
-        points = propose(key, state.batches, proposal, size=size)
+    def look(state: _Progress, ahead: Array) -> tuple[Array, _Findings, Any]:
+        number = state.batches if on_cpu() else state.batches + ahead  # A CPU never looks ahead.
+        points = propose(key, number, proposal, size=size)
         trial = try_points(ratio, proposal, points)
-        slots, outcome = _accept(key, state, trial, plan, rules=rules)
-        return _advance(state, outcome, plan, num_running, rules=rules), slots, points
+        return *_accept(key, number, trial, state.log_bound, plan, rules=rules), points
 
-    program = Program.trace("log_target", step, start, np.int32(1))
+    step = Step.trace(look, functools.partial(_advance, plan, rules=rules), start)
 
     def attempt(start: _Progress) -> tuple[_Progress, Any]:
-        return fill(lax.stop_gradient(program), start, share, capacity, progress)
+        return fill(lax.stop_gradient(step), start, share, capacity, progress)
 
     if is_searched and devices.count > 1:
         end, samples = _under_one_bound(attempt, start, devices)
@@ -199,7 +226,7 @@ def _on_device(
     harmless = np.float32(0.5 / max(count, 100) ** 0.5)
     options = {"rules": rules, "counter": count_dtype(total), "throw": throw, "devices": devices}
     result = _conclude(end, harmless, **options)
-    return refuse_gradient((samples, result), (program, log_bound), NO_GRADIENT)
+    return refuse_gradient((samples, result), (step, log_bound), NO_GRADIENT)
 
 
 @stage
@@ -270,33 +297,28 @@ def _start(log_bound: Array, status: Array, needed: Array) -> _Progress:
     )
 
 
-class _Outcome(NamedTuple):
-    """Of one batch; see `decide` and `place_accepted`."""
-
-    peak: Array
-    unsure: Array
-    accepted: Array
-    used: Array
-    kept: Array
-
-
 @stage
 def _accept(
-    key: Array, state: _Progress, trial: Trial, plan: _Plan, *, rules: _Rules
-) -> tuple[Array, _Outcome]:
-    """A slot for each of the batch's proposals."""
-    batch, *figures = decide(key, state.batches, trial, state.log_bound, rules.point_size)
-    allowed = jnp.where(state.batches == plan.last_batch, plan.last_size, rules.batch_size)
-    slots, *counts = place_accepted(batch.accepted, state.accepted, plan.num_samples, allowed)
-    return slots, _Outcome(*figures, *counts)
+    key: Array, number: Array, trial: Trial, log_bound: Array, plan: _Plan, *, rules: _Rules
+) -> tuple[Array, _Findings]:
+    batch, *figures = decide(key, number, trial, log_bound, rules.point_size)
+    in_budget = lax.iota(jnp.int32, rules.batch_size) < plan.allowed(number, rules.batch_size)
+    return batch.accepted & in_budget, _Findings(*figures)
 
 
 @light_stage
 def _advance(
-    state: _Progress, outcome: _Outcome, plan: _Plan, num_running: Array, *, rules: _Rules
+    plan: _Plan,
+    state: _Progress,
+    found: _Findings,
+    placed: Placed,
+    num_running: Array,
+    *,
+    rules: _Rules,
 ) -> _Progress:
     size, wanted, spent = rules.batch_size, plan.num_samples, state.batches == plan.last_batch
-    peak, unsure, accepted, used, kept = outcome
+    (peak, unsure), (accepted, through, kept) = found, placed
+    used = jnp.where(accepted == wanted, through, plan.allowed(state.batches, size))
     is_filling, witnessed = state.accepted < wanted, state.witnessed + kept
     failure = status_of(peak, state.log_bound)
     if rules.impatient:

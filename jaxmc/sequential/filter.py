@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, as_scalar, check_callable, check_option, require
+from jaxmc._core.backend import branch
 from jaxmc._core.bits import check_key, raw_key, split, subkey
 from jaxmc._core.boxes import Boxed
 from jaxmc._core.compilation import kernel
@@ -182,7 +183,7 @@ def _particle_filter(
             is_valid = is_valid_priority(bonus, cloud.log_weights)
             ess = effective_size(scale_weights(cloud.log_weights + bonus).weights)
         due = (ess < threshold * size) | (threshold >= 1)
-        cloud = lax.cond(
+        cloud = branch(
             due, lambda: _resample(subkey(key, steps + t), cloud, bonus, method), lambda: cloud
         )
         particles, gain = advance(own_key, model, cloud.particles, y, t, skip)

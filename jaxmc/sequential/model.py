@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxmc._core.backend import materialize
+from jaxmc._core.backend import branch, materialize
 from jaxmc._core.boxes import Boxed
 from jaxmc._core.dependence import Smoothness, smoothness
 from jaxmc._core.jumps import guard_jumps
@@ -95,7 +95,7 @@ def advance(key: Array, model: Model, old: Any, y: Any, t: Array, skip: Array) -
     if model.proposal is None:
         return draw_from(prior)
     guided = _given("proposal", model.proposal, y, t)
-    return lax.cond(skip, lambda: draw_from(prior), lambda: draw_from(guided))
+    return branch(skip, lambda: draw_from(prior), lambda: draw_from(guided))
 
 
 def _one(model: Model, x: Any, y: Any, t: Array, skip: Array) -> Array:

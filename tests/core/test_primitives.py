@@ -1,10 +1,12 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
-from jaxmc._core import bits, fixed_point, prefix, retry, search, variates
+from jaxmc._core import bits, fixed_point, fusable, prefix, retry, search, segments, variates
 from tests.checks import follows, follows_counts
 
 
@@ -45,6 +47,60 @@ def test_the_extreme_words_give_uniforms_strictly_inside_with_32_bits():
     assert u.tolist() == [2.0**-33, 3 * 2.0**-33, 1 - 2.0**-24]
 
 
+def test_the_fusable_log_and_root_are_within_two_floats():
+    rng = np.random.default_rng(0)
+    patterns = rng.integers(2**23, 255 * 2**23, 10**6, dtype=np.int32).view(np.float32)
+    x = np.concatenate([patterns, 1 + np.arange(-9999, 9999, dtype=np.float32) / 2**23])
+    for ours, exact in [(fusable.log_positive, np.log), (fusable.sqrt_positive, np.sqrt)]:
+        inside = x[(x > 1e-30) & (x < 1e30)] if exact is np.sqrt else x
+        truth = exact(inside.astype(float))
+        assert np.all(abs(ours(inside) - truth) <= 2 * np.spacing(np.float32(abs(truth))))
+
+
+def test_the_extreme_words_reach_the_far_tails():
+    def of(variate, *words):
+        return variate(iter(np.uint32(words)[:, None]), jnp.float32)
+
+    assert of(variates.next_exponential, 0) == pytest.approx(2.0**-33, rel=1e-6, abs=0)
+    assert of(variates.next_exponential, 2**32 - 1) == pytest.approx(33 * np.log(2), rel=1e-6)
+    assert of(variates.next_normals, 0, 1)[1] == pytest.approx((66 * np.log(2)) ** 0.5, rel=1e-6)
+
+
+def test_overlapping_windows_are_written_in_order(branch):
+    @jax.jit
+    def pack(keep, rows):
+        positions, before, after = prefix.packed_windows(keep)
+        empty = jax.tree.map(lambda x: jnp.zeros((len(x) + 8, *x.shape[1:]), x.dtype), rows)
+        return prefix.write_windows(empty, before, prefix.take(rows, positions)), after[-1]
+
+    # Long enough that XLA would share the writes between threads, if it ever did.
+    rng, size = np.random.default_rng(0), 2**20
+    rows = np.arange(size, dtype=np.int32), rng.random((size, 3), np.float32)
+    for rate in (0, 0.01, 0.5, 0.9, 1):
+        keep = rng.random(size) < rate
+        packed, count = pack(keep, rows)
+        for got, source in zip(packed, rows, strict=True):
+            np.testing.assert_array_equal(np.asarray(got)[: int(count)], source[keep])
+
+
+def test_ancestors_and_sums_by_label_on_each_branch(branch):
+    rng, repeat = np.random.default_rng(0), jax.jit(prefix.ancestors, static_argnums=1)
+    for concentration in (1e-3, 1, 1e3):
+        counts = rng.multinomial(777, rng.dirichlet(np.full(300, concentration)))
+        running = np.cumsum(counts)
+        np.testing.assert_array_equal(repeat(running, 777, True), np.repeat(range(300), counts))
+    assert np.all(repeat(running, 777, False) == -1)
+
+    values = rng.normal(size=(1001, 2)).astype(np.float32)
+    values[0] = 1e20, np.inf  # Neither may touch another cell.
+    for cells in (3, 100, 700):
+        labels, expected = rng.integers(cells, size=1001), np.zeros((cells, 2))
+        np.add.at(expected, labels, values)
+        sums = functools.partial(segments.sums_by_label, labels=labels, count=cells)
+        got, slopes = jax.jit(lambda x, f=sums: jax.jvp(f, [x], [x]))(values)
+        np.testing.assert_allclose([got, slopes], [expected] * 2, rtol=1e-5, atol=1e-5)
+
+
 def test_the_checks_reject_slightly_wrong_laws():
     rng = np.random.default_rng(0)
     assert not follows(rng.normal(0, 1.04, 200_000), stats.norm.cdf)
@@ -53,7 +109,9 @@ def test_the_checks_reject_slightly_wrong_laws():
 
 def test_prefix_sum_compaction_and_retries_on_each_branch(branch):
     rng = np.random.default_rng(0)
-    words = [rng.integers(0, 2**32, size, dtype=np.uint32) for size in (1, 16, 17, 5000)]
+    words = [
+        rng.integers(0, 2**32, size, dtype=np.uint32) for size in (1, 16, 17, 5000, 2**20 + 99)
+    ]
     for values, sums in zip(
         words, jax.jit(lambda w: [*map(prefix.prefix_sum, w)])(words), strict=True
     ):

@@ -1,7 +1,10 @@
 """A call's program is found by what its functions compute, and never by which objects they are."""
 
 import gc
+import os
 import signal
+import subprocess
+import sys
 import weakref
 
 import chex
@@ -262,3 +265,21 @@ def test_choice_and_categorical_take_what_jax_takes():
     assert set(mc.random.choice(KEY, np.array([1j, 2j]), (40,)).tolist()) == {1j, 2j}
     logits = np.array([[0, -np.inf], [-np.inf, 0]])
     assert mc.random.categorical(KEY, logits, jnp.int32(1)).tolist() == [0, 1]
+
+
+@pytest.mark.extended
+def test_a_second_process_finds_every_program_in_the_persistent_cache(tmp_path):
+    script = """
+import jax, jaxmc as mc
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+mc.rejection_sample(jax.random.key(0), lambda x: -x * x, mc.Normal(), 100)
+print(events.count("cache_hits"), events.count("cache_misses"))
+"""
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    environment = {**os.environ, **cache, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", script], env=environment).split()
+        for _ in range(2)
+    )
+    assert int(first[1]) > 10 and int(second[0]) >= int(first[1]) and int(second[1]) == 0

@@ -122,8 +122,21 @@ def test_the_check_sees_a_loop_over_the_elements(loop):
     assert longest_counted_loop(lowered(lambda key, x: loop(x))) == N
 
 
+def adds_floats_atomically(text):
+    """At more than one index."""
+    pattern = r'"stablehlo.scatter"(.*?)stablehlo.return.*?\}\) : \(tensor<.*?>, tensor<(\d+)x'
+    return any(
+        re.search(r"stablehlo.add .*: tensor<f", region) and int(indices) > 1
+        for region, indices in re.findall(pattern, text, re.DOTALL)
+    )
+
+
+def test_the_check_sees_a_scatter_of_floats():
+    assert adds_floats_atomically(lowered(lambda key, x: jax.ops.segment_sum(x, x.astype(int), 8)))
+
+
 @pytest.mark.parametrize("name", CALLS)
 def test_it_lowers_for_cuda(name):
     text = lowered(CALLS[name])
-    assert "callback" not in text
+    assert "callback" not in text and not adds_floats_atomically(text)
     assert longest_counted_loop(text) <= 1000  # The budget of temperatures, which is the longest.

@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxmc as mc
 from jaxmc.random._alias import build_alias_table
+from jaxmc.random._count_table import build_table, look_up
 from tests.checks import KEY, assert_mean, follows_counts, keys, matches_frequencies
 
 N = 200_000
@@ -32,6 +33,53 @@ def test_binomial_at_the_extremes_with_bad_entries_marked(dtype):
     for column, trials, chance in zip(draws[:-3], n.tolist(), p.tolist(), strict=False):
         assert follows_counts(column, stats.binom(trials, chance).cdf)
         assert_mean((column.astype(float) - trials * chance) ** 2, trials * chance * (1 - chance))
+
+
+@jax.jit
+def tabulated_tails(n, p, is_poisson):
+    """For each end and each k, the least distance of a uniform from that end which passes k."""
+    mode = jnp.floor(jnp.where(is_poisson, p, (n + 1) * p))
+    table = build_table(
+        mode, lambda k: jnp.where(is_poisson, p, jnp.maximum(n - (k - 1), 0) * (p / (1 - p))) / k
+    )
+    k, side = table[1] + jnp.arange(1024)[None], jnp.uint32([0, 2**32 - 1])[:, None]
+
+    def halve(step, words):
+        bit = jnp.uint32(2**31) >> (step % 32).astype(jnp.uint32)
+        tried = jnp.where((jnp.arange(2) == step // 32)[:, None, None], words | bit, words)
+        draws = look_up(*table, tried[0] ^ side, tried[1])
+        return jnp.where(jnp.where(side == 0, draws <= k, draws >= k)[None], tried, words)
+
+    return k[0], jax.lax.fori_loop(1, 64, halve, jnp.zeros((2, 2, 1024), jnp.uint32))
+
+
+def test_a_count_table_holds_every_probability_far_into_both_tails():
+    rng = np.random.default_rng(0)
+    rates = [0, 1e-12, 1e-3, 0.7, 1, 30, 2048, *np.exp(rng.uniform(0, 7.6, 20))]
+    pairs = [(0, 0.5), (1, 0.5), (7, 0), (100, 0.3), (8192, 0.5), (1e9, 2e-6), (3, 1e-9)]
+    for n, p in [(None, rate) for rate in rates] + pairs:
+        p = float(np.float32(p))
+        law = stats.poisson(p) if n is None else stats.binom(int(n), p)
+        k, (high, low) = map(np.asarray, tabulated_tails(float(n or 0), p, n is None))
+        below, above = high / 2**32 + low / 2**64
+        for got, exact in [(below, law.cdf(k)), (above, law.sf(k - 1))]:
+            np.testing.assert_allclose(got, np.minimum(exact, 0.5), rtol=5e-5, atol=2.0**-62)
+        masses = np.diff(below + (0.5 - np.append(above[1:], 0)), prepend=0)
+        bulk = law.pmf(k) > 1e-3
+        np.testing.assert_allclose(masses[bulk], law.pmf(k)[bulk], rtol=1e-6 + 4e-7 * law.std())
+
+
+@pytest.mark.extended
+def test_many_draws_from_one_law_on_both_sides_of_the_table_s_limit():
+    poisson = jax.jit(lambda rate: mc.random.poisson(KEY, rate, (N,)))
+    for rate in (0.0, 0.01, 30.0, 2048.0, 2049.0, 1e6):
+        assert follows_counts(poisson(rate), stats.poisson(rate).cdf)
+    assert np.all(poisson(-1.0) == -1) and np.all(poisson(np.nan) == -1)
+    np.testing.assert_array_equal(poisson(30.0), mc.random.poisson(KEY, 30, (N,)))
+    binomial = jax.jit(lambda n, p: mc.random.binomial(KEY, n, p, (N,)))
+    for n, p in [(0.0, 0.5), (9.0, 1.0), (100.0, 0.3), (100.0, 0.97), (8192.0, 0.5), (1e5, 0.5)]:
+        assert follows_counts(binomial(n, p), stats.binom(n, p).cdf)
+    assert np.isnan(binomial(2.5, 0.5)).all() and np.isnan(binomial(5.0, 1.5)).all()
 
 
 @pytest.mark.extended

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, as_scalar, check_callable, require_positive
 from jaxmc._core.backend import materialize
+from jaxmc._core.bits import subkey
 from jaxmc._core.boxes import Boxed
 from jaxmc._core.compilation import kernel
 from jaxmc._core.gradients import score_term
@@ -56,7 +57,7 @@ class NumericalInverse(Distribution, Checked):
     _table: Table
     _is_truncation: bool = static(default=False)
 
-    _is_pathwise = True
+    _is_pathwise = _is_entrywise = True
 
     def _point(self) -> jax.ShapeDtypeStruct:
         if self.lower.ndim:
@@ -90,9 +91,14 @@ class NumericalInverse(Distribution, Checked):
 
     def _draw(self, key: Array, count: int) -> Array:
         def block(key: Array, size: int, dtype: Any) -> Array:
-            u = materialize(uniforms(key, size, dtype))
-            cell = materialize(rank_among(self._table.cumulative, u))
-            return jax.vmap(lambda u, cell: self._invert(u, cell, evaluate))(u, cell)
+            # A second uniform within the cell saves looking up where its mass begins and ends.
+            cell = materialize(
+                rank_among(self._table.cumulative, uniforms(subkey(key, 0), size, dtype))
+            )
+            share = uniforms(subkey(key, 1), size, dtype)
+            return jax.vmap(lambda cell, share: self._in_cell(cell, share, 0, evaluate))(
+                cell, share
+            )
 
         return self._inside(in_blocks(block, key, (count,), self.lower.dtype))
 
@@ -102,20 +108,28 @@ class NumericalInverse(Distribution, Checked):
     def _icdf(self, u: Array) -> Array:
         u = u.astype(self.lower.dtype)
         cell = rank_among(self._table.cumulative, jnp.maximum(u, jnp.finfo(u.dtype).tiny))
-        x = jnp.where(u == 0, self.lower, self._invert(u, cell, _evaluate_monotonically))
+        x = jnp.where(u == 0, self.lower, self._invert(u, cell))
         return blank_unless(~jnp.isnan(self.log_normalizer), jnp.where(u == 1, self.upper, x))
 
-    def _invert(self, u: Array, cell: Array, polynomial: Callable[..., Array]) -> Array:
-        table = self._table
-        start, stop, left, right = take((shift_right(table.cumulative), *_edges(table)), cell)
+    def _invert(self, u: Array, cell: Array) -> Array:
+        start, stop = take((shift_right(self._table.cumulative), self._table.cumulative), cell)
         level = lax.stop_gradient(u)
         share = jnp.clip((level - start) / (stop - start), 0, 1)
-        fraction = polynomial(take(list(table.coefficients), cell), share)
-        x = jnp.minimum(left + (right - left) * fraction, right)
-        at_root = lax.stop_gradient(self._smooth_cdf(cell, x))
-        return with_implicit_gradient(
-            lambda x: self._smooth_cdf(cell, x) - at_root - (u - level), x
+        return self._in_cell(cell, share, u - level, _evaluate_monotonically)
+
+    def _in_cell(
+        self, cell: Array, share: Array, change: Array | int, polynomial: Callable[..., Array]
+    ) -> Array:
+        """The point at a `share` of a cell's mass. `change` is 0, with its level's gradient."""
+        # Side by side, a cell's numbers come in one line of the cache.
+        columns = self._table.left, self._table.right, *self._table.coefficients
+        packed = materialize(jnp.stack(columns, axis=1)).ravel()
+        left, right, *coefficients = (
+            take(packed, len(columns) * cell + i) for i in range(len(columns))
         )
+        x = jnp.minimum(left + (right - left) * polynomial(coefficients, share), right)
+        at_root = lax.stop_gradient(self._smooth_cdf(cell, x))
+        return with_implicit_gradient(lambda x: self._smooth_cdf(cell, x) - at_root - change, x)
 
     def _cdf(self, x: Array) -> Array:
         table, x = self._table, x.astype(self.lower.dtype)
