@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-extended test-all lint bench
+.PHONY: demo test test-extended test-all lint bench gpu-check
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
@@ -25,6 +25,12 @@ bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/first_calls.py
 	$(BIN)/python benchmarks/run.py
 	$(BIN)/python benchmarks/scaling.py
+
+# XLA's GPU compiler needs no GPU. Its plugin is large, so it gets an environment of its own.
+GPU_VENV ?= .venv-gpu
+gpu-check:
+	$(MAKE) $(GPU_VENV)/has-gpu-check VENV=$(GPU_VENV)
+	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python benchmarks/gpu_check.py $(ARGS)
 
 # has-EXTRA marks that the environment holds the package with that extra.
 $(VENV)/has-%: pyproject.toml

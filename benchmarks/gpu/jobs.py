@@ -1,0 +1,203 @@
+"""Every public sampler, with what it may cost on a GPU."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.smc import resampling
+from jax import Array
+
+import jaxmc as mc
+
+LARGE, MEDIUM = 2**24, 2**20
+TURN = 2**20
+UNIT, WIDE, TEN = mc.Uniform(0, 1), mc.Normal(np.zeros(4), 2), mc.Normal(np.zeros(10), 1)
+
+# A call takes a key and a vector, so that the compiler cannot fold its parameters.
+Call = Callable[[Array, Array], Any]
+
+
+class Job(NamedTuple):
+    name: str
+    call: Call
+    launches: int
+    host_reads: int = 0
+    written: float = math.inf  # In units of the output.
+    turn: int = TURN  # The least work in a turn of an open-ended loop that draws.
+    peer: tuple[str, Call] | None = None
+    length: int = 1000  # Of the vector.
+
+
+def bell(x: Any) -> Array:
+    return -0.5 * jnp.sum(x * x)
+
+
+def variate(name: str, parameters: int, launches: int, host_reads: int = 0, **more: Any) -> Job:
+    def of(module: Any) -> Call:
+        return lambda key, x: getattr(module, name)(key, *x[:parameters], shape=(LARGE,))
+
+    peer = ("`jax.random`", of(jax.random)) if hasattr(jax.random, name) else None
+    return Job(f"`random.{name}`, 2^24", of(mc.random), launches, host_reads, peer=peer, **more)
+
+
+def from_vector(name: str, call: Callable[[Any, Array, Array], Any], *budget: int) -> Job:
+    peer = "`jax.random`", lambda key, x: call(jax.random, key, x)
+    return Job(f"`random.{name}`, 2^20", lambda key, x: call(mc.random, key, x), *budget, peer=peer)  # type: ignore[misc]
+
+
+def resampler(method: str, launches: int, written: float) -> Job:
+    def theirs(key: Array, x: Array) -> Array:
+        return getattr(resampling, method)(key, jax.nn.softmax(x), len(x))
+
+    def ours(key: Array, x: Array) -> Array:
+        return mc.resample_indices(key, x, method=method)
+
+    name = f"`resample_indices`, {method}, 2^24"
+    return Job(name, ours, launches, 0, written, peer=("BlackJAX", theirs), length=LARGE)
+
+
+def in_lanes(call: Call) -> Call:
+    return lambda key, x: jax.vmap(call)(jax.random.split(key, 16), x[:992].reshape(16, -1))
+
+
+def ten_draws(key: Array, x: Array) -> Any:
+    return mc.rejection_sample(key, lambda y: bell(y - x[0]), UNIT, 10, log_bound=0)
+
+
+def to_tolerance(key: Array, x: Array) -> Any:
+    return mc.integrate(key, lambda y: jnp.cos(x[0] * y), UNIT, 2**30, rtol=1e-4)
+
+
+def filtered(key: Array, x: Array) -> Any:
+    model = mc.Normal(), lambda z, t: mc.Normal(z, 1), lambda z, y, t: bell(z - y)
+    guide = {"proposal": lambda z, y, t: mc.StudentT(9, (z + y) / 2, 1)}
+    return mc.particle_filter(key, *model, x[:100], 2**16, **guide)
+
+
+def built_ins(key: Array, x: Array) -> Any:
+    laws = [
+        *(UNIT, WIDE, mc.Exponential(x[0]), mc.Gamma(x[0]), mc.Beta(x[0], 2), mc.StudentT(x[0])),
+        *(mc.Categorical(x[:9]), mc.UniformBall(3), mc.MultivariateNormal(x[:2], np.eye(2))),
+        mc.MultivariateStudentT(3, x[:2], np.eye(2)),
+        mc.Mixture(x[:2], [UNIT, mc.Normal()]),
+        mc.Joint(UNIT, lambda u: mc.Normal(u)),
+        mc.Custom(jax.random.normal, bell),
+        mc.Transformed(UNIT, jnp.sqrt, jnp.square),
+    ]
+    return [law.sample(key, (2**16,)) for law in laws]
+
+
+def point_sets(key: Array, _: Array) -> Any:
+    kinds = mc.qmc.sobol, mc.qmc.halton, mc.qmc.latin_hypercube
+    return [points(key, MEDIUM, 8) for points in kinds], mc.qmc.midpoint_grid(32, 4)
+
+
+def resampled(key: Array, x: Array) -> Any:
+    weighted = mc.importance_sample(key, lambda y: bell(y - x[0]), WIDE, MEDIUM, points="sobol")
+    return mc.resample(key, weighted).expectation()
+
+
+def normalizer_and_hits(key: Array, x: Array) -> Any:
+    normalizer = mc.log_normalizer(key, lambda y: bell(y - x[0]), WIDE, LARGE)
+    return normalizer, mc.hit_or_miss(key, jnp.cos, UNIT, LARGE, f_min=0, f_max=x[0])
+
+
+HIGH = mc.Normal(np.zeros(1000), 1.01)
+# Budgets that are not goals leave about a fifth to spare.
+JOBS = [
+    *(
+        variate(name, 0, 3, written=1)
+        for name in ("uniform", "normal", "exponential", "box_muller")
+    ),
+    variate("bernoulli", 1, 4, written=1),
+    variate("t", 1, 6, written=1),
+    variate("truncated_normal", 2, 21, 1),
+    *(variate(name, 1, 17, 1) for name in ("gamma", "loggamma", "chisquare")),
+    variate("beta", 2, 32, 2),
+    variate("poisson", 1, 26, 2),
+    variate("binomial", 2, 26, 2),
+    from_vector("dirichlet", lambda r, key, x: r.dirichlet(key, x[:4], (MEDIUM,)), 16, 1),
+    from_vector("categorical", lambda r, key, x: r.categorical(key, x, shape=(MEDIUM,)), 240),
+    from_vector("choice", lambda r, key, x: r.choice(key, x, (MEDIUM,), p=x), 240),
+    Job("`random.gamma`, 10", lambda key, x: mc.random.gamma(key, x[:10]), 5),
+    Job("`sample` of 14 built-in distributions, 2^16", built_ins, 500, 1),
+    Job("the four point sets of `qmc`, 2^20", point_sets, 160),
+    resampler("systematic", 22, 5),
+    resampler("stratified", 30, 9),
+    resampler("multinomial", 40, 12),
+    resampler("residual", 52, 13),
+    Job("`importance_sample`, `resample` and a mean, 2^20", resampled, 120),
+    Job("`rejection_sample`, 10 draws of a scalar", ten_draws, 48, 1),
+    Job("`rejection_sample`, the same in 16 lanes", in_lanes(ten_draws), 50, 1),
+    Job(
+        "`rejection_sample`, 50 draws in 1,000 dimensions",
+        lambda key, x: mc.rejection_sample(key, bell, HIGH, 50, log_bound=x[0]),
+        48,
+        1,
+    ),
+    Job(
+        "`rejection_sample` with no bound, 2^20",
+        lambda key, x: mc.rejection_sample(key, lambda y: bell(y - x[0]), WIDE, MEDIUM),
+        150,
+        2,
+    ),
+    Job(
+        "`rejection_batch`, 2^20",
+        lambda key, x: mc.rejection_batch(key, bell, WIDE, MEDIUM, log_bound=x[0]),
+        11,
+    ),
+    Job(
+        "`adaptive_rejection_sample`, 10 draws",
+        lambda key, x: mc.adaptive_rejection_sample(key, lambda y: bell(y - x[0]), 10),
+        250,
+        1,
+    ),
+    Job(
+        "`numerical_inverse` and 2^20 draws",
+        lambda key, x: mc.numerical_inverse(lambda y: bell(y - x[0])).sample(key, (MEDIUM,)),
+        70,
+        1,
+    ),
+    Job(
+        "`expectation`, 2^28 points in 10 dimensions",
+        lambda key, x: mc.expectation(key, lambda y: jnp.sin(y - x[:10]), TEN, 2**28),
+        3000,
+    ),
+    Job("`integrate` with `rtol`", to_tolerance, 80, 1),
+    Job("`integrate`, the same in 16 lanes", in_lanes(to_tolerance), 80, 1),
+    Job("`log_normalizer` and `hit_or_miss`, 2^24", normalizer_and_hits, 310),
+    Job(
+        "`vegas_proposal`, 2^20",
+        lambda key, x: mc.vegas_proposal(key, lambda y: bell(y - x[0]), np.zeros(4), 1, MEDIUM),
+        650,
+    ),
+    Job("`particle_filter`, guided, 2^16 particles and 100 steps", filtered, 3800),
+    # Each of its moves depends on the last, so a turn can be no wider than the particles.
+    Job(
+        "`smc_sample`, 2^16 particles",
+        lambda key, x: mc.smc_sample(key, lambda y: bell(y - x[0]), WIDE, 2**16),
+        460,
+        5,
+        turn=2**16,
+    ),
+]
+
+
+def _narrow_loop(key: Array, _: Array) -> Array:
+    def draw(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return state[0] + 1, mc.random.normal(jax.random.fold_in(key, state[0]), (16,))
+
+    return jax.lax.while_loop(lambda state: state[1][0] < 3, draw, (0, jnp.zeros(16)))[1]
+
+
+# Each must be refused, for the reason given: a check that cannot fail shows nothing.
+FAULTY = [
+    (Job("a sort", lambda _, x: jnp.sort(jnp.sin(x)) + 1, 1), "launches"),
+    (Job("a scan", lambda _, x: jnp.cumsum(jnp.sin(x)), 99, 0, 1, length=MEDIUM), "writes"),
+    (Job("a loop", _narrow_loop, 99, 0, turn=1), "host reads"),
+    (Job("a narrow loop", _narrow_loop, 99, 1), "scalars"),
+    (Job("a CPU's routine", lambda _, x: jax.lax.linalg.schur(jnp.diag(x[:4])), 99), "compile"),
+]
