@@ -1,8 +1,10 @@
 """Time contenders in turn, check each result, and report the median of the per-round ratios."""
 
+import contextlib
+import functools
 import platform
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +16,10 @@ HEADER = (
     "|---|---|--:|--:|---|--:|--:|---|"
 )
 KEYS = list(jax.random.split(jax.random.key(0), 256))
+# Under `vmap`, an rbg key draws from the first lane alone, and a `while_loop` may then never end.
+PER_LANE_KEY = ("threefry2x32", "philox4x32")
+ANY_KEY = (*PER_LANE_KEY, "rbg", "unsafe_rbg")
+PILOT_RUNS = 8
 RNG = np.random.default_rng(0)
 
 # A contender takes a key, which those outside JAX ignore.
@@ -25,6 +31,8 @@ class Peer(NamedTuple):
     run: Contender
     goal: float | None = None
     fraction: float = 1.0  # The share of the job that a very slow peer does.
+    keys: tuple[str, ...] = ()  # For a peer in JAX, the kinds of key. It is given its fastest.
+    rivals: Mapping[str, Contender] = {}  # Other settings of it. The best one is timed.
 
 
 class Job(NamedTuple):
@@ -66,7 +74,42 @@ def has_moments(mean: float, sd: float) -> Callable[[Any], bool]:
     return check
 
 
+@functools.cache
+def _keys_of_kind(kind: str) -> dict[int, jax.Array]:
+    own = jax.random.split(jax.random.key(0, impl=kind), len(KEYS))
+    return dict(zip(map(id, KEYS), own, strict=True))
+
+
+def _with_keys(kind: str, run: Contender) -> Contender:
+    keys = _keys_of_kind(kind)
+    return lambda key: run(keys[id(key)])
+
+
+def at_its_best(peer: Peer, truth: float | None) -> Peer:
+    """With its best settings and key, chosen on runs that are not counted afterwards."""
+
+    def cost(run: Contender, by_error: bool) -> float:
+        timed(run, KEYS[-1])
+        pilots = [timed(run, key) for key in KEYS[-(PILOT_RUNS if by_error else 3) :]]
+        square = np.mean([(float(y) - truth) ** 2 for _, y in pilots]) if by_error else 1
+        return float(np.nan_to_num(square, nan=np.inf) * np.median([time for time, _ in pilots]))
+
+    run, notes = peer.run, []
+    if peer.rivals:
+        notes.append(min(peer.rivals, key=lambda name: cost(peer.rivals[name], truth is not None)))
+        run = peer.rivals[notes[0]]
+    if peer.keys:
+        costs = {}
+        for kind in peer.keys:
+            with contextlib.suppress(NotImplementedError):  # As `jax.random.poisson` is, for most.
+                costs[kind] = cost(_with_keys(kind, run), False)
+        notes.append(min(costs, key=costs.__getitem__))
+        run = _with_keys(notes[-1], run)
+    return peer._replace(name=peer.name + (f" ({'; '.join(notes)})" if notes else ""), run=run)
+
+
 def measure(job: Job, rounds: int) -> str:
+    job = job._replace(peers=[at_its_best(peer, job.truth) for peer in job.peers])
     contenders = [Peer("jaxmc", job.ours), *job.peers]
     first_call, *_ = [timed(contender.run, KEYS[-1])[0] for contender in contenders]
     rounds = max(rounds, job.min_rounds)

@@ -55,7 +55,7 @@ def sobol_job(count: int = 2**18, dim: int = 16) -> Job:
     )
 
 
-def peak_job(adapt: int = 2**17, count: int = 2**20) -> Job:
+def peak_job(points: str, goal: float | None, adapt: int = 2**17, count: int = 2**20) -> Job:
     truth = (math.pi / 100) ** 2 * math.erf(5) ** 4
 
     def peak(x: Array) -> Array:
@@ -64,7 +64,7 @@ def peak_job(adapt: int = 2**17, count: int = 2**20) -> Job:
     def ours(key: Array) -> Array:
         first, second = jax.random.split(key)
         grid = mc.vegas_proposal(first, peak, np.zeros(4), np.ones(4), adapt)
-        return mc.integrate(second, peak, grid, count, points="sobol").value
+        return mc.integrate(second, peak, grid, count, points=points).value
 
     @vegas.rbatchintegrand
     def batched(x: np.ndarray) -> np.ndarray:
@@ -76,8 +76,8 @@ def peak_job(adapt: int = 2**17, count: int = 2**20) -> Job:
         integrator(batched, nitn=8, neval=adapt // 8)
         return float(integrator(batched, nitn=4, neval=count // 4).mean)
 
-    name = "VEGAS on a peak in 4 dimensions, adaptation included"
-    peers = [Peer("vegas", theirs, 5)]
+    name = f"VEGAS on a peak in 4 dimensions, adaptation included, {points} points"
+    peers = [Peer("vegas", theirs, goal)]
     return Job(name, 1, ours, peers, lambda value: near(value, truth, 1e-5), truth, 20)
 
 
@@ -114,4 +114,10 @@ def keister_job(count: int = 2**18, dim: int = 9) -> Job:
 
 
 def jobs() -> Iterator[Job]:
-    yield from (self_normalised_job(), sobol_job(), peak_job(), keister_job())
+    yield from (
+        self_normalised_job(),
+        sobol_job(),
+        peak_job("iid", None),
+        peak_job("sobol", 5),
+        keister_job(),
+    )

@@ -12,7 +12,7 @@ from jax import Array
 from tensorflow_probability.substrates import jax as tfp
 
 import jaxmc as mc
-from speed.harness import RNG, Job, Peer, has_moments, near
+from speed.harness import ANY_KEY, PER_LANE_KEY, RNG, Job, Peer, has_moments, near
 
 LOG_SUP = math.log(0.00100886010)
 SKEWED_IS_RIGHT = has_moments(0.2572535, 0.1194897)
@@ -71,15 +71,19 @@ def skewed_job(count: int = 2**21, few: int = 2**17) -> Job:
         sampler = tfp.internal.batched_rejection_sampler.batched_rejection_sampler
         return sampler(propose, lambda x: jnp.exp(skewed(x)), seed=key)[0]
 
+    @jax.jit
+    def ours(key: Array) -> Array:
+        return mc.rejection_sample(key, skewed, UNIT, count, log_bound=LOG_SUP).samples
+
     return Job(
-        "rejection, skewed target, 2^21 draws",
+        "rejection, skewed target, 2^21 draws, jitted",
         count,
-        lambda key: mc.rejection_sample(key, skewed, UNIT, count, log_bound=LOG_SUP).samples,
+        ours,
         [
-            Peer("chunked NumPy", lambda _: in_chunks(chunk, (count,)), 1.3),
+            Peer("chunked NumPy", lambda _: in_chunks(chunk, (count,)), 3),
             Peer("Numba", lambda _: skewed_by_numba(RNG, count)),
-            Peer("`vmap(while_loop)`", by_vmap, 50, few / count),
-            Peer("TFP", by_tfp, None, few / count),
+            Peer("`vmap(while_loop)`", by_vmap, None, few / count, keys=PER_LANE_KEY),
+            Peer("TFP", by_tfp, None, few / count, keys=ANY_KEY),
         ],
         SKEWED_IS_RIGHT,
     )
@@ -126,7 +130,7 @@ def many_parameters_job(count: int = 100_000) -> Job:
         "rejection, one draw for each of 100,000 parameters",
         count,
         over_all(ours),
-        [Peer("`vmap(while_loop)`", over_all(theirs), 4)],
+        [Peer("`vmap(while_loop)`", over_all(theirs), 4, keys=PER_LANE_KEY)],
         lambda x: near(np.mean(x - (powers + 1) / (powers + 8)), 0, 0.0025),
     )
 

@@ -10,7 +10,7 @@ from blackjax.smc import resampling as blackjax_resampling
 from jax import Array
 
 import jaxmc as mc
-from speed.harness import RNG, Job, Peer, near
+from speed.harness import ANY_KEY, RNG, Job, Peer, near
 
 METHODS = ("systematic", "stratified", "multinomial", "residual")
 
@@ -95,8 +95,12 @@ def method_jobs(method: str, large: int = 2**20, small: int = 1000, steps: int =
             large,
             lambda key: ours(key, log_weights),
             [
-                Peer("BlackJAX", lambda key: blackjax(key, log_weights), 3),
-                Peer("Numba merge", lambda _: by_numba(RNG, np.exp(host - host.max()), method), 1),
+                Peer("BlackJAX", lambda key: blackjax(key, log_weights), 3, keys=ANY_KEY),
+                Peer(
+                    "Numba merge",
+                    lambda _: by_numba(RNG, np.exp(host - host.max()), method),
+                    2 if method == "systematic" else 1,
+                ),
             ],
             keeps_the_mean(host),
         ),
@@ -104,7 +108,7 @@ def method_jobs(method: str, large: int = 2**20, small: int = 1000, steps: int =
             f"{method} resampling, 1,000 weights in a `scan`",
             small * steps,
             in_scan(ours),
-            [Peer("BlackJAX", in_scan(blackjax), 1)],
+            [Peer("BlackJAX", in_scan(blackjax), 1, keys=ANY_KEY)],
             keeps_the_mean(host[:small]),
         ),
     ]

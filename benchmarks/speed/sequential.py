@@ -15,7 +15,7 @@ from jax.scipy import stats
 from statsmodels.datasets import nile, spector
 
 import jaxmc as mc
-from speed.harness import RNG, Job, Peer, near
+from speed.harness import ANY_KEY, RNG, Job, Peer, near
 from speed.resampling import by_numba
 
 FLOWS = nile.load().data["volume"].to_numpy(np.float32)
@@ -34,6 +34,7 @@ def filter_job(size: int) -> Job:
     """Every contender resamples below half the ESS, and returns the means and the ESS too."""
     initial, flows = mc.Normal(1000, 300), jax.device_put(FLOWS)
 
+    @jax.jit
     def ours(key: Array) -> Any:
         result = mc.particle_filter(key, initial, transition, log_likelihood, flows, size)
         return result.log_likelihood, result.means, result.ess
@@ -83,10 +84,13 @@ def filter_job(size: int) -> Job:
         return total, means, sizes
 
     return Job(
-        f"Nile filter, {size:,} particles",
+        f"Nile filter, {size:,} particles, jitted",
         size * len(FLOWS),
         ours,
-        [Peer("`jax.random` and BlackJAX", by_blackjax, 2), Peer("NumPy and Numba", by_numpy, 1.5)],
+        [
+            Peer("`jax.random` and BlackJAX", by_blackjax, 2, keys=ANY_KEY),
+            Peer("NumPy and Numba", by_numpy, 1.5),
+        ],
         lambda result: near(result[0], -639.2566, 60 / size**0.5),
         min_rounds=15,
     )
@@ -119,7 +123,7 @@ def smc_job(size: int = 2048) -> Job:
     def log_target(beta: Array) -> Array:
         return log_prior(beta) + log_data(beta)
 
-    def blackjax_with(kernel: Any, init: Any, moves: int) -> Any:
+    def blackjax_with(kernel: Any, init: Any, moves: int, ess: float = 0.7) -> Any:
         @jax.jit
         def run(key: Array) -> Array:
             def step(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
@@ -135,7 +139,7 @@ def smc_job(size: int = 2048) -> Job:
                     init,
                     {},
                     resampling.systematic,
-                    0.7,
+                    ess,
                     num_mcmc_steps=moves,
                 )
                 state, info = sampler.step(own, state)
@@ -149,16 +153,22 @@ def smc_job(size: int = 2048) -> Job:
 
         return run
 
-    def hmc(_: Array, cov: Array) -> Any:
-        return lambda key, state, density: blackjax.hmc.build_kernel()(
-            key, state, density, 0.5, cov, 3
-        )
+    def hmc(step_size: float, leaps: int, moves: int, ess: float) -> Any:
+        def kernel(_: Array, cov: Array) -> Any:
+            return lambda *state: blackjax.hmc.build_kernel()(*state, step_size, cov, leaps)
+
+        return blackjax_with(kernel, blackjax.hmc.init, moves, ess)
 
     def random_walk(_: Array, cov: Array) -> Any:
         noise = blackjax.mcmc.random_walk.normal(2.38 / dim**0.5 * jnp.linalg.cholesky(cov))
         kernel = blackjax.mcmc.random_walk.build_additive_step()
         return lambda key, state, density: kernel(key, state, density, noise)
 
+    sweep = {
+        f"{moves} x {leaps} steps of {step_size}, ESS {ess}": hmc(step_size, leaps, moves, ess)
+        for step_size, leaps in [(1.1, 1), (0.8, 2), (0.5, 3)]
+        for moves, ess in [(1, 0.7), (1, 0.9), (2, 0.7)]
+    }
     fitted = mc.laplace_proposal(log_target, np.zeros(dim))
     truth = float(mc.log_normalizer(jax.random.key(1), log_target, fitted, 2**19))
     return Job(
@@ -166,8 +176,13 @@ def smc_job(size: int = 2048) -> Job:
         1,
         lambda key: mc.smc_sample(key, log_target, prior, size).log_normalizer.value,
         [
-            Peer("BlackJAX, HMC", blackjax_with(hmc, blackjax.hmc.init, 1), 2),
-            Peer("BlackJAX, random walk", blackjax_with(random_walk, blackjax.rmh.init, 10), 2),
+            Peer("BlackJAX, HMC", hmc(0.5, 3, 1, 0.7), 2, keys=ANY_KEY, rivals=sweep),
+            Peer(
+                "BlackJAX, random walk",
+                blackjax_with(random_walk, blackjax.rmh.init, 10),
+                2,
+                keys=ANY_KEY,
+            ),
         ],
         lambda value: near(value, truth, 1.5),
         truth,

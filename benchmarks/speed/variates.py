@@ -1,7 +1,7 @@
 """Array samplers. Times are per draw."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +10,12 @@ from scipy import stats
 from scipy.stats import sampling
 
 import jaxmc as mc
-from speed.harness import RNG, Job, Peer, has_moments
+from speed.harness import ANY_KEY, RNG, Job, Peer, has_moments
+
+try:
+    import mkl_random
+except ImportError:  # Intel builds it only for x86.
+    mkl_random = None
 
 COUNT, FEW = 2**21, 2**16
 TEN = np.arange(1, 11, dtype=np.float32) / 55
@@ -30,20 +35,34 @@ SMALL_CASES: dict[str, tuple[tuple[Any, ...], dict[str, Any], Any]] = {
 }
 
 
-def large_job(label: str, name: str, arguments: Any, numpy: Any, goals: Any, law: Any) -> Job:
-    """`law` is the mean and standard deviation; `goals` are for NumPy and `jax.random`."""
-    spread_out = [a[:: COUNT // FEW] if np.ndim(a) else a for a in arguments]
-    theirs = jax.jit(lambda key, *a: getattr(jax.random, name)(key, *a, shape=(FEW,)))
-    return Job(
-        f"{label}, 2^21 draws",
-        COUNT,
-        lambda key: getattr(mc.random, name)(key, *arguments, shape=(COUNT,)),
-        [
-            Peer("NumPy", lambda _: numpy(), goals[0]),
-            Peer("`jax.random`", lambda key: theirs(key, *spread_out), goals[1], FEW / COUNT),
-        ],
-        has_moments(*law),
-    )
+class Large(NamedTuple):
+    label: str
+    name: str
+    arguments: tuple[Any, ...]
+    law: tuple[float, float]  # The mean and the standard deviation.
+    numpy: Callable[[], Any]
+    mkl: Callable[[Any], Any] | None = None
+    mkl_goal: float | None = None
+
+    def job(self) -> Job:
+        spread_out = [a[:: COUNT // FEW] if np.ndim(a) else a for a in self.arguments]
+        # `jax.random` is too slow for the whole job where it has to reject.
+        size = FEW if self.arguments else COUNT
+        theirs = jax.jit(lambda key, *a: getattr(jax.random, self.name)(key, *a, shape=(size,)))
+        peers = [
+            Peer("NumPy", lambda _: self.numpy()),
+            Peer("`jax.random`", lambda key: theirs(key, *spread_out), None, size / COUNT, ANY_KEY),
+        ]
+        if (mkl := self.mkl) and mkl_random:
+            state = mkl_random.MKLRandomState(0, brng="SFMT19937")
+            peers.insert(0, Peer("MKL", lambda _: mkl(state), self.mkl_goal))
+        return Job(
+            f"{self.label}, 2^21 draws",
+            COUNT,
+            lambda key: getattr(mc.random, self.name)(key, *self.arguments, shape=(COUNT,)),
+            peers,
+            has_moments(*self.law),
+        )
 
 
 def categorical_job() -> Job:
@@ -72,7 +91,7 @@ def small_job(name: str, steps: int = 1000) -> Job:
         program = jax.jit(run, static_argnums=[1] if name == "choice" else [])
         return lambda key: program(key, *arguments)
 
-    peer = Peer("`jax.random`", in_scan(jax.random), 1)
+    peer = Peer("`jax.random`", in_scan(jax.random), 1, keys=ANY_KEY)
     check = has_moments(law.mean(), law.std())
     return Job(f"{name}, 100 draws in a `scan`", 100 * steps, in_scan(mc.random), [peer], check)
 
@@ -82,48 +101,68 @@ def jobs() -> Iterator[Job]:
     shapes = np.linspace(0.5, 10, COUNT, dtype=single)
     varied = shapes.mean(), (shapes.mean() + shapes.var()) ** 0.5
     table = [
-        ("normal", "normal", (), lambda: RNG.standard_normal(COUNT, single), (2, None), (0, 1)),
-        (
+        Large(
+            "uniform",
+            "uniform",
+            (),
+            (0.5, 12**-0.5),
+            lambda: RNG.random(COUNT, single),
+            lambda m: m.random_sample(COUNT),
+            1.5,
+        ),
+        Large(
+            "normal",
+            "normal",
+            (),
+            (0, 1),
+            lambda: RNG.standard_normal(COUNT, single),
+            lambda m: m.standard_normal(COUNT),
+            1.2,
+        ),
+        Large(
             "gamma(2.5)",
             "gamma",
             (2.5,),
-            lambda: RNG.standard_gamma(2.5, COUNT, single),
-            (1.5, 30),
             (2.5, 2.5**0.5),
+            lambda: RNG.standard_gamma(2.5, COUNT, single),
+            lambda m: m.standard_gamma(2.5, COUNT),
+            1.5,
         ),
-        (
+        Large(
             "gamma, a shape per entry",
             "gamma",
             (jax.device_put(shapes),),
-            lambda: RNG.standard_gamma(shapes, dtype=single),
-            (1.5, 30),
             varied,
+            lambda: RNG.standard_gamma(shapes, dtype=single),
         ),
-        (
+        Large(
             "beta(2.7, 6.3)",
             "beta",
             (2.7, 6.3),
-            lambda: RNG.beta(2.7, 6.3, COUNT),
-            (1.5, None),
             (0.3, 0.021**0.5),
+            lambda: RNG.beta(2.7, 6.3, COUNT),
+            lambda m: m.beta(2.7, 6.3, COUNT),
+            0.7,
         ),
-        (
+        Large(
             "Poisson(30)",
             "poisson",
             (30.0,),
-            lambda: RNG.poisson(30, COUNT),
-            (1.2, None),
             (30, 30**0.5),
+            lambda: RNG.poisson(30, COUNT),
+            lambda m: m.poisson(30, COUNT),
+            0.7,
         ),
-        (
+        Large(
             "binomial(100, 0.3)",
             "binomial",
             (100.0, 0.3),
-            lambda: RNG.binomial(100, 0.3, COUNT),
-            (1.2, None),
             (30, 21**0.5),
+            lambda: RNG.binomial(100, 0.3, COUNT),
+            lambda m: m.binomial(100, 0.3, COUNT),
+            3,
         ),
     ]
-    yield from (large_job(*row) for row in table)
+    yield from (row.job() for row in table)
     yield categorical_job()
     yield from map(small_job, SMALL_CASES)
