@@ -1,38 +1,41 @@
 """Independent Monte Carlo in JAX: exact samplers, importance sampling and integration.
 
-The public API is this module's `__all__`, and those of `jaxmc.random`, `jaxmc.qmc` and
-`jaxmc.plot`. Every other module is private.
+The public API is this module's `__all__`, and those of `jaxmc.random`, `jaxmc.qmc`,
+`jaxmc.plot` and `jaxmc.types`. Every other module has an underscore in its path, and is private.
 """
 
-from jaxmc import plot, qmc, random
+from jaxmc import _moved, plot, qmc, random, types
 from jaxmc._core.doubt import Doubt
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.status import SamplingError, SamplingWarning, Status
-from jaxmc.distributions.categorical import Categorical
-from jaxmc.distributions.custom import Custom
-from jaxmc.distributions.derived import Joint
-from jaxmc.distributions.elementary import Exponential, Normal, Uniform
-from jaxmc.distributions.gamma_family import Beta, Gamma, StudentT
-from jaxmc.distributions.inversion.distribution import numerical_inverse, truncate
-from jaxmc.distributions.mixture import Mixture
-from jaxmc.distributions.multivariate import MultivariateNormal, MultivariateStudentT, UniformBall
-from jaxmc.distributions.transformed import Transformed
-from jaxmc.fitting.fit import FitResult, fit_proposal
-from jaxmc.fitting.laplace import laplace_proposal
-from jaxmc.fitting.vegas import vegas_proposal
-from jaxmc.importance.pareto import ess, psis
-from jaxmc.importance.resampling import resample, resample_indices
-from jaxmc.importance.sampler import importance_sample
-from jaxmc.importance.weighted import WeightedSample
-from jaxmc.integration.conditional import rao_blackwellize
-from jaxmc.integration.estimators import expectation, hit_or_miss, integrate, log_normalizer
-from jaxmc.rejection.adaptive import adaptive_rejection_sample
-from jaxmc.rejection.batch import MaskedBatch, rejection_batch
-from jaxmc.rejection.bound import find_log_bound
-from jaxmc.rejection.result import RejectionResult
-from jaxmc.rejection.sampler import rejection_sample
-from jaxmc.sequential.filter import FilterResult, particle_filter
-from jaxmc.sequential.smc import SMCResult, smc_sample
+from jaxmc.distributions._categorical import Categorical
+from jaxmc.distributions._custom import Custom
+from jaxmc.distributions._distribution import Distribution
+from jaxmc.distributions._elementary import Exponential, Normal, Uniform
+from jaxmc.distributions._gamma_family import Beta, Gamma, StudentT
+from jaxmc.distributions._inversion.distribution import numerical_inverse, truncate
+from jaxmc.distributions._joint import Joint
+from jaxmc.distributions._mixture import Mixture
+from jaxmc.distributions._multivariate import MultivariateNormal, MultivariateStudentT, UniformBall
+from jaxmc.distributions._transformed import Transformed
+from jaxmc.fitting._fit import FitResult, fit_proposal
+from jaxmc.fitting._laplace import laplace_proposal
+from jaxmc.fitting._vegas import vegas_proposal
+from jaxmc.importance._pareto import ess, psis
+from jaxmc.importance._resampling import resample, resample_indices
+from jaxmc.importance._sampler import importance_sample
+from jaxmc.importance._weighted import WeightedSample
+from jaxmc.integration._conditional import rao_blackwellize
+from jaxmc.integration._estimators import expectation, hit_or_miss, integrate, log_normalizer
+from jaxmc.rejection._adaptive import adaptive_rejection_sample
+from jaxmc.rejection._batch import MaskedBatch, rejection_batch
+from jaxmc.rejection._bound import find_log_bound
+from jaxmc.rejection._result import RejectionResult
+from jaxmc.rejection._sampler import rejection_sample
+from jaxmc.sequential._filter import FilterResult, particle_filter
+from jaxmc.sequential._smc import SMCResult, smc_sample
+
+_moved.keep_old_paths()
 
 __version__ = "0.1.0"
 
@@ -40,6 +43,7 @@ __all__ = [
     "Beta",
     "Categorical",
     "Custom",
+    "Distribution",
     "Doubt",
     "Estimate",
     "Exponential",
@@ -85,5 +89,6 @@ __all__ = [
     "resample_indices",
     "smc_sample",
     "truncate",
+    "types",
     "vegas_proposal",
 ]

@@ -5,17 +5,17 @@ They need matplotlib, which the `plot` extra installs, and concrete (not traced)
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from jaxmc._core.conversion import as_array
-from jaxmc.distributions.product import as_distribution
-from jaxmc.importance.weighted import WeightedSample, distinct_size, identity
-from jaxmc.rejection.batch import MaskedBatch
-from jaxmc.rejection.result import RejectionResult
+from jaxmc._core.types import Integrand, LogDensity, Points, Proposal
+from jaxmc.distributions._product import as_law
+from jaxmc.importance._weighted import WeightedSample, distinct_size, identity
+from jaxmc.rejection._batch import MaskedBatch
+from jaxmc.rejection._result import RejectionResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,14 +27,14 @@ _MAX_MARKERS = 4000
 
 
 def envelope(
-    batch: MaskedBatch, log_target: Callable[[Any], Any], proposal: Any, *, ax: Axes | None = None
+    batch: MaskedBatch, log_target: LogDensity, proposal: Proposal, *, ax: Axes | None = None
 ) -> Axes:
     """A scalar `rejection_batch`: the target, M times the proposal, and each point's fate.
 
     Heights are relative to the envelope's highest point, so any normalisation works.
     """
     x = _scalars("batch.proposals", batch.proposals)[:_MAX_MARKERS]
-    log_prob = jax.vmap(as_distribution("proposal", proposal)._log_prob)
+    log_prob = jax.vmap(as_law("proposal", proposal)._log_prob)
     grid = _grid(x, None)
     log_roof = np.asarray(log_prob(grid))
     top = np.max(log_roof[np.isfinite(log_roof)])
@@ -52,8 +52,8 @@ def envelope(
 
 
 def draws(
-    samples: Any,
-    log_target: Callable[[Any], Any] | None = None,
+    samples: Points,
+    log_target: LogDensity | None = None,
     *,
     bins: int = 60,
     ax: Axes | None = None,
@@ -96,8 +96,8 @@ def weights(weighted: WeightedSample, *, ax: Axes | None = None) -> Axes:
 
 
 def running_estimate(
-    samples: Any,
-    f: Callable[[Any], Any] = identity,
+    samples: Points,
+    f: Integrand = identity,
     *,
     exact: float | None = None,
     ax: Axes | None = None,
@@ -142,7 +142,7 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots()[1]
 
 
-def _scalars(name: str, values: Any) -> np.ndarray:
+def _scalars(name: str, values: Points) -> np.ndarray:
     is_array = hasattr(values, "shape") or isinstance(values, list)
     array = np.asarray(as_array(name, values)) if is_array else None
     if array is None or array.ndim == 0 or array.size != len(array):
@@ -150,7 +150,7 @@ def _scalars(name: str, values: Any) -> np.ndarray:
     return array.ravel()
 
 
-def _values_and_shares(samples: Any, f: Callable[[Any], Any]) -> tuple[np.ndarray, np.ndarray]:
+def _values_and_shares(samples: Points, f: Integrand) -> tuple[np.ndarray, np.ndarray]:
     has_status = isinstance(samples, WeightedSample | RejectionResult)
     points = samples.check().samples if has_status else samples
     values = _scalars("samples", points if f is identity else jax.vmap(f)(points)).astype(float)

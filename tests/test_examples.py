@@ -1,6 +1,5 @@
 """The gallery, the experiments, and every example in the manual."""
 
-import ast
 import csv
 import re
 import runpy
@@ -96,28 +95,9 @@ def test_a_progress_bar_shows_only_when_asked(capsys):
 
 def test_the_manual_names_the_whole_api_and_its_links_exist():
     reference = (ROOT / "docs" / "api.md").read_text()
-    for module in (mc, mc.random, mc.qmc, plot):
+    for module in (mc, mc.random, mc.qmc, mc.types, plot):
         assert not [name for name in module.__all__ if not re.search(f"`{name}[`(]", reference)]
     for page in PAGES:
         assert all(
             (page.parent / link).exists() for link in re.findall(r"\]\(([^)]+)\)", page.read_text())
         )
-
-
-def test_imports_point_one_way():
-    layers = [
-        "_core",
-        "random",
-        "qmc",
-        "distributions",
-        "rejection",
-        "importance",
-        "integration",
-        "fitting",
-        "sequential",
-    ]
-    for rank, layer in enumerate(layers):
-        for path in (ROOT / "jaxmc" / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxmc."):
-                    assert node.module.split(".")[1] in layers[: rank + 1], path

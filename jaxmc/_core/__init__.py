@@ -1,1 +1,1 @@
-"""Private primitives that every sampler is built on."""
+"""How a call works: types, records, statuses, checks, tracing, compiling and gradients."""

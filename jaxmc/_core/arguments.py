@@ -3,8 +3,8 @@
 import functools
 import math
 import numbers
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,36 @@ from jax import Array
 from jax.extend.core import InconclusiveDimensionOperation
 
 from jaxmc._core.conversion import X64, as_array, as_floats, check_limits, describe
+from jaxmc._core.settings import setting
 from jaxmc._core.status import is_traced
+from jaxmc._core.types import Converted, Count, Numbers, PRNGKey, PyTree, Shape
 
 MAX_ROWS = 2**31 - 2**24  # Rows are indexed by int32, with room for a batch past the end.
 _LARGEST_FINE_LOG = 256  # Up to here, float32 keeps a weight to 1e-5.
 
 
-def as_count(name: str, value: Any, *, minimum: int = 1, maximum: int = MAX_ROWS) -> int:
+def check_key(key: PRNGKey) -> None:
+    """Refuse anything but a single typed or legacy key, and count this as its one use."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        batch_shape = key.shape
+    elif dtype == np.uint32 and key.ndim >= 1 and key.shape[-1] in (2, 4):
+        batch_shape = key.shape[:-1]
+    else:
+        got = f"{dtype} array of shape {key.shape}" if dtype is not None else repr(key)
+        raise TypeError(
+            f"key must be a JAX PRNG key and comes first; got {got}. "
+            "Make one from a seed with jax.random.key(seed)."
+        )
+    if batch_shape:
+        raise ValueError(
+            f"key must be a single key; got a batch of shape {batch_shape}. Use jax.vmap over it."
+        )
+    if setting("debug_key_reuse"):
+        jax.random.bits(key)  # The checker knows only JAX's own ways to use a key.
+
+
+def as_count(name: str, value: object, *, minimum: int = 1, maximum: int = MAX_ROWS) -> int:
     """A static whole number, from an int or a float such as 1e6."""
     if is_traced(value):
         raise TypeError(
@@ -52,15 +75,16 @@ def surely(comparison: Callable[[], bool]) -> bool:
 
 
 def as_shape(
-    shape: Any, name: str = "shape", as_entry: Callable[..., int] = as_size
+    shape: Shape, name: str = "shape", as_entry: Callable[..., int] = as_size
 ) -> tuple[int, ...]:
-    sizes = shape if isinstance(shape, tuple | list) or np.ndim(shape) == 1 else (shape,)
+    is_many = isinstance(shape, tuple | list) or np.ndim(shape) == 1
+    sizes = cast(Iterable[Count], shape if is_many else (shape,))
     result = tuple(as_entry(name, size, minimum=0) for size in sizes)
     as_entry(f"the number of entries in {name}", math.prod(result), minimum=0)
     return result
 
 
-def centred_logs(value: Any, axis: int = -1) -> Any:
+def centred_logs(value: Numbers, axis: int = -1) -> Numbers:
     """Logs known only up to a constant, less their largest if float32 would round them coarsely.
 
     Anything else, JAX arrays included, comes back as the same object.
@@ -78,7 +102,7 @@ def centred_logs(value: Any, axis: int = -1) -> Any:
     return logs - np.where(is_far, peak, 0)
 
 
-def as_scalar(name: str, value: Any) -> Any:
+def as_scalar(name: str, value: Numbers) -> Converted:
     (array,) = as_floats(**{name: value})
     if array.ndim:
         raise ValueError(
@@ -87,7 +111,7 @@ def as_scalar(name: str, value: Any) -> Any:
     return array
 
 
-def as_box(**ends: Any) -> tuple[Any, Any]:
+def as_box(**ends: Numbers) -> tuple[Converted, Converted]:
     """A lower and an upper end, which are finite and in order."""
     low, high = as_floats(**ends)
     broadcast_shape(**dict(zip(ends, (low, high), strict=True)))
@@ -96,7 +120,7 @@ def as_box(**ends: Any) -> tuple[Any, Any]:
     return require(names, rule, lambda a, b: (a < b) & (b - a < np.inf), low, high), high
 
 
-def broadcast_shape(**named: Any) -> tuple[int, ...]:
+def broadcast_shape(**named: Array | jax.ShapeDtypeStruct) -> tuple[int, ...]:
     try:
         return jnp.broadcast_shapes(*(array.shape for array in named.values()))
     except ValueError:
@@ -104,7 +128,9 @@ def broadcast_shape(**named: Any) -> tuple[int, ...]:
         raise ValueError(f"shapes must broadcast together; got {shapes}.") from None
 
 
-def require(name: str, rule: str, holds: Callable[..., Any], value: Any, *others: Any) -> Any:
+def require(
+    name: str, rule: str, holds: Callable[..., Array], value: Converted, *others: Converted
+) -> Converted:
     """`value`, given that `holds(value, *others)`: else an error, or NaN entries when traced."""
     if is_traced((value, others)):
         return _nan_unless(holds, *jnp.broadcast_arrays(value, *others))
@@ -122,29 +148,31 @@ def require(name: str, rule: str, holds: Callable[..., Any], value: Any, *others
 
 # With its own rule, the test does not count as a step in a function that builds a distribution.
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _nan_unless(holds: Callable[..., Any], value: Array, *others: Array) -> Array:
+def _nan_unless(holds: Callable[..., Array], value: Array, *others: Array) -> Array:
     return jnp.where(holds(value, *others), value, jnp.nan)
 
 
 @_nan_unless.defjvp
-def _nan_unless_jvp(holds: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _nan_unless_jvp(
+    holds: Callable[..., Array], primals: PyTree, tangents: PyTree
+) -> tuple[Array, Array]:
     return _nan_unless(holds, *primals), tangents[0]
 
 
-def require_positive(name: str, value: Any) -> Any:
+def require_positive(name: str, value: Converted) -> Converted:
     return require(name, "positive and finite", lambda x: (x > 0) & (x < np.inf), value)
 
 
-def require_finite(name: str, value: Any) -> Any:
+def require_finite(name: str, value: Converted) -> Converted:
     return require(name, "finite", lambda x: abs(x) < np.inf, value)
 
 
-def check_option(name: str, value: Any, options: Collection[str]) -> None:
+def check_option(name: str, value: object, options: Collection[str]) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
 
 
-def check_callable(name: str, value: Any) -> None:
+def check_callable(name: str, value: object) -> None:
     if not callable(value):
         hint = " For a distribution, pass its .log_prob." if hasattr(value, "log_prob") else ""
         raise TypeError(

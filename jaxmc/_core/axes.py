@@ -1,14 +1,19 @@
 """Kernels are written for one device. These carry one across the axes of a caller's mesh."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxmc._core.types import PyTree
+
+M = TypeVar("M", Mesh, AbstractMesh)
 
 
 class Rows(NamedTuple):
@@ -17,18 +22,18 @@ class Rows(NamedTuple):
     That is over a kernel's `mesh=`, or else as the arguments that `like` picks out.
     """
 
-    like: Callable[..., Any] = lambda *args, **options: ()
-    results: Callable[[Any], Any] = lambda result: result
+    like: Callable[..., PyTree] = lambda *args, **options: ()
+    results: Callable[[PyTree], PyTree] = lambda result: result
 
 
-def automatic(mesh: Any) -> Any:
+def automatic(mesh: M) -> M:
     """The same mesh, with the compiler in charge of every axis."""
     return mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
 def with_automatic_axes(
-    kernel: Callable[..., Any], args: Any, options: dict[str, Any], rows: Rows | None
-) -> Any:
+    kernel: Callable[..., PyTree], args: PyTree, options: dict[str, object], rows: Rows | None
+) -> PyTree:
     """Kernels leave sharding to the compiler, so lift any explicit axes while one is traced."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
     meshes.insert(0, jax.sharding.get_abstract_mesh())
@@ -46,7 +51,7 @@ def with_automatic_axes(
         axes = next((x.sharding.spec[0] for x in types if x.shape and x.sharding.spec[0]), None)
     devices = np.prod([explicit.shape[name] for name in jax.tree.leaves(axes)], dtype=int)
 
-    def restored(leaf: Any) -> Any:
+    def restored(leaf: Array) -> Array:
         is_split = id(leaf) in per_row and leaf.ndim and len(leaf) % devices == 0
         spec = PartitionSpec(axes) if is_split else PartitionSpec()
         return jax.sharding.reshard(leaf, NamedSharding(explicit, spec))
@@ -55,7 +60,7 @@ def with_automatic_axes(
         return jax.tree.map(restored, result)
 
 
-def on_each_device(function: Callable[..., Any], leaves: Sequence[Any]) -> Any:
+def on_each_device(function: Callable[..., PyTree], leaves: Sequence[Array]) -> PyTree:
     """Inside `shard_map`, trace `function` as if nothing varied between the devices.
 
     It makes no collective over the caller's axes, so all results vary as any argument does.
@@ -72,20 +77,20 @@ def on_each_device(function: Callable[..., Any], leaves: Sequence[Any]) -> Any:
     return jax.tree.map(lambda leaf: retyped(leaf, axes), result)
 
 
-def varying_axes(aval: Any) -> frozenset[Any]:
+def varying_axes(aval: ShapedArray) -> frozenset[Hashable]:
     return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else frozenset()
 
 
-def unvarying(aval: Any) -> Any:
+def unvarying(aval: ShapedArray) -> ShapedArray:
     return _with_axes(aval, axes=frozenset()) if varying_axes(aval) else aval
 
 
-def retyped(value: Any, axes: frozenset[Any]) -> Any:
+def retyped(value: Array, axes: frozenset[Hashable]) -> Array:
     """The same value, and the same gradient, marked as varying over just those axes."""
     return value if varying_axes(jax.typeof(value)) == axes else _retype.bind(value, axes=axes)
 
 
-def _with_axes(aval: Any, *, axes: frozenset[Any]) -> Any:
+def _with_axes(aval: ShapedArray, *, axes: frozenset[Hashable]) -> ShapedArray:
     sharding = aval.sharding.update(mesh=jax.sharding.get_abstract_mesh())
     manual = aval.manual_axis_type.update(varying=axes)
     return aval.update(sharding=sharding, manual_axis_type=manual)

@@ -3,30 +3,11 @@
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from threading import Lock
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
-import jax
 from jax.extend.backend import register_backend_cache
 
 T = TypeVar("T")
-
-# Of JAX's settings, those that can change what our own code traces or compiles to.
-_SETTINGS = (
-    "enable_x64",
-    "default_device",
-    "default_matmul_precision",
-    "numpy_rank_promotion",
-    "threefry_partitionable",
-    "debug_key_reuse",
-)
-
-
-def setting(name: str) -> Any:
-    return getattr(jax.config, f"jax_{name}")
-
-
-def settings() -> tuple[Any, ...]:
-    return jax.sharding.get_abstract_mesh(), *map(setting, _SETTINGS)
 
 
 class Recent(Generic[T]):

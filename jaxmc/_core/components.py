@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
+from jax.typing import DTypeLike
+
+from jaxmc._core.types import PyTree, Shapes
 
 
-def is_complex(leaf: Any) -> bool:
+def is_complex(leaf: Array | jax.ShapeDtypeStruct) -> bool:
     return bool(jnp.issubdtype(leaf.dtype, jnp.complexfloating))
 
 
-def real_dtype(*trees: Any) -> Any:
+def real_dtype(*trees: PyTree) -> np.dtype:
     """The real type, at least float32, that holds every floating or complex leaf."""
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(trees)]
     inexact = [jnp.finfo(dtype).dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
@@ -24,11 +28,11 @@ def real_dtype(*trees: Any) -> Any:
 class Components(NamedTuple):
     """The layout of the vector: leaf after leaf, a complex one as real parts and then imaginary."""
 
-    structure: Any
+    structure: PyTreeDef
     leaves: tuple[jax.ShapeDtypeStruct, ...]
 
     @classmethod
-    def of(cls, like: Any) -> Self:
+    def of(cls, like: Shapes) -> Self:
         leaves, structure = jax.tree.flatten(like)
         return cls(structure, tuple(leaves))
 
@@ -40,7 +44,7 @@ class Components(NamedTuple):
     def size(self) -> int:
         return sum(self.sizes)
 
-    def flatten(self, tree: Any, dtype: Any) -> Array:
+    def flatten(self, tree: PyTree, dtype: DTypeLike) -> Array:
         parts = [
             jnp.ravel(part).astype(dtype)
             for leaf, like in zip(jax.tree.leaves(tree), self.leaves, strict=True)
@@ -48,13 +52,13 @@ class Components(NamedTuple):
         ]
         return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
 
-    def unflatten(self, vector: Array) -> Any:
+    def unflatten(self, vector: Array) -> PyTree:
         pieces = self._pieces(vector)
         return self.structure.unflatten(
             [jax.lax.complex(*p) if len(p) > 1 else p[0] for p in pieces]
         )
 
-    def unflatten_shared(self, vector: Array) -> Any:
+    def unflatten_shared(self, vector: Array) -> PyTree:
         """For a figure that both parts of a complex number share, such as a `modulus`."""
         return self.structure.unflatten([piece[0] for piece in self._pieces(vector)])
 

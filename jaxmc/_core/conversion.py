@@ -7,15 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc._core.status import is_traced
+from jaxmc._core.types import Converted, Numbers, PyTree
 
 X64 = 'enable x64 with jax.config.update("jax_enable_x64", True)'
 _MATERIAL = 1e-3  # A rounding error of this share of a range is no longer noise.
 _NOTICEABLE = 0.01  # Below this, the range of some data may itself be only noise.
 
 
-def as_array(name: str, value: Any, *, allow_complex: bool = False, may_miss: bool = False) -> Any:
+def as_array(
+    name: str, value: Numbers, *, allow_complex: bool = False, may_miss: bool = False
+) -> Converted:
     """A JAX array as it is, and other numbers as a NumPy array.
 
     Masked entries, `None` and pandas' `NA` become NaN if the argument `may_miss` some values.
@@ -35,7 +39,7 @@ def as_array(name: str, value: Any, *, allow_complex: bool = False, may_miss: bo
     return np.where(gaps, np.nan, array) if gaps.any() else array
 
 
-def as_labels(name: str, value: Any) -> np.ndarray:
+def as_labels(name: str, value: object) -> np.ndarray:
     """Labels of any type, numbered from 0."""
     labels = np.asarray(value)
     absent = np.vectorize(_is_gap, otypes=[bool])(labels) if labels.dtype == object else np.False_
@@ -43,7 +47,7 @@ def as_labels(name: str, value: Any) -> np.ndarray:
     return np.unique(labels, return_inverse=True)[1].astype(np.int32)
 
 
-def as_data(name: str, value: Any, *, may_miss: bool = False) -> Any:
+def as_data(name: str, value: Numbers, *, may_miss: bool = False) -> Converted:
     """`as_array` for the user's own values, which 32 bits must be able to hold."""
     array = as_array(name, value, allow_complex=True, may_miss=may_miss)
     if isinstance(array, Array) or not array.size:
@@ -62,12 +66,12 @@ def as_data(name: str, value: Any, *, may_miss: bool = False) -> Any:
     return array
 
 
-def as_data_tree(name: str, tree: Any, *, may_miss: bool = False) -> Any:
+def as_data_tree(name: str, tree: PyTree, *, may_miss: bool = False) -> PyTree:
     """`as_data` for each leaf, where a list of numbers is one leaf."""
     return jax.tree.map(lambda x: as_data(name, x, may_miss=may_miss), tree, is_leaf=is_number_list)
 
 
-def as_floats(**named: Any) -> list[Any]:
+def as_floats(**named: Numbers) -> list[Converted]:
     """Arrays of one floating type, at least float32. Python numbers follow the arrays' type."""
     arrays = [as_array(name, value) for name, value in named.items()]
     strong = [
@@ -83,7 +87,7 @@ def as_floats(**named: Any) -> list[Any]:
         return [array.astype(dtype) for array in arrays]
 
 
-def check_limits(dtype: Any, **limits: Any) -> None:
+def check_limits(dtype: DTypeLike, **limits: Numbers) -> None:
     """Refuse a pair of limits, as they were given, that `dtype` would move materially."""
     if dtype == np.float64 or is_traced(limits):
         return
@@ -95,7 +99,7 @@ def check_limits(dtype: Any, **limits: Any) -> None:
         raise ValueError(_too_coarse(" and ".join(limits), low[moved][0], error[moved][0]))
 
 
-def check_location(dtype: Any, loc: Any, scale: Any) -> None:
+def check_location(dtype: DTypeLike, loc: Numbers, scale: Numbers) -> None:
     """Refuse a `loc`, as it was given, that `dtype` would move by a fair part of `scale`."""
     if dtype == np.float64 or isinstance(loc, Array) or is_traced((loc, scale)):
         return
@@ -106,7 +110,7 @@ def check_location(dtype: Any, loc: Any, scale: Any) -> None:
         raise ValueError(_too_coarse("loc", loc[moved][0], error[moved][0]))
 
 
-def is_number_list(value: Any) -> bool:
+def is_number_list(value: object) -> bool:
     """Whether `value` is a (nested) list that stands for one array, not for a pytree of them."""
     return isinstance(value, list) and all(
         is_number_list(item) or isinstance(item, numbers.Complex | np.generic) or _is_gap(item)
@@ -114,19 +118,19 @@ def is_number_list(value: Any) -> bool:
     )
 
 
-def is_table(value: Any) -> bool:
+def is_table(value: object) -> bool:
     """Whether `value` is a column or a frame, of pandas or a library like it."""
     return hasattr(value, "to_numpy") and not isinstance(value, type)
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     if hasattr(value, "shape") and hasattr(value, "dtype"):
         return f"an array of shape {value.shape} and type {value.dtype}"
     text = repr(value)
     return text if len(text) < 60 else f"a {type(value).__name__}"
 
 
-def _with_gaps(value: Any) -> tuple[np.ndarray, Any]:
+def _with_gaps(value: Any) -> tuple[np.ndarray, np.ndarray | np.bool_]:
     """The numbers, and which of them are missing."""
     if value is None:
         raise TypeError
@@ -144,7 +148,7 @@ def _with_gaps(value: Any) -> tuple[np.ndarray, Any]:
     return array, gaps
 
 
-def _refuse_gaps(name: str, gaps: Any) -> None:
+def _refuse_gaps(name: str, gaps: np.ndarray | np.bool_) -> None:
     if gaps.any():
         raise ValueError(
             f"{name} has {gaps.sum():,} missing entries (masked, None or NA), which have no "
@@ -152,11 +156,11 @@ def _refuse_gaps(name: str, gaps: Any) -> None:
         )
 
 
-def _is_gap(item: Any) -> bool:
+def _is_gap(item: object) -> bool:
     return item is None or item is np.ma.masked or type(item).__name__ == "NAType"
 
 
-def _exact(name: str, value: Any) -> np.ndarray:
+def _exact(name: str, value: Numbers) -> np.ndarray:
     return np.atleast_1d(np.asarray(as_array(name, value), np.float64))
 
 

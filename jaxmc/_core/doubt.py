@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -85,7 +85,7 @@ def warn_of(code: Array, explain_collapse: Callable[[], str] | None = None) -> N
         warn(_sentence(doubt))
 
 
-def doubt_name(doubt: Any) -> str:
+def doubt_name(doubt: object) -> str:
     if is_traced(doubt) or not isinstance(doubt, Array | np.ndarray | np.integer):
         return brief(doubt)
     return str(Doubt(int(np.bitwise_or.reduce(np.ravel(doubt)))).name)

@@ -3,16 +3,17 @@
 import math
 import statistics
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc._core.doubt import Judged, doubt_name
 from jaxmc._core.record import brief, static
 from jaxmc._core.status import Status, is_traced, status_name
+from jaxmc._core.types import PyTree
 
 _FEW_POINTS = 100
 
@@ -30,14 +31,14 @@ class Estimate(Judged):
         doubt: reasons to distrust the value and its error, as `Doubt` flags; 0 for none.
     """
 
-    value: Any
-    stderr: Any
+    value: PyTree
+    stderr: PyTree
     num_evals: Array
     status: Array
     dof: float = static(default=math.inf)
     doubt: Array = None  # type: ignore[assignment]
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The (lower, upper) ends of a Student t confidence interval, normal for many draws.
 
         For a complex value they are opposite corners of a square.
@@ -46,7 +47,7 @@ class Estimate(Judged):
             raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}.")
         width = _critical_value(float(level), self.dof)
 
-        def end(sign: int) -> Any:
+        def end(sign: int) -> PyTree:
             def of_leaf(value: Array, stderr: Array) -> Array:
                 return value + sign * width * stderr * (1 + 1j if jnp.iscomplexobj(value) else 1)
 
@@ -86,7 +87,7 @@ def dof_of(independent_points: int) -> float:
     return independent_points - 1 if 1 < independent_points <= _FEW_POINTS else math.inf
 
 
-def count_dtype(limit: int) -> Any:
+def count_dtype(limit: int) -> DTypeLike:
     """The type for a count of at most `limit`: an integer where one fits, else a float."""
     widest = jax.dtypes.canonicalize_dtype(jnp.int64)
     return widest if limit <= jnp.iinfo(widest).max else jnp.float32

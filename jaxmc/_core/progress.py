@@ -2,16 +2,20 @@
 
 import functools
 import importlib.util
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-_open_bars: dict[str, Any] = {}
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+_open_bars: dict[str, "tqdm"] = {}
 
 
-def check_progress(progress: Any) -> bool:
+def check_progress(progress: object) -> bool:
     if progress and importlib.util.find_spec("tqdm") is None:
         raise ImportError("progress=True needs tqdm: install jaxmc's plot extra, or tqdm itself.")
     return bool(progress)
@@ -31,7 +35,7 @@ def report_step(label: str, done: Array, total: int) -> None:
     jax.lax.cond(due, lambda: report(label, fraction, done == total), lambda: None)
 
 
-def _draw(label: str, fraction: Any, finished: Any) -> None:
+def _draw(label: str, fraction: np.ndarray, finished: np.ndarray) -> None:
     from tqdm.auto import tqdm
 
     if label not in _open_bars:

@@ -1,12 +1,15 @@
 """Immutable pytrees with a short repr: the base of every result and distribution."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from jaxmc._core.types import PyTree
 
 
 def static(**options: Any) -> Any:
@@ -24,16 +27,16 @@ class Record:
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
 
-        def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
-            values = vars(record)
-            return [values[name] for name in traced], tuple(values[name] for name in fixed)
+        def flatten(record: Record) -> tuple[list[PyTree], tuple[Hashable, ...]]:
+            structure = tuple(getattr(record, name) for name in fixed)
+            return [getattr(record, name) for name in traced], structure
 
-        def flatten_with_keys(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten_with_keys(record: Record) -> tuple[list[PyTree], tuple[Hashable, ...]]:
             children, structure = flatten(record)
             keys = map(jax.tree_util.GetAttrKey, traced)
             return list(zip(keys, children, strict=True)), structure
 
-        def unflatten(structure: tuple[Any, ...], children: Any) -> Record:
+        def unflatten(structure: tuple[Hashable, ...], children: Iterable[PyTree]) -> Record:
             # JAX rebuilds pytrees with placeholder leaves, which must not meet `__init__`'s checks.
             record = object.__new__(cls)
             vars(record).update(zip([*fixed, *traced], [*structure, *children], strict=True))
@@ -44,18 +47,18 @@ class Record:
     def __post_init__(self) -> None:
         """Complete the fields, after a generated `__init__` or after unpickling."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
         # A pickle may be older than a field, which then takes its default.
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
         self._set(**{**defaults, **state})
         self.__post_init__()
 
-    def _set(self, **values: Any) -> None:
+    def _set(self, **values: PyTree) -> None:
         """Assign fields, from `__init__` only."""
         vars(self).update(values)
 
-    def _replace(self, **values: Any) -> Self:
+    def _replace(self, **values: PyTree) -> Self:
         copy = object.__new__(type(self))
         copy._set(**{**vars(self), **values})
         return copy
@@ -69,23 +72,23 @@ class Record:
         return f"{type(self).__name__}({fields})"
 
 
-def stack(trees: Sequence[Any]) -> Any:
+def stack(trees: Sequence[PyTree]) -> PyTree:
     """Pytrees of one structure as one, with a new first axis."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
-def brief_type(value: Any) -> str:
+def brief_type(value: object) -> str:
     """The shapes and types in a pytree."""
     if not hasattr(value, "shape") and callable(value):
         return "a function"
 
-    def of_leaf(leaf: Any) -> str:
+    def of_leaf(leaf: Array) -> str:
         return f"{getattr(leaf, 'dtype', type(leaf).__name__)} of shape {np.shape(leaf)}"
 
     return str(jax.tree.map(of_leaf, value)).replace("'", "")
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """A few numbers in full, and anything larger or traced by its type and shape."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{name!r}: {brief(item)}" for name, item in value.items()) + "}"

@@ -1,7 +1,7 @@
 """Per-device code and its collectives. With no mesh, each of them does nothing."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,14 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc._core.axes import automatic
-from jaxmc._core.bits import subkey
 from jaxmc._core.conversion import describe
 from jaxmc._core.status import Status
-from jaxmc._core.weights import checked_peak
+from jaxmc._core.types import PyTree
 
 T = TypeVar("T")
 
 
-def check_mesh(mesh: Any) -> Mesh | None:
+def check_mesh(mesh: object) -> Mesh | None:
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(
             f"mesh must be a jax.sharding.Mesh; got {describe(mesh)}. Make one with "
@@ -26,9 +25,9 @@ def check_mesh(mesh: Any) -> Mesh | None:
     return mesh
 
 
-def as_divisible(name: str, count: int, mesh: Any, rows: int = 1) -> int:
+def as_divisible(name: str, count: int, mesh: Mesh | None, rows: int = 1) -> int:
     """`count`, given that every device gets the same whole number of groups of `rows`."""
-    if check_mesh(mesh) is None or count % (unit := mesh.size * rows) == 0:
+    if (mesh := check_mesh(mesh)) is None or count % (unit := mesh.size * rows) == 0:
         return count
     below = count - count % unit
     nearest = f"{below} or {below + unit}" if below else str(unit)
@@ -47,11 +46,11 @@ class Devices(NamedTuple):
         return 1 if self.mesh is None else self.mesh.size
 
     @property
-    def axes(self) -> tuple[Any, ...]:
+    def axes(self) -> tuple[str, ...]:
         return () if self.mesh is None else tuple(self.mesh.axis_names)
 
     def run(
-        self, function: Callable[..., T], arguments: Any, *, split_in: Any, split_out: Any
+        self, function: Callable[..., T], arguments: PyTree, *, split_in: PyTree, split_out: PyTree
     ) -> T:
         """Call `function` on each device. The flags mark the pytrees that are split by rows."""
         if self.mesh is None:
@@ -67,9 +66,6 @@ class Devices(NamedTuple):
     def index(self) -> Array:  # type: ignore[override]
         return lax.axis_index(self.axes) if self.axes else jnp.int32(0)
 
-    def own_key(self, key: Array) -> Array:
-        return subkey(key, self.index()) if self.axes else key
-
     def sum(self, tree: T) -> T:
         return lax.psum(tree, self.axes) if self.axes else tree
 
@@ -80,12 +76,6 @@ class Devices(NamedTuple):
         """Every device's value, along a new first axis."""
         return (
             lax.all_gather(tree, self.axes) if self.axes else jax.tree.map(lambda x: x[None], tree)
-        )
-
-    def peak(self, values: Array) -> Array:
-        """`checked_peak` over every device's values."""
-        return (
-            checked_peak(self.gather(checked_peak(values))) if self.axes else checked_peak(values)
         )
 
     def worst(self, status: Array) -> Array:

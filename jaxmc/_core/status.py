@@ -5,14 +5,16 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc._core.record import Record, brief
+from jaxmc._core.types import PyTree
 
 T = TypeVar("T")
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -102,11 +104,11 @@ class Checked(Record):
         return {**super()._shown(), "status": status_name(self.status)}  # type: ignore[attr-defined]
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def status_name(status: Any) -> str:
+def status_name(status: object) -> str:
     if is_traced(status) or not isinstance(status, Array | np.ndarray | np.integer):
         return brief(status)
     return "|".join(Status(int(code)).name for code in np.unique(status))
@@ -120,7 +122,7 @@ def first_failure(*cases: tuple[Array | bool, Status | Array]) -> Array:
     return status
 
 
-def missing(dtype: Any) -> Array:
+def missing(dtype: DTypeLike) -> Array:
     """What stands in a slot that holds no valid value: NaN, or -1 cast to the type."""
     if jnp.issubdtype(dtype, jnp.inexact):
         return jnp.array(jnp.nan, dtype)

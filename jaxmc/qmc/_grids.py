@@ -1,21 +1,21 @@
 """Point sets with one point per cell of a grid: Latin hypercubes and midpoints."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxmc._core.arguments import as_count
-from jaxmc._core.bits import check_key, high_product, mix, random_words, raw_key, subkey
-from jaxmc._core.compilation import compiled
-from jaxmc._core.variates import below_one, uniforms
+from jaxmc._core.arguments import as_count, check_key
+from jaxmc._core.compiling.compilation import compiled
+from jaxmc._core.types import Count, PRNGKey, RawKey
+from jaxmc._kernels.bits import high_product, mix, random_words, raw_key, subkey
+from jaxmc._kernels.variates import below_one, uniforms
 from jaxmc.qmc._shared import check_size
 
 _FEISTEL_ROUNDS = 4
 
 
-def latin_hypercube(key: Array, n: int, dim: int) -> Array:
+def latin_hypercube(key: PRNGKey, n: Count, dim: Count) -> Array:
     """`n` uniform points with exactly one in each of `n` equal slices of every axis.
 
     Slices are assigned by keyed permutations, so nothing is sorted. In float32, more than 2^22
@@ -30,7 +30,7 @@ def latin_hypercube(key: Array, n: int, dim: int) -> Array:
     return _latin_hypercube(key, n=n, dim=dim)
 
 
-def midpoint_grid(points_per_dim: int, dim: int) -> Array:
+def midpoint_grid(points_per_dim: Count, dim: Count) -> Array:
     """The `points_per_dim ** dim` cell centres of a regular grid, the last axis varying fastest.
 
     >>> mc.qmc.midpoint_grid(2, 2).tolist()
@@ -44,7 +44,7 @@ def midpoint_grid(points_per_dim: int, dim: int) -> Array:
 
 
 @compiled
-def _latin_hypercube(key: Array, *, n: int, dim: int) -> Array:
+def _latin_hypercube(key: PRNGKey, *, n: int, dim: int) -> Array:
     return latin_points(raw_key(key), n, dim, jnp.result_type(float))
 
 
@@ -53,13 +53,13 @@ def _midpoint_grid(*, side: int, dim: int) -> Array:
     return midpoints(lax.iota(jnp.uint32, side**dim), side, dim, jnp.result_type(float))
 
 
-def midpoints(index: Array, side: int, dim: int, dtype: Any) -> Array:
+def midpoints(index: Array, side: int, dim: int, dtype: DTypeLike) -> Array:
     strides = [np.uint32(side**power) for power in reversed(range(dim))]
     cells = jnp.stack([index // stride % np.uint32(side) for stride in strides], axis=1)
     return below_one((cells.astype(dtype) + 0.5) / side)
 
 
-def latin_points(key: Array, n: int, dim: int, dtype: Any) -> Array:
+def latin_points(key: RawKey, n: int, dim: int, dtype: DTypeLike) -> Array:
     cell = _permutations(subkey(key, 0), n, dim).T.astype(dtype)
     offset = uniforms(subkey(key, 1), n * dim, dtype).reshape(n, dim)
     # Keep clear of the slice's edges by the rounding of the sum and the division.
@@ -68,7 +68,7 @@ def latin_points(key: Array, n: int, dim: int, dtype: Any) -> Array:
     return below_one((cell + offset) / n)
 
 
-def _permutations(key: Array, n: int, count: int) -> Array:
+def _permutations(key: RawKey, n: int, count: int) -> Array:
     """`count` rows, each a keyed permutation of 0 .. n - 1 in which every entry is uniform."""
     low_bits = max(n.bit_length() // 2, 1)
     mask, rows = np.uint32((1 << low_bits) - 1), np.uint32(-(-n >> low_bits))

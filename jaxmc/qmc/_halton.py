@@ -3,15 +3,16 @@
 import functools
 import itertools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import as_count
-from jaxmc._core.bits import high_product, mix, random_words
-from jaxmc._core.variates import below_one
+from jaxmc._core.types import Count, PRNGKey, RawKey
+from jaxmc._kernels.bits import high_product, mix, random_words
+from jaxmc._kernels.variates import below_one
 from jaxmc.qmc._shared import sequence
 
 MAX_DIM = 6_542  # The primes below 2^16, whose digits multiply without overflow.
@@ -19,7 +20,7 @@ MAX_DIM = 6_542  # The primes below 2^16, whose digits multiply without overflow
 _TIERS = ((2, 32), (5, 14), (17, 8), (257, 4), (2**16, 0))
 
 
-def halton(key: Array | None, n: int, dim: int, *, skip: Any = 0) -> Array:
+def halton(key: PRNGKey | None, n: Count, dim: Count, *, skip: Count = 0) -> Array:
     """Points `skip` to `skip + n` of the Halton sequence, in up to 6,542 dimensions.
 
     With a key, each digit passes through a random affine map chosen by the digits before it
@@ -32,7 +33,7 @@ def halton(key: Array | None, n: int, dim: int, *, skip: Any = 0) -> Array:
     return sequence(halton_points, key, n, as_count("dim", dim, maximum=MAX_DIM), skip)
 
 
-def halton_points(key: Array | None, start: Array, n: int, dim: int, dtype: Any) -> Array:
+def halton_points(key: RawKey | None, start: Array, n: int, dim: int, dtype: DTypeLike) -> Array:
     bases = _primes()[: as_count("the dimension of Halton points", dim, maximum=MAX_DIM)]
     index = start + lax.iota(jnp.uint32, n)
     seeds = None if key is None else random_words(key, dim)
@@ -47,7 +48,7 @@ def halton_points(key: Array | None, start: Array, n: int, dim: int, dtype: Any)
 
 
 def _radical_inverse(
-    index: Array, bases: np.ndarray, digits: int, seeds: Array | None, dtype: Any
+    index: Array, bases: np.ndarray, digits: int, seeds: Array | None, dtype: DTypeLike
 ) -> Array:
     """One row per base: the index's digits, mirrored about the point."""
     base = jnp.asarray(bases[:, None], jnp.uint32)
@@ -59,7 +60,9 @@ def _radical_inverse(
         quotient += value - quotient * base >= base
         return quotient, value - quotient * base
 
-    def next_digit(carry: tuple[Array, Array, Array], place: Array) -> tuple[Any, None]:
+    def next_digit(
+        carry: tuple[Array, Array, Array], place: Array
+    ) -> tuple[tuple[Array, Array, Array], None]:
         rest, path, total = carry
         rest, digit = divide(rest)
         following = mix(path + digit + np.uint32(0x9E3779B9))

@@ -1,16 +1,17 @@
 """Limits, hashing and rounding that the point sets have in common."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxmc._core.arguments import MAX_ROWS, as_count
-from jaxmc._core.bits import check_key, raw_key
-from jaxmc._core.compilation import compiled
+from jaxmc._core.arguments import MAX_ROWS, as_count, check_key
+from jaxmc._core.compiling.compilation import compiled
 from jaxmc._core.status import blank_unless, is_traced
+from jaxmc._core.types import Converted, Count, PRNGKey
+from jaxmc._kernels.bits import raw_key
 
 MAX_INDEX = 2**32
 
@@ -23,7 +24,9 @@ def check_size(n: int, dim: int) -> None:
         )
 
 
-def sequence(points: Callable[..., Array], key: Array | None, n: Any, dim: int, skip: Any) -> Array:
+def sequence(
+    points: Callable[..., Array], key: PRNGKey | None, n: Count, dim: int, skip: Converted
+) -> Array:
     """Rows `skip` to `skip + n` of `points(key, start, n, dim, dtype)`, with arguments checked."""
     n = as_count("n", n)
     check_size(n, dim)
@@ -41,7 +44,7 @@ def sequence(points: Callable[..., Array], key: Array | None, n: Any, dim: int, 
 
 @compiled
 def _sequence(
-    key: Array | None, skip: Array, *, points: Callable[..., Array], n: int, dim: int
+    key: PRNGKey | None, skip: Array, *, points: Callable[..., Array], n: int, dim: int
 ) -> Array:
     start = skip.astype(jnp.uint32)
     in_range = (
@@ -51,7 +54,7 @@ def _sequence(
     return blank_unless(in_range, rows)
 
 
-def truncated_float(words: Array, dtype: Any) -> Array:
+def truncated_float(words: Array, dtype: DTypeLike) -> Array:
     """`words / 2^32`, rounded down so that a point never leaves its stratum."""
     if np.dtype(dtype) != np.float64:
         words = words & ~(words >> 24)  # Clears the bit that would round a 24-bit mantissa up.

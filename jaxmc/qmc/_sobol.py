@@ -2,23 +2,23 @@
 
 import functools
 import importlib.resources
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import as_count
-from jaxmc._core.backend import materialize
-from jaxmc._core.bits import random_words
-from jaxmc._core.prefix import take
+from jaxmc._core.types import Converted, Count, PRNGKey, RawKey
+from jaxmc._kernels.bits import random_words
+from jaxmc._kernels.digits import linear_digits
 from jaxmc.qmc._shared import sequence, truncated_float
 
 MAX_DIM = 21_201
 _BITS = 32
 
 
-def sobol(key: Array | None, n: int, dim: int, *, skip: Any = 0) -> Array:
+def sobol(key: PRNGKey | None, n: Count, dim: Count, *, skip: Count = 0) -> Array:
     """Points `skip` to `skip + n` of the Sobol sequence, in up to 21,201 dimensions.
 
     With a key, the digits get a nested scramble by hashing (Laine and Karras, 2011; Burley, 2020):
@@ -32,29 +32,14 @@ def sobol(key: Array | None, n: int, dim: int, *, skip: Any = 0) -> Array:
     return sequence(sobol_points, key, n, as_count("dim", dim, maximum=MAX_DIM), skip)
 
 
-def sobol_points(key: Array | None, start: Array, n: int, dim: int, dtype: Any) -> Array:
+def sobol_points(key: RawKey | None, start: Array, n: int, dim: int, dtype: DTypeLike) -> Array:
     as_count("the dimension of Sobol points", dim, maximum=MAX_DIM)
-    columns = jnp.asarray(_generator_columns(dim))
-    # The map from index to digits is linear over GF(2), so it splits into two small tables.
-    low_bits = n.bit_length() // 2
-    first_high = start >> low_bits
-    highs = first_high + lax.iota(jnp.uint32, (n >> low_bits) + 2)
-    low_table = _combine(columns[:low_bits], lax.iota(jnp.uint32, 1 << low_bits))
-    low_table, high_table = materialize((low_table, _combine(columns[low_bits:], highs)))
-    index = start + lax.iota(jnp.uint32, n)
-    low, high = index & ((1 << low_bits) - 1), (index >> low_bits) - first_high
-    digits = take(low_table, low.astype(jnp.int32)) ^ take(high_table, high.astype(jnp.int32))
+    digits = linear_digits(jnp.asarray(_generator_columns(dim)), start, n)
     if key is None:
         return truncated_float(_reverse_bits(digits), dtype)
     seeds = random_words(key, 3 * dim).reshape(3, 1, dim)
     points = truncated_float(_reverse_bits(_scramble(digits, *seeds)), dtype)
     return points + 2.0**-33 if np.dtype(dtype) == np.float64 else jnp.maximum(points, 2.0**-33)
-
-
-def _combine(columns: Array, indices: Array) -> Array:
-    """For each index, the XOR of the columns that its bits select."""
-    bits = (indices[:, None] >> lax.iota(jnp.uint32, len(columns))[None]) & 1
-    return lax.reduce_xor(bits[:, :, None] * columns[None], (1,))
 
 
 def _scramble(digits: Array, first: Array, factor: Array, second: Array) -> Array:
@@ -67,7 +52,7 @@ def _scramble(digits: Array, first: Array, factor: Array, second: Array) -> Arra
     return digits ^ (digits * np.uint32(0x53A22864))
 
 
-def _reverse_bits(words: Any) -> Any:
+def _reverse_bits(words: Converted) -> Converted:
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         words = ((words >> shift) & mask) | ((words & mask) << shift)
     return (words >> 16) | (words << 16)

@@ -2,47 +2,49 @@
 
 import math
 import operator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxmc._core import fixed_point as fixed
-from jaxmc._core.arguments import as_count, as_shape, as_size, centred_logs, require, surely
-from jaxmc._core.backend import materialize
-from jaxmc._core.bits import (
+from jaxmc._core.arguments import (
+    as_count,
+    as_shape,
+    as_size,
+    centred_logs,
     check_key,
-    high_product,
-    random_words,
-    raw_key,
-    split,
-    typed_key,
-    words_for,
+    require,
+    surely,
 )
-from jaxmc._core.compilation import compiled
+from jaxmc._core.compiling.compilation import compiled
 from jaxmc._core.conversion import as_data, as_floats
-from jaxmc._core.search import count_at_most
 from jaxmc._core.status import Status, blank_unless, is_traced
-from jaxmc._core.variates import exponentials
-from jaxmc._core.weights import scale_weights
-from jaxmc.random._alias import MAX_CLASSES, alias_kernel, build_alias_table
+from jaxmc._core.types import Converted, Numbers, PRNGKey, RawKey, Shape
+from jaxmc._kernels import fixed_point as fixed
+from jaxmc._kernels.alias import MAX_CLASSES, alias_kernel, build_alias_table
+from jaxmc._kernels.bits import high_product, random_words, raw_key, split, typed_key, words_for
+from jaxmc._kernels.blocks import in_blocks
+from jaxmc._kernels.reductions import top_entries
+from jaxmc._kernels.search import count_at_most
+from jaxmc._kernels.variates import exponentials
+from jaxmc._numerics.weights import scale_weights
 from jaxmc.random._continuous import check_mode
-from jaxmc.random._elementwise import in_blocks, place, result_shape
+from jaxmc.random._elementwise import OutSharding, place, result_shape
 
 _SMALL_RACE = 256  # Up to this many classes x draws, a race costs less than any table.
 
 
 def categorical(
-    key: Array,
-    logits: Any,
+    key: PRNGKey,
+    logits: Numbers,
     axis: int = -1,
-    shape: Any = None,
+    shape: Shape | None = None,
     replace: bool = True,
     mode: str | None = None,
     *,
-    out_sharding: Any = None,
+    out_sharding: OutSharding | None = None,
 ) -> Array:
     """Class indices with probabilities `softmax(logits, axis)`.
 
@@ -75,11 +77,11 @@ def categorical(
 
 
 def choice(
-    key: Array,
-    a: Any,
-    shape: Any = (),
+    key: PRNGKey,
+    a: Numbers,
+    shape: Shape = (),
     replace: bool = True,
-    p: Any = None,
+    p: Numbers | None = None,
     axis: int = 0,
     mode: str | None = None,
 ) -> Array:
@@ -109,7 +111,7 @@ def choice(
     return _choice(key, items, p, size=size, shape=shape, replace=replace, axis=axis)
 
 
-def check_logits(name: str, logits: Any, axis: int, needed: int = 1) -> None:
+def check_logits(name: str, logits: Converted, axis: int, needed: int = 1) -> None:
     as_size(f"the number of {name}", logits.shape[axis], minimum=needed, maximum=MAX_CLASSES)
     if is_traced(logits):
         return
@@ -120,7 +122,7 @@ def check_logits(name: str, logits: Any, axis: int, needed: int = 1) -> None:
 
 @compiled
 def _categorical(
-    key: Array, logits: Array, *, axis: int, shape: tuple[int, ...], replace: bool
+    key: PRNGKey, logits: Array, *, axis: int, shape: tuple[int, ...], replace: bool
 ) -> Array:
     key, logits = raw_key(key), jnp.moveaxis(lax.stop_gradient(logits), axis, -1)
     dtype = jnp.result_type(int)
@@ -147,7 +149,7 @@ def _categorical(
     return draws.reshape([shape[i] for i in order]).transpose(np.argsort(order)).astype(dtype)
 
 
-def _race(key: Array, rows: Array, count: int, replace: bool) -> Array:
+def _race(key: RawKey, rows: Array, count: int, replace: bool) -> Array:
     """Each class rings after an exponential time at its own rate; the earliest are drawn."""
     shape = (count if replace else 1, *rows.shape)
     times = exponentials(key, math.prod(shape), rows.dtype).reshape(shape)
@@ -156,11 +158,11 @@ def _race(key: Array, rows: Array, count: int, replace: bool) -> Array:
     valid = jnp.all(rows < jnp.inf, axis=1) & (top[:, 0] > -jnp.inf)
     if replace:
         return jnp.where(valid[None], lax.argmax(speeds, 2, jnp.int32), -1)
-    best, winners = materialize(lax.top_k(speeds[0], count))
+    best, winners = top_entries(speeds[0], count)
     return blank_unless(valid & (best[:, -1] > -jnp.inf), winners).T
 
 
-def _from_table(key: Array, logits: Array, count: int) -> Array:
+def _from_table(key: RawKey, logits: Array, count: int) -> Array:
     scaled = scale_weights(logits)
     if not surely(lambda: count <= max(8 * len(logits), 4096)):
         table = build_alias_table(scaled.weights)
@@ -174,7 +176,7 @@ def _from_table(key: Array, logits: Array, count: int) -> Array:
 
 @compiled
 def _choice(
-    key: Array,
+    key: PRNGKey,
     items: Array | None,
     p: Array | None,
     *,
@@ -183,7 +185,7 @@ def _choice(
     replace: bool,
     axis: int,
 ) -> Array:
-    def uniform_index(key: Array, count: int, _: Any) -> Array:
+    def uniform_index(key: RawKey, count: int, _: DTypeLike) -> Array:
         high, low = next(words := words_for(key, count)), next(words)
         factor = jnp.asarray(size, jnp.uint32)
         middle = high * factor

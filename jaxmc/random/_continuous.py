@@ -1,21 +1,22 @@
 """Uniform, normal, exponential and Bernoulli draws: those that need no rejection."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import as_shape, broadcast_shape, check_option, require
-from jaxmc._core.bits import Words, in_pairs, words_for
 from jaxmc._core.conversion import as_floats, check_limits
-from jaxmc._core.variates import exponentials, next_uniform, normals, strictly_inside, uniforms
+from jaxmc._core.types import Numbers, PRNGKey, RawKey, Shape
+from jaxmc._kernels.bits import Words, in_pairs, words_for
+from jaxmc._kernels.blocks import unblocked
+from jaxmc._kernels.variates import exponentials, next_uniform, normals, strictly_inside, uniforms
 from jaxmc.random._elementwise import (
+    OutSharding,
     as_parameter,
     place,
     result_dtype,
     sample,
-    unblocked,
     working_dtype,
 )
 
@@ -27,13 +28,13 @@ def check_mode(mode: str | None) -> None:
 
 
 def uniform(
-    key: Array,
-    shape: Any = (),
-    dtype: Any = None,
-    minval: Any = 0.0,
-    maxval: Any = 1.0,
+    key: PRNGKey,
+    shape: Shape = (),
+    dtype: DTypeLike | None = None,
+    minval: Numbers = 0.0,
+    maxval: Numbers = 1.0,
     *,
-    out_sharding: Any = None,
+    out_sharding: OutSharding | None = None,
 ) -> Array:
     """Uniform draws strictly between `minval` and `maxval`, differentiable in both.
 
@@ -50,12 +51,12 @@ def uniform(
 
 
 def normal(
-    key: Array,
-    shape: Any = (),
-    dtype: Any = None,
+    key: PRNGKey,
+    shape: Shape = (),
+    dtype: DTypeLike | None = None,
     *,
     mode: str | None = None,
-    out_sharding: Any = None,
+    out_sharding: OutSharding | None = None,
 ) -> Array:
     """Standard normal draws, by the transform of Box and Muller (1958).
 
@@ -69,7 +70,7 @@ def normal(
     return sample(_normal, key, as_shape(shape), result_dtype(dtype), out_sharding)
 
 
-def box_muller(key: Array, shape: Any = (), dtype: Any = None) -> Array:
+def box_muller(key: PRNGKey, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Standard normals as sqrt(-2 log u) (sin 2 pi v, cos 2 pi v) (Box and Muller, 1958).
 
     It is the algorithm behind `normal`, with the same limits, under its textbook name.
@@ -78,7 +79,11 @@ def box_muller(key: Array, shape: Any = (), dtype: Any = None) -> Array:
 
 
 def exponential(
-    key: Array, shape: Any = (), dtype: Any = None, *, out_sharding: Any = None
+    key: PRNGKey,
+    shape: Shape = (),
+    dtype: DTypeLike | None = None,
+    *,
+    out_sharding: OutSharding | None = None,
 ) -> Array:
     """Unit exponential draws, by inversion (Devroye, 1986, II.2): -log u.
 
@@ -88,7 +93,12 @@ def exponential(
 
 
 def bernoulli(
-    key: Array, p: Any = 0.5, shape: Any = None, mode: str = "low", *, out_sharding: Any = None
+    key: PRNGKey,
+    p: Numbers = 0.5,
+    shape: Shape | None = None,
+    mode: str = "low",
+    *,
+    out_sharding: OutSharding | None = None,
 ) -> Array:
     """Booleans that are true with probability `p`.
 
@@ -101,7 +111,7 @@ def bernoulli(
 
 
 @unblocked
-def _uniform(key: Array, size: int, dtype: Any, low: Array, high: Array) -> Array:
+def _uniform(key: RawKey, size: int, dtype: DTypeLike, low: Array, high: Array) -> Array:
     def placed(u: Array) -> Array:
         draws = (low + (high - low) * u).astype(dtype)
         return strictly_inside(draws, low.astype(dtype), high.astype(dtype))
@@ -115,17 +125,17 @@ def _uniform(key: Array, size: int, dtype: Any, low: Array, high: Array) -> Arra
 
 
 @unblocked
-def _normal(key: Array, size: int, dtype: Any) -> Array:
+def _normal(key: RawKey, size: int, dtype: DTypeLike) -> Array:
     return normals(key, size, working_dtype(dtype))
 
 
 @unblocked
-def _exponential(key: Array, size: int, dtype: Any) -> Array:
+def _exponential(key: RawKey, size: int, dtype: DTypeLike) -> Array:
     return exponentials(key, size, working_dtype(dtype))
 
 
 @unblocked
-def _bernoulli(key: Array, size: int, dtype: Any, p: Array) -> Array:
+def _bernoulli(key: RawKey, size: int, dtype: DTypeLike, p: Array) -> Array:
     first, second = next(words := words_for(key, size)), next(words)
     scaled = jnp.where(p < 1, p, 0) * 2.0**32
     whole = jnp.floor(scaled)

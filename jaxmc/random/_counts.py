@@ -4,28 +4,24 @@ import itertools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import require
-from jaxmc._core.bits import Words, subkey
 from jaxmc._core.conversion import as_floats
-from jaxmc._core.refusal import refuse_gradient
-from jaxmc._core.special import LOG_SQRT_2PI, stirling_series, x_minus_log1p
+from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.status import blank_unless
-from jaxmc._core.variates import folded_uniforms, next_folded, next_uniform
-from jaxmc.random._attempts import either, until_accepted
-from jaxmc.random._count_table import MAX_VARIANCE, from_table, suits_table
-from jaxmc.random._elementwise import (
-    as_parameter,
-    in_blocks,
-    result_dtype,
-    sample,
-    unblocked,
-)
+from jaxmc._core.types import Numbers, PRNGKey, RawKey, Shape
+from jaxmc._kernels.attempts import either, until_accepted
+from jaxmc._kernels.bits import Words, subkey
+from jaxmc._kernels.blocks import in_blocks, unblocked
+from jaxmc._kernels.count_table import MAX_VARIANCE, from_table, suits_table
+from jaxmc._kernels.variates import folded_uniforms, next_folded, next_uniform
+from jaxmc._numerics.special import LOG_SQRT_2PI, stirling_series, x_minus_log1p
+from jaxmc.random._elementwise import OutSharding, as_parameter, result_dtype, sample
 from jaxmc.random._gamma import check_method
 
 _SMALL_MEAN = 10  # Transformed rejection is valid from here up.
@@ -37,13 +33,13 @@ _NO_GRADIENT = (
 
 
 def poisson(
-    key: Array,
-    lam: Any,
-    shape: Any = None,
-    dtype: Any = None,
+    key: PRNGKey,
+    lam: Numbers,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
     *,
     method: str = "exact",
-    out_sharding: Any = None,
+    out_sharding: OutSharding | None = None,
 ) -> Array:
     """Poisson draws of mean `lam`, which may be as large as `dtype` can hold: 2.1e9 for int32.
 
@@ -65,7 +61,9 @@ def poisson(
     return sample(_poisson, key, shape, dtype, out_sharding, lam=rate)
 
 
-def binomial(key: Array, n: Any, p: Any, shape: Any = None, dtype: Any = None) -> Array:
+def binomial(
+    key: PRNGKey, n: Numbers, p: Numbers, shape: Shape | None = None, dtype: DTypeLike | None = None
+) -> Array:
     """Binomial draws, as floats like `jax.random`'s, for a whole number `n` of trials.
 
     Inversion where n min(p, 1 - p) is below 10, and above it Hormann's (1993) BTRS, with the mass
@@ -80,7 +78,7 @@ def binomial(key: Array, n: Any, p: Any, shape: Any = None, dtype: Any = None) -
 
 
 @unblocked
-def _poisson(key: Array, size: int, dtype: Any, rate: Array) -> Array:
+def _poisson(key: RawKey, size: int, dtype: DTypeLike, rate: Array) -> Array:
     rate = lax.stop_gradient(rate)
 
     def one_by_one() -> Array:
@@ -95,7 +93,7 @@ def _poisson(key: Array, size: int, dtype: Any, rate: Array) -> Array:
     return lax.cond(rate <= MAX_VARIANCE, tabulated, one_by_one)  # type: ignore[no-any-return]
 
 
-def _each_poisson(key: Array, size: int, dtype: Any, rate: Array) -> Array:
+def _each_poisson(key: RawKey, size: int, dtype: DTypeLike, rate: Array) -> Array:
     small = rate < _SMALL_MEAN
 
     def by_inversion() -> Array:
@@ -112,7 +110,7 @@ def _each_poisson(key: Array, size: int, dtype: Any, rate: Array) -> Array:
 
 
 @unblocked
-def _binomial(key: Array, size: int, dtype: Any, trials: Array, chance: Array) -> Array:
+def _binomial(key: RawKey, size: int, dtype: DTypeLike, trials: Array, chance: Array) -> Array:
     n, chosen = lax.optimization_barrier(lax.stop_gradient((trials, chance)))
     p = jnp.minimum(chosen, 1 - chosen)
 
@@ -134,7 +132,7 @@ def _binomial(key: Array, size: int, dtype: Any, trials: Array, chance: Array) -
     return refuse_gradient(draws, (trials, chance), _NO_GRADIENT)
 
 
-def _each_binomial(key: Array, size: int, dtype: Any, n: Array, p: Array) -> Array:
+def _each_binomial(key: RawKey, size: int, dtype: DTypeLike, n: Array, p: Array) -> Array:
     small = n * p < _SMALL_MEAN
 
     def by_inversion() -> Array:
@@ -157,7 +155,7 @@ def _by_mean(
     return either(~small, by_rejection, lambda: inverted)
 
 
-def _invert(key: Array, size: int, first: Array, ratio: Callable[[int], Array]) -> Array:
+def _invert(key: RawKey, size: int, first: Array, ratio: Callable[[int], Array]) -> Array:
     """Inversion for a mean below 10, with P(0) = `first` and P(k) = P(k - 1) `ratio(k)`."""
     terms = 52 if first.dtype == jnp.float64 else 38  # Past these, less mass than u resolves.
     masses = list(itertools.accumulate(map(ratio, range(1, terms)), operator.mul, initial=first))

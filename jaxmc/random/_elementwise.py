@@ -1,27 +1,22 @@
-"""What every array sampler shares: shapes and types, and blocks that fit the cache."""
-
-import math
-from collections.abc import Callable
-from typing import Any
+"""What every array sampler shares: the shape, type and placement of its result."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.typing import DTypeLike
 
-from jaxmc._core import compilation
-from jaxmc._core.arguments import as_shape, broadcast_shape
-from jaxmc._core.backend import materialize, on_cpu
-from jaxmc._core.bits import check_key, raw_key, subkey
+from jaxmc._core.arguments import as_shape, broadcast_shape, check_key
+from jaxmc._core.compiling import compilation
 from jaxmc._core.conversion import as_array
+from jaxmc._core.types import Converted, Numbers, PRNGKey, Shape
+from jaxmc._kernels.bits import raw_key
+from jaxmc._kernels.blocks import Kernel, in_blocks
 
-# kernel(key, size, dtype, *parameters) -> `size` draws. A parameter is a scalar or one per draw.
-Kernel = Callable[..., Array]
-
-_LEAST_BLOCKS: dict[Kernel, int] = {}
+OutSharding = jax.sharding.NamedSharding | jax.sharding.PartitionSpec
 
 
-def result_dtype(dtype: Any, kind: Any = jnp.floating) -> Any:
+def result_dtype(dtype: DTypeLike | None, kind: type = jnp.floating) -> np.dtype:
     default = float if kind is jnp.floating else int
     result = jax.dtypes.canonicalize_dtype(default if dtype is None else dtype)
     if not jnp.issubdtype(result, kind):
@@ -29,16 +24,18 @@ def result_dtype(dtype: Any, kind: Any = jnp.floating) -> Any:
     return result
 
 
-def working_dtype(dtype: Any) -> Any:
+def working_dtype(dtype: DTypeLike) -> np.dtype:
     return np.dtype(np.float64 if dtype == np.float64 else np.float32)
 
 
-def as_parameter(name: str, value: Any, dtype: Any) -> Any:
+def as_parameter(name: str, value: Numbers, dtype: DTypeLike) -> Converted:
     with np.errstate(over="ignore"):
         return as_array(name, value).astype(working_dtype(dtype))
 
 
-def result_shape(shape: Any, **parameters: Any) -> tuple[int, ...]:
+def result_shape(
+    shape: Shape | None, **parameters: Array | jax.ShapeDtypeStruct
+) -> tuple[int, ...]:
     common = broadcast_shape(**parameters)
     if shape is None:
         return common
@@ -53,7 +50,12 @@ def result_shape(shape: Any, **parameters: Any) -> tuple[int, ...]:
 
 
 def sample(
-    kernel: Kernel, key: Array, shape: Any, dtype: Any, out_sharding: Any = None, **parameters: Any
+    kernel: Kernel,
+    key: PRNGKey,
+    shape: Shape | None,
+    dtype: DTypeLike,
+    out_sharding: OutSharding | None = None,
+    **parameters: Converted,
 ) -> Array:
     """Run `kernel` for an array of `shape`, over which the `parameters` broadcast."""
     check_key(key)
@@ -62,50 +64,12 @@ def sample(
     return place(draws, out_sharding)
 
 
-def place(draws: Array, out_sharding: Any) -> Array:
+def place(draws: Array, out_sharding: OutSharding | None) -> Array:
     return draws if out_sharding is None else jax.sharding.reshard(draws, out_sharding)
 
 
 @compilation.kernel(wide=True)
 def _sample(
-    key: Array, *parameters: Array, kernel: Kernel, shape: tuple[int, ...], dtype: Any
+    key: PRNGKey, *parameters: Array, kernel: Kernel, shape: tuple[int, ...], dtype: DTypeLike
 ) -> Array:
     return in_blocks(kernel, raw_key(key), shape, dtype, *parameters)
-
-
-def blocks_of(size: int) -> Callable[[Kernel], Kernel]:
-    """For a kernel with so few temporaries that it is faster in blocks beyond the cache."""
-
-    def mark(kernel: Kernel) -> Kernel:
-        _LEAST_BLOCKS[kernel] = size
-        return kernel
-
-    return mark
-
-
-unblocked = blocks_of(2**31)  # As many entries as one key numbers.
-
-
-def in_blocks(
-    kernel: Kernel, key: Array, shape: tuple[int, ...], dtype: Any, *parameters: Array
-) -> Array:
-    """Fill an array block by block, so that working memory does not grow with it."""
-    count = math.prod(shape)
-    if count == 0:
-        return jnp.zeros(shape, dtype)
-    flat = [
-        p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, shape).ravel() for p in parameters
-    ]
-    blocks = -(-count // max(2**18 if on_cpu() else 2**25, _LEAST_BLOCKS.get(kernel, 0)))
-    if blocks == 1 or jax.export.is_symbolic_dim(count):
-        return kernel(key, count, dtype, *flat).astype(dtype).reshape(shape)
-    size = -(-count // (64 * blocks)) * 64
-
-    def fill_block(number: Array, out: Array) -> Array:
-        # The last block overlaps the one before it, and replaces those draws with fresh ones.
-        start = jnp.minimum(number * size, count - size)
-        part = [lax.dynamic_slice(p, (start,), (size,)) if p.ndim else p for p in flat]
-        draws = materialize(kernel(subkey(key, number), size, dtype, *part).astype(dtype))
-        return lax.dynamic_update_slice(out, draws, (start,))
-
-    return lax.fori_loop(0, blocks, fill_block, jnp.zeros(count, dtype)).reshape(shape)

@@ -1,22 +1,24 @@
 """Gamma draws, and the beta, Dirichlet, chi-squared and Student t draws made from them."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxmc._core import tails
 from jaxmc._core.arguments import as_shape, check_option, require_positive
-from jaxmc._core.bits import Words, subkey
-from jaxmc._core.fusable import log_positive, polynomial, short_polynomial
-from jaxmc._core.rules import with_rule
-from jaxmc._core.variates import exponentials, next_normals, next_uniform, uniforms
-from jaxmc.random._attempts import either, until_accepted
+from jaxmc._core.gradients.rules import with_rule
+from jaxmc._core.types import Numbers, PRNGKey, PyTree, RawKey, Shape
+from jaxmc._kernels.attempts import either, until_accepted
+from jaxmc._kernels.bits import Words, subkey
+from jaxmc._kernels.blocks import Kernel, blocks_of
+from jaxmc._kernels.fusable import log_positive, polynomial, short_polynomial
+from jaxmc._kernels.variates import exponentials, next_normals, next_uniform, uniforms
+from jaxmc._numerics import tails
 from jaxmc.random._elementwise import (
+    OutSharding,
     as_parameter,
-    blocks_of,
     place,
     result_dtype,
     result_shape,
@@ -34,13 +36,13 @@ def check_method(method: str) -> None:
 
 
 def gamma(
-    key: Array,
-    a: Any,
-    shape: Any = None,
-    dtype: Any = None,
+    key: PRNGKey,
+    a: Numbers,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
     *,
     method: str = "exact",
-    out_sharding: Any = None,
+    out_sharding: OutSharding | None = None,
 ) -> Array:
     """Gamma draws of shape parameter `a` and unit rate, differentiable in `a`.
 
@@ -55,13 +57,13 @@ def gamma(
 
 
 def loggamma(
-    key: Array,
-    a: Any,
-    shape: Any = None,
-    dtype: Any = None,
+    key: PRNGKey,
+    a: Numbers,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
     *,
     method: str = "exact",
-    out_sharding: Any = None,
+    out_sharding: OutSharding | None = None,
 ) -> Array:
     """Logs of `gamma` draws (Marsaglia and Tsang, 2000), which do not underflow at small `a`.
 
@@ -71,14 +73,14 @@ def loggamma(
 
 
 def beta(
-    key: Array,
-    a: Any,
-    b: Any,
-    shape: Any = None,
-    dtype: Any = None,
+    key: PRNGKey,
+    a: Numbers,
+    b: Numbers,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
     *,
     method: str = "exact",
-    out_sharding: Any = None,
+    out_sharding: OutSharding | None = None,
 ) -> Array:
     """Beta draws as X / (X + Y) for two gammas (Devroye, 1986, IX.4), differentiable in both.
 
@@ -89,32 +91,42 @@ def beta(
 
 
 def chisquare(
-    key: Array,
-    df: Any,
-    shape: Any = None,
-    dtype: Any = None,
+    key: PRNGKey,
+    df: Numbers,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
     *,
     method: str = "exact",
-    out_sharding: Any = None,
+    out_sharding: OutSharding | None = None,
 ) -> Array:
     """Chi-squared draws as 2 Gamma(df / 2), with the algorithm, gradient and limits of `gamma`."""
     return _sample_positive(_chisquare_kernel, key, shape, dtype, method, out_sharding, df=df)
 
 
 def t(
-    key: Array, df: Any, shape: Any = (), dtype: Any = None, *, out_sharding: Any = None
+    key: PRNGKey,
+    df: Numbers,
+    shape: Shape = (),
+    dtype: DTypeLike | None = None,
+    *,
+    out_sharding: OutSharding | None = None,
 ) -> Array:
     """Student t draws by Bailey's (1994) polar method, differentiable in `df`.
 
     Tails reach a probability of about 1e-10. For `df` below about 0.25, a true draw can exceed
     the range of float32, and is then infinite.
     """
-    shape = None if isinstance(shape, tuple) and not shape else shape
-    return _sample_positive(t_kernel, key, shape, dtype, "exact", out_sharding, df=df)
+    wanted = None if isinstance(shape, tuple) and not shape else shape
+    return _sample_positive(t_kernel, key, wanted, dtype, "exact", out_sharding, df=df)
 
 
 def dirichlet(
-    key: Array, alpha: Any, shape: Any = None, dtype: Any = None, *, out_sharding: Any = None
+    key: PRNGKey,
+    alpha: Numbers,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
+    *,
+    out_sharding: OutSharding | None = None,
 ) -> Array:
     """Dirichlet draws over the last axis of `alpha`, differentiable in it.
 
@@ -132,12 +144,18 @@ def dirichlet(
 
 
 @jax.jit(static_argnums=1)
-def _normalise(logs: Array, dtype: Any) -> Array:
+def _normalise(logs: Array, dtype: DTypeLike) -> Array:
     return jax.nn.softmax(logs, axis=-1).astype(dtype)
 
 
 def _sample_positive(
-    kernel: Any, key: Array, shape: Any, dtype: Any, method: str, out_sharding: Any, **named: Any
+    kernel: Kernel,
+    key: PRNGKey,
+    shape: Shape | None,
+    dtype: DTypeLike | None,
+    method: str,
+    out_sharding: OutSharding | None,
+    **named: Numbers,
 ) -> Array:
     check_method(method)
     dtype = result_dtype(dtype)
@@ -146,12 +164,12 @@ def _sample_positive(
 
 
 @blocks_of(_BLOCK)
-def gamma_kernel(key: Array, size: int, dtype: Any, a: Array) -> Array:
+def gamma_kernel(key: RawKey, size: int, dtype: DTypeLike, a: Array) -> Array:
     return _gamma_and_log(key, a, size=size)[0]
 
 
 @blocks_of(_BLOCK)
-def gamma_with_rate(key: Array, size: int, dtype: Any, a: Array, rate: Array) -> Array:
+def gamma_with_rate(key: RawKey, size: int, dtype: DTypeLike, a: Array, rate: Array) -> Array:
     """A draw underflows only if it does after the division."""
     x, log_x = _gamma_and_log(key, a, size=size)
     is_tiny = x < 1e-30
@@ -159,22 +177,22 @@ def gamma_with_rate(key: Array, size: int, dtype: Any, a: Array, rate: Array) ->
 
 
 @blocks_of(_BLOCK)
-def _loggamma_kernel(key: Array, size: int, dtype: Any, a: Array) -> Array:
+def _loggamma_kernel(key: RawKey, size: int, dtype: DTypeLike, a: Array) -> Array:
     return _gamma_and_log(key, a, size=size)[1]
 
 
 @blocks_of(_BLOCK)
-def _chisquare_kernel(key: Array, size: int, dtype: Any, df: Array) -> Array:
+def _chisquare_kernel(key: RawKey, size: int, dtype: DTypeLike, df: Array) -> Array:
     return 2 * gamma_kernel(key, size, dtype, df / 2)
 
 
 @blocks_of(_BLOCK)
-def beta_kernel(key: Array, size: int, dtype: Any, a: Array, b: Array) -> Array:
+def beta_kernel(key: RawKey, size: int, dtype: DTypeLike, a: Array, b: Array) -> Array:
     return _beta(key, a, b, size=size)
 
 
 @with_rule
-def _beta(key: Array, a: Array, b: Array, *, size: int) -> Array:
+def _beta(key: RawKey, a: Array, b: Array, *, size: int) -> Array:
     """`_beta_of_gammas`, without the logs where no parameter is below 1."""
     keys = subkey(key, 0), subkey(key, 1)
     x, y = _unshrunk(keys[0], a, size), _unshrunk(keys[1], b, size)
@@ -187,12 +205,12 @@ def _beta(key: Array, a: Array, b: Array, *, size: int) -> Array:
 
 
 @_beta.defjvp
-def _through_gammas(primals: Any, tangents: Any, *, size: int) -> tuple[Array, Array]:
+def _through_gammas(primals: PyTree, tangents: PyTree, *, size: int) -> tuple[Array, Array]:
     draws = functools.partial(_beta_of_gammas, primals[0], size)
     return jax.jvp(draws, primals[1:], tangents[1:])  # type: ignore[no-any-return]
 
 
-def _beta_of_gammas(key: Array, size: int, a: Array, b: Array) -> Array:
+def _beta_of_gammas(key: RawKey, size: int, a: Array, b: Array) -> Array:
     x, log_x = _gamma_and_log(subkey(key, 0), a, size=size)
     y, log_y = _gamma_and_log(subkey(key, 1), b, size=size)
     tiny = jnp.minimum(a, b) < 1
@@ -212,19 +230,19 @@ def _share_from_logs(log_x: Array, log_y: Array) -> Array:
     return jnp.where(gap < 0, smaller, 1 - smaller)
 
 
-def t_kernel(key: Array, size: int, dtype: Any, df: Array) -> Array:
+def t_kernel(key: RawKey, size: int, dtype: DTypeLike, df: Array) -> Array:
     depth = exponentials(subkey(key, 0), size, df.dtype) / df
     angle = jnp.pi * (uniforms(subkey(key, 1), size, df.dtype) - 0.5)
     return jnp.sin(angle) * jnp.sqrt(-df * jnp.expm1(-2 * depth)) * jnp.exp(depth)
 
 
-def t_scales(key: Array, size: int, dtype: Any, df: Array) -> Array:
+def t_scales(key: RawKey, size: int, dtype: DTypeLike, df: Array) -> Array:
     """Draws of sqrt(df / chi-squared), which turn normals into Student t's."""
     return jnp.exp(0.5 * (jnp.log(df / 2) - _loggamma_kernel(key, size, dtype, df / 2)))
 
 
 @with_rule
-def _gamma_and_log(key: Array, a: Array, *, size: int) -> tuple[Array, Array]:
+def _gamma_and_log(key: RawKey, a: Array, *, size: int) -> tuple[Array, Array]:
     core = _unshrunk(key, a, size)
 
     def shrunk() -> tuple[Array, Array]:
@@ -234,7 +252,7 @@ def _gamma_and_log(key: Array, a: Array, *, size: int) -> tuple[Array, Array]:
     return either(a < 1, shrunk, lambda: (core, jnp.log(core)))
 
 
-def _unshrunk(key: Array, a: Array, size: int) -> Array:
+def _unshrunk(key: RawKey, a: Array, size: int) -> Array:
     """Below 1, Gamma(a) = Gamma(a + 1) U^(1/a). This is the first factor."""
     boosted = jnp.where(a < 1, a + 1, a)
     return until_accepted(
@@ -242,7 +260,7 @@ def _unshrunk(key: Array, a: Array, size: int) -> Array:
     )
 
 
-def _log_shrink(key: Array, a: Array, size: int) -> Array:
+def _log_shrink(key: RawKey, a: Array, size: int) -> Array:
     return jnp.where(a < 1, -exponentials(subkey(key, 1), size, a.dtype) / a, 0)
 
 

@@ -1,32 +1,32 @@
 """The normal distribution cut to an interval, however far in the tail."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
+from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import broadcast_shape, require
-from jaxmc._core.bits import Words
 from jaxmc._core.conversion import check_limits
-from jaxmc._core.fusable import polynomial
-from jaxmc._core.rules import with_rule
-from jaxmc._core.special import normal_quantile
-from jaxmc._core.variates import next_folded, next_uniform, strictly_inside
-from jaxmc.random._attempts import until_accepted
+from jaxmc._core.gradients.rules import with_rule
+from jaxmc._core.types import Numbers, PRNGKey, RawKey, Shape
+from jaxmc._kernels.attempts import until_accepted
+from jaxmc._kernels.bits import Words
+from jaxmc._kernels.fusable import polynomial
+from jaxmc._kernels.variates import next_folded, next_uniform, strictly_inside
+from jaxmc._numerics.special import normal_quantile
 from jaxmc.random._continuous import check_mode
-from jaxmc.random._elementwise import as_parameter, result_dtype, sample
+from jaxmc.random._elementwise import OutSharding, as_parameter, result_dtype, sample
 
 
 def truncated_normal(
-    key: Array,
-    lower: Any,
-    upper: Any,
-    shape: Any = None,
-    dtype: Any = None,
+    key: PRNGKey,
+    lower: Numbers,
+    upper: Numbers,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
     *,
     mode: str | None = None,
-    out_sharding: Any = None,
+    out_sharding: OutSharding | None = None,
 ) -> Array:
     """Standard normal draws strictly between `lower` and `upper`, differentiable in both.
 
@@ -47,7 +47,7 @@ def truncated_normal(
     return sample(_kernel, key, shape, dtype, out_sharding, lower=low, upper=high)
 
 
-def _kernel(key: Array, size: int, dtype: Any, lower: Array, upper: Array) -> Array:
+def _kernel(key: RawKey, size: int, dtype: DTypeLike, lower: Array, upper: Array) -> Array:
     # Mirror the interval so that most of it is positive.
     flip = lower + upper < 0
     near, far = jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)

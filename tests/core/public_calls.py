@@ -32,6 +32,19 @@ def used(make):
     return call
 
 
+def subclassed(c, f):
+    class Shifted(mc.Distribution):
+        shift: jax.Array
+
+        def draw(self, key):
+            return self.shift + jax.random.normal(key)
+
+        def log_density(self, x):
+            return f(x - self.shift)
+
+    return Shifted(c)
+
+
 def resampled(key, c, f):
     sample = weighted(c, f)
     return mc.resample(key, sample, log_priority=target(c, f))
@@ -98,6 +111,7 @@ CALLS = {
     "MultivariateStudentT": used(lambda c, f: mc.MultivariateStudentT(3, [0, 0], jnp.eye(2) * c)),
     "Mixture": used(lambda c, f: mc.Mixture([0, 0], [WIDE, mc.Normal(c)])),
     "Joint": used(lambda c, f: mc.Joint(WIDE, lambda x: mc.Normal(f(x) * c))),
+    "Distribution": used(subclassed),
     "Custom": used(lambda c, f: mc.Custom(lambda k: c + jax.random.normal(k), target(c, f))),
     "Transformed": used(
         lambda c, f: mc.Transformed(UNIT, lambda u: c * jnp.sqrt(u), lambda y: -2 * f(y / c))

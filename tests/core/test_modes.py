@@ -16,6 +16,7 @@ from tests.core.public_calls import CALLS, SAMPLERS, draw
 
 # These compute nothing: results, which the calls that return them cover, and what shows them.
 PASSIVE = {"Doubt", "Status", "SamplingError", "SamplingWarning", "plot", "MaskedBatch"}
+PASSIVE |= {"types"}
 PASSIVE |= {"WeightedSample.check", "WeightedSample.summary"}
 KEYLESS = ("WeightedSample", "Estimate", "Normal", "ess", "psis", "rao_", "truncate", "qmc.mid")
 QUICK = ("rejection_batch", "Custom", "random.normal", "resample_indices")

@@ -1,9 +1,13 @@
 """`version_1.pickle` holds one of each result, as release 0.1.0 pickled them.
 
 `version_1_distributions.pickle` holds distributions, each with a point and its log-density.
+`version_1_groups.pickle` holds samples whose points depend on each other, each with its mean.
 """
 
+import os
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -11,6 +15,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
+from tests.distributions.libraries import library
 
 
 @pytest.fixture(scope="module")
@@ -45,3 +50,43 @@ def test_old_samples_give_the_estimates_that_they_gave(stored):
     means = [-0.06823642, 0.029650845, -0.012858927, 0.25557205, -0.0044801235]
     np.testing.assert_allclose([s.expectation().value for s in samples], means, atol=1e-6)
     assert mc.resample(jax.random.key(0), samples[2]).doubt == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("antithetic", "paired"),
+        ("antithetic, resampled", "independent"),
+        ("iid, resampled", "independent"),
+        ("sobol", "replicated"),
+        ("sobol, resampled", "replicated"),
+        ("midpoint", "replicated"),
+    ],
+)
+def test_old_groups_keep_their_kind_and_degrees_of_freedom(name, kind):
+    samples = pickle.loads(Path(__file__).with_name("version_1_groups.pickle").read_bytes())
+    sample, mean = samples[name]
+    assert sample._groups.kind == kind and sample._groups.dof(256) == mean.dof
+    assert sample._groups.has_error_bar == np.isfinite(mean.stderr)
+
+
+def test_classes_are_still_where_old_programs_import_them():
+    from jaxmc.distributions.base import Distribution
+    from jaxmc.importance.weighted import WeightedSample
+
+    assert (Distribution, WeightedSample) == (mc.Distribution, mc.WeightedSample)
+    assert mc.distributions.elementary.Normal is mc.Normal
+
+
+@pytest.mark.extended
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_other_libraries_distributions_open_in_another_process(tmp_path):
+    parts = [library(name).Normal(3.0, 0.5) for name in ("numpyro", "distrax", "tfp")]
+    (tmp_path / "law").write_bytes(pickle.dumps(mc.Mixture([0, 0, 0], parts)))
+    script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).log_prob(3.0))"
+    for seed in "12":  # It sets the order of NumPyro's fields.
+        environment = {**os.environ, "PYTHONHASHSEED": seed}
+        printed = subprocess.check_output(
+            [sys.executable, "-c", script, tmp_path / "law"], env=environment
+        )
+        assert float(printed) == pytest.approx(-0.2257914, abs=1e-6)

@@ -11,7 +11,7 @@ from gpu import jobs
 from gpu.counts import Counts, count
 
 import jaxmc as mc
-from jaxmc._core import backend, fixed_point
+from jaxmc._kernels import backend, fixed_point
 from tests.checks import KEY, as_on_a_gpu, assert_within_error, keys, standard_normal
 
 UNIT = mc.Uniform(0, 1)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc._core import backend
+from jaxmc._kernels import backend
 from tests.checks import KEY, standard_normal
 
 N = 100_000

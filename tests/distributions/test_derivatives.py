@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc._core.rules import with_rule
+from jaxmc._core.gradients.rules import with_rule
 from tests.checks import KEY, assert_mean, keys
 from tests.distributions.libraries import AS_THEIR_USERS, library
 

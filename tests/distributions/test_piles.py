@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxmc as mc
-from jaxmc.distributions.piles import stored_bias
+from jaxmc.distributions._piles import stored_bias
 from tests.checks import KEY, assert_mean, assert_within_error
 from tests.distributions.libraries import AS_THEIR_USERS, library
 

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.random._alias import build_alias_table
-from jaxmc.random._count_table import build_table, look_up
+from jaxmc._kernels.alias import build_alias_table
+from jaxmc._kernels.count_table import build_table, look_up
 from tests.checks import KEY, assert_mean, follows_counts, keys, matches_frequencies
 
 N = 200_000

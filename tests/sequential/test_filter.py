@@ -7,7 +7,7 @@ from scipy import stats
 from statsmodels.datasets import nile
 
 import jaxmc as mc
-from jaxmc.importance import genealogy
+from jaxmc.importance import _genealogy as genealogy
 from tests.checks import KEY, assert_mean, coverage, keys, raises_status
 
 FLOWS = nile.load().data["volume"]

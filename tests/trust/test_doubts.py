@@ -12,9 +12,9 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc._core.extremes import Extremes
-from jaxmc._core.program import Program
-from jaxmc._core.roughness import Roughness
+from jaxmc._core.tracing.program import Program
+from jaxmc._core.tracing.roughness import Roughness
+from jaxmc._kernels.extremes import Extremes
 from tests.checks import KEY, assert_within_error, keys
 
 NORMAL, OTHER = mc.Normal(), jax.random.key(1)

@@ -1,0 +1,1 @@
+"""From a kernel to compiled programs, whole or in stages."""

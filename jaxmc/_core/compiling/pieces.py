@@ -1,0 +1,149 @@
+"""Compile the pieces of eager calls: once each, and side by side."""
+
+import contextlib
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import chex
+import jax
+from jax import Array
+from jax.core import ShapedArray
+
+from jaxmc._core.cache import Recent
+from jaxmc._core.settings import on_cpu, settings
+from jaxmc._core.tracing import jaxprs
+from jaxmc._core.tracing.jaxprs import MaybeClosed
+from jaxmc._core.tracing.outline import Outliner
+from jaxmc._core.types import Point
+
+_Options = tuple[dict[str, Any], ...]  # The first that this version of XLA knows is used.
+
+WIDE = {"xla_cpu_prefer_vector_width": 512}  # Bits, where the CPU has them. XLA stops at 256.
+
+
+# On a CPU. The older code generator is a fifth quicker, and gives the same bits.
+_OLDER, _UNOPTIMISED = {"xla_cpu_use_fusion_emitters": False}, {"xla_backend_optimization_level": 0}
+# This compiles two to four times faster, runs four times slower, and rounds differently.
+_HASTY: _Options = (_OLDER | _UNOPTIMISED, _UNOPTIMISED)
+_BRISK_UP_TO = 2**24  # Operations on scalars.
+_COSTS = {"sort": 1024, "dot_general": 16, "scatter": 4096}  # For each scalar.
+_ASSUMED_TURNS = 8  # Of a `while`.
+_READS_EVERYTHING = ("reduce", "arg", "dot_general", "conv", "top_k")
+_pieces: Recent["Piece"] = Recent(512)
+
+
+class Home(NamedTuple):
+    """The one device that a call runs on."""
+
+    device: chex.Device | None  # None, unless an argument is committed to it.
+
+    def put(self, values: Sequence[Array]) -> list[Array]:
+        def is_there(x: Point) -> bool:
+            return isinstance(x, jax.Array) and (self.device is None or x.committed)
+
+        moved = iter(jax.device_put([x for x in values if not is_there(x)], self.device))
+        return [x if is_there(x) else next(moved) for x in values]
+
+
+class Piece:
+    """A function of arrays, which a thread may still be compiling."""
+
+    def __init__(self, lowered: jax.stages.Lowered, options: _Options) -> None:
+        # XLA lets go of Python's lock, so the next piece is lowered meanwhile.
+        worker = ThreadPoolExecutor(1, "jaxmc-compile")
+        self._compiled: Future[jax.stages.Compiled] = worker.submit(_compile, lowered, options)
+        worker.shutdown(wait=False)
+
+    def __call__(self, *arrays: chex.Array) -> list[Array]:
+        return self._compiled.result()(*arrays)
+
+    @property
+    def is_ready(self) -> bool:
+        return self._compiled.done()
+
+    @property
+    def has_failed(self) -> bool:
+        return self._compiled.done() and self._compiled.exception() is not None
+
+
+def piece_of(
+    jaxpr: MaybeClosed, home: Home, name: str, donated: Sequence[int] = (), hasty_up_to: int = 0
+) -> Piece:
+    """For a jaxpr that may be closed."""
+
+    def run(*arrays: Array) -> list[Array]:
+        return jaxprs.evaluate(jaxpr, *arrays)
+
+    types = [jaxprs.type_of(v) for v in jaxprs.parts_of(jaxpr)[0].invars]
+    options = options_for(jaxpr, hasty_up_to)
+    return piece(run, Outliner()(jaxpr), types, home, name, donated, options)
+
+
+def options_for(program: MaybeClosed, hasty_up_to: int = 0) -> _Options:
+    """They follow from the program alone, so that a result never depends on earlier calls."""
+    if not on_cpu():
+        return ()
+    work, used = work_of(program), set(_operations(program))
+    # A key must give the same draws as it does under `jit`, to the last bit.
+    if work < hasty_up_to and not any(name.startswith(("random_", "threefry")) for name in used):
+        return _HASTY
+    wide = {} if used & {"dot_general", "conv_general_dilated"} else WIDE
+    return (_OLDER | wide, wide) if work < _BRISK_UP_TO else (wide,)
+
+
+def piece(
+    function: Callable[..., list[Array]],
+    outline: Hashable,
+    types: Sequence[ShapedArray],
+    home: Home,
+    name: str,
+    donated: Sequence[int] = (),
+    options: _Options = (),
+) -> Piece:
+    """`outline` must tell `function` from every other."""
+    key = outline, home, tuple(donated), str(options), settings()
+    if (known := _pieces.get(key)) is not None and not known.has_failed:
+        return known
+    sharding = home.device and jax.sharding.make_single_device_sharding(home.device)
+    shapes = [
+        jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding, weak_type=x.weak_type)
+        for x in types
+    ]
+    function.__name__ = name.rpartition(":")[2]
+    jitted = jax.jit(function, donate_argnums=tuple(donated), out_shardings=sharding)
+    return _pieces.put(key, Piece(jitted.lower(*shapes), options))
+
+
+def _compile(lowered: jax.stages.Lowered, options: _Options) -> jax.stages.Compiled:
+    for choice in options:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(choice)
+    return lowered.compile()
+
+
+def _operations(program: MaybeClosed) -> Iterator[str]:
+    for equation in jaxprs.parts_of(program)[0].eqns:
+        name = equation.primitive.name
+        yield equation.params["name"] if name == "jit" else name
+        for inner in jaxprs.inner_programs(equation):
+            yield from _operations(inner)
+
+
+def work_of(program: MaybeClosed) -> float:
+    """Roughly how many operations on scalars it takes."""
+    total = 0.0
+    for equation in jaxprs.parts_of(program)[0].eqns:
+        name, inner = equation.primitive.name, jaxprs.inner_programs(equation)
+        if inner and not name.startswith(("reduce", "scatter")):
+            turns = equation.params.get("length", _ASSUMED_TURNS if name == "while" else 1)
+            total += turns * (max if name == "cond" else sum)(map(work_of, inner))
+            continue
+        reads = equation.invars if name.startswith(_READS_EVERYTHING) else []
+        if name.startswith("scatter"):  # It touches only the entries that it updates.
+            total += jaxprs.type_of(equation.invars[-1]).size * _COSTS["scatter"]
+            continue
+        sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*reads, *equation.outvars)]
+        total += max(sizes, default=0) * _COSTS.get(name, 1)
+    return total

@@ -1,0 +1,1 @@
+"""Derivatives that are right at every order, or refused."""

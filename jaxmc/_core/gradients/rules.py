@@ -1,0 +1,118 @@
+"""A custom derivative that holds at every order.
+
+Reverse mode over a `scan` replaces each `jax.custom_jvp` function inside it by its body (JAX 0.10),
+so a second derivative would silently skip the rule. The rule of a primitive is never dropped.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+
+from jaxmc._core.settings import with_own_settings
+from jaxmc._core.types import PyTree
+
+Tangent: TypeAlias = Any  # An array, or one of JAX's several kinds of zero.
+# From flat primals and tangents to flat results and tangents. A tangent of None is zero.
+_FlatRule = Callable[[list[Array], list[Tangent]], tuple[list[Array], list[Tangent]]]
+
+
+class with_rule:
+    """Like `jax.custom_jvp`, for a function whose keyword arguments are static."""
+
+    def __init__(self, function: Callable[..., PyTree]) -> None:
+        self._function = function
+        functools.update_wrapper(self, function)
+
+    def defjvp(self, rule: Callable[..., PyTree], symbolic_zeros: bool = False) -> None:
+        self._rule, self._symbolic_zeros = with_own_settings(rule), symbolic_zeros
+
+    def __call__(self, *args: PyTree, **options: Hashable) -> PyTree:
+        leaves, structure = jax.tree.flatten(args)
+
+        def flat_rule(
+            primals: list[Array], tangents: list[Tangent]
+        ) -> tuple[list[Array], list[Tangent]]:
+            zero = _symbolic_zero if self._symbolic_zeros else zero_tangent
+            tangents = [zero(x) if t is None else t for x, t in zip(primals, tangents, strict=True)]
+            trees = (jax.tree.unflatten(structure, each) for each in (primals, tangents))
+            results, changes = map(jax.tree.leaves, self._rule(*trees, **options))
+            return results, [None if _is_zero(t) else t for t in changes]
+
+        def flat(*leaves: Array) -> PyTree:
+            return self._function(*jax.tree.unflatten(structure, leaves), **options)
+
+        return _bind(flat, flat_rule, [jnp.asarray(leaf) for leaf in leaves])
+
+
+def is_float(leaf: Array) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def zero_tangent(like: Array) -> Tangent:
+    if jnp.issubdtype(like.dtype, jnp.inexact):
+        return jnp.zeros(like.shape, like.dtype)
+    return np.zeros(like.shape, jax.dtypes.float0)
+
+
+def materialised(tangents: PyTree) -> PyTree:
+    return jax.tree.map(lambda t: zero_tangent(t) if _is_zero(t) else t, tangents)
+
+
+def moves(tangents: PyTree) -> bool:
+    return not all(map(_is_zero, jax.tree.leaves(tangents)))
+
+
+def _is_zero(tangent: Tangent) -> bool:
+    return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
+
+
+def _symbolic_zero(primal: Array) -> SymbolicZero:
+    return SymbolicZero(jax.typeof(primal).to_tangent_aval())
+
+
+def _bind(function: Callable[..., PyTree], rule: _FlatRule, leaves: Sequence[Array]) -> PyTree:
+    body, result = jax.make_jaxpr(function, return_shape=True)(*leaves)
+    return jax.tree.unflatten(jax.tree.structure(result), _call.bind(*leaves, body=body, rule=rule))
+
+
+def _evaluate(*leaves: Array, body: ClosedJaxpr, rule: _FlatRule) -> list[Array]:
+    return jaxpr_as_fun(body)(*leaves)
+
+
+def _differentiate(
+    primals: PyTree, tangents: PyTree, *, body: ClosedJaxpr, rule: _FlatRule
+) -> tuple[list[Array], list[Tangent]]:
+    given = [None if isinstance(t, ad.Zero) or _is_zero(t) else t for t in tangents]
+    results, changes = rule(list(primals), given)
+    zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
+    return results, [zero if t is None else t for zero, t in zip(zeros, changes, strict=True)]
+
+
+def _vectorise(
+    leaves: Sequence[Array], axes: Sequence[int | None], *, body: ClosedJaxpr, rule: _FlatRule
+) -> tuple[list[Array], list[int]]:
+    def batched_rule(
+        primals: list[Array], tangents: list[Tangent]
+    ) -> tuple[list[Array], list[Tangent]]:
+        of_tangents = [None if t is None else axis for t, axis in zip(tangents, axes, strict=True)]
+        return jax.vmap(rule, (list(axes), of_tangents))(primals, tangents)
+
+    results = _bind(jax.vmap(jaxpr_as_fun(body), tuple(axes)), batched_rule, leaves)
+    return results, [0] * len(results)
+
+
+_call = Primitive("with_rule")
+_call.multiple_results = True
+_call.def_impl(_evaluate)
+_call.def_abstract_eval(lambda *_, body, rule: body.out_avals)
+mlir.register_lowering(_call, mlir.lower_fun(_evaluate))
+ad.primitive_jvps[_call] = _differentiate
+batching.primitive_batchers[_call] = _vectorise

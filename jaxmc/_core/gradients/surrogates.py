@@ -1,0 +1,116 @@
+"""Gradients of results that have no pathwise derivative, by a correct surrogate."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.gradients.rules import is_float, materialised, moves, with_rule
+from jaxmc._core.settings import with_own_settings
+from jaxmc._core.status import per_row
+from jaxmc._core.tracing.jaxprs import uses
+from jaxmc._core.tracing.program import Program
+from jaxmc._core.types import Point, Points, PyTree
+
+T = TypeVar("T")
+
+
+@with_rule
+def score_term(log_probability: Array) -> Array:
+    """Zero, with the gradient of `log_probability`.
+
+    Added to a log weight, it supplies the score-function gradient of a discrete choice.
+    """
+    return jnp.zeros_like(log_probability)
+
+
+@score_term.defjvp
+def _score_term_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return score_term(primals[0]), tangents[0]
+
+
+@with_rule
+def with_score_gradient(values: Array, scores: Array, *, independent: bool) -> Array:
+    """`values`, of shape (components, points), with the score-function derivatives of their mean.
+
+    The other points' mean is the baseline, which cuts the variance and keeps it unbiased.
+    """
+    return values
+
+
+def _with_score_gradient_jvp(
+    primals: PyTree, tangents: PyTree, *, independent: bool
+) -> tuple[Array, Array]:
+    if not moves(tangents[1]):
+        return with_score_gradient(*primals, independent=independent), tangents[0]
+
+    def reweighed(values: Array, scores: Array) -> Array:
+        fixed, count = lax.stop_gradient(values), len(scores)
+        mean = jnp.mean(fixed, axis=1, keepdims=True) if count > 1 else jnp.zeros_like(fixed)
+        # Stratified points need no leave-one-out correction: their mean is already almost exact.
+        baseline = mean + (mean - fixed) / (count - 1) if independent and count > 1 else mean
+        return values + jnp.expm1(scores)[None] * (values - baseline)
+
+    # Differentiating a formula, and returning its value too, keeps every higher order right.
+    return jax.jvp(reweighed, primals, materialised(tangents))
+
+
+with_score_gradient.defjvp(_with_score_gradient_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def weigh_points(program: Program, points: Points) -> tuple[Array, PyTree]:
+    """`vmap(program)`, for one that returns a log weight and anything else, along the last axis.
+
+    A point of zero weight adds nothing to a gradient, even where `program` is not defined there.
+    """
+    return jax.vmap(program, out_axes=-1)(points)
+
+
+@weigh_points.defjvp
+@with_own_settings
+def _weigh_points_jvp(primals: tuple[Program, Points], tangents: PyTree) -> tuple[PyTree, PyTree]:
+    outputs = weigh_points(*primals)
+    alive = ~(outputs[0] == -jnp.inf)
+
+    def on_living(program: Program, points: Points) -> PyTree:
+        def living(leaf: Array) -> Array:
+            return jnp.where(per_row(alive, leaf), leaf, leaf[jnp.argmax(alive)][None])
+
+        # With no living point to stand in for the others, cut off the whole gradient.
+        program, points = _held_unless(jnp.any(alive), (program, jax.tree.map(living, points)))
+        return jax.tree.map(
+            lambda y: jnp.where(lax.broadcast_to_rank(alive, y.ndim), y, 0),
+            weigh_points.fun(program, points),
+        )
+
+    return outputs, jax.jvp(on_living, primals, tangents)[1]
+
+
+def weigh_point(program: Program, point: Point) -> Array:
+    """A log-density with no gradient where it is -inf, whatever its formula's is there.
+
+    The compiler merges the two evaluations.
+    """
+    alive = ~(lax.stop_gradient(program)(lax.stop_gradient(point)) == -jnp.inf)
+    program, point = _held_unless(alive, (program, point))
+    return jnp.where(alive, program(point), -jnp.inf)
+
+
+def _held_unless(moving: Array, tree: T) -> T:
+    return jax.tree.map(
+        lambda x: jnp.where(moving, x, lax.stop_gradient(x)) if is_float(x) else x, tree
+    )
+
+
+def value_and_change(
+    function: Callable[[PyTree], PyTree], x: Point, direction: PyTree
+) -> tuple[PyTree, PyTree]:
+    """`jax.jvp`, for a function that may have a `custom_vjp`, which allows only reverse mode."""
+    program = Program.trace("the function", function, x)
+    if not uses(program.jaxpr, ("custom_vjp_call",)):
+        return jax.jvp(program, (x,), (direction,))
+    value, pull_back = jax.vjp(program, x)
+    return value, jax.vjp(pull_back, jax.tree.map(jnp.zeros_like, value))[1]((direction,))[0]

@@ -1,0 +1,157 @@
+"""A user's function or object as a pytree of arrays."""
+
+import contextlib
+import inspect
+import pickle
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+from jaxmc._core.conversion import as_data, is_table
+from jaxmc._core.record import brief_type
+from jaxmc._core.types import Converted, Numbers, PyTree
+
+T = TypeVar("T")
+
+_TRACED = object()
+_NOTE_START = "jaxmc calls"
+
+Table: TypeAlias = Any  # A column or a frame, of pandas or a library like it.
+_Rest = tuple[tuple[PyTreeDef, tuple[object, ...]], str]  # All but a box's arrays, and its name.
+
+
+class _Constant:
+    """A leaf that is not an array, compared so that a caller's `jit` sees a changed object."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+        owner = value.__self__ if inspect.ismethod(value) else value
+        plain = inspect.isroutine(owner) or inspect.isclass(owner) or inspect.ismodule(owner)
+        # Holding the attributes keeps their ids from being reused.
+        self.attributes = [] if plain else list(getattr(owner, "__dict__", {}).values())
+        self.state = [_identify(attribute) for attribute in self.attributes]
+        if is_table(owner):
+            self.state = [pickle.dumps(owner)]
+
+    def __hash__(self) -> int:
+        return hash(_identify(self.value))
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, _Constant) and _identify(self.value) == _identify(other.value)
+        return same and self.state == other.state  # type: ignore[attr-defined]
+
+
+def _identify(value: object) -> Hashable:
+    if isinstance(value, np.ndarray) and value.size <= 4096:
+        return value.shape, value.tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return type(value), value
+
+
+class _Columns:
+    """A frame whose columns, by index or by attribute, are arrays."""
+
+    def __init__(self, frame: Table, convert: Callable[[Table], jax.Array]) -> None:
+        self._frame, self._convert = frame, convert
+
+    def __getitem__(self, names: str | list[str]) -> jax.Array:
+        return self._convert(self._frame[names])
+
+    def __getattr__(self, name: str) -> jax.Array:
+        return self._convert(getattr(self._frame, name))
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+
+@jax.tree_util.register_pytree_node_class
+class Boxed:
+    """Any object as a pytree of arrays alone: its arrays and floats are traced, the rest is fixed.
+
+    Calling the box calls the object. `name` is the argument that it was passed as.
+    """
+
+    _name = "the function"  # For a box that was pickled without one.
+
+    def __init__(self, content: object, name: str = _name) -> None:
+        if inspect.ismethod(content) and not jax.tree_util.all_leaves([content.__self__]):
+            content = jax.tree_util.Partial(content.__func__, content.__self__)
+        leaves, structure = jax.tree.flatten(content)
+        traced = [isinstance(x, jax.Array | np.ndarray | np.floating | float) for x in leaves]
+        pairs = list(zip(leaves, traced, strict=True))
+        self._name = name
+        self._arrays = [
+            self._converted(leaf) if isinstance(leaf, np.ndarray) else leaf
+            for leaf, is_array in pairs
+            if is_array
+        ]
+        self._rest = (
+            structure,
+            tuple(_TRACED if is_array else _Constant(x) for x, is_array in pairs),
+        )
+
+    def open(self, read_table: Callable[[Table], object] = lambda table: table) -> Any:
+        structure, slots = self._rest
+        arrays = iter(self._arrays)
+        leaves = [slot.value if isinstance(slot, _Constant) else next(arrays) for slot in slots]
+        return jax.tree.unflatten(structure, [read_table(x) if is_table(x) else x for x in leaves])
+
+    def ask(self, reader: Callable[..., T], *args: PyTree, **options: object) -> T:
+        """`reader(self, *args, **options)`, which is how a kernel learns anything of the object."""
+        return reader(self, *args, **options)
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        try:
+            return self._call_with_tables(args)
+        except Exception as error:
+            if not any(note.startswith(_NOTE_START) for note in getattr(error, "__notes__", ())):
+                error.add_note(
+                    f"{_NOTE_START} {self._name} with one point at a time, and does the batching "
+                    f"itself. Its arguments here were: {', '.join(map(brief_type, args))}."
+                )
+            raise
+
+    def _call_with_tables(self, args: tuple[PyTree, ...]) -> PyTree:
+        """With pandas objects as they are if the function can use those, and else as arrays."""
+        tables = [s.value for s in self._rest[1] if isinstance(s, _Constant) and is_table(s.value)]
+        if not tables:
+            return self.open()(*args)
+        with contextlib.suppress(Exception):  # A fault of the function's own is met again below.
+            return self.open()(*args)
+        if any(hasattr(table, "columns") for table in tables):
+            with contextlib.suppress(Exception):
+                return self.open(self._as_matrix)(*args)
+        return self.open(self._as_columns)(*args)
+
+    def _converted(self, data: Numbers) -> Converted:
+        return as_data(f"the data inside {self._name}", data)
+
+    def _as_matrix(self, table: Table) -> jax.Array:
+        return jax.numpy.asarray(self._converted(table))
+
+    def _as_columns(self, table: Table) -> _Columns | jax.Array:
+        is_frame = hasattr(table, "columns")
+        return _Columns(table, self._as_matrix) if is_frame else self._as_matrix(table)
+
+    def __repr__(self) -> str:
+        content = self.open()
+        return str(getattr(content, "__name__", type(content).__name__))
+
+    def __reduce__(self) -> tuple[type, tuple[object, str]]:
+        # The object itself, since NumPyro orders its leaves differently in every process.
+        return Boxed, (self.open(), self._name)
+
+    def tree_flatten(self) -> tuple[list[Converted], _Rest]:
+        return self._arrays, (self._rest, self._name)
+
+    @classmethod
+    def tree_unflatten(cls, rest: _Rest, arrays: Iterable[Converted]) -> "Boxed":
+        box = object.__new__(cls)
+        box._arrays, (box._rest, box._name) = list(arrays), rest
+        return box

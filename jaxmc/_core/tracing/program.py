@@ -1,0 +1,145 @@
+"""A user's function of one point, traced once, with what it closes over made explicit."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.tree_util import PyTreeDef
+
+from jaxmc._core.cache import Recent
+from jaxmc._core.record import Record, static
+from jaxmc._core.tracing.jaxprs import inner_programs, type_of, without_constants
+from jaxmc._core.tracing.outline import Outliner
+from jaxmc._core.tracing.roughness import Roughness, roughness
+from jaxmc._core.types import LogDensity, Point, Points, PyTree, Shapes
+
+_HOST_CONVERSIONS = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+)
+_shared: Recent[Jaxpr] = Recent(256)
+
+
+class Program(Record):
+    """A traced function. Its leaves are the arrays that it closes over.
+
+    Custom `vmap` and `grad` rules see only explicit arguments, and a user's parameters usually
+    arrive through a closure.
+    """
+
+    constants: list[Array]
+    jaxpr: Jaxpr = static()
+    output_structure: PyTreeDef = static()
+
+    @classmethod
+    def trace(cls, name: str, function: Callable[..., PyTree], *example: PyTree) -> Self:
+        """Trace `function` on arguments shaped like `example`; `name` is for error messages."""
+        try:
+            closed, output = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*example)
+        except _HOST_CONVERSIONS as error:
+            refusal = TypeError(
+                f"{name} must be written in JAX: use jax.numpy and jax.scipy in place of NumPy, "
+                "SciPy, pandas or math, and jnp.where in place of `if` on the point."
+            )
+            for note in getattr(error, "__notes__", ()):
+                refusal.add_note(note)
+            raise refusal from error
+        constants = [jnp.asarray(constant) for constant in closed.consts]
+        return cls(constants, without_constants(closed), jax.tree.structure(output))
+
+    def shared(self) -> Self:
+        """The same program with the jaxpr of any equal one, so that stages know it again."""
+        outline = Outliner(with_rules=True)(self.jaxpr)
+        return self._replace(jaxpr=_shared.get_or_make(outline, lambda: self.jaxpr))
+
+    @property
+    def arguments(self) -> list[Var]:
+        """The jaxpr's inputs after its constants."""
+        return list(self.jaxpr.invars[len(self.constants) :])
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        outputs = jax.core.eval_jaxpr(self.jaxpr, (), *self.constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.output_structure, outputs)
+
+    @property
+    def output(self) -> Shapes:
+        """The shapes and types of the result."""
+        avals = [type_of(variable) for variable in self.jaxpr.outvars]
+        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+        return jax.tree.unflatten(self.output_structure, shapes)
+
+    @property
+    def roughness(self) -> list[Roughness]:
+        """Of each leaf of the result."""
+        return roughness(self.jaxpr, len(self.constants))
+
+    @property
+    def may_jump(self) -> bool:
+        return Roughness.JUMPS in self.roughness
+
+    @property
+    def largest_temporary(self) -> int:
+        """Scalars in the largest array that depends on the point, such as a term per data row."""
+        return _largest_dependent(self.jaxpr, set(self.arguments))
+
+
+def trace_log_density(name: str, function: LogDensity, point: Shapes) -> Program:
+    """Trace a function that must return one real number for one point."""
+
+    def scalar(x: Point) -> jax.Array:
+        value = function(x)
+        if value is None or not jax.tree_util.all_leaves([value]):
+            raise TypeError(f"{name} must return a scalar; it returned a {type(value).__name__}.")
+        value = jnp.asarray(value)
+        if value.size != 1:
+            raise ValueError(
+                f"{name} must return a scalar for one point; it returned shape {value.shape}. "
+                "Sum the terms with jnp.sum, and leave batching to the library."
+            )
+        if value.dtype == bool or jnp.iscomplexobj(value):
+            raise TypeError(
+                f"{name} must return a real log-density; it returned {value.dtype}. "
+                "For an indicator, use jnp.where(inside, 0.0, -jnp.inf)."
+            )
+        return value.reshape(()).astype(jnp.promote_types(value.dtype, jnp.float32))
+
+    return Program.trace(name, scalar, point)
+
+
+def tree_size(tree: PyTree) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
+def dependent_equations(
+    jaxpr: Jaxpr, dependent: set[Var]
+) -> Iterator[tuple[JaxprEqn, list[bool], list[tuple[Jaxpr, set[Var]]]]]:
+    """Each equation that those variables reach, which of its operands they reach, and its inner
+    programs, each paired with the inputs that they reach."""
+    for equation in jaxpr.eqns:
+        flags = [isinstance(v, Var) and v in dependent for v in equation.invars]
+        if not any(flags):
+            continue
+        dependent.update(equation.outvars)
+        inner = []
+        for program in inner_programs(equation):
+            # Operands line up with an inner program's inputs from the right.
+            pairs = zip(reversed(program.invars), reversed(flags), strict=False)
+            inner.append((program, {v for v, flag in pairs if flag}))
+        yield equation, flags, inner
+
+
+def _largest_dependent(jaxpr: Jaxpr, dependent: set[Var]) -> int:
+    largest = 1
+    for equation, _, inner in dependent_equations(jaxpr, dependent):
+        sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
+        largest = max([largest, *sizes, *(_largest_dependent(*each) for each in inner)])
+    return largest
+
+
+def one_row(points: Points) -> Shapes:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), points)

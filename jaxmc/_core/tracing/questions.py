@@ -1,0 +1,282 @@
+"""How a kernel uses a user's object without depending on which object it is.
+
+A kernel sees a `Sealed` box, which it can only ask questions: mostly, what a call with certain
+shapes computes. Each is answered by tracing the object afresh. The answer's code goes into the
+kernel and its data becomes an argument, so a later call may reuse the kernel if its own objects
+give the same code for the same questions.
+"""
+
+import contextlib
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.core import ShapedArray
+from jax.extend import core
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var
+from jax.sharding import AbstractMesh
+from jax.tree_util import PyTreeDef
+
+from jaxmc._core.axes import unvarying
+from jaxmc._core.settings import setting
+from jaxmc._core.tracing import jaxprs
+from jaxmc._core.tracing.boxes import Boxed, _Constant
+from jaxmc._core.tracing.capture import separate
+from jaxmc._core.tracing.inert import is_inert
+from jaxmc._core.types import PyTree
+
+T = TypeVar("T")
+_Options = tuple[tuple[str, Hashable], ...]
+_Source = Callable[[Callable[..., PyTree], list[Array], tuple[PyTree, ...], _Options], PyTree]
+
+
+@jax.tree_util.register_pytree_node_class
+class Sealed:
+    """Stands for a `Boxed` inside a kernel. `source` answers for it."""
+
+    def __init__(self, arrays: Iterable[Array], rest: tuple[_Source, str]) -> None:
+        self._arrays, self._rest = list(arrays), rest
+
+    def ask(self, reader: Callable[..., T], *args: PyTree, **options: object) -> T:
+        """`reader` must be the same object each time, and the arguments pytrees of arrays."""
+        answer: T = self._rest[0](reader, self._arrays, args, tuple(options.items()))
+        return answer
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        return self.ask(_call, *args)
+
+    def __repr__(self) -> str:
+        return self._rest[1]
+
+    def tree_flatten(self) -> tuple[list[Array], tuple[_Source, str]]:
+        return self._arrays, self._rest
+
+    @classmethod
+    def tree_unflatten(cls, rest: tuple[_Source, str], arrays: Iterable[Array]) -> Self:
+        return cls(arrays, rest)
+
+
+Box = Boxed | Sealed
+
+
+def _call(box: Boxed, *args: PyTree) -> PyTree:
+    def as_array(leaf: Array) -> object:
+        return jnp.asarray(leaf) if isinstance(leaf, int | float | complex) else leaf
+
+    return jax.tree.map(as_array, box(*args))
+
+
+def is_box(node: object) -> bool:
+    return isinstance(node, Boxed | Sealed)
+
+
+def _needs_asking(node: object) -> bool:
+    if not isinstance(node, Boxed):
+        return isinstance(node, Sealed)
+    structure, slots = node._rest
+    return not is_inert([structure, *(s.value for s in slots if isinstance(s, _Constant))])
+
+
+class Layout(NamedTuple):
+    """A pytree without its arrays, and without the boxes that need asking."""
+
+    structure: PyTreeDef
+    sizes: tuple[int | None, ...]  # For each leaf, None or else how many arrays its box has.
+
+    @classmethod
+    def split(cls, tree: PyTree) -> tuple[Self, list[Array], list["Box"]]:
+        """The layout, the arrays, and those boxes."""
+        nodes, structure = jax.tree.flatten(tree, is_leaf=_needs_asking)
+        arrays = [x for node in nodes for x in (node._arrays if is_box(node) else [node])]
+        sizes = tuple(len(node._arrays) if is_box(node) else None for node in nodes)
+        return cls(structure, sizes), arrays, [node for node in nodes if is_box(node)]
+
+    def join(self, arrays: Sequence[Array], boxes: Sequence[Box] = ()) -> PyTree:
+        """The boxes take their arrays from `arrays` too."""
+        rest, each_box = iter(arrays), iter(boxes)
+        nodes = [
+            next(rest)
+            if size is None
+            else _holding(next(each_box), [next(rest) for _ in range(size)])
+            for size in self.sizes
+        ]
+        return jax.tree.unflatten(self.structure, nodes)
+
+
+def _holding(box: Box, arrays: list[Array]) -> Box:
+    return box.tree_unflatten(box.tree_flatten()[1], arrays)  # type: ignore[arg-type]
+
+
+class Question(NamedTuple):
+    box: int
+    reader: Callable[..., PyTree]
+    options: _Options
+    structure: PyTreeDef  # Of the box's arrays and the arguments.
+    types: tuple[ShapedArray, ...]
+    mesh: AbstractMesh
+    precision: str | None
+
+
+class Answer(NamedTuple):
+    code: Any  # All that a kernel may depend on: a jaxpr and a layout, or a type of error.
+    data: list[Array]
+    names: list[str]  # Of the boxes in the result.
+    error: Exception | None = None
+
+
+def answer(question: Question, boxes: Sequence[Box]) -> Answer:
+    found: list[Any] = []
+
+    def run(*leaves: Array) -> list[Array]:
+        arrays, args = jax.tree.unflatten(question.structure, leaves)
+        box = _holding(boxes[question.box], arrays)
+        layout, results, inner = _split_result(
+            box.ask(question.reader, *args, **dict(question.options))
+        )
+        found.extend([layout, list(map(repr, inner))])
+        return results
+
+    try:
+        with (
+            jax.numpy_dtype_promotion("standard"),
+            jax.default_matmul_precision(question.precision),
+            _under(question.mesh),
+        ):
+            code, data = separate(jax.make_jaxpr(run)(*question.types))
+    except Exception as error:  # A kernel may try something else, so this is an answer too.
+        return Answer(type(error), [], [], error)
+    return Answer((code, found[0]), data, found[1])
+
+
+def _under(mesh: AbstractMesh) -> contextlib.AbstractContextManager[object]:
+    is_current = mesh == jax.sharding.get_abstract_mesh()
+    return contextlib.nullcontext() if is_current else jax.sharding.use_abstract_mesh(mesh)
+
+
+@jax.tree_util.register_static
+class _Fact(NamedTuple):
+    """A leaf that is no array. It is part of an answer's code."""
+
+    kind: type
+    value: object
+
+
+def _split_result(result: PyTree) -> tuple[Layout, list[Array], list[Box]]:
+    def wrapped(leaf: Array) -> object:
+        if is_box(leaf) or isinstance(leaf, jax.Array | np.ndarray | np.generic):
+            return leaf
+        if not callable(leaf) and not isinstance(leaf, Hashable):
+            raise TypeError(f"a function must return arrays; one returned a {type(leaf).__name__}.")
+        return Boxed(leaf) if callable(leaf) else _Fact(type(leaf), leaf)
+
+    return Layout.split(jax.tree.map(wrapped, result, is_leaf=is_box))
+
+
+def _with_facts(result: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda node: node.value if isinstance(node, _Fact) else node,
+        result,
+        is_leaf=lambda node: isinstance(node, _Fact) or is_box(node),
+    )
+
+
+def _ask_inner(
+    box: Boxed, outer: PyTree, arrays: list[Array], args: PyTree, *, route: Any
+) -> PyTree:
+    """Ask a box that came back in an answer, by making it again."""
+    reader, options, number, inner_reader, inner_options = route
+    inner = _split_result(reader(box, *outer, **dict(options)))[2][number]
+    return _holding(inner, arrays).ask(inner_reader, *args, **dict(inner_options))
+
+
+class Interview:
+    """The questions of one kernel while it is traced, in the order that they first came."""
+
+    def __init__(self, boxes: Sequence[Box], known: dict[Question, Answer]) -> None:
+        self._boxes, self._known = boxes, known
+        self._inputs: dict[Question, list[Array]] = {}
+        self._trace: Any = None
+
+    def trace(
+        self, kernel: Callable[..., PyTree], layout: Layout, types: Sequence[ShapedArray]
+    ) -> Any:
+        """A closed jaxpr of the answers' data and then the arrays, the result's layout, which of
+        the boxes are in the result, and the questions."""
+        sources = [self._source(number) for number in range(len(self._boxes))]
+        found: list[Any] = []
+
+        def run(*arrays: Array) -> list[Array]:
+            with core.take_current_trace() as self._trace:
+                names = list(map(repr, self._boxes))
+            try:
+                sealed = [Sealed((), rest) for rest in zip(sources, names, strict=True)]
+                shape, results, returned = Layout.split(kernel(layout.join(arrays, sealed)))
+                found.extend([shape, [sources.index(box._rest[0]) for box in returned]])
+                found.append(list(self._inputs))
+                return results
+            finally:  # JAX's caches may keep a sealed box, which must then lead nowhere.
+                self._boxes, self._known, self._inputs, self._trace = (), {}, {}, None
+
+        return _with_inputs_first(jax.make_jaxpr(run)(*types)), *found
+
+    def _source(self, number: int) -> _Source:
+        return lambda *request: self._ask(number, *request)
+
+    def _ask(
+        self,
+        number: int,
+        reader: Callable[..., PyTree],
+        arrays: list[Array],
+        args: PyTree,
+        options: _Options,
+    ) -> PyTree:
+        leaves, structure = jax.tree.flatten((arrays, args))
+        context = jax.sharding.get_abstract_mesh(), setting("default_matmul_precision")
+        types = tuple(map(jax.typeof, leaves))
+        question = Question(number, reader, options, structure, types, *context)
+        if question not in self._known:
+            self._known[question] = answer(question, self._boxes)
+        found = self._known[question]
+        if question not in self._inputs:
+            with core.set_current_trace(self._trace):
+                self._inputs[question] = [
+                    _input.bind(aval=unvarying(jax.typeof(x))) for x in found.data
+                ]
+        if found.error is not None:
+            raise found.error
+
+        def inner_source(position: int) -> _Source:
+            return lambda inner, own, given, more: self._ask(
+                number,
+                _ask_inner,
+                arrays,
+                (args, own, given),
+                (("route", (reader, options, position, inner, more)),),
+            )
+
+        code, layout = found.code
+        results = jaxprs.evaluate(code, *self._inputs[question], *leaves)
+        boxes = [Sealed((), (inner_source(i), name)) for i, name in enumerate(found.names)]
+        return _with_facts(layout.join([jnp.asarray(y) for y in results], boxes))
+
+
+def opaque(data: Sequence[Array]) -> list[Array]:
+    """Under a caller's `jit` the compiler would fold it, and round otherwise than an eager call."""
+    return [x if isinstance(x, jax.core.Tracer) else lax.optimization_barrier(x) for x in data]
+
+
+def _with_inputs_first(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Array]]:
+    jaxpr = closed.jaxpr
+    added = [e.outvars[0] for e in jaxpr.eqns if e.primitive is _input]
+    added = [Var(v.aval) if isinstance(v, core.DropVar) else v for v in added]
+    equations = [e for e in jaxpr.eqns if e.primitive is not _input]
+    inputs = [*jaxpr.constvars, *added, *jaxpr.invars]
+    return jaxprs.assembled(jaxpr, inputs, equations, jaxpr.outvars), list(closed.consts)
+
+
+# Marks an input that a kernel turns out to need once its trace has begun.
+_input = core.Primitive("input")
+_input.def_abstract_eval(lambda aval: aval)

@@ -1,0 +1,47 @@
+"""The words that signatures are written in. `jaxmc.types` exports those that users need."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
+
+import chex
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+# `chex.ArrayTree` is a union, so under it a checker would refuse `def log_target(x: jax.Array)`,
+# and any use of a result's points. Only the caller knows a tree's structure.
+PyTree: TypeAlias = Any
+Point: TypeAlias = PyTree  # A scalar, an array or a pytree of them.
+Points: TypeAlias = PyTree  # Many, along the first axis of each leaf.
+Shapes: TypeAlias = PyTree  # With a `jax.ShapeDtypeStruct` for each array.
+
+# chex is not marked as typed, so a user's checker sees through only the names built on JAX's.
+PRNGKey: TypeAlias = Array  # A typed key, or a legacy one.
+RawKey: TypeAlias = chex.PRNGKey  # Two uint32 words, which is a key inside the library.
+
+LogDensity: TypeAlias = Callable[[Point], ArrayLike]  # A scalar, which is -inf outside the support.
+Integrand: TypeAlias = Callable[[Point], PyTree]
+
+Count: TypeAlias = int | float | np.number | np.ndarray | Array  # Whole and not traced: 1000, 1e6.
+Shape: TypeAlias = Count | chex.Shape
+
+
+class _ConvertsToArray(Protocol):
+    def __array__(self) -> np.ndarray: ...
+
+
+# As people hold them: a number, an array, a nested list or a pandas column.
+Numbers: TypeAlias = ArrayLike | _ConvertsToArray | Sequence["Numbers | None"]
+# Numbers that have been checked. They stay NumPy's until they enter a kernel, and are then JAX's.
+Converted: TypeAlias = Any
+
+
+class _Samples(Protocol):
+    @property
+    def sample(self) -> Callable[..., Points]: ...
+    @property
+    def log_prob(self) -> Callable[..., ArrayLike]: ...
+
+
+# A distribution of jaxmc or of another library, or an independent product of them.
+Proposal: TypeAlias = _Samples | Mapping[Any, "Proposal"] | Sequence["Proposal"]

@@ -1,0 +1,55 @@
+"""Walker's (1977) alias table, built in linear work with no loop over the classes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.types import RawKey
+from jaxmc._kernels import fixed_point as fixed
+from jaxmc._kernels.backend import materialize, next_power_of_two
+from jaxmc._kernels.bits import words_for
+from jaxmc._kernels.compaction import compact_indices
+from jaxmc._kernels.prefix import prefix_sum
+from jaxmc._kernels.rows import take
+from jaxmc._kernels.search import merge_ranks
+
+MAX_CLASSES = 2**29
+
+
+class AliasTable(NamedTuple):
+    """A draw picks a cell uniformly, and keeps it if a word is below its threshold."""
+
+    threshold: Array
+    alias: Array
+
+
+def build_alias_table(weights: Array) -> AliasTable:
+    """The sweep of Huebschle-Schneider and Sanders (2022), in exact integer arithmetic.
+
+    Lay the deficits of the light cells end to end, and likewise the surpluses of the heavy ones. A
+    light cell is topped up by the heavy one whose surplus covers the start of its deficit. That may
+    overdraw the heavy cell, which the next heavy one makes good.
+    """
+    cells = max(next_power_of_two(len(weights)), 2)  # Then a word's top bits are a uniform cell.
+    padded = jnp.pad(weights, (0, cells - len(weights)))
+    share = materialize(fixed.differences(fixed.cumulative_positions(padded, cells)))
+    zero, one = fixed.integer(0), fixed.integer(1)
+    light, heavy = share.whole == 0, fixed.less(one, share)
+    deficit = fixed.select(light, fixed.subtract(one, share), zero)
+    surplus = fixed.select(heavy, fixed.subtract(share, one), zero)
+    deficit_end, surplus_end = materialize((fixed.running_sum(deficit), fixed.running_sum(surplus)))
+    donor, served = merge_ranks(materialize(fixed.subtract(deficit_end, deficit)), surplus_end)
+
+    overdraft = take(deficit_end.fraction, jnp.maximum(served - 1, 0)) - surplus_end.fraction
+    next_heavy = take(compact_indices(heavy)[0], prefix_sum(heavy))
+    own = lax.iota(jnp.int32, cells)
+    alias = jnp.where(light, donor, jnp.where(heavy & (overdraft > 0), next_heavy, own))
+    return AliasTable(jnp.where(light, share.fraction, -overdraft), alias)
+
+
+def alias_kernel(key: RawKey, size: int, table: AliasTable) -> Array:
+    first, second = next(words := words_for(key, size)), next(words)
+    cell = (first >> (33 - len(table.alias).bit_length())).astype(jnp.int32)
+    threshold, alias = take(table, cell)
+    return jnp.where(second < threshold, cell, alias)

@@ -1,0 +1,56 @@
+"""Fill a large array in blocks that fit the cache."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxmc._core.settings import on_cpu
+from jaxmc._core.types import RawKey
+from jaxmc._kernels.backend import materialize
+from jaxmc._kernels.bits import subkey
+
+# kernel(key, size, dtype, *parameters) -> `size` draws. A parameter is a scalar or one per draw.
+Kernel = Callable[..., Array]
+_LEAST_BLOCKS: dict[Kernel, int] = {}
+
+
+def blocks_of(size: int) -> Callable[[Kernel], Kernel]:
+    """For a kernel with so few temporaries that it is faster in blocks beyond the cache."""
+
+    def mark(kernel: Kernel) -> Kernel:
+        _LEAST_BLOCKS[kernel] = size
+        return kernel
+
+    return mark
+
+
+unblocked = blocks_of(2**31)  # As many entries as one key numbers.
+
+
+def in_blocks(
+    kernel: Kernel, key: RawKey, shape: tuple[int, ...], dtype: DTypeLike, *parameters: Array
+) -> Array:
+    """Fill an array block by block, so that working memory does not grow with it."""
+    count = math.prod(shape)
+    if count == 0:
+        return jnp.zeros(shape, dtype)
+    flat = [
+        p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, shape).ravel() for p in parameters
+    ]
+    blocks = -(-count // max(2**18 if on_cpu() else 2**25, _LEAST_BLOCKS.get(kernel, 0)))
+    if blocks == 1 or jax.export.is_symbolic_dim(count):
+        return kernel(key, count, dtype, *flat).astype(dtype).reshape(shape)
+    size = -(-count // (64 * blocks)) * 64
+
+    def fill_block(number: Array, out: Array) -> Array:
+        # The last block overlaps the one before it, and replaces those draws with fresh ones.
+        start = jnp.minimum(number * size, count - size)
+        part = [lax.dynamic_slice(p, (start,), (size,)) if p.ndim else p for p in flat]
+        draws = materialize(kernel(subkey(key, number), size, dtype, *part).astype(dtype))
+        return lax.dynamic_update_slice(out, draws, (start,))
+
+    return lax.fori_loop(0, blocks, fill_block, jnp.zeros(count, dtype)).reshape(shape)

@@ -1,0 +1,78 @@
+"""Searching and merging sorted tables."""
+
+from collections.abc import Callable
+
+import chex
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._kernels.backend import materialize, next_power_of_two
+from jaxmc._kernels.compaction import compact_indices
+from jaxmc._kernels.fixed_point import Fixed, less
+from jaxmc._kernels.rows import take
+
+_RUN = 32
+_COMPARED = 32
+
+
+def count_at_most(positions: Fixed, queries: Fixed) -> Array:
+    """How many of the sorted `positions` are at most each query, by bisection."""
+    size = len(positions.whole)
+    zero = jnp.zeros_like(queries.whole)
+    return _bisect(lambda i: ~less(queries, take(positions, i)), zero, zero + size, size)
+
+
+def rank_among(table: Array, x: Array) -> Array:
+    """The first entry of a short sorted `table` that is at least x, or else the last one.
+
+    Unrolled, so that it fuses: the top levels are plain comparisons, and the rest are gathers.
+    """
+    size = len(table)
+    stride = max(next_power_of_two(size) // _COMPARED, 1)
+    rank = stride * sum((table[i - 1] < x).astype(jnp.int32) for i in range(stride, size, stride))
+    while stride := stride // 2:
+        rank += jnp.where(take(table, jnp.minimum(rank + stride, size) - 1) < x, stride, 0)
+    return jnp.minimum(rank, size - 1)
+
+
+def choose_cells(cumulative: Array, u: Array) -> Array:
+    """`rank_among`, for cells that many gathers will read. Each would otherwise search again."""
+    return materialize(rank_among(cumulative, u))
+
+
+def merge_ranks(a: Fixed, b: Fixed) -> tuple[Array, Array]:
+    """For sorted lists of one length: how many b are <= each a, and how many a are < each b.
+
+    The merged order is cut into runs by bisection (the merge path of Odeh et al., 2012), and all
+    runs are merged side by side: linear work, in a loop of fixed length.
+    """
+    chex.assert_equal_shape([*a, *b])
+    size = len(a.whole)
+
+    def a_comes_first(i: Array, j: Array) -> Array:
+        smaller = less(take(a, jnp.clip(i, 0, size - 1)), take(b, jnp.clip(j, 0, size - 1)))
+        return (i < size) & (smaller | (j >= size))
+
+    starts = jnp.arange(0, 2 * size, _RUN, dtype=jnp.int32)
+    low, high = jnp.maximum(starts - size, 0), jnp.minimum(starts, size)
+    first = _bisect(lambda i: a_comes_first(i, starts - 1 - i), low, high, size)
+
+    def advance(i: Array, step: Array) -> tuple[Array, Array]:
+        from_a = a_comes_first(i, starts + step - i)
+        return i + from_a, from_a
+
+    order = lax.scan(advance, first, lax.iota(jnp.int32, _RUN))[1].T.ravel()[: 2 * size]
+    own = lax.iota(jnp.int32, size)
+    return compact_indices(order)[0][:size] - own, compact_indices(~order)[0][:size] - own
+
+
+def _bisect(is_before: Callable[[Array], Array], low: Array, high: Array, size: int) -> Array:
+    """The first index in [low, high) at which `is_before` fails, or `high`."""
+
+    def halve(found: Array, step: Array) -> tuple[Array, None]:
+        fits = step <= high - found
+        probe = jnp.where(fits, found + step - 1, 0)
+        return jnp.where(fits & is_before(probe), found + step, found), None
+
+    steps = jnp.array([1 << bit for bit in reversed(range(size.bit_length()))], jnp.int32)
+    return lax.scan(halve, low, steps)[0]

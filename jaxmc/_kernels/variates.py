@@ -1,0 +1,99 @@
+"""Uniform, exponential and normal draws: from the next words, and as flat arrays from a key."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxmc._core.types import RawKey
+from jaxmc._kernels.bits import Words, in_pairs
+from jaxmc._kernels.fusable import log_positive, point_on_circle, sqrt_positive
+
+
+def below_one(u: Array) -> Array:
+    """Move values that rounded up to 1 back inside the unit interval."""
+    return jnp.minimum(u, 1 - float(jnp.finfo(u.dtype).epsneg))
+
+
+@jax.jit
+def strictly_inside(x: Array, lower: Array, upper: Array) -> Array:
+    """`x`, moved off the ends of an interval onto which it may have rounded."""
+    return _nudged(x, *lax.stop_gradient((lower, upper)))
+
+
+@jax.custom_jvp
+def _nudged(x: Array, lower: Array, upper: Array) -> Array:
+    # The float after zero is subnormal, which CPUs flush back to zero.
+    tiny = jnp.asarray(jnp.finfo(x.dtype).tiny, x.dtype)
+    low = jnp.where(lower == 0, tiny, lax.nextafter(*jnp.broadcast_arrays(lower, upper)))
+    high = jnp.where(upper == 0, -tiny, lax.nextafter(*jnp.broadcast_arrays(upper, lower)))
+    low, high = jnp.where(low <= high, low, -jnp.inf), jnp.where(low <= high, high, jnp.inf)
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
+_nudged.defjvp(lambda primals, tangents: (_nudged(*primals), tangents[0]))
+
+
+def unit_float(words: Array, dtype: DTypeLike) -> Array:
+    """The midpoint of each word's cell in (0, 1). Small values keep all 32 bits."""
+    return below_one((words.astype(dtype) + 0.5) * 2.0**-32)
+
+
+def next_uniform(words: Words, dtype: DTypeLike) -> Array:
+    """Strictly inside (0, 1), spaced 2^-32 near zero (2^-64 in float64)."""
+    if np.dtype(dtype) != np.float64:
+        return unit_float(next(words), jnp.float32)
+    high, low = next(words).astype(dtype), next(words).astype(dtype)
+    return below_one((high + (low + 0.5) * 2.0**-32) * 2.0**-32)
+
+
+def next_folded(words: Words, dtype: DTypeLike) -> tuple[Array, Array]:
+    """A uniform as (distance to the nearer end, whether that end is 1): both tails stay fine."""
+    if np.dtype(dtype) != np.float64:
+        signed = next(words).astype(jnp.int32)
+        return jnp.abs(signed.astype(jnp.float32) + 0.5) * 2.0**-32, signed < 0
+    high, low = next(words), next(words)
+    tail = ((high >> 1).astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
+    return tail, high & 1 == 1
+
+
+def next_exponential(words: Words, dtype: DTypeLike) -> Array:
+    """Finely resolved both near zero and in the tail."""
+    tail, is_upper = next_folded(words, dtype)
+    return -log_positive(jnp.where(is_upper, tail, 1 - tail), jnp.where(is_upper, tail - 1, -tail))
+
+
+def next_normals(words: Words, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Two, by the Box-Muller transform; they reach 6.76 (9.49 in float64)."""
+    radius = sqrt_positive(-2 * log_positive(next_uniform(words, dtype)))
+    if np.dtype(dtype) == np.float64:
+        angle = 2 * np.pi * next_uniform(words, dtype)
+        sine, cosine = jnp.sin(angle), jnp.cos(angle)
+    else:
+        sine, cosine = point_on_circle(next(words))
+    return radius * sine, radius * cosine
+
+
+@jax.jit(static_argnums=(1, 2))
+def uniforms(key: RawKey, count: int, dtype: DTypeLike) -> Array:
+    return in_pairs(key, count, lambda w: (next_uniform(w, dtype), next_uniform(w, dtype)))
+
+
+def folded_uniforms(key: RawKey, count: int, dtype: DTypeLike) -> tuple[Array, Array]:
+    def signed(words: Words) -> Array:
+        tail, is_upper = next_folded(words, dtype)
+        return jnp.where(is_upper, -tail, tail)
+
+    tails = in_pairs(key, count, lambda words: (signed(words), signed(words)))
+    return jnp.abs(tails), tails < 0
+
+
+@jax.jit(static_argnums=(1, 2))
+def exponentials(key: RawKey, count: int, dtype: DTypeLike) -> Array:
+    return in_pairs(key, count, lambda w: (next_exponential(w, dtype), next_exponential(w, dtype)))
+
+
+@jax.jit(static_argnums=(1, 2))
+def normals(key: RawKey, count: int, dtype: DTypeLike) -> Array:
+    return in_pairs(key, count, lambda words: next_normals(words, dtype))

@@ -1,0 +1,56 @@
+"""Where version 0.1 kept the classes that have since moved. Its pickles look for them there."""
+
+import importlib
+import sys
+import types
+
+# From each old module to its classes, by where they are now.
+_HOMES = {
+    "_core.compilation": {"_core.tracing.boxes": "Boxed _Constant"},
+    "_core.program": {"_core.tracing.program": "Program"},
+    "distributions.base": {"distributions._distribution": "Distribution"},
+    "distributions.categorical": {"distributions._categorical": "Categorical"},
+    "distributions.custom": {"distributions._custom": "Custom"},
+    "distributions.derived": {
+        "distributions._joint": "Joint",
+        "distributions._transformed": "Transformed",
+    },
+    "distributions.elementary": {
+        "distributions._elementary": "Coordinatewise Exponential Normal Uniform"
+    },
+    "distributions.foreign": {"distributions._foreign": "Foreign"},
+    "distributions.gamma_family": {"distributions._gamma_family": "Beta Gamma StudentT"},
+    "distributions.inversion": {},
+    "distributions.inversion.distribution": {
+        "distributions._inversion.distribution": "NumericalInverse"
+    },
+    "distributions.inversion.table": {"distributions._inversion.table": "Table"},
+    "distributions.mixture": {"distributions._mixture": "Mixture"},
+    "distributions.multivariate": {
+        "distributions._multivariate": "MultivariateNormal MultivariateStudentT UniformBall"
+    },
+    "distributions.product": {"distributions._product": "Product"},
+    "fitting.fit": {"fitting._fit": "FitResult"},
+    "fitting.laplace": {"fitting._laplace": "LaplaceProposal"},
+    "fitting.vegas": {"fitting._vegas": "VegasGrid"},
+    "importance.estimates": {"importance._estimates": "Groups"},
+    "importance.report": {"importance._report": "Summary"},
+    "importance.weighted": {"importance._weighted": "WeightedSample"},
+    "integration.conditional": {"integration._conditional": "_conditional_mean"},
+    "random._alias": {"_kernels.alias": "AliasTable"},
+    "rejection.batch": {"rejection._batch": "MaskedBatch"},
+    "rejection.result": {"rejection._result": "RejectionResult"},
+    "sequential.filter": {"sequential._filter": "FilterResult"},
+    "sequential.smc": {"sequential._smc": "SMCResult"},
+}
+
+
+def keep_old_paths() -> None:
+    for path, homes in _HOMES.items():
+        old = types.ModuleType(f"jaxmc.{path}", "Names that have moved; import them from jaxmc.")
+        for home, names in homes.items():
+            module = importlib.import_module(f"jaxmc.{home}")
+            vars(old).update({name: getattr(module, name) for name in names.split()})
+        parent, _, name = old.__name__.rpartition(".")
+        sys.modules[old.__name__] = old
+        setattr(sys.modules[parent], name, old)

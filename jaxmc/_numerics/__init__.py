@@ -1,0 +1,1 @@
+"""Plain mathematics: special functions, roots, the optimiser, intervals and weights."""

@@ -1,0 +1,1 @@
+"""How wide an estimate's error bar must be, and whether to doubt it."""

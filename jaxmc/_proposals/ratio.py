@@ -1,0 +1,87 @@
+"""The log ratio of a target to a proposal, which rejection and weighting both start from."""
+
+import math
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.arguments import check_callable, check_key
+from jaxmc._core.record import Record, static
+from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.program import Program, trace_log_density, tree_size
+from jaxmc._core.types import LogDensity, Point, Points, PRNGKey, Proposal
+from jaxmc._kernels.backend import batch_capacity
+from jaxmc.distributions._law import Law
+from jaxmc.distributions._piles import PileEffect, Rungs, weigh_piles
+from jaxmc.distributions._product import as_law
+
+
+def checked_problem(
+    key: PRNGKey, log_target: LogDensity, proposal: Proposal
+) -> tuple[Array, Boxed, Law]:
+    """The three arguments that most calls begin with, checked and ready for a compiled kernel."""
+    check_key(key)
+    check_callable("log_target", log_target)
+    return key, Boxed(log_target, "log_target"), as_law("proposal", proposal)
+
+
+class LogRatio(Record):
+    """`log_target(x) - proposal.log_prob(x)` for one point."""
+
+    log_target: Program
+    log_proposal: Program
+    point_size: int = static()
+
+    @classmethod
+    def trace(cls, log_target: LogDensity, proposal: Law) -> Self:
+        point = proposal._point()
+        return cls(
+            trace_log_density("log_target", log_target, point).shared(),
+            trace_log_density("the proposal's log_prob", proposal._log_prob, point).shared(),
+            tree_size(point),
+        )
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.result_type(self.log_target.output, self.log_proposal.output)
+
+    @property
+    def batch_capacity(self) -> int:
+        programs = (self.log_target, self.log_proposal)
+        return batch_capacity(self.point_size, max(p.largest_temporary for p in programs))
+
+    @property
+    def may_jump(self) -> bool:
+        """The proposal's own jumps are left out: they are at the edges of what it draws."""
+        return self.log_target.may_jump
+
+    def terms(self, x: Point) -> tuple[Array, Array]:
+        return self.log_target(x), self.log_proposal(x)
+
+    def weigh_piles(self, rungs: Rungs, points: Points) -> PileEffect:
+        def terms(x: Point) -> tuple[Array, tuple[Array, Array]]:
+            return self.log_target(x), (self.log_proposal(x), jnp.zeros(0, self.dtype))
+
+        point = jax.tree.map(lambda leaf: leaf[0], points)
+        return weigh_piles(Program.trace("log_target", terms, point), rungs, points)
+
+    def __call__(self, x: Point) -> Array:
+        return difference(*self.terms(x))
+
+
+def rounding(log_target: Array, log_proposal: Array, point_size: int) -> Array:
+    """How far rounding alone may have moved the difference of these two terms."""
+    eps = max(float(jnp.finfo(term.dtype).eps) for term in (log_target, log_proposal))
+    magnitude = jnp.abs(log_target) + jnp.abs(log_proposal)
+    # The constant allows for terms that cancel inside a log-density, such as lgamma's.
+    allowance = eps * (512 + (4 + math.sqrt(point_size) / 4) * magnitude)
+    return jnp.where(jnp.isfinite(magnitude), allowance, 0)
+
+
+def difference(log_target: Array, log_proposal: Array) -> Array:
+    """A log ratio in which 0 / 0 is 0: a draw rounded onto the edge of both supports."""
+    both_zero = (log_target == -jnp.inf) & (log_proposal == -jnp.inf)
+    return jnp.where(both_zero, -jnp.inf, log_target - log_proposal)

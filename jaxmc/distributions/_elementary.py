@@ -1,0 +1,167 @@
+"""Distributions of independent coordinates whose quantile functions are in closed form."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import special
+from jax.typing import DTypeLike
+
+from jaxmc._core.arguments import as_box, broadcast_shape, require_finite, require_positive
+from jaxmc._core.conversion import as_floats, check_location
+from jaxmc._core.types import Converted, Numbers, RawKey
+from jaxmc._kernels.rows import map_once
+from jaxmc._kernels.variates import exponentials, normals, uniforms
+from jaxmc._numerics.special import LOG_SQRT_2PI, normal_quantile
+from jaxmc.distributions._law import Law
+from jaxmc.distributions._support import Support
+
+
+class Coordinatewise(Law):
+    """A distribution whose parameters all have the shape of a point."""
+
+    _is_pathwise = _is_entrywise = _stacks = True
+
+    def _store(self, **parameters: Converted) -> None:
+        shape = broadcast_shape(**parameters)
+        if 0 in shape:
+            raise ValueError(f"{', '.join(parameters)} must not be empty; got shape {shape}.")
+        for name, value in parameters.items():
+            spread = jnp if isinstance(value, Array) else np
+            self._set(**{name: jnp.asarray(spread.broadcast_to(value, shape))})
+
+    def _point(self) -> jax.ShapeDtypeStruct:
+        parameter = jnp.asarray(jax.tree.leaves(self)[0])
+        return jax.ShapeDtypeStruct(parameter.shape, parameter.dtype)
+
+    def _draw(self, key: RawKey, count: int) -> Array:
+        point = self._point()
+        noise = self._noise(key, count * point.size, point.dtype)
+        return jax.vmap(self._from_noise)(noise.reshape(count, *point.shape))
+
+    def _draw_stacked(self, key: RawKey) -> Array:
+        # With their parameters stacked, the rows are the coordinates of one point: one flat draw.
+        return self._draw(key, 1)[0]
+
+    def _support(self) -> Support:
+        return Support.box(self._point())
+
+    def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
+        return uniforms(key, count, dtype)
+
+    def _from_noise(self, noise: Array) -> Array:
+        return self._inside(self._icdf(noise))
+
+    def _from_uniform(self, u: Array) -> Array:
+        return self._inside(super()._from_uniform(u))
+
+    def _inside(self, x: Array) -> Array:
+        """Move draws that rounded onto an edge of the support, where densities misbehave."""
+        return self._support().inside(x)
+
+
+class Uniform(Coordinatewise):
+    """Uniform on the box from `low` to `high`. Draws are strictly inside it.
+
+    >>> mc.Uniform(0, [1, 2]).log_prob([0.5, 1.5])
+    Array(-0.6931472, dtype=float32)
+    """
+
+    low: Array
+    high: Array
+
+    def __init__(self, low: Numbers = 0.0, high: Numbers = 1.0) -> None:
+        low, high = as_box(low=low, high=high)
+        self._store(low=low, high=high)
+
+    def _log_prob(self, x: Array) -> Array:
+        outside = (x < self.low) | (x > self.high)
+        walls = jnp.where(outside, -jnp.inf, jnp.where(jnp.isnan(x), jnp.nan, 0.0))
+        return jnp.sum(walls.astype(x.dtype)) - jnp.sum(jnp.log(self.high - self.low))
+
+    def _cdf(self, x: Array) -> Array:
+        return jnp.clip((x - self.low) / (self.high - self.low), 0, 1)
+
+    def _icdf(self, u: Array) -> Array:
+        x = self.low + (self.high - self.low) * u
+        return jnp.where(x > self.high, self.high, x)
+
+    def _support(self) -> Support:
+        return Support(self.low, self.high, False)
+
+
+class Normal(Coordinatewise):
+    """Independent normals with means `loc` and standard deviations `scale`.
+
+    >>> mc.Normal(jnp.zeros(3), 2).sample(jax.random.key(0), (5,)).shape
+    (5, 3)
+    """
+
+    loc: Array
+    scale: Array
+
+    def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
+        given, (loc, scale) = (loc, scale), as_floats(loc=loc, scale=scale)
+        broadcast_shape(loc=loc, scale=scale)
+        check_location(loc.dtype, *given)
+        self._store(loc=require_finite("loc", loc), scale=require_positive("scale", scale))
+
+    def moved(self, step: dict[str, Array]) -> Self:
+        scale = self.scale * jnp.exp(step["spread"])
+        return self._replace(loc=self.loc + self.scale * step["centre"], scale=scale)
+
+    def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
+        return normals(key, count, dtype)
+
+    def _from_noise(self, noise: Array) -> Array:
+        return self.loc + self.scale * noise
+
+    def _from_uniforms(self, u: Array) -> Array:
+        # The quantile vectorises over a flat array, but not over short rows.
+        noise = map_once(normal_quantile, u.ravel().astype(self.loc.dtype))
+        return jax.vmap(self._from_noise)(noise.reshape(len(u), *self.loc.shape))
+
+    def _log_prob(self, x: Array) -> Array:
+        z = (x - self.loc) * (1 / self.scale)
+        return -0.5 * jnp.sum(z * z) - jnp.sum(jnp.log(self.scale)) - z.size * LOG_SQRT_2PI
+
+    def _cdf(self, x: Array) -> Array:
+        return special.ndtr((x - self.loc) / self.scale)
+
+    def _icdf(self, u: Array) -> Array:
+        return self._from_noise(normal_quantile(u))
+
+
+class Exponential(Coordinatewise):
+    """Independent exponentials with mean `1 / rate`."""
+
+    rate: Array
+
+    def __init__(self, rate: Numbers = 1.0) -> None:
+        self._store(rate=require_positive("rate", *as_floats(rate=rate)))
+
+    def zero_step(self) -> dict[str, Array]:
+        return {"spread": jnp.zeros_like(self.rate)}
+
+    def moved(self, step: dict[str, Array]) -> Self:
+        return self._replace(rate=self.rate / jnp.exp(step["spread"]))
+
+    def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
+        return exponentials(key, count, dtype)
+
+    def _from_noise(self, noise: Array) -> Array:
+        return noise / self.rate
+
+    def _log_prob(self, x: Array) -> Array:
+        return jnp.sum(jnp.where(x < 0, -jnp.inf, jnp.log(self.rate) - self.rate * x))
+
+    def _cdf(self, x: Array) -> Array:
+        return -jnp.expm1(-self.rate * jnp.maximum(x, 0))
+
+    def _icdf(self, u: Array) -> Array:
+        return -jnp.log1p(-u) / self.rate
+
+    def _support(self) -> Support:
+        return Support.box(self._point(), 0)

@@ -1,0 +1,198 @@
+"""Any object with `sample` and `log_prob` as a distribution, without importing its library."""
+
+import inspect
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.program import Program, one_row
+from jaxmc._core.types import Point, Points, RawKey, Shapes
+from jaxmc._kernels.bits import typed_key
+from jaxmc.distributions import _libraries as libraries
+from jaxmc.distributions._law import RAW_KEY, Law, remembered
+from jaxmc.distributions._libraries import ForeignLaw
+from jaxmc.distributions._piles import Rungs, rungs_in, rungs_of_unknown
+from jaxmc.distributions._support import Support, discrete_leaves
+
+T = TypeVar("T")
+
+
+def with_fastest_key(draw: Callable[[Array], Points], key: RawKey) -> Points:
+    """Call `draw` with the first kind of JAX key that it takes, and return arrays."""
+    try:
+        points = draw(typed_key(key))
+    except (NotImplementedError, TypeError, ValueError, AttributeError):
+        # jax.random.poisson, for one, takes only Threefry. Any other fault is raised again here.
+        points = draw(typed_key(key, default_kind=True))
+    return jax.tree.map(jnp.asarray, points)
+
+
+class Foreign(Law):
+    """A NumPyro, Distrax, TensorFlow Probability or FlowJAX distribution, or one like them.
+
+    A batch shape means the independent product: the log-densities of one draw are summed.
+    """
+
+    wrapped: Boxed
+
+    @property
+    def _states_pathwise(self) -> bool:  # type: ignore[override]
+        return self.wrapped.ask(_read, part=libraries.states_pathwise)
+
+    @remembered
+    def _point(self) -> Shapes:
+        batch = jax.eval_shape(lambda key: self._raw_draws(key, 1), RAW_KEY)
+        return one_row(batch)
+
+    def _support(self) -> Support:
+        reading = self._reading()
+        facts = {"chart": reading.chart, "is_known": reading.is_known}
+        support = Support.box(
+            self._point(), reading.lower, reading.upper, discrete=bool(reading.is_discrete), **facts
+        )
+        if reading.is_discrete is None:
+            sampler = Program.trace("sample", lambda key: self._raw_draws(key, 1), RAW_KEY)
+            support = support._replace(discrete=discrete_leaves(sampler))
+        return support._replace(is_pieced=bool(reading.components))
+
+    def _rungs(self) -> Rungs:
+        reading = self._reading()
+        if not reading.is_known:
+            return rungs_of_unknown(self._point(), self._facts())
+        if reading.is_discrete or not reading.is_bounded:
+            return None
+        # On a simplex, a share near 1 is only the complement of those near 0.
+        return rungs_in(*self._support()[:2])[: 1 if reading.chart else 2]
+
+    def _landmarks(self) -> Array:
+        return (
+            self.wrapped.ask(_landmarks_of_parts)
+            if self._reading().components
+            else super()._landmarks()
+        )
+
+    def _reading(self) -> libraries.Reading:
+        return self.wrapped.ask(_read, part=_reading)
+
+    def _inside(self, x: Point) -> Points:
+        reading = self._reading()
+        if reading.is_discrete is not False or not reading.is_bounded:
+            return x
+        like = jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return Support.box(like, reading.lower, reading.upper).inside(x)
+
+    def _draw(self, key: RawKey, count: int) -> Points:
+        return self._inside(self._raw_draws(key, count))
+
+    def _raw_draws(self, key: RawKey, count: int) -> Points:
+        points = self.wrapped.ask(_sample, key, count=count)
+        shapes = [leaf.shape for leaf in jax.tree.leaves(points)]
+        if not shapes or any(shape[:1] != (count,) for shape in shapes):
+            raise ValueError(
+                f"{self.wrapped}.sample(key, ({count},)) must return {count} points along the "
+                f"first axis; it returned shapes {shapes}. To draw one point at a time, use "
+                "jaxmc.Custom."
+            )
+        return points
+
+    def _log_prob(self, x: Point) -> Array:
+        reading = self._reading()
+        point, given = self._point(), x
+        if isinstance(x, Array) and x.dtype.kind == "f" and point.dtype.kind in "iu":
+            x = x.astype(point.dtype)  # The formula may use it as an index.
+        terms = jnp.asarray(Program.trace(f"{self.wrapped}.log_prob", reading.log_prob, x)(x))
+        terms = terms if x is given else jnp.where(jnp.all(x == given), terms, -jnp.inf)
+        shapes = [leaf.shape for leaf in jax.tree.leaves(x)]
+        if terms.size > 1 and any(shape[: terms.ndim] != terms.shape for shape in shapes):
+            raise ValueError(
+                f"{self.wrapped}.log_prob must return a scalar or one term per coordinate; it "
+                f"returned shape {terms.shape} for a point of shapes {shapes}."
+            )
+        has_nan = jnp.any(jnp.stack([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(given)]))
+        total = jnp.where(has_nan, jnp.nan, jnp.sum(terms))
+        return total.astype(jnp.promote_types(total.dtype, jnp.float32))
+
+    def _cdf(self, x: Array) -> Array:
+        lower, upper = self._support()[:2]
+        inside = jnp.asarray(
+            self._method("cdf")(jnp.where(x < lower, lower, jnp.where(x > upper, upper, x)))
+        )
+        return jnp.where(x < lower, 0, jnp.where(x > upper, 1, inside))
+
+    def _icdf(self, u: Array) -> Array:
+        return jnp.asarray(self._method("icdf", "quantile")(u))
+
+    @property
+    def uniform_dim(self) -> int:
+        stated = self.wrapped.ask(_read, part=_stated_uniform_dim)
+        return super().uniform_dim if stated is None else stated
+
+    def _from_uniform(self, u: Array) -> Point:
+        if (own := self.wrapped.ask(_method, names=("from_uniform",))) is not None:
+            return own(u)
+        try:
+            point = super()._from_uniform(u)
+        except (NotImplementedError, AttributeError) as error:
+            raise TypeError(self._no_quantiles()) from error
+        return self._inside(point)
+
+    def _atoms(self) -> Array | None:
+        point = self._point()
+        if getattr(point, "shape", None) != ():
+            return None
+        atoms = self.wrapped.ask(_read, part=libraries.atoms)
+        return None if atoms is None else atoms.astype(point.dtype)
+
+    def _method(self, *names: str) -> Callable[[Array], Point]:
+        if (method := self.wrapped.ask(_method, names=names)) is None:
+            raise TypeError(self._no_quantiles())
+        return method
+
+    def _no_quantiles(self) -> str:
+        return (
+            f"{self.wrapped} has no cdf or quantile function, which this call needs. Use "
+            "points='iid', or one of jaxmc's own distributions."
+        )
+
+
+def _read(box: Boxed, *, part: Callable[[ForeignLaw], T]) -> T:
+    return part(box.open())
+
+
+def _reading(law: ForeignLaw) -> libraries.Reading:
+    reading = libraries.read(law)
+    return reading._replace(components=(True,) * len(reading.components))
+
+
+def _stated_uniform_dim(law: ForeignLaw) -> int | None:
+    return int(law.uniform_dim) if hasattr(law, "uniform_dim") else None
+
+
+def _method(
+    box: Boxed, *, names: tuple[str, ...]
+) -> Callable[[Array], Callable[[Array], Point]] | None:
+    law = box.open()
+    name = next((name for name in names if hasattr(law, name)), None)
+    return None if name is None else lambda x: getattr(law, name)(x)
+
+
+def _sample(box: Boxed, key: RawKey, *, count: int) -> Points:
+    law = box.open()
+
+    def draw(key: RawKey) -> Points:
+        if "seed" in inspect.signature(law.sample).parameters:
+            return law.sample(seed=key, sample_shape=(count,))
+        return law.sample(key, (count,))
+
+    return with_fastest_key(draw, key)
+
+
+def _landmarks_of_parts(box: Boxed) -> Array:
+    parts = [Foreign(Boxed(law)) for law in libraries.read(box.open()).components]
+    # A batch of components gives each row as a column.
+    rows = [jnp.moveaxis(part._landmarks(), 1, -1) for part in parts]
+    return jnp.concatenate([row.reshape(-1, row.shape[-1]) for row in rows])

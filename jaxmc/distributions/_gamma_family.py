@@ -1,0 +1,205 @@
+"""Gamma, beta and Student t distributions of independent coordinates."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxmc._core.arguments import broadcast_shape, require_finite, require_positive
+from jaxmc._core.conversion import as_floats, check_location
+from jaxmc._core.types import Numbers, RawKey
+from jaxmc._kernels.blocks import Kernel, in_blocks
+from jaxmc._numerics import tails
+from jaxmc._numerics.special import LOG_SQRT_2PI, log_ratio, stirling_error
+from jaxmc.distributions._elementary import Coordinatewise
+from jaxmc.distributions._piles import Rungs, rungs_in
+from jaxmc.distributions._support import Support
+from jaxmc.random._gamma import beta_kernel, gamma_with_rate, t_kernel
+
+
+def standard_quantile(family: tails.Family, lower: Array, upper: Array) -> Array:
+    """The family's quantile with these two tail masses, solved from the smaller, exact one."""
+    return tails.quantile(family, jnp.log(jnp.where(upper < lower, upper, lower)), upper < lower)
+
+
+def _draws(kernel: Kernel, key: RawKey, count: int, *parameters: Array) -> Array:
+    like = parameters[0]
+    return in_blocks(kernel, key, (count, *like.shape), like.dtype, *parameters)
+
+
+def _at_edge(exponent: Array, log_constant: Array) -> Array:
+    """The log of `constant * x^(exponent - 1)` at x = 0."""
+    return jnp.where(exponent == 1, log_constant, jnp.where(exponent < 1, jnp.inf, -jnp.inf))
+
+
+class Gamma(Coordinatewise):
+    """Independent gammas with density proportional to x^(shape - 1) exp(-rate x).
+
+    A draw that would underflow is the smallest positive float instead, so its density is finite.
+
+    >>> print(f"{mc.Gamma(2.5, 1).icdf(1e-20):.5g}")
+    1.6167e-08
+    """
+
+    shape: Array
+    rate: Array
+
+    def __init__(self, shape: Numbers, rate: Numbers = 1.0) -> None:
+        shape, rate = as_floats(shape=shape, rate=rate)
+        self._store(shape=require_positive("shape", shape), rate=require_positive("rate", rate))
+
+    def moved(self, step: dict[str, Array]) -> Self:
+        growth, shift = jnp.exp(step["spread"]), step["centre"] * lax.rsqrt(1 + self.shape)
+        return self._replace(shape=self.shape / growth, rate=self.rate / growth * jnp.exp(-shift))
+
+    def _draw(self, key: RawKey, count: int) -> Array:
+        return self._inside(_draws(gamma_with_rate, key, count, self.shape, self.rate))
+
+    def _standardise(self, x: Array) -> tuple[Array, Array, Array]:
+        inside = ~((x <= 0) | (x == jnp.inf))
+        safe = jnp.where(inside, x, 1)
+        return inside, safe, log_ratio(safe, self.shape / self.rate)
+
+    def _log_prob(self, x: Array) -> Array:
+        inside, safe, v = self._standardise(x)
+        interior = tails.log_density(tails.LogGamma(self.shape), v) - jnp.log(safe)
+        edge = jnp.where(x == 0, _at_edge(self.shape, jnp.log(self.rate)), -jnp.inf)
+        return jnp.sum(jnp.where(inside, interior, edge))
+
+    def _cdf(self, x: Array) -> Array:
+        inside, _, v = self._standardise(x)
+        return jnp.where(
+            inside, jnp.exp(tails.log_tail(tails.LogGamma(self.shape), v, False)), x > 0
+        )
+
+    def _icdf(self, u: Array) -> Array:
+        v = standard_quantile(tails.LogGamma(self.shape.astype(u.dtype)), u, 1 - u)
+        # In two halves, because the whole may underflow where the quantile does not.
+        half = jnp.exp(v / 2)
+        return lax.optimization_barrier(self.shape / self.rate * half) * half
+
+    def _support(self) -> Support:
+        return Support.box(self._point(), 0)
+
+    def _rungs(self) -> Rungs:
+        return rungs_in(*self._support()[:2])[:1]
+
+
+class Beta(Coordinatewise):
+    """Independent betas with density proportional to x^(a - 1) (1 - x)^(b - 1).
+
+    A draw that would round to 0 or 1 is the nearest float inside instead.
+    """
+
+    a: Array
+    b: Array
+
+    def __init__(self, a: Numbers, b: Numbers) -> None:
+        a, b = as_floats(a=a, b=b)
+        self._store(a=require_positive("a", a), b=require_positive("b", b))
+
+    def moved(self, step: dict[str, Array]) -> Self:
+        a, b, growth = self.a, self.b, jnp.exp(step["spread"])
+        shift = step["centre"] * jnp.sqrt(1 / (1 + a) + 1 / (1 + b))
+        return self._replace(a=a / growth * jnp.exp(shift / 2), b=b / growth * jnp.exp(-shift / 2))
+
+    def _draw(self, key: RawKey, count: int) -> Array:
+        return self._inside(_draws(beta_kernel, key, count, self.a, self.b))
+
+    def _standardise(self, x: Array) -> tuple[Array, Array, Array]:
+        inside = ~((x <= 0) | (x >= 1))
+        safe = jnp.where(inside, x, 0.5)
+        return inside, safe, log_ratio(safe / (1 - safe), self.a / self.b)
+
+    def _log_prob(self, x: Array) -> Array:
+        inside, safe, v = self._standardise(x)
+        interior = tails.log_density(tails.LogitBeta(self.a, self.b), v) - jnp.log(
+            safe * (1 - safe)
+        )
+        edge = jnp.where(x == 1, _at_edge(self.b, jnp.log(self.a)), -jnp.inf)
+        edge = jnp.where(x == 0, _at_edge(self.a, jnp.log(self.b)), edge)
+        return jnp.sum(jnp.where(inside, interior, edge))
+
+    def _cdf(self, x: Array) -> Array:
+        inside, _, v = self._standardise(x)
+        lower = tails.log_tail(tails.LogitBeta(self.a, self.b), v, False)
+        return jnp.where(inside, jnp.exp(lower), x > 0)
+
+    def _icdf(self, u: Array) -> Array:
+        v = standard_quantile(
+            tails.LogitBeta(self.a.astype(u.dtype), self.b.astype(u.dtype)), u, 1 - u
+        )
+        # Scale whichever parameter keeps the exponential from overflowing.
+        a = self.a * jnp.exp(jnp.where(v < 0, v, 0))
+        b = self.b * jnp.exp(jnp.where(v < 0, 0, -v))
+        return jnp.where(a < b, a / (a + b), 1 - b / (a + b))
+
+    def _support(self) -> Support:
+        return Support.box(self._point(), 0, 1)
+
+    def _rungs(self) -> Rungs:
+        return rungs_in(*self._support()[:2])
+
+
+class StudentT(Coordinatewise):
+    """Independent Student t's; `df=1` is the Cauchy distribution."""
+
+    df: Array
+    loc: Array
+    scale: Array
+
+    def __init__(self, df: Numbers, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
+        given, (df, loc, scale) = (loc, scale), as_floats(df=df, loc=loc, scale=scale)
+        broadcast_shape(df=df, loc=loc, scale=scale)
+        check_location(loc.dtype, *given)
+        self._store(
+            df=require_positive("df", df),
+            loc=require_finite("loc", loc),
+            scale=require_positive("scale", scale),
+        )
+
+    def moved(self, step: dict[str, Array]) -> Self:
+        scale = self.scale * jnp.exp(step["spread"])
+        return self._replace(loc=self.loc + self.scale * step["centre"], scale=scale)
+
+    def _family(self, dtype: DTypeLike) -> tails.LogitBeta:
+        """The law of log(z^2), for the standardised z."""
+        return tails.LogitBeta(jnp.full_like(self.df, 0.5, dtype), self.df.astype(dtype) / 2)
+
+    def _draw(self, key: RawKey, count: int) -> Array:
+        return self._inside(
+            self.loc[None] + self.scale[None] * _draws(t_kernel, key, count, self.df)
+        )
+
+    def _log_prob(self, x: Array) -> Array:
+        z = jnp.abs(x - self.loc) / self.scale
+        return jnp.sum(t_log_density(self.df, 1, z) - jnp.log(self.scale))
+
+    def _cdf(self, x: Array) -> Array:
+        z = (x - self.loc) / self.scale
+        v = 2 * jnp.log(jnp.abs(jnp.where(z == 0, 1, z)))
+        beyond = 0.5 * jnp.exp(tails.log_tail(self._family(z.dtype), v, True))
+        beyond = jnp.where(jnp.isinf(z), 0, beyond)
+        at_centre = 0.5 + jnp.where(z == 0, z, 0) * jnp.exp(t_log_constant(self.df, 1))
+        return jnp.where(z == 0, at_centre, jnp.where(z < 0, beyond, 1 - beyond))
+
+    def _icdf(self, u: Array) -> Array:
+        beyond = jnp.where(u == 0.5, 0.5, 2 * jnp.minimum(u, 1 - u))
+        size = jnp.exp(standard_quantile(self._family(u.dtype), 1 - beyond, beyond) / 2)
+        at_centre = (u - 0.5) * jnp.exp(-t_log_constant(self.df, 1))
+        return self.loc + self.scale * jnp.where(u == 0.5, at_centre, jnp.sign(u - 0.5) * size)
+
+
+def t_log_constant(df: Array, dim: int) -> Array:
+    """The log-density of a standard t at its centre, in a form that holds at any `df`."""
+    half, step = df / 2, dim / 2
+    growth = (half + step - 0.5) * jnp.log1p(step / half) - step
+    return growth + stirling_error(half + step) - stirling_error(half) - dim * LOG_SQRT_2PI
+
+
+def t_log_density(df: Array, dim: int, radius: Array) -> Array:
+    huge = radius > 1e12  # Its square would overflow.
+    near = jnp.log1p(jnp.where(huge, 0, radius) ** 2 / df)
+    far = 2 * jnp.log(jnp.where(huge, radius, 1)) - jnp.log(df)
+    return t_log_constant(df, dim) - (df + dim) / 2 * jnp.where(huge, far, near)

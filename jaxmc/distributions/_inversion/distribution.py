@@ -1,0 +1,321 @@
+"""A distribution from a one-dimensional log-density alone, and truncation built on it."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxmc._core.arguments import as_count, as_scalar, check_callable, require_positive
+from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.gradients.surrogates import score_term
+from jaxmc._core.record import brief, static
+from jaxmc._core.status import Checked, Status, blank_unless, status_name
+from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.program import Program, trace_log_density
+from jaxmc._core.types import Count, LogDensity, Numbers, Proposal, RawKey
+from jaxmc._kernels.bits import subkey
+from jaxmc._kernels.blocks import in_blocks
+from jaxmc._kernels.interpolation import interpolate
+from jaxmc._kernels.prefix import shift_right
+from jaxmc._kernels.rows import take, take_together
+from jaxmc._kernels.search import choose_cells, rank_among
+from jaxmc._kernels.variates import uniforms
+from jaxmc._numerics.intervals import as_interval, interior
+from jaxmc._numerics.roots import with_implicit_gradient
+from jaxmc.distributions._elementary import Coordinatewise
+from jaxmc.distributions._inversion import breaks, sensitivity
+from jaxmc.distributions._inversion.table import Hints, Table, build_table
+from jaxmc.distributions._law import Law
+from jaxmc.distributions._overrun import overruns
+from jaxmc.distributions._piles import Rungs, rungs_from
+from jaxmc.distributions._product import as_law
+from jaxmc.distributions._support import Support
+
+_NEWTON_STEPS = 8
+_MAX_PIECES = 2**18
+
+
+class NumericalInverse(Law, Checked):
+    """A distribution whose quantile function is a table of polynomials.
+
+    Attributes:
+        log_normalizer: the log of the target's integral.
+        u_error: the estimated largest |u - F(icdf(u))|, where it exceeds the spacing of floats.
+        status: compare with `Status`.
+        lower: the lower end of the support.
+        upper: the upper end.
+    """
+
+    log_normalizer: Array
+    u_error: Array
+    status: Array
+    lower: Array
+    upper: Array
+    _log_target: Program
+    _table: Table
+    _is_truncation: bool = static(default=False)
+
+    _is_pathwise = _is_entrywise = True
+
+    def _point(self) -> jax.ShapeDtypeStruct:
+        if self.lower.ndim:
+            raise ValueError("this is a batch of distributions from jax.vmap: use it under vmap.")
+        return jax.ShapeDtypeStruct((), self.lower.dtype)
+
+    def _support(self) -> Support:
+        return Support(self.lower, self.upper, False)
+
+    def _rungs(self) -> Rungs:
+        ends = lax.stop_gradient((self.lower, self.upper))
+        return rungs_from(jnp.stack(interior(*ends)), jnp.stack(ends))
+
+    def _inside(self, x: Array) -> Array:
+        """The mass beyond the first and last points of the table is put on those."""
+        fixed, ends = lax.stop_gradient((x, (self.lower, self.upper)))
+        return jnp.clip(fixed, *interior(*ends)) + score_term(x)
+
+    def _landmarks(self) -> Array:
+        levels = jnp.linspace(0.02, 0.98, 32, dtype=self.lower.dtype)
+        return lax.stop_gradient(jax.vmap(self._icdf)(levels)).reshape(-1, 4)
+
+    def _log_prob(self, x: Array) -> Array:
+        outside = (x < self.lower) | (x > self.upper)
+        inside = jnp.where(outside, self._table.left[1], x).astype(self.lower.dtype)
+        log_density = self._log_target(inside)
+        # The set-up found NaN or overflow only where the mass around it is negligible.
+        overflows = (log_density == jnp.inf) & (x != 0) & (x > self.lower) & (x < self.upper)
+        nothing = outside | overflows | (jnp.isnan(log_density) & ~jnp.isnan(x))
+        return jnp.where(nothing, -jnp.inf, log_density) - self.log_normalizer
+
+    def _draw(self, key: RawKey, count: int) -> Array:
+        def block(key: RawKey, size: int, dtype: DTypeLike) -> Array:
+            # A second uniform within the cell saves looking up where its mass begins and ends.
+            cell = choose_cells(self._table.cumulative, uniforms(subkey(key, 0), size, dtype))
+            share = uniforms(subkey(key, 1), size, dtype)
+            return jax.vmap(lambda cell, share: self._in_cell(cell, share, 0, interpolate))(
+                cell, share
+            )
+
+        return self._inside(in_blocks(block, key, (count,), self.lower.dtype))
+
+    def _from_uniform(self, u: Array) -> Array:
+        return self._inside(self._icdf(u[0]))
+
+    def _icdf(self, u: Array) -> Array:
+        u = u.astype(self.lower.dtype)
+        cell = rank_among(self._table.cumulative, jnp.maximum(u, jnp.finfo(u.dtype).tiny))
+        x = jnp.where(u == 0, self.lower, self._invert(u, cell))
+        return blank_unless(~jnp.isnan(self.log_normalizer), jnp.where(u == 1, self.upper, x))
+
+    def _invert(self, u: Array, cell: Array) -> Array:
+        start, stop = take((shift_right(self._table.cumulative), self._table.cumulative), cell)
+        level = lax.stop_gradient(u)
+        share = jnp.clip((level - start) / (stop - start), 0, 1)
+        return self._in_cell(cell, share, u - level, _evaluate_monotonically)
+
+    def _in_cell(
+        self, cell: Array, share: Array, change: Array | int, polynomial: Callable[..., Array]
+    ) -> Array:
+        """The point at a `share` of a cell's mass. `change` is 0, with its level's gradient."""
+        columns = self._table.left, self._table.right, *self._table.coefficients
+        left, right, *coefficients = take_together(columns, cell)
+        x = jnp.minimum(left + (right - left) * polynomial(coefficients, share), right)
+        at_root = lax.stop_gradient(self._smooth_cdf(cell, x))
+        return with_implicit_gradient(lambda x: self._smooth_cdf(cell, x) - at_root - change, x)
+
+    def _cdf(self, x: Array) -> Array:
+        table, x = self._table, x.astype(self.lower.dtype)
+        fixed = lax.stop_gradient(x)
+        cell = rank_among(table.right, fixed)
+        start, stop, left, right = take((shift_right(table.cumulative), *_edges(table)), cell)
+        coefficients = take(list(table.coefficients), cell)
+        fraction = jnp.where(
+            fixed >= right, 1, jnp.where(fixed <= left, 0, (fixed - left) / (right - left))
+        )
+
+        def newton(_: int, share: Array) -> Array:
+            value, slope = jax.jvp(
+                lambda s: interpolate(coefficients, s), (share,), (jnp.ones_like(share),)
+            )
+            return jnp.clip(share - (value - fraction) / slope, 0, 1)
+
+        u = start + (stop - start) * lax.fori_loop(0, _NEWTON_STEPS, newton, fraction)
+        inside = (x > self.lower) & (x < self.upper)
+        smooth = self._smooth_cdf(cell, jnp.where((x >= left) & (x <= right), x, left))
+        return jnp.where(inside, jnp.minimum(u, 1) + score_term(smooth).astype(u.dtype), u)
+
+    def _unnormalised(self, x: Array) -> Array:
+        return (self._log_target(x) - self._table.log_normalizer).astype(x.dtype)
+
+    def _masses(self) -> Array:
+        masses = sensitivity.cell_masses(self._unnormalised, self._table, self.lower, self.upper)
+        return masses * (1 + sensitivity.guard(self._log_target, self._table))
+
+    def _smooth_cdf(self, cell: Array, x: Array) -> Array:
+        return sensitivity.smooth_cdf(self._unnormalised, self._table, self._masses(), cell, x)
+
+    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+        error = f"the error in u is about {figure(self.u_error):.2g}, above the tolerance. "
+        if self._is_truncation:
+            return {
+                Status.ZERO_WEIGHTS: "distribution has no mass between lower and upper.",
+                Status.NOT_CONVERGED: error + "Narrow lower and upper, or enable x64.",
+            }.get(status, "the log_prob of distribution was NaN or +inf. Check its parameters.")
+        if status == Status.ZERO_WEIGHTS:
+            return (
+                "log_target was -inf at every point tried. Pass center=, a point of positive "
+                "density, or lower= and upper= close around the support."
+            )
+        if status == Status.NOT_CONVERGED:
+            return (
+                f"{error}For a histogram or a table, pass max_pieces=, its number of pieces, such "
+                "as max_pieces=10000. Otherwise check that the density has a finite integral, at "
+                "its poles too. Pass lower= and upper= at its edges and poles, or center= near its "
+                "mass; or pass a larger tol=, or enable x64."
+            )
+        return super()._explain(status, figure) + " Or pass the support as lower= and upper=."
+
+    def _shown(self) -> dict[str, str]:
+        names = ("lower", "upper", "log_normalizer", "u_error")
+        return {**{n: brief(getattr(self, n)) for n in names}, "status": status_name(self.status)}
+
+
+def _edges(table: Table) -> tuple[Array, Array, Array]:
+    return table.cumulative, table.left, table.right
+
+
+def _evaluate_monotonically(coefficients: list[Array], share: Array) -> Array:
+    # Rounding can reverse the polynomial between adjacent floats, but not between grid points.
+    steps = 2.0**24 if share.dtype == jnp.float64 else 2.0**10
+    below = jnp.floor(share * steps)
+    low, high = (
+        interpolate(coefficients, below / steps),
+        interpolate(coefficients, (below + 1) / steps),
+    )
+    return jnp.minimum(low + (high - low) * (share * steps - below), jnp.maximum(low, high))
+
+
+def numerical_inverse(
+    log_target: LogDensity,
+    lower: Numbers = -math.inf,
+    upper: Numbers = math.inf,
+    *,
+    tol: Numbers | None = None,
+    center: Numbers | None = None,
+    max_pieces: Count | None = None,
+    throw: bool = True,
+) -> NumericalInverse:
+    """The distribution of a scalar with an unnormalised log-density, by inverting its CDF.
+
+    The quantile function is interpolated piece by piece, after Derflinger, Hormann and Leydold
+    (2010). The set-up runs under `jit` and `vmap`. Draws, quantiles, the CDF and the normaliser are
+    differentiable in the target's parameters and in the bounds. A derivative in the position of a
+    jump inside `log_target` is refused, or is NaN.
+
+    Args:
+        log_target: the log-density of a scalar.
+        lower: the lower end of the support.
+        upper: the upper end.
+        tol: the largest error in u: 1e-6 by default, and 1e-10 in float64. Where the spacing of
+            floats at x is coarser, that is the limit instead.
+        center: a point of the mass. It is needed only where the log-density gives no hint of it
+            from afar, as for a narrow window far from zero.
+        max_pieces: how many pieces, between jumps or kinks, to leave room for. The default is 50
+            for a log-density that looks like a histogram or a table. Each takes 400 bytes.
+        throw: on failure, raise `SamplingError` (eager) or make every result NaN (traced).
+
+    >>> logistic = mc.numerical_inverse(lambda x: -2 * jnp.logaddexp(x / 2, -x / 2))
+    >>> print(f"{logistic.icdf(0.75):.4f} {jnp.log(3):.4f}")
+    1.0986 1.0986
+    """
+    check_callable("log_target", log_target)
+    lower, upper, center = as_interval(lower, upper, center=0 if center is None else center)
+    tol = None if tol is None else require_positive("tol", as_scalar("tol", tol))
+    if max_pieces is not None:
+        max_pieces = as_count("max_pieces", max_pieces, maximum=_MAX_PIECES)
+    arguments = Boxed(log_target, "log_target"), lower, upper, center, tol
+    return _numerical_inverse(*arguments, pieces=max_pieces, throw=throw)._finish(throw)
+
+
+def truncate(
+    distribution: Proposal,
+    lower: Numbers = -math.inf,
+    upper: Numbers = math.inf,
+    *,
+    throw: bool = True,
+) -> NumericalInverse:
+    """A one-dimensional continuous distribution, conditioned to lie between `lower` and `upper`.
+
+    It inverts the log-density on the interval, so no tail is too far out. The result's
+    `log_normalizer` is the log of the interval's probability.
+
+    >>> print(f"{mc.truncate(mc.Normal(0, 1), 40, 41).icdf(0.5):.3f}")
+    40.017
+    """
+    source = as_law("distribution", distribution)
+    lower, upper = as_interval(lower, upper)
+    if getattr(source._point(), "shape", None) != () or source._facts().is_discrete:
+        raise ValueError(f"truncate needs a continuous distribution of scalars; got {source!r}.")
+    if (failed := overruns("distribution", source, "truncate")) is not False:
+        lower = jnp.where(failed, jnp.nan, lower)
+    return _truncate(source, lower, upper, throw=throw)._finish(throw)
+
+
+def _default_tolerance(dtype: DTypeLike) -> float:
+    return 1e-10 if dtype == jnp.float64 else 1e-6
+
+
+@kernel(staged=True)
+def _numerical_inverse(
+    log_target: Boxed,
+    lower: Array,
+    upper: Array,
+    center: Array,
+    tol: Array | None,
+    *,
+    pieces: int | None,
+    throw: bool,
+) -> NumericalInverse:
+    program = trace_log_density("log_target", log_target, lower)
+    layout = breaks.layout_of(program)
+    pieces = pieces or breaks.DEFAULT_PIECES * layout.has_pieces
+    marks = breaks.between_knots(program, 2 * pieces, lower.dtype)
+    hints = Hints(center, marks, 1, pieces, min(2 * layout.longest_table, 2**21))
+    tol = jnp.asarray(_default_tolerance(lower.dtype) if tol is None else tol, lower.dtype)
+    return _tabulated(program, lower, upper, tol, hints, throw)
+
+
+@kernel(staged=True)
+def _truncate(source: Law, lower: Array, upper: Array, *, throw: bool) -> NumericalInverse:
+    point, support = source._point(), source._support()
+    lower = jnp.where(lower < support.lower, support.lower, lower).astype(point.dtype)
+    upper = jnp.where(upper > support.upper, support.upper, upper).astype(point.dtype)
+    program = trace_log_density("distribution", source._log_prob, lower)
+    marks = jnp.clip(source._landmarks().astype(point.dtype), lower, upper)
+    heights = jnp.nan_to_num(jax.vmap(program)(marks.ravel()), nan=-jnp.inf, posinf=-jnp.inf)
+    center = marks.ravel()[jnp.argmax(heights)]
+    # Far in a tail, the log-density's own rounding limits the accuracy.
+    noise = jnp.abs(program(center)) * jnp.finfo(point.dtype).eps
+    tol = _default_tolerance(point.dtype) + jnp.where(jnp.isfinite(noise), noise, 0)
+    # The comparisons in a plain built-in's formula are no breaks.
+    is_plain = isinstance(source, Coordinatewise) or not breaks.layout_of(program).has_pieces
+    pieces = 0 if is_plain and len(marks) == 1 else max(breaks.DEFAULT_PIECES, 2 * len(marks))
+    hints = Hints(center, marks.ravel()[: marks.size * (len(marks) > 1)], len(marks), pieces, 0)
+    return _tabulated(program, lower, upper, tol, hints, throw)._replace(_is_truncation=True)
+
+
+def _tabulated(
+    program: Program, lower: Array, upper: Array, tol: Array, hints: Hints, throw: bool
+) -> NumericalInverse:
+    center, marks = lax.stop_gradient(hints[:2])
+    fixed = lax.stop_gradient((program, lower, upper, tol))
+    table = build_table(*fixed, hints._replace(center=center, marks=marks))
+    u_error, status = table.u_error, table.status
+    usable = (status == Status.OK) | ((status == Status.NOT_CONVERGED) & (not throw))
+    table = blank_unless(usable, table)
+    result = NumericalInverse(table.log_normalizer, u_error, status, lower, upper, program, table)
+    gradient = score_term(jnp.log(jnp.sum(result._masses())))
+    return result._replace(log_normalizer=table.log_normalizer + gradient)

@@ -1,0 +1,143 @@
+"""A distribution followed by one that depends on its draw."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.arguments import check_callable
+from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.types import Point, Points, Proposal, PyTree, RawKey
+from jaxmc._kernels.bits import split, subkey
+from jaxmc.distributions._charts import IDENTITY, Chart
+from jaxmc.distributions._law import FIXED_KEY, Law
+from jaxmc.distributions._piles import Rungs, side_by_side
+from jaxmc.distributions._product import as_law
+from jaxmc.distributions._support import Support
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Conditional:
+    """A user's function from a point, and any further arguments, to a distribution."""
+
+    function: Boxed
+    name: str  # Of its result, for error messages.
+    further: tuple[PyTree, ...] = ()
+
+    def __call__(self, x: Point) -> Law:
+        law: Law = self.read(None, x)
+        return law
+
+    def read(self, part: Callable[[Law], PyTree] | None, x: Point) -> PyTree:
+        """`part` of the distribution, which sees what any functions inside it close over."""
+        return self.function.ask(_law_of, x, *self.further, name=self.name, part=part)
+
+
+def _law_of(
+    function: Boxed, *args: PyTree, name: str, part: Callable[..., PyTree] | None
+) -> PyTree:
+    law = as_law(name, function(*args))
+    return law if part is None else part(law)
+
+
+class Joint(Law):
+    """Pairs (x, y): x from `marginal`, then y from the distribution `conditional(x)`.
+
+    >>> funnel = mc.Joint(mc.Normal(0, 3), lambda v: mc.Normal(jnp.zeros(2), jnp.exp(v / 2)))
+    >>> v, y = funnel.sample(jax.random.key(0), (5,))
+    >>> v.shape, y.shape
+    ((5,), (5, 2))
+    """
+
+    marginal: Law
+    conditional: Boxed
+
+    def __init__(self, marginal: Proposal, conditional: Callable[[Point], Proposal]) -> None:
+        check_callable("conditional", conditional)
+        self._set(
+            marginal=as_law("marginal", marginal),
+            conditional=Boxed(conditional, "conditional"),
+        )
+
+    @property
+    def _given(self) -> Conditional:
+        return Conditional(self.conditional, "conditional(x)")
+
+    @property
+    def uniform_dim(self) -> int:
+        # An array's shape is the one way out of an abstract evaluation.
+        inner = jax.eval_shape(
+            lambda x: jnp.zeros(self._given(x).uniform_dim), self.marginal._point()
+        )
+        return self.marginal.uniform_dim + int(inner.size)
+
+    def zero_step(self) -> dict[str, PyTree]:
+        return self.marginal.zero_step()
+
+    def moved(self, step: dict[str, PyTree]) -> Self:
+        return self._replace(marginal=self.marginal.moved(step))
+
+    def _draw(self, key: RawKey, count: int) -> tuple[Points, Points]:
+        x = self.marginal._draw(subkey(key, 0), count)
+        return x, draw_each(subkey(key, 1), self._given, x)
+
+    def _from_uniform(self, u: Array) -> tuple[Point, Point]:
+        cut = self.marginal.uniform_dim
+        x = self.marginal._from_uniform(u[:cut])
+        return x, self._given(x)._from_uniform(u[cut:])
+
+    def _log_prob(self, point: tuple[Point, Point]) -> Array:
+        x, y = point
+        first = self.marginal._log_prob(x)
+        # The conditional need not make sense where x is impossible.
+        return jnp.where(first == -jnp.inf, first, first + self._given(x)._log_prob(y))
+
+    def _reference(self) -> Law:
+        """The conditional at some x, for what does not depend on x."""
+        x = lax.stop_gradient(self.marginal._draw(FIXED_KEY, 1))
+        return self._given(jax.tree.map(lambda leaf: leaf[0], x))
+
+    def _support(self) -> Support:
+        first, reference = self.marginal._support(), self._reference()
+        # The conditional's box depends on x, so only its log-density can mark its edges.
+        free = Support.box(reference._point())
+        second = reference._support()._replace(lower=free.lower, upper=free.upper)
+        support = Support.product([first, second], tuple, list)
+        outer = first.chart or IDENTITY
+
+        def inner(x: Point) -> Chart:
+            return self._given(x)._support().chart or IDENTITY
+
+        def to_point(z: Point) -> tuple[Point, Array]:
+            x, of_x = outer.to_point(z[0])
+            y, of_y = inner(x).to_point(z[1])
+            return (x, y), of_x + of_y
+
+        chart = Chart(to_point, lambda p: (outer.from_point(p[0]), inner(p[0]).from_point(p[1])))
+        return support._replace(chart=support.chart and chart)
+
+    def _rungs(self) -> Rungs:
+        laws = self.marginal, self._reference()
+        parts = side_by_side([law._rungs() for law in laws], [law._point() for law in laws])
+        return parts and tuple(parts)
+
+
+def draw_each(key: RawKey, given: Callable[[Point], Law], conditions: Points) -> Points:
+    """One draw from `given(x)` for each row x of `conditions`."""
+    count = len(jax.tree.leaves(conditions)[0])
+
+    def stackable(x: Point) -> Law | None:
+        distribution = given(x)
+        return distribution if distribution._stacks else None
+
+    stacked = jax.vmap(stackable)(conditions)
+    if stacked is not None:
+        return stacked._draw_stacked(key)
+
+    def draw(key: RawKey, x: Point) -> Point:
+        return jax.tree.map(lambda leaf: leaf[0], given(x)._draw(key, 1))
+
+    return jax.vmap(draw)(split(key, count), conditions)

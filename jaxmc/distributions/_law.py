@@ -1,0 +1,265 @@
+"""What the library knows of a distribution, and the kernels behind its public methods."""
+
+import functools
+import math
+import weakref
+from collections.abc import Callable, Hashable, MutableMapping
+from typing import ClassVar, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxmc._core.arguments import as_count, as_shape, check_key
+from jaxmc._core.axes import Rows
+from jaxmc._core.compiling.compilation import compiled, kernel
+from jaxmc._core.conversion import as_array, as_data_tree, as_floats
+from jaxmc._core.status import blank_unless
+from jaxmc._core.tracing.program import Program, one_row, tree_size
+from jaxmc._core.types import Converted, Point, Points, PRNGKey, PyTree, RawKey, Shape, Shapes
+from jaxmc._kernels.bits import raw_key
+from jaxmc.distributions._charts import IDENTITY
+from jaxmc.distributions._distribution import HOOKS, Distribution, written_by_user
+from jaxmc.distributions._piles import Rungs
+from jaxmc.distributions._support import Support, discrete_leaves
+
+RAW_KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
+FIXED_KEY: Converted = np.zeros(2, np.uint32)  # For draws that only show where a distribution lies.
+
+Scored = tuple[Points, Array]  # Points, and for each a zero with the derivatives of its score.
+
+_LANDMARKS = 4
+_POINT_BY_POINT = Rows(lambda _, points, **options: points)
+_Method = TypeVar("_Method", bound=Callable[..., object])
+
+
+def remembered(method: _Method) -> _Method:
+    """For a method that has to trace a sampler to give a result with no arrays in it."""
+    results: MutableMapping[Hashable, dict[np.dtype, object]] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(method)
+    def recall(self: Hashable) -> object:
+        by_precision, precision = results.setdefault(self, {}), jnp.result_type(float)
+        if precision not in by_precision:
+            by_precision[precision] = method(self)
+        return by_precision[precision]
+
+    return cast(_Method, recall)
+
+
+class Law(Distribution):
+    """A distribution as kernels use it. Built-ins are these, and `as_law` adapts anything else.
+
+    The methods take a raw key or one point, and check nothing. They are private because users hold
+    these objects. Only `_draw` and `_log_prob` have no default.
+    """
+
+    _is_pathwise: ClassVar[bool] = False  # Draws are known to be smooth in every parameter.
+    _states_pathwise: ClassVar[bool] = False  # Another library says so, of the first derivative.
+    _is_entrywise: ClassVar[bool] = False  # Drawing takes no matrix product.
+    _stacks: ClassVar[bool] = False  # Many of them, stacked by `vmap`, have `_draw_stacked`.
+
+    @property
+    def uniform_dim(self) -> int:
+        """How many uniforms `from_uniform` takes for one point."""
+        return tree_size(self._point())
+
+    def draw(self, key: PRNGKey) -> Point:
+        return self._sample(key, ())
+
+    def log_density(self, x: Point) -> Array:
+        return self._log_probs(x)
+
+    def quantile(self, u: Point) -> Point:
+        if self.uniform_dim == 1 and isinstance(self._point(), jax.ShapeDtypeStruct):
+            return self._elementwise(*as_floats(u=u), method="_quantile_or_missing")
+        return self._map_uniforms(ravel_pytree(as_data_tree("u", u))[0])
+
+    def support(self) -> tuple[Point, Point]:
+        return self._support()[:2]
+
+    def __post_init__(self) -> None:
+        """Its constructor converts the parameters."""
+
+    def _law(self) -> "Law":
+        return super()._law() if _has_users_hooks(cast(type, type(self))) else self
+
+    def _sample(self, key: PRNGKey, shape: Shape) -> Points:
+        check_key(key)
+        run = _sample_wide if self._is_entrywise else _sample
+        return run(self, key, shape=as_shape(shape, as_entry=as_count))
+
+    def _log_probs(self, x: Points) -> Array:
+        structure: PyTree = jax.tree.structure(_example(self))
+        try:
+            leaves = [as_array("x", leaf) for leaf in structure.flatten_up_to(x)]
+        except ValueError:
+            raise ValueError(f"x must have the structure of a point, {structure}.") from None
+        return _log_prob(self, jax.tree.unflatten(structure, leaves))
+
+    def _map_uniforms(self, u: Array) -> Points:
+        return _from_uniform(self, u)
+
+    def _elementwise(self, values: Array, *, method: str) -> Array:
+        return _elementwise(self, values, method=method)
+
+    def _draw(self, key: RawKey, count: int) -> Points:
+        raise NotImplementedError
+
+    def _draw_stacked(self, key: RawKey) -> Points:
+        """One draw from each of a stack of distributions."""
+        raise NotImplementedError
+
+    def _log_prob(self, x: Point) -> Array:
+        raise NotImplementedError
+
+    def _from_uniform(self, u: Array) -> Point:
+        point = self._point()
+        return self._icdf(u.reshape(point.shape).astype(jnp.result_type(point, u))).astype(
+            point.dtype
+        )
+
+    def _from_uniforms(self, u: Array) -> Points:
+        return jax.vmap(self._from_uniform)(u)
+
+    def _cdf(self, x: Array) -> Array:
+        return self._scalar_twin()._cdf(x)
+
+    def _icdf(self, u: Array) -> Array:
+        return self._scalar_twin()._icdf(u)
+
+    def _scalar_twin(self) -> "Law":
+        """The equal distribution that has `_cdf` and `_icdf`, for vectors of length one."""
+        raise TypeError(f"{type(self).__name__} has no cdf or icdf.")
+
+    def _support(self) -> Support:
+        """By default, only what can be told from the sampler's operations."""
+        support = Support.box(self._point(), is_known=False)
+        return support._replace(discrete=self._sampled_discreteness())
+
+    @remembered
+    def _facts(self) -> Support:
+        """The parts of the support that are not arrays, which costs no computation."""
+        found = []
+
+        def look() -> None:
+            support = self._support()
+            chart = support.chart and IDENTITY  # The real one holds tracers of this evaluation.
+            found.append(support._replace(lower=None, upper=None, chart=chart))
+
+        jax.eval_shape(look)
+        return found[0]
+
+    @property
+    def _has_density(self) -> bool:
+        """A `Custom` may have none, and neither has a map that loses coordinates."""
+        try:
+            jax.eval_shape(self._log_prob, self._point())
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        return True
+
+    def _sampled_discreteness(self) -> PyTree:
+        return discrete_leaves(Program.trace("sample", lambda key: self._draw(key, 1), RAW_KEY))
+
+    def _rungs(self) -> Rungs:
+        """Where draws may pile up, as `piles` describes; None if they cannot."""
+        return None
+
+    def _atoms(self) -> Points | None:
+        """Every possible point, along the first axis, where there are finitely many; else None."""
+        return None
+
+    def _landmarks(self) -> Array:
+        """For a scalar, a row of points from each separate piece of its mass."""
+        return jax.tree.map(lambda x: lax.stop_gradient(x)[None], self._draw(FIXED_KEY, _LANDMARKS))
+
+    @remembered
+    def _point(self) -> Shapes:
+        """The shapes and types of one point."""
+        batch = jax.eval_shape(lambda key: self._draw(key, 1), RAW_KEY)
+        return one_row(batch)
+
+    def _quantile_or_missing(self, u: Array) -> Array:
+        return blank_unless((u >= 0) & (u <= 1), self._icdf(u))
+
+
+@functools.cache
+def _has_users_hooks(kind: type) -> bool:
+    return any(written_by_user(kind, name) for name in HOOKS)
+
+
+def map_leading(
+    function: Callable[[PyTree], PyTree], tree: PyTree, shape: tuple[int, ...]
+) -> PyTree:
+    """Apply a function of one point over the leading axes `shape` of every leaf."""
+    if not shape:
+        return function(tree)
+    flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[len(shape) :]), tree)
+    return jax.tree.map(lambda y: y.reshape(shape + y.shape[1:]), jax.vmap(function)(flat))
+
+
+@compiled
+def _example(distribution: Law) -> PyTree:
+    """A point's structure, without tracing the sampler again on every call."""
+    return jax.tree.map(lambda _: 0, distribution._point())
+
+
+def _draw_array(distribution: Law, key: PRNGKey, *, shape: tuple[int, ...]) -> Points:
+    count = math.prod(shape)
+    flat = _bare(distribution, lambda law: law._draw(raw_key(key), max(count, 1)), False)
+    return jax.tree.map(lambda leaf: leaf[:count].reshape(shape + leaf.shape[1:]), flat)
+
+
+_sample, _sample_wide = compiled(_draw_array), kernel(wide=True)(_draw_array)
+
+
+def _bare(law: Law, draw: Callable[[Law], Scored], from_uniforms: bool) -> Points:
+    # The rule knows every combinator, and those are built on this module.
+    from jaxmc.distributions._derivatives import draw_bare
+
+    return draw_bare(law, draw, from_uniforms=from_uniforms)
+
+
+@kernel(rows=_POINT_BY_POINT)
+def _log_prob(distribution: Law, x: Point) -> Array:
+    point = distribution._point()
+    batch_shapes = set()
+    for leaf, wanted in zip(jax.tree.leaves(x), jax.tree.leaves(point), strict=True):
+        lead = leaf.ndim - wanted.ndim
+        if lead < 0 or leaf.shape[lead:] != wanted.shape:
+            raise ValueError(f"x must end in a point's shape, {wanted.shape}; got {leaf.shape}.")
+        batch_shapes.add(leaf.shape[:lead])
+    if len(batch_shapes) != 1:
+        raise ValueError(f"the leaves of x must share their leading axes; got {batch_shapes}.")
+    x = jax.tree.map(lambda leaf, wanted: leaf.astype(jnp.result_type(leaf, wanted)), x, point)
+    return map_leading(distribution._log_prob, x, batch_shapes.pop())
+
+
+@kernel(rows=_POINT_BY_POINT)
+def _from_uniform(distribution: Law, u: Array) -> Point:
+    dim = distribution.uniform_dim
+    if dim == 1 and u.shape[-1:] != (1,):
+        u = u[..., None]
+    if u.shape[-1:] != (dim,):
+        raise ValueError(f"u must have shape (..., {dim}) for this distribution; got {u.shape}.")
+    points = _bare(distribution, lambda law: map_leading(law._from_uniform, u, u.shape[:-1]), True)
+    return blank_unless(jnp.all((u >= 0) & (u <= 1), axis=-1), points)
+
+
+@kernel(rows=_POINT_BY_POINT)
+def _elementwise(distribution: Law, values: Array, *, method: str) -> Array:
+    point = distribution._point()
+    if not hasattr(point, "shape") or point.size != 1:
+        raise TypeError(
+            "cdf and icdf need a one-dimensional distribution. Use scalar parameters with "
+            "jax.vmap, or from_uniform to map a point of the unit cube."
+        )
+    function = getattr(distribution, method)
+    values = values.astype(jnp.result_type(values, point))
+    results: Array = map_leading(
+        lambda value: function(value.reshape(point.shape)).reshape(()), values, values.shape
+    )
+    return results

@@ -1,0 +1,340 @@
+"""Read the support of another library's distribution, by that library's own means.
+
+NumPyro states a constraint, and TensorFlow Probability a bijector onto the support. Distrax states
+nothing, so its classes are listed, as are TFP's discrete ones. Their formulas for the log-density
+often run on past the support, and each is masked here before a mixture or a transform can use it.
+"""
+
+import contextlib
+import functools
+import importlib
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc._core.types import Point, PyTree
+from jaxmc.distributions._charts import DEFINITE, SIMPLEX, SPHERE, Chart
+from jaxmc.distributions._support import image_of_box
+
+_LIBRARIES = ("numpyro", "tensorflow_probability", "distrax", "flowjax")
+_UNIT_SLACK = 1e-4  # How far rounding may take a sum of shares, or of squares, from 1.
+_Test = Callable[[Point], Array]
+ForeignLaw: TypeAlias = Any  # No library is imported, so only its attributes are known.
+
+
+class Reading(NamedTuple):
+    log_prob: Callable[[Point], Array]  # Of the law's batch shape, and -inf outside the support.
+    lower: ArrayLike = -np.inf  # An end broadcasts against a draw.
+    upper: ArrayLike = np.inf
+    is_discrete: bool | None = False  # None where the library does not say.
+    chart: Chart | None = None
+    is_known: bool = True
+    components: tuple[ForeignLaw, ...] = ()  # Of a mixture.
+
+    @property
+    def is_bounded(self) -> bool:
+        return not all(type(end) is float and np.isinf(end) for end in (self.lower, self.upper))
+
+
+def library_of(law: ForeignLaw) -> str:
+    packages = [cls.__module__.partition(".")[0] for cls in type(law).__mro__]
+    return next((name for name in _LIBRARIES if name in packages), "")
+
+
+def states_pathwise(law: ForeignLaw) -> bool:
+    """Whether the library vouches for the first derivative of its draws."""
+    kind = str(getattr(law, "reparameterization_type", ""))
+    return "FULLY" in kind or (library_of(law) == "numpyro" and bool(law.has_rsample))
+
+
+def factors(law: ForeignLaw) -> PyTree:
+    """The tree of laws in a plain product, or None."""
+    return law.distributions if library_of(law) == "distrax" and _is_a(law, "Joint") else None
+
+
+def atoms(law: ForeignLaw) -> Array | None:
+    """Every possible value of a scalar, where there are finitely many."""
+    if getattr(law, "has_enumerate_support", False):
+        return jnp.asarray(law.enumerate_support())
+    if _is_a(law, "Bernoulli"):
+        return jnp.arange(2)
+    return jnp.arange(_logits(law).shape[-1]) if _is_a(law, "Categorical") else None
+
+
+def read(law: ForeignLaw) -> Reading:
+    library = library_of(law)
+    if library == "flowjax":  # It masks its own formulas.
+        return Reading(law.log_prob)
+    if not library:
+        return _unknown(law)
+    for reader in (_mixture, _repeated, _transformed):
+        if (reading := reader(law)) is not None:
+            return reading
+    if library == "numpyro":
+        return _by_constraint(law)
+    listed = next((cls.__name__ for cls in type(law).__mro__ if cls.__name__ in _LISTED), None)
+    if listed is not None:
+        return _LISTED[listed](law)
+    if library == "distrax":
+        return Reading(law.log_prob) if _is_a(law, *_ON_THE_LINE) else _unknown(law)
+    return _by_bijector(law)
+
+
+def _unknown(law: ForeignLaw) -> Reading:
+    return Reading(law.log_prob, is_discrete=None, is_known=False)
+
+
+def _masked(log_prob: Callable[[Point], Array], contains: _Test) -> Callable[[Point], Array]:
+    def masked(x: Point) -> Array:
+        terms, inside = jnp.asarray(log_prob(x)), jnp.asarray(contains(x))
+        inside = jnp.all(inside, axis=tuple(range(terms.ndim, inside.ndim)))
+        return jnp.where(inside, terms, -jnp.inf)
+
+    return masked
+
+
+def _within(
+    law: ForeignLaw, lower: ArrayLike, upper: ArrayLike, also: _Test | None = None, **facts: Any
+) -> Reading:
+    def contains(x: Array) -> Array:
+        inside = (x >= lower) & (x <= upper)
+        return inside if also is None else inside & also(x)
+
+    return Reading(_masked(law.log_prob, contains), lower, upper, **facts)
+
+
+def _counts(
+    law: ForeignLaw,
+    lower: ArrayLike = 0.0,
+    upper: ArrayLike = np.inf,
+    total: ArrayLike | None = None,
+) -> Reading:
+    def is_valid(x: Array) -> Array:
+        x = x.astype(jnp.result_type(x, float))
+        # The slack is for a count that came back through the inverse of a transform.
+        is_whole = jnp.abs(x - jnp.round(x)) <= 4 * jnp.finfo(x.dtype).eps * jnp.abs(x)
+        return is_whole if total is None else is_whole & (x.sum(-1) == total)[..., None]
+
+    return _within(law, lower, upper, is_valid, is_discrete=True)
+
+
+def _simplex(law: ForeignLaw) -> Reading:
+    def sums_to_one(x: Array) -> Array:
+        return jnp.abs(jnp.sum(x, -1, keepdims=True) - 1) < _UNIT_SLACK
+
+    return _within(law, 0.0, 1.0, sums_to_one, chart=SIMPLEX)
+
+
+def _sphere(law: ForeignLaw) -> Reading:
+    def has_unit_length(x: Array) -> Array:
+        return jnp.abs(jnp.sum(x * x, -1) - 1) < _UNIT_SLACK
+
+    return Reading(_masked(law.log_prob, has_unit_length), chart=SPHERE)
+
+
+def _definite(law: ForeignLaw) -> Reading:
+    def is_definite(x: Array) -> Array:
+        is_symmetric = jnp.abs(x - x.mT) <= _UNIT_SLACK * jnp.max(jnp.abs(x))
+        return is_symmetric & jnp.isfinite(jnp.linalg.cholesky(x))
+
+    return Reading(_masked(law.log_prob, is_definite), chart=DEFINITE)
+
+
+def _end(value: ArrayLike, default: float) -> ArrayLike:
+    return default if value is None else value
+
+
+_ON_THE_LINE = ("Normal", "Laplace", "Logistic", "Gumbel")
+_LISTED: dict[str, Callable[[ForeignLaw], Reading]] = {
+    name: reader
+    for names, reader in {
+        "Bernoulli ProbitBernoulli": lambda d: _counts(d, 0.0, 1.0),
+        "Categorical": lambda d: _counts(d, 0.0, _logits(d).shape[-1] - 1.0),
+        "OrderedLogistic StoppingRatioLogistic": lambda d: _counts(d, 0.0, d.cutpoints.shape[-1]),
+        "Binomial BetaBinomial": lambda d: _counts(d, 0.0, d.total_count),
+        "Poisson Geometric NegativeBinomial PoissonLogNormalQuadratureCompound": _counts,
+        "Zipf": lambda d: _counts(d, 1.0),
+        "Skellam": lambda d: _counts(d, -np.inf),
+        "Quantized QuantizedDistribution": lambda d: _counts(
+            d, _end(d.low, -np.inf), _end(d.high, np.inf)
+        ),
+        "OneHotCategorical": lambda d: _counts(d, total=1),
+        "Multinomial DirichletMultinomial": lambda d: _counts(d, total=d.total_count),
+        "Deterministic VectorDeterministic FiniteDiscrete Empirical": lambda d: Reading(
+            d.log_prob, is_discrete=True
+        ),
+        "Gamma": lambda d: _within(d, 0.0, np.inf),
+        "Beta": lambda d: _within(d, 0.0, 1.0),
+        # TFP builds laws on a uniform that starts at the smallest float, where it means zero.
+        "Uniform": lambda d: _within(d, jnp.where(abs(d.low) < 1e-37, 0, d.low), d.high),
+        "CategoricalUniform": lambda d: _within(d, d.low, d.high),
+        "VonMises": lambda d: _within(d, -np.pi, np.pi),
+        "Dirichlet": _simplex,
+        # TFP's bijectors for these reach only a part of the support.
+        "WishartLinearOperator": lambda d: _unknown(d) if d.input_output_cholesky else _definite(d),
+        "SphericalUniform VonMisesFisher PowerSpherical": _sphere,
+    }.items()
+    for name in names.split()
+}
+
+
+def _by_constraint(law: ForeignLaw) -> Reading:
+    constraint = base = law.support
+    while hasattr(base, "base_constraint"):
+        base = base.base_constraint
+    if _is_a(base, "_Dependent"):
+        return _unknown(law)
+    if _is_a(base, "_Simplex", "_Sphere"):
+        return _simplex(law) if _is_a(base, "_Simplex") else _sphere(law)
+    reading = Reading(_masked(law.log_prob, constraint), is_discrete=bool(constraint.is_discrete))
+    if _is_a(law, "Delta"):
+        return reading._replace(is_discrete=True)
+    if not base.event_dim:
+        ends = getattr(base, "lower_bound", -np.inf), getattr(base, "upper_bound", np.inf)
+        return reading._replace(lower=ends[0], upper=ends[1])
+    if constraint.is_discrete:
+        return reading
+    try:
+        onto = importlib.import_module("numpyro.distributions").biject_to(constraint)
+    except NotImplementedError:
+        return reading
+
+    def to_point(z: Array) -> tuple[Array, Array]:
+        x = onto(z)
+        return x, jnp.sum(onto.log_abs_det_jacobian(z, x))
+
+    return reading._replace(chart=Chart(to_point, onto.inv))
+
+
+def _by_bijector(law: ForeignLaw) -> Reading:
+    onto = None
+    with contextlib.suppress(NotImplementedError, ValueError, TypeError, AttributeError):
+        onto = law.experimental_default_event_space_bijector()
+    if onto is None:
+        return _unknown(law)
+    if _is_a(onto, "Identity"):
+        return Reading(law.log_prob)
+    if _is_a(onto, "SoftmaxCentered"):
+        return _simplex(law)
+    if onto.forward_min_event_ndims == 0:
+        # Not infinity, which some bijectors turn into NaN.
+        far = jnp.full(_shape_of(law), 1e30, law.dtype)
+        ends = jnp.stack([onto.forward(-far), onto.forward(far)])
+        ends = jnp.where(jnp.abs(ends) > 1e25, ends * jnp.inf, ends)
+        ends = jnp.where(jnp.abs(ends) < 1e-25, 0, ends)
+        return _within(law, jnp.min(ends, axis=0), jnp.max(ends, axis=0))
+
+    def comes_back(x: Point) -> Array:
+        # The copy keeps the bijector from answering out of its cache.
+        back = onto.forward(jax.tree.map(jnp.copy, onto.inverse(x)))
+        pairs = zip(jax.tree.leaves(back), jax.tree.leaves(x), strict=True)
+        return jnp.stack(
+            [jnp.all(abs(a - b) <= 1e-3 * (abs(b).max() + 1e-3)) for a, b in pairs]
+        ).all()
+
+    def to_point(z: Point) -> tuple[Point, Array]:
+        volume = onto.forward_log_det_jacobian(z, jax.tree.map(jnp.ndim, z))
+        return onto.forward(z), jnp.sum(volume)
+
+    return Reading(_masked(law.log_prob, comes_back), chart=Chart(to_point, onto.inverse))
+
+
+def _repeated(law: ForeignLaw) -> Reading | None:
+    """A law that only regroups or repeats the coordinates of another."""
+    is_plain_sample = _is_a(law, "Sample") and not len(law.batch_shape)
+    if not (_is_a(law, "Independent", "ExpandedDistribution", "BatchBroadcast") or is_plain_sample):
+        return None
+    inner = read(_inner(law))
+    if not inner.is_known:
+        return None
+
+    def log_prob(x: Array) -> Array:
+        terms = inner.log_prob(x)
+        return jnp.sum(terms, axis=tuple(range(len(law.batch_shape), terms.ndim)))
+
+    return inner._replace(log_prob=log_prob, components=())
+
+
+def _transformed(law: ForeignLaw) -> Reading | None:
+    if not _is_a(law, "Transformed", "TransformedDistribution"):
+        return None
+    base, inner = _inner(law), read(_inner(law))
+    if not inner.is_known or inner.chart or _shape_of(base) != _shape_of(law):
+        return None
+    if library_of(law) == "numpyro":
+        steps = [(step, step.inv) for step in law.transforms]
+    else:
+        steps = [(law.bijector.forward, law.bijector.inverse)]
+
+    def forward(x: Array) -> Array:
+        return functools.reduce(lambda x, step: step[0](x), steps, x)
+
+    def contains(y: Array) -> Array:
+        x = functools.reduce(lambda y, step: step[1](y), reversed(steps), y)
+        if not (inner.is_discrete or inner.components):
+            return (x >= inner.lower) & (x <= inner.upper)
+        possible = inner.log_prob(x) > -jnp.inf
+        return possible.reshape(possible.shape + (1,) * (y.ndim - possible.ndim))
+
+    dtype, shape = jnp.result_type(float), _shape_of(law)
+    box = (jnp.broadcast_to(jnp.asarray(end, dtype), shape) for end in inner[1:3])
+    lower, upper = image_of_box(forward, *box) or (-np.inf, np.inf)
+    return _within(law, lower, upper, contains, is_discrete=inner.is_discrete)
+
+
+def _mixture(law: ForeignLaw) -> Reading | None:
+    laws: tuple[ForeignLaw, ...]
+    if _is_a(law, "MixtureSameFamily"):
+        laws = (_first_of(law, "components_distribution", "component_distribution"),)
+    elif _is_a(law, "Mixture", "MixtureGeneral"):
+        laws = tuple(_first_of(law, "components", "component_distributions"))
+    elif _is_a(law, "MixtureOfTwo"):
+        laws = law._component_a, law._component_b
+    else:
+        return None
+    parts = [read(each) for each in laws]
+    if not all(part.is_known for part in parts):
+        return _unknown(law)
+
+    def log_prob(x: Array) -> Array:
+        if _is_a(law, "MixtureSameFamily"):
+            terms = parts[0].log_prob(jnp.expand_dims(x, -1 - len(law.event_shape)))
+        else:
+            terms = jnp.stack([part.log_prob(x) for part in parts], axis=-1)
+        if _is_a(law, "MixtureOfTwo"):
+            logits = jnp.log(jnp.stack([law.prob_a, law.prob_b], axis=-1))
+        else:
+            logits = _logits(_first_of(law, "mixture_distribution", "mixing_distribution", "cat"))
+        return jax.nn.logsumexp(jax.nn.log_softmax(logits) + terms, axis=-1)
+
+    reading = parts[0]._replace(log_prob=log_prob, components=laws, lower=-np.inf, upper=np.inf)
+    if not all(part.is_bounded for part in parts):
+        return reading
+    lower = functools.reduce(jnp.minimum, [jnp.min(part.lower) for part in parts])
+    upper = functools.reduce(jnp.maximum, [jnp.max(part.upper) for part in parts])
+    return reading._replace(lower=lower, upper=upper)
+
+
+def _is_a(law: ForeignLaw, *names: str) -> bool:
+    return any(cls.__name__ in names for cls in type(law).__mro__)
+
+
+def _first_of(law: ForeignLaw, *names: str) -> Any:
+    return next(getattr(law, name) for name in names if hasattr(law, name))
+
+
+def _inner(law: ForeignLaw) -> ForeignLaw:
+    return _first_of(law, "base_dist", "distribution")
+
+
+def _logits(law: ForeignLaw) -> Array:
+    return jnp.asarray(law.logits_parameter() if hasattr(law, "logits_parameter") else law.logits)
+
+
+def _shape_of(law: ForeignLaw) -> tuple[int, ...]:
+    return (*law.batch_shape, *law.event_shape)

@@ -1,0 +1,175 @@
+"""A weighted mixture of distributions over the same kind of point."""
+
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.gradients.surrogates import weigh_point
+from jaxmc._core.record import stack
+from jaxmc._core.status import blank_unless, per_row
+from jaxmc._core.tracing.program import Program, tree_size
+from jaxmc._core.types import Numbers, Point, Points, Proposal, PyTree, RawKey, Shapes
+from jaxmc._kernels.bits import subkey
+from jaxmc._kernels.variates import below_one
+from jaxmc._numerics.roots import first_true, with_implicit_gradient
+from jaxmc.distributions._categorical import as_logits, class_at, cumulative_probabilities
+from jaxmc.distributions._charts import IDENTITY
+from jaxmc.distributions._foreign import Foreign
+from jaxmc.distributions._law import Law
+from jaxmc.distributions._overrun import overruns
+from jaxmc.distributions._piles import Rungs
+from jaxmc.distributions._product import as_law
+from jaxmc.distributions._support import Support
+from jaxmc.random._choice import categorical
+
+
+class Mixture(Law):
+    """Component k with probability `softmax(logits)[k]`, from a list of distributions.
+
+    `Mixture(probs=[0.9, 0.1], components=[...])` takes shares in place of logits.
+    As a proposal it is multiple importance sampling with the balance heuristic: every draw is
+    weighed against the whole mixture. A draw costs one from each component.
+
+    >>> both = mc.Mixture([0, 0], [mc.Normal(-3, 1), mc.Normal(3, 1)])
+    >>> print(f"{both.cdf(3.0):.3f}")
+    0.750
+    """
+
+    logits: Array
+    components: tuple[Law, ...]
+
+    def __init__(
+        self,
+        logits: Numbers | None = None,
+        components: Sequence[Proposal] | None = None,
+        *,
+        probs: Numbers | None = None,
+    ) -> None:
+        if probs is not None and components is None:  # Mixture([...], probs=[...])
+            logits, components = None, logits
+        each = "logit" if probs is None else "entry of probs"
+        logits = as_logits(logits, probs)
+        if not isinstance(components, list | tuple) or len(components) != len(logits):
+            raise ValueError(
+                f"components must be a list of {len(logits)} distributions, one per {each}; got "
+                f"{components!r}."
+            )
+        parts = tuple(as_law("each component", part) for part in components)
+        shapes = [jax.tree.map(lambda leaf: str(leaf.shape), part._point()) for part in parts]
+        if any(shape != shapes[0] for shape in shapes):
+            raise ValueError(f"components must have points of one shape; got {shapes}.")
+        facts = [part._facts() for part in parts]
+        if any(each.discrete != facts[0].discrete for each in facts):
+            raise ValueError("components must be all discrete or all continuous.")
+        if len({_dimension(part) for part in parts}) > 1:
+            raise ValueError(
+                "components must lie on sets of one dimension, such as all on a simplex: the "
+                "density of one on a thinner set cannot be added to the others'."
+            )
+        for number, part in enumerate(parts):
+            if (failed := overruns(f"components[{number}]", part, "a mixture")) is not False:
+                logits = jnp.where(failed, jnp.nan, logits)
+        self._set(logits=logits, components=parts)
+
+    @property
+    def uniform_dim(self) -> int:
+        return max(part.uniform_dim for part in self.components)
+
+    def zero_step(self) -> dict[str, PyTree]:
+        inner = [part.zero_step() for part in self.components]
+        return {"logits": jnp.zeros_like(self.logits), "inner": inner}
+
+    def moved(self, step: dict[str, PyTree]) -> Self:
+        # Slower than the components, so that none is starved before it finds its mode.
+        logits = jax.nn.log_softmax(self.logits + 0.3 * step["logits"])
+        pairs = zip(self.components, step["inner"], strict=True)
+        return self._replace(
+            logits=logits, components=tuple(part.moved(own) for part, own in pairs)
+        )
+
+    def _point(self) -> Shapes:
+        def common(*leaves: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(leaves[0].shape, jnp.result_type(*leaves))
+
+        return jax.tree.map(common, *(part._point() for part in self.components))
+
+    def _each(self, function: Callable[[Law, Array], PyTree]) -> PyTree:
+        """`function(component, number)`, stacked. Components of one kind compile only once."""
+        parts, numbers = self.components, jnp.arange(len(self.components), dtype=jnp.uint32)
+        kinds = [(jax.tree.structure(p), [*map(jnp.shape, jax.tree.leaves(p))]) for p in parts]
+        nodes = jax.tree.leaves(parts[0], is_leaf=lambda node: isinstance(node, Foreign))
+        is_foreign = any(isinstance(node, Foreign) for node in nodes)
+        if all(kind == kinds[0] for kind in kinds) and not is_foreign:
+            return jax.vmap(function)(stack(parts), numbers)
+        return stack([*map(function, parts, numbers)])
+
+    def _pick(self, chosen: Array, options: Points) -> Points:
+        def pick(leaf: Array) -> Array:
+            return jnp.take_along_axis(leaf, per_row(jnp.maximum(chosen, 0)[None], leaf), 0)[0]
+
+        return blank_unless(chosen >= 0, jax.tree.map(pick, options))
+
+    def _draw(self, key: RawKey, count: int) -> Points:
+        chosen = categorical(subkey(key, 0), self.logits, shape=(count,))
+        return self._pick(chosen, self._each(lambda part, i: part._draw(subkey(key, i + 1), count)))
+
+    def _log_prob(self, x: Point) -> Array:
+        terms = self._each(lambda part, _: _density_or_constant(part, x))
+        return jax.nn.logsumexp(jax.nn.log_softmax(self.logits) + terms)
+
+    def _from_uniform(self, u: Array) -> Point:
+        # The first coordinate picks a component, and its place within that share is uniform again.
+        ends = cumulative_probabilities(self.logits).astype(u.dtype)
+        chosen = class_at(ends, u[0])
+        start = jnp.where(chosen > 0, ends[chosen - 1], 0)
+        u = u.at[0].set(below_one((u[0] - start) / (ends[chosen] - start)))
+        return self._pick(chosen, self._each(lambda p, _: p._from_uniform(u[: p.uniform_dim])))
+
+    def _cdf(self, x: Array) -> Array:
+        shares = jax.nn.softmax(self.logits)
+        total = sum(share * p._cdf(x) for share, p in zip(shares, self.components, strict=True))
+        return jnp.minimum(total, 1)
+
+    def _icdf(self, u: Array) -> Array:
+        fixed, level = lax.stop_gradient((self, u))
+        ends = jnp.stack([part._icdf(level) for part in fixed.components]).astype(u.dtype)
+        root = first_true(lambda x: fixed._cdf(x) >= level, ends.min(axis=0), ends.max(axis=0))
+        if self._facts().is_discrete:
+            is_float = jnp.issubdtype(self._point().dtype, jnp.floating)
+            return (root if is_float else jnp.round(root)).astype(self._point().dtype)
+        return with_implicit_gradient(lambda x: self._cdf(x) - u, root)
+
+    def _support(self) -> Support:
+        parts = [part._support() for part in self.components]
+        lower = jax.tree.map(lambda *ends: jnp.min(jnp.stack(ends), 0), *(p.lower for p in parts))
+        upper = jax.tree.map(lambda *ends: jnp.max(jnp.stack(ends), 0), *(p.upper for p in parts))
+        # One chart serves all where they share a thin set. The constructor tested the densities.
+        is_thin = _dimension(self.components[0]) < tree_size(self._point())
+        chart = parts[0].chart if is_thin else None
+        return Support(lower, upper, parts[0].discrete, chart, is_known=True, is_pieced=True)
+
+    def _rungs(self) -> Rungs:
+        parts = [rungs for part in self.components if (rungs := part._rungs()) is not None]
+        return jax.tree.map(lambda *sides: jnp.concatenate(sides), *parts) if parts else None
+
+    def _landmarks(self) -> Array:
+        if any(part._facts().is_pieced for part in self.components):
+            return jnp.concatenate([part._landmarks() for part in self.components])
+        return lax.collapse(self._each(lambda part, _: part._landmarks()), 0, 2)
+
+
+def _density_or_constant(part: Law, x: Point) -> Array:
+    """Outside its support, a component's formula must not make the mixture's gradient NaN."""
+    return weigh_point(Program.trace("log_prob", part._log_prob, x), x)
+
+
+def _dimension(part: Law) -> int:
+    if part._facts().chart is None:
+        return tree_size(part._point())
+    free = jax.eval_shape(
+        lambda x: (part._support().chart or IDENTITY).from_point(x), part._point()
+    )
+    return tree_size(free)

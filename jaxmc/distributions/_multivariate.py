@@ -1,0 +1,196 @@
+"""Distributions of correlated or rotation-invariant vectors."""
+
+import math
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxmc._core.arguments import as_count, as_scalar, require_finite, require_positive
+from jaxmc._core.conversion import as_floats, check_location
+from jaxmc._core.record import static
+from jaxmc._core.status import is_traced
+from jaxmc._core.types import Converted, Count, Numbers, RawKey
+from jaxmc._kernels.bits import subkey
+from jaxmc._kernels.blocks import in_blocks
+from jaxmc._kernels.variates import normals, uniforms
+from jaxmc._numerics import tails
+from jaxmc._numerics.special import LOG_SQRT_2PI, normal_quantile, triangular_inverse
+from jaxmc.distributions._elementary import Normal, Uniform
+from jaxmc.distributions._gamma_family import StudentT, t_log_density
+from jaxmc.distributions._law import Law
+from jaxmc.distributions._support import Support
+from jaxmc.random._gamma import t_scales
+
+
+def _location_and_factor(given_loc: Numbers, loc: Converted, cov: Converted) -> dict[str, Array]:
+    if cov.ndim != 2 or cov.shape[0] != cov.shape[1] or loc.shape not in ((), cov.shape[:1]):
+        raise ValueError(
+            f"loc must have shape (d,) and cov (d, d); got {loc.shape} and {cov.shape}. For "
+            "independent coordinates, pass standard deviations to Normal or StudentT."
+        )
+    loc = jnp.broadcast_to(require_finite("loc", loc), cov.shape[:1])
+    if is_traced(cov):
+        return {"loc": loc, "scale_tril": jnp.linalg.cholesky(cov)}
+    matrix = np.asarray(require_finite("cov", cov), np.float64)
+    spread = np.sqrt(np.abs(np.diag(matrix)))
+    check_location(loc.dtype, given_loc, spread)
+    if np.any(np.abs(matrix - matrix.T) > 1e-3 * np.outer(spread, spread)):
+        raise ValueError("cov must be symmetric: a covariance matrix, not its Cholesky factor.")
+    try:
+        factor = np.linalg.cholesky((matrix + matrix.T) / 2)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "cov must be positive definite. Drop redundant coordinates, or add to its diagonal."
+        ) from None
+    return {"loc": loc, "scale_tril": jnp.asarray(factor, cov.dtype)}
+
+
+def _normal_rows(key: RawKey, count: int, dim: int, dtype: DTypeLike) -> Array:
+    return normals(key, count * dim, dtype).reshape(count, dim)
+
+
+def _polar(u: Array) -> tuple[Array, Array, Array]:
+    """A uniform direction, and the log of both tails of an independent uniform, from the cube.
+
+    The squared length of a normal vector is chi-squared, which spares an extra coordinate.
+    """
+    z = normal_quantile(u)
+    square = jnp.maximum(jnp.sum(z * z), 1e-30)
+    family, v = tails.LogGamma(jnp.asarray(len(u) / 2, u.dtype)), jnp.log(square / len(u))
+    return z * lax.rsqrt(square), tails.log_tail(family, v, False), tails.log_tail(family, v, True)
+
+
+class _Elliptical(Law):
+    loc: Array
+    scale_tril: Array
+
+    _is_pathwise = True
+
+    @property
+    def cov(self) -> Array:
+        """The matrix that was passed as `cov`."""
+        return jnp.matmul(self.scale_tril, self.scale_tril.mT, precision="highest")
+
+    def zero_step(self) -> dict[str, Array]:
+        zeros = jnp.zeros_like(self.loc)
+        return {"centre": zeros, "spread": zeros, "shear": jnp.zeros_like(self.scale_tril)}
+
+    def moved(self, step: dict[str, Array]) -> Self:
+        growth = jnp.exp(step["spread"])
+        change = jnp.diag(growth) + jnp.tril(step["shear"], -1) / len(growth) ** 0.5
+        factor = jnp.matmul(self.scale_tril, change, precision="highest")
+        return self._replace(loc=self._colour(step["centre"]), scale_tril=factor)
+
+    def _point(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.loc.shape, self.loc.dtype)
+
+    def _support(self) -> Support:
+        return Support.box(self._point())
+
+    def _colour(self, z: Array) -> Array:
+        # A GPU's default matmul keeps ten bits, which would not match `log_prob`.
+        return self.loc + jnp.matmul(jnp.tril(self.scale_tril), z, precision="highest")
+
+    def _whiten(self, x: Array) -> Array:
+        return jnp.matmul(triangular_inverse(self.scale_tril), x - self.loc, precision="highest")
+
+    def _log_volume(self) -> Array:
+        return jnp.sum(jnp.log(jnp.diagonal(self.scale_tril)))
+
+
+class MultivariateNormal(_Elliptical):
+    """The normal distribution with mean vector `loc` and covariance matrix `cov`."""
+
+    def __init__(self, loc: Numbers, cov: Numbers) -> None:
+        self._set(**_location_and_factor(loc, *as_floats(loc=loc, cov=cov)))
+
+    def _draw(self, key: RawKey, count: int) -> Array:
+        return jax.vmap(self._colour)(_normal_rows(key, count, len(self.loc), self.loc.dtype))
+
+    def _log_prob(self, x: Array) -> Array:
+        return -0.5 * jnp.sum(self._whiten(x) ** 2) - self._log_volume() - len(x) * LOG_SQRT_2PI
+
+    def _from_uniform(self, u: Array) -> Array:
+        return self._colour(normal_quantile(u).astype(self.loc.dtype))
+
+    def _scalar_twin(self) -> Law:
+        return Normal(self.loc, self.scale_tril[0])
+
+
+class MultivariateStudentT(_Elliptical):
+    """The Student t with centre `loc` and scale matrix `cov`; its covariance is df/(df - 2) cov."""
+
+    df: Array
+
+    def __init__(self, df: Numbers, loc: Numbers, cov: Numbers) -> None:
+        df, centre, cov = as_floats(df=df, loc=loc, cov=cov)
+        df = jnp.asarray(require_positive("df", as_scalar("df", df)))
+        self._set(df=df, **_location_and_factor(loc, centre, cov))
+
+    def _draw(self, key: RawKey, count: int) -> Array:
+        z = _normal_rows(subkey(key, 0), count, len(self.loc), self.loc.dtype)
+        scales = in_blocks(t_scales, subkey(key, 1), (count,), z.dtype, self.df)
+        return jax.vmap(self._colour)(z * scales[:, None])
+
+    def _log_prob(self, x: Array) -> Array:
+        z = self._whiten(x)
+        # Rescaled, so that the length of a far point does not overflow; positive for the gradient.
+        unit = jnp.maximum(lax.stop_gradient(jnp.max(jnp.abs(z))), 1)
+        radius = unit * jnp.sqrt(jnp.sum((z / unit) ** 2) + 1e-30)
+        return t_log_density(self.df, len(x), radius) - self._log_volume()
+
+    def _from_uniform(self, u: Array) -> Array:
+        direction, lower, upper = _polar(u.astype(self.loc.dtype))
+        family = tails.LogitBeta(jnp.full_like(self.df, len(u) / 2), self.df / 2)
+        v = tails.quantile(family, jnp.minimum(lower, upper), upper < lower)
+        return self._colour(direction * jnp.exp(v / 2) * math.sqrt(len(u)))
+
+    def _scalar_twin(self) -> Law:
+        return StudentT(self.df, self.loc, self.scale_tril[0])
+
+
+class UniformBall(Law):
+    """Uniform in the ball of `radius` about the origin of `dim` dimensions, by the polar map."""
+
+    radius: Array
+    dim: int = static()
+
+    _is_pathwise = True
+
+    def __init__(self, dim: Count, radius: Numbers = 1.0) -> None:
+        radius = require_positive("radius", as_scalar("radius", radius))
+        self._set(radius=jnp.asarray(radius), dim=as_count("dim", dim))
+
+    def _point(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((self.dim,), self.radius.dtype)
+
+    def _support(self) -> Support:
+        return Support.box(self._point(), -self.radius, self.radius)
+
+    def _place(self, direction: Array, log_volume_share: Array) -> Array:
+        # The cap leaves room for rounding, so that a draw never tests as outside the ball.
+        cap = 1 - 4 * float(jnp.finfo(direction.dtype).eps)
+        return direction * self.radius * jnp.minimum(jnp.exp(log_volume_share / self.dim), cap)
+
+    def _draw(self, key: RawKey, count: int) -> Array:
+        z = _normal_rows(subkey(key, 0), count, self.dim, self.radius.dtype)
+        z = jnp.where(z == 0, 1e-12, z)
+        directions = z / jnp.linalg.norm(z, axis=1, keepdims=True)
+        return jax.vmap(self._place)(directions, jnp.log(uniforms(subkey(key, 1), count, z.dtype)))
+
+    def _log_prob(self, x: Array) -> Array:
+        unit_volume = self.dim / 2 * math.log(math.pi) - math.lgamma(self.dim / 2 + 1)
+        square = jnp.sum((x / self.radius) ** 2)
+        inside = -unit_volume - self.dim * jnp.log(self.radius)
+        return jnp.where(square > 1, -jnp.inf, jnp.where(jnp.isnan(square), jnp.nan, inside))
+
+    def _from_uniform(self, u: Array) -> Array:
+        direction, lower, _ = _polar(u.astype(self.radius.dtype))
+        return self._place(direction, lower)
+
+    def _scalar_twin(self) -> Law:
+        return Uniform(-self.radius[None], self.radius[None])

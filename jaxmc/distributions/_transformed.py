@@ -1,0 +1,256 @@
+"""A change of variable."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxmc._core.arguments import check_callable
+from jaxmc._core.gradients.surrogates import value_and_change
+from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.dependence import is_elementwise
+from jaxmc._core.tracing.program import Program
+from jaxmc._core.types import Point, Points, Proposal, PyTree, RawKey, Shapes
+from jaxmc._kernels.lanes import any_lane
+from jaxmc._numerics.roots import first_true
+from jaxmc.distributions._charts import Chart
+from jaxmc.distributions._law import Law, remembered
+from jaxmc.distributions._piles import Rungs, rungs_from
+from jaxmc.distributions._product import as_law
+from jaxmc.distributions._support import Support, image_of_box, middle
+
+_POLYNOMIAL = (
+    "add",
+    "sub",
+    "mul",
+    "neg",
+    "dot_general",
+    "broadcast_in_dim",
+    "convert_element_type",
+    "number",
+)
+
+
+class Transformed(Law):
+    """The law of `forward(X)` for X from `base`, where `inverse` undoes `forward`.
+
+    The Jacobian comes from autodiff as a dense matrix, so `log_prob` costs O(d^3) in d coordinates.
+    A draw at which `forward` saturates is the last float that `inverse` can undo instead.
+
+    >>> lognormal = mc.Transformed(mc.Normal(0, 1), jnp.exp, jnp.log)
+    >>> print(f"{lognormal.log_prob(1.0):.4f} {lognormal.log_prob(-1.0)}")
+    -0.9189 -inf
+    """
+
+    base: Law
+    forward: Boxed
+    inverse: Boxed
+
+    def __init__(
+        self, base: Proposal, forward: Callable[[Point], Point], inverse: Callable[[Point], Point]
+    ) -> None:
+        check_callable("forward", forward)
+        check_callable("inverse", inverse)
+        self._set(base=as_law("base", base))
+        self._set(forward=Boxed(forward, "forward"), inverse=Boxed(inverse, "inverse"))
+
+    @property
+    def uniform_dim(self) -> int:
+        return self.base.uniform_dim
+
+    def zero_step(self) -> dict[str, PyTree]:
+        return self.base.zero_step()
+
+    def moved(self, step: dict[str, PyTree]) -> Self:
+        return self._replace(base=self.base.moved(step))
+
+    @remembered
+    def _point(self) -> Shapes:
+        return jax.eval_shape(
+            lambda x: jax.tree.map(jnp.asarray, self.forward(x)), self.base._point()
+        )
+
+    def _draw(self, key: RawKey, count: int) -> Points:
+        return jax.vmap(self._image)(self.base._draw(key, count))
+
+    def _from_uniform(self, u: Array) -> Point:
+        return self._image(self.base._from_uniform(u))
+
+    def _image(self, x: Point) -> Point:
+        """`forward(x)`, with coordinates that it would saturate pulled back."""
+        if not self._may_saturate:
+            return self.forward(x)
+        lower, upper = self.base._support()[:2]
+        forward = Program.trace("forward", self.forward, x)
+        inverse = Program.trace("inverse", self.inverse, forward.output)
+        pulled = _unsaturated(*lax.stop_gradient((forward, inverse, x, middle(lower, upper))))
+        return self.forward(jnp.where(pulled == x, x, pulled))
+
+    @property
+    def _may_saturate(self) -> bool:
+        x, y = self.base._point(), self._point()
+        if not all(isinstance(p, jax.ShapeDtypeStruct) and p.dtype.kind == "f" for p in (x, y)):
+            return False
+        facts = self.base._facts()
+        if x.shape != y.shape or not facts.is_continuous or facts.chart is not None:
+            return False
+        steps = Program.trace("forward", self.forward, x).jaxpr.eqns
+        return any(step.primitive.name not in _POLYNOMIAL for step in steps)
+
+    def _log_prob(self, y: Point) -> Array:
+        x, facts = self.inverse(y), self.base._facts()
+        if not facts.is_continuous:
+            x = jax.tree.map(
+                lambda whole, leaf: _snapped(leaf) if whole else leaf, facts.discrete, x
+            )
+        log_prob = self.base._log_prob(x)
+        if not facts.is_discrete:
+            log_prob = jnp.where(log_prob == -jnp.inf, log_prob, log_prob + self._log_volume(y))
+        return jnp.where(self._is_in_range(x, y), log_prob, -jnp.inf)
+
+    def _log_volume(self, y: Point) -> Array:
+        """Of the inverse's Jacobian, between the continuous leaves."""
+        before, after = self.base._facts().discrete, self._facts().discrete
+        leaves, structure = jax.tree.flatten(y)
+        flat, unravel = ravel_pytree(_continuous(y, after))
+
+        def flat_inverse(flat: Array) -> Array:
+            moving = iter(unravel(flat))
+            pairs = zip(leaves, jax.tree.leaves(after), strict=True)
+            point = jax.tree.unflatten(
+                structure, [x if fixed else next(moving) for x, fixed in pairs]
+            )
+            return ravel_pytree(_continuous(self.inverse(point), before))[0]
+
+        along = jax.vmap(lambda axis: value_and_change(flat_inverse, flat, axis)[1], out_axes=1)
+        jacobian = along(jnp.eye(len(flat), dtype=flat.dtype))
+        if jacobian.shape[0] != jacobian.shape[1]:
+            raise ValueError(
+                f"forward must keep the number of coordinates for a density to exist; it maps "
+                f"{jacobian.shape[0]} to {jacobian.shape[1]}."
+            )
+        if jacobian.size == 1:
+            return jnp.log(jnp.abs(jacobian[0, 0]))
+        return jnp.linalg.slogdet(jacobian)[1]
+
+    def _is_in_range(self, x: Point, y: Point) -> Array:
+        """Outside the range of `forward`, the inverse is NaN or leads back to some other point."""
+        flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf * 1.0, y))
+
+        def flat_inverse(flat: Array) -> Array:
+            return ravel_pytree(self.inverse(unravel(flat)))[0] * 1.0
+
+        miss = ravel_pytree(self.forward(x))[0] - flat
+        miss = jnp.where(jnp.abs(miss) <= 64 * jnp.finfo(flat.dtype).eps * jnp.abs(flat), 0, miss)
+        is_near = jnp.all(miss == 0)
+        if not self.base._facts().is_discrete:
+            inverse = Program.trace("inverse", flat_inverse, flat)
+            is_near |= _is_only_inexact(*lax.stop_gradient((inverse, flat, miss)))
+        return is_near | jnp.any(jnp.isnan(flat))
+
+    def _support(self) -> Support:
+        inner, point = self.base._support(), self._point()
+        box = image_of_box(self.forward, inner.lower, inner.upper) if inner.is_continuous else None
+        support = Support.box(point, *(box or ()), discrete=inner.is_discrete)
+        if not (inner.is_discrete or inner.is_continuous):
+            support = support._replace(discrete=self._sampled_discreteness())
+        chart = inner.chart and self._chart_through(inner.chart)
+        return support._replace(chart=chart, is_known=inner.is_known, is_pieced=inner.is_pieced)
+
+    def _chart_through(self, inner: Chart) -> Chart:
+        def to_point(z: Point) -> tuple[Point, Array]:
+            x, log_jacobian = inner.to_point(z)
+            y = self.forward(x)
+            return y, log_jacobian - self._log_volume(y)
+
+        return Chart(to_point, lambda y: inner.from_point(self.inverse(y)))
+
+    def _rungs(self) -> Rungs:
+        inherited = self.base._rungs()
+        parts = [] if inherited is None else [jax.vmap(jax.vmap(self.forward))(inherited)]
+        if self._may_saturate and is_elementwise(
+            Program.trace("forward", self.forward, self.base._point())
+        ):
+            ends = jnp.stack(self.base._support()[:2])
+            largest = jnp.finfo(ends.dtype).max
+            piles = jax.vmap(self._image)(jnp.clip(ends, -largest, largest))
+            limits = jax.vmap(self.forward)(ends)
+            parts.append(rungs_from(jnp.where(piles == limits, jnp.nan, piles), limits))
+        return jax.tree.map(lambda *sides: jnp.concatenate(sides), *parts) if parts else None
+
+    def _landmarks(self) -> Array:
+        return jax.vmap(jax.vmap(self.forward))(self.base._landmarks())
+
+    def _is_rising(self) -> tuple[Array, Array]:
+        """That, and a point of the range."""
+        like = self.base._point()
+        levels = (jnp.full(like.shape, level, jnp.result_type(like, float)) for level in (0.1, 0.9))
+        first, last = (self.forward(self.base._icdf(level)) for level in levels)
+        return first <= last, first
+
+    def _cdf(self, y: Array) -> Array:
+        (is_rising, inside), x = self._is_rising(), self.inverse(y)
+        if self.base._facts().is_discrete:
+            x = _snapped(x)
+            atom = jnp.where(is_rising, 0, jnp.exp(self.base._log_prob(x)))
+            in_range = ~jnp.isnan(x) | jnp.isnan(y)
+        else:
+            atom, in_range = jnp.zeros_like(y), self._is_in_range(x, y)
+        below = self.base._cdf(x)
+        return jnp.where(in_range, jnp.where(is_rising, below, 1 - below + atom), y > inside)
+
+    def _icdf(self, u: Array) -> Array:
+        level = jnp.where(self._is_rising()[0], u, 1 - u)
+        return jnp.asarray(self.forward(self.base._icdf(level)))
+
+
+def _continuous(point: Point, discrete: PyTree) -> list[Array]:
+    if not any(jax.tree.leaves(discrete)):
+        return jax.tree.leaves(point)
+    pairs = zip(jax.tree.leaves(point), jax.tree.leaves(discrete), strict=True)
+    return [leaf for leaf, is_discrete in pairs if not is_discrete]
+
+
+def _snapped(x: Array) -> Array:
+    """Whole numbers that an inverse reproduced only up to rounding."""
+    if not jnp.issubdtype(jnp.result_type(x), jnp.floating):
+        return x
+    whole = jnp.round(x)
+    return jnp.where(jnp.abs(x - whole) < 1e-5 * jnp.maximum(jnp.abs(x), 1), whole, x)
+
+
+def _is_only_inexact(inverse: Program, y: Array, miss: Array) -> Array:
+    """Whether a round trip that missed y did so by rounding, judged with no absolute scale.
+
+    The inverse is then linear across the miss. If y is out of range, it folds or wraps in between.
+    """
+    x, slope = value_and_change(inverse, y, miss)
+    bend = value_and_change(inverse, y + 0.6 * miss, miss)[1] - slope
+    size, step, bend = (jnp.max(jnp.abs(each)) for each in (x, slope, bend))
+    is_straight = bend <= jnp.where(step <= 0.1 * size, 0.5, 0.01) * step
+    return is_straight & (step <= 0.1 * (size + 1))
+
+
+def _unsaturated(forward: Program, inverse: Program, x: Array, centre: Array) -> Array:
+    """Each coordinate, or the last one on the way to it from `centre` that can be undone."""
+
+    def is_undone(x: Array) -> Array:
+        y = forward(x)
+        back, slope = value_and_change(inverse, y, jnp.ones_like(y))
+        is_flat = (slope == 0) & (jnp.abs(y) > 1e30)  # The Jacobian has underflowed.
+        return jnp.isfinite(back) & jnp.isfinite(slope) & ~is_flat
+
+    def pulled_back() -> Array:
+        sign = jnp.where(x < centre, 1, -1).astype(x.dtype)
+        outer = jnp.where(is_stuck, x, centre)
+        last = sign * first_true(lambda z: is_undone(sign * z), sign * outer, sign * centre)
+        # An inverse that is simply wrong must not move a draw.
+        y, moved = forward(x), forward(jnp.where(is_stuck, last, x))
+        is_slight = jnp.isinf(y) | (jnp.abs(moved - y) <= 1e-3 * jnp.abs(forward(centre) - y))
+        return jnp.where(is_stuck & is_slight & is_undone(centre), last, x)
+
+    is_stuck = ~is_undone(x)
+    return lax.cond(any_lane(is_stuck), pulled_back, lambda: x)

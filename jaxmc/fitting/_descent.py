@@ -1,0 +1,201 @@
+"""The steps of a fit: draw a batch, temper its weights, and follow their gradient."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxmc._core.compiling.stages import long_scan
+from jaxmc._core.progress import report_step
+from jaxmc._core.record import stack
+from jaxmc._core.status import Status
+from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.program import Program
+from jaxmc._core.types import Point, RawKey
+from jaxmc._kernels.bits import split, subkey
+from jaxmc._numerics.weights import Scaled, effective_size, log_mean, scale_weights
+from jaxmc._proposals.ratio import difference
+from jaxmc.distributions._law import Law
+from jaxmc.fitting import _parameters as parameters
+from jaxmc.fitting._parameters import Adjustment
+from jaxmc.importance._estimates import map_points
+from jaxmc.importance._tempering import largest_exponent, temper
+
+# Each objective is a Renyi divergence. Its gradient is -E[grad log q] under weights w^order.
+ORDERS = {"kl": 1.0, "chi2": 2.0, "bound": 500.0}
+_FIRST_SHARE, _LAST_SHARE = 0.4, 0.01  # Of the batch that the tempered weights must keep.
+_WIDENING = 0.15
+_MAX_WIDENINGS = 200  # Beyond that, a scale would overflow.
+_ENOUGH_HITS = 128
+_HASTE = 2.5  # Tempered weights draw a widened proposal onto one mode, so it leaves them sooner.
+
+
+class History(NamedTuple):
+    """An entry for each step."""
+
+    objective: Array
+    ess: Array  # Of the proposal's own draws.
+    missed: Array  # The share of the target that the proposal would almost never draw.
+    status: Array
+
+
+class _State(NamedTuple):
+    q: Law
+    scout: Law  # The start, as wide as it had to become. It keeps every mode in sight.
+    is_searching: Array
+    has_widened: Array
+    travelled: Adjustment
+    optimizer_state: optax.OptState
+
+
+def descend(
+    key: RawKey,
+    target: Program,
+    start: Law,
+    optimizer: Boxed | None,
+    *,
+    objective: str,
+    steps: int,
+    size: int,
+    progress: bool,
+) -> tuple[Law, History]:
+    """The proposal after `steps` updates. They use children of the key up to `steps` + 1."""
+    schedule = optax.cosine_decay_schedule(0.1, steps)
+    optimizer = optimizer or Boxed(optax.adam(schedule, b1=0.7, b2=0.95))
+    zero = start.zero_step()
+    widening = parameters.step_in("spread", start, lambda _, zeros: zeros + _WIDENING)
+
+    def update(state: _State, number: Array) -> tuple[_State, History]:
+        batch = _Batch.draw(subkey(key, number), target, state, widening, size)
+        share = _share_to_keep(number / steps, state.has_widened)
+        step, optimizer_state = _downhill(optimizer, state, batch, ORDERS[objective], share)
+
+        # The first hit would pull the proposal onto one mode, so widen until all of them show.
+        may_widen = number < _MAX_WIDENINGS
+        is_searching = state.is_searching & batch.asks_for_width & may_widen
+        is_lost = (batch.seen.status == Status.ZERO_WEIGHTS) & may_widen
+        if progress:
+            report_step("fit_proposal", number + 1, steps)
+        after = _State(
+            q=state.q.moved(optax.tree.where(is_searching | is_lost, widening, step)),
+            scout=state.scout.moved(optax.tree.where(is_searching, widening, zero)),
+            is_searching=is_searching,
+            has_widened=state.has_widened | is_searching,
+            travelled=optax.tree.add(state.travelled, step),
+            optimizer_state=optimizer_state,
+        )
+        return after, batch.measure(objective)
+
+    first = _State(
+        q=parameters.with_ties_broken(subkey(key, steps + 1), start),
+        scout=start,
+        is_searching=jnp.array(True),
+        has_widened=jnp.array(False),
+        travelled=zero,
+        optimizer_state=optimizer.ask(_first_state, zero),
+    )
+    last, history = long_scan(update, first, lax.iota(jnp.int32, steps))
+    return last.q, history
+
+
+def _share_to_keep(fraction_done: Array, has_widened: Array) -> Array:
+    elapsed = jnp.minimum(jnp.where(has_widened, _HASTE, 1) * fraction_done**2, 1)
+    return _FIRST_SHARE * (_LAST_SHARE / _FIRST_SHARE) ** elapsed
+
+
+class _Batch(NamedTuple):
+    """Draws from the proposal and then as many from the scout, weighed against the proposal."""
+
+    x: Point
+    log_q: Array
+    log_weights: Array
+    base: Array  # The log weights that make them all draws from the proposal.
+    seen: Scaled  # The weights that make them draws from the target.
+    asks_for_width: Array
+
+    @classmethod
+    def draw(
+        cls, key: RawKey, target: Program, state: _State, widening: Adjustment, size: int
+    ) -> Self:
+        x = jax.vmap(lambda p, k: p._draw(k, size))(stack([state.q, state.scout]), split(key, 2))
+        x = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), x)
+        laws = stack([state.q, state.scout, state.scout.moved(widening)])
+        log_q, log_scout, log_wider = jax.vmap(lambda p: jax.vmap(p._log_prob)(x))(laws)
+        log_weights = difference(map_points("log_target", target, x), log_q)
+        base = jnp.where(log_q > -jnp.inf, -jax.nn.softplus(log_scout - log_q), -jnp.inf)
+        log_weights = jnp.where(base > -jnp.inf, log_weights, jnp.minimum(log_weights, -jnp.inf))
+        hits = base + log_weights > -jnp.inf
+        gain = jnp.sum(jnp.where(hits, log_wider - log_scout, 0))
+        asks_for_width = (jnp.sum(hits) < min(_ENOUGH_HITS, size // 4)) & (gain >= 0)
+        return cls(x, log_q, log_weights, base, scale_weights(base + log_weights), asks_for_width)
+
+    def measure(self, objective: str) -> History:
+        seen, size = self.seen, len(self.log_q) // 2
+        weights, peak, status = scale_weights(self.log_weights[:size])
+        ok = status == Status.OK
+        # Weights this large are at points that the proposal would almost never draw.
+        remote = self.log_weights - log_mean(seen) > jnp.log(100 * size)
+        missed = jnp.sum(jnp.where(remote, seen.weights, 0)) / jnp.sum(seen.weights)
+        value = _measure(objective, weights, peak, ok)
+        return History(value, effective_size(weights) * ok, missed, seen.status)
+
+
+def _downhill(
+    optimizer: Boxed,
+    state: _State,
+    batch: _Batch,
+    order: float,
+    share: Array,
+) -> tuple[Adjustment, optax.OptState]:
+    """The optimiser's step and next state, for weights tempered to keep `share` of their ESS."""
+    centred, base = batch.log_weights - batch.seen.log_scale, batch.base
+    exponent = largest_exponent(centred, order, share.astype(centred.dtype), base)
+    own, tempered = jax.nn.softmax(base), jax.nn.softmax(base + temper(centred, exponent))
+    wanted = jnp.where(batch.seen.status == Status.OK, tempered, own)
+
+    def loss(position: Adjustment) -> Array:
+        there = state.q.moved(optax.tree.sub(position, state.travelled))
+        change = jax.vmap(there._log_prob)(batch.x) - batch.log_q
+        change = jnp.where((own > 0) | (wanted > 0), change, 0)
+        # The first term's gradient, the mean score, is zero in expectation: it removes noise, and
+        # gives a line search a minimum to find.
+        return jnp.sum(own * jnp.expm1(jnp.minimum(change, 30)) - wanted * change)
+
+    value, gradient = jax.value_and_grad(loss)(state.travelled)
+    gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
+    arguments = gradient, state.optimizer_state, state.travelled, value
+    step, optimizer_state = optimizer.ask(
+        _update, *arguments, Program.trace("log_prob", loss, state.travelled)
+    )
+    step = jax.tree.map(
+        lambda s, like: jnp.clip(jnp.nan_to_num(s), -1, 1).astype(like.dtype), step, state.travelled
+    )
+    return step, optimizer_state
+
+
+def _first_state(optimizer: Boxed, position: Adjustment) -> optax.OptState:
+    return optimizer.open().init(position)
+
+
+def _update(
+    optimizer: Boxed,
+    gradient: Adjustment,
+    state: optax.OptState,
+    at: Adjustment,
+    value: Array,
+    loss: Program,
+) -> tuple[Adjustment, optax.OptState]:
+    update = optax.with_extra_args_support(optimizer.open()).update
+    return update(gradient, state, at, value=value, grad=gradient, value_fn=loss)
+
+
+def _measure(objective: str, weights: Array, peak: Array, ok: Array) -> Array:
+    if objective == "bound":
+        return peak
+    shares, size = weights / jnp.sum(weights), len(weights)
+    kl = jnp.sum(jax.scipy.special.xlogy(shares, size * shares))
+    return jnp.where(
+        ok, kl if objective == "kl" else jnp.log(size * jnp.sum(shares**2)), jnp.log(size)
+    )

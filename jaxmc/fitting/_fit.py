@@ -1,0 +1,184 @@
+"""Tune a proposal's parameters to a target by stochastic gradient descent."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxmc._core.arguments import as_count, check_option
+from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.conversion import describe
+from jaxmc._core.doubt import Doubt, Judged, flag
+from jaxmc._core.gradients.refusal import refuse_gradient
+from jaxmc._core.progress import check_progress
+from jaxmc._core.status import Status, blank_unless, first_failure
+from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.program import Program, trace_log_density
+from jaxmc._core.types import Count, LogDensity, PRNGKey, Proposal, PyTree, RawKey
+from jaxmc._kernels.bits import raw_key, subkey
+from jaxmc._proposals.ratio import checked_problem, difference
+from jaxmc.distributions._law import Law
+from jaxmc.distributions._subclass import as_given, ready_to_move
+from jaxmc.fitting import _parameters as parameters
+from jaxmc.fitting._descent import ORDERS, History, descend
+from jaxmc.fitting._tails import with_safe_tails
+from jaxmc.importance._estimates import map_points
+
+_EDGE_BATCHES = 4
+_NEGLIGIBLE = -23.0  # A log weight this far below the largest may be cut off by a uniform's edge.
+_LAST_STEPS = 10  # That show whether the fit has converged.
+_MIN_FINAL_ESS = 3
+_MAX_MISSED = 0.05
+_NO_GRADIENT = (
+    "fit_proposal cannot be differentiated. An importance sampling estimate is right for any fixed "
+    "proposal, so wrap it: jax.lax.stop_gradient(result.proposal)."
+)
+
+
+class FitResult(Judged):
+    """A fitted proposal.
+
+    Attributes:
+        proposal: of the same kind as the one that was passed in.
+        history: the objective's estimate at each step: log(1 + chi-squared), KL, or log M. The
+            first two cannot exceed the log of the batch size.
+        status: compare with `Status`.
+        doubt: `HEAVY_TAIL` if the weights under the result seem to have no variance.
+    """
+
+    proposal: Proposal
+    history: Array
+    status: Array
+    doubt: Array = None  # type: ignore[assignment]
+
+    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+        if status == Status.NOT_CONVERGED:
+            return (
+                "at the last steps the weights were still collapsed, or part of the target was "
+                "out of reach. Raise num_steps, use a more flexible "
+                "proposal (MultivariateStudentT, Mixture), or try jaxmc.smc_sample."
+            )
+        return super()._explain(status, figure)
+
+
+def fit_proposal(
+    key: PRNGKey,
+    log_target: LogDensity,
+    proposal: Proposal,
+    *,
+    objective: str = "chi2",
+    optimizer: optax.GradientTransformation | None = None,
+    num_steps: Count = 600,
+    batch_size: Count = 1024,
+    throw: bool = True,
+    progress: bool = False,
+) -> FitResult:
+    """Tune the parameters of `proposal`, in one compiled loop. The target needs no gradient.
+
+    While the weights are uneven they are tempered, and while few draws reach the target's support
+    the proposal widens, so a poor start works. Tails that end up too light for the weights to have
+    a variance are widened too, except under "kl". To integrate f, fit to log |f|.
+
+    Args:
+        key: a JAX key.
+        log_target: the unnormalised log-density of one point.
+        proposal: where to start. Degrees of freedom stay fixed, and uniform edges only move in.
+        objective: "chi2" minimises the weights' variance, "kl" minimises KL(target || proposal),
+            and "bound" the rejection constant, as far as the draws of a batch can see it.
+        optimizer: any optax optimiser. Its steps are in units of the proposal's current scale. The
+            default is Adam, from a rate of 0.1 that decays to zero.
+        num_steps: the number of updates.
+        batch_size: draws per update from the current proposal; as many again come from the start.
+        throw: on failure, raise `SamplingError` (eager) or make the parameters NaN (traced).
+        progress: show a tqdm bar.
+
+    >>> log_target = lambda x: -0.5 * ((x - 30) / 0.1) ** 2
+    >>> fitted = mc.fit_proposal(jax.random.key(0), log_target, mc.Normal(0, 1)).proposal
+    >>> print(f"{fitted.loc:.2f} {fitted.scale:.2f}")
+    30.00 0.10
+    """
+    key, target, start = checked_problem(key, log_target, proposal)
+    check_option("objective", objective, ORDERS)
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimiser, such as optax.adam(0.05); got "
+            f"{describe(optimizer)}."
+        )
+    result = _fit_proposal(
+        key,
+        target,
+        ready_to_move(start),
+        None if optimizer is None else Boxed(optimizer, "optimizer"),
+        objective=objective,
+        steps=as_count("num_steps", num_steps),
+        size=as_count("batch_size", batch_size, minimum=16),
+        throw=throw,
+        progress=check_progress(progress),
+    )
+    return result._replace(proposal=_in_form_of(proposal, result.proposal))._finish(throw)
+
+
+def _in_form_of(original: Proposal, fitted: PyTree) -> Proposal:
+    """A dict or tuple of distributions comes back as one, and a user's subclass as itself."""
+    if isinstance(original, dict | tuple | list):
+        return fitted._assemble(map(as_given, fitted.factors))
+    return as_given(fitted)
+
+
+@kernel(staged=True)
+def _fit_proposal(
+    key: PRNGKey,
+    log_target: Boxed,
+    start: Law,
+    optimizer: Boxed | None,
+    *,
+    objective: str,
+    steps: int,
+    size: int,
+    throw: bool,
+    progress: bool,
+) -> FitResult:
+    inputs = trace_log_density("log_target", log_target, start._point()), start
+    key, (target, q) = raw_key(key), lax.stop_gradient(inputs)
+    is_tunable, has_edges = bool(jax.tree.leaves(q.zero_step())), parameters.has_free_edges(q)
+    if not (is_tunable or has_edges):
+        raise TypeError(
+            f"proposal has no parameters that can be tuned; got {start!r}. Use jaxmc's continuous "
+            "distributions, or a subclass of jaxmc.Distribution that overrides moved: alone or in "
+            "a Mixture, Transformed, dict or tuple."
+        )
+
+    q, history = descend(
+        key, target, q, optimizer, objective=objective, steps=steps, size=size, progress=progress
+    )
+    status, has_variance = _status_of(history), jnp.array(True)
+    if is_tunable:
+        # KL asks for the target's moments, which a wider proposal would not have.
+        q, has_variance = with_safe_tails(
+            subkey(key, steps + 2), target, q, max(size // 4, 64), may_widen=objective != "kl"
+        )
+    if has_edges:
+        q = _with_close_edges(subkey(key, steps), target, q, _EDGE_BATCHES * size)
+
+    doubt = flag((status == Status.OK) & ~has_variance, Doubt.HEAVY_TAIL)
+    fitted = blank_unless(status == Status.OK, q) if throw else q
+    return refuse_gradient(
+        FitResult(fitted, history.objective, status, doubt), inputs, _NO_GRADIENT
+    )
+
+
+def _status_of(history: History) -> Array:
+    return first_failure(
+        (jnp.any(history.status == Status.NAN_DENSITY), Status.NAN_DENSITY),
+        (history.status[-1] != Status.OK, history.status[-1]),
+        (jnp.max(history.ess[-_LAST_STEPS:]) < _MIN_FINAL_ESS, Status.NOT_CONVERGED),
+        (jnp.mean(history.missed[-_LAST_STEPS:]) > _MAX_MISSED, Status.NOT_CONVERGED),
+    )
+
+
+def _with_close_edges(key: RawKey, target: Program, q: Law, size: int) -> Law:
+    x = q._draw(key, size)
+    log_weights = map_points("log_target", lambda x: difference(target(x), q._log_prob(x)), x)
+    return parameters.shrunk(q, x, log_weights > jnp.max(log_weights) + _NEGLIGIBLE)

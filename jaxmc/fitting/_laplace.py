@@ -1,0 +1,223 @@
+"""A Student t proposal from the mode and curvature of a log-density."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.tree_util import PyTreeDef
+
+from jaxmc._core.arguments import as_scalar, check_callable, require_positive
+from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.stages import apart, repeat
+from jaxmc._core.conversion import as_floats, is_number_list
+from jaxmc._core.gradients.refusal import refuse_gradient
+from jaxmc._core.record import brief, static
+from jaxmc._core.status import Checked, Status, blank_unless, first_failure, status_name
+from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.program import trace_log_density
+from jaxmc._core.types import LogDensity, Numbers, Point, Points, PyTree, RawKey, Shapes
+from jaxmc._numerics.optimize import maximize
+from jaxmc.distributions._law import Law
+from jaxmc.distributions._multivariate import MultivariateStudentT
+from jaxmc.distributions._support import Support
+
+_MAX_ROUNDS = 20
+_STEPS_PER_ROUND = 40
+_DISTANCE_TOLERANCE = 0.02  # From the mode, in standard deviations.
+_NO_GRADIENT = (
+    "laplace_proposal cannot be differentiated. An importance sampling estimate is right for any "
+    "fixed proposal, so wrap it: jax.lax.stop_gradient(jaxmc.laplace_proposal(...))."
+)
+
+
+class LaplaceProposal(Law, Checked):
+    """A multivariate Student t over a pytree.
+
+    Attributes:
+        flat: the `MultivariateStudentT` over the leaves, flattened in JAX's order.
+        status: `NOT_CONVERGED` if no mode was found, and then every draw is NaN.
+    """
+
+    flat: MultivariateStudentT
+    status: Array
+    _structure: PyTreeDef = static()
+    _shapes: tuple[tuple[int, ...], ...] = static()
+
+    _is_pathwise = True
+
+    @property
+    def loc(self) -> Point:
+        """The mode, with the structure of `x0`."""
+        return self._unflatten(self.flat.loc)
+
+    @property
+    def cov(self) -> Array:
+        """The scale matrix: the inverse of minus the Hessian at the mode."""
+        return self.flat.cov
+
+    @property
+    def df(self) -> Array:
+        return self.flat.df
+
+    def zero_step(self) -> dict[str, PyTree]:
+        return self.flat.zero_step()
+
+    def moved(self, step: dict[str, PyTree]) -> Self:
+        return self._replace(flat=self.flat.moved(step))
+
+    def _unflatten(self, x: Array) -> Points:
+        leaves, start = [], 0
+        for shape in self._shapes:
+            end = start + math.prod(shape)
+            leaves.append(x[..., start:end].reshape(x.shape[:-1] + shape))
+            start = end
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def _point(self) -> Shapes:
+        return jax.eval_shape(self._unflatten, self.flat._point())
+
+    def _support(self) -> Support:
+        return Support.box(self._point())
+
+    def _draw(self, key: RawKey, count: int) -> Points:
+        return self._unflatten(self.flat._draw(key, count))
+
+    def _log_prob(self, x: Point) -> Array:
+        return self.flat._log_prob(ravel_pytree(x)[0])
+
+    def _from_uniform(self, u: Array) -> Point:
+        return self._unflatten(self.flat._from_uniform(u))
+
+    def _scalar_twin(self) -> Law:
+        return jax.tree.map(lambda leaf: leaf.reshape(self._shapes[0]), self.flat._scalar_twin())
+
+    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+        if status == Status.NAN_DENSITY:
+            return "found no mode: log_target is not finite at x0. Start inside the support."
+        return (
+            "found no mode: the search did not end where log_target curves down in every "
+            "direction. It may rise for ever, be flat or kinked, or peak on a boundary. Add a "
+            "proper prior, move constrained parameters to a log scale, or try another x0."
+        )
+
+    def _shown(self) -> dict[str, str]:
+        if not isinstance(self.flat.loc, Array):
+            return super()._shown()
+        return {"df": brief(self.df), "loc": brief(self.loc), "status": status_name(self.status)}
+
+
+def laplace_proposal(
+    log_target: LogDensity, x0: Point, *, df: Numbers = 5.0, throw: bool = True
+) -> LaplaceProposal:
+    """A Student t at the mode of `log_target`, scaled by the inverse Hessian there.
+
+    Rounds of L-BFGS alternate with rescaling by the Hessian, so parameters may differ in scale by
+    many orders of magnitude. It finds one mode, the one uphill from `x0`.
+
+    Args:
+        log_target: a twice differentiable log-density of one point.
+        x0: where to start: a number, an array or a pytree of them. Draws have its structure.
+        df: degrees of freedom. Fewer give heavier, safer tails; more suit a near-normal target.
+        throw: if there is no mode, raise `SamplingError` in an eager call.
+
+    >>> proposal = mc.laplace_proposal(lambda x: -0.5 * (x["a"] - 3) ** 2, {"a": 0})
+    >>> print(f"{proposal.loc['a']:.3f}")
+    3.000
+    """
+    check_callable("log_target", log_target)
+    leaves, structure = jax.tree.flatten(x0, is_leaf=is_number_list)
+    if not leaves:
+        raise ValueError(f"x0 must hold at least one number; got {x0!r}.")
+    paths = jax.tree.flatten_with_path(x0, is_leaf=is_number_list)[0]
+    arrays = as_floats(**{f"x0{jax.tree_util.keystr(path)}": leaf for path, leaf in paths})
+    df = require_positive("df", as_scalar("df", df))
+    return _laplace_proposal(
+        Boxed(log_target, "log_target"), jax.tree.unflatten(structure, arrays), df
+    )._finish(throw)
+
+
+class _Fit(NamedTuple):
+    x: Array
+    axes: Array  # Columns are one standard deviation long.
+    found: Array
+    rounds: Array
+
+
+@kernel(staged=True)
+def _laplace_proposal(log_target: Boxed, x0: Point, df: Array) -> LaplaceProposal:
+    start, unravel = ravel_pytree(lax.stop_gradient(x0))
+    program = trace_log_density("log_target", log_target, x0)
+    frozen = lax.stop_gradient(program)
+
+    def height(x: Array) -> Array:
+        return frozen(unravel(x))
+
+    valid_start = jnp.isfinite(height(start))
+    with jax.default_matmul_precision("highest"):
+        first = _Fit(start, jnp.eye(len(start), dtype=start.dtype), jnp.array(False), jnp.int32(0))
+        fit = repeat(
+            lambda fit: ~fit.found & (fit.rounds < _MAX_ROUNDS) & valid_start,
+            lambda fit: _improve(height, fit),
+            first,
+        )
+        # QR gives the Cholesky factor of axes @ axes.T without squaring its condition number.
+        factor = jnp.linalg.qr(fit.axes.T, mode="r").T
+    factor = factor * jnp.sign(jnp.diagonal(factor))[None]
+    status = first_failure((~valid_start, Status.NAN_DENSITY), (~fit.found, Status.NOT_CONVERGED))
+    loc, factor = refuse_gradient(blank_unless(fit.found, (fit.x, factor)), program, _NO_GRADIENT)
+    flat = MultivariateStudentT(df.astype(loc.dtype), loc, jnp.eye(len(loc), dtype=loc.dtype))
+    shapes = tuple(leaf.shape for leaf in jax.tree.leaves(x0))
+    return LaplaceProposal(flat._replace(scale_tril=factor), status, jax.tree.structure(x0), shapes)
+
+
+def _improve(height: Callable[[Array], Array], fit: _Fit) -> _Fit:
+    """Climb in the current axes, then fit the axes to the curvature where the climb ended."""
+    at = jax.vmap(jax.vmap(jax.value_and_grad(lambda z: height(fit.x + fit.axes @ z))))
+    origin = np.zeros((1, len(fit.x)), fit.x.dtype)
+    z, top = maximize(lambda z: apart(lambda: at(z)), origin, _STEPS_PER_ROUND)
+    return apart(lambda: _refitted(height, fit, fit.x + fit.axes @ z[0], top[0]))
+
+
+def _refitted(height: Callable[[Array], Array], fit: _Fit, x: Array, top: Array) -> _Fit:
+    origin = jnp.zeros_like(x)
+    slope, along = jax.linearize(jax.grad(lambda z: height(x + fit.axes @ z)), origin)
+    change, eigenvalues = _whiten(-jax.vmap(along)(jnp.eye(len(x), dtype=x.dtype)))
+    axes, newton = fit.axes @ change, change.T @ slope
+
+    # Rounding in the value or in x limits how close any search can come.
+    eps = float(jnp.finfo(x.dtype).eps)
+    noise = 16 * eps * jnp.abs(top)
+    resolution = jnp.sum(jnp.abs(jnp.linalg.solve(axes, jnp.diag(eps * jnp.abs(x)))))
+    distance = jnp.linalg.norm(newton)
+    near = distance <= jnp.minimum(_DISTANCE_TOLERANCE + jnp.sqrt(noise) + resolution, 3)
+    x = jnp.where(near, x + axes @ newton, x)
+
+    # A slope that levels off for ever has a vanishing Newton step too. A mode has lower ground on
+    # every side, the way that the search was heading included.
+    heading = axes @ (newton / jnp.maximum(distance, 1e-30) + (distance == 0))
+    probes = jnp.concatenate([axes.T, -axes.T, heading[None], -heading[None]]) * jnp.sqrt(
+        1 + 8 * noise
+    )
+    drops = top - lax.map(lambda step: height(x + step), probes, batch_size=64)
+    encircled = jnp.all(jnp.nan_to_num(drops, nan=jnp.inf) > 0.01)
+    # In axes that already fitted the curvature, a true direction stands well clear of rounding.
+    found = near & encircled & (jnp.min(eigenvalues) > 1e-3) & jnp.isfinite(top)
+    return _Fit(x, axes.astype(x.dtype), found, fit.rounds + 1)
+
+
+def _whiten(curvature: Array) -> tuple[Array, Array]:
+    """Axes in which `curvature` is the identity, and its eigenvalues with a unit diagonal.
+
+    Negative or vanishing directions get usable axes too, so that the search can go on.
+    """
+    curvature = jnp.nan_to_num((curvature + curvature.T) / 2, posinf=0, neginf=0)
+    diagonal = jnp.abs(jnp.diagonal(curvature))
+    scale = lax.rsqrt(jnp.where(diagonal > 1e-30, diagonal, 1))
+    values, vectors = jnp.linalg.eigh(curvature * scale[:, None] * scale[None])
+    lengths = lax.rsqrt(jnp.where(values == 0, 1, jnp.maximum(jnp.abs(values), 1e-6)))
+    return scale[:, None] * vectors * lengths[None], values

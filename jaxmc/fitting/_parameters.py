@@ -1,0 +1,74 @@
+"""Particular steps in a distribution's parameters, and the edges that no step can move.
+
+A step is measured in the distribution's own current scale, as `Distribution.moved` describes, so
+one learning rate suits any scaling of the problem.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.status import per_row
+from jaxmc._core.types import Points, PyTree, RawKey
+from jaxmc._kernels.bits import subkey
+from jaxmc._kernels.variates import normals
+from jaxmc.distributions._elementary import Uniform
+from jaxmc.distributions._law import Law
+from jaxmc.distributions._multivariate import UniformBall
+from jaxmc.distributions._product import Product
+
+_MIN_SURVIVORS = 100
+
+Adjustment: TypeAlias = dict[str, PyTree]
+
+
+def step_in(name: str, q: Law, size: Callable[[int, Array], Array]) -> Adjustment:
+    """A step that is `size(number, zeros)` in each entry called `name`, and zero elsewhere."""
+    entries, structure = jax.tree.flatten_with_path(q.zero_step())
+    values = [size(i, x) if _is_under(name, path) else x for i, (path, x) in enumerate(entries)]
+    return jax.tree.unflatten(structure, values)
+
+
+def with_ties_broken(key: RawKey, q: Law) -> Law:
+    """Nudge the centres apart: identical components of a mixture would get identical gradients."""
+
+    def nudge(number: int, zeros: Array) -> Array:
+        return 0.1 * normals(subkey(key, number), zeros.size, zeros.dtype).reshape(zeros.shape)
+
+    paths = [path for path, _ in jax.tree.leaves_with_path(q.zero_step())]
+    has_mixture = any(_is_under("logits", path) for path in paths)
+    return q.moved(step_in("centre", q, nudge)) if has_mixture else q
+
+
+def _is_under(name: str, path: jax.tree_util.KeyPath) -> bool:
+    return jax.tree_util.DictKey(name) in path
+
+
+def has_free_edges(q: Law) -> bool:
+    if isinstance(q, Product):
+        return any(map(has_free_edges, q.factors))
+    return isinstance(q, Uniform | UniformBall)
+
+
+def shrunk(q: Law, points: Points, matters: Array) -> Law:
+    """Pull the edges of uniform factors in to the points that matter, with a safe margin.
+
+    No gradient can do this: a support that is too small makes every objective infinite.
+    """
+    if isinstance(q, Product):
+        parts = zip(q.factors, q._structure.flatten_up_to(points), strict=True)
+        return q._replace(factors=tuple(shrunk(part, x, matters) for part, x in parts))
+    if not isinstance(q, Uniform | UniformBall):
+        return q
+    survivors = jnp.sum(matters)
+    margin = jnp.where(survivors >= _MIN_SURVIVORS, 0.02 + 20 / survivors, jnp.inf)
+    if isinstance(q, UniformBall):
+        furthest = jnp.max(jnp.where(matters, jnp.linalg.norm(points, axis=1), 0))
+        return q._replace(radius=jnp.fmin(q.radius, furthest * (1 + margin)).astype(points.dtype))
+    low = jnp.min(jnp.where(per_row(matters, points), points, jnp.inf), axis=0)
+    high = jnp.max(jnp.where(per_row(matters, points), points, -jnp.inf), axis=0)
+    room = (jnp.abs(high - low) * margin).astype(points.dtype)
+    return q._replace(low=jnp.fmax(q.low, low - room), high=jnp.fmin(q.high, high + room))

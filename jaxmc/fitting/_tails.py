@@ -1,0 +1,99 @@
+"""The last step of a fit: widen a proposal whose tails are too light for the weights' variance.
+
+Descent sees only what a proposal draws, and so not the rare, huge weights beyond its reach. Draws
+from widened copies of it do see them.
+"""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxmc._core.tracing.program import Program
+from jaxmc._core.types import Point, Points, RawKey
+from jaxmc._kernels.bits import split, subkey
+from jaxmc._kernels.rows import take
+from jaxmc._kernels.variates import uniforms
+from jaxmc._proposals.ratio import difference
+from jaxmc.distributions._law import Law
+from jaxmc.fitting import _parameters as parameters
+from jaxmc.fitting._parameters import Adjustment
+from jaxmc.importance._estimates import map_points
+
+_COPIES = 32
+_OWN_COPIES = 8  # These are not widened: they measure the cost of widening.
+_LOG_REACH = 6.0  # Of the widest copy's scales, over the proposal's.
+_LOG_WIDEST, _CANDIDATES = 3.0, 61
+_LOG_MARGIN = 0.1  # The first amount that suffices leaves a variance that only just exists.
+_LOG_AFFORDABLE = 2.0  # Widening may cost this much of the log of the effective sample size.
+_LOG_HIDDEN = 1.0  # How far the second moment in the tails may exceed that of the own draws.
+_LOG_NEGLIGIBLE = -14.0  # A share of the target's mass whose loss no estimate would show.
+
+
+def with_safe_tails(
+    key: RawKey, target: Program, q: Law, size: int, *, may_widen: bool
+) -> tuple[Law, Array]:
+    """`q`, widened just enough for the weights to have a variance, and whether they then have one.
+
+    Where that would cost too much, as for a target with heavier tails than the family has, it is
+    enough that they have one over all but a negligible part of the target. It takes `_COPIES` times
+    `size` evaluations.
+    """
+    x, log_drawn = jax.vmap(lambda k, n: _widened_draws(k, q, n, size))(
+        split(key, _COPIES), lax.iota(jnp.int32, _COPIES)
+    )
+    x, log_drawn = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), (x, log_drawn))
+    log_target = map_points("log_target", target, x)
+    # The bulk is left to the copies that were not widened, lest a lucky draw look like a tail.
+    in_bulk = jnp.logaddexp(log_drawn, jax.vmap(q._log_prob)(x) + jnp.log(_OWN_COPIES))
+    log_drawn = jnp.where(jnp.arange(len(log_drawn)) < _OWN_COPIES * size, log_drawn, in_bulk)
+    log_mass = difference(log_target, log_drawn).reshape(_COPIES, size)
+    # Far beyond anything that the user's proposal draws, the target need not be computable.
+    log_mass = jnp.where(jnp.isfinite(log_mass), log_mass, -jnp.inf)
+    matters = log_mass > jnp.max(log_mass[:_OWN_COPIES]) + _LOG_NEGLIGIBLE
+
+    def log_squares(step: Adjustment) -> Array:
+        """Terms whose mean over any copy is the second moment of the weights after `step`."""
+        log_q = jax.vmap(q.moved(step)._log_prob)(x)
+        logs = log_mass + (log_target - log_q).reshape(_COPIES, size)
+        return jnp.where(jnp.isfinite(logs), logs, -jnp.inf)
+
+    worst = jnp.argmax(log_squares(q.zero_step()))
+    direction = _widening_towards(q, take(x, worst))
+
+    def second_moments(amount: Array) -> Array:
+        logs = log_squares(optax.tree.scale(amount, direction))
+        own = jax.nn.logsumexp(logs[:_OWN_COPIES]) - jnp.log(_OWN_COPIES)
+        far = jnp.stack([logs, jnp.where(matters, logs, -jnp.inf)])[:, _OWN_COPIES:]
+        return jnp.append(own, jnp.max(jax.nn.logsumexp(far, axis=2), axis=1))
+
+    amounts = jnp.linspace(0, _LOG_WIDEST, _CANDIDATES if may_widen else 1, dtype=log_mass.dtype)
+    own, everywhere, near = lax.map(second_moments, amounts).T
+    affordable = own < own[0] + _LOG_AFFORDABLE
+    whole, partial = (affordable & (moment < own + _LOG_HIDDEN) for moment in (everywhere, near))
+    # The first that suffices; with none, the first of all, which changes nothing.
+    chosen = jnp.argmax(jnp.where(jnp.any(whole), whole, partial))
+    widened = q.moved(optax.tree.scale(amounts[chosen] + _LOG_MARGIN, direction))
+    return optax.tree.where(chosen > 0, widened, q), partial[chosen]
+
+
+def _widened_draws(key: RawKey, q: Law, number: Array, size: int) -> tuple[Points, Array]:
+    """Draws and their log-densities. Only a few scales grow, as a tail is light in a few."""
+    reach = _LOG_REACH * jnp.maximum(number + 1 - _OWN_COPIES, 0) / (_COPIES - _OWN_COPIES)
+    share = jnp.where(number % 2 == 0, 1, 0.25)
+
+    def growth(entry: int, zeros: Array) -> Array:
+        u = uniforms(subkey(key, entry + 1), zeros.size, zeros.dtype).reshape(zeros.shape)
+        return jnp.where(u < share, reach, 0).astype(zeros.dtype)
+
+    copy = q.moved(parameters.step_in("spread", q, growth))
+    x = copy._draw(subkey(key, 0), size)
+    return x, jax.vmap(copy._log_prob)(x)
+
+
+def _widening_towards(q: Law, point: Point) -> Adjustment:
+    """A step of at most 1 in the scales, in proportion to how far each keeps `point` out."""
+    slopes = jax.grad(lambda step: q.moved(step)._log_prob(point))(q.zero_step())
+    leaves = [jnp.maximum(jnp.nan_to_num(leaf), 0) for leaf in jax.tree.leaves(slopes)]
+    blame = parameters.step_in("spread", q, lambda entry, _: leaves[entry])
+    return optax.tree.scale(1 / jnp.maximum(optax.tree.max(blame), 1e-30), blame)

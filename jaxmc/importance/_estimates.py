@@ -1,0 +1,104 @@
+"""Sums and quantiles over stored points, which may fall into dependent groups."""
+
+import math
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.compiling.stages import long_map
+from jaxmc._core.estimate import dof_of
+from jaxmc._core.record import Record, static
+from jaxmc._core.tracing.program import Program, one_row, tree_size
+from jaxmc._core.types import Integrand, Points, PyTree
+from jaxmc._kernels import fixed_point as fixed
+from jaxmc._kernels.backend import batch_capacity
+from jaxmc._kernels.segments import sums_by_label
+from jaxmc._numerics.judge.evidence import Dependence
+
+
+class Groups(Record):
+    """Which samples depend on each other.
+
+    | kind | a group is |
+    |---|---|
+    | "independent" | the copies of one independent ancestor |
+    | "paired" | an antithetic pair |
+    | "replicated" | a whole estimate: a QMC replicate, an SMC island, or the only one, a grid |
+
+    After a filter, groups are related in turn: `ages[i]` is how many resamplings ago groups i - 1
+    and i last shared an ancestor, which is below 2^`depth` if they ever did.
+    """
+
+    labels: Array
+    count: int = static()
+    kind: Dependence = static()
+    stepped: bool = static(default=False)  # Whether a point or a weight may jump with its uniforms.
+    ages: Array | None = None
+    depth: int = static(default=0)
+
+    @classmethod
+    def of_single_points(cls, count: int) -> Self:
+        return cls(lax.iota(jnp.int32, count), count, "independent")
+
+    @property
+    def has_error_bar(self) -> bool:
+        return self.kind != "replicated" or self.count > 1
+
+    def dof(self, num_points: int) -> float:
+        """Of an error bar from the spread between the groups."""
+        of_groups = dof_of(min(num_points, self.count))
+        return min(self.count - 1, of_groups) if self.kind == "replicated" else of_groups
+
+    def resampled(self) -> Self:
+        """Resampling breaks up pairs, but stays within the replicates' spread."""
+        return self._replace(kind="independent") if self.kind == "paired" else self
+
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
+        if "dof" in state:  # Version 1. `WeightedSample` tells its pairs from its copies.
+            state["kind"] = "replicated" if state.pop("dof") < math.inf else "paired"
+        super().__setstate__(state)
+
+
+def group_sums(values: Array, groups: Groups | None) -> Array:
+    if groups is None:
+        return values
+    return sums_by_label(values, groups.labels, groups.count)
+
+
+def map_points(name: str, function: Integrand, points: Points) -> PyTree:
+    """`vmap(function)(points)`, in batches if its temporaries would be large."""
+    one = one_row(points)
+    program = function if isinstance(function, Program) else Program.trace(name, function, one)
+    if program.largest_temporary <= tree_size((one, program.output)):
+        return jax.vmap(program)(points)
+    size = batch_capacity(tree_size(one), program.largest_temporary)
+    return long_map(lambda x: program(x), points, batch_size=size)
+
+
+def safe_norm(terms: Array) -> Array:
+    """The Euclidean length of each column, with no overflow, underflow or NaN gradient at 0."""
+    unit = lax.stop_gradient(jnp.max(jnp.abs(terms), axis=0, keepdims=True))
+    squares = jnp.sum((terms / jnp.where(unit > 0, unit, 1)) ** 2, axis=0)
+    return unit[0] * jnp.sqrt(jnp.where(unit[0] > 0, squares, 1))
+
+
+def safe_root(squares: Array) -> Array:
+    """The square root, with a gradient of 0 at 0."""
+    positive = ~(squares <= 0)
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, squares, 1)), 0)
+
+
+def weighted_quantiles(weights: Array, values: Array, levels: Array) -> Array:
+    """For each coordinate, the smallest value whose cumulative weight reaches each level."""
+
+    def of_column(column: Array) -> Array:
+        ordered, ordered_weights = lax.sort_key_val(column, weights, is_stable=False)
+        cumulative = fixed.to_float(
+            fixed.cumulative_positions(ordered_weights, 2**30), weights.dtype
+        )
+        return ordered[jnp.searchsorted(cumulative, jnp.maximum(levels * 2.0**30, 2.0**-32))]
+
+    columns = lax.map(of_column, values.reshape(len(values), -1).T)
+    return jnp.moveaxis(columns, 0, -1).reshape(levels.shape + values.shape[1:])

@@ -1,0 +1,108 @@
+"""Diagnostics of importance weights: the effective sample size, and Pareto smoothing."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.arguments import as_count, centred_logs
+from jaxmc._core.axes import Rows
+from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.stages import stage
+from jaxmc._core.conversion import as_floats
+from jaxmc._core.status import Status, blank_unless
+from jaxmc._core.types import Converted, Numbers
+from jaxmc._kernels.reductions import top_entries
+from jaxmc._numerics.judge.tail_shape import MIN_TAIL, fit_generalised_pareto
+from jaxmc._numerics.weights import effective_size, scale_weights
+
+
+def as_log_weights(value: Numbers, name: str = "log_weights") -> Converted:
+    (array,) = as_floats(**{name: value})
+    if array.ndim != 1:
+        raise ValueError(
+            f"{name} must be a vector; got shape {array.shape}. Use jax.vmap for many."
+        )
+    as_count(f"the number of {name}", len(array))
+    return array
+
+
+def as_relative_log_weights(value: Numbers, name: str = "log_weights") -> Converted:
+    """For a call that a constant added to every entry does not change."""
+    return as_log_weights(centred_logs(value), name)
+
+
+def ess(log_weights: Numbers) -> Array:
+    """Kish's effective sample size, (sum w)^2 / sum w^2. NaN if a weight is NaN or all are zero.
+
+    >>> mc.ess([0, 0, -jnp.inf])
+    Array(2., dtype=float32)
+    """
+    return _ess(as_relative_log_weights(log_weights))
+
+
+def psis(log_weights: Numbers) -> tuple[Array, Array]:
+    """Pareto smoothed importance sampling (Vehtari, Simpson, Gelman, Yao and Gabry, 2024).
+
+    A generalised Pareto distribution is fitted to the largest ceil(min(n / 5, 3 sqrt n)) of the n
+    positive weights, and they are replaced by its quantiles.
+
+    Returns:
+        The smoothed log weights, normalised to sum to one, and the fitted shape k. Estimates are
+        unreliable above k = 0.7. k is inf where fewer than five weights make up the tail, -inf
+        where the whole tail is tied, and NaN (as are the weights) for invalid input.
+
+    >>> heavy = 0.5 * mc.random.exponential(jax.random.key(0), (1_000_000,))
+    >>> print(f"{mc.psis(heavy)[1]:.1f}")
+    0.5
+    """
+    return _psis(as_relative_log_weights(log_weights))
+
+
+@stage
+def _ess(log_weights: Array) -> Array:
+    scaled = scale_weights(log_weights)
+    return blank_unless(scaled.status == Status.OK, effective_size(scaled.weights))
+
+
+@stage
+def tail_shape(log_weights: Array) -> Array:
+    return smooth_tail(log_weights)[2]
+
+
+@kernel(staged=True, rows=Rows(lambda log_weights: log_weights))
+def _psis(log_weights: Array) -> tuple[Array, Array]:
+    relative, _, k = smooth_tail(log_weights)
+    return relative - jnp.log(jnp.sum(jnp.exp(relative))), k
+
+
+def smooth_tail(log_weights: Array) -> tuple[Array, Array, Array]:
+    """Smoothed log weights relative to the largest raw one, that one's log, and k."""
+    _, peak, status = scale_weights(log_weights)
+    relative = blank_unless(status == Status.OK, log_weights - peak)
+    longest = math.ceil(min(len(relative) / 5, 3 * math.sqrt(len(relative))))
+    if longest < MIN_TAIL:
+        return relative, peak, blank_unless(status == Status.OK, jnp.full_like(peak, jnp.inf))
+    top, where = top_entries(relative, longest + 1)
+    positive = jnp.sum(relative > -jnp.inf, dtype=jnp.int32)
+    by_root = jnp.ceil(3 * jnp.sqrt(positive.astype(top.dtype)) - 1e-4).astype(jnp.int32)
+    length = jnp.minimum(jnp.minimum((positive + 4) // 5, by_root), longest)
+    cutoff, top, where = top[length], top[:-1], where[:-1]
+    in_tail = top > cutoff
+    size = jnp.sum(in_tail, dtype=jnp.int32)
+    excess = jnp.where(in_tail, jnp.exp(top) * -jnp.expm1(jnp.where(in_tail, cutoff - top, 0)), 0)
+    k, sigma = fit_generalised_pareto(excess, size)
+    # A weak prior, worth ten draws at k = 0.5, steadies short tails.
+    k = (size.astype(k.dtype) * k + 5) / (size.astype(k.dtype) + 10)
+
+    fitted = (size >= MIN_TAIL) & jnp.isfinite(k)
+    survival = (lax.iota(top.dtype, longest) + 0.5) / jnp.maximum(size, 1)
+    shape = jnp.where(fitted & (jnp.abs(k) > 1e-12), k, 1e-12)
+    quantiles = sigma * jnp.expm1(-shape * jnp.log(jnp.minimum(survival, 1))) / shape
+    smoothed = jnp.minimum(jnp.log(jnp.exp(cutoff) + jnp.where(in_tail, quantiles, 1)), 0)
+    relative = relative.at[where].set(
+        jnp.where(in_tail & fitted, smoothed, top), unique_indices=True
+    )
+    flat = (size == 0) & (length >= MIN_TAIL)
+    k = jnp.where(fitted, k, jnp.where(flat, -jnp.inf, jnp.inf))
+    return relative, peak, blank_unless(status == Status.OK, k)

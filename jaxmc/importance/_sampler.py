@@ -1,0 +1,136 @@
+"""Importance sampling: draw from the proposal, and weigh by the ratio."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxmc._core.arguments import as_count
+from jaxmc._core.axes import Rows
+from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.stages import long_map
+from jaxmc._core.gradients.surrogates import weigh_points
+from jaxmc._core.sharding import Devices, as_divisible, check_mesh
+from jaxmc._core.status import blank_unless
+from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.program import Program
+from jaxmc._core.types import Count, LogDensity, Points, PRNGKey, Proposal
+from jaxmc._kernels.bits import raw_key
+from jaxmc._kernels.reductions import peak_across
+from jaxmc._proposals.design import Design, check_points
+from jaxmc._proposals.ratio import LogRatio, checked_problem
+from jaxmc.distributions._derivatives import Route, draw_for, scored
+from jaxmc.distributions._law import Law, Scored
+from jaxmc.distributions._piles import pile_doubt, to_store
+from jaxmc.importance._estimates import Groups
+from jaxmc.importance._weighted import WeightedSample
+
+
+def importance_sample(
+    key: PRNGKey,
+    log_target: LogDensity,
+    proposal: Proposal,
+    num_samples: Count,
+    *,
+    points: str = "iid",
+    throw: bool = True,
+    mesh: Mesh | None = None,
+) -> WeightedSample:
+    """Draws from `proposal`, with log weights `log_target(x) - proposal.log_prob(x)`.
+
+    Estimates from the result are differentiable in the target and the proposal.
+
+    Args:
+        key: a JAX key.
+        log_target: the unnormalised log-density of one point.
+        proposal: a distribution that covers the target's support, or a dict or tuple of them.
+        num_samples: how many points to draw.
+        points: "iid", "antithetic", "latin", "sobol", "halton", or "midpoint" for the largest
+            regular grid of at most `num_samples` points.
+        throw: if a weight is NaN or all are zero, raise (eager) or blank the points (traced).
+        mesh: spread the work and the points over these devices.
+
+    >>> log_target = lambda x: -0.5 * (x - 1) ** 2
+    >>> weighted = mc.importance_sample(jax.random.key(0), log_target, mc.Normal(0, 2), 1e6)
+    >>> print(f"{weighted.expectation().value:.2f} {weighted.log_normalizer.value:.2f}")
+    1.00 0.92
+    """
+    problem = checked_problem(key, log_target, proposal)
+    check_points(points)
+    count, mesh = as_count("num_samples", num_samples), check_mesh(mesh)
+    return _importance_sample(*problem, count=count, points=points, throw=throw, mesh=mesh)._finish(
+        throw
+    )
+
+
+@kernel(staged=True, rows=Rows(results=WeightedSample._per_row))
+def _importance_sample(
+    key: PRNGKey,
+    log_target: Boxed,
+    proposal: Law,
+    *,
+    count: int,
+    points: str,
+    throw: bool,
+    mesh: Mesh | None,
+) -> WeightedSample:
+    design, devices = Design.plan(points, count, proposal), Devices(mesh)
+    own = design._replace(
+        count=as_divisible("num_samples", design.count, mesh, design.rows) // devices.count
+    )
+
+    def on_device(
+        key: PRNGKey, log_target: Boxed, proposal: Law
+    ) -> tuple[Points, Array, Array | None, Groups | None]:
+        ratio, device = LogRatio.trace(log_target, proposal), devices.index()
+        weigh = Program.trace("log_target", lambda x: (ratio(x), ()), proposal._point())
+        (batches, size), rungs = own.batches(ratio.batch_capacity), proposal._rungs()
+
+        def one_batch(number: Array) -> tuple[Points, Array, Array | None]:
+            start = (device * own.row_length + number * size).astype(jnp.uint32)
+
+            def draw(hold: bool) -> Scored:
+                law = scored(proposal, Route(points != "iid", hold))
+                return design.draw(raw_key(key), law, device * batches + number, start, size)
+
+            (x, scores), errors = draw_for(weigh, draw), None
+            logs = weigh_points(weigh, x)[0] + scores.astype(ratio.dtype)
+            if rungs is not None:
+                factors, errors, _ = ratio.weigh_piles(rungs, x)
+                logs += factors
+            # Interleave the rows, so that cutting off the excess leaves them balanced.
+            return jax.tree.map(
+                lambda leaf: leaf.reshape(design.rows, size, *leaf.shape[1:]).swapaxes(0, 1),
+                (x, logs, errors),
+            )
+
+        stacked = long_map(one_batch, lax.iota(jnp.int32, batches))
+        x, log_weights, errors = jax.tree.map(lambda y: lax.collapse(y, 0, 3)[: own.count], stacked)
+        if throw:
+            x = blank_unless(jnp.isfinite(peak_across(lax.stop_gradient(log_weights), devices)), x)
+        position = device * own.count + lax.iota(jnp.int32, own.count)
+        stepped = ratio.may_jump or proposal._facts().is_pieced
+        return x, log_weights, errors, _groups(design, position, stepped)
+
+    arguments = key, log_target, proposal
+    x, log_weights, errors, groups = devices.run(
+        on_device, arguments, split_in=False, split_out=True
+    )
+    weighted = WeightedSample(x, log_weights)._replace(_groups=groups)
+    if errors is None:
+        return weighted
+    log_weights = lax.stop_gradient(log_weights)
+    shares = jax.nn.softmax(log_weights)
+    # The error of independent points: balanced ones are judged no more finely here.
+    doubt = pile_doubt(
+        jnp.sum(shares * errors), jnp.ones(()), jnp.linalg.norm(shares - 1 / len(shares))
+    )
+    return weighted._replace(_rungs=to_store(proposal._rungs()))._inheriting(doubt)
+
+
+def _groups(design: Design, position: Array, stepped: bool) -> Groups | None:
+    if design.kind == "iid":
+        return None
+    if design.kind == "antithetic":
+        return Groups(position // 2, design.row_length, "paired", stepped)
+    return Groups(position % design.rows, design.rows, "replicated", stepped)

@@ -1,0 +1,411 @@
+"""Points with log weights, and everything that can be estimated from them."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.arguments import centred_logs, check_callable, require
+from jaxmc._core.axes import Rows
+from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.stages import stage
+from jaxmc._core.components import Components, is_complex, real_dtype
+from jaxmc._core.conversion import as_data_tree, as_floats
+from jaxmc._core.doubt import Doubt, any_of, explain, flag, warn_of
+from jaxmc._core.estimate import Estimate, dof_of
+from jaxmc._core.gradients.jumps import guard_jumps
+from jaxmc._core.gradients.refusal import refuse_gradient
+from jaxmc._core.record import brief
+from jaxmc._core.sharding import ONE_DEVICE, Devices
+from jaxmc._core.status import (
+    Checked,
+    Status,
+    blank_unless,
+    first_failure,
+    is_traced,
+    per_row,
+    status_name,
+)
+from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.program import Program, one_row, trace_log_density
+from jaxmc._core.tracing.roughness import Roughness
+from jaxmc._core.types import Integrand, LogDensity, Numbers, Point, Points, PyTree
+from jaxmc._kernels.reductions import checked_peak
+from jaxmc._kernels.rows import take
+from jaxmc._numerics.judge.evidence import coarseness
+from jaxmc._numerics.judge.trust import coarse_rounding, with_rounding
+from jaxmc._numerics.weights import log_mean, peak_status, scale_weights
+from jaxmc.distributions._piles import Rungs, from_store, pile_doubt, stored_bias, to_store
+from jaxmc.importance import _averages as averages
+from jaxmc.importance import _estimates as estimates
+from jaxmc.importance import _pareto as pareto
+from jaxmc.importance import _report as report
+
+_QUANTILE_GRADIENT = (
+    "a weighted quantile is a step function of the weights, so it cannot be differentiated. "
+    "Differentiate an expectation, or the icdf of jaxmc.numerical_inverse."
+)
+
+
+def to_carry(stderr: Array) -> Array:
+    return jnp.where(jnp.isnan(stderr), -1, stderr)
+
+
+def identity(x: Point) -> Point:
+    return x
+
+
+class WeightedSample(Checked):
+    """Points with unnormalised log weights. The mean weight estimates the target's normaliser.
+
+    Args:
+        samples: an array or a pytree of arrays, with the points along the first axis.
+        log_weights: one per point; -inf is a weight of zero.
+
+    An eager estimate raises `SamplingError` if a weight is NaN or all are zero, and issues a
+    `SamplingWarning` if its `doubt` is not 0.
+
+    >>> weighted = mc.WeightedSample(jnp.array([1.0, 2.0]), jnp.log(jnp.array([3.0, 1.0])))
+    >>> print(f"{weighted.expectation().value:.2f} {weighted.ess:.1f}")
+    1.25 1.6
+    """
+
+    samples: Points
+    log_weights: Array
+    _groups: estimates.Groups | None
+    # Resampling evens out the weights but not the normaliser's error, which is then carried here.
+    # It is negative if unknown: `jax.debug_nans` would stop at a NaN.
+    _normalizer_stderr: Array | None
+    # The same goes for doubts about how the points were made, which the weights no longer show.
+    _inherited_doubt: Array | None = None
+    # The log weights less a constant, where that constant would round their differences away.
+    _centred: Array | None = None
+    _rungs: Rungs = None  # Where the points may have piled up; see `piles`.
+
+    def __init__(self, samples: Points, log_weights: Numbers) -> None:
+        logs = centred_logs(log_weights)
+        centred = None if logs is log_weights else jnp.asarray(pareto.as_log_weights(logs))
+        log_weights = jnp.asarray(pareto.as_log_weights(log_weights))
+        samples = jax.tree.map(jnp.asarray, as_data_tree("samples", samples))
+        shapes = [leaf.shape for leaf in jax.tree.leaves(samples)]
+        if not shapes or any(shape[:1] != log_weights.shape for shape in shapes):
+            raise ValueError(
+                f"samples must have one row per log weight, {len(log_weights)}; got {shapes}."
+            )
+        self._set(samples=samples, log_weights=log_weights, _groups=None, _normalizer_stderr=None)
+        self._set(_inherited_doubt=None, _centred=centred, _rungs=None)
+
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
+        if state["_groups"] is not None and state["_normalizer_stderr"] is not None:
+            state["_groups"] = state["_groups"].resampled()  # Version 1 did not record that.
+        super().__setstate__(state)
+
+    @property
+    def status(self) -> Array:
+        """`NAN_DENSITY` if a log weight is NaN or +inf, `ZERO_WEIGHTS` if all are -inf, else OK."""
+        return _status(self.log_weights)
+
+    @property
+    def doubt(self) -> Array:
+        """Why the weights, or those that they were resampled from, are unreliable; see `Doubt`."""
+        return self._each(log_normalizer_of).doubt
+
+    @property
+    def ess(self) -> Array:
+        """The effective sample size of the weights; see `jaxmc.ess`."""
+        return self._each(lambda one: pareto.ess(one._logs))
+
+    @property
+    def pareto_k(self) -> Array:
+        """The shape of the weights' tail; see `jaxmc.psis`. Above 0.7, estimates are unreliable."""
+        return self._each(lambda one: pareto.tail_shape(one._logs))
+
+    @property
+    def log_normalizer(self) -> Estimate:
+        """The log of the mean weight, which estimates the log of the target's integral."""
+        return self._each(log_normalizer_of)._finish(throw=True)
+
+    def expectation(
+        self, f: Integrand = identity, *, self_normalize: bool = True, throw: bool = True
+    ) -> Estimate:
+        """The mean of `f` under the target, with a standard error for each component.
+
+        By default it is sum(w f) / sum(w): consistent for any target, with a bias of order 1/n.
+        With `self_normalize=False` it is mean(w f): unbiased, if the target is normalised.
+        """
+        check_callable("f", f)
+        estimate = self._each(
+            lambda one: _expectation(one, Boxed(f, "f"), self_normalize=self_normalize)
+        )
+        return estimate._finish(throw)
+
+    def quantile(self, q: Numbers) -> Point:
+        """Each coordinate's weighted quantiles at the levels `q`, whose axes come first."""
+        levels = require("q", "from 0 to 1", lambda q: (q >= 0) & (q <= 1), *as_floats(q=q))
+        if any(map(is_complex, jax.tree.leaves(self.samples))):
+            raise TypeError("complex samples have no quantiles. Take a part with .map(jnp.real).")
+        if not is_traced(self._finish(throw=True)) and self.log_weights.ndim == 1:
+            warn_of(self.doubt)
+        return self._each(lambda one: _quantile(one, levels))
+
+    def map(self, f: Integrand) -> "WeightedSample":
+        """The weighted sample of `f(x)`: a marginal, or any derived quantity."""
+        check_callable("f", f)
+        samples, rungs, doubt = self._each(lambda one: _map(one.samples, one._rungs, Boxed(f, "f")))
+        return self._replace(samples=samples, _rungs=rungs)._keeping(doubt)
+
+    def reweight(self, log_ratio_fn: LogDensity) -> "WeightedSample":
+        """Change the target, by adding `log_ratio_fn(x)` = log(new / old) to each log weight."""
+        check_callable("log_ratio_fn", log_ratio_fn)
+        changed: WeightedSample = self._each(
+            lambda one: _reweight(one, Boxed(log_ratio_fn, "log_ratio_fn"))
+        )
+        # Any other fault of the old weights either shows in the new ones, or has been cured.
+        return changed._finish(throw=True)._keeping(self._each(_rounding_doubt))
+
+    def smoothed(self) -> "WeightedSample":
+        """The same points with Pareto smoothed weights, on one scale: less noise, some bias."""
+        return self._each(_smoothed)._keeping(self.doubt)
+
+    def summary(self) -> str:
+        """A table of each coordinate's mean, sd, error and quantiles, and a verdict."""
+        if is_traced(self) or self.log_weights.ndim != 1:
+            raise TypeError("summary() needs one concrete sample: call it outside jit and vmap.")
+        if any(map(is_complex, jax.tree.leaves(self.samples))):
+            raise TypeError("summary() needs real samples. Take a part with .map(jnp.real).")
+        columns, of_means, normalizer, size, shape = _figures(self)
+        self.check()
+        # A coordinate that never varies shows as that in the table.
+        doubt = Doubt(int(normalizer.doubt) | int(of_means)) & ~Doubt.NO_VARIATION
+        verdict = "Verdict: the weights look reliable, as far as the proposal reached."
+        footer = [
+            f"{len(self.log_weights):,} samples, ESS {float(size):,.0f}, "
+            f"Pareto k {float(shape):.2f}, log normalizer {normalizer._text()}",
+            f"Verdict: unreliable, because {explain(doubt)}" if doubt else verdict,
+        ]
+        return report.tabulate(("mean", "sd", "stderr", "5%", "50%", "95%"), columns, footer)
+
+    @property
+    def _logs(self) -> Array:
+        """The log weights up to a constant, as finely as they are known."""
+        return self.log_weights if self._centred is None else self._centred
+
+    @property
+    def _carried_stderr(self) -> Array | None:
+        stderr = self._normalizer_stderr
+        return None if stderr is None else blank_unless(stderr >= 0, stderr)
+
+    @property
+    def _log_offset(self) -> Array | float:
+        """That constant."""
+        if self._centred is None:
+            return 0.0
+        best = jnp.argmax(self._centred)
+        offset = self.log_weights[best] - self._centred[best]
+        return jnp.where(jnp.isfinite(offset), offset, 0)
+
+    def _per_row(self) -> PyTree:
+        groups = self._groups and (self._groups.labels, self._groups.ages)
+        return self.log_weights, self.samples, self._centred, groups
+
+    def _with_logs(self, logs: Array, **fields: PyTree) -> "WeightedSample":
+        """With new log weights on the scale of `_logs`."""
+        if self._centred is None:
+            return self._replace(log_weights=logs, **fields)
+        return self._replace(log_weights=logs + self._log_offset, _centred=logs, **fields)
+
+    def _inheriting(self, doubt: Array) -> "WeightedSample":
+        return self._replace(_inherited_doubt=doubt | self._carried)
+
+    def _keeping(self, doubt: Array) -> "WeightedSample":
+        """`_inheriting`, unless that would change the structure that a `scan` may be carrying."""
+        has_room = self._inherited_doubt is not None
+        needed = not is_traced(doubt) and np.any(np.asarray(doubt))
+        return self._inheriting(doubt) if has_room or needed else self
+
+    @property
+    def _carried(self) -> Array:
+        return jnp.int32(0) if self._inherited_doubt is None else self._inherited_doubt
+
+    def _each(self, function: Callable[["WeightedSample"], PyTree]) -> PyTree:
+        """Apply `function` to each sample of a batch that came out of `vmap` or `scan`."""
+        for _ in range(self.log_weights.ndim - 1):
+            function = jax.vmap(function)
+        return function(self)
+
+    def _shown(self) -> dict[str, str]:
+        shown = {"samples": brief(self.samples), "log_weights": brief(self.log_weights)}
+        if isinstance(self.log_weights, Array) and not is_traced(self):
+            shown |= {"ess": brief(self.ess), "status": status_name(self.status)}
+        return shown
+
+
+SAME_ROWS = Rows(lambda weighted, *_: weighted._per_row(), WeightedSample._per_row)
+
+
+@stage
+def _status(log_weights: Array) -> Array:
+    return peak_status(jnp.vectorize(checked_peak, signature="(n)->()")(log_weights))
+
+
+@stage
+def distinct_size(weighted: WeightedSample) -> Array:
+    """The effective sample size, with copies of one ancestor counted once."""
+    return _stored(weighted).ess
+
+
+def _stored(weighted: WeightedSample, devices: Devices = ONE_DEVICE) -> averages.Stored:
+    is_resampled = weighted._normalizer_stderr is not None
+    # Only balanced points reach bars fine enough for their own rounding to matter.
+    is_balanced = weighted._groups is not None and not is_resampled and devices.mesh is None
+    coarse = coarseness(weighted.samples) if is_balanced else 0.0
+    scaled = scale_weights(weighted._logs)
+    return averages.Stored(scaled, weighted._groups, devices, coarse)
+
+
+def _estimate(
+    weighted: WeightedSample, value: PyTree, stderr: PyTree, doubts: Array, status: Array
+) -> Estimate:
+    groups, count = weighted._groups, len(weighted.log_weights)
+    dof = dof_of(count) if groups is None else groups.dof(count)
+    if groups is not None and not groups.has_error_bar:
+        stderr = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), stderr)
+    value, stderr = blank_unless(status == Status.OK, (value, stderr))
+    doubt = jnp.where(status == Status.OK, any_of(doubts) | weighted._carried, 0)
+    return Estimate(value, stderr, jnp.int32(count), status, dof, doubt)
+
+
+@stage
+def log_normalizer_of(weighted: WeightedSample, *, devices: Devices = ONE_DEVICE) -> Estimate:
+    stored = _stored(weighted, devices)
+    value = log_mean(stored.scaled) + weighted._log_offset
+    stderr, doubt = stored.error_of_log_mean_weight()
+    if (carried := weighted._carried_stderr) is not None:
+        stderr = carried
+    stderr = with_rounding(stderr, jnp.where(stderr > 0, 1 + jnp.abs(value), 0))
+    return _estimate(weighted, value, stderr, doubt, stored.scaled.status)
+
+
+@stage
+def _expectation(weighted: WeightedSample, f: Boxed, *, self_normalize: bool) -> Estimate:
+    stored = _stored(weighted)
+    weights, log_scale, status = stored.scaled
+    # f need not be defined where the weight is zero, so give it a valid point there.
+    valid = take(weighted.samples, jnp.argmax(weights)[None])
+    points = jax.tree.map(
+        lambda x, y: jnp.where(per_row(weights > 0, x), x, y), weighted.samples, valid
+    )
+    program = Program.trace("f", f, one_row(points))
+    parts, dtype = Components.of(program.output), real_dtype(program.output, weights)
+    if not parts.size:
+        raise TypeError("f must return an array or a pytree of arrays; it returned nothing.")
+    rows = estimates.map_points("f", program, points)
+    values = jax.vmap(lambda row: parts.flatten(row, dtype))(rows)
+    values = values * (1 + _guard(program, points))
+    integrand = averages.Values(values, parts, parts.repeat(program.roughness))
+
+    if self_normalize:
+        mean, stderr, doubts = stored.weighted_mean(integrand)
+    else:
+        mean, stderr, doubts = stored.mean_of_products(integrand, weighted._carried_stderr)
+        scale = jnp.exp(log_scale + weighted._log_offset)
+        mean, stderr = mean * scale, stderr * scale
+    if weighted._rungs is not None:
+        shares = weights / jnp.sum(weights) if self_normalize else weights * scale / len(weights)
+        flat = jax.vmap(lambda x: parts.flatten(program(x), dtype))
+        doubts |= pile_doubt(
+            stored_bias(flat, from_store(weighted._rungs), points, shares), mean, stderr
+        )
+    finite = jnp.all(jnp.isfinite(mean))
+    status = first_failure((status != Status.OK, status), (~finite, Status.NAN_INTEGRAND))
+
+    def in_own_precision(leaf: Array, like: jax.ShapeDtypeStruct) -> Array:
+        dtype = real_dtype(like, weights)
+        return leaf.astype(jnp.result_type(dtype, 1j) if is_complex(leaf) else dtype)
+
+    value = jax.tree.map(in_own_precision, parts.unflatten(mean), program.output)
+    stderr = jax.tree.map(in_own_precision, parts.unflatten_shared(stderr), program.output)
+    return _estimate(weighted, value, stderr, doubts, status)
+
+
+def _guard(f: Program, points: Points) -> Array:
+    """The points are already drawn, so it is too late to hold them still for a jump in `f`."""
+    return guard_jumps(Program.trace("f", lambda x: (None, f(x)), one_row(points)), points)
+
+
+@stage
+def _quantile(weighted: WeightedSample, levels: Array) -> Point:
+    samples, log_weights = lax.stop_gradient((weighted.samples, weighted._logs))
+    weights, _, status = scale_weights(log_weights)
+
+    def of_leaf(leaf: Array) -> Array:
+        found = estimates.weighted_quantiles(weights, leaf, levels)
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            has_nan = jnp.any(jnp.isnan(leaf) & per_row(weights > 0, leaf), axis=0)
+            found = jnp.where(jnp.broadcast_to(has_nan, found.shape), jnp.nan, found)
+        return blank_unless((status == Status.OK) & ~jnp.isnan(levels), found)
+
+    return refuse_gradient(jax.tree.map(of_leaf, samples), weighted, _QUANTILE_GRADIENT)
+
+
+@kernel(staged=True, rows=Rows(lambda samples, *_: samples, lambda result: result[0]))
+def _map(samples: Points, rungs: Rungs, f: Boxed) -> tuple[Points, Rungs, Array]:
+    """The new points and rungs, and a doubt if all are alike: later estimates will not see `f`."""
+    program = Program.trace("f", f, one_row(samples))
+    mapped = estimates.map_points("f", program, samples)
+    rungs = None if rungs is None else to_store(jax.vmap(jax.vmap(program))(from_store(rungs)))
+    guard = _guard(program, samples)
+
+    def guarded(y: Array) -> Array:
+        return y * (1 + guard).astype(y.dtype) if jnp.issubdtype(y.dtype, jnp.floating) else y
+
+    mapped = jax.tree.map(guarded, mapped)
+    if max(program.roughness, default=0) < Roughness.FLAT:
+        return mapped, rungs, jnp.int32(0)
+    leaves = jax.tree.leaves(mapped)
+    alike = jnp.all(jnp.stack([jnp.all(leaf == leaf[:1]) for leaf in leaves]))
+    return mapped, rungs, flag(alike & (len(leaves[0]) > 1), Doubt.NO_VARIATION)
+
+
+@kernel(staged=True, rows=SAME_ROWS)
+def _reweight(weighted: WeightedSample, log_ratio_fn: Boxed) -> WeightedSample:
+    program = trace_log_density("log_ratio_fn", log_ratio_fn, one_row(weighted.samples))
+    old, stderr = weighted._logs, weighted._carried_stderr
+    change = estimates.map_points("log_ratio_fn", program, weighted.samples)
+    as_weight = Program.trace("log_ratio_fn", lambda x: (program(x), ()), one_row(weighted.samples))
+    change += guard_jumps(as_weight, weighted.samples)
+    new = jnp.where(old == -jnp.inf, -jnp.inf, old + change)
+    if stderr is not None:
+        stderr = to_carry(stderr + _stored(weighted).error_of_reweighting(jax.nn.softmax(new)))
+    return weighted._with_logs(new, _normalizer_stderr=stderr)
+
+
+@stage
+def _rounding_doubt(weighted: WeightedSample) -> Array:
+    return coarse_rounding(jnp.max(weighted._logs))
+
+
+@kernel(staged=True, rows=SAME_ROWS)
+def _smoothed(weighted: WeightedSample) -> WeightedSample:
+    relative, peak, _ = pareto.smooth_tail(weighted._logs)
+    logs = jnp.where(peak == -jnp.inf, weighted._logs, relative + peak)
+    return weighted._with_logs(logs)
+
+
+@stage
+def _figures(weighted: WeightedSample) -> tuple[list[PyTree], Array, Estimate, Array, Array]:
+    """The summary's columns, the doubt of its means, the normaliser, the ESS and Pareto k."""
+    mean = _expectation(weighted, Boxed(identity), self_normalize=True)
+    roots = jnp.sqrt(jax.nn.softmax(weighted._logs))
+
+    def deviation(x: Array, centre: Array) -> Array:
+        scale = per_row(roots, x)
+        return estimates.safe_norm(jnp.where(scale > 0, scale * (x - centre[None]), 0))
+
+    quantiles = _quantile(weighted, jnp.array([0.05, 0.5, 0.95]))
+    levels = [jax.tree.map(lambda leaf, row=row: leaf[row], quantiles) for row in range(3)]
+    deviations = jax.tree.map(deviation, weighted.samples, mean.value)
+    footer = log_normalizer_of(weighted), distinct_size(weighted), weighted.pareto_k
+    return [mean.value, deviations, mean.stderr, *levels], mean.doubt, *footer

@@ -1,0 +1,278 @@
+"""Expectations, integrals and normalisers that stream in batches and keep no samples."""
+
+import numbers
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxmc._core.arguments import as_box, as_count, as_scalar, check_callable, check_key, require
+from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.components import Components
+from jaxmc._core.conversion import as_data_tree, describe
+from jaxmc._core.estimate import Estimate
+from jaxmc._core.gradients.refusal import refuse_gradient
+from jaxmc._core.progress import check_progress
+from jaxmc._core.sharding import check_mesh
+from jaxmc._core.status import Status, blank_unless, is_traced
+from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.program import Program
+from jaxmc._core.types import (
+    Converted,
+    Count,
+    Integrand,
+    LogDensity,
+    Numbers,
+    Point,
+    PRNGKey,
+    Proposal,
+    PyTree,
+    RawKey,
+)
+from jaxmc._proposals.design import check_points
+from jaxmc.distributions._elementary import Uniform
+from jaxmc.distributions._law import Law
+from jaxmc.distributions._product import as_law
+from jaxmc.integration._problem import Problem, solve, solve_on_device
+
+MAX_EVALS = 2**44
+_HIT_GRADIENT = "hit_or_miss counts hits, so it has no gradient. Differentiate jaxmc.integrate."
+
+
+def expectation(
+    key: PRNGKey,
+    f: Integrand,
+    distribution: Proposal,
+    num_samples: Count,
+    *,
+    log_target: LogDensity | None = None,
+    points: str = "iid",
+    control: tuple[Integrand, PyTree] | None = None,
+    rtol: Numbers | None = None,
+    atol: Numbers | None = None,
+    throw: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """The mean of `f` under `distribution`, or under `log_target` by importance sampling.
+
+    Without a tolerance it is differentiable in `f`, the target and the distribution.
+
+    Args:
+        key: a JAX key.
+        f: a function of one point that returns an array or a pytree of them, real or complex.
+        distribution: where the points come from.
+        num_samples: the number of evaluations; with `rtol` or `atol`, the budget.
+        log_target: an unnormalised log-density. The estimate is then self-normalised.
+        points: "iid", "antithetic", "latin", "sobol", "halton", or "midpoint" for the largest
+            regular grid of at most `num_samples` points, whose `stderr` is NaN.
+        control: `(g, mean_of_g)`, where `g` may return a vector or a pytree of several controls.
+            Their coefficients are fitted by least squares.
+        rtol: stop once every `stderr` is at most `rtol * abs(value)`, or at most `atol`.
+        atol: see `rtol`. If the budget runs out first, the status is `NOT_CONVERGED`.
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        mesh: spread the batches over these devices.
+        progress: show a tqdm bar.
+
+    >>> estimate = mc.expectation(jax.random.key(0), jnp.exp, mc.Normal(), 2**20, points="sobol")
+    >>> print(f"{estimate.value:.3f}")
+    1.649
+    """
+    check_callable("f", f)
+    problem = _problem("distribution", distribution, f, log_target, control, rtol, atol)
+    return _estimate(key, problem, num_samples, points, False, throw, mesh, progress)
+
+
+def integrate(
+    key: PRNGKey,
+    f: Integrand,
+    proposal: Proposal,
+    num_samples: Count,
+    *,
+    points: str = "iid",
+    control: tuple[Integrand, PyTree] | None = None,
+    rtol: Numbers | None = None,
+    atol: Numbers | None = None,
+    throw: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """The integral of `f` over the support of `proposal`: the mean of f(x) / proposal(x).
+
+    The options are those of `expectation`. A control is treated as `f` is, so it is
+    `(g, integral_of_g)`.
+
+    >>> f = lambda x: 4 / (1 + x**2)
+    >>> area = mc.integrate(jax.random.key(0), f, mc.Uniform(0, 1), 2**14, points="sobol")
+    >>> print(f"{area.value:.4f}")
+    3.1416
+    """
+    check_callable("f", f)
+    problem = _problem("proposal", proposal, f, None, control, rtol, atol)
+    return _estimate(key, problem, num_samples, points, True, throw, mesh, progress)
+
+
+def log_normalizer(
+    key: PRNGKey,
+    log_target: LogDensity,
+    proposal: Proposal,
+    num_samples: Count,
+    *,
+    points: str = "iid",
+    throw: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """The log of the integral of exp(`log_target`): the log of the mean importance weight.
+
+    >>> log_target = lambda x: -0.5 * x**2
+    >>> print(f"{mc.log_normalizer(jax.random.key(0), log_target, mc.Normal(0, 2), 1e6).value:.2f}")
+    0.92
+    """
+    check_callable("log_target", log_target)
+    problem = _problem("proposal", proposal, None, log_target, None, None, None)
+    return _estimate(key, problem, num_samples, points, False, throw, mesh, progress)
+
+
+def hit_or_miss(
+    key: PRNGKey,
+    f: Integrand,
+    domain: Proposal | tuple[Numbers, Numbers],
+    num_samples: Count,
+    *,
+    f_max: Numbers,
+    f_min: Numbers = 0.0,
+    points: str = "iid",
+    throw: bool = True,
+) -> Estimate:
+    """The integral of a scalar `f` over `domain`, from the share of a box under its graph.
+
+    `domain` is a distribution such as `Uniform(low, high)`, or a `(low, high)` pair. A value of `f`
+    outside [`f_min`, `f_max`] gives `BOUND_VIOLATED`; for a complex `f` they bound both parts.
+    `integrate` always has less variance.
+
+    >>> f = lambda x: 4 * jnp.sqrt(1 - x**2)
+    >>> print(f"{mc.hit_or_miss(jax.random.key(0), f, mc.Uniform(0, 1), 1e6, f_max=4).value:.1f}")
+    3.1
+    """
+    check_key(key)
+    check_callable("f", f)
+    check_points(points)
+    law = _as_domain(domain)
+    low, high = map(as_scalar, ("f_min", "f_max"), as_box(f_min=f_min, f_max=f_max))
+    count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
+    arguments = key, Boxed(f, "f"), law, low, high
+    return _hit_or_miss(*arguments, count=count, points=points, throw=throw)._finish(throw)
+
+
+def _as_domain(domain: PyTree) -> Law:
+    is_pair = isinstance(domain, tuple | list) and len(domain) == 2
+    if is_pair and (isinstance(domain[0], numbers.Real | list) or hasattr(domain[0], "__array__")):
+        return Uniform(*as_box(**{"domain[0]": domain[0], "domain[1]": domain[1]}))
+    return as_law("domain", domain)
+
+
+@kernel(staged=True)
+def _hit_or_miss(
+    key: RawKey,
+    f: Boxed,
+    domain: Law,
+    low: Array,
+    high: Array,
+    *,
+    count: int,
+    points: str,
+    throw: bool,
+) -> Estimate:
+    program = Program.trace("f", f, domain._point())
+    if getattr(program.output, "size", 0) != 1:
+        raise ValueError(f"f must return a scalar for hit_or_miss; it returned {program.output}.")
+    inputs = program, domain, low, high
+    program, domain, low, high = lax.stop_gradient(inputs)
+    slack = 8 * jnp.finfo(low.dtype).eps * (jnp.abs(low) + jnp.abs(high))
+
+    parts = Components.of(program.output)
+
+    def hit_and_excess(point: tuple[Point, Array]) -> tuple[Array, Array]:
+        x, height = point
+        value = parts.flatten(program(x), low.dtype)
+        hit = jnp.where(height * (high - low) < value - low, high, low)
+        outside = jnp.any((value > high + slack) | (value < low - slack))
+        return parts.unflatten(jnp.where(jnp.isnan(value), jnp.nan, hit)).reshape(()), outside
+
+    box = as_law("domain", (domain, Uniform(jnp.zeros_like(low), 1)))
+    problem = Problem(box, Boxed(hit_and_excess))
+    both, doubts = solve_on_device(
+        key, problem, count=count, points=points, over_density=True, throw=throw
+    )
+    status = jnp.where(both.value[1] > 0, jnp.int32(Status.BOUND_VIOLATED), both.status)
+    value, stderr = blank_unless(
+        (status == Status.OK) | (not throw), (both.value[0], both.stderr[0])
+    )
+    estimate = both._replace(value=value, stderr=stderr, status=status, doubt=doubts[0])
+    return refuse_gradient(estimate, inputs, _HIT_GRADIENT)
+
+
+def _problem(
+    name: str,
+    distribution: Proposal,
+    f: Integrand | None,
+    log_target: LogDensity | None,
+    control: tuple[Integrand, PyTree] | None,
+    rtol: Numbers | None,
+    atol: Numbers | None,
+) -> Problem:
+    if log_target is not None:
+        check_callable("log_target", log_target)
+    if control is not None:
+        if not (isinstance(control, tuple | list) and len(control) == 2 and callable(control[0])):
+            raise TypeError(
+                f"control must be a pair (g, mean_of_g); got {describe(control)}. For several "
+                "controls, let g return a vector."
+            )
+        mean = as_data_tree("the control's mean", control[1])
+        control = Boxed(control[0], "the control"), mean
+    tolerance = None
+    if rtol is not None or atol is not None:
+        tolerance = _as_tolerance("rtol", rtol), _as_tolerance("atol", atol)
+    named = {"f": f, "log_target": log_target}
+    functions = (None if each is None else Boxed(each, name) for name, each in named.items())
+    return Problem(as_law(name, distribution), *functions, control, tolerance)  # type: ignore[arg-type, call-arg]
+
+
+def _as_tolerance(name: str, value: Numbers | None) -> Converted:
+    return require(
+        name, "at least 0", lambda x: x >= 0, as_scalar(name, 0 if value is None else value)
+    )
+
+
+def _estimate(
+    key: PRNGKey,
+    problem: Problem,
+    num_samples: Count,
+    points: str,
+    over_density: bool,
+    throw: bool,
+    mesh: Mesh | None,
+    progress: bool,
+) -> Estimate:
+    check_key(key)
+    check_points(points)
+    if points == "midpoint" and problem.tolerance is not None:
+        raise ValueError("rtol and atol need an error bar, which points='midpoint' does not have.")
+    count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
+    estimate = solve(
+        key,
+        problem,
+        count=count,
+        points=points,
+        over_density=over_density,
+        throw=throw,
+        mesh=check_mesh(mesh),
+        progress=check_progress(progress),
+    )._finish(throw)
+    is_whole_budget = problem.tolerance is None and points != "midpoint"
+    if count >= 2**31 and is_whole_budget and not is_traced(estimate):
+        return estimate._replace(num_evals=np.float64(count))  # float32 would round it.
+    return estimate

@@ -1,0 +1,188 @@
+"""The streaming reducer: batches of points in, a running tally out, in the memory of one batch."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.compiling.stages import long_for, long_loop
+from jaxmc._core.estimate import count_dtype
+from jaxmc._core.gradients.refusal import refuse_gradient
+from jaxmc._core.gradients.surrogates import weigh_points, with_score_gradient
+from jaxmc._core.progress import report, report_step
+from jaxmc._core.record import Record, static
+from jaxmc._core.settings import on_cpu
+from jaxmc._core.sharding import Devices
+from jaxmc._core.tracing.program import Program, tree_size
+from jaxmc._core.types import PyTree, RawKey
+from jaxmc._kernels.backend import materialize, next_power_of_two, stream_capacity, turn_width
+from jaxmc._kernels.lanes import knowing_lanes
+from jaxmc._numerics.judge.evidence import coarseness
+from jaxmc._proposals.design import Design
+from jaxmc.distributions._derivatives import Route, draw_for, scored
+from jaxmc.distributions._law import Law, Scored
+from jaxmc.distributions._piles import Rungs, weigh_piles
+from jaxmc.integration._tally import Batch, Tally
+
+# A function to look at a tally with, and its first findings: the answer so far, and its own notes.
+Watch = tuple[Callable[[Tally, Array, PyTree], tuple[Array, PyTree]], PyTree]
+
+_STOPPING_BATCH = 2**14  # With a tolerance, a smaller batch stops closer to it.
+_NO_GRADIENT = (
+    "an estimate that stops at rtol or atol has a random size and cannot be differentiated. Leave "
+    "them out and fix num_samples."
+)
+
+
+class Stream(NamedTuple):
+    """What is averaged. `terms(x)` returns a log weight (None if unweighted) and a vector."""
+
+    terms: Program
+    distribution: Law
+    design: Design
+    known: Array  # The stated means of the controls, which are the vector's last components.
+    piles: tuple[Program, Rungs] | None  # The arguments of `weigh_piles`, if draws may pile up.
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.terms.output[0] is not None
+
+
+class Plan(Record):
+    """A stream cut into batches, which the devices take in turns, so that they hold a prefix."""
+
+    batch: Program  # From a batch's number to its `Batch`.
+    known: Array
+    design: Design = static()
+    rounds: int = static()
+    devices: Devices = static()
+    is_weighted: bool = static()
+    may_stop: bool = static()
+    batch_scalars: int = static()
+    widest: int = static()  # How many batches may be joined into one.
+
+    @classmethod
+    def of(cls, key: RawKey, stream: Stream, devices: Devices, *, may_stop: bool) -> Self:
+        design, point_size = stream.design, tree_size(stream.distribution._point())
+        widest = max(point_size, tree_size(stream.terms.output))
+        most = stream_capacity(widest, stream.terms.largest_temporary)
+        capacity = most = min(most, next_power_of_two(-(-design.count // devices.count)))
+        if may_stop:  # Replicates need two looks.
+            capacity = min(most, _STOPPING_BATCH // (1 + design.is_replicated))
+        batches, size = design.batches(capacity)
+        rounds, joined = -(-batches // devices.count), 1 if on_cpu() else most // capacity
+        padded = joined > 1 or rounds * devices.count * size * design.rows > design.count
+        batch = Program.trace("f", lambda i: _batch(key, stream, i, size, padded), jnp.int32(0))
+        sizes = size * design.rows * point_size, joined
+        return cls(
+            batch, stream.known, design, rounds, devices, stream.is_weighted, may_stop, *sizes
+        )
+
+    @property
+    def empty(self) -> Tally:
+        fewest = 1 if self.may_stop else self.rounds
+        return Tally.empty(self.batch.output, self.design, self.known, self.is_weighted, fewest)
+
+    def widened(self, lanes: int) -> Self:
+        """With batches joined, so that an accelerator's lanes have enough to do between looks."""
+        width = min(turn_width(self.batch_scalars * lanes), self.widest)
+        if width == 1:
+            return self
+
+        def joined(number: Array) -> Batch:
+            return jax.vmap(self.batch)(number * width + lax.iota(jnp.int32, width)).joined()
+
+        batch = Program.trace("f", joined, jnp.int32(0))
+        return self._replace(batch=batch, rounds=-(-self.rounds // width))
+
+    def add_batch(self, done: Array, tally: Tally) -> Tally:
+        done = jnp.int32(done)
+        batch = self.batch(done * self.devices.count + self.devices.index())
+        return tally.add(batch, done, self.devices)
+
+    def count_after(self, done: Array | int) -> Array:
+        dtype = count_dtype(self.design.count + 1)
+        so_far = jnp.asarray(done, dtype) * (self.batch.output.counted.size * self.devices.count)
+        return jnp.where(done == self.rounds, np.asarray(self.design.count, dtype), so_far)
+
+
+def reduce_all(plan: Plan, progress: bool) -> tuple[Tally, Array]:
+    """The tally of the whole stream, and the number of points behind it."""
+    # Reverse mode draws each batch again, so that a gradient needs one batch of memory too.
+    add = jax.checkpoint(plan.add_batch, prevent_cse=False)
+
+    def add_next(done: Array, tally: Tally) -> Tally:
+        if progress:
+            report_step("estimate", done + 1, plan.rounds)
+        return add(done, tally)
+
+    tally = long_for(plan.rounds, add_next, plan.empty)
+    return tally.combined(plan.devices), plan.count_after(plan.rounds)
+
+
+def reduce_until(
+    plan: Plan, watch: Callable[..., Watch], settings: PyTree, progress: bool
+) -> PyTree:
+    """Add batches until `look(this device's tally, batches done, last findings)` has had enough.
+
+    `watch(plan, settings)` gives that function and the first findings, and closes over no tracer.
+    """
+
+    def run(lanes: int, narrow: Plan, settings: PyTree) -> PyTree:
+        plan = narrow.widened(lanes)
+        look, first = watch(plan, settings)
+
+        def add_and_look(
+            state: tuple[Array, Tally, Array, PyTree],
+        ) -> tuple[Array, Tally, Array, PyTree]:
+            done, tally = state[0] + 1, plan.add_batch(*state[:2])
+            enough, findings = look(tally, done, state[3])
+            finished = enough | (done == plan.rounds)
+            if progress:
+                report("estimate", done / plan.rounds, finished)
+            return done, tally, finished, findings
+
+        start = jnp.int32(0), plan.empty, jnp.array(False), first
+        return long_loop(lambda state: ~state[2], add_and_look, start)[3][0]
+
+    frozen = lax.stop_gradient((plan, settings))
+    findings = run(1, *frozen) if on_cpu() else knowing_lanes(run, *frozen)
+    return refuse_gradient(findings, plan.batch, _NO_GRADIENT)
+
+
+def _batch(key: RawKey, stream: Stream, number: Array, size: int, padded: bool) -> Batch:
+    design, rows = stream.design, stream.design.rows
+
+    def draw(hold: bool) -> Scored:
+        law = scored(stream.distribution, Route(design.kind != "iid", hold))
+        return design.draw(key, law, number, number.astype(jnp.uint32) * size, size)
+
+    x, scores = draw_for(stream.terms, draw)
+    scores = scores.astype(stream.terms.output[1].dtype)
+    if stream.is_weighted:
+        log_weights, z = weigh_points(stream.terms, x)
+        log_weights = log_weights + scores
+    else:
+        z = jax.vmap(stream.terms, out_axes=1)(x)[1]
+        z, log_weights = (
+            with_score_gradient(z, scores, independent=design.kind == "iid"),
+            jnp.zeros_like(scores),
+        )
+    bias = jnp.zeros(0, z.dtype)
+    if stream.piles is not None:
+        piles = stream.piles if stream.is_weighted else lax.stop_gradient(stream.piles)
+        effect = weigh_piles(*piles, x)
+        log_weights += effect.log_factors.astype(z.dtype) if stream.is_weighted else 0
+        bias = effect.bias(log_weights, z).astype(z.dtype)
+    # Every moment reads the values, and each would call the user's function again.
+    log_weights, z = log_weights.reshape(rows, size), materialize(z).reshape(len(z), rows, size)
+
+    counted = jnp.ones((rows, size), bool)
+    if padded:
+        full, in_last = divmod(design.count, size * rows)
+        order = lax.iota(jnp.int32, size)[None] * rows + lax.iota(jnp.int32, rows)[:, None]
+        counted = (number < full) | ((number == full) & (order < in_last))
+    return Batch(jnp.where(counted, log_weights, -jnp.inf), z, counted, coarseness(x), bias)

@@ -1,0 +1,180 @@
+"""One fixed-size batch of proposals with its acceptance mask."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.arguments import as_count, as_scalar, require_finite
+from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.gradients.refusal import refuse_gradient
+from jaxmc._core.status import Checked, Status, blank_unless, first_failure
+from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.types import Count, LogDensity, Numbers, Points, PRNGKey, Proposal, RawKey
+from jaxmc._kernels.backend import materialize
+from jaxmc._kernels.batch_loop import batch_stage
+from jaxmc._kernels.bits import raw_key, subkey
+from jaxmc._kernels.fusable import log_positive
+from jaxmc._kernels.reductions import peak_of_ranked, ranked
+from jaxmc._kernels.variates import uniforms
+from jaxmc._proposals.ratio import LogRatio, checked_problem, difference, rounding
+from jaxmc.distributions._law import Law
+
+NO_GRADIENT = (
+    "rejection sampling cannot be differentiated: acceptance is a step function of the parameters. "
+    "Differentiate jaxmc.importance_sample or jaxmc.expectation, or in one dimension draw from "
+    "jaxmc.numerical_inverse. To treat the draws as constants, wrap them in jax.lax.stop_gradient."
+)
+UNBOUNDED_ADVICE = (
+    "the ratio of target to proposal has no usable upper bound: it grows in a tail or at a pole. "
+    "Use a proposal with heavier tails (a Student t), or one with the same pole. Check too that "
+    "log_target returns a log-density, not a density."
+)
+
+
+def violation_advice(log_ratio: float, log_bound: float) -> str:
+    return (
+        f"a proposal had log_target - log_prob = {log_ratio:.7g}, above log_bound = "
+        f"{log_bound:.7g}. Raise log_bound (it is log M, not M), or leave it out to have it found."
+    )
+
+
+class MaskedBatch(Checked):
+    """Proposals, and which of them are accepted.
+
+    Attributes:
+        proposals: the points, along the first axis.
+        accepted: `log(uniform) < log_ratio - log_bound`. Accepted points are exact draws.
+        log_ratio: `log_target - proposal.log_prob` at each point.
+        uniform: the uniform of each test.
+        log_bound: the bound that was used.
+        status: compare with `Status`.
+    """
+
+    proposals: Points
+    accepted: Array
+    log_ratio: Array
+    uniform: Array
+    log_bound: Array
+    status: Array
+
+    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+        if status == Status.BOUND_VIOLATED:
+            return violation_advice(figure(jnp.max(self.log_ratio, -1)), figure(self.log_bound))
+        if status == Status.UNBOUNDED_RATIO:
+            return UNBOUNDED_ADVICE
+        return super()._explain(status, figure)
+
+
+def rejection_batch(
+    key: PRNGKey,
+    log_target: LogDensity,
+    proposal: Proposal,
+    batch_size: Count,
+    *,
+    log_bound: Numbers,
+    throw: bool = True,
+) -> MaskedBatch:
+    """Draw `batch_size` proposals and test each: accept if u < target / (M proposal).
+
+    There is no loop, so the cost is fixed and the number accepted is random. Every proposal is
+    checked against `log_bound`, which is log M.
+
+    >>> log_target = lambda x: jnp.log(6 * x * (1 - x))
+    >>> key, log_bound = jax.random.key(0), jnp.log(1.5)
+    >>> batch = mc.rejection_batch(key, log_target, mc.Uniform(0, 1), 1e5, log_bound=log_bound)
+    >>> print(f"{batch.accepted.mean():.2f}")
+    0.67
+    """
+    problem = checked_problem(key, log_target, proposal)
+    size = as_count("batch_size", batch_size)
+    return _rejection_batch(*problem, as_bound(log_bound), size=size, throw=throw)._finish(throw)
+
+
+def as_bound(log_bound: Numbers) -> Array:
+    return require_finite("log_bound", as_scalar("log_bound", log_bound))
+
+
+class Trial(NamedTuple):
+    """What the test needs to know of a batch of proposals."""
+
+    log_target: Array
+    log_proposal: Array
+    piles: tuple[Array, Array] | None  # The log factors and the errors of a `PileEffect`.
+
+
+@batch_stage
+def propose(key: RawKey, number: Array, proposal: Law, *, size: int) -> Points:
+    """Batch `number` of the key's stream."""
+    return proposal._draw(subkey(key, 2 * number.astype(jnp.uint32)), size)
+
+
+@batch_stage
+def evaluate(ratio: LogRatio, points: Points) -> tuple[Array, Array]:
+    return jax.vmap(ratio.terms)(points)
+
+
+def try_points(ratio: LogRatio, proposal: Law, points: Points) -> Trial:
+    return Trial(*evaluate(ratio, points), _weigh_piles(ratio, proposal, points))
+
+
+@batch_stage
+def _weigh_piles(ratio: LogRatio, proposal: Law, points: Points) -> tuple[Array, Array] | None:
+    rungs = proposal._rungs()
+    return None if rungs is None else ratio.weigh_piles(rungs, points)[:2]
+
+
+def decide(
+    key: RawKey, number: Array, trial: Trial, log_bound: Array, point_size: int
+) -> tuple[MaskedBatch, Array, Array]:
+    """The batch without its points, its highest accepted log ratio net of rounding, and how many
+    of its acceptances may be wrong for having piled on an edge."""
+    log_ratio, slack = difference(*trial[:2]), rounding(*trial[:2], point_size)
+    own_key, unsure = subkey(key, 2 * number.astype(jnp.uint32) + 1), jnp.float32(0)
+    uniform = uniforms(own_key, len(log_ratio), log_ratio.dtype)
+    if trial.piles is not None:
+        factors, errors = trial.piles
+        log_ratio, slack = log_ratio + factors, slack + jnp.minimum(errors, jnp.abs(factors))
+        unsure = jnp.sum(errors * jnp.exp(jnp.minimum(log_ratio - log_bound, 0)), dtype=jnp.float32)
+    # Only an accepted point can be over the bound, so one stored array serves the mask and the
+    # peak, which would each draw the uniforms again.
+    is_shown = (log_positive(uniform) < log_ratio - log_bound) | jnp.isnan(log_ratio)
+    heights = materialize(
+        lax.stop_gradient(jnp.where(is_shown, ranked(log_ratio - slack), -jnp.inf))
+    )
+    accepted, peak = jnp.isfinite(heights), peak_of_ranked(heights)
+    status = status_of(peak, log_bound)
+    return MaskedBatch(None, accepted, log_ratio, uniform, log_bound, status), peak, unsure
+
+
+def status_of(peak: Array, log_bound: Array) -> Array:
+    return first_failure(
+        (jnp.isnan(peak) | jnp.isnan(log_bound), Status.NAN_DENSITY),
+        (peak == jnp.inf, Status.UNBOUNDED_RATIO),
+        (peak > log_bound, Status.BOUND_VIOLATED),
+    )
+
+
+@kernel(staged=True)
+def _rejection_batch(
+    key: PRNGKey,
+    log_target: Boxed,
+    proposal: Law,
+    log_bound: Array,
+    *,
+    size: int,
+    throw: bool,
+) -> MaskedBatch:
+    ratio = LogRatio.trace(log_target, proposal)
+    log_bound = log_bound.astype(ratio.dtype)
+    key, first = raw_key(key), jnp.int32(0)
+    points = propose(key, first, proposal, size=size)
+    batch = decide(key, first, try_points(ratio, proposal, points), log_bound, ratio.point_size)[0]
+    # Only `log_ratio` keeps its gradient: a mean over accepted points would get a wrong one.
+    points = refuse_gradient(lax.stop_gradient(points), (ratio, log_bound), NO_GRADIENT)
+    if not throw:
+        return batch._replace(proposals=points)
+    ok = batch.status == Status.OK
+    return batch._replace(proposals=blank_unless(ok, points), accepted=batch.accepted & ok)

@@ -1,0 +1,269 @@
+"""Tempered sequential Monte Carlo, from the proposal to the target."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.arguments import as_count, as_scalar, check_callable, require
+from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.stages import repeat
+from jaxmc._core.doubt import Doubt, Judged, flag
+from jaxmc._core.estimate import Estimate
+from jaxmc._core.gradients.refusal import refuse_gradient
+from jaxmc._core.progress import check_progress, report
+from jaxmc._core.record import brief
+from jaxmc._core.status import Status, blank_unless, first_failure, is_traced, status_name
+from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.types import Count, LogDensity, Numbers, Point, Points, PRNGKey, Proposal, RawKey
+from jaxmc._kernels.bits import raw_key, subkey
+from jaxmc._kernels.reductions import checked_peak
+from jaxmc._kernels.rows import take
+from jaxmc._numerics.judge.trust import coarse_rounding, is_collapsed
+from jaxmc._numerics.weights import log_mean, peak_status, scale_weights
+from jaxmc._proposals.ratio import LogRatio, checked_problem
+from jaxmc.distributions._law import Law
+from jaxmc.distributions._overrun import overruns
+from jaxmc.distributions._piles import PileEffect, pile_doubt, to_store
+from jaxmc.importance._tempering import largest_exponent, temper
+from jaxmc.importance._weighted import WeightedSample, log_normalizer_of
+from jaxmc.sequential._islands import Islands
+from jaxmc.sequential._mixer import Mixer, Particles, Tuning
+from jaxmc.sequential._mixing import mix
+
+_DOUBTFUL_ERROR = 0.5  # Of log Z: one island then outweighs several others.
+_NO_GRADIENT = (
+    "smc_sample cannot be differentiated. The gradient of log Z is the posterior mean of the "
+    "gradient of log_target: estimate it with result.weighted.expectation."
+)
+
+
+class SMCResult(Judged):
+    """The outcome of tempering.
+
+    Attributes:
+        weighted: the particles, as a `WeightedSample` whose error bars come from the islands.
+        log_normalizer: an `Estimate` of the log of the target's integral.
+        temperatures: the exponents, from 0 to 1. When traced, the last repeats to `max_steps`.
+        num_evals: evaluations of the target, as a float; a user's move counts one per call.
+        status: `NOT_CONVERGED` if `max_steps` did not reach the target.
+        doubt: `Doubt` flags, which `weighted` and `log_normalizer` share.
+    """
+
+    weighted: WeightedSample
+    log_normalizer: Estimate
+    temperatures: Array
+    num_evals: Array
+    status: Array
+    doubt: Array = None  # type: ignore[assignment]
+
+    def _explain_collapse(self) -> str:
+        return (
+            f"the islands disagree (log Z = {self.log_normalizer._text()}) or descend from a "
+            "few draws, so the estimates and their error bars are unreliable. Use more "
+            "samples, or a proposal closer to the target."
+        )
+
+    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+        if status == Status.NOT_CONVERGED:
+            return (
+                f"tempering reached only exponent {figure(self.temperatures[..., -1]):.3g} of 1. "
+                "Raise max_steps or start from a closer proposal, and check that the target has a "
+                "finite integral."
+            )
+        return super()._explain(status, figure)
+
+    def _shown(self) -> dict[str, str]:
+        names = ("weighted", "log_normalizer", "temperatures", "num_evals")
+        shown = {name: brief(getattr(self, name)) for name in names}
+        return self._with_doubt({**shown, "status": status_name(self.status)})
+
+
+def smc_sample(
+    key: PRNGKey,
+    log_target: LogDensity,
+    proposal: Proposal,
+    num_samples: Count,
+    *,
+    move: Callable[[PRNGKey, Point, LogDensity], Point] | None = None,
+    ess_target: Numbers = 0.85,
+    max_steps: Count = 1000,
+    throw: bool = True,
+    progress: bool = False,
+) -> SMCResult:
+    """Sample where importance sampling collapses (Del Moral, Doucet and Jasra, 2006).
+
+    The particles follow proposal^(1 - b) target^b as b rises from 0 to 1. Each step reweights them,
+    resamples, and moves them until they have mixed. They live on 16 islands (8 below 1,024
+    particles) that are resampled apart, and the spread between islands gives the error bars.
+
+    Args:
+        key: a JAX key.
+        log_target: the unnormalised log-density of one point.
+        proposal: the start, such as the prior. It must cover the target's support.
+        num_samples: how many particles; at least 32.
+        move: `move(key, x, log_density)` returns the next point of a Markov chain that leaves
+            `log_density` invariant. The default is self-tuning Hamiltonian Monte Carlo, for
+            continuous points; it does without gradients where the target has none.
+        ess_target: the share of the effective sample size that each step keeps.
+        max_steps: the budget of temperatures.
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        progress: show a tqdm bar.
+
+    >>> log_target = lambda x: -0.5 * jnp.sum((x / 0.01) ** 2)
+    >>> result = mc.smc_sample(jax.random.key(0), log_target, mc.Normal(jnp.zeros(4), 1), 20_000)
+    >>> print(f"{result.log_normalizer.value:.0f} {4 * jnp.log(0.01 * 2.5066):.0f}")
+    -15 -15
+    """
+    problem = checked_problem(key, log_target, proposal)
+    if move is not None:
+        check_callable("move", move)
+    share = as_scalar("ess_target", ess_target)
+    count = as_count("num_samples", num_samples, minimum=32)
+    result = _smc_sample(
+        *problem,
+        None if move is None else Boxed(move, "move"),
+        overruns("proposal", problem[2], "the moves"),
+        require("ess_target", "between 0 and 1", lambda x: (x > 0) & (x < 1), share),
+        count=count,
+        max_steps=as_count("max_steps", max_steps, maximum=10**6),
+        throw=throw,
+        progress=check_progress(progress),
+    )._finish(throw)
+    if is_traced(result):
+        return result
+    temperatures = np.asarray(result.temperatures)
+    return result._replace(temperatures=jnp.asarray(temperatures[: np.argmax(temperatures) + 1]))
+
+
+class _State(NamedTuple):
+    particles: Particles
+    tuning: Tuning | None
+    log_mass: Array  # Each island's log normaliser so far.
+    temperatures: Array
+    steps: Array
+    sweeps: Array  # Evaluations per particle.
+    status: Array
+
+
+@kernel(staged=True)
+def _smc_sample(
+    key: PRNGKey,
+    log_target: Boxed,
+    proposal: Law,
+    move: Boxed | None,
+    may_escape: Array | bool,
+    ess_target: Array,
+    *,
+    count: int,
+    max_steps: int,
+    throw: bool,
+    progress: bool,
+) -> SMCResult:
+    inputs = LogRatio.trace(log_target, proposal), proposal
+    key, (ratio, proposal) = raw_key(key), lax.stop_gradient(inputs)
+    mixer, islands = Mixer.prepare(ratio, proposal, move), Islands.holding(count)
+
+    def is_running(state: _State) -> Array:
+        is_short = state.temperatures[-1] < 1
+        return is_short & (state.steps < max_steps) & (state.status == Status.OK)
+
+    def step(state: _State) -> _State:
+        state = _step(subkey(key, state.steps + 1), state, mixer, islands, ess_target)
+        if progress:
+            report("smc_sample", state.temperatures[-1], ~is_running(state))
+        return state
+
+    with jax.default_matmul_precision("highest"):
+        points = proposal._draw(subkey(key, 0), islands.num_particles)
+        start = _start(points, mixer, islands, may_escape, max_steps)
+        end = repeat(is_running, step, start)
+    return refuse_gradient(_conclude(start, end, mixer, islands, throw), inputs, _NO_GRADIENT)
+
+
+def _start(
+    points: Points, mixer: Mixer, islands: Islands, may_escape: Array | bool, max_steps: int
+) -> _State:
+    (particles, tuning), dtype = mixer.start(points), mixer.ratio.dtype
+    status = _status_of(particles)
+    return _State(
+        particles,
+        tuning,
+        log_mass=jnp.zeros(islands.number, dtype),
+        temperatures=jnp.zeros(max_steps + 1, dtype),
+        steps=jnp.int32(0),
+        sweeps=jnp.int32(1),
+        status=first_failure((may_escape, Status.NAN_DENSITY), (status != Status.OK, status)),
+    )
+
+
+def _step(key: RawKey, state: _State, mixer: Mixer, islands: Islands, ess_target: Array) -> _State:
+    """Raise the exponent, reweight, resample each island, and move the particles."""
+    beta, log_ratio = state.temperatures[state.steps], state.particles.values.log_ratio
+    log_base = jnp.repeat(state.log_mass, islands.size)
+    following = _next_exponent(beta, log_ratio, log_base, ess_target)
+
+    # Subtracting the peak first keeps a large constant in log_target from adding rounding.
+    peak = jnp.max(log_ratio)
+    log_weights = temper(log_ratio - peak, following - beta)
+    scaled = islands.scale(log_weights)
+    log_mass = state.log_mass + jax.vmap(log_mean)(scaled) + (following - beta) * peak
+
+    overall = scale_weights(log_weights + log_base).weights
+    tuning = mixer.retune(state.tuning, state.particles, overall)
+    parents = islands.choose_parents(subkey(key, 0), scaled.weights, log_mass)
+    resampled = take(state.particles, parents)
+    particles, tuning, sweeps = mix(subkey(key, 1), mixer, resampled, tuning, following)
+
+    steps = state.steps + 1
+    is_later = jnp.arange(len(state.temperatures)) >= steps
+    temperatures = jnp.where(is_later, following, state.temperatures)
+    sweeps, status = state.sweeps + sweeps, _status_of(particles)
+    return _State(particles, tuning, log_mass, temperatures, steps, sweeps, status)
+
+
+def _next_exponent(beta: Array, log_ratio: Array, log_base: Array, ess_target: Array) -> Array:
+    """The highest that keeps enough of the effective sample size, and at least the next float."""
+    rise = largest_exponent(log_ratio, 1 - beta, ess_target, log_base).astype(beta.dtype)
+    return jnp.where(rise >= 1 - beta, 1, jnp.maximum(beta + rise, lax.nextafter(beta, beta + 1)))
+
+
+def _status_of(particles: Particles) -> Array:
+    return peak_status(checked_peak(particles.values.log_ratio))
+
+
+def _conclude(start: _State, end: _State, mixer: Mixer, islands: Islands, throw: bool) -> SMCResult:
+    status = first_failure(
+        (end.status != Status.OK, end.status), (end.temperatures[-1] < 1, Status.NOT_CONVERGED)
+    )
+    samples, log_weights, groups = islands.pooled(mixer.points(end.particles), end.log_mass)
+    piles = None if mixer.rungs is None else mixer.ratio.weigh_piles(mixer.rungs, samples)
+    if piles is not None:
+        log_weights += piles.log_factors
+    samples, log_weights = blank_unless((status == Status.OK) | (not throw), (samples, log_weights))
+    weighted = WeightedSample(samples, log_weights)
+    weighted = weighted._replace(_groups=groups, _rungs=to_store(mixer.rungs))
+
+    normalizer = log_normalizer_of(weighted)
+    doubt = jnp.where(status == Status.OK, _doubt(start, end, log_weights, normalizer, piles), 0)
+    evals = end.sweeps.astype(mixer.ratio.dtype) * islands.num_particles
+    normalizer = normalizer._replace(num_evals=evals, status=status, doubt=doubt | normalizer.doubt)
+    weighted = weighted._inheriting(doubt)
+    return SMCResult(weighted, normalizer, end.temperatures, evals, status, normalizer.doubt)
+
+
+def _doubt(
+    start: _State, end: _State, log_weights: Array, normalizer: Estimate, piles: PileEffect | None
+) -> Array:
+    """What the final weights, which are even within an island, cannot show."""
+    founders, count = jnp.sum(start.particles.values.log_ratio > -jnp.inf), len(log_weights)
+    is_thin = is_collapsed(founders, count) | (normalizer.stderr > _DOUBTFUL_ERROR)
+    rounding = coarse_rounding(jnp.max(end.particles.values.log_ratio))
+    doubt = flag(is_thin, Doubt.COLLAPSED) | rounding
+    if piles is None:
+        return doubt
+    bias = piles.bias(log_weights, jnp.zeros((0, count), end.log_mass.dtype))[0]
+    return doubt | pile_doubt(bias, normalizer.value, normalizer.stderr)
