@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.settings import on_cpu
 from jaxmc._core.types import RawKey
 from jaxmc._kernels import fixed_point as fixed
 from jaxmc._kernels.backend import materialize, next_power_of_two
-from jaxmc._kernels.bits import words_for
+from jaxmc._kernels.bits import interleave, words_for
 from jaxmc._kernels.compaction import compact_indices
 from jaxmc._kernels.prefix import prefix_sum
 from jaxmc._kernels.rows import take
@@ -50,6 +51,8 @@ def build_alias_table(weights: Array) -> AliasTable:
 
 def alias_kernel(key: RawKey, size: int, table: AliasTable) -> Array:
     first, second = next(words := words_for(key, size)), next(words)
+    if on_cpu():  # Without AVX-512, a gather would keep the hash from vectorising.
+        first, second = jnp.unstack(materialize(interleave([first, second])), axis=1)
     cell = (first >> (33 - len(table.alias).bit_length())).astype(jnp.int32)
     threshold, alias = take(table, cell)
     return jnp.where(second < threshold, cell, alias)

@@ -71,5 +71,8 @@ def look_up(table: Array, least: Array, high: Array, low: Array) -> Array:
     whole, fraction = high.astype(jnp.int32) ^ side, ((low >> 1) | 1).astype(jnp.int32)
     distance = whole.astype(jnp.float32) + fraction.astype(jnp.float32) * 2.0**-31
     bits = jnp.minimum(float_bits(distance), _MIDDLE_BITS - 1) - _FIRST_BITS
-    entry = take(table, (bits >> _LOW_BITS) | (side & _CELLS))
-    return least + (((entry + (bits & _LOW_MASK)) >> _LOW_BITS) ^ (side & (_VALUES - 1)))
+    # Without AVX-512, the gather would keep the hash from vectorising. One word holds all it needs.
+    place = materialize(bits | (side & (_CELLS << _LOW_BITS)))
+    cell = place >> _LOW_BITS
+    value = (take(table, cell) + (place & _LOW_MASK)) >> _LOW_BITS
+    return least + jnp.where(cell < _CELLS, value, _VALUES - 1 - value)

@@ -13,6 +13,7 @@ from jaxmc._kernels.rows import take
 
 _RUN = 32
 _COMPARED = 32
+_MANY_QUERIES = 2**16  # That repay compiling a kernel for each level of a search.
 
 
 def count_at_most(positions: Fixed, queries: Fixed) -> Array:
@@ -22,7 +23,7 @@ def count_at_most(positions: Fixed, queries: Fixed) -> Array:
     return _bisect(lambda i: ~less(queries, take(positions, i)), zero, zero + size, size)
 
 
-def rank_among(table: Array, x: Array) -> Array:
+def rank_among(table: Array, x: Array, *, level_by_level: bool = False) -> Array:
     """The first entry of a short sorted `table` that is at least x, or else the last one.
 
     Unrolled, so that it fuses: the top levels are plain comparisons, and the rest are gathers.
@@ -31,13 +32,15 @@ def rank_among(table: Array, x: Array) -> Array:
     stride = max(next_power_of_two(size) // _COMPARED, 1)
     rank = stride * sum((table[i - 1] < x).astype(jnp.int32) for i in range(stride, size, stride))
     while stride := stride // 2:
+        rank = materialize(rank) if level_by_level else rank
         rank += jnp.where(take(table, jnp.minimum(rank + stride, size) - 1) < x, stride, 0)
     return jnp.minimum(rank, size - 1)
 
 
 def choose_cells(cumulative: Array, u: Array) -> Array:
     """`rank_among`, for cells that many gathers will read. Each would otherwise search again."""
-    return materialize(rank_among(cumulative, u))
+    # In one kernel each gather waits for the last, and without AVX-512 none of it vectorises.
+    return materialize(rank_among(cumulative, u, level_by_level=u.size >= _MANY_QUERIES))
 
 
 def merge_ranks(a: Fixed, b: Fixed) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jax.extend.core import Jaxpr
 
 from jaxmc._core.axes import Rows, on_each_device, unvarying, with_automatic_axes
 from jaxmc._core.cache import Recent
-from jaxmc._core.compiling.pieces import WIDE
+from jaxmc._core.compiling.pieces import wide_vectors
 from jaxmc._core.compiling.schedule import Schedule, home_of
 from jaxmc._core.gradients.refusal import Refused, refuse_gradient
 from jaxmc._core.settings import on_cpu, setting, settings, with_own_settings
@@ -111,7 +111,7 @@ def _call(own: _Kernel, args: PyTree, options: dict[str, Hashable]) -> PyTree:
     if not boxes and not staged:
         # Only an outermost `jit` takes options.
         is_wide = own.is_wide and core.get_opaque_trace_state() == _EAGER and on_cpu()
-        make = functools.partial(_plain, own, layout, options, WIDE if is_wide else None)
+        make = functools.partial(_plain, own, layout, options, wide_vectors() if is_wide else None)
         return _run(_programs.get_or_make((call, is_wide), make), *arrays)
 
     types = tuple(unvarying(jax.typeof(x)) for x in arrays)

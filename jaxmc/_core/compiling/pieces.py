@@ -1,6 +1,7 @@
 """Compile the pieces of eager calls: once each, and side by side."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 
 import chex
 import jax
+import numpy as np
 from jax import Array
 from jax.core import ShapedArray
 
@@ -20,15 +22,13 @@ from jaxmc._core.types import Point
 
 _Options = tuple[dict[str, Any], ...]  # The first that this version of XLA knows is used.
 
-WIDE = {"xla_cpu_prefer_vector_width": 512}  # Bits, where the CPU has them. XLA stops at 256.
-
 
 # On a CPU. The older code generator is a fifth quicker, and gives the same bits.
 _OLDER, _UNOPTIMISED = {"xla_cpu_use_fusion_emitters": False}, {"xla_backend_optimization_level": 0}
 # This compiles two to four times faster, runs four times slower, and rounds differently.
 _HASTY: _Options = (_OLDER | _UNOPTIMISED, _UNOPTIMISED)
-_BRISK_UP_TO = 2**24  # Operations on scalars.
-_COSTS = {"sort": 1024, "dot_general": 16, "scatter": 4096}  # For each scalar.
+_BRISK_UP_TO = 10**7  # Operations on scalars. Its code can run at half the speed.
+_COSTS = {"sort": 1024, "top_k": 16, "dot_general": 16, "scatter": 4096}  # For each scalar.
 _ASSUMED_TURNS = 8  # Of a `while`.
 _READS_EVERYTHING = ("reduce", "arg", "dot_general", "conv", "top_k")
 _pieces: Recent["Piece"] = Recent(512)
@@ -81,6 +81,14 @@ def piece_of(
     return piece(run, Outliner()(jaxpr), types, home, name, donated, options)
 
 
+@functools.cache
+def wide_vectors() -> dict[str, int]:
+    """XLA stops at 256 bits unless asked. Asking of a CPU with no more can halve its speed."""
+    listed = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    features = {*listed.get("baseline", ()), *listed.get("found", ())}
+    return {"xla_cpu_prefer_vector_width": 512} if features & {"AVX512F", "X86_V4"} else {}
+
+
 def options_for(program: MaybeClosed, hasty_up_to: int = 0) -> _Options:
     """They follow from the program alone, so that a result never depends on earlier calls."""
     if not on_cpu():
@@ -89,7 +97,7 @@ def options_for(program: MaybeClosed, hasty_up_to: int = 0) -> _Options:
     # A key must give the same draws as it does under `jit`, to the last bit.
     if work < hasty_up_to and not any(name.startswith(("random_", "threefry")) for name in used):
         return _HASTY
-    wide = {} if used & {"dot_general", "conv_general_dilated"} else WIDE
+    wide = {} if used & {"dot_general", "conv_general_dilated"} else wide_vectors()
     return (_OLDER | wide, wide) if work < _BRISK_UP_TO else (wide,)
 
 
