@@ -137,9 +137,9 @@ def test_the_gpu_check_names_every_public_sampler():
             if hasattr(member, "sample")
             or (inspect.isfunction(member) and "key" in inspect.signature(member).parameters)
         }
-        # `rejection_sample` runs the search, and fitting returns no draws.
+        # `rejection_sample` runs the search, and fitting and a base class make no draws.
         missing = {name for name in draws if not re.search(rf'[."]{name}\b', source)}
-        assert draws and missing <= {"find_log_bound", "fit_proposal"}
+        assert draws and missing <= {"find_log_bound", "fit_proposal", "Distribution"}
 
 
 def test_counts_follow_loops_branches_and_updates_in_place():

@@ -6,7 +6,18 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxmc._kernels import bits, fixed_point, fusable, prefix, retry, search, segments, variates
+from jaxmc._kernels import (
+    bits,
+    compaction,
+    fixed_point,
+    fusable,
+    prefix,
+    retry,
+    search,
+    segments,
+    variates,
+)
+from jaxmc._kernels.rows import take
 from tests.checks import follows, follows_counts
 
 
@@ -69,9 +80,9 @@ def test_the_extreme_words_reach_the_far_tails():
 def test_overlapping_windows_are_written_in_order(branch):
     @jax.jit
     def pack(keep, rows):
-        positions, before, after = prefix.packed_windows(keep)
+        positions, before, after = compaction.packed_windows(keep)
         empty = jax.tree.map(lambda x: jnp.zeros((len(x) + 8, *x.shape[1:]), x.dtype), rows)
-        return prefix.write_windows(empty, before, prefix.take(rows, positions)), after[-1]
+        return compaction.write_windows(empty, before, take(rows, positions)), after[-1]
 
     # Long enough that XLA would share the writes between threads, if it ever did.
     rng, size = np.random.default_rng(0), 2**20
@@ -84,7 +95,7 @@ def test_overlapping_windows_are_written_in_order(branch):
 
 
 def test_ancestors_and_sums_by_label_on_each_branch(branch):
-    rng, repeat = np.random.default_rng(0), jax.jit(prefix.ancestors, static_argnums=1)
+    rng, repeat = np.random.default_rng(0), jax.jit(compaction.ancestors, static_argnums=1)
     for concentration in (1e-3, 1, 1e3):
         counts = rng.multinomial(777, rng.dirichlet(np.full(300, concentration)))
         running = np.cumsum(counts)
@@ -119,9 +130,9 @@ def test_prefix_sum_compaction_and_retries_on_each_branch(branch):
 
     @jax.jit
     def compact(keep, rows):
-        slots, kept = prefix.compaction_slots(keep, 3, 200)
+        slots, kept = compaction.compaction_slots(keep, 3, 200)
         empty = jax.tree.map(lambda x: jnp.zeros((201, *x.shape[1:])), rows)
-        return prefix.write_rows(empty, slots, rows), kept
+        return compaction.write_rows(empty, slots, rows), kept
 
     rows = rng.random(1000, np.float32), rng.random((1000, 9), np.float32)
     for rate in (0, 0.1, 1):
