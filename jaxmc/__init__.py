@@ -27,11 +27,13 @@ from jaxmc.importance._sampler import importance_sample
 from jaxmc.importance._weighted import WeightedSample
 from jaxmc.integration._conditional import rao_blackwellize
 from jaxmc.integration._estimators import expectation, hit_or_miss, integrate, log_normalizer
+from jaxmc.interop._numpyro import from_numpyro
 from jaxmc.rejection._adaptive import adaptive_rejection_sample
 from jaxmc.rejection._batch import MaskedBatch, rejection_batch
 from jaxmc.rejection._bound import find_log_bound
 from jaxmc.rejection._result import RejectionResult
 from jaxmc.rejection._sampler import rejection_sample
+from jaxmc.rejection._where import sample_where
 from jaxmc.sequential._filter import FilterResult, particle_filter
 from jaxmc.sequential._smc import SMCResult, smc_sample
 
@@ -71,6 +73,7 @@ __all__ = [
     "expectation",
     "find_log_bound",
     "fit_proposal",
+    "from_numpyro",
     "hit_or_miss",
     "importance_sample",
     "integrate",
@@ -87,6 +90,7 @@ __all__ = [
     "rejection_sample",
     "resample",
     "resample_indices",
+    "sample_where",
     "smc_sample",
     "truncate",
     "types",

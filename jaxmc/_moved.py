@@ -31,7 +31,7 @@ _HOMES = {
     },
     "distributions.product": {"distributions._product": "Product"},
     "fitting.fit": {"fitting._fit": "FitResult"},
-    "fitting.laplace": {"fitting._laplace": "LaplaceProposal"},
+    "fitting.laplace": {"fitting._laplace_law": "LaplaceProposal"},
     "fitting.vegas": {"fitting._vegas": "VegasGrid"},
     "importance.estimates": {"importance._estimates": "Groups"},
     "importance.report": {"importance._report": "Summary"},

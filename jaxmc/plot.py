@@ -13,7 +13,8 @@ import numpy as np
 from jaxmc._core.conversion import as_array
 from jaxmc._core.types import Integrand, LogDensity, Points, Proposal
 from jaxmc.distributions._product import as_law
-from jaxmc.importance._weighted import WeightedSample, distinct_size, identity
+from jaxmc.importance._inference import distinct_size, identity
+from jaxmc.importance._weighted import WeightedSample
 from jaxmc.rejection._batch import MaskedBatch
 from jaxmc.rejection._result import RejectionResult
 

@@ -148,3 +148,8 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def own_names(module):
+    """Its public names, less those that `jaxmc.random` passes through."""
+    return [n for n in module.__all__ if getattr(module, n) is not getattr(jax.random, n, None)]

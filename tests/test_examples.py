@@ -94,7 +94,7 @@ def test_a_progress_bar_shows_only_when_asked(capsys):
 
 
 def test_the_manual_names_the_whole_api_and_its_links_exist():
-    reference = (ROOT / "docs" / "api.md").read_text()
+    reference = "".join((ROOT / "docs" / name).read_text() for name in ("api.md", "random.md"))
     for module in (mc, mc.random, mc.qmc, mc.types, plot):
         assert not [name for name in module.__all__ if not re.search(f"`{name}[`(]", reference)]
     for page in PAGES:

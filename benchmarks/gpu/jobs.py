@@ -110,9 +110,19 @@ HIGH = mc.Normal(np.zeros(1000), 1.01)
 JOBS = [
     *(
         variate(name, 0, 3, written=1)
-        for name in ("uniform", "normal", "exponential", "box_muller")
+        for name in (
+            "uniform",
+            "normal",
+            "exponential",
+            "box_muller",
+            "gumbel",
+            "laplace",
+            "logistic",
+        )
     ),
     variate("bernoulli", 1, 4, written=1),
+    variate("lognormal", 1, 4, written=1),
+    variate("geometric", 1, 6),
     variate("t", 1, 6, written=1),
     variate("truncated_normal", 2, 21, 1),
     *(variate(name, 1, 17, 1) for name in ("gamma", "loggamma", "chisquare")),
@@ -121,6 +131,14 @@ JOBS = [
     variate("binomial", 2, 26, 2),
     from_vector("dirichlet", lambda r, key, x: r.dirichlet(key, x[:4], (MEDIUM,)), 16, 1),
     from_vector("categorical", lambda r, key, x: r.categorical(key, x, shape=(MEDIUM,)), 240),
+    from_vector(
+        "multinomial", lambda r, key, x: r.multinomial(key, 99, x[:4], shape=(MEDIUM, 4)), 66, 3
+    ),
+    from_vector(
+        "multivariate_normal",
+        lambda r, key, x: r.multivariate_normal(key, x[:4], jnp.diag(x[:4]), (MEDIUM,)),
+        12,
+    ),
     from_vector("choice", lambda r, key, x: r.choice(key, x, (MEDIUM,), p=x), 240),
     Job("`random.gamma`, 10", lambda key, x: mc.random.gamma(key, x[:10]), 5),
     Job("`sample` of 14 built-in distributions, 2^16", built_ins, 500, 1),
@@ -143,6 +161,12 @@ JOBS = [
         lambda key, x: mc.rejection_sample(key, lambda y: bell(y - x[0]), WIDE, MEDIUM),
         150,
         2,
+    ),
+    Job(
+        "`sample_where`, 10 draws",
+        lambda key, x: mc.sample_where(key, lambda y: y > x[0], UNIT, 10),
+        48,
+        1,
     ),
     Job(
         "`rejection_batch`, 2^20",

@@ -135,5 +135,23 @@ def many_parameters_job(count: int = 100_000) -> Job:
     )
 
 
+def condition_job(count: int = 2**21) -> Job:
+    normal = mc.Normal(0, 1)
+
+    def log_target(x: Array) -> Array:
+        return jnp.where(x > 0.5, normal.log_prob(x), -jnp.inf)
+
+    def by_density(key: Array) -> Array:
+        return mc.rejection_sample(key, log_target, normal, count, log_bound=0).samples
+
+    return Job(
+        "`sample_where`, a normal above 0.5, 2^21 draws",
+        count,
+        lambda key: mc.sample_where(key, lambda x: x > 0.5, normal, count).samples,
+        [Peer("`rejection_sample`", by_density, 1)],
+        has_moments(1.141078, 0.518151),
+    )
+
+
 def jobs() -> Iterator[Job]:
-    yield from (skewed_job(), gaussian_job(), many_parameters_job())
+    yield from (skewed_job(), gaussian_job(), many_parameters_job(), condition_job())

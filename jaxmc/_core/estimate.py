@@ -1,8 +1,10 @@
 """A Monte Carlo estimate with its error bar."""
 
+import functools
 import math
 import statistics
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +12,18 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxmc._core import propagation
+from jaxmc._core.arguments import check_callable
+from jaxmc._core.conversion import as_array
 from jaxmc._core.doubt import Judged, doubt_name
-from jaxmc._core.record import brief, static
-from jaxmc._core.status import Status, is_traced, status_name
-from jaxmc._core.types import PyTree
+from jaxmc._core.formatting import formatted
+from jaxmc._core.record import static
+from jaxmc._core.settings import with_own_settings
+from jaxmc._core.status import Status, first_failure, is_traced, status_name
+from jaxmc._core.types import Index, Numbers, PyTree
 
 _FEW_POINTS = 100
+_NUMBERS = (Array, np.ndarray, np.number, int, float, complex)
 
 
 class Estimate(Judged):
@@ -29,6 +37,13 @@ class Estimate(Judged):
         status: compare with `Status`.
         dof: the degrees of freedom of `stderr`, where it comes from a few replicates or points.
         doubt: reasons to distrust the value and its error, as `Doubt` flags; 0 for none.
+
+    It takes format specs, converts to its value as an array, and does arithmetic with numbers and
+    with other estimates, which must come from independent runs.
+
+    >>> first, second = mc.Estimate(5.0, 0.3, 1000, 0), mc.Estimate(1.0, 0.4, 1000, 0)
+    >>> print(f"{first - second:.2f}, {first.map(jnp.log):.2f}")
+    4.00 ± 0.50, 1.61 ± 0.06
     """
 
     value: PyTree
@@ -55,6 +70,64 @@ class Estimate(Judged):
 
         return end(-1), end(1)
 
+    def map(self, fn: Callable[[PyTree], PyTree]) -> "Estimate":
+        """The estimate of `fn(value)`, with its error by the delta method.
+
+        The correlation between components is not known, so where `fn` combines several, their
+        errors add in full. A batch is mapped lane by lane.
+        """
+        check_callable("fn", fn)
+        for _ in self._batch_shape:
+            fn = jax.vmap(fn)
+        return _derived(*propagation.through(fn, self._uncertain, len(self._batch_shape)))
+
+    def __getitem__(self, index: Index) -> "Estimate":
+        """Some lanes of a batch, or else some components of the value."""
+        if self._batch_shape and not isinstance(index, str):
+            return super().__getitem__(index)
+        return _derived(*propagation.component(self._uncertain, index))
+
+    def __neg__(self) -> "Estimate":
+        return self * -1
+
+    def __add__(self, other: "Estimate | Numbers") -> "Estimate":
+        return _combined(jnp.add, self, other)
+
+    def __sub__(self, other: "Estimate | Numbers") -> "Estimate":
+        return _combined(jnp.subtract, self, other)
+
+    def __mul__(self, other: "Estimate | Numbers") -> "Estimate":
+        return _combined(jnp.multiply, self, other)
+
+    def __truediv__(self, other: "Estimate | Numbers") -> "Estimate":
+        return _combined(jnp.divide, self, other)
+
+    def __pow__(self, other: "Estimate | Numbers") -> "Estimate":
+        return _combined(jnp.power, self, other)
+
+    def __rsub__(self, other: Numbers) -> "Estimate":
+        return _combined(jnp.subtract, other, self)
+
+    def __rtruediv__(self, other: Numbers) -> "Estimate":
+        return _combined(jnp.divide, other, self)
+
+    def __rpow__(self, other: Numbers) -> "Estimate":
+        return _combined(jnp.power, other, self)
+
+    __radd__, __rmul__ = __add__, __mul__
+    __array_priority__ = 1000  # An array on the left must not take the bare value.
+
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
+        if not jax.tree_util.all_leaves([self.value]):
+            raise TypeError("this estimate's value is a pytree: pick a part of it by its index.")
+        return np.array(self.value, dtype, copy=copy)
+
+    @property
+    def _uncertain(self) -> propagation.Uncertain:
+        """The runs that it was derived from are remembered, so that a / (a + b) is right too."""
+        own = propagation.Uncertain.measured(self, self.value, self.stderr)
+        return own._replace(errors=vars(self).get("_errors", own.errors))
+
     def __float__(self) -> float:
         return float(self.value)
 
@@ -70,16 +143,49 @@ class Estimate(Judged):
         return seen + super()._explain(status, figure)
 
     def _text(self) -> str:
-        texts = jax.tree.map(_with_error, self.value, self.stderr)
-        return texts if isinstance(texts, str) else repr(texts).replace('"', "")
+        return formatted(self.value, self.stderr, "", "")
 
     def __repr__(self) -> str:
-        leaves = jax.tree.leaves(self)
-        if is_traced(leaves) or not all(isinstance(x, Array | np.ndarray) for x in leaves):
+        return format(self)
+
+    def __format__(self, spec: str) -> str:
+        leaves = jax.tree.leaves((self.value, self.stderr, self.status))
+        if is_traced(self) or not all(isinstance(x, _NUMBERS) for x in leaves):
             return super().__repr__()
-        notes = [status_name(self.status), f"doubt: {doubt_name(self.doubt)}"]
+        notes = [status_name(np.asarray(self.status)), f"doubt: {doubt_name(self.doubt)}"]
         notes = [note for note in notes if note not in ("OK", "doubt: NONE")]
-        return f"{self._text()} ({', '.join(notes)})" if notes else self._text()
+        value, stderr = jax.tree.map(np.asarray, (self.value, self.stderr))
+        return formatted(value, stderr, spec, f" ({', '.join(notes)})" if notes else "")
+
+
+def _combined(
+    operation: Callable[[Array, Array], Array], *operands: Estimate | Numbers
+) -> Estimate:
+    def as_operand(x: Estimate | Numbers) -> propagation.Uncertain:
+        if isinstance(x, Estimate):
+            return x._uncertain
+        is_number = isinstance(x, int | float | complex)
+        exact = x if is_number else as_array("the other operand", x, allow_complex=True)
+        return propagation.Uncertain(exact, ())
+
+    return _derived(*propagation.elementwise(operation, *map(as_operand, operands)))
+
+
+@with_own_settings
+def _derived(value: PyTree, errors: tuple[propagation.Error, ...]) -> Estimate:
+    """It has every failure and doubt of its runs, and the fewest of their degrees of freedom."""
+    runs = [cast(Estimate, error.source) for error in errors]
+    counts = [run.num_evals for run in runs]
+    estimate = Estimate(
+        value,
+        propagation.total(errors),
+        counts[0] if len(runs) == 1 else sum(jnp.asarray(n, float) for n in counts),  # type: ignore[arg-type]
+        first_failure(*((run.status != Status.OK, run.status) for run in runs)),
+        min(run.dof for run in runs),
+        functools.reduce(jnp.bitwise_or, [run.doubt for run in runs]),
+    )
+    estimate._set(_errors=errors)
+    return estimate
 
 
 def dof_of(independent_points: int) -> float:
@@ -91,26 +197,6 @@ def count_dtype(limit: int) -> DTypeLike:
     """The type for a count of at most `limit`: an integer where one fits, else a float."""
     widest = jax.dtypes.canonicalize_dtype(jnp.int64)
     return widest if limit <= jnp.iinfo(widest).max else jnp.float32
-
-
-def _with_error(value: Array, stderr: Array) -> str:
-    if value.size > 8 or value.ndim > 1:
-        return f"{brief(value)} ± {brief(stderr)}"
-    if value.ndim == 1:
-        return "[" + ", ".join(map(_with_error, np.asarray(value), np.asarray(stderr))) + "]"
-    if np.iscomplexobj(value):
-        (real, error_text), (imaginary, _) = (
-            _with_error(part, stderr).split(" ± ") for part in (value.real, value.imag)
-        )
-        return f"({real}{'' if imaginary[0] == '-' else '+'}{imaginary}j) ± {error_text}"
-    center, error = float(value), float(stderr)
-    if not (math.isfinite(center) and 0 < error < math.inf):
-        return f"{center:.7g} ± {error:g}"
-    decimals = 1 - math.floor(math.log10(error))
-    if -5 < decimals < 9:
-        return f"{center:.{max(decimals, 0)}f} ± {error:.{max(decimals, 0)}f}"
-    digits = max(math.floor(math.log10(abs(center) or error)) + decimals, 1)
-    return f"{center:.{digits}e} ± {error:.1e}"
 
 
 def _critical_value(level: float, dof: float) -> float:

@@ -1,6 +1,7 @@
 """How a failure that depends on values is reported."""
 
 import enum
+import math
 import os
 import sys
 import warnings
@@ -14,7 +15,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmc._core.record import Record, brief
-from jaxmc._core.types import PyTree
+from jaxmc._core.types import Index, PyTree
 
 T = TypeVar("T")
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -91,6 +92,22 @@ class Checked(Record):
         if first:
             message += f" ({np.count_nonzero(codes)} of {codes.size} failed, first at {first}.)"
         raise SamplingError(failure, message)
+
+    def __getitem__(self, index: Index) -> Self:
+        """Some lanes of a batched result, as `vmap` or `scan` returns one."""
+        shape = self._batch_shape
+        if not shape:
+            raise TypeError(f"this {type(self).__name__} is not a batch, so it cannot be indexed.")
+        # NumPy refuses an index that is out of range, where JAX would clamp it.
+        lanes = (jnp if is_traced(index) else np).arange(math.prod(shape)).reshape(shape)[index]
+        chosen: Self = jax.tree.map(
+            lambda x: jnp.reshape(x, (math.prod(shape), *x.shape[len(shape) :]))[lanes], self
+        )
+        return chosen
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.status)  # type: ignore[attr-defined]
 
     def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
         """What happened and what to change. `figure` reads a field at the entry that failed."""

@@ -25,6 +25,8 @@ Integrand: TypeAlias = Callable[[Point], PyTree]
 Count: TypeAlias = int | float | np.number | np.ndarray | Array  # Whole and not traced: 1000, 1e6.
 Shape: TypeAlias = Count | chex.Shape
 
+Index: TypeAlias = Any  # Whatever NumPy takes between square brackets.
+
 
 class _ConvertsToArray(Protocol):
     def __array__(self) -> np.ndarray: ...

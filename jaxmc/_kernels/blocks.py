@@ -41,7 +41,9 @@ def in_blocks(
     flat = [
         p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, shape).ravel() for p in parameters
     ]
-    blocks = -(-count // max(2**18 if on_cpu() else 2**25, _LEAST_BLOCKS.get(kernel, 0)))
+    # A parameter for each entry brings temporaries of its own.
+    least = _LEAST_BLOCKS.get(kernel, 0) // (4 if any(p.ndim for p in flat) else 1)
+    blocks = -(-count // max(2**18 if on_cpu() else 2**25, least))
     if blocks == 1 or jax.export.is_symbolic_dim(count):
         return kernel(key, count, dtype, *flat).astype(dtype).reshape(shape)
     size = -(-count // (64 * blocks)) * 64

@@ -11,6 +11,8 @@ from jax import Array
 
 from jaxmc._core.types import Point
 
+UNIT_SLACK = 1e-4  # How far rounding may take a sum of shares, or of squares, from 1.
+
 
 class Chart(NamedTuple):
     to_point: Callable[

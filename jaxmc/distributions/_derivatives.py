@@ -160,7 +160,7 @@ def _scored_leaf(law: Law, route: Route) -> Law:
     atoms = Reach.union(
         [Reach(), *(r for r, is_atomic in zip(reaches, discrete, strict=True) if is_atomic)]
     )
-    edges = constants_in(sampler, atoms.smoothly) + ([] if all(discrete) else _edges(law))
+    edges = constants_in(sampler, atoms.smoothly) + ([] if all(discrete) else edges_of(law))
     if may_follow and edges:
         return _Mapped(law, (law, edges, leaps + vouched), _follow_if_edges_move)
     return _Mapped(law, (law, edges), _hold, is_frozen=True)
@@ -173,8 +173,11 @@ def _sampler(law: Law, from_uniforms: bool) -> Program:
     return Program.trace("sample", lambda key: law._draw(key, 1), RAW_KEY)
 
 
-def _edges(law: Law) -> list[Array]:
+def edges_of(law: Law) -> list[Array]:
     """The parameters that may move a jump of the density."""
+    if isinstance(law, Product | Mixture):
+        parts = law.factors if isinstance(law, Product) else law.components
+        return [edge for part in parts for edge in edges_of(part)]
     if law._is_pathwise and law._facts().is_known:
         return jax.tree.leaves(law._support()[:2])
     density = Program.trace("log_prob", law._log_prob, law._point())

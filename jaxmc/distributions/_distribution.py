@@ -46,8 +46,8 @@ class Distribution(Record):
     ...
     ...     def log_density(self, x):
     ...         return -jnp.abs(x) / self.scale - jnp.log(2 * self.scale)
-    >>> Laplace(0.5).log_prob([0, 1])
-    Array([ 0., -2.], dtype=float32)
+    >>> Laplace(0.5).log_prob([1, -2])
+    Array([-2., -4.], dtype=float32)
     """
 
     def draw(self, key: PRNGKey) -> Point:

@@ -1,16 +1,19 @@
 """Any object with `sample` and `log_prob` as a distribution, without importing its library."""
 
+import functools
 import inspect
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.gradients.rules import is_float
+from jaxmc._core.record import static
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.tracing.program import Program, one_row
-from jaxmc._core.types import Point, Points, RawKey, Shapes
+from jaxmc._core.types import Point, Points, Proposal, PyTree, RawKey, Shapes
 from jaxmc._kernels.bits import typed_key
 from jaxmc.distributions import _libraries as libraries
 from jaxmc.distributions._law import RAW_KEY, Law, remembered
@@ -38,6 +41,32 @@ class Foreign(Law):
     """
 
     wrapped: Boxed
+    _tuned: tuple[int, ...] = static(default=())  # Which of its arrays `fit_proposal` may move.
+
+    def zero_step(self) -> dict[str, PyTree]:
+        arrays = jax.tree.leaves(self.wrapped)
+        return {"arrays": [jnp.zeros_like(arrays[i]) for i in self._tuned]}
+
+    def moved(self, step: dict[str, PyTree]) -> Self:
+        arrays, structure = jax.tree.flatten(self.wrapped)
+        for i, change in zip(self._tuned, step["arrays"], strict=True):
+            arrays[i] = arrays[i] + change
+        return self._replace(wrapped=jax.tree.unflatten(structure, arrays))
+
+    def _ready_to_move(self) -> Law:
+        """An Equinox module's parameters are its floating arrays. Other libraries' are not free."""
+        if not libraries.is_module(self.wrapped.open()):
+            return self
+        arrays = jax.tree.leaves(self.wrapped)
+        return self._replace(_tuned=tuple(i for i, x in enumerate(arrays) if is_float(x)))
+
+    def _as_given(self, start: Self) -> Proposal:
+        if not self._tuned:
+            return self
+        # What was not tuned keeps its own type: a Python float would otherwise become a parameter.
+        (old, structure), new = jax.tree.flatten(start.wrapped), jax.tree.leaves(self.wrapped)
+        arrays = [new[i] if i in self._tuned else x for i, x in enumerate(old)]
+        return cast(Proposal, jax.tree.unflatten(structure, arrays).open())
 
     @property
     def _states_pathwise(self) -> bool:  # type: ignore[override]
@@ -165,6 +194,8 @@ def _read(box: Boxed, *, part: Callable[[ForeignLaw], T]) -> T:
 
 def _reading(law: ForeignLaw) -> libraries.Reading:
     reading = libraries.read(law)
+    if libraries.is_module(law):  # Its methods are pytrees, whose code would run outside the box.
+        reading = reading._replace(log_prob=functools.partial(reading.log_prob))
     return reading._replace(components=(True,) * len(reading.components))
 
 

@@ -18,11 +18,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._core.types import Point, PyTree
-from jaxmc.distributions._charts import DEFINITE, SIMPLEX, SPHERE, Chart
+from jaxmc.distributions._charts import DEFINITE, SIMPLEX, SPHERE, UNIT_SLACK, Chart
 from jaxmc.distributions._support import image_of_box
 
 _LIBRARIES = ("numpyro", "tensorflow_probability", "distrax", "flowjax")
-_UNIT_SLACK = 1e-4  # How far rounding may take a sum of shares, or of squares, from 1.
 _Test = Callable[[Point], Array]
 ForeignLaw: TypeAlias = Any  # No library is imported, so only its attributes are known.
 
@@ -44,6 +43,11 @@ class Reading(NamedTuple):
 def library_of(law: ForeignLaw) -> str:
     packages = [cls.__module__.partition(".")[0] for cls in type(law).__mro__]
     return next((name for name in _LIBRARIES if name in packages), "")
+
+
+def is_module(law: ForeignLaw) -> bool:
+    """Whether it is an Equinox module, as every FlowJAX distribution is."""
+    return any(cls.__module__.partition(".")[0] == "equinox" for cls in type(law).__mro__)
 
 
 def states_pathwise(law: ForeignLaw) -> bool:
@@ -125,21 +129,21 @@ def _counts(
 
 def _simplex(law: ForeignLaw) -> Reading:
     def sums_to_one(x: Array) -> Array:
-        return jnp.abs(jnp.sum(x, -1, keepdims=True) - 1) < _UNIT_SLACK
+        return jnp.abs(jnp.sum(x, -1, keepdims=True) - 1) < UNIT_SLACK
 
     return _within(law, 0.0, 1.0, sums_to_one, chart=SIMPLEX)
 
 
 def _sphere(law: ForeignLaw) -> Reading:
     def has_unit_length(x: Array) -> Array:
-        return jnp.abs(jnp.sum(x * x, -1) - 1) < _UNIT_SLACK
+        return jnp.abs(jnp.sum(x * x, -1) - 1) < UNIT_SLACK
 
     return Reading(_masked(law.log_prob, has_unit_length), chart=SPHERE)
 
 
 def _definite(law: ForeignLaw) -> Reading:
     def is_definite(x: Array) -> Array:
-        is_symmetric = jnp.abs(x - x.mT) <= _UNIT_SLACK * jnp.max(jnp.abs(x))
+        is_symmetric = jnp.abs(x - x.mT) <= UNIT_SLACK * jnp.max(jnp.abs(x))
         return is_symmetric & jnp.isfinite(jnp.linalg.cholesky(x))
 
     return Reading(_masked(law.log_prob, is_definite), chart=DEFINITE)

@@ -1,6 +1,6 @@
 """A user's subclass of `Distribution`, boxed so that its code is traced afresh at every call."""
 
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -83,6 +83,9 @@ class Subclassed(Law):
         """With the types and shapes that steps give it. An integer, say, becomes a float."""
         own: Distribution = self.wrapped.open()
         return _moved(own, own.zero_step())._law() if self._name_of("moved") else self
+
+    def _as_given(self, start: Self) -> Distribution:
+        return cast(Distribution, self.wrapped.open())
 
     def _name_of(self, method: str) -> str | None:
         return dict(self._given).get(method)
@@ -174,23 +177,6 @@ class Subclassed(Law):
         if not self._name_of("support"):
             return point
         return jax.tree.map(of_leaf, point, *self._box()[:2], self._facts().discrete)
-
-
-def ready_to_move(law: Law) -> Law:
-    """`law`, with every user's subclass in it as `Subclassed._ready_to_move` leaves it."""
-
-    def is_users(node: object) -> bool:
-        return isinstance(node, Subclassed)
-
-    ready: Law = jax.tree.map(
-        lambda x: x._ready_to_move() if is_users(x) else x, law, is_leaf=is_users
-    )
-    return ready
-
-
-def as_given(law: Law) -> Distribution:
-    """The inverse of `Distribution._law`."""
-    return law.wrapped.open() if isinstance(law, Subclassed) else law
 
 
 def _call_method(box: Boxed, *args: PyTree, name: str) -> PyTree:

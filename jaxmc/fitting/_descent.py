@@ -8,12 +8,13 @@ import optax
 from jax import Array, lax
 
 from jaxmc._core.compiling.stages import long_scan
+from jaxmc._core.gradients.surrogates import value_and_change
 from jaxmc._core.progress import report_step
 from jaxmc._core.record import stack
 from jaxmc._core.status import Status
 from jaxmc._core.tracing.boxes import Boxed
-from jaxmc._core.tracing.program import Program
-from jaxmc._core.types import Point, RawKey
+from jaxmc._core.tracing.program import Program, tree_size
+from jaxmc._core.types import Point, Points, RawKey
 from jaxmc._kernels.bits import split, subkey
 from jaxmc._numerics.weights import Scaled, effective_size, log_mean, scale_weights
 from jaxmc._proposals.ratio import difference
@@ -29,6 +30,8 @@ _FIRST_SHARE, _LAST_SHARE = 0.4, 0.01  # Of the batch that the tempered weights 
 _WIDENING = 0.15
 _MAX_WIDENINGS = 200  # Beyond that, a scale would overflow.
 _ENOUGH_HITS = 128
+_RATE = 0.1
+_REACH = 0.3  # The most that a step may change a module's log-density, on average over its draws.
 _HASTE = 2.5  # Tempered weights draw a widened proposal onto one mode, so it leaves them sooner.
 
 
@@ -62,9 +65,8 @@ def descend(
     progress: bool,
 ) -> tuple[Law, History]:
     """The proposal after `steps` updates. They use children of the key up to `steps` + 1."""
-    schedule = optax.cosine_decay_schedule(0.1, steps)
-    optimizer = optimizer or Boxed(optax.adam(schedule, b1=0.7, b2=0.95))
     zero = start.zero_step()
+    optimizer = optimizer or Boxed(_default_optimizer(zero, steps))
     widening = parameters.step_in("spread", start, lambda _, zeros: zeros + _WIDENING)
 
     def update(state: _State, number: Array) -> tuple[_State, History]:
@@ -100,6 +102,18 @@ def descend(
     return last.q, history
 
 
+def _default_optimizer(zero: Adjustment, steps: int) -> optax.GradientTransformation:
+    scaled = optax.adam(optax.cosine_decay_schedule(_RATE, steps), b1=0.7, b2=0.95)
+    is_raw = parameters.entries_under("arrays", zero)
+    if not (size := tree_size(jax.tree.map(lambda raw, x: x if raw else None, is_raw, zero))):
+        return scaled
+    # Adam moves every weight of a network at once, by about the rate. One rare, huge weight's
+    # gradient would also stall it for many steps, unless clipped.
+    rate = optax.warmup_cosine_decay_schedule(0, min(size**-0.5, _RATE), steps // 30, steps)
+    raw = optax.chain(optax.clip_by_global_norm(1), optax.adam(rate, b2=0.99))
+    return optax.partition({False: scaled, True: raw}, is_raw)
+
+
 def _share_to_keep(fraction_done: Array, has_widened: Array) -> Array:
     elapsed = jnp.minimum(jnp.where(has_widened, _HASTE, 1) * fraction_done**2, 1)
     return _FIRST_SHARE * (_LAST_SHARE / _FIRST_SHARE) ** elapsed
@@ -114,6 +128,7 @@ class _Batch(NamedTuple):
     base: Array  # The log weights that make them all draws from the proposal.
     seen: Scaled  # The weights that make them draws from the target.
     asks_for_width: Array
+    uncovered: Array  # The share of the target that has fallen outside the proposal's support.
 
     @classmethod
     def draw(
@@ -123,13 +138,17 @@ class _Batch(NamedTuple):
         x = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), x)
         laws = stack([state.q, state.scout, state.scout.moved(widening)])
         log_q, log_scout, log_wider = jax.vmap(lambda p: jax.vmap(p._log_prob)(x))(laws)
-        log_weights = difference(map_points("log_target", target, x), log_q)
+        log_target = map_points("log_target", target, x)
+        log_weights = difference(log_target, log_q)
+        mass = jax.nn.softmax(difference(log_target, jnp.logaddexp(log_q, log_scout)))
+        uncovered = jnp.sum(jnp.where((log_q == -jnp.inf) & (mass > 0), mass, 0))
         base = jnp.where(log_q > -jnp.inf, -jax.nn.softplus(log_scout - log_q), -jnp.inf)
         log_weights = jnp.where(base > -jnp.inf, log_weights, jnp.minimum(log_weights, -jnp.inf))
         hits = base + log_weights > -jnp.inf
         gain = jnp.sum(jnp.where(hits, log_wider - log_scout, 0))
         asks_for_width = (jnp.sum(hits) < min(_ENOUGH_HITS, size // 4)) & (gain >= 0)
-        return cls(x, log_q, log_weights, base, scale_weights(base + log_weights), asks_for_width)
+        seen = scale_weights(base + log_weights)
+        return cls(x, log_q, log_weights, base, seen, asks_for_width, uncovered)
 
     def measure(self, objective: str) -> History:
         seen, size = self.seen, len(self.log_q) // 2
@@ -139,7 +158,7 @@ class _Batch(NamedTuple):
         remote = self.log_weights - log_mean(seen) > jnp.log(100 * size)
         missed = jnp.sum(jnp.where(remote, seen.weights, 0)) / jnp.sum(seen.weights)
         value = _measure(objective, weights, peak, ok)
-        return History(value, effective_size(weights) * ok, missed, seen.status)
+        return History(value, effective_size(weights) * ok, missed + self.uncovered, seen.status)
 
 
 def _downhill(
@@ -172,7 +191,21 @@ def _downhill(
     step = jax.tree.map(
         lambda s, like: jnp.clip(jnp.nan_to_num(s), -1, 1).astype(like.dtype), step, state.travelled
     )
+    if parameters.has_entry("arrays", state.q):
+        step = _within_reach(step, state.q, batch.x, own)
     return step, optimizer_state
+
+
+def _within_reach(step: Adjustment, q: Law, x: Points, shares: Array) -> Adjustment:
+    """Raw arrays have no scale to clip a step by, so limit how far it moves the log-density."""
+
+    def log_q(step: Adjustment) -> Array:
+        return jax.vmap(q.moved(step)._log_prob)(x)
+
+    change = value_and_change(log_q, q.zero_step(), step)[1]
+    size = jnp.sum(shares * jnp.abs(jnp.where(jnp.isfinite(change), change, 0)))
+    factor = jnp.minimum(_REACH / size, 1)
+    return jax.tree.map(lambda each: each * factor.astype(each.dtype), step)
 
 
 def _first_state(optimizer: Boxed, position: Adjustment) -> optax.OptState:

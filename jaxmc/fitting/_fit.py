@@ -1,6 +1,8 @@
 """Tune a proposal's parameters to a target by stochastic gradient descent."""
 
+import functools
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +21,9 @@ from jaxmc._core.tracing.program import Program, trace_log_density
 from jaxmc._core.types import Count, LogDensity, PRNGKey, Proposal, PyTree, RawKey
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._proposals.ratio import checked_problem, difference
+from jaxmc.distributions._foreign import Foreign
 from jaxmc.distributions._law import Law
-from jaxmc.distributions._subclass import as_given, ready_to_move
+from jaxmc.distributions._subclass import Subclassed
 from jaxmc.fitting import _parameters as parameters
 from jaxmc.fitting._descent import ORDERS, History, descend
 from jaxmc.fitting._tails import with_safe_tails
@@ -85,10 +88,12 @@ def fit_proposal(
         key: a JAX key.
         log_target: the unnormalised log-density of one point.
         proposal: where to start. Degrees of freedom stay fixed, and uniform edges only move in.
+            Of an Equinox module or a FlowJAX flow, every floating array is tuned.
         objective: "chi2" minimises the weights' variance, "kl" minimises KL(target || proposal),
             and "bound" the rejection constant, as far as the draws of a batch can see it.
         optimizer: any optax optimiser. Its steps are in units of the proposal's current scale. The
-            default is Adam, from a rate of 0.1 that decays to zero.
+            default is Adam, from a rate of 0.1 that decays to zero. A module's arrays move in their
+            own units, and by default more slowly the more of them there are.
         num_steps: the number of updates.
         batch_size: draws per update from the current proposal; as many again come from the start.
         throw: on failure, raise `SamplingError` (eager) or make the parameters NaN (traced).
@@ -109,7 +114,7 @@ def fit_proposal(
     result = _fit_proposal(
         key,
         target,
-        ready_to_move(start),
+        _ready_to_move(start),
         None if optimizer is None else Boxed(optimizer, "optimizer"),
         objective=objective,
         steps=as_count("num_steps", num_steps),
@@ -117,14 +122,26 @@ def fit_proposal(
         throw=throw,
         progress=check_progress(progress),
     )
-    return result._replace(proposal=_in_form_of(proposal, result.proposal))._finish(throw)
+    return result._replace(proposal=_in_form_of(proposal, start, result.proposal))._finish(throw)
 
 
-def _in_form_of(original: Proposal, fitted: PyTree) -> Proposal:
-    """A dict or tuple of distributions comes back as one, and a user's subclass as itself."""
+def _is_adapter(node: object) -> bool:
+    return isinstance(node, Subclassed | Foreign)
+
+
+def _ready_to_move(start: Law) -> Law:
+    def prepared(node: PyTree) -> PyTree:
+        return node._ready_to_move() if _is_adapter(node) else node
+
+    return cast(Law, jax.tree.map(prepared, start, is_leaf=_is_adapter))
+
+
+def _in_form_of(original: Proposal | None, start: PyTree, fitted: PyTree) -> Proposal:
+    """A dict or tuple of distributions comes back as one, and a user's own object as its class."""
     if isinstance(original, dict | tuple | list):
-        return fitted._assemble(map(as_given, fitted.factors))
-    return as_given(fitted)
+        parts = map(functools.partial(_in_form_of, None), start.factors, fitted.factors)
+        return fitted._assemble(parts)
+    return fitted._as_given(start) if _is_adapter(fitted) else fitted
 
 
 @kernel(staged=True)
@@ -146,8 +163,9 @@ def _fit_proposal(
     if not (is_tunable or has_edges):
         raise TypeError(
             f"proposal has no parameters that can be tuned; got {start!r}. Use jaxmc's continuous "
-            "distributions, or a subclass of jaxmc.Distribution that overrides moved: alone or in "
-            "a Mixture, Transformed, dict or tuple."
+            "distributions, an Equinox module or a FlowJAX flow, or a subclass of "
+            "jaxmc.Distribution that overrides moved: alone or in a Mixture, Transformed, dict or "
+            "tuple."
         )
 
     q, history = descend(
@@ -156,8 +174,9 @@ def _fit_proposal(
     status, has_variance = _status_of(history), jnp.array(True)
     if is_tunable:
         # KL asks for the target's moments, which a wider proposal would not have.
+        may_widen = objective != "kl" and parameters.has_entry("spread", q)
         q, has_variance = with_safe_tails(
-            subkey(key, steps + 2), target, q, max(size // 4, 64), may_widen=objective != "kl"
+            subkey(key, steps + 2), target, q, max(size // 4, 64), may_widen=may_widen
         )
     if has_edges:
         q = _with_close_edges(subkey(key, steps), target, q, _EDGE_BATCHES * size)

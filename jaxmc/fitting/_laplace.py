@@ -1,30 +1,27 @@
 """A Student t proposal from the mode and curvature of a log-density."""
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.tree_util import PyTreeDef
 
 from jaxmc._core.arguments import as_scalar, check_callable, require_positive
 from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.compiling.stages import apart, repeat
 from jaxmc._core.conversion import as_floats, is_number_list
 from jaxmc._core.gradients.refusal import refuse_gradient
-from jaxmc._core.record import brief, static
-from jaxmc._core.status import Checked, Status, blank_unless, first_failure, status_name
+from jaxmc._core.status import Status, blank_unless, first_failure
 from jaxmc._core.tracing.boxes import Boxed
-from jaxmc._core.tracing.program import trace_log_density
-from jaxmc._core.types import LogDensity, Numbers, Point, Points, PyTree, RawKey, Shapes
+from jaxmc._core.tracing.program import Program, trace_log_density
+from jaxmc._core.types import LogDensity, Numbers, Point, PyTree
 from jaxmc._numerics.optimize import maximize
-from jaxmc.distributions._law import Law
 from jaxmc.distributions._multivariate import MultivariateStudentT
-from jaxmc.distributions._support import Support
+from jaxmc.fitting._constraints import Constraint, as_constraints, chart_of
+from jaxmc.fitting._laplace_law import ConstrainedLaplaceProposal, LaplaceProposal
 
 _MAX_ROUNDS = 20
 _STEPS_PER_ROUND = 40
@@ -35,84 +32,13 @@ _NO_GRADIENT = (
 )
 
 
-class LaplaceProposal(Law, Checked):
-    """A multivariate Student t over a pytree.
-
-    Attributes:
-        flat: the `MultivariateStudentT` over the leaves, flattened in JAX's order.
-        status: `NOT_CONVERGED` if no mode was found, and then every draw is NaN.
-    """
-
-    flat: MultivariateStudentT
-    status: Array
-    _structure: PyTreeDef = static()
-    _shapes: tuple[tuple[int, ...], ...] = static()
-
-    _is_pathwise = True
-
-    @property
-    def loc(self) -> Point:
-        """The mode, with the structure of `x0`."""
-        return self._unflatten(self.flat.loc)
-
-    @property
-    def cov(self) -> Array:
-        """The scale matrix: the inverse of minus the Hessian at the mode."""
-        return self.flat.cov
-
-    @property
-    def df(self) -> Array:
-        return self.flat.df
-
-    def zero_step(self) -> dict[str, PyTree]:
-        return self.flat.zero_step()
-
-    def moved(self, step: dict[str, PyTree]) -> Self:
-        return self._replace(flat=self.flat.moved(step))
-
-    def _unflatten(self, x: Array) -> Points:
-        leaves, start = [], 0
-        for shape in self._shapes:
-            end = start + math.prod(shape)
-            leaves.append(x[..., start:end].reshape(x.shape[:-1] + shape))
-            start = end
-        return jax.tree.unflatten(self._structure, leaves)
-
-    def _point(self) -> Shapes:
-        return jax.eval_shape(self._unflatten, self.flat._point())
-
-    def _support(self) -> Support:
-        return Support.box(self._point())
-
-    def _draw(self, key: RawKey, count: int) -> Points:
-        return self._unflatten(self.flat._draw(key, count))
-
-    def _log_prob(self, x: Point) -> Array:
-        return self.flat._log_prob(ravel_pytree(x)[0])
-
-    def _from_uniform(self, u: Array) -> Point:
-        return self._unflatten(self.flat._from_uniform(u))
-
-    def _scalar_twin(self) -> Law:
-        return jax.tree.map(lambda leaf: leaf.reshape(self._shapes[0]), self.flat._scalar_twin())
-
-    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
-        if status == Status.NAN_DENSITY:
-            return "found no mode: log_target is not finite at x0. Start inside the support."
-        return (
-            "found no mode: the search did not end where log_target curves down in every "
-            "direction. It may rise for ever, be flat or kinked, or peak on a boundary. Add a "
-            "proper prior, move constrained parameters to a log scale, or try another x0."
-        )
-
-    def _shown(self) -> dict[str, str]:
-        if not isinstance(self.flat.loc, Array):
-            return super()._shown()
-        return {"df": brief(self.df), "loc": brief(self.loc), "status": status_name(self.status)}
-
-
 def laplace_proposal(
-    log_target: LogDensity, x0: Point, *, df: Numbers = 5.0, throw: bool = True
+    log_target: LogDensity,
+    x0: Point,
+    *,
+    support: PyTree = None,
+    df: Numbers = 5.0,
+    throw: bool = True,
 ) -> LaplaceProposal:
     """A Student t at the mode of `log_target`, scaled by the inverse Hessian there.
 
@@ -122,6 +48,9 @@ def laplace_proposal(
     Args:
         log_target: a twice differentiable log-density of one point.
         x0: where to start: a number, an array or a pytree of them. Draws have its structure.
+        support: with the structure of `x0`, "real", "positive", "simplex" (on the last axis) or
+            (low, high) for each leaf. The fit is then on a log or logit scale, but `log_target`,
+            `x0`, the draws and their density all stay in the caller's own coordinates.
         df: degrees of freedom. Fewer give heavier, safer tails; more suit a near-normal target.
         throw: if there is no mode, raise `SamplingError` in an eager call.
 
@@ -134,11 +63,12 @@ def laplace_proposal(
     if not leaves:
         raise ValueError(f"x0 must hold at least one number; got {x0!r}.")
     paths = jax.tree.flatten_with_path(x0, is_leaf=is_number_list)[0]
-    arrays = as_floats(**{f"x0{jax.tree_util.keystr(path)}": leaf for path, leaf in paths})
+    named = {f"x0{jax.tree_util.keystr(path)}": leaf for path, leaf in paths}
+    named = dict(zip(named, as_floats(**named), strict=True))
+    constraints = None if support is None else as_constraints(support, structure, named)
     df = require_positive("df", as_scalar("df", df))
-    return _laplace_proposal(
-        Boxed(log_target, "log_target"), jax.tree.unflatten(structure, arrays), df
-    )._finish(throw)
+    start = jax.tree.unflatten(structure, named.values())
+    return _laplace_proposal(Boxed(log_target, "log_target"), start, df, constraints)._finish(throw)
 
 
 class _Fit(NamedTuple):
@@ -149,9 +79,27 @@ class _Fit(NamedTuple):
 
 
 @kernel(staged=True)
-def _laplace_proposal(log_target: Boxed, x0: Point, df: Array) -> LaplaceProposal:
-    start, unravel = ravel_pytree(lax.stop_gradient(x0))
+def _laplace_proposal(
+    log_target: Boxed, x0: Point, df: Array, constraints: tuple[Constraint, ...] | None
+) -> LaplaceProposal:
     program = trace_log_density("log_target", log_target, x0)
+    if constraints is None:
+        return _fitted(program, x0, df)
+    chart = chart_of(constraints, jax.tree.structure(x0))
+
+    def unconstrained(z: Point) -> Array:
+        x, log_jacobian = chart.to_point(z)
+        return program(x) + log_jacobian
+
+    z0 = chart.from_point(x0)
+    free = _fitted(Program.trace("log_target", unconstrained, z0), z0, df)
+    return ConstrainedLaplaceProposal(
+        free.flat, free.status, free._structure, free._shapes, constraints
+    )
+
+
+def _fitted(program: Program, x0: Point, df: Array) -> LaplaceProposal:
+    start, unravel = ravel_pytree(lax.stop_gradient(x0))
     frozen = lax.stop_gradient(program)
 
     def height(x: Array) -> Array:

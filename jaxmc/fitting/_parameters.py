@@ -38,9 +38,16 @@ def with_ties_broken(key: RawKey, q: Law) -> Law:
     def nudge(number: int, zeros: Array) -> Array:
         return 0.1 * normals(subkey(key, number), zeros.size, zeros.dtype).reshape(zeros.shape)
 
-    paths = [path for path, _ in jax.tree.leaves_with_path(q.zero_step())]
-    has_mixture = any(_is_under("logits", path) for path in paths)
-    return q.moved(step_in("centre", q, nudge)) if has_mixture else q
+    return q.moved(step_in("centre", q, nudge)) if has_entry("logits", q) else q
+
+
+def has_entry(name: str, q: Law) -> bool:
+    return any(jax.tree.leaves(entries_under(name, q.zero_step())))
+
+
+def entries_under(name: str, step: Adjustment) -> PyTree:
+    """For each array of a step, whether it is in an entry called `name`."""
+    return jax.tree.map_with_path(lambda path, _: _is_under(name, path), step)
 
 
 def _is_under(name: str, path: jax.tree_util.KeyPath) -> bool:

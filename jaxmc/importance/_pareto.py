@@ -1,13 +1,14 @@
 """Diagnostics of importance weights: the effective sample size, and Pareto smoothing."""
 
 import math
+import operator
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, centred_logs
 from jaxmc._core.axes import Rows
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import compiled, kernel
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.conversion import as_floats
 from jaxmc._core.status import Status, blank_unless
@@ -15,14 +16,15 @@ from jaxmc._core.types import Converted, Numbers
 from jaxmc._kernels.reductions import top_entries
 from jaxmc._numerics.judge.tail_shape import MIN_TAIL, fit_generalised_pareto
 from jaxmc._numerics.weights import effective_size, scale_weights
+from jaxmc.distributions._law import map_leading
 
 
-def as_log_weights(value: Numbers, name: str = "log_weights") -> Converted:
+def as_log_weights(
+    value: Numbers, name: str = "log_weights", advice: str = "Use jax.vmap for many."
+) -> Converted:
     (array,) = as_floats(**{name: value})
     if array.ndim != 1:
-        raise ValueError(
-            f"{name} must be a vector; got shape {array.shape}. Use jax.vmap for many."
-        )
+        raise ValueError(f"{name} must be a vector; got shape {array.shape}. {advice}")
     as_count(f"the number of {name}", len(array))
     return array
 
@@ -41,11 +43,15 @@ def ess(log_weights: Numbers) -> Array:
     return _ess(as_relative_log_weights(log_weights))
 
 
-def psis(log_weights: Numbers) -> tuple[Array, Array]:
+def psis(log_weights: Numbers, axis: int | None = None) -> tuple[Array, Array]:
     """Pareto smoothed importance sampling (Vehtari, Simpson, Gelman, Yao and Gabry, 2024).
 
     A generalised Pareto distribution is fitted to the largest ceil(min(n / 5, 3 sqrt n)) of the n
     positive weights, and they are replaced by its quantiles.
+
+    Args:
+        log_weights: a vector, or an array with the draws along `axis`.
+        axis: needed for an array. k has the other axes.
 
     Returns:
         The smoothed log weights, normalised to sum to one, and the fitted shape k. Estimates are
@@ -56,7 +62,15 @@ def psis(log_weights: Numbers) -> tuple[Array, Array]:
     >>> print(f"{mc.psis(heavy)[1]:.1f}")
     0.5
     """
-    return _psis(as_relative_log_weights(log_weights))
+    if axis is None:
+        return _psis(
+            as_log_weights(centred_logs(log_weights), advice="Pass axis=, that of the draws.")
+        )
+    (logs,) = as_floats(log_weights=centred_logs(log_weights, axis := operator.index(axis)))
+    if not -logs.ndim <= axis < logs.ndim:
+        raise ValueError(f"axis {axis} is not an axis of log_weights, whose shape is {logs.shape}.")
+    as_count("the number of draws", logs.shape[axis])
+    return _psis_along(logs, axis=axis)
 
 
 @stage
@@ -74,6 +88,13 @@ def tail_shape(log_weights: Array) -> Array:
 def _psis(log_weights: Array) -> tuple[Array, Array]:
     relative, _, k = smooth_tail(log_weights)
     return relative - jnp.log(jnp.sum(jnp.exp(relative))), k
+
+
+@compiled
+def _psis_along(log_weights: Array, *, axis: int) -> tuple[Array, Array]:
+    rows = jnp.moveaxis(log_weights, axis, -1)
+    smoothed, k = map_leading(_psis, rows, rows.shape[:-1])
+    return jnp.moveaxis(smoothed, -1, axis), k
 
 
 def smooth_tail(log_weights: Array) -> tuple[Array, Array, Array]:

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from jaxmc._core.types import PyTree
+from jaxmc.interop._tables import coordinate_name, named_leaves
 
 _MAX_TABLE_ROWS = 200
 
@@ -20,12 +20,11 @@ class Summary(str):
 def tabulate(headings: Sequence[str], columns: Sequence[PyTree], footer: Sequence[str]) -> Summary:
     """A row for each coordinate of the pytrees in `columns`, which share one structure."""
     rows = [["", *headings]]
-    leaves = [[np.asarray(leaf) for leaf in jax.tree.leaves(column)] for column in columns]
-    for number, (path, leaf) in enumerate(jax.tree.leaves_with_path(columns[0])):
-        name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+    named = list(map(named_leaves, columns))
+    for name, leaf in named[0].items():
         for index in np.ndindex(leaf.shape):
-            label = name + (f"[{','.join(map(str, index))}]" if index else "")
-            rows.append([label, *(f"{float(column[number][index]):.5g}" for column in leaves)])
+            figures = (f"{float(column[name][index]):.5g}" for column in named)
+            rows.append([coordinate_name(name, index), *figures])
     hidden = len(rows) - 1 - _MAX_TABLE_ROWS
     rows = rows[: _MAX_TABLE_ROWS + 1]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -25,10 +25,12 @@ from jaxmc._kernels.rows import take
 from jaxmc._numerics.weights import Scaled, log_mean, scale_weights
 from jaxmc._proposals.ratio import difference
 from jaxmc.importance._estimates import Groups, map_points, safe_norm
+from jaxmc.importance._inference import log_normalizer_of
 from jaxmc.importance._pareto import as_log_weights, as_relative_log_weights
 from jaxmc.importance._ring import resample_across
+from jaxmc.importance._sampled import Sampled
 from jaxmc.importance._strata import resample_strata
-from jaxmc.importance._weighted import SAME_ROWS, WeightedSample, log_normalizer_of, to_carry
+from jaxmc.importance._weighted import SAME_ROWS, WeightedSample, to_carry
 
 
 def resample_indices(
@@ -63,7 +65,7 @@ def resample_indices(
 
 def resample(
     key: PRNGKey,
-    weighted: WeightedSample,
+    weighted: WeightedSample | Sampled,
     num_samples: Count | None = None,
     *,
     method: str = "systematic",
@@ -80,7 +82,7 @@ def resample(
 
     Args:
         key: a JAX key.
-        weighted: the sample to draw from.
+        weighted: the sample to draw from, or the result of rejection sampling or of SMC.
         num_samples: the size of the result; by default, that of `weighted`.
         method: as in `resample_indices`.
         log_priority: a vector, or a function of one point. Points are drawn in proportion to the
@@ -91,10 +93,12 @@ def resample(
         throw: for invalid weights, raise `SamplingError` in an eager call.
         mesh: resample globally over these devices, each of which holds only its share.
     """
+    if isinstance(weighted, Sampled):
+        weighted = weighted._checked_sample(throw)
     if not isinstance(weighted, WeightedSample):
         raise TypeError(
-            f"weighted must be a WeightedSample; got {describe(weighted)}. Build one with "
-            "WeightedSample(samples, log_weights), or use resample_indices."
+            f"weighted must be a WeightedSample or a sampler's result; got {describe(weighted)}. "
+            "Build one with WeightedSample(samples, log_weights), or use resample_indices."
         )
     size = len(as_log_weights(weighted.log_weights))
     count = _checked_count(key, num_samples, size, method)

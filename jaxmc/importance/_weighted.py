@@ -5,56 +5,55 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxmc._core.arguments import centred_logs, check_callable, require
+from jaxmc._core.arguments import as_count, centred_logs, check_callable, check_key, require
 from jaxmc._core.axes import Rows
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import compiled, kernel
 from jaxmc._core.compiling.stages import stage
-from jaxmc._core.components import Components, is_complex, real_dtype
+from jaxmc._core.components import is_complex
 from jaxmc._core.conversion import as_data_tree, as_floats
-from jaxmc._core.doubt import Doubt, any_of, explain, flag, warn_of
-from jaxmc._core.estimate import Estimate, dof_of
+from jaxmc._core.doubt import Doubt, explain, flag, warn_of
+from jaxmc._core.estimate import Estimate
 from jaxmc._core.gradients.jumps import guard_jumps
-from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.record import brief
-from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.status import (
     Checked,
     Status,
     blank_unless,
-    first_failure,
     is_traced,
-    per_row,
     status_name,
 )
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.boxes import Boxed, Table
 from jaxmc._core.tracing.program import Program, one_row, trace_log_density
 from jaxmc._core.tracing.roughness import Roughness
-from jaxmc._core.types import Integrand, LogDensity, Numbers, Point, Points, PyTree
+from jaxmc._core.types import Count, Integrand, LogDensity, Numbers, Point, Points, PRNGKey, PyTree
+from jaxmc._kernels.bits import raw_key, subkey, typed_key
+from jaxmc._kernels.compaction import ancestors
+from jaxmc._kernels.offspring import running_offspring
 from jaxmc._kernels.reductions import checked_peak
 from jaxmc._kernels.rows import take
-from jaxmc._numerics.judge.evidence import coarseness
-from jaxmc._numerics.judge.trust import coarse_rounding, with_rounding
-from jaxmc._numerics.weights import log_mean, peak_status, scale_weights
-from jaxmc.distributions._piles import Rungs, from_store, pile_doubt, stored_bias, to_store
-from jaxmc.importance import _averages as averages
+from jaxmc._numerics.judge.trust import coarse_rounding
+from jaxmc._numerics.weights import peak_status, scale_weights
+from jaxmc.distributions._piles import Rungs, from_store, to_store
 from jaxmc.importance import _estimates as estimates
 from jaxmc.importance import _pareto as pareto
 from jaxmc.importance import _report as report
-
-_QUANTILE_GRADIENT = (
-    "a weighted quantile is a step function of the weights, so it cannot be differentiated. "
-    "Differentiate an expectation, or the icdf of jaxmc.numerical_inverse."
+from jaxmc.importance._inference import (
+    distinct_size,
+    expectation_of,
+    identity,
+    jump_guard,
+    log_normalizer_of,
+    quantiles_of,
+    stored_of,
+    summary_figures,
 )
+from jaxmc.interop._tables import ArvizData, as_frame, as_posterior
 
 
 def to_carry(stderr: Array) -> Array:
     return jnp.where(jnp.isnan(stderr), -1, stderr)
-
-
-def identity(x: Point) -> Point:
-    return x
 
 
 class WeightedSample(Checked):
@@ -113,6 +112,11 @@ class WeightedSample(Checked):
         return self._each(log_normalizer_of).doubt
 
     @property
+    def weights(self) -> Array:
+        """The weights, which sum to 1. They are NaN unless the status is OK."""
+        return self._each(lambda one: _shares(one._logs))
+
+    @property
     def ess(self) -> Array:
         """The effective sample size of the weights; see `jaxmc.ess`."""
         return self._each(lambda one: pareto.ess(one._logs))
@@ -137,7 +141,7 @@ class WeightedSample(Checked):
         """
         check_callable("f", f)
         estimate = self._each(
-            lambda one: _expectation(one, Boxed(f, "f"), self_normalize=self_normalize)
+            lambda one: expectation_of(one, Boxed(f, "f"), self_normalize=self_normalize)
         )
         return estimate._finish(throw)
 
@@ -148,7 +152,7 @@ class WeightedSample(Checked):
             raise TypeError("complex samples have no quantiles. Take a part with .map(jnp.real).")
         if not is_traced(self._finish(throw=True)) and self.log_weights.ndim == 1:
             warn_of(self.doubt)
-        return self._each(lambda one: _quantile(one, levels))
+        return self._each(lambda one: quantiles_of(one, levels))
 
     def map(self, f: Integrand) -> "WeightedSample":
         """The weighted sample of `f(x)`: a marginal, or any derived quantity."""
@@ -171,11 +175,10 @@ class WeightedSample(Checked):
 
     def summary(self) -> str:
         """A table of each coordinate's mean, sd, error and quantiles, and a verdict."""
-        if is_traced(self) or self.log_weights.ndim != 1:
-            raise TypeError("summary() needs one concrete sample: call it outside jit and vmap.")
+        self._require_one("summary")
         if any(map(is_complex, jax.tree.leaves(self.samples))):
             raise TypeError("summary() needs real samples. Take a part with .map(jnp.real).")
-        columns, of_means, normalizer, size, shape = _figures(self)
+        columns, of_means, normalizer, size, shape = summary_figures(self)
         self.check()
         # A coordinate that never varies shows as that in the table.
         doubt = Doubt(int(normalizer.doubt) | int(of_means)) & ~Doubt.NO_VARIATION
@@ -186,6 +189,37 @@ class WeightedSample(Checked):
             f"Verdict: unreliable, because {explain(doubt)}" if doubt else verdict,
         ]
         return report.tabulate(("mean", "sd", "stderr", "5%", "50%", "95%"), columns, footer)
+
+    def to_pandas(self) -> Table:
+        """A `DataFrame` with a column for each coordinate, and a last one of the `weights`."""
+        self._require_one("to_pandas")
+        warn_of(self.check().doubt)
+        return as_frame(self.samples, self.weights)
+
+    def to_arviz(self, key: PRNGKey | None = None, num_samples: Count | None = None) -> ArvizData:
+        """ArviZ's posterior group, of one chain. ArviZ has no weights, so this resamples.
+
+        Args:
+            key: for the resampling; by default a fixed one.
+            num_samples: by default the effective sample size, so that ArviZ's own errors hold.
+        """
+        self._require_one("to_arviz")
+        check_key(key := jax.random.key(0) if key is None else key)
+        normalizer = self.log_normalizer
+        size = round(float(distinct_size(self))) if num_samples is None else num_samples
+        draws = _shuffled_draws(key, self.samples, self._logs, count=as_count("num_samples", size))
+        return as_posterior(draws, normalizer)
+
+    def _require_one(self, method: str) -> None:
+        if is_traced(self) or self._batch_shape:
+            raise TypeError(
+                f"{method}() needs one concrete sample: call it outside jit and vmap, and index a "
+                "batch first."
+            )
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.log_weights.shape[:-1]
 
     @property
     def _logs(self) -> Array:
@@ -251,103 +285,17 @@ def _status(log_weights: Array) -> Array:
 
 
 @stage
-def distinct_size(weighted: WeightedSample) -> Array:
-    """The effective sample size, with copies of one ancestor counted once."""
-    return _stored(weighted).ess
-
-
-def _stored(weighted: WeightedSample, devices: Devices = ONE_DEVICE) -> averages.Stored:
-    is_resampled = weighted._normalizer_stderr is not None
-    # Only balanced points reach bars fine enough for their own rounding to matter.
-    is_balanced = weighted._groups is not None and not is_resampled and devices.mesh is None
-    coarse = coarseness(weighted.samples) if is_balanced else 0.0
-    scaled = scale_weights(weighted._logs)
-    return averages.Stored(scaled, weighted._groups, devices, coarse)
-
-
-def _estimate(
-    weighted: WeightedSample, value: PyTree, stderr: PyTree, doubts: Array, status: Array
-) -> Estimate:
-    groups, count = weighted._groups, len(weighted.log_weights)
-    dof = dof_of(count) if groups is None else groups.dof(count)
-    if groups is not None and not groups.has_error_bar:
-        stderr = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), stderr)
-    value, stderr = blank_unless(status == Status.OK, (value, stderr))
-    doubt = jnp.where(status == Status.OK, any_of(doubts) | weighted._carried, 0)
-    return Estimate(value, stderr, jnp.int32(count), status, dof, doubt)
-
-
-@stage
-def log_normalizer_of(weighted: WeightedSample, *, devices: Devices = ONE_DEVICE) -> Estimate:
-    stored = _stored(weighted, devices)
-    value = log_mean(stored.scaled) + weighted._log_offset
-    stderr, doubt = stored.error_of_log_mean_weight()
-    if (carried := weighted._carried_stderr) is not None:
-        stderr = carried
-    stderr = with_rounding(stderr, jnp.where(stderr > 0, 1 + jnp.abs(value), 0))
-    return _estimate(weighted, value, stderr, doubt, stored.scaled.status)
-
-
-@stage
-def _expectation(weighted: WeightedSample, f: Boxed, *, self_normalize: bool) -> Estimate:
-    stored = _stored(weighted)
-    weights, log_scale, status = stored.scaled
-    # f need not be defined where the weight is zero, so give it a valid point there.
-    valid = take(weighted.samples, jnp.argmax(weights)[None])
-    points = jax.tree.map(
-        lambda x, y: jnp.where(per_row(weights > 0, x), x, y), weighted.samples, valid
-    )
-    program = Program.trace("f", f, one_row(points))
-    parts, dtype = Components.of(program.output), real_dtype(program.output, weights)
-    if not parts.size:
-        raise TypeError("f must return an array or a pytree of arrays; it returned nothing.")
-    rows = estimates.map_points("f", program, points)
-    values = jax.vmap(lambda row: parts.flatten(row, dtype))(rows)
-    values = values * (1 + _guard(program, points))
-    integrand = averages.Values(values, parts, parts.repeat(program.roughness))
-
-    if self_normalize:
-        mean, stderr, doubts = stored.weighted_mean(integrand)
-    else:
-        mean, stderr, doubts = stored.mean_of_products(integrand, weighted._carried_stderr)
-        scale = jnp.exp(log_scale + weighted._log_offset)
-        mean, stderr = mean * scale, stderr * scale
-    if weighted._rungs is not None:
-        shares = weights / jnp.sum(weights) if self_normalize else weights * scale / len(weights)
-        flat = jax.vmap(lambda x: parts.flatten(program(x), dtype))
-        doubts |= pile_doubt(
-            stored_bias(flat, from_store(weighted._rungs), points, shares), mean, stderr
-        )
-    finite = jnp.all(jnp.isfinite(mean))
-    status = first_failure((status != Status.OK, status), (~finite, Status.NAN_INTEGRAND))
-
-    def in_own_precision(leaf: Array, like: jax.ShapeDtypeStruct) -> Array:
-        dtype = real_dtype(like, weights)
-        return leaf.astype(jnp.result_type(dtype, 1j) if is_complex(leaf) else dtype)
-
-    value = jax.tree.map(in_own_precision, parts.unflatten(mean), program.output)
-    stderr = jax.tree.map(in_own_precision, parts.unflatten_shared(stderr), program.output)
-    return _estimate(weighted, value, stderr, doubts, status)
-
-
-def _guard(f: Program, points: Points) -> Array:
-    """The points are already drawn, so it is too late to hold them still for a jump in `f`."""
-    return guard_jumps(Program.trace("f", lambda x: (None, f(x)), one_row(points)), points)
-
-
-@stage
-def _quantile(weighted: WeightedSample, levels: Array) -> Point:
-    samples, log_weights = lax.stop_gradient((weighted.samples, weighted._logs))
+def _shares(log_weights: Array) -> Array:
     weights, _, status = scale_weights(log_weights)
+    return blank_unless(status == Status.OK, weights / jnp.sum(weights))
 
-    def of_leaf(leaf: Array) -> Array:
-        found = estimates.weighted_quantiles(weights, leaf, levels)
-        if jnp.issubdtype(leaf.dtype, jnp.floating):
-            has_nan = jnp.any(jnp.isnan(leaf) & per_row(weights > 0, leaf), axis=0)
-            found = jnp.where(jnp.broadcast_to(has_nan, found.shape), jnp.nan, found)
-        return blank_unless((status == Status.OK) & ~jnp.isnan(levels), found)
 
-    return refuse_gradient(jax.tree.map(of_leaf, samples), weighted, _QUANTILE_GRADIENT)
+@compiled
+def _shuffled_draws(key: PRNGKey, samples: Points, log_weights: Array, *, count: int) -> Points:
+    """Shuffled, since ArviZ would take sorted copies for a chain that does not mix."""
+    key, weights = raw_key(key), scale_weights(log_weights).weights
+    parents = ancestors(running_offspring(subkey(key, 0), weights, count, "stratified"), count)
+    return take(samples, jax.random.permutation(typed_key(subkey(key, 1)), parents))
 
 
 @kernel(staged=True, rows=Rows(lambda samples, *_: samples, lambda result: result[0]))
@@ -356,7 +304,7 @@ def _map(samples: Points, rungs: Rungs, f: Boxed) -> tuple[Points, Rungs, Array]
     program = Program.trace("f", f, one_row(samples))
     mapped = estimates.map_points("f", program, samples)
     rungs = None if rungs is None else to_store(jax.vmap(jax.vmap(program))(from_store(rungs)))
-    guard = _guard(program, samples)
+    guard = jump_guard(program, samples)
 
     def guarded(y: Array) -> Array:
         return y * (1 + guard).astype(y.dtype) if jnp.issubdtype(y.dtype, jnp.floating) else y
@@ -378,7 +326,7 @@ def _reweight(weighted: WeightedSample, log_ratio_fn: Boxed) -> WeightedSample:
     change += guard_jumps(as_weight, weighted.samples)
     new = jnp.where(old == -jnp.inf, -jnp.inf, old + change)
     if stderr is not None:
-        stderr = to_carry(stderr + _stored(weighted).error_of_reweighting(jax.nn.softmax(new)))
+        stderr = to_carry(stderr + stored_of(weighted).error_of_reweighting(jax.nn.softmax(new)))
     return weighted._with_logs(new, _normalizer_stderr=stderr)
 
 
@@ -392,20 +340,3 @@ def _smoothed(weighted: WeightedSample) -> WeightedSample:
     relative, peak, _ = pareto.smooth_tail(weighted._logs)
     logs = jnp.where(peak == -jnp.inf, weighted._logs, relative + peak)
     return weighted._with_logs(logs)
-
-
-@stage
-def _figures(weighted: WeightedSample) -> tuple[list[PyTree], Array, Estimate, Array, Array]:
-    """The summary's columns, the doubt of its means, the normaliser, the ESS and Pareto k."""
-    mean = _expectation(weighted, Boxed(identity), self_normalize=True)
-    roots = jnp.sqrt(jax.nn.softmax(weighted._logs))
-
-    def deviation(x: Array, centre: Array) -> Array:
-        scale = per_row(roots, x)
-        return estimates.safe_norm(jnp.where(scale > 0, scale * (x - centre[None]), 0))
-
-    quantiles = _quantile(weighted, jnp.array([0.05, 0.5, 0.95]))
-    levels = [jax.tree.map(lambda leaf, row=row: leaf[row], quantiles) for row in range(3)]
-    deviations = jax.tree.map(deviation, weighted.samples, mean.value)
-    footer = log_normalizer_of(weighted), distinct_size(weighted), weighted.pareto_k
-    return [mean.value, deviations, mean.stderr, *levels], mean.doubt, *footer

@@ -1,7 +1,5 @@
 """Expectations, integrals and normalisers that stream in batches and keep no samples."""
 
-import numbers
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -34,6 +32,7 @@ from jaxmc._proposals.design import check_points
 from jaxmc.distributions._elementary import Uniform
 from jaxmc.distributions._law import Law
 from jaxmc.distributions._product import as_law
+from jaxmc.integration._limits import as_domain, is_pair_of_limits
 from jaxmc.integration._problem import Problem, solve, solve_on_device
 
 MAX_EVALS = 2**44
@@ -87,7 +86,7 @@ def expectation(
 def integrate(
     key: PRNGKey,
     f: Integrand,
-    proposal: Proposal,
+    proposal: Proposal | tuple[Numbers, Numbers],
     num_samples: Count,
     *,
     points: str = "iid",
@@ -100,6 +99,9 @@ def integrate(
 ) -> Estimate:
     """The integral of `f` over the support of `proposal`: the mean of f(x) / proposal(x).
 
+    In place of a proposal it takes limits, `(lower, upper)`: numbers or arrays, which may be
+    infinite. An infinite range is sampled mostly within a few units of its finite end, or of zero.
+
     The options are those of `expectation`. A control is treated as `f` is, so it is
     `(g, integral_of_g)`.
 
@@ -109,7 +111,7 @@ def integrate(
     3.1416
     """
     check_callable("f", f)
-    problem = _problem("proposal", proposal, f, None, control, rtol, atol)
+    problem = _problem("proposal", as_domain("proposal", proposal), f, None, control, rtol, atol)
     return _estimate(key, problem, num_samples, points, True, throw, mesh, progress)
 
 
@@ -159,16 +161,15 @@ def hit_or_miss(
     check_key(key)
     check_callable("f", f)
     check_points(points)
-    law = _as_domain(domain)
+    law = _as_finite_domain(domain)
     low, high = map(as_scalar, ("f_min", "f_max"), as_box(f_min=f_min, f_max=f_max))
     count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
     arguments = key, Boxed(f, "f"), law, low, high
     return _hit_or_miss(*arguments, count=count, points=points, throw=throw)._finish(throw)
 
 
-def _as_domain(domain: PyTree) -> Law:
-    is_pair = isinstance(domain, tuple | list) and len(domain) == 2
-    if is_pair and (isinstance(domain[0], numbers.Real | list) or hasattr(domain[0], "__array__")):
+def _as_finite_domain(domain: PyTree) -> Law:
+    if is_pair_of_limits(domain):
         return Uniform(*as_box(**{"domain[0]": domain[0], "domain[1]": domain[1]}))
     return as_law("domain", domain)
 

@@ -118,7 +118,7 @@ def _binomial(key: RawKey, size: int, dtype: DTypeLike, trials: Array, chance: A
         return jnp.where(chosen > 0.5, n - draws, draws)
 
     def one_by_one() -> Array:
-        return unfolded(in_blocks(_each_binomial, key, (size,), n.dtype, n, p))
+        return unfolded(in_blocks(each_binomial, key, (size,), n.dtype, n, p))
 
     def tabulated() -> Array:
         mode, odds = jnp.floor((n + 1) * p), p / (1 - p)
@@ -132,7 +132,7 @@ def _binomial(key: RawKey, size: int, dtype: DTypeLike, trials: Array, chance: A
     return refuse_gradient(draws, (trials, chance), _NO_GRADIENT)
 
 
-def _each_binomial(key: RawKey, size: int, dtype: DTypeLike, n: Array, p: Array) -> Array:
+def each_binomial(key: RawKey, size: int, dtype: DTypeLike, n: Array, p: Array) -> Array:
     small = n * p < _SMALL_MEAN
 
     def by_inversion() -> Array:

@@ -12,7 +12,6 @@ from jax import Array, lax
 from jaxmc._core.arguments import as_count, check_callable, check_key
 from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.estimate import count_dtype
-from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.status import Status, first_failure
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.tracing.program import trace_log_density
@@ -26,12 +25,12 @@ from jaxmc._kernels.reductions import checked_peak
 from jaxmc._kernels.rows import map_once, take
 from jaxmc._kernels.turn import Placed, Step
 from jaxmc._kernels.variates import uniforms
-from jaxmc._numerics.intervals import as_interval
-from jaxmc.rejection._batch import NO_GRADIENT
+from jaxmc._numerics.intervals import as_interval, interior
 from jaxmc.rejection._first_hull import NUM_STARTING, Start, find_start
 from jaxmc.rejection._hull import CAPACITY, Envelope, Tangents
 from jaxmc.rejection._result import RejectionResult, assemble, blank_unfilled
-from jaxmc.rejection._sampler import default_batch_size
+from jaxmc.rejection._run import default_batch_size
+from jaxmc.rejection._scores import Outcome, motion_of, scores_of
 
 _NEW_PER_BATCH = 4
 _SEARCHED = 1024  # Proposals of each batch among which rejected points are sought.
@@ -102,13 +101,13 @@ def adaptive_rejection_sample(
     interval = as_interval(lower, upper)
     return _sample(
         key, Boxed(log_target, "log_target"), *interval, count=count, throw=throw
-    )._finish(throw)
+    ).finish(throw)
 
 
 @kernel(staged=True)
 def _sample(
     key: PRNGKey, log_target: Boxed, lower: Array, upper: Array, *, count: int, throw: bool
-) -> RejectionResult:
+) -> Outcome:
     inputs = trace_log_density("log_target", log_target, lower), lower, upper
     key, (program, lower, upper) = raw_key(key), lax.stop_gradient(inputs)
 
@@ -145,7 +144,16 @@ def _sample(
     # The envelope shrank along the way, so weigh each proposal by the envelope that it came from.
     shift = jnp.log(proposed.astype(lower.dtype)) - end.log_exposure - end.log_mass
     normalizer = result.log_normalizer._replace(value=result.log_normalizer.value + shift)
-    return refuse_gradient(result._replace(log_normalizer=normalizer), inputs, NO_GRADIENT)
+    result = result._replace(log_normalizer=normalizer)
+
+    def probes(count: int) -> Array:
+        """On both sides, as far again as the outermost tangents, which stop at any wall."""
+        low, high = jnp.min(start.tangents.x), jnp.max(start.tangents.x)
+        sides = jnp.where(jnp.arange(count) % 4 < 2, 2 * low - high, 2 * high - low)
+        return jnp.clip(sides, *interior(lower, upper))
+
+    scores = scores_of(inputs[0], samples, probes, fixed=inputs[1:])
+    return Outcome.of(result, scores.astype(lower.dtype), motion_of(inputs))
 
 
 def _look(

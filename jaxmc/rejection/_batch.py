@@ -23,8 +23,9 @@ from jaxmc._proposals.ratio import LogRatio, checked_problem, difference, roundi
 from jaxmc.distributions._law import Law
 
 NO_GRADIENT = (
-    "rejection sampling cannot be differentiated: acceptance is a step function of the parameters. "
-    "Differentiate jaxmc.importance_sample or jaxmc.expectation, or in one dimension draw from "
+    "the draws of rejection sampling cannot be differentiated: acceptance is a step function of "
+    "the parameters. Differentiate result.expectation(f).value or result.log_normalizer.value of "
+    "rejection_sample, or jaxmc.importance_sample, or in one dimension draw from "
     "jaxmc.numerical_inverse. To treat the draws as constants, wrap them in jax.lax.stop_gradient."
 )
 UNBOUNDED_ADVICE = (

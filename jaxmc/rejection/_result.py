@@ -4,18 +4,29 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxmc._core.doubt import Judged
+from jaxmc._core.compiling.stages import stage
 from jaxmc._core.estimate import Estimate
-from jaxmc._core.record import brief
+from jaxmc._core.gradients.refusal import refuse_gradient
+from jaxmc._core.record import brief, static
 from jaxmc._core.status import Status, blank_unless, status_name
-from jaxmc._core.types import Points
+from jaxmc._core.tracing.boxes import Table
+from jaxmc._core.types import Count, Points, PRNGKey, PyTree
 from jaxmc._numerics.judge.trust import coarse_rounding, with_rounding
+from jaxmc.importance._sampled import Sampled
+from jaxmc.importance._weighted import WeightedSample, to_carry
+from jaxmc.interop._tables import ArvizData, as_frame, as_posterior
 from jaxmc.rejection._batch import UNBOUNDED_ADVICE, violation_advice
 
+_ONE_DRAW = (
+    "the derivative of an expectation in the target's parameters is a covariance, which needs "
+    "num_samples of at least 2."
+)
 
-class RejectionResult(Judged):
+
+class RejectionResult(Sampled):
     """Exact independent draws, and what they cost.
 
     Attributes:
@@ -28,6 +39,9 @@ class RejectionResult(Judged):
         log_normalizer: an `Estimate` of the log of the target's integral.
         status: compare with `Status`.
         doubt: `Doubt` flags: for coarse rounding, a pile, or a bound found from few points.
+
+    `expectation(f)` and `log_normalizer` are differentiable in whatever the target and `f` close
+    over. The gradient of E f is E grad f + Cov(f, grad log_target), and is unbiased from two draws.
     """
 
     samples: Points
@@ -39,6 +53,39 @@ class RejectionResult(Judged):
     status: Array
     _peak: Array  # The highest accepted log ratio of the last batch, for the error message.
     doubt: Array = None  # type: ignore[assignment]
+    _scores: Array = None  # type: ignore[assignment]  # Zeros; see `_scores.py`.
+    _is_by_condition: bool = static(default=False)
+
+    @property
+    def weighted(self) -> WeightedSample:
+        """The draws with equal weights, which carry the normaliser and the derivatives."""
+        # The bare figures refuse a derivative, which the scores supply in their place.
+        fixed = lax.stop_gradient((self.samples, self.log_normalizer, self.status, self.doubt))
+        as_weighted = _as_weighted
+        for _ in self._batch_shape:
+            as_weighted = jax.vmap(as_weighted)
+        fields = as_weighted(self._scores, *fixed[1:])
+        return object.__new__(WeightedSample)._replace(
+            samples=fixed[0], _groups=None, _rungs=None, **fields
+        )
+
+    def to_pandas(self) -> Table:
+        """A `DataFrame` with a column for each coordinate."""
+        self._checked_sample(True)._require_one("to_pandas")
+        return as_frame(self._finish(True).samples, None)
+
+    def to_arviz(self, key: PRNGKey | None = None, num_samples: Count | None = None) -> ArvizData:
+        """ArviZ's posterior group: the draws as they are, unless `num_samples` asks to resample."""
+        if num_samples is not None:
+            return super().to_arviz(key, num_samples)
+        self._checked_sample(True)._require_one("to_arviz")
+        return as_posterior(self._finish(True).samples, self.log_normalizer)
+
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
+        if "_scores" not in state:  # Version 1.
+            rows = jax.tree.leaves(state["samples"])[0].shape[: np.ndim(state["status"]) + 1]
+            state["_scores"] = np.zeros(rows, state["log_bound"].dtype)
+        super().__setstate__(state)
 
     def _explain_collapse(self) -> str:
         return (
@@ -47,6 +94,8 @@ class RejectionResult(Judged):
         )
 
     def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+        if self._is_by_condition:
+            return self._explain_condition(status, figure)
         if status == Status.BOUND_VIOLATED:
             return violation_advice(figure(self._peak), figure(self.log_bound))
         if status == Status.UNBOUNDED_RATIO:
@@ -63,19 +112,50 @@ class RejectionResult(Judged):
         if status == Status.ZERO_WEIGHTS:
             return "log_target was -inf at every point tried. Pass its support as lower and upper."
         if status == Status.BUDGET_EXHAUSTED:
-            accepted, proposed = figure(self.num_accepted), max(figure(self.num_proposed), 1)
-            rate = f"{accepted / proposed:.3g}" if accepted else f"below {3 / proposed:.2g}"
             return (
-                f"{accepted:,.0f} of {proposed:,.0f} proposals were accepted (acceptance rate "
-                f"{rate}) under log_bound = {figure(self.log_bound):.6g}. Use a proposal closer to "
-                "the target (jaxmc.laplace_proposal) or a tighter bound, or raise max_proposals."
+                f"{self._tally(figure)} under log_bound = {figure(self.log_bound):.6g}. Use a "
+                "proposal closer to the target (jaxmc.laplace_proposal) or a tighter bound, or "
+                "raise max_proposals."
             )
         return super()._explain(status, figure)
+
+    def _explain_condition(self, status: Status, figure: Callable[[Array], float]) -> str:
+        if status == Status.BUDGET_EXHAUSTED:
+            return f"{self._tally(figure)}. Loosen the condition, or raise max_proposals."
+        return (
+            "a draw that met the condition held NaN. Check the distribution's parameters, or make "
+            "the condition refuse such draws."
+        )
+
+    def _tally(self, figure: Callable[[Array], float]) -> str:
+        accepted, proposed = figure(self.num_accepted), max(figure(self.num_proposed), 1)
+        rate = f"{accepted / proposed:.3g}" if accepted else f"below {3 / proposed:.2g}"
+        return (
+            f"{accepted:,.0f} of {proposed:,.0f} proposals were accepted (acceptance rate {rate})"
+        )
 
     def _shown(self) -> dict[str, str]:
         names = ("samples", "acceptance_rate", "log_bound", "log_normalizer")
         shown = {name: brief(getattr(self, name)) for name in names}
         return self._with_doubt({**shown, "status": status_name(self.status)})
+
+
+@stage
+def _as_weighted(
+    scores: Array, normalizer: Estimate, status: Array, doubt: Array
+) -> dict[str, Array]:
+    count, mean = len(scores), jnp.mean(scores)
+    if count > 1:  # Bessel's correction, so that the covariance in a derivative is unbiased.
+        logs = mean + (scores - mean) * (count / (count - 1))
+    else:
+        logs = refuse_gradient(lax.stop_gradient(scores), scores, _ONE_DRAW)
+    logs = blank_unless(status == Status.OK, logs)
+    return {
+        "log_weights": logs + normalizer.value,
+        "_centred": logs,
+        "_normalizer_stderr": to_carry(normalizer.stderr),
+        "_inherited_doubt": doubt,
+    }
 
 
 def blank_unfilled(samples: Points, accepted: Array, status: Array, throw: bool) -> Points:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxmc._core.arguments import as_count, as_scalar, check_callable, require
 from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.compiling.stages import repeat
-from jaxmc._core.doubt import Doubt, Judged, flag
+from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.progress import check_progress, report
@@ -28,8 +28,10 @@ from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc.distributions._law import Law
 from jaxmc.distributions._overrun import overruns
 from jaxmc.distributions._piles import PileEffect, pile_doubt, to_store
+from jaxmc.importance._inference import log_normalizer_of
+from jaxmc.importance._sampled import Sampled
 from jaxmc.importance._tempering import largest_exponent, temper
-from jaxmc.importance._weighted import WeightedSample, log_normalizer_of
+from jaxmc.importance._weighted import WeightedSample
 from jaxmc.sequential._islands import Islands
 from jaxmc.sequential._mixer import Mixer, Particles, Tuning
 from jaxmc.sequential._mixing import mix
@@ -41,7 +43,7 @@ _NO_GRADIENT = (
 )
 
 
-class SMCResult(Judged):
+class SMCResult(Sampled):
     """The outcome of tempering.
 
     Attributes:

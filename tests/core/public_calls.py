@@ -7,6 +7,7 @@ it is x -> -x^2 / 2, written in some way or other.
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 
 import jaxmc as mc
 
@@ -45,6 +46,16 @@ def subclassed(c, f):
     return Shifted(c)
 
 
+def from_numpyro(key, c, f):
+    def model():
+        numpyro.factor("data", f(numpyro.sample("x", numpyro.distributions.Exponential()) - c))
+
+    posterior = mc.from_numpyro(model)
+    return mc.importance_sample(key, posterior.log_target, posterior.prior, N).map(
+        posterior.constrain
+    )
+
+
 def resampled(key, c, f):
     sample = weighted(c, f)
     return mc.resample(key, sample, log_priority=target(c, f))
@@ -58,6 +69,10 @@ def filtered(key, c, f):
 
 CALLS = {
     "rejection_sample": lambda k, c, f: mc.rejection_sample(k, target(c, f), WIDE, N),
+    "sample_where": lambda k, c, f: mc.sample_where(
+        k, lambda x: f(x - c) > -0.1, WIDE, N
+    ).expectation(f),
+    "from_numpyro": from_numpyro,
     "rejection_batch": lambda k, c, f: mc.rejection_batch(k, target(c, f), WIDE, N, log_bound=3),
     "find_log_bound": lambda k, c, f: mc.find_log_bound(k, target(c, f), WIDE),
     "adaptive_rejection_sample": lambda k, c, f: mc.adaptive_rejection_sample(k, target(c, f), N),
@@ -67,7 +82,7 @@ CALLS = {
     "resample": resampled,
     "resample_indices": lambda k, c, f: mc.resample_indices(k, POINTS * c),
     "ess": lambda k, c, f: mc.ess(POINTS * c),
-    "psis": lambda k, c, f: mc.psis(POINTS * c),
+    "psis": lambda k, c, f: (mc.psis(POINTS * c), mc.psis(POINTS.reshape(2, -1) * c, axis=1)),
     "expectation": lambda k, c, f: mc.expectation(
         k, f, WIDE, 4096, log_target=target(c, f), atol=1
     ),
@@ -86,6 +101,7 @@ CALLS = {
     "smc_sample": lambda k, c, f: mc.smc_sample(k, target(c, f), WIDE, N).weighted,
     "WeightedSample.status": lambda k, c, f: weighted(c, f).status,
     "WeightedSample.doubt": lambda k, c, f: weighted(c, f).doubt,
+    "WeightedSample.weights": lambda k, c, f: weighted(c, f).weights,
     "WeightedSample.ess": lambda k, c, f: weighted(c, f).ess,
     "WeightedSample.pareto_k": lambda k, c, f: weighted(c, f).pareto_k,
     "WeightedSample.log_normalizer": lambda k, c, f: weighted(c, f).log_normalizer,
@@ -94,7 +110,7 @@ CALLS = {
     "WeightedSample.map": lambda k, c, f: weighted(c, f).map(target(c, f)),
     "WeightedSample.reweight": lambda k, c, f: weighted(c, f).reweight(target(c, f)),
     "WeightedSample.smoothed": lambda k, c, f: weighted(c, f).smoothed(),
-    "Estimate": lambda k, c, f: mc.Estimate(c, c, 9, 0, 8).interval(),
+    "Estimate": lambda k, c, f: (2 * mc.Estimate(c, c / 9, 9, 0, 8).map(f)).interval(),
     "Normal": lambda k, c, f: (
         mc.Normal(c).cdf(0),
         mc.Normal(c).icdf(0.3),
@@ -134,6 +150,13 @@ SAMPLERS = {
     "dirichlet": lambda c: [jnp.ones(3) * c],
     "exponential": lambda c: [],
     "gamma": lambda c: [c],
+    "geometric": lambda c: [c / 1e4],
+    "gumbel": lambda c: [],
+    "laplace": lambda c: [],
+    "logistic": lambda c: [],
+    "lognormal": lambda c: [c],
+    "multinomial": lambda c: [400, jnp.array([1.0, 1.0, 1.0]).at[0].set(c)],
+    "multivariate_normal": lambda c: [np.zeros(2, np.float32), jnp.eye(2) * c],
     "loggamma": lambda c: [c],
     "normal": lambda c: [],
     "poisson": lambda c: [c * 20],
@@ -144,7 +167,8 @@ SAMPLERS = {
 
 
 def draw(name, key, c, shape):
-    return getattr(mc.random, name)(key, *SAMPLERS[name](c), shape)
+    shape = (*shape, 3) if name == "multinomial" else shape
+    return getattr(mc.random, name)(key, *SAMPLERS[name](c), shape=shape)
 
 
 CALLS |= {f"random.{n}": lambda k, c, f, n=n: draw(n, k, c, (7,)) for n in SAMPLERS}

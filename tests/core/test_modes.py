@@ -11,12 +11,12 @@ import pytest
 from jax.sharding import AxisType, PartitionSpec
 
 import jaxmc as mc
-from tests.checks import KEY, compilations
+from tests.checks import KEY, compilations, own_names
 from tests.core.public_calls import CALLS, SAMPLERS, draw
 
 # These compute nothing: results, which the calls that return them cover, and what shows them.
 PASSIVE = {"Doubt", "Status", "SamplingError", "SamplingWarning", "plot", "MaskedBatch"}
-PASSIVE |= {"types"}
+PASSIVE |= {"types", "WeightedSample.to_pandas", "WeightedSample.to_arviz"}
 PASSIVE |= {"WeightedSample.check", "WeightedSample.summary"}
 KEYLESS = ("WeightedSample", "Estimate", "Normal", "ess", "psis", "rao_", "truncate", "qmc.mid")
 QUICK = ("rejection_batch", "Custom", "random.normal", "resample_indices")
@@ -47,7 +47,7 @@ def arrays(result):
 
 def test_the_table_has_every_public_name():
     methods = [n for n, _ in inspect.getmembers(mc.WeightedSample) if not n.startswith("_")]
-    groups = {"random": mc.random.__all__, "qmc": mc.qmc.__all__, "WeightedSample": methods}
+    groups = {"random": own_names(mc.random), "qmc": mc.qmc.__all__, "WeightedSample": methods}
     names = {n for n in mc.__all__ if n not in groups and not n.endswith("Result")}
     names |= {f"{group}.{n}" for group, members in groups.items() for n in members}
     assert names - PASSIVE == set(CALLS)

@@ -59,6 +59,18 @@ def test_a_bound_raised_on_one_device_is_raised_on_all():
     assert_within_error(result.log_normalizer, 0, 0.001)
 
 
+@pytest.mark.extended
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_condition_and_its_gradients_are_shared_out(kind):
+    mesh = mesh_of(4, kind=kind)
+    draw = lambda loc: mc.sample_where(KEY, lambda x: x > 0, mc.Normal(loc, 1), N, mesh=mesh)
+    figures = lambda r: jnp.stack([r.log_normalizer.value, r.expectation().value])
+    with jax.set_mesh(mesh):
+        result, slopes = draw(0.0), jax.jacrev(lambda loc: figures(draw(loc)))(0.0)
+    assert is_split(result.samples) and follows(result.samples, stats.halfnorm.cdf)
+    np.testing.assert_allclose(slopes, [(2 / np.pi) ** 0.5, 1 - 2 / np.pi], atol=0.016)
+
+
 def test_explicit_axes_through_the_whole_pipeline():
     mesh = mesh_of(4, kind=AxisType.Explicit)
     with jax.set_mesh(mesh):

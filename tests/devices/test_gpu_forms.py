@@ -12,7 +12,7 @@ from gpu.counts import Counts, count
 
 import jaxmc as mc
 from jaxmc._kernels import backend, fixed_point
-from tests.checks import KEY, as_on_a_gpu, assert_within_error, keys, standard_normal
+from tests.checks import KEY, as_on_a_gpu, assert_within_error, keys, own_names, standard_normal
 
 UNIT = mc.Uniform(0, 1)
 
@@ -130,7 +130,7 @@ def test_a_user_s_products_get_full_precision_unless_they_ask_otherwise():
 def test_the_gpu_check_names_every_public_sampler():
     source = inspect.getsource(jobs)
     for module in (mc, mc.random, mc.qmc):
-        members = {name: getattr(module, name) for name in module.__all__}
+        members = {name: getattr(module, name) for name in own_names(module)}
         draws = {
             name
             for name, member in members.items()

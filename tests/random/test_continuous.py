@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from tests.checks import KEY, assert_mean, follows, keys
+from tests.checks import KEY, assert_mean, follows, keys, own_names
 
 N = 100_000
 SHAPES = [1e-3, 0.1, 0.999, 1, 2.5, 40, 1e4, 1e7]
@@ -22,7 +22,7 @@ def table(sampler, *columns):
     return zip(draws.T[:-1], *(np.asarray(p[:-1], float) for p in padded), strict=True)
 
 
-@pytest.mark.parametrize("name", [name for name in mc.random.__all__ if name != "box_muller"])
+@pytest.mark.parametrize("name", [name for name in own_names(mc.random) if name != "box_muller"])
 @jax.numpy_rank_promotion("allow")  # jax.random needs it.
 def test_signatures_and_result_types_are_those_of_jax(name, dtype):
     ours, theirs = (getattr(module, name) for module in (mc.random, jax.random))
@@ -32,6 +32,8 @@ def test_signatures_and_result_types_are_those_of_jax(name, dtype):
     row = jnp.ones(3)
     arguments = {"bernoulli": [row], "truncated_normal": [-row, row], "binomial": [row, row]}
     arguments |= {"beta": [row, row], "uniform": [], "normal": [], "exponential": []}
+    arguments |= {"gumbel": [], "laplace": [], "logistic": [], "multinomial": [jnp.ones(()), row]}
+    arguments |= {"multivariate_normal": [row, jnp.eye(3)]}
     for shape in ({}, {"shape": (2, 3)}, {"shape": (0, 3)}):
         if name != "t" or shape:
             results = [

@@ -104,7 +104,9 @@ def trace_log_density(name: str, function: LogDensity, point: Shapes) -> Program
         if value.dtype == bool or jnp.iscomplexobj(value):
             raise TypeError(
                 f"{name} must return a real log-density; it returned {value.dtype}. "
-                "For an indicator, use jnp.where(inside, 0.0, -jnp.inf)."
+                "To keep the draws of a distribution that meet a condition, use "
+                "jaxmc.sample_where. To cut a target down by an indicator, use "
+                "jnp.where(inside, log_density, -jnp.inf)."
             )
         return value.reshape(()).astype(jnp.promote_types(value.dtype, jnp.float32))
 

@@ -1,0 +1,1 @@
+"""NumPyro, pandas and ArviZ. Each is optional, and imported when it is used."""

@@ -1,0 +1,57 @@
+"""Concrete draws as a pandas frame or as ArviZ data."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmc._core.estimate import Estimate
+from jaxmc._core.tracing.boxes import Table
+from jaxmc._core.types import Points, PyTree
+from jaxmc.interop._optional import optional_module
+
+ArvizData: TypeAlias = Any  # An `InferenceData`, or from ArviZ 1.0 a `DataTree`.
+
+
+def named_leaves(tree: PyTree) -> dict[str, np.ndarray]:
+    """By their paths, such as "slope" or "noise.scale". A lone array is "x"."""
+    named: dict[str, np.ndarray] = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+        named[_unused(name, named)] = np.asarray(leaf)
+    return named
+
+
+def coordinate_name(name: str, index: tuple[int, ...]) -> str:
+    return name + (f"[{','.join(map(str, index))}]" if index else "")
+
+
+def as_frame(samples: Points, weights: Array | None) -> Table:
+    columns = {
+        coordinate_name(name, index): leaf[:, *index]
+        for name, leaf in named_leaves(samples).items()
+        for index in np.ndindex(leaf.shape[1:])
+    }
+    if weights is not None:
+        columns[_unused("weight", columns)] = np.asarray(weights)
+    return optional_module("pandas", "to_pandas").DataFrame(columns)
+
+
+def as_posterior(samples: Points, log_normalizer: Estimate) -> ArvizData:
+    """Equally weighted draws as one chain."""
+    arviz = optional_module("arviz", "to_arviz")
+    posterior = {name: leaf[None] for name, leaf in named_leaves(samples).items()}
+    is_modern = not arviz.__version__.startswith("0.")
+    data = arviz.from_dict({"posterior": posterior} if is_modern else posterior)
+    data.posterior.attrs.update(
+        inference_library="jaxmc",
+        log_normalizer=float(log_normalizer.value),
+        log_normalizer_stderr=float(log_normalizer.stderr),
+    )
+    return data
+
+
+def _unused(name: str, taken: Mapping[str, object]) -> str:
+    return _unused(name + "_", taken) if name in taken else name
