@@ -1,5 +1,6 @@
 """Laws of a whole vector: the multinomial and the multivariate normal."""
 
+import functools
 import math
 
 import jax
@@ -38,8 +39,9 @@ def multinomial(
 ) -> Array:
     """Counts of `n` trials over the last axis of `p`, as floats like `jax.random`'s.
 
-    Each is a `binomial` of the trials that are left, with its limits. `p` need not sum to 1, and
-    `shape` includes its last axis. `unroll` is accepted and has no effect.
+    Each is a `binomial` of the trials that are left, with its limits. `p` need not sum to 1.
+    `shape` means what it does in the installed JAX: in 0.10 it includes the last axis, and in 0.12
+    it does not. `unroll` is accepted and has no effect.
 
     >>> mc.random.multinomial(jax.random.key(0), 10, [0.5, 0.5, 0]).sum()
     Array(10., dtype=float32)
@@ -52,6 +54,8 @@ def multinomial(
     shares = require("p", "finite and at least 0", lambda x: (x >= 0) & (x < np.inf), shares)
     if not is_traced(shares):
         require("the sum of p", "positive", lambda x: x > 0, np.sum(np.asarray(shares), -1))
+    if shape is not None and not _shape_has_categories():
+        shape = (*as_shape(shape), shares.shape[-1])
     shape = result_shape(shape, n=jax.ShapeDtypeStruct((*trials.shape, 1), trials.dtype), p=shares)
     dtype = jax.dtypes.canonicalize_dtype(trials.dtype if dtype is None else dtype)
     return _multinomial(key, trials, shares, shape=shape, dtype=dtype)
@@ -94,6 +98,15 @@ def multivariate_normal(
     full = as_shape((*rows, centre.shape[-1]))
     draws = _coloured(key, require_finite("mean", centre), factor, shape=full, dtype=dtype)
     return place(draws, out_sharding)
+
+
+@functools.cache
+def _shape_has_categories() -> bool:
+    def theirs() -> Array:
+        return jax.random.multinomial(jax.random.key(0), 1.0, jnp.ones(2), shape=(2,))
+
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        return bool(jax.eval_shape(theirs).ndim == 1)
 
 
 @compiled

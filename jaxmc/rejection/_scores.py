@@ -4,6 +4,7 @@ Each draw gets a zero whose derivatives are those of the log target there. As lo
 tilt the draws towards the target at nearby parameters, and so differentiate any average.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.gradients.jumps import guard_jumps
-from jaxmc._core.gradients.refusal import refuse_gradient
+from jaxmc._core.gradients.refusal import Refused, refuse_gradient
 from jaxmc._core.gradients.rules import moves, with_rule
 from jaxmc._core.gradients.surrogates import score_term
 from jaxmc._core.status import is_traced
@@ -76,7 +77,9 @@ class Outcome(NamedTuple):
         This is outside the kernel, since eager forward mode would need all of its tangents at once.
         """
         result = self.result
-        if is_traced(self.motion):
+        if not is_traced(self.motion):
+            return result._finish(throw)
+        with contextlib.suppress(Refused):  # The scores were refused, and with them every field.
             refusing = refuse_gradient(result, self.motion, NO_GRADIENT)
             normalizer = refusing.log_normalizer._replace(value=result.log_normalizer.value)
             result = refusing._replace(log_normalizer=normalizer, _scores=result._scores)

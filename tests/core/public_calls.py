@@ -167,7 +167,9 @@ SAMPLERS = {
 
 
 def draw(name, key, c, shape):
-    shape = (*shape, 3) if name == "multinomial" else shape
+    if name == "multinomial":  # JAX's versions differ on its `shape`.
+        n, p = SAMPLERS[name](c)
+        return mc.random.multinomial(key, jnp.full(shape, n, jnp.float32), p)
     return getattr(mc.random, name)(key, *SAMPLERS[name](c), shape=shape)
 
 

@@ -53,11 +53,11 @@ def test_geometric_draws_reach_every_whole_number():
 @extended
 def test_multinomial_counts():
     p = np.array([3, 0, 1, 6, 0])
-    draws = np.asarray(random.multinomial(KEY, np.tile([7, 900], N // 2), p, shape=(N, 5)))
+    draws = np.asarray(random.multinomial(KEY, np.tile([7, 900], N // 2), p))
     assert (draws.sum(1) == np.tile([7, 900], N // 2)).all() and not draws[:, p == 0].any()
     for n, rows in ((7, draws[::2]), (900, draws[1::2])):
         assert all(follows_counts(rows[:, i], stats.binom(n, p[i] / 10).cdf) for i in (0, 2, 3))
-    rare = random.multinomial(KEY, 1e7, [1, 1e-8], shape=(N, 2), dtype=int)
+    rare = random.multinomial(KEY, np.full(N, 1e7), [1, 1e-8], dtype=int)
     assert_mean(rare[:, 1], 0.1)
     marked = jax.jit(random.multinomial)(KEY, 5, jnp.array([[1.0, 1], [0, 0], [-1, 1]]))
     assert np.isnan(marked).tolist() == [[False] * 2, [True] * 2, [True] * 2]
@@ -85,7 +85,7 @@ def test_a_singular_covariance_keeps_to_its_line():
         (lambda: random.lognormal(KEY, np.nan), "finite"),
         (lambda: random.multinomial(KEY, 2.5, [1, 1]), "whole number"),
         (lambda: random.multinomial(KEY, 2, [0, 0]), "sum of p"),
-        (lambda: random.multinomial(KEY, 2, [1, 1], shape=(9,)), "broadcast"),
+        (lambda: random.multinomial(KEY, [2, 2], [1, 1], shape=(9,)), "broadcast"),
         (lambda: random.multivariate_normal(KEY, [0, 0], [[1, 2], [2, 1]]), "positive definite"),
         (lambda: random.multivariate_normal(KEY, [0, 0], [[1, 0], [0.5, 1]]), "symmetric"),
         (lambda: random.multivariate_normal(KEY, [0, 0], [1, 1]), "shape"),

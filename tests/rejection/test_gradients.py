@@ -105,3 +105,14 @@ def test_a_wall_may_stand_still_but_not_move(sampler):
     slope = jax.grad(log_z)
     assert slope(1.0, False) == pytest.approx(1 / (np.e - 1) - 1, abs=0.01)
     assert np.isnan(slope(1.0, True))
+
+
+@extended
+def test_stop_gradient_lifts_the_refusal_of_a_moving_wall_in_eager_forward_mode():
+    def held(edge):
+        draws = plain(KEY, between(edge, jnp.zeros_like), 8).samples
+        return edge * jax.lax.stop_gradient(draws).max()
+
+    assert jax.jacfwd(held)(0.5) == pytest.approx(2 * held(0.5))
+    with pytest.raises(TypeError, match="a step"):
+        jax.jacfwd(lambda t: plain(KEY, between(t, jnp.zeros_like), 8).expectation().value)(0.5)
