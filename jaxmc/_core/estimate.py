@@ -77,8 +77,7 @@ class Estimate(Judged):
         errors add in full. A batch is mapped lane by lane.
         """
         check_callable("fn", fn)
-        for _ in self._batch_shape:
-            fn = jax.vmap(fn)
+        fn = self._in_each_lane(fn)
         return _derived(*propagation.through(fn, self._uncertain, len(self._batch_shape)))
 
     def __getitem__(self, index: Index) -> "Estimate":

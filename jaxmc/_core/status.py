@@ -109,6 +109,12 @@ class Checked(Record):
     def _batch_shape(self) -> tuple[int, ...]:
         return np.shape(self.status)  # type: ignore[attr-defined]
 
+    def _in_each_lane(self, function: Callable[..., T]) -> Callable[..., T]:
+        """`function`, mapped over the axes of a batch that came out of `vmap` or `scan`."""
+        for _ in self._batch_shape:
+            function = jax.vmap(function)
+        return function
+
     def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
         """What happened and what to change. `figure` reads a field at the entry that failed."""
         return ADVICE.get(status, "the call that produced these values failed.")

@@ -264,10 +264,7 @@ class WeightedSample(Checked):
         return jnp.int32(0) if self._inherited_doubt is None else self._inherited_doubt
 
     def _each(self, function: Callable[["WeightedSample"], PyTree]) -> PyTree:
-        """Apply `function` to each sample of a batch that came out of `vmap` or `scan`."""
-        for _ in range(self.log_weights.ndim - 1):
-            function = jax.vmap(function)
-        return function(self)
+        return self._in_each_lane(function)(self)
 
     def _shown(self) -> dict[str, str]:
         shown = {"samples": brief(self.samples), "log_weights": brief(self.log_weights)}

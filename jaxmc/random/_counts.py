@@ -14,7 +14,7 @@ from jaxmc._core.arguments import require
 from jaxmc._core.conversion import as_floats
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.status import blank_unless
-from jaxmc._core.types import Numbers, PRNGKey, RawKey, Shape
+from jaxmc._core.types import Converted, Numbers, PRNGKey, RawKey, Shape
 from jaxmc._kernels.attempts import either, until_accepted
 from jaxmc._kernels.bits import Words, subkey
 from jaxmc._kernels.blocks import in_blocks, unblocked
@@ -72,9 +72,13 @@ def binomial(
     """
     dtype = result_dtype(dtype)
     n, p = as_parameter("n", n, dtype), as_parameter("p", p, dtype)
-    n = require("n", "a whole number, at least 0", lambda x: (x >= 0) & (x % 1 == 0), n)
+    n = require_trials(n)
     p = require("p", "from 0 to 1", lambda x: (x >= 0) & (x <= 1), p)
     return sample(_binomial, key, shape, dtype, n=n, p=p)
+
+
+def require_trials(n: Converted) -> Converted:
+    return require("n", "a whole number, at least 0", lambda x: (x >= 0) & (x % 1 == 0), n)
 
 
 @unblocked

@@ -18,7 +18,7 @@ from jaxmc._core.types import Numbers, PRNGKey, RawKey, Shape
 from jaxmc._kernels.bits import raw_key, split
 from jaxmc._kernels.blocks import in_blocks
 from jaxmc._kernels.variates import normals
-from jaxmc.random._counts import each_binomial
+from jaxmc.random._counts import each_binomial, require_trials
 from jaxmc.random._elementwise import OutSharding, place, result_dtype, result_shape, working_dtype
 
 _NO_GRADIENT = (
@@ -50,7 +50,7 @@ def multinomial(
     trials, shares = as_floats(n=n, p=p)
     if not shares.ndim or not shares.shape[-1]:
         raise ValueError(f"p must have a last axis of categories; got shape {shares.shape}.")
-    trials = require("n", "a whole number, at least 0", lambda x: (x >= 0) & (x % 1 == 0), trials)
+    trials = require_trials(trials)
     shares = require("p", "finite and at least 0", lambda x: (x >= 0) & (x < np.inf), shares)
     if not is_traced(shares):
         require("the sum of p", "positive", lambda x: x > 0, np.sum(np.asarray(shares), -1))

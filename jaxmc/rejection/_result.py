@@ -61,10 +61,7 @@ class RejectionResult(Sampled):
         """The draws with equal weights, which carry the normaliser and the derivatives."""
         # The bare figures refuse a derivative, which the scores supply in their place.
         fixed = lax.stop_gradient((self.samples, self.log_normalizer, self.status, self.doubt))
-        as_weighted = _as_weighted
-        for _ in self._batch_shape:
-            as_weighted = jax.vmap(as_weighted)
-        fields = as_weighted(self._scores, *fixed[1:])
+        fields = self._in_each_lane(_as_weighted)(self._scores, *fixed[1:])
         return object.__new__(WeightedSample)._replace(
             samples=fixed[0], _groups=None, _rungs=None, **fields
         )
