@@ -1,11 +1,14 @@
 """Measured acceptance rates beside theory, as the dimension grows.
 
 By default the target is N(0, I) and the proposal N(0, ratio^2 I). A rate too small to count within
-the budget is estimated as Z / M, by importance sampling or tempering, and is marked so.
+the budget is estimated as Z / M, by importance sampling or tempering, and is marked so. With
+--orthant, the target is a normal with all correlations 1/2, cut to x >= 0.
 """
 
 import argparse
+import functools
 import importlib
+import itertools
 import math
 import os
 import sys
@@ -16,12 +19,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from experiment import make_figure, make_parser, write
-from scipy import stats
+from scipy import special, stats
 from tqdm import tqdm
 
 import jaxmc as mc
 
 MIN_COUNTED = 10
+Row = dict[str, Any]
 
 
 class Case(NamedTuple):
@@ -70,6 +74,11 @@ def cases(options: argparse.Namespace) -> Iterator[Case]:
                 )
 
 
+def counted(accepted: int, proposed: int) -> tuple[str, float, float, float]:
+    interval = stats.binomtest(accepted, proposed).proportion_ci()
+    return "counted", math.log(accepted / proposed), *np.log(interval)
+
+
 def log_rate_of(
     key: jax.Array, case: Case, weighted: mc.WeightedSample, options: argparse.Namespace
 ) -> tuple[str, float, float, float, int, int]:
@@ -89,8 +98,7 @@ def log_rate_of(
             result.check()
         accepted, proposed = int(result.num_accepted), int(result.num_proposed)
     if accepted >= min(MIN_COUNTED, options.draws):
-        interval = stats.binomtest(accepted, proposed).proportion_ci()
-        return "counted", math.log(accepted / proposed), *np.log(interval), accepted, proposed
+        return *counted(accepted, proposed), accepted, proposed
 
     if weighted.ess > 100 and weighted.pareto_k < 0.5:
         method, estimate = "estimated by importance sampling", weighted.log_normalizer
@@ -116,13 +124,21 @@ def from_log(log_value: float) -> str:
     return f"{math.exp(log_value - exponent * math.log(10)):.4f}e{exponent:+03d}"
 
 
-def measure(key: jax.Array, case: Case, options: argparse.Namespace) -> dict[str, Any]:
+def measure(key: jax.Array, case: Case, options: argparse.Namespace) -> Row:
     first, second = jax.random.split(key)
     weighted = mc.importance_sample(
         first, case.log_target, case.proposal, options.weights, throw=False
     )
-    method, rate, low, high, accepted, proposed = log_rate_of(second, case, weighted, options)
-    has_weights = weighted.status == mc.Status.OK
+    row = as_row(case, *log_rate_of(second, case, weighted, options))
+    if weighted.status == mc.Status.OK:
+        row["ess_per_draw"] = float(weighted.ess) / options.weights
+        row["pareto_k"] = float(weighted.pareto_k)
+    return row
+
+
+def as_row(
+    case: Case, method: str, rate: float, low: float, high: float, accepted: int, proposed: int
+) -> Row:
     return {
         "family": case.family,
         "dim": case.dim,
@@ -133,10 +149,44 @@ def measure(key: jax.Array, case: Case, options: argparse.Namespace) -> dict[str
         "theory": from_log(case.log_rate),
         "method": method,
         "counts": f"{accepted} of {proposed}" if accepted else "",
-        "ess_per_draw": float(weighted.ess) / options.weights if has_weights else "",
+        "ess_per_draw": "",
         "ess_theory": from_log(case.log_efficiency),
-        "pareto_k": float(weighted.pareto_k) if has_weights else "",
+        "pareto_k": "",
     }
+
+
+def measure_orthant(key: jax.Array, dim: int, tilts: bool, options: argparse.Namespace) -> Row:
+    """Plain rejection accepts the orthant's probability; tilting, that over its bound."""
+    cov, keys = 0.5 + 0.5 * np.eye(dim), jax.random.split(key)
+    limits, budget = (options.limit, np.inf), max(int(options.budget) // dim, 1)
+    settings = {"max_proposals": budget, "throw": False}
+    estimate = mc.gaussian_log_probability(keys[0], 0, cov, *limits, options.weights)
+    if tilts:
+        result = mc.truncated_gaussian_sample(keys[1], 0, cov, *limits, options.draws, **settings)
+    else:
+        is_hopeless = estimate.value + math.log(budget) < 0
+        normal, settings["max_proposals"] = (
+            mc.MultivariateNormal(0, cov),
+            1 if is_hopeless else budget,
+        )
+        result = mc.sample_where(
+            keys[1], lambda x: jnp.all(x >= options.limit), normal, options.draws, **settings
+        )
+    accepted, proposed = int(result.num_accepted), int(result.num_proposed)
+    method, logs = "estimated by tilting", (estimate.value, *estimate.interval())
+    rates = [float(value - result.log_bound) for value in logs]
+    if accepted >= min(MIN_COUNTED, options.draws):
+        method, *rates = counted(accepted, proposed)
+    family = "orthant, " + ("tilted" if tilts else "plain")
+    theory = orthant_log_probability(dim, options.limit) - float(result.log_bound)
+    return as_row(Case(family, dim, "", None, None, 0, theory), method, *rates, accepted, proposed)
+
+
+def orthant_log_probability(dim: int, limit: float) -> float:
+    """Given their common factor, the coordinates are independent."""
+    factor, step = np.linspace(-40, 80, 120_001, retstep=True)
+    logs = stats.norm.logpdf(factor) + dim * stats.norm.logcdf(factor - limit * math.sqrt(2))
+    return float(special.logsumexp(logs) + math.log(step))
 
 
 def log10(text: Any) -> float:
@@ -144,11 +194,12 @@ def log10(text: Any) -> float:
     return math.log10(float(mantissa)) + int(exponent or 0) if mantissa else math.nan
 
 
-def draw(rows: list[dict[str, Any]]) -> Any:
+def draw(rows: list[Row]) -> Any:
     figure, (left, right) = make_figure(1, 2)
-    for number, ratio in enumerate(dict.fromkeys(row["ratio"] for row in rows)):
-        own, colour = [row for row in rows if row["ratio"] == ratio], f"C{number}"
-        dims, label = [row["dim"] for row in own], f"ratio {ratio}" if ratio else own[0]["family"]
+    labels = [f"ratio {row['ratio']}" if row["ratio"] else row["family"] for row in rows]
+    for number, label in enumerate(dict.fromkeys(labels)):
+        own = [row for row, its in zip(rows, labels, strict=True) if its == label]
+        dims, colour = [row["dim"] for row in own], f"C{number}"
         left.plot(dims, [log10(row["theory"]) for row in own], color=colour, label=label)
         right.plot(dims, [log10(row["ess_theory"]) for row in own], color=colour, label=label)
         right.plot(dims, [log10(row["ess_per_draw"]) for row in own], "o", color=colour)
@@ -171,6 +222,8 @@ def main() -> None:
     parser.add_argument("--dims", type=int, nargs="+", default=[1, 10, 100, 1000])
     parser.add_argument("--ratios", type=float, nargs="+", default=[1.01, 1.05, 1.1])
     parser.add_argument("--ball", action="store_true", help="the unit ball in its cube instead")
+    parser.add_argument("--orthant", action="store_true", help="plain rejection beside tilting")
+    parser.add_argument("--limit", type=float, default=0, help="the orthant's corner")
     parser.add_argument("--target", metavar="MODULE:FUNCTION", help="your log-density of one point")
     parser.add_argument("--proposal", metavar="MODULE:FUNCTION", help="maps dim to your proposal")
     parser.add_argument("--draws", type=int, default=2000, help="accepted draws to stop at")
@@ -183,8 +236,12 @@ def main() -> None:
     if min(options.ratios) < 1 or min(options.dims) < 1:
         parser.error("--dims and --ratios must be at least 1: a narrower proposal has no bound")
     key = jax.random.key(options.seed)
-    todo = tqdm(list(cases(options)), desc="cases")
-    rows = [measure(jax.random.fold_in(key, i), case, options) for i, case in enumerate(todo)]
+    jobs = [functools.partial(measure, case=case) for case in cases(options)]
+    if options.orthant:
+        pairs = itertools.product((False, True), options.dims)
+        jobs = [functools.partial(measure_orthant, dim=dim, tilts=tilts) for tilts, dim in pairs]
+    todo = enumerate(tqdm(jobs, desc="cases"))
+    rows = [job(jax.random.fold_in(key, i), options=options) for i, job in todo]
     write(options.out, "acceptance", rows, draw(rows))
 
 

@@ -8,6 +8,7 @@ from speed.harness import HEADER, device_name, measure
 
 TOPICS = (
     "rejection",
+    "gaussian",
     "resampling",
     "variates",
     "weights",

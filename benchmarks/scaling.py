@@ -38,10 +38,33 @@ def thousand_dimensions() -> Any:
     )
 
 
+def regression_envelope() -> Any:
+    """The posterior of `examples/demo.py`."""
+    from statsmodels.datasets import spector  # It would add to every job's memory.
+
+    data, prior = spector.load(), mc.Normal(np.zeros(4), 2.5)
+    features = ((data.exog - data.exog.mean()) / data.exog.std()).to_numpy()
+
+    def log_posterior(beta: jax.Array) -> jax.Array:
+        logits = beta[0] + features @ beta[1:]
+        likelihood = jnp.sum(data.endog.to_numpy() * logits - jax.nn.softplus(logits))
+        return prior.log_prob(beta) + likelihood
+
+    return mc.box_envelope(log_posterior, np.full(4, -20), 20)
+
+
+def orthant() -> Any:
+    return mc.truncated_gaussian_sample(
+        jax.random.key(0), 0, 0.5 + np.eye(1000) / 2, 0, np.inf, 1e4
+    )
+
+
 JOBS: dict[str, Callable[[], Any]] = {
     "rejection, 1e6 draws": lambda: reject(1e6),
     "rejection, 1e7 draws": lambda: reject(1e7),
     "rejection, 50 draws at 1 in 20,959, 1,000 dimensions": thousand_dimensions,
+    "box_envelope, the demo's posterior": regression_envelope,
+    "a truncated Gaussian, 1e4 draws in 1,000 dimensions": orthant,
     "integration, 1e9 evaluations": lambda: stream(1e9),
 }
 

@@ -12,6 +12,7 @@ from jaxmc.distributions._categorical import Categorical
 from jaxmc.distributions._custom import Custom
 from jaxmc.distributions._distribution import Distribution
 from jaxmc.distributions._elementary import Exponential, Normal, Uniform
+from jaxmc.distributions._envelope.distribution import box_envelope
 from jaxmc.distributions._gamma_family import Beta, Gamma, StudentT
 from jaxmc.distributions._inversion.distribution import numerical_inverse, truncate
 from jaxmc.distributions._joint import Joint
@@ -21,6 +22,7 @@ from jaxmc.distributions._transformed import Transformed
 from jaxmc.fitting._fit import FitResult, fit_proposal
 from jaxmc.fitting._laplace import laplace_proposal
 from jaxmc.fitting._vegas import vegas_proposal
+from jaxmc.gaussian._truncated import gaussian_log_probability, truncated_gaussian_sample
 from jaxmc.importance._pareto import ess, psis
 from jaxmc.importance._resampling import resample, resample_indices
 from jaxmc.importance._sampler import importance_sample
@@ -69,11 +71,13 @@ __all__ = [
     "UniformBall",
     "WeightedSample",
     "adaptive_rejection_sample",
+    "box_envelope",
     "ess",
     "expectation",
     "find_log_bound",
     "fit_proposal",
     "from_numpyro",
+    "gaussian_log_probability",
     "hit_or_miss",
     "importance_sample",
     "integrate",
@@ -93,6 +97,7 @@ __all__ = [
     "sample_where",
     "smc_sample",
     "truncate",
+    "truncated_gaussian_sample",
     "types",
     "vegas_proposal",
 ]

@@ -61,6 +61,7 @@ def test_the_gallery_agrees_with_its_exact_values(path, run_script, tmp_path):
         pytest.param(
             "acceptance", "--dims 2 60 --ratios 1.5 --budget 1e6", marks=pytest.mark.extended
         ),
+        pytest.param("acceptance", "--orthant --dims 10 --limit 4", marks=pytest.mark.extended),
         ("convergence", "--dims 2 --powers 8 12 --methods grid"),
         ("resampling", "--particles 2000 --repeats 20 --methods systematic"),
     ],
@@ -71,7 +72,7 @@ def test_the_experiments_write_a_table_and_a_picture(name, arguments, run_script
     with (tmp_path / "out" / f"{name}.csv").open() as file:
         row = list(csv.DictReader(file))[-1]
     if name == "acceptance":
-        assert row["method"].startswith("estimated")
+        assert row["method"].startswith("counted" if "orthant" in arguments else "estimated")
         assert float(row["acceptance"]) / float(row["theory"]) == pytest.approx(1, abs=0.3)
     if name == "convergence":
         assert float(row["slope"]) == pytest.approx(-1, abs=0.05)

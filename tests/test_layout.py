@@ -8,7 +8,7 @@ from tests.checks import ROOT
 PACKAGE = ROOT / "jaxmc"
 SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
 LAYERS = ["_core", "_kernels", "_numerics", "random", "qmc", "distributions", "_proposals"]
-LAYERS += ["interop", "importance", "rejection", "integration", "fitting", "sequential"]
+LAYERS += ["interop", "importance", "rejection", "integration", "gaussian", "fitting", "sequential"]
 
 
 def test_imports_point_one_way():

@@ -105,6 +105,11 @@ def normalizer_and_hits(key: Array, x: Array) -> Any:
     return normalizer, mc.hit_or_miss(key, jnp.cos, UNIT, LARGE, f_min=0, f_max=x[0])
 
 
+def enveloped(key: Array, x: Array) -> Any:
+    envelope = mc.box_envelope(lambda y: bell(y - x[0]), [-9, -9], 9)
+    return envelope.sample(key, (MEDIUM,))
+
+
 HIGH = mc.Normal(np.zeros(1000), 1.01)
 # Budgets that are not goals leave about a fifth to spare.
 JOBS = [
@@ -172,6 +177,20 @@ JOBS = [
         "`rejection_batch`, 2^20",
         lambda key, x: mc.rejection_batch(key, bell, WIDE, MEDIUM, log_bound=x[0]),
         11,
+    ),
+    Job("`box_envelope` and 2^20 draws from it", enveloped, 330, 1),
+    Job(
+        "`truncated_gaussian_sample`, 10 draws in 100 dimensions",
+        lambda key, x: mc.truncated_gaussian_sample(key, 0, np.eye(100) + x[0], 0, x[:100], 10),
+        2600,
+        2,
+        turn=TURN // 100,  # For each coordinate.
+    ),
+    Job(
+        "`gaussian_log_probability`, 2^16 points in 100 dimensions",
+        lambda key, x: mc.gaussian_log_probability(key, 0, np.eye(100) + x[0], 0, x[:100], 2**16),
+        2400,
+        1,
     ),
     Job(
         "`adaptive_rejection_sample`, 10 draws",

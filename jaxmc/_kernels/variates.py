@@ -80,12 +80,18 @@ def uniforms(key: RawKey, count: int, dtype: DTypeLike) -> Array:
     return in_pairs(key, count, lambda w: (next_uniform(w, dtype), next_uniform(w, dtype)))
 
 
-def folded_uniforms(key: RawKey, count: int, dtype: DTypeLike) -> tuple[Array, Array]:
+def signed_uniforms(key: RawKey, count: int, dtype: DTypeLike) -> Array:
+    """Each uniform u as itself or as u - 1, whichever is nearer to zero."""
+
     def signed(words: Words) -> Array:
         tail, is_upper = next_folded(words, dtype)
         return jnp.where(is_upper, -tail, tail)
 
-    tails = in_pairs(key, count, lambda words: (signed(words), signed(words)))
+    return in_pairs(key, count, lambda words: (signed(words), signed(words)))
+
+
+def folded_uniforms(key: RawKey, count: int, dtype: DTypeLike) -> tuple[Array, Array]:
+    tails = signed_uniforms(key, count, dtype)
     return jnp.abs(tails), tails < 0
 
 

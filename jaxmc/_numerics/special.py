@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy import linalg, special
 
 from jaxmc._kernels.backend import materialize
-from jaxmc._kernels.fusable import polynomial
+from jaxmc._kernels.fusable import log_positive, polynomial, short_polynomial, sqrt_positive
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _CENTRAL = 5.0
@@ -64,13 +64,22 @@ def normal_quantile(u: Array) -> Array:
     if _is_double(u):
         return special.ndtri(u)
     w = -jnp.log(4 * u * (1 - u))
-    central = w < _CENTRAL
-    root = jnp.sqrt(w)
+    return (2 * u - 1) * _quantile_ratio(w, jnp.sqrt(w), polynomial)
+
+
+def fusable_normal_quantile(u: Array) -> Array:
+    """The same in one kernel, with no gradient, for a `u` that is a normal float below 1."""
+    if _is_double(u):
+        return special.ndtri(u)
+    w = -log_positive(4 * u * (1 - u))
+    root = sqrt_positive(jnp.maximum(w, _CENTRAL))
+    return (2 * u - 1) * _quantile_ratio(w, root, short_polynomial)
+
+
+def _quantile_ratio(w: Array, root: Array, evaluate: Callable[..., Array]) -> Array:
     inner, outer = _quantile_polynomials()
-    ratio = jnp.where(
-        central, polynomial(w - _CENTRAL / 2, inner), root * polynomial(1 / root - 0.27, outer)
-    )
-    return (2 * u - 1) * ratio
+    in_tail = root * evaluate(1 / root - 0.27, outer)
+    return jnp.where(w < _CENTRAL, evaluate(w - _CENTRAL / 2, inner), in_tail)
 
 
 @normal_quantile.defjvp

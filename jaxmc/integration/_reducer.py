@@ -67,7 +67,8 @@ class Plan(Record):
     @classmethod
     def of(cls, key: RawKey, stream: Stream, devices: Devices, *, may_stop: bool) -> Self:
         design, point_size = stream.design, tree_size(stream.distribution._point())
-        widest = max(point_size, tree_size(stream.terms.output))
+        uniforms = 0 if design.kind == "iid" else stream.distribution.uniform_dim
+        widest = max(point_size, uniforms, tree_size(stream.terms.output))
         most = stream_capacity(widest, stream.terms.largest_temporary)
         capacity = most = min(most, next_power_of_two(-(-design.count // devices.count)))
         if may_stop:  # Replicates need two looks.

@@ -11,8 +11,8 @@ from jaxmc._core.gradients.rules import with_rule
 from jaxmc._core.types import Numbers, PRNGKey, RawKey, Shape
 from jaxmc._kernels.attempts import until_accepted
 from jaxmc._kernels.bits import Words
-from jaxmc._kernels.fusable import polynomial
 from jaxmc._kernels.variates import next_folded, next_uniform, strictly_inside
+from jaxmc._numerics.normal_interval import mills_ratio
 from jaxmc._numerics.special import normal_quantile
 from jaxmc.random._continuous import check_mode
 from jaxmc.random._elementwise import OutSharding, as_parameter, result_dtype, sample
@@ -102,7 +102,7 @@ def _hold_probability_fixed(
         peak = jnp.maximum(near, 0)
 
         def beyond(z: Array) -> Array:
-            return _mills_ratio(jnp.abs(z)) * density_ratio(z, peak)
+            return mills_ratio(jnp.abs(z)) * density_ratio(z, peak)
 
         across = (2 * jnp.pi) ** 0.5 - beyond(low) - beyond(high)
         exact = jnp.where(low * high >= 0, jnp.abs(beyond(low) - beyond(high)), across)
@@ -115,12 +115,3 @@ def _hold_probability_fixed(
     by_near = above / (below + above) * density_ratio(near, x)
     by_far = below / (below + above) * density_ratio(far, x)
     return x, by_near * tangents[1] + by_far * tangents[2]
-
-
-def _mills_ratio(z: Array) -> Array:
-    """P(Z > z) / density(z) for z >= 0."""
-    switch = 25 if z.dtype == jnp.float64 else 8
-    low, high = jnp.minimum(z, switch), jnp.maximum(z, switch)
-    series = polynomial(high**-2, (1, -1, 3, -15, 105, -945, 10395)) / high
-    direct = (jnp.pi / 2) ** 0.5 * special.erfc(low * 0.5**0.5) * jnp.exp(low**2 / 2)
-    return jnp.where(z < switch, direct, series)

@@ -1,5 +1,6 @@
 """The result of a rejection sampler."""
 
+import enum
 from collections.abc import Callable
 
 import jax
@@ -24,6 +25,14 @@ _ONE_DRAW = (
     "the derivative of an expectation in the target's parameters is a covariance, which needs "
     "num_samples of at least 2."
 )
+
+
+class Method(enum.Enum):
+    """What a proposal had to pass, on which the advice after a failure depends."""
+
+    RATIO = "ratio"
+    CONDITION = "condition"
+    TILTING = "tilting"
 
 
 class RejectionResult(Sampled):
@@ -54,7 +63,7 @@ class RejectionResult(Sampled):
     _peak: Array  # The highest accepted log ratio of the last batch, for the error message.
     doubt: Array = None  # type: ignore[assignment]
     _scores: Array = None  # type: ignore[assignment]  # Zeros; see `_scores.py`.
-    _is_by_condition: bool = static(default=False)
+    _method: Method = static(default=Method.RATIO)
 
     @property
     def weighted(self) -> WeightedSample:
@@ -91,8 +100,10 @@ class RejectionResult(Sampled):
         )
 
     def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
-        if self._is_by_condition:
+        if self._method == Method.CONDITION:
             return self._explain_condition(status, figure)
+        if self._method == Method.TILTING:
+            return self._explain_tilting(status, figure)
         if status == Status.BOUND_VIOLATED:
             return violation_advice(figure(self._peak), figure(self.log_bound))
         if status == Status.UNBOUNDED_RATIO:
@@ -122,6 +133,17 @@ class RejectionResult(Sampled):
         return (
             "a draw that met the condition held NaN. Check the distribution's parameters, or make "
             "the condition refuse such draws."
+        )
+
+    def _explain_tilting(self, status: Status, figure: Callable[[Array], float]) -> str:
+        if status == Status.BUDGET_EXHAUSTED:
+            return (
+                f"{self._tally(figure)}. Raise max_proposals, or use fewer limits. For their "
+                "probability alone, jaxmc.gaussian_log_probability needs no acceptances."
+            )
+        return (
+            "cov must be positive definite, the rows of matrix independent and lower < upper, by "
+            "more than rounding. Drop redundant limits, add to the diagonal of cov, or enable x64."
         )
 
     def _tally(self, figure: Callable[[Array], float]) -> str:

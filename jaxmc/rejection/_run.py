@@ -81,6 +81,7 @@ class Test(NamedTuple):
     dtype: np.dtype
     log_bound: Array | None
     found: FoundBound | None = None  # In its place.
+    complete: Callable[[RawKey, Points], Points] | None = None  # Makes draws of accepted proposals.
 
 
 SAMPLE_ROWS = Rows(results=lambda outcome: (outcome.result.samples, outcome.result._scores))
@@ -133,6 +134,8 @@ def _fill_share(
         end, samples = _under_one_bound(attempt, start, devices)
     else:
         end, samples = attempt(start)
+    if test.complete is not None:
+        samples = test.complete(key, samples)
     samples = blank_unfilled(samples, end.accepted, devices.worst(end.status), throw)
     scores, motion = test.scores(samples).astype(test.dtype), motion_of((step, test.log_bound))
     # A share of the draws that is small beside their sampling error does no harm.

@@ -25,7 +25,7 @@ from jaxmc.distributions._derivatives import edges_of
 from jaxmc.distributions._law import RAW_KEY, Law
 from jaxmc.distributions._product import as_law
 from jaxmc.rejection._progress import Findings, Plan, Rules
-from jaxmc.rejection._result import RejectionResult
+from jaxmc.rejection._result import Method, RejectionResult
 from jaxmc.rejection._run import SAMPLE_ROWS, Request, Test, run
 from jaxmc.rejection._scores import Outcome, scores_of
 
@@ -79,7 +79,7 @@ def sample_where(
 @kernel(staged=True, rows=SAMPLE_ROWS)
 def _sample_where(*arguments: PyTree, request: Request, mesh: Mesh | None) -> Outcome:
     result, motion = run(_by_condition, *arguments, request=request, mesh=mesh)
-    return Outcome(result._replace(_is_by_condition=True), motion)
+    return Outcome(result._replace(_method=Method.CONDITION), motion)
 
 
 def _by_condition(_: RawKey, condition: Boxed, law: Law) -> Test:

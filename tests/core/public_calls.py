@@ -72,6 +72,13 @@ CALLS = {
     "sample_where": lambda k, c, f: mc.sample_where(
         k, lambda x: f(x - c) > -0.1, WIDE, N
     ).expectation(f),
+    "box_envelope": used(lambda c, f: mc.box_envelope(target(c, f), -2, 2, num_boxes=16)),
+    "truncated_gaussian_sample": lambda k, c, f: mc.truncated_gaussian_sample(
+        k, c, jnp.eye(2) + c, 0, np.inf, N, matrix=[[1, 2]]
+    ),
+    "gaussian_log_probability": lambda k, c, f: mc.gaussian_log_probability(
+        k, c, jnp.eye(2) + c, 0, np.inf, N
+    ),
     "from_numpyro": from_numpyro,
     "rejection_batch": lambda k, c, f: mc.rejection_batch(k, target(c, f), WIDE, N, log_bound=3),
     "find_log_bound": lambda k, c, f: mc.find_log_bound(k, target(c, f), WIDE),

@@ -1,0 +1,280 @@
+"""A traced function evaluated over a box.
+
+Only the operations that compute a value are read. A custom derivative or a `stop_gradient` may say
+anything, so the slopes are our own.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+
+from jaxmc._core.tracing import jaxprs
+from jaxmc._core.tracing.outline import Outliner
+from jaxmc._core.tracing.program import Program, dependent_equations
+from jaxmc._kernels.batch_loop import batch_stage
+from jaxmc._numerics.enclosures import arithmetic, functions
+from jaxmc._numerics.enclosures.arrays import Value
+from jaxmc._numerics.enclosures.enclosure import Enclosure
+from jaxmc._numerics.enclosures.rules import NoRule, enclose_equation, is_entrywise, lifted
+from jaxmc._numerics.enclosures.shifts import Term, with_known_shift
+
+_CALLS = {
+    *("jit", "pjit", "closed_call", "core_call", "call", "remat", "remat2", "checkpoint"),
+    *("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "with_rule"),
+}
+_IDENTITIES = {
+    *("stop_gradient", "copy", "copy_p", "name", "materialize", "optimization_barrier"),
+    *("device_put", "sharding_constraint", "reshard", "pvary"),
+}
+# These give a constant the same bits in every program.
+_EXACT = {
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "dynamic_slice", "gather"),
+    *("concatenate", "convert_element_type", "select_n", "neg", "abs", "max", "min", "iota"),
+    "number",
+}
+# Primitives of newer versions of JAX. A fused step only leaves out a rounding.
+_SPELT_OUT: dict[str, Callable[..., Array]] = {
+    "polynomial": lambda x, *terms: functools.reduce(lambda y, c: y * x + c, terms[::-1]),
+    "fma": lambda a, b, c: a * b + c,
+    "fmuladd": lambda a, b, c: a * b + c,
+    "one_minus_square": lambda x: 1 - x * x,
+}
+_OF_LOGADDEXP = {"max", "sub", "ne", "add", "abs", "neg", "exp", "log1p", "select_n"}
+_CONSTANT_ULPS = 2
+
+
+def enclose(function: Program, low: Array, high: Array) -> Enclosure:
+    """The enclosure of a function from one vector to one array, over a box.
+
+    Raises:
+        NoRule: naming an operation on the vector that nothing is proved about.
+    """
+    work = jnp.result_type(float)
+    with jax.numpy_rank_promotion("allow"):
+        box = Enclosure.of_box(low.astype(work), high.astype(work))
+        (result,) = _run(function.jaxpr, [*map(Term, function.constants), Term(box)])
+        return lifted([box, result.value])[1]
+
+
+def _run(program: jaxprs.MaybeClosed, arguments: Sequence[Term]) -> list[Term]:
+    jaxpr, constants = jaxprs.parts_of(program)
+    given = [*(Term(jnp.asarray(x)) for x in constants), *arguments]
+    terms = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+    def read(atom: jaxprs.Atom) -> Term:
+        if not isinstance(atom, Literal):
+            return terms[atom]
+        return Term(jnp.asarray(atom.val, jaxprs.type_of(atom).dtype))
+
+    for equation in _needed(jaxpr):
+        results = _step(equation, [read(atom) for atom in equation.invars])
+        terms.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    live, needed = {x for x in jaxpr.outvars if isinstance(x, Var)}, []
+    for equation in reversed(jaxpr.eqns):
+        if live.intersection(equation.outvars):
+            live.update(x for x in equation.invars if isinstance(x, Var))
+            needed.append(equation)
+    return needed[::-1]
+
+
+def _step(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
+    name, values = equation.primitive.name, [term.value for term in operands]
+    if name in _IDENTITIES and len(operands) == len(equation.outvars):
+        return operands
+    if not any(term.varies for term in operands):
+        is_rounded = name not in _EXACT or any(term.is_rounded for term in operands)
+        results = jaxprs.apply(equation, values)  # type: ignore[arg-type]
+        return [Term(jnp.asarray(x), is_rounded=is_rounded) for x in results]
+    if name in _CALLS:
+        return _call(equation, operands)
+    if name in _SPELT_OUT:
+        types = [jaxprs.type_of(atom) for atom in equation.invars]
+        return _run(jax.make_jaxpr(_SPELT_OUT[name])(*types), operands)
+    if name == "cond":
+        return _cond(equation, operands)
+    if name == "scan":
+        return _scan(equation, operands)
+    if name == "custom_linear_solve":
+        lengths = equation.params["const_lengths"]
+        start = lengths.matvec + lengths.vecmat
+        own = operands[start : start + lengths.solve] + operands[sum(lengths) :]
+        return _run(equation.params["jaxprs"].solve, own)
+    if name == "select_n" and _are_alike(operands[1:]):  # As with `where(c, x, stop_gradient(x))`.
+        return operands[1:2]
+    if name == "select_n" and operands[0].varies:
+        which, *cases = operands
+        operands = [which, *(_given(which, number, case, {}) for number, case in enumerate(cases))]
+        values = [term.value for term in operands]
+    dtype = jaxprs.type_of(equation.outvars[0]).dtype
+    is_real = jnp.issubdtype(dtype, jnp.floating)
+    unsure = _unsure_constants(operands) if name in ("add", "sub") and is_real else []
+    is_twice = len(operands) == 2 and operands[0] is operands[1]
+    found = _enclosed(values[: len(values) - is_twice], unsure, operation=_Operation(equation))
+    terms = [Term(value, equation, tuple(operands)) for value in found]
+    return [t._replace(value=with_known_shift(dtype, t)) if is_real else t for t in terms]
+
+
+def _given(which: Term, number: int, term: Term, known: dict[int, Term]) -> Term:
+    """`term`, for those entries at which `which` chooses case `number`.
+
+    Log-densities are often written `where(ok, f(where(ok, x, 1)), -inf)`, and f never meets that 1.
+    """
+    equation = term.equation
+    if equation is None or not is_entrywise(equation) or term.value.shape != which.value.shape:
+        return term
+    if id(term) not in known:
+        if term.name == "select_n" and term.operands[0] is which:
+            known[id(term)] = term.operands[1 + number]
+        else:
+            operands = [_given(which, number, each, known) for each in term.operands]
+            is_same = all(map(operator.is_, operands, term.operands))
+            known[id(term)] = term if is_same else _step(equation, operands)[0]
+    return known[id(term)]
+
+
+def _are_alike(terms: Sequence[Term]) -> bool:
+    first = terms[0]
+    if all(term is first for term in terms):
+        return True
+    is_spread = all(t.name == "broadcast_in_dim" and t.params == first.params for t in terms)
+    return is_spread and _are_alike([term.operands[0] for term in terms])
+
+
+def _unsure_constants(operands: list[Term]) -> list[Array]:
+    """Those whose last bits a sum may lay bare by cancelling: one that was computed, or the c and d
+    of (x + c) + d, which XLA may add first."""
+    fixed = [term for term in operands if not term.varies]
+    inner = [t for term in operands if term.name in ("add", "sub") for t in term.operands]
+    earlier = [term for term in inner if not term.varies]
+    is_unsure = fixed and (earlier or fixed[0].is_rounded)
+    return [cast(Array, term.value) for term in fixed + earlier] if is_unsure else []
+
+
+class _Operation:
+    """An equation, which equals any other that does the same to operands of the same types."""
+
+    def __init__(self, equation: JaxprEqn) -> None:
+        self.equation = equation
+        types = tuple(atom.aval for atom in (*equation.invars, *equation.outvars))
+        self._key = equation.primitive, types, Outliner().parameters(equation)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Operation) and self._key == other._key
+
+
+# Each rule is a stage, so that it is compiled once for all its uses and all targets. Fused with its
+# neighbours, it would be copied into each of their seven results.
+@batch_stage
+def _enclosed(
+    values: list[Value], unsure: list[Array], *, operation: _Operation
+) -> list[Enclosure]:
+    """A single value stands for two operands that are the same."""
+    equation = operation.equation
+    found = enclose_equation(equation, values * (len(equation.invars) // len(values)))
+    if not unsure:
+        return found
+    eps = float(jnp.finfo(jaxprs.type_of(equation.outvars[0]).dtype).eps)
+    amount = sum(_CONSTANT_ULPS * eps * jnp.where(abs(x) < jnp.inf, abs(x), 0) for x in unsure)
+    return [found[0].widened(amount)]
+
+
+@batch_stage
+def _logaddexp(a: Value, b: Value, *, like: ShapedArray) -> Enclosure:
+    fixed = [x for x in (a, b) if not isinstance(x, Enclosure)]
+    varying = [x.broadcast(like.shape) for x in (a, b) if isinstance(x, Enclosure)]
+    if fixed:
+        return functions.softplus(like.dtype, varying[0], fixed[0])
+    return functions.logaddexp(like.dtype, *varying)
+
+
+def _call(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
+    params, values = equation.params, [term.value for term in operands]
+    body = next(params[k] for k in ("jaxpr", "call_jaxpr", "call", "body") if k in params)
+    jaxpr, result = jaxprs.parts_of(body)[0], jaxprs.type_of(equation.outvars[0])
+    is_jaxs = len(values) == 2 and jaxprs.source_file(body).startswith(jaxprs.JAX_FOLDER)
+    name = jaxpr.debug_info.func_name if is_jaxs else ""
+    # Under `vmap`, the same function may also turn its arguments about.
+    is_plain = {equation.primitive.name for equation in jaxpr.eqns} <= _OF_LOGADDEXP
+    if name == "logaddexp" and is_plain:
+        return [Term(_logaddexp(*values, like=result))]
+    table, x = values[0], values[-1]
+    if name == "searchsorted" and not isinstance(table, Enclosure) and x.shape == result.shape:
+        return [Term(_position(equation, table, *lifted([x])))]
+    return _run(body, operands)
+
+
+def _position(equation: JaxprEqn, table: Array, x: Enclosure) -> Enclosure:
+    """Of `x` in a sorted table, where NaN comes last."""
+    dtype = jaxprs.type_of(equation.invars[1]).dtype
+    ends = x.low, jnp.where(x.may_be_nan, jnp.nan, x.high)
+    found = (jaxprs.apply(equation, [table, end.astype(dtype)])[0] for end in ends)
+    low, high = (each.astype(x.low.dtype) for each in found)
+    return Enclosure.of_range(low, high, jnp.zeros(x.shape, bool), x.blame)
+
+
+def _cond(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
+    which, *arguments = operands
+    like = next(term.value for term in operands if term.varies)
+    outcomes = [_run(branch, arguments) for branch in equation.params["branches"]]
+
+    def chosen(cases: Sequence[Term]) -> Term:
+        number, *parts = lifted([like, which.value, *(case.value for case in cases)])[1:]
+        return Term(arithmetic.select(number.broadcast(parts[0].shape), *parts))
+
+    return [chosen(cases) for cases in zip(*outcomes, strict=True)]
+
+
+def _scan(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
+    layout, params = jaxprs.scan_layout(equation), equation.params
+    if layout is None:
+        raise NoRule("this form of `scan`")
+    fixed, carried = layout[0], slice(layout[0], sum(layout))
+    like = next(term.value for term in operands if isinstance(term.value, Enclosure))
+    varies = _varying_carries(params["jaxpr"], [term.varies for term in operands], carried)
+
+    def as_carry(terms: Sequence[Term]) -> list[Value]:
+        pairs = zip(terms, varies, strict=True)
+        return [lifted([like, t.value])[1] if flag else t.value for t, flag in pairs]
+
+    def turned(value: Value, source: int, destination: int) -> Value:
+        """With the steps' axis before the box's axes, or after them."""
+        if not isinstance(value, Enclosure):
+            return value
+        return Enclosure(*value[:5], *(jnp.moveaxis(x, source, destination) for x in value[5:]))
+
+    def step(carry: list[Value], rows: list[Value]) -> tuple[list[Value], list[Value]]:
+        results = _run(params["jaxpr"], [*operands[:fixed], *map(Term, carry + rows)])
+        return as_carry(results[: len(carry)]), [term.value for term in results[len(carry) :]]
+
+    rows = [turned(term.value, 1, 0) for term in operands[carried.stop :]]
+    options = {name: params[name] for name in ("length", "reverse")}
+    last, stacked = lax.scan(step, as_carry(operands[carried]), rows, **options)
+    results = [*last, *(turned(value, 0, 1) for value in stacked)]
+    return [Term(value, is_rounded=True) for value in results]
+
+
+def _varying_carries(body: jaxprs.MaybeClosed, flags: list[bool], carried: slice) -> list[bool]:
+    """Which of a scan's carried values depend on the point at some step."""
+    jaxpr = jaxprs.parts_of(body)[0]
+    while True:
+        reached = {x for x, flag in zip(jaxpr.invars, flags, strict=True) if flag}
+        list(dependent_equations(jaxpr, reached))
+        pairs = zip(flags[carried], jaxpr.outvars, strict=False)
+        after = [flag or (isinstance(x, Var) and x in reached) for flag, x in pairs]
+        if after == flags[carried]:
+            return after
+        flags = [*flags[: carried.start], *after, *flags[carried.stop :]]

@@ -1,0 +1,1 @@
+"""A piecewise constant envelope whose bound is proved."""

@@ -1,0 +1,168 @@
+"""A normal distribution under limits, as a chain of standard normals, each in an interval."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.arguments import as_count, require, require_finite
+from jaxmc._core.compiling.stages import long_for, stage
+from jaxmc._core.conversion import as_floats, check_limits
+from jaxmc._core.status import blank_unless, is_traced
+from jaxmc._core.types import Converted, Numbers, PyTree
+from jaxmc._numerics.normal_interval import NO_WIDTH, Interval
+from jaxmc.distributions._multivariate import MultivariateNormal
+
+MAX_DIM = 8192  # Memory grows as its square, and the set-up as its cube.
+_NO_LIMIT = -NO_WIDTH / 100  # Stands for an infinite one, in standard deviations.
+_DEPENDENT = 32  # A row is, if it is within this many epsilons of the others' span.
+
+
+class Region(NamedTuple):
+    """The draws x of `normal` with lower <= matrix @ x <= upper."""
+
+    normal: MultivariateNormal
+    lower: Array
+    upper: Array
+    matrix: Array | None
+
+    def image(self, x: Array) -> Array:
+        return x if self.matrix is None else self.matrix @ x
+
+
+class Chain(NamedTuple):
+    """For standard normals z, row k holds if start <= z[k] + coupling[k] @ z <= start + width.
+
+    The rows are in `order`, and each has a sign that makes its nearer limit the lower one.
+    """
+
+    coupling: Array  # Strictly lower triangular.
+    start: Array
+    width: Array
+    order: Array
+    unit: Array  # Of each row in the user's terms, with its sign.
+    freedom: Array  # The share of a row's standard deviation that those before it leave.
+    basis: Array  # Orthonormal columns, along which z lies among the normal's own noise.
+
+
+def checked_region(
+    loc: Numbers, cov: Numbers, lower: Numbers, upper: Numbers, matrix: Numbers | None
+) -> Region:
+    given = {"loc": loc, "cov": cov, "lower": lower, "upper": upper}
+    mean, covariance, low, high, *rows = as_floats(
+        **given | ({} if matrix is None else {"matrix": matrix})
+    )
+    if not covariance.ndim and mean.size == 1:
+        covariance = covariance.reshape(1, 1)
+    as_count("the dimension of cov", max(covariance.shape, default=1), maximum=MAX_DIM)
+    normal = MultivariateNormal(mean if is_traced(mean) else loc, covariance)
+    normal = jax.tree.map(lambda x: x.astype(mean.dtype), normal)
+    checked = _checked_matrix(rows[0], len(covariance)) if rows else None
+    count = len(covariance if checked is None else checked)
+    if not {low.shape, high.shape} <= {(), (1,), (count,)}:
+        raise ValueError(
+            f"lower and upper must be numbers or have shape ({count},), an entry for each "
+            f"{'row of matrix' if rows else 'coordinate'}; got {low.shape} and {high.shape}."
+        )
+    check_limits(low.dtype, lower=lower, upper=upper)
+    low = require("lower and upper", "ordered, lower < upper", lambda a, b: a < b, low, high)
+    low, high = ((jnp if isinstance(x, Array) else np).broadcast_to(x, count) for x in (low, high))
+    return Region(normal, low, high, checked)  # type: ignore[arg-type]
+
+
+def _checked_matrix(matrix: Converted, dim: int) -> Converted:
+    matrix = matrix[None] if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or matrix.shape[1] != dim or not 0 < len(matrix) <= dim:
+        raise ValueError(
+            f"matrix must have {dim} columns and from 1 to {dim} independent rows, as cov has "
+            f"{dim} dimensions; got shape {matrix.shape}. For more limits than dimensions, apply "
+            "the others afterwards, or use jaxmc.sample_where."
+        )
+    matrix = require_finite("matrix", matrix)
+    if not is_traced(matrix):
+        rows = np.asarray(matrix, np.float64)
+        for axis in (0, 1):  # Neither a coordinate's unit nor a row's bears on the rank.
+            rows = rows / np.maximum(np.linalg.norm(rows, axis=axis, keepdims=True), 1e-300)
+        rank = np.linalg.matrix_rank(rows, tol=_DEPENDENT * np.finfo(matrix.dtype).eps)
+        if rank < len(matrix):
+            raise ValueError(
+                f"matrix must have independent rows; its {len(matrix)} rows have rank {rank}. "
+                "Merge rows that limit one combination into a single lower and upper."
+            )
+    return matrix
+
+
+def chain_of(region: Region) -> Chain:
+    """Differentiable, with the order held fixed. It is NaN if a row depends on the others."""
+    rows, start, width, unit = _unit_rows(region)
+    return _factored(rows, start, width, unit, _order(*lax.stop_gradient((rows, start, width))))
+
+
+@stage
+def _unit_rows(region: Region) -> tuple[Array, Array, Array, Array]:
+    """Each row on the normal's own noise, its start and width in its deviations, and its unit."""
+    normal, lower, upper, _ = region
+    rows, mean = region.image(jnp.tril(normal.scale_tril)), region.image(normal.loc)
+    largest = lax.stop_gradient(jnp.max(abs(rows), axis=1))  # So that no square overflows.
+    spread = largest * jnp.linalg.norm(rows / largest[:, None], axis=1)
+    is_flipped = abs(upper - mean) < abs(lower - mean)
+    unit = jnp.where(is_flipped, -spread, spread)
+
+    def in_units(length: Array, unit: Array, most: float) -> Array:
+        is_far = length / unit / most > 1  # An infinite length must not reach the gradient.
+        return jnp.where(is_far, most, jnp.where(is_far, 0, length) / unit)
+
+    start = in_units(jnp.where(is_flipped, upper, lower) - mean, unit, _NO_LIMIT)
+    return rows / unit[:, None], start, in_units(upper - lower, spread, NO_WIDTH), unit
+
+
+@stage
+def _order(rows: Array, start: Array, width: Array) -> Array:
+    """Next comes the least likely row, with the earlier at their means (Gibson et al., 1994)."""
+    count, correlation = len(rows), rows @ rows.T
+    least = jnp.finfo(rows.dtype).eps
+
+    def place(step: Array, state: PyTree) -> PyTree:
+        order, is_placed, columns, variance, mean = state
+        spread = jnp.sqrt(jnp.maximum(variance, least))
+        ends = (start - mean) / spread, width / spread
+        intervals = Interval.of(*ends)
+        log_mass = jnp.nan_to_num(intervals.log_scaled_mass - intervals.peak**2 / 2)
+        row = jnp.argmin(jnp.where(is_placed, jnp.inf, log_mass)).astype(jnp.int32)
+        own = Interval.of(ends[0][row], ends[1][row])
+        column = jnp.clip(
+            (correlation[row] - columns @ columns[row]) / spread[row], -spread, spread
+        )
+        return (
+            order.at[step].set(row),
+            is_placed.at[row].set(True),
+            columns.at[:, step].set(column),
+            variance - column**2,
+            mean + column * (own.peak + own.moments()[0]),
+        )
+
+    first = jnp.zeros(count, jnp.int32), jnp.zeros(count, bool), jnp.zeros_like(correlation)
+    return long_for(count, place, (*first, jnp.ones_like(start), jnp.zeros_like(start)))[0]
+
+
+@stage
+def _factored(rows: Array, start: Array, width: Array, unit: Array, order: Array) -> Chain:
+    # The factor of the rows' covariance, without squaring its condition number.
+    basis, triangle = jnp.linalg.qr(rows[order].T)
+    diagonal = jnp.diagonal(triangle)
+    coupling = jnp.tril(triangle.T * jnp.sign(diagonal)[None] / abs(diagonal)[:, None], -1)
+    is_valid = jnp.all(abs(diagonal) > _DEPENDENT * jnp.finfo(rows.dtype).eps)
+    freedom = blank_unless(is_valid, abs(diagonal))
+    start, width = start[order] / freedom, width[order] / freedom
+    is_open = width > NO_WIDTH
+    return Chain(
+        coupling,
+        jnp.maximum(start, _NO_LIMIT),
+        jnp.where(is_open, NO_WIDTH, width),
+        order,
+        unit[order] * freedom,
+        freedom,
+        basis * jnp.sign(diagonal)[None],
+    )

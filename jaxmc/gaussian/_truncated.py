@@ -1,0 +1,241 @@
+"""Exact draws of a normal distribution under linear limits, and the probability of those."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.sharding import Mesh
+
+from jaxmc._core.arguments import as_count, check_key
+from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.stages import stage
+from jaxmc._core.estimate import Estimate
+from jaxmc._core.progress import check_progress
+from jaxmc._core.sharding import Devices, check_mesh
+from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.program import trace_log_density
+from jaxmc._core.types import Count, Numbers, Points, PRNGKey, RawKey
+from jaxmc._kernels.backend import batch_capacity
+from jaxmc._kernels.bits import subkey
+from jaxmc._kernels.fusable import log_positive
+from jaxmc._kernels.reductions import checked_peak
+from jaxmc._kernels.variates import uniforms
+from jaxmc._numerics.judge.trust import coarse_rounding
+from jaxmc.gaussian._proposal import Links, TiltedRatios, TiltedRows
+from jaxmc.gaussian._region import Chain, Region, chain_of, checked_region
+from jaxmc.gaussian._tilt import Anchor, best_anchor, rounding_error
+from jaxmc.integration._estimators import MAX_EVALS
+from jaxmc.integration._problem import Problem, solve_on_device
+from jaxmc.rejection._progress import Findings, Plan, Rules
+from jaxmc.rejection._result import Method, RejectionResult
+from jaxmc.rejection._run import SAMPLE_ROWS, Request, Test, run
+from jaxmc.rejection._scores import Outcome, scores_of
+
+_FREE_STREAM = 2**32 - 1  # No batch uses this child key.
+_PLAIN_ROUNDING = 16  # Epsilons of the log probability that a well-posed problem may lose.
+_SLACK = 32  # Epsilons by which a link's term may round to above zero.
+
+
+def truncated_gaussian_sample(
+    key: PRNGKey,
+    loc: Numbers,
+    cov: Numbers,
+    lower: Numbers,
+    upper: Numbers,
+    num_samples: Count,
+    *,
+    matrix: Numbers | None = None,
+    batch_size: Count | None = None,
+    max_proposals: Count | None = None,
+    throw: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> RejectionResult:
+    """Exact independent draws of N(`loc`, `cov`), given `lower <= matrix @ x <= upper`.
+
+    This is rejection from the minimax tilted proposal of Botev (2017), which works in hundreds of
+    dimensions and at any probability. Every proposal is checked against the bound. The result's
+    `expectation` and `log_normalizer` are differentiable in `loc` and `cov`.
+
+    Args:
+        key: a JAX key.
+        loc: the mean, of shape (d,), or one number.
+        cov: the covariance matrix, of shape (d, d), with d up to 8,192.
+        lower: a limit for each row of `matrix`, or one for all. It may be -inf.
+        upper: likewise. It may be inf.
+        num_samples: how many draws to return.
+        matrix: up to d independent rows. The default is the identity.
+        batch_size: as in `rejection_sample`, as are the other options.
+        max_proposals: the budget.
+        throw: on failure, raise `SamplingError` (eager) or blank the draws (traced).
+        mesh: spread the work and the draws over these devices.
+        progress: show a tqdm bar.
+
+    Returns:
+        A `RejectionResult`, whose `log_normalizer` is the log of the limits' probability.
+
+    Raises:
+        ValueError: if `cov` is not positive definite, or `matrix` has dependent rows. Traced, these
+            give the status `NAN_DENSITY`.
+        SamplingError: if the budget runs out.
+
+    >>> cov = 0.5 + 0.5 * jnp.eye(20)
+    >>> result = mc.truncated_gaussian_sample(jax.random.key(0), 0, cov, 0, jnp.inf, 100_000)
+    >>> print(f"{result.samples.min():.2f} {1 / jnp.exp(result.log_normalizer.value):.0f}")
+    0.00 21
+    """
+    check_key(key)
+    region = checked_region(loc, cov, lower, upper, matrix)
+    request = Request.checked(num_samples, batch_size, max_proposals, throw, progress, mesh)
+    return _truncated_gaussian_sample(key, region, request=request, mesh=mesh).finish(throw)
+
+
+def gaussian_log_probability(
+    key: PRNGKey,
+    loc: Numbers,
+    cov: Numbers,
+    lower: Numbers,
+    upper: Numbers,
+    num_samples: Count,
+    *,
+    matrix: Numbers | None = None,
+    throw: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """The log of P(`lower <= matrix @ x <= upper`) for x ~ N(`loc`, `cov`).
+
+    It weighs scrambled Sobol points of the proposal of `truncated_gaussian_sample`. With `lower`
+    at -inf, it is the log of the multivariate normal CDF. It is differentiable in every array.
+
+    Args:
+        key: a JAX key.
+        loc: as in `truncated_gaussian_sample`, as are the next three and `matrix`.
+        cov: the covariance matrix.
+        lower: the lower limits.
+        upper: the upper limits.
+        num_samples: the number of points. A power of two is best.
+        matrix: the rows that are limited.
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        mesh: spread the batches over these devices.
+        progress: show a tqdm bar.
+
+    Returns:
+        An `Estimate`, whose error bar allows for rounding too.
+
+    Raises:
+        ValueError: as `truncated_gaussian_sample` does.
+
+    >>> cov = 0.5 + 0.5 * jnp.eye(20)
+    >>> estimate = mc.gaussian_log_probability(jax.random.key(0), 0, cov, 0, jnp.inf, 2**14)
+    >>> print(f"{1 / jnp.exp(estimate.value):.0f}")
+    21
+    """
+    check_key(key)
+    region = checked_region(loc, cov, lower, upper, matrix)
+    count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
+    mesh, progress = check_mesh(mesh), check_progress(progress)
+    return _gaussian_log_probability(
+        key, region, count=count, throw=throw, mesh=mesh, progress=progress
+    )._finish(throw)
+
+
+@stage
+def _tilted(region: Region, chain: Chain, anchor: Anchor) -> tuple[Links, Array, Array]:
+    """The links, the log bound, and its rounding error."""
+    sizes = abs(region.normal.loc)
+    # One subtraction is as accurate as its result, but a product with the mean is not.
+    offsets = jnp.zeros_like(sizes) if region.matrix is None else abs(region.matrix) @ sizes
+    error = rounding_error(*lax.stop_gradient((chain, anchor, offsets)))
+    return Links.of(region, chain, anchor), jnp.sum(anchor.bound_terms(chain)), error
+
+
+def _with_rounding(estimate: Estimate, error: Array, doubt: Array | int) -> Estimate:
+    """A huge log probability is coarse too, but that harms neither its digits nor the draws."""
+    excess = error / jnp.finfo(error.dtype).eps - _PLAIN_ROUNDING * abs(estimate.value)
+    doubt |= coarse_rounding(jnp.fmax(excess, 0))
+    return estimate._replace(stderr=jnp.hypot(estimate.stderr, error), doubt=doubt)
+
+
+@kernel(staged=True)
+def _gaussian_log_probability(
+    key: PRNGKey, region: Region, *, count: int, throw: bool, mesh: Mesh | None, progress: bool
+) -> Estimate:
+    chain, devices = chain_of(region), Devices(mesh)
+    links, log_bound, error = _tilted(region, chain, best_anchor(chain))
+
+    def on_device(key: PRNGKey, ratios: TiltedRatios) -> Estimate:
+        problem = Problem(ratios, log_target=Boxed(lambda log_ratio: log_ratio))
+        solve = functools.partial(solve_on_device, points="sobol", over_density=False)
+        return solve(key, problem, count=count, throw=throw, devices=devices, progress=progress)[0]
+
+    arguments = key, TiltedRatios(chain.coupling, links)
+    estimate = devices.run(on_device, arguments, split_in=False, split_out=False)
+    return _with_rounding(
+        estimate._replace(value=estimate.value + log_bound), error, estimate.doubt
+    )
+
+
+@kernel(staged=True, rows=SAMPLE_ROWS)
+def _truncated_gaussian_sample(
+    key: PRNGKey, region: Region, *, request: Request, mesh: Mesh | None
+) -> Outcome:
+    chain = chain_of(region)
+    links, log_bound, error = _tilted(region, chain, best_anchor(chain))
+    arguments = region, chain, links, log_bound
+    result, motion = run(_by_tilting, key, *arguments, request=request, mesh=mesh)
+    normalizer = _with_rounding(result.log_normalizer, error, 0)
+    fields = {"log_normalizer": normalizer, "doubt": normalizer.doubt, "_method": Method.TILTING}
+    return Outcome(result._replace(**fields), motion)
+
+
+def _by_tilting(_: RawKey, region: Region, chain: Chain, links: Links, log_bound: Array) -> Test:
+    def accept(
+        key: RawKey, number: Array, points: Points, log_bound: Array, plan: Plan, rules: Rules
+    ) -> tuple[Array, Findings]:
+        return _accept(key, number, points[1], lax.stop_gradient(links.anchor), log_bound, plan)
+
+    def scores(samples: Array) -> Array:
+        density = trace_log_density("log_prob", region.normal._log_prob, region.normal._point())
+        return scores_of(density, samples, None, fixed=region[1:])
+
+    def complete(key: RawKey, points: Points) -> Array:
+        return _as_points(subkey(key, _FREE_STREAM), *lax.stop_gradient((region, chain)), points[0])
+
+    proposal = TiltedRows(chain.coupling, links, chain.order)
+    # Most of the work is on one link at a time, so the whole batch need not fit the cache.
+    capacity = batch_capacity(-(-len(chain.order) // 4))
+    return Test(proposal, accept, scores, capacity, log_bound.dtype, log_bound, complete=complete)
+
+
+@stage
+def _accept(
+    key: RawKey, number: Array, log_ratios: Array, anchor: Anchor, log_bound: Array, plan: Plan
+) -> tuple[Array, Findings]:
+    """The log ratios are less the bound."""
+    size, dtype = len(log_ratios), log_ratios.dtype
+    uniform = uniforms(subkey(key, 2 * number.astype(jnp.uint32) + 1), size, dtype)
+    slack = _SLACK * jnp.finfo(dtype).eps * jnp.sum(4 + abs(anchor.log_scaled_mass))
+    excess = checked_peak(log_ratios) - slack
+    # An excess must show even where the bound is too large to register it.
+    peak = jnp.where(excess > 0, lax.nextafter(log_bound, dtype.type(jnp.inf)), log_bound) + excess
+    is_kept = (log_positive(uniform) < log_ratios) & plan.is_in_budget(number, size)
+    return is_kept, Findings(peak, jnp.float32(0))
+
+
+@stage
+def _as_points(key: RawKey, region: Region, chain: Chain, values: Array) -> Array:
+    """Points with these values of their rows: a free draw, corrected by its regression on them."""
+    if region.matrix is None:
+        return values
+    normal, rows = region.normal, region.matrix
+    inverse = solve_triangular(
+        chain.coupling, jnp.diag(1 / chain.unit), lower=True, unit_diagonal=True
+    )
+    gain = (jnp.tril(normal.scale_tril) @ chain.basis @ inverse).T[jnp.argsort(chain.order)]
+    is_square = rows.shape[0] == rows.shape[1]
+    x = jnp.zeros_like(values) if is_square else normal._draw(key, len(values))
+    for _ in range(2):  # The second pass takes out the rounding error of the first.
+        x = x + (values - x @ rows.T) @ gain
+    return x
