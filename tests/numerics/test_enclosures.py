@@ -128,6 +128,10 @@ OTHERS = {
     "normal": lambda x: (
         stats.norm.logcdf(x[0]) + stats.multivariate_normal.logpdf(x, KNOTS[:2], COV)
     ),
+    "the normal cdf and its inverse": lambda x: jnp.stack(
+        [special.ndtr(x[0]), special.ndtri(x[1])]
+    ),
+    "a beta's parameter": lambda x: special.betaln(jnp.abs(x[0]) + 0.5, 2.0),
     "gamma, beta and t": lambda x: jnp.stack(
         [stats.gamma.logpdf(x[0], 2.5), stats.beta.logpdf(x[0], 2, 3), stats.t.logpdf(x[0], 3)]
     ),

@@ -201,18 +201,34 @@ def _logaddexp(a: Value, b: Value, *, like: ShapedArray) -> Enclosure:
     return functions.logaddexp(like.dtype, *varying)
 
 
+@batch_stage
+def _called_curve(x: Enclosure, *, name: str, like: ShapedArray) -> Enclosure:
+    return functions.enclose_curve(functions.CALLED_CURVES[name], like.dtype, x)
+
+
+def _log_beta(a: Array, b: Array) -> Array:
+    """The allowance for these three terms also covers JAX's own form, which cancels less."""
+    return lax.lgamma(a) + lax.lgamma(b) - lax.lgamma(a + b)
+
+
 def _call(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
     params, values = equation.params, [term.value for term in operands]
     body = next(params[k] for k in ("jaxpr", "call_jaxpr", "call", "body") if k in params)
     jaxpr, result = jaxprs.parts_of(body)[0], jaxprs.type_of(equation.outvars[0])
-    is_jaxs = len(values) == 2 and jaxprs.source_file(body).startswith(jaxprs.JAX_FOLDER)
+    is_jaxs = jaxprs.source_file(body).startswith(jaxprs.JAX_FOLDER)
     name = jaxpr.debug_info.func_name if is_jaxs else ""
     # Under `vmap`, the same function may also turn its arguments about.
-    is_plain = {equation.primitive.name for equation in jaxpr.eqns} <= _OF_LOGADDEXP
-    if name == "logaddexp" and is_plain:
+    steps = {equation.primitive.name for equation in jaxpr.eqns}
+    if name == "logaddexp" and len(values) == 2 and steps <= _OF_LOGADDEXP:
         return [Term(_logaddexp(*values, like=result))]
+    is_aligned = "transpose" not in steps and all(x.shape in ((), result.shape) for x in values)
+    if name in functions.CALLED_CURVES and len(values) == 1 and is_aligned:
+        return [Term(_called_curve(*lifted(values), name=name, like=result))]
+    if name == "_betaln" and len(values) == 2 and is_aligned:
+        return _run(jax.make_jaxpr(_log_beta)(*map(jaxprs.type_of, equation.invars)), operands)
     table, x = values[0], values[-1]
-    if name == "searchsorted" and not isinstance(table, Enclosure) and x.shape == result.shape:
+    is_search = name == "searchsorted" and len(values) == 2
+    if is_search and not isinstance(table, Enclosure) and x.shape == result.shape:
         return [Term(_position(equation, table, *lifted([x])))]
     return _run(body, operands)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy import special
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxmc._numerics.enclosures import arithmetic
@@ -93,6 +94,10 @@ def _bell(x: Array) -> Array:
     return 2 / math.sqrt(_PI) * jnp.exp(-x * x)
 
 
+def _normal_density(x: Array) -> Array:
+    return jnp.exp(-x * x / 2) / math.sqrt(2 * _PI)
+
+
 def _arc_slope(x: Array) -> Array:
     return lax.rsqrt((1 - x) * (1 + x))
 
@@ -147,6 +152,20 @@ CURVES = {
         growth=lambda x: 2 * _exponent(x * x)
     ),
     "erf_inv": _odd(lax.erf_inv, lambda x: 1 / _bell(lax.erf_inv(x)), 256, domain=_UNIT),
+}
+# Newer versions of JAX write these with operations on bits, so they are known by name instead.
+CALLED_CURVES = {
+    "_ndtr": _odd(special.ndtr, _normal_density, 32, image=(0, 1))._replace(
+        growth=lambda x: 2 * _exponent(x * x)
+    ),
+    "_ndtri": Curve(
+        special.ndtri,
+        lambda x: 1 / _normal_density(special.ndtri(x)),
+        256,
+        _around(0.5),
+        domain=(0, 1),
+        noise=jnp.ones_like,
+    ),
 }
 
 
