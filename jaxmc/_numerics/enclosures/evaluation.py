@@ -31,7 +31,7 @@ _CALLS = {
 }
 _IDENTITIES = {
     *("stop_gradient", "copy", "copy_p", "name", "materialize", "optimization_barrier"),
-    *("device_put", "sharding_constraint", "reshard", "pvary"),
+    *("device_put", "sharding_constraint", "reshard", "pvary", "retype"),
 }
 # These give a constant the same bits in every program.
 _EXACT = {
