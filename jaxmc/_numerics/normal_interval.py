@@ -42,7 +42,7 @@ def mills_ratio(z: Array) -> Array:
     return jnp.where(z < switch, direct, series)
 
 
-def _quick_mills_ratio(z: Array) -> Array:
+def quick_mills_ratio(z: Array) -> Array:
     if z.dtype == jnp.float64:
         return mills_ratio(z)
     inverse = 1 / (z + _MILLS_SCALE)
@@ -83,8 +83,8 @@ class Interval(Record):
         is_mirrored = (2 * start + width < 0) & (not is_usual)
         near = jnp.where(is_mirrored, -(start + width), start)
         far, peak, below = near + width, jnp.maximum(near, 0), jnp.minimum(near, 0)
-        before = _quick_mills_ratio(abs(near)) * jnp.exp(-below * below / 2)
-        beyond = _quick_mills_ratio(far) * jnp.exp(-(width + below) * (far + peak) / 2)
+        before = quick_mills_ratio(abs(near)) * jnp.exp(-below * below / 2)
+        beyond = quick_mills_ratio(far) * jnp.exp(-(width + below) * (far + peak) / 2)
         beyond = jnp.zeros_like(width) if is_usual else beyond
         # Each reader would otherwise work these out again.
         return cls(is_mirrored, near, width, *materialize((before, beyond)), is_usual)

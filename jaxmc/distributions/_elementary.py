@@ -14,6 +14,7 @@ from jaxmc._core.conversion import as_floats, check_location
 from jaxmc._core.types import Converted, Numbers, RawKey
 from jaxmc._kernels.rows import map_once
 from jaxmc._kernels.variates import exponentials, normals, uniforms
+from jaxmc._numerics.normal_tails import log_exponential_at, log_tail_beyond
 from jaxmc._numerics.special import LOG_SQRT_2PI, normal_quantile
 from jaxmc.distributions._law import Law
 from jaxmc.distributions._support import Support
@@ -22,7 +23,7 @@ from jaxmc.distributions._support import Support
 class Coordinatewise(Law):
     """A distribution whose parameters all have the shape of a point."""
 
-    _is_pathwise = _is_entrywise = _stacks = True
+    _is_pathwise = _is_entrywise = _stacks = _maps_normals = True
 
     def _store(self, **parameters: Converted) -> None:
         shape = broadcast_shape(**parameters)
@@ -57,6 +58,13 @@ class Coordinatewise(Law):
     def _from_uniform(self, u: Array) -> Array:
         return self._inside(super()._from_uniform(u))
 
+    def _from_normal(self, z: Array) -> Array:
+        point = self._point()
+        return self._inside(self._quantile_at_normal(z.reshape(point.shape).astype(point.dtype)))
+
+    def _quantile_at_normal(self, z: Array) -> Array:
+        raise NotImplementedError
+
     def _inside(self, x: Array) -> Array:
         """Move draws that rounded onto an edge of the support, where densities misbehave."""
         return self._support().inside(x)
@@ -87,6 +95,10 @@ class Uniform(Coordinatewise):
     def _icdf(self, u: Array) -> Array:
         x = self.low + (self.high - self.low) * u
         return jnp.where(x > self.high, self.high, x)
+
+    def _quantile_at_normal(self, z: Array) -> Array:
+        gap = (self.high - self.low) * jnp.exp(log_tail_beyond(z))
+        return jnp.where(z < 0, self.low + gap, self.high - gap)
 
     def _support(self) -> Support:
         return Support(self.low, self.high, False)
@@ -133,6 +145,9 @@ class Normal(Coordinatewise):
     def _icdf(self, u: Array) -> Array:
         return self._from_noise(normal_quantile(u))
 
+    def _quantile_at_normal(self, z: Array) -> Array:
+        return self._from_noise(z)
+
 
 class Exponential(Coordinatewise):
     """Independent exponentials with mean `1 / rate`."""
@@ -162,6 +177,9 @@ class Exponential(Coordinatewise):
 
     def _icdf(self, u: Array) -> Array:
         return -jnp.log1p(-u) / self.rate
+
+    def _quantile_at_normal(self, z: Array) -> Array:
+        return jnp.exp(log_exponential_at(z)) / self.rate
 
     def _support(self) -> Support:
         return Support.box(self._point(), 0)

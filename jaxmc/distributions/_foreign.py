@@ -184,7 +184,7 @@ class Foreign(Law):
     def _no_quantiles(self) -> str:
         return (
             f"{self.wrapped} has no cdf or quantile function, which this call needs. Use "
-            "points='iid', or one of jaxmc's own distributions."
+            "one of jaxmc's own distributions, or points='iid' where the call takes that."
         )
 
 

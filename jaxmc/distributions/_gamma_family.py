@@ -1,5 +1,6 @@
 """Gamma, beta and Student t distributions of independent coordinates."""
 
+import math
 from typing import Self
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxmc._core.conversion import as_floats, check_location
 from jaxmc._core.types import Numbers, RawKey
 from jaxmc._kernels.blocks import Kernel, in_blocks
 from jaxmc._numerics import tails
+from jaxmc._numerics.normal_tails import log_tail_beyond
 from jaxmc._numerics.special import LOG_SQRT_2PI, log_ratio, stirling_error
 from jaxmc.distributions._elementary import Coordinatewise
 from jaxmc.distributions._piles import Rungs, rungs_in
@@ -28,12 +30,25 @@ def _draws(kernel: Kernel, key: RawKey, count: int, *parameters: Array) -> Array
     return in_blocks(kernel, key, (count, *like.shape), like.dtype, *parameters)
 
 
-def _at_edge(exponent: Array, log_constant: Array) -> Array:
+def log_power_at_zero(exponent: Array, log_constant: Array) -> Array:
     """The log of `constant * x^(exponent - 1)` at x = 0."""
     return jnp.where(exponent == 1, log_constant, jnp.where(exponent < 1, jnp.inf, -jnp.inf))
 
 
-class Gamma(Coordinatewise):
+class Searched(Coordinatewise):
+    """Its quantiles take a search, for a standard variable that is smooth in a normal one."""
+
+    def _standard_at_normal(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _unstandardise(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def _quantile_at_normal(self, z: Array) -> Array:
+        return self._unstandardise(self._standard_at_normal(z))
+
+
+class Gamma(Searched):
     """Independent gammas with density proportional to x^(shape - 1) exp(-rate x).
 
     A draw that would underflow is the smallest positive float instead, so its density is finite.
@@ -64,7 +79,7 @@ class Gamma(Coordinatewise):
     def _log_prob(self, x: Array) -> Array:
         inside, safe, v = self._standardise(x)
         interior = tails.log_density(tails.LogGamma(self.shape), v) - jnp.log(safe)
-        edge = jnp.where(x == 0, _at_edge(self.shape, jnp.log(self.rate)), -jnp.inf)
+        edge = jnp.where(x == 0, log_power_at_zero(self.shape, jnp.log(self.rate)), -jnp.inf)
         return jnp.sum(jnp.where(inside, interior, edge))
 
     def _cdf(self, x: Array) -> Array:
@@ -74,7 +89,13 @@ class Gamma(Coordinatewise):
         )
 
     def _icdf(self, u: Array) -> Array:
-        v = standard_quantile(tails.LogGamma(self.shape.astype(u.dtype)), u, 1 - u)
+        family = tails.LogGamma(self.shape.astype(u.dtype))
+        return self._unstandardise(standard_quantile(family, u, 1 - u))
+
+    def _standard_at_normal(self, z: Array) -> Array:
+        return tails.quantile(tails.LogGamma(self.shape), log_tail_beyond(z), z > 0)
+
+    def _unstandardise(self, v: Array) -> Array:
         # In two halves, because the whole may underflow where the quantile does not.
         half = jnp.exp(v / 2)
         return lax.optimization_barrier(self.shape / self.rate * half) * half
@@ -86,7 +107,7 @@ class Gamma(Coordinatewise):
         return rungs_in(*self._support()[:2])[:1]
 
 
-class Beta(Coordinatewise):
+class Beta(Searched):
     """Independent betas with density proportional to x^(a - 1) (1 - x)^(b - 1).
 
     A draw that would round to 0 or 1 is the nearest float inside instead.
@@ -117,8 +138,8 @@ class Beta(Coordinatewise):
         interior = tails.log_density(tails.LogitBeta(self.a, self.b), v) - jnp.log(
             safe * (1 - safe)
         )
-        edge = jnp.where(x == 1, _at_edge(self.b, jnp.log(self.a)), -jnp.inf)
-        edge = jnp.where(x == 0, _at_edge(self.a, jnp.log(self.b)), edge)
+        edge = jnp.where(x == 1, log_power_at_zero(self.b, jnp.log(self.a)), -jnp.inf)
+        edge = jnp.where(x == 0, log_power_at_zero(self.a, jnp.log(self.b)), edge)
         return jnp.sum(jnp.where(inside, interior, edge))
 
     def _cdf(self, x: Array) -> Array:
@@ -127,9 +148,13 @@ class Beta(Coordinatewise):
         return jnp.where(inside, jnp.exp(lower), x > 0)
 
     def _icdf(self, u: Array) -> Array:
-        v = standard_quantile(
-            tails.LogitBeta(self.a.astype(u.dtype), self.b.astype(u.dtype)), u, 1 - u
-        )
+        family = tails.LogitBeta(self.a.astype(u.dtype), self.b.astype(u.dtype))
+        return self._unstandardise(standard_quantile(family, u, 1 - u))
+
+    def _standard_at_normal(self, z: Array) -> Array:
+        return tails.quantile(tails.LogitBeta(self.a, self.b), log_tail_beyond(z), z > 0)
+
+    def _unstandardise(self, v: Array) -> Array:
         # Scale whichever parameter keeps the exponential from overflowing.
         a = self.a * jnp.exp(jnp.where(v < 0, v, 0))
         b = self.b * jnp.exp(jnp.where(v < 0, 0, -v))
@@ -142,7 +167,7 @@ class Beta(Coordinatewise):
         return rungs_in(*self._support()[:2])
 
 
-class StudentT(Coordinatewise):
+class StudentT(Searched):
     """Independent Student t's; `df=1` is the Cauchy distribution."""
 
     df: Array
@@ -189,6 +214,18 @@ class StudentT(Coordinatewise):
         size = jnp.exp(standard_quantile(self._family(u.dtype), 1 - beyond, beyond) / 2)
         at_centre = (u - 0.5) * jnp.exp(-t_log_constant(self.df, 1))
         return self.loc + self.scale * jnp.where(u == 0.5, at_centre, jnp.sign(u - 0.5) * size)
+
+    def _standard_at_normal(self, z: Array) -> Array:
+        log_beyond, within = log_tail_beyond(z) + math.log(2), lax.erf(jnp.abs(z) * 0.5**0.5)
+        is_far = within > 0.5
+        log_mass = jnp.where(is_far, log_beyond, jnp.log(within))
+        log_size = tails.quantile(self._family(z.dtype), log_mass, is_far) / 2
+        # The inverse hyperbolic sine, of a size that may overflow.
+        near = jnp.arcsinh(jnp.exp(jnp.minimum(log_size, 20)))
+        return jnp.sign(z) * (near + jnp.maximum(log_size - 20, 0))
+
+    def _unstandardise(self, v: Array) -> Array:
+        return self.loc + self.scale * jnp.sinh(v)
 
 
 def t_log_constant(df: Array, dim: int) -> Array:

@@ -60,6 +60,7 @@ class Law(Distribution):
     _states_pathwise: ClassVar[bool] = False  # Another library says so, of the first derivative.
     _is_entrywise: ClassVar[bool] = False  # Drawing takes no matrix product.
     _stacks: ClassVar[bool] = False  # Many of them, stacked by `vmap`, have `_draw_stacked`.
+    _maps_normals: ClassVar[bool] = False  # It has `_from_normal`.
 
     @property
     def uniform_dim(self) -> int:
@@ -123,6 +124,10 @@ class Law(Distribution):
 
     def _from_uniforms(self, u: Array) -> Points:
         return jax.vmap(self._from_uniform)(u)
+
+    def _from_normal(self, z: Array) -> Point:
+        """`_from_uniform` at the levels of these standard normals, accurate in both tails."""
+        raise NotImplementedError
 
     def _cdf(self, x: Array) -> Array:
         return self._scalar_twin()._cdf(x)

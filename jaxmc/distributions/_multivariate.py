@@ -53,14 +53,13 @@ def _normal_rows(key: RawKey, count: int, dim: int, dtype: DTypeLike) -> Array:
     return normals(key, count * dim, dtype).reshape(count, dim)
 
 
-def _polar(u: Array) -> tuple[Array, Array, Array]:
-    """A uniform direction, and the log of both tails of an independent uniform, from the cube.
+def _polar(z: Array) -> tuple[Array, Array, Array]:
+    """A uniform direction, and the log of both tails of an independent uniform, from normals.
 
     The squared length of a normal vector is chi-squared, which spares an extra coordinate.
     """
-    z = normal_quantile(u)
     square = jnp.maximum(jnp.sum(z * z), 1e-30)
-    family, v = tails.LogGamma(jnp.asarray(len(u) / 2, u.dtype)), jnp.log(square / len(u))
+    family, v = tails.LogGamma(jnp.asarray(len(z) / 2, z.dtype)), jnp.log(square / len(z))
     return z * lax.rsqrt(square), tails.log_tail(family, v, False), tails.log_tail(family, v, True)
 
 
@@ -68,7 +67,7 @@ class _Elliptical(Law):
     loc: Array
     scale_tril: Array
 
-    _is_pathwise = True
+    _is_pathwise = _maps_normals = True
 
     @property
     def cov(self) -> Array:
@@ -115,7 +114,10 @@ class MultivariateNormal(_Elliptical):
         return -0.5 * jnp.sum(self._whiten(x) ** 2) - self._log_volume() - len(x) * LOG_SQRT_2PI
 
     def _from_uniform(self, u: Array) -> Array:
-        return self._colour(normal_quantile(u).astype(self.loc.dtype))
+        return self._from_normal(normal_quantile(u))
+
+    def _from_normal(self, z: Array) -> Array:
+        return self._colour(z.astype(self.loc.dtype))
 
     def _scalar_twin(self) -> Law:
         return Normal(self.loc, self.scale_tril[0])
@@ -144,10 +146,13 @@ class MultivariateStudentT(_Elliptical):
         return t_log_density(self.df, len(x), radius) - self._log_volume()
 
     def _from_uniform(self, u: Array) -> Array:
-        direction, lower, upper = _polar(u.astype(self.loc.dtype))
-        family = tails.LogitBeta(jnp.full_like(self.df, len(u) / 2), self.df / 2)
+        return self._from_normal(normal_quantile(u.astype(self.loc.dtype)))
+
+    def _from_normal(self, z: Array) -> Array:
+        direction, lower, upper = _polar(z.astype(self.loc.dtype))
+        family = tails.LogitBeta(jnp.full_like(self.df, len(z) / 2), self.df / 2)
         v = tails.quantile(family, jnp.minimum(lower, upper), upper < lower)
-        return self._colour(direction * jnp.exp(v / 2) * math.sqrt(len(u)))
+        return self._colour(direction * jnp.exp(v / 2) * math.sqrt(len(z)))
 
     def _scalar_twin(self) -> Law:
         return StudentT(self.df, self.loc, self.scale_tril[0])
@@ -159,7 +164,7 @@ class UniformBall(Law):
     radius: Array
     dim: int = static()
 
-    _is_pathwise = True
+    _is_pathwise = _maps_normals = True
 
     def __init__(self, dim: Count, radius: Numbers = 1.0) -> None:
         radius = require_positive("radius", as_scalar("radius", radius))
@@ -189,7 +194,10 @@ class UniformBall(Law):
         return jnp.where(square > 1, -jnp.inf, jnp.where(jnp.isnan(square), jnp.nan, inside))
 
     def _from_uniform(self, u: Array) -> Array:
-        direction, lower, _ = _polar(u.astype(self.radius.dtype))
+        return self._from_normal(normal_quantile(u.astype(self.radius.dtype)))
+
+    def _from_normal(self, z: Array) -> Array:
+        direction, lower, _ = _polar(z.astype(self.radius.dtype))
         return self._place(direction, lower)
 
     def _scalar_twin(self) -> Law:

@@ -28,6 +28,9 @@ SCALARS = {
     "gamma": (lambda: mc.Gamma(0.7, 2), stats.gamma(0.7, 0, 0.5)),
     "beta": (lambda: mc.Beta(2.7, 6.3), stats.beta(2.7, 6.3)),
     "t": (lambda: mc.StudentT(3, 1, 2), stats.t(3, 1, 2)),
+    "log-normal": (lambda: mc.LogNormal(1, 0.5), stats.lognorm(0.5, 0, np.e)),
+    "gumbel": (lambda: mc.Gumbel(1, 2), stats.gumbel_r(1, 2)),
+    "weibull": (lambda: mc.Weibull(0.7, 2), stats.weibull_min(0.7, 0, 2)),
     "mixture": (
         lambda: mc.Mixture(np.log([1, 3]), [mc.Normal(-2, 0.5), mc.Normal(1)]),
         TwoNormals(),

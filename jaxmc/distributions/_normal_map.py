@@ -1,0 +1,147 @@
+"""A distribution as a function of independent standard normals.
+
+A float32 uniform stops at 6e-8 from 1. A normal number is as fine in one tail as in the other.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.compiling.stages import stage
+from jaxmc._core.status import blank_unless
+from jaxmc._core.types import Point
+from jaxmc._kernels.rows import take
+from jaxmc._numerics.normal_tails import log_tail_beyond
+from jaxmc.distributions._categorical import Categorical
+from jaxmc.distributions._gamma_family import Gamma, Searched
+from jaxmc.distributions._joint import Joint
+from jaxmc.distributions._law import Law
+from jaxmc.distributions._mixture import Mixture
+from jaxmc.distributions._multivariate import MultivariateStudentT
+from jaxmc.distributions._product import Product
+from jaxmc.distributions._tail_tables import with_tabulated_tails
+from jaxmc.distributions._transformed import Transformed
+
+_HALF_NODES, _STEP = 128, 0.035  # They reach z = 44.
+
+
+class NormalMap(NamedTuple):
+    dim: int
+    to_point: Callable[[Array], Point]  # Of a vector of `dim` normals.
+    lost: Array | float = 0.0  # The probability in tails that it cannot resolve.
+
+
+def normal_map(law: Law, is_reused: bool = True) -> NormalMap:
+    """Whatever depends on the parameters alone is computed now, and not at each point.
+
+    Unless the map `is_reused` for many points, no table is built just for speed.
+    """
+    if isinstance(law, Product):
+        return _of_product(law, is_reused)
+    if isinstance(law, Transformed):
+        base = normal_map(law.base, is_reused)
+        return base._replace(to_point=lambda z: law._image(base.to_point(z)))
+    if isinstance(law, Joint):
+        return _of_joint(law, is_reused)
+    if isinstance(law, Mixture):
+        return _of_mixture(law, is_reused)
+    if isinstance(law, Categorical):
+        choose = _chooser(law.logits)
+        return NormalMap(1, lambda z: choose(z[0]))
+    if isinstance(law, Searched) and is_reused:
+        return _interpolated(law)
+    if isinstance(law, MultivariateStudentT) and is_reused:
+        return _of_student_vector(law)
+    if law._maps_normals:
+        return NormalMap(law.uniform_dim, law._from_normal)
+    return NormalMap(law.uniform_dim, *with_tabulated_tails(law))
+
+
+def _of_product(law: Product, is_reused: bool) -> NormalMap:
+    parts = [normal_map(factor, is_reused) for factor in law.factors]
+    ends = list(itertools.accumulate(part.dim for part in parts))
+
+    def to_point(z: Array) -> Point:
+        pieces = zip(parts, jnp.split(z, ends[:-1]), strict=True)
+        return law._assemble(part.to_point(piece) for part, piece in pieces)
+
+    return NormalMap(ends[-1], to_point, sum(part.lost for part in parts))
+
+
+def _of_joint(law: Joint, is_reused: bool) -> NormalMap:
+    first, typical = normal_map(law.marginal, is_reused), normal_map(law._reference(), False)
+
+    def to_point(z: Array) -> tuple[Point, Point]:
+        x = first.to_point(z[: first.dim])
+        return x, normal_map(law._given(x), False).to_point(z[first.dim :])
+
+    return NormalMap(first.dim + typical.dim, to_point, first.lost + typical.lost)
+
+
+def _of_mixture(law: Mixture, is_reused: bool) -> NormalMap:
+    parts = [normal_map(part, is_reused) for part in law.components]
+    choose = _chooser(law.logits)
+
+    def to_point(z: Array) -> Point:
+        def pick(like: jax.ShapeDtypeStruct, *options: Array) -> Array:
+            return jnp.stack([x.astype(like.dtype) for x in options])[chosen]
+
+        chosen, points = choose(z[0]), [part.to_point(z[1 : 1 + part.dim]) for part in parts]
+        return blank_unless(chosen >= 0, jax.tree.map(pick, law._point(), *points))
+
+    dim = 1 + max(part.dim for part in parts)
+    return NormalMap(dim, to_point, sum(part.lost for part in parts))
+
+
+def _of_student_vector(law: MultivariateStudentT) -> NormalMap:
+    """A normal vector over the root of a gamma variable, whose quantiles can be tabulated."""
+    divisor = _interpolated(Gamma(law.df / 2, law.df / 2))
+
+    def to_point(z: Array) -> Array:
+        return law._colour(z[1:].astype(law.loc.dtype) * lax.rsqrt(divisor.to_point(z[:1])))
+
+    return NormalMap(1 + law.uniform_dim, to_point)
+
+
+def _interpolated(law: Searched) -> NormalMap:
+    """Cubics through the standard variable at even steps in asinh(z), good to 1e-5 of a tail."""
+    point, dim = law._point(), law.uniform_dim
+    table = _standard_table(law)
+
+    def to_point(z: Array) -> Array:
+        place = jnp.arcsinh(z.astype(point.dtype)) * (1 / _STEP) + _HALF_NODES
+        node = jnp.clip(place.astype(jnp.int32), 1, 2 * _HALF_NODES - 2)
+        t, first = place - node.astype(place.dtype), (node - 1) * dim + lax.iota(jnp.int32, dim)
+        a, b, c, d = (take(table, first + i * dim) for i in range(4))
+        bend, twist = (c - b) - (b - a), (d - a) - 3 * (c - b)
+        v = b + t * ((c - b) + (t - 1) * (bend / 2 + (t + 1) * twist / 6))
+        return law._inside(law._unstandardise(v.reshape(point.shape)))
+
+    return NormalMap(dim, to_point)
+
+
+@stage
+def _standard_table(law: Searched) -> Array:
+    point = law._point()
+    nodes = np.sinh(_STEP * np.arange(-_HALF_NODES, _HALF_NODES + 1)).astype(point.dtype)
+    return jax.vmap(lambda z: law._standard_at_normal(jnp.full(point.shape, z)))(nodes).ravel()
+
+
+def _chooser(logits: Array) -> Callable[[Array], Array]:
+    """The class at the level of a normal number, counted from the nearer end."""
+    log_shares = jax.nn.log_softmax(logits)
+    from_ends = lax.cumlogsumexp(jnp.stack([log_shares, log_shares[::-1]]), axis=1)
+    method = "compare_all" if len(logits) <= 32 else "scan"
+
+    def choose(z: Array) -> Array:
+        level = log_tail_beyond(z).astype(from_ends.dtype)
+        first, last = (jnp.searchsorted(row, level, method=method) for row in from_ends)
+        chosen = jnp.where(z < 0, first, len(logits) - 1 - last).astype(jnp.int32)
+        return blank_unless(~jnp.isnan(from_ends[0, -1]), chosen)
+
+    return choose

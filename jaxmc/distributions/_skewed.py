@@ -1,0 +1,187 @@
+"""Log-normal, Gumbel and Weibull distributions of independent coordinates."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special
+from jax.typing import DTypeLike
+
+from jaxmc._core.arguments import broadcast_shape, require_finite, require_positive
+from jaxmc._core.conversion import as_floats, check_location
+from jaxmc._core.types import Numbers, RawKey
+from jaxmc._kernels.variates import exponentials, normals
+from jaxmc._numerics.normal_tails import log_exponential_at
+from jaxmc._numerics.special import LOG_SQRT_2PI, log_ratio, normal_quantile
+from jaxmc.distributions._elementary import Coordinatewise
+from jaxmc.distributions._gamma_family import log_power_at_zero
+from jaxmc.distributions._piles import Rungs, rungs_in
+from jaxmc.distributions._support import Support
+
+
+class _LocationAndScale(Coordinatewise):
+    loc: Array
+    scale: Array
+
+    def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
+        given, (loc, scale) = (loc, scale), as_floats(loc=loc, scale=scale)
+        broadcast_shape(loc=loc, scale=scale)
+        check_location(loc.dtype, *given)
+        self._store(loc=require_finite("loc", loc), scale=require_positive("scale", scale))
+
+    def moved(self, step: dict[str, Array]) -> Self:
+        scale = self.scale * jnp.exp(step["spread"])
+        return self._replace(loc=self.loc + self.scale * step["centre"], scale=scale)
+
+
+def _where_positive(x: Array) -> tuple[Array, Array]:
+    """Whether x is positive and finite, or NaN; and x there, with 1 elsewhere."""
+    inside = ~((x <= 0) | (x == jnp.inf))
+    return inside, jnp.where(inside, x, 1)
+
+
+class LogNormal(_LocationAndScale):
+    """Independent variables whose logarithms are normal.
+
+    For a given mean m and standard deviation s, `scale` is sqrt(log(1 + s^2 / m^2)) and `loc` is
+    log(m) - scale^2 / 2.
+
+    Args:
+        loc: the mean of the logarithm.
+        scale: the standard deviation of the logarithm.
+
+    Raises:
+        ValueError: if `loc` is not finite, or `scale` is not positive.
+
+    >>> print(f"{mc.LogNormal(2, 0.5).icdf(0.5):.3f}")
+    7.389
+    """
+
+    __init__ = _LocationAndScale.__init__
+
+    def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
+        return normals(key, count, dtype)
+
+    def _from_noise(self, noise: Array) -> Array:
+        return self._inside(jnp.exp(self.loc + self.scale * noise))
+
+    def _log_prob(self, x: Array) -> Array:
+        inside, safe = _where_positive(x)
+        z = (jnp.log(safe) - self.loc) / self.scale
+        interior = -0.5 * z * z - jnp.log(safe) - jnp.log(self.scale) - LOG_SQRT_2PI
+        return jnp.sum(jnp.where(inside, interior, -jnp.inf))
+
+    def _cdf(self, x: Array) -> Array:
+        inside, safe = _where_positive(x)
+        below = special.ndtr((jnp.log(safe) - self.loc) / self.scale)
+        return jnp.where(inside, below, (x > 0).astype(below.dtype))
+
+    def _icdf(self, u: Array) -> Array:
+        return jnp.exp(self.loc + self.scale * normal_quantile(u))
+
+    def _quantile_at_normal(self, z: Array) -> Array:
+        return jnp.exp(self.loc + self.scale * z)
+
+    def _support(self) -> Support:
+        return Support.box(self._point(), 0)
+
+    def _rungs(self) -> Rungs:
+        return rungs_in(*self._support()[:2])[:1]
+
+
+class Gumbel(_LocationAndScale):
+    """Independent laws of a maximum, with the CDF exp(-exp(-(x - loc) / scale)).
+
+    For a given mean m and standard deviation s, `scale` is 0.7797 s and `loc` is m - 0.4501 s.
+
+    Args:
+        loc: the mode.
+        scale: the length over which the upper tail falls by a factor of e.
+
+    Raises:
+        ValueError: if `loc` is not finite, or `scale` is not positive.
+
+    >>> print(f"{mc.Gumbel(10, 2).icdf(0.99):.2f}")
+    19.20
+    """
+
+    __init__ = _LocationAndScale.__init__
+
+    def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
+        return exponentials(key, count, dtype)
+
+    def _from_noise(self, noise: Array) -> Array:
+        return self.loc - self.scale * jnp.log(noise)
+
+    def _log_prob(self, x: Array) -> Array:
+        z = (x - self.loc) / self.scale
+        return jnp.sum(jnp.where(z == -jnp.inf, z, -z - jnp.exp(-z)) - jnp.log(self.scale))
+
+    def _cdf(self, x: Array) -> Array:
+        # The cap keeps the gradient from being 0 times infinity, where the value is 0 anyway.
+        return jnp.exp(-jnp.exp(jnp.minimum((self.loc - x) / self.scale, 10)))
+
+    def _icdf(self, u: Array) -> Array:
+        return self._from_noise(-jnp.log(u))
+
+    def _quantile_at_normal(self, z: Array) -> Array:
+        return self.loc - self.scale * log_exponential_at(-z)
+
+
+class Weibull(Coordinatewise):
+    """Independent positive variables with P(X > x) = exp(-(x / scale)^shape).
+
+    Args:
+        shape: the exponent, which comes first as in `Gamma` and SciPy; NumPyro puts it second.
+        scale: the 63% quantile.
+
+    Raises:
+        ValueError: if either is not positive.
+
+    >>> print(f"{mc.Weibull(2, 3).cdf(3):.3f}")
+    0.632
+    """
+
+    shape: Array
+    scale: Array
+
+    def __init__(self, shape: Numbers, scale: Numbers = 1.0) -> None:
+        shape, scale = as_floats(shape=shape, scale=scale)
+        self._store(shape=require_positive("shape", shape), scale=require_positive("scale", scale))
+
+    def moved(self, step: dict[str, Array]) -> Self:
+        scale = self.scale * jnp.exp(step["centre"] / self.shape)
+        return self._replace(shape=self.shape / jnp.exp(step["spread"]), scale=scale)
+
+    def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
+        return exponentials(key, count, dtype)
+
+    def _from_noise(self, noise: Array) -> Array:
+        return self._inside(self._from_log_exponential(jnp.log(noise)))
+
+    def _from_log_exponential(self, log: Array) -> Array:
+        return self.scale * jnp.exp(log / self.shape)
+
+    def _log_prob(self, x: Array) -> Array:
+        inside, safe = _where_positive(x)
+        v = self.shape * log_ratio(safe, self.scale)
+        interior = jnp.log(self.shape) - jnp.log(safe) + v - jnp.exp(v)
+        edge = jnp.where(x == 0, log_power_at_zero(self.shape, -jnp.log(self.scale)), -jnp.inf)
+        return jnp.sum(jnp.where(inside, interior, edge))
+
+    def _cdf(self, x: Array) -> Array:
+        inside, safe = _where_positive(x)
+        below = -jnp.expm1(-jnp.exp(jnp.minimum(self.shape * log_ratio(safe, self.scale), 10)))
+        return jnp.where(inside, below, (x > 0).astype(below.dtype))
+
+    def _icdf(self, u: Array) -> Array:
+        return self._from_log_exponential(jnp.log(-jnp.log1p(-u)))
+
+    def _quantile_at_normal(self, z: Array) -> Array:
+        return self._from_log_exponential(log_exponential_at(z))
+
+    def _support(self) -> Support:
+        return Support.box(self._point(), 0)
+
+    def _rungs(self) -> Rungs:
+        return rungs_in(*self._support()[:2])[:1]
