@@ -15,6 +15,7 @@ TOPICS = (
     "integration",
     "inversion",
     "sequential",
+    "rare",
 )
 
 

@@ -18,6 +18,7 @@ from jaxmc.distributions._inversion.distribution import numerical_inverse, trunc
 from jaxmc.distributions._joint import Joint
 from jaxmc.distributions._mixture import Mixture
 from jaxmc.distributions._multivariate import MultivariateNormal, MultivariateStudentT, UniformBall
+from jaxmc.distributions._skewed import Gumbel, LogNormal, Weibull
 from jaxmc.distributions._transformed import Transformed
 from jaxmc.fitting._fit import FitResult, fit_proposal
 from jaxmc.fitting._laplace import laplace_proposal
@@ -30,6 +31,8 @@ from jaxmc.importance._weighted import WeightedSample
 from jaxmc.integration._conditional import rao_blackwellize
 from jaxmc.integration._estimators import expectation, hit_or_miss, integrate, log_normalizer
 from jaxmc.interop._numpyro import from_numpyro
+from jaxmc.rare._event import rare_event
+from jaxmc.rare._result import RareEventResult
 from jaxmc.rejection._adaptive import adaptive_rejection_sample
 from jaxmc.rejection._batch import MaskedBatch, rejection_batch
 from jaxmc.rejection._bound import find_log_bound
@@ -54,12 +57,15 @@ __all__ = [
     "FilterResult",
     "FitResult",
     "Gamma",
+    "Gumbel",
     "Joint",
+    "LogNormal",
     "MaskedBatch",
     "Mixture",
     "MultivariateNormal",
     "MultivariateStudentT",
     "Normal",
+    "RareEventResult",
     "RejectionResult",
     "SMCResult",
     "SamplingError",
@@ -69,6 +75,7 @@ __all__ = [
     "Transformed",
     "Uniform",
     "UniformBall",
+    "Weibull",
     "WeightedSample",
     "adaptive_rejection_sample",
     "box_envelope",
@@ -90,6 +97,7 @@ __all__ = [
     "qmc",
     "random",
     "rao_blackwellize",
+    "rare_event",
     "rejection_batch",
     "rejection_sample",
     "resample",

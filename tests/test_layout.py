@@ -9,6 +9,7 @@ PACKAGE = ROOT / "jaxmc"
 SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
 LAYERS = ["_core", "_kernels", "_numerics", "random", "qmc", "distributions", "_proposals"]
 LAYERS += ["interop", "importance", "rejection", "integration", "gaussian", "fitting", "sequential"]
+LAYERS += ["rare"]
 
 
 def test_imports_point_one_way():

@@ -15,6 +15,7 @@ import jaxmc as mc
 LARGE, MEDIUM = 2**24, 2**20
 TURN = 2**20
 UNIT, WIDE, TEN = mc.Uniform(0, 1), mc.Normal(np.zeros(4), 2), mc.Normal(np.zeros(10), 1)
+SKEWED = mc.LogNormal(), mc.Gumbel(), mc.Weibull(2)
 
 # A call takes a key and a vector, so that the compiler cannot fold its parameters.
 Call = Callable[[Array, Array], Any]
@@ -225,6 +226,14 @@ JOBS = [
         460,
         5,
         turn=2**16,
+    ),
+    # A batch is as wide as its chains, whose steps depend on each other.
+    Job(
+        "`rare_event`, 2^22 evaluations in 3 dimensions",
+        lambda key, x: mc.rare_event(key, lambda y: x[0] - sum(y), SKEWED, 2**22),
+        6500,
+        450,
+        turn=2**14,
     ),
 ]
 

@@ -47,7 +47,10 @@ _BETTER_PROPOSAL = (
 _CURES = {
     Doubt.COLLAPSED: _BETTER_PROPOSAL,
     Doubt.HEAVY_TAIL: _BETTER_PROPOSAL,
-    Doubt.NO_VARIATION: "Use more points, or a proposal that reaches the region where f differs.",
+    Doubt.NO_VARIATION: (
+        "Use more points, or a proposal that reaches the region where f differs. For a small "
+        "probability, use jaxmc.rare_event."
+    ),
     Doubt.COARSE_ROUNDING: "Centre the terms of the log-density before summing, or enable x64.",
     Doubt.NO_DATA: "Check the data, and mask NaN entries inside log_likelihood to use the others.",
     Doubt.EDGE_PILE: "Draw that parameter on a log or logit scale, or enable x64.",

@@ -58,7 +58,8 @@ ADVICE = {
         "If a term overflows, or draws round onto a pole, work on a log scale or enable x64."
     ),
     Status.ZERO_WEIGHTS: (
-        "every weight is zero. Use a proposal that covers the target's support, or more samples."
+        "every weight is zero. Use a proposal that covers the target's support, or more samples. "
+        "For a small probability, use jaxmc.rare_event."
     ),
     Status.NAN_INTEGRAND: (
         "f, or the point that it was given, was NaN or infinite where the weight is positive. "

@@ -129,7 +129,10 @@ class RejectionResult(Sampled):
 
     def _explain_condition(self, status: Status, figure: Callable[[Array], float]) -> str:
         if status == Status.BUDGET_EXHAUSTED:
-            return f"{self._tally(figure)}. Loosen the condition, or raise max_proposals."
+            return (
+                f"{self._tally(figure)}. Loosen the condition, or raise max_proposals. For a rare "
+                "condition's probability and a weighted sample of it, use jaxmc.rare_event."
+            )
         return (
             "a draw that met the condition held NaN. Check the distribution's parameters, or make "
             "the condition refuse such draws."

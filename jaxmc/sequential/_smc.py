@@ -66,7 +66,8 @@ class SMCResult(Sampled):
         return (
             f"the islands disagree (log Z = {self.log_normalizer._text()}) or descend from a "
             "few draws, so the estimates and their error bars are unreliable. Use more "
-            "samples, or a proposal closer to the target."
+            "samples, or a proposal closer to the target; for a small probability, "
+            "jaxmc.rare_event."
         )
 
     def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
@@ -74,7 +75,7 @@ class SMCResult(Sampled):
             return (
                 f"tempering reached only exponent {figure(self.temperatures[..., -1]):.3g} of 1. "
                 "Raise max_steps or start from a closer proposal, and check that the target has a "
-                "finite integral."
+                "finite integral. For a small probability, use jaxmc.rare_event."
             )
         return super()._explain(status, figure)
 

@@ -1,0 +1,1 @@
+"""The probability of a rare event: approach it by levels, fit a proposal, and weigh fresh draws."""

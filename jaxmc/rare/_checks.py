@@ -1,0 +1,46 @@
+"""Errors that the final draws cannot show by their own spread, as shares of the probability."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.compiling.stages import light_stage
+from jaxmc.rare._gaps import Probes
+from jaxmc.rare._levels import Population
+from jaxmc.rare._problem import Problem, heights
+from jaxmc.rare._proposal import Mixture, weigh
+
+
+def coverage_variance(mixture: Mixture, probes: Probes, log_total: Array) -> Array:
+    """The variance as the chains' points imply it, for weights that sum to this total.
+
+    Those points follow the event itself, so they also lie where the proposal seldom goes.
+    """
+    return _mean_share(weigh(mixture, probes.z)[0], probes.is_inside, log_total)
+
+
+@light_stage
+def _mean_share(log_weights: Array, is_inside: Array, log_total: Array) -> Array:
+    shares = jnp.exp(jnp.minimum(log_weights - log_total, 0)).reshape(-1, len(is_inside))
+    shares = jnp.where(is_inside, jnp.mean(shares, axis=0), 0).reshape(2, -1)
+    counts = jnp.sum(is_inside.reshape(2, -1), axis=1, dtype=shares.dtype)
+    return jnp.max(jnp.sum(shares, axis=1) / jnp.maximum(counts, 1))
+
+
+def rounding_error(problem: Problem, witnesses: Population) -> Array:
+    """Half of the event that would be lost if every input lay one float nearer to its median."""
+    return _share_lost(problem, witnesses)
+
+
+@light_stage
+def _share_lost(problem: Problem, witnesses: Population) -> Array:
+    def nudged(x: Array, median: Array) -> Array:
+        if not jnp.issubdtype(x.dtype, jnp.floating):
+            return x
+        return lax.nextafter(x, jnp.broadcast_to(median, x.shape))
+
+    median = problem.to_point(jnp.zeros_like(witnesses.z[0]))
+    points = jax.tree.map(nudged, problem.points(witnesses.z), median)
+    is_lost = witnesses.is_inside & (heights(problem.margins(points)) > 0)
+    lost, count = (jnp.sum(x, dtype=witnesses.z.dtype) for x in (is_lost, witnesses.is_inside))
+    return lost / jnp.maximum(count, 1) / 2

@@ -1,0 +1,95 @@
+"""The probability that a limit state is at most zero."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmc._core.arguments import as_count, check_callable, check_key
+from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.stages import if_needed
+from jaxmc._core.gradients.refusal import refuse_gradient
+from jaxmc._core.progress import check_progress
+from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.types import Count, Integrand, PRNGKey, Proposal
+from jaxmc._kernels.bits import raw_key, subkey
+from jaxmc.distributions._law import Law
+from jaxmc.distributions._normal_map import normal_map
+from jaxmc.distributions._product import as_law
+from jaxmc.rare._checks import rounding_error
+from jaxmc.rare._draws import final_draws
+from jaxmc.rare._problem import MIN_SAMPLES, Budget, Problem
+from jaxmc.rare._result import RareEventResult
+from jaxmc.rare._search import search
+from jaxmc.rare._verdict import Resolution, conclude
+
+_NO_GRADIENT = (
+    "rare_event cannot be differentiated. The gradient of log P in the distribution's parameters "
+    "is the conditional mean of the gradient of its log_prob: estimate that with "
+    "result.expectation. For a parameter of limit_state, take differences under vmap."
+)
+
+
+def rare_event(
+    key: PRNGKey,
+    limit_state: Integrand,
+    distribution: Proposal,
+    num_samples: Count,
+    *,
+    throw: bool = True,
+    progress: bool = False,
+) -> RareEventResult:
+    """Estimate P(limit_state(X) <= 0), however small, and sample the event.
+
+    Markov chains descend to the event by levels of `limit_state`, a mixture is fitted to each
+    region that they find, and fresh draws from it give an unbiased estimate. No gradient is used.
+
+    Args:
+        key: a JAX key.
+        limit_state: the margin of one point: a real number that falls towards the event.
+        distribution: of X. Any with quantiles, or a pytree of them.
+        num_samples: the most evaluations of `limit_state` in all; at least 1,000.
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        progress: show a tqdm bar.
+
+    Returns:
+        A `RareEventResult`.
+
+    Raises:
+        SamplingError: if the event is not reached, or `limit_state` is NaN where that matters.
+        TypeError: if `limit_state` returns a boolean, or `distribution` has no quantiles.
+
+    >>> result = mc.rare_event(jax.random.key(0), lambda z: 10 - z, mc.Normal(), 200_000)
+    >>> print(f"{result.probability.value:.0e}")
+    8e-24
+    """
+    check_key(key)
+    check_callable("limit_state", limit_state)
+    return _rare_event(
+        key,
+        Boxed(limit_state, "limit_state"),
+        as_law("distribution", distribution),
+        count=as_count("num_samples", num_samples, minimum=MIN_SAMPLES),
+        throw=throw,
+        progress=check_progress(progress),
+    )._finish(throw)
+
+
+@kernel(staged=True)
+def _rare_event(
+    key: PRNGKey, limit_state: Boxed, law: Law, *, count: int, throw: bool, progress: bool
+) -> RareEventResult:
+    mapping = normal_map(law)
+    inputs = Problem.trace(limit_state, law, mapping)
+    key, (problem, lost) = raw_key(key), lax.stop_gradient((inputs, jnp.asarray(mapping.lost)))
+    budget, zero = Budget.of(count, problem), jnp.zeros((), problem.dtype)
+    with jax.default_matmul_precision("highest"):
+        found = search(subkey(key, 0), problem, budget)
+        draws = final_draws(subkey(key, 1), problem, found, budget, progress)
+        rounding = zero
+        if law._facts().is_continuous:  # The float beside a whole number is another outcome.
+            rounding = if_needed(
+                found.is_plain, lambda: zero, lambda: rounding_error(problem, found.witnesses)
+            )
+        resolution = Resolution(rounding, lost.astype(zero.dtype))
+        result = conclude(found, draws, resolution, budget, throw)
+    return refuse_gradient(result, inputs, _NO_GRADIENT)

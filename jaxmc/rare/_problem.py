@@ -1,0 +1,127 @@
+"""A limit state as a function of standard normals, and how its evaluations are shared out."""
+
+import math
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.compiling.stages import stage
+from jaxmc._core.components import real_dtype
+from jaxmc._core.record import Record
+from jaxmc._core.tracing.program import Program, tree_size
+from jaxmc._core.types import Integrand, Point, Points
+from jaxmc._kernels.backend import batch_capacity
+from jaxmc._kernels.rows import map_once
+from jaxmc.distributions._law import Law
+from jaxmc.distributions._normal_map import NormalMap
+from jaxmc.importance._estimates import map_points
+
+STEPS = 10  # Of each chain in a batch. So each level is a tenth as likely as the one before.
+MIN_SAMPLES = 1000
+
+
+class Problem(Record):
+    to_point: Program
+    limit_state: Program
+
+    @classmethod
+    def trace(cls, limit_state: Integrand, law: Law, mapping: NormalMap) -> Self:
+        def scalar(x: Point) -> Array:
+            return _as_margin(limit_state(x))
+
+        z = jax.ShapeDtypeStruct((mapping.dim,), real_dtype(law._point()))
+        to_point = Program.trace("distribution", mapping.to_point, z)
+        return cls(
+            to_point.shared(), Program.trace("limit_state", scalar, to_point.output).shared()
+        )
+
+    @property
+    def dim(self) -> int:
+        return int(self.to_point.arguments[0].aval.size)  # type: ignore[attr-defined]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.to_point.arguments[0].aval.dtype)  # type: ignore[attr-defined]
+
+    def points(self, z: Array) -> Points:
+        return map_once(self.to_point, z)
+
+    def margins(self, points: Points) -> Array:
+        values: Array = map_points("limit_state", self.limit_state, points)
+        return values
+
+
+@stage
+def evaluate(problem: Problem, z: Array) -> tuple[Points, Array]:
+    points = problem.points(z)
+    return points, problem.margins(points)
+
+
+def heights(margins: Array) -> Array:
+    """How far each point is from the event. NaN counts as inside, so that its mass is measured."""
+    return jnp.where(margins > 0, margins, 0)
+
+
+def _as_margin(value: Array) -> Array:
+    if value is None or not jax.tree_util.all_leaves([value]) or jnp.size(value) != 1:
+        shapes = jax.tree.map(jnp.shape, value)
+        raise ValueError(
+            f"limit_state must return one number for one point; it returned shape {shapes}. "
+            "Take jnp.min of several margins if any may fail, or jnp.max if all must."
+        )
+    value = jnp.asarray(value)
+    if value.dtype == bool or jnp.iscomplexobj(value):
+        raise TypeError(
+            f"limit_state must return a real margin, at most 0 in the event; got {value.dtype}. "
+            "For the event f(x) >= c, return c - f(x)."
+        )
+    wide = value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else jnp.result_type(float)
+    return value.reshape(()).astype(jnp.float32 if jnp.finfo(wide).bits < 32 else wide)
+
+
+class Budget(NamedTuple):
+    """Counted in batches, of `STEPS` evaluations for each chain."""
+
+    chains: int
+    batches: int
+    dim: int
+
+    @classmethod
+    def of(cls, count: int, problem: Problem) -> Self:
+        # Slower than the count, so that more samples buy more levels too.
+        wanted = 250 * (count / 200_000) ** 0.7
+        room = batch_capacity(max(problem.dim, tree_size(problem.to_point.output))) * 2
+        chains = max(min(wanted, 2048, room), 8)
+        batches = math.ceil(count / (STEPS * chains) - 0.5)
+        return cls(count // (STEPS * batches), batches, problem.dim)
+
+    @property
+    def size(self) -> int:
+        return STEPS * self.chains
+
+    @property
+    def for_levels(self) -> int:
+        return self.batches * 11 // 20
+
+    @property
+    def for_scouts(self) -> int:
+        return max(min(self.for_settling + 3, self.batches // 8), 1)
+
+    @property
+    def for_settling(self) -> int:
+        """Sweeps inside the event, for the copies of one chain to part."""
+        wanted = max(min(self.dim // 4, 8), self.dim // 30, 2)
+        return max(min(wanted, self.batches * 3 // 10), 1)
+
+    @property
+    def for_learning(self) -> int:
+        """At least, if there is room."""
+        return max(self.batches // 12, 3)
+
+    @property
+    def for_estimate(self) -> int:
+        """At least."""
+        return self.batches // 4

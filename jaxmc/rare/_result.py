@@ -1,0 +1,88 @@
+"""What `rare_event` returns, and what it says when it fails."""
+
+import math
+from collections.abc import Callable
+from typing import Self
+
+from jax import Array
+
+from jaxmc._core.doubt import Doubt, explain
+from jaxmc._core.estimate import Estimate
+from jaxmc._core.record import brief
+from jaxmc._core.status import Checked, Status, is_traced, status_name, warn
+from jaxmc.importance._sampled import Sampled
+from jaxmc.importance._weighted import WeightedSample
+
+_POOR_FIT = (
+    "the search had too few points to fit a proposal to the whole event. Raise num_samples, or "
+    "split an event with many regions into several."
+)
+_DOUBTS = {
+    Doubt.COLLAPSED: _POOR_FIT,
+    Doubt.HEAVY_TAIL: _POOR_FIT,
+    Doubt.COARSE_ROUNDING: (
+        "the event is only a few floats deep in some input. Measure that input from the edge of "
+        "its support or from its mean, or enable x64."
+    ),
+    Doubt.EDGE_PILE: (
+        "the distribution's quantile function cannot resolve tails this small. Give it a "
+        "log_prob that agrees with it, use one of jaxmc's own distributions, or enable x64."
+    ),
+}
+
+
+class RareEventResult(Sampled):
+    """The outcome of `rare_event`. Its `expectation` and `quantile` are conditional on the event.
+
+    Attributes:
+        probability: an `Estimate`. Below 1e-38 it is 0 in float32.
+        log_probability: an `Estimate` of its log, which holds at any size.
+        weighted: the event, as a `WeightedSample` whose mean weight is the probability. Rows of
+            zero weight repeat one point.
+        num_evals: evaluations of the limit state.
+        level: the lowest level that the descent reached: 0 at the event. After a NaN, the level at
+            which it met the first.
+        log_level_probability: roughly the log of P(limit_state <= that lowest level).
+        status: `BUDGET_EXHAUSTED` if the event was not reached, `NAN_INTEGRAND` after a NaN.
+        doubt: `Doubt` flags, which the estimates and `weighted` share.
+    """
+
+    probability: Estimate
+    log_probability: Estimate
+    weighted: WeightedSample
+    num_evals: Array
+    level: Array
+    log_level_probability: Array
+    status: Array
+    doubt: Array = None  # type: ignore[assignment]
+
+    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+        level = f"level {figure(self.level):.4g}"
+        if status == Status.NAN_INTEGRAND:
+            return (
+                f"limit_state was NaN, by the time the search had reached {level}. Check the "
+                "distribution's parameters, and guard limit_state with jnp.where: return a "
+                "negative number where a breakdown is a failure, and a positive one where not."
+            )
+        if status == Status.BUDGET_EXHAUSTED:
+            power = figure(self.log_level_probability) / math.log(10)
+            return (
+                f"after {figure(self.num_evals):,.0f} evaluations the search had reached only "
+                f"{level}, whose probability is about 1e{round(power)}. The event is rarer, or "
+                "impossible. Raise num_samples, and check that limit_state falls towards the "
+                "event, where it is at most 0."
+            )
+        if status == Status.ZERO_WEIGHTS:
+            return f"the event was found, but no fresh draw fell in it, because {_POOR_FIT}"
+        return super()._explain(status, figure)
+
+    def _finish(self, throw: bool) -> Self:
+        Checked._finish(self, throw)
+        if not is_traced(self) and not self._batch_shape and (doubt := Doubt(int(self.doubt))):
+            reasons = dict.fromkeys(_DOUBTS.get(each) or explain(each) for each in doubt)
+            warn(f"this result is unreliable, because {' Also, '.join(reasons)}")
+        return self
+
+    def _shown(self) -> dict[str, str]:
+        shown = {name: brief(getattr(self, name)) for name in ("probability", "num_evals")}
+        return self._with_doubt({**shown, "status": status_name(self.status)})

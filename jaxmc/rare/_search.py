@@ -1,0 +1,111 @@
+"""Spend the first part of the budget on finding the event and fitting a proposal to it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.compiling.stages import if_needed, light_stage, repeat
+from jaxmc._core.types import Points, RawKey
+from jaxmc._kernels.bits import subkey
+from jaxmc.rare._gaps import Probes, probes_of, with_gaps_filled
+from jaxmc.rare._levels import Population, explore, first_points
+from jaxmc.rare._problem import Budget, Problem, evaluate, heights
+from jaxmc.rare._proposal import Mixture, draw, weigh
+from jaxmc.rare._regions import Regions, mixture_of, pooled, refined, regions_of
+
+_COMMON = 0.05  # From this share of the first batch, a search may cost more than it gains.
+_EFFICIENT = 0.1  # The share of effective draws from which a proposal is good enough.
+_ROUNDS_FOR_NEW = 4  # In which a new region takes its shape.
+
+
+class Found(NamedTuple):
+    mixture: Mixture
+    descent: Population
+    witnesses: Population  # The descent if it reached the event, and otherwise the scouts.
+    probes: Probes
+    first_batch: tuple[Points, Array]
+    is_plain: Array  # There was no search, so the first batch counts towards the estimate.
+    spent: Array  # Batches that do not.
+    for_estimate: Array  # Batches that do; none if the event was not reached.
+
+
+class _Learning(NamedTuple):
+    regions: Regions
+    rounds: Array
+    wanted: Array
+
+
+def search(key: RawKey, problem: Problem, budget: Budget) -> Found:
+    def start(is_scouting: Array) -> tuple[Array, tuple[Points, Array]]:
+        z = first_points(key, is_scouting, count=budget.size, dim=budget.dim, dtype=problem.dtype)
+        return z, evaluate(problem, z)
+
+    no, yes = jnp.array(False), jnp.array(True)
+    z, first_batch = start(no)
+    is_plain, for_levels, for_scouts = _allow(first_batch[1], budget=budget)
+    descent = explore(subkey(key, 2), problem, (z, first_batch[1]), no, for_levels, budget)
+    z, (_, margins) = if_needed(is_plain, lambda: (z, first_batch), lambda: start(yes))
+    scouts = explore(subkey(key, 3), problem, (z, margins), yes, for_scouts, budget)
+    witnesses, spent, allowed = _review(descent, scouts, is_plain, budget=budget)
+
+    probes = probes_of(descent, scouts)
+
+    def is_learning(state: _Learning) -> Array:
+        return state.rounds < jnp.minimum(state.wanted, allowed)
+
+    def learn(state: _Learning) -> _Learning:
+        mixture = mixture_of(state.regions)
+        z = draw(subkey(key, 4), state.rounds, mixture, count=budget.size)
+        margins = evaluate(problem, z)[1]
+        regions, efficiency = refined(state.regions, z, margins, *weigh(mixture, z))
+        regions, has_grown = with_gaps_filled(regions, probes, weigh(mixture, probes.z)[0])
+        return _Learning(regions, *_count(state.rounds, state.wanted, efficiency, has_grown))
+
+    regions = pooled(regions_of(descent), regions_of(scouts))
+    start_rounds = jnp.int32(0), jnp.int32(budget.for_learning)
+    end = repeat(is_learning, learn, _Learning(regions, *start_rounds))
+    batches = _settle(spent + end.rounds, witnesses, is_plain, budget=budget)
+    return Found(
+        mixture_of(end.regions), descent, witnesses, probes, first_batch, is_plain, *batches
+    )
+
+
+@light_stage
+def _allow(margins: Array, *, budget: Budget) -> tuple[Array, Array, Array]:
+    """Whether to sample plainly, and the most sweeps for the descent and for the scouts."""
+    is_plain = jnp.mean(heights(margins) == 0, dtype=jnp.float32) >= _COMMON
+    is_plain |= jnp.any(jnp.isnan(margins))
+    sweeps = (jnp.int32(n - 1) for n in (budget.for_levels, budget.for_scouts))
+    for_levels, for_scouts = (jnp.where(is_plain, 0, n) for n in sweeps)
+    return is_plain, for_levels, for_scouts
+
+
+@light_stage
+def _review(
+    descent: Population, scouts: Population, is_plain: Array, *, budget: Budget
+) -> tuple[Population, Array, Array]:
+    """The witnesses, the batches spent, and the most rounds of learning."""
+    has_arrived = jnp.any(descent.is_inside)
+    witnesses = jax.tree.map(lambda a, b: jnp.where(has_arrived, a, b), descent, scouts)
+    spent = descent.sweeps + scouts.sweeps + 3  # With both first batches, and the rounding check.
+    allowed = jnp.minimum(budget.batches - budget.for_estimate - spent, budget.batches * 2 // 5)
+    allowed = jnp.where(jnp.any(witnesses.is_inside) & ~is_plain, allowed, 0)
+    return witnesses, spent, allowed
+
+
+@light_stage
+def _count(
+    rounds: Array, wanted: Array, efficiency: Array, has_grown: Array
+) -> tuple[Array, Array]:
+    more = jnp.where(has_grown, _ROUNDS_FOR_NEW, efficiency < _EFFICIENT).astype(jnp.int32)
+    return rounds + 1, jnp.maximum(wanted, rounds + 1 + more)
+
+
+@light_stage
+def _settle(
+    spent: Array, witnesses: Population, is_plain: Array, *, budget: Budget
+) -> tuple[Array, Array]:
+    spent = jnp.where(is_plain, 0, spent)
+    return spent, jnp.where(jnp.any(witnesses.is_inside), budget.batches - spent, 0)
