@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-extended test-all lint bench gpu-check
+.PHONY: demo test test-extended test-all lint docs bench gpu-check
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
@@ -25,6 +25,11 @@ bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/first_calls.py
 	$(BIN)/python benchmarks/run.py
 	$(BIN)/python benchmarks/scaling.py
+
+DOCS_VENV ?= .venv-docs
+docs:
+	$(MAKE) $(DOCS_VENV)/has-docs VENV=$(DOCS_VENV)
+	NO_MKDOCS_2_WARNING=1 $(DOCS_VENV)/bin/mkdocs build --strict
 
 # XLA's GPU compiler needs no GPU. Its plugin is large, so it gets an environment of its own.
 GPU_VENV ?= .venv-gpu

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -34,3 +35,10 @@ def _short_collections():
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, mc=jaxmc)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

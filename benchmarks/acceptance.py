@@ -6,9 +6,7 @@ the budget is estimated as Z / M, by importance sampling or tempering, and is ma
 """
 
 import argparse
-import functools
 import importlib
-import itertools
 import math
 import os
 import sys
@@ -18,14 +16,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from experiment import make_figure, make_parser, write
+from acceptance_picture import Row, draw
+from experiment import make_parser, write
 from scipy import special, stats
 from tqdm import tqdm
 
 import jaxmc as mc
 
 MIN_COUNTED = 10
-Row = dict[str, Any]
+PLAIN, TILTED = "orthant, plain", "orthant, tilted"
 
 
 class Case(NamedTuple):
@@ -57,6 +56,8 @@ def cases(options: argparse.Namespace) -> Iterator[Case]:
         zeros = np.zeros(dim)
         if options.target:
             yield Case(options.target, dim, "", load(options.target), load(options.proposal)(dim))
+        elif options.orthant:
+            yield from (Case(family, dim, "", None, None) for family in (PLAIN, TILTED))
         elif options.ball:
             log_bound = dim * math.log(2)
             log_rate = dim / 2 * math.log(math.pi) - math.lgamma(dim / 2 + 1) - log_bound
@@ -133,6 +134,7 @@ def measure(key: jax.Array, case: Case, options: argparse.Namespace) -> Row:
     if weighted.status == mc.Status.OK:
         row["ess_per_draw"] = float(weighted.ess) / options.weights
         row["pareto_k"] = float(weighted.pareto_k)
+        row["ess_is_reliable"] = not weighted.doubt and row["pareto_k"] < 0.5
     return row
 
 
@@ -143,6 +145,7 @@ def as_row(
         "family": case.family,
         "dim": case.dim,
         "ratio": case.ratio,
+        "status": "OK",
         "acceptance": from_log(rate),
         "lower": from_log(low),
         "upper": from_log(high),
@@ -152,16 +155,18 @@ def as_row(
         "ess_per_draw": "",
         "ess_theory": from_log(case.log_efficiency),
         "pareto_k": "",
+        "ess_is_reliable": "",
     }
 
 
-def measure_orthant(key: jax.Array, dim: int, tilts: bool, options: argparse.Namespace) -> Row:
+def measure_orthant(key: jax.Array, case: Case, options: argparse.Namespace) -> Row:
     """Plain rejection accepts the orthant's probability; tilting, that over its bound."""
+    dim = case.dim
     cov, keys = 0.5 + 0.5 * np.eye(dim), jax.random.split(key)
     limits, budget = (options.limit, np.inf), max(int(options.budget) // dim, 1)
     settings = {"max_proposals": budget, "throw": False}
     estimate = mc.gaussian_log_probability(keys[0], 0, cov, *limits, options.weights)
-    if tilts:
+    if case.family == TILTED:
         result = mc.truncated_gaussian_sample(keys[1], 0, cov, *limits, options.draws, **settings)
     else:
         is_hopeless = estimate.value + math.log(budget) < 0
@@ -177,9 +182,8 @@ def measure_orthant(key: jax.Array, dim: int, tilts: bool, options: argparse.Nam
     rates = [float(value - result.log_bound) for value in logs]
     if accepted >= min(MIN_COUNTED, options.draws):
         method, *rates = counted(accepted, proposed)
-    family = "orthant, " + ("tilted" if tilts else "plain")
     theory = orthant_log_probability(dim, options.limit) - float(result.log_bound)
-    return as_row(Case(family, dim, "", None, None, 0, theory), method, *rates, accepted, proposed)
+    return as_row(case._replace(log_rate=theory), method, *rates, accepted, proposed)
 
 
 def orthant_log_probability(dim: int, limit: float) -> float:
@@ -189,38 +193,28 @@ def orthant_log_probability(dim: int, limit: float) -> float:
     return float(special.logsumexp(logs) + math.log(step))
 
 
-def log10(text: Any) -> float:
-    mantissa, _, exponent = str(text).partition("e")
-    return math.log10(float(mantissa)) + int(exponent or 0) if mantissa else math.nan
-
-
-def draw(rows: list[Row]) -> Any:
-    figure, (left, right) = make_figure(1, 2)
-    labels = [f"ratio {row['ratio']}" if row["ratio"] else row["family"] for row in rows]
-    for number, label in enumerate(dict.fromkeys(labels)):
-        own = [row for row, its in zip(rows, labels, strict=True) if its == label]
-        dims, colour = [row["dim"] for row in own], f"C{number}"
-        left.plot(dims, [log10(row["theory"]) for row in own], color=colour, label=label)
-        right.plot(dims, [log10(row["ess_theory"]) for row in own], color=colour, label=label)
-        right.plot(dims, [log10(row["ess_per_draw"]) for row in own], "o", color=colour)
-        for row in own:
-            face = colour if row["method"] == "counted" else "white"
-            left.vlines(row["dim"], log10(row["lower"]), log10(row["upper"]), color=colour)
-            left.plot(row["dim"], log10(row["acceptance"]), "o", color=colour, markerfacecolor=face)
-    left.set(ylabel="log10 acceptance rate", title="Lines: theory. Hollow: estimated")
-    right.set(ylabel="log10 ESS / n", title="Importance sampling")
-    for ax in (left, right):
-        ax.set_yscale("symlog", linthresh=0.01)
-        ax.set(xscale="log", xlabel="dimension")
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.legend()
-    return figure
+def attempt(key: jax.Array, case: Case, options: argparse.Namespace) -> Row:
+    """A case that fails is a row too, so that it does not cost the others."""
+    try:
+        return (measure_orthant if case.log_target is None else measure)(key, case, options)
+    except (mc.SamplingError, ValueError) as error:
+        tqdm.write(f"{case.family} in {case.dim} dimensions: {error}", sys.stderr)
+        status = error.status.name if isinstance(error, mc.SamplingError) else "REFUSED"
+        return {**as_row(case, "", math.nan, math.nan, math.nan, 0, 0), "status": status}
 
 
 def main() -> None:
     parser = make_parser(__doc__)
-    parser.add_argument("--dims", type=int, nargs="+", default=[1, 10, 100, 1000])
-    parser.add_argument("--ratios", type=float, nargs="+", default=[1.01, 1.05, 1.1])
+    parser.add_argument(
+        "--dims", type=int, nargs="+", default=[1, 10, 100, 1000], help="dimensions"
+    )
+    parser.add_argument(
+        "--ratios",
+        type=float,
+        nargs="+",
+        default=[1.01, 1.05, 1.1],
+        help="the proposal's standard deviation over the target's",
+    )
     parser.add_argument("--ball", action="store_true", help="the unit ball in its cube instead")
     parser.add_argument("--orthant", action="store_true", help="plain rejection beside tilting")
     parser.add_argument("--limit", type=float, default=0, help="the orthant's corner")
@@ -236,12 +230,8 @@ def main() -> None:
     if min(options.ratios) < 1 or min(options.dims) < 1:
         parser.error("--dims and --ratios must be at least 1: a narrower proposal has no bound")
     key = jax.random.key(options.seed)
-    jobs = [functools.partial(measure, case=case) for case in cases(options)]
-    if options.orthant:
-        pairs = itertools.product((False, True), options.dims)
-        jobs = [functools.partial(measure_orthant, dim=dim, tilts=tilts) for tilts, dim in pairs]
-    todo = enumerate(tqdm(jobs, desc="cases"))
-    rows = [job(jax.random.fold_in(key, i), options=options) for i, job in todo]
+    todo = enumerate(tqdm(list(cases(options)), desc="cases"))
+    rows = [attempt(jax.random.fold_in(key, i), case, options) for i, case in todo]
     write(options.out, "acceptance", rows, draw(rows))
 
 

@@ -5,19 +5,34 @@ import csv
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 
 def make_parser(description: str | None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--seed", type=int, default=0, help="the seed (default 0)")
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+    )
+    parser.add_argument("--seed", type=int, default=0, help="the seed")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the output folder")
     return parser
 
 
-def make_figure(rows: int, columns: int) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(4.8 * columns, 3.8 * rows), layout="constrained")
+def make_figure(rows: int, columns: int, min_width: float = 6) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(max(4.8 * columns, min_width), 4.5 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+
+
+def ticks_at(ax: Axes, values: list[int]) -> None:
+    """Label a log x axis at the values that were run, as many as there is room for."""
+    low, high = min(values) / 1.4, max(values) * 1.4
+    ticks: list[int] = []
+    for value in sorted(values):
+        if not ticks or value / ticks[-1] > (high / low) ** (len(f"{value:,}") / 35):
+            ticks.append(value)
+    ax.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+    ax.set_xticks([], minor=True)
+    ax.set_xlim(low, high)
 
 
 def write(

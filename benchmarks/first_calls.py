@@ -194,9 +194,11 @@ def against_jit(rounds: int) -> None:
 
 def main() -> None:
     tables = {"units": in_units, "release": against_release, "small": repeated, "long": against_jit}
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+    )
     parser.add_argument("tables", nargs="*", default=list(tables), help=", ".join(tables))
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=7, help="the fewest timed rounds")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.tables) - set(tables):

@@ -68,7 +68,9 @@ def peer_cells(job: Job) -> list[str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+    )
     parser.add_argument("--only", default="", help="check only jobs whose name contains this")
     parser.add_argument("--no-peers", action="store_true", help="leave out the peers' columns")
     arguments = parser.parse_args()

@@ -26,7 +26,7 @@ def worst(rows: list[dict[str, Cell]]) -> dict[str, str]:
 
 def main() -> None:
     parser = make_parser(__doc__)
-    parser.add_argument("--repeats", type=int, default=1000)
+    parser.add_argument("--repeats", type=int, default=1000, help="runs for each cell")
     parser.add_argument("--only", default="", help="run only the methods whose name contains this")
     options = parser.parse_args()
     keys = jax.random.split(jax.random.key(options.seed), options.repeats)

@@ -16,10 +16,10 @@ PRIORITIES = {"w": 1.0, "sqrt(w)": 0.5, "1": 0.0}
 
 def main() -> None:
     parser = make_parser(__doc__)
-    parser.add_argument("--particles", type=int, default=100_000)
-    parser.add_argument("--draws", type=int, help="the size after resampling (default: half)")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    parser.add_argument("--repeats", type=int, default=300)
+    parser.add_argument("--particles", type=int, default=100_000, help="the size before resampling")
+    parser.add_argument("--draws", type=int, help="the size after it; None for half")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, help="to compare")
+    parser.add_argument("--repeats", type=int, default=300, help="runs for each bar")
     options = parser.parse_args()
     first, *keys = jax.random.split(jax.random.key(options.seed), options.repeats + 1)
     weighted = mc.importance_sample(
@@ -64,7 +64,9 @@ def main() -> None:
                 label=f"priority {priority}",
             )
         ax.set(xticks=range(len(options.methods)), xticklabels=options.methods, ylabel=label)
-        ax.legend()
+    figure.suptitle("The mean of N(1, 1), from weighted draws of N(0, 2²). w is a draw's weight")
+    entries = axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
     write(options.out, "resampling", rows, figure)
 
 

@@ -20,10 +20,12 @@ TOPICS = (
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+    )
     parser.add_argument("topics", nargs="*", default=TOPICS, help=f"any of: {', '.join(TOPICS)}")
     parser.add_argument("--only", default="", help="run only jobs whose name contains this")
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=7, help="the fewest timed rounds")
     arguments = parser.parse_args()
     if unknown := set(arguments.topics) - set(TOPICS):
         parser.error(f"unknown topics: {', '.join(unknown)}")

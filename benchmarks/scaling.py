@@ -92,8 +92,16 @@ def compare_devices() -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("job", nargs="?", choices=[*JOBS, "devices"])
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+    )
+    parser.add_argument(
+        "job",
+        nargs="?",
+        choices=[*JOBS, "devices"],
+        metavar="job",
+        help="one job by its name; None for all",
+    )
     job = parser.parse_args().job
     if job is None:
         for name in [*JOBS, "devices"]:

@@ -47,8 +47,10 @@ def work() -> None:
         show("Mean after global resampling", mean, 0.5)
 
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--processes", type=int, default=1, choices=(1, 2, 4))
+parser = argparse.ArgumentParser(
+    description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+)
+parser.add_argument("--processes", type=int, default=1, choices=(1, 2, 4), help="how many to start")
 parser.add_argument("--rank", type=int, help=argparse.SUPPRESS)
 parser.add_argument("--port", type=int, help=argparse.SUPPRESS)
 options = parser.parse_args()

@@ -1,21 +1,19 @@
-"""The gallery, the experiments, and every example in the manual."""
+"""The gallery and the experiments."""
 
+import argparse
 import csv
-import re
 import runpy
 import sys
 
+import acceptance_picture
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
-from matplotlib.figure import Figure
 
 import jaxmc as mc
-from jaxmc import plot
 from tests.checks import KEY, ROOT, beta22
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SCRIPTS = [path for path in sorted(ROOT.glob("[be]*/*.py")) if "parse_args" in path.read_text()]
 EXAMPLES = [
     pytest.param(path, marks=() if path.stem == "pictures" else pytest.mark.extended)
     for path in sorted((ROOT / "examples").glob("[a-z]*.py"))
@@ -36,17 +34,6 @@ def run_script(monkeypatch, tmp_path, capsys):
         return capsys.readouterr().out
 
     return run
-
-
-def python_blocks(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
-
-
-@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
-def test_the_manuals_examples_run(page, capsys):
-    exec("\n".join(python_blocks(page)), {})
-    printed = capsys.readouterr().out
-    assert printed and ("nan" in printed) == (page.name == "failures.md")
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
@@ -78,12 +65,47 @@ def test_the_experiments_write_a_table_and_a_picture(name, arguments, run_script
         assert float(row["slope"]) == pytest.approx(-1, abs=0.05)
 
 
-def test_plots_draw_on_the_axes_given_and_refuse_vectors():
-    ax = Figure().subplots()
-    assert plot.running_estimate(np.arange(101.0), exact=50, ax=ax) is ax
-    assert ax.lines[0].get_ydata()[-1] == pytest.approx(50)
-    with pytest.raises(ValueError, match="one scalar per draw"):
-        plot.draws(np.zeros((9, 2)), ax=ax)
+@pytest.mark.extended
+def test_a_case_that_fails_is_a_row_and_the_rest_still_run(run_script, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import jax.numpy as jnp, jaxmc as mc\n"
+        "target = lambda x: -x @ x / 2\n"
+        "proposal = lambda dim: mc.Normal(jnp.zeros(dim), 0.5 if dim == 1 else 2)\n"
+    )
+    arguments = "--target mine:target --proposal mine:proposal --dims 1 2 --out ."
+    run_script(ROOT / "benchmarks" / "acceptance.py", *arguments.split())
+    with (tmp_path / "acceptance.csv").open() as file:
+        failed, counted = csv.DictReader(file)
+    assert (failed["status"], failed["acceptance"]) == ("UNBOUNDED_RATIO", "")
+    assert counted["status"] == "OK" and float(counted["acceptance"]) == pytest.approx(0.25, 0.1)
+
+
+def test_the_acceptance_picture_shows_rates_and_marks_what_is_unreliable():
+    blank = dict.fromkeys(["theory", "ess_theory", "lower", "upper"], "")
+    shared = {**blank, "family": "Gaussian", "ratio": 1.1, "status": "OK", "method": "counted"}
+    rows = [
+        {**shared, "dim": dim, "acceptance": rate, "ess_per_draw": 0.5, "ess_is_reliable": dim == 1}
+        for dim, rate in [(1, "9.8e-01"), (9000, "1.0e-400")]
+    ]
+    rates, sizes = acceptance_picture.draw(rows).axes
+    assert rates.get_yscale() == "log" and rates.lines[0].get_ydata() == pytest.approx([0.98])
+    assert [line.get_marker() for line in [*rates.lines, *sizes.lines]] == ["o", "v", "o", "x"]
+
+
+@pytest.mark.parametrize("path", SCRIPTS, ids=lambda path: path.name)
+def test_help_shows_every_default(path, monkeypatch, run_script):
+    def stop(parser):
+        raise SystemExit(parser)
+
+    monkeypatch.setattr(argparse.ArgumentParser, "parse_args", stop)
+    with pytest.raises(SystemExit) as stopped:
+        run_script(path)
+    parser = stopped.value.code
+    text = " ".join(parser.format_help().split())
+    defaults = [
+        str(a.default) for a in parser._actions if a.default not in (None, argparse.SUPPRESS)
+    ]
+    assert not [x for x in defaults if f"(default: {x})" not in text]
 
 
 def test_a_progress_bar_shows_only_when_asked(capsys):
@@ -92,13 +114,3 @@ def test_a_progress_bar_shows_only_when_asked(capsys):
     jax.effects_barrier()
     assert "100%" in capsys.readouterr().err
     assert "callback" not in str(jax.make_jaxpr(lambda: run(False))())
-
-
-def test_the_manual_names_the_whole_api_and_its_links_exist():
-    reference = "".join((ROOT / "docs" / name).read_text() for name in ("api.md", "random.md"))
-    for module in (mc, mc.random, mc.qmc, mc.types, plot):
-        assert not [name for name in module.__all__ if not re.search(f"`{name}[`(]", reference)]
-    for page in PAGES:
-        assert all(
-            (page.parent / link).exists() for link in re.findall(r"\]\(([^)]+)\)", page.read_text())
-        )

@@ -9,7 +9,7 @@ PACKAGE = ROOT / "jaxmc"
 SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
 LAYERS = ["_core", "_kernels", "_numerics", "random", "qmc", "distributions", "_proposals"]
 LAYERS += ["interop", "importance", "rejection", "integration", "gaussian", "fitting", "sequential"]
-LAYERS += ["rare"]
+LAYERS += ["rare", "plot"]
 
 
 def test_imports_point_one_way():
@@ -25,7 +25,7 @@ def test_imports_point_one_way():
 def test_a_private_module_has_one_underscore_in_its_path():
     modules = [path for path in SOURCES if path.name != "__init__.py"]
     marks = {str(path): sum(part.startswith("_") for part in path.parts) for path in modules}
-    assert {name: n for name, n in marks.items() if n != 1} == {"plot.py": 0, "types.py": 0}
+    assert {name: n for name, n in marks.items() if n != 1} == {"types.py": 0}
 
 
 def test_tuning_outside_the_kernels_is_rare_and_explained():

@@ -15,11 +15,12 @@ from jaxmc._core.status import Checked, is_traced, warn
 class Doubt(enum.IntFlag):
     """Reasons to distrust a result. Its `doubt` is an int32 array of these flags, 0 for none.
 
-    >>> estimate = jax.jit(lambda k: mc.expectation(k, jnp.abs, mc.StudentT(1), 1e5))(
-    ...     jax.random.key(0)
-    ... )
-    >>> mc.Doubt(int(estimate.doubt))
-    <Doubt.HEAVY_TAIL: 2>
+    Examples:
+        >>> estimate = jax.jit(lambda k: mc.expectation(k, jnp.abs, mc.StudentT(1), 1e5))(
+        ...     jax.random.key(0)
+        ... )
+        >>> mc.Doubt(int(estimate.doubt))
+        <Doubt.HEAVY_TAIL: 2>
     """
 
     NONE = 0

@@ -29,6 +29,9 @@ _NUMBERS = (Array, np.ndarray, np.number, int, float, complex)
 class Estimate(Judged):
     """A value with its standard error.
 
+    It takes format specs, converts to its value as an array, and does arithmetic with numbers and
+    with other estimates, which must come from independent runs.
+
     Attributes:
         value: an array, or a pytree of arrays.
         stderr: the standard error of each component; NaN for a deterministic grid. For a complex
@@ -38,12 +41,10 @@ class Estimate(Judged):
         dof: the degrees of freedom of `stderr`, where it comes from a few replicates or points.
         doubt: reasons to distrust the value and its error, as `Doubt` flags; 0 for none.
 
-    It takes format specs, converts to its value as an array, and does arithmetic with numbers and
-    with other estimates, which must come from independent runs.
-
-    >>> first, second = mc.Estimate(5.0, 0.3, 1000, 0), mc.Estimate(1.0, 0.4, 1000, 0)
-    >>> print(f"{first - second:.2f}, {first.map(jnp.log):.2f}")
-    4.00 ± 0.50, 1.61 ± 0.06
+    Examples:
+        >>> first, second = mc.Estimate(5.0, 0.3, 1000, 0), mc.Estimate(1.0, 0.4, 1000, 0)
+        >>> print(f"{first - second:.2f}, {first.map(jnp.log):.2f}")
+        4.00 ± 0.50, 1.61 ± 0.06
     """
 
     value: PyTree
@@ -57,6 +58,19 @@ class Estimate(Judged):
         """The (lower, upper) ends of a Student t confidence interval, normal for many draws.
 
         For a complex value they are opposite corners of a square.
+
+        Args:
+            level: the chance that it covers the truth.
+
+        Returns:
+            `(lower, upper)`, each shaped like `value`.
+
+        Raises:
+            ValueError: unless `level` is between 0 and 1.
+
+        Examples:
+            >>> print("{:.2f} to {:.2f}".format(*mc.Estimate(5.0, 1.0, 1000, 0).interval()))
+            3.04 to 6.96
         """
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}.")
@@ -75,6 +89,19 @@ class Estimate(Judged):
 
         The correlation between components is not known, so where `fn` combines several, their
         errors add in full. A batch is mapped lane by lane.
+
+        Args:
+            fn: a function of the value.
+
+        Returns:
+            An `Estimate`.
+
+        Raises:
+            TypeError: unless `fn` is smooth and returns floats.
+
+        Examples:
+            >>> print(f"{mc.Estimate(3.0, 0.1, 1000, 0).map(jnp.square):.1f}")
+            9.0 ± 0.6
         """
         check_callable("fn", fn)
         fn = self._in_each_lane(fn)

@@ -22,7 +22,12 @@ _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class Status(enum.IntEnum):
-    """The outcome of a call. A result's `status` is an int32 array that compares with these."""
+    """The outcome of a call. A result's `status` is an int32 array that compares with these.
+
+    Examples:
+        >>> mc.Status(int(mc.WeightedSample([1.0], [-jnp.inf]).status))
+        <Status.ZERO_WEIGHTS: 5>
+    """
 
     OK = 0
     BOUND_VIOLATED = 1
@@ -37,7 +42,19 @@ class Status(enum.IntEnum):
 
 
 class SamplingError(RuntimeError):
-    """A call failed on the values it met. `status` says how."""
+    """A call failed on the values it met. `status` says how.
+
+    Args:
+        status: the `Status` of the failure.
+        message: the figures seen, and what to change.
+
+    Examples:
+        >>> try:
+        ...     mc.WeightedSample([1.0], [jnp.nan]).check()
+        ... except mc.SamplingError as error:
+        ...     print(error.status.name)
+        NAN_DENSITY
+    """
 
     def __init__(self, status: Status, message: str) -> None:
         super().__init__(status, message)
@@ -48,7 +65,15 @@ class SamplingError(RuntimeError):
 
 
 class SamplingWarning(UserWarning):
-    """A result was returned, but there is reason to doubt it."""
+    """A result was returned, but there is reason to doubt it.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     estimate = mc.WeightedSample(jnp.arange(99.0), -9 * jnp.arange(99.0)).expectation()
+        >>> caught[0].category.__name__
+        'SamplingWarning'
+    """
 
 
 ADVICE = {
@@ -77,7 +102,19 @@ class Checked(Record):
     """A result with a `status`."""
 
     def check(self) -> Self:
-        """Raise `SamplingError` unless the status is OK, in every entry of a batched result."""
+        """Raise `SamplingError` unless the status is OK, in every entry of a batched result.
+
+        Returns:
+            The result itself.
+
+        Raises:
+            SamplingError: for the first entry that failed.
+            TypeError: if the result is traced.
+
+        Examples:
+            >>> print(f"{mc.Estimate(3.0, 0.1, 1000, mc.Status.OK).check():.1f}")
+            3.0 ± 0.1
+        """
         status = self.status  # type: ignore[attr-defined]
         if is_traced(status):
             raise TypeError(

@@ -27,8 +27,17 @@ class Categorical(Law):
 
     Points are int32 scalars. The constructor builds an alias table in O(N); a draw costs O(1).
 
-    >>> mc.Categorical(probs=[0.25, 0.75]).icdf([0.2, 0.3])
-    Array([0, 1], dtype=int32)
+    Args:
+        logits: a vector of unnormalised log probabilities.
+        probs: a vector of shares, in place of `logits`.
+
+    Raises:
+        ValueError: unless some class is possible, and none is NaN or negative.
+        TypeError: unless exactly one of the two is given.
+
+    Examples:
+        >>> mc.Categorical(probs=[0.25, 0.75]).icdf([0.2, 0.3])
+        Array([0, 1], dtype=int32)
     """
 
     logits: Array

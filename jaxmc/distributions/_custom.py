@@ -33,9 +33,14 @@ class Custom(Law):
         pathwise: promise that a draw is continuous in the parameters, where the functions' own
             operations (a `where`, a loop) leave that in doubt.
 
-    >>> exponential = mc.Custom(icdf=lambda u: -jnp.log1p(-u), log_prob=lambda x: -x)
-    >>> exponential.icdf(0.5)
-    Array(0.6931472, dtype=float32)
+    Raises:
+        ValueError: with neither `sample` nor `icdf`.
+        TypeError: later, from a call that needs a function which was left out.
+
+    Examples:
+        >>> exponential = mc.Custom(icdf=lambda u: -jnp.log1p(-u), log_prob=lambda x: -x)
+        >>> exponential.icdf(0.5)
+        Array(0.6931472, dtype=float32)
     """
 
     sample_fn: Boxed | None

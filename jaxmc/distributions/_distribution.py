@@ -38,32 +38,87 @@ class Distribution(Record):
     | `support` | optional | -inf outside it, and searches that keep to it |
     | `moved`, and `zero_step` if its default does not fit | optional | tuning by `fit_proposal` |
 
-    >>> class Laplace(mc.Distribution):
-    ...     scale: float
-    ...
-    ...     def draw(self, key):
-    ...         return self.scale * jax.random.laplace(key)
-    ...
-    ...     def log_density(self, x):
-    ...         return -jnp.abs(x) / self.scale - jnp.log(2 * self.scale)
-    >>> Laplace(0.5).log_prob([1, -2])
-    Array([-2., -4.], dtype=float32)
+    Raises:
+        TypeError: from a call that needs a method which the subclass lacks.
+
+    Examples:
+        >>> class Laplace(mc.Distribution):
+        ...     scale: float
+        ...
+        ...     def draw(self, key):
+        ...         return self.scale * jax.random.laplace(key)
+        ...
+        ...     def log_density(self, x):
+        ...         return -jnp.abs(x) / self.scale - jnp.log(2 * self.scale)
+        >>> Laplace(0.5).log_prob([1, -2])
+        Array([-2., -4.], dtype=float32)
     """
 
     def draw(self, key: PRNGKey) -> Point:
-        """One point."""
+        """One point.
+
+        Args:
+            key: a JAX key.
+
+        Returns:
+            The point.
+
+        Raises:
+            NotImplementedError: unless a subclass overrides it.
+
+        Examples:
+            >>> mc.Normal(jnp.zeros(2)).draw(jax.random.key(0)).shape
+            (2,)
+        """
         raise NotImplementedError
 
     def log_density(self, x: Point) -> ArrayLike:
-        """The normalised log-density of one point, as a scalar."""
+        """The normalised log-density of one point, as a scalar.
+
+        Args:
+            x: one point.
+
+        Returns:
+            A scalar.
+
+        Raises:
+            NotImplementedError: unless a subclass overrides it.
+
+        Examples:
+            >>> print(f"{mc.Exponential().log_density(2.0):.1f}")
+            -2.0
+        """
         raise NotImplementedError
 
     def quantile(self, u: Point) -> Point:
-        """The point for uniforms in the shape of a point: each coordinate's inverse CDF."""
+        """The point for uniforms in the shape of a point: each coordinate's inverse CDF.
+
+        Args:
+            u: a level for each coordinate.
+
+        Returns:
+            The point.
+
+        Raises:
+            NotImplementedError: unless a subclass overrides it.
+
+        Examples:
+            >>> print(f"{mc.Uniform(0, 4).quantile(0.25):.1f}")
+            1.0
+        """
         raise NotImplementedError
 
     def support(self) -> tuple[Point, Point]:
-        """The lower and upper ends of a box that holds every draw. They broadcast to a point."""
+        """The lower and upper ends of a box that holds every draw. They broadcast to a point.
+
+        Returns:
+            `(lower, upper)`; by default infinite. Anything but a pair is a `TypeError` when it is
+            used.
+
+        Examples:
+            >>> print(*mc.Uniform(1, 3).support())
+            1.0 3.0
+        """
         return -math.inf, math.inf
 
     def moved(self, step: dict[str, PyTree]) -> Self:
@@ -71,6 +126,17 @@ class Distribution(Record):
 
         Every step must give valid parameters. A "centre" of 1 should move it by about its own
         scale, and a "spread" of 1 should multiply that scale by e.
+
+        Args:
+            step: arrays by name.
+
+        Returns:
+            A new instance of the same class. Anything else is a `TypeError` in `fit_proposal`.
+
+        Examples:
+            >>> step = {"centre": 1.0, "spread": 0.0}
+            >>> print(f"{mc.Normal(0, 2).moved(step).loc:.1f}")
+            2.0
         """
         return self
 
@@ -78,6 +144,13 @@ class Distribution(Record):
         """The step that changes nothing: by default, a "centre" and a "spread" for each coordinate.
 
         Entries with other names are tuned too. Only "spread" is used to widen the distribution.
+
+        Returns:
+            A dict of zeros. If it is empty, `fit_proposal` raises `TypeError`.
+
+        Examples:
+            >>> sorted(mc.Normal().zero_step())
+            ['centre', 'spread']
         """
         if type(self).moved is Distribution.moved:
             return {}
@@ -89,11 +162,40 @@ class Distribution(Record):
         return {"centre": like, "spread": like}
 
     def sample(self, key: PRNGKey, shape: Shape = ()) -> Points:
-        """Independent points, with `shape` in front of each leaf's own shape."""
+        """Independent points, with `shape` in front of each leaf's own shape.
+
+        Args:
+            key: a JAX key.
+            shape: how many, as a tuple.
+
+        Returns:
+            The points. They are NaN if a traced parameter is invalid.
+
+        Raises:
+            TypeError: if `key` is not a JAX key.
+
+        Examples:
+            >>> mc.Uniform(0, [1, 2]).sample(jax.random.key(0), (3,)).shape
+            (3, 2)
+        """
         return self._law()._sample(key, shape)
 
     def log_prob(self, x: Points) -> Array:
-        """The normalised log-density at a point, or at each point of a batch; -inf outside."""
+        """The normalised log-density at a point, or at each point of a batch; -inf outside.
+
+        Args:
+            x: a point, or points with any axes in front.
+
+        Returns:
+            A number for each point.
+
+        Raises:
+            ValueError: if `x` lacks the structure or the trailing shape of a point.
+
+        Examples:
+            >>> mc.Exponential().log_prob([2, -1])
+            Array([ -2., -inf], dtype=float32)
+        """
         return self._law()._log_probs(x)
 
     @property
@@ -105,15 +207,57 @@ class Distribution(Record):
         """Map points of the unit cube, of shape `(..., uniform_dim)`, to this distribution.
 
         Where `uniform_dim` is 1, the last axis may be left out.
+
+        Args:
+            u: numbers between 0 and 1.
+
+        Returns:
+            A point for each row of `u`.
+
+        Raises:
+            TypeError: if the distribution has no quantiles.
+            ValueError: if the last axis of `u` is not `uniform_dim` long.
+
+        Examples:
+            >>> mc.Uniform(0, [2, 4]).from_uniform([0.5, 0.25])
+            Array([1., 1.], dtype=float32)
         """
         return self._law()._map_uniforms(*as_floats(u=u))
 
     def cdf(self, x: Numbers) -> Array:
-        """P(X <= x), element by element, for a one-dimensional distribution."""
+        """P(X <= x), element by element, for a one-dimensional distribution.
+
+        Args:
+            x: a number or an array.
+
+        Returns:
+            An array shaped like `x`.
+
+        Raises:
+            TypeError: if the distribution is not one-dimensional, or has no quantiles.
+
+        Examples:
+            >>> print(f"{mc.Normal().cdf(1.96):.3f}")
+            0.975
+        """
         return self._law()._elementwise(*as_floats(x=x), method="_cdf")
 
     def icdf(self, u: Numbers) -> Array:
-        """The quantile function of a one-dimensional distribution; NaN outside [0, 1]."""
+        """The quantile function of a one-dimensional distribution; NaN outside [0, 1].
+
+        Args:
+            u: a level, or an array of them.
+
+        Returns:
+            An array shaped like `u`.
+
+        Raises:
+            TypeError: if the distribution is not one-dimensional, or has no quantiles.
+
+        Examples:
+            >>> print(f"{mc.Normal().icdf(0.975):.2f}")
+            1.96
+        """
         return self._law()._elementwise(*as_floats(u=u), method="_quantile_or_missing")
 
     def _law(self) -> "Law":

@@ -73,8 +73,16 @@ class Coordinatewise(Law):
 class Uniform(Coordinatewise):
     """Uniform on the box from `low` to `high`. Draws are strictly inside it.
 
-    >>> mc.Uniform(0, [1, 2]).log_prob([0.5, 1.5])
-    Array(-0.6931472, dtype=float32)
+    Args:
+        low: a number or an array.
+        high: likewise. The two broadcast to the shape of a point.
+
+    Raises:
+        ValueError: unless `low < high`, and both are finite.
+
+    Examples:
+        >>> mc.Uniform(0, [1, 2]).log_prob([0.5, 1.5])
+        Array(-0.6931472, dtype=float32)
     """
 
     low: Array
@@ -107,8 +115,16 @@ class Uniform(Coordinatewise):
 class Normal(Coordinatewise):
     """Independent normals with means `loc` and standard deviations `scale`.
 
-    >>> mc.Normal(jnp.zeros(3), 2).sample(jax.random.key(0), (5,)).shape
-    (5, 3)
+    Args:
+        loc: a number or an array.
+        scale: likewise. The two broadcast to the shape of a point.
+
+    Raises:
+        ValueError: if `loc` is not finite, or `scale` is not positive.
+
+    Examples:
+        >>> mc.Normal(jnp.zeros(3), 2).sample(jax.random.key(0), (5,)).shape
+        (5, 3)
     """
 
     loc: Array
@@ -150,7 +166,18 @@ class Normal(Coordinatewise):
 
 
 class Exponential(Coordinatewise):
-    """Independent exponentials with mean `1 / rate`."""
+    """Independent exponentials with mean `1 / rate`.
+
+    Args:
+        rate: a number or an array.
+
+    Raises:
+        ValueError: if `rate` is not positive.
+
+    Examples:
+        >>> print(f"{mc.Exponential(2).icdf(0.5):.3f}")
+        0.347
+    """
 
     rate: Array
 

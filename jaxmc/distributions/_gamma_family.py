@@ -53,8 +53,16 @@ class Gamma(Searched):
 
     A draw that would underflow is the smallest positive float instead, so its density is finite.
 
-    >>> print(f"{mc.Gamma(2.5, 1).icdf(1e-20):.5g}")
-    1.6167e-08
+    Args:
+        shape: the exponent's parameter.
+        rate: the inverse of the scale.
+
+    Raises:
+        ValueError: if a parameter is not positive.
+
+    Examples:
+        >>> print(f"{mc.Gamma(2.5, 1).icdf(1e-20):.5g}")
+        1.6167e-08
     """
 
     shape: Array
@@ -111,6 +119,17 @@ class Beta(Searched):
     """Independent betas with density proportional to x^(a - 1) (1 - x)^(b - 1).
 
     A draw that would round to 0 or 1 is the nearest float inside instead.
+
+    Args:
+        a: the shape at 0.
+        b: the shape at 1.
+
+    Raises:
+        ValueError: if a parameter is not positive.
+
+    Examples:
+        >>> print(f"{mc.Beta(2, 1).cdf(0.5):.2f}")
+        0.25
     """
 
     a: Array
@@ -168,7 +187,20 @@ class Beta(Searched):
 
 
 class StudentT(Searched):
-    """Independent Student t's; `df=1` is the Cauchy distribution."""
+    """Independent Student t's; `df=1` is the Cauchy distribution.
+
+    Args:
+        df: the degrees of freedom.
+        loc: the centre.
+        scale: the scale.
+
+    Raises:
+        ValueError: if `df` or `scale` is not positive, or `loc` is not finite.
+
+    Examples:
+        >>> print(f"{mc.StudentT(1).cdf(1):.2f}")
+        0.75
+    """
 
     df: Array
     loc: Array

@@ -46,10 +46,18 @@ def _law_of(
 class Joint(Law):
     """Pairs (x, y): x from `marginal`, then y from the distribution `conditional(x)`.
 
-    >>> funnel = mc.Joint(mc.Normal(0, 3), lambda v: mc.Normal(jnp.zeros(2), jnp.exp(v / 2)))
-    >>> v, y = funnel.sample(jax.random.key(0), (5,))
-    >>> v.shape, y.shape
-    ((5,), (5, 2))
+    Args:
+        marginal: the distribution of x.
+        conditional: a function from one x to the distribution of y.
+
+    Raises:
+        TypeError: if `marginal`, or what `conditional` returns, is not a distribution.
+
+    Examples:
+        >>> funnel = mc.Joint(mc.Normal(0, 3), lambda v: mc.Normal(jnp.zeros(2), jnp.exp(v / 2)))
+        >>> v, y = funnel.sample(jax.random.key(0), (5,))
+        >>> v.shape, y.shape
+        ((5,), (5, 2))
     """
 
     marginal: Law

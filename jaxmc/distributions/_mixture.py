@@ -29,13 +29,22 @@ from jaxmc.random._choice import categorical
 class Mixture(Law):
     """Component k with probability `softmax(logits)[k]`, from a list of distributions.
 
-    `Mixture(probs=[0.9, 0.1], components=[...])` takes shares in place of logits.
     As a proposal it is multiple importance sampling with the balance heuristic: every draw is
     weighed against the whole mixture. A draw costs one from each component.
 
-    >>> both = mc.Mixture([0, 0], [mc.Normal(-3, 1), mc.Normal(3, 1)])
-    >>> print(f"{both.cdf(3.0):.3f}")
-    0.750
+    Args:
+        logits: a vector of unnormalised log probabilities.
+        components: a distribution for each.
+        probs: a vector of shares, in place of `logits`.
+
+    Raises:
+        ValueError: unless the components have points of one shape, and are all discrete or all
+            continuous.
+
+    Examples:
+        >>> both = mc.Mixture([0, 0], [mc.Normal(-3, 1), mc.Normal(3, 1)])
+        >>> print(f"{both.cdf(3.0):.3f}")
+        0.750
     """
 
     logits: Array

@@ -102,7 +102,19 @@ class _Elliptical(Law):
 
 
 class MultivariateNormal(_Elliptical):
-    """The normal distribution with mean vector `loc` and covariance matrix `cov`."""
+    """The normal distribution with mean vector `loc` and covariance matrix `cov`.
+
+    Args:
+        loc: the mean, of shape (d,).
+        cov: the covariance matrix, of shape (d, d).
+
+    Raises:
+        ValueError: if `cov` is not symmetric and positive definite.
+
+    Examples:
+        >>> print(f"{mc.MultivariateNormal([0, 0], [[2, 1], [1, 2]]).log_prob([0, 0]):.3f}")
+        -2.387
+    """
 
     def __init__(self, loc: Numbers, cov: Numbers) -> None:
         self._set(**_location_and_factor(loc, *as_floats(loc=loc, cov=cov)))
@@ -124,7 +136,20 @@ class MultivariateNormal(_Elliptical):
 
 
 class MultivariateStudentT(_Elliptical):
-    """The Student t with centre `loc` and scale matrix `cov`; its covariance is df/(df - 2) cov."""
+    """The Student t with centre `loc` and scale matrix `cov`; its covariance is df/(df - 2) cov.
+
+    Args:
+        df: the degrees of freedom.
+        loc: the centre, of shape (d,).
+        cov: the scale matrix, of shape (d, d).
+
+    Raises:
+        ValueError: if `df` is not positive, or `cov` is not symmetric and positive definite.
+
+    Examples:
+        >>> print(f"{mc.MultivariateStudentT(3, [0, 0], jnp.eye(2)).log_prob([0, 0]):.3f}")
+        -1.838
+    """
 
     df: Array
 
@@ -159,7 +184,19 @@ class MultivariateStudentT(_Elliptical):
 
 
 class UniformBall(Law):
-    """Uniform in the ball of `radius` about the origin of `dim` dimensions, by the polar map."""
+    """Uniform in the ball of `radius` about the origin of `dim` dimensions, by the polar map.
+
+    Args:
+        dim: the number of coordinates.
+        radius: a number.
+
+    Raises:
+        ValueError: if `dim` or `radius` is not positive.
+
+    Examples:
+        >>> print(f"{1 / jnp.exp(mc.UniformBall(2).log_prob([0, 0])):.3f}")
+        3.142
+    """
 
     radius: Array
     dim: int = static()

@@ -53,11 +53,13 @@ class LogNormal(_LocationAndScale):
     Raises:
         ValueError: if `loc` is not finite, or `scale` is not positive.
 
-    >>> print(f"{mc.LogNormal(2, 0.5).icdf(0.5):.3f}")
-    7.389
+    Examples:
+        >>> print(f"{mc.LogNormal(2, 0.5).icdf(0.5):.3f}")
+        7.389
     """
 
-    __init__ = _LocationAndScale.__init__
+    def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
+        super().__init__(loc, scale)
 
     def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
         return normals(key, count, dtype)
@@ -101,11 +103,13 @@ class Gumbel(_LocationAndScale):
     Raises:
         ValueError: if `loc` is not finite, or `scale` is not positive.
 
-    >>> print(f"{mc.Gumbel(10, 2).icdf(0.99):.2f}")
-    19.20
+    Examples:
+        >>> print(f"{mc.Gumbel(10, 2).icdf(0.99):.2f}")
+        19.20
     """
 
-    __init__ = _LocationAndScale.__init__
+    def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
+        super().__init__(loc, scale)
 
     def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
         return exponentials(key, count, dtype)
@@ -138,8 +142,9 @@ class Weibull(Coordinatewise):
     Raises:
         ValueError: if either is not positive.
 
-    >>> print(f"{mc.Weibull(2, 3).cdf(3):.3f}")
-    0.632
+    Examples:
+        >>> print(f"{mc.Weibull(2, 3).cdf(3):.3f}")
+        0.632
     """
 
     shape: Array

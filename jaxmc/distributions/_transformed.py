@@ -40,9 +40,18 @@ class Transformed(Law):
     The Jacobian comes from autodiff as a dense matrix, so `log_prob` costs O(d^3) in d coordinates.
     A draw at which `forward` saturates is the last float that `inverse` can undo instead.
 
-    >>> lognormal = mc.Transformed(mc.Normal(0, 1), jnp.exp, jnp.log)
-    >>> print(f"{lognormal.log_prob(1.0):.4f} {lognormal.log_prob(-1.0)}")
-    -0.9189 -inf
+    Args:
+        base: the distribution of X.
+        forward: a one-to-one function of one point.
+        inverse: its inverse.
+
+    Raises:
+        ValueError: from `log_prob`, if `forward` changes the number of coordinates.
+
+    Examples:
+        >>> lognormal = mc.Transformed(mc.Normal(0, 1), jnp.exp, jnp.log)
+        >>> print(f"{lognormal.log_prob(1.0):.4f} {lognormal.log_prob(-1.0)}")
+        -0.9189 -inf
     """
 
     base: Law

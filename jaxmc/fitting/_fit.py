@@ -49,6 +49,11 @@ class FitResult(Judged):
             first two cannot exceed the log of the batch size.
         status: compare with `Status`.
         doubt: `HEAVY_TAIL` if the weights under the result seem to have no variance.
+
+    Examples:
+        >>> fit = mc.fit_proposal(jax.random.key(0), lambda x: -0.5 * (x - 3) ** 2, mc.Normal())
+        >>> print(f"{fit.proposal.loc:.1f}", fit.history.shape)
+        3.0 (600,)
     """
 
     proposal: Proposal
@@ -99,10 +104,19 @@ def fit_proposal(
         throw: on failure, raise `SamplingError` (eager) or make the parameters NaN (traced).
         progress: show a tqdm bar.
 
-    >>> log_target = lambda x: -0.5 * ((x - 30) / 0.1) ** 2
-    >>> fitted = mc.fit_proposal(jax.random.key(0), log_target, mc.Normal(0, 1)).proposal
-    >>> print(f"{fitted.loc:.2f} {fitted.scale:.2f}")
-    30.00 0.10
+    Returns:
+        A `FitResult`.
+
+    Raises:
+        TypeError: if `proposal` has nothing to tune.
+        SamplingError: if the target is NaN or was never reached, or the fit has lost part of its
+            mass.
+
+    Examples:
+        >>> log_target = lambda x: -0.5 * ((x - 30) / 0.1) ** 2
+        >>> fitted = mc.fit_proposal(jax.random.key(0), log_target, mc.Normal(0, 1)).proposal
+        >>> print(f"{fitted.loc:.2f} {fitted.scale:.2f}")
+        30.00 0.10
     """
     key, target, start = checked_problem(key, log_target, proposal)
     check_option("objective", objective, ORDERS)

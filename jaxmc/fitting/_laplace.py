@@ -54,9 +54,18 @@ def laplace_proposal(
         df: degrees of freedom. Fewer give heavier, safer tails; more suit a near-normal target.
         throw: if there is no mode, raise `SamplingError` in an eager call.
 
-    >>> proposal = mc.laplace_proposal(lambda x: -0.5 * (x["a"] - 3) ** 2, {"a": 0})
-    >>> print(f"{proposal.loc['a']:.3f}")
-    3.000
+    Returns:
+        A distribution that also has `loc` (the mode), `cov` (the scale matrix), `df` and `status`.
+
+    Raises:
+        SamplingError: if the target rises for ever, is flat or kinked at the top, or peaks on a
+            boundary.
+        ValueError: if `x0` is not strictly inside `support`.
+
+    Examples:
+        >>> proposal = mc.laplace_proposal(lambda x: -0.5 * (x["a"] - 3) ** 2, {"a": 0})
+        >>> print(f"{proposal.loc['a']:.3f}")
+        3.000
     """
     check_callable("log_target", log_target)
     leaves, structure = jax.tree.flatten(x0, is_leaf=is_number_list)

@@ -114,10 +114,25 @@ def vegas_proposal(
     `points="sobol"`. A separable grid helps with peaks, not with ridges along a diagonal. For an
     `f` with several components it adapts to their Euclidean length.
 
-    >>> peak = lambda x: jnp.exp(-100 * jnp.sum((x - 0.5) ** 2))
-    >>> grid = mc.vegas_proposal(jax.random.key(0), peak, jnp.zeros(4), jnp.ones(4), 2**16)
-    >>> print(f"{mc.integrate(jax.random.key(1), peak, grid, 2**18, points='sobol').value:.2e}")
-    9.87e-04
+    Args:
+        key: a JAX key.
+        f: a function of one point.
+        lower: the box's lowest corner.
+        upper: its highest. Both must be finite.
+        num_samples: the most evaluations to spend.
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+
+    Returns:
+        A distribution that also has `edges`, the bins as fractions of the box, and `status`.
+
+    Raises:
+        SamplingError: if `f` is not finite.
+
+    Examples:
+        >>> peak = lambda x: jnp.exp(-100 * jnp.sum((x - 0.5) ** 2))
+        >>> grid = mc.vegas_proposal(jax.random.key(0), peak, jnp.zeros(4), jnp.ones(4), 2**16)
+        >>> print(f"{mc.integrate(jax.random.key(1), peak, grid, 2**18, points='sobol').value:.2e}")
+        9.87e-04
     """
     check_key(key)
     check_callable("f", f)

@@ -80,10 +80,11 @@ def truncated_gaussian_sample(
             give the status `NAN_DENSITY`.
         SamplingError: if the budget runs out.
 
-    >>> cov = 0.5 + 0.5 * jnp.eye(20)
-    >>> result = mc.truncated_gaussian_sample(jax.random.key(0), 0, cov, 0, jnp.inf, 100_000)
-    >>> print(f"{result.samples.min():.2f} {1 / jnp.exp(result.log_normalizer.value):.0f}")
-    0.00 21
+    Examples:
+        >>> cov = 0.5 + 0.5 * jnp.eye(20)
+        >>> result = mc.truncated_gaussian_sample(jax.random.key(0), 0, cov, 0, jnp.inf, 100_000)
+        >>> print(f"{result.samples.min():.2f} {1 / jnp.exp(result.log_normalizer.value):.0f}")
+        0.00 21
     """
     check_key(key)
     region = checked_region(loc, cov, lower, upper, matrix)
@@ -127,10 +128,11 @@ def gaussian_log_probability(
     Raises:
         ValueError: as `truncated_gaussian_sample` does.
 
-    >>> cov = 0.5 + 0.5 * jnp.eye(20)
-    >>> estimate = mc.gaussian_log_probability(jax.random.key(0), 0, cov, 0, jnp.inf, 2**14)
-    >>> print(f"{1 / jnp.exp(estimate.value):.0f}")
-    21
+    Examples:
+        >>> cov = 0.5 + 0.5 * jnp.eye(20)
+        >>> estimate = mc.gaussian_log_probability(jax.random.key(0), 0, cov, 0, jnp.inf, 2**14)
+        >>> print(f"{1 / jnp.exp(estimate.value):.0f}")
+        21
     """
     check_key(key)
     region = checked_region(loc, cov, lower, upper, matrix)

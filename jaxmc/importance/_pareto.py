@@ -35,10 +35,20 @@ def as_relative_log_weights(value: Numbers, name: str = "log_weights") -> Conver
 
 
 def ess(log_weights: Numbers) -> Array:
-    """Kish's effective sample size, (sum w)^2 / sum w^2. NaN if a weight is NaN or all are zero.
+    """Kish's effective sample size, (sum w)^2 / sum w^2.
 
-    >>> mc.ess([0, 0, -jnp.inf])
-    Array(2., dtype=float32)
+    Args:
+        log_weights: a vector, not necessarily normalised.
+
+    Returns:
+        A scalar from 1 to the number of weights; NaN if a weight is NaN or all are zero.
+
+    Raises:
+        ValueError: if `log_weights` is not a vector.
+
+    Examples:
+        >>> mc.ess([0, 0, -jnp.inf])
+        Array(2., dtype=float32)
     """
     return _ess(as_relative_log_weights(log_weights))
 
@@ -58,9 +68,13 @@ def psis(log_weights: Numbers, axis: int | None = None) -> tuple[Array, Array]:
         unreliable above k = 0.7. k is inf where fewer than five weights make up the tail, -inf
         where the whole tail is tied, and NaN (as are the weights) for invalid input.
 
-    >>> heavy = 0.5 * mc.random.exponential(jax.random.key(0), (1_000_000,))
-    >>> print(f"{mc.psis(heavy)[1]:.1f}")
-    0.5
+    Raises:
+        ValueError: if an array comes without a valid `axis`.
+
+    Examples:
+        >>> heavy = 0.5 * mc.random.exponential(jax.random.key(0), (1_000_000,))
+        >>> print(f"{mc.psis(heavy)[1]:.1f}")
+        0.5
     """
     if axis is None:
         return _psis(

@@ -52,8 +52,15 @@ def resample_indices(
         num_samples: how many indices; by default, as many as there are weights.
         method: "systematic", "stratified", "residual" or "multinomial".
 
-    >>> mc.resample_indices(jax.random.key(0), jnp.log(jnp.array([0.5, 0, 0.25, 0.25])))
-    Array([0, 0, 2, 3], dtype=int32)
+    Returns:
+        A vector of `num_samples` indices.
+
+    Raises:
+        ValueError: if `log_weights` is not a vector, or `method` is unknown.
+
+    Examples:
+        >>> mc.resample_indices(jax.random.key(0), jnp.log(jnp.array([0.5, 0, 0.25, 0.25])))
+        Array([0, 0, 2, 3], dtype=int32)
     """
     log_weights = as_relative_log_weights(log_weights)
     count = _checked_count(key, num_samples, len(log_weights), method)
@@ -92,6 +99,18 @@ def resample(
             otherwise its share of the points.
         throw: for invalid weights, raise `SamplingError` in an eager call.
         mesh: resample globally over these devices, each of which holds only its share.
+
+    Returns:
+        A `WeightedSample`.
+
+    Raises:
+        SamplingError: if a weight is NaN, or all are zero.
+        ValueError: if the priority is -inf at a point of positive weight.
+
+    Examples:
+        >>> weighted = mc.WeightedSample([1.0, 2.0, 3.0], [0, -jnp.inf, 0])
+        >>> mc.resample(jax.random.key(0), weighted, 4, throw=False).samples
+        Array([1., 1., 3., 3.], dtype=float32)
     """
     if isinstance(weighted, Sampled):
         weighted = weighted._checked_sample(throw)

@@ -16,25 +16,108 @@ class Sampled(Judged):
     """A result with a `weighted` sample of its draws."""
 
     def expectation(self, f: Integrand = identity, *, throw: bool = True) -> Estimate:
-        """The mean of `f` under the target, with a standard error for each component."""
+        """The mean of `f` under the target, with a standard error for each component.
+
+        Args:
+            f: a function of one point that returns an array or a pytree of them.
+            throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+
+        Returns:
+            An `Estimate`.
+
+        Raises:
+            SamplingError: if the run had failed; or if `f` is not finite.
+
+        Examples:
+            >>> key = jax.random.key(0)
+            >>> result = mc.rejection_sample(key, jnp.log, mc.Uniform(), 1e5, log_bound=0)
+            >>> print(f"{result.expectation().value:.2f}")
+            0.67
+        """
         estimate = self._checked_sample(throw).expectation(f, throw=throw)
         own = self.status  # type: ignore[attr-defined]
         return estimate._replace(status=jnp.where(own == Status.OK, estimate.status, own))
 
     def quantile(self, q: Numbers) -> Point:
-        """Each coordinate's quantiles at the levels `q`, whose axes come first."""
+        """Each coordinate's quantiles at the levels `q`, whose axes come first.
+
+        Args:
+            q: a level from 0 to 1, or an array of them.
+
+        Returns:
+            The quantiles, with the structure of a point.
+
+        Raises:
+            SamplingError: if the run had failed.
+            ValueError: if a level is outside 0 to 1.
+
+        Examples:
+            >>> key = jax.random.key(0)
+            >>> result = mc.rejection_sample(key, jnp.log, mc.Uniform(), 1e5, log_bound=0)
+            >>> print(f"{result.quantile(0.25):.1f}")
+            0.5
+        """
         return self._checked_sample(True).quantile(q)
 
     def summary(self) -> str:
-        """A table of each coordinate's mean, sd, error and quantiles, and a verdict."""
+        """A table of each coordinate's mean, sd, error and quantiles, and a verdict.
+
+        Returns:
+            The text, to print.
+
+        Raises:
+            SamplingError: if the run had failed.
+            TypeError: if it is traced, or is a batch.
+
+        Examples:
+            >>> key = jax.random.key(0)
+            >>> result = mc.rejection_sample(key, jnp.log, mc.Uniform(), 1e5, log_bound=0)
+            >>> result.summary().split()[:3]
+            ['mean', 'sd', 'stderr']
+        """
         return self._checked_sample(True).summary()
 
     def to_pandas(self) -> Table:
-        """A `DataFrame` with a column for each coordinate, and one of weights if there are any."""
+        """A `DataFrame` with a column for each coordinate, and one of weights if there are any.
+
+        Returns:
+            A row for each point.
+
+        Raises:
+            SamplingError: if the run had failed.
+            TypeError: if it is traced, or is a batch.
+
+        Examples:
+            >>> key = jax.random.key(0)
+            >>> result = mc.rejection_sample(key, jnp.log, mc.Uniform(), 1e5, log_bound=0)
+            >>> list(result.to_pandas())
+            ['x']
+        """
         return self._checked_sample(True).to_pandas()
 
     def to_arviz(self, key: PRNGKey | None = None, num_samples: Count | None = None) -> ArvizData:
-        """ArviZ's posterior group; see `WeightedSample.to_arviz`."""
+        """ArviZ's posterior group, of one chain.
+
+        Weighted draws are resampled, by default to their effective size. Exact ones are kept as
+        they are, unless `num_samples` is given.
+
+        Args:
+            key: for the resampling; by default a fixed one.
+            num_samples: how many draws to keep.
+
+        Returns:
+            An `InferenceData`, or from ArviZ 1.0 a `DataTree`.
+
+        Raises:
+            SamplingError: if the run had failed.
+            TypeError: if it is traced, or is a batch.
+
+        Examples:
+            >>> key = jax.random.key(0)
+            >>> result = mc.rejection_sample(key, jnp.log, mc.Uniform(), 1e5, log_bound=0)
+            >>> result.to_arviz(num_samples=50).posterior["x"].shape
+            (1, 50)
+        """
         return self._checked_sample(True).to_arviz(key, num_samples)
 
     def _checked_sample(self, throw: bool) -> WeightedSample:

@@ -50,10 +50,17 @@ def importance_sample(
         throw: if a weight is NaN or all are zero, raise (eager) or blank the points (traced).
         mesh: spread the work and the points over these devices.
 
-    >>> log_target = lambda x: -0.5 * (x - 1) ** 2
-    >>> weighted = mc.importance_sample(jax.random.key(0), log_target, mc.Normal(0, 2), 1e6)
-    >>> print(f"{weighted.expectation().value:.2f} {weighted.log_normalizer.value:.2f}")
-    1.00 0.92
+    Returns:
+        A `WeightedSample`.
+
+    Raises:
+        SamplingError: if a weight is NaN, or all are zero.
+
+    Examples:
+        >>> log_target = lambda x: -0.5 * (x - 1) ** 2
+        >>> weighted = mc.importance_sample(jax.random.key(0), log_target, mc.Normal(0, 2), 1e6)
+        >>> print(f"{weighted.expectation().value:.2f} {weighted.log_normalizer.value:.2f}")
+        1.00 0.92
     """
     problem = checked_problem(key, log_target, proposal)
     check_points(points)

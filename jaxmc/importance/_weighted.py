@@ -59,16 +59,20 @@ def to_carry(stderr: Array) -> Array:
 class WeightedSample(Checked):
     """Points with unnormalised log weights. The mean weight estimates the target's normaliser.
 
+    An eager estimate raises `SamplingError` if a weight is NaN or all are zero, and issues a
+    `SamplingWarning` if its `doubt` is not 0.
+
     Args:
         samples: an array or a pytree of arrays, with the points along the first axis.
         log_weights: one per point; -inf is a weight of zero.
 
-    An eager estimate raises `SamplingError` if a weight is NaN or all are zero, and issues a
-    `SamplingWarning` if its `doubt` is not 0.
+    Raises:
+        ValueError: unless `samples` has a row for each weight.
 
-    >>> weighted = mc.WeightedSample(jnp.array([1.0, 2.0]), jnp.log(jnp.array([3.0, 1.0])))
-    >>> print(f"{weighted.expectation().value:.2f} {weighted.ess:.1f}")
-    1.25 1.6
+    Examples:
+        >>> weighted = mc.WeightedSample(jnp.array([1.0, 2.0]), jnp.log(jnp.array([3.0, 1.0])))
+        >>> print(f"{weighted.expectation().value:.2f} {weighted.ess:.1f}")
+        1.25 1.6
     """
 
     samples: Points
@@ -138,6 +142,22 @@ class WeightedSample(Checked):
 
         By default it is sum(w f) / sum(w): consistent for any target, with a bias of order 1/n.
         With `self_normalize=False` it is mean(w f): unbiased, if the target is normalised.
+
+        Args:
+            f: a function of one point that returns an array or a pytree of them.
+            self_normalize: divide by the sum of the weights.
+            throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+
+        Returns:
+            An `Estimate`.
+
+        Raises:
+            SamplingError: if a weight is NaN, or all are zero; or if `f` is not finite.
+
+        Examples:
+            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
+            >>> print(f"{weighted.expectation().value:.1f}")
+            49.5
         """
         check_callable("f", f)
         estimate = self._each(
@@ -146,7 +166,23 @@ class WeightedSample(Checked):
         return estimate._finish(throw)
 
     def quantile(self, q: Numbers) -> Point:
-        """Each coordinate's weighted quantiles at the levels `q`, whose axes come first."""
+        """Each coordinate's weighted quantiles at the levels `q`, whose axes come first.
+
+        Args:
+            q: a level from 0 to 1, or an array of them.
+
+        Returns:
+            The quantiles, with the structure of a point.
+
+        Raises:
+            SamplingError: if a weight is NaN, or all are zero.
+            ValueError: if a level is outside 0 to 1.
+
+        Examples:
+            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
+            >>> print(f"{weighted.quantile(0.255):.0f}")
+            25
+        """
         levels = require("q", "from 0 to 1", lambda q: (q >= 0) & (q <= 1), *as_floats(q=q))
         if any(map(is_complex, jax.tree.leaves(self.samples))):
             raise TypeError("complex samples have no quantiles. Take a part with .map(jnp.real).")
@@ -155,13 +191,43 @@ class WeightedSample(Checked):
         return self._each(lambda one: quantiles_of(one, levels))
 
     def map(self, f: Integrand) -> "WeightedSample":
-        """The weighted sample of `f(x)`: a marginal, or any derived quantity."""
+        """The weighted sample of `f(x)`: a marginal, or any derived quantity.
+
+        Args:
+            f: a function of one point that returns an array or a pytree of them.
+
+        Returns:
+            A `WeightedSample` with the same weights.
+
+        Raises:
+            TypeError: if `f` is not a function.
+
+        Examples:
+            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
+            >>> print(f"{weighted.map(lambda x: 2 * x).expectation().value:.1f}")
+            99.0
+        """
         check_callable("f", f)
         samples, rungs, doubt = self._each(lambda one: _map(one.samples, one._rungs, Boxed(f, "f")))
         return self._replace(samples=samples, _rungs=rungs)._keeping(doubt)
 
     def reweight(self, log_ratio_fn: LogDensity) -> "WeightedSample":
-        """Change the target, by adding `log_ratio_fn(x)` = log(new / old) to each log weight."""
+        """Change the target, by adding `log_ratio_fn(x)` = log(new / old) to each log weight.
+
+        Args:
+            log_ratio_fn: a scalar function of one point.
+
+        Returns:
+            A `WeightedSample` with the same points.
+
+        Raises:
+            SamplingError: if a new weight is NaN, or all are zero.
+
+        Examples:
+            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
+            >>> print(f"{weighted.reweight(lambda x: jnp.where(x < 40, 0, -jnp.inf)).ess:.0f}")
+            40
+        """
         check_callable("log_ratio_fn", log_ratio_fn)
         changed: WeightedSample = self._each(
             lambda one: _reweight(one, Boxed(log_ratio_fn, "log_ratio_fn"))
@@ -170,11 +236,34 @@ class WeightedSample(Checked):
         return changed._finish(throw=True)._keeping(self._each(_rounding_doubt))
 
     def smoothed(self) -> "WeightedSample":
-        """The same points with Pareto smoothed weights, on one scale: less noise, some bias."""
+        """The same points with Pareto smoothed weights, on one scale: less noise, some bias.
+
+        Returns:
+            A `WeightedSample`. If the weights were invalid, so are its own: see `status`.
+
+        Examples:
+            >>> heavy = mc.random.exponential(jax.random.key(0), (1000,))
+            >>> weighted = mc.WeightedSample(heavy, heavy / 2)
+            >>> bool(weighted.smoothed().log_weights.max() <= weighted.log_weights.max())
+            True
+        """
         return self._each(_smoothed)._keeping(self.doubt)
 
     def summary(self) -> str:
-        """A table of each coordinate's mean, sd, error and quantiles, and a verdict."""
+        """A table of each coordinate's mean, sd, error and quantiles, and a verdict.
+
+        Returns:
+            The text, to print.
+
+        Raises:
+            SamplingError: if a weight is NaN, or all are zero.
+            TypeError: if it is traced, or is a batch.
+
+        Examples:
+            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
+            >>> weighted.summary().split()[:3]
+            ['mean', 'sd', 'stderr']
+        """
         self._require_one("summary")
         if any(map(is_complex, jax.tree.leaves(self.samples))):
             raise TypeError("summary() needs real samples. Take a part with .map(jnp.real).")
@@ -191,7 +280,20 @@ class WeightedSample(Checked):
         return report.tabulate(("mean", "sd", "stderr", "5%", "50%", "95%"), columns, footer)
 
     def to_pandas(self) -> Table:
-        """A `DataFrame` with a column for each coordinate, and a last one of the `weights`."""
+        """A `DataFrame` with a column for each coordinate, and a last one of the `weights`.
+
+        Returns:
+            A row for each point.
+
+        Raises:
+            SamplingError: if a weight is NaN, or all are zero.
+            TypeError: if it is traced, or is a batch.
+
+        Examples:
+            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
+            >>> list(weighted.to_pandas())
+            ['x', 'weight']
+        """
         self._require_one("to_pandas")
         warn_of(self.check().doubt)
         return as_frame(self.samples, self.weights)
@@ -202,6 +304,18 @@ class WeightedSample(Checked):
         Args:
             key: for the resampling; by default a fixed one.
             num_samples: by default the effective sample size, so that ArviZ's own errors hold.
+
+        Returns:
+            An `InferenceData`, or from ArviZ 1.0 a `DataTree`.
+
+        Raises:
+            SamplingError: if a weight is NaN, or all are zero.
+            TypeError: if it is traced, or is a batch.
+
+        Examples:
+            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
+            >>> weighted.to_arviz(num_samples=50).posterior["x"].shape
+            (1, 50)
         """
         self._require_one("to_arviz")
         check_key(key := jax.random.key(0) if key is None else key)

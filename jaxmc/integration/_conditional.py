@@ -42,9 +42,20 @@ def rao_blackwellize(
     quadrature, with about 330 evaluations (1,100 in float64), which resolves a jump in f. The top
     6e-8 of its mass is out of float32's reach.
 
-    >>> g = mc.rao_blackwellize(lambda x, y: y**2, lambda x: mc.Normal(x, 1))
-    >>> print(f"{g(2.0):.3f}")
-    5.000
+    Args:
+        f: `f(x, y)` is the quantity to average.
+        conditional: `conditional(x)` is the distribution of Y.
+
+    Returns:
+        A function of one x, to pass to an estimator.
+
+    Raises:
+        ValueError: when g is called, if the conditional is neither finite nor a continuous scalar.
+
+    Examples:
+        >>> g = mc.rao_blackwellize(lambda x, y: y**2, lambda x: mc.Normal(x, 1))
+        >>> print(f"{g(2.0):.3f}")
+        5.000
     """
     check_callable("f", f)
     check_callable("conditional", conditional)

@@ -74,9 +74,18 @@ def expectation(
         mesh: spread the batches over these devices.
         progress: show a tqdm bar.
 
-    >>> estimate = mc.expectation(jax.random.key(0), jnp.exp, mc.Normal(), 2**20, points="sobol")
-    >>> print(f"{estimate.value:.3f}")
-    1.649
+    Returns:
+        An `Estimate`, with the structure of what `f` returns.
+
+    Raises:
+        SamplingError: for a NaN, no positive weight, a control whose mean is wrong, or a tolerance
+            that was not met.
+
+    Examples:
+        >>> key = jax.random.key(0)
+        >>> estimate = mc.expectation(key, jnp.exp, mc.Normal(), 2**20, points="sobol")
+        >>> print(f"{estimate.value:.3f}")
+        1.649
     """
     check_callable("f", f)
     problem = _problem("distribution", distribution, f, log_target, control, rtol, atol)
@@ -99,16 +108,33 @@ def integrate(
 ) -> Estimate:
     """The integral of `f` over the support of `proposal`: the mean of f(x) / proposal(x).
 
-    In place of a proposal it takes limits, `(lower, upper)`: numbers or arrays, which may be
-    infinite. An infinite range is sampled mostly within a few units of its finite end, or of zero.
+    Args:
+        key: a JAX key.
+        f: a function of one point that returns an array or a pytree of them, real or complex.
+        proposal: a distribution, or limits `(lower, upper)`: numbers or arrays, which may be
+            infinite. An infinite range is sampled mostly within a few units of its finite end, or
+            of zero.
+        num_samples: the number of evaluations; with `rtol` or `atol`, the budget.
+        points: the kind of points, as in `expectation`.
+        control: `(g, integral_of_g)`, otherwise as in `expectation`.
+        rtol: stop once every `stderr` is at most `rtol * abs(value)`, or at most `atol`.
+        atol: see `rtol`.
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        mesh: spread the batches over these devices.
+        progress: show a tqdm bar.
 
-    The options are those of `expectation`. A control is treated as `f` is, so it is
-    `(g, integral_of_g)`.
+    Returns:
+        An `Estimate`, with the structure of what `f` returns.
 
-    >>> f = lambda x: 4 / (1 + x**2)
-    >>> area = mc.integrate(jax.random.key(0), f, mc.Uniform(0, 1), 2**14, points="sobol")
-    >>> print(f"{area.value:.4f}")
-    3.1416
+    Raises:
+        SamplingError: for a NaN, a control whose integral is wrong, or a tolerance that was not
+            met.
+
+    Examples:
+        >>> f = lambda x: 4 / (1 + x**2)
+        >>> area = mc.integrate(jax.random.key(0), f, mc.Uniform(0, 1), 2**14, points="sobol")
+        >>> print(f"{area.value:.4f}")
+        3.1416
     """
     check_callable("f", f)
     problem = _problem("proposal", as_domain("proposal", proposal), f, None, control, rtol, atol)
@@ -128,9 +154,27 @@ def log_normalizer(
 ) -> Estimate:
     """The log of the integral of exp(`log_target`): the log of the mean importance weight.
 
-    >>> log_target = lambda x: -0.5 * x**2
-    >>> print(f"{mc.log_normalizer(jax.random.key(0), log_target, mc.Normal(0, 2), 1e6).value:.2f}")
-    0.92
+    Args:
+        key: a JAX key.
+        log_target: the unnormalised log-density of one point.
+        proposal: a distribution that covers the target's support, or a dict or tuple of them.
+        num_samples: the number of evaluations.
+        points: the kind of points, as in `expectation`.
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        mesh: spread the batches over these devices.
+        progress: show a tqdm bar.
+
+    Returns:
+        An `Estimate`.
+
+    Raises:
+        SamplingError: if a weight is NaN, or all are zero.
+
+    Examples:
+        >>> log_target = lambda x: -0.5 * x**2
+        >>> key = jax.random.key(0)
+        >>> print(f"{mc.log_normalizer(key, log_target, mc.Normal(0, 2), 1e6).value:.2f}")
+        0.92
     """
     check_callable("log_target", log_target)
     problem = _problem("proposal", proposal, None, log_target, None, None, None)
@@ -150,13 +194,29 @@ def hit_or_miss(
 ) -> Estimate:
     """The integral of a scalar `f` over `domain`, from the share of a box under its graph.
 
-    `domain` is a distribution such as `Uniform(low, high)`, or a `(low, high)` pair. A value of `f`
-    outside [`f_min`, `f_max`] gives `BOUND_VIOLATED`; for a complex `f` they bound both parts.
     `integrate` always has less variance.
 
-    >>> f = lambda x: 4 * jnp.sqrt(1 - x**2)
-    >>> print(f"{mc.hit_or_miss(jax.random.key(0), f, mc.Uniform(0, 1), 1e6, f_max=4).value:.1f}")
-    3.1
+    Args:
+        key: a JAX key.
+        f: a scalar function of one point.
+        domain: a distribution such as `Uniform(low, high)`, or a `(low, high)` pair.
+        num_samples: the number of evaluations.
+        f_max: an upper bound on `f`; on both parts, if it is complex.
+        f_min: a lower bound.
+        points: the kind of points, as in `expectation`.
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+
+    Returns:
+        An `Estimate`.
+
+    Raises:
+        SamplingError: if a value of `f` is NaN, or outside `f_min` to `f_max`.
+
+    Examples:
+        >>> f = lambda x: 4 * jnp.sqrt(1 - x**2)
+        >>> key = jax.random.key(0)
+        >>> print(f"{mc.hit_or_miss(key, f, mc.Uniform(0, 1), 1e6, f_max=4).value:.1f}")
+        3.1
     """
     check_key(key)
     check_callable("f", f)

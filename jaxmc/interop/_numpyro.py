@@ -36,14 +36,30 @@ def from_numpyro(
 
     Its points are dicts with an entry for each latent site, which must be continuous.
 
-    >>> import numpyro, numpyro.distributions as dist
-    >>> def model(count):
-    ...     rate = numpyro.sample("rate", dist.Exponential(1))
-    ...     numpyro.sample("count", dist.Poisson(rate), obs=count)
-    >>> posterior = mc.from_numpyro(model, 3)
-    >>> draws = mc.rejection_sample(jax.random.key(0), posterior.log_target, posterior.prior, 1e4)
-    >>> print(f"{draws.expectation(posterior.constrain).value['rate']:.1f}")
-    2.0
+    Args:
+        model: a NumPyro model function.
+        *args: its arguments.
+        **kwargs: its keyword arguments.
+
+    Returns:
+        An object with `log_target`, whose normaliser is the evidence; `x0`, a start for
+        `laplace_proposal`; `prior`, a proposal; and `constrain(z)`, which gives the model's own
+        latent and deterministic sites.
+
+    Raises:
+        ValueError: for a discrete latent site, a subsampled plate, or no latent site.
+        ImportError: if NumPyro is not installed.
+
+    Examples:
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def model(count):
+        ...     rate = numpyro.sample("rate", dist.Exponential(1))
+        ...     numpyro.sample("count", dist.Poisson(rate), obs=count)
+        >>> posterior = mc.from_numpyro(model, 3)
+        >>> key = jax.random.key(0)
+        >>> draws = mc.rejection_sample(key, posterior.log_target, posterior.prior, 1e4)
+        >>> print(f"{draws.expectation(posterior.constrain).value['rate']:.1f}")
+        2.0
     """
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model function; got {describe(model)}.")

@@ -21,8 +21,20 @@ def latin_hypercube(key: PRNGKey, n: Count, dim: Count) -> Array:
     Slices are assigned by keyed permutations, so nothing is sorted. In float32, more than 2^22
     slices cannot be told apart near 1.
 
-    >>> sorted((mc.qmc.latin_hypercube(jax.random.key(0), 4, 2)[:, 0] * 4).astype(int).tolist())
-    [0, 1, 2, 3]
+    Args:
+        key: a JAX key.
+        n: how many points.
+        dim: the number of coordinates.
+
+    Returns:
+        An array of shape `(n, dim)`.
+
+    Raises:
+        ValueError: if the array would be too large.
+
+    Examples:
+        >>> sorted((mc.qmc.latin_hypercube(jax.random.key(0), 4, 2)[:, 0] * 4).astype(int).tolist())
+        [0, 1, 2, 3]
     """
     check_key(key)
     n, dim = as_count("n", n), as_count("dim", dim)
@@ -33,8 +45,19 @@ def latin_hypercube(key: PRNGKey, n: Count, dim: Count) -> Array:
 def midpoint_grid(points_per_dim: Count, dim: Count) -> Array:
     """The `points_per_dim ** dim` cell centres of a regular grid, the last axis varying fastest.
 
-    >>> mc.qmc.midpoint_grid(2, 2).tolist()
-    [[0.25, 0.25], [0.25, 0.75], [0.75, 0.25], [0.75, 0.75]]
+    Args:
+        points_per_dim: the cells along each axis.
+        dim: the number of coordinates.
+
+    Returns:
+        An array with a row for each point of the unit cube.
+
+    Raises:
+        ValueError: if the grid would be too large.
+
+    Examples:
+        >>> mc.qmc.midpoint_grid(2, 2).tolist()
+        [[0.25, 0.25], [0.25, 0.75], [0.75, 0.25], [0.75, 0.75]]
     """
     side, dim = as_count("points_per_dim", points_per_dim), as_count("dim", dim)
     if dim * np.log10(side) > 30:

@@ -27,8 +27,21 @@ def halton(key: PRNGKey | None, n: Count, dim: Count, *, skip: Count = 0) -> Arr
     (Owen, 1995; Matousek, 1998), so each point is uniform and strictly inside the cube. With
     `key=None` the sequence starts at the origin. `skip` is as in `sobol`.
 
-    >>> (mc.qmc.halton(None, 3, 2) * 12).round().tolist()
-    [[0.0, 0.0], [6.0, 4.0], [3.0, 8.0]]
+    Args:
+        key: a JAX key, or None for the plain sequence.
+        n: how many points.
+        dim: the number of coordinates.
+        skip: the index of the first point.
+
+    Returns:
+        An array of shape `(n, dim)`.
+
+    Raises:
+        ValueError: if `dim`, `skip + n` or the array's size is past its limit.
+
+    Examples:
+        >>> (mc.qmc.halton(None, 3, 2) * 12).round().tolist()
+        [[0.0, 0.0], [6.0, 4.0], [3.0, 8.0]]
     """
     return sequence(halton_points, key, n, as_count("dim", dim, maximum=MAX_DIM), skip)
 

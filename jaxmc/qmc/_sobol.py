@@ -26,8 +26,21 @@ def sobol(key: PRNGKey | None, n: Count, dim: Count, *, skip: Count = 0) -> Arra
     `key=None` the sequence starts at the origin, in SciPy's order. `skip` costs nothing, may be
     traced, and must keep `skip + n` within 2^32. Powers of two balance best.
 
-    >>> mc.qmc.sobol(None, 4, 2).tolist()
-    [[0.0, 0.0], [0.5, 0.5], [0.75, 0.25], [0.25, 0.75]]
+    Args:
+        key: a JAX key, or None for the plain sequence.
+        n: how many points.
+        dim: the number of coordinates.
+        skip: the index of the first point.
+
+    Returns:
+        An array of shape `(n, dim)`.
+
+    Raises:
+        ValueError: if `dim`, `skip + n` or the array's size is past its limit.
+
+    Examples:
+        >>> mc.qmc.sobol(None, 4, 2).tolist()
+        [[0.0, 0.0], [0.5, 0.5], [0.75, 0.25], [0.25, 0.75]]
     """
     return sequence(sobol_points, key, n, as_count("dim", dim, maximum=MAX_DIM), skip)
 

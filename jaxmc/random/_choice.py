@@ -53,9 +53,26 @@ def categorical(
     race of exponentials (Efraimidis and Spirakis, 2006), which resolves 1e-10. A logit of -inf is
     never drawn. A traced row with a NaN, or with too few finite logits, gives -1.
 
-    >>> draws = mc.random.categorical(jax.random.key(0), jnp.log(jnp.array([1, 3])), shape=(99999,))
-    >>> print(f"{draws.mean():.2f}")
-    0.75
+    Args:
+        key: a JAX key.
+        logits: unnormalised log probabilities.
+        axis: the axis of the classes.
+        shape: the shape of the result; by default, that of `logits` without `axis`.
+        replace: whether a class may be drawn again.
+        mode: accepted as in `jax.random`, and without effect.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        int32 indices.
+
+    Raises:
+        ValueError: if a logit is NaN or +inf, or a row has too few finite ones.
+
+    Examples:
+        >>> key = jax.random.key(0)
+        >>> draws = mc.random.categorical(key, jnp.log(jnp.array([1, 3])), shape=(99999,))
+        >>> print(f"{draws.mean():.2f}")
+        0.75
     """
     check_key(key)
     check_mode(mode)
@@ -89,6 +106,26 @@ def choice(
 
     With `p`, it has the algorithms and limits of `categorical`. Without, an index is the top of a
     64-bit product (Lemire, 2019), uniform to 2^-33, or part of a random permutation.
+
+    Args:
+        key: a JAX key.
+        a: an array, or a number of choices.
+        shape: the shape of the draws.
+        replace: whether an entry may be drawn again.
+        p: a share for each entry; by default, equal ones.
+        axis: the axis of `a` to draw along.
+        mode: accepted as in `jax.random`, and without effect.
+
+    Returns:
+        The entries, with `shape` in place of `axis`.
+
+    Raises:
+        ValueError: if `p` is negative or of the wrong length, or there are too few entries to draw.
+
+    Examples:
+        >>> draws = mc.random.choice(jax.random.key(0), 5, (5,), replace=False)
+        >>> print(f"{draws.sum():d}")
+        10
     """
     check_key(key)
     check_mode(mode)

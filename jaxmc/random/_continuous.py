@@ -40,6 +40,25 @@ def uniform(
 
     Each is the midpoint of one of 2^32 cells (2^64 in float64), chosen by Threefry2x32-20 (Salmon
     et al., 2011) and then rounded. Near 0 that resolves 2^-32; near 1, float32 resolves 2^-24.
+
+    Args:
+        key: a JAX key.
+        shape: the shape of the result.
+        dtype: the type of the result.
+        minval: the lower bound.
+        maxval: the upper bound.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Floats; NaN where a traced parameter is invalid.
+
+    Raises:
+        ValueError: if the bounds are infinite or out of order.
+
+    Examples:
+        >>> draws = mc.random.uniform(jax.random.key(0), (100_000,), maxval=3)
+        >>> print(f"{draws.mean():.1f}")
+        1.5
     """
     dtype = result_dtype(dtype)
     low, high = as_parameter("minval", minval, dtype), as_parameter("maxval", maxval, dtype)
@@ -62,6 +81,24 @@ def normal(
 
     The radius comes from a 32-bit uniform, so draws reach 6.76 (9.49 in float64), and the mass
     past 5.5 is right to 0.1%. A complex `dtype` gives the circular normal of unit variance.
+
+    Args:
+        key: a JAX key.
+        shape: the shape of the result.
+        dtype: the type of the result.
+        mode: accepted as in `jax.random`, and without effect.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Real or complex floats.
+
+    Raises:
+        ValueError: if `dtype` is not a floating or complex type.
+
+    Examples:
+        >>> draws = mc.random.normal(jax.random.key(0), (100_000,))
+        >>> print(f"{draws.std():.1f}")
+        1.0
     """
     check_mode(mode)
     if dtype is not None and jnp.issubdtype(dtype, jnp.complexfloating):
@@ -74,6 +111,22 @@ def box_muller(key: PRNGKey, shape: Shape = (), dtype: DTypeLike | None = None) 
     """Standard normals as sqrt(-2 log u) (sin 2 pi v, cos 2 pi v) (Box and Muller, 1958).
 
     It is the algorithm behind `normal`, with the same limits, under its textbook name.
+
+    Args:
+        key: a JAX key.
+        shape: the shape of the result.
+        dtype: the type of the result.
+
+    Returns:
+        Floats.
+
+    Raises:
+        ValueError: if `dtype` is not a floating type.
+
+    Examples:
+        >>> draws = mc.random.box_muller(jax.random.key(0), (100_000,))
+        >>> print(f"{draws.std():.1f}")
+        1.0
     """
     return normal(key, shape, dtype)
 
@@ -88,6 +141,23 @@ def exponential(
     """Unit exponential draws, by inversion (Devroye, 1986, II.2): -log u.
 
     Both ends of u are resolved to 2^-32, so draws run from 1.2e-10 to 22.9 (45 in float64).
+
+    Args:
+        key: a JAX key.
+        shape: the shape of the result.
+        dtype: the type of the result.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Positive floats.
+
+    Raises:
+        ValueError: if `dtype` is not a floating type.
+
+    Examples:
+        >>> draws = mc.random.exponential(jax.random.key(0), (100_000,))
+        >>> print(f"{draws.mean():.1f}")
+        1.0
     """
     return sample(_exponential, key, as_shape(shape), result_dtype(dtype), out_sharding)
 
@@ -104,6 +174,24 @@ def bernoulli(
 
     A 64-bit integer is compared with p 2^64, so `p` is honoured to 2^-64 in every type. A traced
     `p` that is invalid gives False, as a boolean has no spare value to mark it with.
+
+    Args:
+        key: a JAX key.
+        p: the chance of true.
+        shape: the shape of the result; by default, that of the parameters.
+        mode: accepted as in `jax.random`, and without effect.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Booleans.
+
+    Raises:
+        ValueError: unless `p` is from 0 to 1.
+
+    Examples:
+        >>> draws = mc.random.bernoulli(jax.random.key(0), 0.3, (100_000,))
+        >>> print(f"{draws.mean():.1f}")
+        0.3
     """
     check_mode(mode)
     p = require("p", "from 0 to 1", lambda p: (p >= 0) & (p <= 1), *as_floats(p=p))

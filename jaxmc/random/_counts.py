@@ -48,8 +48,23 @@ def poisson(
     a single value is right to about 2e-7 sqrt(lam), relatively. A traced invalid `lam` gives -1.
     Many float32 draws at one mean of up to 2,048 invert a table, which resolves tails to 2^-63.
 
-    >>> print(f"{mc.random.poisson(jax.random.key(0), 1e6, (1_000_000,)).var() / 1e6:.2f}")
-    1.00
+    Args:
+        key: a JAX key.
+        lam: the mean.
+        shape: the shape of the result; by default, that of the parameters.
+        dtype: the type of the result.
+        method: accepted as in `jax.random`, and without effect.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Integers.
+
+    Raises:
+        ValueError: if `lam` is negative, or too large for `dtype`.
+
+    Examples:
+        >>> print(f"{mc.random.poisson(jax.random.key(0), 1e6, (1_000_000,)).var() / 1e6:.2f}")
+        1.00
     """
     check_method(method)
     dtype = result_dtype(dtype, jnp.integer)
@@ -69,6 +84,24 @@ def binomial(
     Inversion where n min(p, 1 - p) is below 10, and above it Hormann's (1993) BTRS, with the mass
     function in Loader's (2000) form. Past 2^24, float32 rounds the counts. Many float32 draws from
     one law with a variance of up to 2,048 invert a table, which resolves tails to 2^-63.
+
+    Args:
+        key: a JAX key.
+        n: the number of trials.
+        p: the chance of success in each.
+        shape: the shape of the result; by default, that of the parameters.
+        dtype: the type of the result.
+
+    Returns:
+        Floats; NaN where a traced parameter is invalid.
+
+    Raises:
+        ValueError: unless `n` is a whole number and `p` is from 0 to 1.
+
+    Examples:
+        >>> draws = mc.random.binomial(jax.random.key(0), 10, 0.3, (100_000,))
+        >>> print(f"{draws.mean():.1f}")
+        3.0
     """
     dtype = result_dtype(dtype)
     n, p = as_parameter("n", n, dtype), as_parameter("p", p, dtype)

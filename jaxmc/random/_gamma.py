@@ -50,8 +50,23 @@ def gamma(
     cancel at large `a`, and implicit gradients (Figurnov, Mohamed and Mnih, 2018). For `a` below
     about 0.1, float32 draws can underflow to 0: use `loggamma`.
 
-    >>> print(f"{mc.random.gamma(jax.random.key(0), 2.5, (1_000_000,)).mean():.1f}")
-    2.5
+    Args:
+        key: a JAX key.
+        a: the shape parameter.
+        shape: the shape of the result; by default, that of the parameters.
+        dtype: the type of the result.
+        method: accepted as in `jax.random`, and without effect.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Floats; NaN where a traced parameter is invalid.
+
+    Raises:
+        ValueError: if `a` is not positive.
+
+    Examples:
+        >>> print(f"{mc.random.gamma(jax.random.key(0), 2.5, (1_000_000,)).mean():.1f}")
+        2.5
     """
     return _sample_positive(gamma_kernel, key, shape, dtype, method, out_sharding, a=a)
 
@@ -68,6 +83,25 @@ def loggamma(
     """Logs of `gamma` draws (Marsaglia and Tsang, 2000), which do not underflow at small `a`.
 
     In float32 they reach down to -22.9 / a.
+
+    Args:
+        key: a JAX key.
+        a: the shape parameter.
+        shape: the shape of the result; by default, that of the parameters.
+        dtype: the type of the result.
+        method: accepted as in `jax.random`, and without effect.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Floats; NaN where a traced parameter is invalid.
+
+    Raises:
+        ValueError: if `a` is not positive.
+
+    Examples:
+        >>> draws = mc.random.loggamma(jax.random.key(0), 0.5, (100_000,))
+        >>> print(f"{draws.mean():.1f}")
+        -2.0
     """
     return _sample_positive(_loggamma_kernel, key, shape, dtype, method, out_sharding, a=a)
 
@@ -86,6 +120,26 @@ def beta(
 
     The ratio is formed from logs where a gamma could underflow, so tiny parameters are right.
     Their draws often round to exactly 0 or 1.
+
+    Args:
+        key: a JAX key.
+        a: the shape at 0.
+        b: the shape at 1.
+        shape: the shape of the result; by default, that of the parameters.
+        dtype: the type of the result.
+        method: accepted as in `jax.random`, and without effect.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Floats; NaN where a traced parameter is invalid.
+
+    Raises:
+        ValueError: if a parameter is not positive.
+
+    Examples:
+        >>> draws = mc.random.beta(jax.random.key(0), 1, 4, (100_000,))
+        >>> print(f"{draws.mean():.1f}")
+        0.2
     """
     return _sample_positive(beta_kernel, key, shape, dtype, method, out_sharding, a=a, b=b)
 
@@ -99,7 +153,27 @@ def chisquare(
     method: str = "exact",
     out_sharding: OutSharding | None = None,
 ) -> Array:
-    """Chi-squared draws as 2 Gamma(df / 2), with the algorithm, gradient and limits of `gamma`."""
+    """Chi-squared draws as 2 Gamma(df / 2), with the algorithm, gradient and limits of `gamma`.
+
+    Args:
+        key: a JAX key.
+        df: the degrees of freedom.
+        shape: the shape of the result; by default, that of the parameters.
+        dtype: the type of the result.
+        method: accepted as in `jax.random`, and without effect.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Floats; NaN where a traced parameter is invalid.
+
+    Raises:
+        ValueError: if `df` is not positive.
+
+    Examples:
+        >>> draws = mc.random.chisquare(jax.random.key(0), 3, (100_000,))
+        >>> print(f"{draws.mean():.1f}")
+        3.0
+    """
     return _sample_positive(_chisquare_kernel, key, shape, dtype, method, out_sharding, df=df)
 
 
@@ -115,6 +189,24 @@ def t(
 
     Tails reach a probability of about 1e-10. For `df` below about 0.25, a true draw can exceed
     the range of float32, and is then infinite.
+
+    Args:
+        key: a JAX key.
+        df: the degrees of freedom.
+        shape: the shape of the result.
+        dtype: the type of the result.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Floats; NaN where a traced parameter is invalid.
+
+    Raises:
+        ValueError: if `df` is not positive.
+
+    Examples:
+        >>> draws = mc.random.t(jax.random.key(0), 12, (100_000,))
+        >>> print(f"{draws.var():.1f}")
+        1.2
     """
     wanted = None if isinstance(shape, tuple) and not shape else shape
     return _sample_positive(t_kernel, key, wanted, dtype, "exact", out_sharding, df=df)
@@ -132,6 +224,24 @@ def dirichlet(
 
     They are normalised gammas (Devroye, 1986, XI.4), formed from logs so that tiny concentrations
     give rows that sum to 1. Single entries can underflow to 0.
+
+    Args:
+        key: a JAX key.
+        alpha: the concentrations.
+        shape: the shape of the batch; by default, that of `alpha` without its last axis.
+        dtype: the type of the result.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Floats of shape `shape + alpha.shape[-1:]`; NaN where a traced `alpha` is invalid.
+
+    Raises:
+        ValueError: if an entry of `alpha` is not positive.
+
+    Examples:
+        >>> draws = mc.random.dirichlet(jax.random.key(0), [1, 4], (100_000,))
+        >>> print(f"{draws.mean(axis=0)[0]:.1f}")
+        0.2
     """
     dtype = result_dtype(dtype)
     alpha = require_positive("alpha", as_parameter("alpha", alpha, dtype))

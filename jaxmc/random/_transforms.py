@@ -40,8 +40,22 @@ def gumbel(
 ) -> Array:
     """Standard Gumbel draws, as -log of an `exponential`. They reach 22.9 (45 in float64).
 
-    >>> print(f"{mc.random.gumbel(jax.random.key(0), (1_000_000,)).mean():.2f}")
-    0.58
+    Args:
+        key: a JAX key.
+        shape: the shape of the result.
+        dtype: the type of the result.
+        mode: accepted as in `jax.random`, and without effect.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Floats.
+
+    Raises:
+        ValueError: if `dtype` is not a floating type.
+
+    Examples:
+        >>> print(f"{mc.random.gumbel(jax.random.key(0), (1_000_000,)).mean():.2f}")
+        0.58
     """
     check_mode(mode)
     return sample(_gumbel, key, as_shape(shape), result_dtype(dtype), out_sharding)
@@ -54,7 +68,25 @@ def laplace(
     *,
     out_sharding: OutSharding | None = None,
 ) -> Array:
-    """Standard Laplace draws by inversion, with both tails resolved to a probability of 1e-10."""
+    """Standard Laplace draws by inversion, with both tails resolved to a probability of 1e-10.
+
+    Args:
+        key: a JAX key.
+        shape: the shape of the result.
+        dtype: the type of the result.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Floats.
+
+    Raises:
+        ValueError: if `dtype` is not a floating type.
+
+    Examples:
+        >>> draws = mc.random.laplace(jax.random.key(0), (100_000,))
+        >>> print(f"{draws.var():.1f}")
+        2.0
+    """
     return sample(_laplace, key, as_shape(shape), result_dtype(dtype), out_sharding)
 
 
@@ -65,7 +97,25 @@ def logistic(
     *,
     out_sharding: OutSharding | None = None,
 ) -> Array:
-    """Standard logistic draws by inversion, with both tails resolved to a probability of 1e-10."""
+    """Standard logistic draws by inversion, with both tails resolved to a probability of 1e-10.
+
+    Args:
+        key: a JAX key.
+        shape: the shape of the result.
+        dtype: the type of the result.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Floats.
+
+    Raises:
+        ValueError: if `dtype` is not a floating type.
+
+    Examples:
+        >>> draws = mc.random.logistic(jax.random.key(0), (100_000,))
+        >>> print(f"{draws.std():.1f}")
+        1.8
+    """
     return sample(_logistic, key, as_shape(shape), result_dtype(dtype), out_sharding)
 
 
@@ -77,7 +127,26 @@ def lognormal(
     *,
     out_sharding: OutSharding | None = None,
 ) -> Array:
-    """exp(`sigma` z) for z from `normal`, with its limits. It is differentiable in `sigma`."""
+    """exp(`sigma` z) for z from `normal`, with its limits. It is differentiable in `sigma`.
+
+    Args:
+        key: a JAX key.
+        sigma: the standard deviation of the logarithm.
+        shape: the shape of the result; by default, that of the parameters.
+        dtype: the type of the result.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Floats; NaN where a traced parameter is invalid.
+
+    Raises:
+        ValueError: if `sigma` is not finite.
+
+    Examples:
+        >>> draws = mc.random.lognormal(jax.random.key(0), 0.5, (100_000,))
+        >>> print(f"{draws.mean():.1f}")
+        1.1
+    """
     if dtype is not None and jnp.issubdtype(dtype, jnp.complexfloating):
         factor = jnp.asarray(sigma, dtype)
         z = normal(key, result_shape(shape, sigma=factor), dtype)
@@ -99,6 +168,24 @@ def geometric(
 
     Below p = 2^-12, a quotient and a remainder are drawn apart, so that every whole number can
     occur. `p` must leave room in `dtype`: at least 1e-8 for int32. A traced invalid one gives -1.
+
+    Args:
+        key: a JAX key.
+        p: the chance of success in each trial.
+        shape: the shape of the result; by default, that of the parameters.
+        dtype: the type of the result.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Integers.
+
+    Raises:
+        ValueError: if `p` is above 1, or too small for `dtype`.
+
+    Examples:
+        >>> draws = mc.random.geometric(jax.random.key(0), 0.25, (100_000,))
+        >>> print(f"{draws.mean():.1f}")
+        4.0
     """
     dtype = result_dtype(dtype, jnp.integer)
     least = 21 / jnp.iinfo(dtype).max  # A draw that overflows is then rarer than 1 in a billion.

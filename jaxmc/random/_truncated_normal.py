@@ -34,9 +34,25 @@ def truncated_normal(
     proposals in a narrow interval and exponential ones in a tail, so any bounds work, infinite ones
     too. Past about 1,000 in float32, the law is only a few floats wide.
 
-    >>> draws = mc.random.truncated_normal(jax.random.key(0), 40, 41, (100_000,))
-    >>> print(f"{draws.mean():.3f}")
-    40.025
+    Args:
+        key: a JAX key.
+        lower: the lower bound.
+        upper: the upper bound.
+        shape: the shape of the result; by default, that of the parameters.
+        dtype: the type of the result.
+        mode: accepted as in `jax.random`, and without effect.
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Floats; NaN where a traced parameter is invalid.
+
+    Raises:
+        ValueError: unless `lower < upper`.
+
+    Examples:
+        >>> draws = mc.random.truncated_normal(jax.random.key(0), 40, 41, (100_000,))
+        >>> print(f"{draws.mean():.3f}")
+        40.025
     """
     check_mode(mode)
     dtype = result_dtype(dtype)

@@ -43,8 +43,23 @@ def multinomial(
     `shape` means what it does in the installed JAX: in 0.10 it includes the last axis, and in 0.12
     it does not. `unroll` is accepted and has no effect.
 
-    >>> mc.random.multinomial(jax.random.key(0), 10, [0.5, 0.5, 0]).sum()
-    Array(10., dtype=float32)
+    Args:
+        key: a JAX key.
+        n: the number of trials.
+        p: the shares of the categories.
+        shape: as in `jax.random`.
+        dtype: the type of the result.
+        unroll: without effect.
+
+    Returns:
+        Counts, with the categories on the last axis; NaN where a traced parameter is invalid.
+
+    Raises:
+        ValueError: unless `n` is a whole number, and `p` is at least 0 with a positive sum.
+
+    Examples:
+        >>> mc.random.multinomial(jax.random.key(0), 10, [0.5, 0.5, 0]).sum()
+        Array(10., dtype=float32)
     """
     check_key(key)
     trials, shares = as_floats(n=n, p=p)
@@ -75,6 +90,26 @@ def multivariate_normal(
 
     The methods "eigh" and "svd" allow a singular `cov`. One with a negative eigenvalue is refused,
     or gives NaN when traced.
+
+    Args:
+        key: a JAX key.
+        mean: of shape (..., d).
+        cov: of shape (..., d, d).
+        shape: the shape of the batch; by default, that of the parameters.
+        dtype: the type of the result.
+        method: "cholesky", "eigh" or "svd".
+        out_sharding: as in `jax.random`.
+
+    Returns:
+        Floats of shape `shape + mean.shape[-1:]`.
+
+    Raises:
+        ValueError: if `cov` is not a covariance matrix that `method` can factor.
+
+    Examples:
+        >>> draws = mc.random.multivariate_normal(jax.random.key(0), [0, 0], jnp.eye(2), (100_000,))
+        >>> print(f"{draws.std():.1f}")
+        1.0
     """
     check_key(key)
     check_option("method", method, ("cholesky", "eigh", "svd"))

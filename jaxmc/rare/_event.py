@@ -58,9 +58,10 @@ def rare_event(
         SamplingError: if the event is not reached, or `limit_state` is NaN where that matters.
         TypeError: if `limit_state` returns a boolean, or `distribution` has no quantiles.
 
-    >>> result = mc.rare_event(jax.random.key(0), lambda z: 10 - z, mc.Normal(), 200_000)
-    >>> print(f"{result.probability.value:.0e}")
-    8e-24
+    Examples:
+        >>> result = mc.rare_event(jax.random.key(0), lambda z: 10 - z, mc.Normal(), 200_000)
+        >>> print(f"{result.probability.value:.0e}")
+        8e-24
     """
     check_key(key)
     check_callable("limit_state", limit_state)

@@ -45,6 +45,11 @@ class RareEventResult(Sampled):
         log_level_probability: roughly the log of P(limit_state <= that lowest level).
         status: `BUDGET_EXHAUSTED` if the event was not reached, `NAN_INTEGRAND` after a NaN.
         doubt: `Doubt` flags, which the estimates and `weighted` share.
+
+    Examples:
+        >>> result = mc.rare_event(jax.random.key(0), lambda z: 4 - z, mc.Normal(), 200_000)
+        >>> print(f"{result.probability.value:.0e} {result.expectation().value:.1f}")
+        3e-05 4.2
     """
 
     probability: Estimate

@@ -87,13 +87,27 @@ def adaptive_rejection_sample(
 ) -> RejectionResult:
     """Exact draws of a scalar with a concave log-density (Gilks and Wild, 1992).
 
-    The envelope is made of up to 32 tangents, found by autodiff. It starts from points around the
-    mode and gains rejected points between batches. A point found above a tangent gives
-    `NOT_LOG_CONCAVE`. The result's `log_bound` is the log of the last envelope's integral.
+    The envelope is made of up to 32 tangents, found by autodiff. It starts from nine around the
+    mode, and gains rejected points between batches.
 
-    >>> result = mc.adaptive_rejection_sample(jax.random.key(0), lambda x: -abs(x - 5), 100_000)
-    >>> print(f"{result.samples.mean():.1f} {result.acceptance_rate:.2f}")
-    5.0 1.00
+    Args:
+        key: a JAX key.
+        log_target: the concave log-density of a scalar.
+        num_samples: how many draws to return.
+        lower: the lower end of the support.
+        upper: the upper end.
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+
+    Returns:
+        A `RejectionResult`, whose `log_bound` is the log of the last envelope's integral.
+
+    Raises:
+        SamplingError: if a point lies above a tangent, or the target is NaN or has no finite mass.
+
+    Examples:
+        >>> result = mc.adaptive_rejection_sample(jax.random.key(0), lambda x: -abs(x - 5), 100_000)
+        >>> print(f"{result.samples.mean():.1f} {result.acceptance_rate:.2f}")
+        5.0 1.00
     """
     check_key(key)
     check_callable("log_target", log_target)

@@ -52,6 +52,11 @@ class MaskedBatch(Checked):
         uniform: the uniform of each test.
         log_bound: the bound that was used.
         status: compare with `Status`.
+
+    Examples:
+        >>> batch = mc.rejection_batch(jax.random.key(0), jnp.log, mc.Uniform(), 1e5, log_bound=0)
+        >>> print(f"{batch.proposals.mean(where=batch.accepted):.2f}")
+        0.67
     """
 
     proposals: Points
@@ -80,14 +85,28 @@ def rejection_batch(
 ) -> MaskedBatch:
     """Draw `batch_size` proposals and test each: accept if u < target / (M proposal).
 
-    There is no loop, so the cost is fixed and the number accepted is random. Every proposal is
-    checked against `log_bound`, which is log M.
+    There is no loop, so the cost is fixed and the number accepted is random.
 
-    >>> log_target = lambda x: jnp.log(6 * x * (1 - x))
-    >>> key, log_bound = jax.random.key(0), jnp.log(1.5)
-    >>> batch = mc.rejection_batch(key, log_target, mc.Uniform(0, 1), 1e5, log_bound=log_bound)
-    >>> print(f"{batch.accepted.mean():.2f}")
-    0.67
+    Args:
+        key: a JAX key.
+        log_target: the unnormalised log-density of one point.
+        proposal: a distribution, or a dict or tuple of them.
+        batch_size: how many proposals.
+        log_bound: log M. Every proposal is checked against it.
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+
+    Returns:
+        A `MaskedBatch`.
+
+    Raises:
+        SamplingError: if a proposal is above the bound, or its density is NaN.
+
+    Examples:
+        >>> log_target = lambda x: jnp.log(6 * x * (1 - x))
+        >>> key, log_bound = jax.random.key(0), jnp.log(1.5)
+        >>> batch = mc.rejection_batch(key, log_target, mc.Uniform(0, 1), 1e5, log_bound=log_bound)
+        >>> print(f"{batch.accepted.mean():.2f}")
+        0.67
     """
     problem = checked_problem(key, log_target, proposal)
     size = as_count("batch_size", batch_size)

@@ -71,11 +71,23 @@ def find_log_bound(
     It evaluates 16,384 proposals, climbs from the best of each quarter with L-BFGS, and adds 0.001.
     The result is evidence, not proof: a narrow peak that no proposal came near is missed.
 
-    An unbounded or NaN ratio raises `SamplingError`, or gives NaN when traced or `throw=False`.
+    Args:
+        key: a JAX key.
+        log_target: the unnormalised log-density of one point.
+        proposal: a distribution, or a dict or tuple of them.
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
 
-    >>> log_target = lambda x: jnp.log(6 * x * (1 - x))
-    >>> print(f"{jnp.exp(mc.find_log_bound(jax.random.key(0), log_target, mc.Uniform(0, 1))):.2f}")
-    1.50
+    Returns:
+        log M as a scalar; NaN on failure, when traced or with `throw=False`.
+
+    Raises:
+        SamplingError: if the ratio is unbounded or NaN.
+
+    Examples:
+        >>> log_target = lambda x: jnp.log(6 * x * (1 - x))
+        >>> key = jax.random.key(0)
+        >>> print(f"{jnp.exp(mc.find_log_bound(key, log_target, mc.Uniform(0, 1))):.2f}")
+        1.50
     """
     problem = checked_problem(key, log_target, proposal)
     failed = overruns("proposal", problem[2], "the search")

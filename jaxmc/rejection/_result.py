@@ -38,6 +38,9 @@ class Method(enum.Enum):
 class RejectionResult(Sampled):
     """Exact independent draws, and what they cost.
 
+    `expectation(f)` and `log_normalizer` are differentiable in whatever the target and `f` close
+    over. The gradient of E f is E grad f + Cov(f, grad log_target), and is unbiased from two draws.
+
     Attributes:
         samples: the draws, along the first axis.
         num_accepted: how many slots were filled: `num_samples` on success.
@@ -49,8 +52,10 @@ class RejectionResult(Sampled):
         status: compare with `Status`.
         doubt: `Doubt` flags: for coarse rounding, a pile, or a bound found from few points.
 
-    `expectation(f)` and `log_normalizer` are differentiable in whatever the target and `f` close
-    over. The gradient of E f is E grad f + Cov(f, grad log_target), and is unbiased from two draws.
+    Examples:
+        >>> result = mc.rejection_sample(jax.random.key(0), jnp.log, mc.Uniform(), 1e5, log_bound=0)
+        >>> print(result.samples.shape, f"{result.acceptance_rate:.2f}")
+        (100000,) 0.50
     """
 
     samples: Points
@@ -76,12 +81,10 @@ class RejectionResult(Sampled):
         )
 
     def to_pandas(self) -> Table:
-        """A `DataFrame` with a column for each coordinate."""
         self._checked_sample(True)._require_one("to_pandas")
         return as_frame(self._finish(True).samples, None)
 
     def to_arviz(self, key: PRNGKey | None = None, num_samples: Count | None = None) -> ArvizData:
-        """ArviZ's posterior group: the draws as they are, unless `num_samples` asks to resample."""
         if num_samples is not None:
             return super().to_arviz(key, num_samples)
         self._checked_sample(True)._require_one("to_arviz")

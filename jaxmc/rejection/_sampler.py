@@ -58,10 +58,18 @@ def rejection_sample(
         mesh: spread the work and the draws over these devices. It must divide `num_samples`.
         progress: show a tqdm bar.
 
-    >>> log_target = lambda x: jnp.log(x * (1 - x))
-    >>> result = mc.rejection_sample(jax.random.key(0), log_target, mc.Uniform(0, 1), 100_000)
-    >>> print(f"{result.samples.mean():.2f} {1 / jnp.exp(result.log_normalizer.value):.1f}")
-    0.50 6.0
+    Returns:
+        A `RejectionResult`.
+
+    Raises:
+        SamplingError: if the bound is violated or does not exist, a density is NaN, or the budget
+            runs out.
+
+    Examples:
+        >>> log_target = lambda x: jnp.log(x * (1 - x))
+        >>> result = mc.rejection_sample(jax.random.key(0), log_target, mc.Uniform(0, 1), 100_000)
+        >>> print(f"{result.samples.mean():.2f} {1 / jnp.exp(result.log_normalizer.value):.1f}")
+        0.50 6.0
     """
     problem = checked_problem(key, log_target, proposal)
     request = Request.checked(num_samples, batch_size, max_proposals, throw, progress, mesh)

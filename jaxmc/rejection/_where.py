@@ -65,9 +65,17 @@ def sample_where(
         mesh: spread the work and the draws over these devices.
         progress: show a tqdm bar.
 
-    >>> result = mc.sample_where(jax.random.key(0), lambda x: x > 1, mc.Normal(0, 1), 100_000)
-    >>> print(f"{result.samples.mean():.1f} {jnp.exp(result.log_normalizer.value):.2f}")
-    1.5 0.16
+    Returns:
+        A `RejectionResult`.
+
+    Raises:
+        SamplingError: if the budget runs out, or a kept draw holds NaN.
+        TypeError: if `condition` does not return a boolean.
+
+    Examples:
+        >>> result = mc.sample_where(jax.random.key(0), lambda x: x > 1, mc.Normal(0, 1), 100_000)
+        >>> print(f"{result.samples.mean():.1f} {jnp.exp(result.log_normalizer.value):.2f}")
+        1.5 0.16
     """
     check_key(key)
     check_callable("condition", condition)

@@ -57,6 +57,12 @@ class FilterResult(Judged):
             invalid, or -1.
         status: compare with `Status`.
         doubt: `Doubt` flags: a step collapsed, was coarsely rounded, or none had an observation.
+
+    Examples:
+        >>> move, seen = lambda x, t: mc.Normal(x), lambda x, y, t: mc.Normal(x).log_prob(y)
+        >>> result = mc.particle_filter(jax.random.key(0), mc.Normal(), move, seen, [0, 1, 2], 1000)
+        >>> result.means.shape, int(result.failed_step)
+        ((3,), -1)
     """
 
     log_likelihood: Array
@@ -124,16 +130,24 @@ def particle_filter(
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
         progress: show a tqdm bar.
 
-    >>> result = mc.particle_filter(
-    ...     jax.random.key(0),
-    ...     mc.Normal(0, 1),
-    ...     lambda x, t: mc.Normal(x, 1),
-    ...     lambda x, y, t: mc.Normal(x, 1).log_prob(y),
-    ...     [2.0, jnp.nan],
-    ...     100_000,
-    ... )
-    >>> print(f"{result.means[1]:.1f} {result.log_likelihood:.1f}")
-    1.0 -2.3
+    Returns:
+        A `FilterResult`.
+
+    Raises:
+        SamplingError: if every particle dies, or a weight or priority is NaN.
+        ValueError: if `transition` changes the shape of a state.
+
+    Examples:
+        >>> result = mc.particle_filter(
+        ...     jax.random.key(0),
+        ...     mc.Normal(0, 1),
+        ...     lambda x, t: mc.Normal(x, 1),
+        ...     lambda x, y, t: mc.Normal(x, 1).log_prob(y),
+        ...     [2.0, jnp.nan],
+        ...     100_000,
+        ... )
+        >>> print(f"{result.means[1]:.1f} {result.log_likelihood:.1f}")
+        1.0 -2.3
     """
     check_key(key)
     check_option("method", method, SCHEMES)

@@ -53,6 +53,12 @@ class SMCResult(Sampled):
         num_evals: evaluations of the target, as a float; a user's move counts one per call.
         status: `NOT_CONVERGED` if `max_steps` did not reach the target.
         doubt: `Doubt` flags, which `weighted` and `log_normalizer` share.
+
+    Examples:
+        >>> key = jax.random.key(0)
+        >>> result = mc.smc_sample(key, lambda x: -0.5 * x**2, mc.Normal(0, 9), 20_000)
+        >>> print(f"{result.log_normalizer.value:.1f} {result.temperatures[-1]}")
+        0.9 1.0
     """
 
     weighted: WeightedSample
@@ -116,10 +122,19 @@ def smc_sample(
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
         progress: show a tqdm bar.
 
-    >>> log_target = lambda x: -0.5 * jnp.sum((x / 0.01) ** 2)
-    >>> result = mc.smc_sample(jax.random.key(0), log_target, mc.Normal(jnp.zeros(4), 1), 20_000)
-    >>> print(f"{result.log_normalizer.value:.0f} {4 * jnp.log(0.01 * 2.5066):.0f}")
-    -15 -15
+    Returns:
+        An `SMCResult`.
+
+    Raises:
+        SamplingError: if a density is NaN, no particle has any weight, or `max_steps` runs out.
+        TypeError: if the points are discrete and there is no `move`.
+
+    Examples:
+        >>> log_target = lambda x: -0.5 * jnp.sum((x / 0.01) ** 2)
+        >>> key = jax.random.key(0)
+        >>> result = mc.smc_sample(key, log_target, mc.Normal(jnp.zeros(4), 1), 20_000)
+        >>> print(f"{result.log_normalizer.value:.0f} {4 * jnp.log(0.01 * 2.5066):.0f}")
+        -15 -15
     """
     problem = checked_problem(key, log_target, proposal)
     if move is not None:

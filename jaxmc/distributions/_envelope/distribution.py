@@ -183,18 +183,21 @@ def box_envelope(
             false, an envelope that is only too loose is returned, and its bound still holds.
 
     Returns:
-        A distribution with O(1) draws, `log_bound`, `log_normalizer_bounds` and `status`.
+        A distribution with O(1) draws. It also has the proved `log_bound` and
+        `log_normalizer_bounds`, an estimated `acceptance_rate`, `num_boxes` and `status`.
 
     Raises:
         TypeError: naming an operation of `log_target` that has no interval rule.
         SamplingError: for a pole, a NaN, no mass, or an acceptance rate under 1e-4.
 
-    >>> log_target = lambda x: jnp.log(x * (1 - x))
-    >>> envelope = mc.box_envelope(log_target, 0, 1)
-    >>> key, bound = jax.random.key(0), envelope.log_bound
-    >>> result = mc.rejection_sample(key, log_target, envelope, 10_000, log_bound=bound)
-    >>> print(f"{result.acceptance_rate:.2f} {1 / jnp.exp(envelope.log_normalizer_bounds[0]):.2f}")
-    1.00 6.00
+    Examples:
+        >>> log_target = lambda x: jnp.log(x * (1 - x))
+        >>> envelope = mc.box_envelope(log_target, 0, 1)
+        >>> key, bound = jax.random.key(0), envelope.log_bound
+        >>> result = mc.rejection_sample(key, log_target, envelope, 10_000, log_bound=bound)
+        >>> lower, upper = envelope.log_normalizer_bounds
+        >>> print(f"{result.acceptance_rate:.2f} {1 / jnp.exp(lower):.2f}")
+        1.00 6.00
     """
     check_callable("log_target", log_target)
     lower, upper = _as_corners(lower, upper)

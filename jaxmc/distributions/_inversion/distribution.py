@@ -227,9 +227,16 @@ def numerical_inverse(
             for a log-density that looks like a histogram or a table. Each takes 400 bytes.
         throw: on failure, raise `SamplingError` (eager) or make every result NaN (traced).
 
-    >>> logistic = mc.numerical_inverse(lambda x: -2 * jnp.logaddexp(x / 2, -x / 2))
-    >>> print(f"{logistic.icdf(0.75):.4f} {jnp.log(3):.4f}")
-    1.0986 1.0986
+    Returns:
+        A distribution that also has `log_normalizer`, `u_error` (the estimated error) and `status`.
+
+    Raises:
+        SamplingError: if the target is NaN, has no mass or an infinite one, or `tol` was not met.
+
+    Examples:
+        >>> logistic = mc.numerical_inverse(lambda x: -2 * jnp.logaddexp(x / 2, -x / 2))
+        >>> print(f"{logistic.icdf(0.75):.4f} {jnp.log(3):.4f}")
+        1.0986 1.0986
     """
     check_callable("log_target", log_target)
     lower, upper, center = as_interval(lower, upper, center=0 if center is None else center)
@@ -249,11 +256,25 @@ def truncate(
 ) -> NumericalInverse:
     """A one-dimensional continuous distribution, conditioned to lie between `lower` and `upper`.
 
-    It inverts the log-density on the interval, so no tail is too far out. The result's
-    `log_normalizer` is the log of the interval's probability.
+    It inverts the log-density on the interval, so no tail is too far out.
 
-    >>> print(f"{mc.truncate(mc.Normal(0, 1), 40, 41).icdf(0.5):.3f}")
-    40.017
+    Args:
+        distribution: any with a `log_prob`.
+        lower: the lower end of the interval.
+        upper: the upper end.
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+
+    Returns:
+        A distribution as from `numerical_inverse`, whose `log_normalizer` is the log of the
+        interval's probability.
+
+    Raises:
+        ValueError: unless `distribution` is of continuous scalars.
+        SamplingError: if the interval holds no mass.
+
+    Examples:
+        >>> print(f"{mc.truncate(mc.Normal(0, 1), 40, 41).icdf(0.5):.3f}")
+        40.017
     """
     source = as_law("distribution", distribution)
     lower, upper = as_interval(lower, upper)

@@ -1,0 +1,61 @@
+"""A particle filter, step by step."""
+
+import numpy as np
+
+from jaxmc._core.conversion import describe
+from jaxmc._core.status import is_traced
+from jaxmc.plot._shared import BLUE, GREY, ORANGE, columns_of, grid_of_axes
+from jaxmc.sequential._filter import FilterResult
+
+_MAX_NAMED = 10  # Beyond this, matplotlib's colours repeat.
+
+
+def filtered(result: FilterResult, *, axes: np.ndarray | None = None) -> np.ndarray:
+    """The filtered mean of each coordinate, above the ESS and the steps that resampled.
+
+    A run that failed under `throw=False` is drawn as far as it got.
+
+    Args:
+        result: of `particle_filter`.
+        axes: two `Axes`.
+
+    Returns:
+        The two `Axes`, as an array.
+
+    Raises:
+        TypeError: unless `result` is one concrete `FilterResult`.
+
+    Examples:
+        >>> move, seen = lambda x, t: mc.Normal(x), lambda x, y, t: mc.Normal(x).log_prob(y)
+        >>> result = mc.particle_filter(jax.random.key(0), mc.Normal(), move, seen, [0, 1, 2], 1000)
+        >>> [ax.get_ylabel() for ax in mc.plot.filtered(result)]
+        ['filtered mean', 'ESS']
+    """
+    if not isinstance(result, FilterResult) or is_traced(result) or np.ndim(result.status):
+        raise TypeError(
+            "result must be one FilterResult, outside jit and vmap; index a batch first. Got "
+            f"{describe(result)}."
+        )
+    columns, ess = columns_of(result.means), np.asarray(result.ess)
+    steps, resampled = np.arange(len(ess)), np.asarray(result.resampled)
+    particles, marker = len(result.final.log_weights), "." if len(ess) <= 50 else ""
+    upper, lower = both = grid_of_axes(axes, 2, 1, (7, 5)).ravel()
+
+    for name, means in columns.items():
+        upper.plot(steps, means, marker=marker, label=name)
+    lower.plot(steps, ess, marker=marker, color=BLUE, label="ESS")
+    lower.axhline(particles, color=GREY, linestyle="--", label="particles")
+    if resampled.any():
+        lower.plot(steps[resampled], ess[resampled], "o", ms=4, color=ORANGE, label="resampled")
+    title = f"log-likelihood {result.log_likelihood:.2f}" + (": unreliable" if result.doubt else "")
+    if result.status:
+        title = f"failed at step {result.failed_step}"
+        lower.axvline(int(result.failed_step), color="k", linewidth=1, label="failed")
+    upper.set(ylabel="filtered mean", title=title)
+    lower.set(xlabel="step", ylabel="ESS", ylim=(0, 1.05 * particles))
+    for ax in both:
+        ax.set_xlim(-0.5, len(ess) - 0.5)
+        ax.locator_params("x", integer=True, min_n_ticks=1)
+    for ax in both if 1 < len(columns) <= _MAX_NAMED else [lower]:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return both

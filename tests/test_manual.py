@@ -1,0 +1,78 @@
+"""Every example in the manual runs, and every public docstring is whole."""
+
+import inspect
+import re
+
+import jax
+import pytest
+
+import jaxmc as mc
+from tests.checks import ROOT, own_names
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+
+
+def blocks(page, language="python"):
+    return re.findall(f"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def programs():
+    """A page is one program, but a recipe stands alone."""
+    for page in filter(blocks, PAGES):
+        if page.name == "recipes.md":
+            titles = re.findall("^## (.*)", page.read_text(), re.MULTILINE)
+            for title, code in zip(titles, blocks(page), strict=True):
+                yield pytest.param(page, code, id=title, marks=pytest.mark.extended)
+        else:
+            yield pytest.param(page, "\n".join(blocks(page)), id=page.name)
+
+
+@pytest.mark.parametrize(("page", "code"), list(programs()))
+def test_the_manuals_examples_run(page, code, capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    with jax.numpy_rank_promotion("allow" if "numpyro" in code else "raise"):
+        exec(code, {})
+    printed = capsys.readouterr().out
+    assert printed and ("nan" in printed) == (page.name == "failures.md")
+    if page.name == "README.md":
+        shown, number = blocks(page, "text")[0], r"\d[.\d]*"
+        assert re.sub(number, "", printed) == re.sub(number, "", shown)
+        ours, its = (list(map(float, re.findall(number, text))) for text in (printed, shown))
+        assert ours == pytest.approx(its, abs=0.003)  # Draws differ on a GPU.
+
+
+def test_every_link_exists_and_the_readme_lists_every_page():
+    links = {page: re.findall(r"\]\(([^)#]+)", page.read_text()) for page in PAGES}
+    assert not [(p.name, x) for p in PAGES for x in links[p] if not (p.parent / x).exists()]
+    assert {f"docs/{page.name}" for page in PAGES[1:]} <= set(links[PAGES[0]])
+
+
+def public_objects():
+    for module in (mc, mc.random, mc.qmc, mc.plot):
+        for name in own_names(module):
+            value = getattr(module, name)
+            if callable(value):
+                yield name, value
+            is_built_in_law = value is not mc.Distribution and hasattr(value, "log_prob")
+            if inspect.isclass(value) and not is_built_in_law:
+                for member, method in inspect.getmembers(value, inspect.isfunction):
+                    if not member.startswith("_"):
+                        yield f"{name}.{member}", method
+
+
+def lacks(value):
+    text, is_class = inspect.getdoc(value) or "", inspect.isclass(value)
+    wanted = ["Examples:\n    >>> "]
+    if not is_class:
+        wanted.append("Returns:")
+    if not is_class or issubclass(value, mc.Distribution | mc.WeightedSample):
+        wanted.append("Raises:|Error`|`status`")
+    if not is_class or hasattr(value, "_replace"):
+        names = [n for n in inspect.signature(value).parameters if n != "self" and n[0] != "_"]
+        wanted += [rf"\n    \**{name}: " for name in names]
+    return [pattern for pattern in wanted if not re.search(pattern, text)]
+
+
+def test_every_public_docstring_has_its_arguments_result_failures_and_an_example():
+    assert not {name: gaps for name, value in public_objects() if (gaps := lacks(value))}
