@@ -49,6 +49,8 @@ class Panel:
         known = sorted((row["dim"], log10(row[column])) for row in rows if row[column])
         if len(known) == 1:
             self.plot(known[0][0] * np.array([0.9, 1.1]), [known[0][1]] * 2, "theory", colour)
+        elif known and rows[0]["family"].startswith("orthant"):  # Near a power of the dimension.
+            self.plot(*zip(*known, strict=True), "theory", colour)
         elif known:
             # Between two dimensions, the log of a rate is all but straight.
             dims = np.geomspace(known[0][0], known[-1][0], 300)
@@ -58,8 +60,9 @@ class Panel:
         span = max(-self.lowest, 1)
         self.ax.set(xscale="log", yscale="log", xlabel="dimension", ylabel=label, title=title)
         self.ax.set_ylim(10 ** (-1.05 * span), 10 ** (0.05 * span))
-        step = math.ceil(span / 7)
-        self.ax.set_yticks(10.0 ** -np.arange(0, 1.05 * span, step))
+        step = next(step for step in (1, 2, 5, 10, 20, 50) if span <= 9 * step)
+        decades = 10.0 ** -np.arange(0, 1.05 * span, step)
+        self.ax.set_yticks([1, 0.5, 0.2, 0.1] if span == 1 else decades)
         self.ax.yaxis.set_major_formatter(
             lambda rate, _: f"{rate:.0e}" if rate < 1e-3 else f"{rate:g}"
         )

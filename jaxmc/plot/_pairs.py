@@ -80,7 +80,7 @@ def _chosen(
     columns: dict[str, np.ndarray], coordinates: Sequence[str | int] | None
 ) -> dict[str, np.ndarray]:
     names = list(columns)
-    known = {**dict(enumerate(names)), **{name: name for name in names}}
+    known = {label: name for place, name in enumerate(names) for label in (place, name)}
     wanted = names if coordinates is None else list(coordinates)
     if unknown := [each for each in wanted if each not in known]:
         raise ValueError(f"no coordinate is {unknown[0]!r}. The first are {names[:10]}.")

@@ -11,7 +11,6 @@ from jaxmc._core.conversion import as_array
 from jaxmc._core.types import Integrand, LogDensity, Points, Proposal
 from jaxmc.distributions._product import as_law
 from jaxmc.importance._inference import distinct_size, identity
-from jaxmc.importance._sampled import Sampled
 from jaxmc.importance._weighted import WeightedSample
 from jaxmc.plot._shared import BLUE, GREY, ORANGE, Sample, middle_range, one_axes, read_sample
 from jaxmc.rejection._batch import MaskedBatch
@@ -172,7 +171,7 @@ def running_estimate(
         >>> mc.plot.running_estimate(jnp.arange(101.0), exact=50).get_title()
         '50 ± 2.9'
     """
-    weighted = samples.check().weighted if isinstance(samples, Sampled) else samples
+    weighted = getattr(samples, "weighted", samples)
     if isinstance(weighted, WeightedSample) and weighted._groups is not None:
         raise ValueError(
             "the band needs independent draws: plot before resampling, with iid points."

@@ -49,7 +49,6 @@ def search(key: RawKey, problem: Problem, budget: Budget) -> Found:
     z, (_, margins) = if_needed(is_plain, lambda: (z, first_batch), lambda: start(yes))
     scouts = explore(subkey(key, 3), problem, (z, margins), yes, for_scouts, budget)
     witnesses, spent, allowed = _review(descent, scouts, is_plain, budget=budget)
-
     probes = probes_of(descent, scouts)
 
     def is_learning(state: _Learning) -> Array:
