@@ -96,3 +96,8 @@ def test_a_filter_shows_its_means_its_ess_and_where_it_failed():
     assert plot.filtered(run_filter([0.0, 1.0, 100.0, 2.0]))[0].get_title() == "failed at step 2"
     with pytest.raises(TypeError, match="one FilterResult"):
         plot.filtered(result.means)
+
+
+def test_heavy_tails_do_not_squeeze_the_bulk_into_one_bin():
+    bars = plot.pairs(RNG.standard_cauchy(50_000).astype(np.float32))[0, 0].patches
+    assert max(bar.get_height() * bar.get_width() for bar in bars) < 0.7

@@ -112,7 +112,22 @@ class Uniform(Coordinatewise):
         return Support(self.low, self.high, False)
 
 
-class Normal(Coordinatewise):
+class LocationAndScale(Coordinatewise):
+    loc: Array
+    scale: Array
+
+    def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
+        given, (loc, scale) = (loc, scale), as_floats(loc=loc, scale=scale)
+        broadcast_shape(loc=loc, scale=scale)
+        check_location(loc.dtype, *given)
+        self._store(loc=require_finite("loc", loc), scale=require_positive("scale", scale))
+
+    def moved(self, step: dict[str, Array]) -> Self:
+        scale = self.scale * jnp.exp(step["spread"])
+        return self._replace(loc=self.loc + self.scale * step["centre"], scale=scale)
+
+
+class Normal(LocationAndScale):
     """Independent normals with means `loc` and standard deviations `scale`.
 
     Args:
@@ -127,18 +142,8 @@ class Normal(Coordinatewise):
         (5, 3)
     """
 
-    loc: Array
-    scale: Array
-
     def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
-        given, (loc, scale) = (loc, scale), as_floats(loc=loc, scale=scale)
-        broadcast_shape(loc=loc, scale=scale)
-        check_location(loc.dtype, *given)
-        self._store(loc=require_finite("loc", loc), scale=require_positive("scale", scale))
-
-    def moved(self, step: dict[str, Array]) -> Self:
-        scale = self.scale * jnp.exp(step["spread"])
-        return self._replace(loc=self.loc + self.scale * step["centre"], scale=scale)
+        super().__init__(loc, scale)
 
     def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
         return normals(key, count, dtype)

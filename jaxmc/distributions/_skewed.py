@@ -7,31 +7,16 @@ from jax import Array
 from jax.scipy import special
 from jax.typing import DTypeLike
 
-from jaxmc._core.arguments import broadcast_shape, require_finite, require_positive
-from jaxmc._core.conversion import as_floats, check_location
+from jaxmc._core.arguments import require_positive
+from jaxmc._core.conversion import as_floats
 from jaxmc._core.types import Numbers, RawKey
 from jaxmc._kernels.variates import exponentials, normals
 from jaxmc._numerics.normal_tails import log_exponential_at
 from jaxmc._numerics.special import LOG_SQRT_2PI, log_ratio, normal_quantile
-from jaxmc.distributions._elementary import Coordinatewise
+from jaxmc.distributions._elementary import Coordinatewise, LocationAndScale
 from jaxmc.distributions._gamma_family import log_power_at_zero
 from jaxmc.distributions._piles import Rungs, rungs_in
 from jaxmc.distributions._support import Support
-
-
-class _LocationAndScale(Coordinatewise):
-    loc: Array
-    scale: Array
-
-    def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
-        given, (loc, scale) = (loc, scale), as_floats(loc=loc, scale=scale)
-        broadcast_shape(loc=loc, scale=scale)
-        check_location(loc.dtype, *given)
-        self._store(loc=require_finite("loc", loc), scale=require_positive("scale", scale))
-
-    def moved(self, step: dict[str, Array]) -> Self:
-        scale = self.scale * jnp.exp(step["spread"])
-        return self._replace(loc=self.loc + self.scale * step["centre"], scale=scale)
 
 
 def _where_positive(x: Array) -> tuple[Array, Array]:
@@ -40,7 +25,7 @@ def _where_positive(x: Array) -> tuple[Array, Array]:
     return inside, jnp.where(inside, x, 1)
 
 
-class LogNormal(_LocationAndScale):
+class LogNormal(LocationAndScale):
     """Independent variables whose logarithms are normal.
 
     For a given mean m and standard deviation s, `scale` is sqrt(log(1 + s^2 / m^2)) and `loc` is
@@ -91,7 +76,7 @@ class LogNormal(_LocationAndScale):
         return rungs_in(*self._support()[:2])[:1]
 
 
-class Gumbel(_LocationAndScale):
+class Gumbel(LocationAndScale):
     """Independent laws of a maximum, with the CDF exp(-exp(-(x - loc) / scale)).
 
     For a given mean m and standard deviation s, `scale` is 0.7797 s and `loc` is m - 0.4501 s.

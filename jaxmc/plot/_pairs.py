@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_COORDINATES = 10
+_HEAVY = 20  # A range this many times the middle 90% would leave that in a bin or two.
 _MAX_MARKERS = 2000  # With more points, a pair is a map of their density.
 
 
@@ -26,7 +27,9 @@ def pairs(
     bins: int = 40,
     axes: np.ndarray | None = None,
 ) -> np.ndarray:
-    """A histogram of each coordinate, and below it each pair's density, over the middle 99.8%.
+    """A histogram of each coordinate, and below it each pair's density.
+
+    The middle 99.8% is shown, or 99% of a coordinate with heavy tails.
 
     Args:
         samples: draws, as an array or a pytree; a `WeightedSample`; or a sampler's result.
@@ -55,6 +58,7 @@ def pairs(
     bins = min(as_count("bins", bins), max(round(size**0.5), 5))
     names, values = list(columns), list(columns.values())
     edges = [_edges(x, shares, bins) for x in values]
+    limits = [each[[0, -1]] + np.ptp(each) * np.array([-0.03, 0.03]) for each in edges]
 
     grid = grid_of_axes(axes, side, side, (1.2 + 1.8 * side, 1.2 + 1.8 * side))
     for row, column in itertools.product(range(side), repeat=2):
@@ -67,8 +71,8 @@ def pairs(
             ax.set_yticks([])
         else:
             _draw_pair(ax, values[column], values[row], shares, (edges[column], edges[row]))
-            ax.set(ylim=edges[row][[0, -1]], ylabel=names[row] if column == 0 else "")
-        ax.set(xlim=edges[column][[0, -1]], xlabel=names[column] if row == side - 1 else "")
+            ax.set(ylim=limits[row], ylabel=names[row] if column == 0 else "")
+        ax.set(xlim=limits[column], xlabel=names[column] if row == side - 1 else "")
         ax.locator_params(nbins=3)
         ax.tick_params(labelbottom=row == side - 1, labelleft=column == 0)
     worth = "" if round(size) == count else f", ESS {size:,.0f}"
@@ -93,7 +97,9 @@ def _chosen(
 
 
 def _edges(x: np.ndarray, shares: np.ndarray, bins: int) -> np.ndarray:
-    low, high = middle_range(x, shares, 0.001)
+    (low, high), bulk = middle_range(x, shares, 0.001), np.ptp(middle_range(x, shares, 0.05))
+    if high - low > _HEAVY * bulk:
+        low, high = middle_range(x, shares, 0.005)
     if np.all(x % 1 == 0) and np.ptp(x) > 0 and high - low > 0.99:
         # Each bin must hold equally many whole numbers.
         width = np.ceil((high - low + 1) / max(bins, 20))
