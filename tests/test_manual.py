@@ -48,6 +48,11 @@ def test_every_link_exists_and_the_readme_lists_every_page():
     assert {f"docs/{page.name}" for page in PAGES[1:]} <= set(links[PAGES[0]])
 
 
+def test_the_manual_names_every_function_that_is_passed_through():
+    text = (ROOT / "docs" / "random.md").read_text()
+    assert not [name for name in mc.random.__all__ if f"`{name}`" not in text]
+
+
 def public_objects():
     for module in (mc, mc.random, mc.qmc, mc.plot):
         for name in own_names(module):

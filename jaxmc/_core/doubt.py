@@ -77,16 +77,10 @@ def _sentence(doubt: Doubt) -> str:
     return f"this result is unreliable, because {explain(doubt)}"
 
 
-def warn_of(code: Array, explain_collapse: Callable[[], str] | None = None) -> None:
+def warn_of(code: Array, message: Callable[[Doubt], str] = _sentence) -> None:
     """Warn of the doubt of one concrete result. Traced or batched, it is only a field."""
-    if is_traced(code) or code.ndim or not (doubt := Doubt(int(code))):
-        return
-    # A collapse brings a heavy tail with it, which would add nothing.
-    if Doubt.COLLAPSED in doubt and explain_collapse is not None:
-        others = doubt & ~(Doubt.COLLAPSED | Doubt.HEAVY_TAIL)
-        warn(explain_collapse() + (f" Also, {explain(others)}" if others else ""))
-    else:
-        warn(_sentence(doubt))
+    if not (is_traced(code) or code.ndim) and (doubt := Doubt(int(code))):
+        warn(message(doubt))
 
 
 def doubt_name(doubt: object) -> str:
@@ -107,10 +101,17 @@ class Judged(Checked):
         """The warning for `COLLAPSED`, whose cause and cure depend on the call."""
         return _sentence(Doubt.COLLAPSED)
 
+    def _explain_doubt(self, doubt: Doubt) -> str:
+        if Doubt.COLLAPSED not in doubt:
+            return _sentence(doubt)
+        # A collapse brings a heavy tail with it, which would add nothing.
+        others = doubt & ~(Doubt.COLLAPSED | Doubt.HEAVY_TAIL)
+        return self._explain_collapse() + (f" Also, {explain(others)}" if others else "")
+
     def _finish(self, throw: bool) -> Self:
         super()._finish(throw)
         if not is_traced(self):
-            warn_of(self.doubt, self._explain_collapse)  # type: ignore[attr-defined]
+            warn_of(self.doubt, self._explain_doubt)  # type: ignore[attr-defined]
         return self
 
     def _with_doubt(self, shown: dict[str, str]) -> dict[str, str]:

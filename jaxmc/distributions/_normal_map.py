@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.compiling.stages import stage
+from jaxmc._core.record import stack
 from jaxmc._core.status import blank_unless
 from jaxmc._core.types import Point
 from jaxmc._kernels.rows import take
@@ -88,11 +89,8 @@ def _of_mixture(law: Mixture, is_reused: bool) -> NormalMap:
     choose = _chooser(law.logits)
 
     def to_point(z: Array) -> Point:
-        def pick(like: jax.ShapeDtypeStruct, *options: Array) -> Array:
-            return jnp.stack([x.astype(like.dtype) for x in options])[chosen]
-
-        chosen, points = choose(z[0]), [part.to_point(z[1 : 1 + part.dim]) for part in parts]
-        return blank_unless(chosen >= 0, jax.tree.map(pick, law._point(), *points))
+        points = [part.to_point(z[1 : 1 + part.dim]) for part in parts]
+        return law._pick(choose(z[0]), stack(points))
 
     dim = 1 + max(part.dim for part in parts)
     return NormalMap(dim, to_point, sum(part.lost for part in parts))

@@ -28,12 +28,17 @@ def coordinate_name(name: str, index: tuple[int, ...]) -> str:
     return name + (f"[{','.join(map(str, index))}]" if index else "")
 
 
-def as_frame(samples: Points, weights: Array | None) -> Table:
-    columns = {
+def named_columns(samples: Points) -> dict[str, np.ndarray]:
+    """Each coordinate of the points, by the name that `summary` gives it."""
+    return {
         coordinate_name(name, index): leaf[:, *index]
         for name, leaf in named_leaves(samples).items()
         for index in np.ndindex(leaf.shape[1:])
     }
+
+
+def as_frame(samples: Points, weights: Array | None) -> Table:
+    columns = named_columns(samples)
     if weights is not None:
         columns[_unused("weight", columns)] = np.asarray(weights)
     return optional_module("pandas", "to_pandas").DataFrame(columns)

@@ -12,7 +12,7 @@ from jaxmc._core.status import is_traced
 from jaxmc._core.types import Points
 from jaxmc.importance._sampled import Sampled
 from jaxmc.importance._weighted import WeightedSample
-from jaxmc.interop._tables import coordinate_name, named_leaves
+from jaxmc.interop._tables import named_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,15 +47,10 @@ def read_sample(samples: Points) -> Sample:
 
 
 def columns_of(points: Points) -> dict[str, np.ndarray]:
-    """By the names that `summary` gives them."""
-    leaves = named_leaves(points)
-    if any(np.iscomplexobj(leaf) for leaf in leaves.values()):
+    columns = named_columns(points)
+    if any(map(np.iscomplexobj, columns.values())):
         raise TypeError("complex values cannot be drawn. Take their real or imaginary part.")
-    return {
-        coordinate_name(name, index): leaf[:, *index].astype(float)
-        for name, leaf in leaves.items()
-        for index in np.ndindex(leaf.shape[1:])
-    }
+    return {name: column.astype(float) for name, column in columns.items()}
 
 
 def middle_range(x: np.ndarray, shares: np.ndarray | None, tail: float) -> tuple[float, float]:

@@ -27,13 +27,10 @@ def _mean_share(log_weights: Array, is_inside: Array, log_total: Array) -> Array
     return jnp.max(jnp.sum(shares, axis=1) / jnp.maximum(counts, 1))
 
 
+@light_stage
 def rounding_error(problem: Problem, witnesses: Population) -> Array:
     """Half of the event that would be lost if every input lay one float nearer to its median."""
-    return _share_lost(problem, witnesses)
 
-
-@light_stage
-def _share_lost(problem: Problem, witnesses: Population) -> Array:
     def nudged(x: Array, median: Array) -> Array:
         if not jnp.issubdtype(x.dtype, jnp.floating):
             return x

@@ -85,16 +85,14 @@ def refined(
     log_weights = jnp.where(heights(margins) == 0, log_weights, -jnp.inf)
     parts = jnp.exp(log_parts[:, :-1] - jnp.max(log_parts[:, :-1], axis=(0, 1))[None, None])
     parts = parts[0] + parts[1]
+    memberships = parts / jnp.sum(parts, axis=0)[None]
     peak = jnp.maximum(jnp.max(log_weights), jnp.finfo(z.dtype).min)
-    weights = parts * (jnp.exp(log_weights - peak) / jnp.sum(parts, axis=0))[None]
+    weights = memberships * jnp.exp(log_weights - peak)[None]
     masses = jnp.sum(weights, axis=1)
     has_points = masses > 1e-25
     shares = weights / jnp.where(has_points, masses, jnp.inf)[:, None]
     # Truncation (Ionides, 2008) trades a little bias for far less noise.
-    hits = jnp.sum(
-        parts / jnp.sum(parts, axis=0)[None] * (log_weights > -jnp.inf).astype(z.dtype)[None],
-        axis=1,
-    )
+    hits = jnp.sum(memberships * (log_weights > -jnp.inf).astype(z.dtype)[None], axis=1)
     shares = jnp.minimum(shares, jax.lax.rsqrt(jnp.maximum(hits, 1))[:, None])
     shares /= jnp.maximum(jnp.sum(shares, axis=1), 1e-30)[:, None]
     sizes = jnp.where(has_points, jnp.minimum(1 / jnp.sum(shares**2, axis=1), hits), 0)

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Self
 
 from jax import Array
 
 from jaxmc._core.doubt import Doubt, explain
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.record import brief
-from jaxmc._core.status import Checked, Status, is_traced, status_name, warn
+from jaxmc._core.status import Status, status_name
 from jaxmc.importance._sampled import Sampled
 from jaxmc.importance._weighted import WeightedSample
 
@@ -81,12 +80,9 @@ class RareEventResult(Sampled):
             return f"the event was found, but no fresh draw fell in it, because {_POOR_FIT}"
         return super()._explain(status, figure)
 
-    def _finish(self, throw: bool) -> Self:
-        Checked._finish(self, throw)
-        if not is_traced(self) and not self._batch_shape and (doubt := Doubt(int(self.doubt))):
-            reasons = dict.fromkeys(_DOUBTS.get(each) or explain(each) for each in doubt)
-            warn(f"this result is unreliable, because {' Also, '.join(reasons)}")
-        return self
+    def _explain_doubt(self, doubt: Doubt) -> str:
+        reasons = dict.fromkeys(_DOUBTS.get(each) or explain(each) for each in doubt)
+        return f"this result is unreliable, because {' Also, '.join(reasons)}"
 
     def _shown(self) -> dict[str, str]:
         shown = {name: brief(getattr(self, name)) for name in ("probability", "num_evals")}
