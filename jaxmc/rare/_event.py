@@ -86,11 +86,12 @@ def _rare_event(
     with jax.default_matmul_precision("highest"):
         found = search(subkey(key, 0), problem, budget)
         draws = final_draws(subkey(key, 1), problem, found, budget, progress)
-        rounding = zero
-        if law._facts().is_continuous:  # The float beside a whole number is another outcome.
+        if law._facts().is_continuous:
             rounding = if_needed(
                 found.is_plain, lambda: zero, lambda: rounding_error(problem, found.witnesses)
             )
+        else:  # The float beside a whole number is another outcome, so that batch is not spent.
+            rounding, found = zero, found._replace(spent=jnp.maximum(found.spent - 1, 0))
         resolution = Resolution(rounding, lost.astype(zero.dtype))
         result = conclude(found, draws, resolution, budget, throw)
     return refuse_gradient(result, inputs, _NO_GRADIENT)

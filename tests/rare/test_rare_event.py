@@ -121,14 +121,15 @@ def test_a_common_event_is_as_accurate_as_by_plain_sampling(edge):
     assert_within_error(result.probability, p, 1.05 * np.sqrt(p * (1 - p) / N) + 2 / N)
 
 
-def test_every_evaluation_is_counted():
+@pytest.mark.parametrize("inputs", [PLANE, (mc.Categorical(jnp.array([0, -1, -2, -8])),)])
+def test_every_evaluation_is_counted(inputs):
     seen = []
 
     def limit_state(x):
         jax.debug.callback(lambda _: seen.append(1), x[0])
         return 3 - x[0]
 
-    result = mc.rare_event(KEY, limit_state, PLANE, 5000)
+    result = mc.rare_event(KEY, limit_state, inputs, 5000)
     jax.effects_barrier()
     assert len(seen) == result.num_evals <= 5000
 
