@@ -12,7 +12,16 @@ from jaxmc._core.types import Integrand, LogDensity, Points, Proposal
 from jaxmc.distributions._product import as_law
 from jaxmc.importance._inference import distinct_size, identity
 from jaxmc.importance._weighted import WeightedSample
-from jaxmc.plot._shared import BLUE, GREY, ORANGE, Sample, middle_range, one_axes, read_sample
+from jaxmc.plot._shared import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Sample,
+    middle_range,
+    one_axes,
+    read_sample,
+    verdict_of,
+)
 from jaxmc.rejection._batch import MaskedBatch
 
 if TYPE_CHECKING:
@@ -135,9 +144,8 @@ def weights(weighted: WeightedSample, *, ax: Axes | None = None) -> Axes:
     ax = one_axes(ax)
     ax.loglog(ranks, relative[ranks - 1], ".-", color=BLUE, markersize=3, label="weights")
     ax.axhline(1, color=GREY, linestyle="--", label="equal weights")
-    verdict = ": unreliable" if weighted.doubt else ""
     size, k = float(distinct_size(weighted)), float(weighted.pareto_k)
-    title = f"ESS {size:,.0f} of {len(logs):,}, k = {k:.2f}{verdict}"
+    title = f"ESS {size:,.0f} of {len(logs):,}, k = {k:.2f}{verdict_of(weighted.doubt)}"
     ax.set(xlabel="rank", ylabel="weight / mean weight", title=title)
     ax.set_ylim(min(max(ax.get_ylim()[0], 1e-4), 0.5), 2 * relative[0])
     _plain_ticks(ax.xaxis, ax.yaxis)

@@ -26,18 +26,21 @@ class Sample(NamedTuple):
     verdict: str  # The end of a title.
 
 
+def verdict_of(doubt: jax.Array) -> str:
+    return ": unreliable" if doubt else ""
+
+
 def read_sample(samples: Points) -> Sample:
     """Of bare draws, or of any result that holds some. A failed result raises."""
     if is_traced(samples):
         raise TypeError("a picture needs concrete values: draw it outside jit and vmap.")
     if isinstance(samples, Sampled):
-        samples = samples.check().weighted  # type: ignore[attr-defined]
+        samples = samples._checked_sample(throw=True)
     if isinstance(samples, WeightedSample):
         samples.check()._require_one("plot")
         logs = np.asarray(samples._logs, float)
         shares = np.exp(logs - logs.max())
-        verdict = ": unreliable" if samples.doubt else ""
-        return Sample(samples.samples, shares / shares.sum(), verdict)
+        return Sample(samples.samples, shares / shares.sum(), verdict_of(samples.doubt))
     points = as_data_tree("samples", samples)
     lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(points)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
