@@ -16,7 +16,6 @@ from jaxmc._core.gradients.surrogates import value_and_change
 from jaxmc._core.record import brief_type
 from jaxmc._core.settings import with_own_settings
 from jaxmc._core.status import is_traced
-from jaxmc._core.tracing.dependence import is_elementwise
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Index, PyTree
 
@@ -104,7 +103,7 @@ def through(fn: Callable[[PyTree], PyTree], x: Uncertain, batch_axes: int) -> Un
         )
     leaves = jax.tree.leaves(x.value)
     is_real, size = not any(map(is_complex, leaves)), sum(map(jnp.size, leaves))
-    is_aligned = is_real and (size == 1 or is_elementwise(program))
+    is_aligned = is_real and (size == 1 or program.is_elementwise)
 
     def carried(error: Error) -> Error:
         if is_aligned:

@@ -14,6 +14,7 @@ from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.tracing.program import Program, trace_log_density, tree_size
 from jaxmc._core.types import LogDensity, Point, Points, PRNGKey, Proposal
 from jaxmc._kernels.backend import batch_capacity
+from jaxmc.distributions._derivatives import at_own_draws
 from jaxmc.distributions._law import Law
 from jaxmc.distributions._piles import PileEffect, Rungs, weigh_piles
 from jaxmc.distributions._product import as_law
@@ -68,6 +69,10 @@ class LogRatio(Record):
         point = jax.tree.map(lambda leaf: leaf[0], points)
         return weigh_piles(Program.trace("log_target", terms, point), rungs, points)
 
+    def at_own_draws(self, x: Point) -> Array:
+        """The same ratio, for the analysis to know that x is one of the proposal's draws."""
+        return difference(self.log_target(x), at_own_draws(self.log_proposal(x)))
+
     def __call__(self, x: Point) -> Array:
         return difference(*self.terms(x))
 
@@ -83,5 +88,11 @@ def rounding(log_target: Array, log_proposal: Array, point_size: int) -> Array:
 
 def difference(log_target: Array, log_proposal: Array) -> Array:
     """A log ratio in which 0 / 0 is 0: a draw rounded onto the edge of both supports."""
+    return _log_ratio(log_target, log_proposal)
+
+
+@jax.jit
+def _log_ratio(log_target: Array, log_proposal: Array) -> Array:
+    """The analysis of regularity knows this name, and reads it as a plain difference."""
     both_zero = (log_target == -jnp.inf) & (log_proposal == -jnp.inf)
     return jnp.where(both_zero, -jnp.inf, log_target - log_proposal)

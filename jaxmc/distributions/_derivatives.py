@@ -1,34 +1,30 @@
-"""The rule for differentiating through draws.
+"""The choice between the score-function and the pathwise estimator of a derivative.
 
-A draw is either *held* still, while its log-density joins a score that the caller adds to its log
-weight, or it *follows* its parameters along a path. Holding is right at every order for any
-function of the point, unless the support moves, so it is the default. Following has less variance,
-and is used where the draw is smooth in its parameters and what is done with it does not jump.
-Where neither is known to hold, the derivative is refused.
+The score function holds a draw still, and gives it a score that the caller adds to its log weight.
+That is right at every order for any function of the point, unless the support moves. The pathwise
+estimator lets the draw move with its parameters. It has less variance, and is used where the draw
+is smooth in them and what is done with it has been established to be continuous. Where neither is
+known to hold, the derivative is refused.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.tree_util import PyTreeDef
 
-from jaxmc._core.gradients.jumps import guard_jumps, has_jump
+from jaxmc._core.arguments import check_option
+from jaxmc._core.gradients.jumps import Domain, Terms, guard_jumps, may_jump
 from jaxmc._core.gradients.refusal import refuse_gradient
-from jaxmc._core.gradients.rules import materialised, moves, with_rule, zero_tangent
+from jaxmc._core.gradients.rules import is_float, materialised, moves, with_rule
 from jaxmc._core.gradients.surrogates import score_term
 from jaxmc._core.record import static
-from jaxmc._core.tracing.dependence import (
-    Reach,
-    Smoothness,
-    argument_mask,
-    constants_in,
-    reach,
-    smoothness,
-)
+from jaxmc._core.regularity.analysis import Reach
+from jaxmc._core.regularity.graph import PROPOSAL_DENSITY
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.tracing.questions import Sealed, is_box
 from jaxmc._core.types import Point, Points, PyTree, RawKey, Shapes
@@ -36,10 +32,21 @@ from jaxmc.distributions._joint import Conditional, Joint
 from jaxmc.distributions._law import FIXED_KEY, RAW_KEY, Law, Scored
 from jaxmc.distributions._mixture import Mixture
 from jaxmc.distributions._product import Product
+from jaxmc.distributions._support import analysis_of_sampler
 from jaxmc.distributions._transformed import Transformed
 
-_MIN_PROBED = 32  # Fewer points cannot be relied on to straddle a jump.
+Gradient: TypeAlias = Literal["auto", "pathwise", "score"]
+
 _PILOT = 256
+_NO_SCORE = (
+    "gradient='score' holds the points still, but the differentiated parameter moves them: it sets "
+    "an edge of the support, or is part of a Transformed map or of a sampler with no density. Use "
+    "gradient='auto', or gradient='pathwise' if the function is continuous."
+)
+_NO_PROMISED_PATH = (
+    "gradient='pathwise' needs draws that are smooth in the differentiated parameter, but these "
+    "involve a discrete choice or are not known to be smooth. Use gradient='auto'."
+)
 _NO_PATH = (
     "these draws involve a discrete choice, or are not known to be smooth in their parameters, so "
     "they have no pathwise gradient. Differentiate jaxmc.expectation or jaxmc.importance_sample, "
@@ -62,29 +69,67 @@ _FIRST_ORDER_ONLY = (
 
 
 class Route(NamedTuple):
+    """How to differentiate through draws.
+
+    Attributes:
+        from_uniforms: the draws come from the quantile function, and not from the sampler.
+        prefers: "score" holds the draws wherever that is possible, and "pathwise" moves them.
+            "auto" moves those that are known to be smooth in their parameters.
+        is_bare: the draws go straight to the caller, so nothing is known of what follows them.
+    """
+
     from_uniforms: bool
-    hold: bool = False  # Wherever that is possible, because a function of the points jumps.
-    is_bare: bool = False  # The caller has no use for a score, so follow wherever that is possible.
+    prefers: Gradient = "auto"
+    is_bare: bool = False
 
 
-def draw_bare(distribution: Law, draw: Callable[[Law], Scored], **route: bool) -> Points:
+def check_gradient(gradient: Gradient) -> None:
+    check_option("gradient", gradient, get_args(Gradient))
+
+
+def draw_bare(distribution: Law, draw: Callable[[Law], Scored], *, from_uniforms: bool) -> Points:
     """`draw(distribution)`, refusing any derivative that would need a score."""
-    points, scores = draw(scored(distribution, Route(is_bare=True, **route)))
+    points, scores = draw(scored(distribution, Route(from_uniforms, "pathwise", is_bare=True)))
     return refuse_gradient(points, scores, _NO_PATH)
 
 
-def draw_for(terms: Program, draw: Callable[[bool], Scored]) -> Scored:
-    """Points to evaluate `terms` at, from `draw(hold)`. It returns a log weight and values."""
-    level = smoothness(terms)
-    if level == Smoothness.SMOOTH:
-        return draw(False)
-    points, scores = draw(True)
-    held = points, scores + guard_jumps(terms, points)
-    if level == Smoothness.STEPPED and len(scores) < _MIN_PROBED:
-        return held
-    guard = guard_jumps(terms, lax.stop_gradient(points))
-    points, scores = draw(False)
-    return _by_jumps(terms, held, (points, scores + guard), may_jump=level == Smoothness.STEPPED)
+def terms_under(law: Law, program: Program, gradient: Gradient = "auto") -> Terms:
+    """A function of the distribution's points, with their support if it could matter."""
+    terms = Terms(program, None, is_promised=gradient == "pathwise")
+    return terms if terms.is_smooth else terms._replace(domain=domain_of(law))
+
+
+def domain_of(law: Law) -> Domain | None:
+    if not law._has_density:  # It may have an atom on an edge of its support.
+        return None
+    lower, upper, discrete = map(jax.tree.leaves, law._support()[:3])
+    return Domain(lower, upper, tuple(map(bool, discrete)))
+
+
+def at_own_draws(log_density: Array) -> Array:
+    """Mark a log-density as that of the points' own distribution, whose edges they never cross."""
+    return checkpoint_name(log_density, PROPOSAL_DENSITY)
+
+
+def draw_for(
+    terms: Terms, draw: Callable[[Gradient], Scored], gradient: Gradient = "auto"
+) -> Scored:
+    """Points at which to evaluate `terms`, and their scores, by the estimator that was asked for.
+
+    `draw` takes the `prefers` of a `Route`.
+    """
+    if gradient == "auto" and terms.is_smooth:
+        return draw("auto")
+    points, scores = draw("score" if gradient == "auto" else gradient)
+    if gradient == "score":
+        scores = refuse_gradient(scores, points, _NO_SCORE)
+    elif gradient == "pathwise":
+        scores = refuse_gradient(lax.stop_gradient(scores), scores, _NO_PROMISED_PATH)
+    # What moves even when the points are held needs the guard, whichever estimator is chosen.
+    guard = guard_jumps(terms, points).astype(scores.dtype)
+    if gradient == "auto":
+        points, scores = _by_continuity(terms, (points, scores), draw("auto"))
+    return points, scores + guard
 
 
 def steering(conditionals: list[Conditional], point: Shapes) -> Program:
@@ -102,10 +147,10 @@ def steering(conditionals: list[Conditional], point: Shapes) -> Program:
 
 def _parameters(law: Law) -> PyTree:
     if not law._has_density:
-        return constants_in(_sampler(law, False), -1)
+        return _constants_in(_sampler(law, False), -1)
     density = Program.trace("log_prob", law._log_prob, law._point())
     if law._is_pathwise or law._facts().is_known:
-        return constants_in(density, -1)
+        return _constants_in(density, -1)
     # A function that closes over x may do its own comparing.
     return density(jax.tree.map(lambda y: jnp.ones(y.shape, y.dtype), law._point()))
 
@@ -132,38 +177,44 @@ def scored(law: Law, route: Route) -> Law:
 
 
 def _scored_before(then: Program | None, law: Law, route: Route) -> Law:
-    """For draws that go on through `then`. They may come one at a time, so none are searched."""
-    if then is None or route.is_bare or smoothness(then) == Smoothness.SMOOTH:
+    """For draws that go on through `then`, perhaps one at a time. Any site there holds them."""
+    if then is None or route.is_bare or (terms := terms_under(law, then, route.prefers)).is_smooth:
         return scored(law, route)
-    held = scored(law, route._replace(hold=True))
-    return _Mapped(held, guard_jumps(then, held._draw(FIXED_KEY, _PILOT)[0]), _guarded)
+    drawn = scored(law, route if terms.is_promised else route._replace(prefers="score"))
+    return _Mapped(drawn, guard_jumps(terms, drawn._draw(FIXED_KEY, _PILOT)[0]), _guarded)
 
 
 def _scored_leaf(law: Law, route: Route) -> Law:
-    if law._is_pathwise and not (route.hold and law._has_density):
+    is_held = route.prefers == "score"
+    if law._is_pathwise and not (is_held and law._has_density):
         return _Mapped(law, (), _follow)
     sampler = _sampler(law, route.from_uniforms)
-    reaches, discrete = reach(sampler), jax.tree.leaves(law._facts().discrete)
-    total = Reach() if law._is_pathwise else Reach.union(reaches)
+    analysis, discrete = analysis_of_sampler(sampler), jax.tree.leaves(law._facts().discrete)
+    total = Reach() if law._is_pathwise else analysis.total
     # A table of whole numbers may stand for a parameter, which then seems not to matter at all.
-    has_leaps = bool((total.by_step | total.at_all & ~total.smoothly) & ~argument_mask(sampler))
-    leaps = constants_in(sampler, total.by_step | ~total.smoothly) if has_leaps else []
-    vouched = constants_in(sampler, total.by_rule)
+    by_step = analysis.moving_a_jump(total.sites)
+    has_leaps = bool((by_step | total.at_all & ~total.smoothly) & ~analysis.varying)
+    leaps = _constants_in(sampler, by_step | ~total.smoothly) if has_leaps else []
+    vouched = _constants_in(sampler, analysis.moving_a_jump(total.vouched) | total.stopped)
     if not law._has_density:
         return _Mapped(law, (leaps, vouched), _follow_warily)
-    if not (has_leaps or vouched or route.hold):
+    if not (has_leaps or vouched or is_held):
         return _Mapped(law, (), _follow)
     may_follow = not has_leaps or (law._states_pathwise and not any(discrete))
-    if may_follow and route.is_bare:
+    if may_follow and route.prefers == "pathwise":
         return _Mapped(law, ([], leaps + vouched), _follow_warily)
 
-    atoms = Reach.union(
-        [Reach(), *(r for r, is_atomic in zip(reaches, discrete, strict=True) if is_atomic)]
-    )
-    edges = constants_in(sampler, atoms.smoothly) + ([] if all(discrete) else edges_of(law))
+    pairs = zip(analysis.outputs, discrete, strict=True)
+    atoms = Reach.union(reach for reach, is_atomic in pairs if is_atomic)
+    edges = _constants_in(sampler, atoms.smoothly) + ([] if all(discrete) else edges_of(law))
     if may_follow and edges:
         return _Mapped(law, (law, edges, leaps + vouched), _follow_if_edges_move)
     return _Mapped(law, (law, edges), _hold, is_frozen=True)
+
+
+def _constants_in(program: Program, mask: int) -> list[Array]:
+    """The floating constants in the set, which are those that could be differentiated."""
+    return [x for i, x in enumerate(program.constants) if mask >> i & 1 and is_float(x)]
 
 
 def _sampler(law: Law, from_uniforms: bool) -> Program:
@@ -181,7 +232,8 @@ def edges_of(law: Law) -> list[Array]:
     if law._is_pathwise and law._facts().is_known:
         return jax.tree.leaves(law._support()[:2])
     density = Program.trace("log_prob", law._log_prob, law._point())
-    return constants_in(density, reach(density)[0].by_step)
+    analysis = density.analysis(discrete=[False] * len(density.arguments))
+    return _constants_in(density, analysis.moving_a_jump(analysis.total.sites))
 
 
 class _Mapped(Law):
@@ -282,22 +334,25 @@ def _by_movement_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
 
 
 @with_rule
-def _by_jumps(terms: Program, held: Scored, followed: Scored, *, may_jump: bool) -> Scored:
-    """The search for a jump is in the derivative rule, so that a plain call does not pay for it."""
+def _by_continuity(terms: Terms, held: Scored, followed: Scored) -> Scored:
+    """The two routes give the same points and scores, and differ only in their derivatives."""
     return followed
 
 
-def _by_jumps_jvp(primals: PyTree, tangents: PyTree, *, may_jump: bool) -> PyTree:
-    if not moves(tangents[2][0]):  # No point moves in either route, so they are the same.
-        return primals[1], tangents[1]
-    # A kink is a jump of the derivative, so a second derivative holds the points in both passes.
-    jumps = _is_differentiated((primals[0], primals[2][0]))
-    jumps |= may_jump and has_jump(primals[0], primals[1][0])
+def _by_continuity_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    terms, held, followed = primals
+    moving = sum(1 << i for i, t in enumerate(jax.tree.leaves(tangents[2][0])) if moves(t))
+    if not moving:  # No point moves in either route, so they are the same.
+        return held, tangents[1]
+    is_held = may_jump(terms, followed[0], moving)
 
-    def choose(held: Array, followed: Array) -> Array:
-        return held if held.dtype == jax.dtypes.float0 else jnp.where(jumps, held, followed)
+    def choose(held: PyTree, followed: PyTree) -> PyTree:
+        if not (moves(held) or moves(followed)):
+            return held
+        return jnp.where(is_held, *materialised((held, followed)))
 
-    return tuple(jax.tree.map(choose, *each[1:]) for each in (primals, materialised(tangents)))
+    chosen = jax.tree.map(functools.partial(jnp.where, is_held), held, followed)
+    return chosen, jax.tree.map(choose, *tangents[1:])
 
 
 @with_rule
@@ -313,12 +368,6 @@ def _first_order_only_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     return primals[0], scaled
 
 
-@with_rule
-def _is_differentiated(tree: PyTree) -> Array:
-    return jnp.array(False)
-
-
-_is_differentiated.defjvp(lambda *_: (jnp.array(True), zero_tangent(jnp.array(True))), True)
 _by_movement.defjvp(_by_movement_jvp, symbolic_zeros=True)
-_by_jumps.defjvp(_by_jumps_jvp, symbolic_zeros=True)
+_by_continuity.defjvp(_by_continuity_jvp, symbolic_zeros=True)
 _first_order_only.defjvp(_first_order_only_jvp, symbolic_zeros=True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc._core.tracing.dependence import Reach, argument_mask, is_elementwise, reach
+from jaxmc._core.regularity.analysis import Analysis, Reach
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Point, PyTree, Shapes
 from jaxmc._kernels.variates import strictly_inside
@@ -88,15 +88,20 @@ class Support(NamedTuple):
         return not any(jax.tree.leaves(self.discrete))
 
 
+def analysis_of_sampler(sampler: Program) -> Analysis:
+    """Its noise stands for continuous variables, even if it arrives as the integers of a key."""
+    return sampler.analysis(discrete=[False] * len(sampler.arguments))
+
+
 def discrete_leaves(sampler: Program) -> PyTree:
     """For each leaf of a draw, whether its noise reaches it only through steps."""
     leaves, structure = jax.tree.flatten(sampler.output)
-    noise = argument_mask(sampler)
+    analysis = analysis_of_sampler(sampler)
 
     def is_discrete(leaf: Array, reached: Reach) -> bool:
-        return _is_whole(leaf) or not reached.smoothly & noise
+        return _is_whole(leaf) or not reached.smoothly & analysis.varying
 
-    return jax.tree.unflatten(structure, list(map(is_discrete, leaves, reach(sampler))))
+    return jax.tree.unflatten(structure, list(map(is_discrete, leaves, analysis.outputs)))
 
 
 def middle(lower: Array, upper: Array) -> Array:
@@ -110,7 +115,7 @@ def image_of_box(
     forward: Callable[[Point], Point], lower: Point, upper: Point
 ) -> tuple[Array, Array] | None:
     """The ends of a box after an invertible map, if that acts on each coordinate by itself."""
-    if not isinstance(lower, Array) or not is_elementwise(Program.trace("forward", forward, lower)):
+    if not isinstance(lower, Array) or not Program.trace("forward", forward, lower).is_elementwise:
         return None
     first, centre, last = (jnp.asarray(forward(x)) for x in (lower, middle(lower, upper), upper))
     low, high = jnp.minimum(first, last), jnp.maximum(first, last)

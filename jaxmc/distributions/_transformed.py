@@ -11,7 +11,6 @@ from jax.flatten_util import ravel_pytree
 from jaxmc._core.arguments import check_callable
 from jaxmc._core.gradients.surrogates import value_and_change
 from jaxmc._core.tracing.boxes import Boxed
-from jaxmc._core.tracing.dependence import is_elementwise
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Point, Points, Proposal, PyTree, RawKey, Shapes
 from jaxmc._kernels.lanes import any_lane
@@ -180,8 +179,9 @@ class Transformed(Law):
     def _rungs(self) -> Rungs:
         inherited = self.base._rungs()
         parts = [] if inherited is None else [jax.vmap(jax.vmap(self.forward))(inherited)]
-        if self._may_saturate and is_elementwise(
-            Program.trace("forward", self.forward, self.base._point())
+        if (
+            self._may_saturate
+            and Program.trace("forward", self.forward, self.base._point()).is_elementwise
         ):
             ends = jnp.stack(self.base._support()[:2])
             largest = jnp.finfo(ends.dtype).max

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxmc._core.components import Components
 from jaxmc._core.doubt import Doubt, flag
+from jaxmc._core.regularity.analysis import Roughness
 from jaxmc._core.sharding import ONE_DEVICE, Devices
-from jaxmc._core.tracing.roughness import Roughness
 from jaxmc._kernels.extremes import BODY, Extremes, lanes_for
 from jaxmc._kernels.rows import take
 from jaxmc._numerics.judge.evidence import Dependence, Evidence, Weights

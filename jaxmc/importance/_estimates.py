@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxmc._core.compiling.stages import long_map
 from jaxmc._core.estimate import dof_of
+from jaxmc._core.gradients.memory import recomputed
 from jaxmc._core.record import Record, static
 from jaxmc._core.tracing.program import Program, one_row, tree_size
 from jaxmc._core.types import Integrand, Points, PyTree
@@ -74,7 +75,7 @@ def map_points(name: str, function: Integrand, points: Points) -> PyTree:
     if program.largest_temporary <= tree_size((one, program.output)):
         return jax.vmap(program)(points)
     size = batch_capacity(tree_size(one), program.largest_temporary)
-    return long_map(lambda x: program(x), points, batch_size=size)
+    return long_map(recomputed(lambda x: program(x), program), points, batch_size=size)
 
 
 def safe_norm(terms: Array) -> Array:

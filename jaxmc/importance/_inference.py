@@ -12,7 +12,8 @@ from jaxmc._core.compiling.stages import stage
 from jaxmc._core.components import Components, is_complex, real_dtype
 from jaxmc._core.doubt import any_of
 from jaxmc._core.estimate import Estimate, dof_of
-from jaxmc._core.gradients.jumps import guard_jumps
+from jaxmc._core.gradients.baselines import finite_sample_term
+from jaxmc._core.gradients.jumps import Terms, guard_jumps
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.status import Status, blank_unless, first_failure, per_row
@@ -71,6 +72,8 @@ def _estimate(
 def log_normalizer_of(weighted: WeightedSample, *, devices: Devices = ONE_DEVICE) -> Estimate:
     stored = stored_of(weighted, devices)
     value = log_mean(stored.scaled) + weighted._log_offset
+    if weighted._scores is not None:
+        value += finite_sample_term(weighted._logs, weighted._scores, None)
     stderr, doubt = stored.error_of_log_mean_weight()
     if (carried := weighted._carried_stderr) is not None:
         stderr = carried
@@ -93,11 +96,13 @@ def expectation_of(weighted: WeightedSample, f: Boxed, *, self_normalize: bool) 
         raise TypeError("f must return an array or a pytree of arrays; it returned nothing.")
     rows = estimates.map_points("f", program, points)
     values = jax.vmap(lambda row: parts.flatten(row, dtype))(rows)
-    values = values * (1 + jump_guard(program, points))
+    values = values * (1 + jump_guard(program, points, weighted._is_promised))
     integrand = averages.Values(values, parts, parts.repeat(program.roughness))
 
     if self_normalize:
         mean, stderr, doubts = stored.weighted_mean(integrand)
+        if weighted._scores is not None:
+            mean += finite_sample_term(weighted._logs, weighted._scores, values)
     else:
         mean, stderr, doubts = stored.mean_of_products(integrand, weighted._carried_stderr)
         scale = jnp.exp(log_scale + weighted._log_offset)
@@ -120,9 +125,10 @@ def expectation_of(weighted: WeightedSample, f: Boxed, *, self_normalize: bool) 
     return _estimate(weighted, value, stderr, doubts, status)
 
 
-def jump_guard(f: Program, points: Points) -> Array:
+def jump_guard(f: Program, points: Points, is_promised: bool) -> Array:
     """The points are already drawn, so it is too late to hold them still for a jump in `f`."""
-    return guard_jumps(Program.trace("f", lambda x: (None, f(x)), one_row(points)), points)
+    unweighted = Program.trace("f", lambda x: (None, f(x)), one_row(points))
+    return guard_jumps(Terms(unweighted, None, is_promised), points)
 
 
 @stage

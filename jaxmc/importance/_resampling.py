@@ -236,12 +236,16 @@ def _resample(
     stderr = before.stderr
     if log_priority is not None:
         stderr = jnp.hypot(stderr, lax.stop_gradient(drawn.noise))
-    return weighted._with_logs(
-        jnp.where(is_valid, drawn.rows.log_ratio + drawn.log_offset, failed),
-        samples=blank_unless(is_valid, drawn.rows.samples),
-        _groups=groups.resampled()._replace(labels=drawn.rows.labels),
-        _normalizer_stderr=to_carry(stderr),
-    )._inheriting(before.doubt)
+    return (
+        weighted._with_logs(
+            jnp.where(is_valid, drawn.rows.log_ratio + drawn.log_offset, failed),
+            samples=blank_unless(is_valid, drawn.rows.samples),
+            _groups=groups.resampled()._replace(labels=drawn.rows.labels),
+            _normalizer_stderr=to_carry(stderr),
+        )
+        ._without_scores()
+        ._inheriting(before.doubt)
+    )
 
 
 def _priority_and_ratio(old: Array, given: Array | None) -> tuple[Array, Array, Array | bool]:

@@ -9,6 +9,7 @@ from jaxmc._core.arguments import as_count
 from jaxmc._core.axes import Rows
 from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.compiling.stages import long_map
+from jaxmc._core.gradients.memory import recomputed
 from jaxmc._core.gradients.surrogates import weigh_points
 from jaxmc._core.sharding import Devices, as_divisible, check_mesh
 from jaxmc._core.status import blank_unless
@@ -19,7 +20,14 @@ from jaxmc._kernels.bits import raw_key
 from jaxmc._kernels.reductions import peak_across
 from jaxmc._proposals.design import Design, check_points
 from jaxmc._proposals.ratio import LogRatio, checked_problem
-from jaxmc.distributions._derivatives import Route, draw_for, scored
+from jaxmc.distributions._derivatives import (
+    Gradient,
+    Route,
+    check_gradient,
+    draw_for,
+    scored,
+    terms_under,
+)
 from jaxmc.distributions._law import Law, Scored
 from jaxmc.distributions._piles import pile_doubt, to_store
 from jaxmc.importance._estimates import Groups
@@ -33,6 +41,7 @@ def importance_sample(
     num_samples: Count,
     *,
     points: str = "iid",
+    gradient: Gradient = "auto",
     throw: bool = True,
     mesh: Mesh | None = None,
 ) -> WeightedSample:
@@ -47,6 +56,9 @@ def importance_sample(
         num_samples: how many points to draw.
         points: "iid", "antithetic", "latin", "sobol", "halton", or "midpoint" for the largest
             regular grid of at most `num_samples` points.
+        gradient: how `jax.grad` treats the parameters of the proposal. "score" holds the points
+            still, and suits any function. "pathwise" moves them, and is your promise that the
+            functions are continuous. "auto" moves them only where it can establish that.
         throw: if a weight is NaN or all are zero, raise (eager) or blank the points (traced).
         mesh: spread the work and the points over these devices.
 
@@ -64,10 +76,12 @@ def importance_sample(
     """
     problem = checked_problem(key, log_target, proposal)
     check_points(points)
+    check_gradient(gradient)
     count, mesh = as_count("num_samples", num_samples), check_mesh(mesh)
-    return _importance_sample(*problem, count=count, points=points, throw=throw, mesh=mesh)._finish(
-        throw
+    weighted = _importance_sample(
+        *problem, count=count, points=points, gradient=gradient, throw=throw, mesh=mesh
     )
+    return weighted._finish(throw)
 
 
 @kernel(staged=True, rows=Rows(results=WeightedSample._per_row))
@@ -78,6 +92,7 @@ def _importance_sample(
     *,
     count: int,
     points: str,
+    gradient: Gradient,
     throw: bool,
     mesh: Mesh | None,
 ) -> WeightedSample:
@@ -88,42 +103,51 @@ def _importance_sample(
 
     def on_device(
         key: PRNGKey, log_target: Boxed, proposal: Law
-    ) -> tuple[Points, Array, Array | None, Groups | None]:
+    ) -> tuple[Points, Array, Array, Array | None, Groups | None]:
         ratio, device = LogRatio.trace(log_target, proposal), devices.index()
-        weigh = Program.trace("log_target", lambda x: (ratio(x), ()), proposal._point())
+        weigh = Program.trace(
+            "log_target", lambda x: (ratio.at_own_draws(x), ()), proposal._point()
+        )
+        terms = terms_under(proposal, weigh, gradient)
         (batches, size), rungs = own.batches(ratio.batch_capacity), proposal._rungs()
 
-        def one_batch(number: Array) -> tuple[Points, Array, Array | None]:
+        def one_batch(number: Array) -> tuple[Points, Array, Array, Array | None]:
             start = (device * own.row_length + number * size).astype(jnp.uint32)
 
-            def draw(hold: bool) -> Scored:
-                law = scored(proposal, Route(points != "iid", hold))
+            def draw(prefers: Gradient) -> Scored:
+                law = scored(proposal, Route(points != "iid", prefers))
                 return design.draw(raw_key(key), law, device * batches + number, start, size)
 
-            (x, scores), errors = draw_for(weigh, draw), None
-            logs = weigh_points(weigh, x)[0] + scores.astype(ratio.dtype)
+            (x, scores), errors = draw_for(terms, draw, gradient), None
+            scores = scores.astype(ratio.dtype)
+            logs = weigh_points(weigh, x)[0] + scores
             if rungs is not None:
                 factors, errors, _ = ratio.weigh_piles(rungs, x)
                 logs += factors
             # Interleave the rows, so that cutting off the excess leaves them balanced.
             return jax.tree.map(
                 lambda leaf: leaf.reshape(design.rows, size, *leaf.shape[1:]).swapaxes(0, 1),
-                (x, logs, errors),
+                (x, logs, scores if points == "iid" else jnp.zeros_like(scores), errors),
             )
 
-        stacked = long_map(one_batch, lax.iota(jnp.int32, batches))
-        x, log_weights, errors = jax.tree.map(lambda y: lax.collapse(y, 0, 3)[: own.count], stacked)
+        each_batch = recomputed(one_batch, weigh) if batches > 1 else one_batch
+        stacked = long_map(each_batch, lax.iota(jnp.int32, batches))
+        x, log_weights, scores, errors = jax.tree.map(
+            lambda y: lax.collapse(y, 0, 3)[: own.count], stacked
+        )
         if throw:
             x = blank_unless(jnp.isfinite(peak_across(lax.stop_gradient(log_weights), devices)), x)
         position = device * own.count + lax.iota(jnp.int32, own.count)
         stepped = ratio.may_jump or proposal._facts().is_pieced
-        return x, log_weights, errors, _groups(design, position, stepped)
+        return x, log_weights, scores, errors, _groups(design, position, stepped)
 
     arguments = key, log_target, proposal
-    x, log_weights, errors, groups = devices.run(
+    x, log_weights, scores, errors, groups = devices.run(
         on_device, arguments, split_in=False, split_out=True
     )
-    weighted = WeightedSample(x, log_weights)._replace(_groups=groups)
+    weighted = WeightedSample(x, log_weights)._replace(
+        _groups=groups, _scores=scores, _is_promised=gradient == "pathwise"
+    )
     if errors is None:
         return weighted
     log_weights = lax.stop_gradient(log_weights)

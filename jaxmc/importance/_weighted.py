@@ -15,8 +15,9 @@ from jaxmc._core.components import is_complex
 from jaxmc._core.conversion import as_data_tree, as_floats
 from jaxmc._core.doubt import Doubt, explain, flag, warn_of
 from jaxmc._core.estimate import Estimate
-from jaxmc._core.gradients.jumps import guard_jumps
-from jaxmc._core.record import brief
+from jaxmc._core.gradients.jumps import Terms, guard_jumps
+from jaxmc._core.record import brief, static
+from jaxmc._core.regularity.analysis import Roughness
 from jaxmc._core.status import (
     Checked,
     Status,
@@ -26,7 +27,6 @@ from jaxmc._core.status import (
 )
 from jaxmc._core.tracing.boxes import Boxed, Table
 from jaxmc._core.tracing.program import Program, one_row, trace_log_density
-from jaxmc._core.tracing.roughness import Roughness
 from jaxmc._core.types import Count, Integrand, LogDensity, Numbers, Point, Points, PRNGKey, PyTree
 from jaxmc._kernels.bits import raw_key, subkey, typed_key
 from jaxmc._kernels.compaction import ancestors
@@ -86,6 +86,10 @@ class WeightedSample(Checked):
     # The log weights less a constant, where that constant would round their differences away.
     _centred: Array | None = None
     _rungs: Rungs = None  # Where the points may have piled up; see `piles`.
+    # Zeros, whose derivatives are the scores that the log weights of independent draws include.
+    _scores: Array | None = None
+    # With gradient="pathwise", the user has promised that functions of the points are continuous.
+    _is_promised: bool = static(default=False)
 
     def __init__(self, samples: Points, log_weights: Numbers) -> None:
         logs = centred_logs(log_weights)
@@ -99,10 +103,13 @@ class WeightedSample(Checked):
             )
         self._set(samples=samples, log_weights=log_weights, _groups=None, _normalizer_stderr=None)
         self._set(_inherited_doubt=None, _centred=centred, _rungs=None)
+        self._set(_scores=jnp.zeros_like(log_weights), _is_promised=False)
 
     def __setstate__(self, state: dict[str, PyTree]) -> None:
         if state["_groups"] is not None and state["_normalizer_stderr"] is not None:
             state["_groups"] = state["_groups"].resampled()  # Version 1 did not record that.
+        if "_scores" not in state:  # Versions 1 and 2.
+            state["_scores"] = np.zeros_like(state["log_weights"])
         super().__setstate__(state)
 
     @property
@@ -208,7 +215,9 @@ class WeightedSample(Checked):
             99.0
         """
         check_callable("f", f)
-        samples, rungs, doubt = self._each(lambda one: _map(one.samples, one._rungs, Boxed(f, "f")))
+        samples, rungs, doubt = self._each(
+            lambda one: _map(one.samples, one._rungs, Boxed(f, "f"), is_promised=self._is_promised)
+        )
         return self._replace(samples=samples, _rungs=rungs)._keeping(doubt)
 
     def reweight(self, log_ratio_fn: LogDensity) -> "WeightedSample":
@@ -356,13 +365,19 @@ class WeightedSample(Checked):
 
     def _per_row(self) -> PyTree:
         groups = self._groups and (self._groups.labels, self._groups.ages)
-        return self.log_weights, self.samples, self._centred, groups
+        return self.log_weights, self.samples, self._centred, self._scores, groups
 
     def _with_logs(self, logs: Array, **fields: PyTree) -> "WeightedSample":
         """With new log weights on the scale of `_logs`."""
         if self._centred is None:
             return self._replace(log_weights=logs, **fields)
         return self._replace(log_weights=logs + self._log_offset, _centred=logs, **fields)
+
+    def _without_scores(self) -> "WeightedSample":
+        """For points that are no longer independent draws with their own weights."""
+        if self._scores is None:
+            return self
+        return self._replace(_scores=jnp.zeros_like(self.log_weights))
 
     def _inheriting(self, doubt: Array) -> "WeightedSample":
         return self._replace(_inherited_doubt=doubt | self._carried)
@@ -409,13 +424,15 @@ def _shuffled_draws(key: PRNGKey, samples: Points, log_weights: Array, *, count:
     return take(samples, jax.random.permutation(typed_key(subkey(key, 1)), parents))
 
 
-@kernel(staged=True, rows=Rows(lambda samples, *_: samples, lambda result: result[0]))
-def _map(samples: Points, rungs: Rungs, f: Boxed) -> tuple[Points, Rungs, Array]:
+@kernel(staged=True, rows=Rows(lambda samples, *_, **options: samples, lambda result: result[0]))
+def _map(
+    samples: Points, rungs: Rungs, f: Boxed, *, is_promised: bool
+) -> tuple[Points, Rungs, Array]:
     """The new points and rungs, and a doubt if all are alike: later estimates will not see `f`."""
     program = Program.trace("f", f, one_row(samples))
     mapped = estimates.map_points("f", program, samples)
     rungs = None if rungs is None else to_store(jax.vmap(jax.vmap(program))(from_store(rungs)))
-    guard = jump_guard(program, samples)
+    guard = jump_guard(program, samples, is_promised)
 
     def guarded(y: Array) -> Array:
         return y * (1 + guard).astype(y.dtype) if jnp.issubdtype(y.dtype, jnp.floating) else y
@@ -434,7 +451,7 @@ def _reweight(weighted: WeightedSample, log_ratio_fn: Boxed) -> WeightedSample:
     old, stderr = weighted._logs, weighted._carried_stderr
     change = estimates.map_points("log_ratio_fn", program, weighted.samples)
     as_weight = Program.trace("log_ratio_fn", lambda x: (program(x), ()), one_row(weighted.samples))
-    change += guard_jumps(as_weight, weighted.samples)
+    change += guard_jumps(Terms(as_weight, None, weighted._is_promised), weighted.samples)
     new = jnp.where(old == -jnp.inf, -jnp.inf, old + change)
     if stderr is not None:
         stderr = to_carry(stderr + stored_of(weighted).error_of_reweighting(jax.nn.softmax(new)))
@@ -450,4 +467,4 @@ def _rounding_doubt(weighted: WeightedSample) -> Array:
 def _smoothed(weighted: WeightedSample) -> WeightedSample:
     relative, peak, _ = pareto.smooth_tail(weighted._logs)
     logs = jnp.where(peak == -jnp.inf, weighted._logs, relative + peak)
-    return weighted._with_logs(logs)
+    return weighted._with_logs(logs)._without_scores()

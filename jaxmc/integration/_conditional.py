@@ -16,11 +16,10 @@ from jaxmc._core.gradients.jumps import guard_jumps
 from jaxmc._core.record import stack
 from jaxmc._core.status import per_row
 from jaxmc._core.tracing.boxes import Boxed
-from jaxmc._core.tracing.dependence import Smoothness, smoothness
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Integrand, Point, Proposal, PyTree
 from jaxmc._kernels.variates import below_one
-from jaxmc.distributions._derivatives import Route, scored
+from jaxmc.distributions._derivatives import Route, scored, terms_under
 from jaxmc.distributions._joint import Conditional
 from jaxmc.distributions._law import Law
 from jaxmc.distributions._mixture import Mixture
@@ -105,11 +104,9 @@ def _quadrature(f: Integrand, distribution: Law) -> PyTree:
     """Integrate over the normal score z of the quantile, halving the worst panel each step."""
     dtype = jnp.result_type(*jax.tree.leaves(distribution._point()))
     reach, first, splits = (8.2, 32, 64) if dtype == jnp.float64 else (6.0, 12, 18)
-    terms = Program.trace("f", lambda y: (None, f(y)), distribution._point())
-    components = Components.of(terms.output[1])
-    law = scored(
-        distribution, Route(from_uniforms=True, hold=smoothness(terms) != Smoothness.SMOOTH)
-    )
+    program = Program.trace("f", lambda y: (None, f(y)), distribution._point())
+    terms, components = terms_under(distribution, program), Components.of(program.output[1])
+    law = scored(distribution, Route(True, prefers="auto" if terms.is_smooth else "score"))
     levels = (jnp.arange(64, dtype=dtype)[:, None] + 0.5) / 64
     guard = guard_jumps(terms, law._from_uniforms(levels)[0])
 

@@ -29,6 +29,7 @@ from jaxmc._core.types import (
     RawKey,
 )
 from jaxmc._proposals.design import check_points
+from jaxmc.distributions._derivatives import Gradient, check_gradient
 from jaxmc.distributions._elementary import Uniform
 from jaxmc.distributions._law import Law
 from jaxmc.distributions._product import as_law
@@ -50,6 +51,7 @@ def expectation(
     control: tuple[Integrand, PyTree] | None = None,
     rtol: Numbers | None = None,
     atol: Numbers | None = None,
+    gradient: Gradient = "auto",
     throw: bool = True,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -70,6 +72,9 @@ def expectation(
             Their coefficients are fitted by least squares.
         rtol: stop once every `stderr` is at most `rtol * abs(value)`, or at most `atol`.
         atol: see `rtol`. If the budget runs out first, the status is `NOT_CONVERGED`.
+        gradient: how `jax.grad` treats the parameters of the distribution. "score" holds the points
+            still, and suits any function. "pathwise" moves them, and is your promise that the
+            functions are continuous. "auto" moves them only where it can establish that.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
         mesh: spread the batches over these devices.
         progress: show a tqdm bar.
@@ -89,7 +94,7 @@ def expectation(
     """
     check_callable("f", f)
     problem = _problem("distribution", distribution, f, log_target, control, rtol, atol)
-    return _estimate(key, problem, num_samples, points, False, throw, mesh, progress)
+    return _estimate(key, problem, num_samples, points, False, gradient, throw, mesh, progress)
 
 
 def integrate(
@@ -102,6 +107,7 @@ def integrate(
     control: tuple[Integrand, PyTree] | None = None,
     rtol: Numbers | None = None,
     atol: Numbers | None = None,
+    gradient: Gradient = "auto",
     throw: bool = True,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -119,6 +125,7 @@ def integrate(
         control: `(g, integral_of_g)`, otherwise as in `expectation`.
         rtol: stop once every `stderr` is at most `rtol * abs(value)`, or at most `atol`.
         atol: see `rtol`.
+        gradient: "auto", "pathwise" or "score", as in `expectation`.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
         mesh: spread the batches over these devices.
         progress: show a tqdm bar.
@@ -138,7 +145,7 @@ def integrate(
     """
     check_callable("f", f)
     problem = _problem("proposal", as_domain("proposal", proposal), f, None, control, rtol, atol)
-    return _estimate(key, problem, num_samples, points, True, throw, mesh, progress)
+    return _estimate(key, problem, num_samples, points, True, gradient, throw, mesh, progress)
 
 
 def log_normalizer(
@@ -148,6 +155,7 @@ def log_normalizer(
     num_samples: Count,
     *,
     points: str = "iid",
+    gradient: Gradient = "auto",
     throw: bool = True,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -160,6 +168,7 @@ def log_normalizer(
         proposal: a distribution that covers the target's support, or a dict or tuple of them.
         num_samples: the number of evaluations.
         points: the kind of points, as in `expectation`.
+        gradient: "auto", "pathwise" or "score", as in `expectation`.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
         mesh: spread the batches over these devices.
         progress: show a tqdm bar.
@@ -178,7 +187,7 @@ def log_normalizer(
     """
     check_callable("log_target", log_target)
     problem = _problem("proposal", proposal, None, log_target, None, None, None)
-    return _estimate(key, problem, num_samples, points, False, throw, mesh, progress)
+    return _estimate(key, problem, num_samples, points, False, gradient, throw, mesh, progress)
 
 
 def hit_or_miss(
@@ -314,12 +323,14 @@ def _estimate(
     num_samples: Count,
     points: str,
     over_density: bool,
+    gradient: Gradient,
     throw: bool,
     mesh: Mesh | None,
     progress: bool,
 ) -> Estimate:
     check_key(key)
     check_points(points)
+    check_gradient(gradient)
     if points == "midpoint" and problem.tolerance is not None:
         raise ValueError("rtol and atol need an error bar, which points='midpoint' does not have.")
     count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
@@ -329,6 +340,7 @@ def _estimate(
         count=count,
         points=points,
         over_density=over_density,
+        gradient=gradient,
         throw=throw,
         mesh=check_mesh(mesh),
         progress=check_progress(progress),

@@ -15,11 +15,11 @@ from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.components import Components, is_complex, real_dtype
 from jaxmc._core.doubt import any_of
 from jaxmc._core.estimate import Estimate
+from jaxmc._core.regularity.analysis import Roughness
 from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.status import Status, blank_unless, first_failure
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.tracing.program import Program
-from jaxmc._core.tracing.roughness import Roughness
 from jaxmc._core.types import Point, PRNGKey, PyTree
 from jaxmc._kernels.bits import raw_key
 from jaxmc._kernels.lanes import branch
@@ -29,11 +29,19 @@ from jaxmc._numerics.judge.trust import judge
 from jaxmc._numerics.weights import peak_status
 from jaxmc._proposals.design import Design
 from jaxmc._proposals.ratio import LogRatio
+from jaxmc.distributions._derivatives import Gradient, at_own_draws, terms_under
 from jaxmc.distributions._law import Law
 from jaxmc.distributions._piles import pile_doubt
 from jaxmc.integration import _errors as errors
 from jaxmc.integration import _stopping as stopping
-from jaxmc.integration._reducer import Plan, Stream, Watch, reduce_all, reduce_until
+from jaxmc.integration._reducer import (
+    Plan,
+    Stream,
+    Watch,
+    finite_sample_term_of,
+    reduce_all,
+    reduce_until,
+)
 from jaxmc.integration._tally import Tally, pool
 
 
@@ -68,7 +76,9 @@ class _Question(NamedTuple):
     over_density: bool = False
 
     @classmethod
-    def trace(cls, problem: Problem, design: Design, over_density: bool) -> tuple[Self, Stream]:
+    def trace(
+        cls, problem: Problem, design: Design, over_density: bool, gradient: Gradient
+    ) -> tuple[Self, Stream]:
         distribution, point, target = problem.distribution, problem.distribution._point(), None
         if problem.log_target is not None:
             target = LogRatio.trace(problem.log_target, distribution)
@@ -86,11 +96,11 @@ class _Question(NamedTuple):
             z = jnp.concatenate([of_f.flatten(f(x), dtype), of_g.flatten(g(x), dtype)])
             if over_density:
                 # In two halves, because 1 / density can overflow where f / density does not.
-                half = jnp.exp(-0.5 * distribution._log_prob(x)).astype(dtype)
+                half = jnp.exp(-0.5 * at_own_draws(distribution._log_prob(x))).astype(dtype)
                 z = z * half * half
             if of_g.size:
                 z = z - jnp.pad(known, (of_f.size, 0))
-            return None if target is None else target(x).astype(dtype), z
+            return None if target is None else target.at_own_draws(x).astype(dtype), z
 
         def separately(x: Point) -> tuple[Array, tuple[Array, Array]]:
             # With no target, the proposal is its own; with no density, a flat one stands in.
@@ -100,7 +110,8 @@ class _Question(NamedTuple):
 
         rungs = distribution._rungs()
         piles = None if rungs is None else (Program.trace("f", separately, point), rungs)
-        stream = Stream(Program.trace("f", terms, point), distribution, design, known, piles)
+        averaged = terms_under(distribution, Program.trace("f", terms, point), gradient)
+        stream = Stream(averaged, distribution, design, known, piles, gradient)
         is_pieced = distribution._facts().is_pieced
         stepped = is_pieced or g.may_jump or bool(target and target.may_jump)
         if problem.f is None:
@@ -159,6 +170,7 @@ def solve_on_device(
     points: str,
     over_density: bool,
     throw: bool,
+    gradient: Gradient = "auto",
     devices: Devices = ONE_DEVICE,
     progress: bool = False,
 ) -> tuple[Estimate, PyTree]:
@@ -167,12 +179,15 @@ def solve_on_device(
     With `over_density`, each value is divided by the density, so the mean is an integral.
     """
     design = Design.plan(points, count, problem.distribution)
-    question, stream = _Question.trace(problem, design, over_density)
+    question, stream = _Question.trace(problem, design, over_density, gradient)
     plan = Plan.of(raw_key(key), stream, devices, may_stop=problem.tolerance is not None)
     if problem.tolerance is None:
         tally, evals = reduce_all(plan, progress)
         total = pool(tally.moments)
         found = question.judged(question.by_spread(tally, total, evals), tally, total)
+        if plan.is_weighted and design.kind == "iid":
+            term = finite_sample_term_of(plan, of_normalizer=question.is_normalizer)
+            found = found._replace(value=found.value + term[: len(found.value)])
     else:
         found = reduce_until(plan, functools.partial(_watch, question), problem.tolerance, progress)
 

@@ -10,8 +10,12 @@ from jax import Array, lax
 
 from jaxmc._core.compiling.stages import long_for, long_loop
 from jaxmc._core.estimate import count_dtype
+from jaxmc._core.gradients.baselines import Independent, finite_sample_term, with_score_gradient
+from jaxmc._core.gradients.jumps import Terms
+from jaxmc._core.gradients.memory import recomputed
 from jaxmc._core.gradients.refusal import refuse_gradient
-from jaxmc._core.gradients.surrogates import weigh_points, with_score_gradient
+from jaxmc._core.gradients.rules import jvp_of_moving, with_rule
+from jaxmc._core.gradients.surrogates import weigh_points
 from jaxmc._core.progress import report, report_step
 from jaxmc._core.record import Record, static
 from jaxmc._core.settings import on_cpu
@@ -22,7 +26,7 @@ from jaxmc._kernels.backend import materialize, next_power_of_two, stream_capaci
 from jaxmc._kernels.lanes import knowing_lanes
 from jaxmc._numerics.judge.evidence import coarseness
 from jaxmc._proposals.design import Design
-from jaxmc.distributions._derivatives import Route, draw_for, scored
+from jaxmc.distributions._derivatives import Gradient, Route, draw_for, scored
 from jaxmc.distributions._law import Law, Scored
 from jaxmc.distributions._piles import Rungs, weigh_piles
 from jaxmc.integration._tally import Batch, Tally
@@ -31,6 +35,7 @@ from jaxmc.integration._tally import Batch, Tally
 Watch = tuple[Callable[[Tally, Array, PyTree], tuple[Array, PyTree]], PyTree]
 
 _STOPPING_BATCH = 2**14  # With a tolerance, a smaller batch stops closer to it.
+_MAX_GATHERED = 2**20  # Scalars that a derivative may hold for all the points at once.
 _NO_GRADIENT = (
     "an estimate that stops at rtol or atol has a random size and cannot be differentiated. Leave "
     "them out and fix num_samples."
@@ -38,17 +43,18 @@ _NO_GRADIENT = (
 
 
 class Stream(NamedTuple):
-    """What is averaged. `terms(x)` returns a log weight (None if unweighted) and a vector."""
+    """What is averaged. The terms of a point are a log weight (None if unweighted) and a vector."""
 
-    terms: Program
+    terms: Terms
     distribution: Law
     design: Design
     known: Array  # The stated means of the controls, which are the vector's last components.
     piles: tuple[Program, Rungs] | None  # The arguments of `weigh_piles`, if draws may pile up.
+    gradient: Gradient
 
     @property
     def is_weighted(self) -> bool:
-        return self.terms.output[0] is not None
+        return self.terms.program.output[0] is not None
 
 
 class Plan(Record):
@@ -68,8 +74,8 @@ class Plan(Record):
     def of(cls, key: RawKey, stream: Stream, devices: Devices, *, may_stop: bool) -> Self:
         design, point_size = stream.design, tree_size(stream.distribution._point())
         uniforms = 0 if design.kind == "iid" else stream.distribution.uniform_dim
-        widest = max(point_size, uniforms, tree_size(stream.terms.output))
-        most = stream_capacity(widest, stream.terms.largest_temporary)
+        widest = max(point_size, uniforms, tree_size(stream.terms.program.output))
+        most = stream_capacity(widest, stream.terms.program.largest_temporary)
         capacity = most = min(most, next_power_of_two(-(-design.count // devices.count)))
         if may_stop:  # Replicates need two looks.
             capacity = min(most, _STOPPING_BATCH // (1 + design.is_replicated))
@@ -113,7 +119,7 @@ class Plan(Record):
 def reduce_all(plan: Plan, progress: bool) -> tuple[Tally, Array]:
     """The tally of the whole stream, and the number of points behind it."""
     # Reverse mode draws each batch again, so that a gradient needs one batch of memory too.
-    add = jax.checkpoint(plan.add_batch, prevent_cse=False)
+    add = recomputed(plan.add_batch, plan.batch)
 
     def add_next(done: Array, tally: Tally) -> Tally:
         if progress:
@@ -122,6 +128,40 @@ def reduce_all(plan: Plan, progress: bool) -> tuple[Tally, Array]:
 
     tally = long_for(plan.rounds, add_next, plan.empty)
     return tally.combined(plan.devices), plan.count_after(plan.rounds)
+
+
+def finite_sample_term_of(plan: Plan, *, of_normalizer: bool) -> Array:
+    """The `finite_sample_term` of a weighted stream, whose derivative takes a second pass.
+
+    It shrinks as 1 / count, so it is left out where the weights would no longer fit in a batch.
+    """
+    components = 1 if of_normalizer else plan.batch.output.z.shape[0]
+    if plan.design.count * components > _MAX_GATHERED:
+        return jnp.zeros(components, plan.known.dtype)
+    batches = plan.rounds * plan.devices.count
+    term: Array = _second_pass(plan.batch, batches=batches, of_normalizer=of_normalizer)
+    return term
+
+
+@with_rule
+def _second_pass(batch: Program, *, batches: int, of_normalizer: bool) -> Array:
+    return jnp.zeros(1 if of_normalizer else batch.output.z.shape[0], batch.output.z.dtype)
+
+
+def _second_pass_jvp(
+    primals: PyTree, tangents: PyTree, *, batches: int, of_normalizer: bool
+) -> tuple[Array, Array]:
+    def term(batch: Program) -> Array:
+        each = recomputed(lambda number: batch(number), batch)
+        whole = lax.map(each, lax.iota(jnp.int32, batches)).joined()
+        values = None if of_normalizer else whole.z[:, 0].T
+        scores = jnp.where(whole.counted, whole.scores, 0)[0]
+        return jnp.atleast_1d(finite_sample_term(whole.log_weights[0], scores, values))
+
+    return jvp_of_moving(term, primals, tangents)
+
+
+_second_pass.defjvp(_second_pass_jvp, symbolic_zeros=True)
 
 
 def reduce_until(
@@ -157,21 +197,19 @@ def reduce_until(
 def _batch(key: RawKey, stream: Stream, number: Array, size: int, padded: bool) -> Batch:
     design, rows = stream.design, stream.design.rows
 
-    def draw(hold: bool) -> Scored:
-        law = scored(stream.distribution, Route(design.kind != "iid", hold))
+    def draw(prefers: Gradient) -> Scored:
+        law = scored(stream.distribution, Route(design.kind != "iid", prefers))
         return design.draw(key, law, number, number.astype(jnp.uint32) * size, size)
 
-    x, scores = draw_for(stream.terms, draw)
-    scores = scores.astype(stream.terms.output[1].dtype)
+    x, scores = draw_for(stream.terms, draw, stream.gradient)
+    scores = scores.astype(stream.terms.program.output[1].dtype)
     if stream.is_weighted:
-        log_weights, z = weigh_points(stream.terms, x)
+        log_weights, z = weigh_points(stream.terms.program, x)
         log_weights = log_weights + scores
     else:
-        z = jax.vmap(stream.terms, out_axes=1)(x)[1]
-        z, log_weights = (
-            with_score_gradient(z, scores, independent=design.kind == "iid"),
-            jnp.zeros_like(scores),
-        )
+        z, log_weights = jax.vmap(stream.terms.program, out_axes=1)(x)[1], jnp.zeros_like(scores)
+        in_rows = z.reshape(len(z), rows, size), scores.reshape(rows, size)
+        z = with_score_gradient(*in_rows, independent=_independent(design)).reshape(z.shape)
     bias = jnp.zeros(0, z.dtype)
     if stream.piles is not None:
         piles = stream.piles if stream.is_weighted else lax.stop_gradient(stream.piles)
@@ -186,4 +224,11 @@ def _batch(key: RawKey, stream: Stream, number: Array, size: int, padded: bool) 
         full, in_last = divmod(design.count, size * rows)
         order = lax.iota(jnp.int32, size)[None] * rows + lax.iota(jnp.int32, rows)[:, None]
         counted = (number < full) | ((number == full) & (order < in_last))
-    return Batch(jnp.where(counted, log_weights, -jnp.inf), z, counted, coarseness(x), bias)
+    log_weights, scores = jnp.where(counted, log_weights, -jnp.inf), scores.reshape(rows, size)
+    return Batch(log_weights, z, counted, scores, coarseness(x), bias)
+
+
+def _independent(design: Design) -> Independent:
+    if design.is_replicated:
+        return "rows"
+    return "points" if design.kind == "iid" else "columns" if design.rows > 1 else "none"

@@ -23,17 +23,18 @@ class Batch(NamedTuple):
     log_weights: Array  # (rows, points), and -inf for padding past the design's count.
     z: Array  # (components, rows, points)
     counted: Array  # False for that padding.
+    scores: Array  # Those of the points, which the log weights or z already include.
     coarseness: Array
     pile_bias: Array  # See `PileEffect.bias`. It is empty where draws cannot pile up.
 
     def first(self, count: int) -> "Batch":
         """As one row."""
-        arrays = [lax.collapse(x, x.ndim - 2)[..., None, :count] for x in self[:3]]
-        return Batch(*arrays, *self[3:])  # type: ignore[call-arg]
+        arrays = [lax.collapse(x, x.ndim - 2)[..., None, :count] for x in self[:4]]
+        return Batch(*arrays, *self[4:])  # type: ignore[call-arg]
 
     def joined(self) -> "Batch":
         """One batch from a stack of them."""
-        arrays = [lax.collapse(jnp.moveaxis(x, 0, -2), x.ndim - 2) for x in self[:3]]
+        arrays = [lax.collapse(jnp.moveaxis(x, 0, -2), x.ndim - 2) for x in self[:4]]
         return Batch(*arrays, jnp.min(self.coarseness), jnp.mean(self.pile_bias, 0))  # type: ignore[call-arg]
 
 

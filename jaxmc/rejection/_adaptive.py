@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxmc._core.arguments import as_count, check_callable, check_key
 from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.estimate import count_dtype
+from jaxmc._core.gradients.jumps import Domain
 from jaxmc._core.status import Status, first_failure
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.tracing.program import trace_log_density
@@ -30,7 +31,7 @@ from jaxmc.rejection._first_hull import NUM_STARTING, Start, find_start
 from jaxmc.rejection._hull import CAPACITY, Envelope, Tangents
 from jaxmc.rejection._result import RejectionResult, assemble, blank_unfilled
 from jaxmc.rejection._run import default_batch_size
-from jaxmc.rejection._scores import Outcome, motion_of, scores_of
+from jaxmc.rejection._scores import Outcome, Walls, motion_of, scores_of
 
 _NEW_PER_BATCH = 4
 _SEARCHED = 1024  # Proposals of each batch among which rejected points are sought.
@@ -166,7 +167,8 @@ def _sample(
         sides = jnp.where(jnp.arange(count) % 4 < 2, 2 * low - high, 2 * high - low)
         return jnp.clip(sides, *interior(lower, upper))
 
-    scores = scores_of(inputs[0], samples, probes, fixed=inputs[1:])
+    walls = Walls(lambda: Domain([lower], [upper], (False,)), probes)
+    scores = scores_of(inputs[0], samples, walls, fixed=inputs[1:])
     return Outcome.of(result, scores.astype(lower.dtype), motion_of(inputs))
 
 

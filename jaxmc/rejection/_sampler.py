@@ -8,7 +8,7 @@ from jaxmc._core.compiling.stages import stage
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.types import Count, LogDensity, Numbers, Points, PRNGKey, Proposal, PyTree, RawKey
 from jaxmc._proposals.ratio import LogRatio, checked_problem
-from jaxmc.distributions._derivatives import edges_of
+from jaxmc.distributions._derivatives import domain_of, edges_of
 from jaxmc.distributions._law import FIXED_KEY, Law
 from jaxmc.rejection._batch import (
     Trial,
@@ -20,7 +20,7 @@ from jaxmc.rejection._bound import search_bound
 from jaxmc.rejection._progress import Findings, Plan, Rules
 from jaxmc.rejection._result import RejectionResult
 from jaxmc.rejection._run import SAMPLE_ROWS, Request, Test, run
-from jaxmc.rejection._scores import Outcome, scores_of
+from jaxmc.rejection._scores import Outcome, Walls, scores_of
 
 
 def rejection_sample(
@@ -94,10 +94,8 @@ def _by_ratio(key: RawKey, log_target: Boxed, proposal: Law, log_bound: Array | 
         )
 
     def scores(samples: Points) -> Array:
-        def probes(count: int) -> Points:
-            return proposal._draw(FIXED_KEY, count)
-
-        return scores_of(ratio.log_target, samples, probes, fixed=edges_of(proposal))
+        walls = Walls(lambda: domain_of(proposal), lambda count: proposal._draw(FIXED_KEY, count))
+        return scores_of(ratio.log_target, samples, walls, fixed=edges_of(proposal))
 
     return Test(proposal, accept, scores, ratio.batch_capacity, ratio.dtype, log_bound, found)
 

@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.gradients.jumps import guard_jumps
+from jaxmc._core.gradients.jumps import Domain, Terms, guard_jumps
 from jaxmc._core.gradients.refusal import Refused, refuse_gradient
 from jaxmc._core.gradients.rules import moves, with_rule
 from jaxmc._core.gradients.surrogates import score_term
 from jaxmc._core.status import is_traced
-from jaxmc._core.tracing.dependence import Smoothness, smoothness
 from jaxmc._core.tracing.program import Program, one_row
 from jaxmc._core.types import Points, PyTree
 from jaxmc._kernels.rows import take
@@ -35,26 +34,31 @@ _MOVING_EDGE = (
 )
 
 
-def scores_of(
-    log_target: Program, samples: Points, probes: Callable[[int], Points] | None, fixed: PyTree
-) -> Array:
+class Walls(NamedTuple):
+    """The region in which a target may have jumps. Both are called only if it has sites."""
+
+    domain: Callable[[], Domain | None]
+    probes: Callable[[int], Points]  # Gives that many points, some outside the target's support.
+
+
+def scores_of(log_target: Program, samples: Points, walls: Walls | None, fixed: PyTree) -> Array:
     """Nothing here is evaluated unless a derivative is taken.
 
     Args:
         log_target: of one point.
         samples: its draws.
-        probes: gives that many points, some outside the target's support. None if no wall can move.
+        walls: where to look for a moving jump of the target. None if `fixed` covers them all.
         fixed: the values that the derivative must not be taken in.
     """
     samples = lax.stop_gradient(samples)
     scores = _scores(log_target, samples)
-    if probes is not None and smoothness(log_target) != Smoothness.SMOOTH:
+    if walls is not None and not Terms(log_target).is_smooth:
         # A wall that moves lies between a draw and a probe, never between two draws.
         inside = take(samples, jnp.arange(_PROBES) % len(scores))
-        outside = lax.stop_gradient(probes(_PROBES))
+        outside = lax.stop_gradient(walls.probes(_PROBES))
         points = jax.tree.map(lambda *x: jnp.concatenate(x), inside, outside)
-        terms = Program.trace("log_target", lambda x: (log_target(x), ()), one_row(samples))
-        scores = _guarded(scores, guard_jumps(terms, points))
+        program = Program.trace("log_target", lambda x: (log_target(x), ()), one_row(samples))
+        scores = _guarded(scores, guard_jumps(Terms(program, walls.domain()), points))
     return refuse_gradient(scores, fixed, _MOVING_EDGE)
 
 

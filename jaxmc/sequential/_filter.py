@@ -18,9 +18,9 @@ from jaxmc._core.arguments import (
     require,
 )
 from jaxmc._core.compiling.compilation import kernel
-from jaxmc._core.compiling.stages import long_scan
 from jaxmc._core.conversion import as_data_tree
 from jaxmc._core.doubt import Doubt, Judged, any_of, flag
+from jaxmc._core.gradients.memory import scan_in_blocks
 from jaxmc._core.gradients.surrogates import score_term
 from jaxmc._core.progress import check_progress, report_step
 from jaxmc._core.status import Status, blank_unless, first_failure, per_row
@@ -223,7 +223,7 @@ def _particle_filter(
 
     inputs = lax.iota(jnp.int32, steps), observations, split(key, steps)
     later = jax.tree.map(lambda leaf: leaf[1:], inputs)
-    last, (earlier, resampled) = long_scan(step, first, later)
+    last, (earlier, resampled) = scan_in_blocks(step, first, later)
     cloud, summary = _summarise(*last)
     figures, means = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, summary)
     increments, ess, skipped = figures.T

@@ -7,15 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.gradients.jumps import guard_jumps
+from jaxmc._core.gradients.jumps import Terms, guard_jumps
 from jaxmc._core.tracing.boxes import Boxed
-from jaxmc._core.tracing.dependence import Smoothness, smoothness
 from jaxmc._core.tracing.program import Program, one_row, trace_log_density
 from jaxmc._core.types import Point, Points, PyTree, RawKey, Shapes
 from jaxmc._kernels.backend import materialize
 from jaxmc._kernels.lanes import branch
 from jaxmc._proposals.ratio import difference
-from jaxmc.distributions._derivatives import Route, draw_for, scored, steering
+from jaxmc.distributions._derivatives import (
+    Gradient,
+    Route,
+    at_own_draws,
+    draw_for,
+    scored,
+    steering,
+)
 from jaxmc.distributions._joint import Conditional, draw_each
 from jaxmc.distributions._law import FIXED_KEY, Law, Scored
 from jaxmc.distributions._overrun import overruns
@@ -36,14 +42,16 @@ def begin(key: RawKey, model: Model, y: Observation, size: int) -> tuple[Points,
     state, t = _state_type(model), jnp.int32(0)
     some = _as_states(model.initial._draw(key, 1), state)
     y, skip = prepare(model, some, y, t)
-    is_rough = smoothness(_steering(model, state, y, t + 1)) != Smoothness.SMOOTH
+    is_rough = not Terms(_steering(model, state, y, t + 1)).is_smooth
 
-    def draw(hold: bool) -> Scored:
-        x, scores = scored(model.initial, Route(False, hold or is_rough))._draw(key, size)
+    def draw(prefers: Gradient) -> Scored:
+        x, scores = scored(model.initial, Route(False, "score" if is_rough else prefers))._draw(
+            key, size
+        )
         return _as_states(x, state), scores
 
     terms = Program.trace("log_likelihood", lambda x: (_one(model, x, y, t, skip), ()), state)
-    particles, scores = draw_for(terms, draw)
+    particles, scores = draw_for(Terms(terms), draw)
     log_weights = jax.vmap(terms)(particles)[0] + scores
     if model.proposal is not None:  # The transition's density is then used at another law's draws.
         prior = _given("transition", model.transition, t + 1)(jax.tree.map(lambda x: x[0], some))
@@ -78,24 +86,25 @@ def advance(
 ) -> tuple[Points, Array]:
     """The next states, and what they add to the log weights."""
     prior, state = _given("transition", model.transition, t), one_row(old)
-    steers = _steering(model, state, y, t)
-    is_rough, guard = smoothness(steers) != Smoothness.SMOOTH, guard_jumps(steers, old)
+    steers = Terms(_steering(model, state, y, t))
+    is_rough, guard = not steers.is_smooth, guard_jumps(steers, old)
 
     def draw_from(given: Callable[[Point], Law]) -> tuple[Points, Array]:
         def gain(pair: tuple[Point, Point]) -> tuple[Array, tuple[()]]:
             x, new = pair
             log_weight = _one(model, new, y, t, skip)
             if given is not prior:
-                log_weight += difference(prior(x)._log_prob(new), given(x)._log_prob(new))
+                log_guide = at_own_draws(given(x)._log_prob(new))
+                log_weight += difference(prior(x)._log_prob(new), log_guide)
             return log_weight, ()
 
-        def draw(hold: bool) -> Scored:
-            route = Route(False, hold or is_rough)
+        def draw(prefers: Gradient) -> Scored:
+            route = Route(False, "score" if is_rough else prefers)
             new, scores = draw_each(key, lambda x: scored(given(x), route), old)
             return (old, _as_states(new, state)), scores
 
         terms = Program.trace("log_likelihood", gain, (state, state))
-        (_, new), scores = draw_for(terms, draw)
+        (_, new), scores = draw_for(Terms(terms), draw)
         new = materialize(new)  # Or else the likelihood would draw them a second time.
         return new, jax.vmap(terms)((old, new))[0] + (scores + guard)
 

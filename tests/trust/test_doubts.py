@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxmc as mc
 from jaxmc._core.tracing.program import Program
-from jaxmc._core.tracing.roughness import Roughness
+from jaxmc._core.regularity.analysis import Roughness
 from jaxmc._kernels.extremes import Extremes
 from tests.checks import KEY, assert_within_error, keys
 

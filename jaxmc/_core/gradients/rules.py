@@ -49,6 +49,7 @@ class with_rule:
         def flat(*leaves: Array) -> PyTree:
             return self._function(*jax.tree.unflatten(structure, leaves), **options)
 
+        flat.__name__ = flat.__qualname__ = self._function.__name__
         return _bind(flat, flat_rule, [jnp.asarray(leaf) for leaf in leaves])
 
 
@@ -68,6 +69,44 @@ def materialised(tangents: PyTree) -> PyTree:
 
 def moves(tangents: PyTree) -> bool:
     return not all(map(_is_zero, jax.tree.leaves(tangents)))
+
+
+def jvp_of_moving(
+    function: Callable[..., PyTree], primals: PyTree, tangents: PyTree
+) -> tuple[PyTree, PyTree]:
+    """`jax.jvp` for a rule with symbolic zeros, which stay symbolic on the way in and out.
+
+    The rules inside and after `function` can then still tell what is being differentiated.
+    """
+    (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    moving = [i for i, change in enumerate(changes) if moves(change)]
+    seen: list[bool] = []
+
+    def of_moving(*values: Array) -> PyTree:
+        chosen = dict(zip(moving, values, strict=True))
+        inputs = [chosen.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return _observed(function(*jax.tree.unflatten(structure, inputs)), report=seen.extend)
+
+    results, slopes = jax.jvp(of_moving, *([each[i] for i in moving] for each in (leaves, changes)))
+    flags = iter(seen)
+    return results, jax.tree.map(
+        lambda y, slope: slope if next(flags, False) else _symbolic_zero(y), results, slopes
+    )
+
+
+@with_rule
+def _observed(tree: PyTree, *, report: Callable[[list[bool]], None]) -> PyTree:
+    return tree
+
+
+def _observed_jvp(
+    primals: PyTree, tangents: PyTree, *, report: Callable[[list[bool]], None]
+) -> tuple[PyTree, PyTree]:
+    report([moves(tangent) for tangent in jax.tree.leaves(tangents)])
+    return primals[0], tangents[0]
+
+
+_observed.defjvp(_observed_jvp, symbolic_zeros=True)
 
 
 def _is_zero(tangent: Tangent) -> bool:
@@ -112,7 +151,7 @@ def _vectorise(
 _call = Primitive("with_rule")
 _call.multiple_results = True
 _call.def_impl(_evaluate)
-_call.def_abstract_eval(lambda *_, body, rule: body.out_avals)
+_call.def_effectful_abstract_eval(lambda *_, body, rule: (body.out_avals, body.effects))
 mlir.register_lowering(_call, mlir.lower_fun(_evaluate))
 ad.primitive_jvps[_call] = _differentiate
 batching.primitive_batchers[_call] = _vectorise

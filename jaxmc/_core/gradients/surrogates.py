@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.gradients.rules import is_float, materialised, moves, with_rule
+from jaxmc._core.gradients.rules import is_float, jvp_of_moving, with_rule
 from jaxmc._core.settings import with_own_settings
 from jaxmc._core.status import per_row
 from jaxmc._core.tracing.jaxprs import uses
@@ -29,35 +29,6 @@ def score_term(log_probability: Array) -> Array:
 @score_term.defjvp
 def _score_term_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return score_term(primals[0]), tangents[0]
-
-
-@with_rule
-def with_score_gradient(values: Array, scores: Array, *, independent: bool) -> Array:
-    """`values`, of shape (components, points), with the score-function derivatives of their mean.
-
-    The other points' mean is the baseline, which cuts the variance and keeps it unbiased.
-    """
-    return values
-
-
-def _with_score_gradient_jvp(
-    primals: PyTree, tangents: PyTree, *, independent: bool
-) -> tuple[Array, Array]:
-    if not moves(tangents[1]):
-        return with_score_gradient(*primals, independent=independent), tangents[0]
-
-    def reweighed(values: Array, scores: Array) -> Array:
-        fixed, count = lax.stop_gradient(values), len(scores)
-        mean = jnp.mean(fixed, axis=1, keepdims=True) if count > 1 else jnp.zeros_like(fixed)
-        # Stratified points need no leave-one-out correction: their mean is already almost exact.
-        baseline = mean + (mean - fixed) / (count - 1) if independent and count > 1 else mean
-        return values + jnp.expm1(scores)[None] * (values - baseline)
-
-    # Differentiating a formula, and returning its value too, keeps every higher order right.
-    return jax.jvp(reweighed, primals, materialised(tangents))
-
-
-with_score_gradient.defjvp(_with_score_gradient_jvp, symbolic_zeros=True)
 
 
 @jax.custom_jvp
@@ -89,14 +60,20 @@ def _weigh_points_jvp(primals: tuple[Program, Points], tangents: PyTree) -> tupl
     return outputs, jax.jvp(on_living, primals, tangents)[1]
 
 
+@with_rule
 def weigh_point(program: Program, point: Point) -> Array:
-    """A log-density with no gradient where it is -inf, whatever its formula's is there.
+    """A log-density with no gradient where it is -inf, whatever its formula's is there."""
+    return program(point)
 
-    The compiler merges the two evaluations.
-    """
+
+def _without_gradient_outside(program: Program, point: Point) -> Array:
+    # The compiler merges the two evaluations.
     alive = ~(lax.stop_gradient(program)(lax.stop_gradient(point)) == -jnp.inf)
     program, point = _held_unless(alive, (program, point))
     return jnp.where(alive, program(point), -jnp.inf)
+
+
+weigh_point.defjvp(lambda *given: jvp_of_moving(_without_gradient_outside, *given), True)
 
 
 def _held_unless(moving: Array, tree: T) -> T:

@@ -95,7 +95,9 @@ def _is_data(owner: Owner, position: int, literal: core.Literal) -> bool:
         return not (name in _INTEGER_SHORTCUTS or name.startswith("dynamic_"))
     if name == "pow" and position == 1:
         return np.asarray(literal.val) not in _CHEAP_POWERS
-    return not (name == "mul" and np.asarray(literal.val) == 0)  # `roughness` looks for that.
+    # The analysis of regularity looks for a factor of zero, and for infinities and NaN.
+    value = np.asarray(literal.val)
+    return bool(np.isfinite(value)) and not (name == "mul" and value == 0)
 
 
 def _is_opened(equation: JaxprEqn) -> bool:
@@ -243,7 +245,7 @@ def _number_type(
     return jax.core.ShapedArray(vector.shape[:-1], dtype, weak_type)
 
 
-# A primitive, so that it keeps a weak type, and `dependence` can tell it from a parameter.
+# A primitive, so that it keeps a weak type, and `regularity` can tell it from a parameter.
 _number = core.Primitive("number")
 _number.def_impl(_read_number)
 _number.def_abstract_eval(_number_type)

@@ -1,7 +1,7 @@
 """A user's function of one point, traced once, with what it closes over made explicit."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 import jax
@@ -12,9 +12,9 @@ from jax.tree_util import PyTreeDef
 
 from jaxmc._core.cache import Recent
 from jaxmc._core.record import Record, static
+from jaxmc._core.regularity.analysis import Analysis, Roughness, analyse, is_elementwise
 from jaxmc._core.tracing.jaxprs import inner_programs, type_of, without_constants
 from jaxmc._core.tracing.outline import Outliner
-from jaxmc._core.tracing.roughness import Roughness, roughness
 from jaxmc._core.types import LogDensity, Point, Points, PyTree, Shapes
 
 _HOST_CONVERSIONS = (
@@ -73,10 +73,25 @@ class Program(Record):
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
         return jax.tree.unflatten(self.output_structure, shapes)
 
+    def analysis(self, discrete: Sequence[bool] | None = None) -> Analysis:
+        """Its regularity. `discrete` marks the arguments that do not vary continuously.
+
+        By default, those are the integers and booleans.
+        """
+        if discrete is None:
+            discrete = [not jnp.issubdtype(type_of(v).dtype, jnp.inexact) for v in self.arguments]
+        varying = sum(1 << i for i, is_discrete in enumerate(discrete) if not is_discrete)
+        return analyse(self.jaxpr, len(self.constants), varying << len(self.constants))
+
     @property
     def roughness(self) -> list[Roughness]:
         """Of each leaf of the result."""
-        return roughness(self.jaxpr, len(self.constants))
+        return [reach.roughness for reach in self.analysis().outputs]
+
+    @property
+    def is_elementwise(self) -> bool:
+        """Whether each entry of the result is known to depend on that of the argument alone."""
+        return is_elementwise(self.analysis())
 
     @property
     def may_jump(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.components import Components
-from jaxmc._core.tracing.roughness import Roughness
+from jaxmc._core.regularity.analysis import Roughness
 from jaxmc._core.types import Points
 from jaxmc._kernels.extremes import Extremes
 from jaxmc._kernels.reductions import reduce_together

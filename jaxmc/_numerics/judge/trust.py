@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaxmc._core.compiling.stages import apart
 from jaxmc._core.doubt import Doubt, flag
-from jaxmc._core.tracing.roughness import Roughness
+from jaxmc._core.regularity.analysis import Roughness
 from jaxmc._kernels.extremes import Extremes, Profile
 from jaxmc._kernels.reductions import top_entries
 from jaxmc._numerics.judge.allowance import allowance

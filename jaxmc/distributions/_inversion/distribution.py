@@ -152,7 +152,8 @@ class NumericalInverse(Law, Checked):
 
     def _masses(self) -> Array:
         masses = sensitivity.cell_masses(self._unnormalised, self._table, self.lower, self.upper)
-        return masses * (1 + sensitivity.guard(self._log_target, self._table))
+        guard = sensitivity.guard(self._log_target, self._table, self.lower, self.upper)
+        return masses * (1 + guard)
 
     def _smooth_cdf(self, cell: Array, x: Array) -> Array:
         return sensitivity.smooth_cdf(self._unnormalised, self._table, self._masses(), cell, x)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.gradients.jumps import guard_jumps
+from jaxmc._core.gradients.jumps import Domain, Terms, guard_jumps
 from jaxmc._core.tracing.program import Program
 from jaxmc._kernels.search import rank_among
 from jaxmc._numerics.intervals import interior
@@ -46,7 +46,7 @@ def cell_masses(
     return masses.at[0].add(-gained(lower, first)).at[-1].add(gained(upper, last))
 
 
-def guard(log_target: Program, table: Table) -> Array:
+def guard(log_target: Program, table: Table, lower: Array, upper: Array) -> Array:
     """A zero that keeps a moving jump, which a fixed mesh cannot see, out of derivatives."""
     cells = rank_among(table.cumulative, jnp.linspace(1e-4, 1 - 1e-4, 256, dtype=table.left.dtype))
     # Just outside the outermost cells there may be a wall.
@@ -54,7 +54,8 @@ def guard(log_target: Program, table: Table) -> Array:
     reach = (right[-1] - left[0]) / 16
     points = jnp.concatenate([left[:1] - reach, left / 2 + right / 2, right[-1:] + reach])
     points = lax.stop_gradient(jnp.clip(points, table.right[0], table.left[-1]))
-    terms = Program.trace("log_target", lambda x: (log_target(x), ()), points[0])
+    program = Program.trace("log_target", lambda x: (log_target(x), ()), points[0])
+    terms = Terms(program, Domain([lower], [upper], (False,)))
     return guard_jumps(terms, points).astype(points.dtype)
 
 

@@ -1,0 +1,66 @@
+"""Clear a function's sites: show that no point reaches one, or that nothing jumps there.
+
+The answers are traced booleans, since the numbers in a function are data of its compiled program.
+They depend on the parameters and never on the draws, so choosing an estimator by them adds no bias.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.regularity import operations
+from jaxmc._core.regularity.analysis import Analysis, Kind, Site, denominator
+from jaxmc._core.regularity.graph import Node
+from jaxmc._core.regularity.switches import is_smooth_across
+from jaxmc._core.regularity.values import Interval, Values, excludes_zero
+
+
+class Continuity:
+    """Examines the sites of one function. The arguments are those of `Values`."""
+
+    def __init__(
+        self, analysis: Analysis, parameters: Sequence[Array], box: Sequence[Interval | None]
+    ) -> None:
+        self._graph, self._values = analysis.graph, Values(analysis, parameters, box)
+
+    def clears(self, site: Site, order: int) -> Array | None:
+        """Whether `order` derivatives may be taken through the site; None if that cannot be told.
+
+        A derivative passes under an expectation if the function before it is continuous. So the
+        first needs the function to be continuous, and the second needs its gradient to be as well.
+        """
+        node, values = site.node, self._values
+        with jax.numpy_rank_promotion("allow"):
+            if site.kind == Kind.POLE:
+                return jnp.all(excludes_zero(values.range(denominator(node) or node)))
+            if site.kind == Kind.NAN_TEST:
+                return values.is_always_a_number(node)
+            if site.kind == Kind.TABLE:
+                knots = node.operands[1]
+                is_examined = order == 1 and values.is_known(knots)
+                return jnp.all(jnp.diff(values[knots]) > 0) if is_examined else None
+            if site.kind == Kind.OTHER or node.op not in _WITH_ONE_THRESHOLD:
+                return None
+            if node.operands[0].is_complex:
+                return None
+            is_smooth = is_smooth_across(node, self._graph, values, order)
+            return self._is_never_crossed(node) | (False if is_smooth is None else is_smooth)
+
+    def _is_never_crossed(self, node: Node) -> Array:
+        ranges = [self._values.range(operand) for operand in node.operands]
+        (low, high), (other_low, other_high) = ranges if len(ranges) == 2 else (ranges[0], (0, 0))
+        if node.op in operations.ORDERINGS and node.compute is not None:
+            return jnp.all(node.compute(low, other_high) == node.compute(high, other_low))
+        if node.op in operations.KINKED:
+            return jnp.all((low >= other_high) | (high <= other_low))
+        return jnp.all((low > other_high) | (high < other_low))
+
+
+_WITH_ONE_THRESHOLD = operations.ORDERINGS | operations.EQUALITIES | {"abs", "max", "min", "sign"}
+
+
+def matters(site: Site, order: int) -> bool:
+    """Whether the site could make a derivative of this order wrong."""
+    return order >= (2 if site.kind == Kind.KINK else 1)
