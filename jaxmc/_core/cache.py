@@ -7,14 +7,28 @@ from typing import Generic, TypeVar
 
 from jax.extend.backend import register_backend_cache
 
+from jaxmc._core.tracing.ownership import holds_users_code
+
 T = TypeVar("T")
+
+# Each compiled kernel takes memory maps, of which Linux allows a process 65,530. Programs were
+# measured to take 0.1 to 0.25 for each of their equations, so the caches that hold compiled code
+# are limited to this many equations. Mostly they hold the same programs as each other.
+MAX_EQUATIONS = 80_000
 
 
 class Recent(Generic[T]):
-    """The entries that were used last, so that a loop over new programs cannot fill the memory."""
+    """The entries that were used last, so that a loop over new programs cannot fill the memory.
 
-    def __init__(self, capacity: int) -> None:
-        self._capacity, self._lock = capacity, Lock()
+    An entry is not stored if its key holds code of the user's.
+
+    Args:
+        capacity: the most that the entries may weigh together.
+        weigh: gives an entry's weight, which is 1 by default.
+    """
+
+    def __init__(self, capacity: int, weigh: Callable[[T], int] = lambda _: 1) -> None:
+        self._capacity, self._weigh, self._weight, self._lock = capacity, weigh, 0, Lock()
         self._entries: OrderedDict[Hashable, T] = OrderedDict()
         register_backend_cache(self, "jaxmc's programs")
 
@@ -25,10 +39,15 @@ class Recent(Generic[T]):
             return entry
 
     def put(self, key: Hashable, entry: T) -> T:
+        if holds_users_code(key):
+            return entry
         with self._lock:
+            if key in self._entries:
+                self._weight -= self._weigh(self._entries.pop(key))
             self._entries[key] = entry
-            if len(self._entries) > self._capacity:
-                self._entries.popitem(last=False)
+            self._weight += self._weigh(entry)
+            while self._weight > self._capacity and len(self._entries) > 1:
+                self._weight -= self._weigh(self._entries.popitem(last=False)[1])
         return entry
 
     def get_or_make(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -38,3 +57,4 @@ class Recent(Generic[T]):
     def cache_clear(self) -> None:
         with self._lock:
             self._entries.clear()
+            self._weight = 0

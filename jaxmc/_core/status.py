@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmc._core.record import Record, brief
+from jaxmc._core.settings import setting
 from jaxmc._core.types import Index, PyTree
 
 T = TypeVar("T")
@@ -62,6 +63,21 @@ class SamplingError(RuntimeError):
 
     def __str__(self) -> str:
         return f"{self.status.name}: {self.args[1]}"
+
+
+class NaNError(SamplingError, FloatingPointError):
+    """A function returned NaN under `jax.debug_nans`, where JAX raises `FloatingPointError`."""
+
+
+_FROM_NAN = {Status.NAN_DENSITY, Status.NAN_INTEGRAND}
+
+
+def check_for_nan(name: str, values: PyTree) -> None:
+    """Under `jax.debug_nans`, raise if a function's values hold NaN, as `jit` would."""
+    if setting("debug_nans") and not is_traced(values):
+        floats = [x for x in jax.tree.leaves(values) if jnp.issubdtype(x.dtype, jnp.inexact)]
+        if any(np.isnan(x).any() for x in floats):
+            raise NaNError(Status.NAN_INTEGRAND, f"{name} returned NaN for some point.")
 
 
 class SamplingWarning(UserWarning):
@@ -159,7 +175,12 @@ class Checked(Record):
 
     def _finish(self, throw: bool) -> Self:
         """Raise in an eager call. A traced one has already blanked its payload."""
-        return self.check() if throw and not is_traced(self.status) else self  # type: ignore[attr-defined]
+        stops_at_nan = setting("debug_nans")
+        if not (throw or stops_at_nan) or is_traced(status := self.status):  # type: ignore[attr-defined]
+            return self
+        if stops_at_nan and (met := set(np.ravel(status).tolist()) & _FROM_NAN):
+            raise NaNError(failure := Status(min(met)), ADVICE[failure])
+        return self.check() if throw else self
 
     def _shown(self) -> dict[str, str]:
         return {**super()._shown(), "status": status_name(self.status)}  # type: ignore[attr-defined]

@@ -16,6 +16,7 @@ from jaxmc._core.conversion import as_floats, is_number_list
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.status import Status, blank_unless, first_failure
 from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.jaxprs import uses
 from jaxmc._core.tracing.program import Program, trace_log_density
 from jaxmc._core.types import LogDensity, Numbers, Point, PyTree
 from jaxmc._numerics.optimize import maximize
@@ -26,6 +27,9 @@ from jaxmc.fitting._laplace_law import ConstrainedLaplaceProposal, LaplacePropos
 _MAX_ROUNDS = 20
 _STEPS_PER_ROUND = 40
 _DISTANCE_TOLERANCE = 0.02  # From the mode, in standard deviations.
+# A difference of gradients takes the trial step over which the second difference of the
+# log-density is nearest to `_BEND`. That is a tenth of a standard deviation, whatever the units.
+_TRIAL_STEPS, _BEND = 0.1 * 4.0 ** np.arange(-10, 7), 0.01
 _NO_GRADIENT = (
     "laplace_proposal cannot be differentiated. An importance sampling estimate is right for any "
     "fixed proposal, so wrap it: jax.lax.stop_gradient(jaxmc.laplace_proposal(...))."
@@ -142,8 +146,8 @@ def _improve(height: Callable[[Array], Array], fit: _Fit) -> _Fit:
 
 def _refitted(height: Callable[[Array], Array], fit: _Fit, x: Array, top: Array) -> _Fit:
     origin = jnp.zeros_like(x)
-    slope, along = jax.linearize(jax.grad(lambda z: height(x + fit.axes @ z)), origin)
-    change, eigenvalues = _whiten(-jax.vmap(along)(jnp.eye(len(x), dtype=x.dtype)))
+    slope, hessian = _slope_and_hessian(lambda z: height(x + fit.axes @ z), origin)
+    change, eigenvalues = _whiten(-hessian)
     axes, newton = fit.axes @ change, change.T @ slope
 
     # Rounding in the value or in x limits how close any search can come.
@@ -165,6 +169,26 @@ def _refitted(height: Callable[[Array], Array], fit: _Fit, x: Array, top: Array)
     # In axes that already fitted the curvature, a true direction stands well clear of rounding.
     found = near & encircled & (jnp.min(eigenvalues) > 1e-3) & jnp.isfinite(top)
     return _Fit(x, axes.astype(x.dtype), found, fit.rounds + 1)
+
+
+def _slope_and_hessian(height: Callable[[Array], Array], origin: Array) -> tuple[Array, Array]:
+    """By autodiff, or by differences of gradients if the function allows only reverse mode."""
+    gradient, axes = jax.grad(height), jnp.eye(len(origin), dtype=origin.dtype)
+    if not uses(Program.trace("log_target", height, origin).jaxpr, ("custom_vjp_call",)):
+        slope, along = jax.linearize(gradient, origin)
+        return slope, jax.vmap(along)(axes)
+    top, lengths = height(origin), jnp.asarray(_TRIAL_STEPS, origin.dtype)
+
+    def difference(axis: Array) -> Array:
+        steps = jnp.concatenate([lengths, -lengths])[:, None] * axis[None]
+        bends = jnp.abs(2 * top - jnp.sum(jax.vmap(height)(steps).reshape(2, -1), axis=0))
+        wanted = _BEND + 64 * jnp.finfo(top.dtype).eps * jnp.abs(top)
+        misfits = jnp.nan_to_num(jnp.abs(jnp.log(bends / wanted)), nan=jnp.inf, posinf=jnp.inf)
+        length = lengths[jnp.argmin(misfits)]
+        ahead, behind = jax.vmap(gradient)(jnp.stack([length * axis, -length * axis]))
+        return (ahead - behind) / (2 * length)
+
+    return gradient(origin), lax.map(difference, axes)
 
 
 def _whiten(curvature: Array) -> tuple[Array, Array]:

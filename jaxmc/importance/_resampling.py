@@ -14,7 +14,7 @@ from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.conversion import as_labels, describe
 from jaxmc._core.gradients.surrogates import score_term
 from jaxmc._core.sharding import Devices, as_divisible
-from jaxmc._core.status import ADVICE, Status, blank_unless, is_traced, warn
+from jaxmc._core.status import ADVICE, Status, blank_unless, check_for_nan, is_traced, warn
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.types import Converted, Count, LogDensity, Numbers, Points, PRNGKey, RawKey
 from jaxmc._kernels.bits import raw_key
@@ -151,6 +151,7 @@ def _check_one_each(name: str, values: Converted, weighted: WeightedSample) -> N
 def _checked_priority(log_priority: Numbers | LogDensity, weighted: WeightedSample) -> Converted:
     if callable(log_priority):
         log_priority = _priorities(weighted.samples, Boxed(log_priority, "log_priority"))
+        check_for_nan("log_priority", log_priority)
     log_priority = as_relative_log_weights(log_priority, "log_priority")
     _check_one_each("log_priority", log_priority, weighted)
     starved = (log_priority == -np.inf) & (weighted.log_weights > -np.inf)

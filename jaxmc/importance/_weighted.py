@@ -22,6 +22,7 @@ from jaxmc._core.status import (
     Checked,
     Status,
     blank_unless,
+    check_for_nan,
     is_traced,
     status_name,
 )
@@ -218,6 +219,7 @@ class WeightedSample(Checked):
         samples, rungs, doubt = self._each(
             lambda one: _map(one.samples, one._rungs, Boxed(f, "f"), is_promised=self._is_promised)
         )
+        check_for_nan("f", samples)
         return self._replace(samples=samples, _rungs=rungs)._keeping(doubt)
 
     def reweight(self, log_ratio_fn: LogDensity) -> "WeightedSample":

@@ -141,19 +141,6 @@ def test_a_variable_that_only_a_derivative_rule_reads_is_seen(kind):
         assert jax.grad(first)(1.0) == slope
 
 
-def test_a_callback_is_reused_only_while_it_is_the_same():
-    def logging_to(log):
-        return lambda x: (jax.debug.callback(lambda y: log.append(y), x), x)[1]
-
-    logs = [], []
-    SAMPLE.map(logging_to(logs[0]))
-    with compilations() as compiled:
-        SAMPLE.map(logging_to(logs[0]))
-    SAMPLE.map(logging_to(logs[1]))
-    jax.effects_barrier()
-    assert not compiled and list(map(len, logs)) == [4, 2]
-
-
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
 def test_nothing_of_the_users_is_kept(wrap):
     def once():

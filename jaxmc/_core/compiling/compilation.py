@@ -10,7 +10,8 @@ from jax.extend import core
 from jax.extend.core import Jaxpr
 
 from jaxmc._core.axes import Rows, on_each_device, unvarying, with_automatic_axes
-from jaxmc._core.cache import Recent
+from jaxmc._core.cache import MAX_EQUATIONS, Recent
+from jaxmc._core.compiling.factorisations import in_small_batches
 from jaxmc._core.compiling.pieces import wide_vectors
 from jaxmc._core.compiling.schedule import Schedule, home_of
 from jaxmc._core.gradients.refusal import Refused, refuse_gradient
@@ -79,7 +80,9 @@ class _Traced:
     def __init__(
         self, name: str, program: tuple[Jaxpr, list[Array]], layout: Layout, returned: list[int]
     ) -> None:
-        (self._jaxpr, self._constants), self._layout, self._returned = program, layout, returned
+        self._jaxpr, self._constants = in_small_batches(program[0]), program[1]
+        self._layout, self._returned = layout, returned
+        self.size = jaxprs.count_equations(self._jaxpr)
         self._schedules: dict[Hashable, Schedule] = {}
         run = functools.partial(jaxprs.evaluate, self._jaxpr, *self._constants)
         self._whole = _jit(run, name)
@@ -98,8 +101,15 @@ class _Traced:
         return self._layout.join(results, [boxes[number] for number in self._returned])
 
 
+class _Plain(NamedTuple):
+    """A kernel that takes none of the user's functions, for one set of argument types."""
+
+    run: Callable[..., PyTree]
+    size: int
+
+
 # From a call and its answers so far, to the next question or else the program.
-_programs: Recent[Any] = Recent(1024)
+_programs: Recent[Any] = Recent(MAX_EQUATIONS, lambda entry: getattr(entry, "size", 0) + 10)
 
 
 def _call(own: _Kernel, args: PyTree, options: dict[str, Hashable]) -> PyTree:
@@ -111,8 +121,9 @@ def _call(own: _Kernel, args: PyTree, options: dict[str, Hashable]) -> PyTree:
     if not boxes and not staged:
         # Only an outermost `jit` takes options.
         is_wide = own.is_wide and core.get_opaque_trace_state() == _EAGER and on_cpu()
-        make = functools.partial(_plain, own, layout, options, wide_vectors() if is_wide else None)
-        return _run(_programs.get_or_make((call, is_wide), make), *arrays)
+        flags, shapes = wide_vectors() if is_wide else None, tuple(map(jax.typeof, arrays))
+        make = functools.partial(_plain, own, layout, options, flags, arrays)
+        return _run(_programs.get_or_make((call, is_wide, shapes), make).run, *arrays)
 
     types = tuple(unvarying(jax.typeof(x)) for x in arrays)
     start: tuple[Hashable, ...] = (call, types, settings())
@@ -140,10 +151,16 @@ def _remember(
 
 
 def _plain(
-    own: _Kernel, layout: Layout, options: dict[str, Hashable], flags: dict[str, int] | None
-) -> Callable[..., PyTree]:
+    own: _Kernel,
+    layout: Layout,
+    options: dict[str, Hashable],
+    flags: dict[str, int] | None,
+    example: list[Array],
+) -> _Plain:
     donated = layout.structure.children()[0].num_leaves if own.donates else 0
-    return _jit(lambda *arrays: own.trace(layout.join(arrays), options), own.name, donated, flags)
+    run = _jit(lambda *arrays: own.trace(layout.join(arrays), options), own.name, donated, flags)
+    # JAX keeps this trace, and uses it for the call itself.
+    return _Plain(run, jaxprs.count_equations(run.trace(*example).jaxpr))
 
 
 def _run(program: Callable[..., PyTree], *arrays: Array) -> PyTree:
@@ -160,7 +177,7 @@ def _jit(
     name: str,
     donated: int = 0,
     flags: dict[str, int] | None = None,
-) -> Callable[..., PyTree]:
+) -> jax.stages.Wrapped:
     def run(*arrays: Array) -> PyTree:
         return on_each_device(function, arrays)
 

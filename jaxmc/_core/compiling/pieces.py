@@ -3,8 +3,9 @@
 import contextlib
 import functools
 import math
+import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import chex
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.core import ShapedArray
 
-from jaxmc._core.cache import Recent
+from jaxmc._core.cache import MAX_EQUATIONS, Recent
 from jaxmc._core.settings import on_cpu, settings
 from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.jaxprs import MaybeClosed
@@ -31,7 +32,7 @@ _BRISK_UP_TO = 10**7  # Operations on scalars. Its code can run at half the spee
 _COSTS = {"sort": 1024, "top_k": 16, "dot_general": 16, "scatter": 4096}  # For each scalar.
 _ASSUMED_TURNS = 8  # Of a `while`.
 _READS_EVERYTHING = ("reduce", "arg", "dot_general", "conv", "top_k")
-_pieces: Recent["Piece"] = Recent(512)
+_pieces: Recent["Piece"] = Recent(MAX_EQUATIONS, lambda piece: piece.size)
 
 
 class Home(NamedTuple):
@@ -50,11 +51,21 @@ class Home(NamedTuple):
 class Piece:
     """A function of arrays, which a thread may still be compiling."""
 
-    def __init__(self, lowered: jax.stages.Lowered, options: _Options) -> None:
+    def __init__(self, traced: jax.stages.Traced, options: _Options) -> None:
+        self.size, lowered = jaxprs.count_equations(traced.jaxpr) + 10, traced.lower()
         # XLA lets go of Python's lock, so the next piece is lowered meanwhile.
-        worker = ThreadPoolExecutor(1, "jaxmc-compile")
-        self._compiled: Future[jax.stages.Compiled] = worker.submit(_compile, lowered, options)
-        worker.shutdown(wait=False)
+        self._compiled: Future[jax.stages.Compiled] = Future()
+
+        def work() -> None:
+            try:
+                self._compiled.set_result(_compile(lowered, options))
+            except BaseException as error:
+                self._compiled.set_exception(error)
+
+        try:
+            threading.Thread(target=work, name="jaxmc-compile").start()
+        except RuntimeError:  # The main thread has ended, and Python will start no other.
+            work()
 
     def __call__(self, *arrays: chex.Array) -> list[Array]:
         return self._compiled.result()(*arrays)
@@ -121,7 +132,7 @@ def piece(
     ]
     function.__name__ = name.rpartition(":")[2]
     jitted = jax.jit(function, donate_argnums=tuple(donated), out_shardings=sharding)
-    return _pieces.put(key, Piece(jitted.lower(*shapes), options))
+    return _pieces.put(key, Piece(jitted.trace(*shapes), options))
 
 
 def _compile(lowered: jax.stages.Lowered, options: _Options) -> jax.stages.Compiled:

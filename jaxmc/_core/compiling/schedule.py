@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
-from jaxmc._core.cache import Recent
+from jaxmc._core.cache import MAX_EQUATIONS, Recent
 from jaxmc._core.compiling.marks import (
     EITHER_WAY,
     LIGHT_STAGE,
@@ -44,7 +44,7 @@ class _Pace(NamedTuple):
 
 # A piece that is compiled in haste then still takes only some milliseconds of a call.
 _ONCE, _REPEATED, _LIGHTLY_REPEATED = _Pace(False, 2**25), _Pace(True, 0), _Pace(True, 2**20)
-_stages: Recent["_Steps"] = Recent(512)
+_stages: Recent["_Steps"] = Recent(MAX_EQUATIONS, lambda steps: steps.size)
 _kept: MutableMapping[int, Array] = weakref.WeakValueDictionary()  # Arrays that every call uses.
 
 
@@ -98,6 +98,7 @@ class _Steps:
     def __init__(self, program: MaybeClosed, home: Home, pace: _Pace) -> None:
         self._fixed: dict[Var, Converted] = {}
         self._jaxpr = jaxprs.parts_of(program)[0]
+        self.size = jaxprs.count_equations(program) + 10
         equations: list[JaxprEqn] = []
         results = self._flatten(program, self._jaxpr.invars, equations)
         self._results = list(map(self._variable, results))

@@ -39,7 +39,7 @@ _NOT_KNOWN_TO_BE_CONTINUOUS = (
 
 
 class Domain(Record):
-    """Where the points lie: for each leaf of a point, an open interval and whether it is discrete."""
+    """For each leaf of a point: an open interval that holds it, and whether it is discrete."""
 
     lower: list[Array]
     upper: list[Array]

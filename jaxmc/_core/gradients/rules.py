@@ -6,7 +6,7 @@ so a second derivative would silently skip the rule. The rule of a primitive is 
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
 
 from jaxmc._core.settings import with_own_settings
 from jaxmc._core.types import PyTree
@@ -36,21 +37,42 @@ class with_rule:
 
     def __call__(self, *args: PyTree, **options: Hashable) -> PyTree:
         leaves, structure = jax.tree.flatten(args)
-
-        def flat_rule(
-            primals: list[Array], tangents: list[Tangent]
-        ) -> tuple[list[Array], list[Tangent]]:
-            zero = _symbolic_zero if self._symbolic_zeros else zero_tangent
-            tangents = [zero(x) if t is None else t for x, t in zip(primals, tangents, strict=True)]
-            trees = (jax.tree.unflatten(structure, each) for each in (primals, tangents))
-            results, changes = map(jax.tree.leaves, self._rule(*trees, **options))
-            return results, [None if _is_zero(t) else t for t in changes]
+        rule = _Rule(self._rule, self._symbolic_zeros, structure, tuple(options.items()))
 
         def flat(*leaves: Array) -> PyTree:
             return self._function(*jax.tree.unflatten(structure, leaves), **options)
 
         flat.__name__ = flat.__qualname__ = self._function.__name__
-        return _bind(flat, flat_rule, [jnp.asarray(leaf) for leaf in leaves])
+        return _bind(flat, rule, [jnp.asarray(leaf) for leaf in leaves])
+
+
+class _Rule(NamedTuple):
+    """A rule for flat lists. It is a tuple, so that equal calls have equal parameters."""
+
+    rule: Callable[..., PyTree]
+    symbolic_zeros: bool
+    structure: PyTreeDef
+    options: tuple[tuple[str, Hashable], ...]
+
+    def __call__(
+        self, primals: list[Array], tangents: list[Tangent]
+    ) -> tuple[list[Array], list[Tangent]]:
+        zero = _symbolic_zero if self.symbolic_zeros else zero_tangent
+        tangents = [zero(x) if t is None else t for x, t in zip(primals, tangents, strict=True)]
+        trees = (jax.tree.unflatten(self.structure, each) for each in (primals, tangents))
+        results, changes = map(jax.tree.leaves, self.rule(*trees, **dict(self.options)))
+        return results, [None if _is_zero(t) else t for t in changes]
+
+
+class _BatchedRule(NamedTuple):
+    rule: _FlatRule
+    axes: tuple[int | None, ...]
+
+    def __call__(
+        self, primals: list[Array], tangents: list[Tangent]
+    ) -> tuple[list[Array], list[Tangent]]:
+        of_tangents = [None if t is None else a for t, a in zip(tangents, self.axes, strict=True)]
+        return jax.vmap(lambda *x: self.rule(*x), (list(self.axes), of_tangents))(primals, tangents)
 
 
 def is_float(leaf: Array) -> bool:
@@ -138,13 +160,8 @@ def _differentiate(
 def _vectorise(
     leaves: Sequence[Array], axes: Sequence[int | None], *, body: ClosedJaxpr, rule: _FlatRule
 ) -> tuple[list[Array], list[int]]:
-    def batched_rule(
-        primals: list[Array], tangents: list[Tangent]
-    ) -> tuple[list[Array], list[Tangent]]:
-        of_tangents = [None if t is None else axis for t, axis in zip(tangents, axes, strict=True)]
-        return jax.vmap(rule, (list(axes), of_tangents))(primals, tangents)
-
-    results = _bind(jax.vmap(jaxpr_as_fun(body), tuple(axes)), batched_rule, leaves)
+    batched = jax.vmap(jaxpr_as_fun(body), tuple(axes))
+    results = _bind(batched, _BatchedRule(rule, tuple(axes)), leaves)
     return results, [0] * len(results)
 
 

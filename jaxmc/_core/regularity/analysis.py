@@ -139,6 +139,8 @@ class Analysis:
             return self[self._edges[node]]
 
         takes_floats = any(operand.is_float for operand in node.operands)
+        if not total.smoothly:  # Any function of a step function jumps only where that does.
+            return total._replace(may_be_nan=total.may_be_nan or op in operations.DOMAINS)
         if op in operations.CHOOSING:
             del operands[operations.CHOOSING[op]]
             total = total._replace(smoothly=Reach.union(operands).smoothly)
@@ -162,6 +164,8 @@ class Analysis:
         if node.op in operations.BOUNDED:
             exposed = self[node.operands[-1]].poles if node.op == "div" else total.poles
             total = total._replace(vouched=total.vouched | exposed)
+        if node.op in ("tan", "tanpi"):
+            total = total._replace(poles=total.poles | self._site(node, Kind.OTHER, total.live))
         if (divisor := denominator(node)) is not None and self[divisor].at_all & self.varying:
             bit = self._site(node, Kind.POLE, self[divisor].live)
             # x / |x| stays finite by itself. Any other pole is infinite, and so not a jump.

@@ -13,7 +13,7 @@ from jax import Array
 from jaxmc._core.regularity import operations
 from jaxmc._core.regularity.analysis import Analysis, Kind, Site, denominator
 from jaxmc._core.regularity.graph import Node
-from jaxmc._core.regularity.switches import is_smooth_across
+from jaxmc._core.regularity.switches import is_smooth_across, passes_nan_on
 from jaxmc._core.regularity.values import Interval, Values, excludes_zero
 
 
@@ -23,7 +23,8 @@ class Continuity:
     def __init__(
         self, analysis: Analysis, parameters: Sequence[Array], box: Sequence[Interval | None]
     ) -> None:
-        self._graph, self._values = analysis.graph, Values(analysis, parameters, box)
+        self._analysis, self._graph = analysis, analysis.graph
+        self._values = Values(analysis, parameters, box)
 
     def clears(self, site: Site, order: int) -> Array | None:
         """Whether `order` derivatives may be taken through the site; None if that cannot be told.
@@ -46,7 +47,10 @@ class Continuity:
             if node.operands[0].is_complex:
                 return None
             is_smooth = is_smooth_across(node, self._graph, values, order)
-            return self._is_never_crossed(node) | (False if is_smooth is None else is_smooth)
+            holds = self._is_never_crossed(node) | (False if is_smooth is None else is_smooth)
+            if site.kind == Kind.SWITCH and self._analysis[node].may_be_nan:
+                holds &= values.is_always_a_number(node) | passes_nan_on(node, self._graph, values)
+            return holds
 
     def _is_never_crossed(self, node: Node) -> Array:
         ranges = [self._values.range(operand) for operand in node.operands]

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,13 +12,13 @@ from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
 from jaxmc._core.regularity import operations
+from jaxmc._core.regularity.inlined import inlined_functions
 from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.jaxprs import Atom, MaybeClosed
 
 # JAX traces these for one shape, and `continuity` needs them at others.
 _AT_ANY_SHAPE: dict[str, Callable[..., Array]] = {
     "logaddexp": jnp.logaddexp,
-    "polyval": jnp.polyval,
     "select_n": lambda which, *cases: lax.select_n(*jnp.broadcast_arrays(which, *cases)),
 }
 
@@ -117,8 +116,13 @@ class Graph:
                 nodes[x] if isinstance(x, Var) else self._constant(x.val, x.aval) for x in atoms
             ]
 
+        inlined = inlined_functions(jaxpr)
         for equation in jaxpr.eqns:
-            results = self._equation(equation, read(equation.invars), scope)
+            if equation.outvars and (found := inlined.get(equation.outvars[0])):
+                operands, aval = read(found.arguments), equation.outvars[0].aval
+                results = [self._add(found.name, operands, aval, compute=found.function)]
+            else:
+                results = self._equation(equation, read(equation.invars), scope)
             nodes.update(zip(equation.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
@@ -184,18 +188,19 @@ class Graph:
         ]
         # What is written to a mutable array comes back when it is read.
         for operand in operands:
-            if isinstance(operand.aval, jax.ref.AbstractRef):
+            if jaxprs.is_ref(operand.aval):
                 operand.operands += [other for other in operands if other is not operand]
                 operand.compute = None
         return self._merged[key]
 
     def _call(self, equation: JaxprEqn, operands: list[Node], scope: _Scope) -> list[Node]:
         body = next(filter(jaxprs.is_program, equation.params.values()))
-        file, name = jaxprs.source_file(body), jaxprs.parts_of(body)[0].debug_info.func_name
+        file, name = jaxprs.source_file(body), jaxprs.debug_name(body)
         name, is_own = name.strip("_").removesuffix("_impl"), file.startswith(jaxprs.OWN_FOLDER)
         if file.startswith(jaxprs.JAX_FOLDER) and _is_listed_function(name, equation):
             return self._operation(name, equation, operands, scope)
-        if is_own and name == "strictly_inside":  # It moves a draw by one rounding at most.
+        if is_own and name in ("nan_unless", "strictly_inside"):
+            # One marks an invalid parameter, and the other moves a draw by one rounding at most.
             return operands[:1]
         if is_own and name == "log_ratio":  # It only gives -inf - -inf a value.
             return [self._add("sub", operands, equation.outvars[0].aval, compute=jnp.subtract)]

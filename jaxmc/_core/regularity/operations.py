@@ -36,7 +36,7 @@ SMOOTH_ELEMENTWISE = (
         "acos acosh acospi asin asinh asinpi atan atanh atanpi cospi digamma erf_inv fma fmuladd "
         "lgamma log log1p log2 log2p1 one_minus_square polygamma polynomial pow rsqrt sinpi sqrt "
         "tan tanpi zeta "
-        "betaln i0 logit ndtri polyval sinc xlog1py xlogy"
+        "betaln i0 logit ndtri sinc xlog1py xlogy"
     )
 )
 # Each entry of the result is a copy of one entry of the floating operands, or a sum of some.
@@ -65,10 +65,10 @@ KINKED = KINKED_ELEMENTWISE | _names(
 )
 
 # JAX writes these functions with branches that exist only for accuracy, so each is read as one
-# operation. The names are those of its inner `jit` or `custom_jvp`, without underscores at the ends.
+# operation. Each name is that of an inner `jit` or `custom_jvp`, less any underscores at its ends.
 JAX_FUNCTIONS = _names(
     "betaln det expm hypot i0 interp log_ndtr logaddexp logaddexp2 logit logsumexp ndtr ndtri "
-    "polyval sinc slogdet softmax solve xlog1py xlogy"
+    "sinc slogdet softmax solve xlog1py xlogy"
 )
 
 ORDERINGS = _names("lt le gt ge")

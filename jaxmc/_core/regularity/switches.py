@@ -88,6 +88,17 @@ def is_smooth_across(site: Node, graph: Graph, values: Values, order: int) -> Ar
     return _all([holds.get(node) for node in run.ends])
 
 
+def passes_nan_on(site: Node, graph: Graph, values: Values) -> Array:
+    """Whether what follows the site is NaN if the compared quantity is.
+
+    Otherwise the comparison hides the edge of that quantity's domain, where it may then jump.
+    """
+    run, one = _Probe(site, graph, values), jnp.ones((), site.operands[0].aval.dtype)
+    found = run(0 * one, one, one, jnp.nan * one)
+    flags = [jnp.all(jnp.isnan(found[n.index][0])) if n.index in found else None for n in run.ends]
+    return jnp.array(False) if (holds := _all(flags)) is None else holds
+
+
 class _Probe:
     """Evaluates what follows a site, with the compared quantity at or beside its threshold.
 
@@ -110,7 +121,7 @@ class _Probe:
             offset: how many steps to move from the threshold.
             scale: of the arbitrary numbers.
             root: 1 or -1, which chooses the solution if an absolute value or a square is compared.
-            shift: zero, to differentiate by.
+            shift: added to the threshold. It is zero where it is differentiated by.
         """
         self._at: dict[Node, _Value] = {}
         self._scale, self.following, self.ends = scale, [], set()
@@ -202,9 +213,7 @@ class _Probe:
         is_choice = node.op == "select_n" and operands[0].is_settled
         if not (is_settled or is_decided or is_choice or (node.op in _ANALYTIC and node.is_float)):
             return None
-        arguments = [x.value for x in operands]
-        if node.op != "polyval":
-            arguments = jnp.broadcast_arrays(*arguments)
+        arguments = jnp.broadcast_arrays(*(x.value for x in operands))
         value = node.compute(*arguments)
         if not node.is_float:
             return _Value(value, _size_of(value), is_settled or is_decided)

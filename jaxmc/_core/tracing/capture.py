@@ -22,6 +22,7 @@ from jaxmc._core.axes import retyped, unvarying, varying_axes
 from jaxmc._core.cache import Recent
 from jaxmc._core.settings import settings
 from jaxmc._core.tracing import jaxprs
+from jaxmc._core.tracing.custom_rules import with_copied_rules
 from jaxmc._core.tracing.jaxprs import Atom, MaybeClosed, Owner
 from jaxmc._core.tracing.outline import Outliner
 from jaxmc._core.types import Converted, PyTree
@@ -34,7 +35,7 @@ _code: Recent[MaybeClosed] = Recent(512)
 
 def separate(closed: ClosedJaxpr) -> tuple[MaybeClosed, list[Converted]]:
     """The code of a closed jaxpr, and the data that it takes before its own arguments."""
-    data = _Data()
+    data, closed = _Data(), with_copied_rules(closed)
     outline = data(closed)
     values = [np.frombuffer(bytes(data.words), np.uint32)] * bool(data.words) + data.arrays
 
@@ -74,8 +75,7 @@ class _Data(Outliner):
     def constants(self, jaxpr: Jaxpr, values: list[Converted]) -> Hashable:
         if id(jaxpr) not in self.array_places:
             self.array_places[id(jaxpr)] = len(self.arrays)
-            # A copy, since a result may keep the array, and its owner may then change it.
-            self.arrays += [x if isinstance(x, jax.Array) else np.array(x) for x in values]
+            self.arrays += map(_as_it_is_now, values)
         return self.array_places[id(jaxpr)]
 
     def parameters(self, equation: JaxprEqn) -> Hashable:
@@ -84,6 +84,13 @@ class _Data(Outliner):
         if equation.primitive.name == "jit":
             return self(equation.params["jaxpr"])
         return super().parameters(equation)
+
+
+def _as_it_is_now(array: Converted) -> Converted:
+    """A copy of a mutable array, since a result may keep it and its owner may then change it."""
+    if jaxprs.is_ref(jax.typeof(array)):
+        return array[...]
+    return array if isinstance(array, jax.Array) else np.array(array)
 
 
 def _is_data(owner: Owner, position: int, literal: core.Literal) -> bool:
@@ -156,6 +163,8 @@ class _Replay:
             return operands
         if _is_opened(equation):
             return list(getattr(self, f"_{name}")(equation, operands, **equation.params))
+        if any(jaxprs.is_ref(v.aval) for v in equation.invars):
+            return _with_refs(equation, operands)
         axes = [varying_axes(jaxprs.type_of(v)) for v in equation.invars]
         if name == "custom_jvp_call" and any(axes):
             return _with_unvarying_rule(equation, operands)
@@ -203,6 +212,29 @@ class _Replay:
         start, rows = operands[fixed : fixed + carried], operands[fixed + carried :]
         last, stacked = lax.scan(step, start, rows, **options)
         return [*last, *stacked]
+
+
+def _with_refs(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
+    """A ref that the function closes over has become an array, which is read as the ref was."""
+    if all(
+        jaxprs.is_ref(v.aval) == jaxprs.is_ref(jax.typeof(x))
+        for v, x in zip(equation.invars, operands, strict=True)
+    ):
+        return jaxprs.apply(equation, operands)
+    if equation.primitive.name != "get":
+        raise TypeError(
+            "a function may read a ref that it closes over, but not write to one: it is evaluated "
+            "for many points at once, and any number of times. Return the value instead."
+        )
+    value = jnp.asarray(operands[0])
+    for indexer in jax.tree.unflatten(equation.params["tree"], operands[1:]):
+        for axis, index in reversed(list(enumerate(indexer.indices))):
+            if hasattr(index, "stride"):  # A slice, whose start may be traced.
+                span = max((index.size - 1) * index.stride + 1, 0)
+                window = lax.dynamic_slice_in_dim(value, index.start, span, axis)
+                value = lax.slice_in_dim(window, 0, span, index.stride, axis)
+        value = value[tuple(slice(None) if hasattr(i, "stride") else i for i in indexer.indices)]
+    return [value]
 
 
 def _with_unvarying_rule(equation: JaxprEqn, operands: list[Array]) -> list[Array]:

@@ -1,9 +1,9 @@
 """Whether an object holds libraries' code alone, which no variable of the user's can change."""
 
 import enum
-import functools
 import inspect
 import numbers
+import sys
 import types
 from collections.abc import Iterable
 
@@ -45,7 +45,7 @@ def _parts(value: object) -> Iterable[object] | None:
         # A docstring's example runs in a copy of its module's variables.
         is_own = getattr(inspect.getmodule(value), "__dict__", None) is value.__globals__
         return () if is_own and _is_library(value.__module__) and not value.__closure__ else None
-    if not _is_library(type(value).__module__) and type(value) is not functools.partial:
+    if not _is_library(type(value).__module__):
         return None
     if isinstance(value, jax.tree_util.PyTreeDef):
         return value.node_data(), *value.children()
@@ -53,15 +53,14 @@ def _parts(value: object) -> Iterable[object] | None:
         return value
     if isinstance(value, dict):
         return value.items()
-    if isinstance(value, functools.partial):
-        return value.func, value.args, value.keywords
     if hasattr(value, "__wrapped__") and not isinstance(value, jax.custom_jvp | jax.custom_vjp):
-        return (value.__wrapped__,)
-    if inspect.ismodule(value) or isinstance(value, np.ndarray | jax.Array):
+        module, name = sys.modules.get(value.__module__), getattr(value, "__name__", "")
+        return (value.__wrapped__,) if getattr(module, name, None) is value else None
+    if inspect.ismodule(value) or isinstance(value, np.ndarray | jax.Array | jax.Ref):
         return None
-    return (
-        vars(value).values() if hasattr(value, "__dict__") and not inspect.ismethod(value) else None
-    )
+    # An object that equals only itself could be found again only by its identity.
+    is_comparable = type(value).__eq__ is not object.__eq__ and not inspect.ismethod(value)
+    return vars(value).values() if is_comparable and hasattr(value, "__dict__") else None
 
 
 def _is_library(module: str | None) -> bool:

@@ -1,7 +1,8 @@
 """Reading and rebuilding jaxprs, in ways that hold on every supported JAX."""
 
 import os
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, MutableMapping, Sequence
 from typing import Any, TypeGuard, cast
 
 import jax
@@ -17,10 +18,16 @@ MaybeClosed = Jaxpr | ClosedJaxpr
 Atom = Var | core.Literal
 Owner = JaxprEqn | Jaxpr  # Of a literal: as an operand, or as a result.
 
+_counts: MutableMapping[Jaxpr, int] = weakref.WeakKeyDictionary()
+
 
 def type_of(atom: Atom) -> ShapedArray:
     """JAX declares a type with no shape, which only tokens have."""
     return cast(ShapedArray, atom.aval)
+
+
+def is_ref(aval: object) -> bool:
+    return isinstance(aval, jax.ref.AbstractRef)
 
 
 def is_program(value: object) -> TypeGuard[MaybeClosed]:
@@ -43,6 +50,47 @@ def uses(jaxpr: Jaxpr, names: Sequence[str]) -> bool:
         e.primitive.name in names or any(uses(inner, names) for inner in inner_programs(e))
         for e in jaxpr.eqns
     )
+
+
+def count_equations(program: MaybeClosed) -> int:
+    """At every depth."""
+    jaxpr = parts_of(program)[0]
+    if jaxpr not in _counts:
+        inner = [each for equation in jaxpr.eqns for each in inner_programs(equation)]
+        _counts[jaxpr] = len(jaxpr.eqns) + sum(map(count_equations, inner))
+    return _counts[jaxpr]
+
+
+def rewritten(
+    program: MaybeClosed,
+    replace: Callable[[JaxprEqn], JaxprEqn | None],
+    where: Callable[[MaybeClosed], bool],
+) -> MaybeClosed:
+    """The program with some equations replaced, at every depth.
+
+    Args:
+        program: which may be closed.
+        replace: gives an equation with the same variables, or None to look inside it.
+        where: whether a program may hold such an equation. Any other is kept as the same object.
+    """
+    if not where(program):
+        return program
+
+    def parameter(value: Any) -> Any:
+        if is_program(value):
+            return rewritten(value, replace, where)
+        if not isinstance(value, tuple) or not any(map(is_program, value)):
+            return value
+        return getattr(type(value), "_make", tuple)(map(parameter, value))
+
+    def equation(old: JaxprEqn) -> JaxprEqn:
+        if (new := replace(old)) is not None or not inner_programs(old):
+            return old if new is None else new
+        return old.replace(params={name: parameter(value) for name, value in old.params.items()})
+
+    jaxpr = parts_of(program)[0]
+    changed = jaxpr.replace(eqns=list(map(equation, jaxpr.eqns)))
+    return changed if jaxpr is program else program.replace(jaxpr=changed)
 
 
 def evaluate(program: MaybeClosed, *arguments: Array) -> list[Array]:
@@ -72,6 +120,11 @@ def apply(equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
 def source_file(traced: Any) -> str:
     """Of the function behind a jaxpr or a rule."""
     return str(getattr(traced, "jaxpr", traced).debug_info.func_filename)
+
+
+def debug_name(traced: Any) -> str:
+    """Of the function behind a jaxpr or a rule."""
+    return str(getattr(traced, "jaxpr", traced).debug_info.func_name)
 
 
 def scan_layout(equation: JaxprEqn) -> tuple[int, int] | None:

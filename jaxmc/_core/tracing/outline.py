@@ -1,13 +1,8 @@
 """What a jaxpr computes, as a key: two traces of the same code have equal outlines."""
 
-import dataclasses
-import functools
 import hashlib
-import inspect
-import numbers
 import weakref
 from collections.abc import Hashable, MutableMapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,23 +11,19 @@ from jax import Array
 from jax.extend import core
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
+from jaxmc._core.tracing import ownership
 from jaxmc._core.tracing.jaxprs import (
-    JAX_FOLDER,
     OWN_FOLDER,
     Atom,
     MaybeClosed,
     Owner,
-    apply,
+    debug_name,
     is_program,
     parts_of,
     source_file,
 )
-from jaxmc._core.types import PyTree
+from jaxmc._core.tracing.ownership import RULE_OF, UNTRACED, UsersCode
 
-# Parameters that hold a rule which JAX has not traced yet.
-_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule")
-_WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
-_MAX_DEPTH = 8  # Of closures inside closures.
 _known: MutableMapping[MaybeClosed, dict[bool, "Outline"]] = weakref.WeakKeyDictionary()
 
 
@@ -43,6 +34,10 @@ class Outline:
 
     def __init__(self, *parts: Hashable) -> None:
         self._parts, self._hash = parts, hash(parts)
+
+    @property
+    def holds_users_code(self) -> bool:
+        return ownership.holds_users_code(self._parts)
 
     def __hash__(self) -> int:
         return self._hash
@@ -90,11 +85,16 @@ class Outliner:
         if name == "jit":
             rest = tuple((k, self._parameter(v)) for k, v in given.items() if k != "jaxpr")
             return self._of_jit(given["jaxpr"]), rest
-        skips_rules = name in _WITH_RULES or (name == "with_rule" and not self._with_rules)
-        kept = tuple(
-            (k, self._parameter(v)) for k, v in given.items() if not (skips_rules and k in _RULES)
-        )
-        return kept, _of_rule(equation) if self._with_rules and name in _WITH_RULES else None
+        if name == "with_rule":
+            return self(given["body"]), given["rule"] if self._with_rules else None
+        skipped = UNTRACED if name in RULE_OF else ()
+        kept = tuple((k, self._parameter(v)) for k, v in given.items() if k not in skipped)
+        if not skipped or not self._with_rules:
+            return kept
+        if ownership.has_users_rule(equation):
+            return UsersCode()
+        # The rule belongs to JAX or to us, and cannot change while the process runs.
+        return kept, source_file(rule := given[RULE_OF[name]]), debug_name(rule)
 
     def _of_jit(self, program: MaybeClosed) -> Hashable:
         if self._with_rules and source_file(program).startswith(OWN_FOLDER):
@@ -107,103 +107,19 @@ class Outliner:
     def _parameter(self, value: object) -> Hashable:
         if is_program(value):
             return self(value)
+        if ownership.is_key_implementation(value):
+            return value
         if isinstance(value, tuple | list):
             return tuple(map(self._parameter, value))
-        if callable(value) and not isinstance(value, type):
-            return _Behaviour(value)
-        return value if isinstance(value, Hashable) else _Behaviour(value)
+        is_comparable = isinstance(value, Hashable) and not ownership.is_users_callable(value)
+        return value if is_comparable else UsersCode()
 
 
 def _contents(value: object) -> Hashable:
     if isinstance(value, jax.core.Tracer):
-        return object()  # Equal to nothing.
+        return UsersCode()
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
-        return object() if isinstance(value, jax.core.Tracer) else _contents(value)
+        return UsersCode() if isinstance(value, jax.core.Tracer) else _contents(value)
     data = np.asarray(value).tobytes()
     return data if len(data) <= 64 else hashlib.blake2b(data).digest()
-
-
-def _of_rule(equation: JaxprEqn) -> Hashable:
-    """A custom rule may read a variable of its own, which only tracing it shows."""
-    name, given = equation.primitive.name, equation.params
-    if name == "custom_jvp_call":
-        file = source_file(given["jvp_jaxpr_fun"])
-        # `defjvps` hides a user's rule behind one of JAX's.
-        if file.startswith((JAX_FOLDER, OWN_FOLDER)) and "custom_derivatives" not in file:
-            return str(given["jvp_jaxpr_fun"].debug_info.func_src_info)
-
-    def use_rule(*operands: Array) -> PyTree:
-        if name == "custom_vmap_call":
-            return jax.vmap(lambda *x: apply(equation, x))(*(x[None] for x in operands))
-        moving = [
-            i
-            for i, x in enumerate(operands)
-            if i >= given["num_consts"] and jnp.issubdtype(x.dtype, jnp.inexact)
-        ]
-
-        def of_moving(*values: Array) -> list[Array]:
-            chosen = dict(zip(moving, values, strict=True))
-            results = apply(equation, [chosen.get(i, x) for i, x in enumerate(operands)])
-            return [y for y in results if jnp.issubdtype(y.dtype, jnp.inexact)]
-
-        point = [operands[i] for i in moving]
-        if name == "custom_jvp_call":
-            return jax.jvp(of_moving, point, point)
-        results, pull_back = jax.vjp(of_moving, *point)
-        return pull_back(results)
-
-    try:
-        return Outliner()(jax.make_jaxpr(use_rule)(*(v.aval for v in equation.invars)))
-    except Exception as error:  # The rule may never be used, and will fail again if it is.
-        return type(error).__name__
-
-
-class _Behaviour:
-    """A callback, which equals any other with the same code and the same variables."""
-
-    def __init__(self, value: object) -> None:
-        self._value = value
-
-    def __hash__(self) -> int:
-        return hash(getattr(self._value, "__code__", type(self._value)))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Behaviour) and _same(self._value, other._value, 0)
-
-
-def _same(a: Any, b: Any, depth: int, is_private: bool = False) -> bool:
-    """Mutable objects must be identical, apart from those that JAX or jaxmc made for itself."""
-    if a is b or type(a) is not type(b) or depth > _MAX_DEPTH:
-        return a is b
-    if isinstance(a, numbers.Number | str | bytes | np.dtype | jax.tree_util.PyTreeDef):
-        return bool(a == b)
-    if isinstance(a, jax.ShapeDtypeStruct | jax.core.ShapedArray):
-        return bool(a == b)
-    if inspect.ismethod(a):
-        return a.__self__ is b.__self__ and a.__func__ is b.__func__
-    if inspect.isfunction(a):
-        if a.__code__ is not b.__code__ or a.__globals__ is not b.__globals__:
-            return False
-        is_private = a.__code__.co_filename.startswith((JAX_FOLDER, OWN_FOLDER))
-    mine, theirs = _contents_of(a, is_private), _contents_of(b, is_private)
-    if mine is None or theirs is None or len(mine) != len(theirs):
-        return False
-    return all(_same(x, y, depth + 1, is_private) for x, y in zip(mine, theirs, strict=True))
-
-
-def _contents_of(value: object, is_private: bool) -> tuple[object, ...] | None:
-    if isinstance(value, tuple) or (is_private and isinstance(value, list)):
-        return tuple(value)
-    if is_private and isinstance(value, dict):
-        return tuple(value.items())
-    if isinstance(value, functools.partial):
-        return value.func, value.args, *value.keywords.items()
-    if inspect.isfunction(value):
-        try:
-            cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        except ValueError:  # A variable that is not yet bound.
-            return None
-        return value.__defaults__, *(value.__kwdefaults__ or {}).items(), *cells
-    is_jaxs_record = dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax.")
-    return tuple(vars(value).items()) if is_jaxs_record else None

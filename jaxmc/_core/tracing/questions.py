@@ -128,13 +128,25 @@ class Answer(NamedTuple):
 
 
 def answer(question: Question, boxes: Sequence[Box]) -> Answer:
+    found = _answer(question, boxes[question.box], keeps_floats=False)
+    has_floats = any(type(x) is float for x in boxes[question.box]._arrays)
+    if has_floats and isinstance(found.error, TypeError):
+        # The object may branch on a Python float, as an Equinox module may under `filter_jit`.
+        again = _answer(question, boxes[question.box], keeps_floats=True)
+        return found if again.error else again
+    return found
+
+
+def _answer(question: Question, given: Box, *, keeps_floats: bool) -> Answer:
     found: list[Any] = []
 
     def run(*leaves: Array) -> list[Array]:
         arrays, args = jax.tree.unflatten(question.structure, leaves)
-        box = _holding(boxes[question.box], arrays)
+        if keeps_floats:
+            pairs = zip(given._arrays, arrays, strict=True)
+            arrays = [own if type(own) is float else traced for own, traced in pairs]
         layout, results, inner = _split_result(
-            box.ask(question.reader, *args, **dict(question.options))
+            _holding(given, arrays).ask(question.reader, *args, **dict(question.options))
         )
         found.extend([layout, list(map(repr, inner))])
         return results

@@ -1,0 +1,244 @@
+"""Replace the user's custom derivative rules by copies that are made from what they compute.
+
+A rule is a Python closure, which JAX runs only when a derivative is taken. To cache a program by
+its content, each rule is traced now, with every rule that it calls in turn. The copies are built
+from those traces, so they refer to nothing of the user's, and equal content gives the same copy.
+A rule that cannot be copied is left as it is, and its program is then not cached.
+"""
+
+import functools
+import inspect
+import itertools
+import numbers
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import JaxprEqn
+from jax.extend.linear_util import WrappedFun
+
+from jaxmc._core.axes import varying_axes
+from jaxmc._core.cache import Recent
+from jaxmc._core.gradients.rules import is_float, zero_tangent
+from jaxmc._core.settings import settings
+from jaxmc._core.tracing import jaxprs
+from jaxmc._core.tracing.jaxprs import MaybeClosed
+from jaxmc._core.tracing.outline import Outliner
+from jaxmc._core.tracing.ownership import RULE_OF, UNTRACED, has_users_rule, holds_users_code
+from jaxmc._core.types import PyTree
+
+# The adjoint of an ODE is a larger ODE with an adjoint of its own, and so on without end.
+_MAX_RULES, _MAX_EQUATIONS = 12, 400
+_MAX_DEPTH = 12  # Of closures inside JAX's wrappers.
+
+_Parameters = dict[str, Any]  # Of an equation.
+_copies: Recent[_Parameters] = Recent(256)
+_serial_numbers = itertools.count()
+
+
+class _CannotCopy(Exception):
+    """The rule has no finite description that is known to be complete."""
+
+
+def with_copied_rules(program: MaybeClosed) -> MaybeClosed:
+    """The same program, with a copy in place of each of the user's rules that allows one."""
+    made: dict[Hashable, _Parameters] = {}
+
+    def copied(equation: JaxprEqn) -> JaxprEqn | None:
+        if not has_users_rule(equation):
+            return None
+        try:
+            if (function := _identify(equation)) not in made:
+                made[function] = _Family(equation).copy()
+        except Exception:  # The rule may never be used, and will fail again if it is.
+            return equation
+        return equation.replace(params=made[function])
+
+    return jaxprs.rewritten(program, copied, where=holds_users_code)
+
+
+class _Traced(NamedTuple):
+    equation: JaxprEqn
+    rules: tuple[MaybeClosed, ...]  # The JVP, or else the forward and the backward pass.
+
+
+class _Family(Outliner):
+    """A function with a custom rule, and all those that it calls at any order of derivative."""
+
+    def __init__(self, first: JaxprEqn) -> None:
+        super().__init__(with_rules=True)
+        self._numbers: dict[Hashable, int] = {}
+        self._members: list[_Traced] = []
+        self._number_of: dict[int, int] = {}  # By the id of an equation's parameters.
+        self._size = 0
+        self.parameters(first)
+
+    def parameters(self, equation: JaxprEqn) -> Hashable:
+        """A member of the family is outlined by its number, which ends a rule's recursion."""
+        if equation.primitive.name == "jit" and holds_users_code(equation.params["jaxpr"]):
+            return self(equation.params["jaxpr"])
+        if not has_users_rule(equation):
+            return super().parameters(equation)
+        if (function := _identify(equation)) not in self._numbers:
+            if len(self._members) == _MAX_RULES or self._size > _MAX_EQUATIONS:
+                raise _CannotCopy
+            self._numbers[function] = len(self._members)
+            self._members.append(_Traced(equation, rules := _traced_rules(equation)))
+            self._size += sum(map(jaxprs.count_equations, rules))
+        self._number_of[id(equation.params)] = self._numbers[function]
+        return self._numbers[function]
+
+    def copy(self) -> _Parameters:
+        """The parameters of an equation that calls a copy of the first member."""
+        outlines = []
+        for equation, rules in self._members:  # Outlining one member may add others.
+            outlines.append((equation.primitive, *map(self, (_body(equation), *rules))))
+        if holds_users_code(outlines):
+            raise _CannotCopy
+        return _copies.get_or_make((*outlines, settings()), self._build)
+
+    def _build(self) -> _Parameters:
+        rules: list[list[MaybeClosed]] = [[] for _ in self._members]
+
+        def with_copies(program: MaybeClosed) -> MaybeClosed:
+            def copied(equation: JaxprEqn) -> JaxprEqn | None:
+                number = self._number_of.get(id(equation.params))
+                return None if number is None else equation.replace(params=parameters(number))
+
+            return jaxprs.rewritten(program, copied, where=holds_users_code)
+
+        @functools.cache
+        def parameters(number: int) -> _Parameters:
+            equation = self._members[number].equation
+            make = _with_jvp if equation.primitive.name == "custom_jvp_call" else _with_vjp
+            copy = make(with_copies(_body(equation)), rules[number], _moving(equation))
+            call = jax.make_jaxpr(copy)(*(v.aval for v in equation.invars)).eqns[-1]
+            if len(call.invars) != len(equation.invars) or call.primitive != equation.primitive:
+                raise _CannotCopy
+            return dict(call.params)
+
+        # A rule may call its own function, so the rules are filled in after the copies are made.
+        first = parameters(0)
+        for own, member in zip(rules, self._members, strict=True):
+            own += map(with_copies, member.rules)
+        return first
+
+
+def _body(equation: JaxprEqn) -> MaybeClosed:
+    body: MaybeClosed = equation.params["call_jaxpr"]
+    return body
+
+
+def _moving(equation: JaxprEqn) -> list[int]:
+    """The operands that the rule differentiates."""
+    operands = list(enumerate(equation.invars))[equation.params["num_consts"] :]
+    return [i for i, operand in operands if is_float(operand.aval)]
+
+
+def _traced_rules(equation: JaxprEqn) -> tuple[MaybeClosed, ...]:
+    types, moving = [jaxprs.type_of(v) for v in equation.invars], _moving(equation)
+    # A rule that is told which tangents are zero may do something else for each pattern of them.
+    if equation.params.get("symbolic_zeros", True) or any(map(varying_axes, types)):
+        raise _CannotCopy
+
+    def of_moving(operands: list[Array], values: list[Array]) -> tuple[list[Array], list[Array]]:
+        chosen = dict(zip(moving, values, strict=True))
+        results = jaxprs.apply(equation, [chosen.get(i, x) for i, x in enumerate(operands)])
+        return list(filter(is_float, results)), results
+
+    def jvp(operands: list[Array], tangents: list[Array]) -> PyTree:
+        function, point = functools.partial(of_moving, operands), [operands[i] for i in moving]
+        _, slopes, results = jax.jvp(function, (point,), (tangents,), has_aux=True)
+        return results, slopes
+
+    def forward(operands: list[Array]) -> PyTree:
+        function, point = functools.partial(of_moving, operands), [operands[i] for i in moving]
+        _, pull_back, results = jax.vjp(function, point, has_aux=True)
+        return results, pull_back
+
+    if equation.primitive.name == "custom_jvp_call":
+        return (jax.make_jaxpr(jvp)(types, [types[i] for i in moving]),)
+    traced, (results, pull_back) = jax.make_jaxpr(forward, return_shape=True)(types)
+    cotangents = list(filter(is_float, results))
+    return traced, jax.make_jaxpr(lambda back, changes: back(changes))(pull_back, cotangents)
+
+
+def _with_jvp(body: MaybeClosed, rules: list[MaybeClosed], moving: list[int]) -> Callable[..., Any]:
+    copy = jax.custom_jvp(_named(lambda *x: jaxprs.evaluate(body, *x)))
+    count = len(jaxprs.parts_of(body)[0].outvars)
+
+    def rule(primals: PyTree, tangents: PyTree) -> tuple[list[Array], list[Array]]:
+        found = jaxprs.evaluate(rules[0], *primals, *(tangents[i] for i in moving))
+        results, slopes = [jnp.asarray(y) for y in found[:count]], iter(found[count:])
+        return results, [next(slopes) if is_float(y) else zero_tangent(y) for y in results]
+
+    copy.defjvp(_named(rule))
+    return copy
+
+
+def _with_vjp(body: MaybeClosed, rules: list[MaybeClosed], moving: list[int]) -> Callable[..., Any]:
+    copy, jaxpr = (
+        jax.custom_vjp(_named(lambda *x: jaxprs.evaluate(body, *x))),
+        jaxprs.parts_of(body)[0],
+    )
+
+    def forward(*operands: Array) -> tuple[list[Array], list[Array]]:
+        found = jaxprs.evaluate(rules[0], *operands)
+        return found[: len(jaxpr.outvars)], found[len(jaxpr.outvars) :]
+
+    def backward(residuals: list[Array], cotangents: list[Array]) -> tuple[Array | None, ...]:
+        found = jaxprs.evaluate(rules[1], *residuals, *filter(is_float, cotangents))
+        return tuple(map(dict(zip(moving, found, strict=True)).get, range(len(jaxpr.invars))))
+
+    copy.defvjp(forward, _named(backward))
+    return copy
+
+
+def _named(function: Callable[..., Any]) -> Callable[..., Any]:
+    """With a name that no other copy has, by which an outline then tells it from the others."""
+    function.__name__ = function.__qualname__ = f"copy_{next(_serial_numbers)}"
+    return function
+
+
+def _identify(equation: JaxprEqn) -> Hashable:
+    """Equal for two calls, within one trace, of the same function with the same static arguments.
+
+    This only recognises a rule that was traced a moment ago. It is no part of any cache's key.
+    """
+    found = [x for name in UNTRACED for x in _held_by(equation.params.get(name), 0)]
+    file = jaxprs.source_file(equation.params[RULE_OF[equation.primitive.name]])
+    if not any(inspect.iscode(x) and x.co_filename == file for x in found):
+        raise _CannotCopy  # This version of JAX keeps the rule where it was not found.
+    return tuple(found), tuple(v.aval for v in equation.invars), _Bodies()(_body(equation))
+
+
+class _Bodies(Outliner):
+    def parameters(self, equation: JaxprEqn) -> Hashable:
+        return _identify(equation) if has_users_rule(equation) else super().parameters(equation)
+
+
+def _held_by(value: object, depth: int) -> Iterator[Hashable]:
+    """The functions and static arguments inside JAX's wrappers of a rule."""
+    inside: list[object] = []
+    if isinstance(value, numbers.Number | str):
+        yield value
+    elif isinstance(value, tuple):
+        inside = list(value)
+    elif isinstance(value, WrappedFun):
+        inside = [value.f, value.transforms]
+    elif isinstance(value, functools.partial):
+        inside = [value.func, value.args, *value.keywords.values()]
+    elif inspect.isfunction(value):
+        yield value.__code__
+        if value.__code__.co_filename.startswith(jaxprs.JAX_FOLDER):
+            inside = [cell.cell_contents for cell in value.__closure__ or ()]
+        else:
+            yield id(value)
+    elif type(value).__name__ == "Unhashable":  # JAX's wrapper of a static argument.
+        yield id(value.val) if not isinstance(value.val, numbers.Number) else value.val  # type: ignore[attr-defined]
+    elif callable(value) and not type(value).__module__.startswith("jax"):
+        yield id(value)
+    for each in inside if depth < _MAX_DEPTH else ():
+        yield from _held_by(each, depth + 1)

@@ -1,0 +1,87 @@
+"""Whether a traced program still refers to code of the user's, in a rule or in a callback.
+
+Such code cannot be compared by its content, and a cache must not keep it alive. So a program that
+holds any is compiled afresh for each call.
+"""
+
+import os
+import weakref
+from collections.abc import MutableMapping
+
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from jaxmc._core.tracing import jaxprs
+from jaxmc._core.tracing.inert import is_inert
+
+# For each primitive with a custom rule, the parameter that says where the rule was written.
+RULE_OF = {
+    "custom_jvp_call": "jvp_jaxpr_fun",
+    "custom_vjp_call": "bwd",
+    "custom_vmap_call": "call",
+}
+# The parameters that hold a rule which JAX has not traced yet.
+UNTRACED = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule")
+
+# A rule in one of these belongs to a mathematical function, and is given none of the user's.
+_IN_JAX = ("nn", "numpy", "scipy", "third_party", "lax/other", "lax/special")
+_IN_OURS = ("_kernels", "_numerics", "distributions", "random", "_core/arguments")
+_MATHEMATICS = (
+    *(os.path.normpath(f"{jaxprs.JAX_FOLDER}_src/{part}") for part in _IN_JAX),
+    *(os.path.normpath(jaxprs.OWN_FOLDER + part) for part in _IN_OURS),
+    os.path.normpath(jaxprs.OWN_FOLDER + "_core/tracing/custom_rules"),  # The copies.
+)
+_holders: MutableMapping[Jaxpr, bool] = weakref.WeakKeyDictionary()
+
+
+class UsersCode:
+    """Stands in a key for code that cannot be compared. It equals nothing but itself."""
+
+
+def has_users_rule(equation: JaxprEqn) -> bool:
+    rule = equation.params.get(RULE_OF.get(equation.primitive.name, ""))
+    return rule is not None and not jaxprs.source_file(rule).startswith(_MATHEMATICS)
+
+
+def is_users_callable(value: object) -> bool:
+    """For a parameter of an equation that is not a program, a tuple or a custom rule."""
+    if callable(value) and not isinstance(value, type | jax.sharding.Mesh):
+        return not is_inert(value)
+    package = type(value).__module__.partition(".")[0]
+    return package not in ("builtins", "jax", "jaxlib", "jaxmc", "numpy") and not is_inert(value)
+
+
+def holds_users_code(value: object) -> bool:
+    """For a cache's key: nested tuples of programs, pytree structures and plain values."""
+    if jaxprs.is_program(value):
+        jaxpr = jaxprs.parts_of(value)[0]
+        if jaxpr not in _holders:
+            _holders[jaxpr] = any(map(_refers_to_user, jaxpr.eqns))
+        return _holders[jaxpr]
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return holds_users_code((value.node_data(), *value.children()))
+    if isinstance(value, tuple | list):
+        return any(map(holds_users_code, value))
+    return isinstance(value, UsersCode) or getattr(value, "holds_users_code", False) is True
+
+
+def _refers_to_user(equation: JaxprEqn) -> bool:
+    def in_parameter(value: object) -> bool:
+        if jaxprs.is_program(value) or is_key_implementation(value):
+            return holds_users_code(value)
+        if isinstance(value, tuple | list):
+            return any(map(in_parameter, value))
+        return is_users_callable(value)
+
+    name, given = equation.primitive.name, equation.params
+    if name == "with_rule":  # The rule is ours, but its arguments may be programs.
+        return holds_users_code(tuple(given.values()))
+    skipped = UNTRACED if name in RULE_OF else ()
+    return has_users_rule(equation) or any(
+        in_parameter(value) for key, value in given.items() if key not in skipped
+    )
+
+
+def is_key_implementation(value: object) -> bool:
+    """JAX compares these tuples of functions as it does types."""
+    return type(value).__name__ == "PRNGImpl"
