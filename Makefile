@@ -10,8 +10,9 @@ demo: $(VENV)/has-examples
 test: $(VENV)/has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not extended"
 
+MARKS ?= extended
 test-extended: $(VENV)/has-dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m extended
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "$(MARKS)"
 
 test-all: $(VENV)/has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal

@@ -3,6 +3,7 @@
 import gc
 import os
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,15 @@ import pytest
 import jaxmc
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# The workers, and the processes that tests start, share what any of them has compiled.
+for name, value in {
+    "jax_compilation_cache_dir": str(Path(__file__).parent / ".jax_cache"),
+    "jax_persistent_cache_min_compile_time_secs": 0.05,
+}.items():
+    if name.upper() not in os.environ:
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
 
 # Each worker gets its own cores before XLA sizes its thread pool. Sharing them is far slower.
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):

@@ -70,6 +70,7 @@ nav:
       - failures.md
   - Run it:
       - transformations.md
+      - gradients.md
       - devices.md
       - precision.md
       - benchmarks.md

@@ -121,17 +121,23 @@ def pima_posterior(columns=("npreg", "glu", "bmi", "ped")):
     return jax.tree_util.Partial(logistic_posterior, design, np.array(table["diabetes"]))
 
 
+# JAX includes this in the keys of its caches, so a pretence shares no trace with the other tests.
+_pretended_backend = jax.make_user_context()
+
+
+@contextlib.contextmanager
+def with_default_backend(name):
+    with pytest.MonkeyPatch.context() as patch, _pretended_backend(name):
+        patch.setattr(jax, "default_backend", lambda: name)
+        yield patch
+
+
 @contextlib.contextmanager
 def as_on_a_gpu():
     """Run on the CPU with an accelerator's sizes, and its branch of every fork."""
-    with pytest.MonkeyPatch.context() as patch:
+    with with_default_backend("accelerator") as patch:
         patch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
-        patch.setattr(jax, "default_backend", lambda: "gpu")
-        jax.clear_caches()
-        try:
-            yield
-        finally:
-            jax.clear_caches()
+        yield
 
 
 @contextlib.contextmanager

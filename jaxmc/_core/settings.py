@@ -25,7 +25,7 @@ def setting(name: str) -> Any:
 
 
 def settings() -> tuple[Hashable, ...]:
-    return jax.sharding.get_abstract_mesh(), *map(setting, _SETTINGS)
+    return jax.sharding.get_abstract_mesh(), jax.default_backend(), *map(setting, _SETTINGS)
 
 
 def on_cpu() -> bool:

@@ -1,4 +1,8 @@
-"""Special functions in forms that do not cancel in float32."""
+"""Special functions in forms that do not cancel in float32.
+
+Those with a `jit` or a rule are listed in `regularity.operations`, so that their branches do not
+count as jumps.
+"""
 
 import functools
 import math
@@ -23,6 +27,7 @@ def _is_double(x: Array) -> bool:
     return bool(x.dtype == jnp.float64)
 
 
+@jax.jit
 def expm1_minus_x(x: Array) -> Array:
     """exp(x) - 1 - x."""
     small = jnp.abs(x) < 0.7
@@ -31,6 +36,7 @@ def expm1_minus_x(x: Array) -> Array:
     return jnp.where(small, near * near * polynomial(near, terms), jnp.exp(x) - 1 - x)
 
 
+@jax.jit
 def x_minus_log1p(x: Array) -> Array:
     """x - log(1 + x)."""
     small = jnp.abs(x) < 0.4
@@ -109,6 +115,7 @@ def _quantile_polynomials() -> tuple[list[float], list[float]]:
     return fit(lambda s: ratio(s + half), -half, half, 9), outer
 
 
+@jax.jit
 def log_ratio(top: Array, bottom: Array) -> Array:
     """log(top / bottom) for positive numbers: accurate near 1, and free of overflow."""
     close = jnp.abs(top - bottom) < bottom / 2
@@ -121,6 +128,7 @@ def triangular_inverse(factor: Array) -> Array:
     return linalg.solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
 
 
+@jax.jit
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0."""
     near_zero = x > -math.log(2)

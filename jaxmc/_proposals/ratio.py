@@ -88,11 +88,11 @@ def rounding(log_target: Array, log_proposal: Array, point_size: int) -> Array:
 
 def difference(log_target: Array, log_proposal: Array) -> Array:
     """A log ratio in which 0 / 0 is 0: a draw rounded onto the edge of both supports."""
-    return _log_ratio(log_target, log_proposal)
+    return _log_weight(log_target, log_proposal)
 
 
 @jax.jit
-def _log_ratio(log_target: Array, log_proposal: Array) -> Array:
+def _log_weight(log_target: Array, log_proposal: Array) -> Array:
     """The analysis of regularity knows this name, and reads it as a plain difference."""
     both_zero = (log_target == -jnp.inf) & (log_proposal == -jnp.inf)
     return jnp.where(both_zero, -jnp.inf, log_target - log_proposal)

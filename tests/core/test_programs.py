@@ -23,6 +23,7 @@ UNIT = mc.Uniform(0, 1)
 X = np.array([0.25, 2.0], np.float32)
 SAMPLE = mc.WeightedSample(X, [0.0, 0.0])
 extended = pytest.mark.extended
+pytestmark = pytest.mark.tracing
 
 
 def with_own_rule(c):

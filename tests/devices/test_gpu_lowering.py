@@ -9,7 +9,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc._kernels import backend
-from tests.checks import KEY, standard_normal
+from tests.checks import KEY, standard_normal, with_default_backend
 
 N = 100_000
 WIDE = mc.Normal(np.zeros(2), 2)
@@ -73,12 +73,9 @@ CALLS = {
 
 @pytest.fixture(scope="module", autouse=True)
 def _gpu_batch_sizes():
-    with pytest.MonkeyPatch.context() as patch:
-        jax.clear_caches()
-        patch.setattr(jax, "default_backend", lambda: "gpu")
+    with with_default_backend("gpu"):
         assert backend.batch_capacity(1) == 2**22 and backend.batch_capacity(1024) == 2**13
         yield
-    jax.clear_caches()
 
 
 def lowered(call):

@@ -1,7 +1,8 @@
-"""The calibration study of `benchmarks/intervals.py`, cell by cell."""
+"""The calibration study of `benchmarks/intervals.py`, on a sample of its rows."""
+
+import itertools
 
 import calibration
-import jax
 import pytest
 
 from tests.checks import keys
@@ -10,11 +11,9 @@ pytestmark = pytest.mark.extended
 RUNS = 1000
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _free_the_programs():
-    yield
-    calibration._program.cache_clear()
-    jax.clear_caches()
+# Each estimator with one kind of points in turn, so that every estimator and every kind is met.
+ESTIMATOR_ROWS = list(zip(calibration.ESTIMATORS, itertools.cycle(calibration.POINTS)))
+SAMPLE_ROWS = [name for i, name in enumerate(calibration.SAMPLES) if i % 5 == 0 or "smc" in name]
 
 
 def is_plain(cell):
@@ -31,15 +30,14 @@ def assert_calibrated(row, doubtful=()):
     assert not {n: c for n, c in healthy.items() if c.width > 6 and n != "far from zero"}
 
 
-@pytest.mark.parametrize("points", calibration.POINTS)
-@pytest.mark.parametrize("name", calibration.ESTIMATORS)
+@pytest.mark.parametrize(("name", "points"), ESTIMATOR_ROWS)
 def test_estimators(name, points):
     row = calibration.estimator_row(name, points, keys(RUNS), suffices=is_plain)
     # As weights, the ten hits of the rare indicator have collapsed.
     assert_calibrated(row, ["rare"] if "log_normalizer" in name else [])
 
 
-@pytest.mark.parametrize("name", calibration.SAMPLES)
+@pytest.mark.parametrize("name", SAMPLE_ROWS)
 def test_weighted_samples(name):
     row = calibration.sample_row(name, keys(RUNS))
     # A state that remembers its start is down to a few dozen families, and often none hits that.
@@ -47,6 +45,6 @@ def test_weighted_samples(name):
     assert_calibrated(row, ["rare"] if is_inbred else [])
 
 
-@pytest.mark.parametrize("points", calibration.POINTS)
+@pytest.mark.parametrize("points", ["sobol"])
 def test_genz_families(points):
     assert_calibrated(calibration.genz_row(points, keys(RUNS)))

@@ -12,8 +12,8 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc._core.tracing.program import Program
 from jaxmc._core.regularity.analysis import Roughness
+from jaxmc._core.tracing.program import Program
 from jaxmc._kernels.extremes import Extremes
 from tests.checks import KEY, assert_within_error, keys
 
@@ -186,7 +186,7 @@ def test_the_lanes_hold_the_top_terms_in_any_order(order):
     ("f", "expected"),
     [
         (lambda x: (1.0, 0 * jnp.floor(x), jnp.arange(3) > 1), ["CONSTANT"] * 3),
-        (lambda x: (abs(x), jnp.stack([x, x])[1], jnp.exp(x)), ["SMOOTH", "SMOOTH", "UNDERFLOWS"]),
+        (lambda x: (abs(x), jnp.stack([x, x])[1], jnp.exp(x)), ["FLAT", "SMOOTH", "UNDERFLOWS"]),
         (jax.jit(lambda x: (jax.nn.relu(x), x, x.astype(int))), ["FLAT", "SMOOTH", "JUMPS"]),
         (lambda x: jax.lax.fori_loop(0, 3, lambda i, y: jnp.round(y), x), ["JUMPS"]),
         (lambda x: jax.lax.cond(x > 0, lambda: 1.0, lambda: 2.0), ["JUMPS"]),

@@ -137,7 +137,8 @@ def _call(own: _Kernel, args: PyTree, options: dict[str, Hashable]) -> PyTree:
             lambda a: own.trace(a, options), layout, types
         )
         found = _remember(start, asked, known, _Traced(own.name, *parts))
-    return found([x for question in asked for x in known[question].data], arrays, boxes, staged)
+    data = [jaxprs.read_if_ref(x) for question in asked for x in known[question].data]
+    return found(data, arrays, boxes, staged)
 
 
 def _remember(

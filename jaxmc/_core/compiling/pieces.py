@@ -51,6 +51,8 @@ class Home(NamedTuple):
 class Piece:
     """A function of arrays, which a thread may still be compiling."""
 
+    size: int  # In equations.
+
     def __init__(self, traced: jax.stages.Traced, options: _Options) -> None:
         self.size, lowered = jaxprs.count_equations(traced.jaxpr) + 10, traced.lower()
         # XLA lets go of Python's lock, so the next piece is lowered meanwhile.

@@ -95,6 +95,8 @@ class _Step(NamedTuple):
 class _Steps:
     """A program as a list of calls."""
 
+    size: int  # In equations.
+
     def __init__(self, program: MaybeClosed, home: Home, pace: _Pace) -> None:
         self._fixed: dict[Var, Converted] = {}
         self._jaxpr = jaxprs.parts_of(program)[0]

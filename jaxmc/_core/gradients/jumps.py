@@ -7,6 +7,7 @@ call that is not differentiated pays for neither.
 """
 
 import functools
+from operator import or_
 from typing import NamedTuple
 
 import jax
@@ -173,7 +174,8 @@ def _examine(terms: Terms, sites: list[Site], directions: tuple[int, ...]) -> _F
         is_vouched_for = site not in unpromised or (terms.is_promised and order == 1)
         if not matters(site, order) or (is_vouched_for and order > 1):
             continue
-        is_cleared = continuity.clears(site, order)
+        is_flat = order > 1 and analysis.is_piecewise_linear(functools.reduce(or_, directions))
+        is_cleared = None if is_flat else continuity.clears(site, order)
         if is_vouched_for:
             doubts.append(jnp.array(True) if is_cleared is None else ~is_cleared)
         elif is_cleared is None:

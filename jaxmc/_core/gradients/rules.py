@@ -21,8 +21,7 @@ from jaxmc._core.settings import with_own_settings
 from jaxmc._core.types import PyTree
 
 Tangent: TypeAlias = Any  # An array, or one of JAX's several kinds of zero.
-# From flat primals and tangents to flat results and tangents. A tangent of None is zero.
-_FlatRule = Callable[[list[Array], list[Tangent]], tuple[list[Array], list[Tangent]]]
+_FlatRule: TypeAlias = "_Rule | _BatchedRule"
 
 
 class with_rule:
@@ -47,7 +46,10 @@ class with_rule:
 
 
 class _Rule(NamedTuple):
-    """A rule for flat lists. It is a tuple, so that equal calls have equal parameters."""
+    """A rule for flat lists, in which a tangent of None is zero.
+
+    It is a tuple, so that equal calls have equal parameters.
+    """
 
     rule: Callable[..., PyTree]
     symbolic_zeros: bool
@@ -75,7 +77,7 @@ class _BatchedRule(NamedTuple):
         return jax.vmap(lambda *x: self.rule(*x), (list(self.axes), of_tangents))(primals, tangents)
 
 
-def is_float(leaf: Array) -> bool:
+def is_float(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
@@ -109,7 +111,7 @@ def jvp_of_moving(
         inputs = [chosen.get(i, leaf) for i, leaf in enumerate(leaves)]
         return _observed(function(*jax.tree.unflatten(structure, inputs)), report=seen.extend)
 
-    results, slopes = jax.jvp(of_moving, *([each[i] for i in moving] for each in (leaves, changes)))
+    results, slopes = jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])
     flags = iter(seen)
     return results, jax.tree.map(
         lambda y, slope: slope if next(flags, False) else _symbolic_zero(y), results, slopes

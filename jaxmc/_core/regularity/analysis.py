@@ -114,6 +114,17 @@ class Analysis:
         jumps = [site for site in self.sites(mask) if site.kind not in (Kind.KINK, Kind.POLE)]
         return functools.reduce(operator.or_, (site.moved_by for site in jumps), 0)
 
+    def is_piecewise_linear(self, inputs: int) -> bool:
+        """Whether autodiff would find no second derivative at all in those inputs."""
+
+        def is_linear(node: Node) -> bool:
+            moving = [bool(self[operand].smoothly & inputs) for operand in node.operands]
+            if node.op in ("mul", "div", "dot_general"):
+                return not (all(moving) or (node.op == "div" and moving[1]))
+            return not any(moving) or node.op in operations.PIECEWISE_LINEAR | {"loop", "rule"}
+
+        return all(map(is_linear, self.graph.users))
+
     def _reach(self, node: Node) -> Reach:
         operands = [self[operand] for operand in node.operands]
         total, op = Reach.union(operands), node.op

@@ -169,7 +169,7 @@ class Graph:
         def compute(position: int, *values: Array) -> Array:
             if op in _AT_ANY_SHAPE:
                 return _AT_ANY_SHAPE[op](*values)
-            if op in operations.JAX_FUNCTIONS and op in operations.ELEMENTWISE:
+            if op != equation.primitive.name and op in operations.ELEMENTWISE:
                 return _entry_by_entry(equation, values)
             return jaxprs.apply(equation, values)[position]
 
@@ -199,10 +199,12 @@ class Graph:
         name, is_own = name.strip("_").removesuffix("_impl"), file.startswith(jaxprs.OWN_FOLDER)
         if file.startswith(jaxprs.JAX_FOLDER) and _is_listed_function(name, equation):
             return self._operation(name, equation, operands, scope)
+        if is_own and name in operations.OWN_FUNCTIONS:
+            return self._operation(name, equation, operands, scope)
         if is_own and name in ("nan_unless", "strictly_inside"):
             # One marks an invalid parameter, and the other moves a draw by one rounding at most.
             return operands[:1]
-        if is_own and name == "log_ratio":  # It only gives -inf - -inf a value.
+        if is_own and name == "log_weight":  # It only gives -inf - -inf a value.
             return [self._add("sub", operands, equation.outvars[0].aval, compute=jnp.subtract)]
         if equation.primitive.name in operations.CALLS:
             return self._inline(body, operands, scope)

@@ -16,7 +16,10 @@ from jax.scipy import special
 from jaxmc._core.tracing.jaxprs import Atom
 
 # Each function, its number of arguments, and an operation without which it cannot be present.
-_FUNCTIONS = {"betaln": (special.betaln, 2, "lgamma"), "ndtri": (special.ndtri, 1, "polyval")}
+_FUNCTIONS: dict[str, tuple[Callable[..., Array], int, str]] = {
+    "betaln": (special.betaln, 2, "lgamma"),
+    "ndtri": (special.ndtri, 1, "polyval"),
+}
 _VARY_WITH_TYPES = ("broadcast_in_dim", "convert_element_type", "number")
 _MIN_LENGTH = 40  # A shorter run could be someone else's code.
 

@@ -29,8 +29,13 @@ SATURATING = _names(
     "erf erfc exp exp2 exp2m1 expm1 igamma igammac logistic regularized_incomplete_beta tanh "
     "log_ndtr logaddexp logaddexp2 ndtr"
 )
+# Ours, in `_numerics/special.py`. Their branches exist only for accuracy.
+OWN_FUNCTIONS = _names(
+    "expm1_minus_x log1mexp log_ratio normal_quantile stirling_error x_minus_log1p"
+)
 SMOOTH_ELEMENTWISE = (
     _ENTIRE
+    | OWN_FUNCTIONS
     | SATURATING
     | _names(
         "acos acosh acospi asin asinh asinpi atan atanh atanpi cospi digamma erf_inv fma fmuladd "
@@ -62,6 +67,9 @@ KINKED_ELEMENTWISE = _names("abs bessel_i0e bessel_i1e cbrt clamp hypot max min"
 KINKED = KINKED_ELEMENTWISE | _names(
     "cummax cummin eigh reduce_max reduce_min reduce_window_max reduce_window_min scatter-max "
     "scatter-min sort svd top_k"
+)
+PIECEWISE_LINEAR = REARRANGING | _names(
+    "abs add clamp convert_element_type cummax cummin max min neg reduce_max reduce_min sort sub"
 )
 
 # JAX writes these functions with branches that exist only for accuracy, so each is read as one

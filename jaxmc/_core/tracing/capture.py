@@ -7,7 +7,7 @@ further arguments.
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ _code: Recent[MaybeClosed] = Recent(512)
 
 def separate(closed: ClosedJaxpr) -> tuple[MaybeClosed, list[Converted]]:
     """The code of a closed jaxpr, and the data that it takes before its own arguments."""
-    data, closed = _Data(), with_copied_rules(closed)
+    data, closed = _Data(), cast(ClosedJaxpr, with_copied_rules(closed))
     outline = data(closed)
     values = [np.frombuffer(bytes(data.words), np.uint32)] * bool(data.words) + data.arrays
 
@@ -45,7 +45,7 @@ def separate(closed: ClosedJaxpr) -> tuple[MaybeClosed, list[Converted]]:
             arrays = inputs[bool(data.words) : len(values)]
             return _Replay(data, vector, arrays)(closed, inputs[len(values) :])
 
-        types = [unvarying(x) for x in (*map(jax.typeof, values), *closed.in_avals)]
+        types = [*map(type_of_data, values), *map(unvarying, closed.in_avals)]
         rebuilt = jax.make_jaxpr(run)(*types)
         return rebuilt if rebuilt.consts else jaxprs.without_constants(rebuilt)
 
@@ -75,7 +75,10 @@ class _Data(Outliner):
     def constants(self, jaxpr: Jaxpr, values: list[Converted]) -> Hashable:
         if id(jaxpr) not in self.array_places:
             self.array_places[id(jaxpr)] = len(self.arrays)
-            self.arrays += map(_as_it_is_now, values)
+            # A copy, since a result may keep the array, and its owner may then change it.
+            self.arrays += [
+                x if isinstance(x, jax.Array | jax.Ref) else np.array(x) for x in values
+            ]
         return self.array_places[id(jaxpr)]
 
     def parameters(self, equation: JaxprEqn) -> Hashable:
@@ -86,11 +89,10 @@ class _Data(Outliner):
         return super().parameters(equation)
 
 
-def _as_it_is_now(array: Converted) -> Converted:
-    """A copy of a mutable array, since a result may keep it and its owner may then change it."""
-    if jaxprs.is_ref(jax.typeof(array)):
-        return array[...]
-    return array if isinstance(array, jax.Array) else np.array(array)
+def type_of_data(datum: Converted) -> ShapedArray:
+    """A ref among the data is passed on as the array that it holds when the call is made."""
+    aval = jax.typeof(datum)
+    return unvarying(aval.inner_aval if jaxprs.is_ref(aval) else aval)
 
 
 def _is_data(owner: Owner, position: int, literal: core.Literal) -> bool:

@@ -10,7 +10,8 @@ import functools
 import inspect
 import itertools
 import numbers
-from collections.abc import Callable, Hashable, Iterator
+import os
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -26,12 +27,13 @@ from jaxmc._core.settings import settings
 from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.jaxprs import MaybeClosed
 from jaxmc._core.tracing.outline import Outliner
-from jaxmc._core.tracing.ownership import RULE_OF, UNTRACED, has_users_rule, holds_users_code
+from jaxmc._core.tracing.ownership import UNTRACED, has_users_rule, holds_users_code
 from jaxmc._core.types import PyTree
 
 # The adjoint of an ODE is a larger ODE with an adjoint of its own, and so on without end.
 _MAX_RULES, _MAX_EQUATIONS = 12, 400
-_MAX_DEPTH = 12  # Of closures inside JAX's wrappers.
+# The files of the functions in which JAX wraps a rule again each time that it is transformed.
+_WRAPPERS = ("api_util.py", "custom_derivatives.py", "linear_util.py", "partial_eval.py", "util.py")
 
 _Parameters = dict[str, Any]  # Of an equation.
 _copies: Recent[_Parameters] = Recent(256)
@@ -207,9 +209,10 @@ def _identify(equation: JaxprEqn) -> Hashable:
 
     This only recognises a rule that was traced a moment ago. It is no part of any cache's key.
     """
-    found = [x for name in UNTRACED for x in _held_by(equation.params.get(name), 0)]
-    file = jaxprs.source_file(equation.params[RULE_OF[equation.primitive.name]])
-    if not any(inspect.iscode(x) and x.co_filename == file for x in found):
+    seen: set[int] = set()
+    held = (x for name in UNTRACED for x in _held_by(equation.params.get(name), seen))
+    found = list(dict.fromkeys(held))
+    if not any(map(inspect.iscode, found)):
         raise _CannotCopy  # This version of JAX keeps the rule where it was not found.
     return tuple(found), tuple(v.aval for v in equation.invars), _Bodies()(_body(equation))
 
@@ -219,26 +222,37 @@ class _Bodies(Outliner):
         return _identify(equation) if has_users_rule(equation) else super().parameters(equation)
 
 
-def _held_by(value: object, depth: int) -> Iterator[Hashable]:
-    """The functions and static arguments inside JAX's wrappers of a rule."""
-    inside: list[object] = []
-    if isinstance(value, numbers.Number | str):
-        yield value
-    elif isinstance(value, tuple):
-        inside = list(value)
+def _held_by(value: object, seen: set[int]) -> Iterator[Hashable]:
+    """The functions and static arguments inside JAX's wrappers of a rule, however many they are."""
+    if id(value) in seen:
+        return
+    inside: Sequence[object] = ()
+    if isinstance(value, tuple):
+        inside = value
     elif isinstance(value, WrappedFun):
+        for transform, arguments in value.transforms:
+            if "args" in getattr(transform, "__name__", ""):
+                yield _static(arguments)
         inside = [value.f, value.transforms]
     elif isinstance(value, functools.partial):
-        inside = [value.func, value.args, *value.keywords.values()]
+        yield _static((*value.args, *value.keywords.values()))
+        inside = [value.func]
     elif inspect.isfunction(value):
-        yield value.__code__
-        if value.__code__.co_filename.startswith(jaxprs.JAX_FOLDER):
-            inside = [cell.cell_contents for cell in value.__closure__ or ()]
+        seen.add(id(value))
+        file = value.__code__.co_filename
+        if not file.startswith(jaxprs.JAX_FOLDER):
+            yield from (value.__code__, id(value))
         else:
-            yield id(value)
-    elif type(value).__name__ == "Unhashable":  # JAX's wrapper of a static argument.
-        yield id(value.val) if not isinstance(value.val, numbers.Number) else value.val  # type: ignore[attr-defined]
+            yield from () if os.path.basename(file) in _WRAPPERS else (value.__code__,)
+            inside = [cell.cell_contents for cell in value.__closure__ or ()]
     elif callable(value) and not type(value).__module__.startswith("jax"):
         yield id(value)
-    for each in inside if depth < _MAX_DEPTH else ():
-        yield from _held_by(each, depth + 1)
+    for each in inside:
+        yield from _held_by(each, seen)
+
+
+def _static(value: object) -> Hashable:
+    value = getattr(value, "val", value)  # JAX wraps each one.
+    if isinstance(value, tuple | list):
+        return tuple(map(_static, value))
+    return value if isinstance(value, numbers.Number | str) else id(value)

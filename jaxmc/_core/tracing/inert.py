@@ -55,7 +55,7 @@ def _parts(value: object) -> Iterable[object] | None:
         return value.items()
     if hasattr(value, "__wrapped__") and not isinstance(value, jax.custom_jvp | jax.custom_vjp):
         module, name = sys.modules.get(value.__module__), getattr(value, "__name__", "")
-        return (value.__wrapped__,) if getattr(module, name, None) is value else None
+        return (inspect.unwrap(value),) if getattr(module, name, None) is value else None  # type: ignore[arg-type]
     if inspect.ismodule(value) or isinstance(value, np.ndarray | jax.Array | jax.Ref):
         return None
     # An object that equals only itself could be found again only by its identity.

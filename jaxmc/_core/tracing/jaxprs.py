@@ -30,6 +30,10 @@ def is_ref(aval: object) -> bool:
     return isinstance(aval, jax.ref.AbstractRef)
 
 
+def read_if_ref(value: Any) -> Any:
+    return value[...] if isinstance(value, jax.Ref) else value
+
+
 def is_program(value: object) -> TypeGuard[MaybeClosed]:
     return isinstance(value, Jaxpr | ClosedJaxpr)
 

@@ -22,7 +22,7 @@ from jaxmc._core.tracing.jaxprs import (
     parts_of,
     source_file,
 )
-from jaxmc._core.tracing.ownership import RULE_OF, UNTRACED, UsersCode
+from jaxmc._core.tracing.ownership import RULE_OF, UsersCode
 
 _known: MutableMapping[MaybeClosed, dict[bool, "Outline"]] = weakref.WeakKeyDictionary()
 
@@ -87,9 +87,9 @@ class Outliner:
             return self._of_jit(given["jaxpr"]), rest
         if name == "with_rule":
             return self(given["body"]), given["rule"] if self._with_rules else None
-        skipped = UNTRACED if name in RULE_OF else ()
-        kept = tuple((k, self._parameter(v)) for k, v in given.items() if k not in skipped)
-        if not skipped or not self._with_rules:
+        compared = ownership.compared_parameters(equation)
+        kept = tuple((k, self._parameter(v)) for k, v in compared.items())
+        if name not in RULE_OF or not self._with_rules:
             return kept
         if ownership.has_users_rule(equation):
             return UsersCode()

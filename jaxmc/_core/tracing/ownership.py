@@ -21,7 +21,7 @@ RULE_OF = {
     "custom_vmap_call": "call",
 }
 # The parameters that hold a rule which JAX has not traced yet.
-UNTRACED = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule")
+UNTRACED: tuple[str, ...] = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule")
 
 # A rule in one of these belongs to a mathematical function, and is given none of the user's.
 _IN_JAX = ("nn", "numpy", "scipy", "third_party", "lax/other", "lax/special")
@@ -31,6 +31,7 @@ _MATHEMATICS = (
     *(os.path.normpath(jaxprs.OWN_FOLDER + part) for part in _IN_OURS),
     os.path.normpath(jaxprs.OWN_FOLDER + "_core/tracing/custom_rules"),  # The copies.
 )
+_LIBRARIES = (jaxprs.JAX_FOLDER, jaxprs.OWN_FOLDER)
 _holders: MutableMapping[Jaxpr, bool] = weakref.WeakKeyDictionary()
 
 
@@ -41,6 +42,15 @@ class UsersCode:
 def has_users_rule(equation: JaxprEqn) -> bool:
     rule = equation.params.get(RULE_OF.get(equation.primitive.name, ""))
     return rule is not None and not jaxprs.source_file(rule).startswith(_MATHEMATICS)
+
+
+def compared_parameters(equation: JaxprEqn) -> dict[str, object]:
+    """Its parameters, less a custom rule, and a function of ours that is also there as a jaxpr."""
+    name, given = equation.primitive.name, equation.params
+    skipped = UNTRACED if name in RULE_OF else ()
+    if name == "reduce" and jaxprs.source_file(given["jaxpr"]).startswith(_LIBRARIES):
+        skipped = ("computation",)
+    return {key: value for key, value in given.items() if key not in skipped}
 
 
 def is_users_callable(value: object) -> bool:
@@ -76,10 +86,7 @@ def _refers_to_user(equation: JaxprEqn) -> bool:
     name, given = equation.primitive.name, equation.params
     if name == "with_rule":  # The rule is ours, but its arguments may be programs.
         return holds_users_code(tuple(given.values()))
-    skipped = UNTRACED if name in RULE_OF else ()
-    return has_users_rule(equation) or any(
-        in_parameter(value) for key, value in given.items() if key not in skipped
-    )
+    return has_users_rule(equation) or in_parameter(tuple(compared_parameters(equation).values()))
 
 
 def is_key_implementation(value: object) -> bool:

@@ -49,7 +49,7 @@ class Program(Record):
             for note in getattr(error, "__notes__", ()):
                 refusal.add_note(note)
             raise refusal from error
-        constants = [jnp.asarray(constant) for constant in closed.consts]
+        constants = [x if isinstance(x, jax.Ref) else jnp.asarray(x) for x in closed.consts]
         return cls(constants, without_constants(closed), jax.tree.structure(output))
 
     def shared(self) -> Self:

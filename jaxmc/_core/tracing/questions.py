@@ -20,11 +20,10 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Var
 from jax.sharding import AbstractMesh
 from jax.tree_util import PyTreeDef
 
-from jaxmc._core.axes import unvarying
 from jaxmc._core.settings import setting
 from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.boxes import Boxed, _Constant
-from jaxmc._core.tracing.capture import separate
+from jaxmc._core.tracing.capture import separate, type_of_data
 from jaxmc._core.tracing.inert import is_inert
 from jaxmc._core.types import PyTree
 
@@ -254,9 +253,7 @@ class Interview:
         found = self._known[question]
         if question not in self._inputs:
             with core.set_current_trace(self._trace):
-                self._inputs[question] = [
-                    _input.bind(aval=unvarying(jax.typeof(x))) for x in found.data
-                ]
+                self._inputs[question] = [_input.bind(aval=type_of_data(x)) for x in found.data]
         if found.error is not None:
             raise found.error
 
