@@ -342,9 +342,9 @@ def _by_continuity(terms: Terms, held: Scored, followed: Scored) -> Scored:
 def _by_continuity_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     terms, held, followed = primals
     moving = sum(1 << i for i, t in enumerate(jax.tree.leaves(tangents[2][0])) if moves(t))
-    if not moving:  # No point moves in either route, so they are the same.
+    # If no point moves in either route, the two are the same.
+    if not moving or (is_held := may_jump(terms, followed[0], moving)) is True:
         return held, tangents[1]
-    is_held = may_jump(terms, followed[0], moving)
 
     def choose(held: PyTree, followed: PyTree) -> PyTree:
         if not (moves(held) or moves(followed)):

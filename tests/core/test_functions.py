@@ -102,7 +102,7 @@ def test_a_sweep_has_the_derivatives_that_jit_gives(name):
         ours, theirs = through_jaxmc(make(c)), jax.jit(make(c))
         for _ in range(order):
             ours, theirs = jax.grad(ours), jax.grad(theirs)
-        assert ours(1.3) == pytest.approx(theirs(1.3), rel=1e-5)
+        np.testing.assert_allclose(ours(1.3), theirs(1.3), rtol=1e-5)
 
 
 def test_a_batching_rule_is_seen():
@@ -212,7 +212,7 @@ def test_a_function_may_read_a_ref_but_not_write_to_it():
     table = jax.new_ref(jnp.arange(6.0).reshape(2, 3))
     read = lambda x: x + table[...].sum() + table[1, ::2].sum() + table[x.astype(int), 1]
     assert through_jaxmc(read)(1.0) == 28
-    table[1, 1] = 14
+    table[1, 1] = 14.0
     assert through_jaxmc(read)(1.0) == jax.jit(through_jaxmc(read))(1.0) == 48
     with pytest.raises(TypeError, match="not write"):
         through_jaxmc(lambda x: jax.ref.swap(table, (0, 0), 1.0 * x))(1.0)

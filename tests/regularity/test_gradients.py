@@ -56,6 +56,14 @@ def test_an_operation_that_is_not_known_to_be_smooth_gets_the_score(f, order, tr
     assert_mean(slopes(mean, 0.0, 64, order), truth)
 
 
+@extended
+def test_a_target_with_no_derivative_can_still_train_its_proposal():
+    log_target = on_host(lambda x: -np.square(x) / 2)
+    estimate = lambda key, t: mc.importance_sample(key, log_target, mc.Normal(t), 1).log_normalizer
+    # With one draw, the mean is the evidence lower bound, which is -t^2 / 2 plus a constant.
+    assert_mean(slopes(lambda key, t: estimate(key, t).value, 1.0, 4000), -1)
+
+
 @pytest.mark.parametrize(
     "f",
     [lambda x: jnp.digitize(x, jnp.array([4.5])), on_host(lambda x: (x > 4.5).astype("f"))],
@@ -72,7 +80,7 @@ def test_a_continuous_where_keeps_the_pathwise_estimator(count):
     f = lambda x: nn.leaky_relu(x) + nn.elu(x) + jnp.where(x > 1, x * x, 2 * x - 1)
     ours = jax.grad(lambda t: mc.expectation(KEY, f, mc.Normal(t), count, throw=False).value)
     by_hand = lambda t: mc.expectation(KEY, jax.grad(f), mc.Normal(t), count, throw=False).value
-    assert jax.jit(ours)(0.3) == pytest.approx(jax.jit(by_hand)(0.3), rel=1e-5)
+    np.testing.assert_allclose(jax.jit(ours)(0.3), jax.jit(by_hand)(0.3), rtol=1e-5)
 
 
 def target(z):

@@ -69,6 +69,10 @@ class Terms(Record):
         """Whether its operations alone show that it is smooth."""
         return not (self.analysis.total.sites | self.analysis.total.vouched)
 
+    def sites_moved_by(self, inputs: int) -> list[Site]:
+        total = self.analysis.total
+        return [x for x in self.analysis.sites(total.sites | total.vouched) if x.moved_by & inputs]
+
     def continuity(self) -> Continuity:
         constants, domain = lax.stop_gradient((self.program.constants, self.domain))
         box: list[Interval | None] = [None] * len(self.program.arguments)
@@ -78,21 +82,24 @@ class Terms(Record):
         return Continuity(self.analysis, constants, box)
 
 
-def may_jump(terms: Terms, points: Points, moving: int) -> Array:
+def may_jump(terms: Terms, points: Points, moving: int) -> Array | bool:
     """False if the function is established to be continuous as the `moving` leaves of a point move.
 
-    If the result is differentiated, it is then about the function's gradient too, and so on.
+    If the result is differentiated, it is then about the function's gradient too, and so on. It is
+    a plain True if the function's operations settle the question.
     """
-    return _may_jump(terms, points, moving=moving << len(terms.program.constants), order=1)
+    moving <<= len(terms.program.constants)
+    if any(site.kind == Kind.OTHER for site in terms.sites_moved_by(moving)):
+        return True
+    flag: Array = _may_jump(terms, points, moving=moving, order=1)
+    return flag
 
 
 @with_rule
 def _may_jump(terms: Terms, points: Points, *, moving: int, order: int) -> Array:
-    analysis, continuity = terms.analysis, terms.continuity()
-    sites = analysis.sites(analysis.total.sites | analysis.total.vouched)
-    cleared = jnp.array(True)
-    for site in sites:
-        if site.moved_by & moving and matters(site, order):
+    continuity, cleared = terms.continuity(), jnp.array(True)
+    for site in terms.sites_moved_by(moving):
+        if matters(site, order):
             if (is_cleared := continuity.clears(site, order)) is None:
                 return jnp.array(True)
             cleared &= is_cleared
@@ -127,9 +134,8 @@ def _guard_jvp(
     (terms, points), zero = primals, _guard(*primals, earlier=earlier)
     tangents = [*tangents[0].program.constants, *jax.tree.leaves(tangents[1])]
     moving = [i for i, tangent in enumerate(tangents) if moves(tangent)]
-    mask, analysis = sum(1 << i for i in moving), terms.analysis
-    sites = analysis.sites(analysis.total.sites | analysis.total.vouched)
-    if not (sites := [site for site in sites if site.moved_by & mask]):
+    mask = sum(1 << i for i in moving)
+    if not (sites := terms.sites_moved_by(mask)):
         return zero, jnp.zeros_like(zero)
     total = jnp.asarray(sum(jnp.sum(tangents[i]).real for i in moving), zero.dtype)
     # A kink that moves is harmless at this order, and is a step of the next.

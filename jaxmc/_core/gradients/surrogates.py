@@ -40,7 +40,6 @@ def weigh_points(program: Program, points: Points) -> tuple[Array, PyTree]:
     return jax.vmap(program, out_axes=-1)(points)
 
 
-@weigh_points.defjvp
 @with_own_settings
 def _weigh_points_jvp(primals: tuple[Program, Points], tangents: PyTree) -> tuple[PyTree, PyTree]:
     outputs = weigh_points(*primals)
@@ -57,7 +56,10 @@ def _weigh_points_jvp(primals: tuple[Program, Points], tangents: PyTree) -> tupl
             weigh_points.fun(program, points),
         )
 
-    return outputs, jax.jvp(on_living, primals, tangents)[1]
+    return outputs, jvp_of_moving(on_living, primals, tangents)[1]
+
+
+weigh_points.defjvp(_weigh_points_jvp, symbolic_zeros=True)
 
 
 @with_rule

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn
 from jax.extend.linear_util import WrappedFun
+from jax.tree_util import PyTreeDef
 
 from jaxmc._core.axes import varying_axes
 from jaxmc._core.cache import Recent
@@ -158,13 +159,19 @@ def _traced_rules(equation: JaxprEqn) -> tuple[MaybeClosed, ...]:
     def forward(operands: list[Array]) -> PyTree:
         function, point = functools.partial(of_moving, operands), [operands[i] for i in moving]
         _, pull_back, results = jax.vjp(function, point, has_aux=True)
-        return results, pull_back
+        residuals, structure = jax.tree.flatten(pull_back)
+        structures.append(structure)
+        return results, residuals
+
+    def backward(residuals: list[Array], cotangents: list[Array]) -> PyTree:
+        return jax.tree.unflatten(structures[0], residuals)(cotangents)
 
     if equation.primitive.name == "custom_jvp_call":
         return (jax.make_jaxpr(jvp)(types, [types[i] for i in moving]),)
-    traced, (results, pull_back) = jax.make_jaxpr(forward, return_shape=True)(types)
-    cotangents = list(filter(is_float, results))
-    return traced, jax.make_jaxpr(lambda back, changes: back(changes))(pull_back, cotangents)
+    # The pullback's structure holds the rule, and JAX's caches would keep it if it were returned.
+    structures: list[PyTreeDef] = []
+    traced, (results, residuals) = jax.make_jaxpr(forward, return_shape=True)(types)
+    return traced, jax.make_jaxpr(backward)(residuals, list(filter(is_float, results)))
 
 
 def _with_jvp(body: MaybeClosed, rules: list[MaybeClosed], moving: list[int]) -> Callable[..., Any]:
