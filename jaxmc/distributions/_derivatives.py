@@ -177,10 +177,11 @@ def scored(law: Law, route: Route) -> Law:
 
 
 def _scored_before(then: Program | None, law: Law, route: Route) -> Law:
-    """For draws that go on through `then`, perhaps one at a time. Any site there holds them."""
+    """For draws that go on through `then`, perhaps one at a time. A step there holds them."""
     if then is None or route.is_bare or (terms := terms_under(law, then, route.prefers)).is_smooth:
         return scored(law, route)
-    drawn = scored(law, route if terms.is_promised else route._replace(prefers="score"))
+    is_held = terms.has_steps_or_kinks and not terms.is_promised
+    drawn = scored(law, route._replace(prefers="score") if is_held else route)
     return _Mapped(drawn, guard_jumps(terms, drawn._draw(FIXED_KEY, _PILOT)[0]), _guarded)
 
 
@@ -195,7 +196,7 @@ def _scored_leaf(law: Law, route: Route) -> Law:
     by_step = analysis.moving_a_jump(total.sites)
     has_leaps = bool((by_step | total.at_all & ~total.smoothly) & ~analysis.varying)
     leaps = _constants_in(sampler, by_step | ~total.smoothly) if has_leaps else []
-    vouched = _constants_in(sampler, analysis.moving_a_jump(total.vouched) | total.stopped)
+    vouched = _constants_in(sampler, analysis.moving_a_jump(total.searched) | total.stopped)
     if not law._has_density:
         return _Mapped(law, (leaps, vouched), _follow_warily)
     if not (has_leaps or vouched or is_held):
@@ -290,6 +291,12 @@ def _follow_warily(context: tuple[list[Array], list[Array]], x: Point) -> Scored
 def _hold(context: tuple[Law, list[Array]], x: Point) -> Scored:
     (law, edges), x = context, lax.stop_gradient(x)
     score = score_term(law._log_prob(x)).astype(_no_score().dtype)
+    if not (law._is_pathwise and law._facts().is_known):
+        # A second derivative also needs the density to have no kink that moves, as Laplace's has.
+        density = Program.trace("log_prob", lambda y: (law._log_prob(y), ()), x)
+        terms = Terms(density, only_kinks=True)
+        terms = terms if terms.is_smooth else terms._replace(domain=domain_of(law))
+        score += guard_jumps(terms, jax.tree.map(lambda leaf: leaf[None], x))
     return x, refuse_gradient(score, edges, _MOVING_SUPPORT)
 
 

@@ -106,7 +106,7 @@ def _quadrature(f: Integrand, distribution: Law) -> PyTree:
     reach, first, splits = (8.2, 32, 64) if dtype == jnp.float64 else (6.0, 12, 18)
     program = Program.trace("f", lambda y: (None, f(y)), distribution._point())
     terms, components = terms_under(distribution, program), Components.of(program.output[1])
-    law = scored(distribution, Route(True, prefers="auto" if terms.is_smooth else "score"))
+    law = scored(distribution, Route(True, prefers="score" if terms.has_steps_or_kinks else "auto"))
     levels = (jnp.arange(64, dtype=dtype)[:, None] + 0.5) / 64
     guard = guard_jumps(terms, law._from_uniforms(levels)[0])
 

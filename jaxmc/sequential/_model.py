@@ -42,7 +42,7 @@ def begin(key: RawKey, model: Model, y: Observation, size: int) -> tuple[Points,
     state, t = _state_type(model), jnp.int32(0)
     some = _as_states(model.initial._draw(key, 1), state)
     y, skip = prepare(model, some, y, t)
-    is_rough = not Terms(_steering(model, state, y, t + 1)).is_smooth
+    is_rough = Terms(_steering(model, state, y, t + 1)).has_steps_or_kinks
 
     def draw(prefers: Gradient) -> Scored:
         x, scores = scored(model.initial, Route(False, "score" if is_rough else prefers))._draw(
@@ -87,7 +87,7 @@ def advance(
     """The next states, and what they add to the log weights."""
     prior, state = _given("transition", model.transition, t), one_row(old)
     steers = Terms(_steering(model, state, y, t))
-    is_rough, guard = not steers.is_smooth, guard_jumps(steers, old)
+    is_rough, guard = steers.has_steps_or_kinks, guard_jumps(steers, old)
 
     def draw_from(given: Callable[[Point], Law]) -> tuple[Points, Array]:
         def gain(pair: tuple[Point, Point]) -> tuple[Array, tuple[()]]:

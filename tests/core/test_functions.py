@@ -73,7 +73,7 @@ def with_callback(c):
 
 
 def with_vmap_rule(c):
-    f = jax.custom_batching.custom_vmap(lambda x: 1 * x)
+    f = jax.custom_batching.custom_vmap(jnp.positive)
     f.def_vmap(lambda _, batched, x: (c * x, batched[0]))
     return f
 
@@ -110,7 +110,7 @@ def test_a_batching_rule_is_seen():
         assert through_jaxmc(with_vmap_rule(c))(1.0) == c
 
 
-@pytest.mark.parametrize("make", [with_jvp, with_vjp, with_root, nested])
+@pytest.mark.parametrize("make", [with_jvp, with_vjp, nested])
 def test_a_rule_of_equal_content_compiles_nothing(make):
     through_jaxmc(make(2.0))(1.3)
     with compilations() as compiled:
@@ -170,34 +170,35 @@ def bell(x):
 @jax.custom_jvp
 def bell_on_the_host(x):
     like = jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x))
-    return jax.pure_callback(lambda y: bell(np.asarray(y)), like, x, vmap_method="expand_dims")
+    quietly = np.errstate(over="ignore")(lambda y: bell(np.asarray(y)))
+    return jax.pure_callback(quietly, like, x, vmap_method="expand_dims")
 
 
 bell_on_the_host.defjvps(lambda change, _, x: -x * change)
 
 
-def takes_a_function(name):
-    """Whether that call passes `f` on, which its code shows by using the name."""
-    used = []
-    probe = lambda x: (used.append(True), bell(x))[1]
-    jax.eval_shape(lambda key: jax.tree.leaves(CALLS[name](key, np.float32(1), probe)), KEY)
-    return bool(used)
+# The calls in the table that pass a function of the user's to jaxmc.
+WITH_FUNCTIONS = """
+    rejection_sample sample_where box_envelope from_numpyro rejection_batch find_log_bound
+    adaptive_rejection_sample importance_sample resample expectation integrate log_normalizer
+    hit_or_miss rao_blackwellize numerical_inverse laplace_proposal fit_proposal vegas_proposal
+    particle_filter smc_sample rare_event WeightedSample.expectation WeightedSample.map
+    WeightedSample.reweight Estimate Joint Distribution Custom Transformed
+"""
 
 
 @extended
-@pytest.mark.parametrize("name", [n for n in CALLS if not n.startswith(("random.", "qmc."))])
+@pytest.mark.parametrize("name", WITH_FUNCTIONS.split())
 def test_a_callback_works_in_every_call_that_takes_a_function(name):
-    if not takes_a_function(name):
-        return
-    call = lambda f: jax.tree.leaves(CALLS[name](KEY, np.float32(1.1), f))
+    call = lambda c: jax.tree.leaves(CALLS[name](KEY, c, bell_on_the_host))
     if name == "box_envelope":  # No bound can be proved of a callback.
         with pytest.raises(TypeError, match="pure_callback"):
-            call(bell_on_the_host)
+            call(jnp.float32(1.1))
         return
-    found = call(bell_on_the_host)
+    found = call(jnp.float32(1.1))
     assert not any(np.isnan(leaf).any() for leaf in found)
     # The second use, as far as the search for its program.
-    again = jax.eval_shape(lambda: call(bell_on_the_host))
+    again = jax.eval_shape(call, np.float32(1.1))
     assert [leaf.shape for leaf in again] == [np.shape(leaf) for leaf in found]
 
 

@@ -23,7 +23,7 @@ def derivatives_allowed(f, shape=(), box=None):
 
     def allowed(terms):
         analysis, continuity = terms.analysis, terms.continuity()
-        sites = analysis.sites(analysis.total.sites | analysis.total.vouched)
+        sites = analysis.counted
         flags = [[continuity.clears(s, n) for s in sites if matters(s, n)] for n in (1, 2)]
         return [jnp.all(jnp.array([x is not None and x for x in each], bool)) for each in flags]
 
@@ -47,11 +47,15 @@ SMOOTH = {
     "an edge out of reach": lambda x: stats.gamma.logpdf(jnp.exp(x), 2.0),
     "Bernoulli": lambda x: numpyro.Bernoulli(logits=x).log_prob(1.0),
     "a scale that is checked": lambda x: mc.Normal(0, jnp.exp(x)).log_prob(2.0),
+    "a positive denominator": lambda x: jnp.tanh(x / (1 + x * x)) + jnp.exp(-(jnp.exp(x) ** 2.5)),
+    "a smoothed norm": lambda x: jnp.sqrt(1 + x * x),
     "mixture": mc.Mixture([0, 0], [mc.Normal(), mc.Normal(1)]).log_prob,
 }
 KINKED = {
     "leaky_relu": nn.leaky_relu,
     "a gamma's shape": lambda x: mc.Gamma(jnp.exp(x)).log_prob(2.0),
+    "norm": lambda x: jnp.linalg.norm(x * jnp.array([3.0, 4.0])),
+    "std": lambda x: jnp.std(jnp.array([x, 0.0])),
     "selu": nn.selu,
     "a mask": lambda x: x * (x > 0),
     "a difference written twice": lambda x: where(x - 100 > 0, x - 100, 0),
@@ -67,10 +71,17 @@ JUMPING = {
     "a rare step": lambda x: x > 9,
     "knock-out": lambda x: jnp.maximum(x - 100, 0) * (x < 180),
     "beside a large term": lambda x: 1e6 + (x > 0),
+    "less a large term": lambda x: where(x > 1, 2e5 + 1, 2e5) - 2e5,
     "on a small scale": lambda x: where(x > 1e-6, x + 1e-7, x),
     "on one side of two": lambda x: where(abs(x) < 1, x, 1.0),
     "a wall": lambda x: where(x > 0, -x, -jnp.inf),
     "a ratio": lambda x: x / abs(x),
+    "the inverse ratio": lambda x: nn.relu(x) / x,
+    "a product with a reciprocal": lambda x: abs(x) * (1 / x),
+    "a negative power": lambda x: jnp.arctan(x**-1.0),
+    "two exponentials": lambda x: jnp.exp(-jnp.exp(1 / x)),
+    "a power of zero": lambda x: 0.0 ** jnp.maximum(x, 0),
+    "equal on a half-line": lambda x: x + (jnp.sqrt(x * x) == x),
     "a bounded pole": lambda x: jnp.arctan(1 / x),
     "a sawtooth": lambda x: jnp.arctan(jnp.tan(x)),
     "a replaced NaN": lambda x: jnp.nan_to_num(jnp.sqrt(x) + 1),
@@ -102,6 +113,9 @@ OF_A_VECTOR = {
     "a gap that underflows": (lambda z: (z[0] < 0) * jnp.exp(-100 * (z[0] + z[1] - 5) ** 2), 0),
     "a gap in other units": (lambda z: where(z[0] > 0, 1 + 1e-9 * z[1], 1), 0),
     "another entry": (lambda z: (z > 0) * z[::-1], 0),
+    "a gap for one sign": (lambda z: (lambda y: where(z[0] > 0, jnp.sqrt(y**2), y))(z[1]), 0),
+    "a ratio's sign": (lambda z: (lambda b, a: where(a / b > 0, a, 0))(z[1], z[0]), 0),
+    "a maximum held still": (lambda z: z[0] - lax.stop_gradient(z.max()), 0),
     "argmax": (lambda z: z[jnp.argmax(z * z)], 0),
 }
 CASES = [

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax, nn
 from jax.scipy import special
-from jax.scipy.stats import expon, norm, pareto
+from jax.scipy.stats import expon, gamma, norm, pareto
 from scipy import stats
 
 import jaxmc as mc
@@ -148,6 +148,27 @@ def test_a_moving_edge_that_no_draw_crosses_is_not_ignored():
         return mc.rejection_sample(KEY, density, mc.Uniform(0.1, 6), 99, log_bound=4).log_normalizer
 
     assert np.isnan(jax.grad(lambda scale: log_z(scale).value)(0.5))
+
+
+@extended
+def test_an_edge_may_move_if_the_density_falls_to_zero_there():
+    def mass(key, edge, shape):
+        density = lambda x: gamma.logpdf(x, shape, loc=edge) - x
+        return jnp.exp(mc.log_normalizer(key, density, mc.Normal(1, 2), 4096).value)
+
+    assert_mean(slopes(lambda key, t: mass(key, t, 3.0), 0.5, 32), -np.exp(-0.5) / 8)
+    assert np.isnan(slopes(lambda key, t: mass(key, t, 1.0), 0.5, 2)).all()
+
+
+@extended
+def test_the_score_gives_one_derivative_through_a_kink_of_the_density():
+    laplace = lambda t: mc.Custom(
+        lambda k: t + jax.random.laplace(k), lambda x: -abs(x - t) - np.log(2)
+    )
+    chance = lambda key, t: mc.expectation(key, lambda x: x > 0, laplace(t), 1000).value
+    assert_mean(slopes(chance, 0.3, 32), np.exp(-0.3) / 2)
+    with pytest.raises(TypeError, match="a kink"):
+        slopes(chance, 0.3, 1, order=2)
 
 
 def up_to(f, **options):

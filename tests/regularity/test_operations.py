@@ -168,8 +168,8 @@ def measured(function):
 
 def analysed(function):
     analysis = Program.trace("f", function, jnp.zeros(())).analysis()
-    sites = analysis.sites(analysis.total.sites | analysis.total.vouched)
-    kinds = {site.kind for site in sites}
+    sites = analysis.counted
+    kinds = {site.kind for site in sites} - {Kind.POLE}  # The claims are made away from poles.
     return "jumps" if kinds - {Kind.KINK} else "continuous" if kinds else "smooth", analysis
 
 

@@ -79,22 +79,27 @@ finite_sample_term.defjvp(_finite_sample_jvp, symbolic_zeros=True)
 
 
 def _finite_sample_formula(log_weights: Array, scores: Array, values: Array | None) -> Array:
+    """The estimator with leave-one-out baselines, less what the scores in the weights give already.
+
+    Let D[i] be by how much leaving out point i lowers the estimate, and G the sum of e[i] D[i]. To
+    second order in e, the estimator is G + sum over j of e[j] (G - e[j] D[j] - C[j]) / 2. Any C[j]
+    that does not depend on point j keeps it unbiased, and one near G keeps its variance low.
+    """
     logs, e = (log_weights - scores)[:, None], jnp.expm1(scores)[:, None]
-    shares = jax.nn.softmax(logs, axis=0)
+    weights = jax.nn.softmax(logs, axis=0)
     log_rest, mean_of_others = _leaving_one_out(logs)
-    tilt = jnp.sum(shares * e, axis=0, keepdims=True)
-    # Leaving point i out lowers the estimate by change[i]. The other points' own terms, which
-    # multiply its score in a second derivative, come to about forecast[i].
+    mean_e = jnp.sum(weights * e, axis=0, keepdims=True)
+    # D is `change`, and C is `forecast`.
     if values is None:
         change, forecast = -log_rest if len(logs) > 1 else logs, mean_of_others(e)
-        by_weights = tilt - tilt**2 / 2
+        by_weights = mean_e - mean_e**2 / 2
     else:
         values = jnp.where(logs > -jnp.inf, values, 0)
         without = mean_of_others(values)
-        change = shares * (values - without)
+        change = weights * (values - without)
         forecast = mean_of_others(e * values) - mean_of_others(e) * without
-        deviations = values - jnp.sum(shares * values, axis=0, keepdims=True)
-        by_weights = jnp.sum(shares * e * deviations, axis=0, keepdims=True) * (1 - tilt)
+        deviations = values - jnp.sum(weights * values, axis=0, keepdims=True)
+        by_weights = jnp.sum(weights * e * deviations, axis=0, keepdims=True) * (1 - mean_e)
     first = jnp.sum(e * change, axis=0, keepdims=True)
     second = jnp.sum(e * (first - e * change - forecast), axis=0, keepdims=True) / 2
     term = (first + second - by_weights)[0]
@@ -110,13 +115,13 @@ def _leaving_one_out(logs: Array) -> tuple[Array, Callable[[Array], Array]]:
     is_heaviest = (jnp.arange(len(logs)) == jnp.argmax(logs))[:, None]
     has_rest = jnp.any(~is_heaviest & (logs > -jnp.inf))
     rest = jnp.where(has_rest, jnp.where(is_heaviest, -jnp.inf, logs), 0)
-    shares, rest_shares = jax.nn.softmax(logs, axis=0), jax.nn.softmax(rest, axis=0)
-    light = jnp.where(is_heaviest, 0, shares)
+    weights, rest_weights = jax.nn.softmax(logs, axis=0), jax.nn.softmax(rest, axis=0)
+    light = jnp.where(is_heaviest, 0, weights)
     of_heaviest = jnp.where(has_rest, jax.nn.logsumexp(rest) - jax.nn.logsumexp(logs), 0)
 
     def mean_of_others(x: Array) -> Array:
-        total = jnp.sum(shares * x, axis=0, keepdims=True)
-        direct = jnp.where(has_rest, jnp.sum(rest_shares * x, axis=0, keepdims=True), 0)
+        total = jnp.sum(weights * x, axis=0, keepdims=True)
+        direct = jnp.where(has_rest, jnp.sum(rest_weights * x, axis=0, keepdims=True), 0)
         return jnp.where(is_heaviest, direct, (total - light * x) / (1 - light))
 
     return jnp.where(is_heaviest, of_heaviest, jnp.log1p(-light)), mean_of_others

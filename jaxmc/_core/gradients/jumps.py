@@ -1,9 +1,10 @@
 """Keep a jump that moves relative to the points out of derivatives.
 
 Autodiff differentiates each term of an average. That is the derivative of the average's mean only
-if no jump of the term passes over the points as the parameters change. Both questions here are
-asked inside derivative rules, which alone know what is being differentiated and how often, so a
-call that is not differentiated pays for neither.
+if no jump of the term passes over the points as the parameters change. `may_jump` says whether
+the points must therefore be held still, and `guard_jumps` fails a derivative if a jump moves even
+so. Both work inside derivative rules, which alone know what is being differentiated and how often,
+so a call that is not differentiated pays for neither.
 """
 
 import functools
@@ -18,7 +19,7 @@ from jaxmc._core.gradients.jump_search import finds_moving_jump
 from jaxmc._core.gradients.refusal import refused_tangent
 from jaxmc._core.gradients.rules import moves, with_rule, zero_tangent
 from jaxmc._core.record import Record, static
-from jaxmc._core.regularity.analysis import Analysis, Kind, Site
+from jaxmc._core.regularity.analysis import Analysis, Kind, Site, is_norm
 from jaxmc._core.regularity.continuity import Continuity, matters
 from jaxmc._core.regularity.values import Interval
 from jaxmc._core.tracing.program import Program
@@ -54,11 +55,13 @@ class Terms(Record):
         program: from a point to a log weight (or None) and a pytree of values.
         domain: of the points, if it is known.
         is_promised: the user has said that it is continuous.
+        only_kinks: its jumps are dealt with elsewhere.
     """
 
     program: Program
     domain: Domain | None = None
     is_promised: bool = static(default=False)
+    only_kinks: bool = static(default=False)
 
     @property
     def analysis(self) -> Analysis:
@@ -67,11 +70,16 @@ class Terms(Record):
     @property
     def is_smooth(self) -> bool:
         """Whether its operations alone show that it is smooth."""
-        return not (self.analysis.total.sites | self.analysis.total.vouched)
+        return not self.sites_moved_by(-1)
+
+    @property
+    def has_steps_or_kinks(self) -> bool:
+        """Whether it has any site other than a pole or the kink of a norm."""
+        return any(x.kind != Kind.POLE and not is_norm(x.node) for x in self.analysis.counted)
 
     def sites_moved_by(self, inputs: int) -> list[Site]:
-        total = self.analysis.total
-        return [x for x in self.analysis.sites(total.sites | total.vouched) if x.moved_by & inputs]
+        sites = [x for x in self.analysis.counted if x.kind == Kind.KINK or not self.only_kinks]
+        return [site for site in sites if site.moved_by & inputs]
 
     def continuity(self) -> Continuity:
         constants, domain = lax.stop_gradient((self.program.constants, self.domain))
@@ -79,7 +87,7 @@ class Terms(Record):
         if domain is not None:
             leaves = zip(domain.lower, domain.upper, domain.discrete, strict=True)
             box = [None if is_discrete else (low, high) for low, high, is_discrete in leaves]
-        return Continuity(self.analysis, constants, box)
+        return Continuity(self.analysis, constants, box, self.program.output[0] is not None)
 
 
 def may_jump(terms: Terms, points: Points, moving: int) -> Array | bool:
@@ -149,9 +157,9 @@ def _guard_jvp(
         search = functools.partial(finds_moving_jump, moving=moving)
         fixed = lax.stop_gradient((terms.program, points))
         fails |= lax.cond(found.needs_search, search, lambda *_: jnp.array(False), *fixed)
-    return zero, change + jnp.where(fails, total, 0) * jnp.where(fails, jnp.nan, 0).astype(
-        zero.dtype
-    )
+    # NaN if it fails. Otherwise it is exactly zero, even where a tangent is infinite.
+    factor = jnp.where(fails, jnp.nan, 0).astype(zero.dtype)
+    return zero, change + jnp.where(fails, total, 0) * factor
 
 
 _guard.defjvp(_guard_jvp, symbolic_zeros=True)
@@ -160,7 +168,7 @@ _guard.defjvp(_guard_jvp, symbolic_zeros=True)
 class _Findings(NamedTuple):
     refusal: str | None  # Why the derivative cannot be right, whatever the function's numbers are.
     fails: Array = False  # type: ignore[assignment]  # A site could not be cleared.
-    needs_search: Array | None = None  # The same, for a site that someone has vouched for.
+    needs_search: Array | None = None  # The same, for a site that is left to the search.
 
 
 def _examine(terms: Terms, sites: list[Site], directions: tuple[int, ...]) -> _Findings:
@@ -177,12 +185,13 @@ def _examine(terms: Terms, sites: list[Site], directions: tuple[int, ...]) -> _F
     fails, doubts = jnp.array(False), []
     for site in sites:
         order = sum(bool(site.moved_by & direction) for direction in directions)
-        is_vouched_for = site not in unpromised or (terms.is_promised and order == 1)
-        if not matters(site, order) or (is_vouched_for and order > 1):
+        is_searched = site not in unpromised or (terms.is_promised and order == 1)
+        if not matters(site, order) or (is_searched and order > 1):
             continue
-        is_flat = order > 1 and analysis.is_piecewise_linear(functools.reduce(or_, directions))
-        is_cleared = None if is_flat else continuity.clears(site, order)
-        if is_vouched_for:
+        # A piecewise linear function has all of its second derivative at its kinks.
+        is_linear = order > 1 and analysis.is_piecewise_linear(functools.reduce(or_, directions))
+        is_cleared = None if is_linear else continuity.clears(site, order)
+        if is_searched:
             doubts.append(jnp.array(True) if is_cleared is None else ~is_cleared)
         elif is_cleared is None:
             is_step = site.kind == Kind.KINK or order > 1

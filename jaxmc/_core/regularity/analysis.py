@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 from jax.extend.core import Jaxpr
 
 from jaxmc._core.regularity import operations
-from jaxmc._core.regularity.graph import PROPOSAL_DENSITY, Graph, Node
+from jaxmc._core.regularity.graph import PROPOSAL_DENSITY, Graph, Node, is_added_to
 
 
 class Roughness(enum.IntEnum):
@@ -47,14 +47,19 @@ class Site(NamedTuple):
 class Reach(NamedTuple):
     """What reaches a node.
 
+    In `floor(x) + y + floor(t)`, for a point (x, y) and a parameter t, all three are in `at_all`
+    and only y is in `smoothly`. `live` has x and y, since a small change of t changes nothing.
+
     Attributes:
         at_all: the inputs on which it depends.
         smoothly: those that reach it by some path without a step.
         live: those whose small changes may change it.
         stopped: the parameters that reach it through a `stop_gradient`.
         sites: the sites that lie before it.
-        vouched: the same, for sites at which someone has promised that the function is continuous.
-        poles: denominators before it, which become sites if a bounded function follows.
+        searched: the same, for sites that are left to a search if nothing clears them. They lie
+            inside a solver with its own derivative rule, a `stop_gradient` or the proposal's own
+            density, or are poles.
+        poles: the poles before it, including those that are known to stay infinite.
         roughness: the most that it may do as the point varies.
         may_be_nan: whether it may stop being a number as the point varies.
     """
@@ -64,7 +69,7 @@ class Reach(NamedTuple):
     live: int = 0
     stopped: int = 0
     sites: int = 0
-    vouched: int = 0
+    searched: int = 0
     poles: int = 0
     roughness: Roughness = Roughness.CONSTANT
     may_be_nan: bool = False
@@ -79,6 +84,8 @@ class Reach(NamedTuple):
 class Analysis:
     """The sites of a function, and what reaches each of its nodes.
 
+    `outputs` has what reaches each output, `total` their union, and `counted` the sites in that.
+
     Args:
         jaxpr: a function of its parameters and then of a point.
         num_parameters: how many of its inputs are parameters.
@@ -89,6 +96,8 @@ class Analysis:
         self.graph, self.num_parameters, self.varying = Graph(jaxpr), num_parameters, varying
         self._sites: dict[tuple[Node, Kind], tuple[int, int]] = {}  # Its bit, and what moves it.
         self._edges = _edges_of_the_proposal(self.graph)
+        self._dimension = sum(x.aval.size for x in self.graph.inputs if 1 << x.index & varying)
+        self._shifts = _shifts_of_softmaxes(self.graph)
         self._reaches = [Reach()] * len(self.graph.nodes)
         has_cycles = any(x.index > n.index for n in self.graph.nodes for x in n.operands)
         previous = None
@@ -98,6 +107,7 @@ class Analysis:
                 self._reaches[node.index] = self._reach(node)
         self.outputs = [self[node] for node in self.graph.outputs]
         self.total = Reach.union(self.outputs)
+        self.counted = self.sites(self.total.sites | self.total.searched)
 
     def __getitem__(self, node: Node) -> Reach:
         return self._reaches[node.index]
@@ -126,12 +136,14 @@ class Analysis:
         return all(map(is_linear, self.graph.users))
 
     def _reach(self, node: Node) -> Reach:
+        """A node is reached by all that reaches its operands, apart from the cases here."""
         operands = [self[operand] for operand in node.operands]
         total, op = Reach.union(operands), node.op
         if op == "input":
             bit, is_point = 1 << node.index, node.index >= self.num_parameters
             level = Roughness.SMOOTH if bit & self.varying else Roughness.JUMPS
-            return Reach.union([total, Reach(bit, bit, bit, roughness=Roughness(level * is_point))])
+            level = level if is_point else Roughness.CONSTANT
+            return Reach.union([total, Reach(bit, bit, bit, roughness=level)])
         if op == "number" or not total.at_all:  # A number in the function's text is no parameter.
             return Reach()
         if op == "loop":
@@ -141,7 +153,7 @@ class Analysis:
             at_all, smoothly = own.at_all | total.at_all & fixed, total.smoothly & fixed
             return own._replace(at_all=at_all, smoothly=own.smoothly | smoothly)
         if op == PROPOSAL_DENSITY:  # The sampler is analysed too, and shows what moves its jumps.
-            return total._replace(sites=0, vouched=total.vouched | total.sites)
+            return total._replace(sites=0, searched=total.searched | total.sites)
         if op == "stop_gradient":
             return self._without_gradient(node, total)
         if op == "mul" and any(operand.params.get("scalar") == 0 for operand in node.operands):
@@ -170,21 +182,33 @@ class Analysis:
         )
         if kind is not None:
             bit = self._site(node, kind, total.live)
-            field = "vouched" if node.is_vouched_for else "sites"
+            # In two or more dimensions a norm's kink is a single point, which does no harm.
+            is_mild = kind == Kind.KINK and is_norm(node) and self._dimension > 1
+            field = "searched" if node.is_vouched_for or is_mild else "sites"
             total = total._replace(**{field: getattr(total, field) | bit})  # type: ignore[arg-type]
-        if node.op in operations.BOUNDED:
-            exposed = self[node.operands[-1]].poles if node.op == "div" else total.poles
-            total = total._replace(vouched=total.vouched | exposed)
+        return self._with_poles(node, total)
+
+    def _with_poles(self, node: Node, total: Reach) -> Reach:
+        """A pole is harmless only while it is known to stay infinite, as 1 / x is.
+
+        It may not if the numerator vanishes too, as in |x| / x, or if a function such as arctan
+        follows. It then becomes a site that counts.
+        """
+        varying = [self[x].at_all & self.varying for x in node.operands]
+        is_shared = len(set(node.operands)) == 2 and bool(varying[0] & varying[1])
+        keeps = node.op in operations.KEEPS_POLES or node.params.get("y", 0) > 0
+        if node.op == "div" and not varying[1]:
+            keeps = True
+        exposed = total.poles if not keeps or (node.op == "mul" and is_shared) else 0
+        own = 0
         if node.op in ("tan", "tanpi"):
-            total = total._replace(poles=total.poles | self._site(node, Kind.OTHER, total.live))
-        if (divisor := denominator(node)) is not None and self[divisor].at_all & self.varying:
-            bit = self._site(node, Kind.POLE, self[divisor].live)
-            # x / |x| stays finite by itself. Any other pole is infinite, and so not a jump.
-            stays_finite = node.op == "rsqrt" or divisor.op in ("abs", "sqrt", "hypot")
-            total = total._replace(
-                poles=total.poles | bit, vouched=total.vouched | (bit if stays_finite else 0)
+            own = self._site(node, Kind.OTHER, total.live)
+        elif (divisor := denominator(node)) is not None and (varying[-1] or node.op == "pow"):
+            own = self._site(
+                node, Kind.POLE, total.live if node.op == "pow" else self[divisor].live
             )
-        return total
+            exposed |= own if is_shared or (node.op == "pow" and varying[1]) else 0
+        return total._replace(poles=total.poles | own, searched=total.searched | exposed)
 
     def _classify(self, node: Node, total: Reach) -> tuple[Kind | None, Roughness]:
         """The kind of site that an operation on the point makes, if any, and what it may do."""
@@ -198,6 +222,8 @@ class Analysis:
             return Kind.TABLE, Roughness.FLAT
         if not is_complex and op in operations.ORDERINGS | operations.EQUALITIES | {"sign"}:
             return Kind.SWITCH, Roughness.JUMPS
+        if is_norm(node) and not is_complex:
+            return Kind.KINK, Roughness.FLAT
         smooth = operations.SMOOTH_IF_COMPLEX if is_complex else operations.SMOOTH
         if node.is_float and op in smooth and (op, node.position) != ("slogdet", 0):
             saturates = op in operations.SATURATING
@@ -209,13 +235,13 @@ class Analysis:
     def _without_gradient(self, node: Node, total: Reach) -> Reach:
         """A value that is held still as the point moves has no valid pathwise derivative."""
         smoothly = total.smoothly & self.varying
-        if _is_maximum(node.operands[0]):  # The shift inside a softmax, which cancels.
+        if node in self._shifts:
             return Reach(total.at_all, smoothly, total.live, roughness=Roughness.SMOOTH)
         moved_by = total.live & self.varying
         bit = self._site(node, Kind.OTHER, moved_by) if moved_by else 0
         stopped = total.stopped | total.smoothly & ~self.varying
         return total._replace(
-            smoothly=smoothly, live=0, stopped=stopped, vouched=total.vouched | bit
+            smoothly=smoothly, live=0, stopped=stopped, searched=total.searched | bit
         )
 
     def _site(self, node: Node, kind: Kind, moved_by: int) -> int:
@@ -257,7 +283,9 @@ def is_nan_test(node: Node) -> bool:
 
 
 def denominator(node: Node) -> Node | None:
-    """The operand whose zeros are the operation's poles."""
+    """The operand whose zeros may be the operation's poles."""
+    if node.op == "pow":
+        return node.operands[0]
     is_reciprocal = node.op == "rsqrt" or (node.op == "integer_pow" and node.params["y"] < 0)
     return node.operands[-1] if node.op == "div" or is_reciprocal else None
 
@@ -273,6 +301,31 @@ def _is_non_finite(node: Node) -> bool:
         node = node.operands[0]
     scalar = node.params.get("scalar")
     return isinstance(scalar, float) and not math.isfinite(scalar)
+
+
+def _shifts_of_softmaxes(graph: Graph) -> set[Node]:
+    """Each `stop_gradient(max(x))` that is taken from x before an exponential, where it cancels."""
+    shifts = set()
+    for node in graph.nodes:
+        if node.op == "exp" and node.operands[0].op == "sub":
+            shift = node.operands[0].operands[1]
+            while shift.op in ("broadcast_in_dim", "convert_element_type", "reshape"):
+                shift = shift.operands[0]
+            if shift.op == "stop_gradient" and _is_maximum(shift.operands[0]):
+                shifts.add(shift)
+    return shifts
+
+
+def is_norm(node: Node) -> bool:
+    """Whether it is the root of a sum of squares, which has a kink where they all vanish."""
+
+    def is_squares(inner: Node, depth: int) -> bool:
+        if inner.op in ("mul", "square", "integer_pow") and len(set(inner.operands)) == 1:
+            return True
+        combines = inner.op in ("add", "div", "mul", "reduce_sum", "reshape", "select_n", "squeeze")
+        return combines and depth < 6 and any(is_squares(x, depth + 1) for x in inner.operands)
+
+    return node.op in ("sqrt", "pow") and is_squares(node.operands[0], 0)
 
 
 def _is_maximum(node: Node) -> bool:
@@ -291,12 +344,8 @@ def _edges_of_the_proposal(graph: Graph) -> dict[Node, Node]:
         if (node := pending.pop()) in seen:
             continue
         seen.add(node)
-        if node.op in ("add", "convert_element_type", "reduce_sum", "reshape", "squeeze"):
-            pending += node.operands
-        elif node.op in ("sub", "rule"):
-            pending.append(node.operands[0])
-        elif node.op == "select_n":
-            pending += (cases := [x for x in node.operands[1:] if not _is_non_finite(x)])
-            if len(cases) == 1:
-                edges[node] = cases[0]
+        terms = [x for x in node.operands if is_added_to(x, node) and not _is_non_finite(x)]
+        pending += terms
+        if node.op == "select_n" and len(terms) == 1:
+            edges[node] = terms[0]
     return edges

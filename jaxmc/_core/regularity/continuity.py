@@ -11,23 +11,35 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.regularity import operations
-from jaxmc._core.regularity.analysis import Analysis, Kind, Site, denominator
+from jaxmc._core.regularity.analysis import Analysis, Kind, Site, denominator, is_norm
 from jaxmc._core.regularity.graph import Node
 from jaxmc._core.regularity.switches import is_smooth_across, passes_nan_on
 from jaxmc._core.regularity.values import Interval, Values, excludes_zero
 
 
 class Continuity:
-    """Examines the sites of one function. The arguments are those of `Values`."""
+    """Examines the sites of one function.
+
+    Args:
+        analysis: of the function.
+        parameters: the values of its first inputs.
+        box: for each leaf of the point, the open interval in which it lies, or None.
+        is_weighted: its first output is a log weight, whose exponential is what must be continuous.
+    """
 
     def __init__(
-        self, analysis: Analysis, parameters: Sequence[Array], box: Sequence[Interval | None]
+        self,
+        analysis: Analysis,
+        parameters: Sequence[Array],
+        box: Sequence[Interval | None],
+        is_weighted: bool,
     ) -> None:
+        self._log_terms = analysis.graph.terms_of_first_output() if is_weighted else set()
         self._analysis, self._graph = analysis, analysis.graph
         self._values = Values(analysis, parameters, box)
 
     def clears(self, site: Site, order: int) -> Array | None:
-        """Whether `order` derivatives may be taken through the site; None if that cannot be told.
+        """Whether `order` derivatives may be taken through the site; None if they never may.
 
         A derivative passes under an expectation if the function before it is continuous. So the
         first needs the function to be continuous, and the second needs its gradient to be as well.
@@ -35,7 +47,9 @@ class Continuity:
         node, values = site.node, self._values
         with jax.numpy_rank_promotion("allow"):
             if site.kind == Kind.POLE:
-                return jnp.all(excludes_zero(values.range(denominator(node) or node)))
+                return self._clears_pole(node, order)
+            if site.kind == Kind.KINK and is_norm(node):
+                return self._clears_norm(node)
             if site.kind == Kind.NAN_TEST:
                 return values.is_always_a_number(node)
             if site.kind == Kind.TABLE:
@@ -46,11 +60,29 @@ class Continuity:
                 return None
             if node.operands[0].is_complex:
                 return None
-            is_smooth = is_smooth_across(node, self._graph, values, order)
+            is_smooth = is_smooth_across(node, self._graph, values, order, self._log_terms)
             holds = self._is_never_crossed(node) | (False if is_smooth is None else is_smooth)
             if site.kind == Kind.SWITCH and self._analysis[node].may_be_nan:
                 holds &= values.is_always_a_number(node) | passes_nan_on(node, self._graph, values)
             return holds
+
+    def _clears_norm(self, node: Node) -> Array:
+        holds = jnp.all(self._values.range(node.operands[0])[0] > 0)
+        if node.op == "pow":  # A power above 1/2 of a square has a continuous derivative.
+            holds |= jnp.all(self._values.range(node.operands[1])[0] > 0.5)
+        return holds
+
+    def _clears_pole(self, node: Node, order: int) -> Array:
+        """The denominator is never zero, or a `where` chooses something else when it is."""
+        divisor = denominator(node)
+        assert divisor is not None
+        holds = jnp.all(excludes_zero(self._values.range(divisor)))
+        if node.op == "pow":
+            holds |= jnp.all(self._values.range(node.operands[1])[0] > 0)
+        if divisor.is_float and not divisor.is_complex and not self._values.is_known(divisor):
+            is_smooth = is_smooth_across(node, self._graph, self._values, order, set())
+            holds |= False if is_smooth is None else is_smooth
+        return holds
 
     def _is_never_crossed(self, node: Node) -> Array:
         ranges = [self._values.range(operand) for operand in node.operands]

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -91,6 +92,15 @@ class Graph:
                 users.setdefault(operand, []).append(node)
         return users
 
+    def terms_of_first_output(self) -> set[Node]:
+        """The nodes that are only ever added into the first output, as its terms."""
+        terms = set(self.outputs[:1]) - set(self.outputs[1:])
+        terms = {node for node in terms if not self.users[node]}
+        for node in sorted(set(self.users) - set(self.outputs), key=lambda n: -n.index):
+            if all(user in terms and is_added_to(node, user) for user in self.users[node]):
+                terms.add(node)
+        return terms
+
     def _add(self, op: str, operands: Sequence[Node], aval: Any, **fields: Any) -> Node:
         self.nodes.append(Node(len(self.nodes), op, list(operands), aval, **fields))
         return self.nodes[-1]
@@ -134,6 +144,8 @@ class Graph:
             return operands[: len(equation.outvars)]
         if name in operations.CALLS | operations.CUSTOM_RULES:
             return self._call(equation, operands, scope)
+        if name == "call_hi_primitive" and (body := _expansion(equation)) is not None:
+            return self._with_rule(body, operands, _Scope(True, scope.is_vouched_for))
         if name == "cond":
             sides = [self._inline(branch, operands[1:], scope) for branch in given["branches"]]
             # Which platform it is has no value before the program is lowered.
@@ -210,7 +222,10 @@ class Graph:
             return self._inline(body, operands, scope)
         # Our own rules belong to special functions, apart from those that wrap any log-density.
         is_special = is_own and name not in ("weigh_point", "weigh_points")
-        results = self._inline(body, operands, _Scope(True, scope.is_vouched_for or is_special))
+        return self._with_rule(body, operands, _Scope(True, scope.is_vouched_for or is_special))
+
+    def _with_rule(self, body: MaybeClosed, operands: list[Node], scope: _Scope) -> list[Node]:
+        results = self._inline(body, operands, scope)
         return [self._add("rule", [y, *operands], y.aval, compute=_first) for y in results]
 
     def _while(self, given: dict[str, Any], operands: list[Node], scope: _Scope) -> list[Node]:
@@ -270,8 +285,27 @@ class Graph:
 PROPOSAL_DENSITY = "proposal density"
 
 
+def is_added_to(operand: Node, node: Node) -> bool:
+    """Whether the node is a sum that includes the operand, or a choice that may be that operand."""
+    if node.op in ("sub", "rule"):
+        return operand is node.operands[0] and operand not in node.used[1:]
+    if node.op == "select_n":
+        return operand is not node.operands[0]
+    return node.op in ("add", "convert_element_type", "reduce_sum", "reshape", "squeeze")
+
+
 def _first(value: Array, *others: Array) -> Array:
     return value
+
+
+def _expansion(equation: JaxprEqn) -> MaybeClosed | None:
+    """The operations behind a high-level primitive, such as `custom_root` in JAX 0.12."""
+    types = [v.aval for v in (*equation.invars, *equation.outvars)]
+    if not all(type(aval) is ShapedArray for aval in types):
+        return None
+    traced = jax.jit(lambda *x: jaxprs.apply(equation, x)).trace(*types[: len(equation.invars)])
+    body: MaybeClosed = traced.lojax.jaxpr
+    return body if len(jaxprs.parts_of(body)[0].invars) == len(equation.invars) else None
 
 
 def _changes_nothing(equation: JaxprEqn) -> bool:

@@ -99,8 +99,10 @@ CHOOSING = {
     "dynamic_update_slice": slice(2, None),
     **{name: slice(1, 2) for name in SMOOTH | KINKED if name.startswith("scatter")},
 }
-# These have different finite limits at the two infinities, and so turn a pole into a jump.
-BOUNDED = _names("atan atanpi clamp div erf erfc logistic max min ndtr tanh")
+# An infinite operand makes the result of these infinite. Any other may turn a pole into a jump.
+KEEPS_POLES = REARRANGING | _names(
+    "abs add convert_element_type dot_general log log1p mul neg sqrt square sub"
+)
 # The operand that must lie in an interval for the result to be a number, and that interval.
 DOMAINS = {
     **dict.fromkeys(_names("log log2 pow rsqrt sqrt"), (0, 0.0, float("inf"))),

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.regularity import operations
+from jaxmc._core.regularity.analysis import denominator
 from jaxmc._core.regularity.graph import Graph, Node
 from jaxmc._core.regularity.values import Values
 
@@ -30,7 +31,12 @@ _STEP_AT_ZERO = 1e-18  # Its square is still a normal float32.
 _SHRINKAGE = 0.8
 # Two formulas for one function differ by rounding, and a gap that small biases nothing.
 _ROUNDING = 8 * float(np.finfo(np.float32).eps)
-_SCALES = (1.0, 2.0**20, 2.0**-20)  # Of the arbitrary numbers, so that no term is lost in rounding.
+# A sum that cancels a jump of one of its terms must leave less than this share of it.
+_CANCELLED = 0.01
+# The arbitrary numbers take both signs, and extreme sizes so that no term is lost in rounding.
+_SCALES = (1.0, -1.0, 2.0**20, 2.0**-20)
+# Limits on the size of the check: the operations after the site, beside it, and before it. A site
+# that needs more is not cleared.
 _MAX_FOLLOWING, _MAX_DEPTH, _MAX_UNDONE = 128, 12, 6
 
 _ANALYTIC = (operations.SMOOTH_ELEMENTWISE - operations.SATURATING) | {"rule"}
@@ -56,9 +62,12 @@ class _Value(NamedTuple):
     is_settled: bool  # It follows from the threshold and the parameters alone.
 
 
-def is_smooth_across(site: Node, graph: Graph, values: Values, order: int) -> Array | None:
+def is_smooth_across(
+    site: Node, graph: Graph, values: Values, order: int, log_terms: set[Node]
+) -> Array | None:
     """Whether what follows the site has `order` - 1 continuous derivatives there.
 
+    A node in `log_terms` is a term of a log weight, so it may also fall steadily to -inf.
     None means that the site's result is used in a way that cannot be examined.
     """
     run = _Probe(site, graph, values)
@@ -84,7 +93,12 @@ def is_smooth_across(site: Node, graph: Graph, values: Values, order: int) -> Ar
         before = [holds[x] for x in node.operands if x in holds]
         inherited = _all(before) if node is not site else None
         agrees = _agrees(node, probes, run.following) if node.is_float else None
-        holds[node] = _any([inherited, agrees])
+        vanishes = (
+            _vanishes(probes[0][node.index][0])
+            if order == 1 and node in log_terms and node.is_float
+            else None
+        )
+        holds[node] = _any([inherited, agrees, vanishes])
     return _all([holds.get(node) for node in run.ends])
 
 
@@ -101,6 +115,8 @@ def passes_nan_on(site: Node, graph: Graph, values: Values) -> Array:
 
 class _Probe:
     """Evaluates what follows a site, with the compared quantity at or beside its threshold.
+
+    The attributes are filled in by a call. They are the same whatever its arguments are.
 
     Attributes:
         following: the nodes that the site's result reaches entry by entry, in order.
@@ -146,7 +162,8 @@ class _Probe:
 
     def _set_compared(self, offset: Array, root: Array, shift: Array) -> None:
         """Set the compared quantity, and then what it was computed from, by undoing each step."""
-        node, other = self._unknown_and_other(self._site)
+        divisor = denominator(self._site)  # For a pole, that is compared with zero.
+        node, other = (divisor, None) if divisor else self._unknown_and_other(self._site)
         threshold = _Value(0 * offset, 0 * offset, True) if other is None else self._get(other, 0)
         value, is_settled = threshold.value + shift + offset * _STEP_AT_ZERO, threshold.is_settled
         direction, has_branched = offset, False
@@ -169,8 +186,8 @@ class _Probe:
             elif op in ("add", "sub", "mul", "div"):
                 inner, other = self._unknown_and_other(node)
                 is_first = inner is node.operands[0]
-                # A product of two unknowns also crosses zero where the other factor does.
-                if other is None or (op == "mul" and not self._values.is_known(other)):
+                # A product or ratio of two unknowns also changes sign where the other one does.
+                if other is None or (op in ("mul", "div") and not self._values.is_known(other)):
                     return
                 if op == "div" and not is_first:
                     return
@@ -254,7 +271,11 @@ def _size_of(value: Array) -> Array:
 def _agrees(
     node: Node, probes: list[dict[int, tuple[Array, Array]]], following: list[Node]
 ) -> Array:
-    """Whether the node's value and derivatives show no gap, at any entry."""
+    """Whether the node's value and derivatives show no gap, at any entry.
+
+    `probes` has an item for each order of derivative. The axes of its arrays are the offset, the
+    scale, the root, and then those of the node's entries.
+    """
     holds = jnp.array(True)
     for order, found in enumerate(probes):
         value, size = found[node.index]
@@ -263,12 +284,20 @@ def _agrees(
         if node.op in ("add", "sub"):  # A large term must not hide the jump of a small one.
             changed = [found[x.index][0] for x in node.operands if x in following]
             largest = sum(jnp.max(_gaps(x, order == 0)[0], axis=_entries(x)) for x in changed)
-            rounding = jnp.minimum(rounding, 0.01 * jnp.expand_dims(largest, _entries(value)))
-        is_closed = (near <= _SHRINKAGE * far + rounding) & jnp.isfinite(far + rounding)
+            rounding = jnp.minimum(rounding, _CANCELLED * jnp.expand_dims(largest, _entries(value)))
+        is_closed = (near <= jnp.maximum(_SHRINKAGE * far, rounding)) & jnp.isfinite(far + rounding)
         is_closed |= jnp.all(value == value[:1], axis=0)  # It may be infinite on both sides.
-        # At an extreme scale, an overflow says nothing either way.
+        # At any scale but the first, an overflow or a NaN says nothing either way.
         holds &= jnp.all(is_closed[0]) & jnp.all(is_closed[1:] | ~jnp.isfinite(far[1:]))
     return holds
+
+
+def _vanishes(logs: Array) -> Array:
+    """Whether the exponential goes to zero from both sides, as a gamma density does at its edge."""
+    peak = jnp.max(logs, axis=0, keepdims=True)
+    weights = jnp.exp(logs - jnp.where(peak == -jnp.inf, 0, peak))
+    inner, outer = jnp.max(weights[1:4], axis=0), jnp.maximum(weights[0], weights[4])
+    return jnp.all(inner <= _SHRINKAGE * outer)
 
 
 def _entries(value: Array) -> tuple[int, ...]:
@@ -291,7 +320,7 @@ def _gaps(value: Array, through_threshold: bool) -> tuple[Array, Array]:
 
 
 def _all(flags: list[Array | None]) -> Array | None:
-    """None stands for a flag that is known to be false."""
+    """None stands for a flag that cannot be true, whatever the function's numbers are."""
     present = [flag for flag in flags if flag is not None]
     if len(present) < len(flags):
         return None

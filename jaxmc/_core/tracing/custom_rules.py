@@ -76,7 +76,7 @@ class _Family(Outliner):
         self._members: list[_Traced] = []
         self._number_of: dict[int, int] = {}  # By the id of an equation's parameters.
         self._size = 0
-        self.parameters(first)
+        self._enrol(first)
 
     def parameters(self, equation: JaxprEqn) -> Hashable:
         """A member of the family is outlined by its number, which ends a rule's recursion."""
@@ -84,6 +84,10 @@ class _Family(Outliner):
             return self(equation.params["jaxpr"])
         if not has_users_rule(equation):
             return super().parameters(equation)
+        return self._enrol(equation)
+
+    def _enrol(self, equation: JaxprEqn) -> int:
+        """The number of the function that it calls, whose rule is traced if it is a new member."""
         if (function := _identify(equation)) not in self._numbers:
             if len(self._members) == _MAX_RULES or self._size > _MAX_EQUATIONS:
                 raise _CannotCopy
@@ -141,9 +145,11 @@ def _moving(equation: JaxprEqn) -> list[int]:
 
 
 def _traced_rules(equation: JaxprEqn) -> tuple[MaybeClosed, ...]:
+    if equation.primitive.name == "custom_vmap_call":
+        raise _CannotCopy
     types, moving = [jaxprs.type_of(v) for v in equation.invars], _moving(equation)
     # A rule that is told which tangents are zero may do something else for each pattern of them.
-    if equation.params.get("symbolic_zeros", True) or any(map(varying_axes, types)):
+    if equation.params["symbolic_zeros"] or any(map(varying_axes, types)):
         raise _CannotCopy
 
     def of_moving(operands: list[Array], values: list[Array]) -> tuple[list[Array], list[Array]]:
@@ -242,9 +248,10 @@ def _held_by(value: object, seen: set[int]) -> Iterator[Hashable]:
                 yield _static(arguments)
         inside = [value.f, value.transforms]
     elif isinstance(value, functools.partial):
-        yield _static((*value.args, *value.keywords.values()))
-        inside = [value.func]
-    elif inspect.isfunction(value):
+        inside = [value.func, value.args, *value.keywords.values()]
+        if not getattr(value.func, "__module__", "").startswith("jax."):
+            yield _static(inside[1:])
+    elif inspect.isfunction(value) and value.__name__ != "jaxpr_as_fun":  # That is the body.
         seen.add(id(value))
         file = value.__code__.co_filename
         if not file.startswith(jaxprs.JAX_FOLDER):
@@ -252,7 +259,11 @@ def _held_by(value: object, seen: set[int]) -> Iterator[Hashable]:
         else:
             yield from () if os.path.basename(file) in _WRAPPERS else (value.__code__,)
             inside = [cell.cell_contents for cell in value.__closure__ or ()]
-    elif callable(value) and not type(value).__module__.startswith("jax"):
+    elif (
+        callable(value)
+        and not inspect.isfunction(value)
+        and not type(value).__module__.startswith("jax")
+    ):
         yield id(value)
     for each in inside:
         yield from _held_by(each, seen)
@@ -262,4 +273,4 @@ def _static(value: object) -> Hashable:
     value = getattr(value, "val", value)  # JAX wraps each one.
     if isinstance(value, tuple | list):
         return tuple(map(_static, value))
-    return value if isinstance(value, numbers.Number | str) else id(value)
+    return value if isinstance(value, numbers.Number | str | PyTreeDef) else id(value)

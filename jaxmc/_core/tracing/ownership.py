@@ -41,7 +41,9 @@ class UsersCode:
 
 def has_users_rule(equation: JaxprEqn) -> bool:
     rule = equation.params.get(RULE_OF.get(equation.primitive.name, ""))
-    return rule is not None and not jaxprs.source_file(rule).startswith(_MATHEMATICS)
+    # JAX does not say where a batching rule was written. Only we attach one to a function of ours.
+    trusted = jaxprs.OWN_FOLDER if equation.primitive.name == "custom_vmap_call" else _MATHEMATICS
+    return rule is not None and not jaxprs.source_file(rule).startswith(trusted)
 
 
 def compared_parameters(equation: JaxprEqn) -> dict[str, object]:
