@@ -1,6 +1,5 @@
 """Compile the pieces of eager calls: once each, and side by side."""
 
-import contextlib
 import functools
 import math
 import threading
@@ -32,6 +31,7 @@ _BRISK_UP_TO = 10**7  # Operations on scalars. Its code can run at half the spee
 _COSTS = {"sort": 1024, "top_k": 16, "dot_general": 16, "scatter": 4096}  # For each scalar.
 _ASSUMED_TURNS = 8  # Of a `while`.
 _READS_EVERYTHING = ("reduce", "arg", "dot_general", "conv", "top_k")
+_unknown_options: set[str] = set()  # Those that this version of XLA has refused by name.
 _pieces: Recent["Piece"] = Recent(MAX_EQUATIONS, lambda piece: piece.size)
 
 
@@ -139,8 +139,11 @@ def piece(
 
 def _compile(lowered: jax.stages.Lowered, options: _Options) -> jax.stages.Compiled:
     for choice in options:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(choice)
+        if _unknown_options.isdisjoint(choice):
+            try:
+                return lowered.compile(choice)
+            except jax.errors.JaxRuntimeError as error:
+                _unknown_options.update(name for name in choice if name in str(error))
     return lowered.compile()
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,9 @@ class Program(Record):
             for note in getattr(error, "__notes__", ()):
                 refusal.add_note(note)
             raise refusal from error
-        constants = [x if isinstance(x, jax.Ref) else jnp.asarray(x) for x in closed.consts]
+        constants: list[Any] = [
+            x if isinstance(x, jax.Ref) else jnp.asarray(x) for x in closed.consts
+        ]
         return cls(constants, without_constants(closed), jax.tree.structure(output))
 
     def shared(self) -> Self:
