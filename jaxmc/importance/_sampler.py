@@ -103,15 +103,18 @@ def _importance_sample(
 
     def on_device(
         key: PRNGKey, log_target: Boxed, proposal: Law
-    ) -> tuple[Points, Array, Array, Array | None, Groups | None]:
+    ) -> tuple[Points, Array, Array | None, Array | None, Groups | None]:
         ratio, device = LogRatio.trace(log_target, proposal), devices.index()
         weigh = Program.trace(
             "log_target", lambda x: (ratio.at_own_draws(x), ()), proposal._point()
         )
         terms = terms_under(proposal, weigh, gradient)
+        # Only independent points use their scores again, and a pathwise draw's score is constant.
+        is_pathwise = gradient == "auto" and terms.is_smooth and proposal._is_pathwise
+        keeps_scores = points == "iid" and not is_pathwise
         (batches, size), rungs = own.batches(ratio.batch_capacity), proposal._rungs()
 
-        def one_batch(number: Array) -> tuple[Points, Array, Array, Array | None]:
+        def one_batch(number: Array) -> tuple[Points, Array, Array | None, Array | None]:
             start = (device * own.row_length + number * size).astype(jnp.uint32)
 
             def draw(prefers: Gradient) -> Scored:
@@ -127,7 +130,7 @@ def _importance_sample(
             # Interleave the rows, so that cutting off the excess leaves them balanced.
             return jax.tree.map(
                 lambda leaf: leaf.reshape(design.rows, size, *leaf.shape[1:]).swapaxes(0, 1),
-                (x, logs, scores if points == "iid" else jnp.zeros_like(scores), errors),
+                (x, logs, scores if keeps_scores else None, errors),
             )
 
         each_batch = recomputed(one_batch, weigh) if batches > 1 else one_batch
@@ -145,8 +148,11 @@ def _importance_sample(
     x, log_weights, scores, errors, groups = devices.run(
         on_device, arguments, split_in=False, split_out=True
     )
-    weighted = WeightedSample(x, log_weights)._replace(
-        _groups=groups, _scores=scores, _is_promised=gradient == "pathwise"
+    weighted = WeightedSample(x, log_weights)
+    weighted = weighted._replace(
+        _groups=groups,
+        _scores=weighted._scores if scores is None else scores,
+        _is_promised=gradient == "pathwise",
     )
     if errors is None:
         return weighted

@@ -35,7 +35,7 @@ def read_if_ref(value: Any) -> Any:
 
 
 def is_program(value: object) -> TypeGuard[MaybeClosed]:
-    return isinstance(value, Jaxpr | ClosedJaxpr)
+    return isinstance(value, MaybeClosed)
 
 
 def parts_of(program: MaybeClosed) -> tuple[Jaxpr, list[Array]]:

@@ -30,14 +30,10 @@ _known: MutableMapping[MaybeClosed, dict[bool, "Outline"]] = weakref.WeakKeyDict
 class Outline:
     """A nested tuple that is hashed once."""
 
-    __slots__ = ("_hash", "_parts")
+    __slots__ = ("_hash", "_parts", "holds_users_code")
 
-    def __init__(self, *parts: Hashable) -> None:
-        self._parts, self._hash = parts, hash(parts)
-
-    @property
-    def holds_users_code(self) -> bool:
-        return ownership.holds_users_code(self._parts)
+    def __init__(self, parts: tuple[Hashable, ...], holds_users_code: bool) -> None:
+        self._parts, self._hash, self.holds_users_code = parts, hash(parts), holds_users_code
 
     def __hash__(self) -> int:
         return self._hash
@@ -72,7 +68,9 @@ class Outliner:
             steps.append((equation.primitive, equation.ctx, operands, self.parameters(equation)))
             names.update((v, count + i) for i, v in enumerate(equation.outvars))
             count += len(equation.outvars)
-        return Outline(head, tuple(steps), named(jaxpr, jaxpr.outvars))
+        # Only the constants and the parameters can refer to code.
+        is_users = ownership.holds_users_code((head[1], *(step[-1] for step in steps if step[-1])))
+        return Outline((head, tuple(steps), named(jaxpr, jaxpr.outvars)), is_users)
 
     def literal(self, owner: Owner, position: int, literal: core.Literal) -> Hashable:
         return literal.aval, _contents(literal.val)

@@ -31,6 +31,7 @@ _MATHEMATICS = (
     *(os.path.normpath(jaxprs.OWN_FOLDER + part) for part in _IN_OURS),
     os.path.normpath(jaxprs.OWN_FOLDER + "_core/tracing/custom_rules"),  # The copies.
 )
+_SEQUENCES = (tuple, list)
 _LIBRARIES = (jaxprs.JAX_FOLDER, jaxprs.OWN_FOLDER)
 _holders: MutableMapping[Jaxpr, bool] = weakref.WeakKeyDictionary()
 
@@ -65,6 +66,8 @@ def is_users_callable(value: object) -> bool:
 
 def holds_users_code(value: object) -> bool:
     """For a cache's key: nested tuples of programs, pytree structures and plain values."""
+    if isinstance(value, _SEQUENCES):
+        return any(map(holds_users_code, value))
     if jaxprs.is_program(value):
         jaxpr = jaxprs.parts_of(value)[0]
         if jaxpr not in _holders:
@@ -72,8 +75,6 @@ def holds_users_code(value: object) -> bool:
         return _holders[jaxpr]
     if isinstance(value, jax.tree_util.PyTreeDef):
         return holds_users_code((value.node_data(), *value.children()))
-    if isinstance(value, tuple | list):
-        return any(map(holds_users_code, value))
     return isinstance(value, UsersCode) or getattr(value, "holds_users_code", False) is True
 
 
