@@ -33,9 +33,10 @@ def test_meshes_in_one_process(tier):
 @pytest.mark.extended
 @pytest.mark.parametrize("processes", ["1", "2"])
 def test_the_example_launches_both_ways(processes):
-    assert f"4 devices in {processes} process" in run(
-        "examples/devices.py", "--processes", processes
-    )
+    # With a warm persistent cache on JAX 0.12.1, two CPU processes were seen to hang.
+    uncached = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    printed = run("examples/devices.py", "--processes", processes, **uncached)
+    assert f"4 devices in {processes} process" in printed
 
 
 @pytest.mark.extended
