@@ -118,6 +118,16 @@ def test_a_rule_of_equal_content_compiles_nothing(make):
     assert not compiled
 
 
+def test_an_estimator_inside_a_function_compiles_once():
+    inner = lambda t: mc.importance_sample(
+        KEY, lambda x: -((x - t) ** 2), mc.Normal(), 8
+    ).log_weights[0]
+    jax.grad(through_jaxmc(inner))(0.5)
+    with compilations() as compiled:
+        jax.grad(through_jaxmc(inner))(0.5)
+    assert not compiled
+
+
 def test_a_new_number_in_a_partial_compiles_nothing():
     sample = mc.WeightedSample(X, 0 * X)
     sample.map(functools.partial(norm.logpdf, loc=2.5))

@@ -25,7 +25,14 @@ UNTRACED: tuple[str, ...] = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_tre
 
 # A rule in one of these belongs to a mathematical function, and is given none of the user's.
 _IN_JAX = ("nn", "numpy", "scipy", "third_party", "lax/other", "lax/special")
-_IN_OURS = ("_kernels", "_numerics", "distributions", "random", "_core/arguments")
+_IN_OURS = (
+    "_kernels",
+    "_numerics",
+    "distributions",
+    "random",
+    "_core/arguments",
+    "_core/gradients",
+)
 _MATHEMATICS = (
     *(os.path.normpath(f"{jaxprs.JAX_FOLDER}_src/{part}") for part in _IN_JAX),
     *(os.path.normpath(jaxprs.OWN_FOLDER + part) for part in _IN_OURS),
