@@ -1,4 +1,4 @@
-"""Where version 0.1 kept the classes that have since moved. Its pickles look for them there."""
+"""Where earlier releases kept classes that have since moved. Their pickles look for them there."""
 
 import importlib
 import sys
@@ -8,6 +8,7 @@ import types
 _HOMES = {
     "_core.compilation": {"_core.tracing.boxes": "Boxed _Constant"},
     "_core.program": {"_core.tracing.program": "Program"},
+    "_core.propagation": {"_core.uncertainty.migration": "Error"},
     "distributions.base": {"distributions._distribution": "Distribution"},
     "distributions.categorical": {"distributions._categorical": "Categorical"},
     "distributions.custom": {"distributions._custom": "Custom"},

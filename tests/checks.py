@@ -66,6 +66,11 @@ def assert_within_error(estimate, truth, largest_error):
     ), estimate
 
 
+def near(expected, rel=1e-6):
+    """`pytest.approx` of a number that may be a JAX array, with no absolute tolerance."""
+    return pytest.approx(np.asarray(expected).item(), rel=rel, abs=0)
+
+
 def assert_mean(values, truth):
     values = np.asarray(values, float)
     error = values.std(axis=0) / math.sqrt(len(values))

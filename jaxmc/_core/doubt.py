@@ -30,6 +30,8 @@ class Doubt(enum.IntFlag):
     COARSE_ROUNDING = 8
     NO_DATA = 16
     EDGE_PILE = 32
+    OUT_OF_RANGE = 64
+    THIN_TAIL = 128
 
 
 _REASONS = {
@@ -39,6 +41,8 @@ _REASONS = {
     Doubt.COARSE_ROUNDING: "the log-densities are so large that they are rounded to coarse steps",
     Doubt.NO_DATA: "every observation was skipped as missing",
     Doubt.EDGE_PILE: "many draws rounded onto one float at an edge, and stand for unlike points",
+    Doubt.OUT_OF_RANGE: "the value or its error underflowed or overflowed the floating-point type",
+    Doubt.THIN_TAIL: "too few points lie beyond the quantile to tell where it is",
 }
 _BETTER_PROPOSAL = (
     "Use a proposal closer to the target (or to |f| times it) and with heavier tails "
@@ -55,6 +59,8 @@ _CURES = {
     Doubt.COARSE_ROUNDING: "Centre the terms of the log-density before summing, or enable x64.",
     Doubt.NO_DATA: "Check the data, and mask NaN entries inside log_likelihood to use the others.",
     Doubt.EDGE_PILE: "Draw that parameter on a log or logit scale, or enable x64.",
+    Doubt.OUT_OF_RANGE: "Work with logarithms, change the units, or enable x64.",
+    Doubt.THIN_TAIL: "Use more points, or a proposal that puts more of them in that tail.",
 }
 
 

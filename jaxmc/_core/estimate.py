@@ -1,10 +1,9 @@
 """A Monte Carlo estimate with its error bar."""
 
-import functools
+import dataclasses
 import math
-import statistics
 from collections.abc import Callable
-from typing import cast
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,33 +11,43 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxmc._core import propagation
 from jaxmc._core.arguments import check_callable
 from jaxmc._core.conversion import as_array
-from jaxmc._core.doubt import Judged, doubt_name
+from jaxmc._core.doubt import Doubt, Judged, doubt_name, warn_of
 from jaxmc._core.formatting import formatted
-from jaxmc._core.record import static
-from jaxmc._core.settings import with_own_settings
-from jaxmc._core.status import Status, first_failure, is_traced, status_name
+from jaxmc._core.status import Status, is_traced, per_row, status_name
+from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.types import Index, Numbers, PyTree
+from jaxmc._core.uncertainty import arithmetic, building, derivatives, migration
+from jaxmc._core.uncertainty.host import on_device, with_device_floats
+from jaxmc._core.uncertainty.sources import Sources
+from jaxmc._core.uncertainty.student import critical_value
+from jaxmc._core.uncertainty.uncertain import Uncertain, covariance
 
-_FEW_POINTS = 100
 _NUMBERS = (Array, np.ndarray, np.number, int, float, complex)
+# The fields whose leaves mean nothing in a derivative, and which are worked out when they are read.
+_COMPUTED_FOR_DERIVATIVES = frozenset({"stderr", "num_evals", "status", "dof", "doubt"})
 
 
 class Estimate(Judged):
     """A value with its standard error.
 
     It takes format specs, converts to its value as an array, and does arithmetic with numbers and
-    with other estimates, which must come from independent runs.
+    with other estimates. It keeps a record of where its error came from, so estimates that share a
+    key or a sample combine with their correlation, and all others combine as independent.
+
+    An estimate that you build yourself is independent of every other. The correlations between its
+    components are unknown, so a function that combines them gets an upper bound for its error.
 
     Attributes:
         value: an array, or a pytree of arrays.
         stderr: the standard error of each component; NaN for a deterministic grid. For a complex
-            value it is real: the root mean square of the error's modulus.
+            value it is real: the root mean square of the error's modulus. In the result of
+            `jax.jvp` or `jax.jacfwd`, it is the standard error of the derivative, or NaN.
         num_evals: the number of points used.
         status: compare with `Status`.
         dof: the degrees of freedom of `stderr`, where it comes from a few replicates or points.
+            Those of independent estimates pool by Welch's rule.
         doubt: reasons to distrust the value and its error, as `Doubt` flags; 0 for none.
 
     Examples:
@@ -51,8 +60,56 @@ class Estimate(Judged):
     stderr: PyTree
     num_evals: Array
     status: Array
-    dof: float = static(default=math.inf)
+    dof: float = math.inf
     doubt: Array = None  # type: ignore[assignment]
+    # These two are the record of the error; `jaxmc._core.uncertainty` explains it.
+    _errors: PyTree = dataclasses.field(init=False)
+    _sources: Sources = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(dof := vars(self)["dof"], int | float):
+            self._set(dof=_as_leaf(dof, self._batch_shape))
+        if "_sources" not in vars(self):
+            self._set(
+                _errors=building.unmeasured_errors(self.value),
+                _sources=building.hand_built_sources(self._batch_shape, is_new=True),
+            )
+
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
+        if "_sources" not in state:  # Versions 1 and 2.
+            listed, batch = state.get("_errors", ()), np.shape(state["status"])
+            errors = building.unmeasured_errors(state["value"])
+            sources = building.hand_built_sources(batch, is_new=False)
+            runs = [as_fields(entry.source) for entry in listed]
+            if runs and all(np.shape(run.status) == batch for run in runs):
+                errors, sources = migration.from_runs(listed, runs)
+            state = {**state, "_errors": errors, "_sources": sources}
+        super().__setstate__(state)
+
+    if not TYPE_CHECKING:  # A type checker would take any misspelt name for an attribute.
+
+        def __getattribute__(self, name: str) -> PyTree:
+            found = object.__getattribute__(self, name)
+            if name not in _COMPUTED_FOR_DERIVATIVES:
+                return found
+            if "_sources" in vars(self):  # It is not there yet while the estimate is being built.
+                found = _read(self, name)
+            return _as_one_float(found) if name == "dof" else found
+
+    @property
+    def cov(self) -> Array:
+        """The covariance of the errors of the components, with `stderr**2` on its diagonal.
+
+        For an array it has the shape `value.shape + value.shape`. For any other pytree it is a
+        matrix over the raveled leaves, in the order of `jax.tree.leaves`. The axes of a batch come
+        first. Correlations are estimated from 256 batch means, or from the replicates of
+        quasi-random points, and are NaN where they are not known.
+        """
+        matrix, batch = covariance(as_fields(self)), self._batch_shape
+        if not jax.tree_util.all_leaves([self.value]):
+            return matrix
+        return matrix.reshape(batch + np.shape(self.value)[len(batch) :] * 2)
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The (lower, upper) ends of a Student t confidence interval, normal for many draws.
@@ -74,11 +131,12 @@ class Estimate(Judged):
         """
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}.")
-        width = _critical_value(float(level), self.dof)
+        width = critical_value(float(level), self.dof)
 
         def end(sign: int) -> PyTree:
             def of_leaf(value: Array, stderr: Array) -> Array:
-                return value + sign * width * stderr * (1 + 1j if jnp.iscomplexobj(value) else 1)
+                half = stderr * _for_leaf(width, stderr)
+                return value + sign * half * (1 + 1j if jnp.iscomplexobj(value) else 1)
 
             return jax.tree.map(of_leaf, self.value, self.stderr)
 
@@ -87,8 +145,8 @@ class Estimate(Judged):
     def map(self, fn: Callable[[PyTree], PyTree]) -> "Estimate":
         """The estimate of `fn(value)`, with its error by the delta method.
 
-        The correlation between components is not known, so where `fn` combines several, their
-        errors add in full. A batch is mapped lane by lane.
+        The error allows for the correlation between components, for the rounding inside `fn`, and
+        for its curvature where its slope vanishes. Each estimate of a batch is mapped by itself.
 
         Args:
             fn: a function of the value.
@@ -100,21 +158,29 @@ class Estimate(Judged):
             TypeError: unless `fn` is smooth and returns floats.
 
         Examples:
-            >>> print(f"{mc.Estimate(3.0, 0.1, 1000, 0).map(jnp.square):.1f}")
-            9.0 ± 0.6
+            >>> moments = mc.expectation(
+            ...     jax.random.key(0), lambda x: jnp.stack([x, x**2]), mc.Normal(10, 1), 1e5
+            ... )
+            >>> print(f"{moments.map(lambda m: m[1] - m[0] ** 2).stderr:.3f}")
+            0.004
         """
         check_callable("fn", fn)
-        fn = self._in_each_lane(fn)
-        return _derived(*propagation.through(fn, self._uncertain, len(self._batch_shape)))
+        operand = with_device_floats(as_fields(self))
+        return _warned(arithmetic.mapped(operand, Boxed(fn, "fn")), [self])
 
     def __getitem__(self, index: Index) -> "Estimate":
-        """Some lanes of a batch, or else some components of the value."""
+        """Some estimates of a batch, or else some components of the value."""
         if self._batch_shape and not isinstance(index, str):
-            return super().__getitem__(index)
-        return _derived(*propagation.component(self._uncertain, index))
+            return Judged.__getitem__(from_fields(as_fields(self)), index)
+        if hasattr(self.value, "shape") and not is_traced(index):
+            np.broadcast_to(False, self.value.shape)[index]  # JAX would clamp an index too large.
+        return _warned(arithmetic.component(with_device_floats(as_fields(self)), index), [self])
 
     def __neg__(self) -> "Estimate":
-        return self * -1
+        return self.map(_negative)
+
+    def __abs__(self) -> "Estimate":
+        return self.map(_absolute)
 
     def __add__(self, other: "Estimate | Numbers") -> "Estimate":
         return _combined(jnp.add, self, other)
@@ -148,12 +214,6 @@ class Estimate(Judged):
             raise TypeError("this estimate's value is a pytree: pick a part of it by its index.")
         return np.array(self.value, dtype, copy=copy)
 
-    @property
-    def _uncertain(self) -> propagation.Uncertain:
-        """The runs that it was derived from are remembered, so that a / (a + b) is right too."""
-        own = propagation.Uncertain.measured(self, self.value, self.stderr)
-        return own._replace(errors=vars(self).get("_errors", own.errors))
-
     def __float__(self) -> float:
         return float(self.value)
 
@@ -184,39 +244,30 @@ class Estimate(Judged):
         return formatted(value, stderr, spec, f" ({', '.join(notes)})" if notes else "")
 
 
-def _combined(
-    operation: Callable[[Array, Array], Array], *operands: Estimate | Numbers
-) -> Estimate:
-    def as_operand(x: Estimate | Numbers) -> propagation.Uncertain:
-        if isinstance(x, Estimate):
-            return x._uncertain
-        is_number = isinstance(x, int | float | complex)
-        exact = x if is_number else as_array("the other operand", x, allow_complex=True)
-        return propagation.Uncertain(exact, ())
-
-    return _derived(*propagation.elementwise(operation, *map(as_operand, operands)))
-
-
-@with_own_settings
-def _derived(value: PyTree, errors: tuple[propagation.Error, ...]) -> Estimate:
-    """It has every failure and doubt of its runs, and the fewest of their degrees of freedom."""
-    runs = [cast(Estimate, error.source) for error in errors]
-    counts = [run.num_evals for run in runs]
-    estimate = Estimate(
-        value,
-        propagation.total(errors),
-        counts[0] if len(runs) == 1 else sum(jnp.asarray(n, float) for n in counts),  # type: ignore[arg-type]
-        first_failure(*((run.status != Status.OK, run.status) for run in runs)),
-        min(run.dof for run in runs),
-        functools.reduce(jnp.bitwise_or, [run.doubt for run in runs]),
-    )
-    estimate._set(_errors=errors)
-    return estimate
+def as_fields(estimate: Estimate) -> Uncertain:
+    """The fields of an estimate, in the form that arithmetic works on."""
+    own = vars(estimate)
+    value, errors, sources = own["value"], own["_errors"], own["_sources"]
+    public = {name: own[name] for name in _COMPUTED_FOR_DERIVATIVES}
+    if derivatives.has_unusual_form(sources):
+        errors, sources = derivatives.in_usual_form(value, errors, sources)
+        public = dict.fromkeys(public, sources.knowledge[..., 0]) | {"stderr": own["stderr"]}
+    elif not building.fits(value, errors, sources, batch := np.shape(own["status"])):
+        errors = building.unmeasured_errors(value)
+        sources = building.hand_built_sources(batch, is_new=False)
+    return Uncertain(value=value, errors=errors, sources=sources, **public)
 
 
-def dof_of(independent_points: int) -> float:
-    """Student's degrees of freedom, until a normal interval is as good."""
-    return independent_points - 1 if 1 < independent_points <= _FEW_POINTS else math.inf
+def from_fields(fields: Uncertain) -> Estimate:
+    """The inverse of `as_fields`, and the way that an estimator makes its result."""
+    public = {name: getattr(fields, name) for name in ("value", *_COMPUTED_FOR_DERIVATIVES)}
+    empty = object.__new__(Estimate)
+    return empty._replace(_errors=fields.errors, _sources=fields.sources, **public)
+
+
+def with_known_dof(estimate: Estimate, dof: float) -> Estimate:
+    """Let code that is being traced read `dof` as a Python float, since it is known already."""
+    return estimate if np.ndim(estimate.status) else estimate._replace(dof=_as_leaf(dof, ()))
 
 
 def count_dtype(limit: int) -> DTypeLike:
@@ -225,10 +276,67 @@ def count_dtype(limit: int) -> DTypeLike:
     return widest if limit <= jnp.iinfo(widest).max else jnp.float32
 
 
-def _critical_value(level: float, dof: float) -> float:
-    if dof > 10_000 or dof < 1:
-        return statistics.NormalDist().inv_cdf((1 + level) / 2)
-    # With t = sqrt(dof) tan(angle), the angle's density is proportional to cos^(dof - 1).
-    edges = np.linspace(0, min(np.pi / 2, 12 / math.sqrt(dof)), 20_001)
-    mass = np.cumsum(np.cos((edges[1:] + edges[:-1]) / 2) ** (dof - 1))
-    return math.sqrt(dof) * math.tan(np.interp(level * mass[-1], np.append(0, mass), edges))
+def _read(estimate: Estimate, name: str) -> PyTree:
+    """Read a public field, whose leaf holds something else if the estimate is a derivative."""
+    sources = vars(estimate)["_sources"]
+    if name in ("stderr", "dof") and derivatives.may_be_derivative(sources):
+        x = as_fields(estimate)
+        if name == "stderr" or is_traced(x.dof) or not is_traced(x.sources):
+            stderr, dof = derivatives.stderr_and_dof(x.stderr, x.dof, x.errors, x.sources)
+            return stderr if name == "stderr" else dof
+    is_unusual = derivatives.has_unusual_form(sources)
+    return getattr(as_fields(estimate), name) if is_unusual else vars(estimate)[name]
+
+
+def _combined(
+    operation: Callable[[Array, Array], Array], left: Estimate | Numbers, right: Estimate | Numbers
+) -> Estimate:
+    operands, doubt = [], 0
+    for x in (left, right):
+        if isinstance(x, Estimate):
+            operands.append(with_device_floats(as_fields(x)))
+            continue
+        is_number = isinstance(x, int | float | complex)
+        exact = on_device(x if is_number else as_array("the other operand", x, allow_complex=True))
+        operands.append(exact.value)
+        doubt |= Doubt.OUT_OF_RANGE if exact.is_out_of_range else 0
+    result = arithmetic.combined(*operands, operation=operation)
+    if doubt:
+        result = result._replace(doubt=result.doubt | int(doubt))
+    return _warned(result, [x for x in (left, right) if isinstance(x, Estimate)])
+
+
+def _warned(result: Uncertain, operands: list[Estimate]) -> Estimate:
+    """Make the result of an operation, and warn if it has a doubt that its operands had not."""
+    if not is_traced(result.doubt) and (new := np.asarray(result.doubt)).any():
+        for operand in operands:
+            new = new & ~np.bitwise_or.reduce(np.ravel(operand.doubt))
+        warn_of(new)  # type: ignore[arg-type]
+    return from_fields(result)
+
+
+def _negative(value: PyTree) -> PyTree:
+    return jax.tree.map(jnp.negative, value)
+
+
+def _absolute(value: PyTree) -> PyTree:
+    return jax.tree.map(jnp.abs, value)
+
+
+def _as_leaf(dof: float, batch: tuple[int, ...]) -> np.ndarray:
+    return np.full(batch, dof, jnp.result_type(float))
+
+
+def _as_one_float(dof: float | Array) -> float | Array:
+    """A Python float, unless the degrees of freedom are traced or differ across a batch."""
+    if not isinstance(dof, Array | np.ndarray) or is_traced(dof):
+        return dof
+    distinct = np.unique(np.asarray(dof))
+    return float(distinct[0]) if len(distinct) == 1 else dof
+
+
+def _for_leaf(width: float | Array, leaf: Array) -> float | Array:
+    """A figure for each estimate of a batch, with the rank and the type of one of its leaves."""
+    if isinstance(width, float):
+        return width
+    return per_row(width, jnp.asarray(leaf)).astype(jnp.result_type(leaf, float))

@@ -29,7 +29,8 @@ class Record:
 
         def flatten(record: Record) -> tuple[list[PyTree], tuple[Hashable, ...]]:
             structure = tuple(getattr(record, name) for name in fixed)
-            return [getattr(record, name) for name in traced], structure
+            # These are the stored leaves, even where a class computes what a field reads as.
+            return [object.__getattribute__(record, name) for name in traced], structure
 
         def flatten_with_keys(record: Record) -> tuple[list[PyTree], tuple[Hashable, ...]]:
             children, structure = flatten(record)

@@ -165,9 +165,7 @@ class Checked(Record):
 
     def _in_each_lane(self, function: Callable[..., T]) -> Callable[..., T]:
         """`function`, mapped over the axes of a batch that came out of `vmap` or `scan`."""
-        for _ in self._batch_shape:
-            function = jax.vmap(function)
-        return function
+        return over_batch_axes(function, len(self._batch_shape))
 
     def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
         """What happened and what to change. `figure` reads a field at the entry that failed."""
@@ -184,6 +182,13 @@ class Checked(Record):
 
     def _shown(self) -> dict[str, str]:
         return {**super()._shown(), "status": status_name(self.status)}  # type: ignore[attr-defined]
+
+
+def over_batch_axes(function: Callable[..., T], rank: int) -> Callable[..., T]:
+    """Map `function` over the first `rank` axes of its arguments."""
+    for _ in range(rank):
+        function = jax.vmap(function)
+    return function
 
 
 def is_traced(tree: PyTree) -> bool:

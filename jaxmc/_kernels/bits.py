@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 
+from jaxmc._core.hashing import GOLDEN, mix
 from jaxmc._core.settings import on_cpu
 from jaxmc._core.sharding import Devices
 from jaxmc._core.types import PRNGKey, RawKey
@@ -26,7 +27,6 @@ _PARITY = np.uint32(0x1BD11BDA)
 _ROUNDS = 20
 _WORD_TAG = np.uint32(0x6A786D63)  # A high counter word that `jax.random` never reaches.
 _HASHES_PER_ATTEMPT = 16
-_GOLDEN = np.uint32(0x9E3779B9)
 
 Words = Iterator[Array]  # Each step gives every entry of an array one more independent uint32.
 
@@ -51,15 +51,8 @@ def subkey(key: RawKey, index: int | Array) -> Array:
 def _child(key: RawKey, counter: Array) -> Array:
     # A child is only ever a key of the cipher, which needs it to be distinct and no more. Two
     # Feistel rounds give that, and compile far faster than a full hash.
-    left = key[0] ^ mix(key[1] + (counter + 1) * _GOLDEN)
+    left = key[0] ^ mix(key[1] + (counter + 1) * GOLDEN)
     return interleave([left, key[1] ^ mix(left + counter + _WORD_TAG)])
-
-
-def mix(word: Array) -> Array:
-    """MurmurHash3's finaliser: a bijection in which every input bit affects every output bit."""
-    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
-    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
-    return word ^ (word >> 16)
 
 
 def split(key: RawKey, count: int) -> Array:
@@ -96,7 +89,11 @@ def threefry(key: RawKey, left: Array, right: ArrayLike) -> tuple[Array, Array]:
 
 def words_of(key: RawKey, entries: Array, attempt: int | Array = 0) -> Words:
     """The words of these entry numbers. They are a formula, which fuses into whatever uses it."""
-    start = _WORD_TAG + _HASHES_PER_ATTEMPT * jnp.asarray(attempt).astype(jnp.uint32)
+    block = jnp.asarray(attempt).astype(jnp.uint32) + 1  # Block 0 is for `in_pairs`.
+    return _words(key, entries, _WORD_TAG + _HASHES_PER_ATTEMPT * block)
+
+
+def _words(key: RawKey, entries: Array, start: Array | np.uint32) -> Words:
     hashes = (start + np.uint32(number) for number in range(_HASHES_PER_ATTEMPT))
     counters = entries.astype(jnp.uint32)
     return itertools.chain.from_iterable(threefry(key, counters, tag) for tag in hashes)
@@ -107,12 +104,16 @@ def words_for(key: RawKey, count: int) -> Words:
 
 
 def in_pairs(key: RawKey, count: int, pair: Callable[[Words], Sequence[Array]]) -> Array:
-    """`count` values in one kernel, where neighbours share their words. A hash gives two."""
+    """`count` values in one kernel, where neighbours share their words. A hash gives two.
+
+    These words are not those of `words_of`. If they were, entry i of one sampler would depend on
+    entry 2i of another with the same key, and their estimates' correlation would go unseen.
+    """
     if on_cpu():
-        both = interleave(pair(words_for(key, -(-count // 2))))
+        both = interleave(pair(_words(key, lax.iota(jnp.uint32, -(-count // 2)), _WORD_TAG)))
         return first(materialize(both).reshape(-1), count)
     entries = lax.iota(jnp.uint32, count)
-    even, odd = pair(words_of(key, entries >> 1))
+    even, odd = pair(_words(key, entries >> 1, _WORD_TAG))
     return jnp.where(entries & 1 == 0, even, odd)
 
 

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, check_option
-from jaxmc._core.estimate import dof_of
+from jaxmc._core.tracing.program import tree_size
 from jaxmc._core.types import Points, RawKey
+from jaxmc._core.uncertainty.sources import BUCKETS
+from jaxmc._core.uncertainty.student import dof_of
 from jaxmc._kernels.bits import split, subkey
 from jaxmc._kernels.rows import map_cube
 from jaxmc._kernels.variates import below_one, folded_uniforms
-from jaxmc._numerics.judge.evidence import Dependence
+from jaxmc._numerics.error_bars.statistics import Dependence
 from jaxmc.distributions._law import Law
 from jaxmc.qmc._grids import latin_points, midpoints
 from jaxmc.qmc._halton import halton_points
@@ -66,6 +68,8 @@ class Design(NamedTuple):
 
     @property
     def dof(self) -> float:
+        if self.kind == "midpoint":
+            return 0
         return self.rows - 1 if self.is_replicated else dof_of(self.row_length)
 
     @property
@@ -87,9 +91,24 @@ class Design(NamedTuple):
         """How many batches of at most about `capacity` points, and the points per row in each."""
         most = max(capacity // self.rows, 64 if self.kind == "latin" else 1)
         batches = as_count("the number of batches", -(-self.row_length // most))
-        if self.kind in _SEQUENCES and batches > 1:
+        size = -(-self.row_length // batches)
+        if batches == 1 or self.kind == "latin":
+            return batches, size
+        if self.kind in _SEQUENCES or most < BUCKETS:
             return batches, most  # A power of two, so that an early stop leaves whole nets.
-        return batches, -(-self.row_length // batches)
+        return batches, size + -size % BUCKETS  # Point i of every batch falls in the same bucket.
+
+    def stream_key(self, key: RawKey, distribution: Law, capacity: int) -> RawKey:
+        """The key that the points are drawn with, in batches of this capacity.
+
+        Runs with one key must put the same random numbers in the same bucket, or else share none,
+        if their correlation is to be known. So a layout that shifts the numbers changes the key.
+        """
+        if self.is_replicated:
+            return key
+        batches, size = self.batches(capacity)
+        layout = tree_size(distribution._point()), size if batches > 1 and size < BUCKETS else 0
+        return key if layout == (1, 0) else subkey(subkey(key, 2**32 - layout[0]), layout[1])
 
     def draw(
         self, key: RawKey, distribution: Law, number: Array, start: Array, size: int

@@ -26,7 +26,9 @@ from jaxmc.distributions._piles import Rungs
 from jaxmc.distributions._support import Support, discrete_leaves
 
 RAW_KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
-FIXED_KEY: Converted = np.zeros(2, np.uint32)  # For draws that only show where a distribution lies.
+# For the streams that the library starts for itself. The key of a 32-bit seed has a first word of
+# zero, so a user's draws never coincide with these. The words are the first digits of pi and e.
+FIXED_KEY: Converted = np.array([3141592653, 2718281828], np.uint32)
 
 Scored = tuple[Points, Array]  # Points, and for each a zero with the derivatives of its score.
 

@@ -21,7 +21,7 @@ from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.fusable import log_positive
 from jaxmc._kernels.reductions import checked_peak
 from jaxmc._kernels.variates import uniforms
-from jaxmc._numerics.judge.trust import coarse_rounding
+from jaxmc._numerics.error_bars.diagnostics import coarse_rounding
 from jaxmc.gaussian._proposal import Links, TiltedRatios, TiltedRows
 from jaxmc.gaussian._region import Chain, Region, chain_of, checked_region
 from jaxmc.gaussian._tilt import Anchor, best_anchor, rounding_error
@@ -139,7 +139,7 @@ def gaussian_log_probability(
     count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
     mesh, progress = check_mesh(mesh), check_progress(progress)
     return _gaussian_log_probability(
-        key, region, count=count, throw=throw, mesh=mesh, progress=progress
+        key, region, count=count, mesh=mesh, progress=progress
     )._finish(throw)
 
 
@@ -162,7 +162,7 @@ def _with_rounding(estimate: Estimate, error: Array, doubt: Array | int) -> Esti
 
 @kernel(staged=True)
 def _gaussian_log_probability(
-    key: PRNGKey, region: Region, *, count: int, throw: bool, mesh: Mesh | None, progress: bool
+    key: PRNGKey, region: Region, *, count: int, mesh: Mesh | None, progress: bool
 ) -> Estimate:
     chain, devices = chain_of(region), Devices(mesh)
     links, log_bound, error = _tilted(region, chain, best_anchor(chain))
@@ -170,7 +170,7 @@ def _gaussian_log_probability(
     def on_device(key: PRNGKey, ratios: TiltedRatios) -> Estimate:
         problem = Problem(ratios, log_target=Boxed(lambda log_ratio: log_ratio))
         solve = functools.partial(solve_on_device, points="sobol", over_density=False)
-        return solve(key, problem, count=count, throw=throw, devices=devices, progress=progress)[0]
+        return solve(key, problem, count=count, devices=devices, progress=progress)[0]
 
     arguments = key, TiltedRatios(chain.coupling, links)
     estimate = devices.run(on_device, arguments, split_in=False, split_out=False)

@@ -1,25 +1,29 @@
-"""Averages over stored weights, with the error bars and doubts that the judge gives them."""
+"""Averages over stored weights, and the statistics that their error bars need."""
 
 from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.components import Components
 from jaxmc._core.doubt import Doubt, flag
+from jaxmc._core.norms import safe_norm, safe_root
 from jaxmc._core.regularity.analysis import Roughness
 from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._kernels.extremes import BODY, Extremes, lanes_for
 from jaxmc._kernels.rows import take
-from jaxmc._numerics.judge.evidence import Dependence, Evidence, Weights
-from jaxmc._numerics.judge.trust import judge, with_rounding
-from jaxmc._numerics.weights import Scaled, effective_size
-from jaxmc.importance._estimates import Groups, group_sums, safe_norm, safe_root
+from jaxmc._numerics.error_bars.error_bar import ErrorBar, bessel_factor, error_bar, scalar_like
+from jaxmc._numerics.error_bars.statistics import (
+    Dependence,
+    ErrorStatistics,
+    Spread,
+    WeightStatistics,
+)
+from jaxmc._numerics.weights import Scaled, effective_size, log_mean
+from jaxmc.importance._estimates import Groups, group_sums
 from jaxmc.importance._genealogy import family_terms
-
-Judgement = tuple[Array, Array, Array]  # Each component's value, standard error and doubt.
+from jaxmc.importance._origins import bucket_sums
 
 
 class Values(NamedTuple):
@@ -28,10 +32,19 @@ class Values(NamedTuple):
     roughness: np.ndarray
 
 
-class _Mean(NamedTuple):
-    value: Array
+class Average(NamedTuple):
+    bar: ErrorBar
+    deviations: Array  # (components, buckets): what each bucket of points adds to the error.
+
+    def times(self, factor: Array) -> "Average":
+        return Average(self.bar.times(factor), self.deviations * factor)
+
+
+class CarriedError(NamedTuple):
+    """The error of a log normaliser that the weights no longer show, as after resampling."""
+
     stderr: Array
-    terms: Array  # (points, components): they sum to the error.
+    deviations: Array
 
 
 class Stored(NamedTuple):
@@ -39,6 +52,7 @@ class Stored(NamedTuple):
 
     scaled: Scaled
     groups: Groups | None
+    origins: Array
     devices: Devices
     coarseness: Array | float
 
@@ -52,49 +66,56 @@ class Stored(NamedTuple):
         ancestors = self.groups if self.dependence == "independent" else None
         return effective_size(group_sums(self.scaled.weights, ancestors))
 
-    def weighted_mean(self, f: Values) -> Judgement:
+    def weighted_mean(self, f: Values) -> Average:
         """sum(w f) / sum(w), with a standard error by the delta method."""
         weights = self.scaled.weights
-        mean = self._mean(f.values, weights)
-        stderr, doubts = self._judged(mean, f, "ratio")
+        spread, terms = self._mean(f.values, weights)
+        average = self._average(spread, terms, f, "ratio")
         if self.groups is None or self.groups.ages is None:
-            return mean.value, stderr, doubts
-        kin = family_terms(mean.terms, weights, self.groups, f.components)
+            return average
+        kin = family_terms(terms, weights, self.groups, f.components)
         extremes = Extremes.of(kin.terms.T, lanes_for(*kin.terms.shape))
-        evidence = Evidence(extremes, kin.families, f.components, f.roughness, "families")
-        # Families are too few for their tail to raise a doubt, but it does widen the bar.
-        of_families = judge(mean.value, kin.stderr, evidence)[0]
-        doubts |= flag(kin.too_few & (f.roughness > Roughness.CONSTANT), Doubt.COLLAPSED)
-        plain, wide = lax.stop_gradient((stderr, of_families))
-        return mean.value, stderr * jnp.where((wide > plain) & (plain > 0), wide / plain, 1), doubts
+        statistics = ErrorStatistics(extremes, kin.families, f.components, f.roughness, "families")
+        # Their standard error has its own correction. They are too few for their tail to raise a
+        # doubt, but it does widen the error bar.
+        of_families = error_bar(spread._replace(of_groups=kin.stderr, num_fitted=0), statistics)
+        plain, wide = lax.stop_gradient((average.bar.stderr, of_families.stderr))
+        too_few = flag(kin.too_few & (f.roughness > Roughness.CONSTANT), Doubt.COLLAPSED)
+        bar = average.bar._replace(
+            stderr=average.bar.stderr * jnp.where((wide > plain) & (plain > 0), wide / plain, 1),
+            doubts=average.bar.doubts | too_few,
+        )
+        return average._replace(bar=bar)
 
-    def mean_of_products(self, f: Values, normalizer_stderr: Array | None) -> Judgement:
+    def mean_of_products(self, f: Values, normalizer: CarriedError | None) -> Average:
         """mean(w f), in the unit of the largest weight."""
         weights = self.scaled.weights
-        mean = self._mean(weights[:, None] * f.values)
-        if normalizer_stderr is None:
-            return mean.value, *self._judged(mean, f, "sum")
-        # The correlation of the two errors is unknown, so they add in full.
-        _, of_ratio, doubts = self.weighted_mean(f)
-        of_normalizer = f.components.modulus(mean.value) * normalizer_stderr
-        return mean.value, jnp.mean(weights) * of_ratio + of_normalizer, doubts
+        spread, terms = self._mean(weights[:, None] * f.values)
+        if normalizer is None:
+            return self._average(spread, terms, f, "sum")
+        # This is the ratio times the normaliser, whose errors add in full to be safe.
+        ratio = self.weighted_mean(f).times(jnp.mean(weights))
+        stderr = ratio.bar.stderr + f.components.modulus(spread.value) * normalizer.stderr
+        deviations = ratio.deviations + spread.value[:, None] * normalizer.deviations[None]
+        return Average(ratio.bar._replace(value=spread.value, stderr=stderr), deviations)
 
-    def error_of_log_mean_weight(self) -> tuple[Array, Array]:
-        weights, terms = self.scaled.weights[:, None], self._weight_terms
-        # These terms are shares, whose squares need no guard against overflow.
-        spread = safe_root(jnp.sum(group_sums(terms, self.groups) ** 2, axis=0))
-        relative = _Mean(jnp.ones(1, weights.dtype), self._corrected(spread, None), terms)
-        scalar = Components.of(jax.ShapeDtypeStruct((), weights.dtype))
-        f = Values(weights, scalar, np.array([Roughness.SMOOTH]))
-        stderr, doubts = self._judged(relative, f, "mean")
-        return stderr[0], doubts
+    def log_mean_weight(self) -> Average:
+        value, terms = log_mean(self.scaled)[None], self._weight_terms
+        # These terms are fractions of 1, whose squares need no guard against overflow.
+        of_groups = safe_root(jnp.sum(group_sums(terms, self.groups) ** 2, axis=0))
+        of_points = safe_root(jnp.sum(terms**2, axis=0) * len(terms))
+        spread = Spread.of_log_mean(value, of_groups, self._num_groups(None), of_points)
+        f = Values(self.scaled.weights[:, None], scalar_like(value), np.array([Roughness.SMOOTH]))
+        return self._average(spread, terms, f, "mean")
 
-    def error_of_reweighting(self, new_shares: Array) -> Array:
-        """Of the log of the ratio of two targets' normalisers."""
-        shares = self.scaled.weights / jnp.sum(self.scaled.weights)
-        return safe_norm(group_sums(new_shares - shares, self.groups))
+    def after_reweighting(self, old: CarriedError, new_weights: Array) -> CarriedError:
+        """Add the error of the log ratio of two targets' normalisers. `new_weights` sum to 1."""
+        terms = new_weights - self.scaled.weights / jnp.sum(self.scaled.weights)
+        stderr = old.stderr + safe_norm(group_sums(terms, self.groups))
+        return CarriedError(stderr, old.deviations + bucket_sums(terms[:, None], self.origins)[0])
 
-    def _mean(self, values: Array, weights: Array | None = None) -> _Mean:
+    def _mean(self, values: Array, weights: Array | None = None) -> tuple[Spread, Array]:
+        """The mean and its spread, and the terms, of shape (points, components)."""
         if weights is None:
             shares, first = jnp.full(len(values), 1 / len(values), values.dtype), jnp.int32(0)
         else:
@@ -104,46 +125,49 @@ class Stored(NamedTuple):
         offsets = jnp.where(shares[:, None] > 0, values - origin, 0)
         shift = jnp.sum(shares[:, None] * offsets, axis=0, keepdims=True)
         terms = shares[:, None] * (offsets - shift)
-        spread = safe_norm(group_sums(terms, self.groups))
-        return _Mean((origin + shift)[0], self._corrected(spread, weights), terms)
+        spread = Spread(
+            value=(origin + shift)[0],
+            of_groups=safe_norm(group_sums(terms, self.groups)),
+            num_groups=self._num_groups(weights),
+            of_points=safe_norm(terms) * len(terms) ** 0.5,
+        )
+        return spread, terms
 
-    def _corrected(self, spread: Array, weights: Array | None) -> Array:
-        """Bessel's correction, for the effective number of groups. One group gives no error."""
+    def _num_groups(self, weights: Array | None) -> Array | int:
+        """Their effective number, with these weights or else with equal ones."""
         if weights is None and self.groups is None:
-            freedom = jnp.asarray(1 - 1 / len(self.scaled.weights), spread.dtype)
-        else:
-            weights = jnp.ones_like(self.scaled.weights) if weights is None else weights
-            freedom = 1 - 1 / effective_size(group_sums(weights, self.groups))
-        return jnp.where(freedom > 1e-6, spread / jnp.sqrt(jnp.maximum(freedom, 1e-6)), jnp.inf)
+            return len(self.scaled.weights)
+        weights = jnp.ones_like(self.scaled.weights) if weights is None else weights
+        return effective_size(group_sums(weights, self.groups))
 
     @property
     def _weight_terms(self) -> Array:
         weights = self.scaled.weights[:, None]
         return (weights - jnp.mean(weights)) * (1 / jnp.sum(weights))
 
-    def _judged(
-        self, mean: _Mean, f: Values, use: Literal["mean", "ratio", "sum"]
-    ) -> tuple[Array, Array]:
-        weights, terms = lax.stop_gradient((self.scaled.weights, mean.terms))
+    def _average(
+        self, spread: Spread, terms: Array, f: Values, use: Literal["mean", "ratio", "sum"]
+    ) -> Average:
+        weights, fixed = lax.stop_gradient((self.scaled.weights, terms))
         joint = None if self.dependence == "replicated" else self.groups
-        count = len(weights) if joint is None else min(len(weights), joint.count)
         lanes = lanes_for(len(weights) if joint is None else joint.count, terms.shape[1])
-        extremes = of_weights = self._extremes(terms, joint, lanes)
+        extremes = of_weights = self._extremes(fixed, joint, lanes)
         if use != "mean":
             of_weights = self._extremes(self._weight_terms.astype(terms.dtype), joint, lanes)
-        stepped = self.groups is not None and self.groups.stepped | jnp.any(weights == 0)
-        facts = f.components, f.roughness, self.dependence, stepped
-        about_weights = Weights(of_weights, lax.stop_gradient(self.ess), self.scaled.log_scale, use)
-        # No average of varying terms is more accurate than the rounding of those terms.
-        typical = jnp.sum(jnp.abs(terms), axis=0) if use != "mean" else jnp.zeros(1, terms.dtype)
-        stderr = with_rounding(mean.stderr, jnp.where(typical > 0, abs(mean.value) + typical, 0))
-        variation = (
-            safe_norm(terms) * len(terms) ** 0.5 if isinstance(self.coarseness, Array) else 0.0
+        statistics = ErrorStatistics(
+            terms=extremes,
+            count=len(weights) if joint is None else min(len(weights), joint.count),
+            components=f.components,
+            roughness=f.roughness,
+            dependence=self.dependence,
+            stepped=self.groups is not None and self.groups.stepped | jnp.any(weights == 0),
+            weights=WeightStatistics(
+                of_weights, lax.stop_gradient(self.ess), self.scaled.log_scale, use
+            ),
+            coarseness=self.coarseness,
         )
-        evidence = Evidence(
-            extremes, count, *facts, about_weights, None, self.coarseness, variation
-        )
-        return judge(mean.value, stderr, evidence)
+        deviations = bucket_sums(terms, self.origins) * bessel_factor(spread)
+        return Average(error_bar(spread, statistics), deviations)
 
     def _extremes(self, terms: Array, joint: Groups | None, lanes: int) -> Extremes:
         """Of the sums over `joint` groups. The body is of single points, as it must show jumps."""

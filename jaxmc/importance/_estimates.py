@@ -1,4 +1,4 @@
-"""Sums and quantiles over stored points, which may fall into dependent groups."""
+"""Sums over stored points, which may fall into dependent groups."""
 
 import math
 from typing import Self
@@ -8,15 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.compiling.stages import long_map
-from jaxmc._core.estimate import dof_of
 from jaxmc._core.gradients.memory import recomputed
 from jaxmc._core.record import Record, static
 from jaxmc._core.tracing.program import Program, one_row, tree_size
 from jaxmc._core.types import Integrand, Points, PyTree
-from jaxmc._kernels import fixed_point as fixed
+from jaxmc._core.uncertainty.student import dof_of
 from jaxmc._kernels.backend import batch_capacity
 from jaxmc._kernels.segments import sums_by_label
-from jaxmc._numerics.judge.evidence import Dependence
+from jaxmc._numerics.error_bars.statistics import Dependence
 
 
 class Groups(Record):
@@ -42,10 +41,6 @@ class Groups(Record):
     @classmethod
     def of_single_points(cls, count: int) -> Self:
         return cls(lax.iota(jnp.int32, count), count, "independent")
-
-    @property
-    def has_error_bar(self) -> bool:
-        return self.kind != "replicated" or self.count > 1
 
     def dof(self, num_points: int) -> float:
         """Of an error bar from the spread between the groups."""
@@ -76,30 +71,3 @@ def map_points(name: str, function: Integrand, points: Points) -> PyTree:
         return jax.vmap(program)(points)
     size = batch_capacity(tree_size(one), program.largest_temporary)
     return long_map(recomputed(lambda x: program(x), program), points, batch_size=size)
-
-
-def safe_norm(terms: Array) -> Array:
-    """The Euclidean length of each column, with no overflow, underflow or NaN gradient at 0."""
-    unit = lax.stop_gradient(jnp.max(jnp.abs(terms), axis=0, keepdims=True))
-    squares = jnp.sum((terms / jnp.where(unit > 0, unit, 1)) ** 2, axis=0)
-    return unit[0] * jnp.sqrt(jnp.where(unit[0] > 0, squares, 1))
-
-
-def safe_root(squares: Array) -> Array:
-    """The square root, with a gradient of 0 at 0."""
-    positive = ~(squares <= 0)
-    return jnp.where(positive, jnp.sqrt(jnp.where(positive, squares, 1)), 0)
-
-
-def weighted_quantiles(weights: Array, values: Array, levels: Array) -> Array:
-    """For each coordinate, the smallest value whose cumulative weight reaches each level."""
-
-    def of_column(column: Array) -> Array:
-        ordered, ordered_weights = lax.sort_key_val(column, weights, is_stable=False)
-        cumulative = fixed.to_float(
-            fixed.cumulative_positions(ordered_weights, 2**30), weights.dtype
-        )
-        return ordered[jnp.searchsorted(cumulative, jnp.maximum(levels * 2.0**30, 2.0**-32))]
-
-    columns = lax.map(of_column, values.reshape(len(values), -1).T)
-    return jnp.moveaxis(columns, 0, -1).reshape(levels.shape + values.shape[1:])

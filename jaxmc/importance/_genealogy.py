@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.components import Components
+from jaxmc._core.norms import safe_norm
 from jaxmc._kernels.prefix import prefix_sum
 from jaxmc._kernels.segments import sums_by_label
-from jaxmc._numerics.judge.trust import FILTER_SHARE, is_collapsed
-from jaxmc.importance._estimates import Groups, group_sums, safe_norm
+from jaxmc._numerics.error_bars.diagnostics import FILTER_SHARE, is_collapsed
+from jaxmc.importance._estimates import Groups, group_sums
 
 _UNRELATED = 2**30
 

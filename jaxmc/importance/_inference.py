@@ -1,4 +1,4 @@
-"""What a weighted sample says of its target: means, quantiles and the normaliser."""
+"""What a weighted sample says of its target: means and the normaliser."""
 
 from __future__ import annotations
 
@@ -6,35 +6,32 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.components import Components, is_complex, real_dtype
-from jaxmc._core.doubt import any_of
-from jaxmc._core.estimate import Estimate, dof_of
+from jaxmc._core.doubt import Doubt, flag
+from jaxmc._core.estimate import Estimate, as_fields, from_fields
 from jaxmc._core.gradients.baselines import finite_sample_term
 from jaxmc._core.gradients.jumps import Terms, guard_jumps
-from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.sharding import ONE_DEVICE, Devices
-from jaxmc._core.status import Status, blank_unless, first_failure, per_row
+from jaxmc._core.status import Status, first_failure, per_row
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.tracing.program import Program, one_row
 from jaxmc._core.types import Point, Points, PyTree
+from jaxmc._core.uncertainty.sources import Sources
+from jaxmc._core.uncertainty.student import dof_of
 from jaxmc._kernels.rows import take
-from jaxmc._numerics.judge.evidence import coarseness
-from jaxmc._numerics.judge.trust import with_rounding
-from jaxmc._numerics.weights import log_mean, scale_weights
+from jaxmc._numerics.error_bars.error_bar import ErrorBar, as_estimate, rounding_error, scalar_like
+from jaxmc._numerics.error_bars.statistics import coarseness
+from jaxmc._numerics.weights import scale_weights
 from jaxmc.distributions._piles import from_store, pile_doubt, stored_bias
 from jaxmc.importance import _averages as averages
 from jaxmc.importance import _estimates as estimates
+from jaxmc.importance._origins import source_of
 
 if TYPE_CHECKING:
     from jaxmc.importance._weighted import WeightedSample
-
-_QUANTILE_GRADIENT = (
-    "a weighted quantile is a step function of the weights, so it cannot be differentiated. "
-    "Differentiate an expectation, or the icdf of jaxmc.numerical_inverse."
-)
 
 
 def identity(x: Point) -> Point:
@@ -53,32 +50,59 @@ def stored_of(weighted: WeightedSample, devices: Devices = ONE_DEVICE) -> averag
     is_balanced = weighted._groups is not None and not is_resampled and devices.mesh is None
     coarse = coarseness(weighted.samples) if is_balanced else 0.0
     scaled = scale_weights(weighted._logs)
-    return averages.Stored(scaled, weighted._groups, devices, coarse)
+    return averages.Stored(scaled, weighted._groups, weighted._origins, devices, coarse)
 
 
-def _estimate(
-    weighted: WeightedSample, value: PyTree, stderr: PyTree, doubts: Array, status: Array
+def dof_of_sample(weighted: WeightedSample) -> float:
+    groups, count = weighted._groups, weighted.log_weights.shape[-1]
+    return dof_of(count) if groups is None else groups.dof(count)
+
+
+def estimate_of(
+    weighted: WeightedSample,
+    average: averages.Average,
+    components: Components,
+    status: Array,
+    *,
+    has_derivative: bool = True,
 ) -> Estimate:
-    groups, count = weighted._groups, len(weighted.log_weights)
-    dof = dof_of(count) if groups is None else groups.dof(count)
-    if groups is not None and not groups.has_error_bar:
-        stderr = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), stderr)
-    value, stderr = blank_unless(status == Status.OK, (value, stderr))
-    doubt = jnp.where(status == Status.OK, any_of(doubts) | weighted._carried, 0)
-    return Estimate(value, stderr, jnp.int32(count), status, dof, doubt)
+    layout = 0 if weighted._layout is None else weighted._layout
+    # The error of a filter's mean depends on its genealogy, which the buckets do not follow.
+    is_filtered = weighted._groups is not None and weighted._groups.ages is not None
+    return as_estimate(
+        average.bar._replace(doubts=average.bar.doubts | weighted._carried),
+        average.deviations,
+        components,
+        Sources.single(source_of(weighted._origins), layout),
+        num_evals=jnp.int32(len(weighted.log_weights)),
+        status=status,
+        dof=dof_of_sample(weighted),
+        is_shown=status == Status.OK,
+        has_derivative=has_derivative and not is_filtered,
+    )
 
 
 @stage
 def log_normalizer_of(weighted: WeightedSample, *, devices: Devices = ONE_DEVICE) -> Estimate:
     stored = stored_of(weighted, devices)
-    value = log_mean(stored.scaled) + weighted._log_offset
+    bar, deviations = stored.log_mean_weight()
+    value = bar.value + weighted._log_offset
     if weighted._scores is not None:
         value += finite_sample_term(weighted._logs, weighted._scores, None)
-    stderr, doubt = stored.error_of_log_mean_weight()
-    if (carried := weighted._carried_stderr) is not None:
-        stderr = carried
-    stderr = with_rounding(stderr, jnp.where(stderr > 0, 1 + jnp.abs(value), 0))
-    return _estimate(weighted, value, stderr, doubt, stored.scaled.status)
+    stderr = bar.stderr
+    if (carried := weighted._carried_error) is not None:
+        stderr, deviations = carried.stderr[None], carried.deviations[None]
+    rounding = rounding_error(jnp.where(stderr > 0, 1 + jnp.abs(value), 0))
+    bar = ErrorBar.given(value, jnp.maximum(stderr, rounding), bar.doubts, unshared=rounding)
+    average, status = averages.Average(bar, deviations), stored.scaled.status
+    return estimate_of(
+        weighted, average, scalar_like(value), status, has_derivative=carried is None
+    )
+
+
+def carried_error_of(log_normalizer: Estimate) -> averages.CarriedError:
+    fields = as_fields(log_normalizer)
+    return averages.CarriedError(fields.stderr, fields.errors.deviations)
 
 
 @stage
@@ -99,65 +123,44 @@ def expectation_of(weighted: WeightedSample, f: Boxed, *, self_normalize: bool) 
     values = values * (1 + jump_guard(program, points, weighted._is_promised))
     integrand = averages.Values(values, parts, parts.repeat(program.roughness))
 
+    carried = None if self_normalize else weighted._carried_error
     if self_normalize:
-        mean, stderr, doubts = stored.weighted_mean(integrand)
+        bar, deviations = stored.weighted_mean(integrand)
         if weighted._scores is not None:
-            mean += finite_sample_term(weighted._logs, weighted._scores, values)
+            term = finite_sample_term(weighted._logs, weighted._scores, values)
+            bar = bar._replace(value=bar.value + term)
+        shares = weights / jnp.sum(weights)
     else:
-        mean, stderr, doubts = stored.mean_of_products(integrand, weighted._carried_stderr)
         scale = jnp.exp(log_scale + weighted._log_offset)
-        mean, stderr = mean * scale, stderr * scale
+        relative = stored.mean_of_products(integrand, carried)
+        bar, deviations = relative.times(scale)
+        underflows = (relative.bar.stderr > 0) & (bar.stderr < jnp.finfo(dtype).tiny)
+        bar = bar._replace(doubts=bar.doubts | flag(underflows, Doubt.OUT_OF_RANGE))
+        shares = weights * scale / len(weights)
     if weighted._rungs is not None:
-        shares = weights / jnp.sum(weights) if self_normalize else weights * scale / len(weights)
         flat = jax.vmap(lambda x: parts.flatten(program(x), dtype))
-        doubts |= pile_doubt(
-            stored_bias(flat, from_store(weighted._rungs), points, shares), mean, stderr
-        )
-    finite = jnp.all(jnp.isfinite(mean))
+        bias = stored_bias(flat, from_store(weighted._rungs), points, shares)
+        bar = bar._replace(doubts=bar.doubts | pile_doubt(bias, bar.value, bar.stderr))
+    finite = jnp.all(jnp.isfinite(bar.value))
     status = first_failure((status != Status.OK, status), (~finite, Status.NAN_INTEGRAND))
+    average = averages.Average(bar, deviations)
+    estimate = estimate_of(weighted, average, parts, status, has_derivative=carried is None)
 
-    def in_own_precision(leaf: Array, like: jax.ShapeDtypeStruct) -> Array:
-        dtype = real_dtype(like, weights)
-        return leaf.astype(jnp.result_type(dtype, 1j) if is_complex(leaf) else dtype)
+    def in_own_precision(like: jax.ShapeDtypeStruct, arrays: PyTree) -> PyTree:
+        real = real_dtype(like, weights)
+        return jax.tree.map(
+            lambda x: x.astype(jnp.result_type(real, 1j) if is_complex(x) else real), arrays
+        )
 
-    value = jax.tree.map(in_own_precision, parts.unflatten(mean), program.output)
-    stderr = jax.tree.map(in_own_precision, parts.unflatten_shared(stderr), program.output)
-    return _estimate(weighted, value, stderr, doubts, status)
+    fields = as_fields(estimate)
+    value, stderr, errors = (
+        jax.tree.map(in_own_precision, program.output, tree)
+        for tree in (fields.value, fields.stderr, fields.errors)
+    )
+    return from_fields(fields._replace(value=value, stderr=stderr, errors=errors))
 
 
 def jump_guard(f: Program, points: Points, is_promised: bool) -> Array:
     """The points are already drawn, so it is too late to hold them still for a jump in `f`."""
     unweighted = Program.trace("f", lambda x: (None, f(x)), one_row(points))
     return guard_jumps(Terms(unweighted, None, is_promised), points)
-
-
-@stage
-def quantiles_of(weighted: WeightedSample, levels: Array) -> Point:
-    samples, log_weights = lax.stop_gradient((weighted.samples, weighted._logs))
-    weights, _, status = scale_weights(log_weights)
-
-    def of_leaf(leaf: Array) -> Array:
-        found = estimates.weighted_quantiles(weights, leaf, levels)
-        if jnp.issubdtype(leaf.dtype, jnp.floating):
-            has_nan = jnp.any(jnp.isnan(leaf) & per_row(weights > 0, leaf), axis=0)
-            found = jnp.where(jnp.broadcast_to(has_nan, found.shape), jnp.nan, found)
-        return blank_unless((status == Status.OK) & ~jnp.isnan(levels), found)
-
-    return refuse_gradient(jax.tree.map(of_leaf, samples), weighted, _QUANTILE_GRADIENT)
-
-
-@stage
-def summary_figures(weighted: WeightedSample) -> tuple[list[PyTree], Array, Estimate, Array, Array]:
-    """The summary's columns, the doubt of its means, the normaliser, the ESS and Pareto k."""
-    mean = expectation_of(weighted, Boxed(identity), self_normalize=True)
-    roots = jnp.sqrt(jax.nn.softmax(weighted._logs))
-
-    def deviation(x: Array, centre: Array) -> Array:
-        scale = per_row(roots, x)
-        return estimates.safe_norm(jnp.where(scale > 0, scale * (x - centre[None]), 0))
-
-    quantiles = quantiles_of(weighted, jnp.array([0.05, 0.5, 0.95]))
-    levels = [jax.tree.map(lambda leaf, row=row: leaf[row], quantiles) for row in range(3)]
-    deviations = jax.tree.map(deviation, weighted.samples, mean.value)
-    footer = log_normalizer_of(weighted), distinct_size(weighted), weighted.pareto_k
-    return [mean.value, deviations, mean.stderr, *levels], mean.doubt, *footer

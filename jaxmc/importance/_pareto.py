@@ -14,7 +14,7 @@ from jaxmc._core.conversion import as_floats
 from jaxmc._core.status import Status, blank_unless
 from jaxmc._core.types import Converted, Numbers
 from jaxmc._kernels.reductions import top_entries
-from jaxmc._numerics.judge.tail_shape import MIN_TAIL, fit_generalised_pareto
+from jaxmc._numerics.error_bars.tail_shape import MIN_TAIL, fit_generalised_pareto
 from jaxmc._numerics.weights import effective_size, scale_weights
 from jaxmc.distributions._law import map_leading
 

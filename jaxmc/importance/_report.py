@@ -1,11 +1,27 @@
 """A sample's figures as a table of text."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxmc._core.compiling.stages import stage
+from jaxmc._core.estimate import Estimate
+from jaxmc._core.norms import safe_norm
+from jaxmc._core.status import per_row
+from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.types import PyTree
+from jaxmc.importance._inference import distinct_size, expectation_of, identity, log_normalizer_of
+from jaxmc.importance._quantiles import Levels, quantiles_of
 from jaxmc.interop._tables import coordinate_name, named_leaves
+
+if TYPE_CHECKING:
+    from jaxmc.importance._weighted import WeightedSample
 
 _MAX_TABLE_ROWS = 200
 
@@ -15,6 +31,23 @@ class Summary(str):
 
     def __repr__(self) -> str:
         return str(self)
+
+
+@stage
+def summary_figures(weighted: WeightedSample) -> tuple[list[PyTree], Array, Estimate, Array, Array]:
+    """The summary's columns, the doubt of its means, the normaliser, the ESS and Pareto k."""
+    mean = expectation_of(weighted, Boxed(identity), self_normalize=True)
+    roots = jnp.sqrt(jax.nn.softmax(weighted._logs))
+
+    def deviation(x: Array, centre: Array) -> Array:
+        scale = per_row(roots, x)
+        return safe_norm(jnp.where(scale > 0, scale * (x - centre[None]), 0))
+
+    quantiles = quantiles_of(weighted, Levels.of([0.05, 0.5, 0.95]))
+    levels = [jax.tree.map(lambda leaf, row=row: leaf[row], quantiles) for row in range(3)]
+    deviations = jax.tree.map(deviation, weighted.samples, mean.value)
+    footer = log_normalizer_of(weighted), distinct_size(weighted), weighted.pareto_k
+    return [mean.value, deviations, mean.stderr, *levels], mean.doubt, *footer
 
 
 def tabulate(headings: Sequence[str], columns: Sequence[PyTree], footer: Sequence[str]) -> Summary:

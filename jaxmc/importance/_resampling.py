@@ -13,10 +13,14 @@ from jaxmc._core.axes import Rows
 from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.conversion import as_labels, describe
 from jaxmc._core.gradients.surrogates import score_term
+from jaxmc._core.hashing import fingerprint
+from jaxmc._core.norms import safe_norm
 from jaxmc._core.sharding import Devices, as_divisible
 from jaxmc._core.status import ADVICE, Status, blank_unless, check_for_nan, is_traced, warn
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.types import Converted, Count, LogDensity, Numbers, Points, PRNGKey, RawKey
+from jaxmc._core.uncertainty.errors import noise
+from jaxmc._core.uncertainty.sources import BUCKETS
 from jaxmc._kernels.bits import raw_key
 from jaxmc._kernels.compaction import ancestors
 from jaxmc._kernels.offspring import SCHEMES, running_offspring
@@ -24,13 +28,15 @@ from jaxmc._kernels.prefix import shift_right
 from jaxmc._kernels.rows import take
 from jaxmc._numerics.weights import Scaled, log_mean, scale_weights
 from jaxmc._proposals.ratio import difference
-from jaxmc.importance._estimates import Groups, map_points, safe_norm
-from jaxmc.importance._inference import log_normalizer_of
+from jaxmc.importance._averages import CarriedError
+from jaxmc.importance._estimates import Groups, map_points
+from jaxmc.importance._inference import carried_error_of, log_normalizer_of
+from jaxmc.importance._operations import SAME_ROWS, carrying
 from jaxmc.importance._pareto import as_log_weights, as_relative_log_weights
 from jaxmc.importance._ring import resample_across
 from jaxmc.importance._sampled import Sampled
 from jaxmc.importance._strata import resample_strata
-from jaxmc.importance._weighted import SAME_ROWS, WeightedSample, to_carry
+from jaxmc.importance._weighted import WeightedSample
 
 
 def resample_indices(
@@ -199,6 +205,7 @@ class _Rows(NamedTuple):
 
     samples: Points
     labels: Array
+    origins: Array
     log_ratio: Array  # Of weight to priority.
 
 
@@ -224,7 +231,7 @@ def _resample(
     scaled, before = scale_weights(old), log_normalizer_of(weighted, devices=Devices(mesh))
     priority, log_ratio, is_usable = _priority_and_ratio(old, log_priority)
     groups = weighted._groups or Groups.of_single_points(len(old))
-    rows = _Rows(weighted.samples, groups.labels, log_ratio)
+    rows = _Rows(weighted.samples, groups.labels, weighted._origins, log_ratio)
 
     if strata is not None:
         drawn = _draw_by_strata(key, rows, scaled, old, priority, strata, count, method)
@@ -234,15 +241,19 @@ def _resample(
 
     is_valid = (scaled.status == Status.OK) & is_usable & drawn.is_enough
     failed = jnp.where(scaled.log_scale == -jnp.inf, -jnp.inf, jnp.nan)
-    stderr = before.stderr
+    carried = carried_error_of(before)
     if log_priority is not None:
-        stderr = jnp.hypot(stderr, lax.stop_gradient(drawn.noise))
+        added = lax.stop_gradient(drawn.noise)
+        deviations = carried.deviations + noise(added, fingerprint(key), BUCKETS)
+        carried = CarriedError(jnp.hypot(carried.stderr, added), deviations)
     return (
         weighted._with_logs(
             jnp.where(is_valid, drawn.rows.log_ratio + drawn.log_offset, failed),
             samples=blank_unless(is_valid, drawn.rows.samples),
             _groups=groups.resampled()._replace(labels=drawn.rows.labels),
-            _normalizer_stderr=to_carry(stderr),
+            _origins=drawn.rows.origins,
+            _layout=jnp.uint32(0) if weighted._layout is None else weighted._layout,
+            **carrying(carried),
         )
         ._without_scores()
         ._inheriting(before.doubt)
@@ -280,8 +291,9 @@ def _draw_from_all(
         surprise = jnp.sqrt(due / count)  # The counts are not known, so a multinomial's stands in.
     log_offset = lax.stop_gradient(log_mean(chances))
     excess = jnp.expm1(rows.log_ratio + log_offset - log_mean(old))
-    noise = safe_norm(jnp.where(surprise == 0, 0, surprise * excess))
-    return _Drawn(drawn, log_offset, noise, True)
+    return _Drawn(
+        drawn, log_offset, safe_norm(jnp.where(surprise == 0, 0, surprise * excess)), True
+    )
 
 
 def _draw_by_strata(

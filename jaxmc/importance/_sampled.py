@@ -34,9 +34,7 @@ class Sampled(Judged):
             >>> print(f"{result.expectation().value:.2f}")
             0.67
         """
-        estimate = self._checked_sample(throw).expectation(f, throw=throw)
-        own = self.status  # type: ignore[attr-defined]
-        return estimate._replace(status=jnp.where(own == Status.OK, estimate.status, own))
+        return self._with_own_status(self._checked_sample(throw).expectation(f, throw=throw))
 
     def quantile(self, q: Numbers) -> Point:
         """Each coordinate's quantiles at the levels `q`, whose axes come first.
@@ -58,6 +56,35 @@ class Sampled(Judged):
             0.5
         """
         return self._checked_sample(True).quantile(q)
+
+    def quantile_estimate(
+        self, q: Numbers, *, self_normalize: bool = True, throw: bool = True
+    ) -> Estimate:
+        """Each coordinate's quantiles at the levels `q`, with their standard errors.
+
+        Args:
+            q: a level from 0 to 1, or an array of them, whose axes come first in the result.
+            self_normalize: if not, the weight of a tail is taken as its probability, as in
+                `WeightedSample.quantile_estimate`.
+            throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+
+        Returns:
+            An `Estimate` with the structure of a point.
+
+        Raises:
+            SamplingError: if the run had failed.
+            ValueError: if a level is outside 0 to 1.
+
+        Examples:
+            >>> key = jax.random.key(0)
+            >>> result = mc.rejection_sample(key, jnp.log, mc.Uniform(), 1e4, log_bound=0)
+            >>> print(f"{result.quantile_estimate(0.25):.1f}")
+            0.5 ± 0.0
+        """
+        sample = self._checked_sample(throw)
+        return self._with_own_status(
+            sample.quantile_estimate(q, self_normalize=self_normalize, throw=throw)
+        )
 
     def summary(self) -> str:
         """A table of each coordinate's mean, sd, error and quantiles, and a verdict.
@@ -99,10 +126,12 @@ class Sampled(Judged):
         """ArviZ's posterior group, of one chain.
 
         Weighted draws are resampled, by default to their effective size. Exact ones are kept as
-        they are, unless `num_samples` is given.
+        they are, unless `num_samples` is given. ArviZ's `mcse` and `ess` hold only for exact draws
+        that are kept. After resampling they leave out the error of the sample itself, so take
+        standard errors from `expectation` and `quantile_estimate`.
 
         Args:
-            key: for the resampling; by default a fixed one.
+            key: for the resampling; by default a fixed one that no seed gives.
             num_samples: how many draws to keep.
 
         Returns:
@@ -119,6 +148,10 @@ class Sampled(Judged):
             (1, 50)
         """
         return self._checked_sample(True).to_arviz(key, num_samples)
+
+    def _with_own_status(self, estimate: Estimate) -> Estimate:
+        own = self.status  # type: ignore[attr-defined]
+        return estimate._replace(status=jnp.where(own == Status.OK, estimate.status, own))
 
     def _checked_sample(self, throw: bool) -> WeightedSample:
         """Raise the result's own failure. Its doubt travels with the sample."""

@@ -16,6 +16,7 @@ from jaxmc._core.status import blank_unless
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Count, LogDensity, Points, PRNGKey, Proposal
+from jaxmc._core.uncertainty.sources import source_of_key
 from jaxmc._kernels.bits import raw_key
 from jaxmc._kernels.reductions import peak_across
 from jaxmc._proposals.design import Design, check_points
@@ -31,6 +32,7 @@ from jaxmc.distributions._derivatives import (
 from jaxmc.distributions._law import Law, Scored
 from jaxmc.distributions._piles import pile_doubt, to_store
 from jaxmc.importance._estimates import Groups
+from jaxmc.importance._origins import origins_of
 from jaxmc.importance._weighted import WeightedSample
 
 
@@ -103,7 +105,7 @@ def _importance_sample(
 
     def on_device(
         key: PRNGKey, log_target: Boxed, proposal: Law
-    ) -> tuple[Points, Array, Array | None, Array | None, Groups | None]:
+    ) -> tuple[Points, Array, Array | None, Array | None, Groups | None, Array]:
         ratio, device = LogRatio.trace(log_target, proposal), devices.index()
         weigh = Program.trace(
             "log_target", lambda x: (ratio.at_own_draws(x), ()), proposal._point()
@@ -113,13 +115,14 @@ def _importance_sample(
         is_pathwise = gradient == "auto" and terms.is_smooth and proposal._is_pathwise
         keeps_scores = points == "iid" and not is_pathwise
         (batches, size), rungs = own.batches(ratio.batch_capacity), proposal._rungs()
+        stream_key = own.stream_key(raw_key(key), proposal, ratio.batch_capacity)
 
         def one_batch(number: Array) -> tuple[Points, Array, Array | None, Array | None]:
             start = (device * own.row_length + number * size).astype(jnp.uint32)
 
             def draw(prefers: Gradient) -> Scored:
                 law = scored(proposal, Route(points != "iid", prefers))
-                return design.draw(raw_key(key), law, device * batches + number, start, size)
+                return design.draw(stream_key, law, device * batches + number, start, size)
 
             (x, scores), errors = draw_for(terms, draw, gradient), None
             scores = scores.astype(ratio.dtype)
@@ -142,15 +145,20 @@ def _importance_sample(
             x = blank_unless(jnp.isfinite(peak_across(lax.stop_gradient(log_weights), devices)), x)
         position = device * own.count + lax.iota(jnp.int32, own.count)
         stepped = ratio.may_jump or proposal._facts().is_pieced
-        return x, log_weights, scores, errors, _groups(design, position, stepped)
+        # A point's bucket is its replicate, or else the place of it or of its pair in the stream.
+        place = device * batches * size + lax.iota(jnp.int32, own.count) // design.rows
+        buckets = position % design.rows if design.is_replicated else place
+        origins = origins_of(source_of_key(stream_key), buckets)
+        return x, log_weights, scores, errors, _groups(design, position, stepped), origins
 
     arguments = key, log_target, proposal
-    x, log_weights, scores, errors, groups = devices.run(
+    x, log_weights, scores, errors, groups, origins = devices.run(
         on_device, arguments, split_in=False, split_out=True
     )
     weighted = WeightedSample(x, log_weights)
     weighted = weighted._replace(
         _groups=groups,
+        _origins=origins,
         _scores=weighted._scores if scores is None else scores,
         _is_promised=gradient == "pathwise",
     )

@@ -7,54 +7,50 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.arguments import as_count, centred_logs, check_callable, check_key, require
-from jaxmc._core.axes import Rows
-from jaxmc._core.compiling.compilation import compiled, kernel
-from jaxmc._core.compiling.stages import stage
+from jaxmc._core.arguments import as_count, centred_logs, check_callable, check_key
 from jaxmc._core.components import is_complex
-from jaxmc._core.conversion import as_data_tree, as_floats
-from jaxmc._core.doubt import Doubt, explain, flag, warn_of
-from jaxmc._core.estimate import Estimate
-from jaxmc._core.gradients.jumps import Terms, guard_jumps
+from jaxmc._core.conversion import as_data_tree
+from jaxmc._core.doubt import Doubt, explain, warn_of
+from jaxmc._core.estimate import Estimate, with_known_dof
 from jaxmc._core.record import brief, static
-from jaxmc._core.regularity.analysis import Roughness
 from jaxmc._core.status import (
     Checked,
-    Status,
     blank_unless,
     check_for_nan,
     is_traced,
+    over_batch_axes,
     status_name,
 )
 from jaxmc._core.tracing.boxes import Boxed, Table
-from jaxmc._core.tracing.program import Program, one_row, trace_log_density
-from jaxmc._core.types import Count, Integrand, LogDensity, Numbers, Point, Points, PRNGKey, PyTree
-from jaxmc._kernels.bits import raw_key, subkey, typed_key
-from jaxmc._kernels.compaction import ancestors
-from jaxmc._kernels.offspring import running_offspring
-from jaxmc._kernels.reductions import checked_peak
-from jaxmc._kernels.rows import take
-from jaxmc._numerics.judge.trust import coarse_rounding
-from jaxmc._numerics.weights import peak_status, scale_weights
-from jaxmc.distributions._piles import Rungs, from_store, to_store
+from jaxmc._core.types import (
+    Count,
+    Integrand,
+    LogDensity,
+    Numbers,
+    Point,
+    Points,
+    PRNGKey,
+    PyTree,
+    RawKey,
+)
+from jaxmc._core.uncertainty.sources import BUCKETS, source_of_key
+from jaxmc.distributions._law import FIXED_KEY
+from jaxmc.distributions._piles import Rungs
 from jaxmc.importance import _estimates as estimates
+from jaxmc.importance import _operations as operations
 from jaxmc.importance import _pareto as pareto
 from jaxmc.importance import _report as report
+from jaxmc.importance._averages import CarriedError
 from jaxmc.importance._inference import (
     distinct_size,
+    dof_of_sample,
     expectation_of,
     identity,
-    jump_guard,
     log_normalizer_of,
-    quantiles_of,
-    stored_of,
-    summary_figures,
 )
+from jaxmc.importance._origins import content_hash, origins_by_content, origins_of
+from jaxmc.importance._quantiles import Levels, quantile_estimate_of, quantiles_of
 from jaxmc.interop._tables import ArvizData, as_frame, as_posterior
-
-
-def to_carry(stderr: Array) -> Array:
-    return jnp.where(jnp.isnan(stderr), -1, stderr)
 
 
 class WeightedSample(Checked):
@@ -91,6 +87,10 @@ class WeightedSample(Checked):
     _scores: Array | None = None
     # With gradient="pathwise", the user has promised that functions of the points are continuous.
     _is_promised: bool = static(default=False)
+    _origins: Array = None  # type: ignore[assignment]  # One for each point; see `_origins.py`.
+    # Set by a sampler whose points do not follow its key one by one; see `Sources.layouts`.
+    _layout: Array | None = None
+    _normalizer_deviations: Array | None = None  # By bucket, beside `_normalizer_stderr`.
 
     def __init__(self, samples: Points, log_weights: Numbers) -> None:
         logs = centred_logs(log_weights)
@@ -105,18 +105,27 @@ class WeightedSample(Checked):
         self._set(samples=samples, log_weights=log_weights, _groups=None, _normalizer_stderr=None)
         self._set(_inherited_doubt=None, _centred=centred, _rungs=None)
         self._set(_scores=jnp.zeros_like(log_weights), _is_promised=False)
+        self._set(_origins=origins_by_content(samples, None), _layout=None)
+        self._set(_normalizer_deviations=None)
 
     def __setstate__(self, state: dict[str, PyTree]) -> None:
         if state["_groups"] is not None and state["_normalizer_stderr"] is not None:
             state["_groups"] = state["_groups"].resampled()  # Version 1 did not record that.
         if "_scores" not in state:  # Versions 1 and 2.
             state["_scores"] = np.zeros_like(state["log_weights"])
+        if "_origins" not in state:  # Versions 1 and 2.
+            groups, stderr = state["_groups"], state["_normalizer_stderr"]
+            by_content = over_batch_axes(origins_by_content, state["log_weights"].ndim - 1)
+            state["_origins"] = by_content(state["samples"], groups and groups.labels)
+            if stderr is not None:
+                state["_normalizer_deviations"] = np.zeros((*stderr.shape, BUCKETS), stderr.dtype)
+                state["_layout"] = np.zeros(stderr.shape, np.uint32)
         super().__setstate__(state)
 
     @property
     def status(self) -> Array:
         """`NAN_DENSITY` if a log weight is NaN or +inf, `ZERO_WEIGHTS` if all are -inf, else OK."""
-        return _status(self.log_weights)
+        return operations.status_of(self.log_weights)
 
     @property
     def doubt(self) -> Array:
@@ -126,7 +135,7 @@ class WeightedSample(Checked):
     @property
     def weights(self) -> Array:
         """The weights, which sum to 1. They are NaN unless the status is OK."""
-        return self._each(lambda one: _shares(one._logs))
+        return self._each(lambda one: operations.normalized_weights(one._logs))
 
     @property
     def ess(self) -> Array:
@@ -141,7 +150,7 @@ class WeightedSample(Checked):
     @property
     def log_normalizer(self) -> Estimate:
         """The log of the mean weight, which estimates the log of the target's integral."""
-        return self._each(log_normalizer_of)._finish(throw=True)
+        return self._finished(self._each(log_normalizer_of), throw=True)
 
     def expectation(
         self, f: Integrand = identity, *, self_normalize: bool = True, throw: bool = True
@@ -171,7 +180,7 @@ class WeightedSample(Checked):
         estimate = self._each(
             lambda one: expectation_of(one, Boxed(f, "f"), self_normalize=self_normalize)
         )
-        return estimate._finish(throw)
+        return self._finished(estimate, throw)
 
     def quantile(self, q: Numbers) -> Point:
         """Each coordinate's weighted quantiles at the levels `q`, whose axes come first.
@@ -191,12 +200,44 @@ class WeightedSample(Checked):
             >>> print(f"{weighted.quantile(0.255):.0f}")
             25
         """
-        levels = require("q", "from 0 to 1", lambda q: (q >= 0) & (q <= 1), *as_floats(q=q))
-        if any(map(is_complex, jax.tree.leaves(self.samples))):
-            raise TypeError("complex samples have no quantiles. Take a part with .map(jnp.real).")
+        levels = self._levels(q)
         if not is_traced(self._finish(throw=True)) and self.log_weights.ndim == 1:
             warn_of(self.doubt)
         return self._each(lambda one: quantiles_of(one, levels))
+
+    def quantile_estimate(
+        self, q: Numbers, *, self_normalize: bool = True, throw: bool = True
+    ) -> Estimate:
+        """Each coordinate's quantiles at the levels `q`, with their standard errors.
+
+        With `self_normalize=False`, the probability of a tail is the sum of its weights over the
+        number of points, and each level is measured from its nearer tail. Use that for a value at
+        risk from a proposal that is tilted into the tail: the other weights then play no part.
+
+        Args:
+            q: a level from 0 to 1, or an array of them, whose axes come first in the result.
+            self_normalize: divide by the sum of the weights. If not, the target must be normalised.
+            throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+
+        Returns:
+            An `Estimate` with the structure of a point. Where too few points lie beyond a
+            quantile, its standard error is infinite and the doubt is `THIN_TAIL`.
+
+        Raises:
+            SamplingError: if a weight is NaN, or all are zero; or if a point is NaN.
+            ValueError: if a level is outside 0 to 1.
+
+        Examples:
+            >>> key, log_target = jax.random.key(0), mc.Normal().log_prob
+            >>> tilted = mc.importance_sample(key, log_target, mc.Normal(6, 1), 1e5)
+            >>> print(f"{tilted.quantile_estimate(1 - 1e-9, self_normalize=False):.2f}")
+            6.00 ± 0.00
+        """
+        levels = self._levels(q)
+        estimate = self._each(
+            lambda one: quantile_estimate_of(one, levels, self_normalize=self_normalize)
+        )
+        return self._finished(estimate, throw)
 
     def map(self, f: Integrand) -> "WeightedSample":
         """The weighted sample of `f(x)`: a marginal, or any derived quantity.
@@ -217,7 +258,9 @@ class WeightedSample(Checked):
         """
         check_callable("f", f)
         samples, rungs, doubt = self._each(
-            lambda one: _map(one.samples, one._rungs, Boxed(f, "f"), is_promised=self._is_promised)
+            lambda one: operations.mapped_points(
+                one.samples, one._rungs, Boxed(f, "f"), is_promised=self._is_promised
+            )
         )
         check_for_nan("f", samples)
         return self._replace(samples=samples, _rungs=rungs)._keeping(doubt)
@@ -241,10 +284,10 @@ class WeightedSample(Checked):
         """
         check_callable("log_ratio_fn", log_ratio_fn)
         changed: WeightedSample = self._each(
-            lambda one: _reweight(one, Boxed(log_ratio_fn, "log_ratio_fn"))
+            lambda one: operations.reweighted(one, Boxed(log_ratio_fn, "log_ratio_fn"))
         )
         # Any other fault of the old weights either shows in the new ones, or has been cured.
-        return changed._finish(throw=True)._keeping(self._each(_rounding_doubt))
+        return changed._finish(throw=True)._keeping(self._each(operations.rounding_doubt))
 
     def smoothed(self) -> "WeightedSample":
         """The same points with Pareto smoothed weights, on one scale: less noise, some bias.
@@ -258,7 +301,7 @@ class WeightedSample(Checked):
             >>> bool(weighted.smoothed().log_weights.max() <= weighted.log_weights.max())
             True
         """
-        return self._each(_smoothed)._keeping(self.doubt)
+        return self._each(operations.smoothed)._keeping(self.doubt)
 
     def summary(self) -> str:
         """A table of each coordinate's mean, sd, error and quantiles, and a verdict.
@@ -278,7 +321,7 @@ class WeightedSample(Checked):
         self._require_one("summary")
         if any(map(is_complex, jax.tree.leaves(self.samples))):
             raise TypeError("summary() needs real samples. Take a part with .map(jnp.real).")
-        columns, of_means, normalizer, size, shape = summary_figures(self)
+        columns, of_means, normalizer, size, shape = report.summary_figures(self)
         self.check()
         # A coordinate that never varies shows as that in the table.
         doubt = Doubt(int(normalizer.doubt) | int(of_means)) & ~Doubt.NO_VARIATION
@@ -312,9 +355,13 @@ class WeightedSample(Checked):
     def to_arviz(self, key: PRNGKey | None = None, num_samples: Count | None = None) -> ArvizData:
         """ArviZ's posterior group, of one chain. ArviZ has no weights, so this resamples.
 
+        ArviZ's means, intervals and plots of the posterior hold. Its `mcse` and `ess` do not: they
+        take the draws for independent ones from the target, and so leave out the error of the
+        weighted sample itself. Take standard errors from `expectation` and `quantile_estimate`.
+
         Args:
-            key: for the resampling; by default a fixed one.
-            num_samples: by default the effective sample size, so that ArviZ's own errors hold.
+            key: for the resampling; by default a fixed one that no seed gives.
+            num_samples: by default the effective sample size.
 
         Returns:
             An `InferenceData`, or from ArviZ 1.0 a `DataTree`.
@@ -329,11 +376,21 @@ class WeightedSample(Checked):
             (1, 50)
         """
         self._require_one("to_arviz")
-        check_key(key := jax.random.key(0) if key is None else key)
+        check_key(key := jnp.asarray(FIXED_KEY) if key is None else key)
         normalizer = self.log_normalizer
         size = round(float(distinct_size(self))) if num_samples is None else num_samples
-        draws = _shuffled_draws(key, self.samples, self._logs, count=as_count("num_samples", size))
+        draws = operations.shuffled_draws(
+            key, self.samples, self._logs, count=as_count("num_samples", size)
+        )
         return as_posterior(draws, normalizer)
+
+    def _levels(self, q: Numbers) -> Levels:
+        if any(map(is_complex, jax.tree.leaves(self.samples))):
+            raise TypeError("complex samples have no quantiles. Take a part with .map(jnp.real).")
+        return Levels.of(q)
+
+    def _finished(self, estimate: Estimate, throw: bool) -> Estimate:
+        return with_known_dof(estimate, dof_of_sample(self))._finish(throw)
 
     def _require_one(self, method: str) -> None:
         if is_traced(self) or self._batch_shape:
@@ -352,9 +409,11 @@ class WeightedSample(Checked):
         return self.log_weights if self._centred is None else self._centred
 
     @property
-    def _carried_stderr(self) -> Array | None:
-        stderr = self._normalizer_stderr
-        return None if stderr is None else blank_unless(stderr >= 0, stderr)
+    def _carried_error(self) -> CarriedError | None:
+        stderr, deviations = self._normalizer_stderr, self._normalizer_deviations
+        if stderr is None or deviations is None:
+            return None
+        return CarriedError(blank_unless(stderr >= 0, stderr), deviations)
 
     @property
     def _log_offset(self) -> Array | float:
@@ -367,13 +426,22 @@ class WeightedSample(Checked):
 
     def _per_row(self) -> PyTree:
         groups = self._groups and (self._groups.labels, self._groups.ages)
-        return self.log_weights, self.samples, self._centred, self._scores, groups
+        return self.log_weights, self.samples, self._centred, self._scores, self._origins, groups
 
     def _with_logs(self, logs: Array, **fields: PyTree) -> "WeightedSample":
         """With new log weights on the scale of `_logs`."""
         if self._centred is None:
             return self._replace(log_weights=logs, **fields)
         return self._replace(log_weights=logs + self._log_offset, _centred=logs, **fields)
+
+    def _from_sampler(self, key: RawKey, positions: Array) -> "WeightedSample":
+        """Record the key of a sampler that adapts, and the positions that decide the buckets.
+
+        Two runs with that key are related in a way that their buckets do not show, unless they gave
+        the same points.
+        """
+        origins = origins_of(source_of_key(key), positions)
+        return self._replace(_origins=origins, _layout=content_hash(self.samples))
 
     def _without_scores(self) -> "WeightedSample":
         """For points that are no longer independent draws with their own weights."""
@@ -402,71 +470,3 @@ class WeightedSample(Checked):
         if isinstance(self.log_weights, Array) and not is_traced(self):
             shown |= {"ess": brief(self.ess), "status": status_name(self.status)}
         return shown
-
-
-SAME_ROWS = Rows(lambda weighted, *_: weighted._per_row(), WeightedSample._per_row)
-
-
-@stage
-def _status(log_weights: Array) -> Array:
-    return peak_status(jnp.vectorize(checked_peak, signature="(n)->()")(log_weights))
-
-
-@stage
-def _shares(log_weights: Array) -> Array:
-    weights, _, status = scale_weights(log_weights)
-    return blank_unless(status == Status.OK, weights / jnp.sum(weights))
-
-
-@compiled
-def _shuffled_draws(key: PRNGKey, samples: Points, log_weights: Array, *, count: int) -> Points:
-    """Shuffled, since ArviZ would take sorted copies for a chain that does not mix."""
-    key, weights = raw_key(key), scale_weights(log_weights).weights
-    parents = ancestors(running_offspring(subkey(key, 0), weights, count, "stratified"), count)
-    return take(samples, jax.random.permutation(typed_key(subkey(key, 1)), parents))
-
-
-@kernel(staged=True, rows=Rows(lambda samples, *_, **options: samples, lambda result: result[0]))
-def _map(
-    samples: Points, rungs: Rungs, f: Boxed, *, is_promised: bool
-) -> tuple[Points, Rungs, Array]:
-    """The new points and rungs, and a doubt if all are alike: later estimates will not see `f`."""
-    program = Program.trace("f", f, one_row(samples))
-    mapped = estimates.map_points("f", program, samples)
-    rungs = None if rungs is None else to_store(jax.vmap(jax.vmap(program))(from_store(rungs)))
-    guard = jump_guard(program, samples, is_promised)
-
-    def guarded(y: Array) -> Array:
-        return y * (1 + guard).astype(y.dtype) if jnp.issubdtype(y.dtype, jnp.floating) else y
-
-    mapped = jax.tree.map(guarded, mapped)
-    if max(program.roughness, default=0) < Roughness.FLAT:
-        return mapped, rungs, jnp.int32(0)
-    leaves = jax.tree.leaves(mapped)
-    alike = jnp.all(jnp.stack([jnp.all(leaf == leaf[:1]) for leaf in leaves]))
-    return mapped, rungs, flag(alike & (len(leaves[0]) > 1), Doubt.NO_VARIATION)
-
-
-@kernel(staged=True, rows=SAME_ROWS)
-def _reweight(weighted: WeightedSample, log_ratio_fn: Boxed) -> WeightedSample:
-    program = trace_log_density("log_ratio_fn", log_ratio_fn, one_row(weighted.samples))
-    old, stderr = weighted._logs, weighted._carried_stderr
-    change = estimates.map_points("log_ratio_fn", program, weighted.samples)
-    as_weight = Program.trace("log_ratio_fn", lambda x: (program(x), ()), one_row(weighted.samples))
-    change += guard_jumps(Terms(as_weight, None, weighted._is_promised), weighted.samples)
-    new = jnp.where(old == -jnp.inf, -jnp.inf, old + change)
-    if stderr is not None:
-        stderr = to_carry(stderr + stored_of(weighted).error_of_reweighting(jax.nn.softmax(new)))
-    return weighted._with_logs(new, _normalizer_stderr=stderr)
-
-
-@stage
-def _rounding_doubt(weighted: WeightedSample) -> Array:
-    return coarse_rounding(jnp.max(weighted._logs))
-
-
-@kernel(staged=True, rows=SAME_ROWS)
-def _smoothed(weighted: WeightedSample) -> WeightedSample:
-    relative, peak, _ = pareto.smooth_tail(weighted._logs)
-    logs = jnp.where(peak == -jnp.inf, weighted._logs, relative + peak)
-    return weighted._with_logs(logs)._without_scores()

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxmc._kernels.extremes import Extremes, lanes_for
 from jaxmc._kernels.moments import Moments
-from jaxmc._numerics.judge.trust import is_collapsed
+from jaxmc._numerics.error_bars.diagnostics import is_collapsed
 
 _MISMATCH_SCORE = 12  # Standard errors between a control's average and its stated mean.
 
@@ -35,7 +35,7 @@ def pilot_slopes(log_weights: Array, z: Array, known: Array) -> Array:
     """Slopes from one batch, with `z` of shape (components, points).
 
     Taking these out point by point leaves the final fit little to explain, so the residual variance
-    is not a difference of nearly equal sums, and the judge sees the residuals' own tail.
+    is not a difference of nearly equal sums, and the diagnostics see the residuals' tail.
     """
     log_weights, z = lax.stop_gradient((log_weights, z))
     controls, count, lanes = len(known), len(log_weights), lanes_for(len(log_weights), len(z))

@@ -6,10 +6,10 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_box, as_count, as_scalar, check_callable, check_key, require
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import compiled, kernel
 from jaxmc._core.components import Components
 from jaxmc._core.conversion import as_data_tree, describe
-from jaxmc._core.estimate import Estimate
+from jaxmc._core.estimate import Estimate, as_fields, from_fields, with_known_dof
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.progress import check_progress
 from jaxmc._core.sharding import check_mesh
@@ -28,7 +28,7 @@ from jaxmc._core.types import (
     PyTree,
     RawKey,
 )
-from jaxmc._proposals.design import check_points
+from jaxmc._proposals.design import Design, check_points
 from jaxmc.distributions._derivatives import Gradient, check_gradient
 from jaxmc.distributions._elementary import Uniform
 from jaxmc.distributions._law import Law
@@ -273,15 +273,16 @@ def _hit_or_miss(
 
     box = as_law("domain", (domain, Uniform(jnp.zeros_like(low), 1)))
     problem = Problem(box, Boxed(hit_and_excess))
-    both, doubts = solve_on_device(
-        key, problem, count=count, points=points, over_density=True, throw=throw
-    )
+    both, doubts = solve_on_device(key, problem, count=count, points=points, over_density=True)
     status = jnp.where(both.value[1] > 0, jnp.int32(Status.BOUND_VIOLATED), both.status)
     value, stderr = blank_unless(
         (status == Status.OK) | (not throw), (both.value[0], both.stderr[0])
     )
-    estimate = both._replace(value=value, stderr=stderr, status=status, doubt=doubts[0])
-    return refuse_gradient(estimate, inputs, _HIT_GRADIENT)
+    fields = as_fields(both)
+    fields = fields._replace(
+        value=value, stderr=stderr, status=status, doubt=doubts[0], errors=fields.errors[0]
+    )
+    return refuse_gradient(from_fields(fields), inputs, _HIT_GRADIENT)
 
 
 def _problem(
@@ -341,11 +342,24 @@ def _estimate(
         points=points,
         over_density=over_density,
         gradient=gradient,
-        throw=throw,
         mesh=check_mesh(mesh),
         progress=check_progress(progress),
     )._finish(throw)
+    if is_traced(estimate.status):
+        # An eager call has raised, with the value that it reached. A traced one can only give NaN.
+        if throw and (problem.tolerance is not None or problem.control is not None):
+            value, stderr, doubt = _unless_failed(estimate)
+            estimate = estimate._replace(value=value, stderr=stderr, doubt=doubt)
+        return with_known_dof(estimate, Design.plan(points, count, problem.distribution).dof)
     is_whole_budget = problem.tolerance is None and points != "midpoint"
-    if count >= 2**31 and is_whole_budget and not is_traced(estimate):
+    if count >= 2**31 and is_whole_budget:
         return estimate._replace(num_evals=np.float64(count))  # float32 would round it.
     return estimate
+
+
+@compiled
+def _unless_failed(estimate: Estimate) -> tuple[PyTree, PyTree, Array]:
+    """The value, standard error and doubt, or after a failure NaN, NaN and no doubt."""
+    is_ok = estimate.status == Status.OK
+    value, stderr = blank_unless(is_ok, (estimate.value, estimate.stderr))
+    return value, stderr, jnp.where(is_ok, estimate.doubt, 0)

@@ -13,31 +13,37 @@ from jax.typing import DTypeLike
 
 from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.components import Components, is_complex, real_dtype
-from jaxmc._core.doubt import any_of
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.regularity.analysis import Roughness
 from jaxmc._core.sharding import ONE_DEVICE, Devices
-from jaxmc._core.status import Status, blank_unless, first_failure
+from jaxmc._core.status import Status, first_failure
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Point, PRNGKey, PyTree
+from jaxmc._core.uncertainty.sources import Sources
 from jaxmc._kernels.bits import raw_key
 from jaxmc._kernels.lanes import branch
 from jaxmc._kernels.moments import Moments
-from jaxmc._numerics.judge.evidence import Evidence, Weights
-from jaxmc._numerics.judge.trust import judge
+from jaxmc._numerics.error_bars.error_bar import (
+    ErrorBar,
+    as_estimate,
+    bessel_factor,
+    error_bar,
+    plain_error_bar,
+)
+from jaxmc._numerics.error_bars.statistics import ErrorStatistics, Spread, WeightStatistics
 from jaxmc._numerics.weights import peak_status
 from jaxmc._proposals.design import Design
 from jaxmc._proposals.ratio import LogRatio
 from jaxmc.distributions._derivatives import Gradient, at_own_draws, terms_under
 from jaxmc.distributions._law import Law
 from jaxmc.distributions._piles import pile_doubt
-from jaxmc.integration import _errors as errors
+from jaxmc.integration import _spread as spreads
 from jaxmc.integration import _stopping as stopping
 from jaxmc.integration._reducer import (
     Plan,
+    StoppingRule,
     Stream,
-    Watch,
     finite_sample_term_of,
     reduce_all,
     reduce_until,
@@ -56,11 +62,7 @@ class Problem(NamedTuple):
 
 
 class _Findings(NamedTuple):
-    """An entry for each component, and then what they share."""
-
-    value: Array
-    stderr: Array
-    doubts: Array
+    bar: ErrorBar
     evals: Array
     status: Array
 
@@ -119,41 +121,49 @@ class _Question(NamedTuple):
             return cls(design, True, Components.of(weight), smooth, stepped), stream
         return cls(design, False, of_f, of_f.repeat(f.roughness), stepped, over_density), stream
 
-    def by_spread(self, tally: Tally, total: Moments, evals: Array) -> _Findings:
-        """The answer before it is judged."""
-        design, is_off = self.design, jnp.array(False)
-        if self.is_normalizer:
-            value, stderr = errors.log_mean_weight_and_error(tally.moments, total, design)
-        else:
-            value, stderr, is_off = errors.mean_and_error(tally, total)
-        weights = peak_status(total.log_scale)
-        status = first_failure(
-            (weights != Status.OK, weights),
-            (~jnp.all(jnp.isfinite(value)), Status.NAN_INTEGRAND),
-            (is_off, Status.CONTROL_MISMATCH),
-        )
-        value, stderr = value.ravel(), stderr.ravel()
-        return _Findings(value, stderr, jnp.zeros(len(value), jnp.int32), evals, status)
+    def spread(self, tally: Tally, total: Moments) -> Spread:
+        of = spreads.of_log_mean_weight if self.is_normalizer else spreads.of_means
+        return of(tally, total)
 
-    def judged(self, found: _Findings, tally: Tally, total: Moments) -> _Findings:
+    def status(self, spread: Spread, tally: Tally, total: Moments) -> Array:
+        weights = peak_status(total.log_scale)
+        return first_failure(
+            (weights != Status.OK, weights),
+            (~jnp.all(jnp.isfinite(spread.value)), Status.NAN_INTEGRAND),
+            (spreads.has_mismatched_control(tally, total), Status.CONTROL_MISMATCH),
+        )
+
+    def error_bar(self, spread: Spread, tally: Tally, total: Moments, evals: Array) -> ErrorBar:
         total, design, weights = lax.stop_gradient(total), self.design, None
         tally = tally._replace(extremes=tally.extremes.times(1 / total.weight))
-        terms = tally.rows_of("weights" if self.is_normalizer else "f")
         if tally.is_weighted:
-            figures = tally.rows_of("weights"), total.weight**2 / total.weight_squares
-            weights = Weights(*figures, total.log_scale, "mean" if self.is_normalizer else "ratio")
-        count = found.evals.astype(total.weight.dtype) * (design.num_terms / design.count)
-        facts = self.components, self.roughness, design.dependence, self.stepped, weights
-        uncontrolled = tally.rows_of("uncontrolled") if tally.known.size else None
-        variation = errors.variation(total, self.components.size, self.is_normalizer)
-        if self.over_density:  # A good proposal hides from the terms how much f varies.
-            variation += jnp.where(variation > 0, jnp.abs(lax.stop_gradient(found.value)), 0)
-        evidence = Evidence(terms, count, *facts, uncontrolled, tally.coarseness, variation)
-        stderr, doubts = judge(found.value, found.stderr, evidence)
-        if tally.pile_bias.size:
-            bias = tally.pile_bias[-1:] if self.is_normalizer else tally.pile_bias[: len(stderr)]
-            doubts |= pile_doubt(bias, found.value, stderr)
-        return found._replace(stderr=stderr, doubts=doubts)
+            weights = WeightStatistics(
+                terms=tally.rows_of("weights"),
+                ess=total.weight**2 / total.weight_squares,
+                log_peak=total.log_scale,
+                use="mean" if self.is_normalizer else "ratio",
+            )
+        statistics = ErrorStatistics(
+            terms=tally.rows_of("weights" if self.is_normalizer else "f"),
+            count=evals.astype(total.weight.dtype) * (design.num_terms / design.count),
+            components=self.components,
+            roughness=self.roughness,
+            dependence=design.dependence,
+            stepped=self.stepped,
+            weights=weights,
+            uncontrolled=tally.rows_of("uncontrolled") if tally.known.size else None,
+            coarseness=tally.coarseness,
+            is_over_density=self.over_density,
+        )
+        bar = error_bar(spread, statistics)
+        if not tally.pile_bias.size:
+            return bar
+        bias = tally.pile_bias[-1:] if self.is_normalizer else tally.pile_bias[: len(bar.value)]
+        return bar._replace(doubts=bar.doubts | pile_doubt(bias, bar.value, bar.stderr))
+
+    def deviations(self, spread: Spread, tally: Tally, total: Moments, devices: Devices) -> Array:
+        of_values, of_weights = spreads.deviations(tally, total, devices)
+        return (of_weights[None] if self.is_normalizer else of_values) * bessel_factor(spread)
 
 
 @kernel(staged=True)
@@ -169,14 +179,14 @@ def solve_on_device(
     count: int,
     points: str,
     over_density: bool,
-    throw: bool,
     gradient: Gradient = "auto",
     devices: Devices = ONE_DEVICE,
     progress: bool = False,
 ) -> tuple[Estimate, PyTree]:
     """The estimate, and the doubt of each of its components.
 
-    With `over_density`, each value is divided by the density, so the mean is an integral.
+    With `over_density`, each value is divided by the density, so the mean is an integral. After a
+    missed tolerance or a mismatched control, the estimate holds what was obtained.
     """
     design = Design.plan(points, count, problem.distribution)
     question, stream = _Question.trace(problem, design, over_density, gradient)
@@ -184,60 +194,83 @@ def solve_on_device(
     if problem.tolerance is None:
         tally, evals = reduce_all(plan, progress)
         total = pool(tally.moments)
-        found = question.judged(question.by_spread(tally, total, evals), tally, total)
+        spread = question.spread(tally, total)
+        bar, status = (
+            question.error_bar(spread, tally, total, evals),
+            question.status(spread, tally, total),
+        )
+        deviations = question.deviations(spread, tally, total, devices)
         if plan.is_weighted and design.kind == "iid":
             term = finite_sample_term_of(plan, of_normalizer=question.is_normalizer)
-            found = found._replace(value=found.value + term[: len(found.value)])
+            bar = bar._replace(value=bar.value + term[: len(bar.value)])
     else:
-        found = reduce_until(plan, functools.partial(_watch, question), problem.tolerance, progress)
+        rule = functools.partial(_stopping_rule, question)
+        (bar, evals, status), deviations = reduce_until(plan, rule, problem.tolerance, progress)
 
-    status, components = found.status, question.components
-    obtained = (status == Status.NOT_CONVERGED) | (status == Status.CONTROL_MISMATCH)
-    is_shown = (status == Status.OK) | (obtained & (not throw))
-    stderr = jnp.full_like(found.stderr, jnp.nan) if design.kind == "midpoint" else found.stderr
-    value, stderr = blank_unless(is_shown, (found.value, stderr))
-    doubts = jnp.where(is_shown, found.doubts, 0)
-    value, stderr = components.unflatten(value), components.unflatten_shared(stderr)
-    estimate = Estimate(value, stderr, found.evals, status, design.dof, any_of(doubts))
-    return estimate, components.unflatten_shared(doubts)
+    is_shown = jnp.isin(
+        status, np.array([Status.OK, Status.NOT_CONVERGED, Status.CONTROL_MISMATCH])
+    )
+    estimate = as_estimate(
+        bar,
+        deviations,
+        question.components,
+        Sources.single(plan.source),
+        num_evals=evals,
+        status=status,
+        dof=design.dof,
+        is_shown=is_shown,
+    )
+    return estimate, question.components.unflatten_shared(jnp.where(is_shown, bar.doubts, 0))
 
 
-def _watch(question: _Question, plan: Plan, tolerance: tuple[Array, Array]) -> Watch:
+def _stopping_rule(question: _Question, plan: Plan, tolerance: tuple[Array, Array]) -> StoppingRule:
     design, size, modulus = plan.design, question.components.size, question.components.modulus
 
-    def is_met(found: _Findings, stderr: Array) -> Array:
-        return stopping.is_met(modulus(found.value), stderr, found.evals, tolerance, design.count)
-
-    def look(
+    def check(
         own: Tally, done: Array, last: tuple[_Findings, stopping.Witness]
     ) -> tuple[Array, tuple[_Findings, stopping.Witness]]:
         tally = own.combined(plan.devices)
-        total = pool(tally.moments)
+        total, evals = pool(tally.moments), plan.count_after(done)
+        spread = question.spread(tally, total)
+        plain, status = plain_error_bar(spread), question.status(spread, tally, total)
+
+        def is_met(stderr: Array) -> Array:
+            return stopping.is_met(modulus(spread.value), stderr, evals, tolerance, design.count)
+
         is_last, is_due = done == plan.rounds, stopping.is_due(done, design)
-        found = question.by_spread(tally, total, plan.count_after(done))
         means = tally.moments.mean[:, :size], tally.moments.mean_low[:, :size]
         witness = optax.tree.where(is_due, last[1].after(*means, done, design), last[1])
         second = modulus(jnp.where(is_last, 0, witness.stderr))
-        # The judge only ever widens a bar, so it is not asked about one that is too wide already.
-        is_near = is_due & is_met(found, jnp.maximum(modulus(found.stderr), second))
-        # Combining again in there keeps the extremes out of every other look.
-        found = branch(
+        # Inflation only widens an error bar, so it is skipped for one that is too wide already.
+        is_near = (
+            is_due & (status == Status.OK) & is_met(jnp.maximum(modulus(plain.stderr), second))
+        )
+        # Combining again in there keeps the extremes out of every other check.
+        bar = branch(
             is_near | is_last,
-            lambda: question.judged(found, own.combined(plan.devices), total),
-            lambda: found,
+            lambda: question.error_bar(spread, own.combined(plan.devices), total, evals),
+            lambda: plain,
         )
-        found = found._replace(stderr=jnp.maximum(found.stderr, second))
-        met = (is_near | is_last) & is_met(found, found.stderr)
+        bar = bar._replace(stderr=jnp.maximum(bar.stderr, second))
+        has_converged = (is_near | is_last) & is_met(bar.stderr)
         status = first_failure(
-            (found.status != Status.OK, found.status), (~met, Status.NOT_CONVERGED)
+            (status != Status.OK, status), (~has_converged, Status.NOT_CONVERGED)
         )
-        enough = (status != Status.NOT_CONVERGED) & (status != Status.ZERO_WEIGHTS)
-        return enough, (found._replace(status=status), witness)
+        return stopping.is_final(status, evals), (_Findings(bar, evals, status), witness)
+
+    def finish(own: Tally, last: tuple[_Findings, stopping.Witness]) -> tuple[_Findings, Array]:
+        tally = own.combined(plan.devices)
+        total = pool(tally.moments)
+        return last[0], question.deviations(
+            question.spread(tally, total), tally, total, plan.devices
+        )
 
     zeros = jnp.zeros(size, plan.known.dtype)
-    nothing = _Findings(zeros, zeros, zeros.astype(jnp.int32), plan.count_after(0), jnp.int32(0))
+    nothing = _Findings(
+        plain_error_bar(Spread(zeros, zeros, 2, zeros)), plan.count_after(0), jnp.int32(0)
+    )
     first = nothing, stopping.Witness.before(plan.empty.moments.mean[:, :size])
-    return look, first
+    return StoppingRule(first, check, finish)
 
 
 def _known_means(means: PyTree, controls: Components, dtype: DTypeLike) -> Array:

@@ -22,17 +22,25 @@ from jaxmc._core.settings import on_cpu
 from jaxmc._core.sharding import Devices
 from jaxmc._core.tracing.program import Program, tree_size
 from jaxmc._core.types import PyTree, RawKey
+from jaxmc._core.uncertainty.sources import source_of_key
 from jaxmc._kernels.backend import materialize, next_power_of_two, stream_capacity, turn_width
 from jaxmc._kernels.lanes import knowing_lanes
-from jaxmc._numerics.judge.evidence import coarseness
+from jaxmc._numerics.error_bars.statistics import coarseness
 from jaxmc._proposals.design import Design
 from jaxmc.distributions._derivatives import Gradient, Route, draw_for, scored
 from jaxmc.distributions._law import Law, Scored
 from jaxmc.distributions._piles import Rungs, weigh_piles
 from jaxmc.integration._tally import Batch, Tally
 
-# A function to look at a tally with, and its first findings: the answer so far, and its own notes.
-Watch = tuple[Callable[[Tally, Array, PyTree], tuple[Array, PyTree]], PyTree]
+
+class StoppingRule(NamedTuple):
+    """How a run with a tolerance decides that it has had enough."""
+
+    first: PyTree  # Its state before any batch.
+    # From this device's tally, the batches done and the state, to whether to stop and a new state.
+    check: Callable[[Tally, Array, PyTree], tuple[Array, PyTree]]
+    finish: Callable[[Tally, PyTree], PyTree]  # From the last tally and state to the result.
+
 
 _STOPPING_BATCH = 2**14  # With a tolerance, a smaller batch stops closer to it.
 _MAX_GATHERED = 2**20  # Scalars that a derivative may hold for all the points at once.
@@ -62,6 +70,7 @@ class Plan(Record):
 
     batch: Program  # From a batch's number to its `Batch`.
     known: Array
+    source: Array  # The id of its random numbers.
     design: Design = static()
     rounds: int = static()
     devices: Devices = static()
@@ -80,12 +89,21 @@ class Plan(Record):
         if may_stop:  # Replicates need two looks.
             capacity = min(most, _STOPPING_BATCH // (1 + design.is_replicated))
         batches, size = design.batches(capacity)
+        key = design.stream_key(key, stream.distribution, capacity)
         rounds, joined = -(-batches // devices.count), 1 if on_cpu() else most // capacity
         padded = joined > 1 or rounds * devices.count * size * design.rows > design.count
         batch = Program.trace("f", lambda i: _batch(key, stream, i, size, padded), jnp.int32(0))
-        sizes = size * design.rows * point_size, joined
         return cls(
-            batch, stream.known, design, rounds, devices, stream.is_weighted, may_stop, *sizes
+            batch=batch,
+            known=stream.known,
+            source=source_of_key(key),
+            design=design,
+            rounds=rounds,
+            devices=devices,
+            is_weighted=stream.is_weighted,
+            may_stop=may_stop,
+            batch_scalars=size * design.rows * point_size,
+            widest=joined,
         )
 
     @property
@@ -165,29 +183,30 @@ _second_pass.defjvp(_second_pass_jvp, symbolic_zeros=True)
 
 
 def reduce_until(
-    plan: Plan, watch: Callable[..., Watch], settings: PyTree, progress: bool
+    plan: Plan, make_rule: Callable[..., StoppingRule], settings: PyTree, progress: bool
 ) -> PyTree:
-    """Add batches until `look(this device's tally, batches done, last findings)` has had enough.
+    """Add batches until the rule `make_rule(plan, settings)` stops, and return its result.
 
-    `watch(plan, settings)` gives that function and the first findings, and closes over no tracer.
+    `make_rule` must close over no tracer.
     """
 
     def run(lanes: int, narrow: Plan, settings: PyTree) -> PyTree:
         plan = narrow.widened(lanes)
-        look, first = watch(plan, settings)
+        rule = make_rule(plan, settings)
 
         def add_and_look(
             state: tuple[Array, Tally, Array, PyTree],
         ) -> tuple[Array, Tally, Array, PyTree]:
             done, tally = state[0] + 1, plan.add_batch(*state[:2])
-            enough, findings = look(tally, done, state[3])
+            enough, findings = rule.check(tally, done, state[3])
             finished = enough | (done == plan.rounds)
             if progress:
                 report("estimate", done / plan.rounds, finished)
             return done, tally, finished, findings
 
-        start = jnp.int32(0), plan.empty, jnp.array(False), first
-        return long_loop(lambda state: ~state[2], add_and_look, start)[3][0]
+        start = jnp.int32(0), plan.empty, jnp.array(False), rule.first
+        _, tally, _, findings = long_loop(lambda state: ~state[2], add_and_look, start)
+        return rule.finish(tally, findings)
 
     frozen = lax.stop_gradient((plan, settings))
     findings = run(1, *frozen) if on_cpu() else knowing_lanes(run, *frozen)

@@ -10,11 +10,14 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.norms import safe_norm
+from jaxmc._core.status import Status
 from jaxmc._proposals.design import Design
-from jaxmc.importance._estimates import safe_norm
 
 _MIN_EVALS = 1000  # Before this many, an error bar is too noisy to stop on.
 _MIN_EVALS_IF_CONSTANT = 2**20  # An integrand that looks constant may just be rarely different.
+# A control's average is also far from its true mean until its rare large values have turned up.
+_MIN_EVALS_IF_MISMATCHED = 2**28
 
 
 class Witness(NamedTuple):
@@ -46,6 +49,12 @@ class Witness(NamedTuple):
 def is_due(done: Array, design: Design) -> Array:
     """Whether to look. A sequence is balanced only at powers of two."""
     return (done & (done - 1) == 0) | (design.kind not in ("sobol", "halton"))
+
+
+def is_final(status: Array, evals: Array) -> Array:
+    """Whether more points could not change this status."""
+    may_recover = (status == Status.CONTROL_MISMATCH) & (evals < _MIN_EVALS_IF_MISMATCHED)
+    return (status != Status.NOT_CONVERGED) & (status != Status.ZERO_WEIGHTS) & ~may_recover
 
 
 def is_met(

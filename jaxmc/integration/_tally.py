@@ -1,4 +1,4 @@
-"""What a stream keeps of its points: moments for the estimate, and extremes for the judge."""
+"""What a stream keeps of its points: moments for the estimate, and more for its error bar."""
 
 import functools
 from typing import Literal, NamedTuple, Self
@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxmc._core.record import Record, static
 from jaxmc._core.sharding import Devices
 from jaxmc._kernels.backend import materialize, next_power_of_two
+from jaxmc._kernels.buckets import BucketSums
 from jaxmc._kernels.extremes import BODY, Extremes, lanes_for
 from jaxmc._kernels.lanes import branch
 from jaxmc._kernels.moments import Deviations, Moments, rescaling
@@ -46,6 +47,7 @@ class Tally(Record):
     """
 
     moments: Moments  # With a leading axis of replicates.
+    buckets: BucketSums | None  # Replicates need none. Each device keeps its own to the end.
     extremes: Extremes
     lane_scales: Array  # The log of each lane's unit of weight: a batch rescales only its window.
     body_scale: Array
@@ -73,6 +75,7 @@ class Tally(Record):
         scales = jnp.full(sides.shape[1], -jnp.inf, dtype)
         return cls(
             Moments.empty(replicates, size + num_controls, num_controls, dtype),
+            None if design.is_replicated else BucketSums.empty(size + num_controls, dtype),
             Extremes(sides, sides, body),
             scales,
             scales[0],
@@ -101,8 +104,16 @@ class Tally(Record):
             slopes = devices.gather(slopes)[0]
             # Every moment reads the residuals, and each would repeat the product.
             batch = batch._replace(z=materialize(controls.without_slopes(batch.z, slopes)))
-        own, deviations = self._summarise(batch)
+        own, deviations, points = self._summarise(batch)
         added = self._replace(moments=jax.vmap(Moments.merge)(self.moments, own), slopes=slopes)
+        if self.buckets is not None:
+            buckets = self.buckets.add(
+                *jax.tree.map(lambda x: x[0], (own, deviations, points)),
+                number=done * devices.count + devices.index(),
+                is_first=self.moments.weight[0] == 0,
+                is_weighted=self.is_weighted,
+            )
+            added = added._replace(buckets=buckets)
         # A few draws may happen to lie close together, so go by the batch that spread the most.
         added = added._replace(coarseness=jnp.minimum(self.coarseness, batch.coarseness))
         bias = self.pile_bias + (batch.pile_bias - self.pile_bias) / (done + 1).astype(slopes.dtype)
@@ -134,8 +145,8 @@ class Tally(Record):
             rescaling(log_scale, self._log_scale) if self.is_weighted else jnp.ones_like(log_scale)
         )
 
-    def _summarise(self, batch: Batch) -> tuple[Moments, Deviations]:
-        """Of each replicate, or of the antithetic pairs."""
+    def _summarise(self, batch: Batch) -> tuple[Moments, Deviations, Array]:
+        """The moments and terms of each replicate, or of the pairs, and the points in each term."""
         log_weights, z, points = batch.log_weights, batch.z, batch.counted.astype(batch.z.dtype)
         if is_paired := self.design.kind == "antithetic":
             (log_weights, z), points = _average_pairs(log_weights, z), jnp.sum(points, 0)[None]
@@ -145,7 +156,8 @@ class Tally(Record):
             blocks=self.blocks,
             unit_weights=not (self.is_weighted or is_paired),
         )
-        return jax.vmap(of_row, (0, 1, 0))(log_weights, z, points)
+        moments, deviations = jax.vmap(of_row, (0, 1, 0))(log_weights, z, points)
+        return moments, deviations, points
 
     def _with_extremes(
         self, batch: Batch, own: Moments, deviations: Deviations, done: Array

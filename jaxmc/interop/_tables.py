@@ -47,7 +47,23 @@ def as_frame(samples: Points, weights: Array | None) -> Table:
 def as_posterior(samples: Points, log_normalizer: Estimate) -> ArvizData:
     """Equally weighted draws as one chain."""
     arviz = optional_module("arviz", "to_arviz")
-    posterior = {name: leaf[None] for name, leaf in named_leaves(samples).items()}
+    leaves = named_leaves(samples)
+    # ArviZ would drop a variable that has the name of a dimension, so that one gets an underscore.
+    taken = dict.fromkeys(
+        [
+            "chain",
+            "draw",
+            *(
+                f"{name}_dim_{axis}"
+                for name, leaf in leaves.items()
+                for axis in range(leaf.ndim - 1)
+            ),
+        ]
+    )
+    posterior = {
+        _unused(name, taken | leaves) if name in taken else name: leaf[None]
+        for name, leaf in leaves.items()
+    }
     is_modern = not arviz.__version__.startswith("0.")
     data = arviz.from_dict({"posterior": posterior} if is_modern else posterior)
     data.posterior.attrs.update(

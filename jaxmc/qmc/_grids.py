@@ -7,8 +7,9 @@ from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import as_count, check_key
 from jaxmc._core.compiling.compilation import compiled
+from jaxmc._core.hashing import mix
 from jaxmc._core.types import Count, PRNGKey, RawKey
-from jaxmc._kernels.bits import high_product, mix, random_words, raw_key, subkey
+from jaxmc._kernels.bits import high_product, random_words, raw_key, subkey
 from jaxmc._kernels.variates import below_one, uniforms
 from jaxmc.qmc._shared import check_size
 

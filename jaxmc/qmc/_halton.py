@@ -10,8 +10,9 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import as_count
+from jaxmc._core.hashing import mix
 from jaxmc._core.types import Count, PRNGKey, RawKey
-from jaxmc._kernels.bits import high_product, mix, random_words
+from jaxmc._kernels.bits import high_product, random_words
 from jaxmc._kernels.variates import below_one
 from jaxmc.qmc._shared import sequence
 

@@ -93,5 +93,5 @@ def _rare_event(
         else:  # The float beside a whole number is another outcome, so that batch is not spent.
             rounding, found = zero, found._replace(spent=jnp.maximum(found.spent - 1, 0))
         resolution = Resolution(rounding, lost.astype(zero.dtype))
-        result = conclude(found, draws, resolution, budget, throw)
+        result = conclude(key, found, draws, resolution, budget, throw)
     return refuse_gradient(result, inputs, _NO_GRADIENT)

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.doubt import Doubt, flag
-from jaxmc._core.estimate import Estimate
+from jaxmc._core.estimate import Estimate, as_fields, from_fields
 from jaxmc._core.status import Status, blank_unless, first_failure
-from jaxmc.importance._inference import log_normalizer_of
-from jaxmc.importance._weighted import WeightedSample, to_carry
+from jaxmc._core.types import RawKey
+from jaxmc.importance._inference import carried_error_of, log_normalizer_of
+from jaxmc.importance._operations import carrying
+from jaxmc.importance._weighted import WeightedSample
 from jaxmc.rare._checks import coverage_variance
 from jaxmc.rare._draws import Draws
 from jaxmc.rare._levels import Population
@@ -31,12 +33,13 @@ class Resolution(NamedTuple):
 
 
 def conclude(
-    found: Found, draws: Draws, resolution: Resolution, budget: Budget, throw: bool
+    key: RawKey, found: Found, draws: Draws, resolution: Resolution, budget: Budget, throw: bool
 ) -> RareEventResult:
     size = jnp.maximum(found.for_estimate, 1).astype(draws.log_weights.dtype) * budget.size
     # Unused rows count as draws of zero weight, so the others make up for them.
     rows = len(draws.log_weights)
     weighted = WeightedSample(draws.points, draws.log_weights + jnp.log(rows / size))
+    weighted = weighted._from_sampler(key, jnp.arange(rows))
     own = log_normalizer_of(weighted)
     variance = _variance(found, own, size, rows)
     stderr = jnp.sqrt(variance + resolution.rounding**2)
@@ -57,13 +60,19 @@ def conclude(
 
     is_shown = (status == Status.OK) | (not throw)
     value, stderr, logs = blank_unless(is_shown, (own.value, stderr, weighted.log_weights))
-    weighted = weighted._replace(log_weights=logs, _normalizer_stderr=to_carry(stderr))
+    carried = carried_error_of(own)._replace(stderr=stderr)
+    weighted = weighted._replace(log_weights=logs, **carrying(carried))
     absolute = jnp.maximum(jnp.exp(value) * stderr, jnp.finfo(value.dtype).tiny)
     evals, descent = budget.size * (found.spent + found.for_estimate), found.descent
     level = jnp.where(has_nan & (descent.nan_level >= 0), descent.nan_level, descent.level)
+    in_logs = as_fields(own)._replace(
+        value=value, stderr=stderr, num_evals=evals, status=status, doubt=doubt
+    )
+    scale = jnp.where(jnp.isfinite(value), jnp.exp(value), 0)
+    errors = in_logs.errors._replace(deviations=in_logs.errors.deviations * scale)
     return RareEventResult(
-        Estimate(jnp.exp(value), absolute, evals, status, doubt=doubt),
-        Estimate(value, stderr, evals, status, doubt=doubt),
+        from_fields(in_logs._replace(value=jnp.exp(value), stderr=absolute, errors=errors)),
+        from_fields(in_logs),
         weighted._inheriting(doubt),
         evals,
         jnp.where(status == Status.OK, 0, level),

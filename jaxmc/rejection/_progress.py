@@ -11,6 +11,7 @@ from jaxmc._core.compiling.stages import light_stage, stage
 from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.sharding import Devices
 from jaxmc._core.status import Status, first_failure
+from jaxmc._core.uncertainty.sources import Sources
 from jaxmc._kernels.prefix import shift_right
 from jaxmc._kernels.turn import Placed
 from jaxmc.rejection._batch import status_of
@@ -171,6 +172,7 @@ def _restart_if_violated(state: Progress) -> Progress:
 def conclude(
     end: Progress,
     harmless: ArrayLike,
+    sources: Sources,
     *,
     rules: Rules,
     counter: DTypeLike,
@@ -185,4 +187,4 @@ def conclude(
     rate = end.accepted.astype(jnp.float32) / jnp.maximum(proposed, 1).astype(jnp.float32)
     unsure = devices.max(end.unsure / (rate * end.batches.astype(jnp.float32) * size))
     doubt = flag(is_unconfirmed, Doubt.COLLAPSED) | flag(unsure > harmless, Doubt.EDGE_PILE)
-    return assemble(None, *counts, bound, devices.worst(end.status), peak, throw, doubt)
+    return assemble(None, *counts, bound, devices.worst(end.status), peak, sources, throw, doubt)

@@ -1,6 +1,7 @@
 """The result of a rejection sampler."""
 
 import enum
+import math
 from collections.abc import Callable
 
 import jax
@@ -9,15 +10,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.compiling.stages import stage
-from jaxmc._core.estimate import Estimate
+from jaxmc._core.estimate import Estimate, as_fields
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.record import brief, static
+from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.status import Status, blank_unless, status_name
 from jaxmc._core.tracing.boxes import Table
-from jaxmc._core.types import Count, Points, PRNGKey, PyTree
-from jaxmc._numerics.judge.trust import coarse_rounding, with_rounding
+from jaxmc._core.types import Count, Points, PRNGKey, PyTree, RawKey
+from jaxmc._core.uncertainty.sources import BUCKETS, Sources, source_of_key
+from jaxmc._core.uncertainty.uncertain import prepared
+from jaxmc._numerics.error_bars.diagnostics import coarse_rounding
+from jaxmc._numerics.error_bars.error_bar import ErrorBar, as_estimate, rounding_error, scalar_like
+from jaxmc.importance._inference import carried_error_of
+from jaxmc.importance._operations import carrying
+from jaxmc.importance._origins import content_hash, origins_of
 from jaxmc.importance._sampled import Sampled
-from jaxmc.importance._weighted import WeightedSample, to_carry
+from jaxmc.importance._weighted import WeightedSample
 from jaxmc.interop._tables import ArvizData, as_frame, as_posterior
 from jaxmc.rejection._batch import UNBOUNDED_ADVICE, violation_advice
 
@@ -77,7 +85,7 @@ class RejectionResult(Sampled):
         fixed = lax.stop_gradient((self.samples, self.log_normalizer, self.status, self.doubt))
         fields = self._in_each_lane(_as_weighted)(self._scores, *fixed[1:])
         return object.__new__(WeightedSample)._replace(
-            samples=fixed[0], _groups=None, _rungs=None, **fields
+            samples=fixed[0], _groups=None, _rungs=None, _is_promised=False, **fields
         )
 
     def to_pandas(self) -> Table:
@@ -175,12 +183,20 @@ def _as_weighted(
     else:
         logs = refuse_gradient(lax.stop_gradient(scores), scores, _ONE_DRAW)
     logs = blank_unless(status == Status.OK, logs)
+    sources = prepared(as_fields(normalizer)).sources
     return {
         "log_weights": logs + normalizer.value,
         "_centred": logs,
-        "_normalizer_stderr": to_carry(normalizer.stderr),
         "_inherited_doubt": doubt,
+        "_origins": origins_of(sources.ids[0], lax.iota(jnp.uint32, count)),
+        "_layout": sources.layouts[0],
+        **carrying(carried_error_of(normalizer)),
     }
+
+
+def sources_of(key: RawKey, samples: Points, devices: Devices = ONE_DEVICE) -> Sources:
+    """Two runs with one key have matching draws only if they are the same run."""
+    return Sources.single(source_of_key(key), layout=devices.sum(content_hash(samples)))
 
 
 def blank_unfilled(samples: Points, accepted: Array, status: Array, throw: bool) -> Points:
@@ -196,6 +212,7 @@ def assemble(
     log_bound: Array,
     status: Array,
     peak: Array,
+    sources: Sources,
     throw: bool,
     doubt: Array | int = 0,
 ) -> RejectionResult:
@@ -205,10 +222,20 @@ def assemble(
     # One imagined rejection keeps the error positive when every proposal was accepted.
     # The log of a rate from a few draws is skewed, which the last factor allows for.
     stderr = jnp.sqrt((trials - hits + 1) / (trials + 1) / hits * (1 + 1 / hits))
-    value, stderr = blank_unless(
-        (status == Status.OK) | (not throw), (log_bound + jnp.log(rate), stderr)
-    )
+    value = log_bound + jnp.log(rate)
+    stderr = jnp.maximum(stderr, rounding_error(value))
     doubt = jnp.where(status == Status.OK, doubt | coarse_rounding(log_bound), 0)
-    normalizer = Estimate(value, with_rounding(stderr, abs(value)), proposed, status, doubt=doubt)
+    # The number of proposals is independent of where the accepted ones fell.
+    normalizer = as_estimate(
+        ErrorBar.given(value, stderr, doubt, unshared=stderr),
+        jnp.zeros((1, BUCKETS), value.dtype),
+        scalar_like(value),
+        sources,
+        num_evals=proposed,
+        status=status,
+        dof=math.inf,
+        is_shown=(status == Status.OK) | (not throw),
+        has_derivative=False,
+    )
     figures = accepted, proposed, rate, log_bound
     return RejectionResult(samples, *figures, normalizer, status, peak, doubt)

@@ -36,7 +36,7 @@ from jaxmc.rejection._progress import (
     conclude,
     starting_state,
 )
-from jaxmc.rejection._result import blank_unfilled
+from jaxmc.rejection._result import blank_unfilled, sources_of
 from jaxmc.rejection._scores import Outcome, motion_of
 
 
@@ -118,7 +118,7 @@ def _fill_share(
     point_size = tree_size(test.proposal._point())
     rules = Rules(size, point_size, request.max_proposals is None, is_searched)
     start = begin(lax.stop_gradient(test.log_bound), test.found, dtype=test.dtype)
-    key = device_key(key, devices)
+    run_key, key = key, device_key(key, devices)
 
     def look(state: Progress, ahead: Array) -> tuple[Array, Findings, Points]:
         number = state.batches if on_cpu() else state.batches + ahead  # A CPU never looks ahead.
@@ -140,7 +140,10 @@ def _fill_share(
     scores, motion = test.scores(samples).astype(test.dtype), motion_of((step, test.log_bound))
     # A share of the draws that is small beside their sampling error does no harm.
     harmless, counter = np.float32(0.5 / max(count, 100) ** 0.5), count_dtype(total)
-    result = conclude(end, harmless, rules=rules, counter=counter, throw=throw, devices=devices)
+    sources = sources_of(run_key, samples, devices)
+    result = conclude(
+        end, harmless, sources, rules=rules, counter=counter, throw=throw, devices=devices
+    )
     return (samples, scores), Outcome(result, motion)
 
 

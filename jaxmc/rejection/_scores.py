@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.estimate import as_fields, from_fields
 from jaxmc._core.gradients.jumps import Domain, Terms, guard_jumps
 from jaxmc._core.gradients.refusal import Refused, refuse_gradient
 from jaxmc._core.gradients.rules import moves, with_rule
@@ -70,9 +71,10 @@ class Outcome(NamedTuple):
 
     @classmethod
     def of(cls, result: RejectionResult, scores: Array, motion: Array) -> Self:
-        normalizer = result.log_normalizer._replace(
-            value=_tilted(result.log_normalizer.value, scores)
-        )
+        fields = as_fields(result.log_normalizer)
+        value = _tilted(fields.value, scores)
+        errors = fields.errors._replace(unassessed=score_term(value))
+        normalizer = from_fields(fields._replace(value=value, errors=errors))
         return cls(result._replace(log_normalizer=normalizer, _scores=scores), motion)
 
     def finish(self, throw: bool) -> RejectionResult:
@@ -85,7 +87,8 @@ class Outcome(NamedTuple):
             return result._finish(throw)
         with contextlib.suppress(Refused):  # The scores were refused, and with them every field.
             refusing = refuse_gradient(result, self.motion, NO_GRADIENT)
-            normalizer = refusing.log_normalizer._replace(value=result.log_normalizer.value)
+            stderr = refusing.log_normalizer.stderr
+            normalizer = result.log_normalizer._replace(stderr=stderr)
             result = refusing._replace(log_normalizer=normalizer, _scores=result._scores)
         return result._finish(throw)
 

@@ -26,16 +26,19 @@ from jaxmc._core.progress import check_progress, report_step
 from jaxmc._core.status import Status, blank_unless, first_failure, per_row
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.types import Count, Numbers, Point, Points, PRNGKey, Proposal, PyTree, RawKey
+from jaxmc._core.uncertainty.sources import BUCKETS
 from jaxmc._kernels.bits import raw_key, split, subkey
 from jaxmc._kernels.compaction import ancestors
 from jaxmc._kernels.lanes import branch
 from jaxmc._kernels.offspring import SCHEMES, running_offspring
 from jaxmc._kernels.rows import take
-from jaxmc._numerics.judge.trust import FILTER_SHARE, coarse_rounding, is_collapsed
+from jaxmc._numerics.error_bars.diagnostics import FILTER_SHARE, coarse_rounding, is_collapsed
 from jaxmc._numerics.weights import effective_size, log_mean, peak_status, scale_weights
 from jaxmc.distributions._product import as_law
 from jaxmc.importance import _genealogy as genealogy
+from jaxmc.importance._averages import CarriedError
 from jaxmc.importance._estimates import Groups
+from jaxmc.importance._operations import carrying
 from jaxmc.importance._resampling import is_valid_priority
 from jaxmc.importance._weighted import WeightedSample
 from jaxmc.sequential._model import Model, Observation, advance, begin, each, prepare
@@ -247,19 +250,24 @@ def _particle_filter(
         | flag(jnp.all(skipped), Doubt.NO_DATA)
     )
     doubt = jnp.where(ok, doubt, 0)
-    final = _as_sample(cloud, total, ok, steps)._inheriting(doubt)
+    final = _as_sample(key, cloud, total, ok, steps)._inheriting(doubt)
     means, ess = blank_unless(valid, (means, ess))
     resampled = jnp.append(resampled, False)
     return FilterResult(total, means, ess, resampled, final, failed_step, status, doubt)
 
 
-def _as_sample(cloud: _Cloud, log_likelihood: Array, ok: Array, steps: int) -> WeightedSample:
+def _as_sample(
+    key: RawKey, cloud: _Cloud, log_likelihood: Array, ok: Array, steps: int
+) -> WeightedSample:
     size = len(cloud.ages)
     family = Groups.of_single_points(size)._replace(ages=cloud.ages, depth=steps.bit_length())
     sample = WeightedSample(blank_unless(ok, cloud.particles), cloud.log_weights + log_likelihood)
-    return sample._replace(
+    unknown = CarriedError(jnp.full_like(log_likelihood, jnp.nan), jnp.zeros(BUCKETS))
+    # Relatives are neighbours, so a bucket of neighbours holds the younger lineages whole.
+    buckets = lax.iota(jnp.int32, size) // -(-size // BUCKETS)
+    return sample._from_sampler(key, buckets)._replace(
         _groups=family,
-        _normalizer_stderr=jnp.full_like(log_likelihood, -1),
+        **carrying(unknown),
         _centred=cloud.log_weights + jnp.where(ok, 0, log_likelihood),
     )
 

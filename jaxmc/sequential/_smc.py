@@ -22,7 +22,7 @@ from jaxmc._core.types import Count, LogDensity, Numbers, Point, Points, PRNGKey
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._kernels.reductions import checked_peak
 from jaxmc._kernels.rows import take
-from jaxmc._numerics.judge.trust import coarse_rounding, is_collapsed
+from jaxmc._numerics.error_bars.diagnostics import coarse_rounding, is_collapsed
 from jaxmc._numerics.weights import log_mean, peak_status, scale_weights
 from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc.distributions._law import Law
@@ -199,7 +199,7 @@ def _smc_sample(
         points = proposal._draw(subkey(key, 0), islands.num_particles)
         start = _start(points, mixer, islands, may_escape, max_steps)
         end = repeat(is_running, step, start)
-    return refuse_gradient(_conclude(start, end, mixer, islands, throw), inputs, _NO_GRADIENT)
+    return refuse_gradient(_conclude(key, start, end, mixer, islands, throw), inputs, _NO_GRADIENT)
 
 
 def _start(
@@ -253,7 +253,9 @@ def _status_of(particles: Particles) -> Array:
     return peak_status(checked_peak(particles.values.log_ratio))
 
 
-def _conclude(start: _State, end: _State, mixer: Mixer, islands: Islands, throw: bool) -> SMCResult:
+def _conclude(
+    key: RawKey, start: _State, end: _State, mixer: Mixer, islands: Islands, throw: bool
+) -> SMCResult:
     status = first_failure(
         (end.status != Status.OK, end.status), (end.temperatures[-1] < 1, Status.NOT_CONVERGED)
     )
@@ -262,7 +264,7 @@ def _conclude(start: _State, end: _State, mixer: Mixer, islands: Islands, throw:
     if piles is not None:
         log_weights += piles.log_factors
     samples, log_weights = blank_unless((status == Status.OK) | (not throw), (samples, log_weights))
-    weighted = WeightedSample(samples, log_weights)
+    weighted = WeightedSample(samples, log_weights)._from_sampler(key, groups.labels)
     weighted = weighted._replace(_groups=groups, _rungs=to_store(mixer.rungs))
 
     normalizer = log_normalizer_of(weighted)

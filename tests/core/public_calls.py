@@ -115,6 +115,7 @@ CALLS = {
     "WeightedSample.log_normalizer": lambda k, c, f: weighted(c, f).log_normalizer,
     "WeightedSample.expectation": lambda k, c, f: weighted(c, f).expectation(target(c, f)),
     "WeightedSample.quantile": lambda k, c, f: weighted(c, f).quantile(0.3),
+    "WeightedSample.quantile_estimate": lambda k, c, f: weighted(c, f).quantile_estimate(0.3),
     "WeightedSample.map": lambda k, c, f: weighted(c, f).map(target(c, f)),
     "WeightedSample.reweight": lambda k, c, f: weighted(c, f).reweight(target(c, f)),
     "WeightedSample.smoothed": lambda k, c, f: weighted(c, f).smoothed(),

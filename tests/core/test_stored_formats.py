@@ -67,7 +67,7 @@ def test_old_groups_keep_their_kind_and_degrees_of_freedom(name, kind):
     samples = pickle.loads(Path(__file__).with_name("version_1_groups.pickle").read_bytes())
     sample, mean = samples[name]
     assert sample._groups.kind == kind and sample._groups.dof(256) == mean.dof
-    assert sample._groups.has_error_bar == np.isfinite(mean.stderr)
+    assert np.isfinite(sample.expectation().stderr) == np.isfinite(mean.stderr)
 
 
 def test_classes_are_still_where_old_programs_import_them():

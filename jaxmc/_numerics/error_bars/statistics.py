@@ -1,6 +1,6 @@
-"""What an estimator tells the judge about how its estimate came about."""
+"""What an estimator collects about the terms that it sums."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,33 @@ _SPREAD_POINTS = 32  # Their range is about four standard deviations.
 Dependence = Literal["independent", "families", "paired", "replicated"]
 
 
-class Weights(NamedTuple):
+class Spread(NamedTuple):
+    """How far apart the terms of an estimate lie. Each array has an entry for each component.
+
+    A term is what one point adds to the error, so the terms sum to zero. A group is a set of points
+    that depend on each other, such as an antithetic pair or a replicate.
+    """
+
+    value: Array
+    of_groups: Array  # The Euclidean norm of the groups' sums.
+    num_groups: Array | int  # Their effective number, given their weights.
+    of_points: Array  # The standard deviation of the values that were averaged.
+    num_fitted: Array | int = 1  # The mean, and any slopes of control variates.
+    # The size of numbers that were rounded and then cancelled, which `of_points` does not show.
+    cancelled: Array | float = 0.0
+
+    @classmethod
+    def of_log_mean(
+        cls, value: Array, of_groups: Array, num_groups: Array | int, of_points: Array
+    ) -> Self:
+        """For the log of a mean weight, from the spread of the weights relative to that mean."""
+        # A relative rounding error in the mean is an absolute one in its log.
+        return cls(
+            value, of_groups, num_groups, of_points, cancelled=jnp.where(of_points > 0, 1, 0)
+        )
+
+
+class WeightStatistics(NamedTuple):
     terms: Extremes  # One row: each weight less their mean, over their sum.
     ess: Array
     log_peak: Array
@@ -26,20 +52,21 @@ class Weights(NamedTuple):
     use: Literal["mean", "ratio", "sum"]
 
 
-class Evidence(NamedTuple):
-    """How an estimate came about. Each row of `terms` sums to the error of one component."""
+class ErrorStatistics(NamedTuple):
+    """What an error bar needs beside the spread: the largest terms, and how they came about."""
 
-    terms: Extremes
+    terms: Extremes  # A row for each component.
     # How many terms there are. With no weights or controls, each row may have its own.
     count: Array | int  # type: ignore[assignment]
     components: Components
     roughness: np.ndarray  # Of each component.
     dependence: Dependence
     stepped: Array | bool = False  # Whether the points or their weights may jump, whatever f does.
-    weights: Weights | None = None
+    weights: WeightStatistics | None = None
     uncontrolled: Extremes | None = None  # The terms before control variates were taken out.
     coarseness: Array | float = 0.0  # Of the points; see `coarseness`.
-    variation: Array | float = 0.0  # How much each component changes as the points do.
+    # Whether the values are f over a density. If that fits f well, they hide how much f varies.
+    is_over_density: bool = False
 
     @property
     def may_jump(self) -> Array | np.ndarray:

@@ -53,7 +53,8 @@ def test_errors_are_carried(derived, value, stderr):
 def test_a_result_keeps_every_failure_and_doubt():
     bad = estimate(1.0, 0.1, mc.Status.NOT_CONVERGED, doubt=jnp.int32(mc.Doubt.HEAVY_TAIL))
     result = pickle.loads(pickle.dumps(A + B - bad))
-    assert (result.status, result.doubt, result.dof) == (bad.status, bad.doubt, 7)
+    assert (result.status, result.doubt) == (bad.status, bad.doubt)
+    assert result.dof == pytest.approx(7 * (0.03**2 + 0.04**2 + 0.1**2) ** 2 / 0.04**4, rel=1e-4)
     assert result.num_evals == 3 * 2.0**30 and "NOT_CONVERGED" in f"{result:.1f}"
 
 

@@ -1,0 +1,34 @@
+"""Euclidean lengths that do not overflow or underflow, and whose gradient at zero is zero."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def safe_norm(terms: Array, axis: int = 0) -> Array:
+    """The Euclidean length of real or complex `terms` along `axis`."""
+    sizes = jnp.abs(terms) if jnp.iscomplexobj(terms) else terms
+    unit = lax.stop_gradient(jnp.max(jnp.abs(sizes), axis=axis, keepdims=True))
+    squares = jnp.sum((sizes / jnp.where(unit > 0, unit, 1)) ** 2, axis=axis)
+    unit = jnp.squeeze(unit, axis)
+    return unit * jnp.sqrt(jnp.where((unit > 0) & (unit < jnp.inf), squares, 1))
+
+
+def safe_hypot(a: Array, b: Array) -> Array:
+    """The length of the vector (a, b), entry by entry."""
+    unit = lax.stop_gradient(jnp.maximum(jnp.abs(a), jnp.abs(b)))
+    is_ordinary = (unit > 0) & (unit < jnp.inf)
+    a, b = (jnp.where(is_ordinary, x, 1) / jnp.where(is_ordinary, unit, 1) for x in (a, b))
+    return unit * jnp.sqrt(a * a + b * b)
+
+
+def safe_ratio(a: Array, b: Array) -> Array:
+    """The ratio of two lengths, or 1 where the second is zero. Its gradient holds at any scale."""
+    is_defined = (b > 0) & (b < jnp.inf)
+    unit = lax.stop_gradient(jnp.where(is_defined, b, 1))
+    return (jnp.where(is_defined, a, 1) / unit) / (jnp.where(is_defined, b, 1) / unit)
+
+
+def safe_root(squares: Array) -> Array:
+    """The square root, with a gradient of 0 at 0."""
+    positive = ~(squares <= 0)
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, squares, 1)), 0)

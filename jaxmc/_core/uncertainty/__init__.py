@@ -1,0 +1,26 @@
+"""How an `Estimate` keeps its joint errors, and carries them through arithmetic.
+
+An estimator deals its terms into 256 buckets by the index of their points, and keeps what each
+bucket adds to its error. These are batch-mean deviations. Two estimates from one key deal the same
+random numbers into the same buckets, so the inner product of their deviations estimates their
+covariance. A function of estimates multiplies the deviations by its Jacobian.
+
+Estimates from different keys are known to be independent, so nothing need be estimated for them.
+Each key is a *source* of error, and a derived estimate divides its buckets among its sources.
+
+| module | what it holds |
+|---|---|
+| `sources` | the table of sources, and how two tables are aligned |
+| `errors` | the errors of one array, and how two of them add |
+| `building` | both of those for a new estimate |
+| `uncertain` | all the fields of an estimate: their preparation, covariance and broadcasting |
+| `arithmetic` | the operations, which use the next four |
+| `linear` | the delta method |
+| `curvature` | the second-order term, for where the slope vanishes |
+| `rounding` | the floating-point error of the function itself |
+| `totals` | the standard error that those three add up to |
+| `derivatives` | the error of a derivative that `jax.jvp` returns |
+| `student` | degrees of freedom and critical values |
+| `host` | the rounding of Python and NumPy numbers |
+| `migration` | estimates from older pickles |
+"""

@@ -1,0 +1,86 @@
+"""The second-order error of a function, which matters where its slope vanishes.
+
+For an error e with covariance S, the quadratic term e'He / 2 has mean tr(HS) / 2 and variance
+tr(HSHS) / 2. Both traces are estimated from random directions u and v with covariance S, as the
+means of u'Hu and (u'Hv)^2. Second differences stand in for the Hessian H, so that a kink or the
+edge of the function's domain shows too.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.norms import safe_norm
+from jaxmc._core.types import PyTree
+from jaxmc._core.uncertainty.errors import ROUNDING_SAMPLES, Errors, map_errors
+from jaxmc._core.uncertainty.linear import Function
+from jaxmc._core.uncertainty.sources import BUCKETS
+
+_PAIRS = 64  # Of directions. The result is then within about 20%.
+_ROUNDING_MULTIPLE = 4  # A second difference adds up the rounding of four values.
+
+
+def second_order_error(function: Function, x: PyTree, errors: PyTree, samples: PyTree) -> PyTree:
+    """The larger of the bias and the standard deviation of the quadratic term.
+
+    It is infinite if the function is undefined within one standard error of `x`.
+
+    Args:
+        function: of a pytree.
+        x: the estimated value.
+        errors: the `Errors` of each leaf of `x`, all in one table.
+        samples: of the rounding error of each leaf of `function(x)`.
+    """
+    steps = map_errors(_steps, errors)
+    # No step goes further than one standard error, in any entry.
+    reaches = jax.tree.leaves(map_errors(_reach, errors, steps))
+    reach = functools.reduce(jnp.maximum, reaches, 1.0)
+    centre = function(x)
+    rounding = jax.tree.map(
+        lambda y, rows: safe_norm(rows, -1) + jnp.finfo(y.dtype).eps * jnp.abs(y), centre, samples
+    )
+
+    def second_difference(step: PyTree, reach: Array) -> PyTree:
+        def at(sign: int) -> PyTree:
+            return function(
+                jax.tree.map(lambda x, s: x + (sign * s / reach).astype(x.dtype), x, step)
+            )
+
+        def of_leaf(above: Array, centre: Array, below: Array, rounding: Array) -> Array:
+            difference = (above - centre) + (below - centre)
+            is_noise = jnp.abs(difference) <= _ROUNDING_MULTIPLE * rounding
+            return jnp.where(is_noise, 0, difference * reach**2)
+
+        return jax.tree.map(of_leaf, at(1), centre, at(-1), rounding)
+
+    def error(differences: Array) -> Array:
+        # With p = (u + v) / 2 and m = (u - v) / 2, u'Hv is p'Hp - m'Hm.
+        of_sums, of_gaps = jnp.split(differences, 2, axis=-1)
+        deviation = safe_norm(of_sums - of_gaps, -1) / (2 * _PAIRS) ** 0.5
+        larger = jnp.maximum(deviation, jnp.abs(jnp.mean(differences, axis=-1)))
+        return jnp.where(jnp.isnan(larger), jnp.inf, larger)
+
+    return jax.tree.map(error, jax.vmap(second_difference, -1, -1)(steps, reach))
+
+
+def _steps(errors: Errors) -> Array:
+    """Each (u + v) / 2, and then each (u - v) / 2, along the last axis."""
+    rows = jnp.concatenate([errors.deviations, errors.rounding], axis=-1)
+    return jnp.where(jnp.isfinite(rows), rows, 0) @ _sign_patterns().astype(rows.dtype)
+
+
+def _reach(errors: Errors, steps: Array) -> Array:
+    """How many standard errors each step goes, in the entry where it goes furthest."""
+    stderr = errors.stderr[..., None]
+    ratios = jnp.where(stderr > 0, jnp.abs(steps) / jnp.where(stderr > 0, stderr, 1), 0)
+    return jnp.max(ratios.reshape(-1, 2 * _PAIRS), axis=0, initial=0)
+
+
+@functools.cache
+def _sign_patterns() -> np.ndarray:
+    # The legacy generator's stream is frozen, so these are the same on every machine.
+    u, v = np.random.RandomState(0).choice([-1, 1], (2, BUCKETS + ROUNDING_SAMPLES, _PAIRS))
+    return np.concatenate([u + v, u - v], axis=1) / 2

@@ -1,0 +1,201 @@
+"""The independent sources of an estimate's error, in a table of fixed size.
+
+The buckets come in 16 blocks of 16. One source has all the blocks, two have 8 each, and so on: to
+make room for others, a source adds its blocks together. Past 16 sources, all share the buckets as a
+count sketch (Charikar, Chen and Farach-Colton, 2002), which keeps inner products on average. A
+Bloom filter then records which sources went in, so that independent estimates still add exactly.
+"""
+
+import enum
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmc._core.hashing import fingerprint, hash_entries
+from jaxmc._core.types import RawKey
+
+SLOTS = 16  # Also the number of blocks, and of buckets in each.
+BUCKETS = SLOTS * SLOTS
+
+# A sample keeps each row's bucket in the low byte of its id, so ordinary ids leave that byte zero.
+_SKETCH = np.uint32(1)
+DERIVATIVE = np.uint32(2)  # The id of every derivative, whose real sources are not known.
+# Four parts of 512 bits. A new source is mistaken for one of 200 others 1% of the time, and then
+# its correlation with them is estimated where it could have been known to be zero.
+_FILTER_SHAPE = (4, 16)
+
+
+class Knowledge(enum.IntEnum):
+    """How much the deviations tell about a source's error. Each tells less than the one before."""
+
+    ABSENT = 0  # The source has no part in this estimate.
+    JOINT = 1  # They give every correlation.
+    ENTRYWISE = 2  # Each component follows one entry of a vector whose correlations are unknown.
+    SIZE = 3  # Only the size of the error is known.
+    HAND_BUILT = 4  # There are no deviations yet, and the id is a serial number.
+
+
+class Sources(NamedTuple):
+    """One entry for each slot. The slots in use come first."""
+
+    ids: Array  # From the key; 0 for an unused slot.
+    # Estimates of one source have matching buckets only if they agree on this as well.
+    layouts: Array
+    knowledge: Array
+    dofs: Array
+    evals: Array
+    sketched: Array  # The Bloom filter of the sources in the sketch.
+
+    @classmethod
+    def single(
+        cls, source: ArrayLike, layout: ArrayLike = 0, knowledge: Knowledge = Knowledge.JOINT
+    ) -> Self:
+        """Make the table of an estimate from one source, or of a batch of them.
+
+        The estimate's own fields give that source's degrees of freedom and evaluations.
+        """
+        xp = jnp if isinstance(source, Array) or isinstance(layout, Array) else np
+        batch = np.shape(source)
+        is_first = np.broadcast_to(np.arange(SLOTS) == 0, (*batch, SLOTS))
+
+        def first(value: ArrayLike, dtype: type) -> Array:
+            return xp.where(is_first, xp.asarray(value, dtype)[..., None], dtype(0))  # type: ignore[no-any-return]
+
+        zeros = np.zeros(is_first.shape, jnp.result_type(float))
+        return cls(
+            ids=first(source, np.uint32),
+            layouts=first(layout, np.uint32),
+            knowledge=first(int(knowledge), np.int32),
+            dofs=zeros,  # type: ignore[arg-type]
+            evals=zeros,  # type: ignore[arg-type]
+            sketched=np.zeros((*batch, *_FILTER_SHAPE), np.uint32),  # type: ignore[arg-type]
+        )
+
+    @property
+    def size(self) -> Array:
+        """The number of slots in use."""
+        return jnp.sum(self.ids != 0, dtype=jnp.int32)
+
+    @property
+    def slot_of_block(self) -> Array:
+        return lax.iota(jnp.int32, SLOTS) // _blocks_per_slot(self.size)
+
+    @property
+    def members(self) -> Array:
+        """The Bloom filter of all the sources."""
+        parts, words = _FILTER_SHAPE
+        hashes = hash_entries(*jnp.meshgrid(lax.iota(jnp.uint32, parts), self.ids))[..., None]
+        is_source = ((self.ids != 0) & (self.ids != _SKETCH))[:, None, None]
+        is_set = is_source & (hashes % words == lax.iota(jnp.uint32, words)[None, None])
+        bits = jnp.where(is_set, jnp.uint32(1) << (hashes >> 27), jnp.uint32(0))
+        return self.sketched | lax.reduce_or(bits, (0,))
+
+    def without_components(self) -> Self:
+        """Return the table after an operation that may mix or pick components."""
+        is_entrywise = self.knowledge == Knowledge.ENTRYWISE
+        return self._replace(
+            knowledge=jnp.where(is_entrywise, jnp.int32(Knowledge.SIZE), self.knowledge)
+        )
+
+
+def source_id(hashed: Array) -> Array:
+    """Turn a hash into an id, which is never zero and has a low byte of zero."""
+    return jnp.maximum(hashed >> 8, 1) << 8
+
+
+def source_of_key(key: RawKey) -> Array:
+    return source_id(fingerprint(key))
+
+
+class Move(NamedTuple):
+    """Where one operand's errors go in the table of a result."""
+
+    sources: Sources  # The operand's own entries, in the slots of the result.
+    slots: Array  # (old, new): whether a slot goes to another.
+    blocks: Array  # (old, new): the same for blocks.
+    # For each block that enters the sketch, a seed that shuffles it. It is 0 for any other.
+    seeds: Array
+
+
+class Alignment(NamedTuple):
+    left: Move
+    right: Move
+    is_independent: Array  # Whether the operands surely have no source in common.
+
+    @property
+    def sources(self) -> Sources:
+        """The table of the result, with the fewer degrees of freedom where a source is shared."""
+        a, b = self.left.sources, self.right.sources
+        is_shared = (a.knowledge > 0) & (b.knowledge > 0) & ~self.is_independent
+        is_mismatched = is_shared & (a.layouts != b.layouts)
+        knowledge = jnp.maximum(a.knowledge, b.knowledge)
+        return Sources(
+            ids=a.ids,
+            layouts=jnp.maximum(a.layouts, b.layouts),
+            knowledge=jnp.where(is_mismatched, jnp.int32(Knowledge.SIZE), knowledge),
+            dofs=jnp.minimum(a.dofs, b.dofs),
+            evals=jnp.where(is_shared, jnp.maximum(a.evals, b.evals), a.evals + b.evals),
+            sketched=a.sketched | b.sketched,
+        )
+
+
+def align(a: Sources, b: Sources, dof_a: Array, dof_b: Array) -> Alignment:
+    """Find one table for two estimates, whose overall degrees of freedom are given too."""
+    slots = lax.iota(jnp.int32, SLOTS)
+    matches = b.ids[:, None] == a.ids[None]
+    is_new = (b.ids != 0) & ~jnp.any(matches, axis=1)
+    size = a.size + jnp.sum(is_new, dtype=jnp.int32)
+    earlier = jnp.sum(is_new[None] & (slots[None] < slots[:, None]), axis=1, dtype=jnp.int32)
+    slots_of_b = jnp.where(is_new, a.size + earlier, jnp.argmax(matches, axis=1).astype(jnp.int32))
+
+    # A derivative may share its draws with any estimate, so only the sizes of errors can be used.
+    is_unknown = jnp.any(a.ids == DERIVATIVE) != jnp.any(b.ids == DERIVATIVE)
+    is_sketch = (size > SLOTS) | (a.ids[0] == _SKETCH) | (b.ids[0] == _SKETCH) | is_unknown
+    is_disjoint = jnp.any(jnp.all(a.members & b.members == 0, axis=1)) & ~is_unknown
+
+    size = jnp.where(is_sketch, 1, size)
+    left = _move(a, dof_a, slots, size, is_sketch)
+    right = _move(b, dof_b, slots_of_b, size, is_sketch)
+    ids = jnp.maximum(left.sources.ids, right.sources.ids)
+    layouts = jnp.where(is_unknown, right.sources.layouts + 1, right.sources.layouts)
+    return Alignment(
+        left._replace(sources=left.sources._replace(ids=ids)),
+        right._replace(sources=right.sources._replace(ids=ids, layouts=layouts)),
+        is_sketch & is_disjoint,
+    )
+
+
+def _move(own: Sources, dof: Array, new_slots: Array, size: Array, is_sketch: Array) -> Move:
+    """Send slot i to `new_slots[i]` in a table of `size` slots, or else into the sketch."""
+    index, is_used = lax.iota(jnp.int32, SLOTS), own.ids != 0
+    slots = is_used[:, None] & (jnp.where(is_sketch, 0, new_slots)[:, None] == index[None])
+
+    width, id_of_block = _blocks_per_slot(size), own.ids[own.slot_of_block]
+    enters_sketch = is_sketch & (id_of_block != _SKETCH)
+    seeds = hash_entries(id_of_block)
+    in_slot = jnp.where(is_sketch, 0, new_slots)[own.slot_of_block] * width + index % width
+    new_blocks = jnp.where(enters_sketch, (seeds >> 28).astype(jnp.int32), in_slot)
+    blocks = (id_of_block != 0)[:, None] & (new_blocks[:, None] == index[None])
+
+    def largest(column: Array) -> Array:
+        return jnp.max(jnp.where(slots, column[:, None], 0), axis=0)
+
+    is_present = jnp.any(slots, axis=0)
+    sources = Sources(
+        ids=largest(jnp.where(is_sketch, _SKETCH, own.ids)),
+        layouts=largest(jnp.where(is_sketch, 0, own.layouts)),
+        knowledge=largest(own.knowledge),
+        dofs=jnp.where(is_present, jnp.where(is_sketch, dof, largest(own.dofs)), jnp.inf),
+        evals=jnp.sum(jnp.where(slots, own.evals[:, None], 0), axis=0),
+        sketched=jnp.where(is_sketch, own.members, 0),
+    )
+    return Move(sources, slots, blocks, jnp.where(enters_sketch, seeds | 1, 0))
+
+
+def _blocks_per_slot(size: Array) -> Array:
+    """16 over the number of slots, rounded down to a power of two."""
+    halvings = 32 - lax.clz(jnp.maximum(size, 1) - 1)
+    return jnp.int32(SLOTS) >> halvings

@@ -1,0 +1,169 @@
+"""From the statistics of an estimate's terms to its error bar, and to the `Estimate`."""
+
+from typing import NamedTuple, Self
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.compiling.stages import apart
+from jaxmc._core.components import Components
+from jaxmc._core.doubt import any_of
+from jaxmc._core.estimate import Estimate, from_fields
+from jaxmc._core.gradients.surrogates import score_term
+from jaxmc._core.hashing import hash_entries
+from jaxmc._core.norms import safe_hypot
+from jaxmc._core.regularity.analysis import Roughness
+from jaxmc._core.status import Status, blank_unless
+from jaxmc._core.uncertainty.building import measured_errors
+from jaxmc._core.uncertainty.errors import noise
+from jaxmc._core.uncertainty.sources import BUCKETS, Sources
+from jaxmc._core.uncertainty.uncertain import Uncertain
+from jaxmc._numerics.error_bars.diagnostics import diagnose, no_variation
+from jaxmc._numerics.error_bars.inflation import allowance
+from jaxmc._numerics.error_bars.statistics import ErrorStatistics, Spread
+
+_NO_FREEDOM = 1e-6  # A fraction of the groups this small is rounding: none is left for the spread.
+
+
+class ErrorBar(NamedTuple):
+    """Each array has an entry for each real component."""
+
+    value: Array
+    stderr: Array
+    doubts: Array
+    # The part of `stderr` that does not cancel against another estimate from the same points.
+    unshared: Array
+    seeds: Array  # They tell one component's unshared error from any other's.
+
+    @classmethod
+    def given(cls, value: Array, stderr: Array, doubts: Array, unshared: Array) -> Self:
+        """For a scalar whose standard error comes from a formula of its own."""
+        value, stderr, doubts, unshared = map(jnp.atleast_1d, (value, stderr, doubts, unshared))
+        return cls(value, stderr, doubts, unshared, hash_entries(value))
+
+    def times(self, factor: Array) -> Self:
+        return self._replace(
+            value=self.value * factor, stderr=self.stderr * factor, unshared=self.unshared * factor
+        )
+
+
+def plain_error_bar(spread: Spread) -> ErrorBar:
+    """The textbook standard error, but no less than the rounding error of the average."""
+    stderr = spread.of_groups * bessel_factor(spread)
+    stderr = jnp.where(_freedom(spread) > _NO_FREEDOM, stderr, jnp.inf)
+    varying = spread.of_points + spread.cancelled
+    rounding = rounding_error(jnp.where(varying > 0, jnp.abs(spread.value) + varying, 0))
+    zeros = jnp.zeros(len(spread.value), jnp.int32)
+    return ErrorBar(
+        spread.value, jnp.maximum(stderr, rounding), zeros, rounding, zeros.astype(jnp.uint32)
+    )
+
+
+def error_bar(spread: Spread, statistics: ErrorStatistics) -> ErrorBar:
+    """The error bar to report, widened for what the terms cannot show, and with its doubts."""
+    chex.assert_shape([spread.value, spread.of_groups], (statistics.components.size,))
+    plain, variation = plain_error_bar(spread), lax.stop_gradient(spread.of_points)
+    return apart(lambda: _inflated(plain, variation, statistics))
+
+
+def _inflated(plain: ErrorBar, variation: Array, statistics: ErrorStatistics) -> ErrorBar:
+    value, fixed = lax.stop_gradient((plain.value, plain.stderr))
+    tails, doubts = diagnose(value, statistics)
+    if statistics.is_over_density:
+        variation += jnp.where(variation > 0, jnp.abs(value), 0)
+    extra = allowance(tails.profile, tails.shape, variation, statistics)
+    wide = safe_hypot(fixed * (1.1 if statistics.dependence == "replicated" else 1), extra)
+    # The inflation is a constant factor where it can be, so that a gradient scales with the bar.
+    is_factor = (fixed < jnp.inf) & (fixed > 1e-6 * wide)
+    stderr = jnp.where(is_factor, plain.stderr * jnp.where(is_factor, wide / fixed, 1), wide)
+    stderr = statistics.components.modulus(stderr)
+    # Two functions need not jump at the same place, even where all their values agree.
+    for_jumps = jnp.where(statistics.roughness == Roughness.JUMPS, extra, 0)
+    return ErrorBar(
+        value=plain.value,
+        stderr=stderr,
+        doubts=doubts | no_variation(value, stderr, tails, statistics),
+        unshared=safe_hypot(plain.unshared, for_jumps),
+        seeds=hash_entries(value, _checksum(statistics.terms.body)),
+    )
+
+
+def bessel_factor(spread: Spread) -> Array:
+    """Bessel's correction, which makes up for the degrees of freedom that the fit used."""
+    return lax.rsqrt(jnp.maximum(_freedom(spread), _NO_FREEDOM))
+
+
+def rounding_error(magnitude: Array) -> Array:
+    """No result is more accurate than half the spacing of the floats of this size."""
+    return lax.stop_gradient(jnp.abs(magnitude)) * jnp.finfo(magnitude.dtype).eps / 2
+
+
+def as_estimate(
+    bar: ErrorBar,
+    deviations: Array,
+    components: Components,
+    sources: Sources,
+    *,
+    num_evals: Array,
+    status: Array,
+    dof: float,
+    is_shown: Array | bool,
+    has_derivative: bool = True,
+) -> Estimate:
+    """Assemble an estimator's result.
+
+    Args:
+        bar: the values and their errors. With `dof` of 0, as on a grid, the errors become NaN.
+        deviations: of shape (components, buckets): what each bucket of points adds to the error.
+        components: the structure of the result.
+        sources: the table with the one source of the points.
+        num_evals: the number of points.
+        status: the outcome.
+        dof: the degrees of freedom of the errors.
+        is_shown: whether there is a value. If not, the result is NaN, with no doubt.
+        has_derivative: whether the derivative of `deviations` gives the error of the value's.
+    """
+    doubt = jnp.where(is_shown, any_of(bar.doubts), 0)
+    stderr = bar.stderr if dof > 0 else jnp.full_like(bar.stderr, jnp.nan)
+    value, stderr = blank_unless(jnp.asarray(is_shown), (bar.value, stderr))
+    seeds = hash_entries(bar.seeds, _checksum(deviations))
+    deviations += noise(lax.stop_gradient(bar.unshared), seeds, BUCKETS)
+    is_known = jnp.isfinite(stderr)
+    is_assessed = is_known & (doubt == 0) & (status == Status.OK) & has_derivative
+    errors = measured_errors(
+        components,
+        jnp.where(is_known[:, None] & jnp.isfinite(deviations), deviations, 0),
+        unassessed=jnp.where(is_assessed, 0, score_term(bar.value)),
+    )
+    if jnp.issubdtype(num_evals.dtype, jnp.integer):
+        # A sum of estimates counts in floats. A weak type lets a `scan` start such a sum here.
+        num_evals = lax.full_like(jnp.asarray(0), num_evals)
+    fields = Uncertain(
+        value=components.unflatten(value),
+        stderr=components.unflatten_shared(stderr),
+        num_evals=num_evals,
+        status=status,
+        dof=jnp.asarray(dof, float),
+        doubt=doubt,
+        errors=errors,
+        sources=sources,
+    )
+    return from_fields(fields)
+
+
+def scalar_like(value: Array) -> Components:
+    return Components.of(jax.ShapeDtypeStruct((), value.dtype))
+
+
+def _freedom(spread: Spread) -> Array:
+    """The fraction of the groups that is left to measure the spread with."""
+    dtype = spread.of_groups.dtype
+    return 1 - jnp.asarray(spread.num_fitted, dtype) / jnp.asarray(spread.num_groups, dtype)
+
+
+def _checksum(rows: Array) -> Array:
+    """A number for each row, which changes if its entries do, or their order."""
+    positions = lax.iota(rows.dtype, rows.shape[1]) / max(rows.shape[1], 1)
+    return jnp.sum(lax.stop_gradient(rows) * positions[None], axis=1)

@@ -1,0 +1,121 @@
+"""The compiled operations that read a weighted sample or make another from it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.axes import Rows
+from jaxmc._core.compiling.compilation import compiled, kernel
+from jaxmc._core.compiling.stages import stage
+from jaxmc._core.doubt import Doubt, flag
+from jaxmc._core.gradients.jumps import Terms, guard_jumps
+from jaxmc._core.regularity.analysis import Roughness
+from jaxmc._core.status import (
+    Status,
+    blank_unless,
+)
+from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.program import Program, one_row, trace_log_density
+from jaxmc._core.types import (
+    Points,
+    PRNGKey,
+)
+from jaxmc._kernels.bits import raw_key, subkey, typed_key
+from jaxmc._kernels.compaction import ancestors
+from jaxmc._kernels.offspring import running_offspring
+from jaxmc._kernels.reductions import checked_peak
+from jaxmc._kernels.rows import take
+from jaxmc._numerics.error_bars.diagnostics import coarse_rounding
+from jaxmc._numerics.weights import peak_status, scale_weights
+from jaxmc.distributions._piles import Rungs, from_store, to_store
+from jaxmc.importance import _estimates as estimates
+from jaxmc.importance import _pareto as pareto
+from jaxmc.importance._averages import CarriedError
+from jaxmc.importance._inference import (
+    jump_guard,
+    stored_of,
+)
+
+if TYPE_CHECKING:
+    from jaxmc.importance._weighted import WeightedSample
+
+SAME_ROWS = Rows(lambda weighted, *_: weighted._per_row(), lambda result: result._per_row())
+
+
+def carrying(error: CarriedError) -> dict[str, Array]:
+    """The fields of a sample whose log normaliser has this error."""
+    deviations = lax.stop_gradient(error.deviations).astype(error.stderr.dtype)
+    return {
+        "_normalizer_stderr": jnp.where(jnp.isnan(error.stderr), -1, error.stderr),
+        "_normalizer_deviations": jnp.where(jnp.isfinite(deviations), deviations, 0),
+    }
+
+
+@stage
+def status_of(log_weights: Array) -> Array:
+    return peak_status(jnp.vectorize(checked_peak, signature="(n)->()")(log_weights))
+
+
+@stage
+def normalized_weights(log_weights: Array) -> Array:
+    weights, _, status = scale_weights(log_weights)
+    return blank_unless(status == Status.OK, weights / jnp.sum(weights))
+
+
+@compiled
+def shuffled_draws(key: PRNGKey, samples: Points, log_weights: Array, *, count: int) -> Points:
+    """Shuffled, since ArviZ would take sorted copies for a chain that does not mix."""
+    key, weights = raw_key(key), scale_weights(log_weights).weights
+    parents = ancestors(running_offspring(subkey(key, 0), weights, count, "stratified"), count)
+    return take(samples, jax.random.permutation(typed_key(subkey(key, 1)), parents))
+
+
+@kernel(staged=True, rows=Rows(lambda samples, *_, **options: samples, lambda result: result[0]))
+def mapped_points(
+    samples: Points, rungs: Rungs, f: Boxed, *, is_promised: bool
+) -> tuple[Points, Rungs, Array]:
+    """The new points and rungs, and a doubt if all are alike: later estimates will not see `f`."""
+    program = Program.trace("f", f, one_row(samples))
+    mapped = estimates.map_points("f", program, samples)
+    rungs = None if rungs is None else to_store(jax.vmap(jax.vmap(program))(from_store(rungs)))
+    guard = jump_guard(program, samples, is_promised)
+
+    def guarded(y: Array) -> Array:
+        return y * (1 + guard).astype(y.dtype) if jnp.issubdtype(y.dtype, jnp.floating) else y
+
+    mapped = jax.tree.map(guarded, mapped)
+    if max(program.roughness, default=0) < Roughness.FLAT:
+        return mapped, rungs, jnp.int32(0)
+    leaves = jax.tree.leaves(mapped)
+    alike = jnp.all(jnp.stack([jnp.all(leaf == leaf[:1]) for leaf in leaves]))
+    return mapped, rungs, flag(alike & (len(leaves[0]) > 1), Doubt.NO_VARIATION)
+
+
+@kernel(staged=True, rows=SAME_ROWS)
+def reweighted(weighted: WeightedSample, log_ratio_fn: Boxed) -> WeightedSample:
+    program = trace_log_density("log_ratio_fn", log_ratio_fn, one_row(weighted.samples))
+    old, carried = weighted._logs, weighted._carried_error
+    change = estimates.map_points("log_ratio_fn", program, weighted.samples)
+    as_weight = Program.trace("log_ratio_fn", lambda x: (program(x), ()), one_row(weighted.samples))
+    change += guard_jumps(Terms(as_weight, None, weighted._is_promised), weighted.samples)
+    new = jnp.where(old == -jnp.inf, -jnp.inf, old + change)
+    if carried is None:
+        return weighted._with_logs(new)
+    carried = stored_of(weighted).after_reweighting(carried, jax.nn.softmax(new))
+    return weighted._with_logs(new, **carrying(carried))
+
+
+@stage
+def rounding_doubt(weighted: WeightedSample) -> Array:
+    return coarse_rounding(jnp.max(weighted._logs))
+
+
+@kernel(staged=True, rows=SAME_ROWS)
+def smoothed(weighted: WeightedSample) -> WeightedSample:
+    relative, peak, _ = pareto.smooth_tail(weighted._logs)
+    logs = jnp.where(peak == -jnp.inf, weighted._logs, relative + peak)
+    return weighted._with_logs(logs)._without_scores()

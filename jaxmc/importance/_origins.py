@@ -1,0 +1,47 @@
+"""Where each stored point came from, so that estimates from shared points keep their correlation.
+
+A point's origin is one uint32 word: the id of its source, with its bucket in the low byte. There is
+one for each point, so that a sample that is sliced or shuffled keeps them.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.axes import Rows
+from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.hashing import fingerprint, hash_entries
+from jaxmc._core.types import Points
+from jaxmc._core.uncertainty.sources import BUCKETS, source_id
+from jaxmc._kernels.segments import sums_by_label
+
+_POINTS_HASHED = 64
+
+
+def origins_of(source: Array, positions: Array) -> Array:
+    """The origins of points at these positions in the stream of one source."""
+    return source | positions.astype(jnp.uint32) % BUCKETS
+
+
+def source_of(origins: Array) -> Array:
+    return origins[0] // BUCKETS * BUCKETS
+
+
+def bucket_sums(terms: Array, origins: Array) -> Array:
+    """From `terms` of shape (points, components) to their sums, of shape (components, buckets)."""
+    return sums_by_label(terms, (origins % BUCKETS).astype(jnp.int32), BUCKETS).T
+
+
+def content_hash(samples: Points) -> Array:
+    """A hash that tells two samples apart, from a few evenly spaced points of each."""
+    return fingerprint(jax.tree.map(lambda x: x[:: max(len(x) // _POINTS_HASHED, 1)], samples))
+
+
+@kernel(staged=True, rows=Rows(lambda samples, *_: samples))
+def origins_by_content(samples: Points, labels: Array | None) -> Array:
+    """The origins of points that came with no key. Points with one label share a bucket."""
+    count = len(jax.tree.leaves(samples)[0])
+    positions = lax.iota(jnp.uint32, count) if labels is None else labels.astype(jnp.uint32)
+    # The points may be sorted, and dealing those in turn would make all the buckets alike.
+    shuffled = jnp.where(positions < BUCKETS, positions, hash_entries(positions))
+    return origins_of(source_id(content_hash(samples)), shuffled)
