@@ -25,7 +25,8 @@ def safe_ratio(a: Array, b: Array) -> Array:
     """The ratio of two lengths, or 1 where the second is zero. Its gradient holds at any scale."""
     is_defined = (b > 0) & (b < jnp.inf)
     unit = lax.stop_gradient(jnp.where(is_defined, b, 1))
-    return (jnp.where(is_defined, a, 1) / unit) / (jnp.where(is_defined, b, 1) / unit)
+    # The second divisor is 1. Written as b / unit, XLA would multiply a by the unit and overflow.
+    return jnp.where(is_defined, a, 1) / unit / (1 + jnp.where(is_defined, b - unit, 0) / unit)
 
 
 def safe_root(squares: Array) -> Array:

@@ -49,13 +49,13 @@ class BucketSums(NamedTuple):
             is_weighted: if not, each point has the same weight.
         """
         width = min(len(points), BUCKETS)
-        counts = _by_bucket(points, width)
+        counts = sums_in_turn(points, width)
         weights = counts * (batch.weight / jnp.maximum(batch.count, 1))
         if is_weighted:
-            weights += _by_bucket(deviations.of_weights, width)
+            weights += sums_in_turn(deviations.of_weights, width)
         origin = jnp.where(is_first, batch.mean, self.origin)
         offset = (batch.mean - origin) + batch.mean_low
-        sums = _by_bucket(deviations.of_values, width) + offset[:, None] * weights[None]
+        sums = sums_in_turn(deviations.of_values, width) + offset[:, None] * weights[None]
 
         start = number % BUCKETS * width % BUCKETS if width < BUCKETS else 0
         old_sums, old_weights, old_counts, old_scales = (
@@ -87,7 +87,7 @@ class BucketSums(NamedTuple):
         )
 
 
-def _by_bucket(terms: Array, width: int) -> Array:
-    """Sum the entries of the last axis that are a multiple of `width` apart."""
+def sums_in_turn(terms: Array, width: int) -> Array:
+    """Deal the entries of the last axis to `width` buckets in turn, and sum each bucket."""
     padded = jnp.pad(terms, [(0, 0)] * (terms.ndim - 1) + [(0, -terms.shape[-1] % width)])
     return jnp.sum(padded.reshape(*terms.shape[:-1], padded.shape[-1] // width, width), axis=-2)

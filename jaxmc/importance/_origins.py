@@ -13,6 +13,8 @@ from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.hashing import fingerprint, hash_entries
 from jaxmc._core.types import Points
 from jaxmc._core.uncertainty.sources import BUCKETS, source_id
+from jaxmc._kernels.buckets import sums_in_turn
+from jaxmc._kernels.lanes import branch
 from jaxmc._kernels.segments import sums_by_label
 
 _POINTS_HASHED = 64
@@ -29,7 +31,20 @@ def source_of(origins: Array) -> Array:
 
 def bucket_sums(terms: Array, origins: Array) -> Array:
     """From `terms` of shape (points, components) to their sums, of shape (components, buckets)."""
-    return sums_by_label(terms, (origins % BUCKETS).astype(jnp.int32), BUCKETS).T
+    buckets = (origins % BUCKETS).astype(jnp.int32)
+    # Points that are still in the order they were drawn in need no scatter, which is much slower.
+    return branch(
+        jnp.all(buckets == lax.iota(jnp.int32, len(buckets)) % BUCKETS),
+        lambda: _sums_in_turn(terms),
+        lambda: sums_by_label(terms, buckets, BUCKETS),
+    ).T
+
+
+def _sums_in_turn(terms: Array) -> Array:
+    count, components = terms.shape
+    return sums_in_turn(terms.reshape(count * components), BUCKETS * components).reshape(
+        BUCKETS, components
+    )
 
 
 def content_hash(samples: Points) -> Array:

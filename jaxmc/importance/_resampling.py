@@ -246,18 +246,15 @@ def _resample(
         added = lax.stop_gradient(drawn.noise)
         deviations = carried.deviations + noise(added, fingerprint(key), BUCKETS)
         carried = CarriedError(jnp.hypot(carried.stderr, added), deviations)
-    return (
-        weighted._with_logs(
-            jnp.where(is_valid, drawn.rows.log_ratio + drawn.log_offset, failed),
-            samples=blank_unless(is_valid, drawn.rows.samples),
-            _groups=groups.resampled()._replace(labels=drawn.rows.labels),
-            _origins=drawn.rows.origins,
-            _layout=jnp.uint32(0) if weighted._layout is None else weighted._layout,
-            **carrying(carried),
-        )
-        ._without_scores()
-        ._inheriting(before.doubt)
-    )
+    return weighted._with_logs(
+        jnp.where(is_valid, drawn.rows.log_ratio + drawn.log_offset, failed),
+        samples=blank_unless(is_valid, drawn.rows.samples),
+        _groups=groups.resampled()._replace(labels=drawn.rows.labels),
+        _scores=None,  # The points are no longer independent draws with their own weights.
+        _origins=drawn.rows.origins,
+        _layout=jnp.uint32(0) if weighted._layout is None else weighted._layout,
+        **carrying(carried),
+    )._inheriting(before.doubt)
 
 
 def _priority_and_ratio(old: Array, given: Array | None) -> tuple[Array, Array, Array | bool]:

@@ -111,6 +111,7 @@ class WeightedSample(Checked):
     def __setstate__(self, state: dict[str, PyTree]) -> None:
         if state["_groups"] is not None and state["_normalizer_stderr"] is not None:
             state["_groups"] = state["_groups"].resampled()  # Version 1 did not record that.
+            state["_scores"] = None
         if "_scores" not in state:  # Versions 1 and 2.
             state["_scores"] = np.zeros_like(state["log_weights"])
         if "_origins" not in state:  # Versions 1 and 2.

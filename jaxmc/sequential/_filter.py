@@ -267,6 +267,7 @@ def _as_sample(
     buckets = lax.iota(jnp.int32, size) // -(-size // BUCKETS)
     return sample._from_sampler(key, buckets)._replace(
         _groups=family,
+        _scores=None,
         **carrying(unknown),
         _centred=cloud.log_weights + jnp.where(ok, 0, log_likelihood),
     )

@@ -2,6 +2,7 @@
 
 `version_1_distributions.pickle` holds distributions, each with a point and its log-density.
 `version_1_groups.pickle` holds samples whose points depend on each other, each with its mean.
+`version_2.pickle` holds results of the next release, derived estimates and batches among them.
 """
 
 import os
@@ -15,6 +16,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
+from tests.checks import near
 from tests.distributions.libraries import library
 
 
@@ -68,6 +70,42 @@ def test_old_groups_keep_their_kind_and_degrees_of_freedom(name, kind):
     sample, mean = samples[name]
     assert sample._groups.kind == kind and sample._groups.dof(256) == mean.dof
     assert np.isfinite(sample.expectation().stderr) == np.isfinite(mean.stderr)
+
+
+@pytest.fixture(scope="module")
+def second():
+    return pickle.loads(Path(__file__).with_name("version_2.pickle").read_bytes())
+
+
+def test_derived_estimates_of_version_2_remember_the_runs_behind_them(second):
+    a, b = second["a"], second["b"]
+    assert (repr(a), a.dof, b.dof) == ("0.500 ± 0.012", np.inf, 7)
+    product = second["ratio"] * (a + b)  # This is a again.
+    assert product.stderr == pytest.approx(second["stderr of ratio times sum"], rel=1e-3)
+    assert (product - a).stderr < 1e-3 * a.stderr
+    assert (second["first"] + second["vector"][1]).stderr == near(
+        second["vector"].stderr.sum(), 1e-4
+    )
+    runs = second["runs"]
+    np.testing.assert_allclose((second["doubled_runs"] - runs).stderr, runs.stderr, rtol=1e-3)
+    assert second["shifted_runs"][1].stderr == near(np.hypot(runs[1].stderr, a.stderr))
+    assert runs[2].dof == 7
+
+
+@pytest.mark.extended
+def test_samples_of_version_2_give_the_estimates_that_they_gave(second):
+    for name, (value, stderr) in second["means"].items():
+        sample = second[name].final if name == "filter" else second[name]
+        mean = sample.expectation()
+        assert mean.value == pytest.approx(value, abs=1e-6), name
+        # The inflation of the error of SMC's replicates has been refitted.
+        assert mean.stderr == pytest.approx(stderr, rel=0.15 if name == "smc" else 1e-4), name
+        assert (mean - sample.expectation()).stderr == 0
+    assert mc.resample(jax.random.key(0), second["samples"][1]).log_normalizer.stderr > 0
+    assert (
+        second["rejection"].weighted.log_normalizer.stderr
+        == second["rejection"].log_normalizer.stderr
+    )
 
 
 def test_classes_are_still_where_old_programs_import_them():

@@ -75,7 +75,7 @@ COMBINATIONS = {
     "gamma and normal": lambda k: stream(k, NORMAL) - stream(k, mc.Gamma(3.0)) / 3**0.5,
     "two dimensions": lambda k: stream(k, NORMAL) - stream(k, mc.Normal(np.zeros(2), 1), jnp.sum),
     "with a control": lambda k: (
-        stream(k, NORMAL, jnp.exp, control=(lambda x: x, 0)) - stream(k, NORMAL, jnp.square)
+        stream(k, NORMAL, jax.nn.relu, control=(lambda x: x, 0)) - stream(k, NORMAL, jnp.abs) / 4
     ),
     "with a tolerance": lambda k: (
         stream(k, NORMAL, count=2**16, atol=0.01) - stream(k, NORMAL, count=2**14, f=jnp.sin)

@@ -86,7 +86,7 @@ UNKNOWN = {
     "failed": lambda c: mc.expectation(KEY, lambda x: c * jnp.log(x), WIDE, COUNT),
     "a grid": lambda c: mc.expectation(KEY, lambda x: c * x, mc.Uniform(), 64, points="midpoint"),
     "a rejection sampler's normaliser": lambda c: (
-        mc.rejection_sample(KEY, tilted(100 * c), WIDE, 64, log_bound=2).log_normalizer
+        mc.rejection_sample(KEY, tilted(100 * c), WIDE, 64, log_bound=2).weighted.log_normalizer
     ),
     "a filter": lambda c: mc.particle_filter(
         KEY, WIDE, lambda x, t: mc.Normal(c * x, 1), lambda x, y, t: -((x - y) ** 2), [0, 1], 256

@@ -34,7 +34,9 @@ def test_cancellation_widens_the_error_bar_by_about_what_it_lost(formula, exact,
         chance = given(p, p / 300)
         found = chance.map(formula) if in_one_step else formula(chance)
         error = abs(float(found.value) - exact(p))
-        assert is_covered(found, exact(p)) and found.stderr < 2 * error + exact(p) / 200 + 2e-7
+        # Inside a function, a power is a chain of products whose rounding can only be estimated.
+        estimated = 1e-4 if in_one_step else 2e-7
+        assert is_covered(found, exact(p)) and found.stderr < 2 * error + exact(p) / 200 + estimated
 
 
 @extended

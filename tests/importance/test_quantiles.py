@@ -18,8 +18,9 @@ def test_an_upper_level_mirrors_the_lower_one():
     tails = np.array([0.3, 1e-3, 1e-9, 1e-14])
     upper = weighted.quantile(1 - tails)
     np.testing.assert_allclose(upper, -weighted.map(jnp.negative).quantile(1 - (1 - tails)))
-    np.testing.assert_allclose(upper, stats.norm.isf(tails), atol=0.05)
-    assert weighted.quantile([1e-30])[0] == pytest.approx(stats.norm.ppf(1e-30), abs=0.05)
+    # The standard errors are at most 0.015 here, and 0.036 at the last level.
+    np.testing.assert_allclose(upper, stats.norm.isf(tails), atol=4.5 * 0.015)
+    assert weighted.quantile([1e-30])[0] == pytest.approx(stats.norm.ppf(1e-30), abs=4.5 * 0.036)
 
 
 def test_equal_weights_give_the_inverse_of_the_empirical_distribution():
@@ -69,7 +70,9 @@ def test_intervals_cover_and_are_not_much_too_wide(name):
     runs = jax.jit(lambda keys: jax.lax.map(METHODS[name], keys))(keys(400))
     truth = stats.norm.ppf(LEVELS)
     assert np.all(coverage(runs, truth) > 0.95 - 4 * 0.011) and np.mean(runs.doubt != 0) < 0.02
-    widths = np.median(runs.stderr, axis=0) / np.mean((runs.value - truth) ** 2, axis=0) ** 0.5
+    widths = (
+        np.median(runs.stderr, axis=0) / np.mean((runs.value - truth[None]) ** 2, axis=0) ** 0.5
+    )
     assert np.all((widths > 0.8) & (widths < (3 if name == "sobol" else 1.4))), widths
 
 

@@ -44,7 +44,8 @@ class Home(NamedTuple):
         def is_there(x: Point) -> bool:
             return isinstance(x, jax.Array) and (self.device is None or x.committed)
 
-        moved = iter(jax.device_put([x for x in values if not is_there(x)], self.device))
+        elsewhere = [x for x in values if not is_there(x)]
+        moved = iter(jax.device_put(elsewhere, self.device) if elsewhere else ())
         return [x if is_there(x) else next(moved) for x in values]
 
 

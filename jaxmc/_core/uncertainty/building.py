@@ -24,7 +24,7 @@ def measured_errors(components: Components, deviations: Array, unassessed: Array
     """The `Errors` of each leaf, from an estimator's arrays with a row for each component."""
 
     def of_leaf(deviations: Array, unassessed: Array) -> Errors:
-        zeros = Errors.zeros(unassessed.shape, unassessed.dtype)
+        zeros = jax.tree.map(jnp.zeros_like, Errors.zeros(unassessed.shape, unassessed.dtype))
         return zeros._replace(deviations=deviations, unassessed=unassessed)
 
     by_leaf = jax.vmap(components.unflatten, in_axes=1, out_axes=-1)(deviations)

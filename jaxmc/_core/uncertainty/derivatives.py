@@ -43,6 +43,8 @@ def has_unusual_form(sources: Sources) -> bool:
     `jax.jvp` gives integers a type of their own. `jax.jacfwd` gives every leaf the structure of the
     parameters, and their axes after its own.
     """
+    if getattr(sources.ids, "shape", None) == (SLOTS,):
+        return bool(sources.ids.dtype == jax.dtypes.float0)
     ids, filters = jax.tree.leaves(sources.ids), jax.tree.leaves(sources.sketched)
     if not ids or not hasattr(ids[0], "ndim") or np.ndim(filters[0]) != ids[0].ndim + 1:
         return False

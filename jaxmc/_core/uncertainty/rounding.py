@@ -144,6 +144,8 @@ def _error(equation: JaxprEqn, operands: list[Array], result: Array, sample: Arr
     if name in _SUMS:  # Its terms may cancel, but their rounding does not.
         absolute = [jnp.abs(x).astype(jnp.result_type(x)) for x in operands]
         size = jnp.abs(jaxprs.apply(equation, absolute)[0])
+    if name == "integer_pow":  # Repeated squaring raises its first error to half the power.
+        size *= max(abs(equation.params["y"]) / 2, 1)
     # An underflow loses up to the smallest normal number, which must survive the samples' scaling.
     lost = 8 * limits.tiny
     size = jnp.where(_underflows(equation, operands, result), lost, size * limits.eps / 2)

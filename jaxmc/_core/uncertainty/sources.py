@@ -57,21 +57,21 @@ class Sources(NamedTuple):
 
         The estimate's own fields give that source's degrees of freedom and evaluations.
         """
-        xp = jnp if isinstance(source, Array) or isinstance(layout, Array) else np
+        xp = jnp if isinstance(source, Array) else np  # A hand-built estimate needs no device.
         batch = np.shape(source)
         is_first = np.broadcast_to(np.arange(SLOTS) == 0, (*batch, SLOTS))
 
         def first(value: ArrayLike, dtype: type) -> Array:
             return xp.where(is_first, xp.asarray(value, dtype)[..., None], dtype(0))  # type: ignore[no-any-return]
 
-        zeros = np.zeros(is_first.shape, jnp.result_type(float))
+        real = jnp.result_type(float)
         return cls(
             ids=first(source, np.uint32),
             layouts=first(layout, np.uint32),
             knowledge=first(int(knowledge), np.int32),
-            dofs=zeros,  # type: ignore[arg-type]
-            evals=zeros,  # type: ignore[arg-type]
-            sketched=np.zeros((*batch, *_FILTER_SHAPE), np.uint32),  # type: ignore[arg-type]
+            dofs=xp.zeros(is_first.shape, real),
+            evals=xp.zeros(is_first.shape, real),
+            sketched=xp.zeros((*batch, *_FILTER_SHAPE), np.uint32),
         )
 
     @property

@@ -21,10 +21,11 @@ from jaxmc._core.uncertainty.errors import noise
 from jaxmc._core.uncertainty.sources import BUCKETS, Sources
 from jaxmc._core.uncertainty.uncertain import Uncertain
 from jaxmc._numerics.error_bars.diagnostics import diagnose, no_variation
-from jaxmc._numerics.error_bars.inflation import allowance
+from jaxmc._numerics.error_bars.inflation import inflate
 from jaxmc._numerics.error_bars.statistics import ErrorStatistics, Spread
 
 _NO_FREEDOM = 1e-6  # A fraction of the groups this small is rounding: none is left for the spread.
+_LARGEST_FACTOR = 1e6  # Past this inflation, the plain standard error is only rounding.
 
 
 class ErrorBar(NamedTuple):
@@ -73,14 +74,13 @@ def _inflated(plain: ErrorBar, variation: Array, statistics: ErrorStatistics) ->
     tails, doubts = diagnose(value, statistics)
     if statistics.is_over_density:
         variation += jnp.where(variation > 0, jnp.abs(value), 0)
-    extra = allowance(tails.profile, tails.shape, variation, statistics)
-    wide = safe_hypot(fixed * (1.1 if statistics.dependence == "replicated" else 1), extra)
+    wide, added = inflate(fixed, variation, tails, statistics)
     # The inflation is a constant factor where it can be, so that a gradient scales with the bar.
-    is_factor = (fixed < jnp.inf) & (fixed > 1e-6 * wide)
+    is_factor = (fixed < jnp.inf) & (fixed * _LARGEST_FACTOR > wide)
     stderr = jnp.where(is_factor, plain.stderr * jnp.where(is_factor, wide / fixed, 1), wide)
     stderr = statistics.components.modulus(stderr)
     # Two functions need not jump at the same place, even where all their values agree.
-    for_jumps = jnp.where(statistics.roughness == Roughness.JUMPS, extra, 0)
+    for_jumps = jnp.where(statistics.roughness == Roughness.JUMPS, added, 0)
     return ErrorBar(
         value=plain.value,
         stderr=stderr,
@@ -145,7 +145,7 @@ def as_estimate(
         stderr=components.unflatten_shared(stderr),
         num_evals=num_evals,
         status=status,
-        dof=jnp.asarray(dof, float),
+        dof=0.0 * status + dof,  # A constant result would cost an eager call a copy.
         doubt=doubt,
         errors=errors,
         sources=sources,
