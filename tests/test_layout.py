@@ -32,7 +32,7 @@ def test_tuning_outside_the_kernels_is_rare_and_explained():
     uses = []
     for path, text in SOURCES.items():
         lines = text.splitlines()
-        if path.parts[0] != "_kernels":
+        if path.parts[0] != "_kernels" and path.parts[:2] != ("_core", "compiling"):
             uses += [lines[i - 2 : i + 1] for i, x in enumerate(lines) if "materialize(" in x]
     assert 0 < len(uses) <= 10
     assert not [use for use in uses if "# " not in "".join(use)]

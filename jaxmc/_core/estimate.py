@@ -291,13 +291,15 @@ def _read(estimate: Estimate, name: str) -> PyTree:
 def _combined(
     operation: Callable[[Array, Array], Array], left: Estimate | Numbers, right: Estimate | Numbers
 ) -> Estimate:
-    operands, doubt = [], 0
+    operands: list[PyTree] = []
+    doubt = 0
     for x in (left, right):
         if isinstance(x, Estimate):
             operands.append(with_device_floats(as_fields(x)))
             continue
-        is_number = isinstance(x, int | float | complex)
-        exact = on_device(x if is_number else as_array("the other operand", x, allow_complex=True))
+        if not isinstance(x, int | float | complex):
+            x = as_array("the other operand", x, allow_complex=True)
+        exact = on_device(x)
         operands.append(exact.value)
         doubt |= Doubt.OUT_OF_RANGE if exact.is_out_of_range else 0
     result = arithmetic.combined(*operands, operation=operation)

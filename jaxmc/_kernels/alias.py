@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.settings import on_cpu
 from jaxmc._core.types import RawKey
 from jaxmc._kernels import fixed_point as fixed
-from jaxmc._kernels.backend import materialize, next_power_of_two
+from jaxmc._kernels.backend import next_power_of_two
 from jaxmc._kernels.bits import interleave, words_for
 from jaxmc._kernels.compaction import compact_indices
 from jaxmc._kernels.prefix import prefix_sum

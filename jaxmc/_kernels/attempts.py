@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.settings import on_cpu
 from jaxmc._core.types import RawKey
-from jaxmc._kernels.backend import TURN_SCALARS, materialize, turn_width
+from jaxmc._kernels.backend import TURN_SCALARS, turn_width
 from jaxmc._kernels.bits import in_pairs, words_for, words_of
 from jaxmc._kernels.lanes import any_lane, knowing_lanes
 from jaxmc._kernels.rows import take

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.compiling.stages import repeat_at_length, stage, stage_in_place
 from jaxmc._core.progress import report
 from jaxmc._core.settings import on_cpu, with_own_settings
 from jaxmc._core.tracing.program import tree_size
 from jaxmc._core.types import Points, PyTree
-from jaxmc._kernels.backend import materialize, turn_width
+from jaxmc._kernels.backend import turn_width
 from jaxmc._kernels.compaction import WIDE_ROW, WINDOW, write_rows, write_windows
 from jaxmc._kernels.lanes import knowing_lanes
 from jaxmc._kernels.retry import retry_pending

@@ -16,11 +16,11 @@ from jax import Array, lax
 from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.hashing import GOLDEN, mix
 from jaxmc._core.settings import on_cpu
 from jaxmc._core.sharding import Devices
 from jaxmc._core.types import PRNGKey, RawKey
-from jaxmc._kernels.backend import materialize
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)

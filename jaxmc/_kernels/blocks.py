@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.settings import on_cpu
 from jaxmc._core.types import RawKey
-from jaxmc._kernels.backend import materialize
 from jaxmc._kernels.bits import subkey
 
 # kernel(key, size, dtype, *parameters) -> `size` draws. A parameter is a scalar or one per draw.

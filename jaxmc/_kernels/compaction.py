@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._kernels.backend import by_platform, materialize
+from jaxmc._core.compiling.platforms import by_platform, materialize
 from jaxmc._kernels.prefix import prefix_sum
 from jaxmc._kernels.rows import take
 

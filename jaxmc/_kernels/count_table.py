@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.types import RawKey
-from jaxmc._kernels.backend import materialize
 from jaxmc._kernels.bits import words_for
 from jaxmc._kernels.fusable import MANTISSA_BITS, float_bits
 from jaxmc._kernels.rows import take

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._kernels.backend import materialize
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._kernels.rows import take
 
 

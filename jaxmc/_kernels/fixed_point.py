@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.settings import on_cpu
 from jaxmc._core.sharding import ONE_DEVICE, Devices
-from jaxmc._kernels.backend import materialize
 from jaxmc._kernels.prefix import BLOCK, prefix_sum, shift_right, sums_before
 from jaxmc._kernels.rows import take
 

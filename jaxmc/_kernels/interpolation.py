@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._kernels.backend import materialize
+from jaxmc._core.compiling.platforms import materialize
 
 _MIN_RISE = 1e-3  # Between Bernstein coefficients: keeps the slope clear of rounding.
 

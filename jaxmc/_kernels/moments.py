@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxmc._kernels.backend import materialize
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._kernels.extremes import Extremes
 from jaxmc._kernels.reductions import checked_peak
 

@@ -10,10 +10,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.types import RawKey
 from jaxmc._kernels import fixed_point as fixed
-from jaxmc._kernels.backend import materialize, next_power_of_two
+from jaxmc._kernels.backend import next_power_of_two
 from jaxmc._kernels.bits import in_pairs, random_words, subkey, words_of
 from jaxmc._kernels.prefix import prefix_sum
 from jaxmc._kernels.rows import take

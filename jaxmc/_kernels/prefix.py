@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.compiling.platforms import by_platform, materialize
 from jaxmc._core.settings import on_cpu
-from jaxmc._kernels.backend import by_platform, materialize
 
 BLOCK = 16
 _LONGEST_SCAN = 2**14  # On a CPU. Past it, two more kernels repay their compilation.

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.types import Points
-from jaxmc._kernels.backend import materialize
 
 T = TypeVar("T")
 

@@ -6,7 +6,8 @@ import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._kernels.backend import materialize, next_power_of_two
+from jaxmc._core.compiling.platforms import materialize
+from jaxmc._kernels.backend import next_power_of_two
 from jaxmc._kernels.compaction import compact_indices
 from jaxmc._kernels.fixed_point import Fixed, less
 from jaxmc._kernels.rows import take

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.compiling.platforms import by_platform
 from jaxmc._core.settings import on_cpu
 from jaxmc._core.status import per_row
-from jaxmc._kernels.backend import by_platform
 from jaxmc._kernels.rows import take
 
 # Up to this many cells, each makes its own pass over the rows.

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Points, PyTree, Shapes
-from jaxmc._kernels.backend import materialize
 from jaxmc._kernels.compaction import WINDOW, compaction_slots, packed_windows
 from jaxmc._kernels.prefix import prefix_sum
 from jaxmc._kernels.reductions import reduce_together

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jax.scipy import special
 
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.record import Record, static
-from jaxmc._kernels.backend import materialize
 from jaxmc._kernels.fusable import log_positive, polynomial, short_polynomial, sqrt_positive
 from jaxmc._numerics.special import fusable_normal_quantile
 

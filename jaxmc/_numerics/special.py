@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import linalg, special
 
-from jaxmc._kernels.backend import materialize
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._kernels.fusable import log_positive, polynomial, short_polynomial, sqrt_positive
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)

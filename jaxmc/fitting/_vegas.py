@@ -6,13 +6,14 @@ from jax import Array, lax
 
 from jaxmc._core.arguments import as_box, as_count, check_callable, check_key
 from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.compiling.stages import long_map, repeat
 from jaxmc._core.components import Components
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Count, Integrand, Numbers, PRNGKey, RawKey
-from jaxmc._kernels.backend import batch_capacity, materialize, next_power_of_two
+from jaxmc._kernels.backend import batch_capacity, next_power_of_two
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._kernels.reductions import checked_peak
 from jaxmc._kernels.rows import map_once, take

@@ -36,7 +36,7 @@ class Average(NamedTuple):
     bar: ErrorBar
     deviations: Array  # (components, buckets): what each bucket of points adds to the error.
 
-    def times(self, factor: Array) -> "Average":
+    def times(self, factor: Array | float) -> "Average":
         return Average(self.bar.times(factor), self.deviations * factor)
 
 

@@ -128,7 +128,9 @@ def quantile_estimate_of(
     average = jax.tree.map(by_leaf, found)
     has_nan = jnp.any(jnp.isnan(average.bar.value))
     status = first_failure((status != Status.OK, status), (has_nan, Status.NAN_INTEGRAND))
-    estimate = estimate_of(weighted, average, Components.of(structure.unflatten(shapes)), status)
+    estimate = estimate_of(
+        weighted, average, Components.of(jax.tree.unflatten(structure, shapes)), status
+    )
     return refuse_gradient(estimate, inputs, _NO_GRADIENT)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.compiling.stages import long_for, long_loop
 from jaxmc._core.estimate import count_dtype
 from jaxmc._core.gradients.baselines import Independent, finite_sample_term, with_score_gradient
@@ -23,7 +24,7 @@ from jaxmc._core.sharding import Devices
 from jaxmc._core.tracing.program import Program, tree_size
 from jaxmc._core.types import PyTree, RawKey
 from jaxmc._core.uncertainty.sources import source_of_key
-from jaxmc._kernels.backend import materialize, next_power_of_two, stream_capacity, turn_width
+from jaxmc._kernels.backend import next_power_of_two, stream_capacity, turn_width
 from jaxmc._kernels.lanes import knowing_lanes
 from jaxmc._numerics.error_bars.statistics import coarseness
 from jaxmc._proposals.design import Design

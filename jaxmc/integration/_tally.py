@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.record import Record, static
 from jaxmc._core.sharding import Devices
-from jaxmc._kernels.backend import materialize, next_power_of_two
+from jaxmc._kernels.backend import next_power_of_two
 from jaxmc._kernels.buckets import BucketSums
 from jaxmc._kernels.extremes import BODY, Extremes, lanes_for
 from jaxmc._kernels.lanes import branch
@@ -108,7 +109,9 @@ class Tally(Record):
         added = self._replace(moments=jax.vmap(Moments.merge)(self.moments, own), slopes=slopes)
         if self.buckets is not None:
             buckets = self.buckets.add(
-                *jax.tree.map(lambda x: x[0], (own, deviations, points)),
+                batch=jax.tree.map(lambda x: x[0], own),
+                deviations=jax.tree.map(lambda x: x[0], deviations),
+                points=points[0],
                 number=done * devices.count + devices.index(),
                 is_first=self.moments.weight[0] == 0,
                 is_weighted=self.is_weighted,

@@ -11,13 +11,14 @@ from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, check_callable, check_key
 from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.estimate import count_dtype
 from jaxmc._core.gradients.jumps import Domain
 from jaxmc._core.status import Status, first_failure
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.tracing.program import trace_log_density
 from jaxmc._core.types import Count, LogDensity, Numbers, PRNGKey, RawKey
-from jaxmc._kernels.backend import batch_capacity, materialize
+from jaxmc._kernels.backend import batch_capacity
 from jaxmc._kernels.batch_loop import fill
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._kernels.compaction import compaction_slots

@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, as_scalar, require_finite
 from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.types import Count, LogDensity, Numbers, Points, PRNGKey, Proposal, RawKey
-from jaxmc._kernels.backend import materialize
 from jaxmc._kernels.batch_loop import batch_stage
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._kernels.fusable import log_positive

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.gradients.surrogates import value_and_change
-from jaxmc._kernels.backend import materialize
 from jaxmc._kernels.rows import take
 from jaxmc._kernels.search import choose_cells
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.gradients.jumps import Terms, guard_jumps
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.tracing.program import Program, one_row, trace_log_density
 from jaxmc._core.types import Point, Points, PyTree, RawKey, Shapes
-from jaxmc._kernels.backend import materialize
 from jaxmc._kernels.lanes import branch
 from jaxmc._proposals.ratio import difference
 from jaxmc.distributions._derivatives import (

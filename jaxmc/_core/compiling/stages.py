@@ -4,6 +4,7 @@ They change nothing under a caller's `jit`, `vmap` or `grad`, where a kernel sta
 each algorithm is written once. `schedule` reads the marks.
 """
 
+import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -13,6 +14,7 @@ from jax import Array, lax
 
 from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.compiling.marks import EITHER_WAY, LIGHT_STAGE, ON_HOST, STAGE, WHOLE
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.types import PyTree
 
 P = ParamSpec("P")
@@ -28,6 +30,19 @@ def stage(function: Callable[P, R]) -> Callable[P, R]:
 def light_stage(function: Callable[P, R]) -> Callable[P, R]:
     """A stage that may be compiled in haste even inside a loop, since no draw hangs on its bits."""
     return kernel(staged=True, name=LIGHT_STAGE)(function)
+
+
+def unfused_stage(function: Callable[P, R]) -> Callable[P, R]:
+    """A light stage whose results are computed into memory, even under a caller's `jit`.
+
+    XLA would otherwise copy a long chain of small operations into each of their many readers.
+    """
+
+    @functools.wraps(function)
+    def unfused(*args: P.args, **options: P.kwargs) -> R:
+        return jax.tree.map(materialize, function(*args, **options))  # type: ignore[no-any-return]
+
+    return light_stage(unfused)
 
 
 def stage_in_place(function: Callable[P, R]) -> Callable[P, R]:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.compiling.compilation import kernel
-from jaxmc._core.compiling.stages import light_stage
 from jaxmc._core.components import is_complex
 from jaxmc._core.gradients.rules import is_float
 from jaxmc._core.record import brief_type
@@ -132,7 +131,6 @@ def _of_two(
     return completed(program, pair, errors, is_linear=is_linear)
 
 
-@light_stage
 def aligned(left: Uncertain, right: Uncertain) -> tuple[Uncertain, Uncertain, Sources, Array]:
     """Move the errors of two estimates to one table.
 

@@ -13,7 +13,7 @@ from jaxmc._core.gradients.surrogates import score_term
 from jaxmc._core.hashing import GOLDEN
 from jaxmc._core.status import is_traced
 from jaxmc._core.types import PyTree
-from jaxmc._core.uncertainty.errors import Errors
+from jaxmc._core.uncertainty.errors import Errors, error_leaves
 from jaxmc._core.uncertainty.sources import BUCKETS, SLOTS, Knowledge, Sources
 
 # Two estimates that are built by hand are independent, even if their numbers are the same.
@@ -60,11 +60,10 @@ def hand_built_sources(batch: tuple[int, ...], *, is_new: bool) -> Sources:
 
 def fits(value: PyTree, errors: PyTree, sources: Sources, batch: tuple[int, ...]) -> bool:
     """Whether the errors still describe this value, which `jax.tree.map` may have reshaped."""
-    try:
-        leaves = jax.tree.structure(value).flatten_up_to(errors)
-    except ValueError:
-        return False
     wanted = [(*np.shape(leaf), BUCKETS) for leaf in jax.tree.leaves(value)]
-    found = [np.shape(own.deviations) if isinstance(own, Errors) else None for own in leaves]
+    found = [
+        np.shape(own.deviations) if isinstance(own, Errors) else None
+        for own in error_leaves(errors)
+    ]
     has_ids = getattr(sources.ids, "dtype", None) == np.uint32
     return found == wanted and has_ids and sources.ids.shape == (*batch, SLOTS)

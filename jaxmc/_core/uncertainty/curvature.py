@@ -37,7 +37,7 @@ def second_order_error(function: Function, x: PyTree, errors: PyTree, samples: P
     steps = map_errors(_steps, errors)
     # No step goes further than one standard error, in any entry.
     reaches = jax.tree.leaves(map_errors(_reach, errors, steps))
-    reach = functools.reduce(jnp.maximum, reaches, 1.0)
+    reach = jnp.maximum(jnp.max(jnp.stack(reaches), axis=0), 1)
     centre = function(x)
     rounding = jax.tree.map(
         lambda y, rows: safe_norm(rows, -1) + jnp.finfo(y.dtype).eps * jnp.abs(y), centre, samples

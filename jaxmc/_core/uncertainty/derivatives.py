@@ -63,7 +63,7 @@ def in_usual_form(value: PyTree, errors: PyTree, sources: Sources) -> tuple[PyTr
             zeros = Errors.zeros(unassessed.shape, unassessed.dtype)
             leaves.append(zeros._replace(deviations=deviations, unassessed=unassessed))
     empty = Sources.single(np.zeros(ids[0].shape[:rank], np.uint32), 0, Knowledge.ABSENT)
-    return jax.tree.structure(value).unflatten(leaves), empty
+    return jax.tree.unflatten(jax.tree.structure(value), leaves), empty
 
 
 @light_stage

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc._core.hashing import signs
-from jaxmc._core.norms import safe_hypot, safe_norm, safe_ratio
+from jaxmc._core.norms import safe_hypot, safe_norm, safe_ratio, safe_root
 from jaxmc._core.types import PyTree
 from jaxmc._core.uncertainty.sources import BUCKETS, SLOTS, Knowledge, Move, Sources
 
@@ -47,7 +47,7 @@ class Errors(NamedTuple):
 
     @property
     def stderr(self) -> Array:
-        return safe_hypot(safe_norm(self.sizes, -1), safe_norm(self.rounding, -1))
+        return safe_norm(jnp.concatenate([self.sizes, self.rounding], axis=-1), -1)
 
     def scaled_to(self, stderr: Array) -> Self:
         """Make the sizes agree with `stderr`. If there are none yet, it is the first slot's.
@@ -78,8 +78,10 @@ class Errors(NamedTuple):
         """Add errors that have been moved to the same table."""
         deviations = self.deviations + other.deviations
         if_independent = safe_hypot(self.sizes, other.sizes)
-        apart = safe_hypot(*(slot_norms(each.deviations, sources) for each in (self, other)))
-        measured = if_independent * safe_ratio(slot_norms(deviations, sources), apart)
+        # The norm of the sum over the norm that it would have if the parts were uncorrelated.
+        norms = slot_norms(jnp.stack([self.deviations, other.deviations, deviations]), sources)
+        apart = safe_hypot(norms[0], norms[1])
+        measured = if_independent * safe_ratio(norms[2], apart)
         is_measured = _like(sources.knowledge != Knowledge.SIZE, apart, bool) & (apart > 0)
         sizes = jnp.where(is_measured, measured, self.sizes + other.sizes)
         return type(self)(
@@ -97,8 +99,8 @@ class Errors(NamedTuple):
 
 def slot_norms(deviations: Array, sources: Sources) -> Array:
     """The norm of each slot's deviations."""
-    of_blocks = safe_norm(deviations.reshape(*deviations.shape[:-1], SLOTS, SLOTS), -1)
-    return _combine(of_blocks, sources.slot_of_block[:, None] == np.arange(SLOTS)[None])
+    slots = jnp.repeat(sources.slot_of_block, SLOTS)
+    return _combine(deviations, slots[:, None] == np.arange(SLOTS)[None])
 
 
 def in_first(values: Array, count: int) -> Array:
@@ -120,11 +122,12 @@ def error_leaves(errors: PyTree) -> list[Errors]:
     return jax.tree.leaves(errors, is_leaf=lambda x: isinstance(x, Errors))
 
 
-def _combine(sizes: Array, goes_to: Array) -> Array:
-    """Add in quadrature the sizes that go to each new position."""
-    return safe_norm(
-        jnp.where(_like(goes_to.T, sizes[..., None], bool), sizes[..., None, :], 0), -1
-    )
+def _combine(terms: Array, goes_to: Array) -> Array:
+    """Add in quadrature the entries of the last axis that go to each new position."""
+    sizes = jnp.abs(terms)
+    unit = lax.stop_gradient(jnp.max(sizes, axis=-1, keepdims=True))
+    squares = (sizes / jnp.where(unit > 0, unit, 1)) ** 2
+    return unit * safe_root(squares @ goes_to.astype(squares.dtype))
 
 
 def _like(array: Array, other: Array, dtype: DTypeLike | None = None) -> Array:

@@ -38,7 +38,7 @@ def on_device(number: ArrayLike) -> Conversion:
 def with_device_floats(x: Uncertain) -> Uncertain:
     """Convert an estimate that was built from host numbers, and allow for their rounding."""
     values, structure = jax.tree.flatten(x.value)
-    stderrs = structure.flatten_up_to(x.stderr)
+    stderrs = jax.tree.leaves(x.stderr)
     if not isinstance(x.num_evals, Array) and np.max(x.num_evals) >= 2**31:
         x = x._replace(num_evals=np.asarray(x.num_evals, float))  # type: ignore[arg-type]
     if all(isinstance(leaf, Array) for leaf in values + stderrs):
@@ -53,7 +53,7 @@ def with_device_floats(x: Uncertain) -> Uncertain:
     new_stderrs = [on_device(widened(*pair)) for pair in zip(stderrs, new_values, strict=True)]
     is_lost = any(each.is_out_of_range for each in new_values + new_stderrs)
     return x._replace(
-        value=structure.unflatten([each.value for each in new_values]),
-        stderr=structure.unflatten([each.value for each in new_stderrs]),
+        value=jax.tree.unflatten(structure, [each.value for each in new_values]),
+        stderr=jax.tree.unflatten(structure, [each.value for each in new_stderrs]),
         doubt=x.doubt | int(Doubt.OUT_OF_RANGE) if is_lost else x.doubt,
     )

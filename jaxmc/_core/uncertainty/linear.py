@@ -104,7 +104,7 @@ def _worst_case(function: Function, x: PyTree, errors: PyTree, zeros: PyTree) ->
         def response(phase: complex) -> PyTree:
             direction = [jnp.zeros_like(other) for other in leaves]
             direction[number] = (change * phase).astype(leaf.dtype)
-            changes = value_and_change(function, x, structure.unflatten(direction))[1]
+            changes = value_and_change(function, x, jax.tree.unflatten(structure, direction))[1]
             return jax.tree.map(jnp.abs, changes)
 
         def add(bound: Array, size: Array) -> Array:

@@ -7,13 +7,17 @@ Bloom filter then records which sources went in, so that independent estimates s
 """
 
 import enum
+import functools
+import operator
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmc._core.compiling.stages import unfused_stage
 from jaxmc._core.hashing import fingerprint, hash_entries
 from jaxmc._core.types import RawKey
 
@@ -123,25 +127,11 @@ class Move(NamedTuple):
 class Alignment(NamedTuple):
     left: Move
     right: Move
-    is_independent: Array  # Whether the operands surely have no source in common.
-
-    @property
-    def sources(self) -> Sources:
-        """The table of the result, with the fewer degrees of freedom where a source is shared."""
-        a, b = self.left.sources, self.right.sources
-        is_shared = (a.knowledge > 0) & (b.knowledge > 0) & ~self.is_independent
-        is_mismatched = is_shared & (a.layouts != b.layouts)
-        knowledge = jnp.maximum(a.knowledge, b.knowledge)
-        return Sources(
-            ids=a.ids,
-            layouts=jnp.maximum(a.layouts, b.layouts),
-            knowledge=jnp.where(is_mismatched, jnp.int32(Knowledge.SIZE), knowledge),
-            dofs=jnp.minimum(a.dofs, b.dofs),
-            evals=jnp.where(is_shared, jnp.maximum(a.evals, b.evals), a.evals + b.evals),
-            sketched=a.sketched | b.sketched,
-        )
+    sources: Sources  # The table of the result.
+    is_independent: Array  # Whether both are in the sketch, and surely share no source there.
 
 
+@unfused_stage
 def align(a: Sources, b: Sources, dof_a: Array, dof_b: Array) -> Alignment:
     """Find one table for two estimates, whose overall degrees of freedom are given too."""
     slots = lax.iota(jnp.int32, SLOTS)
@@ -154,21 +144,36 @@ def align(a: Sources, b: Sources, dof_a: Array, dof_b: Array) -> Alignment:
     # A derivative may share its draws with any estimate, so only the sizes of errors can be used.
     is_unknown = jnp.any(a.ids == DERIVATIVE) != jnp.any(b.ids == DERIVATIVE)
     is_sketch = (size > SLOTS) | (a.ids[0] == _SKETCH) | (b.ids[0] == _SKETCH) | is_unknown
-    is_disjoint = jnp.any(jnp.all(a.members & b.members == 0, axis=1)) & ~is_unknown
+    # Both tables go through one stack of operations, which halves the time to compile them.
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), a, b)
+    members = jax.vmap(lambda own: own.members)(both)
+    is_disjoint = jnp.any(jnp.all(members[0] & members[1] == 0, axis=1)) & ~is_unknown
 
-    size = jnp.where(is_sketch, 1, size)
-    left = _move(a, dof_a, slots, size, is_sketch)
-    right = _move(b, dof_b, slots_of_b, size, is_sketch)
-    ids = jnp.maximum(left.sources.ids, right.sources.ids)
-    layouts = jnp.where(is_unknown, right.sources.layouts + 1, right.sources.layouts)
-    return Alignment(
-        left._replace(sources=left.sources._replace(ids=ids)),
-        right._replace(sources=right.sources._replace(ids=ids, layouts=layouts)),
-        is_sketch & is_disjoint,
+    move = functools.partial(_move, size=jnp.where(is_sketch, 1, size), is_sketch=is_sketch)
+    moves = jax.vmap(move)(both, members, jnp.stack([dof_a, dof_b]), jnp.stack([slots, slots_of_b]))
+    left, right = (jax.tree.map(operator.itemgetter(side), moves) for side in (0, 1))
+    sources = _merged(left.sources, right.sources, is_sketch & is_disjoint, is_unknown)
+    return Alignment(left, right, sources, is_sketch & is_disjoint)
+
+
+def _merged(a: Sources, b: Sources, is_independent: Array, is_unknown: Array) -> Sources:
+    """Merge two tables slot by slot. A shared source has the fewer degrees of freedom."""
+    is_shared = (a.ids != 0) & (b.ids != 0) & ~is_independent
+    is_mismatched = is_shared & ((a.layouts != b.layouts) | is_unknown)
+    knowledge = jnp.maximum(a.knowledge, b.knowledge)
+    return Sources(
+        ids=jnp.maximum(a.ids, b.ids),
+        layouts=jnp.maximum(a.layouts, b.layouts),
+        knowledge=jnp.where(is_mismatched, jnp.int32(Knowledge.SIZE), knowledge),
+        dofs=jnp.minimum(a.dofs, b.dofs),
+        evals=jnp.where(is_shared, jnp.maximum(a.evals, b.evals), a.evals + b.evals),
+        sketched=a.sketched | b.sketched,
     )
 
 
-def _move(own: Sources, dof: Array, new_slots: Array, size: Array, is_sketch: Array) -> Move:
+def _move(
+    own: Sources, members: Array, dof: Array, new_slots: Array, size: Array, is_sketch: Array
+) -> Move:
     """Send slot i to `new_slots[i]` in a table of `size` slots, or else into the sketch."""
     index, is_used = lax.iota(jnp.int32, SLOTS), own.ids != 0
     slots = is_used[:, None] & (jnp.where(is_sketch, 0, new_slots)[:, None] == index[None])
@@ -190,7 +195,7 @@ def _move(own: Sources, dof: Array, new_slots: Array, size: Array, is_sketch: Ar
         knowledge=largest(own.knowledge),
         dofs=jnp.where(is_present, jnp.where(is_sketch, dof, largest(own.dofs)), jnp.inf),
         evals=jnp.sum(jnp.where(slots, own.evals[:, None], 0), axis=0),
-        sketched=jnp.where(is_sketch, own.members, 0),
+        sketched=jnp.where(is_sketch, members, 0),
     )
     return Move(sources, slots, blocks, jnp.where(enters_sketch, seeds | 1, 0))
 

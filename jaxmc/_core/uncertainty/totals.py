@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.gradients.surrogates import score_term
 from jaxmc._core.hashing import hash_entries
-from jaxmc._core.norms import safe_hypot, safe_norm, safe_ratio
+from jaxmc._core.norms import safe_norm, safe_ratio
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import PyTree
 from jaxmc._core.uncertainty.curvature import second_order_error
@@ -59,11 +59,11 @@ def completed(program: Program, x: Uncertain, errors: PyTree, *, is_linear: bool
     has_error = _any([(total.stderr > 0) & (total.stderr < jnp.inf) for total in totals])
     is_out_of_range = _any([total.is_out_of_range for total in totals])
     return x._replace(
-        value=structure.unflatten(values),
-        stderr=structure.unflatten([total.stderr for total in totals]),
+        value=jax.tree.unflatten(structure, values),
+        stderr=jax.tree.unflatten(structure, [total.stderr for total in totals]),
         dof=jnp.where(has_error, functools.reduce(jnp.minimum, dofs), x.dof),
         doubt=x.doubt | flag(is_out_of_range, Doubt.OUT_OF_RANGE),
-        errors=structure.unflatten([total.errors for total in totals]),
+        errors=jax.tree.unflatten(structure, [total.errors for total in totals]),
     )
 
 
@@ -73,20 +73,18 @@ def _total(
     """Total the errors of one leaf, with `samples` of the function's own rounding error."""
     errors = errors._replace(rounding=errors.rounding + samples)
     size, limits = lax.stop_gradient(jnp.abs(value)), jnp.finfo(value.dtype)
-    sampling, rounding = lax.stop_gradient([safe_norm(rows, -1) for rows in errors[1:3]])
-    first_order = safe_hypot(sampling, rounding)
+    stderr, rounding = errors.stderr, safe_norm(errors.rounding, -1)
+    first_order = lax.stop_gradient(stderr)
 
     # Where the second-order error is the larger, noise makes up the difference.
     is_curved = curvature > first_order
     excess = curvature * jnp.sqrt(jnp.maximum(1 - safe_ratio(first_order, curvature) ** 2, 0))
     extra = noise(jnp.where(is_curved, excess, 0), hash_entries(value, curvature), ROUNDING_SAMPLES)
-    stderr = jnp.where(is_curved, curvature, errors.stderr)
+    stderr = jnp.where(is_curved, curvature, stderr)
 
     is_finite = jnp.isfinite(stderr) & jnp.isfinite(size)
     unknown = jnp.where(context.had_nan | jnp.isnan(size), jnp.nan, jnp.inf)
-    is_mostly_rounding = rounding >= jnp.maximum(
-        jnp.maximum(sampling, curvature), _HARMLESS_LOSS * size
-    )
+    is_mostly_rounding = (2 * rounding >= stderr) & (rounding >= _HARMLESS_LOSS * size)
     error_underflows = (stderr < limits.tiny) & (size > 0) & (size * limits.eps < limits.tiny)
     is_out_of_range = (context.left_range & (~is_finite | is_mostly_rounding)) | error_underflows
     stderr = jnp.where(is_out_of_range, jnp.maximum(stderr, limits.tiny), stderr)

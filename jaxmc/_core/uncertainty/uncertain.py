@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.compiling.stages import light_stage
+from jaxmc._core.compiling.stages import light_stage, unfused_stage
 from jaxmc._core.components import is_complex
 from jaxmc._core.gradients.rules import is_float
 from jaxmc._core.hashing import fingerprint
@@ -39,7 +39,7 @@ class Uncertain(NamedTuple):
         return over_batch_axes(function, self.batch_rank)(self)
 
 
-@light_stage
+@unfused_stage
 def prepared(x: Uncertain) -> Uncertain:
     """Make the errors and the sources agree with the public fields, which have the last word."""
 

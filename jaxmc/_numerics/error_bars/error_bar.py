@@ -44,7 +44,7 @@ class ErrorBar(NamedTuple):
         value, stderr, doubts, unshared = map(jnp.atleast_1d, (value, stderr, doubts, unshared))
         return cls(value, stderr, doubts, unshared, hash_entries(value))
 
-    def times(self, factor: Array) -> Self:
+    def times(self, factor: Array | float) -> Self:
         return self._replace(
             value=self.value * factor, stderr=self.stderr * factor, unshared=self.unshared * factor
         )

@@ -27,7 +27,7 @@ class Spread(NamedTuple):
 
     value: Array
     of_groups: Array  # The Euclidean norm of the groups' sums.
-    num_groups: Array | int  # Their effective number, given their weights.
+    num_groups: Array | float  # Their effective number, given their weights.
     of_points: Array  # The standard deviation of the values that were averaged.
     num_fitted: Array | int = 1  # The mean, and any slopes of control variates.
     # The size of numbers that were rounded and then cancelled, which `of_points` does not show.
@@ -35,7 +35,7 @@ class Spread(NamedTuple):
 
     @classmethod
     def of_log_mean(
-        cls, value: Array, of_groups: Array, num_groups: Array | int, of_points: Array
+        cls, value: Array, of_groups: Array, num_groups: Array | float, of_points: Array
     ) -> Self:
         """For the log of a mean weight, from the spread of the weights relative to that mean."""
         # A relative rounding error in the mean is an absolute one in its log.

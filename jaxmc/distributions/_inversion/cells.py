@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from jaxmc._kernels.backend import materialize
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._kernels.interpolation import (
     at_nodes,
     integrate_cells,
