@@ -25,8 +25,9 @@ from jaxmc._core.uncertainty.student import critical_value
 from jaxmc._core.uncertainty.uncertain import Uncertain, covariance
 
 _NUMBERS = (Array, np.ndarray, np.number, int, float, complex)
-# The fields whose leaves mean nothing in a derivative, and which are worked out when they are read.
-_COMPUTED_FOR_DERIVATIVES = frozenset({"stderr", "num_evals", "status", "dof", "doubt"})
+# The public fields beside `value`. In a derivative their leaves mean nothing, so they are worked
+# out when they are read.
+_OTHER_FIELDS = frozenset({"stderr", "num_evals", "status", "dof", "doubt"})
 
 
 class Estimate(Judged):
@@ -91,7 +92,7 @@ class Estimate(Judged):
 
         def __getattribute__(self, name: str) -> PyTree:
             found = object.__getattribute__(self, name)
-            if name not in _COMPUTED_FOR_DERIVATIVES:
+            if name not in _OTHER_FIELDS:
                 return found
             if "_sources" in vars(self):  # It is not there yet while the estimate is being built.
                 found = _read(self, name)
@@ -103,7 +104,7 @@ class Estimate(Judged):
 
         For an array it has the shape `value.shape + value.shape`. For any other pytree it is a
         matrix over the raveled leaves, in the order of `jax.tree.leaves`. The axes of a batch come
-        first. Correlations are estimated from 256 batch means, or from the replicates of
+        first. Correlations are estimated from up to 256 batch means, or from the replicates of
         quasi-random points, and are NaN where they are not known.
         """
         matrix, batch = covariance(as_fields(self)), self._batch_shape
@@ -146,7 +147,8 @@ class Estimate(Judged):
         """The estimate of `fn(value)`, with its error by the delta method.
 
         The error allows for the correlation between components, for the rounding inside `fn`, and
-        for its curvature where its slope vanishes. Each estimate of a batch is mapped by itself.
+        for its curvature where that matters more than its slope. Each estimate of a batch is mapped
+        by itself.
 
         Args:
             fn: a function of the value.
@@ -171,6 +173,7 @@ class Estimate(Judged):
     def __getitem__(self, index: Index) -> "Estimate":
         """Some estimates of a batch, or else some components of the value."""
         if self._batch_shape and not isinstance(index, str):
+            _check_batch_index(index, self.value, len(self._batch_shape))
             return Judged.__getitem__(from_fields(as_fields(self)), index)
         if hasattr(self.value, "shape") and not is_traced(index):
             np.broadcast_to(False, self.value.shape)[index]  # JAX would clamp an index too large.
@@ -248,10 +251,11 @@ def as_fields(estimate: Estimate) -> Uncertain:
     """The fields of an estimate, in the form that arithmetic works on."""
     own = vars(estimate)
     value, errors, sources = own["value"], own["_errors"], own["_sources"]
-    public = {name: own[name] for name in _COMPUTED_FOR_DERIVATIVES}
-    if derivatives.has_unusual_form(sources):
-        errors, sources = derivatives.in_usual_form(value, errors, sources)
-        public = dict.fromkeys(public, sources.knowledge[..., 0]) | {"stderr": own["stderr"]}
+    public = {name: own[name] for name in _OTHER_FIELDS}
+    if derivatives.is_raw_tangent(sources):
+        errors, sources = derivatives.from_raw_tangent(value, errors, sources)
+        zeros = np.zeros(np.shape(sources.ids)[:-1], np.int32)
+        public = dict.fromkeys(public, zeros) | {"stderr": own["stderr"]}
     elif not building.fits(value, errors, sources, batch := np.shape(own["status"])):
         errors = building.unmeasured_errors(value)
         sources = building.hand_built_sources(batch, is_new=False)
@@ -260,7 +264,7 @@ def as_fields(estimate: Estimate) -> Uncertain:
 
 def from_fields(fields: Uncertain) -> Estimate:
     """The inverse of `as_fields`, and the way that an estimator makes its result."""
-    public = {name: getattr(fields, name) for name in ("value", *_COMPUTED_FOR_DERIVATIVES)}
+    public = {name: getattr(fields, name) for name in ("value", *_OTHER_FIELDS)}
     empty = object.__new__(Estimate)
     return empty._replace(_errors=fields.errors, _sources=fields.sources, **public)
 
@@ -281,31 +285,33 @@ def _read(estimate: Estimate, name: str) -> PyTree:
     sources = vars(estimate)["_sources"]
     if name in ("stderr", "dof") and derivatives.may_be_derivative(sources):
         x = as_fields(estimate)
+        # A concrete `dof` beside a traced table was set by `with_known_dof`, and stays concrete.
         if name == "stderr" or is_traced(x.dof) or not is_traced(x.sources):
             stderr, dof = derivatives.stderr_and_dof(x.stderr, x.dof, x.errors, x.sources)
             return stderr if name == "stderr" else dof
-    is_unusual = derivatives.has_unusual_form(sources)
-    return getattr(as_fields(estimate), name) if is_unusual else vars(estimate)[name]
+    is_raw = derivatives.is_raw_tangent(sources)
+    return getattr(as_fields(estimate), name) if is_raw else vars(estimate)[name]
 
 
 def _combined(
     operation: Callable[[Array, Array], Array], left: Estimate | Numbers, right: Estimate | Numbers
 ) -> Estimate:
-    operands: list[PyTree] = []
-    doubt = 0
-    for x in (left, right):
-        if isinstance(x, Estimate):
-            operands.append(with_device_floats(as_fields(x)))
-            continue
-        if not isinstance(x, int | float | complex):
-            x = as_array("the other operand", x, allow_complex=True)
-        exact = on_device(x)
-        operands.append(exact.value)
-        doubt |= Doubt.OUT_OF_RANGE if exact.is_out_of_range else 0
-    result = arithmetic.combined(*operands, operation=operation)
-    if doubt:
-        result = result._replace(doubt=result.doubt | int(doubt))
-    return _warned(result, [x for x in (left, right) if isinstance(x, Estimate)])
+    estimates = [x for x in (left, right) if isinstance(x, Estimate)]
+    if len(estimates) == 2:
+        operands = [with_device_floats(as_fields(x)) for x in estimates]
+        return _warned(arithmetic.combined(*operands, operation=operation), estimates)
+
+    number = right if estimates[0] is left else left
+    if not isinstance(number, int | float | complex):
+        number = as_array("the other operand", number, allow_complex=True)  # type: ignore[arg-type]
+    exact = on_device(number)
+    # In a sum, the number's rounding may be all that is left after cancellation.
+    error = float(np.max(exact.error, initial=0)) if operation in (jnp.add, jnp.subtract) else 0.0
+    fields = with_device_floats(as_fields(estimates[0]), error)
+    if exact.is_out_of_range:
+        fields = fields._replace(doubt=fields.doubt | int(Doubt.OUT_OF_RANGE))
+    pair: list[PyTree] = [fields, exact.value] if estimates[0] is left else [exact.value, fields]
+    return _warned(arithmetic.combined(*pair, operation=operation), estimates)
 
 
 def _warned(result: Uncertain, operands: list[Estimate]) -> Estimate:
@@ -315,6 +321,18 @@ def _warned(result: Uncertain, operands: list[Estimate]) -> Estimate:
             new = new & ~np.bitwise_or.reduce(np.ravel(operand.doubt))
         warn_of(new)  # type: ignore[arg-type]
     return from_fields(result)
+
+
+def _check_batch_index(index: Index, value: PyTree, rank: int) -> None:
+    """Refuse an index that seems meant for the components, since it would apply to the batch."""
+    parts = [part for part in (index if isinstance(index, tuple) else [index]) if part is not None]
+    counts_from_end = any(part is Ellipsis for part in parts[:-1])
+    num_axes = sum(part is not Ellipsis for part in parts)
+    if getattr(value, "ndim", 0) > rank and (counts_from_end or num_axes > rank):
+        raise IndexError(
+            "an index of a batch picks whole estimates. To pick components of each, use "
+            "batch.map(lambda value: value[index])."
+        )
 
 
 def _negative(value: PyTree) -> PyTree:

@@ -110,7 +110,10 @@ ADVICE = {
         "a control's average is far from its stated mean. For expectation, give the mean of g "
         "under the target; for integrate, give the integral of g."
     ),
-    Status.NOT_CONVERGED: "the tolerance was not met. Raise the budget or loosen the tolerance.",
+    Status.NOT_CONVERGED: (
+        "the tolerance was not met. Raise the budget or loosen the tolerance. A component whose "
+        "mean is near zero needs atol."
+    ),
 }
 
 

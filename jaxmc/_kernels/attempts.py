@@ -47,7 +47,12 @@ def until_accepted(
         if twice is None or any(p.ndim for p in parameters):
             draws = materialize(_marked(*attempt(words_for(key, size), *parameters)))
         else:
-            draws = in_pairs(key, size, lambda w: [_marked(*own) for own in twice(w, *parameters)])
+            draws = in_pairs(
+                key,
+                size,
+                lambda w: [_marked(*own) for own in twice(w, *parameters)],
+                layout="attempts",
+            )
         return _redraw_pending(attempt, draws, most, key, *parameters)
     if on_cpu():
         return _redraw_all(attempt, size, most, 1, key, *parameters)

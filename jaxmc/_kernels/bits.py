@@ -7,6 +7,7 @@ Philox is no faster here, and its `lax.mulhi` does not compile for several devic
 
 import itertools
 import math
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 
 import jax
@@ -89,7 +90,7 @@ def threefry(key: RawKey, left: Array, right: ArrayLike) -> tuple[Array, Array]:
 
 def words_of(key: RawKey, entries: Array, attempt: int | Array = 0) -> Words:
     """The words of these entry numbers. They are a formula, which fuses into whatever uses it."""
-    block = jnp.asarray(attempt).astype(jnp.uint32) + 1  # Block 0 is for `in_pairs`.
+    block = jnp.asarray(attempt).astype(jnp.uint32) + 1  # Those up to 0 are for `in_pairs`.
     return _words(key, entries, _WORD_TAG + _HASHES_PER_ATTEMPT * block)
 
 
@@ -103,17 +104,22 @@ def words_for(key: RawKey, count: int) -> Words:
     return words_of(key, lax.iota(jnp.uint32, count))
 
 
-def in_pairs(key: RawKey, count: int, pair: Callable[[Words], Sequence[Array]]) -> Array:
+def in_pairs(
+    key: RawKey, count: int, pair: Callable[[Words], Sequence[Array]], *, layout: str = ""
+) -> Array:
     """`count` values in one kernel, where neighbours share their words. A hash gives two.
 
-    These words are not those of `words_of`. If they were, entry i of one sampler would depend on
-    entry 2i of another with the same key, and their estimates' correlation would go unseen.
+    With one key, entry i of a sampler must be independent of every other entry of another sampler,
+    or the correlation of their estimates would go unseen. So these words are not those of
+    `words_of`, and a `pair` that does not take one word for each entry in turn names its `layout`,
+    which gets words of its own.
     """
+    start = _WORD_TAG - np.uint32(_HASHES_PER_ATTEMPT * (zlib.crc32(layout.encode()) >> 12))
     if on_cpu():
-        both = interleave(pair(_words(key, lax.iota(jnp.uint32, -(-count // 2)), _WORD_TAG)))
+        both = interleave(pair(_words(key, lax.iota(jnp.uint32, -(-count // 2)), start)))
         return first(materialize(both).reshape(-1), count)
     entries = lax.iota(jnp.uint32, count)
-    even, odd = pair(_words(key, entries >> 1, _WORD_TAG))
+    even, odd = pair(_words(key, entries >> 1, start))
     return jnp.where(entries & 1 == 0, even, odd)
 
 

@@ -58,8 +58,9 @@ class BucketSums(NamedTuple):
         sums = sums_in_turn(deviations.of_values, width) + offset[:, None] * weights[None]
 
         start = number % BUCKETS * width % BUCKETS if width < BUCKETS else 0
+        running = self.sums, self.weights, self.counts, self.log_scales
         old_sums, old_weights, old_counts, old_scales = (
-            lax.dynamic_slice_in_dim(x, start, width, -1) for x in self[:4]
+            lax.dynamic_slice_in_dim(x, start, width, -1) for x in running
         )
         scales = jnp.maximum(old_scales, batch.log_scale)
         old, new = rescaling(old_scales, scales), rescaling(batch.log_scale, scales)
@@ -70,7 +71,7 @@ class BucketSums(NamedTuple):
             scales,
         )
         updated = jax.tree.map(
-            lambda x, part: lax.dynamic_update_slice_in_dim(x, part, start, -1), self[:4], window
+            lambda x, part: lax.dynamic_update_slice_in_dim(x, part, start, -1), running, window
         )
         return type(self)(*updated, origin=origin)  # type: ignore[misc]
 

@@ -97,6 +97,11 @@ class Moments(NamedTuple):
         )
         return moments, deviations
 
+    @property
+    def effective_size(self) -> Array:
+        """Kish's effective sample size."""
+        return self.weight**2 / self.weight_squares
+
     def merge(self, other: Self) -> Self:
         """The statistics of both sets of points together (Chan, Golub and LeVeque, 1983)."""
         log_scale = jnp.maximum(self.log_scale, other.log_scale)

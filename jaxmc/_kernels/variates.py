@@ -102,4 +102,4 @@ def exponentials(key: RawKey, count: int, dtype: DTypeLike) -> Array:
 
 @jax.jit(static_argnums=(1, 2))
 def normals(key: RawKey, count: int, dtype: DTypeLike) -> Array:
-    return in_pairs(key, count, lambda words: next_normals(words, dtype))
+    return in_pairs(key, count, lambda words: next_normals(words, dtype), layout="Box-Muller")

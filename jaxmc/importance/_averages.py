@@ -70,19 +70,23 @@ class Stored(NamedTuple):
         """sum(w f) / sum(w), with a standard error by the delta method."""
         weights = self.scaled.weights
         spread, terms = self._mean(f.values, weights)
-        average = self._average(spread, terms, f, "ratio")
+        average = self._average(spread, terms, f, "self_normalized")
         if self.groups is None or self.groups.ages is None:
             return average
-        kin = family_terms(terms, weights, self.groups, f.components)
-        extremes = Extremes.of(kin.terms.T, lanes_for(*kin.terms.shape))
-        statistics = ErrorStatistics(extremes, kin.families, f.components, f.roughness, "families")
+        lineages = family_terms(terms, weights, self.groups, f.components)
+        extremes = Extremes.of(lineages.terms.T, lanes_for(*lineages.terms.shape))
+        statistics = ErrorStatistics(
+            extremes, lineages.families, f.components, f.roughness, "families"
+        )
         # Their standard error has its own correction. They are too few for their tail to raise a
         # doubt, but it does widen the error bar.
-        of_families = error_bar(spread._replace(of_groups=kin.stderr, num_fitted=0), statistics)
-        plain, wide = lax.stop_gradient((average.bar.stderr, of_families.stderr))
-        too_few = flag(kin.too_few & (f.roughness > Roughness.CONSTANT), Doubt.COLLAPSED)
+        of_families = error_bar(
+            spread._replace(of_groups=lineages.stderr, num_fitted=0), statistics
+        )
+        narrow, wide = lax.stop_gradient((average.bar.stderr, of_families.stderr))
+        too_few = flag(lineages.too_few & (f.roughness > Roughness.CONSTANT), Doubt.COLLAPSED)
         bar = average.bar._replace(
-            stderr=average.bar.stderr * jnp.where((wide > plain) & (plain > 0), wide / plain, 1),
+            stderr=average.bar.stderr * jnp.where((wide > narrow) & (narrow > 0), wide / narrow, 1),
             doubts=average.bar.doubts | too_few,
         )
         return average._replace(bar=bar)
@@ -92,7 +96,7 @@ class Stored(NamedTuple):
         weights = self.scaled.weights
         spread, terms = self._mean(weights[:, None] * f.values)
         if normalizer is None:
-            return self._average(spread, terms, f, "sum")
+            return self._average(spread, terms, f, "unnormalized")
         # This is the ratio times the normaliser, whose errors add in full to be safe.
         ratio = self.weighted_mean(f).times(jnp.mean(weights))
         stderr = ratio.bar.stderr + f.components.modulus(spread.value) * normalizer.stderr
@@ -106,7 +110,7 @@ class Stored(NamedTuple):
         of_points = safe_root(jnp.sum(terms**2, axis=0) * len(terms))
         spread = Spread.of_log_mean(value, of_groups, self._num_groups(None), of_points)
         f = Values(self.scaled.weights[:, None], scalar_like(value), np.array([Roughness.SMOOTH]))
-        return self._average(spread, terms, f, "mean")
+        return self._average(spread, terms, f, "normalizer")
 
     def after_reweighting(self, old: CarriedError, new_weights: Array) -> CarriedError:
         """Add the error of the log ratio of two targets' normalisers. `new_weights` sum to 1."""
@@ -146,13 +150,17 @@ class Stored(NamedTuple):
         return (weights - jnp.mean(weights)) * (1 / jnp.sum(weights))
 
     def _average(
-        self, spread: Spread, terms: Array, f: Values, use: Literal["mean", "ratio", "sum"]
+        self,
+        spread: Spread,
+        terms: Array,
+        f: Values,
+        use: Literal["normalizer", "self_normalized", "unnormalized"],
     ) -> Average:
         weights, fixed = lax.stop_gradient((self.scaled.weights, terms))
         joint = None if self.dependence == "replicated" else self.groups
         lanes = lanes_for(len(weights) if joint is None else joint.count, terms.shape[1])
         extremes = of_weights = self._extremes(fixed, joint, lanes)
-        if use != "mean":
+        if use != "normalizer":
             of_weights = self._extremes(self._weight_terms.astype(terms.dtype), joint, lanes)
         statistics = ErrorStatistics(
             terms=extremes,
@@ -160,7 +168,7 @@ class Stored(NamedTuple):
             components=f.components,
             roughness=f.roughness,
             dependence=self.dependence,
-            stepped=self.groups is not None and self.groups.stepped | jnp.any(weights == 0),
+            stepped=self.groups is not None and (self.groups.stepped | jnp.any(weights == 0)),
             weights=WeightStatistics(
                 of_weights, lax.stop_gradient(self.ess), self.scaled.log_scale, use
             ),

@@ -19,7 +19,6 @@ from jaxmc._core.status import Status, first_failure, per_row
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.tracing.program import Program, one_row
 from jaxmc._core.types import Point, Points, PyTree
-from jaxmc._core.uncertainty.sources import Sources
 from jaxmc._core.uncertainty.student import dof_of
 from jaxmc._kernels.rows import take
 from jaxmc._numerics.error_bars.error_bar import ErrorBar, as_estimate, rounding_error, scalar_like
@@ -28,7 +27,7 @@ from jaxmc._numerics.weights import scale_weights
 from jaxmc.distributions._piles import from_store, pile_doubt, stored_bias
 from jaxmc.importance import _averages as averages
 from jaxmc.importance import _estimates as estimates
-from jaxmc.importance._origins import source_of
+from jaxmc.importance._origins import sources_of
 
 if TYPE_CHECKING:
     from jaxmc.importance._weighted import WeightedSample
@@ -66,14 +65,13 @@ def estimate_of(
     *,
     has_derivative: bool = True,
 ) -> Estimate:
-    layout = 0 if weighted._layout is None else weighted._layout
     # The error of a filter's mean depends on its genealogy, which the buckets do not follow.
     is_filtered = weighted._groups is not None and weighted._groups.ages is not None
     return as_estimate(
         average.bar._replace(doubts=average.bar.doubts | weighted._carried),
         average.deviations,
         components,
-        Sources.single(source_of(weighted._origins), layout),
+        sources_of(weighted._origins, weighted._layout),
         num_evals=jnp.int32(len(weighted.log_weights)),
         status=status,
         dof=dof_of_sample(weighted),

@@ -12,7 +12,7 @@ from jaxmc._core.axes import Rows
 from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.hashing import fingerprint, hash_entries
 from jaxmc._core.types import Points
-from jaxmc._core.uncertainty.sources import BUCKETS, source_id
+from jaxmc._core.uncertainty.sources import BUCKETS, UNKNOWN_SOURCE, Sources, source_id
 from jaxmc._kernels.buckets import sums_in_turn
 from jaxmc._kernels.lanes import branch
 from jaxmc._kernels.segments import sums_by_label
@@ -25,8 +25,12 @@ def origins_of(source: Array, positions: Array) -> Array:
     return source | positions.astype(jnp.uint32) % BUCKETS
 
 
-def source_of(origins: Array) -> Array:
-    return origins[0] // BUCKETS * BUCKETS
+def sources_of(origins: Array, layout: Array | None) -> Sources:
+    """The table of a sample's estimates. Samples that were concatenated have no one source."""
+    ids, layout = origins // BUCKETS * BUCKETS, jnp.uint32(0) if layout is None else layout
+    is_mixed = jnp.any(ids != ids[0])
+    layout = jnp.where(is_mixed, hash_entries(ids[0], ids[-1], len(ids), layout), layout)
+    return Sources.single(jnp.where(is_mixed, UNKNOWN_SOURCE, ids[0]), layout)
 
 
 def bucket_sums(terms: Array, origins: Array) -> Array:
@@ -41,6 +45,7 @@ def bucket_sums(terms: Array, origins: Array) -> Array:
 
 
 def _sums_in_turn(terms: Array) -> Array:
+    """Sum by bucket without transposing the terms, which would copy them."""
     count, components = terms.shape
     return sums_in_turn(terms.reshape(count * components), BUCKETS * components).reshape(
         BUCKETS, components

@@ -38,8 +38,9 @@ _NO_GRADIENT = (
     "a weighted quantile is a step function of the weights, so it cannot be differentiated. "
     "Differentiate an expectation, or the icdf of jaxmc.numerical_inverse."
 )
-# Woodruff's interval is found at this many standard errors, where it is most often used.
-_REACH = 2.0
+# Woodruff's interval is found at this many standard errors. That is just under 1.96, so that a 95%
+# interval from the result includes its ends, which matters if the values are discrete.
+_REACH = 1.9
 
 
 class Levels(NamedTuple):
@@ -126,7 +127,7 @@ def quantile_estimate_of(
 
     shapes = [jax.ShapeDtypeStruct(levels.tails.shape + x.shape[1:], dtype) for x in leaves]
     average = jax.tree.map(by_leaf, found)
-    has_nan = jnp.any(jnp.isnan(average.bar.value))
+    has_nan = ~jnp.all(jnp.isfinite(average.bar.value))
     status = first_failure((status != Status.OK, status), (has_nan, Status.NAN_INTEGRAND))
     estimate = estimate_of(
         weighted, average, Components.of(jax.tree.unflatten(structure, shapes)), status
@@ -141,7 +142,7 @@ def _of_column(
     stored = stored_of(weighted)
     weights, ordered = stored.scaled.weights, _Sorted.of(column, stored.scaled.weights)
     total = jnp.sum(weights)
-    # The weight that stands for a probability of 1, as the square of a number that cannot overflow.
+    # The weight that stands for a probability of 1, by its root, which does not overflow.
     root = jnp.sqrt(total)
     if not self_normalize:
         root = len(weights) ** 0.5 * jnp.exp(-(stored.scaled.log_scale + weighted._log_offset) / 2)
@@ -162,8 +163,8 @@ def _of_column(
         return tuple(jnp.abs(end - value) / reach for end in ends)  # type: ignore[return-value]
 
     outer, inner = distances(_REACH)
-    # The mean of the two sides is the steadiest figure. If only one side is far, as beside a gap
-    # between discrete values, the error bar must reach across it.
+    # The mean of the two sides is the steadiest figure. Once one side is three times the other, as
+    # beside a gap between discrete values, their difference takes over and reaches across the gap.
     stderr = jnp.maximum((outer + inner) / 2, jnp.abs(outer - inner))
     # Inside an atom of the distribution, the quantile is exact unless the atom's edge is near.
     stderr = jnp.where(stderr > 0, stderr, jnp.maximum(*distances(2 * _REACH)))

@@ -225,7 +225,7 @@ class WeightedSample(Checked):
             quantile, its standard error is infinite and the doubt is `THIN_TAIL`.
 
         Raises:
-            SamplingError: if a weight is NaN, or all are zero; or if a point is NaN.
+            SamplingError: if a weight is NaN, or all are zero; or if a quantile is not finite.
             ValueError: if a level is outside 0 to 1.
 
         Examples:

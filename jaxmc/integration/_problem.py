@@ -139,9 +139,9 @@ class _Question(NamedTuple):
         if tally.is_weighted:
             weights = WeightStatistics(
                 terms=tally.rows_of("weights"),
-                ess=total.weight**2 / total.weight_squares,
+                ess=total.effective_size,
                 log_peak=total.log_scale,
-                use="mean" if self.is_normalizer else "ratio",
+                use="normalizer" if self.is_normalizer else "self_normalized",
             )
         statistics = ErrorStatistics(
             terms=tally.rows_of("weights" if self.is_normalizer else "f"),
@@ -240,10 +240,12 @@ def _stopping_rule(question: _Question, plan: Plan, tolerance: tuple[Array, Arra
         is_last, is_due = done == plan.rounds, stopping.is_due(done, design)
         means = tally.moments.mean[:, :size], tally.moments.mean_low[:, :size]
         witness = optax.tree.where(is_due, last[1].after(*means, done, design), last[1])
-        second = modulus(jnp.where(is_last, 0, witness.stderr))
+        # How far the replicates moved since the last check is a second measure of their error. It
+        # guards against stopping at a lucky moment, which the end of the budget is not.
+        from_moves = modulus(jnp.where(is_last, 0, witness.stderr))
         # Inflation only widens an error bar, so it is skipped for one that is too wide already.
         is_near = (
-            is_due & (status == Status.OK) & is_met(jnp.maximum(modulus(plain.stderr), second))
+            is_due & (status == Status.OK) & is_met(jnp.maximum(modulus(plain.stderr), from_moves))
         )
         # Combining again in there keeps the extremes out of every other check.
         bar = branch(
@@ -251,7 +253,7 @@ def _stopping_rule(question: _Question, plan: Plan, tolerance: tuple[Array, Arra
             lambda: question.error_bar(spread, own.combined(plan.devices), total, evals),
             lambda: plain,
         )
-        bar = bar._replace(stderr=jnp.maximum(bar.stderr, second))
+        bar = bar._replace(stderr=jnp.maximum(bar.stderr, from_moves))
         has_converged = (is_near | is_last) & is_met(bar.stderr)
         status = first_failure(
             (status != Status.OK, status), (~has_converged, Status.NOT_CONVERGED)

@@ -32,7 +32,7 @@ def of_means(tally: Tally, total: Moments) -> Spread:
         )
         residual = jnp.maximum(total.second[:size] - explained, floor)
         of_groups = safe_root(residual) * total.unit[:size] / total.weight
-        num_groups, num_fitted = total.weight**2 / total.weight_squares, 1 + jnp.sum(usable)
+        num_groups, num_fitted = total.effective_size, 1 + jnp.sum(usable)
 
     of_points = _independent_error(total) * jnp.sqrt(total.count)
     of_controls = jnp.abs(tally.known) + of_points[size:]
@@ -68,7 +68,7 @@ def deviations(tally: Tally, total: Moments, devices: Devices) -> Deviations:
 
 
 def has_mismatched_control(tally: Tally, total: Moments) -> Array:
-    size, effective = len(tally.slopes), total.weight**2 / total.weight_squares
+    size, effective = len(tally.slopes), total.effective_size
     is_testable = _usable_controls(tally, total) & (effective > _MIN_SIZE_FOR_MISMATCH)
     stderr = _independent_error(total)[size:]
     return controls.is_mismatched(total.mean[size:], stderr, tally.known, is_testable)

@@ -198,7 +198,9 @@ def _formula(draw: Callable[[Words, np.dtype], Array]) -> Kernel:
     @unblocked
     def kernel(key: RawKey, size: int, dtype: DTypeLike) -> Array:
         own = working_dtype(dtype)
-        return in_pairs(key, size, lambda words: (draw(words, own), draw(words, own)))
+        return in_pairs(
+            key, size, lambda words: (draw(words, own), draw(words, own)), layout=draw.__name__
+        )
 
     return kernel
 

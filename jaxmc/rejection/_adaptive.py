@@ -30,7 +30,7 @@ from jaxmc._kernels.variates import uniforms
 from jaxmc._numerics.intervals import as_interval, interior
 from jaxmc.rejection._first_hull import NUM_STARTING, Start, find_start
 from jaxmc.rejection._hull import CAPACITY, Envelope, Tangents
-from jaxmc.rejection._result import RejectionResult, assemble, blank_unfilled, sources_of
+from jaxmc.rejection._result import RejectionResult, assemble, blank_unfilled, sources_of_run
 from jaxmc.rejection._run import default_batch_size
 from jaxmc.rejection._scores import Outcome, Walls, motion_of, scores_of
 
@@ -161,7 +161,7 @@ def _sample(
         end.log_mass,
         end.status,
         end.log_mass,
-        sources_of(key, samples),
+        sources_of_run(key, samples),
         throw,
     )
     # The envelope shrank along the way, so weigh each proposal by the envelope that it came from.

@@ -18,7 +18,7 @@ from jaxmc._core.status import Status, blank_unless, status_name
 from jaxmc._core.tracing.boxes import Table
 from jaxmc._core.types import Count, Points, PRNGKey, PyTree, RawKey
 from jaxmc._core.uncertainty.sources import BUCKETS, Sources, source_of_key
-from jaxmc._core.uncertainty.uncertain import prepared
+from jaxmc._core.uncertainty.uncertain import synchronized
 from jaxmc._numerics.error_bars.diagnostics import coarse_rounding
 from jaxmc._numerics.error_bars.error_bar import ErrorBar, as_estimate, rounding_error, scalar_like
 from jaxmc.importance._inference import carried_error_of
@@ -183,7 +183,7 @@ def _as_weighted(
     else:
         logs = refuse_gradient(lax.stop_gradient(scores), scores, _ONE_DRAW)
     logs = blank_unless(status == Status.OK, logs)
-    sources = prepared(as_fields(normalizer)).sources
+    sources = synchronized(as_fields(normalizer)).sources
     return {
         "log_weights": logs + normalizer.value,
         "_centred": logs,
@@ -194,7 +194,7 @@ def _as_weighted(
     }
 
 
-def sources_of(key: RawKey, samples: Points, devices: Devices = ONE_DEVICE) -> Sources:
+def sources_of_run(key: RawKey, samples: Points, devices: Devices = ONE_DEVICE) -> Sources:
     """Two runs with one key have matching draws only if they are the same run."""
     return Sources.single(source_of_key(key), layout=devices.sum(content_hash(samples)))
 

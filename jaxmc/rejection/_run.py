@@ -36,7 +36,7 @@ from jaxmc.rejection._progress import (
     conclude,
     starting_state,
 )
-from jaxmc.rejection._result import blank_unfilled, sources_of
+from jaxmc.rejection._result import blank_unfilled, sources_of_run
 from jaxmc.rejection._scores import Outcome, motion_of
 
 
@@ -140,7 +140,7 @@ def _fill_share(
     scores, motion = test.scores(samples).astype(test.dtype), motion_of((step, test.log_bound))
     # A share of the draws that is small beside their sampling error does no harm.
     harmless, counter = np.float32(0.5 / max(count, 100) ** 0.5), count_dtype(total)
-    sources = sources_of(run_key, samples, devices)
+    sources = sources_of_run(run_key, samples, devices)
     result = conclude(
         end, harmless, sources, rules=rules, counter=counter, throw=throw, devices=devices
     )

@@ -16,7 +16,7 @@ from jaxmc._core.estimate import as_fields, from_fields
 from jaxmc._core.gradients.jumps import Domain, Terms, guard_jumps
 from jaxmc._core.gradients.refusal import Refused, refuse_gradient
 from jaxmc._core.gradients.rules import moves, with_rule
-from jaxmc._core.gradients.surrogates import score_term
+from jaxmc._core.gradients.surrogates import derivative_mark, score_term
 from jaxmc._core.status import is_traced
 from jaxmc._core.tracing.program import Program, one_row
 from jaxmc._core.types import Points, PyTree
@@ -73,7 +73,7 @@ class Outcome(NamedTuple):
     def of(cls, result: RejectionResult, scores: Array, motion: Array) -> Self:
         fields = as_fields(result.log_normalizer)
         value = _tilted(fields.value, scores)
-        errors = fields.errors._replace(unassessed=score_term(value))
+        errors = fields.errors._replace(unassessed=derivative_mark(value))
         normalizer = from_fields(fields._replace(value=value, errors=errors))
         return cls(result._replace(log_normalizer=normalizer, _scores=scores), motion)
 

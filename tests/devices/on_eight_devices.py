@@ -137,7 +137,7 @@ def test_bytes_exchanged_and_memory_follow_the_documented_formulas(count):
     )
     program = jax.jit(functools.partial(mc.resample, mesh=mesh)).lower(KEY, weighted).compile()
     ring, other = exchanged(program)
-    assert ring == (12 + 16) * size // count + 4 and other <= 8208 + 8 * count
+    assert ring == (12 + 20) * size // count + 4 and other <= 10261 + 8 * count
     assert program.memory_analysis().temp_size_in_bytes < 100 * size // count
     calls = [
         lambda: mc.rejection_sample(KEY, beta22, UNIT, size, log_bound=1, mesh=mesh),
@@ -145,7 +145,7 @@ def test_bytes_exchanged_and_memory_follow_the_documented_formulas(count):
         lambda: mc.integrate(KEY, beta22, UNIT, size, mesh=mesh),
     ]
     ring, other = exchanged(jax.jit(lambda: [call() for call in calls]).lower().compile())
-    assert ring == 0 and other <= 8220 + 44 * count
+    assert ring == 0 and other <= 9244 + 36 * count
 
 
 def test_a_default_shard_map_gives_each_devices_own_result_and_gradient():

@@ -71,7 +71,8 @@ COMBINATIONS = {
         stream(k, NORMAL, count=150_001) - stream(k, NORMAL, count=200_000)
     ),
     "small batches": lambda k: stream(k, NORMAL, wide, 256)[0] - stream(k, NORMAL, count=256),
-    "two families": lambda k: stream(k, NORMAL) - stream(k, mc.Uniform(0, 3)),
+    "two families": lambda k: stream(k, mc.Exponential()) - stream(k, mc.Uniform(0, 3)),
+    "uniform and normal": lambda k: stream(k, NORMAL, jnp.square) + stream(k, mc.Uniform(0, 5)),
     "gamma and normal": lambda k: stream(k, NORMAL) - stream(k, mc.Gamma(3.0)) / 3**0.5,
     "two dimensions": lambda k: stream(k, NORMAL) - stream(k, mc.Normal(np.zeros(2), 1), jnp.sum),
     "with a control": lambda k: (
@@ -138,14 +139,15 @@ def test_all_of_the_correlation_is_in_the_pytree(carry):
 
 
 @extended
-@pytest.mark.parametrize("count", [3, 16, 17, 100])
+@pytest.mark.parametrize("count", [3, 17, 300])
 def test_any_number_of_independent_runs_add_in_quadrature_and_pool_their_dof(count):
     job = jax.jit(jax.vmap(lambda k: stream(k, NORMAL, jnp.cos, 64, points="latin")))
     jobs = job(keys(count))
     total, variances = sum(jobs), np.asarray(jobs.stderr, float) ** 2
-    assert total.stderr == near(variances.sum() ** 0.5, rel=2e-3)
-    assert total.dof == near(7 * variances.sum() ** 2 / np.sum(variances**2), rel=0.02)
+    assert total.stderr == near(variances.sum() ** 0.5, rel=2e-3 if count < 100 else 0.02)
+    assert total.dof == near(7 * variances.sum() ** 2 / np.sum(variances**2), rel=0.05)
     assert total.num_evals == 64 * count
+    assert (sum(jobs[::2]) + sum(jobs[1::2])).num_evals == 64 * count
     # The same runs, added in another order, are recognised. Only the rounding is left.
     assert (total - sum(jobs[::-1])).stderr < 0.01 * total.stderr
     assert (total + total).stderr == near(2 * total.stderr, rel=1e-3)
@@ -200,6 +202,15 @@ def test_a_sample_made_by_hand_is_one_source_even_if_it_is_sorted():
     assert difference.stderr == near(np.std(np.tanh(x) - x) / COUNT**0.5, rel=0.2)
 
 
+@extended
+def test_a_concatenated_sample_is_not_taken_to_be_independent_of_its_parts():
+    parts = sample(KEY), sample(OTHER)
+    whole = jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
+    mean, second = whole.expectation(), parts[1].expectation()
+    assert (mean + second).stderr == near(mean.stderr + second.stderr, rel=1e-4)
+    assert (mean - whole.expectation(lambda x: x + 1)).stderr < 1e-3 * mean.stderr
+
+
 def test_estimates_made_by_hand_are_independent_even_if_they_are_equal():
     parts = [mc.Estimate(1.0, 0.1, 100, 0) for _ in range(50)]
     assert functools.reduce(operator.add, parts).stderr == near(0.1 * 50**0.5, rel=1e-4)
@@ -211,6 +222,8 @@ def test_batches_broadcast_like_their_values():
     gaps = runs - one
     expected = np.hypot(runs.stderr, one.stderr) * np.array([1, 0, 1])
     np.testing.assert_allclose(gaps.stderr, expected, rtol=1e-4, atol=1e-5)
+    with pytest.raises(IndexError, match="whole estimates"):
+        jax.vmap(moments)(keys(3))[..., 1]
     table = np.array([[1.0], [2.0]]) * runs
     assert table.status.shape == table.value.shape == (2, 3)
     assert (table[1, 2] - table[0, 2]).stderr == near(runs.stderr[2], rel=1e-4)

@@ -59,6 +59,10 @@ def test_every_way_to_take_it_gives_the_same_error():
     # It may share its draws with any other estimate.
     level = price(100.0, KEY)
     assert (delta + level).stderr == near(delta.stderr + level.stderr, rel=1e-4)
+    of_sum = jax.jacfwd(lambda s: price(s, KEY) + price(s, keys(1)[0]) / 100)(100.0)
+    assert (delta + of_sum).stderr == near(delta.stderr + of_sum.stderr, rel=1e-4)
+    forward = jax.jacfwd(lambda s: price(s, KEY, lambda x: jnp.maximum(x - 101, 0)))(100.0)
+    assert (delta - forward).stderr < delta.stderr / 3
     # The derivative of the standard error is still there for whoever asks for it.
     slope = jax.grad(lambda c: mc.expectation(KEY, lambda x: c * x, WIDE, COUNT).stderr)(3.0)
     assert slope == near(2 / COUNT**0.5, rel=0.05)
@@ -83,6 +87,7 @@ def test_a_jacobian_has_an_error_for_each_entry():
 UNKNOWN = {
     "made by hand": lambda c: mc.Estimate(c * c, 0.1 * c, 100, 0) * 2,
     "doubted": lambda c: mc.expectation(KEY, lambda x: c * x * x, mc.StudentT(1), COUNT),
+    "never hit": lambda c: price(c, KEY),
     "failed": lambda c: mc.expectation(KEY, lambda x: c * jnp.log(x), WIDE, COUNT),
     "a grid": lambda c: mc.expectation(KEY, lambda x: c * x, mc.Uniform(), 64, points="midpoint"),
     "a rejection sampler's normaliser": lambda c: (

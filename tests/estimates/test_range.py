@@ -46,6 +46,7 @@ def test_a_stable_formula_and_an_exact_operation_cost_nothing():
     assert (given(1e6, 1e-3) - given(1e6, 1e-3)).stderr == near(2**0.5 * 1e-3)
     assert (-abs(given(-3.0, 0.0)) + 1).stderr == 0
     assert is_covered(given(1 + 1e-8, 1e-12) - 1, 1e-8)  # float32 cannot hold what was given.
+    assert is_covered(given(1.0, 1e-12) - (1 + 1e-8), -1e-8)
 
 
 @extended
@@ -109,7 +110,9 @@ def test_an_underflow_that_does_no_harm_is_not_doubted():
 @extended
 def test_a_function_with_no_slope_has_its_second_order_error():
     assert (given(0.0, 0.1) * given(0.0, 0.2)).stderr == near(0.02, rel=0.2)
-    assert abs(given(0.0, 0.1)).stderr >= 0.1
+    assert abs(given(0.0, 0.1)).stderr >= 0.1 and (given(0.0, 0.1) ** 3).stderr > 4e-4
+    pair = given(np.ones(2), 0.1)  # Its components may move apart as well as together.
+    assert ((pair[0] - pair[1]) ** 2).stderr > 0.04 and pair.map(jnp.var).stderr > 0.004
     # The squared length of 100 noisy zeros is biased by 7 times its standard deviation.
     noise = mc.expectation(jax.random.key(0), lambda x: x, mc.Normal(np.zeros(100), 1), 1024)
     assert is_covered(noise.map(lambda x: x @ x), 0)

@@ -81,7 +81,7 @@ def test_a_discrete_quantile_is_exact_inside_an_atom_and_reaches_across_a_near_e
     dice = lambda k: mc.WeightedSample(jax.random.randint(k, (4000,), 1, 7), jnp.zeros(4000))
     runs = jax.jit(jax.vmap(lambda k: dice(k).quantile_estimate([0.25, 0.495])))(keys(200))
     assert np.all(runs.value[:, 0] == 2) and np.all(runs.stderr[:, 0] == 0) and not runs.doubt.any()
-    assert np.all(np.abs(runs.value[:, 1] - 3) <= 4 * runs.stderr[:, 1]) and runs.value.max() == 4
+    assert coverage(runs, np.array([2, 3]))[1] > 0.95 and np.mean(runs.value[:, 1] == 4) > 0.1
 
 
 @extended

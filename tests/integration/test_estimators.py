@@ -190,3 +190,26 @@ def test_rao_blackwellising_keeps_the_mean_and_removes_the_inner_variance():
         lambda x, k: x * k, lambda x: mc.Categorical(jnp.log(jnp.array([1, x, 2])))
     )
     assert jax.jit(finite)(5.0) == pytest.approx(5 * 9 / 8)
+
+
+@pytest.mark.extended
+def test_a_missed_tolerance_reports_what_it_reached_and_is_nan_when_traced():
+    run = lambda **options: mc.expectation(KEY, jnp.cos, mc.Normal(), 2**15, rtol=1e-5, **options)
+    reached = run(throw=False)
+    with raises_status(mc.Status.NOT_CONVERGED, f"at {reached.value:.4f} ± {reached.stderr:.4f}"):
+        run()
+    traced = jax.jit(run)()
+    assert np.isnan([traced.value, traced.stderr]).all() and traced.status == reached.status
+
+
+@pytest.mark.extended
+def test_a_control_with_rare_large_values_is_given_time_to_reach_its_mean():
+    control = lambda z: z + 1e4 * (z > 4)
+    mean = 1e4 * math.erfc(8**0.5) / 2
+
+    def run(key):
+        f = lambda z: control(z) + jnp.cos(z)
+        return mc.expectation(key, f, mc.Normal(), 1e7, control=(control, mean), atol=0.01)
+
+    runs = jax.lax.map(run, keys(20)).check()
+    assert np.all(np.abs(runs.value - mean - math.exp(-0.5)) < 4.5 * runs.stderr)

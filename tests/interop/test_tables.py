@@ -89,3 +89,22 @@ def test_leave_one_out_agrees_with_arviz(arviz):
     np.testing.assert_allclose(k, theirs.pareto_k, atol=0.02)
     with pytest.raises(ValueError, match="axis="):
         mc.psis(log_likelihood)
+
+
+@pytest.mark.extended
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_the_default_resampling_is_independent_of_the_points_of_any_small_seed():
+    for seed in range(3):
+        weighted = mc.importance_sample(jax.random.key(seed), lambda x: -x, mc.Exponential(), 8000)
+        mean = weighted.to_arviz(num_samples=4000).posterior["x"].mean()
+        assert float(mean) == pytest.approx(1, abs=4.5 / 4000**0.5)
+
+
+@pytest.mark.extended
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_variable_with_the_name_of_a_dimension_is_kept():
+    x = np.arange(50.0)
+    points = {"draw": x, "draw_": x + 1, "chain": x, "v": np.ones((50, 2)), "v_dim_0": x}
+    posterior = mc.WeightedSample(points, np.zeros(50)).to_arviz().posterior
+    assert set(posterior.data_vars) == {"draw__", "draw_", "chain_", "v", "v_dim_0_"}
+    np.testing.assert_array_equal(posterior["draw_"], posterior["draw__"] + 1)

@@ -3,6 +3,7 @@
 import itertools
 
 import calibration
+import inflation
 import pytest
 
 from tests.checks import keys
@@ -48,3 +49,12 @@ def test_weighted_samples(name):
 @pytest.mark.parametrize("points", ["sobol"])
 def test_genz_families(points):
     assert_calibrated(calibration.genz_row(points, keys(RUNS)))
+
+
+@pytest.mark.parametrize(
+    ("name", "points"),
+    [("stop-loss", "sobol"), ("Asian call, 6-D", "sobol"), ("softplus", "latin"), ("cosh", "iid")],
+)
+def test_intervals_are_neither_too_narrow_nor_too_wide_on_held_out_integrands(name, points):
+    cell = inflation.cell(inflation.held_out()[name], points, calibration.COUNT, keys(RUNS))
+    assert 0.02 <= cell.silent_misses <= 0.08 and cell.width < 1.3 and cell.warnings < 0.01

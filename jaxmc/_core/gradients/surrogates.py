@@ -31,6 +31,21 @@ def _score_term_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return score_term(primals[0]), tangents[0]
 
 
+@with_rule
+def derivative_mark(value: Array) -> Array:
+    """Zeros, whose tangent is 1 if `value` is being differentiated, even where its own is 0.
+
+    That is not linear, so the result is a label for forward mode and must never enter a value.
+    """
+    return jnp.zeros_like(value)
+
+
+@derivative_mark.defjvp
+def _derivative_mark_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    always = jnp.ones(tangents[0].shape, bool)
+    return derivative_mark(*primals), lax.select(always, jnp.ones_like(primals[0]), tangents[0])
+
+
 @jax.custom_jvp
 def weigh_points(program: Program, points: Points) -> tuple[Array, PyTree]:
     """`vmap(program)`, for one that returns a log weight and anything else, along the last axis.

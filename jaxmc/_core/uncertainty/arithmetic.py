@@ -5,22 +5,27 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.components import is_complex
 from jaxmc._core.gradients.rules import is_float
+from jaxmc._core.norms import safe_norm, safe_ratio
 from jaxmc._core.record import brief_type
 from jaxmc._core.status import Status, over_batch_axes
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Index, PyTree
 from jaxmc._core.uncertainty import linear, rounding
-from jaxmc._core.uncertainty.errors import Errors, map_errors
+from jaxmc._core.uncertainty.errors import Errors, error_leaves, map_errors
 from jaxmc._core.uncertainty.sources import Sources, align
 from jaxmc._core.uncertainty.student import welch
-from jaxmc._core.uncertainty.totals import completed
-from jaxmc._core.uncertainty.uncertain import Uncertain, in_one_batch, prepared
+from jaxmc._core.uncertainty.totals import with_total_error
+from jaxmc._core.uncertainty.uncertain import Uncertain, in_one_batch, synchronized
+
+# Where the Bloom filter cannot tell, a correlation below this is taken for chance: it is five
+# standard errors of one that is measured from 256 buckets.
+_CHANCE_CORRELATION = 5 / 16
 
 
 @kernel(staged=True)
@@ -41,15 +46,15 @@ def mapped(x: Uncertain, fn: Boxed) -> Uncertain:
         else:
             errors = linear.through_any(function, x.value, x.errors, x.sources)
             x = x._replace(sources=x.sources.without_components())
-        return completed(program, x, errors, is_linear=False)
+        return with_total_error(program, x, errors, is_linear=False)
 
-    result: Uncertain = prepared(x).apply_to_each(of_one)
+    result: Uncertain = synchronized(x).apply_to_each(of_one)
     return result
 
 
 def component(x: Uncertain, index: Index) -> Uncertain:
     """Index the value. A batch may only be indexed by the key of a dict."""
-    x = prepared(x)
+    x = synchronized(x)
     if isinstance(x.errors, Errors):
         errors = Errors(
             *(jax.vmap(lambda row: row[index], -1, -1)(rows) for rows in x.errors[:-1]),
@@ -70,7 +75,7 @@ def combined(
     left: Uncertain | Array, right: Uncertain | Array, *, operation: Callable[[Array, Array], Array]
 ) -> Uncertain:
     """Apply an arithmetic operation to two estimates, or to an estimate and an exact array."""
-    operands = [prepared(x) if isinstance(x, Uncertain) else x for x in (left, right)]
+    operands = [synchronized(x) if isinstance(x, Uncertain) else x for x in (left, right)]
     estimates = [x for x in operands if isinstance(x, Uncertain)]
     is_linear = (
         operation in (jnp.add, jnp.subtract)
@@ -103,7 +108,7 @@ def _with_exact(function: linear.Function, x: Uncertain, is_linear: bool) -> Unc
     program = Program.trace("the operation", function, x.value)
     stable = functools.partial(rounding.evaluate, program)
     errors = linear.through_entrywise(stable, x.value, x.errors)
-    return completed(program, x, errors, is_linear=is_linear)
+    return with_total_error(program, x, errors, is_linear=is_linear)
 
 
 def _of_two(
@@ -116,19 +121,20 @@ def _of_two(
     of_right = linear.through_entrywise(
         lambda b: stable([left.value, b]), right.value, right.errors
     )
-    dofs = jnp.stack([left.dof, right.dof])
-    errors, sources = summed(of_left, of_right, sources, is_independent, dofs)
+    errors, sources = summed(
+        left._replace(errors=of_left), right._replace(errors=of_right), sources, is_independent
+    )
     pair = Uncertain(
         value=[left.value, right.value],
         stderr=[left.stderr, right.stderr],
         num_evals=jnp.sum(sources.evals),
         status=jnp.where(left.status == Status.OK, right.status, left.status),
-        dof=jnp.min(dofs),
+        dof=jnp.minimum(left.dof, right.dof),
         doubt=left.doubt | right.doubt,
         errors=[left.errors, right.errors],
         sources=sources,
     )
-    return completed(program, pair, errors, is_linear=is_linear)
+    return with_total_error(program, pair, errors, is_linear=is_linear)
 
 
 def aligned(left: Uncertain, right: Uncertain) -> tuple[Uncertain, Uncertain, Sources, Array]:
@@ -147,14 +153,25 @@ def aligned(left: Uncertain, right: Uncertain) -> tuple[Uncertain, Uncertain, So
 
 
 def summed(
-    left: PyTree, right: PyTree, sources: Sources, is_independent: Array, dofs: Array
+    left: Uncertain, right: Uncertain, sources: Sources, is_independent: Array
 ) -> tuple[PyTree, Sources]:
-    """Add two pytrees of aligned `Errors`, whose estimates have the two `dofs`."""
-    errors = map_errors(lambda a, b: a.plus(b, sources, is_independent), left, right)
+    """Add the errors of two `aligned` estimates, and return them with their table."""
+    errors = map_errors(lambda a, b: a.plus(b, sources, is_independent), left.errors, right.errors)
 
-    # The sketch is one slot, so its degrees of freedom must be pooled as it grows.
-    def pooled(a: Errors, b: Errors, both: Errors) -> Array:
-        return welch(jnp.stack([a.sizes[..., 0], b.sizes[..., 0]], -1), dofs, both.sizes[..., 0])
-
-    dof = functools.reduce(jnp.minimum, jax.tree.leaves(map_errors(pooled, left, right, errors)))
-    return errors, sources._replace(dofs=jnp.where(is_independent, dof, sources.dofs))
+    # The sketch is one slot, so its degrees of freedom and evaluations are pooled as it grows.
+    dofs, are_unrelated = [], []
+    for a, b, both in zip(*map(error_leaves, (left.errors, right.errors, errors)), strict=True):
+        sizes = lax.stop_gradient(jnp.stack([a.sizes[..., 0], b.sizes[..., 0]], axis=-1))
+        total = safe_norm(sizes, -1)
+        dofs.append(welch(sizes, jnp.stack([left.dof, right.dof]), total))
+        # The variance of the sum is total^2 + 2 rho a b.
+        excess = jnp.abs(safe_ratio(lax.stop_gradient(both.sizes[..., 0]), total) ** 2 - 1)
+        largest = 2 * _CHANCE_CORRELATION * jnp.prod(safe_ratio(sizes, total[..., None]), axis=-1)
+        are_unrelated.append(jnp.all(excess <= largest + 4 * jnp.finfo(total.dtype).eps))
+    is_pooled = is_independent | (sources.is_sketch & jnp.all(jnp.stack(are_unrelated)))
+    evals = jnp.sum(left.sources.evals) + jnp.sum(right.sources.evals)
+    is_first = is_pooled & (sources.ids != 0)
+    return errors, sources._replace(
+        dofs=jnp.where(is_first, jnp.min(jnp.stack(dofs)), sources.dofs),
+        evals=jnp.where(is_first, evals, sources.evals),
+    )

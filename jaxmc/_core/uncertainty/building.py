@@ -9,14 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.components import Components
-from jaxmc._core.gradients.surrogates import score_term
+from jaxmc._core.gradients.surrogates import derivative_mark
 from jaxmc._core.hashing import GOLDEN
 from jaxmc._core.status import is_traced
 from jaxmc._core.types import PyTree
 from jaxmc._core.uncertainty.errors import Errors, error_leaves
 from jaxmc._core.uncertainty.sources import BUCKETS, SLOTS, Knowledge, Sources
 
-# Two estimates that are built by hand are independent, even if their numbers are the same.
+# Two estimates that are built by hand are independent, even if their numbers are the same. Only
+# two calls of one compiled function that give the same numbers count as one estimate.
 _serial_numbers = itertools.count(1)
 
 
@@ -41,7 +42,9 @@ def unmeasured_errors(value: PyTree) -> PyTree:
             np.shape(leaf), jax.dtypes.canonicalize_dtype(dtype if is_inexact else float)
         )
         return (
-            zeros._replace(unassessed=score_term(leaf)) if is_inexact and is_traced(leaf) else zeros
+            zeros._replace(unassessed=derivative_mark(leaf))
+            if is_inexact and is_traced(leaf)
+            else zeros
         )
 
     return jax.tree.map(of_leaf, value)

@@ -1,4 +1,4 @@
-"""The second-order error of a function, which matters where its slope vanishes.
+"""The second-order error of a function, which takes over where its slope vanishes.
 
 For an error e with covariance S, the quadratic term e'He / 2 has mean tr(HS) / 2 and variance
 tr(HSHS) / 2. Both traces are estimated from random directions u and v with covariance S, as the
@@ -7,34 +7,41 @@ edge of the function's domain shows too.
 """
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxmc._core.hashing import hash_entries
 from jaxmc._core.norms import safe_norm
 from jaxmc._core.types import PyTree
-from jaxmc._core.uncertainty.errors import ROUNDING_SAMPLES, Errors, map_errors
+from jaxmc._core.uncertainty.errors import ROUNDING_SAMPLES, Errors, map_errors, noise
 from jaxmc._core.uncertainty.linear import Function
-from jaxmc._core.uncertainty.sources import BUCKETS
+from jaxmc._core.uncertainty.sources import BLOCK_SIZE, BUCKETS, Knowledge, Sources
 
 _PAIRS = 64  # Of directions. The result is then within about 20%.
 _ROUNDING_MULTIPLE = 4  # A second difference adds up the rounding of four values.
 
 
-def second_order_error(function: Function, x: PyTree, errors: PyTree, samples: PyTree) -> PyTree:
+def second_order_error(
+    function: Function, x: PyTree, errors: PyTree, sources: Sources, samples: PyTree
+) -> PyTree:
     """The larger of the bias and the standard deviation of the quadratic term.
 
-    It is infinite if the function is undefined within one standard error of `x`.
+    If both vanish, as for a cube at zero, half the size of the secants stands in. The result is
+    infinite if the function is undefined within one standard error of `x`.
 
     Args:
         function: of a pytree.
         x: the estimated value.
         errors: the `Errors` of each leaf of `x`, all in one table.
+        sources: that table.
         samples: of the rounding error of each leaf of `function(x)`.
     """
-    steps = map_errors(_steps, errors)
+    leaf_numbers = itertools.count()
+    steps = map_errors(lambda own: _steps(own, sources, next(leaf_numbers)), errors)
     # No step goes further than one standard error, in any entry.
     reaches = jax.tree.leaves(map_errors(_reach, errors, steps))
     reach = jnp.maximum(jnp.max(jnp.stack(reaches), axis=0), 1)
@@ -43,32 +50,44 @@ def second_order_error(function: Function, x: PyTree, errors: PyTree, samples: P
         lambda y, rows: safe_norm(rows, -1) + jnp.finfo(y.dtype).eps * jnp.abs(y), centre, samples
     )
 
-    def second_difference(step: PyTree, reach: Array) -> PyTree:
+    def differences(step: PyTree, reach: Array) -> PyTree:
+        """The second difference and the secant, along a new last axis."""
+
         def at(sign: int) -> PyTree:
             return function(
                 jax.tree.map(lambda x, s: x + (sign * s / reach).astype(x.dtype), x, step)
             )
 
         def of_leaf(above: Array, centre: Array, below: Array, rounding: Array) -> Array:
-            difference = (above - centre) + (below - centre)
-            is_noise = jnp.abs(difference) <= _ROUNDING_MULTIPLE * rounding
-            return jnp.where(is_noise, 0, difference * reach**2)
+            both = jnp.stack([(above - centre) + (below - centre), above - below], axis=-1)
+            is_noise = jnp.abs(both) <= _ROUNDING_MULTIPLE * rounding[..., None]
+            scales = lax.broadcast_to_rank(jnp.stack([reach**2, reach / 2]), both.ndim)
+            return jnp.where(is_noise, 0, both * scales)
 
         return jax.tree.map(of_leaf, at(1), centre, at(-1), rounding)
 
-    def error(differences: Array) -> Array:
+    def error(both: Array) -> Array:
+        seconds, secants = both[..., 0, :], both[..., 1, :]
         # With p = (u + v) / 2 and m = (u - v) / 2, u'Hv is p'Hp - m'Hm.
-        of_sums, of_gaps = jnp.split(differences, 2, axis=-1)
+        of_sums, of_gaps = jnp.split(seconds, 2, axis=-1)
         deviation = safe_norm(of_sums - of_gaps, -1) / (2 * _PAIRS) ** 0.5
-        larger = jnp.maximum(deviation, jnp.abs(jnp.mean(differences, axis=-1)))
+        larger = jnp.maximum(deviation, jnp.abs(jnp.mean(seconds, axis=-1)))
+        larger = jnp.maximum(larger, safe_norm(secants, -1) / _PAIRS**0.5 / 2)
         return jnp.where(jnp.isnan(larger), jnp.inf, larger)
 
-    return jax.tree.map(error, jax.vmap(second_difference, -1, -1)(steps, reach))
+    return jax.tree.map(error, jax.vmap(differences, -1, -1)(steps, reach))
 
 
-def _steps(errors: Errors) -> Array:
+def _steps(errors: Errors, sources: Sources, leaf_number: int) -> Array:
     """Each (u + v) / 2, and then each (u - v) / 2, along the last axis."""
-    rows = jnp.concatenate([errors.deviations, errors.rounding], axis=-1)
+    # Where only the size of an error is known, each entry moves by itself.
+    is_size_only = lax.broadcast_to_rank(sources.knowledge == Knowledge.SIZE, errors.sizes.ndim)
+    size = safe_norm(jnp.where(is_size_only, errors.sizes, 0), -1)
+    seeds = hash_entries(leaf_number, np.arange(size.size).reshape(size.shape))
+    is_left_out = jnp.repeat(is_size_only[..., sources.slot_of_block], BLOCK_SIZE, axis=-1)
+    deviations = jnp.where(is_left_out, 0, errors.deviations)
+    others = errors.rounding + noise(size, seeds, ROUNDING_SAMPLES)
+    rows = jnp.concatenate([deviations, others], axis=-1)
     return jnp.where(jnp.isfinite(rows), rows, 0) @ _sign_patterns().astype(rows.dtype)
 
 

@@ -15,11 +15,12 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.compiling.stages import light_stage
+from jaxmc._core.hashing import fingerprint
 from jaxmc._core.norms import safe_norm
 from jaxmc._core.status import is_traced, per_row
 from jaxmc._core.types import PyTree
 from jaxmc._core.uncertainty.errors import Errors, error_leaves, map_errors
-from jaxmc._core.uncertainty.sources import DERIVATIVE, SLOTS, Knowledge, Sources
+from jaxmc._core.uncertainty.sources import SLOTS, UNKNOWN_SOURCE, Knowledge, Sources
 from jaxmc._core.uncertainty.student import traced_dof_of
 
 _EMPTY_BUCKET = 1e-4  # As a fraction of the standard error. Below this, a bucket had no points.
@@ -37,8 +38,8 @@ def may_be_derivative(sources: Sources) -> bool:
     )
 
 
-def has_unusual_form(sources: Sources) -> bool:
-    """Whether this is surely a derivative, whose leaves need `in_usual_form`.
+def is_raw_tangent(sources: Sources) -> bool:
+    """Whether this is surely a derivative, whose leaves need `from_raw_tangent`.
 
     `jax.jvp` gives integers a type of their own. `jax.jacfwd` gives every leaf the structure of the
     parameters, and their axes after its own.
@@ -52,7 +53,7 @@ def has_unusual_form(sources: Sources) -> bool:
     return (not is_usual or ids[0].dtype == jax.dtypes.float0) and may_be_derivative(sources)
 
 
-def in_usual_form(value: PyTree, errors: PyTree, sources: Sources) -> tuple[PyTree, Sources]:
+def from_raw_tangent(value: PyTree, errors: PyTree, sources: Sources) -> tuple[PyTree, Sources]:
     """Rearrange a derivative's errors as those of its value, with the parameters as components."""
     rank, ids = _batch_rank(sources), jax.tree.leaves(sources.ids)
     leaves = []
@@ -63,6 +64,8 @@ def in_usual_form(value: PyTree, errors: PyTree, sources: Sources) -> tuple[PyTr
             zeros = Errors.zeros(unassessed.shape, unassessed.dtype)
             leaves.append(zeros._replace(deviations=deviations, unassessed=unassessed))
     empty = Sources.single(np.zeros(ids[0].shape[:rank], np.uint32), 0, Knowledge.ABSENT)
+    marks = [jnp.abs(x).reshape(*x.shape[:rank], -1) for x in jax.tree.leaves(sources.is_irregular)]
+    empty = empty._replace(is_irregular=jnp.sum(jnp.concatenate(marks, axis=-1), axis=-1))
     return jax.tree.unflatten(jax.tree.structure(value), leaves), empty
 
 
@@ -88,7 +91,7 @@ def stderr_and_dof(
     )
 
 
-def as_own_source(errors: PyTree, sources: Sources) -> tuple[PyTree, Sources]:
+def as_own_source(value: PyTree, errors: PyTree, sources: Sources) -> tuple[PyTree, Sources]:
     """Give one derivative a source, so that arithmetic can use it. Leave any other estimate be.
 
     All its leaves may be zero, as `jax.tree.map(jnp.zeros_like, estimate)` starts a sum. That is an
@@ -111,7 +114,11 @@ def as_own_source(errors: PyTree, sources: Sources) -> tuple[PyTree, Sources]:
         )
 
     return map_errors(of_leaf, errors), sources._replace(
-        ids=jnp.where(is_new, DERIVATIVE, sources.ids),
+        ids=jnp.where(is_new, UNKNOWN_SOURCE, sources.ids),
+        # Regular buckets can be compared between any two derivatives, whatever their keys.
+        layouts=jnp.where(
+            is_new & (sources.is_irregular != 0), fingerprint(value), sources.layouts
+        ),
         knowledge=jnp.where(is_new, jnp.int32(Knowledge.JOINT), sources.knowledge),
     )
 

@@ -12,7 +12,15 @@ from jax.typing import DTypeLike
 from jaxmc._core.hashing import signs
 from jaxmc._core.norms import safe_hypot, safe_norm, safe_ratio, safe_root
 from jaxmc._core.types import PyTree
-from jaxmc._core.uncertainty.sources import BUCKETS, SLOTS, Knowledge, Move, Sources
+from jaxmc._core.uncertainty.sources import (
+    BLOCK_SIZE,
+    BLOCKS,
+    BUCKETS,
+    SLOTS,
+    Knowledge,
+    Move,
+    Sources,
+)
 
 ROUNDING_SAMPLES = 32
 
@@ -27,8 +35,11 @@ class Errors(NamedTuple):
 
     deviations: Array  # What each bucket adds to the error.
     sizes: Array  # The standard error that is due to the source in each slot.
-    rounding: Array  # Samples of the error of the arithmetic so far. Their norm is its size.
-    # Zeros. Their derivative is any part of the value's derivative whose error is unknown.
+    # Samples of the errors that arithmetic has added, by rounding or by curvature. Their norm is
+    # the size of those errors.
+    rounding: Array
+    # Always 0. Its tangent is nonzero where the tangent of `deviations` does not describe the error
+    # of the value's tangent. The standard error of that derivative then reads as NaN.
     unassessed: Array
 
     @classmethod
@@ -52,7 +63,8 @@ class Errors(NamedTuple):
     def scaled_to(self, stderr: Array) -> Self:
         """Make the sizes agree with `stderr`. If there are none yet, it is the first slot's.
 
-        An infinite or NaN error is kept in `rounding`, from where it spreads to whatever uses it.
+        For the length of one operation, an infinite or NaN error is put in `rounding`, from where
+        it spreads to the results that use it.
         """
         is_finite, own = jnp.isfinite(stderr), self.stderr
         finite = jnp.where(is_finite, stderr, 0)
@@ -64,25 +76,30 @@ class Errors(NamedTuple):
     def moved(self, move: Move) -> Self:
         """Rearrange the errors for the table that `move` leads to."""
         shape = self.unassessed.shape
-        blocks = self.deviations.reshape(*shape, SLOTS, SLOTS)
+        blocks = self.deviations.reshape(*shape, BLOCKS, BLOCK_SIZE)
         # A block that enters the sketch has its buckets permuted and their signs flipped at random.
-        order = lax.iota(jnp.uint32, SLOTS)[None] ^ ((move.seeds[:, None] >> 8) % SLOTS)
-        flips = jnp.where(move.seeds[:, None] == 0, 1, signs(move.seeds, SLOTS))
-        blocks = blocks[..., np.arange(SLOTS)[:, None], order] * _like(flips, blocks)
+        order = lax.iota(jnp.uint32, BLOCK_SIZE)[None] ^ ((move.seeds[:, None] >> 8) % BLOCK_SIZE)
+        flips = jnp.where(move.seeds[:, None] == 0, 1, signs(move.seeds, BLOCK_SIZE))
+        blocks = blocks[..., np.arange(BLOCKS)[:, None], order] * _like(flips, blocks)
         blocks = jnp.einsum("...ob,on->...nb", blocks, move.blocks.astype(blocks.dtype))
         return self._replace(
             deviations=blocks.reshape(*shape, BUCKETS), sizes=_combine(self.sizes, move.slots)
         )
 
     def plus(self, other: Self, sources: Sources, is_independent: Array) -> Self:
-        """Add errors that have been moved to the same table."""
+        """Add errors that have been moved to the same table.
+
+        In each slot, the two sizes add in quadrature if they are known to be independent, with the
+        correlation of their deviations if that can be measured, and otherwise in full.
+        """
         deviations = self.deviations + other.deviations
         if_independent = safe_hypot(self.sizes, other.sizes)
-        # The norm of the sum over the norm that it would have if the parts were uncorrelated.
         norms = slot_norms(jnp.stack([self.deviations, other.deviations, deviations]), sources)
-        apart = safe_hypot(norms[0], norms[1])
-        measured = if_independent * safe_ratio(norms[2], apart)
-        is_measured = _like(sources.knowledge != Knowledge.SIZE, apart, bool) & (apart > 0)
+        if_uncorrelated = safe_hypot(norms[0], norms[1])
+        measured = if_independent * safe_ratio(norms[2], if_uncorrelated)
+        is_measured = _like(sources.knowledge != Knowledge.SIZE, if_uncorrelated, bool) & (
+            if_uncorrelated > 0
+        )
         sizes = jnp.where(is_measured, measured, self.sizes + other.sizes)
         return type(self)(
             deviations=deviations,
@@ -94,12 +111,14 @@ class Errors(NamedTuple):
     def calibrated_deviations(self, sources: Sources) -> Array:
         """The deviations, scaled so that those of each slot have that slot's size."""
         factors = safe_ratio(self.sizes, slot_norms(self.deviations, sources))
-        return self.deviations * jnp.repeat(factors[..., sources.slot_of_block], SLOTS, axis=-1)
+        return self.deviations * jnp.repeat(
+            factors[..., sources.slot_of_block], BLOCK_SIZE, axis=-1
+        )
 
 
 def slot_norms(deviations: Array, sources: Sources) -> Array:
     """The norm of each slot's deviations."""
-    slots = jnp.repeat(sources.slot_of_block, SLOTS)
+    slots = jnp.repeat(sources.slot_of_block, BLOCK_SIZE)
     return _combine(deviations, slots[:, None] == np.arange(SLOTS)[None])
 
 

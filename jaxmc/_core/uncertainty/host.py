@@ -35,8 +35,12 @@ def on_device(number: ArrayLike) -> Conversion:
     return Conversion(rounded.item() if is_python else rounded, error, bool(is_lost.any()))
 
 
-def with_device_floats(x: Uncertain) -> Uncertain:
-    """Convert an estimate that was built from host numbers, and allow for their rounding."""
+def with_device_floats(x: Uncertain, other_error: float = 0.0) -> Uncertain:
+    """Convert an estimate that was built from host numbers, and allow for their rounding.
+
+    `other_error` is the rounding of a number that will be added to it. A measured estimate needs no
+    such help, since its standard error is never below its own rounding.
+    """
     values, structure = jax.tree.flatten(x.value)
     stderrs = jax.tree.leaves(x.stderr)
     if not isinstance(x.num_evals, Array) and np.max(x.num_evals) >= 2**31:
@@ -45,9 +49,9 @@ def with_device_floats(x: Uncertain) -> Uncertain:
         return x
 
     def widened(stderr: ArrayLike, value: Conversion) -> ArrayLike:
-        if is_traced(stderr) or not np.any(value.error):
+        if is_traced(stderr) or not np.any(value.error + other_error):
             return stderr
-        return np.hypot(stderr, value.error)  # type: ignore[no-any-return]
+        return np.hypot(stderr, value.error + other_error)  # type: ignore[no-any-return]
 
     new_values = [on_device(leaf) for leaf in values]
     new_stderrs = [on_device(widened(*pair)) for pair in zip(stderrs, new_values, strict=True)]

@@ -12,7 +12,7 @@ from jaxmc._core.types import PyTree
 from jaxmc._core.uncertainty.arithmetic import aligned, summed
 from jaxmc._core.uncertainty.errors import Errors, in_first
 from jaxmc._core.uncertainty.sources import BUCKETS, SLOTS, Sources
-from jaxmc._core.uncertainty.uncertain import Uncertain, prepared
+from jaxmc._core.uncertainty.uncertain import Uncertain, synchronized
 
 
 class Error(NamedTuple):
@@ -27,15 +27,14 @@ def from_runs(listed: Sequence[Error], runs: Sequence[Uncertain]) -> tuple[PyTre
     """Rebuild the errors and sources of a derived estimate. All must have the same batch shape."""
 
     def contribution(entry: Error, run: Uncertain) -> Uncertain:
-        run = prepared(run)
+        run = synchronized(run)
         sources = run.sources if entry.is_signed else run.sources.without_components()
         return run._replace(errors=jax.tree.map(_as_errors, entry.change), sources=sources)
 
     def add(left: Uncertain, right: Uncertain) -> Uncertain:
         left, right, sources, is_independent = aligned(left, right)
-        dofs = jnp.stack([left.dof, right.dof])
-        errors, sources = summed(left.errors, right.errors, sources, is_independent, dofs)
-        return left._replace(errors=errors, sources=sources, dof=jnp.min(dofs))
+        errors, sources = summed(left, right, sources, is_independent)
+        return left._replace(errors=errors, sources=sources, dof=jnp.minimum(left.dof, right.dof))
 
     total, *others = map(contribution, listed, runs)
     for other in others:

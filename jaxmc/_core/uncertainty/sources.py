@@ -1,9 +1,10 @@
 """The independent sources of an estimate's error, in a table of fixed size.
 
-The buckets come in 16 blocks of 16. One source has all the blocks, two have 8 each, and so on: to
-make room for others, a source adds its blocks together. Past 16 sources, all share the buckets as a
-count sketch (Charikar, Chen and Farach-Colton, 2002), which keeps inner products on average. A
-Bloom filter then records which sources went in, so that independent estimates still add exactly.
+The buckets come in 16 *blocks* of 16. One source has all the blocks, two have 8 each, and so on: to
+make room for others, a source adds its blocks together. Past 16 sources, all share one slot and all
+the buckets, as a count *sketch* (Charikar, Chen and Farach-Colton, 2002). That keeps inner products
+on average. A Bloom filter records which sources went in, so that one more is usually known to be
+independent of them. Between two sketches, the correlation is estimated from the buckets.
 """
 
 import enum
@@ -18,15 +19,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core.compiling.stages import unfused_stage
+from jaxmc._core.gradients.surrogates import derivative_mark
 from jaxmc._core.hashing import fingerprint, hash_entries
-from jaxmc._core.types import RawKey
+from jaxmc._core.types import PyTree, RawKey
 
-SLOTS = 16  # Also the number of blocks, and of buckets in each.
-BUCKETS = SLOTS * SLOTS
+SLOTS = BLOCKS = 16  # A slot needs at least one block.
+BLOCK_SIZE = 16
+BUCKETS = BLOCKS * BLOCK_SIZE
 
 # A sample keeps each row's bucket in the low byte of its id, so ordinary ids leave that byte zero.
 _SKETCH = np.uint32(1)
-DERIVATIVE = np.uint32(2)  # The id of every derivative, whose real sources are not known.
+# The id of a derivative, or of points from several keys. It may share draws with any other source.
+UNKNOWN_SOURCE = np.uint32(2)
 # Four parts of 512 bits. A new source is mistaken for one of 200 others 1% of the time, and then
 # its correlation with them is estimated where it could have been known to be zero.
 _FILTER_SHAPE = (4, 16)
@@ -37,7 +41,9 @@ class Knowledge(enum.IntEnum):
 
     ABSENT = 0  # The source has no part in this estimate.
     JOINT = 1  # They give every correlation.
-    ENTRYWISE = 2  # Each component follows one entry of a vector whose correlations are unknown.
+    # Each component follows one entry of a vector whose correlations are unknown, such as a
+    # hand-built one. They hold for entrywise arithmetic, and not between components.
+    ENTRYWISE = 2
     SIZE = 3  # Only the size of the error is known.
     HAND_BUILT = 4  # There are no deviations yet, and the id is a serial number.
 
@@ -46,12 +52,17 @@ class Sources(NamedTuple):
     """One entry for each slot. The slots in use come first."""
 
     ids: Array  # From the key; 0 for an unused slot.
-    # Estimates of one source have matching buckets only if they agree on this as well.
+    # Two estimates of one source have matching buckets only if they agree on this too. It is 0
+    # where point i always comes from the same random numbers. For a sampler that rejects or adapts,
+    # it is a hash of the points.
     layouts: Array
     knowledge: Array
     dofs: Array
     evals: Array
     sketched: Array  # The Bloom filter of the sources in the sketch.
+    # Always 0. A derivative loses the integers above, so this has a nonzero tangent if its buckets
+    # are not simply those of one source with layout 0.
+    is_irregular: Array
 
     @classmethod
     def single(
@@ -76,6 +87,7 @@ class Sources(NamedTuple):
             dofs=xp.zeros(is_first.shape, real),
             evals=xp.zeros(is_first.shape, real),
             sketched=xp.zeros((*batch, *_FILTER_SHAPE), np.uint32),
+            is_irregular=xp.zeros(batch, real),
         )
 
     @property
@@ -85,7 +97,7 @@ class Sources(NamedTuple):
 
     @property
     def slot_of_block(self) -> Array:
-        return lax.iota(jnp.int32, SLOTS) // _blocks_per_slot(self.size)
+        return lax.iota(jnp.int32, BLOCKS) // _blocks_per_slot(self.size)
 
     @property
     def members(self) -> Array:
@@ -96,6 +108,17 @@ class Sources(NamedTuple):
         is_set = is_source & (hashes % words == lax.iota(jnp.uint32, words)[None, None])
         bits = jnp.where(is_set, jnp.uint32(1) << (hashes >> 27), jnp.uint32(0))
         return self.sketched | lax.reduce_or(bits, (0,))
+
+    @property
+    def is_sketch(self) -> Array:
+        return self.ids[0] == _SKETCH
+
+    def tied_to(self, value: PyTree) -> Self:
+        """Give `is_irregular` its tangent, if `value` is being differentiated."""
+        marks = [jnp.sum(derivative_mark(leaf).real) for leaf in jax.tree.leaves(value)]
+        mark = jnp.sum(jnp.stack(marks)).astype(self.is_irregular.dtype)
+        is_regular = (self.size == 1) & ~self.is_sketch & (self.layouts[0] == 0)
+        return self._replace(is_irregular=jnp.where(is_regular, 0, mark))
 
     def without_components(self) -> Self:
         """Return the table after an operation that may mix or pick components."""
@@ -141,9 +164,9 @@ def align(a: Sources, b: Sources, dof_a: Array, dof_b: Array) -> Alignment:
     earlier = jnp.sum(is_new[None] & (slots[None] < slots[:, None]), axis=1, dtype=jnp.int32)
     slots_of_b = jnp.where(is_new, a.size + earlier, jnp.argmax(matches, axis=1).astype(jnp.int32))
 
-    # A derivative may share its draws with any estimate, so only the sizes of errors can be used.
-    is_unknown = jnp.any(a.ids == DERIVATIVE) != jnp.any(b.ids == DERIVATIVE)
-    is_sketch = (size > SLOTS) | (a.ids[0] == _SKETCH) | (b.ids[0] == _SKETCH) | is_unknown
+    # An unknown source may share its draws with any other, so only the sizes of errors can be used.
+    is_unknown = jnp.any(a.ids == UNKNOWN_SOURCE) != jnp.any(b.ids == UNKNOWN_SOURCE)
+    is_sketch = (size > SLOTS) | a.is_sketch | b.is_sketch | is_unknown
     # Both tables go through one stack of operations, which halves the time to compile them.
     both = jax.tree.map(lambda *pair: jnp.stack(pair), a, b)
     members = jax.vmap(lambda own: own.members)(both)
@@ -168,6 +191,7 @@ def _merged(a: Sources, b: Sources, is_independent: Array, is_unknown: Array) ->
         dofs=jnp.minimum(a.dofs, b.dofs),
         evals=jnp.where(is_shared, jnp.maximum(a.evals, b.evals), a.evals + b.evals),
         sketched=a.sketched | b.sketched,
+        is_irregular=a.is_irregular,
     )
 
 
@@ -196,6 +220,7 @@ def _move(
         dofs=jnp.where(is_present, jnp.where(is_sketch, dof, largest(own.dofs)), jnp.inf),
         evals=jnp.sum(jnp.where(slots, own.evals[:, None], 0), axis=0),
         sketched=jnp.where(is_sketch, members, 0),
+        is_irregular=own.is_irregular,
     )
     return Move(sources, slots, blocks, jnp.where(enters_sketch, seeds | 1, 0))
 
@@ -203,4 +228,4 @@ def _move(
 def _blocks_per_slot(size: Array) -> Array:
     """16 over the number of slots, rounded down to a power of two."""
     halvings = 32 - lax.clz(jnp.maximum(size, 1) - 1)
-    return jnp.int32(SLOTS) >> halvings
+    return jnp.int32(BLOCKS) >> halvings

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_MOST_DOF = 100  # Past this many points, a normal interval is within 1.2% of Student's.
+_MOST_DOF = 100  # Past this many points, a normal 95% interval is within 1.2% of Student's.
 _INTERPOLATION_NODES = 12
 
 
@@ -40,10 +40,10 @@ def welch(sizes: Array, dofs: Array, total: Array) -> Array:
 
 
 def critical_value(level: float, dof: float | Array) -> float | Array:
-    """The t that leaves a chance of `level` between -t and t."""
+    """The t that leaves a chance of `level` between -t and t. A `dof` below 1 counts as 1."""
     if isinstance(dof, int | float):
-        return _by_quadrature(level, dof)
-    inverse = jnp.where(dof >= 1, 1 / jnp.maximum(dof, 1), 0)
+        return _by_quadrature(level, max(dof, 1) if dof > 0 else math.inf)
+    inverse = jnp.where(dof > 0, 1 / jnp.maximum(dof, 1), 0)
     coefficients = jnp.asarray(_polynomial(level), inverse.dtype)
     return jnp.exp(jnp.polyval(coefficients, 2 * inverse - 1))
 
@@ -57,7 +57,7 @@ def _polynomial(level: float) -> np.ndarray:
 
 
 def _by_quadrature(level: float, dof: float) -> float:
-    if not 1 <= dof <= 10_000:
+    if dof > 10_000:
         return statistics.NormalDist().inv_cdf((1 + level) / 2)
     # With t = sqrt(dof) tan(angle), the angle's density is proportional to cos^(dof - 1).
     edges = np.linspace(0, min(np.pi / 2, 12 / math.sqrt(dof)), 20_001)

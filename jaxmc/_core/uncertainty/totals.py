@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.doubt import Doubt, flag
-from jaxmc._core.gradients.surrogates import score_term
+from jaxmc._core.gradients.surrogates import derivative_mark
 from jaxmc._core.hashing import hash_entries
 from jaxmc._core.norms import safe_norm, safe_ratio
 from jaxmc._core.tracing.program import Program
@@ -28,7 +28,7 @@ _HARMLESS_LOSS = 0.01
 class _Context(NamedTuple):
     """What the leaves of one result share."""
 
-    left_range: Array  # Whether a number in the function underflowed or overflowed.
+    had_over_or_underflow: Array  # Whether a number in the function underflowed or overflowed.
     had_nan: Array  # Whether the standard error of an operand was NaN.
     is_size_only: Array  # Whether the deviations fail to describe some source's error.
 
@@ -39,16 +39,18 @@ class _Total(NamedTuple):
     is_out_of_range: Array
 
 
-def completed(program: Program, x: Uncertain, errors: PyTree, *, is_linear: bool) -> Uncertain:
+def with_total_error(
+    program: Program, x: Uncertain, errors: PyTree, *, is_linear: bool
+) -> Uncertain:
     """The estimate of `program(x.value)`, given the `errors` that the delta method found for it."""
     values, structure = jax.tree.flatten(program(x.value))
     program, fixed = lax.stop_gradient((program, x))
-    samples, left_range = rounding_errors(program, fixed.value)
+    samples, had_over_or_underflow = rounding_errors(program, fixed.value)
     curvatures = jax.tree.map(lambda rows: jnp.zeros_like(jnp.abs(rows[..., 0])), samples)
     if not is_linear:
-        curvatures = second_order_error(program, fixed.value, fixed.errors, samples)
+        curvatures = second_order_error(program, fixed.value, fixed.errors, fixed.sources, samples)
     context = _Context(
-        left_range=left_range,
+        had_over_or_underflow=had_over_or_underflow,
         had_nan=_any([jnp.isnan(stderr) for stderr in jax.tree.leaves(x.stderr)]),
         is_size_only=jnp.any(x.sources.knowledge == Knowledge.SIZE),
     )
@@ -64,6 +66,7 @@ def completed(program: Program, x: Uncertain, errors: PyTree, *, is_linear: bool
         dof=jnp.where(has_error, functools.reduce(jnp.minimum, dofs), x.dof),
         doubt=x.doubt | flag(is_out_of_range, Doubt.OUT_OF_RANGE),
         errors=jax.tree.unflatten(structure, [total.errors for total in totals]),
+        sources=x.sources.tied_to(values),
     )
 
 
@@ -76,7 +79,8 @@ def _total(
     stderr, rounding = errors.stderr, safe_norm(errors.rounding, -1)
     first_order = lax.stop_gradient(stderr)
 
-    # Where the second-order error is the larger, noise makes up the difference.
+    # The slope at a noisy point already includes the curvature's effect on average, so the two are
+    # not added. Where the second-order error is the larger, noise makes up the difference.
     is_curved = curvature > first_order
     excess = curvature * jnp.sqrt(jnp.maximum(1 - safe_ratio(first_order, curvature) ** 2, 0))
     extra = noise(jnp.where(is_curved, excess, 0), hash_entries(value, curvature), ROUNDING_SAMPLES)
@@ -84,9 +88,13 @@ def _total(
 
     is_finite = jnp.isfinite(stderr) & jnp.isfinite(size)
     unknown = jnp.where(context.had_nan | jnp.isnan(size), jnp.nan, jnp.inf)
+    # The result is out of range if a number inside the function was and that left a mark, or if the
+    # value is so small that its error cannot be held.
     is_mostly_rounding = (2 * rounding >= stderr) & (rounding >= _HARMLESS_LOSS * size)
     error_underflows = (stderr < limits.tiny) & (size > 0) & (size * limits.eps < limits.tiny)
-    is_out_of_range = (context.left_range & (~is_finite | is_mostly_rounding)) | error_underflows
+    is_out_of_range = (
+        context.had_over_or_underflow & (~is_finite | is_mostly_rounding)
+    ) | error_underflows
     stderr = jnp.where(is_out_of_range, jnp.maximum(stderr, limits.tiny), stderr)
 
     def where_finite(rows: Array) -> Array:
@@ -97,7 +105,7 @@ def _total(
         deviations=where_finite(errors.deviations),
         sizes=where_finite(errors.sizes),
         rounding=where_finite(errors.rounding + extra),
-        unassessed=jnp.where(is_assessed, errors.unassessed, score_term(value)),
+        unassessed=jnp.where(is_assessed, errors.unassessed, derivative_mark(value)),
     )
     return _Total(kept, jnp.where(is_finite, stderr, unknown), is_out_of_range)
 

@@ -40,7 +40,7 @@ class Uncertain(NamedTuple):
 
 
 @unfused_stage
-def prepared(x: Uncertain) -> Uncertain:
+def synchronized(x: Uncertain) -> Uncertain:
     """Make the errors and the sources agree with the public fields, which have the last word."""
 
     def like_value(value: Array, stderr: Array) -> Array:
@@ -57,12 +57,12 @@ def prepared(x: Uncertain) -> Uncertain:
         dof=jnp.broadcast_to(dof, batch).astype(float),
         doubt=jnp.broadcast_to(x.doubt, batch).astype(jnp.int32),
     )
-    result: Uncertain = x.apply_to_each(_prepare_one)
+    result: Uncertain = x.apply_to_each(_synchronize_one)
     return result
 
 
-def _prepare_one(x: Uncertain) -> Uncertain:
-    errors, sources = derivatives.as_own_source(x.errors, x.sources)
+def _synchronize_one(x: Uncertain) -> Uncertain:
+    errors, sources = derivatives.as_own_source(x.value, x.errors, x.sources)
     leaves = jax.tree.leaves(x.value)
     is_new = sources.knowledge == Knowledge.HAND_BUILT
     is_one_number = sum(leaf.size * (1 + is_complex(leaf)) for leaf in leaves) == 1
@@ -93,7 +93,7 @@ def _prepare_one(x: Uncertain) -> Uncertain:
 @light_stage
 def covariance(x: Uncertain) -> Array:
     """The covariance matrix of the raveled leaves. An entry that is not known is NaN."""
-    result: Array = prepared(x).apply_to_each(_covariance_of_one)
+    result: Array = synchronized(x).apply_to_each(_covariance_of_one)
     return result
 
 
@@ -117,7 +117,7 @@ def in_one_batch(operands: list[Uncertain | Array], result: PyTree) -> tuple[lis
     axis to the last one that is a batch axis of some operand.
 
     Args:
-        operands: prepared estimates, of which some are batches, and exact arrays.
+        operands: `synchronized` estimates, of which some are batches, and exact arrays.
         result: the shapes of the operation's result.
 
     Returns:

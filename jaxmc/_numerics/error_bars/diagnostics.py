@@ -55,23 +55,27 @@ class Tails(NamedTuple):
 def diagnose(value: Array, statistics: ErrorStatistics) -> tuple[Tails, Array]:
     """Examine the tails of the terms. Return those, and the doubts about them and the weights."""
     count, weights = jnp.asarray(statistics.count, value.dtype), statistics.weights
-    of_weights = weights.terms if weights is not None and weights.use == "ratio" else None
-    own, raw, weighed = _examine([statistics.terms, statistics.uncontrolled, of_weights], count)
-    profile, is_heavy, shape = own
+    weight_terms = (
+        weights.terms if weights is not None and weights.use == "self_normalized" else None
+    )
+    of_terms, of_uncontrolled, of_weights = _examine(
+        [statistics.terms, statistics.uncontrolled, weight_terms], count
+    )
+    profile, is_heavy, shape = of_terms
     if statistics.uncontrolled is not None:
         # A control can mask f's tail without cancelling it, or leave a light one looking heavy.
-        remains = profile.largest > _UNCANCELLED * raw.profile.largest
-        is_heavy = raw.is_heavy & (is_heavy | remains)
-        shape = jnp.maximum(shape, jnp.where(remains, raw.shape, 0))
+        remains = profile.largest > _UNCANCELLED * of_uncontrolled.profile.largest
+        is_heavy = of_uncontrolled.is_heavy & (is_heavy | remains)
+        shape = jnp.maximum(shape, jnp.where(remains, of_uncontrolled.shape, 0))
     is_heavy &= profile.largest * count > _ROUNDING_NOISE * jnp.finfo(value.dtype).eps * abs(value)
 
     doubts = jnp.zeros(len(value), jnp.int32)
     if weights is not None:
         collapsed = is_collapsed(weights.ess, count)
-        if weights.use == "mean":
+        if weights.use == "normalizer":
             is_heavy &= profile.largest * count > _EVEN_WEIGHTS
-        elif weights.use == "ratio":
-            is_heavy |= weighed.is_heavy & (weighed.profile.largest * count > _EVEN_WEIGHTS)
+        elif weights.use == "self_normalized":
+            is_heavy |= of_weights.is_heavy & (of_weights.profile.largest * count > _EVEN_WEIGHTS)
         else:  # Weights may be as uneven as they like where f is zero.
             collapsed &= profile.hits < MIN_EFFECTIVE_SIZE
         doubts |= flag(collapsed, Doubt.COLLAPSED) | coarse_rounding(weights.log_peak)

@@ -11,7 +11,7 @@ from jaxmc._core.compiling.stages import apart
 from jaxmc._core.components import Components
 from jaxmc._core.doubt import any_of
 from jaxmc._core.estimate import Estimate, from_fields
-from jaxmc._core.gradients.surrogates import score_term
+from jaxmc._core.gradients.surrogates import derivative_mark
 from jaxmc._core.hashing import hash_entries
 from jaxmc._core.norms import safe_hypot
 from jaxmc._core.regularity.analysis import Roughness
@@ -58,7 +58,11 @@ def plain_error_bar(spread: Spread) -> ErrorBar:
     rounding = rounding_error(jnp.where(varying > 0, jnp.abs(spread.value) + varying, 0))
     zeros = jnp.zeros(len(spread.value), jnp.int32)
     return ErrorBar(
-        spread.value, jnp.maximum(stderr, rounding), zeros, rounding, zeros.astype(jnp.uint32)
+        value=spread.value,
+        stderr=jnp.maximum(stderr, rounding),
+        doubts=zeros,
+        unshared=rounding,
+        seeds=zeros.astype(jnp.uint32),
     )
 
 
@@ -72,7 +76,7 @@ def error_bar(spread: Spread, statistics: ErrorStatistics) -> ErrorBar:
 def _inflated(plain: ErrorBar, variation: Array, statistics: ErrorStatistics) -> ErrorBar:
     value, fixed = lax.stop_gradient((plain.value, plain.stderr))
     tails, doubts = diagnose(value, statistics)
-    if statistics.is_over_density:
+    if statistics.is_over_density:  # The values may hardly vary, though f does, by about its mean.
         variation += jnp.where(variation > 0, jnp.abs(value), 0)
     wide, added = inflate(fixed, variation, tails, statistics)
     # The inflation is a constant factor where it can be, so that a gradient scales with the bar.
@@ -135,7 +139,7 @@ def as_estimate(
     errors = measured_errors(
         components,
         jnp.where(is_known[:, None] & jnp.isfinite(deviations), deviations, 0),
-        unassessed=jnp.where(is_assessed, 0, score_term(bar.value)),
+        unassessed=jnp.where(is_assessed, 0, derivative_mark(bar.value)),
     )
     if jnp.issubdtype(num_evals.dtype, jnp.integer):
         # A sum of estimates counts in floats. A weak type lets a `scan` start such a sum here.
@@ -148,7 +152,7 @@ def as_estimate(
         dof=0.0 * status + dof,  # A constant result would cost an eager call a copy.
         doubt=doubt,
         errors=errors,
-        sources=sources,
+        sources=sources.tied_to(bar.value),
     )
     return from_fields(fields)
 

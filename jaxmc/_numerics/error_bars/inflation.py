@@ -3,6 +3,17 @@
 The spread of a skewed sum is too small in just those runs that lack their share of large terms, and
 whose value is too low for the same reason. So an error bar allows for a few more such terms.
 
+| dependence | the variance that is added |
+|---|---|
+| independent | a number of unseen terms, times the square of their size |
+| families | three times that |
+| paired | that, or else what one point would add by crossing a jump, if that is more |
+| replicated | for a jump or a heavy tail; and the result is at least what the tail should give |
+
+The size of an unseen term is the third moment of the largest terms over their second, which is zero
+for a symmetric sum. `Profile` calls it `skew_length`, and the number of terms that large its
+`hits`.
+
 A constant marked "fitted" was chosen so that 95% intervals miss between 3% and 6% of the time on
 the tuning integrands of `benchmarks/inflation.py`. To derive one again, change it and run that
 script, and only then look at its held-out integrands.
@@ -21,8 +32,8 @@ from jaxmc._numerics.error_bars.diagnostics import Tails
 from jaxmc._numerics.error_bars.statistics import ErrorStatistics
 
 # Independent points. With k equal hits, the variance is k + 6 (1 + 2 / k) squared hits. The
-# interval for ten hits then reaches 18.1, where the exact Poisson one reaches 18.4, and for fewer
-# it errs on the wide side.
+# interval for ten hits then reaches 18.1, where the exact Poisson one reaches 18.4. Below eight
+# hits it errs on the wide side.
 _UNSEEN_TERMS, _FEW_HITS = 6, 2
 # Above this shape a tail has no third moment, near enough: the limit is 1 / 3, and the estimate of
 # the shape is a cautious one. The largest terms seen then understate the skew.
@@ -105,7 +116,7 @@ def _expected_error(stderr: Array, mean_excess: Array, shape: Array) -> Array:
 def _jump(tops: Array, body: Array, unit: Array, statistics: ErrorStatistics) -> Array:
     """The height of each row's largest jump in its `unit`, from the gap between its values."""
     clearer = []
-    if statistics.weights is not None and statistics.weights.use == "ratio":
+    if statistics.weights is not None and statistics.weights.use == "self_normalized":
         points = statistics.count * (1 + (statistics.dependence == "paired"))
         clearer.append(_unweighted(body, 1 + points * statistics.weights.terms.body[0]))
     if statistics.uncontrolled is not None:  # A smooth control fills the gap, but leaves the jump.

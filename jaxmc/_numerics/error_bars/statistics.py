@@ -13,7 +13,7 @@ from jaxmc._core.types import Points
 from jaxmc._kernels.extremes import Extremes
 from jaxmc._kernels.reductions import reduce_together
 
-_SPREAD_POINTS = 32  # Their range is about four standard deviations.
+_SPREAD_POINTS, _RANGE_IN_DEVIATIONS = 32, 4  # The range of so many normal draws.
 
 Dependence = Literal["independent", "families", "paired", "replicated"]
 
@@ -49,7 +49,7 @@ class WeightStatistics(NamedTuple):
     ess: Array
     log_peak: Array
     # The estimate is their own mean, or a weighted sum over their sum, or over their number.
-    use: Literal["mean", "ratio", "sum"]
+    use: Literal["normalizer", "self_normalized", "unnormalized"]
 
 
 class ErrorStatistics(NamedTuple):
@@ -70,6 +70,7 @@ class ErrorStatistics(NamedTuple):
 
     @property
     def may_jump(self) -> Array | np.ndarray:
+        """Whether each component's terms may jump, through f or through the points and weights."""
         return (self.roughness == Roughness.JUMPS) | self.stepped
 
 
@@ -80,6 +81,11 @@ def coarseness(points: Points) -> Array:
         if jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.size:
             x = leaf[:_SPREAD_POINTS].reshape(-1, leaf.size // len(leaf)).T
             (size, up, down) = reduce_together(maxima=[abs(x), x - x[:, :1], x[:, :1] - x])
-            ratios = jnp.where(up + down > 0, 3 * jnp.finfo(x.dtype).eps * size / (up + down), 0)
+            # Floats near x are between 0.5 and 1 times eps x apart.
+            ratios = jnp.where(
+                up + down > 0,
+                _RANGE_IN_DEVIATIONS * 0.75 * jnp.finfo(x.dtype).eps * size / (up + down),
+                0,
+            )
             worst = jnp.fmax(worst, jnp.max(ratios).astype(jnp.float32))
     return jnp.minimum(worst, 1)
