@@ -30,7 +30,7 @@ from jaxmc.importance._sampler import importance_sample
 from jaxmc.importance._weighted import WeightedSample
 from jaxmc.integration._conditional import rao_blackwellize
 from jaxmc.integration._estimators import expectation, hit_or_miss, integrate, log_normalizer
-from jaxmc.interop._numpyro import from_numpyro
+from jaxmc.interop._numpyro.target import from_numpyro
 from jaxmc.rare._event import rare_event
 from jaxmc.rare._result import RareEventResult
 from jaxmc.rejection._adaptive import adaptive_rejection_sample

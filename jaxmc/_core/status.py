@@ -100,7 +100,8 @@ ADVICE = {
     ),
     Status.ZERO_WEIGHTS: (
         "every weight is zero. Use a proposal that covers the target's support, or more samples. "
-        "For a small probability, use jaxmc.rare_event."
+        "For a small probability, use jaxmc.rare_event. For a NumPyro model, check its data "
+        "for NaN."
     ),
     Status.NAN_INTEGRAND: (
         "f, or the point that it was given, was NaN or infinite where the weight is positive. "

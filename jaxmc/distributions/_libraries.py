@@ -76,7 +76,7 @@ def read(law: ForeignLaw) -> Reading:
         return Reading(law.log_prob)
     if not library:
         return _unknown(law)
-    for reader in (_mixture, _repeated, _transformed):
+    for reader in (_mixture, _repeated, _folded, _transformed):
         if (reading := reader(law)) is not None:
             return reading
     if library == "numpyro":
@@ -262,6 +262,23 @@ def _repeated(law: ForeignLaw) -> Reading | None:
         return jnp.sum(terms, axis=tuple(range(len(law.batch_shape), terms.ndim)))
 
     return inner._replace(log_prob=log_prob, components=())
+
+
+def _folded(law: ForeignLaw) -> Reading | None:
+    """NumPyro's absolute value, which is a transformed distribution but no bijection."""
+    if not _is_a(law, "FoldedDistribution"):
+        return None
+    inner = read(_inner(law))
+
+    def log_prob(x: Array) -> Array:
+        mirrored = inner.log_prob(-x)
+        # A discrete zero is its own mirror image, and must count once.
+        mirrored = jnp.where(x == 0, -jnp.inf, mirrored) if inner.is_discrete else mirrored
+        return jnp.where(x >= 0, jnp.logaddexp(inner.log_prob(x), mirrored), -jnp.inf)
+
+    lower = jnp.maximum(0.0, jnp.maximum(inner.lower, jnp.negative(inner.upper)))
+    upper = jnp.maximum(jnp.abs(inner.lower), jnp.abs(inner.upper))
+    return Reading(log_prob, lower, upper, inner.is_discrete, is_known=inner.is_known)
 
 
 def _transformed(law: ForeignLaw) -> Reading | None:

@@ -1,5 +1,7 @@
 """Importance sampling: draw from the proposal, and weigh by the ratio."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,6 +11,7 @@ from jaxmc._core.arguments import as_count
 from jaxmc._core.axes import Rows
 from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.compiling.stages import long_map
+from jaxmc._core.doubt import any_of
 from jaxmc._core.gradients.memory import recomputed
 from jaxmc._core.gradients.surrogates import weigh_points
 from jaxmc._core.sharding import Devices, as_divisible, check_mesh
@@ -21,6 +24,7 @@ from jaxmc._kernels.bits import raw_key
 from jaxmc._kernels.reductions import peak_across
 from jaxmc._proposals.design import Design, check_points
 from jaxmc._proposals.ratio import LogRatio, checked_problem
+from jaxmc._proposals.undefined import rejects_undefined
 from jaxmc.distributions._derivatives import (
     Gradient,
     Route,
@@ -33,6 +37,7 @@ from jaxmc.distributions._law import Law, Scored
 from jaxmc.distributions._piles import pile_doubt, to_store
 from jaxmc.importance._estimates import Groups
 from jaxmc.importance._origins import origins_of
+from jaxmc.importance._undefined import count_undefined, doubt_from_draws
 from jaxmc.importance._weighted import WeightedSample
 
 
@@ -86,6 +91,19 @@ def importance_sample(
     return weighted._finish(throw)
 
 
+class _Draws(NamedTuple):
+    """What each device produces. The last two have one entry for each device."""
+
+    points: Points
+    log_weights: Array
+    scores: Array | None
+    edge_errors: Array | None  # The relative error of the weight of a draw that is on an edge.
+    groups: Groups | None
+    origins: Array
+    num_undefined: Array | None = None
+    doubts: Array | None = None
+
+
 @kernel(staged=True, rows=Rows(results=WeightedSample._per_row))
 def _importance_sample(
     key: PRNGKey,
@@ -103,9 +121,7 @@ def _importance_sample(
         count=as_divisible("num_samples", design.count, mesh, design.rows) // devices.count
     )
 
-    def on_device(
-        key: PRNGKey, log_target: Boxed, proposal: Law
-    ) -> tuple[Points, Array, Array | None, Array | None, Groups | None, Array]:
+    def on_device(key: PRNGKey, log_target: Boxed, proposal: Law) -> _Draws:
         ratio, device = LogRatio.trace(log_target, proposal), devices.index()
         weigh = Program.trace(
             "log_target", lambda x: (ratio.at_own_draws(x), ()), proposal._point()
@@ -149,27 +165,32 @@ def _importance_sample(
         place = device * batches * size + lax.iota(jnp.int32, own.count) // design.rows
         buckets = position % design.rows if design.is_replicated else place
         origins = origins_of(source_of_key(stream_key), buckets)
-        return x, log_weights, scores, errors, _groups(design, position, stepped), origins
+        groups = _groups(design, position, stepped)
+        draws = _Draws(x, log_weights, scores, errors, groups, origins)
+        if not rejects_undefined(ratio.log_target):
+            return draws
+        return draws._replace(
+            num_undefined=count_undefined(ratio.log_target, x, log_weights)[None],
+            doubts=doubt_from_draws(raw_key(key), ratio.log_target, x, log_weights)[None],
+        )
 
-    arguments = key, log_target, proposal
-    x, log_weights, scores, errors, groups, origins = devices.run(
-        on_device, arguments, split_in=False, split_out=True
-    )
-    weighted = WeightedSample(x, log_weights)
+    draws = devices.run(on_device, (key, log_target, proposal), split_in=False, split_out=True)
+    weighted = WeightedSample(draws.points, draws.log_weights)
     weighted = weighted._replace(
-        _groups=groups,
-        _origins=origins,
-        _scores=weighted._scores if scores is None else scores,
+        _groups=draws.groups,
+        _origins=draws.origins,
+        _scores=weighted._scores if draws.scores is None else draws.scores,
         _is_promised=gradient == "pathwise",
     )
-    if errors is None:
+    if draws.num_undefined is not None and draws.doubts is not None:
+        weighted = weighted._replace(_num_undefined=jnp.sum(draws.num_undefined))
+        weighted = weighted._inheriting(any_of(draws.doubts))
+    if draws.edge_errors is None:
         return weighted
-    log_weights = lax.stop_gradient(log_weights)
-    shares = jax.nn.softmax(log_weights)
+    weights = jax.nn.softmax(lax.stop_gradient(draws.log_weights))
     # The error of independent points: balanced ones are judged no more finely here.
-    doubt = pile_doubt(
-        jnp.sum(shares * errors), jnp.ones(()), jnp.linalg.norm(shares - 1 / len(shares))
-    )
+    stderr = jnp.linalg.norm(weights - 1 / len(weights))
+    doubt = pile_doubt(jnp.sum(weights * draws.edge_errors), jnp.ones(()), stderr)
     return weighted._replace(_rungs=to_store(proposal._rungs()))._inheriting(doubt)
 
 

@@ -91,6 +91,7 @@ class WeightedSample(Checked):
     # Set by a sampler whose points do not follow its key one by one; see `Sources.layouts`.
     _layout: Array | None = None
     _normalizer_deviations: Array | None = None  # By bucket, beside `_normalizer_stderr`.
+    _num_undefined: Array | None = None
 
     def __init__(self, samples: Points, log_weights: Numbers) -> None:
         logs = centred_logs(log_weights)
@@ -106,7 +107,7 @@ class WeightedSample(Checked):
         self._set(_inherited_doubt=None, _centred=centred, _rungs=None)
         self._set(_scores=jnp.zeros_like(log_weights), _is_promised=False)
         self._set(_origins=origins_by_content(samples, None), _layout=None)
-        self._set(_normalizer_deviations=None)
+        self._set(_normalizer_deviations=None, _num_undefined=None)
 
     def __setstate__(self, state: dict[str, PyTree]) -> None:
         if state["_groups"] is not None and state["_normalizer_stderr"] is not None:
@@ -132,6 +133,12 @@ class WeightedSample(Checked):
     def doubt(self) -> Array:
         """Why the weights, or those that they were resampled from, are unreliable; see `Doubt`."""
         return self._each(log_normalizer_of).doubt
+
+    @property
+    def num_undefined(self) -> Array:
+        """How many of the proposal's draws were rejected because a NumPyro model was NaN there."""
+        none = jnp.zeros(self.log_weights.shape[:-1], jnp.int32)
+        return none if self._num_undefined is None else self._num_undefined
 
     @property
     def weights(self) -> Array:

@@ -38,6 +38,7 @@ from jaxmc._proposals.ratio import LogRatio
 from jaxmc.distributions._derivatives import Gradient, at_own_draws, terms_under
 from jaxmc.distributions._law import Law
 from jaxmc.distributions._piles import pile_doubt
+from jaxmc.importance._undefined import doubt_from_pilot
 from jaxmc.integration import _spread as spreads
 from jaxmc.integration import _stopping as stopping
 from jaxmc.integration._reducer import (
@@ -76,6 +77,7 @@ class _Question(NamedTuple):
     roughness: np.ndarray
     stepped: bool
     over_density: bool = False
+    target: LogRatio | None = None
 
     @classmethod
     def trace(
@@ -118,8 +120,9 @@ class _Question(NamedTuple):
         stepped = is_pieced or g.may_jump or bool(target and target.may_jump)
         if problem.f is None:
             smooth = np.array([Roughness.SMOOTH])
-            return cls(design, True, Components.of(weight), smooth, stepped), stream
-        return cls(design, False, of_f, of_f.repeat(f.roughness), stepped, over_density), stream
+            return cls(design, True, Components.of(weight), smooth, stepped, target=target), stream
+        roughness = of_f.repeat(f.roughness)
+        return cls(design, False, of_f, roughness, stepped, over_density, target), stream
 
     def spread(self, tally: Tally, total: Moments) -> Spread:
         of = spreads.of_log_mean_weight if self.is_normalizer else spreads.of_means
@@ -206,6 +209,9 @@ def solve_on_device(
     else:
         rule = functools.partial(_stopping_rule, question)
         (bar, evals, status), deviations = reduce_until(plan, rule, problem.tolerance, progress)
+    if question.target is not None:
+        doubt = doubt_from_pilot(raw_key(key), question.target, problem.distribution)
+        bar = bar._replace(doubts=bar.doubts | doubt)
 
     is_shown = jnp.isin(
         status, np.array([Status.OK, Status.NOT_CONVERGED, Status.CONTROL_MISMATCH])

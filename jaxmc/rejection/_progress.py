@@ -173,6 +173,7 @@ def conclude(
     end: Progress,
     harmless: ArrayLike,
     sources: Sources,
+    doubt: ArrayLike,
     *,
     rules: Rules,
     counter: DTypeLike,
@@ -186,5 +187,5 @@ def conclude(
     is_unconfirmed = rules.raises_bound and devices.sum(end.witnessed) < devices.max(end.needed)
     rate = end.accepted.astype(jnp.float32) / jnp.maximum(proposed, 1).astype(jnp.float32)
     unsure = devices.max(end.unsure / (rate * end.batches.astype(jnp.float32) * size))
-    doubt = flag(is_unconfirmed, Doubt.COLLAPSED) | flag(unsure > harmless, Doubt.EDGE_PILE)
+    doubt |= flag(is_unconfirmed, Doubt.COLLAPSED) | flag(unsure > harmless, Doubt.EDGE_PILE)
     return assemble(None, *counts, bound, devices.worst(end.status), peak, sources, throw, doubt)

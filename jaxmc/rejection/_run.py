@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from jaxmc._core.arguments import as_count
 from jaxmc._core.axes import Rows
@@ -82,6 +83,7 @@ class Test(NamedTuple):
     log_bound: Array | None
     found: FoundBound | None = None  # In its place.
     complete: Callable[[RawKey, Points], Points] | None = None  # Makes draws of accepted proposals.
+    doubt: ArrayLike = np.int32(0)  # What is known against the target before any draw.
 
 
 SAMPLE_ROWS = Rows(results=lambda outcome: (outcome.result.samples, outcome.result._scores))
@@ -142,7 +144,14 @@ def _fill_share(
     harmless, counter = np.float32(0.5 / max(count, 100) ** 0.5), count_dtype(total)
     sources = sources_of_run(run_key, samples, devices)
     result = conclude(
-        end, harmless, sources, rules=rules, counter=counter, throw=throw, devices=devices
+        end,
+        harmless,
+        sources,
+        test.doubt,
+        rules=rules,
+        counter=counter,
+        throw=throw,
+        devices=devices,
     )
     return (samples, scores), Outcome(result, motion)
 

@@ -10,6 +10,7 @@ from jaxmc._core.types import Count, LogDensity, Numbers, Points, PRNGKey, Propo
 from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc.distributions._derivatives import domain_of, edges_of
 from jaxmc.distributions._law import FIXED_KEY, Law
+from jaxmc.importance._undefined import doubt_from_pilot
 from jaxmc.rejection._batch import (
     Trial,
     as_bound,
@@ -97,7 +98,8 @@ def _by_ratio(key: RawKey, log_target: Boxed, proposal: Law, log_bound: Array | 
         walls = Walls(lambda: domain_of(proposal), lambda count: proposal._draw(FIXED_KEY, count))
         return scores_of(ratio.log_target, samples, walls, fixed=edges_of(proposal))
 
-    return Test(proposal, accept, scores, ratio.batch_capacity, ratio.dtype, log_bound, found)
+    test = Test(proposal, accept, scores, ratio.batch_capacity, ratio.dtype, log_bound, found)
+    return test._replace(doubt=doubt_from_pilot(key, ratio, proposal))
 
 
 @stage

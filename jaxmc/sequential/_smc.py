@@ -25,12 +25,14 @@ from jaxmc._kernels.rows import take
 from jaxmc._numerics.error_bars.diagnostics import coarse_rounding, is_collapsed
 from jaxmc._numerics.weights import log_mean, peak_status, scale_weights
 from jaxmc._proposals.ratio import LogRatio, checked_problem
+from jaxmc._proposals.undefined import rejects_undefined
 from jaxmc.distributions._law import Law
 from jaxmc.distributions._overrun import overruns
 from jaxmc.distributions._piles import PileEffect, pile_doubt, to_store
 from jaxmc.importance._inference import log_normalizer_of
 from jaxmc.importance._sampled import Sampled
 from jaxmc.importance._tempering import largest_exponent, temper
+from jaxmc.importance._undefined import count_undefined, doubt_near
 from jaxmc.importance._weighted import WeightedSample
 from jaxmc.sequential._islands import Islands
 from jaxmc.sequential._mixer import Mixer, Particles, Tuning
@@ -266,9 +268,16 @@ def _conclude(
     samples, log_weights = blank_unless((status == Status.OK) | (not throw), (samples, log_weights))
     weighted = WeightedSample(samples, log_weights)._from_sampler(key, groups.labels)
     weighted = weighted._replace(_groups=groups, _rungs=to_store(mixer.rungs))
+    if rejects_undefined(log_target := mixer.ratio.log_target):
+        first, first_ratios = mixer.points(start.particles), start.particles.values.log_ratio
+        weighted = weighted._replace(
+            _num_undefined=count_undefined(log_target, first, first_ratios)
+        )
 
     normalizer = log_normalizer_of(weighted)
-    doubt = jnp.where(status == Status.OK, _doubt(start, end, log_weights, normalizer, piles), 0)
+    doubt = _doubt(start, end, log_weights, normalizer, piles)
+    doubt |= doubt_near(key, log_target, samples, log_weights)
+    doubt = jnp.where(status == Status.OK, doubt, 0)
     evals = end.sweeps.astype(mixer.ratio.dtype) * islands.num_particles
     normalizer = normalizer._replace(num_evals=evals, status=status, doubt=doubt | normalizer.doubt)
     weighted = weighted._inheriting(doubt)

@@ -10,8 +10,17 @@ from scipy import stats
 import jaxmc as mc
 from tests.checks import KEY, assert_within_error, follows
 from tests.distributions.libraries import AS_THEIR_USERS
+from tests.interop.numpyro_models import ENUMERATE, MODELS, Y
 
 pytestmark = [*AS_THEIR_USERS, pytest.mark.extended]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_evidence_of_a_model_from_its_prior(name):
+    model, exact = MODELS[name]
+    posterior = mc.from_numpyro(model)
+    weighted = mc.importance_sample(KEY, posterior.log_target, posterior.prior, 100_000)
+    assert_within_error(weighted.log_normalizer, exact(), 0.05)
 
 
 def nested(y):

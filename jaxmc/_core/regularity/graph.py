@@ -213,8 +213,8 @@ class Graph:
             return self._operation(name, equation, operands, scope)
         if is_own and name in operations.OWN_FUNCTIONS:
             return self._operation(name, equation, operands, scope)
-        if is_own and name in ("nan_unless", "strictly_inside"):
-            # One marks an invalid parameter, and the other moves a draw by one rounding at most.
+        if is_own and name in ("nan_unless", "reject_undefined", "strictly_inside"):
+            # Two only relabel an invalid value, and the last moves a draw by one rounding at most.
             return operands[:1]
         if is_own and name == "log_weight":  # It only gives -inf - -inf a value.
             return [self._add("sub", operands, equation.outvars[0].aval, compute=jnp.subtract)]

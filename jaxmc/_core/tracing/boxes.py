@@ -12,6 +12,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxmc._core.conversion import as_data, is_table
 from jaxmc._core.record import brief_type
+from jaxmc._core.tracing.attributes import with_all_attributes
 from jaxmc._core.types import Converted, Numbers, PyTree
 
 T = TypeVar("T")
@@ -82,7 +83,7 @@ class Boxed:
     def __init__(self, content: object, name: str = _name) -> None:
         if inspect.ismethod(content) and not jax.tree_util.all_leaves([content.__self__]):
             content = jax.tree_util.Partial(content.__func__, content.__self__)
-        leaves, structure = jax.tree.flatten(content)
+        leaves, structure = jax.tree.flatten(with_all_attributes(content))
         traced = [isinstance(x, jax.Array | np.ndarray | np.floating | float) for x in leaves]
         pairs = list(zip(leaves, traced, strict=True))
         self._name = name

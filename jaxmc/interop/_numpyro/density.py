@@ -1,0 +1,203 @@
+"""The log densities of a NumPyro model on the unconstrained scale, and the checks on the model."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from jaxmc._core.status import is_traced
+from jaxmc._core.tracing.program import Program
+from jaxmc._core.types import PyTree, Shapes
+from jaxmc._kernels.bits import subkey
+from jaxmc._kernels.variates import normals, uniforms
+from jaxmc._proposals.undefined import reject_undefined
+from jaxmc.distributions._law import FIXED_KEY
+from jaxmc.interop._numpyro import sites
+from jaxmc.interop._numpyro.enumeration import Enumeration, Tables, possible_values, value_at
+from jaxmc.interop._numpyro.sites import Chooser, Model, Run, Site, SiteValues, run_model
+from jaxmc.interop._numpyro.unconstrained import unwrap
+
+# A log density that changes by more than this, when a value on an edge of its support is moved
+# inside, depends on digits that the floating-point type has lost.
+_EDGE_TOLERANCE = 0.01
+_NUM_TRIALS = 16  # Random joint values of the discrete sites, at which the tables are checked.
+
+
+class ModelDensity:
+    """A model's densities over its continuous latent sites, with the discrete ones summed out.
+
+    Attributes:
+        point: the shapes of the unconstrained values.
+    """
+
+    point: Shapes
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        sizes: dict[str, int] = {}
+
+        def choose(site: Site) -> Array:
+            if sites.is_discrete(site):
+                sizes[site["name"]] = _number_of_values(site)
+            return sites.origin(site)
+
+        def inspect() -> SiteValues:
+            run = run_model(model, choose)
+            self._enumeration = Enumeration.plan(run, sizes)
+            return run.point
+
+        self.point = jax.eval_shape(inspect)
+        if not self.point:
+            raise ValueError(
+                "model has no latent sites that are continuous, so there is nothing to sample."
+            )
+        self._is_factorised = not sizes or self._check_factorisation()
+
+    def log_joint(self, z: SiteValues) -> Array:
+        """The log density of the latent values and the data. It is -inf where that is undefined."""
+        value, is_at_edge = self._evaluate(z)
+        fixed = lax.stop_gradient(value)
+        inward = lax.stop_gradient(self._evaluate(lax.stop_gradient(z), inward=True)[0])
+        rounding = 16 * jnp.finfo(value.dtype).eps * jnp.minimum(jnp.abs(fixed), jnp.abs(inward))
+        is_unreliable = is_at_edge & (jnp.abs(inward - fixed) > _EDGE_TOLERANCE + rounding)
+        value = reject_undefined(value, is_at_edge, is_unreliable)
+        return value if self._is_factorised is True else value + jnp.log(self._is_factorised) * 0
+
+    def log_prior(self, z: SiteValues) -> Array:
+        """The log density of what `draw` returns, and -inf where that is undefined."""
+        value = self._evaluate(z, of_prior=True)[0]
+        return reject_undefined(value, False, False)
+
+    def draw(self, key: Array) -> SiteValues:
+        return run_model(self._model, sites.draw_with(key), of_prior=True).point
+
+    def constrain(self, z: SiteValues) -> SiteValues:
+        """The continuous latent sites, and the deterministic ones that need no discrete site."""
+
+        def values(indices: dict[str, Array]) -> SiteValues:
+            run = self._run(z, lambda site: value_at(site, indices[site["name"]]))
+            return {
+                name: jax.tree.map(jnp.asarray, site["value"])
+                for name, site in run.sites.items()
+                if name in z or site["type"] == "deterministic"
+            }
+
+        first = {name: jnp.int32(0) for name in self._enumeration.variables}
+        found = values(first)
+        return {k: x for k, x in found.items() if not (first and _uses_input(values, first, k))}
+
+    def _run(self, z: SiteValues, discrete: Chooser, **options: bool) -> Run:
+        def choose(site: Site) -> Array:
+            return discrete(site) if sites.is_discrete(site) else sites.value_in(z)(site)
+
+        return run_model(self._model, choose, **options)
+
+    def _terms(
+        self, z: SiteValues, discrete: Chooser, *, of_prior: bool = False, inward: bool = False
+    ) -> tuple[Tables, Tables, Array]:
+        """Each site's terms and which are not masked, by plate; and whether z is at an edge."""
+        run = self._run(z, discrete, of_prior=of_prior, inward=inward)
+        terms, is_active = {}, {}
+        for name, site in run.sites.items():
+            if sites.is_latent(site) or (site["type"] == "sample" and not of_prior):
+                own, active = run.log_terms(name, of_prior=of_prior)
+                terms[name] = self._enumeration.by_plate(run, name, own)
+                is_active[name] = self._enumeration.by_plate(run, name, active) > 0
+        edges = [jnp.any(latent.is_at_edge) for latent in run.latents.values()]
+        return terms, is_active, jnp.any(jnp.stack(edges))
+
+    def _evaluate(self, z: SiteValues, **options: bool) -> tuple[Array, Array]:
+        """The sum of the terms, and whether a value rounded onto an edge of its support."""
+        enumeration = self._enumeration
+        with jax.numpy_rank_promotion("allow"):
+            tables, is_active, is_at_edge = enumeration.tabulate(
+                lambda discrete: self._terms(z, discrete, **options)
+            )
+            # An entry that is masked throughout, such as padding, would count once for each value.
+            excess = sum(
+                math.log(variable.size) * jnp.sum(enumeration.unused(name, is_active))
+                for name, variable in enumeration.variables.items()
+            )
+            return enumeration.log_total(tables) - excess, jnp.any(is_at_edge)
+
+    def _check_factorisation(self) -> Array | bool:
+        """Compare the tables with plain runs of the model, at random values of all its sites.
+
+        They differ if a term depends on a discrete site in another cell of a plate, or more than
+        one iteration back. With traced data the answer is traced, and makes the density NaN.
+        """
+        enumeration = self._enumeration
+        leaves, structure = jax.tree.flatten(self.point)
+
+        def agrees(trial: Array) -> dict[str, Array]:
+            key = subkey(FIXED_KEY, trial)
+            draws = [normals(subkey(key, i), x.size, x.dtype) for i, x in enumerate(leaves)]
+            z = structure.unflatten(x.reshape(y.shape) for x, y in zip(draws, leaves, strict=True))
+
+            def index_of(site: Site) -> Array:
+                number = len(leaves) + enumeration.variables[site["name"]].axes[0]
+                iteration, shape = sites.scan_index(site), sites.full_shape(site)
+                own = subkey(subkey(key, number), 0 if iteration is None else iteration)
+                levels = uniforms(own, math.prod(shape), jnp.float32).reshape(shape)
+                site["intermediates"] = index = (levels * len(possible_values(site))).astype(int)
+                return value_at(site, index)
+
+            run = self._run(z, index_of)
+            indices = {
+                name: enumeration.by_plate(run, name, run.sites[name]["intermediates"])
+                for name in enumeration.variables
+            }
+            tables = enumeration.tabulate(lambda discrete: self._terms(z, discrete))[0]
+            enumeration.log_total(tables)  # This refuses plates that cross.
+
+            def site_agrees(name: str) -> Array:
+                direct = enumeration.by_plate(run, name, run.log_terms(name, of_prior=False)[0])
+                tabulated = enumeration.look_up(name, tables[name], indices)
+                return jnp.allclose(direct, tabulated, rtol=1e-3, atol=1e-4, equal_nan=True)
+
+            return {name: site_agrees(name) for name in tables}
+
+        with jax.numpy_rank_promotion("allow"):
+            results = jax.tree.map(jnp.all, lax.map(agrees, jnp.arange(_NUM_TRIALS)))
+        if is_traced(results):
+            return jnp.all(jnp.stack(list(results.values())))
+        if differing := [name for name, is_equal in results.items() if not is_equal]:
+            raise ValueError(
+                f"the discrete sites {list(enumeration.variables)} cannot be summed out, because "
+                f"the density of {differing[0]!r} depends on them across the cells of a plate, or "
+                "on more than the last iteration of a scan. Put it in the same plates, and let "
+                "each entry depend on its own cell only."
+            )
+        return True
+
+
+def _number_of_values(site: Site) -> int:
+    """Of a discrete latent site, which must be one that can be summed out."""
+    name, inner = site["name"], unwrap(site["fn"])[0]
+    if not (site["infer"].get("enumerate") or name.endswith("_unobserved")):
+        raise ValueError(
+            f"the latent site {name!r} is discrete, and from_numpyro needs continuous ones. To "
+            'sum it out, mark it with infer={"enumerate": "parallel"}; or pass its value as obs=.'
+        )
+    if not inner.has_enumerate_support:
+        raise ValueError(
+            f"the latent site {name!r} is {type(inner).__name__}, whose values cannot be listed, "
+            "so it cannot be summed out. To leave out missing data, use numpyro.handlers.mask."
+        )
+    in_plates = math.prod(frame.size for frame in site["cond_indep_stack"])
+    if math.prod(sites.full_shape(site)) != in_plates:
+        raise ValueError(
+            f"the discrete site {name!r} has shape {sites.full_shape(site)}. To be summed out, it "
+            "needs a numpyro.plate for each axis."
+        )
+    return len(possible_values(site))
+
+
+def _uses_input(function: Callable[[PyTree], SiteValues], example: PyTree, name: str) -> bool:
+    """Whether one entry of the function's result depends on its argument."""
+    program = Program.trace("model", lambda x: function(x)[name], example)
+    is_used = dce_jaxpr(program.jaxpr, [True] * len(program.jaxpr.outvars))[1]
+    return any(is_used[len(program.constants) :])
