@@ -161,10 +161,10 @@ class Estimate(Judged):
 
         Examples:
             >>> moments = mc.expectation(
-            ...     jax.random.key(0), lambda x: jnp.stack([x, x**2]), mc.Normal(10, 1), 1e5
+            ...     jax.random.key(0), lambda x: jnp.stack([x, x**2]), mc.Normal(10, 1), 2e4
             ... )
             >>> print(f"{moments.map(lambda m: m[1] - m[0] ** 2).stderr:.3f}")
-            0.004
+            0.010
         """
         check_callable("fn", fn)
         operand = with_device_floats(as_fields(self))

@@ -25,7 +25,8 @@ from jaxmc.distributions._law import Law
 from jaxmc.distributions._mixture import Mixture
 from jaxmc.distributions._multivariate import MultivariateStudentT
 from jaxmc.distributions._product import Product
-from jaxmc.distributions._tail_tables import with_tabulated_tails
+from jaxmc.distributions._tail_solver import with_solved_tails
+from jaxmc.distributions._tail_tables import has_separate_tails, with_tabulated_tails
 from jaxmc.distributions._transformed import Transformed
 
 _HALF_NODES, _STEP = 128, 0.035  # They reach z = 44.
@@ -60,6 +61,8 @@ def normal_map(law: Law, is_reused: bool = True) -> NormalMap:
         return _of_student_vector(law)
     if law._maps_normals:
         return NormalMap(law.uniform_dim, law._from_normal)
+    if not is_reused and has_separate_tails(law):
+        return NormalMap(law.uniform_dim, *with_solved_tails(law))
     return NormalMap(law.uniform_dim, *with_tabulated_tails(law))
 
 
@@ -131,8 +134,18 @@ def _standard_table(law: Searched) -> Array:
 
 
 def _chooser(logits: Array) -> Callable[[Array], Array]:
-    """The class at the level of a normal number, counted from the nearer end."""
-    log_shares = jax.nn.log_softmax(logits)
+    """The class at the level of a normal number, counted from the nearer end.
+
+    A rare class between two common ones would be a thin slab, which no search can find. So on each
+    side of the likeliest class, the classes are put in order of falling probability. That keeps the
+    listed order wherever the probabilities have a single peak.
+    """
+    index = lax.iota(jnp.int32, len(logits))
+    is_after_peak = index > jnp.argmax(logits)
+    order = lax.sort((is_after_peak, jnp.where(is_after_peak, -logits, logits), index), num_keys=2)[
+        2
+    ]
+    log_shares = jax.nn.log_softmax(logits)[order]
     from_ends = lax.cumlogsumexp(jnp.stack([log_shares, log_shares[::-1]]), axis=1)
     method = "compare_all" if len(logits) <= 32 else "scan"
 
@@ -140,6 +153,6 @@ def _chooser(logits: Array) -> Callable[[Array], Array]:
         level = log_tail_beyond(z).astype(from_ends.dtype)
         first, last = (jnp.searchsorted(row, level, method=method) for row in from_ends)
         chosen = jnp.where(z < 0, first, len(logits) - 1 - last).astype(jnp.int32)
-        return blank_unless(~jnp.isnan(from_ends[0, -1]), chosen)
+        return blank_unless(~jnp.isnan(from_ends[0, -1]), order[chosen])
 
     return choose

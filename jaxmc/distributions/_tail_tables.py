@@ -24,7 +24,7 @@ from jaxmc._numerics.normal_tails import log_tail_beyond
 from jaxmc.distributions._inversion.distribution import NumericalInverse
 from jaxmc.distributions._law import Law
 
-_START = 2.0**-10  # The mass of a tabulated tail.
+START = 2.0**-10  # The mass of a tabulated tail.
 _CHECKS = np.array([2.0**-13, 2.0**-17, 2.0**-21])  # Tails whose levels are exact in float32.
 _TOLERANCE = 0.005
 _DEPTH = 120.0  # A table ends where the log of its tail has fallen by this.
@@ -32,7 +32,7 @@ _NODES = 1024
 _REACHES = np.geomspace(0.25, 80, 64)
 
 
-class _Ray(NamedTuple):
+class Ray(NamedTuple):
     """The points from `start` to `end` as t rises from 0, ever faster or ever closer to the end."""
 
     start: Array
@@ -49,10 +49,16 @@ class _Ray(NamedTuple):
 
 
 class _Tails(NamedTuple):
-    rays: _Ray
+    rays: Ray
     times: Array  # Along the rays, at even steps in the root of the depth.
     is_valid: Array
     cut: Array  # About the mass past the table's end, where a density has overflowed.
+
+
+def has_separate_tails(law: Law) -> bool:
+    """Whether each coordinate has a quantile function of its own, and there is a density."""
+    is_continuous = law._facts().is_continuous
+    return tree_size(law._point()) == law.uniform_dim and is_continuous and law._has_density
 
 
 def with_tabulated_tails(law: Law) -> tuple[Callable[[Array], Point], Array]:
@@ -68,7 +74,7 @@ def with_tabulated_tails(law: Law) -> tuple[Callable[[Array], Point], Array]:
         return quantile(jnp.where(z < 0, jnp.maximum(tail, floor), 1 - jnp.maximum(tail, spacing)))
 
     facts = law._facts()
-    if tree_size(point) != dim or not (facts.is_continuous and law._has_density):
+    if not has_separate_tails(law):
         return by_quantile, spacing * jnp.sum(is_coarse, dtype=dtype)
 
     def flat(x: Point) -> Array:
@@ -84,7 +90,7 @@ def with_tabulated_tails(law: Law) -> tuple[Callable[[Array], Point], Array]:
     def to_point(z: Array) -> Point:
         sides = tails.rays, tails.is_valid
         rays, is_valid = jax.tree.map(lambda x: jnp.where(z < 0, x[0], x[1]), sides)
-        depth = math.log(_START) - log_tail_beyond(z).astype(dtype)
+        depth = math.log(START) - log_tail_beyond(z).astype(dtype)
         rows = (z >= 0).astype(jnp.int32) * dim + lax.iota(jnp.int32, dim)
         far = rays.at(_time_at(tails.times, rows, depth))[0]
         return unravel(jnp.where(is_valid & (depth > 0), far, flat(by_quantile(z))))
@@ -96,7 +102,7 @@ def with_tabulated_tails(law: Law) -> tuple[Callable[[Array], Point], Array]:
 def _probe(quantile: Program, *, dim: int, dtype: np.dtype) -> tuple[Array, Array, Array]:
     """The quantiles at the tails that `_tabulate` reads, the least level that can be trusted, and
     which sides hide a range of values in their last few levels."""
-    tails = np.array([_START, _START / 2, *_CHECKS, 0, 2.0**-60, 2.0**-100])
+    tails = np.array([START, START / 2, *_CHECKS, 0, 2.0**-60, 2.0**-100])
     levels = np.stack([tails, 1 - tails], axis=1).astype(dtype)
     points = jax.vmap(quantile)(jnp.broadcast_to(levels.reshape(-1, 1), (levels.size, dim)))
     leaves = [x.reshape(*levels.shape, -1).astype(dtype) for x in jax.tree.leaves(points)]
@@ -117,9 +123,9 @@ def _tabulate(
     end = jnp.where(step > 0, box[1:], box[:1])
     if not is_known:
         end = jnp.where((last - start) / (end - start) > 1, end, jnp.where(last == last, last, end))
-    rays, dim = _Ray(start, step, end), len(middle)
+    rays, dim = Ray(start, step, end), len(middle)
 
-    def of_ray(row: tuple[_Ray, Array]) -> tuple[Array, Array]:
+    def of_ray(row: tuple[Ray, Array]) -> tuple[Array, Array]:
         ray, axis = row
         on_axis = lax.iota(jnp.int32, dim) == axis
         return _times(ray, jax.vmap(lambda x: log_prob(jnp.where(on_axis, x, middle))))
@@ -130,7 +136,7 @@ def _tabulate(
 
     def agrees(tail: Array, x: Array) -> Array:
         def past(mass: Array) -> Array:
-            depth = jnp.full_like(x, math.log(_START)) - jnp.log(jnp.maximum(mass, 0))
+            depth = jnp.full_like(x, math.log(START)) - jnp.log(jnp.maximum(mass, 0))
             t = _time_at(times, lax.iota(jnp.int32, 2 * dim).reshape(2, dim), depth)
             return (x - rays.at(t)[0]) * jnp.sign(step)
 
@@ -141,7 +147,7 @@ def _tabulate(
     return _Tails(rays, times, is_valid, cut.reshape(2, dim))
 
 
-def _times(ray: _Ray, log_prob: Callable[[Array], Array]) -> tuple[Array, Array]:
+def _times(ray: Ray, log_prob: Callable[[Array], Array]) -> tuple[Array, Array]:
     def log_rates(t: Array) -> Array:
         x, log_speed = ray.at(t)
         logs = log_prob(x).astype(t.dtype) + log_speed
@@ -159,7 +165,7 @@ def _times(ray: _Ray, log_prob: Callable[[Array], Array]) -> tuple[Array, Array]
     cells = jnp.maximum(logs[:-1], logs[1:]) + jnp.log(jnp.diff(t) * -jnp.expm1(-fall) / fall)
     beyond = lax.cumlogsumexp(cells, reverse=True)
     last = logs[jnp.sum(logs > -4 * _DEPTH) - 1]
-    cut = jnp.where(jnp.isinf(ray.end), 2 * _START * jnp.exp(last - beyond[0]), 0)
+    cut = jnp.where(jnp.isinf(ray.end), 2 * START * jnp.exp(last - beyond[0]), 0)
     return jnp.interp(_DEPTH * squares, lax.cummax(beyond[0] - beyond), t[:-1]), cut
 
 

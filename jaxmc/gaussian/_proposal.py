@@ -81,8 +81,9 @@ def _at_fixed_level(primals: PyTree, tangents: PyTree) -> PyTree:
     deviation, term = _smoothly_drawn(*primals)
     start, x = anchor.start + move, anchor.mean + deviation
     # Each of these is a difference from the anchor's peak.
-    to_start, to_x = (anchor.start - anchor.peak) + move, anchor.excess + deviation
-    to_end = (anchor.start - anchor.peak + width) + move
+    # The peak may be the far end, rounded, so the ends' own differences are taken from the width.
+    first = jnp.clip(anchor.start, -lax.stop_gradient(width), 0)
+    to_start, to_x, to_end = first + move, anchor.excess + deviation, (first + width) + move
     log_mass = anchor.log_scaled_mass + term - anchor.mean * move
     at_start, at_end = (
         jnp.exp(-to * (anchor.peak + to / 2) - log_mass) for to in (to_start, to_end)
@@ -91,11 +92,27 @@ def _at_fixed_level(primals: PyTree, tangents: PyTree) -> PyTree:
     fall = width * (start + width / 2)
     side = jnp.where(fall > 0, 1, -1)
     mean = side * jnp.where(fall > 0, at_start, at_end) * -jnp.expm1(-side * fall)
+    gap = anchor.mean - mean
+    gap += lax.stop_gradient(_gap_of_means(*lax.stop_gradient((anchor, move, width, gap))) - gap)
     u, rest = _split_level(level)
     by_start = rest * jnp.exp((to_x - to_start) * (x + start) / 2)
     by_end = u * jnp.exp((to_x - to_end) * (x + start + width) / 2)
     changes = (by_start + by_end) * moving + by_end * widening
-    return (deviation, term), (changes, (anchor.mean - mean) * moving + at_end * widening)
+    return (deviation, term), (changes, gap * moving + at_end * widening)
+
+
+def _gap_of_means(anchor: Anchor, move: Array, width: Array, plain: Array) -> Array:
+    """The anchor's mean less that of the moved interval.
+
+    Far from zero, the `plain` difference has lost the digits that strong correlations magnify.
+    """
+
+    def by_quadrature() -> Array:
+        interval = Interval.of(anchor.start + move, width)
+        rise = jnp.where(interval.peak * anchor.peak > 0, move, interval.peak - anchor.peak)
+        return (anchor.excess - interval.moments()[0]) - rise
+
+    return branch(any_lane(abs(anchor.peak) > _IN_REACH), by_quadrature, lambda: plain)
 
 
 def _position(link: Links, move: Array, offset: Array) -> Array:

@@ -1,22 +1,30 @@
 """Errors that the final draws cannot show by their own spread, as shares of the probability."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.compiling.stages import light_stage
+from jaxmc._core.regularity.graph import Graph
+from jaxmc.rare._combined import Proposal
 from jaxmc.rare._gaps import Probes
 from jaxmc.rare._levels import Population
 from jaxmc.rare._problem import Problem, heights
-from jaxmc.rare._proposal import Mixture, weigh
+
+# Each of these rounds to exactly 1 a few standard deviations out.
+_DISTRIBUTION_FUNCTIONS = frozenset(
+    "erf erfc expm1 igamma igammac logistic ndtr regularized_incomplete_beta tanh".split()
+)
 
 
-def coverage_variance(mixture: Mixture, probes: Probes, log_total: Array) -> Array:
+def coverage_variance(proposal: Proposal, probes: Probes, log_total: Array) -> Array:
     """The variance as the chains' points imply it, for weights that sum to this total.
 
     Those points follow the event itself, so they also lie where the proposal seldom goes.
     """
-    return _mean_share(weigh(mixture, probes.z)[0], probes.is_inside, log_total)
+    return _mean_share(proposal.weigh(probes.z)[0], probes.is_inside, log_total)
 
 
 @light_stage
@@ -41,3 +49,15 @@ def rounding_error(problem: Problem, witnesses: Population) -> Array:
     is_lost = witnesses.is_inside & (heights(problem.margins(points)) > 0)
     lost, count = (jnp.sum(x, dtype=witnesses.z.dtype) for x in (is_lost, witnesses.is_inside))
     return lost / jnp.maximum(count, 1) / 2
+
+
+def is_infinite_on_purpose(problem: Problem) -> bool:
+    """Whether the limit state holds an infinite constant, and no distribution function.
+
+    Any other margin of -inf comes from overflow, as when a quantile function is given a level that
+    has rounded to 1. It says nothing of whether the point really fails.
+    """
+    nodes = Graph(problem.limit_state.jaxpr).users
+    constants = [node.params["scalar"] for node in nodes if node.op == "constant"]
+    has_infinity = any(isinstance(x, float) and math.isinf(x) for x in constants)
+    return has_infinity and not any(node.op in _DISTRIBUTION_FUNCTIONS for node in nodes)

@@ -15,14 +15,13 @@ from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.rows import take
 from jaxmc.rare._levels import Population, first_points
 from jaxmc.rare._problem import Budget, Problem, evaluate
-from jaxmc.rare._proposal import draw, weigh
 from jaxmc.rare._search import Found
 
 
 class Draws(NamedTuple):
     points: Points  # Rows of zero weight repeat one point of the event.
     log_weights: Array
-    log_nan_total: Array  # Of the weights of draws whose margin is NaN.
+    log_totals: Array  # Of the weights of the draws whose margin is NaN, and of those where -inf.
 
 
 def final_draws(
@@ -37,12 +36,12 @@ def final_draws(
         return z, jnp.zeros(budget.size, problem.dtype)
 
     def weighted(batch: Array) -> tuple[Array, Array]:
-        z = draw(key, batch, found.mixture, count=budget.size)
-        return z, weigh(found.mixture, z)[0]
+        z = found.proposal.draw(key, batch, budget.size)
+        return z, found.proposal.weigh(z)[0]
 
     def fresh(batch: Array) -> tuple[Points, Array, Array]:
         z, log_weights = if_needed(found.is_plain, lambda: plain(batch), lambda: weighted(batch))
-        return *evaluate(problem, z), log_weights
+        return *evaluate(problem, z)[:2], log_weights
 
     def turn(state: tuple[Array, Draws]) -> tuple[Array, Draws]:
         batch, draws = state
@@ -52,7 +51,7 @@ def final_draws(
         rows = if_needed(is_fresh, lambda: fresh(batch), lambda: (*found.first_batch, stand_in))
         if progress:
             report("rare_event", (batch + 1) / budget.batches, batch + 1 == budget.batches)
-        return _write(draws[:2], draws.log_nan_total, batch, rows, filler)
+        return _write(draws[:2], draws.log_totals, batch, rows, filler)
 
     # Under `vmap`, a number of turns that varied would copy the whole sample at each.
     start = jnp.int32(0), _empty(filler, count=budget.batches * budget.size, dtype=problem.dtype)
@@ -67,7 +66,7 @@ def _a_point_inside(to_point: Program, witnesses: Population) -> Points:
 @light_stage
 def _empty(filler: Points, *, count: int, dtype: jnp.dtype) -> Draws:
     points = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), filler)
-    return Draws(points, jnp.full(count, -jnp.inf, dtype), jnp.array(-jnp.inf, dtype))
+    return Draws(points, jnp.full(count, -jnp.inf, dtype), jnp.full(2, -jnp.inf, dtype))
 
 
 @light_stage
@@ -82,7 +81,7 @@ def _role(
 @stage_in_place
 def _write(
     sample: tuple[Points, Array],
-    log_nan_total: Array,
+    log_totals: Array,
     batch: Array,
     rows: tuple[Points, Array, Array],
     filler: Points,
@@ -90,10 +89,11 @@ def _write(
     points, margins, log_weights = rows
     is_kept = (margins <= 0) & (log_weights > -jnp.inf)
     points = jax.tree.map(lambda x, y: jnp.where(per_row(is_kept, x), x, y), points, filler)
-    of_nans = jax.nn.logsumexp(jnp.where(jnp.isnan(margins), log_weights, -jnp.inf))
+    is_special = jnp.stack([jnp.isnan(margins), margins == -jnp.inf])
+    of_batch = jax.nn.logsumexp(jnp.where(is_special, log_weights[None], -jnp.inf), axis=1)
     all_points, all_weights = jax.tree.map(
         lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, batch * len(margins), 0),
         sample,
         (points, jnp.where(is_kept, log_weights, -jnp.inf)),
     )
-    return batch + 1, Draws(all_points, all_weights, jnp.logaddexp(log_nan_total, of_nans))
+    return batch + 1, Draws(all_points, all_weights, jnp.logaddexp(log_totals, of_batch))

@@ -15,7 +15,7 @@ from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc.distributions._law import Law
 from jaxmc.distributions._normal_map import normal_map
 from jaxmc.distributions._product import as_law
-from jaxmc.rare._checks import rounding_error
+from jaxmc.rare._checks import is_infinite_on_purpose, rounding_error
 from jaxmc.rare._draws import final_draws
 from jaxmc.rare._problem import MIN_SAMPLES, Budget, Problem
 from jaxmc.rare._result import RareEventResult
@@ -92,6 +92,6 @@ def _rare_event(
             )
         else:  # The float beside a whole number is another outcome, so that batch is not spent.
             rounding, found = zero, found._replace(spent=jnp.maximum(found.spent - 1, 0))
-        resolution = Resolution(rounding, lost.astype(zero.dtype))
+        resolution = Resolution(rounding, lost.astype(zero.dtype), is_infinite_on_purpose(problem))
         result = conclude(key, found, draws, resolution, budget, throw)
     return refuse_gradient(result, inputs, _NO_GRADIENT)

@@ -3,6 +3,9 @@
 One population descends by common levels, as in subset simulation (Au and Beck, 2001), and so stays
 in proportion. It can lose a region that is steep, and so looks unlikely from afar. Scouts start far
 out in every direction, where such a region is about as easy to hit as any other, and drift inward.
+
+Each failure mode has a threshold of its own, and a level holds the points that are under any of
+them. The thresholds are set so that the modes hold similar shares, whatever their units.
 """
 
 from typing import NamedTuple
@@ -14,28 +17,38 @@ from jax.typing import DTypeLike
 from jaxmc._core.compiling.stages import light_stage, repeat, stage
 from jaxmc._core.types import RawKey
 from jaxmc._kernels.bits import subkey
-from jaxmc._kernels.reductions import top_entries
+from jaxmc._kernels.reductions import top_entries, top_values
 from jaxmc._kernels.rows import take
 from jaxmc._kernels.variates import normals
 from jaxmc.rare._problem import STEPS, Budget, Problem, heights
 
 _ACCEPTANCE = 0.45
 _MAX_SCOUT_DESCENTS = 3
+_MIN_SEEDS_PER_MODE = 16  # With more modes than that allows, those nearest to failing are kept.
 
 
 class Population(NamedTuple):
     """Every step of the last sweep, the latest first."""
 
     z: Array
-    margins: Array
+    modes: Array  # (points, failure modes): their margins.
     averages: Array  # (chains, 2, dim): of z and its square, over each chain's time inside.
     step_size: Array
-    level: Array  # No point of the common descent lies above it.
-    log_mass: Array  # Of the points at or below the level.
+    thresholds: Array  # Every point is at or below that of one of its modes.
+    log_mass: Array  # Of the points that are.
     nan_level: Array  # The level at the first NaN, or -1.
     sweeps: Array
     settled: Array  # Sweeps with every chain inside the event.
     stuck: Array  # Sweeps that found no lower level.
+
+    @property
+    def margins(self) -> Array:
+        return jnp.min(self.modes, axis=1)
+
+    @property
+    def level(self) -> Array:
+        """Every point whose margin is at most this lies in the present level."""
+        return jnp.min(self.thresholds)
 
     @property
     def is_inside(self) -> Array:
@@ -60,7 +73,7 @@ def explore(
     max_sweeps: Array,
     budget: Budget,
 ) -> Population:
-    """From the points and margins of a first batch."""
+    """From the points of a first batch, and the margins of their modes."""
 
     def is_running(p: Population) -> Array:
         is_lost = is_scouting & (p.sweeps >= _MAX_SCOUT_DESCENTS) & ~jnp.any(p.is_inside)
@@ -75,36 +88,63 @@ def explore(
 
 
 @light_stage
-def _population(z: Array, margins: Array) -> Population:
-    zero, level = jnp.int32(0), jnp.max(heights(margins))
-    nan_level = jnp.where(jnp.any(jnp.isnan(margins)), level, -1)
-    size, log_mass = jnp.asarray(0.8, z.dtype), jnp.zeros((), z.dtype)
-    averages = _moments(z[None, : len(z) // STEPS])
-    return Population(z, margins, averages, size, level, log_mass, nan_level, zero, zero, zero)
+def _population(z: Array, modes: Array) -> Population:
+    zero, thresholds = jnp.int32(0), jnp.max(heights(modes), axis=0)
+    return Population(
+        z,
+        modes,
+        averages=_moments(z[None, : len(z) // STEPS]),
+        step_size=jnp.asarray(0.8, z.dtype),
+        thresholds=thresholds,
+        log_mass=jnp.zeros((), z.dtype),
+        nan_level=jnp.where(jnp.any(jnp.isnan(modes)), jnp.min(thresholds), -1),
+        sweeps=zero,
+        settled=zero,
+        stuck=zero,
+    )
 
 
 @stage
 def _choose_seeds(
     p: Population, is_scouting: Array
 ) -> tuple[tuple[Array, Array], Array, Population]:
-    """The lowest tenth, and the height that each one's chain must keep to."""
-    chains, height = len(p.averages), heights(p.margins)
+    """The lowest tenth of the points, and the thresholds that each one's chain must keep to."""
+    chains = len(p.averages)
+    height, units = _scaled_heights(p)
     depths, rows = top_entries(-height, chains)
     # On a plateau that holds nine tenths of the points, the few below it must do.
     below = jnp.sum(depths > -jnp.max(height), dtype=jnp.int32)
     distinct = jnp.where(below > 0, below, chains)
     depths, rows = take((depths, rows), lax.iota(jnp.int32, chains) % distinct)
     level = -jnp.min(depths)
-    seeds = take((p.z, p.margins), rows)
     share = jnp.sum(height <= level, dtype=p.z.dtype) / len(height)
     moved_on = p._replace(
         averages=take(p.averages, rows % chains),
-        level=level,
+        thresholds=jnp.minimum(level * units, p.thresholds),
         log_mass=p.log_mass + jnp.log(share),
         settled=p.settled + (level == 0).astype(jnp.int32),
         stuck=p.stuck + ((below == 0) & (level > 0)).astype(jnp.int32),
     )
-    return seeds, jnp.where(is_scouting, -depths, level), moved_on
+    bounds = jnp.where(is_scouting, -depths, level)[:, None] * units[None]
+    return take((p.z, p.modes), rows), jnp.minimum(bounds, p.thresholds[None]), moved_on
+
+
+def _scaled_heights(p: Population) -> tuple[Array, Array]:
+    """Each point's least height over the modes, and the unit in which each mode is measured.
+
+    A unit is a low quantile of the mode's heights, so a scaled height of 1 is as rare in each.
+    """
+    by_mode, limits = heights(p.modes), jnp.finfo(p.modes.dtype)
+    num_modes, chains = by_mode.shape[1], len(p.averages)
+    if num_modes == 1:
+        return by_mode[:, 0], jnp.ones(1, by_mode.dtype)
+    rank = min(max(chains // num_modes, _MIN_SEEDS_PER_MODE), chains)
+    quantiles = -top_values(-jnp.where(by_mode > 0, by_mode, jnp.inf).T, rank)[:, -1]
+    units = jnp.clip(jnp.minimum(quantiles, p.thresholds), limits.tiny, 1 / limits.tiny)
+    scaled = jnp.where(by_mode > 0, jnp.maximum(by_mode / units[None], limits.tiny), 0)
+    scaled = jnp.where(by_mode <= p.thresholds[None], scaled, jnp.inf)  # Levels are nested.
+    # The slack keeps a point under the threshold that is computed from its own scaled height.
+    return jnp.min(scaled, axis=1), units * (1 + 4 * limits.eps)
 
 
 @stage
@@ -128,23 +168,23 @@ def _walk(
         now: tuple[Array, Array], move: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
         z = move[0] * now[0] + move[1]
-        margins = problem.margins(problem.points(z))
-        accept = heights(margins) <= bounds
-        now = jnp.where(accept[:, None], z, now[0]), jnp.where(accept, margins, now[1])
+        modes = problem.modes(problem.points(z))
+        accept = jnp.any(heights(modes) <= bounds, axis=1)
+        now = jnp.where(accept[:, None], z, now[0]), jnp.where(accept[:, None], modes, now[1])
         return now, (*now, accept)
 
     return lax.scan(step, seeds, steps, reverse=True)[1]
 
 
 @light_stage
-def _record(p: Population, z: Array, margins: Array, accepted: Array) -> Population:
+def _record(p: Population, z: Array, modes: Array, accepted: Array) -> Population:
     rate = jnp.mean(accepted, dtype=z.dtype)
     change = jnp.clip((rate / _ACCEPTANCE) ** 2, 0.1, 2)
     weight = 2 / (1 + jnp.maximum(p.settled, 1).astype(z.dtype))  # Later sweeps count for more.
-    is_first_nan = (p.nan_level < 0) & jnp.any(jnp.isnan(margins))
+    is_first_nan = (p.nan_level < 0) & jnp.any(jnp.isnan(modes))
     return p._replace(
         z=z.reshape(p.z.shape),
-        margins=margins.ravel(),
+        modes=modes.reshape(p.modes.shape),
         averages=p.averages + weight * (_moments(z) - p.averages),
         step_size=jnp.minimum(p.step_size * change, 4),
         nan_level=jnp.where(is_first_nan, p.level, p.nan_level),

@@ -18,6 +18,7 @@ from jaxmc._kernels.rows import map_once
 from jaxmc.distributions._law import Law
 from jaxmc.distributions._normal_map import NormalMap
 from jaxmc.importance._estimates import map_points
+from jaxmc.rare._modes import failure_modes
 
 STEPS = 10  # Of each chain in a batch. So each level is a tenth as likely as the one before.
 MIN_SAMPLES = 1000
@@ -25,7 +26,7 @@ MIN_SAMPLES = 1000
 
 class Problem(Record):
     to_point: Program
-    limit_state: Program
+    limit_state: Program  # The margin of each failure mode, as a vector.
 
     @classmethod
     def trace(cls, limit_state: Integrand, law: Law, mapping: NormalMap) -> Self:
@@ -34,9 +35,9 @@ class Problem(Record):
 
         z = jax.ShapeDtypeStruct((mapping.dim,), real_dtype(law._point()))
         to_point = Program.trace("distribution", mapping.to_point, z)
-        return cls(
-            to_point.shared(), Program.trace("limit_state", scalar, to_point.output).shared()
-        )
+        whole = Program.trace("limit_state", scalar, to_point.output)
+        modes = Program.trace("limit_state", lambda x: failure_modes(whole, x), to_point.output)
+        return cls(to_point.shared(), modes.shared())
 
     @property
     def dim(self) -> int:
@@ -49,15 +50,21 @@ class Problem(Record):
     def points(self, z: Array) -> Points:
         return map_once(self.to_point, z)
 
-    def margins(self, points: Points) -> Array:
+    def modes(self, points: Points) -> Array:
+        """A row for each point, with the margin of each failure mode."""
         values: Array = map_points("limit_state", self.limit_state, points)
         return values
 
+    def margins(self, points: Points) -> Array:
+        return jnp.min(self.modes(points), axis=1)
+
 
 @stage
-def evaluate(problem: Problem, z: Array) -> tuple[Points, Array]:
+def evaluate(problem: Problem, z: Array) -> tuple[Points, Array, Array]:
+    """The points, their margins, and the margins of their failure modes."""
     points = problem.points(z)
-    return points, problem.margins(points)
+    modes = problem.modes(points)
+    return points, jnp.min(modes, axis=1), modes
 
 
 def heights(margins: Array) -> Array:

@@ -20,8 +20,9 @@ _DOUBTS = {
     Doubt.COLLAPSED: _POOR_FIT,
     Doubt.HEAVY_TAIL: _POOR_FIT,
     Doubt.COARSE_ROUNDING: (
-        "the event is only a few floats deep in some input. Measure that input from the edge of "
-        "its support or from its mean, or enable x64."
+        "the event is only a few floats deep in some input, or limit_state overflows to -inf in "
+        "it. Measure that input from the edge of its support or from its mean, pass its own "
+        "distribution in the place of a quantile function inside limit_state, or enable x64."
     ),
     Doubt.EDGE_PILE: (
         "the distribution's quantile function cannot resolve tails this small. Give it a "

@@ -9,19 +9,20 @@ from jax import Array
 from jaxmc._core.compiling.stages import if_needed, light_stage, repeat
 from jaxmc._core.types import Points, RawKey
 from jaxmc._kernels.bits import subkey
+from jaxmc.rare._combined import Proposal, Tilting, retilted
 from jaxmc.rare._gaps import Probes, probes_of, with_gaps_filled
 from jaxmc.rare._levels import Population, explore, first_points
 from jaxmc.rare._problem import Budget, Problem, evaluate, heights
-from jaxmc.rare._proposal import Mixture, draw, weigh
 from jaxmc.rare._regions import Regions, mixture_of, pooled, refined, regions_of
 
 _COMMON = 0.05  # From this share of the first batch, a search may cost more than it gains.
 _EFFICIENT = 0.1  # The share of effective draws from which a proposal is good enough.
+_ROUNDS_BEFORE_TILT = 3  # If the Gaussians are not good enough by then, a step tilt joins them.
 _ROUNDS_FOR_NEW = 4  # In which a new region takes its shape.
 
 
 class Found(NamedTuple):
-    mixture: Mixture
+    proposal: Proposal
     descent: Population
     witnesses: Population  # The descent if it reached the event, and otherwise the scouts.
     probes: Probes
@@ -33,21 +34,22 @@ class Found(NamedTuple):
 
 class _Learning(NamedTuple):
     regions: Regions
+    tilting: Tilting
     rounds: Array
     wanted: Array
 
 
 def search(key: RawKey, problem: Problem, budget: Budget) -> Found:
-    def start(is_scouting: Array) -> tuple[Array, tuple[Points, Array]]:
+    def start(is_scouting: Array) -> tuple[Array, tuple[Points, Array, Array]]:
         z = first_points(key, is_scouting, count=budget.size, dim=budget.dim, dtype=problem.dtype)
         return z, evaluate(problem, z)
 
     no, yes = jnp.array(False), jnp.array(True)
     z, first_batch = start(no)
     is_plain, for_levels, for_scouts = _allow(first_batch[1], budget=budget)
-    descent = explore(subkey(key, 2), problem, (z, first_batch[1]), no, for_levels, budget)
-    z, (_, margins) = if_needed(is_plain, lambda: (z, first_batch), lambda: start(yes))
-    scouts = explore(subkey(key, 3), problem, (z, margins), yes, for_scouts, budget)
+    descent = explore(subkey(key, 2), problem, (z, first_batch[2]), no, for_levels, budget)
+    z, (_, _, modes) = if_needed(is_plain, lambda: (z, first_batch), lambda: start(yes))
+    scouts = explore(subkey(key, 3), problem, (z, modes), yes, for_scouts, budget)
     witnesses, spent, allowed = _review(descent, scouts, is_plain, budget=budget)
     probes = probes_of(descent, scouts)
 
@@ -55,20 +57,27 @@ def search(key: RawKey, problem: Problem, budget: Budget) -> Found:
         return state.rounds < jnp.minimum(state.wanted, allowed)
 
     def learn(state: _Learning) -> _Learning:
-        mixture = mixture_of(state.regions)
-        z = draw(subkey(key, 4), state.rounds, mixture, count=budget.size)
-        margins = evaluate(problem, z)[1]
-        regions, efficiency = refined(state.regions, z, margins, *weigh(mixture, z))
-        regions, has_grown = with_gaps_filled(regions, probes, weigh(mixture, probes.z)[0])
-        return _Learning(regions, *_count(state.rounds, state.wanted, efficiency, has_grown))
+        proposal = Proposal(mixture_of(state.regions), state.tilting)
+        z = proposal.draw(subkey(key, 4), state.rounds, budget.size)
+        margins, (log_weights, log_parts) = evaluate(problem, z)[1], proposal.weigh(z)
+        regions, efficiency = refined(state.regions, z, margins, log_weights, log_parts)
+        regions, has_grown = with_gaps_filled(regions, probes, proposal.weigh(probes.z)[0])
+        is_poor = (efficiency < _EFFICIENT) & (state.rounds >= _ROUNDS_BEFORE_TILT)
+        tilting = if_needed(
+            is_poor | (state.tilting.share > 0),
+            lambda: retilted(state.tilting, witnesses, z, margins, log_weights),
+            lambda: state.tilting,
+        )
+        rounds = _count(state.rounds, state.wanted, efficiency, has_grown)
+        return _Learning(regions, tilting, *rounds)
 
     regions = pooled(regions_of(descent), regions_of(scouts))
     start_rounds = jnp.int32(0), jnp.int32(budget.for_learning)
-    end = repeat(is_learning, learn, _Learning(regions, *start_rounds))
+    tilting = Tilting.unused(budget.dim, problem.dtype)
+    end = repeat(is_learning, learn, _Learning(regions, tilting, *start_rounds))
     batches = _settle(spent + end.rounds, witnesses, is_plain, budget=budget)
-    return Found(
-        mixture_of(end.regions), descent, witnesses, probes, first_batch, is_plain, *batches
-    )
+    proposal = Proposal(mixture_of(end.regions), end.tilting)
+    return Found(proposal, descent, witnesses, probes, first_batch[:2], is_plain, *batches)
 
 
 @light_stage

@@ -30,6 +30,7 @@ _FEWEST_CHAINS = 16  # Fewer can lose a whole region and leave no trace of it.
 class Resolution(NamedTuple):
     rounding: Array  # As a share of the event.
     lost: Array  # The probability in tails that the distribution cannot resolve.
+    trusts_infinity: bool  # Whether a margin of -inf is known to be a failure.
 
 
 def conclude(
@@ -42,10 +43,13 @@ def conclude(
     weighted = weighted._from_sampler(key, jnp.arange(rows))
     own = log_normalizer_of(weighted)
     variance = _variance(found, own, size, rows)
-    stderr = jnp.sqrt(variance + resolution.rounding**2)
-
     log_seen = jnp.where(own.status == Status.OK, own.value + jnp.log(size), -jnp.inf)
-    has_nan = draws.log_nan_total > log_seen + math.log(_NEGLIGIBLE_NAN)
+    log_nan_total, log_infinite_total = draws.log_totals
+    rounding = resolution.rounding
+    if not resolution.trusts_infinity:
+        rounding += jnp.nan_to_num(jnp.exp(log_infinite_total - log_seen))
+    stderr = jnp.sqrt(variance + rounding**2)
+    has_nan = log_nan_total > log_seen + math.log(_NEGLIGIBLE_NAN)
     is_short = (found.for_estimate == 0) | _is_unfinished(found.descent, own.value)
     status = first_failure(
         (has_nan, Status.NAN_INTEGRAND),
@@ -54,7 +58,7 @@ def conclude(
     )
     is_poor = (variance > _DOUBTFUL_ERROR**2) | (budget.chains < _FEWEST_CHAINS)
     doubt = own.doubt | flag(~found.is_plain & is_poor, Doubt.COLLAPSED)
-    doubt |= flag(resolution.rounding > _DOUBTFUL_ROUNDING, Doubt.COARSE_ROUNDING)
+    doubt |= flag(rounding > _DOUBTFUL_ROUNDING, Doubt.COARSE_ROUNDING)
     doubt |= flag(jnp.log(resolution.lost) > own.value + jnp.log(stderr), Doubt.EDGE_PILE)
     doubt = jnp.where(status == Status.OK, doubt, 0)
 
@@ -85,7 +89,7 @@ def conclude(
 def _variance(found: Found, own: Estimate, size: Array, rows: int) -> Array:
     """Of the log probability: what the draws show or what the chains imply, whichever is more."""
     shown = own.stderr**2 - (1 / size - 1 / rows)
-    implied = coverage_variance(found.mixture, found.probes, own.value + jnp.log(size)) - 1 / size
+    implied = coverage_variance(found.proposal, found.probes, own.value + jnp.log(size)) - 1 / size
     variance = jnp.where(found.is_plain, shown, _SKEW_MARGIN**2 * jnp.maximum(shown, implied))
     return jnp.maximum(variance, (1.5 / size) ** 2)  # The rule of three, if every draw hit.
 
