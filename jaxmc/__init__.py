@@ -23,7 +23,8 @@ from jaxmc.distributions._transformed import Transformed
 from jaxmc.fitting._fit import FitResult, fit_proposal
 from jaxmc.fitting._laplace import laplace_proposal
 from jaxmc.fitting._vegas import vegas_proposal
-from jaxmc.gaussian._truncated import gaussian_log_probability, truncated_gaussian_sample
+from jaxmc.gaussian._probability import gaussian_log_probability
+from jaxmc.gaussian._truncated import truncated_gaussian_sample
 from jaxmc.importance._pareto import ess, psis
 from jaxmc.importance._resampling import resample, resample_indices
 from jaxmc.importance._sampler import importance_sample

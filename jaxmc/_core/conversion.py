@@ -142,6 +142,12 @@ def _with_gaps(value: Any) -> tuple[np.ndarray, np.ndarray | np.bool_]:
     array, gaps = np.asarray(value), np.ma.getmask(value) if np.ma.isMA(value) else np.False_
     if is_table(value) and hasattr(getattr(value, "dtype", None), "na_value"):
         gaps = np.asarray(value.isna())  # A nullable column has already turned NA into NaN.
+    elif is_table(value) and hasattr(value, "null_count"):  # So has polars, with its nulls.
+        columns = value.get_columns() if hasattr(value, "get_columns") else [value]
+        gaps = np.stack([np.asarray(x.is_null()) for x in columns], axis=-1)
+        gaps = gaps[:, 0] if array.ndim == 1 else gaps
+    if not array.dtype.isnative:  # As from a FITS file. JAX would misread it, or refuse it.
+        array = array.astype(array.dtype.newbyteorder("="))
     if array.dtype.kind == "O":
         absent = np.vectorize(_is_gap, otypes=[bool])(array)
         array, gaps = np.where(absent, np.nan, array).astype(float), gaps | absent

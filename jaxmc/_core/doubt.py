@@ -33,6 +33,7 @@ class Doubt(enum.IntFlag):
     OUT_OF_RANGE = 64
     THIN_TAIL = 128
     UNDEFINED_DENSITY = 256
+    MISSED_MASS = 512
 
 
 _REASONS = {
@@ -44,6 +45,7 @@ _REASONS = {
     Doubt.EDGE_PILE: "many draws rounded onto one float at an edge, and stand for unlike points",
     Doubt.OUT_OF_RANGE: "the value or its error underflowed or overflowed the floating-point type",
     Doubt.THIN_TAIL: "too few points lie beyond the quantile to tell where it is",
+    Doubt.MISSED_MASS: "the VEGAS grid has lost a region in which its adaptation saw f to be large",
     Doubt.UNDEFINED_DENSITY: (
         "close to the posterior's mass the model is NaN, or needs a parameter that is nearer to "
         "the edge of its support than the floating-point type can hold"
@@ -66,6 +68,9 @@ _CURES = {
     Doubt.EDGE_PILE: "Draw that parameter on a log or logit scale, or enable x64.",
     Doubt.OUT_OF_RANGE: "Work with logarithms, change the units, or enable x64.",
     Doubt.THIN_TAIL: "Use more points, or a proposal that puts more of them in that tail.",
+    Doubt.MISSED_MASS: (
+        "Adapt with more points, or for several peaks use a Mixture with jaxmc.fit_proposal."
+    ),
     Doubt.UNDEFINED_DENSITY: (
         "Enable x64, use a less vague prior, or give each site a support on which the model is "
         "defined. To exclude points on purpose, give them a numpyro.factor of -inf."

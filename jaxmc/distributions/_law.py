@@ -171,6 +171,10 @@ class Law(Distribution):
     def _sampled_discreteness(self) -> PyTree:
         return discrete_leaves(Program.trace("sample", lambda key: self._draw(key, 1), RAW_KEY))
 
+    def _missed_share(self, count: Array) -> Array | None:
+        """For an adapted proposal, the share of its target that `count` draws may well all miss."""
+        return None
+
     def _rungs(self) -> Rungs:
         """Where draws may pile up, as `piles` describes; None if they cannot."""
         return None

@@ -26,6 +26,10 @@ from jaxmc.distributions._support import Support
 from jaxmc.random._gamma import t_scales
 
 
+class NotPositiveDefinite(ValueError):
+    """A covariance matrix has no Cholesky factor."""
+
+
 def _location_and_factor(given_loc: Numbers, loc: Converted, cov: Converted) -> dict[str, Array]:
     if cov.ndim != 2 or cov.shape[0] != cov.shape[1] or loc.shape not in ((), cov.shape[:1]):
         raise ValueError(
@@ -43,7 +47,7 @@ def _location_and_factor(given_loc: Numbers, loc: Converted, cov: Converted) -> 
     try:
         factor = np.linalg.cholesky((matrix + matrix.T) / 2)
     except np.linalg.LinAlgError:
-        raise ValueError(
+        raise NotPositiveDefinite(
             "cov must be positive definite. Drop redundant coordinates, or add to its diagonal."
         ) from None
     return {"loc": loc, "scale_tril": jnp.asarray(factor, cov.dtype)}

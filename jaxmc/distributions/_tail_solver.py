@@ -46,14 +46,18 @@ def with_solved_tails(law: Law) -> tuple[Callable[[Array], Point], Array]:
     def solve(z: Array) -> tuple[Array, Array]:
         """The coordinates, and whether each is as far out as its normal asks."""
         log_tail = log_tail_beyond(z).astype(dtype)
-        fixed = jnp.broadcast_to(jnp.array([0.5, START, START / 2, _CHECK], dtype)[:, None], (4, dim))
+        fixed = jnp.broadcast_to(
+            jnp.array([0.5, START, START / 2, _CHECK], dtype)[:, None], (4, dim)
+        )
         tails = jnp.concatenate([fixed, jnp.maximum(jnp.exp(log_tail), spacing)[None]])
         levels = jnp.where(z[None] < 0, tails, 1 - tails)
         middle, *probes, by_quantile = jax.vmap(lambda u: flat(law._from_uniform(u)))(levels)
         start, half = probes[:2]
         end = jnp.where(half > start, *(flat(end) for end in law._support()[1::-1]))
 
-        def of_coordinate(axis: Array, probes: Array, end: Array, depth: Array) -> tuple[Array, Array]:
+        def of_coordinate(
+            axis: Array, probes: Array, end: Array, depth: Array
+        ) -> tuple[Array, Array]:
             def log_density(x: Array) -> Array:
                 return law._log_prob(unravel(jnp.where(np.arange(dim) == axis, x, middle)))
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.scipy import special
 
 from jaxmc._core.compiling.stages import long_scan
 from jaxmc._core.gradients.surrogates import value_and_change
@@ -174,13 +175,18 @@ def _downhill(
     own, tempered = jax.nn.softmax(base), jax.nn.softmax(base + temper(centred, exponent))
     wanted = jnp.where(batch.seen.status == Status.OK, tempered, own)
 
+    # With this constant, the loss estimates KL(target || proposal). It is 0 at a perfect fit and
+    # falls as the fit improves, as optimisers that read its value assume.
+    target = jnp.where(batch.seen.status == Status.OK, jax.nn.softmax(base + centred), own)
+    divergence = jnp.sum(special.rel_entr(target, jnp.maximum(own, jnp.finfo(own.dtype).tiny)))
+
     def loss(position: Adjustment) -> Array:
         there = state.q.moved(optax.tree.sub(position, state.travelled))
         change = jax.vmap(there._log_prob)(batch.x) - batch.log_q
         change = jnp.where((own > 0) | (wanted > 0), change, 0)
         # The first term's gradient, the mean score, is zero in expectation: it removes noise, and
         # gives a line search a minimum to find.
-        return jnp.sum(own * jnp.expm1(jnp.minimum(change, 30)) - wanted * change)
+        return divergence + jnp.sum(own * jnp.expm1(jnp.minimum(change, 30)) - wanted * change)
 
     value, gradient = jax.value_and_grad(loss)(state.travelled)
     gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
@@ -228,7 +234,7 @@ def _measure(objective: str, weights: Array, peak: Array, ok: Array) -> Array:
     if objective == "bound":
         return peak
     shares, size = weights / jnp.sum(weights), len(weights)
-    kl = jnp.sum(jax.scipy.special.xlogy(shares, size * shares))
+    kl = jnp.sum(special.xlogy(shares, size * shares))
     return jnp.where(
         ok, kl if objective == "kl" else jnp.log(size * jnp.sum(shares**2)), jnp.log(size)
     )

@@ -1,5 +1,8 @@
 """Lepage's (1978) VEGAS grid, as an ordinary distribution."""
 
+import math
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,7 +10,7 @@ from jax import Array, lax
 from jaxmc._core.arguments import as_box, as_count, check_callable, check_key
 from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.compiling.platforms import materialize
-from jaxmc._core.compiling.stages import long_map, repeat
+from jaxmc._core.compiling.stages import light_stage, long_map, repeat
 from jaxmc._core.components import Components
 from jaxmc._core.status import Checked, Status, blank_unless, first_failure
 from jaxmc._core.tracing.boxes import Boxed
@@ -15,23 +18,36 @@ from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Count, Integrand, Numbers, PRNGKey, RawKey
 from jaxmc._kernels.backend import batch_capacity, next_power_of_two
 from jaxmc._kernels.bits import raw_key, subkey
-from jaxmc._kernels.reductions import checked_peak
+from jaxmc._kernels.reductions import checked_peak, top_entries
 from jaxmc._kernels.rows import map_once, take
 from jaxmc._kernels.segments import sums_by_label
-from jaxmc._kernels.variates import strictly_inside, uniforms
+from jaxmc._kernels.variates import below_one, strictly_inside, uniforms
 from jaxmc._numerics.intervals import spacing
+from jaxmc._numerics.weights import effective_size
 from jaxmc.distributions._elementary import Uniform
 from jaxmc.distributions._law import Law
 from jaxmc.distributions._support import Support
+from jaxmc.importance._tempering import largest_exponent, temper
 from jaxmc.qmc._sobol import MAX_DIM, sobol_points
 
 _ROUNDS = 8
 _POINTS_PER_BIN = 16
 _UNIFORM_SHARE = 0.01  # Of each axis, so that no region is starved for having looked empty.
+# This share of the draws is uniform over the box. A peak that the grid has lost on every axis at
+# once is then still reached. It is a power of two, so that Sobol points divide evenly.
+_DEFENSIVE_SHARE = 1 / 16
+# A round's squared weights are tempered until this many points count, and its sums are smoothed over
+# `_SMOOTHING` / sqrt(points) of each axis. Less of either loses peaks, and more is slower to sharpen.
+_LEAST_EFFECTIVE, _SMOOTHING = 512, 0.5
+_KEPT_PER_ROUND = 64  # The points of greatest weight, by which the final grid is checked.
+_REMOTE = 100  # A weight of this many times the integral is one that a sample may well not show.
+_FEW_HITS = 3  # A region in which fewer points are expected gets none in a twentieth of the runs.
 
 
 class VegasGrid(Law, Checked):
     """Independent coordinates, each uniform within equally likely bins.
+
+    If the grid starves some part of the box, a sixteenth of the draws are uniform over all of it.
 
     Attributes:
         box: the `Uniform` over the whole domain.
@@ -42,6 +58,10 @@ class VegasGrid(Law, Checked):
     box: Uniform
     edges: Array
     status: Array
+    _defensive_share: Array | float = 0.0
+    # For the points that the adaptation saw and that this proposal seldom reaches, by falling weight:
+    # the running totals of their shares of the integral, and of the chances that a draw falls there.
+    _remote: tuple[Array, Array] | None = None
 
     _is_pathwise = True
 
@@ -78,10 +98,22 @@ class VegasGrid(Law, Checked):
         return self.box._icdf(fraction), index, width
 
     def _icdf(self, u: Array) -> Array:
-        return self._place(u)[0]
+        even = jnp.linspace(0, 1, self.edges.shape[1], dtype=self.edges.dtype)
+        levels = even[None] + self._defensive_share * (self.edges - even[None])
+        return self.box._icdf(jax.vmap(jnp.interp)(u.ravel(), levels, self.edges).reshape(u.shape))
 
     def _from_uniform(self, u: Array) -> Array:
-        x, index, _ = self._place(u.astype(self.edges.dtype))
+        u, share = u.astype(self.edges.dtype), lax.stop_gradient(self._defensive_share)
+        # The first uniform chooses the part, and is then stretched back over the unit interval.
+        is_uniform = u[0] < share
+        first = below_one(
+            jnp.where(is_uniform, u[0] / _DEFENSIVE_SHARE, (u[0] - share) / (1 - share))
+        )
+        u = jnp.where(lax.iota(jnp.int32, len(u)) == 0, first, u)
+        return jnp.where(is_uniform, self.box._from_uniform(u), self._from_grid(u))
+
+    def _from_grid(self, u: Array) -> Array:
+        x, index, _ = self._place(u)
         # A draw that rounded into the next bin would be weighed by that bin's density.
         left, width = self._bins(index)
         offset = self.box._cdf(x).ravel() - left
@@ -92,11 +124,20 @@ class VegasGrid(Law, Checked):
     def _cdf(self, x: Array) -> Array:
         fraction, index = self._locate(x)
         left, width = self._bins(index)
-        return ((index + (fraction - left) / width) / (self.edges.shape[1] - 1)).reshape(x.shape)
+        level = (index + (fraction - left) / width) / (self.edges.shape[1] - 1)
+        return (level + self._defensive_share * (fraction - level)).reshape(x.shape)
 
     def _log_prob(self, x: Array) -> Array:
         widths = self._bins(self._locate(x)[1])[1] * (self.edges.shape[1] - 1)
-        return self.box._log_prob(x) - jnp.sum(jnp.log(widths))
+        log_ratio, share = -jnp.sum(jnp.log(widths)), lax.stop_gradient(self._defensive_share)
+        log_ratio = jnp.logaddexp(log_ratio + jnp.log1p(-share), jnp.log(share))
+        return self.box._log_prob(x) + log_ratio
+
+    def _missed_share(self, count: Array) -> Array | None:
+        if self._remote is None:
+            return None
+        shares, chances = lax.stop_gradient(self._remote)
+        return jnp.max(jnp.where(count * chances < _FEW_HITS, shares, 0))
 
 
 def vegas_proposal(
@@ -112,8 +153,9 @@ def vegas_proposal(
 
     The adaptation spends at most `num_samples` evaluations and returns no estimate. Pass the result
     to `integrate` with a fresh key, which makes the estimate unbiased, and preferably with
-    `points="sobol"`. A separable grid helps with peaks, not with ridges along a diagonal. For an
-    `f` with several components it adapts to their Euclidean length.
+    `points="sobol"`. A separable grid helps with peaks, not with ridges along a diagonal. If it
+    has lost a peak that the adaptation saw, `integrate` raises `Doubt.MISSED_MASS`. For an `f` with
+    several components it adapts to their Euclidean length.
 
     Args:
         key: a JAX key.
@@ -142,6 +184,15 @@ def vegas_proposal(
     return _vegas_proposal(key, Boxed(f, "f"), box, count=count)._finish(throw)
 
 
+class _Round(NamedTuple):
+    """What one round of the adaptation saw. Its weights take the volume of the box to be 1."""
+
+    edges: Array
+    points: Array  # Those of greatest weight.
+    log_values: Array  # Of the length of f there.
+    log_integral: Array
+
+
 @kernel(staged=True)
 def _vegas_proposal(key: PRNGKey, f: Boxed, box: Uniform, *, count: int) -> VegasGrid:
     point = box._point()
@@ -156,14 +207,14 @@ def _vegas_proposal(key: PRNGKey, f: Boxed, box: Uniform, *, count: int) -> Vega
         *map(jnp.ravel, frozen_box._support()[:2]),
     )
 
-    def log_square(x: Array, widths: Array) -> Array:
-        """Of the length of f / density, up to a constant."""
-        logs = 2 * jnp.log(jnp.abs(components.flatten(program(x), dtype)))
-        return jax.nn.logsumexp(logs) + 2 * jnp.sum(jnp.log(widths))
+    kept = min(_KEPT_PER_ROUND, size)
 
-    def adapt(number: Array, grid: VegasGrid) -> VegasGrid:
-        def log_squares(batch: Array) -> tuple[Array, Array]:
-            """Each bin's sum of (f / density)^2, relative to a log scale."""
+    def log_length(x: Array) -> Array:
+        return jax.nn.logsumexp(2 * jnp.log(jnp.abs(components.flatten(program(x), dtype)))) / 2
+
+    def adapt(number: Array, grid: VegasGrid) -> tuple[VegasGrid, _Round]:
+        def one_batch(batch: Array) -> tuple[Array, ...]:
+            """Each bin's sum of squared weights, relative to the largest; and the heaviest points."""
             own = subkey(key, number * batches + batch)
             if dim <= MAX_DIM:
                 u = sobol_points(own, jnp.uint32(0), size, dim, dtype)
@@ -171,29 +222,83 @@ def _vegas_proposal(key: PRNGKey, f: Boxed, box: Uniform, *, count: int) -> Vega
                 u = uniforms(own, size * dim, dtype).reshape(size, dim)
             # The points, their bins and their widths would each scramble `u` again.
             x, index, widths = jax.vmap(grid._place)(materialize(u))
-            logs = map_once(log_square, x, widths)
+            log_values = map_once(log_length, x)
+            logs = log_values + jnp.sum(jnp.log(widths * bins), axis=1)
             peak = checked_peak(logs)
-            squares = jnp.exp(logs - jnp.where(peak == -jnp.inf, 0, peak))
-            return peak, jax.vmap(lambda i: sums_by_label(squares, i, bins), 1)(index)
+            weights = jnp.exp(logs - jnp.where(peak == -jnp.inf, 0, peak))
+            # A few lucky points would pull every axis onto their peak, and lose the others.
+            exponent = largest_exponent(logs, 2.0, min(_LEAST_EFFECTIVE / size, 0.25))
+            squares = jax.nn.softmax(temper(logs - peak, exponent))
+            squares = jnp.where(jnp.isfinite(peak), squares, 0)
+            sums = jax.vmap(lambda i: sums_by_label(squares, i, bins), 1)(index)
+            heaviest = take((logs, x, log_values), top_entries(logs, kept)[1])
+            log_mean = jnp.log(jnp.mean(weights)) + peak
+            return peak, sums, jnp.nan_to_num(effective_size(squares)), log_mean, *heaviest
 
-        peaks, sums = long_map(log_squares, lax.iota(jnp.int32, batches))
+        peaks, sums, sizes, log_means, *heaviest = long_map(one_batch, lax.iota(jnp.int32, batches))
         peak = checked_peak(peaks)
-        sums = jnp.sum(sums * jnp.exp(peaks - peak)[:, None, None], axis=0)
-        edges = jax.vmap(_refine, (0, 0, None))(grid.edges, sums, number == _ROUNDS - 1)
+        sums = jnp.sum(sums, axis=0)
+        logs, *rest = (lax.collapse(leaf, 0, 2) for leaf in heaviest)
+        log_integral = jax.nn.logsumexp(log_means) - math.log(batches)
+        seen = _Round(grid.edges, *take(rest, top_entries(logs, kept)[1]), log_integral)
+
+        is_last = number == _ROUNDS - 1
+        edges = jax.vmap(_refine, (0, 0, None, None))(grid.edges, sums, jnp.sum(sizes), is_last)
         edges = jax.vmap(_between_floats)(edges, low, high)
         status = first_failure((~(peak < jnp.inf) | (grid.status != 0), Status.NAN_INTEGRAND))
-        return grid._replace(edges=jnp.where(jnp.isfinite(peak), edges, grid.edges), status=status)
+        edges = jnp.where(jnp.isfinite(peak), edges, grid.edges)
+        return grid._replace(edges=edges, status=status), seen
+
+    def step(state: tuple[Array, VegasGrid, _Round]) -> tuple[Array, VegasGrid, _Round]:
+        number, grid, rounds = state
+        grid, seen = adapt(number, grid)
+        return number + 1, grid, jax.tree.map(lambda x, y: x.at[number].set(y), rounds, seen)
 
     even = jnp.broadcast_to(jnp.linspace(0, 1, bins + 1, dtype=dtype), (dim, bins + 1))
-    first = jnp.int32(0), VegasGrid(frozen_box, even, jnp.int32(0))
-    _, grid = repeat(lambda s: s[0] < _ROUNDS, lambda s: (s[0] + 1, adapt(*s)), first)
-    return VegasGrid(box, blank_unless(grid.status == Status.OK, grid.edges), grid.status)
+    shapes = even.shape, (kept, *point.shape), (kept,), ()
+    rounds = _Round(*(jnp.zeros((_ROUNDS, *shape), dtype) for shape in shapes))
+    first = jnp.int32(0), VegasGrid(frozen_box, even, jnp.int32(0)), rounds
+    _, grid, rounds = repeat(lambda state: state[0] < _ROUNDS, step, first)
+    least_density = 1 / jnp.prod(bins * jnp.max(jnp.diff(grid.edges), axis=1))
+    is_needed = (least_density < _DEFENSIVE_SHARE) & (dim > 1)
+    grid = grid._replace(_defensive_share=jnp.where(is_needed, _DEFENSIVE_SHARE, 0).astype(dtype))
+    remote = _remote_points(grid, rounds, count=size * batches)
+    edges = blank_unless(grid.status == Status.OK, grid.edges)
+    return grid._replace(box=box, edges=edges, _remote=remote)
 
 
-def _refine(edges: Array, squares: Array, is_last: Array) -> Array:
-    """New edges that share out the root of each bin's sum of squares equally."""
-    padded = jnp.pad(squares, 1, mode="edge")
-    mass = jnp.sqrt((padded[:-2] + 6 * padded[1:-1] + padded[2:]) / 8)
+@light_stage
+def _remote_points(grid: VegasGrid, rounds: _Round, *, count: int) -> tuple[Array, Array]:
+    """`VegasGrid._remote`, from rounds of `count` points each."""
+    points, log_values = lax.collapse(rounds.points, 0, 2), rounds.log_values.ravel()
+
+    def log_density(grid: VegasGrid) -> Array:
+        return jax.vmap(lambda x: grid._log_prob(x) - grid.box._log_prob(x))(points)
+
+    # A point stands for the volume around it, given all the rounds (Veach and Guibas, 1995).
+    by_round = jax.vmap(lambda edges: log_density(VegasGrid(grid.box, edges, grid.status)))
+    log_volumes = -jax.nn.logsumexp(by_round(rounds.edges), axis=0) - math.log(count)
+    final = log_density(grid)
+    log_weights = log_values - final - rounds.log_integral[-1]
+    is_remote = log_weights > math.log(_REMOTE)
+    log_masses = jnp.where(is_remote, log_values + log_volumes, -jnp.inf)
+    log_total = jnp.logaddexp(rounds.log_integral[-1], jax.nn.logsumexp(log_masses))
+    terms = jnp.exp(log_masses - log_total), jnp.exp(final + log_volumes)
+    order = jnp.argsort(-log_weights)
+    shares, chances = (jnp.cumsum(jnp.where(is_remote, x, 0)[order]) for x in terms)
+    return shares, chances
+
+
+def _refine(edges: Array, squares: Array, size: Array, is_last: Array) -> Array:
+    """New edges that share out the root of each bin's sum of squares equally.
+
+    `size` is the effective number of points behind the sums.
+    """
+    # Noise in the sums multiplies over the axes, so they are smoothed as widely as they are noisy.
+    place = jnp.linspace(0, 1, len(squares), dtype=squares.dtype)
+    bandwidth = jnp.maximum(_SMOOTHING * lax.rsqrt(size), 0.5 / len(squares))
+    smoother = jax.nn.softmax(-(((place[:, None] - place[None]) / bandwidth) ** 2) / 2, axis=1)
+    mass = jnp.sqrt(jnp.sum(smoother * squares[None], axis=1))
     mass = mass / jnp.sum(mass)
     # Until the last round, keep part of the old grid: early sums rest on a few lucky points.
     mass = jnp.where(is_last, 0.8 * mass + 0.2 / len(mass), 0.6 * mass + 0.4 / len(mass))

@@ -71,14 +71,14 @@ def _drawn(anchor: Anchor, move: Array, width: Array, level: Array) -> _Draw:
 
 
 @with_rule
-def _smoothly_drawn(anchor: Anchor, move: Array, width: Array, level: Array) -> tuple[Array, Array]:
+def smoothly_drawn(anchor: Anchor, move: Array, width: Array, level: Array) -> tuple[Array, Array]:
     return _drawn(anchor, move, width, level)[:2]
 
 
-@_smoothly_drawn.defjvp
+@smoothly_drawn.defjvp
 def _at_fixed_level(primals: PyTree, tangents: PyTree) -> PyTree:
     (anchor, move, width, level), (_, moving, widening, _) = primals, tangents
-    deviation, term = _smoothly_drawn(*primals)
+    deviation, term = smoothly_drawn(*primals)
     start, x = anchor.start + move, anchor.mean + deviation
     # Each of these is a difference from the anchor's peak.
     # The peak may be the far end, rounded, so the ends' own differences are taken from the width.
@@ -195,20 +195,17 @@ class TiltedRows(Law):
         return take(values, jnp.argsort(self.order)).T, total
 
 
-class TiltedRatios(Law):
-    """A point is only the log ratio less the bound, as a smooth function of uniforms."""
-
-    coupling: Array
-    links: Links
+class LogRatios(Law):
+    """A point is only a log ratio, as a continuous function of uniforms."""
 
     _is_pathwise = True
 
     @property
-    def uniform_dim(self) -> int:
-        return len(self.coupling)
+    def dtype(self) -> jnp.dtype:
+        raise NotImplementedError
 
     def _point(self) -> Shapes:
-        return jax.ShapeDtypeStruct((), self.coupling.dtype)
+        return jax.ShapeDtypeStruct((), self.dtype)
 
     def _support(self) -> Support:
         return Support.box(self._point())
@@ -218,14 +215,29 @@ class TiltedRatios(Law):
         return jnp.zeros_like(x)
 
     def _draw(self, key: RawKey, count: int) -> Array:
-        u = uniforms(key, count * self.uniform_dim, self.coupling.dtype)
+        u = uniforms(key, count * self.uniform_dim, self.dtype)
         return self._from_uniforms(u.reshape(count, -1))
+
+
+class TiltedRatios(LogRatios):
+    """The log ratio of a tilted chain, less its bound."""
+
+    coupling: Array
+    links: Links
+
+    @property
+    def uniform_dim(self) -> int:
+        return len(self.coupling)
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.coupling.dtype
 
     def _from_uniforms(self, u: Array) -> Array:
         levels = jnp.where(u > 0.5, u - 1, u).T.astype(self.coupling.dtype)
 
         def step(number: Array, link: Links, move: Array) -> tuple[Array, Array, None]:
-            deviation, term = _smoothly_drawn(link.anchor, move, link.width, levels[number])
+            deviation, term = smoothly_drawn(link.anchor, move, link.width, levels[number])
             return deviation, term, None
 
         return _walk(step, self.coupling, self.links, len(u), None)[0]

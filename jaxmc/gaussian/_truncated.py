@@ -1,19 +1,13 @@
-"""Exact draws of a normal distribution under linear limits, and the probability of those."""
-
-import functools
+"""Exact draws of a normal distribution under linear limits."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.sharding import Mesh
 
-from jaxmc._core.arguments import as_count, check_key
+from jaxmc._core.arguments import check_key
 from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.compiling.stages import stage
-from jaxmc._core.estimate import Estimate
-from jaxmc._core.progress import check_progress
-from jaxmc._core.sharding import Devices, check_mesh
-from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.tracing.program import trace_log_density
 from jaxmc._core.types import Count, Numbers, Points, PRNGKey, RawKey
 from jaxmc._kernels.backend import batch_capacity
@@ -21,19 +15,16 @@ from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.fusable import log_positive
 from jaxmc._kernels.reductions import checked_peak
 from jaxmc._kernels.variates import uniforms
-from jaxmc._numerics.error_bars.diagnostics import coarse_rounding
-from jaxmc.gaussian._proposal import Links, TiltedRatios, TiltedRows
+from jaxmc.gaussian._probability import tilted, with_rounding
+from jaxmc.gaussian._proposal import Links, TiltedRows
 from jaxmc.gaussian._region import Chain, Region, chain_of, checked_region
-from jaxmc.gaussian._tilt import Anchor, best_anchor, rounding_error
-from jaxmc.integration._estimators import MAX_EVALS
-from jaxmc.integration._problem import Problem, solve_on_device
+from jaxmc.gaussian._tilt import Anchor, best_anchor
 from jaxmc.rejection._progress import Findings, Plan, Rules
 from jaxmc.rejection._result import Method, RejectionResult
 from jaxmc.rejection._run import SAMPLE_ROWS, Request, Test, run
 from jaxmc.rejection._scores import Outcome, scores_of
 
 _FREE_STREAM = 2**32 - 1  # No batch uses this child key.
-_PLAIN_ROUNDING = 16  # Epsilons of the log probability that a well-posed problem may lose.
 _SLACK = 32  # Epsilons by which a link's term may round to above zero.
 
 
@@ -92,102 +83,15 @@ def truncated_gaussian_sample(
     return _truncated_gaussian_sample(key, region, request=request, mesh=mesh).finish(throw)
 
 
-def gaussian_log_probability(
-    key: PRNGKey,
-    loc: Numbers,
-    cov: Numbers,
-    lower: Numbers,
-    upper: Numbers,
-    num_samples: Count,
-    *,
-    matrix: Numbers | None = None,
-    throw: bool = True,
-    mesh: Mesh | None = None,
-    progress: bool = False,
-) -> Estimate:
-    """The log of P(`lower <= matrix @ x <= upper`) for x ~ N(`loc`, `cov`).
-
-    It weighs scrambled Sobol points of the proposal of `truncated_gaussian_sample`. With `lower`
-    at -inf, it is the log of the multivariate normal CDF. It is differentiable in every array.
-
-    Args:
-        key: a JAX key.
-        loc: as in `truncated_gaussian_sample`, as are the next three and `matrix`.
-        cov: the covariance matrix.
-        lower: the lower limits.
-        upper: the upper limits.
-        num_samples: the number of points. A power of two is best.
-        matrix: the rows that are limited.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
-        mesh: spread the batches over these devices.
-        progress: show a tqdm bar.
-
-    Returns:
-        An `Estimate`, whose error bar allows for rounding too.
-
-    Raises:
-        ValueError: as `truncated_gaussian_sample` does.
-
-    Examples:
-        >>> cov = 0.5 + 0.5 * jnp.eye(20)
-        >>> estimate = mc.gaussian_log_probability(jax.random.key(0), 0, cov, 0, jnp.inf, 2**14)
-        >>> print(f"{1 / jnp.exp(estimate.value):.0f}")
-        21
-    """
-    check_key(key)
-    region = checked_region(loc, cov, lower, upper, matrix)
-    count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
-    mesh, progress = check_mesh(mesh), check_progress(progress)
-    return _gaussian_log_probability(
-        key, region, count=count, mesh=mesh, progress=progress
-    )._finish(throw)
-
-
-@stage
-def _tilted(region: Region, chain: Chain, anchor: Anchor) -> tuple[Links, Array, Array]:
-    """The links, the log bound, and its rounding error."""
-    sizes = abs(region.normal.loc)
-    # One subtraction is as accurate as its result, but a product with the mean is not.
-    offsets = jnp.zeros_like(sizes) if region.matrix is None else abs(region.matrix) @ sizes
-    error = rounding_error(*lax.stop_gradient((chain, anchor, offsets)))
-    return Links.of(region, chain, anchor), jnp.sum(anchor.bound_terms(chain)), error
-
-
-def _with_rounding(estimate: Estimate, error: Array, doubt: Array | int) -> Estimate:
-    """A huge log probability is coarse too, but that harms neither its digits nor the draws."""
-    excess = error / jnp.finfo(error.dtype).eps - _PLAIN_ROUNDING * abs(estimate.value)
-    doubt |= coarse_rounding(jnp.fmax(excess, 0))
-    return estimate._replace(stderr=jnp.hypot(estimate.stderr, error), doubt=doubt)
-
-
-@kernel(staged=True)
-def _gaussian_log_probability(
-    key: PRNGKey, region: Region, *, count: int, mesh: Mesh | None, progress: bool
-) -> Estimate:
-    chain, devices = chain_of(region), Devices(mesh)
-    links, log_bound, error = _tilted(region, chain, best_anchor(chain))
-
-    def on_device(key: PRNGKey, ratios: TiltedRatios) -> Estimate:
-        problem = Problem(ratios, log_target=Boxed(lambda log_ratio: log_ratio))
-        solve = functools.partial(solve_on_device, points="sobol", over_density=False)
-        return solve(key, problem, count=count, devices=devices, progress=progress)[0]
-
-    arguments = key, TiltedRatios(chain.coupling, links)
-    estimate = devices.run(on_device, arguments, split_in=False, split_out=False)
-    return _with_rounding(
-        estimate._replace(value=estimate.value + log_bound), error, estimate.doubt
-    )
-
-
 @kernel(staged=True, rows=SAMPLE_ROWS)
 def _truncated_gaussian_sample(
     key: PRNGKey, region: Region, *, request: Request, mesh: Mesh | None
 ) -> Outcome:
     chain = chain_of(region)
-    links, log_bound, error = _tilted(region, chain, best_anchor(chain))
+    links, log_bound, error = tilted(region, chain, best_anchor(chain))
     arguments = region, chain, links, log_bound
     result, motion = run(_by_tilting, key, *arguments, request=request, mesh=mesh)
-    normalizer = _with_rounding(result.log_normalizer, error, 0)
+    normalizer = with_rounding(result.log_normalizer, error, 0)
     fields = {"log_normalizer": normalizer, "doubt": normalizer.doubt, "_method": Method.TILTING}
     return Outcome(result._replace(**fields), motion)
 

@@ -13,7 +13,9 @@ from jax.typing import DTypeLike
 
 from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.components import Components, is_complex, real_dtype
+from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.estimate import Estimate
+from jaxmc._core.norms import safe_norm
 from jaxmc._core.regularity.analysis import Roughness
 from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.status import Status, first_failure
@@ -212,6 +214,11 @@ def solve_on_device(
     if question.target is not None:
         doubt = doubt_from_pilot(raw_key(key), question.target, problem.distribution)
         bar = bar._replace(doubts=bar.doubts | doubt)
+    missed = problem.distribution._missed_share(evals)
+    if missed is not None and (over_density or question.target is not None):
+        size = 1 if question.is_normalizer else safe_norm(bar.value, 0)
+        is_missed = missed * size > safe_norm(bar.stderr, 0)
+        bar = bar._replace(doubts=bar.doubts | flag(is_missed, Doubt.MISSED_MASS))
 
     is_shown = jnp.isin(
         status, np.array([Status.OK, Status.NOT_CONVERGED, Status.CONTROL_MISMATCH])

@@ -18,6 +18,7 @@ from jaxmc._core.types import Numbers, PRNGKey, RawKey, Shape
 from jaxmc._kernels.bits import raw_key, split
 from jaxmc._kernels.blocks import in_blocks
 from jaxmc._kernels.variates import normals
+from jaxmc._numerics.cholesky import pivoted_cholesky
 from jaxmc.random._counts import each_binomial, require_trials
 from jaxmc.random._elementwise import OutSharding, place, result_dtype, result_shape, working_dtype
 
@@ -26,6 +27,9 @@ _NO_GRADIENT = (
     "jaxmc.expectation over a discrete distribution, or use jax.lax.stop_gradient."
 )
 _ROUNDING = 1e-3  # Of a covariance, relative to the standard deviations.
+_SAFE_PIVOT = (
+    0.1  # A correlation matrix with no smaller one is too far from singular to need pivoting.
+)
 
 
 def multinomial(
@@ -88,8 +92,9 @@ def multivariate_normal(
 ) -> Array:
     """Normal vectors from `normal`, with products at full precision. Differentiable in both.
 
-    The methods "eigh" and "svd" allow a singular `cov`. One with a negative eigenvalue is refused,
-    or gives NaN when traced.
+    The methods "eigh" and "svd" allow a singular `cov`. Both use a pivoted Cholesky factor, which
+    keeps small variances that an eigendecomposition loses. A `cov` with a negative eigenvalue is
+    refused, or gives NaN when traced.
 
     Args:
         key: a JAX key.
@@ -179,12 +184,16 @@ def _factor(cov: Array, *, by_cholesky: bool) -> Array:
     is_valid = jnp.all(jnp.abs(scaled - scaled.mT) <= _ROUNDING, axis=(-2, -1))
     if by_cholesky:
         return blank_unless(is_valid, jnp.linalg.cholesky(cov))
-    values, vectors = jnp.linalg.eigh(scaled)
-    # Rounding leaves a zero eigenvalue slightly to either side, and its root would be far larger.
-    noise = 8 * jnp.finfo(cov.dtype).eps * values[..., -1:]
-    roots = jnp.where(values > noise, jnp.sqrt(jnp.where(values > noise, values, 1)), 0)
-    is_valid &= values[..., 0] > -_ROUNDING
-    return blank_unless(is_valid, unit * vectors * roots[..., None, :])
+    scaled = (scaled + scaled.mT) / 2
+
+    def by_pivoting() -> Array:
+        factor, left_over = jnp.vectorize(pivoted_cholesky, signature="(d,d)->(d,d),()")(scaled)
+        return blank_unless(left_over < _ROUNDING, factor)
+
+    pivots = jnp.diagonal(jnp.linalg.cholesky(lax.stop_gradient(scaled)), axis1=-2, axis2=-1)
+    is_regular = jnp.all(pivots > _SAFE_PIVOT)
+    factor = lax.cond(is_regular, lambda: jnp.linalg.cholesky(scaled), by_pivoting)
+    return blank_unless(is_valid, unit * factor)
 
 
 @compiled

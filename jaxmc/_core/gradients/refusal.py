@@ -4,7 +4,7 @@ from typing import NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
@@ -29,6 +29,27 @@ def refuse_gradient(outputs: T, inputs: PyTree, message: str) -> T:
     if not sources:
         return outputs
     return jax.tree.map(lambda x: _tie(x, sources, message=message) if is_float(x) else x, outputs)
+
+
+def nan_derivative_if(condition: Array, x: Array) -> Array:
+    """`x`, whose derivative is NaN if `condition` holds. That suits a condition which is traced."""
+    return _scale_tangent(x, jnp.where(condition, jnp.nan, 1).astype(x.dtype))
+
+
+def nan_second_derivative_if(condition: Array, x: Array) -> Array:
+    """`x`, with its first derivative unchanged, and a second that is NaN if `condition` holds."""
+    zero = nan_derivative_if(condition, x) - lax.stop_gradient(x)
+    return _scale_tangent(x, 1 + 0 * jnp.where(jnp.isfinite(x), zero, 0))
+
+
+@with_rule
+def _scale_tangent(x: Array, factor: Array) -> Array:
+    return x
+
+
+@_scale_tangent.defjvp
+def _scale_tangent_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    return _scale_tangent(*primals), primals[1] * tangents[0]
 
 
 @with_rule

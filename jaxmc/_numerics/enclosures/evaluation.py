@@ -19,7 +19,7 @@ from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.outline import Outliner
 from jaxmc._core.tracing.program import Program, dependent_equations
 from jaxmc._kernels.batch_loop import batch_stage
-from jaxmc._numerics.enclosures import arithmetic, functions
+from jaxmc._numerics.enclosures import arithmetic, functions, matrices
 from jaxmc._numerics.enclosures.arrays import Value
 from jaxmc._numerics.enclosures.enclosure import Enclosure
 from jaxmc._numerics.enclosures.rules import NoRule, enclose_equation, is_entrywise, lifted
@@ -39,8 +39,9 @@ _EXACT = {
     *("concatenate", "convert_element_type", "select_n", "neg", "abs", "max", "min", "iota"),
     "number",
 }
-# Primitives of newer versions of JAX. A fused step only leaves out a rounding.
 _SPELT_OUT: dict[str, Callable[..., Array]] = {
+    "cholesky": matrices.cholesky,
+    # Primitives of newer versions of JAX. A fused step only leaves out a rounding.
     "polynomial": lambda x, *terms: functools.reduce(lambda y, c: y * x + c, terms[::-1]),
     "fma": lambda a, b, c: a * b + c,
     "fmuladd": lambda a, b, c: a * b + c,
@@ -98,9 +99,12 @@ def _step(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
         return [Term(jnp.asarray(x), is_rounded=is_rounded) for x in results]
     if name in _CALLS:
         return _call(equation, operands)
-    if name in _SPELT_OUT:
+    spelt_out = _SPELT_OUT.get(name)
+    if name == "triangular_solve" and operands[0].varies:
+        spelt_out = functools.partial(matrices.triangular_solve, **equation.params)
+    if spelt_out is not None:
         types = [jaxprs.type_of(atom) for atom in equation.invars]
-        return _run(jax.make_jaxpr(_SPELT_OUT[name])(*types), operands)
+        return _run(jax.make_jaxpr(spelt_out)(*types), operands)
     if name == "cond":
         return _cond(equation, operands)
     if name == "scan":

@@ -17,6 +17,7 @@ _Map = Callable[[Array], Array]
 _Test = Callable[[Array, Array], Array]  # Of the two ends of an interval.
 _INF, _PI = math.inf, math.pi
 _SLOPE_ULPS = 256  # Every derivative below is this accurate.
+_LOG1P_ULPS = 512  # In float64, JAX 0.10 is off by 130 near 1 - sqrt(2), where its formulas meet.
 _LGAMMA_LEAST = 1.4616321449683623, -0.1214863  # Where, and a little below its value there.
 
 
@@ -49,6 +50,12 @@ class Curve(NamedTuple):
     image: tuple[float, float] = (-_INF, _INF)
     noise: _Map | None = None  # An absolute error in units of epsilon, from the magnitude of x.
     growth: _Map | None = None  # The same for a relative one.
+    ulps_in_float64: int | None = None  # Where it differs from `ulps`.
+
+    def allowed_ulps(self, dtype: DTypeLike, size: Array) -> ArrayLike:
+        """The relative error at arguments of up to this magnitude, in units of epsilon."""
+        ulps = (dtype == jnp.float64 and self.ulps_in_float64) or self.ulps
+        return ulps if self.growth is None else ulps + self.growth(size)
 
 
 def enclose_curve(curve: Curve, dtype: DTypeLike, a: Enclosure) -> Enclosure:
@@ -66,7 +73,7 @@ def enclose_curve(curve: Curve, dtype: DTypeLike, a: Enclosure) -> Enclosure:
     bend = jnp.where(abs(gaps[0]) > abs(gaps[1]), *gaps) + 0 * gaps[0]
     result = arithmetic.along_tangent(a, pivot, middle, slope, bend)
     eps, size = float(jnp.finfo(dtype).eps), jnp.maximum(abs(low), abs(high))
-    ulps = curve.ulps if curve.growth is None else curve.ulps + curve.growth(size)
+    ulps = curve.allowed_ulps(dtype, size)
     noise = 0 if curve.noise is None else eps * curve.noise(size)
     error = result.error + (_SLOPE_ULPS * eps * abs(slope) + noise) * (high - low)
     error += ulps * eps * jnp.maximum(abs(first), abs(last)) + noise
@@ -88,6 +95,11 @@ def _odd(value: _Map, slope: _Map, ulps: int, **facts: tuple[float, float]) -> C
 def _exponent(size: Array) -> Array:
     """XLA may merge exponentials, and so round their arguments. Past 1,000 they are 0 or inf."""
     return jnp.minimum(size, 1000)
+
+
+def _near_one(size: Array) -> Array:
+    """`erf_inv` rounds x^2 and then takes it from 1. Nearer than sqrt(eps), that is exact again."""
+    return 0.1 / jnp.maximum(1 - size, float(jnp.finfo(size.dtype).eps) ** 0.5 / 2)
 
 
 def _bell(x: Array) -> Array:
@@ -125,7 +137,9 @@ CURVES = {
     "expm1": Curve(lax.expm1, lax.exp, 16, image=(-1, _INF), growth=_exponent),
     "log": Curve(lax.log, lambda x: 1 / x, domain=_POSITIVE),
     "log2": Curve(jnp.log2, lambda x: 1 / math.log(2) / x, domain=_POSITIVE),
-    "log1p": Curve(lax.log1p, lambda x: 1 / (1 + x), 16, domain=(-1, _INF)),
+    "log1p": Curve(
+        lax.log1p, lambda x: 1 / (1 + x), 16, domain=(-1, _INF), ulps_in_float64=_LOG1P_ULPS
+    ),
     "logistic": _odd(lax.logistic, lambda x: lax.logistic(x) * lax.logistic(-x), 16, image=(0, 1)),
     "sin": _wave(lax.sin, lax.cos, _PI / 2),
     "cos": _wave(lax.cos, lambda x: -lax.sin(x), 0),
@@ -146,12 +160,24 @@ CURVES = {
     "tanh": _odd(lax.tanh, lambda x: lax.cosh(x) ** -2, 16, image=_UNIT),
     "asinh": _odd(lax.asinh, lambda x: 1 / jnp.hypot(x, 1), 16),
     "acosh": Curve(lax.acosh, lambda x: lax.rsqrt(x - 1) * lax.rsqrt(x + 1), 16, domain=(1, _INF)),
-    "atanh": _odd(lax.atanh, lambda x: _arc_slope(x) ** 2, 16, domain=_UNIT),
+    "atanh": _odd(lax.atanh, lambda x: _arc_slope(x) ** 2, 16, domain=_UNIT)._replace(
+        ulps_in_float64=_LOG1P_ULPS
+    ),
     "erf": _odd(lax.erf, _bell, 16, image=_UNIT),
     "erfc": _odd(lax.erfc, lambda x: -_bell(x), 32, image=(0, 2))._replace(
         growth=lambda x: 2 * _exponent(x * x)
     ),
-    "erf_inv": _odd(lax.erf_inv, lambda x: 1 / _bell(lax.erf_inv(x)), 256, domain=_UNIT),
+    "erf_inv": _odd(lax.erf_inv, lambda x: 1 / _bell(lax.erf_inv(x)), 256, domain=_UNIT)._replace(
+        growth=_near_one
+    ),
+    "bessel_i0e": Curve(
+        lax.bessel_i0e,
+        lambda x: lax.bessel_i1e(x) - lax.sign(x) * lax.bessel_i0e(x),
+        32,
+        _around(0),
+        ((_around(0), 1.0),),
+        image=(0, 1),
+    ),
 }
 # Newer versions of JAX write these with operations on bits, so they are known by name instead.
 CALLED_CURVES = {

@@ -176,9 +176,7 @@ def _on_arrays(equation: JaxprEqn, operands: Sequence[Value]) -> Enclosure | Non
     dtype, first, last = jaxprs.type_of(equation.outvars[0]).dtype, operands[0], operands[-1]
     if name == "dot_general":
         return arrays.dot(dtype, _coarsest(equation), first, last, params["dimension_numbers"])
-    if name == "triangular_solve":
-        if isinstance(first, Enclosure):
-            raise NoRule("`triangular_solve` with a matrix that depends on the point")
+    if name == "triangular_solve" and not isinstance(first, Enclosure):
         return arrays.triangular_solve(dtype, first, *lifted([last]), **params)
     if name in ("scatter-add", "scatter_add") and not isinstance(operands[1], Enclosure):
 

@@ -200,6 +200,12 @@ def box_envelope(
         1.00 6.00
     """
     check_callable("log_target", log_target)
+    if jax.default_backend() == "tpu":
+        raise ValueError(
+            "box_envelope cannot prove a bound on a TPU, whose elementary functions are far less "
+            "exact than its rules allow for. Run on a CPU or a GPU, or use jaxmc.rejection_sample "
+            "with another proposal and no log_bound."
+        )
     lower, upper = _as_corners(lower, upper)
     dim = as_count("the size of lower and upper", tree_size(lower), maximum=_MAX_DIM)
     most = min(_MAX_BOXES, _MAX_SCALARS // dim)

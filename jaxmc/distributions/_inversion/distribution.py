@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import as_count, as_scalar, check_callable, require_positive
 from jaxmc._core.compiling.compilation import kernel
 from jaxmc._core.gradients.surrogates import score_term
-from jaxmc._core.record import brief, static
+from jaxmc._core.record import Record, brief, static
 from jaxmc._core.status import Checked, Status, blank_unless, status_name
 from jaxmc._core.tracing.boxes import Boxed
 from jaxmc._core.tracing.program import Program, trace_log_density
-from jaxmc._core.types import Count, LogDensity, Numbers, Proposal, RawKey
+from jaxmc._core.types import Count, LogDensity, Numbers, Proposal, PyTree, RawKey
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.blocks import in_blocks
 from jaxmc._kernels.interpolation import interpolate
@@ -38,6 +40,15 @@ _NEWTON_STEPS = 8
 _MAX_PIECES = 2**18
 
 
+class _DensityOf(Record):
+    """A distribution's log-density, which unlike a traced program can be pickled."""
+
+    distribution: Law
+
+    def __call__(self, x: Array) -> Array:
+        return self.distribution._log_prob(x).reshape(())
+
+
 class NumericalInverse(Law, Checked):
     """A distribution whose quantile function is a table of polynomials.
 
@@ -54,11 +65,43 @@ class NumericalInverse(Law, Checked):
     status: Array
     lower: Array
     upper: Array
-    _log_target: Program
+    _log_target: Program | _DensityOf
     _table: Table
     _is_truncation: bool = static(default=False)
 
     _is_pathwise = _is_entrywise = True
+
+    def __copy__(self) -> Self:
+        return self._replace()
+
+    def __deepcopy__(self, _: object) -> Self:
+        return self._replace()  # Nothing in it can change.
+
+    def __getstate__(self) -> dict[str, PyTree]:
+        """A traced program cannot be stored, so the function that it came from takes its place."""
+        if not isinstance(self._log_target, Program):
+            return dict(vars(self))
+        if "_function" not in vars(self):
+            raise TypeError(
+                "this distribution has been through jit, vmap or a pytree operation, and no longer "
+                "holds its log_target. Pickle the one that numerical_inverse returned."
+            )
+        return {**vars(self), "_log_target": None, "_checksum": self._some_log_densities()}
+
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
+        stored = state.pop("_checksum", None)
+        super().__setstate__(state)
+        if stored is None:
+            return
+        self._set(_log_target=trace_log_density("log_target", state["_function"], self.lower))
+        if not np.allclose(self._some_log_densities(), stored, 1e-4, 1e-4, equal_nan=True):
+            raise ValueError(
+                "log_target has changed since this distribution was pickled, so it no longer "
+                "matches the stored table. Call numerical_inverse again."
+            )
+
+    def _some_log_densities(self) -> np.ndarray:
+        return np.asarray(jax.vmap(self._log_target)(self._landmarks().ravel()))
 
     def _point(self) -> jax.ShapeDtypeStruct:
         if self.lower.ndim:
@@ -245,7 +288,9 @@ def numerical_inverse(
     if max_pieces is not None:
         max_pieces = as_count("max_pieces", max_pieces, maximum=_MAX_PIECES)
     arguments = Boxed(log_target, "log_target"), lower, upper, center, tol
-    return _numerical_inverse(*arguments, pieces=max_pieces, throw=throw)._finish(throw)
+    result = _numerical_inverse(*arguments, pieces=max_pieces, throw=throw)._finish(throw)
+    # This is no field, so that tables of different functions keep one pytree structure.
+    return result._replace(_function=arguments[0])
 
 
 def truncate(
@@ -326,7 +371,8 @@ def _truncate(source: Law, lower: Array, upper: Array, *, throw: bool) -> Numeri
     is_plain = isinstance(source, Coordinatewise) or not breaks.layout_of(program).has_pieces
     pieces = 0 if is_plain and len(marks) == 1 else max(breaks.DEFAULT_PIECES, 2 * len(marks))
     hints = Hints(center, marks.ravel()[: marks.size * (len(marks) > 1)], len(marks), pieces, 0)
-    return _tabulated(program, lower, upper, tol, hints, throw)._replace(_is_truncation=True)
+    result = _tabulated(program, lower, upper, tol, hints, throw)
+    return result._replace(_log_target=_DensityOf(source), _is_truncation=True)
 
 
 def _tabulated(

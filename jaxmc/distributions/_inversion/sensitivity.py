@@ -46,7 +46,7 @@ def cell_masses(
     return masses.at[0].add(-gained(lower, first)).at[-1].add(gained(upper, last))
 
 
-def guard(log_target: Program, table: Table, lower: Array, upper: Array) -> Array:
+def guard(log_target: Callable[[Array], Array], table: Table, lower: Array, upper: Array) -> Array:
     """A zero that keeps a moving jump, which a fixed mesh cannot see, out of derivatives."""
     cells = rank_among(table.cumulative, jnp.linspace(1e-4, 1 - 1e-4, 256, dtype=table.left.dtype))
     # Just outside the outermost cells there may be a wall.
