@@ -52,8 +52,8 @@ def with_solved_tails(law: Law) -> tuple[Callable[[Array], Point], Array]:
         tails = jnp.concatenate([fixed, jnp.maximum(jnp.exp(log_tail), spacing)[None]])
         levels = jnp.where(z[None] < 0, tails, 1 - tails)
         middle, *probes, by_quantile = jax.vmap(lambda u: flat(law._from_uniform(u)))(levels)
-        start, half = probes[:2]
-        end = jnp.where(half > start, *(flat(end) for end in law._support()[1::-1]))
+        (start, half, _), support = probes, law._support()
+        end = jnp.where(half > start, flat(support.upper), flat(support.lower))
 
         def of_coordinate(
             axis: Array, probes: Array, end: Array, depth: Array

@@ -36,8 +36,9 @@ _UNIFORM_SHARE = 0.01  # Of each axis, so that no region is starved for having l
 # This share of the draws is uniform over the box. A peak that the grid has lost on every axis at
 # once is then still reached. It is a power of two, so that Sobol points divide evenly.
 _DEFENSIVE_SHARE = 1 / 16
-# A round's squared weights are tempered until this many points count, and its sums are smoothed over
-# `_SMOOTHING` / sqrt(points) of each axis. Less of either loses peaks, and more is slower to sharpen.
+# A round's squared weights are tempered until this many points count, and its sums are smoothed
+# over `_SMOOTHING` / sqrt(points) of each axis. Less of either loses peaks, and more is slower to
+# sharpen.
 _LEAST_EFFECTIVE, _SMOOTHING = 512, 0.5
 _KEPT_PER_ROUND = 64  # The points of greatest weight, by which the final grid is checked.
 _REMOTE = 100  # A weight of this many times the integral is one that a sample may well not show.
@@ -59,8 +60,9 @@ class VegasGrid(Law, Checked):
     edges: Array
     status: Array
     _defensive_share: Array | float = 0.0
-    # For the points that the adaptation saw and that this proposal seldom reaches, by falling weight:
-    # the running totals of their shares of the integral, and of the chances that a draw falls there.
+    # For the points that the adaptation saw and that this proposal seldom reaches, by falling
+    # weight: the running totals of their shares of the integral, and of the chances that a draw
+    # falls there.
     _remote: tuple[Array, Array] | None = None
 
     _is_pathwise = True
@@ -214,7 +216,7 @@ def _vegas_proposal(key: PRNGKey, f: Boxed, box: Uniform, *, count: int) -> Vega
 
     def adapt(number: Array, grid: VegasGrid) -> tuple[VegasGrid, _Round]:
         def one_batch(batch: Array) -> tuple[Array, ...]:
-            """Each bin's sum of squared weights, relative to the largest; and the heaviest points."""
+            """Each bin's share of the tempered squares of the weights, and the heaviest points."""
             own = subkey(key, number * batches + batch)
             if dim <= MAX_DIM:
                 u = sobol_points(own, jnp.uint32(0), size, dim, dtype)
@@ -240,7 +242,8 @@ def _vegas_proposal(key: PRNGKey, f: Boxed, box: Uniform, *, count: int) -> Vega
         sums = jnp.sum(sums, axis=0)
         logs, *rest = (lax.collapse(leaf, 0, 2) for leaf in heaviest)
         log_integral = jax.nn.logsumexp(log_means) - math.log(batches)
-        seen = _Round(grid.edges, *take(rest, top_entries(logs, kept)[1]), log_integral)
+        points, log_values = take(rest, top_entries(logs, kept)[1])
+        seen = _Round(grid.edges, points, log_values, log_integral)
 
         is_last = number == _ROUNDS - 1
         edges = jax.vmap(_refine, (0, 0, None, None))(grid.edges, sums, jnp.sum(sizes), is_last)

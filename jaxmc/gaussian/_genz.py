@@ -5,8 +5,8 @@ pivoted Cholesky factorisation. A row that depends on earlier ones has no link o
 instead narrows the interval of the last link that it involves (Genz and Kwong, 2000). The integrand
 is the product of the intervals' probabilities.
 
-Near 1, that product falls short of 1 only in small parts of the cube, which few points reach. So its
-complement is averaged instead, with the normal scores of the points shifted towards each limit.
+Near 1, that product falls short of 1 only in small parts of the cube, which few points reach. So
+its complement is averaged instead, with the normal scores of the points shifted towards each limit.
 """
 
 from typing import NamedTuple, Self
@@ -69,7 +69,7 @@ def factorise(region: Region, cov: Array) -> Factorisation:
 
 @stage
 def _standardised(region: Region, cov: Array) -> tuple[Array, Array, Array, Array]:
-    """The rows' correlations, starts and widths; and whether a constant row is out of its limits."""
+    """The rows' correlations, starts and widths; and whether a constant row misses its limits."""
     gram, mean = region.image(region.image(cov).T), region.image(region.normal.loc)
     variances, varies = variances_of(region, cov)
     is_empty = jnp.any(~varies & ((mean < region.lower) | (mean > region.upper)))

@@ -41,8 +41,9 @@ _PLAIN_ROUNDING = 16  # Epsilons of the log probability that a well-posed proble
 # problems with correlations near 1, it was within 3% of its value in float64 until then.
 _DIFFERENTIABLE_ROUNDING = 0.25
 _SINGULAR = 64  # A pivot of `cov` below this many epsilons of its variance is only rounding.
-# A later row fails only in a layer of the cube beside an earlier one's limit. The direct error bar is
-# reliable if more points than this fall in that layer, or if a single limit is crossed this often.
+# A later row fails only in a layer of the cube beside an earlier one's limit. The direct error bar
+# is reliable if more points than this fall in that layer, or if a single limit is crossed this
+# often.
 _FEW_POINTS, _COMMON_CROSSING = 32, 0.2
 _DEPENDENT_FREEDOM = 0.25  # Stands for the least share of its spread that a row has to itself.
 
@@ -82,7 +83,7 @@ def gaussian_log_probability(
         An `Estimate`, whose error bar allows for rounding too. It is -inf for an empty region.
 
     Raises:
-        ValueError: if `cov` has a negative eigenvalue, or a lower limit is above its upper one.
+        ValueError: if `cov` has a negative eigenvalue, or a limit is NaN.
 
     Examples:
         >>> cov = 0.5 + 0.5 * jnp.eye(20)
@@ -190,7 +191,7 @@ def _survey(region: Region, cov: Array) -> tuple[Region, _Survey]:
     """What the rows show one at a time. In the region returned, an empty row has no limits."""
     (normal, lower, upper, _), cov = fixed = lax.stop_gradient((region, cov))
     (variances, varies), mean = variances_of(*fixed), fixed[0].image(normal.loc)
-    is_empty = (lower == upper) & varies
+    is_empty = (lower > upper) | ((lower == upper) & varies)
     opened = jnp.where(is_empty, -jnp.inf, region.lower), jnp.where(is_empty, jnp.inf, region.upper)
     tails = special.ndtr(jnp.stack([lower - mean, mean - upper]) * lax.rsqrt(variances)[None])
     tails = jnp.where(varies[None], tails, 0)

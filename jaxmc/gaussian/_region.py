@@ -1,6 +1,5 @@
 """A normal distribution under limits, as a chain of standard normals, each in an interval."""
 
-import operator
 from typing import NamedTuple
 
 import jax
@@ -53,7 +52,7 @@ def checked_region(
     loc: Numbers, cov: Numbers, lower: Numbers, upper: Numbers, matrix: Numbers | None
 ) -> Region:
     """For drawing, which needs independent rows and a region that is not empty."""
-    region, covariance = _checked(loc, cov, lower, upper, matrix, may_be_singular=False)
+    region, covariance = _checked(loc, cov, lower, upper, matrix, for_probability=False)
     if region.matrix is not None and (rank := _rank(region.matrix)) < len(region.matrix):
         dim, count = len(covariance), len(region.matrix)
         raise ValueError(
@@ -74,7 +73,7 @@ def checked_region_of_any_rank(
 
     If `cov` is singular, the factor of the region's normal is not usable.
     """
-    region, covariance = _checked(loc, cov, lower, upper, matrix, may_be_singular=True)
+    region, covariance = _checked(loc, cov, lower, upper, matrix, for_probability=True)
     factor = region.normal.scale_tril
     is_singular = not is_traced(factor) and not np.all(np.diagonal(np.asarray(factor)))
     is_singular |= region.matrix is not None and _rank(region.matrix) < len(region.matrix)
@@ -88,7 +87,7 @@ def _checked(
     upper: Numbers,
     matrix: Numbers | None,
     *,
-    may_be_singular: bool,
+    for_probability: bool,
 ) -> tuple[Region, Converted]:
     given = {"loc": loc, "cov": cov, "lower": lower, "upper": upper}
     mean, covariance, low, high, *rows = as_floats(
@@ -97,7 +96,7 @@ def _checked(
     if not covariance.ndim and mean.size == 1:
         covariance = covariance.reshape(1, 1)
     as_count("the dimension of cov", max(covariance.shape, default=1), maximum=MAX_DIM)
-    normal = _normal(mean if is_traced(mean) else loc, covariance, may_be_singular)
+    normal = _normal(mean if is_traced(mean) else loc, covariance, for_probability)
     normal = jax.tree.map(lambda x: x.astype(mean.dtype), normal)
     checked = _checked_matrix(rows[0], len(covariance)) if rows else None
     count = len(covariance if checked is None else checked)
@@ -107,18 +106,20 @@ def _checked(
             f"{'row of matrix' if rows else 'coordinate'}; got {low.shape} and {high.shape}."
         )
     check_limits(low.dtype, lower=lower, upper=upper)
-    is_ordered = operator.le if may_be_singular else operator.lt
-    low = require("lower and upper", "ordered, lower < upper", is_ordered, low, high)
+    if for_probability:
+        low = require("lower and upper", "numbers", lambda a, b: (a < b) | (a >= b), low, high)
+    else:
+        low = require("lower and upper", "ordered, lower < upper", lambda a, b: a < b, low, high)
     low, high = ((jnp if isinstance(x, Array) else np).broadcast_to(x, count) for x in (low, high))
     return Region(normal, low, high, checked), covariance  # type: ignore[arg-type]
 
 
-def _normal(loc: Numbers, cov: Converted, may_be_singular: bool) -> MultivariateNormal:
-    """With a factor of zeros, if `cov` may be singular and is."""
+def _normal(loc: Numbers, cov: Converted, for_probability: bool) -> MultivariateNormal:
+    """With a factor of zeros, if `cov` is singular and only a probability is wanted."""
     try:
         return MultivariateNormal(loc, cov)
     except NotPositiveDefinite:
-        if not may_be_singular:
+        if not for_probability:
             raise
     matrix = np.asarray(cov, np.float64)
     spread = np.sqrt(np.where(np.diag(matrix) == 0, 1, abs(np.diag(matrix))))

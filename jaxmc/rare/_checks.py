@@ -15,7 +15,17 @@ from jaxmc.rare._problem import Problem, heights
 
 # Each of these rounds to exactly 1 a few standard deviations out.
 _DISTRIBUTION_FUNCTIONS = frozenset(
-    "erf erfc expm1 igamma igammac logistic ndtr regularized_incomplete_beta tanh".split()
+    [
+        "erf",
+        "erfc",
+        "expm1",
+        "igamma",
+        "igammac",
+        "logistic",
+        "ndtr",
+        "regularized_incomplete_beta",
+        "tanh",
+    ]
 )
 
 

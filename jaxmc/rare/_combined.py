@@ -44,7 +44,7 @@ class Proposal(NamedTuple):
         return if_needed(self._is_tilted, lambda: _mix_in(key, batch, self.tilting, z), lambda: z)
 
     def weigh(self, z: Array) -> tuple[Array, Array]:
-        """The log weights of these draws, and each Gaussian's part as `_proposal.weigh` gives it."""
+        """The log weights of these draws, and the log of each Gaussian's part of the density."""
         logs, parts = gaussians.weigh(self.mixture, z)
         mixed = if_needed(self._is_tilted, lambda: _reweigh(self.tilting, z, logs), lambda: logs)
         return mixed, parts

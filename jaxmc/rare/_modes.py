@@ -112,8 +112,8 @@ def _by_rule(value: _Value, sign: int, expand: Callable[[_Value, int], Array]) -
     if name == "convert_element_type" and jnp.issubdtype(operands[0].array.dtype, jnp.floating):
         return expand(operands[0], sign).astype(value.array.dtype)
     if name in _REARRANGING:
-        parts = _padded([expand(operand, sign) for operand in operands])
-        return jax.vmap(lambda *x: jaxprs.apply(equation, x)[0], -1, -1)(*parts)
+        inputs = _padded([expand(operand, sign) for operand in operands])
+        return jax.vmap(lambda *x: jaxprs.apply(equation, x)[0], -1, -1)(*inputs)
     if name == "select_n":
         cases = _padded([whole_shape(operand, sign) for operand in operands[1:]])
         which = jnp.broadcast_to(operands[0].array[..., None], cases[0].shape)

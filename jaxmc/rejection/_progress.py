@@ -173,7 +173,7 @@ def conclude(
     end: Progress,
     harmless: ArrayLike,
     sources: Sources,
-    doubt: ArrayLike,
+    doubt: Array,
     *,
     rules: Rules,
     counter: DTypeLike,

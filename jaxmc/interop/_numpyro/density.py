@@ -135,7 +135,8 @@ class ModelDensity:
         def agrees(trial: Array) -> dict[str, Array]:
             key = subkey(FIXED_KEY, trial)
             draws = [normals(subkey(key, i), x.size, x.dtype) for i, x in enumerate(leaves)]
-            z = structure.unflatten(x.reshape(y.shape) for x, y in zip(draws, leaves, strict=True))
+            shaped = [x.reshape(like.shape) for x, like in zip(draws, leaves, strict=True)]
+            z = jax.tree.unflatten(structure, shaped)
 
             def index_of(site: Site) -> Array:
                 number = len(leaves) + enumeration.variables[site["name"]].axes[0]

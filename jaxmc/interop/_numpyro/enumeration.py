@@ -13,7 +13,7 @@ An axis that it does not depend on has length one.
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ from jax import Array, lax
 
 from jaxmc.interop._numpyro.sites import Chooser, Run, Scan, Site, full_shape, scan_index
 from jaxmc.interop._numpyro.unconstrained import unwrap
+
+T = TypeVar("T")
 
 MAX_ASSIGNMENTS = 4096
 
@@ -71,10 +73,10 @@ class Enumeration(NamedTuple):
         """The lengths of a table's axes of values."""
         return tuple(each.size for each in self.variables.values() for _ in each.axes)
 
-    def tabulate(self, evaluate: Callable[[Chooser], Tables]) -> Tables:
+    def tabulate(self, evaluate: Callable[[Chooser], T]) -> T:
         """Stack what `evaluate` returns for each assignment, along the axes of values."""
 
-        def at(*assignment: Array) -> Tables:
+        def at(*assignment: Array) -> T:
             def index_of(site: Site) -> Array:
                 indices = jnp.stack([assignment[i] for i in self.variables[site["name"]].axes])
                 iteration = scan_index(site)
