@@ -2,7 +2,8 @@
 
 A NumPyro model is often NaN far from its posterior, where a factorisation fails or a scale
 overflows. Rejecting such points is harmless only if they are far from the mass. The rejection is a
-named call in the traced program, so a sampler finds it however the user has wrapped the target.
+named call in the traced program, so a sampler finds it even if the user has wrapped the target
+in another function or in `jit`.
 """
 
 from collections.abc import Callable
@@ -57,7 +58,11 @@ def nan_at_edges(program: Program) -> Program:
 
 
 def _is_rejection(equation: JaxprEqn) -> bool:
-    return equation.primitive.name == "jit" and equation.params["name"] == "reject_undefined"
+    """The parts of a derivative keep the name of the call, but not its signature."""
+    if equation.primitive.name != "jit" or equation.params["name"] != "reject_undefined":
+        return False
+    kinds = [jaxprs.type_of(atom).dtype.kind for atom in (*equation.invars, *equation.outvars)]
+    return kinds == ["f", "b", "b", "f"]
 
 
 def _contains_rejection(program: jaxprs.MaybeClosed) -> bool:

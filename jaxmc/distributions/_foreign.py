@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Self, TypeVar, cast
 
@@ -126,10 +127,17 @@ class Foreign(Law):
                 f"first axis; it returned shapes {shapes}. To draw one point at a time, use "
                 "jaxmc.Custom."
             )
+        if not any(map(math.prod, shapes)) and count:
+            raise ValueError(f"the draws of {self.wrapped} have no entries.")
         return points
 
     def _log_prob(self, x: Point) -> Array:
         reading = self._reading()
+        if not reading.has_density:
+            raise TypeError(
+                f"the log_prob of {self.wrapped} is not the density of its draws, which this call "
+                "needs. Use its base distribution as the proposal."
+            )
         point, given = self._point(), x
         if isinstance(x, Array) and x.dtype.kind == "f" and point.dtype.kind in "iu":
             x = x.astype(point.dtype)  # The formula may use it as an index.
@@ -219,7 +227,10 @@ def _sample(box: Boxed, key: RawKey, *, count: int) -> Points:
             return law.sample(seed=key, sample_shape=(count,))
         return law.sample(key, (count,))
 
-    return with_fastest_key(draw, key)
+    try:
+        return with_fastest_key(draw, key)
+    except NotImplementedError as error:
+        raise TypeError(f"{box} cannot be drawn from, so it cannot be a proposal.") from error
 
 
 def _landmarks_of_parts(box: Boxed) -> Array:

@@ -34,6 +34,7 @@ class Reading(NamedTuple):
     chart: Chart | None = None
     is_known: bool = True
     components: tuple[ForeignLaw, ...] = ()  # Of a mixture.
+    has_density: bool = True
 
     @property
     def is_bounded(self) -> bool:
@@ -76,7 +77,7 @@ def read(law: ForeignLaw) -> Reading:
         return Reading(law.log_prob)
     if not library:
         return _unknown(law)
-    for reader in (_mixture, _repeated, _folded, _transformed):
+    for reader in (_mixture, _repeated, _for_observations, _folded, _transformed):
         if (reading := reader(law)) is not None:
             return reading
     if library == "numpyro":
@@ -264,6 +265,17 @@ def _repeated(law: ForeignLaw) -> Reading | None:
     return inner._replace(log_prob=log_prob, components=())
 
 
+def _for_observations(law: ForeignLaw) -> Reading | None:
+    """NumPyro's likelihoods whose `log_prob` is not the density of their own draws."""
+    if _is_a(law, "MaskedDistribution", "LeftCensoredDistribution", "RightCensoredDistribution"):
+        return read(_inner(law))  # They draw from that.
+    if _is_a(law, "IntervalCensoredDistribution"):
+        return Reading(law.log_prob, has_density=False)
+    if _is_a(law, "HurdleProbs", "HurdleLogits") and not law.support.is_discrete:
+        return Reading(law.log_prob, has_density=False)  # It has an atom at zero.
+    return None
+
+
 def _folded(law: ForeignLaw) -> Reading | None:
     """NumPyro's absolute value, which is a transformed distribution but no bijection."""
     if not _is_a(law, "FoldedDistribution"):
@@ -285,6 +297,8 @@ def _transformed(law: ForeignLaw) -> Reading | None:
     if not _is_a(law, "Transformed", "TransformedDistribution"):
         return None
     base, inner = _inner(law), read(_inner(law))
+    if not inner.has_density:
+        return Reading(law.log_prob, has_density=False)
     if not inner.is_known or inner.chart or _shape_of(base) != _shape_of(law):
         return None
     if library_of(law) == "numpyro":
@@ -319,6 +333,8 @@ def _mixture(law: ForeignLaw) -> Reading | None:
     else:
         return None
     parts = [read(each) for each in laws]
+    if not all(part.has_density for part in parts):
+        return Reading(law.log_prob, has_density=False)
     if not all(part.is_known for part in parts):
         return _unknown(law)
 

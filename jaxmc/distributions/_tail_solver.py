@@ -3,6 +3,10 @@
 The conditional of a `Joint` has other parameters at every point, so a table would serve only once.
 Here the mass beyond a point comes from a short quadrature, which suits tails that fall like a power
 or faster. The result is used only if it converged and the quadrature agrees with the quantiles.
+
+The unknown is the position t on a `Ray`, x(t) = start + step (exp(t) - 1), which slows down before
+a finite end. With D(t) = -log P(beyond x(t)), Newton's method solves log D(t) = log D*, where D* is
+the wanted value. D'(t) is the hazard rate: the density times x'(t), over the tail's mass.
 """
 
 import math
@@ -23,7 +27,8 @@ from jaxmc.distributions._tail_tables import START, Ray
 _CHECK = 2.0**-17  # A tail whose level is exact in float32, and at which the quadrature is checked.
 _NUM_STEPS = 5
 _TOLERANCE = 0.005  # Of the log of a tail's mass.
-_TEST_DEPTH = 7.0  # In standard deviations: where both tails are tried, to report what is lost.
+# In standard deviations. Both tails are tried at each, to report how much of them is out of reach.
+_TEST_DEPTHS = np.array([5.5, 6.5, 7.5, 9.0, 11.0])
 
 # The trapezoidal rule after the substitution s = exp(v - exp(-v)) of Takahasi and Mori (1974). The
 # distance is 4 (exp(s / 4) - 1) scales, which turns a power tail into an exponential one.
@@ -65,11 +70,13 @@ def with_solved_tails(law: Law) -> tuple[Callable[[Array], Point], Array]:
 
         depth = math.log(START) - log_tail
         far, is_valid = jax.vmap(of_coordinate)(jnp.arange(dim), jnp.stack(probes, 1), end, depth)
-        is_flat = jnp.abs(probes[2] - end) <= 8 * spacing * jnp.abs(probes[2])
-        return jnp.where(is_valid & (depth > 0), far, by_quantile), is_valid | is_flat
+        is_at_end = jnp.abs(probes[2] - end) <= 8 * spacing * jnp.abs(probes[2])
+        return jnp.where(is_valid & (depth > 0), far, by_quantile), is_valid | is_at_end
 
-    tests = jnp.broadcast_to(jnp.array([[-_TEST_DEPTH], [_TEST_DEPTH]], dtype), (2, dim))
-    lost = spacing * jnp.sum(~jax.vmap(solve)(tests)[1], dtype=dtype)
+    tests = np.broadcast_to(np.outer(_TEST_DEPTHS, [-1, 1])[..., None], (len(_TEST_DEPTHS), 2, dim))
+    is_reached = jax.vmap(jax.vmap(solve))(jnp.asarray(tests, dtype))[1]
+    beyond_last = jnp.append(spacing, jnp.exp(log_tail_beyond(jnp.asarray(_TEST_DEPTHS[:-1], dtype))))
+    lost = jnp.sum(jnp.max(jnp.where(is_reached, 0, beyond_last[:, None, None]), axis=0))
     return lambda z: unravel(solve(z)[0]), lost
 
 
@@ -102,15 +109,15 @@ def _newton(
     goal = jnp.maximum(depth, 0) - math.log(START)
 
     def improve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        t, log_rate, _miss = state
+        t, log_hazard, _miss = state
         x, log_speed = ray.at(t)
         log_speed += jnp.log(jnp.abs(ray.step))
-        mass, density = log_mass(x, jnp.exp(log_speed - log_rate))
-        reached, log_rate = at_start - mass - math.log(START), density + log_speed - mass
-        following = t + jnp.log(goal / reached) * reached * jnp.exp(-log_rate)
+        mass, density = log_mass(x, jnp.exp(log_speed - log_hazard))
+        reached, log_hazard = at_start - mass - math.log(START), density + log_speed - mass
+        following = t + jnp.log(goal / reached) * reached * jnp.exp(-log_hazard)
         is_usable = jnp.isfinite(following)  # If the density has underflowed, go back.
         following = jnp.where(is_usable, jnp.maximum(following, t / 4), t / 2)
-        return following, jnp.where(is_usable, log_rate, state[1]), goal - reached
+        return following, jnp.where(is_usable, log_hazard, state[1]), goal - reached
 
     t = jnp.log1p(jnp.maximum(depth, 0) / math.log(2))
     t, _, miss = lax.fori_loop(0, _NUM_STEPS, improve, (t, jnp.log(goal / 2), goal))

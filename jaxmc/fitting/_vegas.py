@@ -45,6 +45,16 @@ _REMOTE = 100  # A weight of this many times the integral is one that a sample m
 _FEW_HITS = 3  # A region in which fewer points are expected gets none in a twentieth of the runs.
 
 
+class _Remote(NamedTuple):
+    """Running totals over the points that the adaptation saw and the proposal seldom reaches.
+
+    The points are in order of falling weight, and each stands for the region around it.
+    """
+
+    shares: Array  # Of the integral.
+    chances: Array  # That one draw falls there.
+
+
 class VegasGrid(Law, Checked):
     """Independent coordinates, each uniform within equally likely bins.
 
@@ -60,10 +70,7 @@ class VegasGrid(Law, Checked):
     edges: Array
     status: Array
     _defensive_share: Array | float = 0.0
-    # For the points that the adaptation saw and that this proposal seldom reaches, by falling
-    # weight: the running totals of their shares of the integral, and of the chances that a draw
-    # falls there.
-    _remote: tuple[Array, Array] | None = None
+    _remote: _Remote | None = None
 
     _is_pathwise = True
 
@@ -136,6 +143,7 @@ class VegasGrid(Law, Checked):
         return self.box._log_prob(x) + log_ratio
 
     def _missed_share(self, count: Array) -> Array | None:
+        """The largest share in which fewer than `_FEW_HITS` of `count` draws are expected."""
         if self._remote is None:
             return None
         shares, chances = lax.stop_gradient(self._remote)
@@ -263,6 +271,7 @@ def _vegas_proposal(key: PRNGKey, f: Boxed, box: Uniform, *, count: int) -> Vega
     first = jnp.int32(0), VegasGrid(frozen_box, even, jnp.int32(0)), rounds
     _, grid, rounds = repeat(lambda state: state[0] < _ROUNDS, step, first)
     least_density = 1 / jnp.prod(bins * jnp.max(jnp.diff(grid.edges), axis=1))
+    # With one axis, its own uniform share already reaches everywhere.
     is_needed = (least_density < _DEFENSIVE_SHARE) & (dim > 1)
     grid = grid._replace(_defensive_share=jnp.where(is_needed, _DEFENSIVE_SHARE, 0).astype(dtype))
     remote = _remote_points(grid, rounds, count=size * batches)
@@ -271,7 +280,7 @@ def _vegas_proposal(key: PRNGKey, f: Boxed, box: Uniform, *, count: int) -> Vega
 
 
 @light_stage
-def _remote_points(grid: VegasGrid, rounds: _Round, *, count: int) -> tuple[Array, Array]:
+def _remote_points(grid: VegasGrid, rounds: _Round, *, count: int) -> _Remote:
     """`VegasGrid._remote`, from rounds of `count` points each."""
     points, log_values = lax.collapse(rounds.points, 0, 2), rounds.log_values.ravel()
 
@@ -289,7 +298,7 @@ def _remote_points(grid: VegasGrid, rounds: _Round, *, count: int) -> tuple[Arra
     terms = jnp.exp(log_masses - log_total), jnp.exp(final + log_volumes)
     order = jnp.argsort(-log_weights)
     shares, chances = (jnp.cumsum(jnp.where(is_remote, x, 0)[order]) for x in terms)
-    return shares, chances
+    return _Remote(shares, chances)
 
 
 def _refine(edges: Array, squares: Array, size: Array, is_last: Array) -> Array:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
 
-from jaxmc._core.compiling.stages import stage
+from jaxmc._core.compiling.stages import light_stage, stage
 from jaxmc._core.status import blank_unless
 from jaxmc._core.types import PyTree
 from jaxmc._numerics.normal_interval import NO_WIDTH, Interval
@@ -45,31 +45,66 @@ class Factorisation(NamedTuple):
     pivots: Chain  # The rows that have a link of their own, from which the tilt is found.
     has_dependent_rows: Array
     is_empty: Array  # Whether a constant row, or two parallel ones, cannot be satisfied.
+    neglected: Array  # The standard deviations that nearly dependent rows have lost, in total.
 
 
 def variances_of(region: Region, cov: Array) -> tuple[Array, Array]:
     """The variance of each row, and whether it is more than rounding."""
     if region.matrix is None:
         return jnp.diagonal(cov), jnp.diagonal(cov) != 0
-    variances, sizes = (
-        jnp.sum((a @ b) * a, axis=1)
-        for a, b in [(region.matrix, cov), map(abs, (region.matrix, cov))]
-    )
+    variances, sizes = _quadratic_forms(region.matrix, cov)
     return variances, ~(abs(variances) <= 4 * jnp.finfo(cov.dtype).eps * sizes)
+
+
+def _quadratic_forms(rows: Array, cov: Array) -> tuple[Array, Array]:
+    """The variance of each row, and the sum of the sizes of its terms."""
+    return jnp.sum(rows @ cov * rows, axis=1), jnp.sum(abs(rows) @ abs(cov) * abs(rows), axis=1)
 
 
 def factorise(region: Region, cov: Array) -> Factorisation:
     """Differentiable, with the pivots held fixed. It is NaN if `cov` has a negative eigenvalue."""
-    correlation, start, width, is_empty = _standardised(region, cov)
+    correlation, start, width, unit, is_empty = _standardised(region, cov)
     count, least = min(len(start), len(cov)), _NO_VARIANCE * float(jnp.finfo(cov.dtype).eps)
     fixed = lax.stop_gradient((correlation, start, width))
     pivots, is_used = pivots_of(*fixed, count=count, least_variance=least)
-    return _factorised(correlation, start, width, pivots, is_used, is_empty, least=least)
+    neglected = _neglected(*lax.stop_gradient((region, cov, correlation, unit)), pivots, is_used)
+    return _factorised(correlation, start, width, pivots, is_used, is_empty, neglected, least=least)
+
+
+@light_stage
+def _neglected(
+    region: Region, cov: Array, correlation: Array, unit: Array, pivots: Array, is_used: Array
+) -> Array:
+    """The total standard deviation that the rows have beside the pivots, beyond any rounding.
+
+    The correlations cannot tell a small angle between rows from none, but `matrix` itself can.
+    """
+    if region.matrix is None:
+        return jnp.zeros((), cov.dtype)
+    rows = jnp.where(jnp.diagonal(correlation)[:, None] > 0, region.matrix / unit[:, None], 0)
+    basis = jnp.where(is_used[:, None], rows[pivots], 0)
+    triangle = _pivot_factor(correlation, pivots, is_used)
+    residuals = rows
+    for _ in range(2):  # The second pass takes out the rounding error of the first.
+        residuals -= (
+            jax.scipy.linalg.cho_solve((triangle, True), basis @ cov @ residuals.T).T @ basis
+        )
+    eps = jnp.finfo(cov.dtype).eps
+    variances, sizes = _quadratic_forms(residuals, cov)
+    noise = 4 * eps * sizes + (_NO_VARIANCE * eps) ** 2 * _quadratic_forms(rows, cov)[1]
+    return jnp.sum(jnp.sqrt(jnp.where(variances > noise, variances, 0)))
+
+
+def _pivot_factor(correlation: Array, pivots: Array, is_used: Array) -> Array:
+    """The Cholesky factor of the pivots' correlations, with the identity for unused links."""
+    identity = jnp.eye(len(pivots), dtype=correlation.dtype)
+    block = jnp.where(is_used[:, None] & is_used[None], correlation[pivots][:, pivots], identity)
+    return jnp.linalg.cholesky(block)  # type: ignore[no-any-return]
 
 
 @stage
-def _standardised(region: Region, cov: Array) -> tuple[Array, Array, Array, Array]:
-    """The rows' correlations, starts and widths; and whether a constant row misses its limits."""
+def _standardised(region: Region, cov: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """The correlations, starts, widths and units; and whether a constant row misses its limits."""
     gram, mean = region.image(region.image(cov).T), region.image(region.normal.loc)
     variances, varies = variances_of(region, cov)
     is_empty = jnp.any(~varies & ((mean < region.lower) | (mean > region.upper)))
@@ -81,7 +116,9 @@ def _standardised(region: Region, cov: Array) -> tuple[Array, Array, Array, Arra
         mean, jnp.sqrt(jnp.where(varies, variances, 1)), lower, upper
     )
     correlation = (gram + gram.T) / 2 / unit[:, None] / unit[None]
-    return jnp.where(varies[:, None] & varies[None], correlation, 0), start, width, is_empty
+    if region.matrix is None:  # A coordinate with no variance can have no covariance.
+        correlation = blank_unless(~jnp.any(~varies[None] & (cov != 0)), correlation)
+    return jnp.where(varies[:, None] & varies[None], correlation, 0), start, width, unit, is_empty
 
 
 @stage
@@ -92,24 +129,24 @@ def _factorised(
     pivots: Array,
     is_used: Array,
     is_empty: Array,
+    neglected: Array,
     *,
     least: float,
 ) -> Factorisation:
-    links, identity = jnp.arange(len(pivots)), jnp.eye(len(pivots), dtype=start.dtype)
-    block = jnp.where(is_used[:, None] & is_used[None], correlation[pivots][:, pivots], identity)
-    triangle = jnp.linalg.cholesky(block)
+    links, triangle = jnp.arange(len(pivots)), _pivot_factor(correlation, pivots, is_used)
     crossed = jnp.where(is_used[:, None], correlation[pivots], 0)
     factor = jax.scipy.linalg.solve_triangular(triangle, crossed, lower=True).T
     is_valid = jnp.all(abs(factor @ factor.T - correlation) < least**0.5)
 
-    is_involved = factor**2 > least / 4
+    freedom = jnp.diagonal(triangle)
+    noise = least / jnp.min(lax.stop_gradient(freedom))  # The rounding error of a coefficient.
+    is_involved = abs(factor) > noise
     link = jnp.max(jnp.where(is_involved, links[None], 0), axis=1)
     own = jnp.where(jnp.any(is_involved, axis=1), factor[jnp.arange(len(factor)), link], 1)
     earlier = jnp.where(links[None] < link[:, None], factor, 0)
     rows = Rows(earlier, blank_unless(is_valid, own), link, start, width)
     rows = jax.tree.map(lambda x: x[jnp.argsort(link)], rows)
 
-    freedom = jnp.diagonal(triangle)
     chain = Chain(
         coupling=jnp.tril(triangle / freedom[:, None], -1),
         start=jnp.where(is_used, jnp.maximum(start[pivots] / freedom, NO_LIMIT), NO_LIMIT),
@@ -117,13 +154,16 @@ def _factorised(
         order=pivots,
         unit=freedom,
         freedom=freedom,
-        basis=identity,
+        basis=jnp.eye(len(pivots), dtype=start.dtype),
     )
-    # Whether row j, as a multiple of row i, ends before row i starts.
+    # Two rows are parallel if they are all but perfectly correlated, and agree along one more
+    # direction, which resolves far smaller angles. Then row j may end before row i starts.
+    along = factor @ jnp.cos(links.astype(start.dtype))
+    is_parallel = abs(along[:, None] - jnp.sign(correlation) * along[None]) < noise
+    is_parallel &= (abs(correlation) > 1 - least) & ~jnp.eye(len(start), dtype=bool)
     ends = jnp.where(correlation > 0, (start + width)[None], -start[None])
-    is_disjoint = (abs(correlation) > 1 - least / 8) & (ends <= start[:, None])
-    is_empty |= jnp.any(is_disjoint & ~jnp.eye(len(start), dtype=bool))
-    return Factorisation(rows, chain, jnp.sum(is_used) < len(start), is_empty)
+    is_empty |= jnp.any(is_parallel & (ends <= start[:, None])) & (neglected == 0)
+    return Factorisation(rows, chain, jnp.sum(is_used) < len(start), is_empty, neglected)
 
 
 class GenzRatios(LogRatios):
@@ -159,12 +199,14 @@ class GenzRatios(LogRatios):
 
     def _from_uniforms(self, u: Array) -> Array:
         u = u.astype(self.dtype)
+        # The two most even coordinates of Sobol points go to the first link and to the shift.
         ends = jnp.cumsum(jnp.exp(self.log_shares))
         chosen = jnp.minimum(jnp.searchsorted(ends, u[:, 1] * ends[-1]), len(ends) - 1)
         scores = special.ndtri(jnp.delete(u, 1, axis=1)) + self.shifts[chosen]
         offsets = self.log_shares - jnp.sum(self.shifts**2, axis=1) / 2
         log_weights = -jax.nn.logsumexp(scores @ self.shifts.T + offsets[None], axis=1)
         tails = jnp.maximum(special.ndtr(-abs(scores)), jnp.finfo(u.dtype).tiny)
+        # A level in the upper half is written as that level less 1, which keeps its digits.
         first, later = _walk(self.rows, self.tilt, jnp.where(scores < 0, tails, -tails).T)
 
         # The first link's probability is the same at every point, and so needs no weight.
@@ -208,7 +250,14 @@ def _truncated(lower: Array, upper: Array, level: Array) -> tuple[Array, Array]:
     # An anchor at the interval itself has a move of zero, which carries the derivative.
     fixed = lax.stop_gradient(start)
     interval, zeros = Interval.of(fixed, lax.stop_gradient(width)), jnp.zeros_like(start)
-    anchor = Anchor(zeros, fixed, interval.peak, interval.log_scaled_mass, zeros, zeros)
+    anchor = Anchor(
+        shift=zeros,
+        start=fixed,
+        peak=interval.peak,
+        log_scaled_mass=interval.log_scaled_mass,
+        excess=zeros,
+        variance=zeros,
+    )
     offset, term = smoothly_drawn(anchor, start - fixed, width, sign * level)
     log_mass = anchor.log_scaled_mass + term - anchor.peak * (start - fixed + anchor.peak / 2)
 

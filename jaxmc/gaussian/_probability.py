@@ -1,4 +1,13 @@
-"""The probability that a normal vector meets linear limits, by the method that suits them."""
+"""The probability that a normal vector meets linear limits, by the method that suits them.
+
+| the limits | the method |
+|---|---|
+| independent rows | Botev's tilting |
+| dependent rows, or a singular covariance | Genz's integrand, tilted for the independent rows |
+| seldom crossed, with rows of either kind | the complement of Genz's integrand |
+
+Tilting runs first unless the rows are known to be dependent, and the others replace its result.
+"""
 
 import functools
 import math
@@ -41,9 +50,10 @@ _PLAIN_ROUNDING = 16  # Epsilons of the log probability that a well-posed proble
 # problems with correlations near 1, it was within 3% of its value in float64 until then.
 _DIFFERENTIABLE_ROUNDING = 0.25
 _SINGULAR = 64  # A pivot of `cov` below this many epsilons of its variance is only rounding.
-# A later row fails only in a layer of the cube beside an earlier one's limit. The direct error bar
-# is reliable if more points than this fall in that layer, or if a single limit is crossed this
-# often.
+# Of two strongly correlated rows, the later can fail only where the earlier almost does. The
+# probability of that layer is about the tail's, times the share of its spread that the later row
+# has to itself. The direct error bar is reliable if more points than this fall there, or if one
+# limit is crossed this often.
 _FEW_POINTS, _COMMON_CROSSING = 32, 0.2
 _DEPENDENT_FREEDOM = 0.25  # Stands for the least share of its spread that a row has to itself.
 
@@ -63,9 +73,9 @@ def gaussian_log_probability(
 ) -> Estimate:
     """The log of P(`lower <= matrix @ x <= upper`) for x ~ N(`loc`, `cov`).
 
-    It weighs scrambled Sobol points of the proposal of `truncated_gaussian_sample`. With `lower`
-    at -inf, it is the log of the multivariate normal CDF. It is differentiable in every array.
-    Near 1 it estimates the complement, so `-jnp.expm1(value)` keeps its relative accuracy.
+    It uses scrambled Sobol points, with Botev's (2017) tilting or Genz's (1992) method. With
+    `lower` at -inf, it is the log of the multivariate normal CDF. It is differentiable in every
+    array. Near 1 it estimates the complement, so `-jnp.expm1(value)` keeps its relative accuracy.
 
     Args:
         key: a JAX key.
@@ -92,11 +102,19 @@ def gaussian_log_probability(
         21
     """
     check_key(key)
-    region, covariance, is_singular = checked_region_of_any_rank(loc, cov, lower, upper, matrix)
+    region, covariance, is_known_dependent = checked_region_of_any_rank(
+        loc, cov, lower, upper, matrix
+    )
     count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
     mesh, progress = check_mesh(mesh), check_progress(progress)
     return _gaussian_log_probability(
-        key, region, covariance, is_singular=is_singular, count=count, mesh=mesh, progress=progress
+        key,
+        region,
+        covariance,
+        is_known_dependent=is_known_dependent,
+        count=count,
+        mesh=mesh,
+        progress=progress,
     )._finish(throw)
 
 
@@ -141,16 +159,15 @@ def _gaussian_log_probability(
     region: Region,
     cov: Array,
     *,
-    is_singular: bool,
+    is_known_dependent: bool,
     count: int,
     mesh: Mesh | None,
     progress: bool,
 ) -> Estimate:
-    """`is_singular` says that the rows are already known to be dependent."""
     settings = _Settings(key, count, Devices(mesh), progress)
     region, survey = _survey(region, cov)
     cov = nan_derivative_if(survey.is_cov_singular, cov)  # Most changes would raise its rank.
-    if is_singular:
+    if is_known_dependent:
         is_near_one = survey.is_seldom_crossed(count, _DEPENDENT_FREEDOM) & (survey.union_bound < 1)
         estimate = _by_genz(settings, region, cov, is_near_one)
         return _exactly(-jnp.inf, survey.is_empty, estimate)
@@ -209,11 +226,15 @@ def _by_tilting(settings: _Settings, region: Region) -> tuple[Estimate, Array]:
     chain = chain_of(region)
     links, log_bound, error = tilted(region, chain, best_anchor(chain))
     estimate = settings.log_mean(TiltedRatios(chain.coupling, links))
-    value = estimate.value + log_bound
-    excess = error - _PLAIN_ROUNDING * jnp.finfo(error.dtype).eps * abs(value)
-    value = nan_derivative_if(excess > _DIFFERENTIABLE_ROUNDING, value)
+    value = _unless_too_coarse(estimate.value + log_bound, error)
     estimate = with_rounding(estimate._replace(value=value), error, estimate.doubt)
     return estimate, jnp.min(lax.stop_gradient(chain.freedom))
+
+
+def _unless_too_coarse(value: Array, error: Array) -> Array:
+    """The log probability, with a NaN derivative if this rounding error spoils it."""
+    excess = error - _PLAIN_ROUNDING * jnp.finfo(error.dtype).eps * abs(value)
+    return nan_derivative_if(excess > _DIFFERENTIABLE_ROUNDING, value)
 
 
 def _by_genz(settings: _Settings, region: Region, cov: Array, is_complement: Array) -> Estimate:
@@ -242,7 +263,13 @@ def _conclude(
     of_complement = eps * (_PLAIN_ROUNDING + abs(log_mean)) * (4 + 1 / jnp.min(chain.freedom))
     narrowness = jnp.sum(jnp.where(chain.width < 1, (1 + abs(chain.start)) / chain.width, 0))
     of_direct = rounding_error(chain, anchor, jnp.zeros_like(factors.rows.own)) + eps * narrowness
+    # Dropping a small part of a row moves the probability by at most its size times a density.
+    of_complement += factors.neglected * (1 + jnp.sqrt(2 * abs(log_mean)))
+    of_direct += jnp.where(
+        factors.neglected > 0, jnp.minimum(factors.neglected / jnp.exp(log_mean), 1), 0
+    )
     error = lax.stop_gradient(jnp.where(is_complement, abs(slope) * of_complement, of_direct))
+    value = _unless_too_coarse(value, error)
     errors = fields.errors._replace(deviations=slope * fields.errors.deviations)
     fields = fields._replace(value=value, stderr=abs(slope) * fields.stderr, errors=errors)
     estimate = with_rounding(from_fields(fields), error, fields.doubt)

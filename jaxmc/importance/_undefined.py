@@ -63,12 +63,12 @@ def doubt_from_draws(key: RawKey, log_target: Program, points: Points, log_weigh
 
 
 def doubt_from_pilot(key: RawKey, ratio: LogRatio, proposal: Law) -> Array:
-    """`doubt_from_draws` on a pilot sample, for a method that does not keep its weighted draws."""
+    """`doubt_near` on a pilot sample, for a method that does not keep its weighted draws."""
     if not undefined.rejects_undefined(ratio.log_target):
         return jnp.int32(0)
     ratio, proposal = lax.stop_gradient((ratio, proposal))
     points = proposal._draw(subkey(key, _STREAM + 1), _NUM_STEPS)
-    return doubt_from_draws(key, ratio.log_target, points, map_points("log_target", ratio, points))
+    return doubt_near(key, ratio.log_target, points, map_points("log_target", ratio, points))
 
 
 class _Bisection(NamedTuple):

@@ -14,19 +14,10 @@ from jaxmc.rare._levels import Population
 from jaxmc.rare._problem import Problem, heights
 
 # Each of these rounds to exactly 1 a few standard deviations out.
-_DISTRIBUTION_FUNCTIONS = frozenset(
-    [
-        "erf",
-        "erfc",
-        "expm1",
-        "igamma",
-        "igammac",
-        "logistic",
-        "ndtr",
-        "regularized_incomplete_beta",
-        "tanh",
-    ]
-)
+_DISTRIBUTION_FUNCTIONS = {
+    *("erf", "erfc", "expm1", "igamma", "igammac", "logistic", "ndtr", "tanh"),
+    "regularized_incomplete_beta",
+}
 
 
 def coverage_variance(proposal: Proposal, probes: Probes, log_total: Array) -> Array:

@@ -5,7 +5,9 @@ in proportion. It can lose a region that is steep, and so looks unlikely from af
 out in every direction, where such a region is about as easy to hit as any other, and drift inward.
 
 Each failure mode has a threshold of its own, and a level holds the points that are under any of
-them. The thresholds are set so that the modes hold similar shares, whatever their units.
+them. The thresholds are set so that the modes hold similar shares, whatever their units. If a
+twentieth of the points have a first margin below 0.003 and a twentieth a second below 4e7, those
+are the two units, and the points are ranked by the lesser of their two margins in those units.
 """
 
 from typing import NamedTuple

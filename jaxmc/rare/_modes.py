@@ -124,7 +124,7 @@ def _by_rule(value: _Value, sign: int, expand: Callable[[_Value, int], Array]) -
     if name not in ("add", "sub", "mul", "div") or len(varying) != 1:
         return None
     is_first = varying[0] is operands[0]
-    constant = operands[is_first]
+    constant = operands[1] if is_first else operands[0]
     if name in ("add", "sub"):
         direction = 1 if is_first or name == "add" else -1
     elif constant.literal and math.isfinite(constant.literal) and (is_first or name == "mul"):
@@ -132,9 +132,11 @@ def _by_rule(value: _Value, sign: int, expand: Callable[[_Value, int], Array]) -
     else:
         return None
 
-    def apply(x: Array) -> Array:
-        x = sign * direction * x
-        return sign * jaxprs.apply(equation, [constant.array, x][:: -1 if is_first else 1])[0]
+    # If g rises, s g(x) is least where s x is; if it falls, where -s x is.
+    def apply(signed: Array) -> Array:
+        x = sign * direction * signed
+        pair = [x, constant.array] if is_first else [constant.array, x]
+        return sign * jaxprs.apply(equation, pair)[0]
 
     return jax.vmap(apply, -1, -1)(expand(varying[0], sign * direction))
 

@@ -115,13 +115,15 @@ def _fit_coordinate(counts: Array) -> tuple[Array, Array]:
         gains = log_likelihood(first, edges) + log_likelihood(edges, last)
         gains -= log_likelihood(first, last)
         best = jnp.where(jnp.max(gains) > _MIN_GAIN, jnp.argmax(gains), 0)
-        return jnp.sort(cuts.at[1].set(best.astype(cuts.dtype)))  # Unused cuts are zeros.
+        # Unused cuts are zeros, and sorting keeps one of them in the second place.
+        return jnp.sort(cuts.at[1].set(best.astype(cuts.dtype)))
 
     cuts = lax.fori_loop(0, _NUM_CUTS, add_cut, StepTilt.none(1, counts.dtype).cuts[0])
     # One more point, spread as the standard normal is, keeps every segment possible.
     masses = _normal_mass(cuts[:-1], cuts[1:], counts.dtype)
     ratios = jnp.maximum(jnp.diff(totals[cuts]), 0) / jnp.where(masses > 0, masses, 1) + 1
-    # The fitted cut hugs the outermost point, and so leaves a sliver of the event outside.
+    # The fitted cut hugs the outermost point, and so leaves a sliver of the event outside. So
+    # the cuts move, while each segment keeps the ratio to the normal density that it was fitted.
     outwards = jnp.where(ratios[1:] > ratios[:-1], -_MARGIN, _MARGIN) * (cuts[1:-1] > 0)
     cuts = lax.cummax(jnp.clip(cuts + jnp.pad(outwards, 1), 0, _NUM_BINS).astype(cuts.dtype))
     weights = ratios * _normal_mass(cuts[:-1], cuts[1:], counts.dtype)

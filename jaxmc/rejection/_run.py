@@ -147,7 +147,7 @@ def _fill_share(
         end,
         harmless,
         sources,
-        test.doubt,
+        jnp.asarray(test.doubt),
         rules=rules,
         counter=counter,
         throw=throw,

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from jax.tree_util import Partial
 
@@ -131,3 +132,21 @@ def test_messages_name_the_callers_own_arguments():
     }.items():
         with pytest.raises((ValueError, TypeError), match=f"^{name} must"):
             call()
+
+
+def test_data_of_the_other_byte_order():
+    x = np.arange(4, dtype=np.float32)
+    swapped, normal = x.astype(x.dtype.newbyteorder()), mc.Normal(0, 2)
+    np.testing.assert_array_equal(normal.log_prob(swapped), normal.log_prob(x))
+    np.testing.assert_array_equal(mc.WeightedSample(swapped, swapped).samples, x)
+    total = mc.expectation(KEY, Partial(lambda data, _: data.sum(), swapped), normal, 8)
+    assert total.value == 6
+
+
+@pytest.mark.parametrize("column", [[0.0, None, 2.0], [0, None, 2], [True, None, False]])
+def test_a_polars_null_is_missing(column):
+    for table in (pl.Series(column), pl.DataFrame({"a": column, "b": [1.0, 2, 3]})):
+        with pytest.raises(ValueError, match="1 missing entries"):
+            as_data("table", table)
+        assert np.isnan(as_data("table", table, may_miss=True)).sum() == 1
+    assert np.isnan(as_data("table", pl.Series([0.0, np.nan]))[1])

@@ -1,4 +1,6 @@
+import copy
 import math
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -130,3 +132,28 @@ def test_truncation_however_far_in_the_tail():
     assert mc.truncate(mc.Normal(), 40, 41).log_normalizer == pytest.approx(
         stats.norm.logsf(40), abs=2e-4
     )
+
+
+SPREAD = {"now": 1.0}
+
+
+def bell(x):
+    return -((x / SPREAD["now"]) ** 2)
+
+
+def test_a_table_survives_a_pickle_and_a_copy():
+    truncated = jax.jit(lambda upper: mc.truncate(mc.Normal(0, 2), 0, upper))(1.0)
+    for table in (truncated, mc.numerical_inverse(bell)):
+        twice = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(table))))
+        for again in (twice, copy.deepcopy(table), copy.copy(table)):
+            assert again.cdf(0.5) == table.cdf(0.5) and again.log_prob(0.5) == table.log_prob(0.5)
+
+
+def test_a_table_is_not_opened_with_a_function_that_has_changed(monkeypatch):
+    table = mc.numerical_inverse(bell)
+    stored = pickle.dumps(table)
+    monkeypatch.setitem(SPREAD, "now", 2.0)
+    with pytest.raises(ValueError, match="has changed"):
+        pickle.loads(stored)
+    with pytest.raises(TypeError, match="Pickle the one that numerical_inverse returned"):
+        pickle.dumps(jax.device_get(table))

@@ -62,9 +62,9 @@ LAWS = {
 QUICK = ("gumbel", "weibull", "log-normal", "NumPyro normal")
 
 
-def mapped(distribution, z):
+def mapped(distribution, z, is_reused=True):
     def run(law, z):
-        found = normal_map(law)
+        found = normal_map(law, is_reused)
         return jax.vmap(lambda z: found.to_point(jnp.full(found.dim, z)))(z), found.lost
 
     return jax.jit(run)(as_law("distribution", distribution), z)
@@ -85,11 +85,24 @@ def test_a_point_has_the_tail_of_its_normal(name):
     assert lost < (1e-19 if name == "NumPyro Cauchy" else 1e-30)  # Its density overflows at 2e19.
 
 
+@pytest.mark.extended
+@pytest.mark.parametrize("name", ["NumPyro normal", "NumPyro Cauchy", "TFP Gumbel", "TFP Weibull"])
+def test_a_tail_that_is_solved_for_one_point_is_as_accurate_as_a_table(name):
+    make, law = LAWS[name]
+    x, lost = mapped(make(), Z[1:-1], is_reused=False)
+    x = np.asarray(x, float).reshape(len(x), -1)[:, -1]
+    tails = np.where(Z[1:-1] < 0, law.cdf(x), law.sf(x))
+    np.testing.assert_allclose(tails, stats.norm.sf(abs(Z[1:-1].astype(float))), TABLE_ERROR)
+    assert lost < (1e-12 if name == "NumPyro Cauchy" else 1e-18)
+
+
 def test_a_rare_class_at_either_end_has_its_own_stretch_of_normals():
     edge = stats.norm.isf(1e-12)
     z = np.float32([-edge - 0.01, -edge + 0.01, 0, edge - 0.01, edge + 0.01])
     classes, _ = mapped(mc.Categorical(probs=[0, 1e-12, 1, 0, 1e-12, 0]), z)
     assert classes.tolist() == [1, 2, 2, 2, 4]
+    classes, _ = mapped(mc.Categorical(probs=[0.3, 1e-12, 0.4, 0, 1e-12, 0.3]), z)
+    assert classes.tolist() == [1, 0, 2, 5, 4]
 
 
 @pytest.mark.extended

@@ -7,6 +7,7 @@ import optax
 import pytest
 from jax.scipy import stats
 from jax.tree_util import Partial
+from scipy.special import ndtr
 
 import jaxmc as mc
 from tests.checks import (
@@ -14,6 +15,7 @@ from tests.checks import (
     assert_mean,
     assert_within_error,
     coverage,
+    follows,
     keys,
     raises_status,
     standard_normal,
@@ -125,6 +127,47 @@ def test_vegas_is_unbiased_with_few_points_and_sharp_with_many():
     assert_within_error(
         mc.integrate(keys(2)[1], peak, grid, 2**18, points="sobol"), 9.869604e-4, 2e-7
     )
+
+
+def peaks_on_a_diagonal(x):
+    return jnp.sum(jnp.exp(-50 * jnp.sum((x[None] - np.float32([[0.23], [0.39], [0.74]])) ** 2, 1)))
+
+
+@pytest.mark.extended
+def test_vegas_on_peaks_along_a_diagonal_is_right_or_doubted():
+    c = np.array([0.23, 0.39, 0.74])
+    exact = np.sum(((np.pi / 50) ** 0.5 * (ndtr(10 - 10 * c) - ndtr(-10 * c))) ** 8)
+
+    def run(key):
+        first, second = jax.random.split(key)
+        grid = mc.vegas_proposal(first, peaks_on_a_diagonal, np.zeros(8), 1, 10**5)
+        return mc.integrate(second, peaks_on_a_diagonal, grid, 2**16, points="sobol")
+
+    runs = jax.lax.map(run, keys(20))
+    assert np.all((runs.doubt != 0) | (abs(runs.value - exact) < 4.5 * runs.stderr))
+    assert np.any(runs.doubt & mc.Doubt.MISSED_MASS)
+
+
+@pytest.mark.extended
+def test_vegas_finds_one_peak_in_many_dimensions_and_stays_a_distribution():
+    peak = lambda x: jnp.exp(-100 * jnp.sum((x - 0.5) ** 2))
+    grid, exact = mc.vegas_proposal(KEY, peak, np.zeros(8), 1, 10**5), (np.pi / 100) ** 4
+    assert_within_error(
+        mc.integrate(keys(2)[1], peak, grid, 2**16, points="sobol"), exact, exact / 500
+    )
+    levels = grid.cdf(grid.sample(KEY, (20_000,)))
+    assert follows(levels[:, 0], lambda u: u) and follows(levels[:, 7], lambda u: u)
+    np.testing.assert_allclose(grid.cdf(grid.icdf(levels[:99])), levels[:99], atol=1e-5)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.polyak_sgd(), optax.chain(optax.adam(0.05), optax.contrib.reduce_on_plateau())],
+)
+def test_an_optimiser_that_reads_the_loss(optimizer):
+    fit = mc.fit_proposal(KEY, lambda x: -2 * (x - 3) ** 2, mc.Normal(0, 3), optimizer=optimizer)
+    assert abs(fit.proposal.loc - 3) < 0.2 and abs(fit.proposal.scale - 0.5) < 0.1
 
 
 def test_a_fit_to_a_tail_is_wide_enough_for_the_weights_to_have_a_variance():

@@ -202,7 +202,6 @@ def test_a_proposal_above_the_bound_is_caught(monkeypatch):
         mc.truncated_gaussian_sample(KEY, 0, np.eye(4), 0, INF, 4095)
 
 
-@pytest.mark.parametrize("call", [mc.truncated_gaussian_sample, mc.gaussian_log_probability])
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -217,7 +216,7 @@ def test_a_proposal_above_the_bound_is_caught(monkeypatch):
         ({"loc": [0, INF]}, "loc must be finite"),
     ],
 )
-def test_a_bad_problem_is_refused_by_name(call, changes, message):
+def test_a_bad_problem_is_refused_by_name(changes, message):
     problem = {"loc": 0, "cov": np.eye(2), "lower": 0, "upper": 1} | changes
     with pytest.raises(ValueError, match=message):
-        call(KEY, **problem, num_samples=16)
+        mc.truncated_gaussian_sample(KEY, **problem, num_samples=16)

@@ -289,6 +289,8 @@ def mixture_by_enumeration_with_padding():
     with plate("rows", 6), handlers.mask(mask=np.arange(6) < 4):
         z = sample("z", dist.Bernoulli(0.3), infer=ENUMERATE)
         sample("y", dist.Normal(z * m), obs=np.append(Y, [9.0, 9.0]))
+    with plate("rows", 6):
+        numpyro.factor("unrelated", jnp.zeros(6))
 
 
 def nested_classes(m):

@@ -10,7 +10,7 @@ from scipy import stats
 import jaxmc as mc
 from tests.checks import KEY, assert_within_error, follows
 from tests.distributions.libraries import AS_THEIR_USERS
-from tests.interop.numpyro_models import ENUMERATE, MODELS, Y
+from tests.interop.numpyro_models import MODELS
 
 pytestmark = [*AS_THEIR_USERS, pytest.mark.extended]
 

@@ -94,7 +94,7 @@ UNARY = [
     *(jnp.cos, jnp.tan, jnp.arcsin, jnp.arccos, jnp.arctan, jnp.sinh, jnp.cosh, jnp.tanh),
     *(jnp.arcsinh, jnp.arccosh, jnp.arctanh, jnp.exp2, jnp.expm1, jnp.log1p, jnp.log2, jnp.cbrt),
     *(lax.rsqrt, jax.nn.sigmoid, special.erf, special.erfc, special.erfinv, jnp.reciprocal),
-    *(jnp.floor, jnp.ceil, jnp.round, jnp.sign),
+    *(jnp.floor, jnp.ceil, jnp.round, jnp.sign, special.i0e),
 ]
 BINARY = [jnp.multiply, jnp.subtract, jnp.divide, jnp.maximum, jnp.logaddexp]
 BINARY += [jnp.minimum, jnp.power, jnp.arctan2, jnp.remainder, jnp.hypot, special.xlogy]
@@ -116,6 +116,14 @@ OTHERS = {
     "softmax": lambda x: jnp.stack([jax.nn.softmax(x), jax.nn.log_softmax(x)]),
     "a quadratic form": lambda x: x @ COV @ x + x @ x,
     "solves": lambda x: jnp.linalg.solve(COV, x),
+    "a varying matrix": lambda x: jnp.stack(
+        [
+            lax.linalg.triangular_solve(
+                jnp.linalg.cholesky(COV + jnp.diag(x**2)).T, DATA[:2], left_side=side, transpose_a=t
+            )
+            for side, t in [(True, True), (False, True), (False, False)]
+        ]
+    ),
     "reductions": lambda x: jnp.stack([f(DATA @ x) for f in (jnp.max, jnp.min, jnp.prod)]),
     "running reductions": lambda x: jnp.cumsum(x) + jnp.cumprod(x) + lax.cummax(x, reverse=True),
     "indexing": lambda x: jnp.pad(x[::-1], 1, constant_values=7).at[0].set(x[0]).at[2].add(x[1]),

@@ -94,3 +94,12 @@ def test_a_singular_covariance_keeps_to_its_line():
 def test_bad_parameters_are_refused(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("method", ["eigh", "svd"])
+def test_a_singular_factorisation_keeps_small_variances_and_adds_none(method):
+    loadings = np.random.default_rng(0).normal(size=(100, 20))
+    cov = np.stack([1 + 0.005**2 * np.eye(100), loadings @ loadings.T])
+    x = random.multivariate_normal(KEY, np.zeros(100), cov, (2000, 2), method=method)
+    assert np.std(np.diff(x[:, 0])) == pytest.approx(0.005 * 2**0.5, rel=0.03)
+    assert np.abs(x[:, 1] @ np.linalg.svd(loadings)[0][:, 20:]).max() < 1e-3

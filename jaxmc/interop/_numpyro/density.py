@@ -1,5 +1,6 @@
 """The log densities of a NumPyro model on the unconstrained scale, and the checks on the model."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -8,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxmc._core.status import is_traced
+from jaxmc._core.status import blank_unless, is_traced
 from jaxmc._core.tracing.program import Program
-from jaxmc._core.types import PyTree, Shapes
+from jaxmc._core.types import Shapes
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.variates import normals, uniforms
 from jaxmc._proposals.undefined import reject_undefined
@@ -22,8 +23,8 @@ from jaxmc.interop._numpyro.unconstrained import unwrap
 
 # A log density that changes by more than this, when a value on an edge of its support is moved
 # inside, depends on digits that the floating-point type has lost.
-_EDGE_TOLERANCE = 0.01
-_NUM_TRIALS = 16  # Random joint values of the discrete sites, at which the tables are checked.
+_EDGE_TOLERANCE = 0.002
+_NUM_TRIALS = 32  # Random joint values of the discrete sites, at which the tables are checked.
 
 
 class ModelDensity:
@@ -54,6 +55,8 @@ class ModelDensity:
             raise ValueError(
                 "model has no latent sites that are continuous, so there is nothing to sample."
             )
+        if sizes:
+            self._enumeration = self._enumeration._replace(parents_of=self._find_parents())
         self._is_factorised = not sizes or self._check_factorisation()
 
     def log_joint(self, z: SiteValues) -> Array:
@@ -64,7 +67,8 @@ class ModelDensity:
         rounding = 16 * jnp.finfo(value.dtype).eps * jnp.minimum(jnp.abs(fixed), jnp.abs(inward))
         is_unreliable = is_at_edge & (jnp.abs(inward - fixed) > _EDGE_TOLERANCE + rounding)
         value = reject_undefined(value, is_at_edge, is_unreliable)
-        return value if self._is_factorised is True else value + jnp.log(self._is_factorised) * 0
+        # This NaN comes after the rejection, so that a sampler reports it.
+        return blank_unless(jnp.asarray(self._is_factorised), value)
 
     def log_prior(self, z: SiteValues) -> Array:
         """The log density of what `draw` returns, and -inf where that is undefined."""
@@ -85,9 +89,29 @@ class ModelDensity:
                 if name in z or site["type"] == "deterministic"
             }
 
-        first = {name: jnp.int32(0) for name in self._enumeration.variables}
-        found = values(first)
-        return {k: x for k, x in found.items() if not (first and _uses_input(values, first, k))}
+        first = dict.fromkeys(self._enumeration.variables, jnp.int32(0))
+        if not first:
+            return values(first)
+        parents = _inputs_used(values, first)
+        return {name: x for name, x in values(first).items() if not parents[name]}
+
+    def _find_parents(self) -> dict[str, frozenset[str]]:
+        """The discrete sites that each site's terms come from. It must be inside their plates."""
+        enumeration, z = self._enumeration, jax.tree.map(jnp.zeros_like, self.point)
+
+        def terms(indices: dict[str, Array]) -> Tables:
+            with jax.numpy_rank_promotion("allow"):
+                return self._terms(z, lambda site: value_at(site, indices[site["name"]]))[0]
+
+        parents = _inputs_used(terms, dict.fromkeys(enumeration.variables, jnp.int32(0)))
+        for name, own in parents.items():
+            for parent in own:
+                if not enumeration.variables[parent].plates <= enumeration.plates_of[name]:
+                    raise ValueError(
+                        f"the discrete site {parent!r} cannot be summed out, because {name!r} "
+                        "depends on it from outside its plate or scan."
+                    )
+        return parents
 
     def _run(self, z: SiteValues, discrete: Chooser, **options: bool) -> Run:
         def choose(site: Site) -> Array:
@@ -142,7 +166,14 @@ class ModelDensity:
                 number = len(leaves) + enumeration.variables[site["name"]].axes[0]
                 iteration, shape = sites.scan_index(site), sites.full_shape(site)
                 own = subkey(subkey(key, number), 0 if iteration is None else iteration)
-                levels = uniforms(own, math.prod(shape), jnp.float32).reshape(shape)
+                own_levels, chances = uniforms(own, 2 * math.prod(shape), jnp.float32).reshape(
+                    2, *shape
+                )
+                # Some trials give most entries one value, which shows a dependence on "all" or
+                # "any".
+                common = uniforms(subkey(key, number), 1, jnp.float32)[0]
+                levels = jnp.where(chances < 0.5 ** (trial % 4), own_levels, common)
+                # A discrete site has no other use for this field, which a scan hands back.
                 site["intermediates"] = index = (levels * len(possible_values(site))).astype(int)
                 return value_at(site, index)
 
@@ -157,7 +188,7 @@ class ModelDensity:
             def site_agrees(name: str) -> Array:
                 direct = enumeration.by_plate(run, name, run.log_terms(name, of_prior=False)[0])
                 tabulated = enumeration.look_up(name, tables[name], indices)
-                return jnp.allclose(direct, tabulated, rtol=1e-3, atol=1e-4, equal_nan=True)
+                return jnp.allclose(direct, tabulated, rtol=1e-5, atol=1e-4, equal_nan=True)
 
             return {name: site_agrees(name) for name in tables}
 
@@ -197,8 +228,15 @@ def _number_of_values(site: Site) -> int:
     return len(possible_values(site))
 
 
-def _uses_input(function: Callable[[PyTree], SiteValues], example: PyTree, name: str) -> bool:
-    """Whether one entry of the function's result depends on its argument."""
-    program = Program.trace("model", lambda x: function(x)[name], example)
-    is_used = dce_jaxpr(program.jaxpr, [True] * len(program.jaxpr.outvars))[1]
-    return any(is_used[len(program.constants) :])
+def _inputs_used(
+    function: Callable[[SiteValues], SiteValues], example: SiteValues
+) -> dict[str, frozenset[str]]:
+    """For each entry of the function's result, the entries of its argument that it is made from."""
+    program = Program.trace("model", function, example)
+    owners = [path[0].key for path, _ in jax.tree.leaves_with_path(program.output)]
+
+    def inputs_of(name: str) -> frozenset[str]:
+        is_used = dce_jaxpr(program.jaxpr, [owner == name for owner in owners])[1]
+        return frozenset(itertools.compress(sorted(example), is_used[len(program.constants) :]))
+
+    return {name: inputs_of(name) for name in program.output}

@@ -8,7 +8,9 @@ the density. Plates are then eliminated from the innermost outwards (Obermeyer e
 scan by the forward algorithm.
 
 A table has an axis for each of those values, and then an axis for each plate or scan in the model.
-An axis that it does not depend on has length one.
+An axis that it does not depend on has length one. With one Bernoulli site in a plate of 10
+rows, the table of an observation in that plate has the shape (2, 10), and that of a global site (1,
+1).
 """
 
 import math
@@ -46,6 +48,7 @@ class Enumeration(NamedTuple):
     variables: dict[str, Variable]
     plates: tuple[Plate, ...]  # In the order of their axes.
     plates_of: dict[str, Plates]
+    parents_of: dict[str, frozenset[str]]  # The variables that each site's terms are computed from.
 
     @classmethod
     def plan(cls, run: Run, sizes: Mapping[str, int]) -> Self:
@@ -59,7 +62,9 @@ class Enumeration(NamedTuple):
             variables[name] = Variable(size, plates_of[name], tuple(range(used, used + count)))
             used += count
         plates = dict.fromkeys(plate for name in samples for plate in _plate_axes(run, name))
-        enumeration = cls(variables, tuple(plates), plates_of)
+        enumeration = cls(
+            variables, tuple(plates), plates_of, dict.fromkeys(samples, frozenset(sizes))
+        )
         if (count := math.prod(enumeration.shape)) > MAX_ASSIGNMENTS:
             raise ValueError(
                 f"summing out {list(sizes)} needs {count} runs of the model for each point, and "
@@ -104,15 +109,21 @@ class Enumeration(NamedTuple):
         return jnp.expand_dims(summed, absent)
 
     def restricted(self, name: str, table: Array) -> Array:
-        """A site's table without the values of variables in other plates, which it cannot use."""
-        for variable in self.variables.values():
-            if not variable.plates <= self.plates_of[name]:
+        """A site's table with length one along the variables that it does not depend on."""
+        for variable_name, variable in self.variables.items():
+            if variable_name not in self.parents_of[name]:
                 for axis in variable.axes:
                     table = lax.slice_in_dim(table, 0, 1, axis=axis)
         return table
 
     def log_total(self, tables: Tables) -> Array:
-        """The log of the sum, over all joint values, of the exponential of all the terms."""
+        """The log of the sum, over all joint values, of the exponential of all the terms.
+
+        Tables in the same plates are added. Each pass takes the table in the most plates, sums out
+        the variables that have exactly those plates, and then adds up the cells of every plate that
+        no remaining variable is in, which leaves a table in fewer plates. If every plate has such a
+        variable, the plates cross, and there is no order in which to eliminate them.
+        """
         pending: dict[Plates, Array] = {frozenset(): jnp.zeros(())}
 
         def add(plates: Plates, table: Array) -> None:
@@ -140,10 +151,10 @@ class Enumeration(NamedTuple):
             add(kept, jnp.sum(table, tuple(map(self._axis_of, plates - kept)), keepdims=True))
 
     def unused(self, name: str, is_active: Tables) -> Array:
-        """The entries of a variable at which every term that could depend on it is masked."""
+        """The entries of a variable at which every term that depends on it is masked."""
         plates, used = self.variables[name].plates, jnp.array(False)
         for other, active in is_active.items():
-            if plates <= self.plates_of[other]:
+            if name in self.parents_of[other]:
                 axes = [
                     *range(len(self.shape)),
                     *map(self._axis_of, self.plates_of[other] - plates),
@@ -159,7 +170,7 @@ class Enumeration(NamedTuple):
         """A site's terms at the given index of each entry of each variable, laid out by plate."""
         table = self.restricted(name, table)
         for variable_name, variable in self.variables.items():
-            if not variable.plates <= self.plates_of[name]:
+            if variable_name not in self.parents_of[name]:
                 continue
             index = indices[variable_name][(None,) * len(self.shape)]
             by_axis = [index]
@@ -204,6 +215,7 @@ def _forward_algorithm(table: Array, states: list[Variable], time_axis: int) -> 
     def advance(log_alpha: Array, step: Array) -> tuple[Array, None]:
         return jax.nn.logsumexp(step + log_alpha[None], axis=1), None
 
+    # The first iteration has no state before it, so its terms are alike for each.
     log_alpha, _ = lax.scan(advance, steps[0, :, 0], steps[1:])
     return jnp.expand_dims(jax.nn.logsumexp(log_alpha, axis=0), summed)
 

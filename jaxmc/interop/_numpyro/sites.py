@@ -1,4 +1,10 @@
-"""One run of a NumPyro model, at given unconstrained values or at draws from its prior."""
+"""One run of a NumPyro model, at given unconstrained values or at draws from its prior.
+
+NumPyro's `scan` and `cond` run their bodies apart from the enclosing handlers, except for
+`substitute`. They then replay the body's sites, marked `_control_flow_done`, with the values of all
+iterations stacked. So whatever needs a site's own iteration is computed when its value is
+substituted, and is carried out of the body in the site's `intermediates`.
+"""
 
 import zlib
 from collections.abc import Callable, Mapping
@@ -28,6 +34,7 @@ SiteValues: TypeAlias = dict[str, Array]  # By the name of a site.
 Chooser: TypeAlias = Callable[[Site], Array]
 
 _MISSING = "_unobserved"  # The end of the name of the latent site that `obs_mask` adds.
+_SCAN_INDEX = "_scan_current_index"  # The key under which a scan records its iteration.
 _WITH_ATOMS = ("Hurdle", "ZeroInflated", "Censored")  # Parts of the names of NumPyro's classes.
 
 
@@ -117,7 +124,7 @@ def is_discrete(site: Site) -> bool:
 
 def scan_index(site: Site) -> Array | None:
     """The number of the iteration, while a site inside a scan is being given its value."""
-    index: Array | None = site["infer"].get("_scan_current_index")
+    index: Array | None = site["infer"].get(_SCAN_INDEX)
     return index
 
 
@@ -139,6 +146,7 @@ def run_model(
     numpyro = optional_module("numpyro", "from_numpyro")
     scans: dict[str, Scan] = {}
     loops: list[Scan | None] = []  # One for each scan so far, and None for each cond.
+    running: list[Scan | None] = []
 
     def substitute(site: Site) -> Array | None:
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
@@ -148,6 +156,8 @@ def run_model(
             )
         if not is_latent(site):
             return None
+        if not any(running):  # An earlier scan may have written into a dict that sites share.
+            site["infer"] = {k: x for k, x in site["infer"].items() if k != _SCAN_INDEX}
         if is_discrete(site):
             return choose(site)
         inner = unwrap(site["fn"])[0]
@@ -164,10 +174,16 @@ def run_model(
     class RecordScans(numpyro.primitives.Messenger):  # type: ignore[name-defined,misc]
         def process_message(self, site: Site) -> None:
             if site["type"] == "control_flow":
-                is_scan = "history" in site["kwargs"]
+                is_scan = site["fn"].__name__ == "scan_wrapper"
+                # A scan's arguments are its body, init, xs, length and reverse.
                 loops.append(Scan(len(loops), bool(site["args"][4])) if is_scan else None)
+                running.append(loops[-1])
             elif site.get("_control_flow_done") and (loop := loops[-1]) is not None:
                 scans[site["name"]] = loop
+
+        def postprocess_message(self, site: Site) -> None:
+            if site["type"] == "control_flow":
+                running.pop()
 
     handlers = numpyro.handlers
     # Only a `param` or a module takes this key, and so gets the same initial value in every run.
