@@ -75,7 +75,9 @@ def with_solved_tails(law: Law) -> tuple[Callable[[Array], Point], Array]:
 
     tests = np.broadcast_to(np.outer(_TEST_DEPTHS, [-1, 1])[..., None], (len(_TEST_DEPTHS), 2, dim))
     is_reached = jax.vmap(jax.vmap(solve))(jnp.asarray(tests, dtype))[1]
-    beyond_last = jnp.append(spacing, jnp.exp(log_tail_beyond(jnp.asarray(_TEST_DEPTHS[:-1], dtype))))
+    beyond_last = jnp.append(
+        spacing, jnp.exp(log_tail_beyond(jnp.asarray(_TEST_DEPTHS[:-1], dtype)))
+    )
     lost = jnp.sum(jnp.max(jnp.where(is_reached, 0, beyond_last[:, None, None]), axis=0))
     return lambda z: unravel(solve(z)[0]), lost
 

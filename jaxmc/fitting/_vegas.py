@@ -42,6 +42,7 @@ _DEFENSIVE_SHARE = 1 / 16
 _LEAST_EFFECTIVE, _SMOOTHING = 512, 0.5
 _KEPT_PER_ROUND = 64  # The points of greatest weight, by which the final grid is checked.
 _REMOTE = 100  # A weight of this many times the integral is one that a sample may well not show.
+_UNSEEN = 30  # A few points on the flank of a peak show only a small part of its mass.
 _FEW_HITS = 3  # A region in which fewer points are expected gets none in a twentieth of the runs.
 
 
@@ -143,11 +144,11 @@ class VegasGrid(Law, Checked):
         return self.box._log_prob(x) + log_ratio
 
     def _missed_share(self, count: Array) -> Array | None:
-        """The largest share in which fewer than `_FEW_HITS` of `count` draws are expected."""
+        """From the largest share in which fewer than `_FEW_HITS` of `count` draws are expected."""
         if self._remote is None:
             return None
         shares, chances = lax.stop_gradient(self._remote)
-        return jnp.max(jnp.where(count * chances < _FEW_HITS, shares, 0))
+        return _UNSEEN * jnp.max(jnp.where(count * chances < _FEW_HITS, shares, 0))
 
 
 def vegas_proposal(

@@ -46,6 +46,7 @@ class Factorisation(NamedTuple):
     has_dependent_rows: Array
     is_empty: Array  # Whether a constant row, or two parallel ones, cannot be satisfied.
     neglected: Array  # The standard deviations that nearly dependent rows have lost, in total.
+    skips_links: Array  # Whether a dependent row has no part along the last link.
 
 
 def variances_of(region: Region, cov: Array) -> tuple[Array, Array]:
@@ -162,8 +163,11 @@ def _factorised(
     is_parallel = abs(along[:, None] - jnp.sign(correlation) * along[None]) < noise
     is_parallel &= (abs(correlation) > 1 - least) & ~jnp.eye(len(start), dtype=bool)
     ends = jnp.where(correlation > 0, (start + width)[None], -start[None])
-    is_empty |= jnp.any(is_parallel & (ends <= start[:, None])) & (neglected == 0)
-    return Factorisation(rows, chain, jnp.sum(is_used) < len(start), is_empty, neglected)
+    gap = jnp.where(abs(correlation) >= 1, 0, 8 * least**0.5)  # More than rounding could bridge.
+    is_empty |= jnp.any(is_parallel & (ends + gap <= start[:, None])) & (neglected == 0)
+    rank = jnp.sum(is_used)
+    skips_links = jnp.sum(link < rank - 1) > rank - 1
+    return Factorisation(rows, chain, rank < len(start), is_empty, neglected, skips_links)
 
 
 class GenzRatios(LogRatios):

@@ -55,6 +55,7 @@ _SINGULAR = 64  # A pivot of `cov` below this many epsilons of its variance is o
 # has to itself. The direct error bar is reliable if more points than this fall there, or if one
 # limit is crossed this often.
 _FEW_POINTS, _COMMON_CROSSING = 32, 0.2
+_POINTS_ON_A_STEP = 4
 _DEPENDENT_FREEDOM = 0.25  # Stands for the least share of its spread that a row has to itself.
 
 
@@ -242,7 +243,14 @@ def _by_genz(settings: _Settings, region: Region, cov: Array, is_complement: Arr
     anchor = best_anchor(factors.pivots)
     tilt = anchor.mean @ lax.stop_gradient(factors.pivots.coupling)
     estimate = settings.log_mean(GenzRatios.of(factors.rows, tilt, is_complement))
-    return _conclude(estimate, factors, anchor, is_complement)
+    estimate = _conclude(estimate, factors, anchor, is_complement)
+
+    # A row that hardly involves its link is almost a step, whose slope too few points would meet.
+    is_steep = jnp.min(abs(factors.rows.own)) * settings.count < _POINTS_ON_A_STEP
+    value = nan_derivative_if(is_steep & factors.has_dependent_rows, estimate.value)
+    if region.matrix is not None:  # Turning such a row towards a later link would go unseen.
+        value += 0 * jnp.sum(nan_derivative_if(factors.skips_links, region.matrix))
+    return estimate._replace(value=value)
 
 
 @light_stage

@@ -120,6 +120,17 @@ def test_with_dependent_rows_only_the_derivatives_that_are_right_are_numbers():
 
 
 @extended
+def test_a_derivative_in_the_matrix_is_nan_where_rows_are_parallel():
+    def at(slope):
+        matrix = jnp.array([[1, 0], [0, 1], [1, slope]])
+        return log_probability(np.eye(2), [0, 0, -INF], [INF, INF, 1], matrix=matrix).value
+
+    slopes = jax.jit(jax.jacfwd(at))
+    assert np.isnan(slopes(0.0)) and np.isnan(slopes(1e-4))
+    assert slopes(0.5) == pytest.approx(float(at(0.55) - at(0.45)) / 0.1, 0.03)
+
+
+@extended
 def test_gradients_in_float32_with_correlations_near_one_and_narrow_intervals():
     def log_p(noises, signs, lower, upper):
         return log_probability(jnp.outer(signs, signs) + jnp.diag(noises**2), lower, upper).value

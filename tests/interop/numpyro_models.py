@@ -337,6 +337,18 @@ def hidden_markov_sequences_of_two_lengths():
     scan(step, jnp.zeros(2, int), (jnp.arange(4), jnp.stack([Y, X], axis=1)))
 
 
+@with_evidence(lambda: averaged(lambda m: over_paths(Y, m), norm()))
+def hidden_markov_model_with_its_first_state_outside_the_scan():
+    m = sample("m", dist.Normal())
+
+    def step(state, y, suffix=""):
+        chances = jnp.asarray(TRANSITION)[state]
+        state = sample("state" + suffix, dist.Categorical(chances), infer=ENUMERATE)
+        return state, sample("y" + suffix, dist.Normal(m * state), obs=y)
+
+    scan(step, step(0, Y[0], "_0")[0], jnp.asarray(Y[1:]))
+
+
 @with_evidence(lambda: np.log(0.5 * norm.pdf(1, 0, 2**0.5) + 0.5 * norm.pdf(1, 0, 5**0.5)))
 def a_branch_by_cond():
     def branch(spread):

@@ -33,7 +33,7 @@ def nested(y):
 
 
 def test_dependent_supports_a_simplex_and_deterministic_sites():
-    posterior = mc.from_numpyro(nested, y=2)
+    posterior = mc.from_numpyro(nested, y=np.array(2, ">i4"))
     assert jax.tree.map(np.shape, posterior.x0) == {"top": (), "below": (), "shares": (2,)}
     # `below` has the prior density (1 + x) exp(-x) / 2, so P(count = 2) = 5 / 32.
     fitted = mc.laplace_proposal(posterior.log_target, posterior.x0)

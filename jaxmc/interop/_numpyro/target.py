@@ -65,7 +65,9 @@ def from_numpyro(
         raise TypeError(f"model must be a NumPyro model function; got {describe(model)}.")
 
     def as_column(x: PyTree) -> PyTree:
-        return as_data("the model's data", x) if is_table(x) and not hasattr(x, "columns") else x
+        is_swapped = isinstance(x, np.ndarray) and x.dtype.kind in "iuf" and not x.dtype.isnative
+        is_column = is_table(x) and not hasattr(x, "columns")
+        return as_data("the model's data", x) if is_column or is_swapped else x
 
     data = map(as_column, args), {name: as_column(x) for name, x in kwargs.items()}
     return NumPyroTarget(functools.partial(model, *data[0], **data[1]))
