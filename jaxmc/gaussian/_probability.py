@@ -186,7 +186,8 @@ def _gaussian_log_probability(
     is_needed = is_dependent | is_near_one
 
     def by_genz() -> Estimate:
-        general = _by_genz(settings, region, cov, is_near_one)
+        # Otherwise a gradient would fill this branch's residuals even when it is not taken.
+        general = jax.checkpoint(functools.partial(_by_genz, settings))(region, cov, is_near_one)
         return jax.tree.map(lambda a, b: jnp.where(is_needed, a, b), general, direct)
 
     estimate = if_needed(any_lane(is_needed), by_genz, lambda: jax.tree.map(jnp.asarray, direct))

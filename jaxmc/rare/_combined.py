@@ -24,34 +24,47 @@ _POINTS_PER_CHAIN = 0.25  # The chains are related, so each is worth less than a
 
 
 class Tilting(NamedTuple):
-    """The step tilt, its share of the draws, which is 0 until it is needed, and its data."""
+    """The step tilt, its share of the draws, and the histogram that it was fitted to."""
 
+    is_used: Array
     share: Array
     tilt: StepTilt
     counts: Array
 
     @classmethod
     def unused(cls, dim: int, dtype: DTypeLike) -> Self:
-        return cls(jnp.zeros((), dtype), StepTilt.none(dim, dtype), empty_histogram(dim, dtype))
+        return cls(
+            jnp.array(False),
+            jnp.zeros((), dtype),
+            StepTilt.none(dim, dtype),
+            empty_histogram(dim, dtype),
+        )
 
 
 class Proposal(NamedTuple):
     mixture: Mixture
     tilting: Tilting
 
-    def draw(self, key: RawKey, batch: Array, count: int) -> Array:
+    def draw(self, key: RawKey, batch: Array, count: int) -> tuple[Array, Array, Array]:
+        """A batch of draws, and what `weigh` gives for them."""
         z = gaussians.draw(key, batch, self.mixture, count=count)
-        return if_needed(self._is_tilted, lambda: _mix_in(key, batch, self.tilting, z), lambda: z)
+
+        def with_tilt() -> tuple[Array, Array, Array]:
+            mixed = _mix_in(key, batch, self.tilting, z)
+            logs, parts = gaussians.weigh(self.mixture, mixed)
+            return mixed, _reweigh(self.tilting, mixed, logs), parts
+
+        return if_needed(
+            self.tilting.is_used, with_tilt, lambda: (z, *gaussians.weigh(self.mixture, z))
+        )
 
     def weigh(self, z: Array) -> tuple[Array, Array]:
         """The log weights of these draws, and the log of each Gaussian's part of the density."""
         logs, parts = gaussians.weigh(self.mixture, z)
-        mixed = if_needed(self._is_tilted, lambda: _reweigh(self.tilting, z, logs), lambda: logs)
+        mixed = if_needed(
+            self.tilting.is_used, lambda: _reweigh(self.tilting, z, logs), lambda: logs
+        )
         return mixed, parts
-
-    @property
-    def _is_tilted(self) -> Array:
-        return self.tilting.share > 0
 
 
 @stage
@@ -72,7 +85,7 @@ def retilted(
     tilting: Tilting, chains: Population, z: Array, margins: Array, log_weights: Array
 ) -> Tilting:
     """Fit the tilt again after a batch of draws. The first fit starts from the chains' points."""
-    is_new = tilting.share == 0
+    is_new = ~tilting.is_used
     worth = _POINTS_PER_CHAIN * len(chains.averages) / len(chains.z)
     of_chains = histogram(chains.z, worth * chains.is_inside.astype(z.dtype))
 
@@ -87,4 +100,5 @@ def retilted(
     # The share of the event that the tilt accounts for, as in the EM algorithm for a mixture.
     parts = tilting.share * jnp.exp(tilting.tilt.log_ratio(z) + log_weights)
     share = jnp.clip(jnp.sum(weights * parts), _LEAST_SHARE, _GREATEST_SHARE)
-    return Tilting(jnp.where(is_new, _FIRST_SHARE, share), StepTilt.fit(counts), counts)
+    share = jnp.where(is_new, _FIRST_SHARE, share)
+    return Tilting(jnp.array(True), share, StepTilt.fit(counts), counts)

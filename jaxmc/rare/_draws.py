@@ -36,8 +36,7 @@ def final_draws(
         return z, jnp.zeros(budget.size, problem.dtype)
 
     def weighted(batch: Array) -> tuple[Array, Array]:
-        z = found.proposal.draw(key, batch, budget.size)
-        return z, found.proposal.weigh(z)[0]
+        return found.proposal.draw(key, batch, budget.size)[:2]
 
     def fresh(batch: Array) -> tuple[Points, Array, Array]:
         z, log_weights = if_needed(found.is_plain, lambda: plain(batch), lambda: weighted(batch))

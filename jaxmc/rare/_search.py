@@ -58,13 +58,13 @@ def search(key: RawKey, problem: Problem, budget: Budget) -> Found:
 
     def learn(state: _Learning) -> _Learning:
         proposal = Proposal(mixture_of(state.regions), state.tilting)
-        z = proposal.draw(subkey(key, 4), state.rounds, budget.size)
-        margins, (log_weights, log_parts) = evaluate(problem, z)[1], proposal.weigh(z)
+        z, log_weights, log_parts = proposal.draw(subkey(key, 4), state.rounds, budget.size)
+        margins = evaluate(problem, z)[1]
         regions, efficiency = refined(state.regions, z, margins, log_weights, log_parts)
         regions, has_grown = with_gaps_filled(regions, probes, proposal.weigh(probes.z)[0])
         is_poor = (efficiency < _EFFICIENT) & (state.rounds >= _ROUNDS_BEFORE_TILT)
         tilting = if_needed(
-            is_poor | (state.tilting.share > 0),
+            is_poor | state.tilting.is_used,
             lambda: retilted(state.tilting, witnesses, z, margins, log_weights),
             lambda: state.tilting,
         )

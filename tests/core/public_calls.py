@@ -112,6 +112,7 @@ CALLS = {
     "WeightedSample.weights": lambda k, c, f: weighted(c, f).weights,
     "WeightedSample.ess": lambda k, c, f: weighted(c, f).ess,
     "WeightedSample.pareto_k": lambda k, c, f: weighted(c, f).pareto_k,
+    "WeightedSample.num_undefined": lambda k, c, f: weighted(c, f).num_undefined,
     "WeightedSample.log_normalizer": lambda k, c, f: weighted(c, f).log_normalizer,
     "WeightedSample.expectation": lambda k, c, f: weighted(c, f).expectation(target(c, f)),
     "WeightedSample.quantile": lambda k, c, f: weighted(c, f).quantile(0.3),
