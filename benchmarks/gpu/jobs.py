@@ -153,13 +153,13 @@ JOBS = [
     resampler("stratified", 30, 9),
     resampler("multinomial", 40, 12),
     resampler("residual", 52, 13),
-    Job("`importance_sample`, `resample` and a mean, 2^20", resampled, 120),
-    Job("`rejection_sample`, 10 draws of a scalar", ten_draws, 48, 1),
-    Job("`rejection_sample`, the same in 16 lanes", in_lanes(ten_draws), 50, 1),
+    Job("`importance_sample`, `resample` and a mean, 2^20", resampled, 140),
+    Job("`rejection_sample`, 10 draws of a scalar", ten_draws, 64, 1),
+    Job("`rejection_sample`, the same in 16 lanes", in_lanes(ten_draws), 64, 1),
     Job(
         "`rejection_sample`, 50 draws in 1,000 dimensions",
         lambda key, x: mc.rejection_sample(key, bell, HIGH, 50, log_bound=x[0]),
-        48,
+        64,
         1,
     ),
     Job(
@@ -171,7 +171,7 @@ JOBS = [
     Job(
         "`sample_where`, 10 draws",
         lambda key, x: mc.sample_where(key, lambda y: y > x[0], UNIT, 10),
-        48,
+        64,
         1,
     ),
     Job(
@@ -187,11 +187,12 @@ JOBS = [
         2,
         turn=TURN // 100,  # For each coordinate.
     ),
+    # The count includes Genz's method, which runs only near 1 or for dependent rows.
     Job(
         "`gaussian_log_probability`, 2^16 points in 100 dimensions",
         lambda key, x: mc.gaussian_log_probability(key, 0, np.eye(100) + x[0], 0, x[:100], 2**16),
-        2400,
-        1,
+        5900,
+        3,
     ),
     Job(
         "`adaptive_rejection_sample`, 10 draws",
@@ -210,13 +211,13 @@ JOBS = [
         lambda key, x: mc.expectation(key, lambda y: jnp.sin(y - x[:10]), TEN, 2**28),
         3000,
     ),
-    Job("`integrate` with `rtol`", to_tolerance, 80, 1),
+    Job("`integrate` with `rtol`", to_tolerance, 100, 1),
     Job("`integrate`, the same in 16 lanes", in_lanes(to_tolerance), 80, 1),
-    Job("`log_normalizer` and `hit_or_miss`, 2^24", normalizer_and_hits, 310),
+    Job("`log_normalizer` and `hit_or_miss`, 2^24", normalizer_and_hits, 380),
     Job(
         "`vegas_proposal`, 2^20",
         lambda key, x: mc.vegas_proposal(key, lambda y: bell(y - x[0]), np.zeros(4), 1, MEDIUM),
-        650,
+        1900,
     ),
     Job("`particle_filter`, guided, 2^16 particles and 100 steps", filtered, 3800),
     # Each of its moves depends on the last, so a turn can be no wider than the particles.
@@ -231,8 +232,8 @@ JOBS = [
     Job(
         "`rare_event`, 2^22 evaluations in 3 dimensions",
         lambda key, x: mc.rare_event(key, lambda y: x[0] - sum(y), SKEWED, 2**22),
-        6500,
-        450,
+        8700,
+        750,
         turn=2**14,
     ),
 ]

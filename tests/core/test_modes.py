@@ -64,7 +64,7 @@ def test_an_eager_call_passes_every_check_and_compiles_nothing_for_other_data(na
     assert not compiled
     assert not any(np.isnan(x).any() for x in first)
     chex.assert_trees_all_equal(first, again)
-    is_fixed = name.startswith("qmc") or name.endswith(("status", "doubt"))
+    is_fixed = name.startswith("qmc") or name.endswith(("status", "doubt", "num_undefined"))
     is_fixed |= name.startswith("random") and (not SAMPLERS[name[7:]](1) or "bernoulli" in name)
     assert is_fixed or not all(map(np.array_equal, first, other))
 

@@ -119,7 +119,10 @@ OTHERS = {
     "a varying matrix": lambda x: jnp.stack(
         [
             lax.linalg.triangular_solve(
-                jnp.linalg.cholesky(COV + jnp.diag(x**2)).T, DATA[:2], left_side=side, transpose_a=t
+                jnp.linalg.cholesky(COV + jnp.diag(x**2)).T,
+                DATA[:2] + 0 * x[0],
+                left_side=side,
+                transpose_a=t,
             )
             for side, t in [(True, True), (False, True), (False, False)]
         ]

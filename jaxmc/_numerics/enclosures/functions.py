@@ -51,6 +51,7 @@ class Curve(NamedTuple):
     noise: _Map | None = None  # An absolute error in units of epsilon, from the magnitude of x.
     growth: _Map | None = None  # The same for a relative one.
     ulps_in_float64: int | None = None  # Where it differs from `ulps`.
+    slope_cancels: bool = False  # Its slope is a difference of terms as large as its value.
 
     def allowed_ulps(self, dtype: DTypeLike, size: Array) -> ArrayLike:
         """The relative error at arguments of up to this magnitude, in units of epsilon."""
@@ -75,7 +76,8 @@ def enclose_curve(curve: Curve, dtype: DTypeLike, a: Enclosure) -> Enclosure:
     eps, size = float(jnp.finfo(dtype).eps), jnp.maximum(abs(low), abs(high))
     ulps = curve.allowed_ulps(dtype, size)
     noise = 0 if curve.noise is None else eps * curve.noise(size)
-    error = result.error + (_SLOPE_ULPS * eps * abs(slope) + noise) * (high - low)
+    slope_size = abs(middle if curve.slope_cancels else slope)
+    error = result.error + (_SLOPE_ULPS * eps * slope_size + noise) * (high - low)
     error += ulps * eps * jnp.maximum(abs(first), abs(last)) + noise
     is_smooth = True if curve.breaks is None else ~curve.breaks(low, high)
     result = Enclosure(
@@ -177,6 +179,7 @@ CURVES = {
         _around(0),
         ((_around(0), 1.0),),
         image=(0, 1),
+        slope_cancels=True,
     ),
 }
 # Newer versions of JAX write these with operations on bits, so they are known by name instead.
