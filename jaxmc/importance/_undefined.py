@@ -36,6 +36,7 @@ _MIN_SPREAD_SIZE = 64  # The effective number of draws whose differences give th
 # Of `_NUM_STEPS` steps, this many cross when the boundary is three standard deviations from the
 # centre of a normal target, where it cuts off 0.1% of the mass.
 _MAX_CROSSINGS = 0.5
+_NEGLIGIBLE = 1e-4  # Of the mean weight. Lighter points hold less than this share of the mass.
 _STREAM = 2**31 - 5  # A subkey that no sampler uses for its draws.
 
 
@@ -129,9 +130,13 @@ def _random_steps(key: RawKey, points: Points, log_weights: Array) -> tuple[Poin
     """Starts that are drawn by weight, and steps that are scaled differences of two more draws."""
 
     def draw(stream: int, logs: Array) -> Points:
-        totals = jnp.cumsum(scale_weights(logs).weights)
+        weights = scale_weights(logs).weights
+        totals = jnp.cumsum(weights)
         levels = uniforms(subkey(key, stream), _NUM_STEPS, totals.dtype) * totals[-1]
-        return take(points, jnp.minimum(jnp.searchsorted(totals, levels), len(totals) - 1))
+        rows = jnp.minimum(jnp.searchsorted(totals, levels), len(totals) - 1)
+        # The rounding of the totals would now and then choose a point that has no weight.
+        is_negligible = weights[rows] < _NEGLIGIBLE * jnp.mean(weights)
+        return take(points, jnp.where(is_negligible, jnp.argmax(weights), rows))
 
     # Weights that have collapsed onto one point would give steps of zero, so they are flattened.
     share = jnp.minimum(_MIN_SPREAD_SIZE / jnp.sum(log_weights > -jnp.inf), 0.5)

@@ -38,8 +38,8 @@ RANGES = {
     "vonmises": {"x": REAL, "kappa": (0.1, 20.0)},
     "wrapcauchy": {"x": POSITIVE, "c": CHANCE},
 }
-# These have mass at whole counts only, so the count is rounded before it is used.
-WHOLE = {(name, a) for name in ("bernoulli", "betabinom", "poisson") for a in ("k", "loc")}
+# A count has mass at whole numbers only, so it and its shift are rounded before they are used.
+WHOLE = {(name, argument) for name in RANGES if "k" in RANGES[name] for argument in ("k", "loc")}
 VECTOR, COV = np.float32([0.3, -0.2, 0.9]), np.float32(0.4 + 0.6 * np.eye(3))
 SHARES = np.float32([0.2, 0.3, 0.5])
 OF_VECTORS = {

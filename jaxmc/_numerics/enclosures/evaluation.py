@@ -102,6 +102,8 @@ def _step(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
     spelt_out = _SPELT_OUT.get(name)
     if name == "triangular_solve" and operands[0].varies:
         spelt_out = functools.partial(matrices.triangular_solve, **equation.params)
+    if name == "argmax" and jaxprs.type_of(equation.invars[0]).dtype == bool:  # From `jnp.select`.
+        spelt_out = functools.partial(_first_true, **equation.params)
     if spelt_out is not None:
         types = [jaxprs.type_of(atom) for atom in equation.invars]
         return _run(jax.make_jaxpr(spelt_out)(*types), operands)
@@ -127,6 +129,14 @@ def _step(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
     found = _enclosed(values[: len(values) - is_twice], unsure, operation=_Operation(equation))
     terms = [Term(value, equation, tuple(operands)) for value in found]
     return [t._replace(value=with_known_shift(dtype, t)) if is_real else t for t in terms]
+
+
+def _first_true(flags: Array, *, axes: tuple[int], index_dtype: jnp.dtype) -> Array:
+    """`argmax` of booleans, which is 0 if none is true."""
+    first = jnp.zeros_like(jnp.any(flags, axes), index_dtype)
+    for index, flag in reversed(list(enumerate(jnp.unstack(flags, axis=axes[0])))):
+        first = jnp.where(flag, index, first)
+    return first
 
 
 def _given(which: Term, number: int, term: Term, known: dict[int, Term]) -> Term:
