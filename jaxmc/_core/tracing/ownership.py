@@ -24,7 +24,7 @@ RULE_OF = {
 UNTRACED: tuple[str, ...] = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule")
 
 # A rule in one of these belongs to a mathematical function, and is given none of the user's.
-_IN_JAX = ("nn", "numpy", "scipy", "third_party", "lax/other", "lax/special")
+_IN_JAX = ("nn", "numpy", "scipy", "third_party", "lax/erf", "lax/other", "lax/special")
 _IN_OURS = (
     "_kernels",
     "_numerics",
