@@ -52,8 +52,6 @@ def count_undefined(log_target: Program, points: Points, log_weights: Array) -> 
 
 def doubt_from_draws(key: RawKey, log_target: Program, points: Points, log_weights: Array) -> Array:
     """`doubt_near`, but only if one of these independent draws has zero weight or is at an edge."""
-    if not undefined.rejects_undefined(log_target):
-        return jnp.int32(0)
     log_target, points, log_weights = lax.stop_gradient((log_target, points, log_weights))
     is_at_edge = jnp.isnan(map_points("log_target", undefined.nan_at_edges(log_target), points))
     return if_needed(

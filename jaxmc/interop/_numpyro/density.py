@@ -209,7 +209,7 @@ class ModelDensity:
 def _number_of_values(site: Site) -> int:
     """Of a discrete latent site, which must be one that can be summed out."""
     name, inner = site["name"], unwrap(site["fn"])[0]
-    if not (site["infer"].get("enumerate") or name.endswith("_unobserved")):
+    if not (site["infer"].get("enumerate") or name.endswith(sites.MISSING_SUFFIX)):
         raise ValueError(
             f"the latent site {name!r} is discrete, and from_numpyro needs continuous ones. To "
             'sum it out, mark it with infer={"enumerate": "parallel"}; or pass its value as obs=.'

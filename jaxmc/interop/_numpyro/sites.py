@@ -33,7 +33,7 @@ SiteValues: TypeAlias = dict[str, Array]  # By the name of a site.
 # Gives a latent site its value, which is unconstrained unless the site is discrete.
 Chooser: TypeAlias = Callable[[Site], Array]
 
-_MISSING = "_unobserved"  # The end of the name of the latent site that `obs_mask` adds.
+MISSING_SUFFIX = "_unobserved"  # The end of the name of the latent site that `obs_mask` adds.
 _SCAN_INDEX = "_scan_current_index"  # The key under which a scan records its iteration.
 _WITH_ATOMS = ("Hurdle", "ZeroInflated", "Censored")  # Parts of the names of NumPyro's classes.
 
@@ -76,7 +76,10 @@ class Run(NamedTuple):
 
     def is_missing_data(self, name: str) -> bool:
         """Whether `obs_mask` made this site, to stand for the observations that are missing."""
-        return name.endswith(_MISSING) and name.removesuffix(_MISSING) + "_observed" in self.sites
+        return (
+            name.endswith(MISSING_SUFFIX)
+            and name.removesuffix(MISSING_SUFFIX) + "_observed" in self.sites
+        )
 
     def log_terms(self, name: str, *, of_prior: bool) -> tuple[Array, Array]:
         """A sample site's terms of the log density, and which of them no mask has switched off.
