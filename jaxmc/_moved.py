@@ -4,9 +4,10 @@ import importlib
 import sys
 import types
 
-# From each old module to its classes, by where they are now.
+# From each old module to its classes, by where they are now. "Old=New" is a renamed class.
 _HOMES = {
-    "_core.compilation": {"_core.tracing.boxes": "Boxed _Constant"},
+    "_core.compilation": {"_core.tracing.partitioned": "Boxed=Partitioned _Constant"},
+    "_core.tracing.boxes": {"_core.tracing.partitioned": "Boxed=Partitioned _Constant"},
     "_core.program": {"_core.tracing.program": "Program"},
     "_core.propagation": {"_core.uncertainty.migration": "Error"},
     "distributions.base": {"distributions._distribution": "Distribution"},
@@ -51,7 +52,9 @@ def keep_old_paths() -> None:
         old = types.ModuleType(f"jaxmc.{path}", "Names that have moved; import them from jaxmc.")
         for home, names in homes.items():
             module = importlib.import_module(f"jaxmc.{home}")
-            vars(old).update({name: getattr(module, name) for name in names.split()})
+            for entry in names.split():
+                old_name, _, new_name = entry.partition("=")
+                setattr(old, old_name, getattr(module, new_name or old_name))
         parent, _, name = old.__name__.rpartition(".")
         sys.modules[old.__name__] = old
         setattr(sys.modules[parent], name, old)

@@ -2,14 +2,16 @@
 
 import enum
 from collections.abc import Callable
-from typing import Self
+from typing import Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.record import brief
-from jaxmc._core.status import Checked, is_traced, warn
+from jaxmc._core.status import HasStatus, is_traced, warn
+
+R = TypeVar("R", bound=HasStatus)
 
 
 class Doubt(enum.IntFlag):
@@ -109,7 +111,7 @@ def doubt_name(doubt: object) -> str:
     return str(Doubt(int(np.bitwise_or.reduce(np.ravel(doubt)))).name)
 
 
-class Judged(Checked):
+class HasDiagnostics(HasStatus):
     """A result with a `doubt`, which an eager call turns into a `SamplingWarning`."""
 
     def __post_init__(self) -> None:
@@ -141,3 +143,8 @@ class Judged(Checked):
 
     def _shown(self) -> dict[str, str]:
         return self._with_doubt(super()._shown())
+
+
+def raise_or_warn(result: R, throw: bool) -> R:
+    """Report the outcome of an eager call: raise for a failure if `throw`, and warn of a doubt."""
+    return result._finish(throw)

@@ -13,10 +13,10 @@ from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import check_callable
 from jaxmc._core.conversion import as_array
-from jaxmc._core.doubt import Doubt, Judged, doubt_name, warn_of
+from jaxmc._core.doubt import Doubt, HasDiagnostics, doubt_name, warn_of
 from jaxmc._core.formatting import formatted
 from jaxmc._core.status import Status, is_traced, per_row, status_name
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Index, Numbers, PyTree
 from jaxmc._core.uncertainty import arithmetic, building, derivatives, migration
 from jaxmc._core.uncertainty.host import on_device, with_device_floats
@@ -30,7 +30,7 @@ _NUMBERS = (Array, np.ndarray, np.number, int, float, complex)
 _OTHER_FIELDS = frozenset({"stderr", "num_evals", "status", "dof", "doubt"})
 
 
-class Estimate(Judged):
+class Estimate(HasDiagnostics):
     """A value with its standard error.
 
     It takes format specs, converts to its value as an array, and does arithmetic with numbers and
@@ -168,13 +168,13 @@ class Estimate(Judged):
         """
         check_callable("fn", fn)
         operand = with_device_floats(as_fields(self))
-        return _warned(arithmetic.mapped(operand, Boxed(fn, "fn")), [self])
+        return _warned(arithmetic.mapped(operand, Partitioned(fn, "fn")), [self])
 
     def __getitem__(self, index: Index) -> "Estimate":
         """Some estimates of a batch, or else some components of the value."""
         if self._batch_shape and not isinstance(index, str):
             _check_batch_index(index, self.value, len(self._batch_shape))
-            return Judged.__getitem__(from_fields(as_fields(self)), index)
+            return HasDiagnostics.__getitem__(from_fields(as_fields(self)), index)
         if hasattr(self.value, "shape") and not is_traced(index):
             np.broadcast_to(False, self.value.shape)[index]  # JAX would clamp an index too large.
         return _warned(arithmetic.component(with_device_floats(as_fields(self)), index), [self])
@@ -223,13 +223,13 @@ class Estimate(Judged):
     def __complex__(self) -> complex:
         return complex(self.value)
 
-    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
-        seen = f"after {figure(self.num_evals):,.0f} evaluations, "
+    def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
+        seen = f"after {value_of(self.num_evals):,.0f} evaluations, "
         if status == Status.NOT_CONVERGED and np.all(np.isfinite(jax.tree.leaves(self.value)[0])):
             seen += f"at {self._text()}, "
         if status == Status.BOUND_VIOLATED:
             return seen + "a value lay outside the given bounds. Widen f_min and f_max."
-        return seen + super()._explain(status, figure)
+        return seen + super()._explain(status, value_of)
 
     def _text(self) -> str:
         return formatted(self.value, self.stderr, "", "")

@@ -118,7 +118,7 @@ ADVICE = {
 }
 
 
-class Checked(Record):
+class HasStatus(Record):
     """A result with a `status`."""
 
     def check(self) -> Self:
@@ -167,12 +167,12 @@ class Checked(Record):
     def _batch_shape(self) -> tuple[int, ...]:
         return np.shape(self.status)  # type: ignore[attr-defined]
 
-    def _in_each_lane(self, function: Callable[..., T]) -> Callable[..., T]:
+    def _over_batch(self, function: Callable[..., T]) -> Callable[..., T]:
         """`function`, mapped over the axes of a batch that came out of `vmap` or `scan`."""
         return over_batch_axes(function, len(self._batch_shape))
 
-    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
-        """What happened and what to change. `figure` reads a field at the entry that failed."""
+    def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
+        """What happened and what to change. `value_of` reads a field at the entry that failed."""
         return ADVICE.get(status, "the call that produced these values failed.")
 
     def _finish(self, throw: bool) -> Self:
@@ -220,7 +220,7 @@ def missing(dtype: DTypeLike) -> Array:
     return jnp.array(0 if dtype == np.bool_ else -1).astype(dtype)
 
 
-def blank_unless(valid: Array, tree: T) -> T:
+def missing_unless(valid: Array, tree: T) -> T:
     """Mark as missing wherever `valid`, which covers the leading axes of every leaf, is false."""
 
     def blank(leaf: Array) -> Array:

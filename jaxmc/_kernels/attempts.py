@@ -12,10 +12,10 @@ from jax import Array, lax
 from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.settings import on_cpu
 from jaxmc._core.types import RawKey
-from jaxmc._kernels.backend import TURN_SCALARS, turn_width
+from jaxmc._kernels.backend import ITERATION_SCALARS, steps_per_iteration
 from jaxmc._kernels.bits import in_pairs, words_for, words_of
-from jaxmc._kernels.lanes import any_lane, knowing_lanes
 from jaxmc._kernels.rows import take
+from jaxmc._kernels.vmap_control import any_in_batch, with_vmap_size
 
 T = TypeVar("T")
 # attempt(words, *parameters) -> (draws, rejected), entry by entry. No draw is -inf.
@@ -40,7 +40,7 @@ def until_accepted(
     `twice` makes two attempts from one entry's words, if that is cheaper than one from each of two.
     """
     parameters = lax.stop_gradient(parameters)
-    columns = _FEWEST_COLUMNS if on_cpu() else TURN_SCALARS
+    columns = _FEWEST_COLUMNS if on_cpu() else ITERATION_SCALARS
     if bool(jax.export.is_symbolic_dim(size)):
         return _redraw_all(attempt, size, most, 1, key, *parameters)
     if size > _ROWS * columns:
@@ -59,11 +59,11 @@ def until_accepted(
 
     def in_wide_turns(lanes: int, *arrays: Array) -> Array:
         # Making every attempt at once leaves no loop for the host to wait on.
-        is_small = size * lanes * most <= 4 * TURN_SCALARS
-        width = most if is_small else turn_width(size * lanes)
+        is_small = size * lanes * most <= 4 * ITERATION_SCALARS
+        width = most if is_small else steps_per_iteration(size * lanes)
         return _redraw_all(attempt, size, most, width, *arrays)
 
-    return knowing_lanes(in_wide_turns, key, *parameters)
+    return with_vmap_size(in_wide_turns, key, *parameters)
 
 
 def either(is_special: Array, special: Callable[[], T], usual: Callable[[], T]) -> T:
@@ -72,7 +72,7 @@ def either(is_special: Array, special: Callable[[], T], usual: Callable[[], T]) 
     def choose() -> T:
         return jax.tree.map(functools.partial(jnp.where, is_special), special(), usual())
 
-    return lax.cond(any_lane(is_special), choose, usual) if on_cpu() else choose()
+    return lax.cond(any_in_batch(is_special), choose, usual) if on_cpu() else choose()
 
 
 def _marked(draws: Array, rejected: Array, is_last: Array | None = None) -> Array:

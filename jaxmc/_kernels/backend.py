@@ -5,17 +5,17 @@ from jaxmc._core.settings import on_cpu
 # Scalars in one batch of points: a CPU's cache, or enough to occupy a GPU.
 _CPU_BATCH_SCALARS = 2**17
 _ACCELERATOR_BATCH_SCALARS = 2**22
-TURN_SCALARS = 2**20  # The least work between two reads by an accelerator's host.
+ITERATION_SCALARS = 2**20  # The least work between two reads by an accelerator's host.
 # A user's function may build temporaries this many times larger before the batch shrinks.
 _TEMPORARY_ALLOWANCE = 16
 
 
-def turn_width(scalars: int) -> int:
+def steps_per_iteration(scalars: int) -> int:
     """How many steps of this size an open-ended loop should take at once, as a power of two.
 
     On an accelerator, every turn makes the host wait to learn whether there is another.
     """
-    return 1 if on_cpu() else next_power_of_two(-(-TURN_SCALARS // max(scalars, 1)))
+    return 1 if on_cpu() else next_power_of_two(-(-ITERATION_SCALARS // max(scalars, 1)))
 
 
 def batch_capacity(point_size: int, largest_temporary: int = 1) -> int:

@@ -1,7 +1,6 @@
 """Run batches until an output is full; under `vmap`, work only on the outputs that are not."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
@@ -9,36 +8,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count
-from jaxmc._core.compiling.platforms import materialize
-from jaxmc._core.compiling.stages import repeat_at_length, stage, stage_in_place
+from jaxmc._core.compiling.stages import stage, staged_while
 from jaxmc._core.progress import report
 from jaxmc._core.settings import on_cpu, with_own_settings
 from jaxmc._core.tracing.program import tree_size
 from jaxmc._core.types import Points, PyTree
-from jaxmc._kernels.backend import turn_width
+from jaxmc._kernels.backend import steps_per_iteration
 from jaxmc._kernels.compaction import WIDE_ROW, WINDOW, write_rows, write_windows
-from jaxmc._kernels.lanes import knowing_lanes
 from jaxmc._kernels.retry import retry_pending
 from jaxmc._kernels.rows import take
 from jaxmc._kernels.turn import S, Step, packed_turn, slotted_turn
+from jaxmc._kernels.vmap_control import with_vmap_size
 
 P = ParamSpec("P")
 R = TypeVar("R")
 _STRAGGLER_PROPOSALS = 512
-_write = stage_in_place(write_rows)
-_write_windows = stage_in_place(write_windows)
-
-
-def batch_stage(function: Callable[P, R]) -> Callable[P, R]:
-    """A stage of a batch. Nothing fuses with its results, so that their bits are the same whether
-    the host takes each turn or the loop is compiled whole."""
-
-    @functools.wraps(function)
-    def stored(*args: P.args, **options: P.kwargs) -> R:
-        results = function(*args, **options)
-        return results if results is None else materialize(results)
-
-    return stage(stored)
+_write = stage(write_rows, donate=True)
+_write_windows = stage(write_windows, donate=True)
 
 
 def fill(
@@ -57,7 +43,7 @@ def fill(
         lanes = _Lanes(count, num_rows, batch_capacity, is_own=batched[0])
         states = lanes.stack(state, batched[1])
         result = (
-            lanes.fill(1, step, states) if on_cpu() else knowing_lanes(lanes.fill, step, states)
+            lanes.fill(1, step, states) if on_cpu() else with_vmap_size(lanes.fill, step, states)
         )
         return result, jax.tree.map(lambda _: True, result)
 
@@ -84,7 +70,7 @@ def _fill_one(
         return state, rows
 
     start = state, _empty(step, num_rows + (WINDOW if packs else 1))
-    state, rows = repeat_at_length(lambda carry: carry[0].running, turn, start)
+    state, rows = staged_while(lambda carry: carry[0].running, turn, start, mode="adaptive")
     return state, jax.tree.map(lambda x: x[:num_rows], rows)
 
 
@@ -146,7 +132,7 @@ class _Lanes(NamedTuple):
 
 def _width(step: Step, capacity: int, lanes: int) -> int:
     most = max(capacity // (lanes * step.size), 1)
-    return min(turn_width(lanes * tree_size(step.points)), most)
+    return min(steps_per_iteration(lanes * tree_size(step.points)), most)
 
 
 def _empty(step: Step, rows: int) -> Points:

@@ -12,7 +12,7 @@ _PRIMES = (1021, 509, 251, 127)
 _MAX_SCALARS = 2**18
 
 
-def lanes_for(count: int, rows: int) -> int:
+def num_buckets_for(count: int, rows: int) -> int:
     """One lane a term if that is few, and otherwise as many as `rows` can afford."""
     return min(count, next((p for p in _PRIMES if p * rows <= _MAX_SCALARS), _PRIMES[-1]))
 

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc._core.compiling.stages import light_stage, repeat
+from jaxmc._core.compiling.stages import stage, staged_while
 from jaxmc._core.types import Converted, PyTree
 
 # Multiples of the L-BFGS step that are tried side by side.
@@ -53,11 +53,11 @@ def maximize(
     def step(search: _Search) -> _Search:
         return _step(search, *survey(search.climbs.candidates), box, np.int32(max_steps))
 
-    last = repeat(lambda search: search.is_running, step, _begin(starts)).climbs
+    last = staged_while(lambda search: search.is_running, step, _begin(starts)).climbs
     return last.x, last.value
 
 
-def as_ladder(*points: Array) -> Array:
+def as_trial_points(*points: Array) -> Array:
     """For a survey of a few points on each climb. The last is repeated to fill the rungs."""
     return jnp.stack([*points, *points[-1:] * (len(_LADDER) - len(points))], axis=1)
 
@@ -66,7 +66,7 @@ def _lbfgs(x: Array) -> optax.GradientTransformation:
     return optax.scale_by_lbfgs(memory_size=min(8, x.shape[-1] + 1))
 
 
-@light_stage
+@stage(optimize=False)
 def _begin(starts: Converted) -> _Search:
     def at(x: Array) -> _Climb:
         one, candidates = jnp.ones((), x.dtype), jnp.broadcast_to(x, (len(_LADDER), len(x)))
@@ -76,7 +76,7 @@ def _begin(starts: Converted) -> _Search:
     return _Search(jax.vmap(at)(starts), jnp.int32(0), jnp.array(True))
 
 
-@light_stage
+@stage(optimize=False)
 def _step(
     search: _Search,
     heights: Array,

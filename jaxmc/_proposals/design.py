@@ -15,7 +15,7 @@ from jaxmc._kernels.bits import split, subkey
 from jaxmc._kernels.rows import map_cube
 from jaxmc._kernels.variates import below_one, folded_uniforms
 from jaxmc._numerics.error_bars.statistics import Dependence
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.qmc._grids import latin_points, midpoints
 from jaxmc.qmc._halton import halton_points
 from jaxmc.qmc._shared import MAX_INDEX
@@ -39,7 +39,7 @@ class Design(NamedTuple):
     grid_side: int = 0
 
     @classmethod
-    def plan(cls, kind: str, budget: int, distribution: Law) -> Self:
+    def plan(cls, kind: str, budget: int, distribution: DistributionImpl) -> Self:
         if kind == "iid":
             return cls(kind, budget, 1)
         if kind == "antithetic":
@@ -98,7 +98,7 @@ class Design(NamedTuple):
             return batches, most  # A power of two, so that an early stop leaves whole nets.
         return batches, size + -size % BUCKETS  # Point i of every batch falls in the same bucket.
 
-    def stream_key(self, key: RawKey, distribution: Law, capacity: int) -> RawKey:
+    def stream_key(self, key: RawKey, distribution: DistributionImpl, capacity: int) -> RawKey:
         """The key that the points are drawn with, in batches of this capacity.
 
         Runs with one key must put the same random numbers in the same bucket, or else share none,
@@ -107,17 +107,17 @@ class Design(NamedTuple):
         if self.is_replicated:
             return key
         batches, size = self.batches(capacity)
-        layout = tree_size(distribution._point()), size if batches > 1 and size < BUCKETS else 0
+        layout = tree_size(distribution.point_type()), size if batches > 1 and size < BUCKETS else 0
         return key if layout == (1, 0) else subkey(subkey(key, 2**32 - layout[0]), layout[1])
 
     def draw(
-        self, key: RawKey, distribution: Law, number: Array, start: Array, size: int
+        self, key: RawKey, distribution: DistributionImpl, number: Array, start: Array, size: int
     ) -> Points:
         """Batch `number`: `size` points of each row from index `start`, flattened row after row."""
         if self.kind == "iid":
-            return distribution._draw(subkey(key, number), size)
+            return distribution.draw_batch(subkey(key, number), size)
         dim = distribution.uniform_dim
-        dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(distribution._point()))
+        dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(distribution.point_type()))
         if self.kind == "midpoint":
             u = midpoints(start + lax.iota(jnp.uint32, size), self.grid_side, dim, dtype)
         elif self.kind == "antithetic":
@@ -130,4 +130,4 @@ class Design(NamedTuple):
         else:
             points = _SEQUENCES[self.kind]
             u = jax.vmap(lambda k: points(k, start, size, dim, dtype))(split(key, self.rows))
-        return map_cube(distribution._from_uniforms, u, dim)
+        return map_cube(distribution.batch_from_uniforms, u, dim)

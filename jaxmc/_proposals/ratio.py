@@ -10,23 +10,23 @@ from jax import Array
 
 from jaxmc._core.arguments import check_callable, check_key
 from jaxmc._core.record import Record, static
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, trace_log_density, tree_size
 from jaxmc._core.types import LogDensity, Point, Points, PRNGKey, Proposal
 from jaxmc._kernels.backend import batch_capacity
+from jaxmc.distributions._boundary_atoms import AtomEffect, ProbePoints, weigh_boundary_atoms
 from jaxmc.distributions._derivatives import at_own_draws
-from jaxmc.distributions._law import Law
-from jaxmc.distributions._piles import PileEffect, Rungs, weigh_piles
-from jaxmc.distributions._product import as_law
+from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.distributions._product import as_impl
 
 
 def checked_problem(
     key: PRNGKey, log_target: LogDensity, proposal: Proposal
-) -> tuple[Array, Boxed, Law]:
+) -> tuple[Array, Partitioned, DistributionImpl]:
     """The three arguments that most calls begin with, checked and ready for a compiled kernel."""
     check_key(key)
     check_callable("log_target", log_target)
-    return key, Boxed(log_target, "log_target"), as_law("proposal", proposal)
+    return key, Partitioned(log_target, "log_target"), as_impl("proposal", proposal)
 
 
 class LogRatio(Record):
@@ -37,11 +37,11 @@ class LogRatio(Record):
     point_size: int = static()
 
     @classmethod
-    def trace(cls, log_target: LogDensity, proposal: Law) -> Self:
-        point = proposal._point()
+    def trace(cls, log_target: LogDensity, proposal: DistributionImpl) -> Self:
+        point = proposal.point_type()
         return cls(
             trace_log_density("log_target", log_target, point).shared(),
-            trace_log_density("the proposal's log_prob", proposal._log_prob, point).shared(),
+            trace_log_density("the proposal's log_prob", proposal.log_pdf, point).shared(),
             tree_size(point),
         )
 
@@ -62,12 +62,12 @@ class LogRatio(Record):
     def terms(self, x: Point) -> tuple[Array, Array]:
         return self.log_target(x), self.log_proposal(x)
 
-    def weigh_piles(self, rungs: Rungs, points: Points) -> PileEffect:
+    def weigh_boundary_atoms(self, probes: ProbePoints, points: Points) -> AtomEffect:
         def terms(x: Point) -> tuple[Array, tuple[Array, Array]]:
             return self.log_target(x), (self.log_proposal(x), jnp.zeros(0, self.dtype))
 
         point = jax.tree.map(lambda leaf: leaf[0], points)
-        return weigh_piles(Program.trace("log_target", terms, point), rungs, points)
+        return weigh_boundary_atoms(Program.trace("log_target", terms, point), probes, points)
 
     def at_own_draws(self, x: Point) -> Array:
         """The same ratio, for the analysis to know that x is one of the proposal's draws."""

@@ -8,21 +8,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.arguments import centred_logs, require
-from jaxmc._core.compiling.compilation import compiled
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.conversion import as_floats
 from jaxmc._core.gradients.surrogates import score_term
-from jaxmc._core.status import Status, blank_unless, is_traced
+from jaxmc._core.status import Status, is_traced, missing_unless
 from jaxmc._core.types import Numbers, RawKey
 from jaxmc._kernels import fixed_point as fixed
 from jaxmc._kernels.alias import AliasTable, alias_kernel, build_alias_table
 from jaxmc._kernels.blocks import in_blocks
 from jaxmc._numerics.weights import scale_weights
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._support import Support
 from jaxmc.random._choice import check_logits
 
 
-class Categorical(Law):
+class Categorical(DistributionImpl):
     """Class i with probability `softmax(logits)[i]`, or in proportion to `probs[i]`.
 
     Points are int32 scalars. The constructor builds an alias table in O(N); a draw costs O(1).
@@ -47,33 +47,33 @@ class Categorical(Law):
         logits = as_logits(logits, probs)
         self._set(logits=logits, _table=_table_of(logits))
 
-    def _point(self) -> jax.ShapeDtypeStruct:
+    def point_type(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((), jnp.int32)
 
-    def _draw(self, key: RawKey, count: int) -> Array:
+    def draw_batch(self, key: RawKey, count: int) -> Array:
         return in_blocks(lambda k, n, _: alias_kernel(k, n, self._table), key, (count,), jnp.int32)
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         index = jnp.clip(x, 0, len(self.logits) - 1).astype(jnp.int32)
         return jax.nn.log_softmax(self.logits)[index] + jnp.where(index == x, 0, -jnp.inf)
 
-    def _support(self) -> Support:
-        return Support.box(self._point(), 0, len(self.logits) - 1)
+    def support_set(self) -> Support:
+        return Support.box(self.point_type(), 0, len(self.logits) - 1)
 
-    def _atoms(self) -> Array:
+    def atoms(self) -> Array:
         return lax.iota(jnp.int32, len(self.logits))
 
-    def _cdf(self, x: Array) -> Array:
+    def point_cdf(self, x: Array) -> Array:
         index = jnp.clip(jnp.floor(x), 0, len(self.logits) - 1).astype(jnp.int32)
         exact = cumulative_probabilities(self.logits)
         table = exact + score_term(jnp.cumsum(jax.nn.softmax(self.logits)))
         return jnp.where(x < 0, 0, jnp.where(jnp.isnan(x), jnp.nan, table[index]))
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         return class_at(cumulative_probabilities(self.logits), u)
 
-    def _from_uniform(self, u: Array) -> Array:
-        return self._icdf(u[0])
+    def point_from_uniform(self, u: Array) -> Array:
+        return self.point_icdf(u[0])
 
 
 def as_logits(logits: Numbers | None, probs: Numbers | None) -> Array:
@@ -94,7 +94,7 @@ def as_logits(logits: Numbers | None, probs: Numbers | None) -> Array:
     return jnp.asarray(array)
 
 
-@compiled
+@cached_jit
 def _log_of(probs: Array) -> Array:
     # The inner `where` keeps an impossible class from making every gradient NaN.
     return jnp.where(probs == 0, -jnp.inf, jnp.log(jnp.where(probs == 0, 1, probs)))
@@ -104,19 +104,19 @@ def cumulative_probabilities(logits: Array) -> Array:
     """A monotone CDF that ends at exactly 1; NaN for invalid logits. It carries no gradient."""
     scaled = scale_weights(lax.stop_gradient(logits))
     positions = fixed.to_float(fixed.cumulative_positions(scaled.weights, 2**30), logits.dtype)
-    return blank_unless(scaled.status == Status.OK, positions * 2.0**-30)
+    return missing_unless(scaled.status == Status.OK, positions * 2.0**-30)
 
 
 def class_at(cumulative: Array, u: Array) -> Array:
     """The first class of positive probability whose cumulative probability reaches `u`."""
     method = "compare_all" if len(cumulative) <= 32 else "scan"
     index = jnp.searchsorted(cumulative, jnp.maximum(u, jnp.finfo(u.dtype).tiny), method=method)
-    return blank_unless(cumulative[-1] == 1, index.astype(jnp.int32))
+    return missing_unless(cumulative[-1] == 1, index.astype(jnp.int32))
 
 
-@compiled
+@cached_jit
 def _table_of(logits: Array) -> AliasTable:
     scaled = scale_weights(lax.stop_gradient(logits))
     threshold, alias = build_alias_table(scaled.weights)
     valid = scaled.status == Status.OK
-    return AliasTable(jnp.where(valid, threshold, 0), blank_unless(valid, alias))
+    return AliasTable(jnp.where(valid, threshold, 0), missing_unless(valid, alias))

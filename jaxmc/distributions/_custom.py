@@ -9,19 +9,19 @@ from jax.typing import ArrayLike
 
 from jaxmc._core.arguments import check_callable
 from jaxmc._core.record import static
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import trace_log_density
 from jaxmc._core.types import LogDensity, Point, Points, PRNGKey, RawKey
 from jaxmc._kernels.bits import split
 from jaxmc._kernels.variates import uniforms
 from jaxmc._numerics.roots import first_true, with_implicit_gradient
+from jaxmc.distributions._boundary_atoms import ProbePoints, probes_of_unknown
 from jaxmc.distributions._foreign import with_fastest_key
-from jaxmc.distributions._law import Law
-from jaxmc.distributions._piles import Rungs, rungs_of_unknown
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._support import Support
 
 
-class Custom(Law):
+class Custom(DistributionImpl):
     """A distribution from functions of one point.
 
     Args:
@@ -43,9 +43,9 @@ class Custom(Law):
         Array(0.6931472, dtype=float32)
     """
 
-    sample_fn: Boxed | None
-    log_prob_fn: Boxed | None
-    icdf_fn: Boxed | None
+    sample_fn: Partitioned | None
+    log_prob_fn: Partitioned | None
+    icdf_fn: Partitioned | None
     pathwise: bool = static(default=False)
 
     def __init__(
@@ -61,7 +61,7 @@ class Custom(Law):
         for name, function in {"sample": sample, "log_prob": log_prob, "icdf": icdf}.items():
             if function is not None:
                 check_callable(name, function)
-            self._set(**{f"{name}_fn": None if function is None else Boxed(function, name)})
+            self._set(**{f"{name}_fn": None if function is None else Partitioned(function, name)})
         self._set(pathwise=bool(pathwise))
 
     @property
@@ -69,63 +69,63 @@ class Custom(Law):
         return 1
 
     @property
-    def _has_density(self) -> bool:
+    def has_density(self) -> bool:
         return self.log_prob_fn is not None
 
     @property
-    def _is_pathwise(self) -> bool:  # type: ignore[override]
+    def is_pathwise(self) -> bool:  # type: ignore[override]
         return self.pathwise
 
-    def _support(self) -> Support:
-        support = super()._support()
+    def support_set(self) -> Support:
+        support = super().support_set()
         if self.icdf_fn is None or getattr(support.lower, "shape", None) != ():
             return support
         # Sorted, since a decreasing function of u draws from the same law.
-        ends = jax.vmap(self._icdf)(jnp.array([0.0, 1.0])).astype(support.lower.dtype)
+        ends = jax.vmap(self.point_icdf)(jnp.array([0.0, 1.0])).astype(support.lower.dtype)
         lower, upper = jnp.min(ends), jnp.max(ends)
-        middle = jax.vmap(self._icdf)(jnp.array([0.13, 0.41, 0.77]))
+        middle = jax.vmap(self.point_icdf)(jnp.array([0.13, 0.41, 0.77]))
         are_ends = jnp.all((lower <= middle) & (middle <= upper)) & support.is_continuous
         return support._replace(
             lower=jnp.where(are_ends, lower, -jnp.inf), upper=jnp.where(are_ends, upper, jnp.inf)
         )
 
-    def _rungs(self) -> Rungs:
-        return rungs_of_unknown(self._point(), self._facts())
+    def probe_points(self) -> ProbePoints:
+        return probes_of_unknown(self.point_type(), self.static_support())
 
-    def _draw(self, key: RawKey, count: int) -> Points:
+    def draw_batch(self, key: RawKey, count: int) -> Points:
         if self.sample_fn is None:
-            return jax.vmap(self._icdf)(uniforms(key, count, jnp.result_type(float)))
+            return jax.vmap(self.point_icdf)(uniforms(key, count, jnp.result_type(float)))
         return with_fastest_key(jax.vmap(self.sample_fn), split(key, count))
 
-    def _log_prob(self, x: Point) -> Array:
+    def log_pdf(self, x: Point) -> Array:
         if self.log_prob_fn is None:
             raise TypeError("this call needs the density: pass log_prob= to Custom.")
         log_prob = trace_log_density("Custom's log_prob", self.log_prob_fn, x)(x)
         if self.icdf_fn is None or getattr(x, "shape", None) != ():
             return log_prob
-        lower, upper = self._support()[:2]
+        lower, upper = self.support_set()[:2]
         slack = 8 * jnp.finfo(lower.dtype).eps * jnp.abs(x)  # A draw may round past an end.
         return jnp.where((x < lower - slack) | (x > upper + slack), -jnp.inf, log_prob)
 
-    def _from_uniform(self, u: Array) -> Point:
-        return self._icdf(u[0])
+    def point_from_uniform(self, u: Array) -> Point:
+        return self.point_icdf(u[0])
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         if self.icdf_fn is None:
             raise TypeError("this call needs the quantile function: pass icdf= to Custom.")
         return jnp.asarray(self.icdf_fn(u))
 
-    def _cdf(self, x: Array) -> Array:
+    def point_cdf(self, x: Array) -> Array:
         return cdf_by_bisection(self, x)
 
 
-def cdf_by_bisection(law: Law, x: Array) -> Array:
+def cdf_by_bisection(dist: DistributionImpl, x: Array) -> Array:
     """For a law that has only its quantile function."""
-    fixed, level = lax.stop_gradient((law, x))
-    u = first_true(lambda u: fixed._icdf(u) > level, jnp.zeros_like(x), jnp.ones_like(x))
+    fixed, level = lax.stop_gradient((dist, x))
+    u = first_true(lambda u: fixed.point_icdf(u) > level, jnp.zeros_like(x), jnp.ones_like(x))
     u = jnp.where(jnp.isnan(x), jnp.nan, jnp.where(u <= jnp.finfo(x.dtype).tiny, 0, u))
-    if law._facts().is_discrete:
+    if dist.static_support().is_discrete:
         return u
     interior = (u > 0) & (u < 1)
-    smooth = with_implicit_gradient(lambda u: law._icdf(u) - x, jnp.where(interior, u, 0.5))
+    smooth = with_implicit_gradient(lambda u: dist.point_icdf(u) - x, jnp.where(interior, u, 0.5))
     return jnp.where(interior, smooth, u)

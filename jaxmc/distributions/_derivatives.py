@@ -25,11 +25,11 @@ from jaxmc._core.gradients.surrogates import score_term
 from jaxmc._core.record import static
 from jaxmc._core.regularity.analysis import Reach
 from jaxmc._core.regularity.graph import PROPOSAL_DENSITY
+from jaxmc._core.tracing.guards import Proxy, is_partitioned
 from jaxmc._core.tracing.program import Program
-from jaxmc._core.tracing.questions import Sealed, is_box
 from jaxmc._core.types import Point, Points, PyTree, RawKey, Shapes
+from jaxmc.distributions._impl import FIXED_KEY, RAW_KEY, DistributionImpl, Scored
 from jaxmc.distributions._joint import Conditional, Joint
-from jaxmc.distributions._law import FIXED_KEY, RAW_KEY, Law, Scored
 from jaxmc.distributions._mixture import Mixture
 from jaxmc.distributions._product import Product
 from jaxmc.distributions._support import analysis_of_sampler
@@ -87,22 +87,27 @@ def check_gradient(gradient: Gradient) -> None:
     check_option("gradient", gradient, get_args(Gradient))
 
 
-def draw_bare(distribution: Law, draw: Callable[[Law], Scored], *, from_uniforms: bool) -> Points:
+def draw_bare(
+    distribution: DistributionImpl,
+    draw: Callable[[DistributionImpl], Scored],
+    *,
+    from_uniforms: bool,
+) -> Points:
     """`draw(distribution)`, refusing any derivative that would need a score."""
     points, scores = draw(scored(distribution, Route(from_uniforms, "pathwise", is_bare=True)))
     return refuse_gradient(points, scores, _NO_PATH)
 
 
-def terms_under(law: Law, program: Program, gradient: Gradient = "auto") -> Terms:
+def terms_under(dist: DistributionImpl, program: Program, gradient: Gradient = "auto") -> Terms:
     """A function of the distribution's points, with their support if it could matter."""
     terms = Terms(program, None, is_promised=gradient == "pathwise")
-    return terms if terms.is_smooth else terms._replace(domain=domain_of(law))
+    return terms if terms.is_smooth else terms._replace(domain=domain_of(dist))
 
 
-def domain_of(law: Law) -> Domain | None:
-    if not law._has_density:  # It may have an atom on an edge of its support.
+def domain_of(dist: DistributionImpl) -> Domain | None:
+    if not dist.has_density:  # It may have an atom on an edge of its support.
         return None
-    lower, upper, discrete = map(jax.tree.leaves, law._support()[:3])
+    lower, upper, discrete = map(jax.tree.leaves, dist.support_set()[:3])
     return Domain(lower, upper, tuple(map(bool, discrete)))
 
 
@@ -136,81 +141,88 @@ def steering(conditionals: list[Conditional], point: Shapes) -> Program:
     """From x to no log weight, and values that jump wherever a conditional distribution does."""
 
     def parameters(given: Conditional, x: Point) -> PyTree:
-        law = given(x)
-        has_closures = any(isinstance(x, Sealed) for x in jax.tree.leaves(law, is_leaf=is_box))
-        return given.read(_parameters, x) if has_closures else _parameters(law)
+        dist = given(x)
+        has_closures = any(
+            isinstance(x, Proxy) for x in jax.tree.leaves(dist, is_leaf=is_partitioned)
+        )
+        return given.read(_parameters, x) if has_closures else _parameters(dist)
 
     return Program.trace(
         "conditional", lambda x: (None, [parameters(given, x) for given in conditionals]), point
     )
 
 
-def _parameters(law: Law) -> PyTree:
-    if not law._has_density:
-        return _constants_in(_sampler(law, False), -1)
-    density = Program.trace("log_prob", law._log_prob, law._point())
-    if law._is_pathwise or law._facts().is_known:
+def _parameters(dist: DistributionImpl) -> PyTree:
+    if not dist.has_density:
+        return _constants_in(_sampler(dist, False), -1)
+    density = Program.trace("log_prob", dist.log_pdf, dist.point_type())
+    if dist.is_pathwise or dist.static_support().is_known:
         return _constants_in(density, -1)
     # A function that closes over x may do its own comparing.
-    return density(jax.tree.map(lambda y: jnp.ones(y.shape, y.dtype), law._point()))
+    return density(jax.tree.map(lambda y: jnp.ones(y.shape, y.dtype), dist.point_type()))
 
 
-def scored(law: Law, route: Route) -> Law:
+def scored(dist: DistributionImpl, route: Route) -> DistributionImpl:
     """The same draws, each paired with its score."""
-    if isinstance(law, Product):
-        factors = tuple(scored(factor, route) for factor in law.factors)
+    if isinstance(dist, Product):
+        factors = tuple(scored(factor, route) for factor in dist.factors)
         flat = Product(factors, jax.tree.structure([0] * len(factors)))
-        return _Mapped(flat, (), _Gather(law._structure))  # type: ignore[arg-type]
-    if isinstance(law, Mixture):
+        return _Mapped(flat, (), _Gather(dist._structure))  # type: ignore[arg-type]
+    if isinstance(dist, Mixture):
         # Each component carries the score of its own choice: the one that was really made.
-        shares = zip(law.components, jax.nn.log_softmax(law.logits), strict=True)
+        shares = zip(dist.components, jax.nn.log_softmax(dist.logits), strict=True)
         parts = tuple(_Mapped(scored(part, route), share, _chosen) for part, share in shares)
-        return law._replace(logits=lax.stop_gradient(law.logits), components=parts)
-    if isinstance(law, Transformed):
-        forward = Program.trace("forward", lambda x: (None, law.forward(x)), law.base._point())
-        return _Mapped(_scored_before(forward, law.base, route), law, _transformed)
-    if isinstance(law, Joint):
-        then = None if route.is_bare else steering([law._given], law.marginal._point())
-        marginal = _scored_before(then, law.marginal, route)
-        return _Mapped(Joint(marginal, lambda x: scored(law._given(x[0]), route)), (), _paired)
-    return _scored_leaf(law, route)
+        return dist._replace(logits=lax.stop_gradient(dist.logits), components=parts)
+    if isinstance(dist, Transformed):
+        forward = Program.trace(
+            "forward", lambda x: (None, dist.forward(x)), dist.base.point_type()
+        )
+        return _Mapped(_scored_before(forward, dist.base, route), dist, _transformed)
+    if isinstance(dist, Joint):
+        then = None if route.is_bare else steering([dist._given], dist.marginal.point_type())
+        marginal = _scored_before(then, dist.marginal, route)
+        return _Mapped(Joint(marginal, lambda x: scored(dist._given(x[0]), route)), (), _paired)
+    return _scored_leaf(dist, route)
 
 
-def _scored_before(then: Program | None, law: Law, route: Route) -> Law:
+def _scored_before(then: Program | None, dist: DistributionImpl, route: Route) -> DistributionImpl:
     """For draws that go on through `then`, perhaps one at a time. A step there holds them."""
-    if then is None or route.is_bare or (terms := terms_under(law, then, route.prefers)).is_smooth:
-        return scored(law, route)
+    if then is None or route.is_bare or (terms := terms_under(dist, then, route.prefers)).is_smooth:
+        return scored(dist, route)
     is_held = terms.has_steps_or_kinks and not terms.is_promised
-    drawn = scored(law, route._replace(prefers="score") if is_held else route)
-    return _Mapped(drawn, guard_jumps(terms, drawn._draw(FIXED_KEY, _PILOT)[0]), _guarded)
+    drawn = scored(dist, route._replace(prefers="score") if is_held else route)
+    return _Mapped(drawn, guard_jumps(terms, drawn.draw_batch(FIXED_KEY, _PILOT)[0]), _guarded)
 
 
-def _scored_leaf(law: Law, route: Route) -> Law:
+def _scored_leaf(dist: DistributionImpl, route: Route) -> DistributionImpl:
     is_held = route.prefers == "score"
-    if law._is_pathwise and not (is_held and law._has_density):
-        return _Mapped(law, (), _follow)
-    sampler = _sampler(law, route.from_uniforms)
-    analysis, discrete = analysis_of_sampler(sampler), jax.tree.leaves(law._facts().discrete)
-    total = Reach() if law._is_pathwise else analysis.total
+    if dist.is_pathwise and not (is_held and dist.has_density):
+        return _Mapped(dist, (), _follow)
+    sampler = _sampler(dist, route.from_uniforms)
+    analysis, discrete = (
+        analysis_of_sampler(sampler),
+        jax.tree.leaves(dist.static_support().discrete),
+    )
+    total = Reach() if dist.is_pathwise else analysis.total
     # A table of whole numbers may stand for a parameter, which then seems not to matter at all.
     by_step = analysis.moving_a_jump(total.sites)
     has_leaps = bool((by_step | total.at_all & ~total.smoothly) & ~analysis.varying)
     leaps = _constants_in(sampler, by_step | ~total.smoothly) if has_leaps else []
     vouched = _constants_in(sampler, analysis.moving_a_jump(total.searched) | total.stopped)
-    if not law._has_density:
-        return _Mapped(law, (leaps, vouched), _follow_warily)
+    if not dist.has_density:
+        return _Mapped(dist, (leaps, vouched), _follow_warily)
     if not (has_leaps or vouched or is_held):
-        return _Mapped(law, (), _follow)
-    may_follow = not has_leaps or (law._states_pathwise and not any(discrete))
+        return _Mapped(dist, (), _follow)
+    may_follow = not has_leaps or (dist.states_pathwise and not any(discrete))
     if may_follow and route.prefers == "pathwise":
-        return _Mapped(law, ([], leaps + vouched), _follow_warily)
+        return _Mapped(dist, ([], leaps + vouched), _follow_warily)
 
     pairs = zip(analysis.outputs, discrete, strict=True)
     atoms = Reach.union(reach for reach, is_atomic in pairs if is_atomic)
-    edges = _constants_in(sampler, atoms.smoothly) + ([] if all(discrete) else edges_of(law))
+    edges = _constants_in(sampler, atoms.smoothly) + ([] if all(discrete) else edges_of(dist))
     if may_follow and edges:
-        return _Mapped(law, (law, edges, leaps + vouched), _follow_if_edges_move)
-    return _Mapped(law, (law, edges), _hold, is_frozen=True)
+        return _Mapped(dist, (dist, edges, leaps + vouched), _follow_if_edges_move)
+    return _Mapped(dist, (dist, edges), _hold, is_frozen=True)
 
 
 def _constants_in(program: Program, mask: int) -> list[Array]:
@@ -218,29 +230,29 @@ def _constants_in(program: Program, mask: int) -> list[Array]:
     return [x for i, x in enumerate(program.constants) if mask >> i & 1 and is_float(x)]
 
 
-def _sampler(law: Law, from_uniforms: bool) -> Program:
+def _sampler(dist: DistributionImpl, from_uniforms: bool) -> Program:
     if from_uniforms:
-        u = jax.ShapeDtypeStruct((law.uniform_dim,), jnp.result_type(float))
-        return Program.trace("the quantile function", law._from_uniform, u)
-    return Program.trace("sample", lambda key: law._draw(key, 1), RAW_KEY)
+        u = jax.ShapeDtypeStruct((dist.uniform_dim,), jnp.result_type(float))
+        return Program.trace("the quantile function", dist.point_from_uniform, u)
+    return Program.trace("sample", lambda key: dist.draw_batch(key, 1), RAW_KEY)
 
 
-def edges_of(law: Law) -> list[Array]:
+def edges_of(dist: DistributionImpl) -> list[Array]:
     """The parameters that may move a jump of the density."""
-    if isinstance(law, Product | Mixture):
-        parts = law.factors if isinstance(law, Product) else law.components
+    if isinstance(dist, Product | Mixture):
+        parts = dist.factors if isinstance(dist, Product) else dist.components
         return [edge for part in parts for edge in edges_of(part)]
-    if law._is_pathwise and law._facts().is_known:
-        return jax.tree.leaves(law._support()[:2])
-    density = Program.trace("log_prob", law._log_prob, law._point())
+    if dist.is_pathwise and dist.static_support().is_known:
+        return jax.tree.leaves(dist.support_set()[:2])
+    density = Program.trace("log_prob", dist.log_pdf, dist.point_type())
     analysis = density.analysis(discrete=[False] * len(density.arguments))
     return _constants_in(density, analysis.moving_a_jump(analysis.total.sites))
 
 
-class _Mapped(Law):
+class _Mapped(DistributionImpl):
     """The points of `base` as `function(context, point)`, from the same random stream."""
 
-    base: Law
+    base: DistributionImpl
     context: PyTree
     function: Callable[[PyTree, Point], Scored] = static()
     is_frozen: bool = static(default=False)  # The sampler itself may have no derivative.
@@ -250,8 +262,8 @@ class _Mapped(Law):
         return self.base.uniform_dim
 
     @property
-    def _stacks(self) -> bool:  # type: ignore[override]
-        return self.base._stacks and self.function is not _transformed
+    def can_stack(self) -> bool:  # type: ignore[override]
+        return self.base.can_stack and self.function is not _transformed
 
     def _run(self, sampler: Callable[[Array], Points], noise: Array) -> Points:
         if not self.is_frozen:
@@ -261,17 +273,17 @@ class _Mapped(Law):
     def _each(self, points: Points) -> Scored:
         return jax.vmap(functools.partial(self.function, self.context))(points)
 
-    def _draw(self, key: RawKey, count: int) -> Scored:
-        return self._each(self._run(lambda key: self.base._draw(key, count), key))
+    def draw_batch(self, key: RawKey, count: int) -> Scored:
+        return self._each(self._run(lambda key: self.base.draw_batch(key, count), key))
 
-    def _draw_stacked(self, key: RawKey) -> Scored:
-        return jax.vmap(self.function)(self.context, self._run(self.base._draw_stacked, key))
+    def draw_stacked(self, key: RawKey) -> Scored:
+        return jax.vmap(self.function)(self.context, self._run(self.base.draw_stacked, key))
 
-    def _from_uniform(self, u: Array) -> Scored:
-        return self.function(self.context, self._run(self.base._from_uniform, u))
+    def point_from_uniform(self, u: Array) -> Scored:
+        return self.function(self.context, self._run(self.base.point_from_uniform, u))
 
-    def _from_uniforms(self, u: Array) -> Scored:
-        return self._each(self._run(self.base._from_uniforms, u))
+    def batch_from_uniforms(self, u: Array) -> Scored:
+        return self._each(self._run(self.base.batch_from_uniforms, u))
 
 
 def _no_score() -> Array:
@@ -288,29 +300,31 @@ def _follow_warily(context: tuple[list[Array], list[Array]], x: Point) -> Scored
     return refuse_gradient((x, _no_score()), leaps, _NO_DENSITY)
 
 
-def _hold(context: tuple[Law, list[Array]], x: Point) -> Scored:
-    (law, edges), x = context, lax.stop_gradient(x)
-    score = score_term(law._log_prob(x)).astype(_no_score().dtype)
-    if not (law._is_pathwise and law._facts().is_known):
+def _hold(context: tuple[DistributionImpl, list[Array]], x: Point) -> Scored:
+    (dist, edges), x = context, lax.stop_gradient(x)
+    score = score_term(dist.log_pdf(x)).astype(_no_score().dtype)
+    if not (dist.is_pathwise and dist.static_support().is_known):
         # A second derivative also needs the density to have no kink that moves, as Laplace's has.
-        density = Program.trace("log_prob", lambda y: (law._log_prob(y), ()), x)
+        density = Program.trace("log_prob", lambda y: (dist.log_pdf(y), ()), x)
         terms = Terms(density, only_kinks=True)
-        terms = terms if terms.is_smooth else terms._replace(domain=domain_of(law))
+        terms = terms if terms.is_smooth else terms._replace(domain=domain_of(dist))
         score += guard_jumps(terms, jax.tree.map(lambda leaf: leaf[None], x))
     return x, refuse_gradient(score, edges, _MOVING_SUPPORT)
 
 
-def _follow_if_edges_move(context: tuple[Law, list[Array], list[Array]], x: Point) -> Scored:
-    law, edges, vouched = context
-    return _by_movement(edges, _follow_warily(([], vouched), x), _hold((law, edges), x))
+def _follow_if_edges_move(
+    context: tuple[DistributionImpl, list[Array], list[Array]], x: Point
+) -> Scored:
+    dist, edges, vouched = context
+    return _by_movement(edges, _follow_warily(([], vouched), x), _hold((dist, edges), x))
 
 
 def _chosen(log_share: Array, part: Scored) -> Scored:
     return part[0], part[1] + score_term(log_share).astype(part[1].dtype)
 
 
-def _transformed(law: Transformed, part: Scored) -> Scored:
-    return law._image(part[0]), part[1]
+def _transformed(dist: Transformed, part: Scored) -> Scored:
+    return dist._image(part[0]), part[1]
 
 
 def _guarded(guard: Array, part: Scored) -> Scored:

@@ -16,7 +16,7 @@ from jaxmc._core.record import Record
 from jaxmc._core.types import Numbers, Point, Points, PRNGKey, PyTree, Shape
 
 if TYPE_CHECKING:
-    from jaxmc.distributions._law import Law
+    from jaxmc.distributions._impl import DistributionImpl
 
 # What a subclass may override.
 HOOKS = ("draw", "log_density", "quantile", "support", "moved", "zero_step")
@@ -158,7 +158,7 @@ class Distribution(Record):
         def zeros(leaf: jax.ShapeDtypeStruct) -> Array:
             return jnp.zeros(leaf.shape, real_dtype(leaf))
 
-        like = jax.tree.map(zeros, self._law()._point())
+        like = jax.tree.map(zeros, self._law().point_type())
         return {"centre": like, "spread": like}
 
     def sample(self, key: PRNGKey, shape: Shape = ()) -> Points:
@@ -240,7 +240,7 @@ class Distribution(Record):
             >>> print(f"{mc.Normal().cdf(1.96):.3f}")
             0.975
         """
-        return self._law()._elementwise(*as_floats(x=x), method="_cdf")
+        return self._law()._elementwise(*as_floats(x=x), method="point_cdf")
 
     def icdf(self, u: Numbers) -> Array:
         """The quantile function of a one-dimensional distribution; NaN outside [0, 1].
@@ -260,7 +260,7 @@ class Distribution(Record):
         """
         return self._law()._elementwise(*as_floats(u=u), method="_quantile_or_missing")
 
-    def _law(self) -> "Law":
+    def _law(self) -> "DistributionImpl":
         # The adapter is itself built on this class.
         from jaxmc.distributions._subclass import Subclassed
 

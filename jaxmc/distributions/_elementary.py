@@ -16,14 +16,14 @@ from jaxmc._kernels.rows import map_once
 from jaxmc._kernels.variates import exponentials, normals, uniforms
 from jaxmc._numerics.normal_tails import log_exponential_at, log_tail_beyond
 from jaxmc._numerics.special import LOG_SQRT_2PI, normal_quantile
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._support import Support
 
 
-class Coordinatewise(Law):
+class Coordinatewise(DistributionImpl):
     """A distribution whose parameters all have the shape of a point."""
 
-    _is_pathwise = _is_entrywise = _stacks = _maps_normals = True
+    is_pathwise = is_entrywise = can_stack = maps_normals = True
 
     def _store(self, **parameters: Converted) -> None:
         shape = broadcast_shape(**parameters)
@@ -33,33 +33,33 @@ class Coordinatewise(Law):
             spread = jnp if isinstance(value, Array) else np
             self._set(**{name: jnp.asarray(spread.broadcast_to(value, shape))})
 
-    def _point(self) -> jax.ShapeDtypeStruct:
+    def point_type(self) -> jax.ShapeDtypeStruct:
         parameter = jnp.asarray(jax.tree.leaves(self)[0])
         return jax.ShapeDtypeStruct(parameter.shape, parameter.dtype)
 
-    def _draw(self, key: RawKey, count: int) -> Array:
-        point = self._point()
+    def draw_batch(self, key: RawKey, count: int) -> Array:
+        point = self.point_type()
         noise = self._noise(key, count * point.size, point.dtype)
         return jax.vmap(self._from_noise)(noise.reshape(count, *point.shape))
 
-    def _draw_stacked(self, key: RawKey) -> Array:
+    def draw_stacked(self, key: RawKey) -> Array:
         # With their parameters stacked, the rows are the coordinates of one point: one flat draw.
-        return self._draw(key, 1)[0]
+        return self.draw_batch(key, 1)[0]
 
-    def _support(self) -> Support:
-        return Support.box(self._point())
+    def support_set(self) -> Support:
+        return Support.box(self.point_type())
 
     def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
         return uniforms(key, count, dtype)
 
     def _from_noise(self, noise: Array) -> Array:
-        return self._inside(self._icdf(noise))
+        return self._inside(self.point_icdf(noise))
 
-    def _from_uniform(self, u: Array) -> Array:
-        return self._inside(super()._from_uniform(u))
+    def point_from_uniform(self, u: Array) -> Array:
+        return self._inside(super().point_from_uniform(u))
 
-    def _from_normal(self, z: Array) -> Array:
-        point = self._point()
+    def point_from_normal(self, z: Array) -> Array:
+        point = self.point_type()
         return self._inside(self._quantile_at_normal(z.reshape(point.shape).astype(point.dtype)))
 
     def _quantile_at_normal(self, z: Array) -> Array:
@@ -67,7 +67,7 @@ class Coordinatewise(Law):
 
     def _inside(self, x: Array) -> Array:
         """Move draws that rounded onto an edge of the support, where densities misbehave."""
-        return self._support().inside(x)
+        return self.support_set().inside(x)
 
 
 class Uniform(Coordinatewise):
@@ -92,15 +92,15 @@ class Uniform(Coordinatewise):
         low, high = as_box(low=low, high=high)
         self._store(low=low, high=high)
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         outside = (x < self.low) | (x > self.high)
         walls = jnp.where(outside, -jnp.inf, jnp.where(jnp.isnan(x), jnp.nan, 0.0))
         return jnp.sum(walls.astype(x.dtype)) - jnp.sum(jnp.log(self.high - self.low))
 
-    def _cdf(self, x: Array) -> Array:
+    def point_cdf(self, x: Array) -> Array:
         return jnp.clip((x - self.low) / (self.high - self.low), 0, 1)
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         x = self.low + (self.high - self.low) * u
         return jnp.where(x > self.high, self.high, x)
 
@@ -108,7 +108,7 @@ class Uniform(Coordinatewise):
         gap = (self.high - self.low) * jnp.exp(log_tail_beyond(z))
         return jnp.where(z < 0, self.low + gap, self.high - gap)
 
-    def _support(self) -> Support:
+    def support_set(self) -> Support:
         return Support(self.low, self.high, False)
 
 
@@ -151,19 +151,19 @@ class Normal(LocationAndScale):
     def _from_noise(self, noise: Array) -> Array:
         return self.loc + self.scale * noise
 
-    def _from_uniforms(self, u: Array) -> Array:
+    def batch_from_uniforms(self, u: Array) -> Array:
         # The quantile vectorises over a flat array, but not over short rows.
         noise = map_once(normal_quantile, u.ravel().astype(self.loc.dtype))
         return jax.vmap(self._from_noise)(noise.reshape(len(u), *self.loc.shape))
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         z = (x - self.loc) * (1 / self.scale)
         return -0.5 * jnp.sum(z * z) - jnp.sum(jnp.log(self.scale)) - z.size * LOG_SQRT_2PI
 
-    def _cdf(self, x: Array) -> Array:
+    def point_cdf(self, x: Array) -> Array:
         return special.ndtr((x - self.loc) / self.scale)
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         return self._from_noise(normal_quantile(u))
 
     def _quantile_at_normal(self, z: Array) -> Array:
@@ -201,17 +201,17 @@ class Exponential(Coordinatewise):
     def _from_noise(self, noise: Array) -> Array:
         return noise / self.rate
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         return jnp.sum(jnp.where(x < 0, -jnp.inf, jnp.log(self.rate) - self.rate * x))
 
-    def _cdf(self, x: Array) -> Array:
+    def point_cdf(self, x: Array) -> Array:
         return -jnp.expm1(-self.rate * jnp.maximum(x, 0))
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         return -jnp.log1p(-u) / self.rate
 
     def _quantile_at_normal(self, z: Array) -> Array:
         return jnp.exp(log_exponential_at(z)) / self.rate
 
-    def _support(self) -> Support:
-        return Support.box(self._point(), 0)
+    def support_set(self) -> Support:
+        return Support.box(self.point_type(), 0)

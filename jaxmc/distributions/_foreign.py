@@ -12,14 +12,14 @@ from jax import Array
 
 from jaxmc._core.gradients.rules import is_float
 from jaxmc._core.record import static
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, one_row
 from jaxmc._core.types import Point, Points, Proposal, PyTree, RawKey, Shapes
 from jaxmc._kernels.bits import typed_key
 from jaxmc.distributions import _libraries as libraries
-from jaxmc.distributions._law import RAW_KEY, Law, remembered
-from jaxmc.distributions._libraries import ForeignLaw
-from jaxmc.distributions._piles import Rungs, rungs_in, rungs_of_unknown
+from jaxmc.distributions._boundary_atoms import ProbePoints, probes_in, probes_of_unknown
+from jaxmc.distributions._impl import RAW_KEY, DistributionImpl, remembered
+from jaxmc.distributions._libraries import ForeignDistribution
 from jaxmc.distributions._support import Support, discrete_leaves
 
 T = TypeVar("T")
@@ -35,13 +35,13 @@ def with_fastest_key(draw: Callable[[Array], Points], key: RawKey) -> Points:
     return jax.tree.map(jnp.asarray, points)
 
 
-class Foreign(Law):
+class Foreign(DistributionImpl):
     """A NumPyro, Distrax, TensorFlow Probability or FlowJAX distribution, or one like them.
 
     A batch shape means the independent product: the log-densities of one draw are summed.
     """
 
-    wrapped: Boxed
+    wrapped: Partitioned
     _tuned: tuple[int, ...] = static(default=())  # Which of its arrays `fit_proposal` may move.
 
     def zero_step(self) -> dict[str, PyTree]:
@@ -54,7 +54,7 @@ class Foreign(Law):
             arrays[i] = arrays[i] + change
         return self._replace(wrapped=jax.tree.unflatten(structure, arrays))
 
-    def _ready_to_move(self) -> Law:
+    def _ready_to_move(self) -> DistributionImpl:
         """An Equinox module's parameters are its floating arrays. Other libraries' are not free."""
         if not libraries.is_module(self.wrapped.open()):
             return self
@@ -70,43 +70,47 @@ class Foreign(Law):
         return cast(Proposal, jax.tree.unflatten(structure, arrays).open())
 
     @property
-    def _states_pathwise(self) -> bool:  # type: ignore[override]
-        return self.wrapped.ask(_read, part=libraries.states_pathwise)
+    def states_pathwise(self) -> bool:  # type: ignore[override]
+        return self.wrapped.trace(_read, part=libraries.states_pathwise)
 
     @remembered
-    def _point(self) -> Shapes:
+    def point_type(self) -> Shapes:
         batch = jax.eval_shape(lambda key: self._raw_draws(key, 1), RAW_KEY)
         return one_row(batch)
 
-    def _support(self) -> Support:
+    def support_set(self) -> Support:
         reading = self._reading()
-        facts = {"chart": reading.chart, "is_known": reading.is_known}
+        facts = {"bijector": reading.bijector, "is_known": reading.is_known}
         support = Support.box(
-            self._point(), reading.lower, reading.upper, discrete=bool(reading.is_discrete), **facts
+            self.point_type(),
+            reading.lower,
+            reading.upper,
+            discrete=bool(reading.is_discrete),
+            **facts,
         )
         if reading.is_discrete is None:
             sampler = Program.trace("sample", lambda key: self._raw_draws(key, 1), RAW_KEY)
             support = support._replace(discrete=discrete_leaves(sampler))
         return support._replace(is_pieced=bool(reading.components))
 
-    def _rungs(self) -> Rungs:
+    def probe_points(self) -> ProbePoints:
         reading = self._reading()
         if not reading.is_known:
-            return rungs_of_unknown(self._point(), self._facts())
+            return probes_of_unknown(self.point_type(), self.static_support())
         if reading.is_discrete or not reading.is_bounded:
             return None
         # On a simplex, a share near 1 is only the complement of those near 0.
-        return rungs_in(*self._support()[:2])[: 1 if reading.chart else 2]
+        return probes_in(*self.support_set()[:2])[: 1 if reading.bijector else 2]
 
-    def _landmarks(self) -> Array:
+    def landmarks(self) -> Array:
         return (
-            self.wrapped.ask(_landmarks_of_parts)
+            self.wrapped.trace(_landmarks_of_parts)
             if self._reading().components
-            else super()._landmarks()
+            else super().landmarks()
         )
 
     def _reading(self) -> libraries.Reading:
-        return self.wrapped.ask(_read, part=_reading)
+        return self.wrapped.trace(_read, part=_reading)
 
     def _inside(self, x: Point) -> Points:
         reading = self._reading()
@@ -115,11 +119,11 @@ class Foreign(Law):
         like = jax.ShapeDtypeStruct(x.shape, x.dtype)
         return Support.box(like, reading.lower, reading.upper).inside(x)
 
-    def _draw(self, key: RawKey, count: int) -> Points:
+    def draw_batch(self, key: RawKey, count: int) -> Points:
         return self._inside(self._raw_draws(key, count))
 
     def _raw_draws(self, key: RawKey, count: int) -> Points:
-        points = self.wrapped.ask(_sample, key, count=count)
+        points = self.wrapped.trace(_sample, key, count=count)
         shapes = [leaf.shape for leaf in jax.tree.leaves(points)]
         if not shapes or any(shape[:1] != (count,) for shape in shapes):
             raise ValueError(
@@ -131,14 +135,14 @@ class Foreign(Law):
             raise ValueError(f"the draws of {self.wrapped} have no entries.")
         return points
 
-    def _log_prob(self, x: Point) -> Array:
+    def log_pdf(self, x: Point) -> Array:
         reading = self._reading()
         if not reading.has_density:
             raise TypeError(
                 f"the log_prob of {self.wrapped} is not the density of its draws, which this call "
                 "needs. Use its base distribution as the proposal."
             )
-        point, given = self._point(), x
+        point, given = self.point_type(), x
         if isinstance(x, Array) and x.dtype.kind == "f" and point.dtype.kind in "iu":
             x = x.astype(point.dtype)  # The formula may use it as an index.
         terms = jnp.asarray(Program.trace(f"{self.wrapped}.log_prob", reading.log_prob, x)(x))
@@ -153,39 +157,39 @@ class Foreign(Law):
         total = jnp.where(has_nan, jnp.nan, jnp.sum(terms))
         return total.astype(jnp.promote_types(total.dtype, jnp.float32))
 
-    def _cdf(self, x: Array) -> Array:
-        lower, upper = self._support()[:2]
+    def point_cdf(self, x: Array) -> Array:
+        lower, upper = self.support_set()[:2]
         inside = jnp.asarray(
             self._method("cdf")(jnp.where(x < lower, lower, jnp.where(x > upper, upper, x)))
         )
         return jnp.where(x < lower, 0, jnp.where(x > upper, 1, inside))
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         return jnp.asarray(self._method("icdf", "quantile")(u))
 
     @property
     def uniform_dim(self) -> int:
-        stated = self.wrapped.ask(_read, part=_stated_uniform_dim)
+        stated = self.wrapped.trace(_read, part=_stated_uniform_dim)
         return super().uniform_dim if stated is None else stated
 
-    def _from_uniform(self, u: Array) -> Point:
-        if (own := self.wrapped.ask(_method, names=("from_uniform",))) is not None:
+    def point_from_uniform(self, u: Array) -> Point:
+        if (own := self.wrapped.trace(_method, names=("from_uniform",))) is not None:
             return own(u)
         try:
-            point = super()._from_uniform(u)
+            point = super().point_from_uniform(u)
         except (NotImplementedError, AttributeError) as error:
             raise TypeError(self._no_quantiles()) from error
         return self._inside(point)
 
-    def _atoms(self) -> Array | None:
-        point = self._point()
+    def atoms(self) -> Array | None:
+        point = self.point_type()
         if getattr(point, "shape", None) != ():
             return None
-        atoms = self.wrapped.ask(_read, part=libraries.atoms)
+        atoms = self.wrapped.trace(_read, part=libraries.atoms)
         return None if atoms is None else atoms.astype(point.dtype)
 
     def _method(self, *names: str) -> Callable[[Array], Point]:
-        if (method := self.wrapped.ask(_method, names=names)) is None:
+        if (method := self.wrapped.trace(_method, names=names)) is None:
             raise TypeError(self._no_quantiles())
         return method
 
@@ -196,36 +200,36 @@ class Foreign(Law):
         )
 
 
-def _read(box: Boxed, *, part: Callable[[ForeignLaw], T]) -> T:
+def _read(box: Partitioned, *, part: Callable[[ForeignDistribution], T]) -> T:
     return part(box.open())
 
 
-def _reading(law: ForeignLaw) -> libraries.Reading:
-    reading = libraries.read(law)
-    if libraries.is_module(law):  # Its methods are pytrees, whose code would run outside the box.
+def _reading(dist: ForeignDistribution) -> libraries.Reading:
+    reading = libraries.read(dist)
+    if libraries.is_module(dist):  # Its methods are pytrees, whose code would run outside the box.
         reading = reading._replace(log_prob=functools.partial(reading.log_prob))
     return reading._replace(components=(True,) * len(reading.components))
 
 
-def _stated_uniform_dim(law: ForeignLaw) -> int | None:
-    return int(law.uniform_dim) if hasattr(law, "uniform_dim") else None
+def _stated_uniform_dim(dist: ForeignDistribution) -> int | None:
+    return int(dist.uniform_dim) if hasattr(dist, "uniform_dim") else None
 
 
 def _method(
-    box: Boxed, *, names: tuple[str, ...]
+    box: Partitioned, *, names: tuple[str, ...]
 ) -> Callable[[Array], Callable[[Array], Point]] | None:
-    law = box.open()
-    name = next((name for name in names if hasattr(law, name)), None)
-    return None if name is None else lambda x: getattr(law, name)(x)
+    dist = box.open()
+    name = next((name for name in names if hasattr(dist, name)), None)
+    return None if name is None else lambda x: getattr(dist, name)(x)
 
 
-def _sample(box: Boxed, key: RawKey, *, count: int) -> Points:
-    law = box.open()
+def _sample(box: Partitioned, key: RawKey, *, count: int) -> Points:
+    dist = box.open()
 
     def draw(key: RawKey) -> Points:
-        if "seed" in inspect.signature(law.sample).parameters:
-            return law.sample(seed=key, sample_shape=(count,))
-        return law.sample(key, (count,))
+        if "seed" in inspect.signature(dist.sample).parameters:
+            return dist.sample(seed=key, sample_shape=(count,))
+        return dist.sample(key, (count,))
 
     try:
         return with_fastest_key(draw, key)
@@ -233,8 +237,8 @@ def _sample(box: Boxed, key: RawKey, *, count: int) -> Points:
         raise TypeError(f"{box} cannot be drawn from, so it cannot be a proposal.") from error
 
 
-def _landmarks_of_parts(box: Boxed) -> Array:
-    parts = [Foreign(Boxed(law)) for law in libraries.read(box.open()).components]
+def _landmarks_of_parts(box: Partitioned) -> Array:
+    parts = [Foreign(Partitioned(dist)) for dist in libraries.read(box.open()).components]
     # A batch of components gives each row as a column.
-    rows = [jnp.moveaxis(part._landmarks(), 1, -1) for part in parts]
+    rows = [jnp.moveaxis(part.landmarks(), 1, -1) for part in parts]
     return jnp.concatenate([row.reshape(-1, row.shape[-1]) for row in rows])

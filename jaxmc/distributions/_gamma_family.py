@@ -14,8 +14,8 @@ from jaxmc._kernels.blocks import Kernel, in_blocks
 from jaxmc._numerics import tails
 from jaxmc._numerics.normal_tails import log_tail_beyond
 from jaxmc._numerics.special import LOG_SQRT_2PI, log_ratio, stirling_error
+from jaxmc.distributions._boundary_atoms import ProbePoints, probes_in
 from jaxmc.distributions._elementary import Coordinatewise
-from jaxmc.distributions._piles import Rungs, rungs_in
 from jaxmc.distributions._support import Support
 from jaxmc.random._gamma import beta_kernel, gamma_with_rate, t_kernel
 
@@ -76,7 +76,7 @@ class Gamma(Searched):
         growth, shift = jnp.exp(step["spread"]), step["centre"] * lax.rsqrt(1 + self.shape)
         return self._replace(shape=self.shape / growth, rate=self.rate / growth * jnp.exp(-shift))
 
-    def _draw(self, key: RawKey, count: int) -> Array:
+    def draw_batch(self, key: RawKey, count: int) -> Array:
         return self._inside(_draws(gamma_with_rate, key, count, self.shape, self.rate))
 
     def _standardise(self, x: Array) -> tuple[Array, Array, Array]:
@@ -84,19 +84,19 @@ class Gamma(Searched):
         safe = jnp.where(inside, x, 1)
         return inside, safe, log_ratio(safe, self.shape / self.rate)
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         inside, safe, v = self._standardise(x)
         interior = tails.log_density(tails.LogGamma(self.shape), v) - jnp.log(safe)
         edge = jnp.where(x == 0, log_power_at_zero(self.shape, jnp.log(self.rate)), -jnp.inf)
         return jnp.sum(jnp.where(inside, interior, edge))
 
-    def _cdf(self, x: Array) -> Array:
+    def point_cdf(self, x: Array) -> Array:
         inside, _, v = self._standardise(x)
         return jnp.where(
             inside, jnp.exp(tails.log_tail(tails.LogGamma(self.shape), v, False)), x > 0
         )
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         family = tails.LogGamma(self.shape.astype(u.dtype))
         return self._unstandardise(standard_quantile(family, u, 1 - u))
 
@@ -108,11 +108,11 @@ class Gamma(Searched):
         half = jnp.exp(v / 2)
         return lax.optimization_barrier(self.shape / self.rate * half) * half
 
-    def _support(self) -> Support:
-        return Support.box(self._point(), 0)
+    def support_set(self) -> Support:
+        return Support.box(self.point_type(), 0)
 
-    def _rungs(self) -> Rungs:
-        return rungs_in(*self._support()[:2])[:1]
+    def probe_points(self) -> ProbePoints:
+        return probes_in(*self.support_set()[:2])[:1]
 
 
 class Beta(Searched):
@@ -144,7 +144,7 @@ class Beta(Searched):
         shift = step["centre"] * jnp.sqrt(1 / (1 + a) + 1 / (1 + b))
         return self._replace(a=a / growth * jnp.exp(shift / 2), b=b / growth * jnp.exp(-shift / 2))
 
-    def _draw(self, key: RawKey, count: int) -> Array:
+    def draw_batch(self, key: RawKey, count: int) -> Array:
         return self._inside(_draws(beta_kernel, key, count, self.a, self.b))
 
     def _standardise(self, x: Array) -> tuple[Array, Array, Array]:
@@ -152,7 +152,7 @@ class Beta(Searched):
         safe = jnp.where(inside, x, 0.5)
         return inside, safe, log_ratio(safe / (1 - safe), self.a / self.b)
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         inside, safe, v = self._standardise(x)
         interior = tails.log_density(tails.LogitBeta(self.a, self.b), v) - jnp.log(
             safe * (1 - safe)
@@ -161,12 +161,12 @@ class Beta(Searched):
         edge = jnp.where(x == 0, log_power_at_zero(self.a, jnp.log(self.b)), edge)
         return jnp.sum(jnp.where(inside, interior, edge))
 
-    def _cdf(self, x: Array) -> Array:
+    def point_cdf(self, x: Array) -> Array:
         inside, _, v = self._standardise(x)
         lower = tails.log_tail(tails.LogitBeta(self.a, self.b), v, False)
         return jnp.where(inside, jnp.exp(lower), x > 0)
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         family = tails.LogitBeta(self.a.astype(u.dtype), self.b.astype(u.dtype))
         return self._unstandardise(standard_quantile(family, u, 1 - u))
 
@@ -179,11 +179,11 @@ class Beta(Searched):
         b = self.b * jnp.exp(jnp.where(v < 0, 0, -v))
         return jnp.where(a < b, a / (a + b), 1 - b / (a + b))
 
-    def _support(self) -> Support:
-        return Support.box(self._point(), 0, 1)
+    def support_set(self) -> Support:
+        return Support.box(self.point_type(), 0, 1)
 
-    def _rungs(self) -> Rungs:
-        return rungs_in(*self._support()[:2])
+    def probe_points(self) -> ProbePoints:
+        return probes_in(*self.support_set()[:2])
 
 
 class StudentT(Searched):
@@ -224,16 +224,16 @@ class StudentT(Searched):
         """The law of log(z^2), for the standardised z."""
         return tails.LogitBeta(jnp.full_like(self.df, 0.5, dtype), self.df.astype(dtype) / 2)
 
-    def _draw(self, key: RawKey, count: int) -> Array:
+    def draw_batch(self, key: RawKey, count: int) -> Array:
         return self._inside(
             self.loc[None] + self.scale[None] * _draws(t_kernel, key, count, self.df)
         )
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         z = jnp.abs(x - self.loc) / self.scale
         return jnp.sum(t_log_density(self.df, 1, z) - jnp.log(self.scale))
 
-    def _cdf(self, x: Array) -> Array:
+    def point_cdf(self, x: Array) -> Array:
         z = (x - self.loc) / self.scale
         v = 2 * jnp.log(jnp.abs(jnp.where(z == 0, 1, z)))
         beyond = 0.5 * jnp.exp(tails.log_tail(self._family(z.dtype), v, True))
@@ -241,7 +241,7 @@ class StudentT(Searched):
         at_centre = 0.5 + jnp.where(z == 0, z, 0) * jnp.exp(t_log_constant(self.df, 1))
         return jnp.where(z == 0, at_centre, jnp.where(z < 0, beyond, 1 - beyond))
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         beyond = jnp.where(u == 0.5, 0.5, 2 * jnp.minimum(u, 1 - u))
         size = jnp.exp(standard_quantile(self._family(u.dtype), 1 - beyond, beyond) / 2)
         at_centre = (u - 0.5) * jnp.exp(-t_log_constant(self.df, 1))

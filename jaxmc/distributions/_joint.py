@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.arguments import check_callable
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Point, Points, Proposal, PyTree, RawKey
 from jaxmc._kernels.bits import split, subkey
-from jaxmc.distributions._charts import IDENTITY, Chart
-from jaxmc.distributions._law import FIXED_KEY, Law
-from jaxmc.distributions._piles import Rungs, side_by_side
-from jaxmc.distributions._product import as_law
+from jaxmc.distributions._bijectors import IDENTITY, Bijector
+from jaxmc.distributions._boundary_atoms import ProbePoints, side_by_side
+from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl
+from jaxmc.distributions._product import as_impl
 from jaxmc.distributions._support import Support
 
 
@@ -23,27 +23,27 @@ from jaxmc.distributions._support import Support
 class Conditional:
     """A user's function from a point, and any further arguments, to a distribution."""
 
-    function: Boxed
+    function: Partitioned
     name: str  # Of its result, for error messages.
     further: tuple[PyTree, ...] = ()
 
-    def __call__(self, x: Point) -> Law:
-        law: Law = self.read(None, x)
-        return law
+    def __call__(self, x: Point) -> DistributionImpl:
+        dist: DistributionImpl = self.read(None, x)
+        return dist
 
-    def read(self, part: Callable[[Law], PyTree] | None, x: Point) -> PyTree:
+    def read(self, part: Callable[[DistributionImpl], PyTree] | None, x: Point) -> PyTree:
         """`part` of the distribution, which sees what any functions inside it close over."""
-        return self.function.ask(_law_of, x, *self.further, name=self.name, part=part)
+        return self.function.trace(_law_of, x, *self.further, name=self.name, part=part)
 
 
 def _law_of(
-    function: Boxed, *args: PyTree, name: str, part: Callable[..., PyTree] | None
+    function: Partitioned, *args: PyTree, name: str, part: Callable[..., PyTree] | None
 ) -> PyTree:
-    law = as_law(name, function(*args))
-    return law if part is None else part(law)
+    dist = as_impl(name, function(*args))
+    return dist if part is None else part(dist)
 
 
-class Joint(Law):
+class Joint(DistributionImpl):
     """Pairs (x, y): x from `marginal`, then y from the distribution `conditional(x)`.
 
     Args:
@@ -60,14 +60,14 @@ class Joint(Law):
         ((5,), (5, 2))
     """
 
-    marginal: Law
-    conditional: Boxed
+    marginal: DistributionImpl
+    conditional: Partitioned
 
     def __init__(self, marginal: Proposal, conditional: Callable[[Point], Proposal]) -> None:
         check_callable("conditional", conditional)
         self._set(
-            marginal=as_law("marginal", marginal),
-            conditional=Boxed(conditional, "conditional"),
+            marginal=as_impl("marginal", marginal),
+            conditional=Partitioned(conditional, "conditional"),
         )
 
     @property
@@ -78,7 +78,7 @@ class Joint(Law):
     def uniform_dim(self) -> int:
         # An array's shape is the one way out of an abstract evaluation.
         inner = jax.eval_shape(
-            lambda x: jnp.zeros(self._given(x).uniform_dim), self.marginal._point()
+            lambda x: jnp.zeros(self._given(x).uniform_dim), self.marginal.point_type()
         )
         return self.marginal.uniform_dim + int(inner.size)
 
@@ -88,64 +88,70 @@ class Joint(Law):
     def moved(self, step: dict[str, PyTree]) -> Self:
         return self._replace(marginal=self.marginal.moved(step))
 
-    def _draw(self, key: RawKey, count: int) -> tuple[Points, Points]:
-        x = self.marginal._draw(subkey(key, 0), count)
+    def draw_batch(self, key: RawKey, count: int) -> tuple[Points, Points]:
+        x = self.marginal.draw_batch(subkey(key, 0), count)
         return x, draw_each(subkey(key, 1), self._given, x)
 
-    def _from_uniform(self, u: Array) -> tuple[Point, Point]:
+    def point_from_uniform(self, u: Array) -> tuple[Point, Point]:
         cut = self.marginal.uniform_dim
-        x = self.marginal._from_uniform(u[:cut])
-        return x, self._given(x)._from_uniform(u[cut:])
+        x = self.marginal.point_from_uniform(u[:cut])
+        return x, self._given(x).point_from_uniform(u[cut:])
 
-    def _log_prob(self, point: tuple[Point, Point]) -> Array:
+    def log_pdf(self, point: tuple[Point, Point]) -> Array:
         x, y = point
-        first = self.marginal._log_prob(x)
+        first = self.marginal.log_pdf(x)
         # The conditional need not make sense where x is impossible.
-        return jnp.where(first == -jnp.inf, first, first + self._given(x)._log_prob(y))
+        return jnp.where(first == -jnp.inf, first, first + self._given(x).log_pdf(y))
 
-    def _reference(self) -> Law:
+    def _reference(self) -> DistributionImpl:
         """The conditional at some x, for what does not depend on x."""
-        x = lax.stop_gradient(self.marginal._draw(FIXED_KEY, 1))
+        x = lax.stop_gradient(self.marginal.draw_batch(FIXED_KEY, 1))
         return self._given(jax.tree.map(lambda leaf: leaf[0], x))
 
-    def _support(self) -> Support:
-        first, reference = self.marginal._support(), self._reference()
+    def support_set(self) -> Support:
+        first, reference = self.marginal.support_set(), self._reference()
         # The conditional's box depends on x, so only its log-density can mark its edges.
-        free = Support.box(reference._point())
-        second = reference._support()._replace(lower=free.lower, upper=free.upper)
+        free = Support.box(reference.point_type())
+        second = reference.support_set()._replace(lower=free.lower, upper=free.upper)
         support = Support.product([first, second], tuple, list)
-        outer = first.chart or IDENTITY
+        outer = first.bijector or IDENTITY
 
-        def inner(x: Point) -> Chart:
-            return self._given(x)._support().chart or IDENTITY
+        def inner(x: Point) -> Bijector:
+            return self._given(x).support_set().bijector or IDENTITY
 
         def to_point(z: Point) -> tuple[Point, Array]:
             x, of_x = outer.to_point(z[0])
             y, of_y = inner(x).to_point(z[1])
             return (x, y), of_x + of_y
 
-        chart = Chart(to_point, lambda p: (outer.from_point(p[0]), inner(p[0]).from_point(p[1])))
-        return support._replace(chart=support.chart and chart)
+        bijector = Bijector(
+            to_point, lambda p: (outer.from_point(p[0]), inner(p[0]).from_point(p[1]))
+        )
+        return support._replace(bijector=support.bijector and bijector)
 
-    def _rungs(self) -> Rungs:
-        laws = self.marginal, self._reference()
-        parts = side_by_side([law._rungs() for law in laws], [law._point() for law in laws])
+    def probe_points(self) -> ProbePoints:
+        dists = self.marginal, self._reference()
+        parts = side_by_side(
+            [dist.probe_points() for dist in dists], [dist.point_type() for dist in dists]
+        )
         return parts and tuple(parts)
 
 
-def draw_each(key: RawKey, given: Callable[[Point], Law], conditions: Points) -> Points:
+def draw_each(
+    key: RawKey, given: Callable[[Point], DistributionImpl], conditions: Points
+) -> Points:
     """One draw from `given(x)` for each row x of `conditions`."""
     count = len(jax.tree.leaves(conditions)[0])
 
-    def stackable(x: Point) -> Law | None:
+    def stackable(x: Point) -> DistributionImpl | None:
         distribution = given(x)
-        return distribution if distribution._stacks else None
+        return distribution if distribution.can_stack else None
 
     stacked = jax.vmap(stackable)(conditions)
     if stacked is not None:
-        return stacked._draw_stacked(key)
+        return stacked.draw_stacked(key)
 
     def draw(key: RawKey, x: Point) -> Point:
-        return jax.tree.map(lambda leaf: leaf[0], given(x)._draw(key, 1))
+        return jax.tree.map(lambda leaf: leaf[0], given(x).draw_batch(key, 1))
 
     return jax.vmap(draw)(split(key, count), conditions)

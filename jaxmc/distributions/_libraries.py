@@ -18,12 +18,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._core.types import Point, PyTree
-from jaxmc.distributions._charts import DEFINITE, SIMPLEX, SPHERE, UNIT_SLACK, Chart
+from jaxmc.distributions._bijectors import DEFINITE, SIMPLEX, SPHERE, UNIT_SLACK, Bijector
 from jaxmc.distributions._support import image_of_box
 
 _LIBRARIES = ("numpyro", "tensorflow_probability", "distrax", "flowjax")
 _Test = Callable[[Point], Array]
-ForeignLaw: TypeAlias = Any  # No library is imported, so only its attributes are known.
+ForeignDistribution: TypeAlias = Any  # No library is imported, so only its attributes are known.
 
 
 class Reading(NamedTuple):
@@ -31,9 +31,9 @@ class Reading(NamedTuple):
     lower: ArrayLike = -np.inf  # An end broadcasts against a draw.
     upper: ArrayLike = np.inf
     is_discrete: bool | None = False  # None where the library does not say.
-    chart: Chart | None = None
+    bijector: Bijector | None = None
     is_known: bool = True
-    components: tuple[ForeignLaw, ...] = ()  # Of a mixture.
+    components: tuple[ForeignDistribution, ...] = ()  # Of a mixture.
     has_density: bool = True
 
     @property
@@ -41,57 +41,57 @@ class Reading(NamedTuple):
         return not all(type(end) is float and np.isinf(end) for end in (self.lower, self.upper))
 
 
-def library_of(law: ForeignLaw) -> str:
-    packages = [cls.__module__.partition(".")[0] for cls in type(law).__mro__]
+def library_of(dist: ForeignDistribution) -> str:
+    packages = [cls.__module__.partition(".")[0] for cls in type(dist).__mro__]
     return next((name for name in _LIBRARIES if name in packages), "")
 
 
-def is_module(law: ForeignLaw) -> bool:
+def is_module(dist: ForeignDistribution) -> bool:
     """Whether it is an Equinox module, as every FlowJAX distribution is."""
-    return any(cls.__module__.partition(".")[0] == "equinox" for cls in type(law).__mro__)
+    return any(cls.__module__.partition(".")[0] == "equinox" for cls in type(dist).__mro__)
 
 
-def states_pathwise(law: ForeignLaw) -> bool:
+def states_pathwise(dist: ForeignDistribution) -> bool:
     """Whether the library vouches for the first derivative of its draws."""
-    kind = str(getattr(law, "reparameterization_type", ""))
-    return "FULLY" in kind or (library_of(law) == "numpyro" and bool(law.has_rsample))
+    kind = str(getattr(dist, "reparameterization_type", ""))
+    return "FULLY" in kind or (library_of(dist) == "numpyro" and bool(dist.has_rsample))
 
 
-def factors(law: ForeignLaw) -> PyTree:
+def factors(dist: ForeignDistribution) -> PyTree:
     """The tree of laws in a plain product, or None."""
-    return law.distributions if library_of(law) == "distrax" and _is_a(law, "Joint") else None
+    return dist.distributions if library_of(dist) == "distrax" and _is_a(dist, "Joint") else None
 
 
-def atoms(law: ForeignLaw) -> Array | None:
+def atoms(dist: ForeignDistribution) -> Array | None:
     """Every possible value of a scalar, where there are finitely many."""
-    if getattr(law, "has_enumerate_support", False):
-        return jnp.asarray(law.enumerate_support())
-    if _is_a(law, "Bernoulli"):
+    if getattr(dist, "has_enumerate_support", False):
+        return jnp.asarray(dist.enumerate_support())
+    if _is_a(dist, "Bernoulli"):
         return jnp.arange(2)
-    return jnp.arange(_logits(law).shape[-1]) if _is_a(law, "Categorical") else None
+    return jnp.arange(_logits(dist).shape[-1]) if _is_a(dist, "Categorical") else None
 
 
-def read(law: ForeignLaw) -> Reading:
-    library = library_of(law)
+def read(dist: ForeignDistribution) -> Reading:
+    library = library_of(dist)
     if library == "flowjax":  # It masks its own formulas.
-        return Reading(law.log_prob)
+        return Reading(dist.log_prob)
     if not library:
-        return _unknown(law)
+        return _unknown(dist)
     for reader in (_mixture, _repeated, _for_observations, _folded, _transformed):
-        if (reading := reader(law)) is not None:
+        if (reading := reader(dist)) is not None:
             return reading
     if library == "numpyro":
-        return _by_constraint(law)
-    listed = next((cls.__name__ for cls in type(law).__mro__ if cls.__name__ in _LISTED), None)
+        return _by_constraint(dist)
+    listed = next((cls.__name__ for cls in type(dist).__mro__ if cls.__name__ in _LISTED), None)
     if listed is not None:
-        return _LISTED[listed](law)
+        return _LISTED[listed](dist)
     if library == "distrax":
-        return Reading(law.log_prob) if _is_a(law, *_ON_THE_LINE) else _unknown(law)
-    return _by_bijector(law)
+        return Reading(dist.log_prob) if _is_a(dist, *_ON_THE_LINE) else _unknown(dist)
+    return _by_bijector(dist)
 
 
-def _unknown(law: ForeignLaw) -> Reading:
-    return Reading(law.log_prob, is_discrete=None, is_known=False)
+def _unknown(dist: ForeignDistribution) -> Reading:
+    return Reading(dist.log_prob, is_discrete=None, is_known=False)
 
 
 def _masked(log_prob: Callable[[Point], Array], contains: _Test) -> Callable[[Point], Array]:
@@ -104,17 +104,21 @@ def _masked(log_prob: Callable[[Point], Array], contains: _Test) -> Callable[[Po
 
 
 def _within(
-    law: ForeignLaw, lower: ArrayLike, upper: ArrayLike, also: _Test | None = None, **facts: Any
+    dist: ForeignDistribution,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    also: _Test | None = None,
+    **facts: Any,
 ) -> Reading:
     def contains(x: Array) -> Array:
         inside = (x >= lower) & (x <= upper)
         return inside if also is None else inside & also(x)
 
-    return Reading(_masked(law.log_prob, contains), lower, upper, **facts)
+    return Reading(_masked(dist.log_prob, contains), lower, upper, **facts)
 
 
 def _counts(
-    law: ForeignLaw,
+    dist: ForeignDistribution,
     lower: ArrayLike = 0.0,
     upper: ArrayLike = np.inf,
     total: ArrayLike | None = None,
@@ -125,29 +129,29 @@ def _counts(
         is_whole = jnp.abs(x - jnp.round(x)) <= 4 * jnp.finfo(x.dtype).eps * jnp.abs(x)
         return is_whole if total is None else is_whole & (x.sum(-1) == total)[..., None]
 
-    return _within(law, lower, upper, is_valid, is_discrete=True)
+    return _within(dist, lower, upper, is_valid, is_discrete=True)
 
 
-def _simplex(law: ForeignLaw) -> Reading:
+def _simplex(dist: ForeignDistribution) -> Reading:
     def sums_to_one(x: Array) -> Array:
         return jnp.abs(jnp.sum(x, -1, keepdims=True) - 1) < UNIT_SLACK
 
-    return _within(law, 0.0, 1.0, sums_to_one, chart=SIMPLEX)
+    return _within(dist, 0.0, 1.0, sums_to_one, bijector=SIMPLEX)
 
 
-def _sphere(law: ForeignLaw) -> Reading:
+def _sphere(dist: ForeignDistribution) -> Reading:
     def has_unit_length(x: Array) -> Array:
         return jnp.abs(jnp.sum(x * x, -1) - 1) < UNIT_SLACK
 
-    return Reading(_masked(law.log_prob, has_unit_length), chart=SPHERE)
+    return Reading(_masked(dist.log_prob, has_unit_length), bijector=SPHERE)
 
 
-def _definite(law: ForeignLaw) -> Reading:
+def _definite(dist: ForeignDistribution) -> Reading:
     def is_definite(x: Array) -> Array:
         is_symmetric = jnp.abs(x - x.mT) <= UNIT_SLACK * jnp.max(jnp.abs(x))
         return is_symmetric & jnp.isfinite(jnp.linalg.cholesky(x))
 
-    return Reading(_masked(law.log_prob, is_definite), chart=DEFINITE)
+    return Reading(_masked(dist.log_prob, is_definite), bijector=DEFINITE)
 
 
 def _end(value: ArrayLike, default: float) -> ArrayLike:
@@ -155,7 +159,7 @@ def _end(value: ArrayLike, default: float) -> ArrayLike:
 
 
 _ON_THE_LINE = ("Normal", "Laplace", "Logistic", "Gumbel")
-_LISTED: dict[str, Callable[[ForeignLaw], Reading]] = {
+_LISTED: dict[str, Callable[[ForeignDistribution], Reading]] = {
     name: reader
     for names, reader in {
         "Bernoulli ProbitBernoulli": lambda d: _counts(d, 0.0, 1.0),
@@ -188,16 +192,16 @@ _LISTED: dict[str, Callable[[ForeignLaw], Reading]] = {
 }
 
 
-def _by_constraint(law: ForeignLaw) -> Reading:
-    constraint = base = law.support
+def _by_constraint(dist: ForeignDistribution) -> Reading:
+    constraint = base = dist.support
     while hasattr(base, "base_constraint"):
         base = base.base_constraint
     if _is_a(base, "_Dependent"):
-        return _unknown(law)
+        return _unknown(dist)
     if _is_a(base, "_Simplex", "_Sphere"):
-        return _simplex(law) if _is_a(base, "_Simplex") else _sphere(law)
-    reading = Reading(_masked(law.log_prob, constraint), is_discrete=bool(constraint.is_discrete))
-    if _is_a(law, "Delta"):
+        return _simplex(dist) if _is_a(base, "_Simplex") else _sphere(dist)
+    reading = Reading(_masked(dist.log_prob, constraint), is_discrete=bool(constraint.is_discrete))
+    if _is_a(dist, "Delta"):
         return reading._replace(is_discrete=True)
     if not base.event_dim:
         ends = getattr(base, "lower_bound", -np.inf), getattr(base, "upper_bound", np.inf)
@@ -213,26 +217,26 @@ def _by_constraint(law: ForeignLaw) -> Reading:
         x = onto(z)
         return x, jnp.sum(onto.log_abs_det_jacobian(z, x))
 
-    return reading._replace(chart=Chart(to_point, onto.inv))
+    return reading._replace(bijector=Bijector(to_point, onto.inv))
 
 
-def _by_bijector(law: ForeignLaw) -> Reading:
+def _by_bijector(dist: ForeignDistribution) -> Reading:
     onto = None
     with contextlib.suppress(NotImplementedError, ValueError, TypeError, AttributeError):
-        onto = law.experimental_default_event_space_bijector()
+        onto = dist.experimental_default_event_space_bijector()
     if onto is None:
-        return _unknown(law)
+        return _unknown(dist)
     if _is_a(onto, "Identity"):
-        return Reading(law.log_prob)
+        return Reading(dist.log_prob)
     if _is_a(onto, "SoftmaxCentered"):
-        return _simplex(law)
+        return _simplex(dist)
     if onto.forward_min_event_ndims == 0:
         # Not infinity, which some bijectors turn into NaN.
-        far = jnp.full(_shape_of(law), 1e30, law.dtype)
+        far = jnp.full(_shape_of(dist), 1e30, dist.dtype)
         ends = jnp.stack([onto.forward(-far), onto.forward(far)])
         ends = jnp.where(jnp.abs(ends) > 1e25, ends * jnp.inf, ends)
         ends = jnp.where(jnp.abs(ends) < 1e-25, 0, ends)
-        return _within(law, jnp.min(ends, axis=0), jnp.max(ends, axis=0))
+        return _within(dist, jnp.min(ends, axis=0), jnp.max(ends, axis=0))
 
     def comes_back(x: Point) -> Array:
         # The copy keeps the bijector from answering out of its cache.
@@ -246,41 +250,43 @@ def _by_bijector(law: ForeignLaw) -> Reading:
         volume = onto.forward_log_det_jacobian(z, jax.tree.map(jnp.ndim, z))
         return onto.forward(z), jnp.sum(volume)
 
-    return Reading(_masked(law.log_prob, comes_back), chart=Chart(to_point, onto.inverse))
+    return Reading(_masked(dist.log_prob, comes_back), bijector=Bijector(to_point, onto.inverse))
 
 
-def _repeated(law: ForeignLaw) -> Reading | None:
+def _repeated(dist: ForeignDistribution) -> Reading | None:
     """A law that only regroups or repeats the coordinates of another."""
-    is_plain_sample = _is_a(law, "Sample") and not len(law.batch_shape)
-    if not (_is_a(law, "Independent", "ExpandedDistribution", "BatchBroadcast") or is_plain_sample):
+    is_plain_sample = _is_a(dist, "Sample") and not len(dist.batch_shape)
+    if not (
+        _is_a(dist, "Independent", "ExpandedDistribution", "BatchBroadcast") or is_plain_sample
+    ):
         return None
-    inner = read(_inner(law))
+    inner = read(_inner(dist))
     if not inner.is_known:
         return None
 
     def log_prob(x: Array) -> Array:
         terms = inner.log_prob(x)
-        return jnp.sum(terms, axis=tuple(range(len(law.batch_shape), terms.ndim)))
+        return jnp.sum(terms, axis=tuple(range(len(dist.batch_shape), terms.ndim)))
 
     return inner._replace(log_prob=log_prob, components=())
 
 
-def _for_observations(law: ForeignLaw) -> Reading | None:
+def _for_observations(dist: ForeignDistribution) -> Reading | None:
     """NumPyro's likelihoods whose `log_prob` is not the density of their own draws."""
-    if _is_a(law, "MaskedDistribution", "LeftCensoredDistribution", "RightCensoredDistribution"):
-        return read(_inner(law))  # They draw from that.
-    if _is_a(law, "IntervalCensoredDistribution"):
-        return Reading(law.log_prob, has_density=False)
-    if _is_a(law, "HurdleProbs", "HurdleLogits") and not law.support.is_discrete:
-        return Reading(law.log_prob, has_density=False)  # It has an atom at zero.
+    if _is_a(dist, "MaskedDistribution", "LeftCensoredDistribution", "RightCensoredDistribution"):
+        return read(_inner(dist))  # They draw from that.
+    if _is_a(dist, "IntervalCensoredDistribution"):
+        return Reading(dist.log_prob, has_density=False)
+    if _is_a(dist, "HurdleProbs", "HurdleLogits") and not dist.support.is_discrete:
+        return Reading(dist.log_prob, has_density=False)  # It has an atom at zero.
     return None
 
 
-def _folded(law: ForeignLaw) -> Reading | None:
+def _folded(dist: ForeignDistribution) -> Reading | None:
     """NumPyro's absolute value, which is a transformed distribution but no bijection."""
-    if not _is_a(law, "FoldedDistribution"):
+    if not _is_a(dist, "FoldedDistribution"):
         return None
-    inner = read(_inner(law))
+    inner = read(_inner(dist))
 
     def log_prob(x: Array) -> Array:
         mirrored = inner.log_prob(-x)
@@ -293,18 +299,18 @@ def _folded(law: ForeignLaw) -> Reading | None:
     return Reading(log_prob, lower, upper, inner.is_discrete, is_known=inner.is_known)
 
 
-def _transformed(law: ForeignLaw) -> Reading | None:
-    if not _is_a(law, "Transformed", "TransformedDistribution"):
+def _transformed(dist: ForeignDistribution) -> Reading | None:
+    if not _is_a(dist, "Transformed", "TransformedDistribution"):
         return None
-    base, inner = _inner(law), read(_inner(law))
+    base, inner = _inner(dist), read(_inner(dist))
     if not inner.has_density:
-        return Reading(law.log_prob, has_density=False)
-    if not inner.is_known or inner.chart or _shape_of(base) != _shape_of(law):
+        return Reading(dist.log_prob, has_density=False)
+    if not inner.is_known or inner.bijector or _shape_of(base) != _shape_of(dist):
         return None
-    if library_of(law) == "numpyro":
-        steps = [(step, step.inv) for step in law.transforms]
+    if library_of(dist) == "numpyro":
+        steps = [(step, step.inv) for step in dist.transforms]
     else:
-        steps = [(law.bijector.forward, law.bijector.inverse)]
+        steps = [(dist.bijector.forward, dist.bijector.inverse)]
 
     def forward(x: Array) -> Array:
         return functools.reduce(lambda x, step: step[0](x), steps, x)
@@ -316,40 +322,40 @@ def _transformed(law: ForeignLaw) -> Reading | None:
         possible = inner.log_prob(x) > -jnp.inf
         return possible.reshape(possible.shape + (1,) * (y.ndim - possible.ndim))
 
-    dtype, shape = jnp.result_type(float), _shape_of(law)
+    dtype, shape = jnp.result_type(float), _shape_of(dist)
     box = (jnp.broadcast_to(jnp.asarray(end, dtype), shape) for end in inner[1:3])
     lower, upper = image_of_box(forward, *box) or (-np.inf, np.inf)
-    return _within(law, lower, upper, contains, is_discrete=inner.is_discrete)
+    return _within(dist, lower, upper, contains, is_discrete=inner.is_discrete)
 
 
-def _mixture(law: ForeignLaw) -> Reading | None:
-    laws: tuple[ForeignLaw, ...]
-    if _is_a(law, "MixtureSameFamily"):
-        laws = (_first_of(law, "components_distribution", "component_distribution"),)
-    elif _is_a(law, "Mixture", "MixtureGeneral"):
-        laws = tuple(_first_of(law, "components", "component_distributions"))
-    elif _is_a(law, "MixtureOfTwo"):
-        laws = law._component_a, law._component_b
+def _mixture(dist: ForeignDistribution) -> Reading | None:
+    dists: tuple[ForeignDistribution, ...]
+    if _is_a(dist, "MixtureSameFamily"):
+        dists = (_first_of(dist, "components_distribution", "component_distribution"),)
+    elif _is_a(dist, "Mixture", "MixtureGeneral"):
+        dists = tuple(_first_of(dist, "components", "component_distributions"))
+    elif _is_a(dist, "MixtureOfTwo"):
+        dists = dist._component_a, dist._component_b
     else:
         return None
-    parts = [read(each) for each in laws]
+    parts = [read(each) for each in dists]
     if not all(part.has_density for part in parts):
-        return Reading(law.log_prob, has_density=False)
+        return Reading(dist.log_prob, has_density=False)
     if not all(part.is_known for part in parts):
-        return _unknown(law)
+        return _unknown(dist)
 
     def log_prob(x: Array) -> Array:
-        if _is_a(law, "MixtureSameFamily"):
-            terms = parts[0].log_prob(jnp.expand_dims(x, -1 - len(law.event_shape)))
+        if _is_a(dist, "MixtureSameFamily"):
+            terms = parts[0].log_prob(jnp.expand_dims(x, -1 - len(dist.event_shape)))
         else:
             terms = jnp.stack([part.log_prob(x) for part in parts], axis=-1)
-        if _is_a(law, "MixtureOfTwo"):
-            logits = jnp.log(jnp.stack([law.prob_a, law.prob_b], axis=-1))
+        if _is_a(dist, "MixtureOfTwo"):
+            logits = jnp.log(jnp.stack([dist.prob_a, dist.prob_b], axis=-1))
         else:
-            logits = _logits(_first_of(law, "mixture_distribution", "mixing_distribution", "cat"))
+            logits = _logits(_first_of(dist, "mixture_distribution", "mixing_distribution", "cat"))
         return jax.nn.logsumexp(jax.nn.log_softmax(logits) + terms, axis=-1)
 
-    reading = parts[0]._replace(log_prob=log_prob, components=laws, lower=-np.inf, upper=np.inf)
+    reading = parts[0]._replace(log_prob=log_prob, components=dists, lower=-np.inf, upper=np.inf)
     if not all(part.is_bounded for part in parts):
         return reading
     lower = functools.reduce(jnp.minimum, [jnp.min(part.lower) for part in parts])
@@ -357,21 +363,23 @@ def _mixture(law: ForeignLaw) -> Reading | None:
     return reading._replace(lower=lower, upper=upper)
 
 
-def _is_a(law: ForeignLaw, *names: str) -> bool:
-    return any(cls.__name__ in names for cls in type(law).__mro__)
+def _is_a(dist: ForeignDistribution, *names: str) -> bool:
+    return any(cls.__name__ in names for cls in type(dist).__mro__)
 
 
-def _first_of(law: ForeignLaw, *names: str) -> Any:
-    return next(getattr(law, name) for name in names if hasattr(law, name))
+def _first_of(dist: ForeignDistribution, *names: str) -> Any:
+    return next(getattr(dist, name) for name in names if hasattr(dist, name))
 
 
-def _inner(law: ForeignLaw) -> ForeignLaw:
-    return _first_of(law, "base_dist", "distribution")
+def _inner(dist: ForeignDistribution) -> ForeignDistribution:
+    return _first_of(dist, "base_dist", "distribution")
 
 
-def _logits(law: ForeignLaw) -> Array:
-    return jnp.asarray(law.logits_parameter() if hasattr(law, "logits_parameter") else law.logits)
+def _logits(dist: ForeignDistribution) -> Array:
+    return jnp.asarray(
+        dist.logits_parameter() if hasattr(dist, "logits_parameter") else dist.logits
+    )
 
 
-def _shape_of(law: ForeignLaw) -> tuple[int, ...]:
-    return (*law.batch_shape, *law.event_shape)
+def _shape_of(dist: ForeignDistribution) -> tuple[int, ...]:
+    return (*dist.batch_shape, *dist.event_shape)

@@ -9,24 +9,24 @@ from jax import Array, lax
 
 from jaxmc._core.gradients.surrogates import weigh_point
 from jaxmc._core.record import stack
-from jaxmc._core.status import blank_unless, per_row
+from jaxmc._core.status import missing_unless, per_row
 from jaxmc._core.tracing.program import Program, tree_size
 from jaxmc._core.types import Numbers, Point, Points, Proposal, PyTree, RawKey, Shapes
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.variates import below_one
 from jaxmc._numerics.roots import first_true, with_implicit_gradient
+from jaxmc.distributions._bijectors import IDENTITY
+from jaxmc.distributions._boundary_atoms import ProbePoints
 from jaxmc.distributions._categorical import as_logits, class_at, cumulative_probabilities
-from jaxmc.distributions._charts import IDENTITY
 from jaxmc.distributions._foreign import Foreign
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._overrun import overruns
-from jaxmc.distributions._piles import Rungs
-from jaxmc.distributions._product import as_law
+from jaxmc.distributions._product import as_impl
 from jaxmc.distributions._support import Support
 from jaxmc.random._choice import categorical
 
 
-class Mixture(Law):
+class Mixture(DistributionImpl):
     """Component k with probability `softmax(logits)[k]`, from a list of distributions.
 
     As a proposal it is multiple importance sampling with the balance heuristic: every draw is
@@ -48,7 +48,7 @@ class Mixture(Law):
     """
 
     logits: Array
-    components: tuple[Law, ...]
+    components: tuple[DistributionImpl, ...]
 
     def __init__(
         self,
@@ -66,11 +66,11 @@ class Mixture(Law):
                 f"components must be a list of {len(logits)} distributions, one per {each}; got "
                 f"{components!r}."
             )
-        parts = tuple(as_law("each component", part) for part in components)
-        shapes = [jax.tree.map(lambda leaf: str(leaf.shape), part._point()) for part in parts]
+        parts = tuple(as_impl("each component", part) for part in components)
+        shapes = [jax.tree.map(lambda leaf: str(leaf.shape), part.point_type()) for part in parts]
         if any(shape != shapes[0] for shape in shapes):
             raise ValueError(f"components must have points of one shape; got {shapes}.")
-        facts = [part._facts() for part in parts]
+        facts = [part.static_support() for part in parts]
         if any(each.discrete != facts[0].discrete for each in facts):
             raise ValueError("components must be all discrete or all continuous.")
         if len({_dimension(part) for part in parts}) > 1:
@@ -99,13 +99,13 @@ class Mixture(Law):
             logits=logits, components=tuple(part.moved(own) for part, own in pairs)
         )
 
-    def _point(self) -> Shapes:
+    def point_type(self) -> Shapes:
         def common(*leaves: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(leaves[0].shape, jnp.result_type(*leaves))
 
-        return jax.tree.map(common, *(part._point() for part in self.components))
+        return jax.tree.map(common, *(part.point_type() for part in self.components))
 
-    def _each(self, function: Callable[[Law, Array], PyTree]) -> PyTree:
+    def _each(self, function: Callable[[DistributionImpl, Array], PyTree]) -> PyTree:
         """`function(component, number)`, stacked. Components of one kind compile only once."""
         parts, numbers = self.components, jnp.arange(len(self.components), dtype=jnp.uint32)
         kinds = [(jax.tree.structure(p), [*map(jnp.shape, jax.tree.leaves(p))]) for p in parts]
@@ -119,66 +119,70 @@ class Mixture(Law):
         def pick(leaf: Array) -> Array:
             return jnp.take_along_axis(leaf, per_row(jnp.maximum(chosen, 0)[None], leaf), 0)[0]
 
-        return blank_unless(chosen >= 0, jax.tree.map(pick, options))
+        return missing_unless(chosen >= 0, jax.tree.map(pick, options))
 
-    def _draw(self, key: RawKey, count: int) -> Points:
+    def draw_batch(self, key: RawKey, count: int) -> Points:
         chosen = categorical(subkey(key, 0), self.logits, shape=(count,))
-        return self._pick(chosen, self._each(lambda part, i: part._draw(subkey(key, i + 1), count)))
+        return self._pick(
+            chosen, self._each(lambda part, i: part.draw_batch(subkey(key, i + 1), count))
+        )
 
-    def _log_prob(self, x: Point) -> Array:
+    def log_pdf(self, x: Point) -> Array:
         terms = self._each(lambda part, _: _density_or_constant(part, x))
         return jax.nn.logsumexp(jax.nn.log_softmax(self.logits) + terms)
 
-    def _from_uniform(self, u: Array) -> Point:
+    def point_from_uniform(self, u: Array) -> Point:
         # The first coordinate picks a component, and its place within that share is uniform again.
         ends = cumulative_probabilities(self.logits).astype(u.dtype)
         chosen = class_at(ends, u[0])
         start = jnp.where(chosen > 0, ends[chosen - 1], 0)
         u = u.at[0].set(below_one((u[0] - start) / (ends[chosen] - start)))
-        return self._pick(chosen, self._each(lambda p, _: p._from_uniform(u[: p.uniform_dim])))
+        return self._pick(chosen, self._each(lambda p, _: p.point_from_uniform(u[: p.uniform_dim])))
 
-    def _cdf(self, x: Array) -> Array:
+    def point_cdf(self, x: Array) -> Array:
         shares = jax.nn.softmax(self.logits)
-        total = sum(share * p._cdf(x) for share, p in zip(shares, self.components, strict=True))
+        total = sum(
+            share * p.point_cdf(x) for share, p in zip(shares, self.components, strict=True)
+        )
         return jnp.minimum(total, 1)
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         fixed, level = lax.stop_gradient((self, u))
-        ends = jnp.stack([part._icdf(level) for part in fixed.components]).astype(u.dtype)
-        root = first_true(lambda x: fixed._cdf(x) >= level, ends.min(axis=0), ends.max(axis=0))
-        if self._facts().is_discrete:
-            is_float = jnp.issubdtype(self._point().dtype, jnp.floating)
-            return (root if is_float else jnp.round(root)).astype(self._point().dtype)
-        return with_implicit_gradient(lambda x: self._cdf(x) - u, root)
+        ends = jnp.stack([part.point_icdf(level) for part in fixed.components]).astype(u.dtype)
+        root = first_true(lambda x: fixed.point_cdf(x) >= level, ends.min(axis=0), ends.max(axis=0))
+        if self.static_support().is_discrete:
+            is_float = jnp.issubdtype(self.point_type().dtype, jnp.floating)
+            return (root if is_float else jnp.round(root)).astype(self.point_type().dtype)
+        return with_implicit_gradient(lambda x: self.point_cdf(x) - u, root)
 
-    def _support(self) -> Support:
-        parts = [part._support() for part in self.components]
+    def support_set(self) -> Support:
+        parts = [part.support_set() for part in self.components]
         lower = jax.tree.map(lambda *ends: jnp.min(jnp.stack(ends), 0), *(p.lower for p in parts))
         upper = jax.tree.map(lambda *ends: jnp.max(jnp.stack(ends), 0), *(p.upper for p in parts))
         # One chart serves all where they share a thin set. The constructor tested the densities.
-        is_thin = _dimension(self.components[0]) < tree_size(self._point())
-        chart = parts[0].chart if is_thin else None
-        return Support(lower, upper, parts[0].discrete, chart, is_known=True, is_pieced=True)
+        is_thin = _dimension(self.components[0]) < tree_size(self.point_type())
+        bijector = parts[0].bijector if is_thin else None
+        return Support(lower, upper, parts[0].discrete, bijector, is_known=True, is_pieced=True)
 
-    def _rungs(self) -> Rungs:
-        parts = [rungs for part in self.components if (rungs := part._rungs()) is not None]
+    def probe_points(self) -> ProbePoints:
+        parts = [probes for part in self.components if (probes := part.probe_points()) is not None]
         return jax.tree.map(lambda *sides: jnp.concatenate(sides), *parts) if parts else None
 
-    def _landmarks(self) -> Array:
-        if any(part._facts().is_pieced for part in self.components):
-            return jnp.concatenate([part._landmarks() for part in self.components])
-        return lax.collapse(self._each(lambda part, _: part._landmarks()), 0, 2)
+    def landmarks(self) -> Array:
+        if any(part.static_support().is_pieced for part in self.components):
+            return jnp.concatenate([part.landmarks() for part in self.components])
+        return lax.collapse(self._each(lambda part, _: part.landmarks()), 0, 2)
 
 
-def _density_or_constant(part: Law, x: Point) -> Array:
+def _density_or_constant(part: DistributionImpl, x: Point) -> Array:
     """Outside its support, a component's formula must not make the mixture's gradient NaN."""
-    return weigh_point(Program.trace("log_prob", part._log_prob, x), x)
+    return weigh_point(Program.trace("log_prob", part.log_pdf, x), x)
 
 
-def _dimension(part: Law) -> int:
-    if part._facts().chart is None:
-        return tree_size(part._point())
+def _dimension(part: DistributionImpl) -> int:
+    if part.static_support().bijector is None:
+        return tree_size(part.point_type())
     free = jax.eval_shape(
-        lambda x: (part._support().chart or IDENTITY).from_point(x), part._point()
+        lambda x: (part.support_set().bijector or IDENTITY).from_point(x), part.point_type()
     )
     return tree_size(free)

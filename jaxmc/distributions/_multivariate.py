@@ -21,7 +21,7 @@ from jaxmc._numerics import tails
 from jaxmc._numerics.special import LOG_SQRT_2PI, normal_quantile, triangular_inverse
 from jaxmc.distributions._elementary import Normal, Uniform
 from jaxmc.distributions._gamma_family import StudentT, t_log_density
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._support import Support
 from jaxmc.random._gamma import t_scales
 
@@ -67,11 +67,11 @@ def _polar(z: Array) -> tuple[Array, Array, Array]:
     return z * lax.rsqrt(square), tails.log_tail(family, v, False), tails.log_tail(family, v, True)
 
 
-class _Elliptical(Law):
+class _Elliptical(DistributionImpl):
     loc: Array
     scale_tril: Array
 
-    _is_pathwise = _maps_normals = True
+    is_pathwise = maps_normals = True
 
     @property
     def cov(self) -> Array:
@@ -88,11 +88,11 @@ class _Elliptical(Law):
         factor = jnp.matmul(self.scale_tril, change, precision="highest")
         return self._replace(loc=self._colour(step["centre"]), scale_tril=factor)
 
-    def _point(self) -> jax.ShapeDtypeStruct:
+    def point_type(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.loc.shape, self.loc.dtype)
 
-    def _support(self) -> Support:
-        return Support.box(self._point())
+    def support_set(self) -> Support:
+        return Support.box(self.point_type())
 
     def _colour(self, z: Array) -> Array:
         # A GPU's default matmul keeps ten bits, which would not match `log_prob`.
@@ -123,19 +123,19 @@ class MultivariateNormal(_Elliptical):
     def __init__(self, loc: Numbers, cov: Numbers) -> None:
         self._set(**_location_and_factor(loc, *as_floats(loc=loc, cov=cov)))
 
-    def _draw(self, key: RawKey, count: int) -> Array:
+    def draw_batch(self, key: RawKey, count: int) -> Array:
         return jax.vmap(self._colour)(_normal_rows(key, count, len(self.loc), self.loc.dtype))
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         return -0.5 * jnp.sum(self._whiten(x) ** 2) - self._log_volume() - len(x) * LOG_SQRT_2PI
 
-    def _from_uniform(self, u: Array) -> Array:
-        return self._from_normal(normal_quantile(u))
+    def point_from_uniform(self, u: Array) -> Array:
+        return self.point_from_normal(normal_quantile(u))
 
-    def _from_normal(self, z: Array) -> Array:
+    def point_from_normal(self, z: Array) -> Array:
         return self._colour(z.astype(self.loc.dtype))
 
-    def _scalar_twin(self) -> Law:
+    def _scalar_twin(self) -> DistributionImpl:
         return Normal(self.loc, self.scale_tril[0])
 
 
@@ -162,32 +162,32 @@ class MultivariateStudentT(_Elliptical):
         df = jnp.asarray(require_positive("df", as_scalar("df", df)))
         self._set(df=df, **_location_and_factor(loc, centre, cov))
 
-    def _draw(self, key: RawKey, count: int) -> Array:
+    def draw_batch(self, key: RawKey, count: int) -> Array:
         z = _normal_rows(subkey(key, 0), count, len(self.loc), self.loc.dtype)
         scales = in_blocks(t_scales, subkey(key, 1), (count,), z.dtype, self.df)
         return jax.vmap(self._colour)(z * scales[:, None])
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         z = self._whiten(x)
         # Rescaled, so that the length of a far point does not overflow; positive for the gradient.
         unit = jnp.maximum(lax.stop_gradient(jnp.max(jnp.abs(z))), 1)
         radius = unit * jnp.sqrt(jnp.sum((z / unit) ** 2) + 1e-30)
         return t_log_density(self.df, len(x), radius) - self._log_volume()
 
-    def _from_uniform(self, u: Array) -> Array:
-        return self._from_normal(normal_quantile(u.astype(self.loc.dtype)))
+    def point_from_uniform(self, u: Array) -> Array:
+        return self.point_from_normal(normal_quantile(u.astype(self.loc.dtype)))
 
-    def _from_normal(self, z: Array) -> Array:
+    def point_from_normal(self, z: Array) -> Array:
         direction, lower, upper = _polar(z.astype(self.loc.dtype))
         family = tails.LogitBeta(jnp.full_like(self.df, len(z) / 2), self.df / 2)
         v = tails.quantile(family, jnp.minimum(lower, upper), upper < lower)
         return self._colour(direction * jnp.exp(v / 2) * math.sqrt(len(z)))
 
-    def _scalar_twin(self) -> Law:
+    def _scalar_twin(self) -> DistributionImpl:
         return StudentT(self.df, self.loc, self.scale_tril[0])
 
 
-class UniformBall(Law):
+class UniformBall(DistributionImpl):
     """Uniform in the ball of `radius` about the origin of `dim` dimensions, by the polar map.
 
     Args:
@@ -205,41 +205,41 @@ class UniformBall(Law):
     radius: Array
     dim: int = static()
 
-    _is_pathwise = _maps_normals = True
+    is_pathwise = maps_normals = True
 
     def __init__(self, dim: Count, radius: Numbers = 1.0) -> None:
         radius = require_positive("radius", as_scalar("radius", radius))
         self._set(radius=jnp.asarray(radius), dim=as_count("dim", dim))
 
-    def _point(self) -> jax.ShapeDtypeStruct:
+    def point_type(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((self.dim,), self.radius.dtype)
 
-    def _support(self) -> Support:
-        return Support.box(self._point(), -self.radius, self.radius)
+    def support_set(self) -> Support:
+        return Support.box(self.point_type(), -self.radius, self.radius)
 
     def _place(self, direction: Array, log_volume_share: Array) -> Array:
         # The cap leaves room for rounding, so that a draw never tests as outside the ball.
         cap = 1 - 4 * float(jnp.finfo(direction.dtype).eps)
         return direction * self.radius * jnp.minimum(jnp.exp(log_volume_share / self.dim), cap)
 
-    def _draw(self, key: RawKey, count: int) -> Array:
+    def draw_batch(self, key: RawKey, count: int) -> Array:
         z = _normal_rows(subkey(key, 0), count, self.dim, self.radius.dtype)
         z = jnp.where(z == 0, 1e-12, z)
         directions = z / jnp.linalg.norm(z, axis=1, keepdims=True)
         return jax.vmap(self._place)(directions, jnp.log(uniforms(subkey(key, 1), count, z.dtype)))
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         unit_volume = self.dim / 2 * math.log(math.pi) - math.lgamma(self.dim / 2 + 1)
         square = jnp.sum((x / self.radius) ** 2)
         inside = -unit_volume - self.dim * jnp.log(self.radius)
         return jnp.where(square > 1, -jnp.inf, jnp.where(jnp.isnan(square), jnp.nan, inside))
 
-    def _from_uniform(self, u: Array) -> Array:
-        return self._from_normal(normal_quantile(u.astype(self.radius.dtype)))
+    def point_from_uniform(self, u: Array) -> Array:
+        return self.point_from_normal(normal_quantile(u.astype(self.radius.dtype)))
 
-    def _from_normal(self, z: Array) -> Array:
+    def point_from_normal(self, z: Array) -> Array:
         direction, lower, _ = _polar(z.astype(self.radius.dtype))
         return self._place(direction, lower)
 
-    def _scalar_twin(self) -> Law:
+    def _scalar_twin(self) -> DistributionImpl:
         return Uniform(-self.radius[None], self.radius[None])

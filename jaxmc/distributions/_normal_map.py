@@ -14,14 +14,14 @@ from jax import Array, lax
 
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.record import stack
-from jaxmc._core.status import blank_unless
+from jaxmc._core.status import missing_unless
 from jaxmc._core.types import Point
 from jaxmc._kernels.rows import take
 from jaxmc._numerics.normal_tails import log_tail_beyond
 from jaxmc.distributions._categorical import Categorical
 from jaxmc.distributions._gamma_family import Gamma, Searched
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._joint import Joint
-from jaxmc.distributions._law import Law
 from jaxmc.distributions._mixture import Mixture
 from jaxmc.distributions._multivariate import MultivariateStudentT
 from jaxmc.distributions._product import Product
@@ -38,81 +38,81 @@ class NormalMap(NamedTuple):
     lost: Array | float = 0.0  # The probability in tails that it cannot resolve.
 
 
-def normal_map(law: Law, is_reused: bool = True) -> NormalMap:
+def normal_map(dist: DistributionImpl, is_reused: bool = True) -> NormalMap:
     """Whatever depends on the parameters alone is computed now, and not at each point.
 
     Unless the map `is_reused` for many points, no table is built just for speed.
     """
-    if isinstance(law, Product):
-        return _of_product(law, is_reused)
-    if isinstance(law, Transformed):
-        base = normal_map(law.base, is_reused)
-        return base._replace(to_point=lambda z: law._image(base.to_point(z)))
-    if isinstance(law, Joint):
-        return _of_joint(law, is_reused)
-    if isinstance(law, Mixture):
-        return _of_mixture(law, is_reused)
-    if isinstance(law, Categorical):
-        choose = _chooser(law.logits)
+    if isinstance(dist, Product):
+        return _of_product(dist, is_reused)
+    if isinstance(dist, Transformed):
+        base = normal_map(dist.base, is_reused)
+        return base._replace(to_point=lambda z: dist._image(base.to_point(z)))
+    if isinstance(dist, Joint):
+        return _of_joint(dist, is_reused)
+    if isinstance(dist, Mixture):
+        return _of_mixture(dist, is_reused)
+    if isinstance(dist, Categorical):
+        choose = _chooser(dist.logits)
         return NormalMap(1, lambda z: choose(z[0]))
-    if isinstance(law, Searched) and is_reused:
-        return _interpolated(law)
-    if isinstance(law, MultivariateStudentT) and is_reused:
-        return _of_student_vector(law)
-    if law._maps_normals:
-        return NormalMap(law.uniform_dim, law._from_normal)
-    if not is_reused and has_separate_tails(law):
-        return NormalMap(law.uniform_dim, *with_solved_tails(law))
-    return NormalMap(law.uniform_dim, *with_tabulated_tails(law))
+    if isinstance(dist, Searched) and is_reused:
+        return _interpolated(dist)
+    if isinstance(dist, MultivariateStudentT) and is_reused:
+        return _of_student_vector(dist)
+    if dist.maps_normals:
+        return NormalMap(dist.uniform_dim, dist.point_from_normal)
+    if not is_reused and has_separate_tails(dist):
+        return NormalMap(dist.uniform_dim, *with_solved_tails(dist))
+    return NormalMap(dist.uniform_dim, *with_tabulated_tails(dist))
 
 
-def _of_product(law: Product, is_reused: bool) -> NormalMap:
-    parts = [normal_map(factor, is_reused) for factor in law.factors]
+def _of_product(dist: Product, is_reused: bool) -> NormalMap:
+    parts = [normal_map(factor, is_reused) for factor in dist.factors]
     ends = list(itertools.accumulate(part.dim for part in parts))
 
     def to_point(z: Array) -> Point:
         pieces = zip(parts, jnp.split(z, ends[:-1]), strict=True)
-        return law._assemble(part.to_point(piece) for part, piece in pieces)
+        return dist._assemble(part.to_point(piece) for part, piece in pieces)
 
     return NormalMap(ends[-1], to_point, sum(part.lost for part in parts))
 
 
-def _of_joint(law: Joint, is_reused: bool) -> NormalMap:
-    first, typical = normal_map(law.marginal, is_reused), normal_map(law._reference(), False)
+def _of_joint(dist: Joint, is_reused: bool) -> NormalMap:
+    first, typical = normal_map(dist.marginal, is_reused), normal_map(dist._reference(), False)
 
     def to_point(z: Array) -> tuple[Point, Point]:
         x = first.to_point(z[: first.dim])
-        return x, normal_map(law._given(x), False).to_point(z[first.dim :])
+        return x, normal_map(dist._given(x), False).to_point(z[first.dim :])
 
     return NormalMap(first.dim + typical.dim, to_point, first.lost + typical.lost)
 
 
-def _of_mixture(law: Mixture, is_reused: bool) -> NormalMap:
-    parts = [normal_map(part, is_reused) for part in law.components]
-    choose = _chooser(law.logits)
+def _of_mixture(dist: Mixture, is_reused: bool) -> NormalMap:
+    parts = [normal_map(part, is_reused) for part in dist.components]
+    choose = _chooser(dist.logits)
 
     def to_point(z: Array) -> Point:
         points = [part.to_point(z[1 : 1 + part.dim]) for part in parts]
-        return law._pick(choose(z[0]), stack(points))
+        return dist._pick(choose(z[0]), stack(points))
 
     dim = 1 + max(part.dim for part in parts)
     return NormalMap(dim, to_point, sum(part.lost for part in parts))
 
 
-def _of_student_vector(law: MultivariateStudentT) -> NormalMap:
+def _of_student_vector(dist: MultivariateStudentT) -> NormalMap:
     """A normal vector over the root of a gamma variable, whose quantiles can be tabulated."""
-    divisor = _interpolated(Gamma(law.df / 2, law.df / 2))
+    divisor = _interpolated(Gamma(dist.df / 2, dist.df / 2))
 
     def to_point(z: Array) -> Array:
-        return law._colour(z[1:].astype(law.loc.dtype) * lax.rsqrt(divisor.to_point(z[:1])))
+        return dist._colour(z[1:].astype(dist.loc.dtype) * lax.rsqrt(divisor.to_point(z[:1])))
 
-    return NormalMap(1 + law.uniform_dim, to_point)
+    return NormalMap(1 + dist.uniform_dim, to_point)
 
 
-def _interpolated(law: Searched) -> NormalMap:
+def _interpolated(dist: Searched) -> NormalMap:
     """Cubics through the standard variable at even steps in asinh(z), good to 1e-5 of a tail."""
-    point, dim = law._point(), law.uniform_dim
-    table = _standard_table(law)
+    point, dim = dist.point_type(), dist.uniform_dim
+    table = _standard_table(dist)
 
     def to_point(z: Array) -> Array:
         place = jnp.arcsinh(z.astype(point.dtype)) * (1 / _STEP) + _HALF_NODES
@@ -121,16 +121,16 @@ def _interpolated(law: Searched) -> NormalMap:
         a, b, c, d = (take(table, first + i * dim) for i in range(4))
         bend, twist = (c - b) - (b - a), (d - a) - 3 * (c - b)
         v = b + t * ((c - b) + (t - 1) * (bend / 2 + (t + 1) * twist / 6))
-        return law._inside(law._unstandardise(v.reshape(point.shape)))
+        return dist._inside(dist._unstandardise(v.reshape(point.shape)))
 
     return NormalMap(dim, to_point)
 
 
 @stage
-def _standard_table(law: Searched) -> Array:
-    point = law._point()
+def _standard_table(dist: Searched) -> Array:
+    point = dist.point_type()
     nodes = np.sinh(_STEP * np.arange(-_HALF_NODES, _HALF_NODES + 1)).astype(point.dtype)
-    return jax.vmap(lambda z: law._standard_at_normal(jnp.full(point.shape, z)))(nodes).ravel()
+    return jax.vmap(lambda z: dist._standard_at_normal(jnp.full(point.shape, z)))(nodes).ravel()
 
 
 def _chooser(logits: Array) -> Callable[[Array], Array]:
@@ -153,6 +153,6 @@ def _chooser(logits: Array) -> Callable[[Array], Array]:
         level = log_tail_beyond(z).astype(from_ends.dtype)
         first, last = (jnp.searchsorted(row, level, method=method) for row in from_ends)
         chosen = jnp.where(z < 0, first, len(logits) - 1 - last).astype(jnp.int32)
-        return blank_unless(~jnp.isnan(from_ends[0, -1]), order[chosen])
+        return missing_unless(~jnp.isnan(from_ends[0, -1]), order[chosen])
 
     return choose

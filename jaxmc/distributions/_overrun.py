@@ -8,23 +8,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.compiling.compilation import compiled
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.status import is_traced, per_row
 from jaxmc._core.tracing.program import Program, tree_size
 from jaxmc._core.types import Points
 from jaxmc._kernels.backend import batch_capacity
 from jaxmc._kernels.bits import subkey
-from jaxmc._kernels.lanes import in_first_lane
 from jaxmc._kernels.variates import normals, uniforms
-from jaxmc.distributions._law import FIXED_KEY, Law
+from jaxmc._kernels.vmap_control import for_first_element
+from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl
 
 _CHAINS, _STEPS = 2048, 16
 _MAX_ESCAPES = 32  # Past one end of one feature. One is expected, and this many has odds of 1e-9.
 
 
-def overruns(name: str, distribution: Law, call: str) -> Array | bool:
+def overruns(name: str, distribution: DistributionImpl, call: str) -> Array | bool:
     """False, unless it does: then raise, or when traced return True for the caller to fail on."""
-    if distribution._facts().is_known or not distribution._has_density:
+    if distribution.static_support().is_known or not distribution.has_density:
         return False
     verdict = runs_past_its_draws(distribution)
     if not is_traced(verdict) and verdict:
@@ -36,16 +36,16 @@ def overruns(name: str, distribution: Law, call: str) -> Array | bool:
     return verdict if is_traced(verdict) else False
 
 
-@compiled
-def runs_past_its_draws(distribution: Law) -> Array:
-    return in_first_lane(Program.trace("log_prob", lambda: _walk(distribution)))
+@cached_jit
+def runs_past_its_draws(distribution: DistributionImpl) -> Array:
+    return for_first_element(Program.trace("log_prob", lambda: _walk(distribution)))
 
 
-def _walk(distribution: Law) -> Array:
-    point, discrete = distribution._point(), distribution._support().discrete
+def _walk(distribution: DistributionImpl) -> Array:
+    point, discrete = distribution.point_type(), distribution.support_set().discrete
     count = min(_CHAINS, max(batch_capacity(tree_size(point)), 256))
-    draws = distribution._draw(subkey(FIXED_KEY, 0), count)
-    log_probs = jax.vmap(distribution._log_prob)
+    draws = distribution.draw_batch(subkey(FIXED_KEY, 0), count)
+    log_probs = jax.vmap(distribution.log_pdf)
 
     def step(number: Array, state: tuple[Points, Array]) -> tuple[Points, Array]:
         key = subkey(FIXED_KEY, number + 1)

@@ -11,21 +11,21 @@ from jax.tree_util import PyTreeDef
 
 from jaxmc._core.conversion import describe
 from jaxmc._core.record import static
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Point, Points, Proposal, PyTree, RawKey, Shapes
 from jaxmc._kernels.bits import subkey
 from jaxmc.distributions import _libraries as libraries
+from jaxmc.distributions._boundary_atoms import ProbePoints, side_by_side
 from jaxmc.distributions._distribution import Distribution
 from jaxmc.distributions._foreign import Foreign
-from jaxmc.distributions._law import Law
-from jaxmc.distributions._piles import Rungs, side_by_side
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._support import Support
 
 
-class Product(Law):
+class Product(DistributionImpl):
     """Independent factors. A point has the structure of the container that held them."""
 
-    factors: tuple[Law, ...]
+    factors: tuple[DistributionImpl, ...]
     _structure: PyTreeDef = static()
 
     @property
@@ -42,39 +42,43 @@ class Product(Law):
     def _assemble(self, parts: Iterable[PyTree]) -> PyTree:
         return jax.tree.unflatten(self._structure, list(parts))
 
-    def _total(self, term: Callable[[Law, Point], Array], x: Point) -> Array:
+    def _total(self, term: Callable[[DistributionImpl, Point], Array], x: Point) -> Array:
         return jnp.asarray(sum(map(term, self.factors, self._structure.flatten_up_to(x))))
 
-    def _point(self) -> Shapes:
-        return self._assemble(factor._point() for factor in self.factors)
+    def point_type(self) -> Shapes:
+        return self._assemble(factor.point_type() for factor in self.factors)
 
-    def _draw(self, key: RawKey, count: int) -> Points:
-        return self._assemble(f._draw(subkey(key, i), count) for i, f in enumerate(self.factors))
+    def draw_batch(self, key: RawKey, count: int) -> Points:
+        return self._assemble(
+            f.draw_batch(subkey(key, i), count) for i, f in enumerate(self.factors)
+        )
 
-    def _log_prob(self, x: Point) -> Array:
-        return self._total(lambda factor, part: factor._log_prob(part), x)
+    def log_pdf(self, x: Point) -> Array:
+        return self._total(lambda factor, part: factor.log_pdf(part), x)
 
-    def _from_uniform(self, u: Array) -> Point:
+    def point_from_uniform(self, u: Array) -> Point:
         ends = list(itertools.accumulate(factor.uniform_dim for factor in self.factors))
         pieces = zip(self.factors, jnp.split(u, ends[:-1]), strict=True)
-        return self._assemble(factor._from_uniform(piece) for factor, piece in pieces)
+        return self._assemble(factor.point_from_uniform(piece) for factor, piece in pieces)
 
-    def _support(self) -> Support:
-        parts = [factor._support() for factor in self.factors]
+    def support_set(self) -> Support:
+        parts = [factor.support_set() for factor in self.factors]
         return Support.product(parts, self._assemble, self._structure.flatten_up_to)
 
-    def _rungs(self) -> Rungs:
-        parts = side_by_side([f._rungs() for f in self.factors], [f._point() for f in self.factors])
+    def probe_points(self) -> ProbePoints:
+        parts = side_by_side(
+            [f.probe_points() for f in self.factors], [f.point_type() for f in self.factors]
+        )
         return parts and self._assemble(parts)
 
 
-def as_law(name: str, value: Proposal) -> Law:
+def as_impl(name: str, value: Proposal) -> DistributionImpl:
     """Our distribution for one of ours, another library's, or a dict, tuple or list of them."""
     if isinstance(value, Distribution):
         return value._law()
     if _can_propose(value):
         parts = libraries.factors(value)
-        return Foreign(Boxed(value, name)) if parts is None else as_law(name, parts)
+        return Foreign(Partitioned(value, name)) if parts is None else as_impl(name, parts)
     leaves, structure = jax.tree.flatten(value, is_leaf=_can_propose)
     strangers = [leaf for leaf in leaves if not _can_propose(leaf)]
     if strangers or not leaves:
@@ -87,7 +91,7 @@ def as_law(name: str, value: Proposal) -> Law:
             f"jaxmc.Normal(0, 1)), or a dict or tuple of them; got {describe(culprit)}."
             + (hint or " Check the order of the arguments.")
         )
-    return Product(tuple(as_law(name, leaf) for leaf in leaves), structure)
+    return Product(tuple(as_impl(name, leaf) for leaf in leaves), structure)
 
 
 def _can_propose(value: object) -> bool:

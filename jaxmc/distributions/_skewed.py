@@ -13,9 +13,9 @@ from jaxmc._core.types import Numbers, RawKey
 from jaxmc._kernels.variates import exponentials, normals
 from jaxmc._numerics.normal_tails import log_exponential_at
 from jaxmc._numerics.special import LOG_SQRT_2PI, log_ratio, normal_quantile
+from jaxmc.distributions._boundary_atoms import ProbePoints, probes_in
 from jaxmc.distributions._elementary import Coordinatewise, LocationAndScale
 from jaxmc.distributions._gamma_family import log_power_at_zero
-from jaxmc.distributions._piles import Rungs, rungs_in
 from jaxmc.distributions._support import Support
 
 
@@ -52,28 +52,28 @@ class LogNormal(LocationAndScale):
     def _from_noise(self, noise: Array) -> Array:
         return self._inside(jnp.exp(self.loc + self.scale * noise))
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         inside, safe = _where_positive(x)
         z = (jnp.log(safe) - self.loc) / self.scale
         interior = -0.5 * z * z - jnp.log(safe) - jnp.log(self.scale) - LOG_SQRT_2PI
         return jnp.sum(jnp.where(inside, interior, -jnp.inf))
 
-    def _cdf(self, x: Array) -> Array:
+    def point_cdf(self, x: Array) -> Array:
         inside, safe = _where_positive(x)
         below = special.ndtr((jnp.log(safe) - self.loc) / self.scale)
         return jnp.where(inside, below, (x > 0).astype(below.dtype))
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         return jnp.exp(self.loc + self.scale * normal_quantile(u))
 
     def _quantile_at_normal(self, z: Array) -> Array:
         return jnp.exp(self.loc + self.scale * z)
 
-    def _support(self) -> Support:
-        return Support.box(self._point(), 0)
+    def support_set(self) -> Support:
+        return Support.box(self.point_type(), 0)
 
-    def _rungs(self) -> Rungs:
-        return rungs_in(*self._support()[:2])[:1]
+    def probe_points(self) -> ProbePoints:
+        return probes_in(*self.support_set()[:2])[:1]
 
 
 class Gumbel(LocationAndScale):
@@ -102,15 +102,15 @@ class Gumbel(LocationAndScale):
     def _from_noise(self, noise: Array) -> Array:
         return self.loc - self.scale * jnp.log(noise)
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         z = (x - self.loc) / self.scale
         return jnp.sum(jnp.where(z == -jnp.inf, z, -z - jnp.exp(-z)) - jnp.log(self.scale))
 
-    def _cdf(self, x: Array) -> Array:
+    def point_cdf(self, x: Array) -> Array:
         # The cap keeps the gradient from being 0 times infinity, where the value is 0 anyway.
         return jnp.exp(-jnp.exp(jnp.minimum((self.loc - x) / self.scale, 10)))
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         return self._from_noise(-jnp.log(u))
 
     def _quantile_at_normal(self, z: Array) -> Array:
@@ -152,26 +152,26 @@ class Weibull(Coordinatewise):
     def _from_log_exponential(self, log: Array) -> Array:
         return self.scale * jnp.exp(log / self.shape)
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         inside, safe = _where_positive(x)
         v = self.shape * log_ratio(safe, self.scale)
         interior = jnp.log(self.shape) - jnp.log(safe) + v - jnp.exp(v)
         edge = jnp.where(x == 0, log_power_at_zero(self.shape, -jnp.log(self.scale)), -jnp.inf)
         return jnp.sum(jnp.where(inside, interior, edge))
 
-    def _cdf(self, x: Array) -> Array:
+    def point_cdf(self, x: Array) -> Array:
         inside, safe = _where_positive(x)
         below = -jnp.expm1(-jnp.exp(jnp.minimum(self.shape * log_ratio(safe, self.scale), 10)))
         return jnp.where(inside, below, (x > 0).astype(below.dtype))
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         return self._from_log_exponential(jnp.log(-jnp.log1p(-u)))
 
     def _quantile_at_normal(self, z: Array) -> Array:
         return self._from_log_exponential(log_exponential_at(z))
 
-    def _support(self) -> Support:
-        return Support.box(self._point(), 0)
+    def support_set(self) -> Support:
+        return Support.box(self.point_type(), 0)
 
-    def _rungs(self) -> Rungs:
-        return rungs_in(*self._support()[:2])[:1]
+    def probe_points(self) -> ProbePoints:
+        return probes_in(*self.support_set()[:2])[:1]

@@ -12,7 +12,7 @@ from jaxmc._core.regularity.analysis import Analysis, Reach
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Point, PyTree, Shapes
 from jaxmc._kernels.variates import strictly_inside
-from jaxmc.distributions._charts import IDENTITY, Chart
+from jaxmc.distributions._bijectors import IDENTITY, Bijector
 
 
 class Support(NamedTuple):
@@ -24,7 +24,7 @@ class Support(NamedTuple):
     lower: Point
     upper: Point
     discrete: PyTree  # For each leaf, whether its values are atoms, whatever type holds them.
-    chart: Chart | None = None
+    bijector: Bijector | None = None
     is_known: bool = True  # Otherwise the log-density may run on past the draws; see `overrun`.
     is_pieced: bool = False  # Whether a point jumps from piece to piece as its uniforms vary.
 
@@ -53,7 +53,7 @@ class Support(NamedTuple):
         split: Callable[[PyTree], PyTree],
     ) -> Self:
         """`join` makes a point from a list of the parts' points, and `split` undoes that."""
-        charts = [part.chart or IDENTITY for part in parts]
+        charts = [part.bijector or IDENTITY for part in parts]
 
         def to_point(z: Point) -> tuple[Point, Array]:
             points, logs = zip(
@@ -62,14 +62,16 @@ class Support(NamedTuple):
             return join(points), jnp.asarray(sum(logs))
 
         def from_point(x: Point) -> Point:
-            return [chart.from_point(part) for chart, part in zip(charts, split(x), strict=True)]
+            return [
+                bijector.from_point(part) for bijector, part in zip(charts, split(x), strict=True)
+            ]
 
         lower, upper, discrete = (join([part[i] for part in parts]) for i in range(3))
         return cls(
             lower,
             upper,
             discrete,
-            Chart(to_point, from_point) if any(part.chart for part in parts) else None,
+            Bijector(to_point, from_point) if any(part.bijector for part in parts) else None,
             all(part.is_known for part in parts),
             any(part.is_pieced for part in parts),
         )

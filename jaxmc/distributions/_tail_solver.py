@@ -21,7 +21,7 @@ from jax.flatten_util import ravel_pytree
 from jaxmc._core.components import real_dtype
 from jaxmc._core.types import Point
 from jaxmc._numerics.normal_tails import log_tail_beyond
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._tail_tables import START, Ray
 
 _CHECK = 2.0**-17  # A tail whose level is exact in float32, and at which the quadrature is checked.
@@ -38,9 +38,9 @@ _TIMES = np.exp(_GRID - np.exp(-_GRID)) / _STRETCH
 _LOG_WEIGHTS = np.log(0.4 * _TIMES * (1 + np.exp(-_GRID)))
 
 
-def with_solved_tails(law: Law) -> tuple[Callable[[Array], Point], Array]:
+def with_solved_tails(dist: DistributionImpl) -> tuple[Callable[[Array], Point], Array]:
     """A map from a vector of normals to a point, and the mass that it cannot resolve."""
-    point, dim = law._point(), law.uniform_dim
+    point, dim = dist.point_type(), dist.uniform_dim
     dtype = real_dtype(point)
     spacing = float(jnp.finfo(dtype).epsneg)
     unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), point))[1]
@@ -56,15 +56,15 @@ def with_solved_tails(law: Law) -> tuple[Callable[[Array], Point], Array]:
         )
         tails = jnp.concatenate([fixed, jnp.maximum(jnp.exp(log_tail), spacing)[None]])
         levels = jnp.where(z[None] < 0, tails, 1 - tails)
-        middle, *probes, by_quantile = jax.vmap(lambda u: flat(law._from_uniform(u)))(levels)
-        (start, half, _), support = probes, law._support()
+        middle, *probes, by_quantile = jax.vmap(lambda u: flat(dist.point_from_uniform(u)))(levels)
+        (start, half, _), support = probes, dist.support_set()
         end = jnp.where(half > start, flat(support.upper), flat(support.lower))
 
         def of_coordinate(
             axis: Array, probes: Array, end: Array, depth: Array
         ) -> tuple[Array, Array]:
             def log_density(x: Array) -> Array:
-                return law._log_prob(unravel(jnp.where(np.arange(dim) == axis, x, middle)))
+                return dist.log_pdf(unravel(jnp.where(np.arange(dim) == axis, x, middle)))
 
             return _newton(log_density, probes, end, depth)
 

@@ -15,14 +15,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxmc._core.compiling.stages import light_stage
+from jaxmc._core.compiling.stages import stage
 from jaxmc._core.components import real_dtype
 from jaxmc._core.tracing.program import Program, tree_size
 from jaxmc._core.types import Point
 from jaxmc._kernels.backend import batch_capacity
 from jaxmc._numerics.normal_tails import log_tail_beyond
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._inversion.distribution import NumericalInverse
-from jaxmc.distributions._law import Law
 
 START = 2.0**-10  # The mass of a tabulated tail.
 _CHECKS = np.array([2.0**-13, 2.0**-17, 2.0**-21])  # Tails whose levels are exact in float32.
@@ -55,17 +55,19 @@ class _Tails(NamedTuple):
     cut: Array  # About the mass past the table's end, where a density has overflowed.
 
 
-def has_separate_tails(law: Law) -> bool:
+def has_separate_tails(dist: DistributionImpl) -> bool:
     """Whether each coordinate has a quantile function of its own, and there is a density."""
-    is_continuous = law._facts().is_continuous
-    return tree_size(law._point()) == law.uniform_dim and is_continuous and law._has_density
+    is_continuous = dist.static_support().is_continuous
+    return tree_size(dist.point_type()) == dist.uniform_dim and is_continuous and dist.has_density
 
 
-def with_tabulated_tails(law: Law) -> tuple[Callable[[Array], Point], Array]:
+def with_tabulated_tails(dist: DistributionImpl) -> tuple[Callable[[Array], Point], Array]:
     """A map from a vector of normals to a point, and the mass that it cannot resolve."""
-    point, dim = law._point(), law.uniform_dim
+    point, dim = dist.point_type(), dist.uniform_dim
     dtype = real_dtype(point)
-    quantile = Program.trace("distribution", law._from_uniform, jax.ShapeDtypeStruct((dim,), dtype))
+    quantile = Program.trace(
+        "distribution", dist.point_from_uniform, jax.ShapeDtypeStruct((dim,), dtype)
+    )
     probes, floor, is_coarse = _probe(quantile, dim=dim, dtype=dtype)
     spacing = float(jnp.finfo(dtype).epsneg)
 
@@ -73,8 +75,8 @@ def with_tabulated_tails(law: Law) -> tuple[Callable[[Array], Point], Array]:
         tail = jnp.exp(log_tail_beyond(z)).astype(dtype)
         return quantile(jnp.where(z < 0, jnp.maximum(tail, floor), 1 - jnp.maximum(tail, spacing)))
 
-    facts = law._facts()
-    if not has_separate_tails(law):
+    facts = dist.static_support()
+    if not has_separate_tails(dist):
         return by_quantile, spacing * jnp.sum(is_coarse, dtype=dtype)
 
     def flat(x: Point) -> Array:
@@ -82,9 +84,9 @@ def with_tabulated_tails(law: Law) -> tuple[Callable[[Array], Point], Array]:
 
     unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), point))[1]
     middle = flat(quantile(jnp.full(dim, 0.5, dtype)))
-    log_prob = Program.trace("log_prob", lambda x: law._log_prob(unravel(x)), middle)
-    box = jnp.stack([flat(end) for end in law._support()[:2]])
-    slack = spacing + (2 * law.u_error if isinstance(law, NumericalInverse) else 0.0)
+    log_prob = Program.trace("log_prob", lambda x: dist.log_pdf(unravel(x)), middle)
+    box = jnp.stack([flat(end) for end in dist.support_set()[:2]])
+    slack = spacing + (2 * dist.u_error if isinstance(dist, NumericalInverse) else 0.0)
     tails = _tabulate(log_prob, middle, probes, box, slack, is_known=facts.is_known)
 
     def to_point(z: Array) -> Point:
@@ -98,7 +100,7 @@ def with_tabulated_tails(law: Law) -> tuple[Callable[[Array], Point], Array]:
     return to_point, jnp.sum(jnp.where(tails.is_valid, tails.cut, jnp.where(is_coarse, spacing, 0)))
 
 
-@light_stage
+@stage(optimize=False)
 def _probe(quantile: Program, *, dim: int, dtype: np.dtype) -> tuple[Array, Array, Array]:
     """The quantiles at the tails that `_tabulate` reads, the least level that can be trusted, and
     which sides hide a range of values in their last few levels."""
@@ -115,7 +117,7 @@ def _probe(quantile: Program, *, dim: int, dtype: np.dtype) -> tuple[Array, Arra
     return values[:-2], jnp.where(is_fine, limits.tiny, limits.epsneg).astype(dtype), is_coarse
 
 
-@light_stage
+@stage(optimize=False)
 def _tabulate(
     log_prob: Program, middle: Array, probes: Array, box: Array, slack: ArrayLike, *, is_known: bool
 ) -> _Tails:

@@ -10,15 +10,15 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.arguments import check_callable
 from jaxmc._core.gradients.surrogates import value_and_change
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Point, Points, Proposal, PyTree, RawKey, Shapes
-from jaxmc._kernels.lanes import any_lane
+from jaxmc._kernels.vmap_control import any_in_batch
 from jaxmc._numerics.roots import first_true
-from jaxmc.distributions._charts import Chart
-from jaxmc.distributions._law import Law, remembered
-from jaxmc.distributions._piles import Rungs, rungs_from
-from jaxmc.distributions._product import as_law
+from jaxmc.distributions._bijectors import Bijector
+from jaxmc.distributions._boundary_atoms import ProbePoints, probes_from
+from jaxmc.distributions._impl import DistributionImpl, remembered
+from jaxmc.distributions._product import as_impl
 from jaxmc.distributions._support import Support, image_of_box, middle
 
 _POLYNOMIAL = (
@@ -33,7 +33,7 @@ _POLYNOMIAL = (
 )
 
 
-class Transformed(Law):
+class Transformed(DistributionImpl):
     """The law of `forward(X)` for X from `base`, where `inverse` undoes `forward`.
 
     The Jacobian comes from autodiff as a dense matrix, so `log_prob` costs O(d^3) in d coordinates.
@@ -53,17 +53,17 @@ class Transformed(Law):
         -0.9189 -inf
     """
 
-    base: Law
-    forward: Boxed
-    inverse: Boxed
+    base: DistributionImpl
+    forward: Partitioned
+    inverse: Partitioned
 
     def __init__(
         self, base: Proposal, forward: Callable[[Point], Point], inverse: Callable[[Point], Point]
     ) -> None:
         check_callable("forward", forward)
         check_callable("inverse", inverse)
-        self._set(base=as_law("base", base))
-        self._set(forward=Boxed(forward, "forward"), inverse=Boxed(inverse, "inverse"))
+        self._set(base=as_impl("base", base))
+        self._set(forward=Partitioned(forward, "forward"), inverse=Partitioned(inverse, "inverse"))
 
     @property
     def uniform_dim(self) -> int:
@@ -76,22 +76,22 @@ class Transformed(Law):
         return self._replace(base=self.base.moved(step))
 
     @remembered
-    def _point(self) -> Shapes:
+    def point_type(self) -> Shapes:
         return jax.eval_shape(
-            lambda x: jax.tree.map(jnp.asarray, self.forward(x)), self.base._point()
+            lambda x: jax.tree.map(jnp.asarray, self.forward(x)), self.base.point_type()
         )
 
-    def _draw(self, key: RawKey, count: int) -> Points:
-        return jax.vmap(self._image)(self.base._draw(key, count))
+    def draw_batch(self, key: RawKey, count: int) -> Points:
+        return jax.vmap(self._image)(self.base.draw_batch(key, count))
 
-    def _from_uniform(self, u: Array) -> Point:
-        return self._image(self.base._from_uniform(u))
+    def point_from_uniform(self, u: Array) -> Point:
+        return self._image(self.base.point_from_uniform(u))
 
     def _image(self, x: Point) -> Point:
         """`forward(x)`, with coordinates that it would saturate pulled back."""
         if not self._may_saturate:
             return self.forward(x)
-        lower, upper = self.base._support()[:2]
+        lower, upper = self.base.support_set()[:2]
         forward = Program.trace("forward", self.forward, x)
         inverse = Program.trace("inverse", self.inverse, forward.output)
         pulled = _unsaturated(*lax.stop_gradient((forward, inverse, x, middle(lower, upper))))
@@ -99,29 +99,29 @@ class Transformed(Law):
 
     @property
     def _may_saturate(self) -> bool:
-        x, y = self.base._point(), self._point()
+        x, y = self.base.point_type(), self.point_type()
         if not all(isinstance(p, jax.ShapeDtypeStruct) and p.dtype.kind == "f" for p in (x, y)):
             return False
-        facts = self.base._facts()
-        if x.shape != y.shape or not facts.is_continuous or facts.chart is not None:
+        facts = self.base.static_support()
+        if x.shape != y.shape or not facts.is_continuous or facts.bijector is not None:
             return False
         steps = Program.trace("forward", self.forward, x).jaxpr.eqns
         return any(step.primitive.name not in _POLYNOMIAL for step in steps)
 
-    def _log_prob(self, y: Point) -> Array:
-        x, facts = self.inverse(y), self.base._facts()
+    def log_pdf(self, y: Point) -> Array:
+        x, facts = self.inverse(y), self.base.static_support()
         if not facts.is_continuous:
             x = jax.tree.map(
                 lambda whole, leaf: _snapped(leaf) if whole else leaf, facts.discrete, x
             )
-        log_prob = self.base._log_prob(x)
+        log_prob = self.base.log_pdf(x)
         if not facts.is_discrete:
             log_prob = jnp.where(log_prob == -jnp.inf, log_prob, log_prob + self._log_volume(y))
         return jnp.where(self._is_in_range(x, y), log_prob, -jnp.inf)
 
     def _log_volume(self, y: Point) -> Array:
         """Of the inverse's Jacobian, between the continuous leaves."""
-        before, after = self.base._facts().discrete, self._facts().discrete
+        before, after = self.base.static_support().discrete, self.static_support().discrete
         leaves, structure = jax.tree.flatten(y)
         flat, unravel = ravel_pytree(_continuous(y, after))
 
@@ -154,66 +154,68 @@ class Transformed(Law):
         miss = ravel_pytree(self.forward(x))[0] - flat
         miss = jnp.where(jnp.abs(miss) <= 64 * jnp.finfo(flat.dtype).eps * jnp.abs(flat), 0, miss)
         is_near = jnp.all(miss == 0)
-        if not self.base._facts().is_discrete:
+        if not self.base.static_support().is_discrete:
             inverse = Program.trace("inverse", flat_inverse, flat)
             is_near |= _is_only_inexact(*lax.stop_gradient((inverse, flat, miss)))
         return is_near | jnp.any(jnp.isnan(flat))
 
-    def _support(self) -> Support:
-        inner, point = self.base._support(), self._point()
+    def support_set(self) -> Support:
+        inner, point = self.base.support_set(), self.point_type()
         box = image_of_box(self.forward, inner.lower, inner.upper) if inner.is_continuous else None
         support = Support.box(point, *(box or ()), discrete=inner.is_discrete)
         if not (inner.is_discrete or inner.is_continuous):
             support = support._replace(discrete=self._sampled_discreteness())
-        chart = inner.chart and self._chart_through(inner.chart)
-        return support._replace(chart=chart, is_known=inner.is_known, is_pieced=inner.is_pieced)
+        bijector = inner.bijector and self._chart_through(inner.bijector)
+        return support._replace(
+            bijector=bijector, is_known=inner.is_known, is_pieced=inner.is_pieced
+        )
 
-    def _chart_through(self, inner: Chart) -> Chart:
+    def _chart_through(self, inner: Bijector) -> Bijector:
         def to_point(z: Point) -> tuple[Point, Array]:
             x, log_jacobian = inner.to_point(z)
             y = self.forward(x)
             return y, log_jacobian - self._log_volume(y)
 
-        return Chart(to_point, lambda y: inner.from_point(self.inverse(y)))
+        return Bijector(to_point, lambda y: inner.from_point(self.inverse(y)))
 
-    def _rungs(self) -> Rungs:
-        inherited = self.base._rungs()
+    def probe_points(self) -> ProbePoints:
+        inherited = self.base.probe_points()
         parts = [] if inherited is None else [jax.vmap(jax.vmap(self.forward))(inherited)]
         if (
             self._may_saturate
-            and Program.trace("forward", self.forward, self.base._point()).is_elementwise
+            and Program.trace("forward", self.forward, self.base.point_type()).is_elementwise
         ):
-            ends = jnp.stack(self.base._support()[:2])
+            ends = jnp.stack(self.base.support_set()[:2])
             largest = jnp.finfo(ends.dtype).max
             piles = jax.vmap(self._image)(jnp.clip(ends, -largest, largest))
             limits = jax.vmap(self.forward)(ends)
-            parts.append(rungs_from(jnp.where(piles == limits, jnp.nan, piles), limits))
+            parts.append(probes_from(jnp.where(piles == limits, jnp.nan, piles), limits))
         return jax.tree.map(lambda *sides: jnp.concatenate(sides), *parts) if parts else None
 
-    def _landmarks(self) -> Array:
-        return jax.vmap(jax.vmap(self.forward))(self.base._landmarks())
+    def landmarks(self) -> Array:
+        return jax.vmap(jax.vmap(self.forward))(self.base.landmarks())
 
     def _is_rising(self) -> tuple[Array, Array]:
         """That, and a point of the range."""
-        like = self.base._point()
+        like = self.base.point_type()
         levels = (jnp.full(like.shape, level, jnp.result_type(like, float)) for level in (0.1, 0.9))
-        first, last = (self.forward(self.base._icdf(level)) for level in levels)
+        first, last = (self.forward(self.base.point_icdf(level)) for level in levels)
         return first <= last, first
 
-    def _cdf(self, y: Array) -> Array:
+    def point_cdf(self, y: Array) -> Array:
         (is_rising, inside), x = self._is_rising(), self.inverse(y)
-        if self.base._facts().is_discrete:
+        if self.base.static_support().is_discrete:
             x = _snapped(x)
-            atom = jnp.where(is_rising, 0, jnp.exp(self.base._log_prob(x)))
+            atom = jnp.where(is_rising, 0, jnp.exp(self.base.log_pdf(x)))
             in_range = ~jnp.isnan(x) | jnp.isnan(y)
         else:
             atom, in_range = jnp.zeros_like(y), self._is_in_range(x, y)
-        below = self.base._cdf(x)
+        below = self.base.point_cdf(x)
         return jnp.where(in_range, jnp.where(is_rising, below, 1 - below + atom), y > inside)
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         level = jnp.where(self._is_rising()[0], u, 1 - u)
-        return jnp.asarray(self.forward(self.base._icdf(level)))
+        return jnp.asarray(self.forward(self.base.point_icdf(level)))
 
 
 def _continuous(point: Point, discrete: PyTree) -> list[Array]:
@@ -262,4 +264,4 @@ def _unsaturated(forward: Program, inverse: Program, x: Array, centre: Array) ->
         return jnp.where(is_stuck & is_slight & is_undone(centre), last, x)
 
     is_stuck = ~is_undone(x)
-    return lax.cond(any_lane(is_stuck), pulled_back, lambda: x)
+    return lax.cond(any_in_batch(is_stuck), pulled_back, lambda: x)

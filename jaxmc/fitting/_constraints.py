@@ -15,7 +15,7 @@ from jaxmc._core.conversion import as_floats, check_limits, describe
 from jaxmc._core.record import Record, static
 from jaxmc._core.types import Converted, Point, PyTree
 from jaxmc._kernels.variates import strictly_inside
-from jaxmc.distributions._charts import SIMPLEX, UNIT_SLACK, Chart
+from jaxmc.distributions._bijectors import SIMPLEX, UNIT_SLACK, Bijector
 
 _KINDS = '"real", "positive", "simplex" or (low, high)'
 
@@ -92,7 +92,7 @@ def _as_constraint(kind: PyTree, name: str, x: Converted) -> Constraint:
     return Constraint(jnp.broadcast_to(low, x.shape), jnp.broadcast_to(high, x.shape), is_simplex)
 
 
-def chart_of(constraints: Sequence[Constraint], structure: PyTreeDef) -> Chart:
+def chart_of(constraints: Sequence[Constraint], structure: PyTreeDef) -> Bijector:
     """Its free points have the same structure."""
 
     def to_point(z: Point) -> tuple[Point, Array]:
@@ -105,7 +105,7 @@ def chart_of(constraints: Sequence[Constraint], structure: PyTreeDef) -> Chart:
         pairs = zip(constraints, jax.tree.leaves(x), strict=True)
         return jax.tree.unflatten(structure, [each.from_point(leaf) for each, leaf in pairs])
 
-    return Chart(to_point, from_point)
+    return Bijector(to_point, from_point)
 
 
 def _log_largest(like: Array) -> float:

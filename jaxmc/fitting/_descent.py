@@ -8,18 +8,18 @@ import optax
 from jax import Array, lax
 from jax.scipy import special
 
-from jaxmc._core.compiling.stages import long_scan
+from jaxmc._core.compiling.stages import staged_scan
 from jaxmc._core.gradients.surrogates import value_and_change
 from jaxmc._core.progress import report_step
 from jaxmc._core.record import stack
 from jaxmc._core.status import Status
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, tree_size
 from jaxmc._core.types import Point, Points, RawKey
 from jaxmc._kernels.bits import split, subkey
 from jaxmc._numerics.weights import Scaled, effective_size, log_mean, scale_weights
 from jaxmc._proposals.ratio import difference
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.fitting import _parameters as parameters
 from jaxmc.fitting._parameters import Adjustment
 from jaxmc.importance._estimates import map_points
@@ -46,8 +46,8 @@ class History(NamedTuple):
 
 
 class _State(NamedTuple):
-    q: Law
-    scout: Law  # The start, as wide as it had to become. It keeps every mode in sight.
+    q: DistributionImpl
+    scout: DistributionImpl  # The start, as wide as it had to become. It keeps every mode in sight.
     is_searching: Array
     has_widened: Array
     travelled: Adjustment
@@ -57,17 +57,17 @@ class _State(NamedTuple):
 def descend(
     key: RawKey,
     target: Program,
-    start: Law,
-    optimizer: Boxed | None,
+    start: DistributionImpl,
+    optimizer: Partitioned | None,
     *,
     objective: str,
     steps: int,
     size: int,
     progress: bool,
-) -> tuple[Law, History]:
+) -> tuple[DistributionImpl, History]:
     """The proposal after `steps` updates. They use children of the key up to `steps` + 1."""
     zero = start.zero_step()
-    optimizer = optimizer or Boxed(_default_optimizer(zero, steps))
+    optimizer = optimizer or Partitioned(_default_optimizer(zero, steps))
     widening = parameters.step_in("spread", start, lambda _, zeros: zeros + _WIDENING)
 
     def update(state: _State, number: Array) -> tuple[_State, History]:
@@ -97,9 +97,9 @@ def descend(
         is_searching=jnp.array(True),
         has_widened=jnp.array(False),
         travelled=zero,
-        optimizer_state=optimizer.ask(_first_state, zero),
+        optimizer_state=optimizer.trace(_first_state, zero),
     )
-    last, history = long_scan(update, first, lax.iota(jnp.int32, steps))
+    last, history = staged_scan(update, first, lax.iota(jnp.int32, steps))
     return last.q, history
 
 
@@ -135,10 +135,12 @@ class _Batch(NamedTuple):
     def draw(
         cls, key: RawKey, target: Program, state: _State, widening: Adjustment, size: int
     ) -> Self:
-        x = jax.vmap(lambda p, k: p._draw(k, size))(stack([state.q, state.scout]), split(key, 2))
+        x = jax.vmap(lambda p, k: p.draw_batch(k, size))(
+            stack([state.q, state.scout]), split(key, 2)
+        )
         x = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), x)
-        laws = stack([state.q, state.scout, state.scout.moved(widening)])
-        log_q, log_scout, log_wider = jax.vmap(lambda p: jax.vmap(p._log_prob)(x))(laws)
+        dists = stack([state.q, state.scout, state.scout.moved(widening)])
+        log_q, log_scout, log_wider = jax.vmap(lambda p: jax.vmap(p.log_pdf)(x))(dists)
         log_target = map_points("log_target", target, x)
         log_weights = difference(log_target, log_q)
         mass = jax.nn.softmax(difference(log_target, jnp.logaddexp(log_q, log_scout)))
@@ -163,7 +165,7 @@ class _Batch(NamedTuple):
 
 
 def _downhill(
-    optimizer: Boxed,
+    optimizer: Partitioned,
     state: _State,
     batch: _Batch,
     order: float,
@@ -182,7 +184,7 @@ def _downhill(
 
     def loss(position: Adjustment) -> Array:
         there = state.q.moved(optax.tree.sub(position, state.travelled))
-        change = jax.vmap(there._log_prob)(batch.x) - batch.log_q
+        change = jax.vmap(there.log_pdf)(batch.x) - batch.log_q
         change = jnp.where((own > 0) | (wanted > 0), change, 0)
         # The first term's gradient, the mean score, is zero in expectation: it removes noise, and
         # gives a line search a minimum to find.
@@ -191,7 +193,7 @@ def _downhill(
     value, gradient = jax.value_and_grad(loss)(state.travelled)
     gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
     arguments = gradient, state.optimizer_state, state.travelled, value
-    step, optimizer_state = optimizer.ask(
+    step, optimizer_state = optimizer.trace(
         _update, *arguments, Program.trace("log_prob", loss, state.travelled)
     )
     step = jax.tree.map(
@@ -202,11 +204,11 @@ def _downhill(
     return step, optimizer_state
 
 
-def _within_reach(step: Adjustment, q: Law, x: Points, shares: Array) -> Adjustment:
+def _within_reach(step: Adjustment, q: DistributionImpl, x: Points, shares: Array) -> Adjustment:
     """Raw arrays have no scale to clip a step by, so limit how far it moves the log-density."""
 
     def log_q(step: Adjustment) -> Array:
-        return jax.vmap(q.moved(step)._log_prob)(x)
+        return jax.vmap(q.moved(step).log_pdf)(x)
 
     change = value_and_change(log_q, q.zero_step(), step)[1]
     size = jnp.sum(shares * jnp.abs(jnp.where(jnp.isfinite(change), change, 0)))
@@ -214,12 +216,12 @@ def _within_reach(step: Adjustment, q: Law, x: Points, shares: Array) -> Adjustm
     return jax.tree.map(lambda each: each * factor.astype(each.dtype), step)
 
 
-def _first_state(optimizer: Boxed, position: Adjustment) -> optax.OptState:
+def _first_state(optimizer: Partitioned, position: Adjustment) -> optax.OptState:
     return optimizer.open().init(position)
 
 
 def _update(
-    optimizer: Boxed,
+    optimizer: Partitioned,
     gradient: Adjustment,
     state: optax.OptState,
     at: Adjustment,

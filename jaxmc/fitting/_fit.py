@@ -10,19 +10,19 @@ import optax
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, check_option
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.conversion import describe
-from jaxmc._core.doubt import Doubt, Judged, flag
+from jaxmc._core.doubt import Doubt, HasDiagnostics, flag, raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.progress import check_progress
-from jaxmc._core.status import Status, blank_unless, first_failure
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.status import Status, first_failure, missing_unless
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, trace_log_density
 from jaxmc._core.types import Count, LogDensity, PRNGKey, Proposal, PyTree, RawKey
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._proposals.ratio import checked_problem, difference
 from jaxmc.distributions._foreign import Foreign
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._subclass import Subclassed
 from jaxmc.fitting import _parameters as parameters
 from jaxmc.fitting._descent import ORDERS, History, descend
@@ -40,7 +40,7 @@ _NO_GRADIENT = (
 )
 
 
-class FitResult(Judged):
+class FitResult(HasDiagnostics):
     """A fitted proposal.
 
     Attributes:
@@ -61,14 +61,14 @@ class FitResult(Judged):
     status: Array
     doubt: Array = None  # type: ignore[assignment]
 
-    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+    def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
         if status == Status.NOT_CONVERGED:
             return (
                 "at the last steps the weights were still collapsed, or part of the target was "
                 "out of reach. Raise num_steps, use a more flexible "
                 "proposal (MultivariateStudentT, Mixture), or try jaxmc.smc_sample."
             )
-        return super()._explain(status, figure)
+        return super()._explain(status, value_of)
 
 
 def fit_proposal(
@@ -129,25 +129,27 @@ def fit_proposal(
         key,
         target,
         _ready_to_move(start),
-        None if optimizer is None else Boxed(optimizer, "optimizer"),
+        None if optimizer is None else Partitioned(optimizer, "optimizer"),
         objective=objective,
         steps=as_count("num_steps", num_steps),
         size=as_count("batch_size", batch_size, minimum=16),
         throw=throw,
         progress=check_progress(progress),
     )
-    return result._replace(proposal=_in_form_of(proposal, start, result.proposal))._finish(throw)
+    return raise_or_warn(
+        result._replace(proposal=_in_form_of(proposal, start, result.proposal)), throw
+    )
 
 
 def _is_adapter(node: object) -> bool:
     return isinstance(node, Subclassed | Foreign)
 
 
-def _ready_to_move(start: Law) -> Law:
+def _ready_to_move(start: DistributionImpl) -> DistributionImpl:
     def prepared(node: PyTree) -> PyTree:
         return node._ready_to_move() if _is_adapter(node) else node
 
-    return cast(Law, jax.tree.map(prepared, start, is_leaf=_is_adapter))
+    return cast(DistributionImpl, jax.tree.map(prepared, start, is_leaf=_is_adapter))
 
 
 def _in_form_of(original: Proposal | None, start: PyTree, fitted: PyTree) -> Proposal:
@@ -158,12 +160,12 @@ def _in_form_of(original: Proposal | None, start: PyTree, fitted: PyTree) -> Pro
     return fitted._as_given(start) if _is_adapter(fitted) else fitted
 
 
-@kernel(staged=True)
+@cached_jit(staged=True)
 def _fit_proposal(
     key: PRNGKey,
-    log_target: Boxed,
-    start: Law,
-    optimizer: Boxed | None,
+    log_target: Partitioned,
+    start: DistributionImpl,
+    optimizer: Partitioned | None,
     *,
     objective: str,
     steps: int,
@@ -171,7 +173,7 @@ def _fit_proposal(
     throw: bool,
     progress: bool,
 ) -> FitResult:
-    inputs = trace_log_density("log_target", log_target, start._point()), start
+    inputs = trace_log_density("log_target", log_target, start.point_type()), start
     key, (target, q) = raw_key(key), lax.stop_gradient(inputs)
     is_tunable, has_edges = bool(jax.tree.leaves(q.zero_step())), parameters.has_free_edges(q)
     if not (is_tunable or has_edges):
@@ -196,7 +198,7 @@ def _fit_proposal(
         q = _with_close_edges(subkey(key, steps), target, q, _EDGE_BATCHES * size)
 
     doubt = flag((status == Status.OK) & ~has_variance, Doubt.HEAVY_TAIL)
-    fitted = blank_unless(status == Status.OK, q) if throw else q
+    fitted = missing_unless(status == Status.OK, q) if throw else q
     return refuse_gradient(
         FitResult(fitted, history.objective, status, doubt), inputs, _NO_GRADIENT
     )
@@ -211,7 +213,9 @@ def _status_of(history: History) -> Array:
     )
 
 
-def _with_close_edges(key: RawKey, target: Program, q: Law, size: int) -> Law:
-    x = q._draw(key, size)
-    log_weights = map_points("log_target", lambda x: difference(target(x), q._log_prob(x)), x)
+def _with_close_edges(
+    key: RawKey, target: Program, q: DistributionImpl, size: int
+) -> DistributionImpl:
+    x = q.draw_batch(key, size)
+    log_weights = map_points("log_target", lambda x: difference(target(x), q.log_pdf(x)), x)
     return parameters.shrunk(q, x, log_weights > jnp.max(log_weights) + _NEGLIGIBLE)

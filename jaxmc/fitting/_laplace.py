@@ -10,13 +10,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.arguments import as_scalar, check_callable, require_positive
-from jaxmc._core.compiling.compilation import kernel
-from jaxmc._core.compiling.stages import apart, repeat
+from jaxmc._core.compiling.compilation import cached_jit
+from jaxmc._core.compiling.stages import stage, staged_while
 from jaxmc._core.conversion import as_floats, is_number_list
+from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
-from jaxmc._core.status import Status, blank_unless, first_failure
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.status import Status, first_failure, missing_unless
 from jaxmc._core.tracing.jaxprs import uses
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, trace_log_density
 from jaxmc._core.types import LogDensity, Numbers, Point, PyTree
 from jaxmc._numerics.optimize import maximize
@@ -81,7 +82,9 @@ def laplace_proposal(
     constraints = None if support is None else as_constraints(support, structure, named)
     df = require_positive("df", as_scalar("df", df))
     start = jax.tree.unflatten(structure, named.values())
-    return _laplace_proposal(Boxed(log_target, "log_target"), start, df, constraints)._finish(throw)
+    return raise_or_warn(
+        _laplace_proposal(Partitioned(log_target, "log_target"), start, df, constraints), throw
+    )
 
 
 class _Fit(NamedTuple):
@@ -91,20 +94,20 @@ class _Fit(NamedTuple):
     rounds: Array
 
 
-@kernel(staged=True)
+@cached_jit(staged=True)
 def _laplace_proposal(
-    log_target: Boxed, x0: Point, df: Array, constraints: tuple[Constraint, ...] | None
+    log_target: Partitioned, x0: Point, df: Array, constraints: tuple[Constraint, ...] | None
 ) -> LaplaceProposal:
     program = trace_log_density("log_target", log_target, x0)
     if constraints is None:
         return _fitted(program, x0, df)
-    chart = chart_of(constraints, jax.tree.structure(x0))
+    bijector = chart_of(constraints, jax.tree.structure(x0))
 
     def unconstrained(z: Point) -> Array:
-        x, log_jacobian = chart.to_point(z)
+        x, log_jacobian = bijector.to_point(z)
         return program(x) + log_jacobian
 
-    z0 = chart.from_point(x0)
+    z0 = bijector.from_point(x0)
     free = _fitted(Program.trace("log_target", unconstrained, z0), z0, df)
     return ConstrainedLaplaceProposal(
         free.flat, free.status, free._structure, free._shapes, constraints
@@ -121,7 +124,7 @@ def _fitted(program: Program, x0: Point, df: Array) -> LaplaceProposal:
     valid_start = jnp.isfinite(height(start))
     with jax.default_matmul_precision("highest"):
         first = _Fit(start, jnp.eye(len(start), dtype=start.dtype), jnp.array(False), jnp.int32(0))
-        fit = repeat(
+        fit = staged_while(
             lambda fit: ~fit.found & (fit.rounds < _MAX_ROUNDS) & valid_start,
             lambda fit: _improve(height, fit),
             first,
@@ -130,7 +133,7 @@ def _fitted(program: Program, x0: Point, df: Array) -> LaplaceProposal:
         factor = jnp.linalg.qr(fit.axes.T, mode="r").T
     factor = factor * jnp.sign(jnp.diagonal(factor))[None]
     status = first_failure((~valid_start, Status.NAN_DENSITY), (~fit.found, Status.NOT_CONVERGED))
-    loc, factor = refuse_gradient(blank_unless(fit.found, (fit.x, factor)), program, _NO_GRADIENT)
+    loc, factor = refuse_gradient(missing_unless(fit.found, (fit.x, factor)), program, _NO_GRADIENT)
     flat = MultivariateStudentT(df.astype(loc.dtype), loc, jnp.eye(len(loc), dtype=loc.dtype))
     shapes = tuple(leaf.shape for leaf in jax.tree.leaves(x0))
     return LaplaceProposal(flat._replace(scale_tril=factor), status, jax.tree.structure(x0), shapes)
@@ -140,8 +143,8 @@ def _improve(height: Callable[[Array], Array], fit: _Fit) -> _Fit:
     """Climb in the current axes, then fit the axes to the curvature where the climb ended."""
     at = jax.vmap(jax.vmap(jax.value_and_grad(lambda z: height(fit.x + fit.axes @ z))))
     origin = np.zeros((1, len(fit.x)), fit.x.dtype)
-    z, top = maximize(lambda z: apart(lambda: at(z)), origin, _STEPS_PER_ROUND)
-    return apart(lambda: _refitted(height, fit, fit.x + fit.axes @ z[0], top[0]))
+    z, top = maximize(stage(lambda z: at(z), optimize=False), origin, _STEPS_PER_ROUND)
+    return stage(lambda: _refitted(height, fit, fit.x + fit.axes @ z[0], top[0]), optimize=False)()
 
 
 def _refitted(height: Callable[[Array], Array], fit: _Fit, x: Array, top: Array) -> _Fit:

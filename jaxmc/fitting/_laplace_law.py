@@ -11,17 +11,17 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import PyTreeDef
 
 from jaxmc._core.record import brief, static
-from jaxmc._core.status import Checked, Status, status_name
+from jaxmc._core.status import HasStatus, Status, status_name
 from jaxmc._core.types import Point, Points, PyTree, RawKey, Shapes
-from jaxmc.distributions._charts import Chart
-from jaxmc.distributions._law import Law, map_leading
+from jaxmc.distributions._bijectors import Bijector
+from jaxmc.distributions._boundary_atoms import ProbePoints, probes_in
+from jaxmc.distributions._impl import DistributionImpl, map_leading
 from jaxmc.distributions._multivariate import MultivariateStudentT
-from jaxmc.distributions._piles import Rungs, rungs_in
 from jaxmc.distributions._support import Support
 from jaxmc.fitting._constraints import Constraint, chart_of
 
 
-class LaplaceProposal(Law, Checked):
+class LaplaceProposal(DistributionImpl, HasStatus):
     """A multivariate Student t over a pytree.
 
     Attributes:
@@ -34,7 +34,7 @@ class LaplaceProposal(Law, Checked):
     _structure: PyTreeDef = static()
     _shapes: tuple[tuple[int, ...], ...] = static()
 
-    _is_pathwise = True
+    is_pathwise = True
 
     @property
     def uniform_dim(self) -> int:
@@ -68,25 +68,25 @@ class LaplaceProposal(Law, Checked):
             start = end
         return jax.tree.unflatten(self._structure, leaves)
 
-    def _point(self) -> Shapes:
-        return jax.eval_shape(self._unflatten, self.flat._point())
+    def point_type(self) -> Shapes:
+        return jax.eval_shape(self._unflatten, self.flat.point_type())
 
-    def _support(self) -> Support:
-        return Support.box(self._point())
+    def support_set(self) -> Support:
+        return Support.box(self.point_type())
 
-    def _draw(self, key: RawKey, count: int) -> Points:
-        return self._unflatten(self.flat._draw(key, count))
+    def draw_batch(self, key: RawKey, count: int) -> Points:
+        return self._unflatten(self.flat.draw_batch(key, count))
 
-    def _log_prob(self, x: Point) -> Array:
-        return self.flat._log_prob(ravel_pytree(x)[0])
+    def log_pdf(self, x: Point) -> Array:
+        return self.flat.log_pdf(ravel_pytree(x)[0])
 
-    def _from_uniform(self, u: Array) -> Point:
-        return self._unflatten(self.flat._from_uniform(u))
+    def point_from_uniform(self, u: Array) -> Point:
+        return self._unflatten(self.flat.point_from_uniform(u))
 
-    def _scalar_twin(self) -> Law:
+    def _scalar_twin(self) -> DistributionImpl:
         return jax.tree.map(lambda leaf: leaf.reshape(self._shapes[0]), self.flat._scalar_twin())
 
-    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+    def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
         if status == Status.NAN_DENSITY:
             return "found no mode: log_target is not finite at x0. Start inside the support."
         return (
@@ -110,50 +110,52 @@ class ConstrainedLaplaceProposal(LaplaceProposal):
     def loc(self) -> Point:
         """The image of the mode on the unconstrained scale."""
         return map_leading(
-            lambda law: law._chart.to_point(law._unflatten(law.flat.loc))[0],
+            lambda dist: dist._chart.to_point(dist._unflatten(dist.flat.loc))[0],
             self,
             self._batch_shape,
         )
 
     @property
-    def _chart(self) -> Chart:
+    def _chart(self) -> Bijector:
         return chart_of(self._constraints, self._structure)
 
-    def _point(self) -> Shapes:
-        return jax.eval_shape(lambda z: self._chart.to_point(z)[0], super()._point())
+    def point_type(self) -> Shapes:
+        return jax.eval_shape(lambda z: self._chart.to_point(z)[0], super().point_type())
 
-    def _support(self) -> Support:
+    def support_set(self) -> Support:
         lower, upper = (
             jax.tree.unflatten(self._structure, [getattr(each, end) for each in self._constraints])
             for end in ("low", "high")
         )
-        return Support.box(self._point(), chart=self._chart)._replace(lower=lower, upper=upper)
+        return Support.box(self.point_type(), bijector=self._chart)._replace(
+            lower=lower, upper=upper
+        )
 
-    def _rungs(self) -> Rungs:
+    def probe_points(self) -> ProbePoints:
         # On a simplex, a share near 1 is only the complement of those near 0.
-        rungs = [
-            rungs_in(each.low, each.high + (jnp.inf if each.is_simplex else 0))
+        probes = [
+            probes_in(each.low, each.high + (jnp.inf if each.is_simplex else 0))
             for each in self._constraints
         ]
-        return jax.tree.unflatten(self._structure, rungs)
+        return jax.tree.unflatten(self._structure, probes)
 
-    def _draw(self, key: RawKey, count: int) -> Points:
-        return jax.vmap(self._chart.to_point)(super()._draw(key, count))[0]
+    def draw_batch(self, key: RawKey, count: int) -> Points:
+        return jax.vmap(self._chart.to_point)(super().draw_batch(key, count))[0]
 
-    def _from_uniform(self, u: Array) -> Point:
-        return self._chart.to_point(super()._from_uniform(u))[0]
+    def point_from_uniform(self, u: Array) -> Point:
+        return self._chart.to_point(super().point_from_uniform(u))[0]
 
-    def _log_prob(self, x: Point) -> Array:
+    def log_pdf(self, x: Point) -> Array:
         pairs = zip(self._constraints, jax.tree.leaves(x), strict=True)
         is_out = jnp.any(jnp.stack([each.excludes(leaf) for each, leaf in pairs]))
         z = self._chart.from_point(x)
-        return jnp.where(is_out, -jnp.inf, super()._log_prob(z) - self._chart.to_point(z)[1])
+        return jnp.where(is_out, -jnp.inf, super().log_pdf(z) - self._chart.to_point(z)[1])
 
-    def _cdf(self, x: Array) -> Array:
+    def point_cdf(self, x: Array) -> Array:
         (own,) = self._constraints
-        return self._scalar_twin()._cdf(own.from_point(jnp.clip(x, own.low, own.high)))
+        return self._scalar_twin().point_cdf(own.from_point(jnp.clip(x, own.low, own.high)))
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         (own,) = self._constraints
-        x = own.to_point(self._scalar_twin()._icdf(u))[0]
+        x = own.to_point(self._scalar_twin().point_icdf(u))[0]
         return jnp.where(u == 0, own.low, jnp.where(u == 1, own.high, x))

@@ -16,7 +16,7 @@ from jaxmc._core.types import Points, PyTree, RawKey
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.variates import normals
 from jaxmc.distributions._elementary import Uniform
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._multivariate import UniformBall
 from jaxmc.distributions._product import Product
 
@@ -25,14 +25,14 @@ _MIN_SURVIVORS = 100
 Adjustment: TypeAlias = dict[str, PyTree]
 
 
-def step_in(name: str, q: Law, size: Callable[[int, Array], Array]) -> Adjustment:
+def step_in(name: str, q: DistributionImpl, size: Callable[[int, Array], Array]) -> Adjustment:
     """A step that is `size(number, zeros)` in each entry called `name`, and zero elsewhere."""
     entries, structure = jax.tree.flatten_with_path(q.zero_step())
     values = [size(i, x) if _is_under(name, path) else x for i, (path, x) in enumerate(entries)]
     return jax.tree.unflatten(structure, values)
 
 
-def with_ties_broken(key: RawKey, q: Law) -> Law:
+def with_ties_broken(key: RawKey, q: DistributionImpl) -> DistributionImpl:
     """Nudge the centres apart: identical components of a mixture would get identical gradients."""
 
     def nudge(number: int, zeros: Array) -> Array:
@@ -41,7 +41,7 @@ def with_ties_broken(key: RawKey, q: Law) -> Law:
     return q.moved(step_in("centre", q, nudge)) if has_entry("logits", q) else q
 
 
-def has_entry(name: str, q: Law) -> bool:
+def has_entry(name: str, q: DistributionImpl) -> bool:
     return any(jax.tree.leaves(entries_under(name, q.zero_step())))
 
 
@@ -54,13 +54,13 @@ def _is_under(name: str, path: jax.tree_util.KeyPath) -> bool:
     return jax.tree_util.DictKey(name) in path
 
 
-def has_free_edges(q: Law) -> bool:
+def has_free_edges(q: DistributionImpl) -> bool:
     if isinstance(q, Product):
         return any(map(has_free_edges, q.factors))
     return isinstance(q, Uniform | UniformBall)
 
 
-def shrunk(q: Law, points: Points, matters: Array) -> Law:
+def shrunk(q: DistributionImpl, points: Points, matters: Array) -> DistributionImpl:
     """Pull the edges of uniform factors in to the points that matter, with a safe margin.
 
     No gradient can do this: a support that is too small makes every objective infinite.

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_box, as_count, check_callable, check_key
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.platforms import materialize
-from jaxmc._core.compiling.stages import light_stage, long_map, repeat
+from jaxmc._core.compiling.stages import stage, staged_scan, staged_while
 from jaxmc._core.components import Components
-from jaxmc._core.status import Checked, Status, blank_unless, first_failure
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.doubt import raise_or_warn
+from jaxmc._core.status import HasStatus, Status, first_failure, missing_unless
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Count, Integrand, Numbers, PRNGKey, RawKey
 from jaxmc._kernels.backend import batch_capacity, next_power_of_two
@@ -25,7 +26,7 @@ from jaxmc._kernels.variates import below_one, strictly_inside, uniforms
 from jaxmc._numerics.intervals import spacing
 from jaxmc._numerics.weights import effective_size
 from jaxmc.distributions._elementary import Uniform
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._support import Support
 from jaxmc.importance._tempering import largest_exponent, temper
 from jaxmc.qmc._sobol import MAX_DIM, sobol_points
@@ -56,7 +57,7 @@ class _Remote(NamedTuple):
     chances: Array  # That one draw falls there.
 
 
-class VegasGrid(Law, Checked):
+class VegasGrid(DistributionImpl, HasStatus):
     """Independent coordinates, each uniform within equally likely bins.
 
     If the grid starves some part of the box, a sixteenth of the draws are uniform over all of it.
@@ -73,17 +74,17 @@ class VegasGrid(Law, Checked):
     _defensive_share: Array | float = 0.0
     _remote: _Remote | None = None
 
-    _is_pathwise = True
+    is_pathwise = True
 
-    def _point(self) -> jax.ShapeDtypeStruct:
-        return self.box._point()
+    def point_type(self) -> jax.ShapeDtypeStruct:
+        return self.box.point_type()
 
-    def _support(self) -> Support:
-        return self.box._support()
+    def support_set(self) -> Support:
+        return self.box.support_set()
 
-    def _draw(self, key: RawKey, count: int) -> Array:
+    def draw_batch(self, key: RawKey, count: int) -> Array:
         u = uniforms(key, count * len(self.edges), self.edges.dtype)
-        return jax.vmap(self._from_uniform)(u.reshape(count, -1))
+        return jax.vmap(self.point_from_uniform)(u.reshape(count, -1))
 
     def _bins(self, index: Array) -> tuple[Array, Array]:
         """The left edge and width of one bin of each coordinate."""
@@ -93,7 +94,7 @@ class VegasGrid(Law, Checked):
 
     def _locate(self, x: Array) -> tuple[Array, Array]:
         """Each coordinate as a fraction of the box, and its bin."""
-        fraction = self.box._cdf(x).ravel()
+        fraction = self.box.point_cdf(x).ravel()
         index = jnp.zeros(len(fraction), jnp.int32)
         for bit in reversed(range((self.edges.shape[1] - 2).bit_length())):
             index += jnp.where(self._bins(index + (1 << bit))[0] <= fraction, 1 << bit, 0)
@@ -104,15 +105,17 @@ class VegasGrid(Law, Checked):
         position = u.ravel() * (self.edges.shape[1] - 1)
         index = jnp.clip(position.astype(jnp.int32), 0, self.edges.shape[1] - 2)
         left, width = self._bins(index)
-        fraction = (left + (position - index) * width).reshape(self._point().shape)
-        return self.box._icdf(fraction), index, width
+        fraction = (left + (position - index) * width).reshape(self.point_type().shape)
+        return self.box.point_icdf(fraction), index, width
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         even = jnp.linspace(0, 1, self.edges.shape[1], dtype=self.edges.dtype)
         levels = even[None] + self._defensive_share * (self.edges - even[None])
-        return self.box._icdf(jax.vmap(jnp.interp)(u.ravel(), levels, self.edges).reshape(u.shape))
+        return self.box.point_icdf(
+            jax.vmap(jnp.interp)(u.ravel(), levels, self.edges).reshape(u.shape)
+        )
 
-    def _from_uniform(self, u: Array) -> Array:
+    def point_from_uniform(self, u: Array) -> Array:
         u, share = u.astype(self.edges.dtype), lax.stop_gradient(self._defensive_share)
         # The first uniform chooses the part, and is then stretched back over the unit interval.
         is_uniform = u[0] < share
@@ -120,30 +123,30 @@ class VegasGrid(Law, Checked):
             jnp.where(is_uniform, u[0] / _DEFENSIVE_SHARE, (u[0] - share) / (1 - share))
         )
         u = jnp.where(lax.iota(jnp.int32, len(u)) == 0, first, u)
-        return jnp.where(is_uniform, self.box._from_uniform(u), self._from_grid(u))
+        return jnp.where(is_uniform, self.box.point_from_uniform(u), self._from_grid(u))
 
     def _from_grid(self, u: Array) -> Array:
         x, index, _ = self._place(u)
         # A draw that rounded into the next bin would be weighed by that bin's density.
         left, width = self._bins(index)
-        offset = self.box._cdf(x).ravel() - left
+        offset = self.box.point_cdf(x).ravel() - left
         back = jnp.where(offset < 0, 1, jnp.where(offset >= width, -1, 0)).reshape(x.shape)
         step = lax.stop_gradient(jnp.abs(x)) * (0.75 * float(jnp.finfo(x.dtype).eps))
         return strictly_inside(x + back * step, self.box.low, self.box.high)
 
-    def _cdf(self, x: Array) -> Array:
+    def point_cdf(self, x: Array) -> Array:
         fraction, index = self._locate(x)
         left, width = self._bins(index)
         level = (index + (fraction - left) / width) / (self.edges.shape[1] - 1)
         return (level + self._defensive_share * (fraction - level)).reshape(x.shape)
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         widths = self._bins(self._locate(x)[1])[1] * (self.edges.shape[1] - 1)
         log_ratio, share = -jnp.sum(jnp.log(widths)), lax.stop_gradient(self._defensive_share)
         log_ratio = jnp.logaddexp(log_ratio + jnp.log1p(-share), jnp.log(share))
-        return self.box._log_prob(x) + log_ratio
+        return self.box.log_pdf(x) + log_ratio
 
-    def _missed_share(self, count: Array) -> Array | None:
+    def missed_fraction(self, count: Array) -> Array | None:
         """From the largest share in which fewer than `_FEW_HITS` of `count` draws are expected."""
         if self._remote is None:
             return None
@@ -192,7 +195,7 @@ def vegas_proposal(
     check_callable("f", f)
     count = as_count("num_samples", num_samples, minimum=2 * _ROUNDS)
     box = Uniform(*as_box(lower=lower, upper=upper))
-    return _vegas_proposal(key, Boxed(f, "f"), box, count=count)._finish(throw)
+    return raise_or_warn(_vegas_proposal(key, Partitioned(f, "f"), box, count=count), throw)
 
 
 class _Round(NamedTuple):
@@ -204,9 +207,9 @@ class _Round(NamedTuple):
     log_integral: Array
 
 
-@kernel(staged=True)
-def _vegas_proposal(key: PRNGKey, f: Boxed, box: Uniform, *, count: int) -> VegasGrid:
-    point = box._point()
+@cached_jit(staged=True)
+def _vegas_proposal(key: PRNGKey, f: Partitioned, box: Uniform, *, count: int) -> VegasGrid:
+    point = box.point_type()
     dim, dtype, program = point.size, point.dtype, Program.trace("f", f, point)
     size = min(count // _ROUNDS, batch_capacity(dim, program.largest_temporary))
     batches = count // _ROUNDS // size
@@ -215,7 +218,7 @@ def _vegas_proposal(key: PRNGKey, f: Boxed, box: Uniform, *, count: int) -> Vega
     key, program, frozen_box = raw_key(key), *lax.stop_gradient((program, box))
     components, low, high = (
         Components.of(program.output),
-        *map(jnp.ravel, frozen_box._support()[:2]),
+        *map(jnp.ravel, frozen_box.support_set()[:2]),
     )
 
     kept = min(_KEPT_PER_ROUND, size)
@@ -246,7 +249,9 @@ def _vegas_proposal(key: PRNGKey, f: Boxed, box: Uniform, *, count: int) -> Vega
             log_mean = jnp.log(jnp.mean(weights)) + peak
             return peak, sums, jnp.nan_to_num(effective_size(squares)), log_mean, *heaviest
 
-        peaks, sums, sizes, log_means, *heaviest = long_map(one_batch, lax.iota(jnp.int32, batches))
+        numbers = lax.iota(jnp.int32, batches)
+        _, stacked = staged_scan(lambda _, number: (None, one_batch(number)), None, numbers)
+        peaks, sums, sizes, log_means, *heaviest = stacked
         peak = checked_peak(peaks)
         sums = jnp.sum(sums, axis=0)
         logs, *rest = (lax.collapse(leaf, 0, 2) for leaf in heaviest)
@@ -270,23 +275,23 @@ def _vegas_proposal(key: PRNGKey, f: Boxed, box: Uniform, *, count: int) -> Vega
     shapes = even.shape, (kept, *point.shape), (kept,), ()
     rounds = _Round(*(jnp.zeros((_ROUNDS, *shape), dtype) for shape in shapes))
     first = jnp.int32(0), VegasGrid(frozen_box, even, jnp.int32(0)), rounds
-    _, grid, rounds = repeat(lambda state: state[0] < _ROUNDS, step, first)
+    _, grid, rounds = staged_while(lambda state: state[0] < _ROUNDS, step, first)
     least_density = 1 / jnp.prod(bins * jnp.max(jnp.diff(grid.edges), axis=1))
     # With one axis, its own uniform share already reaches everywhere.
     is_needed = (least_density < _DEFENSIVE_SHARE) & (dim > 1)
     grid = grid._replace(_defensive_share=jnp.where(is_needed, _DEFENSIVE_SHARE, 0).astype(dtype))
     remote = _remote_points(grid, rounds, count=size * batches)
-    edges = blank_unless(grid.status == Status.OK, grid.edges)
+    edges = missing_unless(grid.status == Status.OK, grid.edges)
     return grid._replace(box=box, edges=edges, _remote=remote)
 
 
-@light_stage
+@stage(optimize=False)
 def _remote_points(grid: VegasGrid, rounds: _Round, *, count: int) -> _Remote:
     """`VegasGrid._remote`, from rounds of `count` points each."""
     points, log_values = lax.collapse(rounds.points, 0, 2), rounds.log_values.ravel()
 
     def log_density(grid: VegasGrid) -> Array:
-        return jax.vmap(lambda x: grid._log_prob(x) - grid.box._log_prob(x))(points)
+        return jax.vmap(lambda x: grid.log_pdf(x) - grid.box.log_pdf(x))(points)
 
     # A point stands for the volume around it, given all the rounds (Veach and Guibas, 1995).
     by_round = jax.vmap(lambda edges: log_density(VegasGrid(grid.box, edges, grid.status)))

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
 
-from jaxmc._core.compiling.stages import light_stage, stage
-from jaxmc._core.status import blank_unless
+from jaxmc._core.compiling.stages import stage
+from jaxmc._core.status import missing_unless
 from jaxmc._core.types import PyTree
 from jaxmc._numerics.normal_interval import NO_WIDTH, Interval
 from jaxmc._numerics.special import LOG_SQRT_2PI
@@ -72,7 +72,7 @@ def factorise(region: Region, cov: Array) -> Factorisation:
     return _factorised(correlation, start, width, pivots, is_used, is_empty, neglected, least=least)
 
 
-@light_stage
+@stage(optimize=False)
 def _neglected(
     region: Region, cov: Array, correlation: Array, unit: Array, pivots: Array, is_used: Array
 ) -> Array:
@@ -118,7 +118,7 @@ def _standardised(region: Region, cov: Array) -> tuple[Array, Array, Array, Arra
     )
     correlation = (gram + gram.T) / 2 / unit[:, None] / unit[None]
     if region.matrix is None:  # A coordinate with no variance can have no covariance.
-        correlation = blank_unless(~jnp.any(~varies[None] & (cov != 0)), correlation)
+        correlation = missing_unless(~jnp.any(~varies[None] & (cov != 0)), correlation)
     return jnp.where(varies[:, None] & varies[None], correlation, 0), start, width, unit, is_empty
 
 
@@ -145,7 +145,7 @@ def _factorised(
     link = jnp.max(jnp.where(is_involved, links[None], 0), axis=1)
     own = jnp.where(jnp.any(is_involved, axis=1), factor[jnp.arange(len(factor)), link], 1)
     earlier = jnp.where(links[None] < link[:, None], factor, 0)
-    rows = Rows(earlier, blank_unless(is_valid, own), link, start, width)
+    rows = Rows(earlier, missing_unless(is_valid, own), link, start, width)
     rows = jax.tree.map(lambda x: x[jnp.argsort(link)], rows)
 
     chain = Chain(
@@ -201,7 +201,7 @@ class GenzRatios(LogRatios):
     def dtype(self) -> jnp.dtype:
         return self.tilt.dtype
 
-    def _from_uniforms(self, u: Array) -> Array:
+    def batch_from_uniforms(self, u: Array) -> Array:
         u = u.astype(self.dtype)
         # The two most even coordinates of Sobol points go to the first link and to the shift.
         ends = jnp.cumsum(jnp.exp(self.log_shares))

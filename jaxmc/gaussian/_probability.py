@@ -20,17 +20,17 @@ from jax.scipy import special
 from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_count, check_key
-from jaxmc._core.compiling.compilation import kernel
-from jaxmc._core.compiling.stages import if_needed, light_stage, stage
-from jaxmc._core.doubt import Doubt, flag
+from jaxmc._core.compiling.compilation import cached_jit
+from jaxmc._core.compiling.stages import stage, staged_cond
+from jaxmc._core.doubt import Doubt, flag, raise_or_warn
 from jaxmc._core.estimate import Estimate, as_fields, from_fields
 from jaxmc._core.gradients.refusal import nan_derivative_if, nan_second_derivative_if
 from jaxmc._core.progress import check_progress
 from jaxmc._core.sharding import Devices, check_mesh
 from jaxmc._core.status import Status
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, Numbers, PRNGKey, PyTree
-from jaxmc._kernels.lanes import any_lane
+from jaxmc._kernels.vmap_control import any_in_batch
 from jaxmc._numerics.error_bars.diagnostics import coarse_rounding
 from jaxmc.gaussian._genz import Factorisation, GenzRatios, factorise, variances_of
 from jaxmc.gaussian._proposal import Links, LogRatios, TiltedRatios
@@ -108,15 +108,18 @@ def gaussian_log_probability(
     )
     count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
     mesh, progress = check_mesh(mesh), check_progress(progress)
-    return _gaussian_log_probability(
-        key,
-        region,
-        covariance,
-        is_known_dependent=is_known_dependent,
-        count=count,
-        mesh=mesh,
-        progress=progress,
-    )._finish(throw)
+    return raise_or_warn(
+        _gaussian_log_probability(
+            key,
+            region,
+            covariance,
+            is_known_dependent=is_known_dependent,
+            count=count,
+            mesh=mesh,
+            progress=progress,
+        ),
+        throw,
+    )
 
 
 @stage
@@ -146,7 +149,7 @@ class _Settings(NamedTuple):
         """The log of the mean of the exponentials of these log ratios, at Sobol points."""
 
         def on_device(key: PRNGKey, ratios: LogRatios) -> Estimate:
-            problem = Problem(ratios, log_target=Boxed(lambda log_ratio: log_ratio))
+            problem = Problem(ratios, log_target=Partitioned(lambda log_ratio: log_ratio))
             solve = functools.partial(solve_on_device, points="sobol", over_density=False)
             options = {"count": self.count, "devices": self.devices, "progress": self.progress}
             return solve(key, problem, **options)[0]  # type: ignore[arg-type]
@@ -154,7 +157,7 @@ class _Settings(NamedTuple):
         return self.devices.run(on_device, (self.key, ratios), split_in=False, split_out=False)
 
 
-@kernel(staged=True)
+@cached_jit(staged=True)
 def _gaussian_log_probability(
     key: PRNGKey,
     region: Region,
@@ -190,7 +193,9 @@ def _gaussian_log_probability(
         general = jax.checkpoint(functools.partial(_by_genz, settings))(region, cov, is_near_one)
         return jax.tree.map(lambda a, b: jnp.where(is_needed, a, b), general, direct)
 
-    estimate = if_needed(any_lane(is_needed), by_genz, lambda: jax.tree.map(jnp.asarray, direct))
+    estimate = staged_cond(
+        any_in_batch(is_needed), by_genz, lambda: jax.tree.map(jnp.asarray, direct)
+    )
     return _exactly(-jnp.inf, survey.is_empty, estimate)
 
 
@@ -205,7 +210,7 @@ class _Survey(NamedTuple):
         return is_thin & (self.largest_tail < _COMMON_CROSSING)
 
 
-@light_stage
+@stage(optimize=False)
 def _survey(region: Region, cov: Array) -> tuple[Region, _Survey]:
     """What the rows show one at a time. In the region returned, an empty row has no limits."""
     (normal, lower, upper, _), cov = fixed = lax.stop_gradient((region, cov))
@@ -254,7 +259,7 @@ def _by_genz(settings: _Settings, region: Region, cov: Array, is_complement: Arr
     return estimate._replace(value=value)
 
 
-@light_stage
+@stage(optimize=False)
 def _conclude(
     estimate: Estimate, factors: Factorisation, anchor: Anchor, is_complement: Array
 ) -> Estimate:
@@ -289,7 +294,7 @@ def _conclude(
     return _exactly(-jnp.inf, factors.is_empty, estimate._replace(doubt=doubt))
 
 
-@light_stage
+@stage(optimize=False)
 def _exactly(value: Array | float, where: Array, estimate: Estimate) -> Estimate:
     """The estimate, or `value` with no error where the condition holds and the input was valid."""
     fields = as_fields(estimate)

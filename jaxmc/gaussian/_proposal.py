@@ -10,11 +10,11 @@ from jax import Array, lax
 from jaxmc._core.gradients.rules import with_rule
 from jaxmc._core.types import PyTree, RawKey, Shapes
 from jaxmc._kernels.bits import subkey
-from jaxmc._kernels.lanes import any_lane, branch
 from jaxmc._kernels.rows import take
 from jaxmc._kernels.variates import signed_uniforms, uniforms
+from jaxmc._kernels.vmap_control import any_in_batch, branch
 from jaxmc._numerics.normal_interval import Interval, all_usual
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._support import Support
 from jaxmc.gaussian._region import Chain, Region
 from jaxmc.gaussian._tilt import Anchor
@@ -65,7 +65,7 @@ def _drawn(anchor: Anchor, move: Array, width: Array, level: Array) -> _Draw:
         by_peak = (move - rise) * anchor.peak + move * anchor.excess - rise * rise / 2
         return rise, offset, by_peak + (interval.log_scaled_mass - anchor.log_scaled_mass)
 
-    is_unusual = any_lane(~all_usual(jnp.max(start), width))
+    is_unusual = any_in_batch(~all_usual(jnp.max(start), width))
     rise, offset, term = branch(is_unusual, lambda: drawn(False), lambda: drawn(True))
     return _Draw(rise + offset - anchor.excess, term, offset)
 
@@ -112,7 +112,7 @@ def _gap_of_means(anchor: Anchor, move: Array, width: Array, plain: Array) -> Ar
         rise = jnp.where(interval.peak * anchor.peak > 0, move, interval.peak - anchor.peak)
         return (anchor.excess - interval.moments()[0]) - rise
 
-    return branch(any_lane(abs(anchor.peak) > _IN_REACH), by_quadrature, lambda: plain)
+    return branch(any_in_batch(abs(anchor.peak) > _IN_REACH), by_quadrature, lambda: plain)
 
 
 def _position(link: Links, move: Array, offset: Array) -> Array:
@@ -172,18 +172,18 @@ def _walk(
     return lax.fori_loop(0, blocks, one_block, first)[2:]
 
 
-class TiltedRows(Law):
+class TiltedRows(DistributionImpl):
     """A point is the rows' values, and its log ratio less the bound."""
 
     coupling: Array
     links: Links
     order: Array
 
-    def _point(self) -> Shapes:
+    def point_type(self) -> Shapes:
         dtype = self.coupling.dtype
         return jax.ShapeDtypeStruct(self.coupling.shape[:1], dtype), jax.ShapeDtypeStruct((), dtype)
 
-    def _draw(self, key: RawKey, count: int) -> tuple[Array, Array]:
+    def draw_batch(self, key: RawKey, count: int) -> tuple[Array, Array]:
         def step(number: Array, link: Links, move: Array) -> tuple[Array, Array, Array]:
             level = signed_uniforms(subkey(key, number), count, move.dtype)
             deviation, term, offset = _drawn(link.anchor, move, link.width, level)
@@ -195,28 +195,28 @@ class TiltedRows(Law):
         return take(values, jnp.argsort(self.order)).T, total
 
 
-class LogRatios(Law):
+class LogRatios(DistributionImpl):
     """A point is only a log ratio, as a continuous function of uniforms."""
 
-    _is_pathwise = True
+    is_pathwise = True
 
     @property
     def dtype(self) -> jnp.dtype:
         raise NotImplementedError
 
-    def _point(self) -> Shapes:
+    def point_type(self) -> Shapes:
         return jax.ShapeDtypeStruct((), self.dtype)
 
-    def _support(self) -> Support:
-        return Support.box(self._point())
+    def support_set(self) -> Support:
+        return Support.box(self.point_type())
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         """As a proposal it is weighed by the point alone."""
         return jnp.zeros_like(x)
 
-    def _draw(self, key: RawKey, count: int) -> Array:
+    def draw_batch(self, key: RawKey, count: int) -> Array:
         u = uniforms(key, count * self.uniform_dim, self.dtype)
-        return self._from_uniforms(u.reshape(count, -1))
+        return self.batch_from_uniforms(u.reshape(count, -1))
 
 
 class TiltedRatios(LogRatios):
@@ -233,7 +233,7 @@ class TiltedRatios(LogRatios):
     def dtype(self) -> jnp.dtype:
         return self.coupling.dtype
 
-    def _from_uniforms(self, u: Array) -> Array:
+    def batch_from_uniforms(self, u: Array) -> Array:
         levels = jnp.where(u > 0.5, u - 1, u).T.astype(self.coupling.dtype)
 
         def step(number: Array, link: Links, move: Array) -> tuple[Array, Array, None]:

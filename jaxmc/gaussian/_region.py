@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, require, require_finite
-from jaxmc._core.compiling.stages import long_for, stage
+from jaxmc._core.compiling.stages import stage, staged_scan
 from jaxmc._core.conversion import as_floats, check_limits
-from jaxmc._core.status import blank_unless, is_traced
+from jaxmc._core.status import is_traced, missing_unless
 from jaxmc._core.types import Converted, Numbers, PyTree
 from jaxmc._numerics.normal_interval import NO_WIDTH, Interval
 from jaxmc.distributions._multivariate import MultivariateNormal, NotPositiveDefinite
@@ -234,7 +234,8 @@ def _pivots(
     pivots = jnp.zeros(count, jnp.int32), jnp.zeros(count, bool), jnp.zeros(len(start), bool)
     columns = jnp.zeros((len(start), count), start.dtype)
     first = *pivots, columns, jnp.diagonal(correlation), jnp.zeros_like(start)
-    return long_for(count, place, first)[:2]  # type: ignore[no-any-return]
+    steps = lax.iota(jnp.int32, count)
+    return staged_scan(lambda state, i: (place(i, state), None), first, steps)[0][:2]  # type: ignore[no-any-return]
 
 
 pivots_of = stage(_pivots)
@@ -247,7 +248,7 @@ def _factored(rows: Array, start: Array, width: Array, unit: Array, order: Array
     diagonal = jnp.diagonal(triangle)
     coupling = jnp.tril(triangle.T * jnp.sign(diagonal)[None] / abs(diagonal)[:, None], -1)
     is_valid = jnp.all(abs(diagonal) > _DEPENDENT * jnp.finfo(rows.dtype).eps)
-    freedom = blank_unless(is_valid, abs(diagonal))
+    freedom = missing_unless(is_valid, abs(diagonal))
     start, width = start[order] / freedom, width[order] / freedom
     is_open = width > NO_WIDTH
     return Chain(

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.compiling.stages import repeat, stage
+from jaxmc._core.compiling.stages import stage, staged_while
 from jaxmc._numerics.normal_interval import Interval
 from jaxmc._numerics.special import LOG_SQRT_2PI
 from jaxmc.gaussian._region import Chain
@@ -71,7 +71,9 @@ class _Search(NamedTuple):
 def best_anchor(chain: Chain) -> Anchor:
     chain = lax.stop_gradient(chain)
     first, pull = _begin(chain)
-    return repeat(lambda search: search.is_running, lambda s: _newton(s, chain, pull), first).anchor
+    return staged_while(
+        lambda search: search.is_running, lambda s: _newton(s, chain, pull), first
+    ).anchor
 
 
 @stage

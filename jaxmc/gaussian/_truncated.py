@@ -6,7 +6,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.sharding import Mesh
 
 from jaxmc._core.arguments import check_key
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.tracing.program import trace_log_density
 from jaxmc._core.types import Count, Numbers, Points, PRNGKey, RawKey
@@ -83,7 +83,7 @@ def truncated_gaussian_sample(
     return _truncated_gaussian_sample(key, region, request=request, mesh=mesh).finish(throw)
 
 
-@kernel(staged=True, rows=SAMPLE_ROWS)
+@cached_jit(staged=True, rows=SAMPLE_ROWS)
 def _truncated_gaussian_sample(
     key: PRNGKey, region: Region, *, request: Request, mesh: Mesh | None
 ) -> Outcome:
@@ -103,7 +103,7 @@ def _by_tilting(_: RawKey, region: Region, chain: Chain, links: Links, log_bound
         return _accept(key, number, points[1], lax.stop_gradient(links.anchor), log_bound, plan)
 
     def scores(samples: Array) -> Array:
-        density = trace_log_density("log_prob", region.normal._log_prob, region.normal._point())
+        density = trace_log_density("log_prob", region.normal.log_pdf, region.normal.point_type())
         return scores_of(density, samples, None, fixed=region[1:])
 
     def complete(key: RawKey, points: Points) -> Array:
@@ -141,7 +141,7 @@ def _as_points(key: RawKey, region: Region, chain: Chain, values: Array) -> Arra
     )
     gain = (jnp.tril(normal.scale_tril) @ chain.basis @ inverse).T[jnp.argsort(chain.order)]
     is_square = rows.shape[0] == rows.shape[1]
-    x = jnp.zeros_like(values) if is_square else normal._draw(key, len(values))
+    x = jnp.zeros_like(values) if is_square else normal.draw_batch(key, len(values))
     for _ in range(2):  # The second pass takes out the rounding error of the first.
         x = x + (values - x @ rows.T) @ gain
     return x

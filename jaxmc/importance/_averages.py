@@ -11,7 +11,7 @@ from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.norms import safe_norm, safe_root
 from jaxmc._core.regularity.analysis import Roughness
 from jaxmc._core.sharding import ONE_DEVICE, Devices
-from jaxmc._kernels.extremes import BODY, Extremes, lanes_for
+from jaxmc._kernels.extremes import BODY, Extremes, num_buckets_for
 from jaxmc._kernels.rows import take
 from jaxmc._numerics.error_bars.error_bar import ErrorBar, bessel_factor, error_bar, scalar_like
 from jaxmc._numerics.error_bars.statistics import (
@@ -71,10 +71,10 @@ class Stored(NamedTuple):
         weights = self.scaled.weights
         spread, terms = self._mean(f.values, weights)
         average = self._average(spread, terms, f, "self_normalized")
-        if self.groups is None or self.groups.ages is None:
+        if self.groups is None or self.groups.coalescence_times is None:
             return average
         lineages = family_terms(terms, weights, self.groups, f.components)
-        extremes = Extremes.of(lineages.terms.T, lanes_for(*lineages.terms.shape))
+        extremes = Extremes.of(lineages.terms.T, num_buckets_for(*lineages.terms.shape))
         statistics = ErrorStatistics(
             extremes, lineages.families, f.components, f.roughness, "families"
         )
@@ -158,7 +158,7 @@ class Stored(NamedTuple):
     ) -> Average:
         weights, fixed = lax.stop_gradient((self.scaled.weights, terms))
         joint = None if self.dependence == "replicated" else self.groups
-        lanes = lanes_for(len(weights) if joint is None else joint.count, terms.shape[1])
+        lanes = num_buckets_for(len(weights) if joint is None else joint.count, terms.shape[1])
         extremes = of_weights = self._extremes(fixed, joint, lanes)
         if use != "normalizer":
             of_weights = self._extremes(self._weight_terms.astype(terms.dtype), joint, lanes)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.compiling.stages import long_map
+from jaxmc._core.compiling.stages import staged_map
 from jaxmc._core.gradients.memory import recomputed
 from jaxmc._core.record import Record, static
 from jaxmc._core.tracing.program import Program, one_row, tree_size
@@ -27,7 +27,7 @@ class Groups(Record):
     | "paired" | an antithetic pair |
     | "replicated" | a whole estimate: a QMC replicate, an SMC island, or the only one, a grid |
 
-    After a filter, groups are related in turn: `ages[i]` is how many resamplings ago groups i - 1
+    After a filter, groups are related in turn: `coalescence_times[i]` is how many resamplings ago groups i - 1
     and i last shared an ancestor, which is below 2^`depth` if they ever did.
     """
 
@@ -35,7 +35,7 @@ class Groups(Record):
     count: int = static()
     kind: Dependence = static()
     stepped: bool = static(default=False)  # Whether a point or a weight may jump with its uniforms.
-    ages: Array | None = None
+    coalescence_times: Array | None = None
     depth: int = static(default=0)
 
     @classmethod
@@ -54,6 +54,7 @@ class Groups(Record):
     def __setstate__(self, state: dict[str, PyTree]) -> None:
         if "dof" in state:  # Version 1. `WeightedSample` tells its pairs from its copies.
             state["kind"] = "replicated" if state.pop("dof") < math.inf else "paired"
+        state["coalescence_times"] = state.pop("ages", state.get("coalescence_times"))  # Up to 2.
         super().__setstate__(state)
 
 
@@ -70,4 +71,4 @@ def map_points(name: str, function: Integrand, points: Points) -> PyTree:
     if program.largest_temporary <= tree_size((one, program.output)):
         return jax.vmap(program)(points)
     size = batch_capacity(tree_size(one), program.largest_temporary)
-    return long_map(recomputed(lambda x: program(x), program), points, batch_size=size)
+    return staged_map(recomputed(lambda x: program(x), program), points, batch_size=size)

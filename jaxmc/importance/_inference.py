@@ -16,7 +16,7 @@ from jaxmc._core.gradients.baselines import finite_sample_term
 from jaxmc._core.gradients.jumps import Terms, guard_jumps
 from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.status import Status, first_failure, per_row
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, one_row
 from jaxmc._core.types import Point, Points, PyTree
 from jaxmc._core.uncertainty.student import dof_of
@@ -24,7 +24,7 @@ from jaxmc._kernels.rows import take
 from jaxmc._numerics.error_bars.error_bar import ErrorBar, as_estimate, rounding_error, scalar_like
 from jaxmc._numerics.error_bars.statistics import coarseness
 from jaxmc._numerics.weights import scale_weights
-from jaxmc.distributions._piles import from_store, pile_doubt, stored_bias
+from jaxmc.distributions._boundary_atoms import boundary_atom_doubt, from_store, stored_bias
 from jaxmc.importance import _averages as averages
 from jaxmc.importance import _estimates as estimates
 from jaxmc.importance._origins import sources_of
@@ -66,7 +66,7 @@ def estimate_of(
     has_derivative: bool = True,
 ) -> Estimate:
     # The error of a filter's mean depends on its genealogy, which the buckets do not follow.
-    is_filtered = weighted._groups is not None and weighted._groups.ages is not None
+    is_filtered = weighted._groups is not None and weighted._groups.coalescence_times is not None
     return as_estimate(
         average.bar._replace(doubts=average.bar.doubts | weighted._carried),
         average.deviations,
@@ -104,7 +104,7 @@ def carried_error_of(log_normalizer: Estimate) -> averages.CarriedError:
 
 
 @stage
-def expectation_of(weighted: WeightedSample, f: Boxed, *, self_normalize: bool) -> Estimate:
+def expectation_of(weighted: WeightedSample, f: Partitioned, *, self_normalize: bool) -> Estimate:
     stored = stored_of(weighted)
     weights, log_scale, status = stored.scaled
     # f need not be defined where the weight is zero, so give it a valid point there.
@@ -138,7 +138,7 @@ def expectation_of(weighted: WeightedSample, f: Boxed, *, self_normalize: bool) 
     if weighted._rungs is not None:
         flat = jax.vmap(lambda x: parts.flatten(program(x), dtype))
         bias = stored_bias(flat, from_store(weighted._rungs), points, shares)
-        bar = bar._replace(doubts=bar.doubts | pile_doubt(bias, bar.value, bar.stderr))
+        bar = bar._replace(doubts=bar.doubts | boundary_atom_doubt(bias, bar.value, bar.stderr))
     finite = jnp.all(jnp.isfinite(bar.value))
     status = first_failure((status != Status.OK, status), (~finite, Status.NAN_INTEGRAND))
     average = averages.Average(bar, deviations)

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.axes import Rows
-from jaxmc._core.compiling.compilation import compiled, kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.gradients.jumps import Terms, guard_jumps
 from jaxmc._core.regularity.analysis import Roughness
 from jaxmc._core.status import (
     Status,
-    blank_unless,
+    missing_unless,
 )
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, one_row, trace_log_density
 from jaxmc._core.types import (
     Points,
@@ -31,7 +31,7 @@ from jaxmc._kernels.reductions import checked_peak
 from jaxmc._kernels.rows import take
 from jaxmc._numerics.error_bars.diagnostics import coarse_rounding
 from jaxmc._numerics.weights import peak_status, scale_weights
-from jaxmc.distributions._piles import Rungs, from_store, to_store
+from jaxmc.distributions._boundary_atoms import ProbePoints, from_store, to_store
 from jaxmc.importance import _estimates as estimates
 from jaxmc.importance import _pareto as pareto
 from jaxmc.importance._averages import CarriedError
@@ -63,10 +63,10 @@ def status_of(log_weights: Array) -> Array:
 @stage
 def normalized_weights(log_weights: Array) -> Array:
     weights, _, status = scale_weights(log_weights)
-    return blank_unless(status == Status.OK, weights / jnp.sum(weights))
+    return missing_unless(status == Status.OK, weights / jnp.sum(weights))
 
 
-@compiled
+@cached_jit
 def shuffled_draws(key: PRNGKey, samples: Points, log_weights: Array, *, count: int) -> Points:
     """Shuffled, since ArviZ would take sorted copies for a chain that does not mix."""
     key, weights = raw_key(key), scale_weights(log_weights).weights
@@ -74,14 +74,16 @@ def shuffled_draws(key: PRNGKey, samples: Points, log_weights: Array, *, count: 
     return take(samples, jax.random.permutation(typed_key(subkey(key, 1)), parents))
 
 
-@kernel(staged=True, rows=Rows(lambda samples, *_, **options: samples, lambda result: result[0]))
+@cached_jit(
+    staged=True, rows=Rows(lambda samples, *_, **options: samples, lambda result: result[0])
+)
 def mapped_points(
-    samples: Points, rungs: Rungs, f: Boxed, *, is_promised: bool
-) -> tuple[Points, Rungs, Array]:
+    samples: Points, probes: ProbePoints, f: Partitioned, *, is_promised: bool
+) -> tuple[Points, ProbePoints, Array]:
     """The new points and rungs, and a doubt if all are alike: later estimates will not see `f`."""
     program = Program.trace("f", f, one_row(samples))
     mapped = estimates.map_points("f", program, samples)
-    rungs = None if rungs is None else to_store(jax.vmap(jax.vmap(program))(from_store(rungs)))
+    probes = None if probes is None else to_store(jax.vmap(jax.vmap(program))(from_store(probes)))
     guard = jump_guard(program, samples, is_promised)
 
     def guarded(y: Array) -> Array:
@@ -89,14 +91,14 @@ def mapped_points(
 
     mapped = jax.tree.map(guarded, mapped)
     if max(program.roughness, default=0) < Roughness.FLAT:
-        return mapped, rungs, jnp.int32(0)
+        return mapped, probes, jnp.int32(0)
     leaves = jax.tree.leaves(mapped)
     alike = jnp.all(jnp.stack([jnp.all(leaf == leaf[:1]) for leaf in leaves]))
-    return mapped, rungs, flag(alike & (len(leaves[0]) > 1), Doubt.NO_VARIATION)
+    return mapped, probes, flag(alike & (len(leaves[0]) > 1), Doubt.NO_VARIATION)
 
 
-@kernel(staged=True, rows=SAME_ROWS)
-def reweighted(weighted: WeightedSample, log_ratio_fn: Boxed) -> WeightedSample:
+@cached_jit(staged=True, rows=SAME_ROWS)
+def reweighted(weighted: WeightedSample, log_ratio_fn: Partitioned) -> WeightedSample:
     program = trace_log_density("log_ratio_fn", log_ratio_fn, one_row(weighted.samples))
     old, carried = weighted._logs, weighted._carried_error
     change = estimates.map_points("log_ratio_fn", program, weighted.samples)
@@ -114,7 +116,7 @@ def rounding_doubt(weighted: WeightedSample) -> Array:
     return coarse_rounding(jnp.max(weighted._logs))
 
 
-@kernel(staged=True, rows=SAME_ROWS)
+@cached_jit(staged=True, rows=SAME_ROWS)
 def smoothed(weighted: WeightedSample) -> WeightedSample:
     relative, peak, _ = pareto.smooth_tail(weighted._logs)
     logs = jnp.where(peak == -jnp.inf, weighted._logs, relative + peak)

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.axes import Rows
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.hashing import fingerprint, hash_entries
 from jaxmc._core.types import Points
 from jaxmc._core.uncertainty.sources import BUCKETS, UNKNOWN_SOURCE, Sources, source_id
 from jaxmc._kernels.buckets import sums_in_turn
-from jaxmc._kernels.lanes import branch
 from jaxmc._kernels.segments import sums_by_label
+from jaxmc._kernels.vmap_control import branch
 
 _POINTS_HASHED = 64
 
@@ -57,7 +57,7 @@ def content_hash(samples: Points) -> Array:
     return fingerprint(jax.tree.map(lambda x: x[:: max(len(x) // _POINTS_HASHED, 1)], samples))
 
 
-@kernel(staged=True, rows=Rows(lambda samples, *_: samples))
+@cached_jit(staged=True, rows=Rows(lambda samples, *_: samples))
 def origins_by_content(samples: Points, labels: Array | None) -> Array:
     """The origins of points that came with no key. Points with one label share a bucket."""
     count = len(jax.tree.leaves(samples)[0])

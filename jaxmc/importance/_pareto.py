@@ -8,15 +8,15 @@ from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, centred_logs
 from jaxmc._core.axes import Rows
-from jaxmc._core.compiling.compilation import compiled, kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.conversion import as_floats
-from jaxmc._core.status import Status, blank_unless
+from jaxmc._core.status import Status, missing_unless
 from jaxmc._core.types import Converted, Numbers
 from jaxmc._kernels.reductions import top_entries
 from jaxmc._numerics.error_bars.tail_shape import MIN_TAIL, fit_generalised_pareto
 from jaxmc._numerics.weights import effective_size, scale_weights
-from jaxmc.distributions._law import map_leading
+from jaxmc.distributions._impl import map_leading
 
 
 def as_log_weights(
@@ -90,7 +90,7 @@ def psis(log_weights: Numbers, axis: int | None = None) -> tuple[Array, Array]:
 @stage
 def _ess(log_weights: Array) -> Array:
     scaled = scale_weights(log_weights)
-    return blank_unless(scaled.status == Status.OK, effective_size(scaled.weights))
+    return missing_unless(scaled.status == Status.OK, effective_size(scaled.weights))
 
 
 @stage
@@ -98,13 +98,13 @@ def tail_shape(log_weights: Array) -> Array:
     return smooth_tail(log_weights)[2]
 
 
-@kernel(staged=True, rows=Rows(lambda log_weights: log_weights))
+@cached_jit(staged=True, rows=Rows(lambda log_weights: log_weights))
 def _psis(log_weights: Array) -> tuple[Array, Array]:
     relative, _, k = smooth_tail(log_weights)
     return relative - jnp.log(jnp.sum(jnp.exp(relative))), k
 
 
-@compiled
+@cached_jit
 def _psis_along(log_weights: Array, *, axis: int) -> tuple[Array, Array]:
     rows = jnp.moveaxis(log_weights, axis, -1)
     smoothed, k = map_leading(_psis, rows, rows.shape[:-1])
@@ -114,10 +114,10 @@ def _psis_along(log_weights: Array, *, axis: int) -> tuple[Array, Array]:
 def smooth_tail(log_weights: Array) -> tuple[Array, Array, Array]:
     """Smoothed log weights relative to the largest raw one, that one's log, and k."""
     _, peak, status = scale_weights(log_weights)
-    relative = blank_unless(status == Status.OK, log_weights - peak)
+    relative = missing_unless(status == Status.OK, log_weights - peak)
     longest = math.ceil(min(len(relative) / 5, 3 * math.sqrt(len(relative))))
     if longest < MIN_TAIL:
-        return relative, peak, blank_unless(status == Status.OK, jnp.full_like(peak, jnp.inf))
+        return relative, peak, missing_unless(status == Status.OK, jnp.full_like(peak, jnp.inf))
     top, where = top_entries(relative, longest + 1)
     positive = jnp.sum(relative > -jnp.inf, dtype=jnp.int32)
     by_root = jnp.ceil(3 * jnp.sqrt(positive.astype(top.dtype)) - 1e-4).astype(jnp.int32)
@@ -140,4 +140,4 @@ def smooth_tail(log_weights: Array) -> tuple[Array, Array, Array]:
     )
     flat = (size == 0) & (length >= MIN_TAIL)
     k = jnp.where(fitted, k, jnp.where(flat, -jnp.inf, jnp.inf))
-    return relative, peak, blank_unless(status == Status.OK, k)
+    return relative, peak, missing_unless(status == Status.OK, k)

@@ -24,7 +24,7 @@ from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.hashing import hash_entries
 from jaxmc._core.norms import safe_ratio
 from jaxmc._core.regularity.analysis import Roughness
-from jaxmc._core.status import Status, blank_unless, first_failure, per_row
+from jaxmc._core.status import Status, first_failure, missing_unless, per_row
 from jaxmc._core.types import Numbers, Point
 from jaxmc._numerics.error_bars.error_bar import ErrorBar, rounding_error
 from jaxmc._numerics.weights import scale_weights
@@ -100,7 +100,7 @@ def quantiles_of(weighted: WeightedSample, levels: Levels) -> Point:
         if jnp.issubdtype(leaf.dtype, jnp.floating):
             has_nan = jnp.any(jnp.isnan(leaf) & per_row(weights > 0, leaf), axis=0)
             found = jnp.where(jnp.broadcast_to(has_nan, found.shape), jnp.nan, found)
-        return blank_unless((status == Status.OK) & ~jnp.isnan(tails), found)
+        return missing_unless((status == Status.OK) & ~jnp.isnan(tails), found)
 
     return refuse_gradient(jax.tree.map(of_leaf, samples), weighted, _NO_GRADIENT)
 

@@ -14,7 +14,7 @@ from jaxmc._core.compiling.stages import stage
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.norms import safe_norm
 from jaxmc._core.status import per_row
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import PyTree
 from jaxmc.importance._inference import distinct_size, expectation_of, identity, log_normalizer_of
 from jaxmc.importance._quantiles import Levels, quantiles_of
@@ -36,7 +36,7 @@ class Summary(str):
 @stage
 def summary_figures(weighted: WeightedSample) -> tuple[list[PyTree], Array, Estimate, Array, Array]:
     """The summary's columns, the doubt of its means, the normaliser, the ESS and Pareto k."""
-    mean = expectation_of(weighted, Boxed(identity), self_normalize=True)
+    mean = expectation_of(weighted, Partitioned(identity), self_normalize=True)
     roots = jnp.sqrt(jax.nn.softmax(weighted._logs))
 
     def deviation(x: Array, centre: Array) -> Array:

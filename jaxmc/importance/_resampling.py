@@ -10,14 +10,15 @@ from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_count, check_key, check_option
 from jaxmc._core.axes import Rows
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.conversion import as_labels, describe
+from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.surrogates import score_term
 from jaxmc._core.hashing import fingerprint
 from jaxmc._core.norms import safe_norm
 from jaxmc._core.sharding import Devices, as_divisible
-from jaxmc._core.status import ADVICE, Status, blank_unless, check_for_nan, is_traced, warn
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.status import ADVICE, Status, check_for_nan, is_traced, missing_unless, warn
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Converted, Count, LogDensity, Numbers, Points, PRNGKey, RawKey
 from jaxmc._core.uncertainty.errors import noise
 from jaxmc._core.uncertainty.sources import BUCKETS
@@ -30,11 +31,11 @@ from jaxmc._numerics.weights import Scaled, log_mean, scale_weights
 from jaxmc._proposals.ratio import difference
 from jaxmc.importance._averages import CarriedError
 from jaxmc.importance._estimates import Groups, map_points
+from jaxmc.importance._has_samples import HasSamples
 from jaxmc.importance._inference import carried_error_of, log_normalizer_of
 from jaxmc.importance._operations import SAME_ROWS, carrying
 from jaxmc.importance._pareto import as_log_weights, as_relative_log_weights
 from jaxmc.importance._ring import resample_across
-from jaxmc.importance._sampled import Sampled
 from jaxmc.importance._strata import resample_strata
 from jaxmc.importance._weighted import WeightedSample
 
@@ -78,7 +79,7 @@ def resample_indices(
 
 def resample(
     key: PRNGKey,
-    weighted: WeightedSample | Sampled,
+    weighted: WeightedSample | HasSamples,
     num_samples: Count | None = None,
     *,
     method: str = "systematic",
@@ -118,7 +119,7 @@ def resample(
         >>> mc.resample(jax.random.key(0), weighted, 4, throw=False).samples
         Array([1., 1., 3., 3.], dtype=float32)
     """
-    if isinstance(weighted, Sampled):
+    if isinstance(weighted, HasSamples):
         weighted = weighted._checked_sample(throw)
     if not isinstance(weighted, WeightedSample):
         raise TypeError(
@@ -139,7 +140,7 @@ def resample(
         "method": method,
         "mesh": mesh,
     }
-    return _resample(key, weighted, log_priority, strata, **options)._finish(throw)
+    return raise_or_warn(_resample(key, weighted, log_priority, strata, **options), throw)
 
 
 def _checked_count(key: PRNGKey, num_samples: Count | None, size: int, method: str) -> int:
@@ -156,7 +157,7 @@ def _check_one_each(name: str, values: Converted, weighted: WeightedSample) -> N
 
 def _checked_priority(log_priority: Numbers | LogDensity, weighted: WeightedSample) -> Converted:
     if callable(log_priority):
-        log_priority = _priorities(weighted.samples, Boxed(log_priority, "log_priority"))
+        log_priority = _priorities(weighted.samples, Partitioned(log_priority, "log_priority"))
         check_for_nan("log_priority", log_priority)
     log_priority = as_relative_log_weights(log_priority, "log_priority")
     _check_one_each("log_priority", log_priority, weighted)
@@ -180,8 +181,8 @@ def _checked_strata(
     return labels
 
 
-@kernel(staged=True, rows=Rows(lambda samples, _: samples))
-def _priorities(samples: Points, log_priority: Boxed) -> Array:
+@cached_jit(staged=True, rows=Rows(lambda samples, _: samples))
+def _priorities(samples: Points, log_priority: Partitioned) -> Array:
     return map_points("log_priority", log_priority, samples)
 
 
@@ -191,7 +192,7 @@ def is_valid_priority(log_priority: Array, log_weights: Array) -> Array:
     return jnp.all(jnp.isfinite(log_priority) | is_idle)
 
 
-@kernel(rows=Rows(lambda _, log_weights, **options: log_weights), wide=True)
+@cached_jit(rows=Rows(lambda _, log_weights, **options: log_weights), wide=True)
 def _resample_indices(
     key: PRNGKey, log_weights: Array, *, count: int, method: str
 ) -> tuple[Array, Array]:
@@ -216,7 +217,7 @@ class _Drawn(NamedTuple):
     is_enough: Array | bool  # Whether every stratum got a draw.
 
 
-@kernel(rows=Rows(lambda _, weighted, *rest, **options: weighted._per_row(), SAME_ROWS.results))
+@cached_jit(rows=Rows(lambda _, weighted, *rest, **options: weighted._per_row(), SAME_ROWS.results))
 def _resample(
     key: PRNGKey,
     weighted: WeightedSample,
@@ -248,7 +249,7 @@ def _resample(
         carried = CarriedError(jnp.hypot(carried.stderr, added), deviations)
     return weighted._with_logs(
         jnp.where(is_valid, drawn.rows.log_ratio + drawn.log_offset, failed),
-        samples=blank_unless(is_valid, drawn.rows.samples),
+        samples=missing_unless(is_valid, drawn.rows.samples),
         _groups=groups.resampled()._replace(labels=drawn.rows.labels),
         _scores=None,  # The points are no longer independent draws with their own weights.
         _origins=drawn.rows.origins,

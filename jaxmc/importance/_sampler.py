@@ -9,14 +9,14 @@ from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_count
 from jaxmc._core.axes import Rows
-from jaxmc._core.compiling.compilation import kernel
-from jaxmc._core.compiling.stages import long_map
-from jaxmc._core.doubt import any_of
+from jaxmc._core.compiling.compilation import cached_jit
+from jaxmc._core.compiling.stages import staged_scan
+from jaxmc._core.doubt import any_of, raise_or_warn
 from jaxmc._core.gradients.memory import recomputed
 from jaxmc._core.gradients.surrogates import weigh_points
 from jaxmc._core.sharding import Devices, as_divisible, check_mesh
-from jaxmc._core.status import blank_unless
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.status import missing_unless
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Count, LogDensity, Points, PRNGKey, Proposal
 from jaxmc._core.uncertainty.sources import source_of_key
@@ -25,6 +25,7 @@ from jaxmc._kernels.reductions import peak_across
 from jaxmc._proposals.design import Design, check_points
 from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc._proposals.undefined import rejects_undefined
+from jaxmc.distributions._boundary_atoms import boundary_atom_doubt, to_store
 from jaxmc.distributions._derivatives import (
     Gradient,
     Route,
@@ -33,8 +34,7 @@ from jaxmc.distributions._derivatives import (
     scored,
     terms_under,
 )
-from jaxmc.distributions._law import Law, Scored
-from jaxmc.distributions._piles import pile_doubt, to_store
+from jaxmc.distributions._impl import DistributionImpl, Scored
 from jaxmc.importance._estimates import Groups
 from jaxmc.importance._origins import origins_of
 from jaxmc.importance._undefined import count_undefined, doubt_from_draws
@@ -88,7 +88,7 @@ def importance_sample(
     weighted = _importance_sample(
         *problem, count=count, points=points, gradient=gradient, throw=throw, mesh=mesh
     )
-    return weighted._finish(throw)
+    return raise_or_warn(weighted, throw)
 
 
 class _Draws(NamedTuple):
@@ -104,11 +104,11 @@ class _Draws(NamedTuple):
     doubts: Array | None = None
 
 
-@kernel(staged=True, rows=Rows(results=WeightedSample._per_row))
+@cached_jit(staged=True, rows=Rows(results=WeightedSample._per_row))
 def _importance_sample(
     key: PRNGKey,
-    log_target: Boxed,
-    proposal: Law,
+    log_target: Partitioned,
+    proposal: DistributionImpl,
     *,
     count: int,
     points: str,
@@ -121,30 +121,30 @@ def _importance_sample(
         count=as_divisible("num_samples", design.count, mesh, design.rows) // devices.count
     )
 
-    def on_device(key: PRNGKey, log_target: Boxed, proposal: Law) -> _Draws:
+    def on_device(key: PRNGKey, log_target: Partitioned, proposal: DistributionImpl) -> _Draws:
         ratio, device = LogRatio.trace(log_target, proposal), devices.index()
         weigh = Program.trace(
-            "log_target", lambda x: (ratio.at_own_draws(x), ()), proposal._point()
+            "log_target", lambda x: (ratio.at_own_draws(x), ()), proposal.point_type()
         )
         terms = terms_under(proposal, weigh, gradient)
         # Only independent points use their scores again, and a pathwise draw's score is constant.
-        is_pathwise = gradient == "auto" and terms.is_smooth and proposal._is_pathwise
+        is_pathwise = gradient == "auto" and terms.is_smooth and proposal.is_pathwise
         keeps_scores = points == "iid" and not is_pathwise
-        (batches, size), rungs = own.batches(ratio.batch_capacity), proposal._rungs()
+        (batches, size), probes = own.batches(ratio.batch_capacity), proposal.probe_points()
         stream_key = own.stream_key(raw_key(key), proposal, ratio.batch_capacity)
 
         def one_batch(number: Array) -> tuple[Points, Array, Array | None, Array | None]:
             start = (device * own.row_length + number * size).astype(jnp.uint32)
 
             def draw(prefers: Gradient) -> Scored:
-                law = scored(proposal, Route(points != "iid", prefers))
-                return design.draw(stream_key, law, device * batches + number, start, size)
+                dist = scored(proposal, Route(points != "iid", prefers))
+                return design.draw(stream_key, dist, device * batches + number, start, size)
 
             (x, scores), errors = draw_for(terms, draw, gradient), None
             scores = scores.astype(ratio.dtype)
             logs = weigh_points(weigh, x)[0] + scores
-            if rungs is not None:
-                factors, errors, _ = ratio.weigh_piles(rungs, x)
+            if probes is not None:
+                factors, errors, _ = ratio.weigh_boundary_atoms(probes, x)
                 logs += factors
             # Interleave the rows, so that cutting off the excess leaves them balanced.
             return jax.tree.map(
@@ -153,14 +153,18 @@ def _importance_sample(
             )
 
         each_batch = recomputed(one_batch, weigh) if batches > 1 else one_batch
-        stacked = long_map(each_batch, lax.iota(jnp.int32, batches))
+        stacked = staged_scan(
+            lambda _, i: (None, each_batch(i)), None, lax.iota(jnp.int32, batches)
+        )[1]
         x, log_weights, scores, errors = jax.tree.map(
             lambda y: lax.collapse(y, 0, 3)[: own.count], stacked
         )
         if throw:
-            x = blank_unless(jnp.isfinite(peak_across(lax.stop_gradient(log_weights), devices)), x)
+            x = missing_unless(
+                jnp.isfinite(peak_across(lax.stop_gradient(log_weights), devices)), x
+            )
         position = device * own.count + lax.iota(jnp.int32, own.count)
-        stepped = ratio.may_jump or proposal._facts().is_pieced
+        stepped = ratio.may_jump or proposal.static_support().is_pieced
         # A point's bucket is its replicate, or else the place of it or of its pair in the stream.
         place = device * batches * size + lax.iota(jnp.int32, own.count) // design.rows
         buckets = position % design.rows if design.is_replicated else place
@@ -190,8 +194,8 @@ def _importance_sample(
     weights = jax.nn.softmax(lax.stop_gradient(draws.log_weights))
     # The error of independent points: balanced ones are judged no more finely here.
     stderr = jnp.linalg.norm(weights - 1 / len(weights))
-    doubt = pile_doubt(jnp.sum(weights * draws.edge_errors), jnp.ones(()), stderr)
-    return weighted._replace(_rungs=to_store(proposal._rungs()))._inheriting(doubt)
+    doubt = boundary_atom_doubt(jnp.sum(weights * draws.edge_errors), jnp.ones(()), stderr)
+    return weighted._replace(_rungs=to_store(proposal.probe_points()))._inheriting(doubt)
 
 
 def _groups(design: Design, position: Array, stepped: bool) -> Groups | None:

@@ -12,20 +12,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.compiling.stages import if_needed
+from jaxmc._core.compiling.stages import staged_cond
 from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.gradients.rules import is_float
 from jaxmc._core.status import per_row
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Points, RawKey
 from jaxmc._kernels.bits import subkey
-from jaxmc._kernels.lanes import any_lane
 from jaxmc._kernels.rows import take
 from jaxmc._kernels.variates import uniforms
+from jaxmc._kernels.vmap_control import any_in_batch
 from jaxmc._numerics.weights import scale_weights
 from jaxmc._proposals import undefined
 from jaxmc._proposals.ratio import LogRatio
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.importance._estimates import map_points
 from jaxmc.importance._tempering import largest_exponent, temper
 
@@ -47,26 +47,26 @@ def count_undefined(log_target: Program, points: Points, log_weights: Array) -> 
     def count() -> Array:
         return jnp.sum(jnp.isnan(map_points("log_target", strict, points)), dtype=jnp.int32)
 
-    return if_needed(any_lane(log_weights == -jnp.inf), count, lambda: jnp.int32(0))
+    return staged_cond(any_in_batch(log_weights == -jnp.inf), count, lambda: jnp.int32(0))
 
 
 def doubt_from_draws(key: RawKey, log_target: Program, points: Points, log_weights: Array) -> Array:
     """`doubt_near`, but only if one of these independent draws has zero weight or is at an edge."""
     log_target, points, log_weights = lax.stop_gradient((log_target, points, log_weights))
     is_at_edge = jnp.isnan(map_points("log_target", undefined.nan_at_edges(log_target), points))
-    return if_needed(
-        any_lane(is_at_edge | (log_weights == -jnp.inf)),
+    return staged_cond(
+        any_in_batch(is_at_edge | (log_weights == -jnp.inf)),
         lambda: doubt_near(key, log_target, points, log_weights),
         lambda: jnp.int32(0),
     )
 
 
-def doubt_from_pilot(key: RawKey, ratio: LogRatio, proposal: Law) -> Array:
+def doubt_from_pilot(key: RawKey, ratio: LogRatio, proposal: DistributionImpl) -> Array:
     """`doubt_near` on a pilot sample, for a method that does not keep its weighted draws."""
     if not undefined.rejects_undefined(ratio.log_target):
         return jnp.int32(0)
     ratio, proposal = lax.stop_gradient((ratio, proposal))
-    points = proposal._draw(subkey(key, _STREAM + 1), _NUM_STEPS)
+    points = proposal.draw_batch(subkey(key, _STREAM + 1), _NUM_STEPS)
     return doubt_near(key, ratio.log_target, points, map_points("log_target", ratio, points))
 
 

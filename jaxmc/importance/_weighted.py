@@ -10,18 +10,18 @@ from jax import Array
 from jaxmc._core.arguments import as_count, centred_logs, check_callable, check_key
 from jaxmc._core.components import is_complex
 from jaxmc._core.conversion import as_data_tree
-from jaxmc._core.doubt import Doubt, explain, warn_of
+from jaxmc._core.doubt import Doubt, explain, raise_or_warn, warn_of
 from jaxmc._core.estimate import Estimate, with_known_dof
 from jaxmc._core.record import brief, static
 from jaxmc._core.status import (
-    Checked,
-    blank_unless,
+    HasStatus,
     check_for_nan,
     is_traced,
+    missing_unless,
     over_batch_axes,
     status_name,
 )
-from jaxmc._core.tracing.boxes import Boxed, Table
+from jaxmc._core.tracing.partitioned import Partitioned, Table
 from jaxmc._core.types import (
     Count,
     Integrand,
@@ -34,8 +34,8 @@ from jaxmc._core.types import (
     RawKey,
 )
 from jaxmc._core.uncertainty.sources import BUCKETS, source_of_key
-from jaxmc.distributions._law import FIXED_KEY
-from jaxmc.distributions._piles import Rungs
+from jaxmc.distributions._boundary_atoms import ProbePoints
+from jaxmc.distributions._impl import FIXED_KEY
 from jaxmc.importance import _estimates as estimates
 from jaxmc.importance import _operations as operations
 from jaxmc.importance import _pareto as pareto
@@ -53,7 +53,7 @@ from jaxmc.importance._quantiles import Levels, quantile_estimate_of, quantiles_
 from jaxmc.interop._tables import ArvizData, as_frame, as_posterior
 
 
-class WeightedSample(Checked):
+class WeightedSample(HasStatus):
     """Points with unnormalised log weights. The mean weight estimates the target's normaliser.
 
     An eager estimate raises `SamplingError` if a weight is NaN or all are zero, and issues a
@@ -82,7 +82,7 @@ class WeightedSample(Checked):
     _inherited_doubt: Array | None = None
     # The log weights less a constant, where that constant would round their differences away.
     _centred: Array | None = None
-    _rungs: Rungs = None  # Where the points may have piled up; see `piles`.
+    _rungs: ProbePoints = None  # Where the points may have piled up; see `piles`.
     # Zeros, whose derivatives are the scores that the log weights of independent draws include.
     _scores: Array | None = None
     # With gradient="pathwise", the user has promised that functions of the points are continuous.
@@ -186,7 +186,7 @@ class WeightedSample(Checked):
         """
         check_callable("f", f)
         estimate = self._each(
-            lambda one: expectation_of(one, Boxed(f, "f"), self_normalize=self_normalize)
+            lambda one: expectation_of(one, Partitioned(f, "f"), self_normalize=self_normalize)
         )
         return self._finished(estimate, throw)
 
@@ -209,7 +209,7 @@ class WeightedSample(Checked):
             25
         """
         levels = self._levels(q)
-        if not is_traced(self._finish(throw=True)) and self.log_weights.ndim == 1:
+        if not is_traced(raise_or_warn(self, throw=True)) and self.log_weights.ndim == 1:
             warn_of(self.doubt)
         return self._each(lambda one: quantiles_of(one, levels))
 
@@ -265,13 +265,13 @@ class WeightedSample(Checked):
             99.0
         """
         check_callable("f", f)
-        samples, rungs, doubt = self._each(
+        samples, probes, doubt = self._each(
             lambda one: operations.mapped_points(
-                one.samples, one._rungs, Boxed(f, "f"), is_promised=self._is_promised
+                one.samples, one._rungs, Partitioned(f, "f"), is_promised=self._is_promised
             )
         )
         check_for_nan("f", samples)
-        return self._replace(samples=samples, _rungs=rungs)._keeping(doubt)
+        return self._replace(samples=samples, _rungs=probes)._keeping(doubt)
 
     def reweight(self, log_ratio_fn: LogDensity) -> "WeightedSample":
         """Change the target, by adding `log_ratio_fn(x)` = log(new / old) to each log weight.
@@ -292,10 +292,10 @@ class WeightedSample(Checked):
         """
         check_callable("log_ratio_fn", log_ratio_fn)
         changed: WeightedSample = self._each(
-            lambda one: operations.reweighted(one, Boxed(log_ratio_fn, "log_ratio_fn"))
+            lambda one: operations.reweighted(one, Partitioned(log_ratio_fn, "log_ratio_fn"))
         )
         # Any other fault of the old weights either shows in the new ones, or has been cured.
-        return changed._finish(throw=True)._keeping(self._each(operations.rounding_doubt))
+        return raise_or_warn(changed, throw=True)._keeping(self._each(operations.rounding_doubt))
 
     def smoothed(self) -> "WeightedSample":
         """The same points with Pareto smoothed weights, on one scale: less noise, some bias.
@@ -398,7 +398,7 @@ class WeightedSample(Checked):
         return Levels.of(q)
 
     def _finished(self, estimate: Estimate, throw: bool) -> Estimate:
-        return with_known_dof(estimate, dof_of_sample(self))._finish(throw)
+        return raise_or_warn(with_known_dof(estimate, dof_of_sample(self)), throw)
 
     def _require_one(self, method: str) -> None:
         if is_traced(self) or self._batch_shape:
@@ -421,7 +421,7 @@ class WeightedSample(Checked):
         stderr, deviations = self._normalizer_stderr, self._normalizer_deviations
         if stderr is None or deviations is None:
             return None
-        return CarriedError(blank_unless(stderr >= 0, stderr), deviations)
+        return CarriedError(missing_unless(stderr >= 0, stderr), deviations)
 
     @property
     def _log_offset(self) -> Array | float:
@@ -433,7 +433,7 @@ class WeightedSample(Checked):
         return jnp.where(jnp.isfinite(offset), offset, 0)
 
     def _per_row(self) -> PyTree:
-        groups = self._groups and (self._groups.labels, self._groups.ages)
+        groups = self._groups and (self._groups.labels, self._groups.coalescence_times)
         return self.log_weights, self.samples, self._centred, self._scores, self._origins, groups
 
     def _with_logs(self, logs: Array, **fields: PyTree) -> "WeightedSample":
@@ -471,7 +471,7 @@ class WeightedSample(Checked):
         return jnp.int32(0) if self._inherited_doubt is None else self._inherited_doubt
 
     def _each(self, function: Callable[["WeightedSample"], PyTree]) -> PyTree:
-        return self._in_each_lane(function)(self)
+        return self._over_batch(function)(self)
 
     def _shown(self) -> dict[str, str]:
         shown = {"samples": brief(self.samples), "log_weights": brief(self.log_weights)}

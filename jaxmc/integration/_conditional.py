@@ -10,18 +10,18 @@ from jax import Array, lax
 from jax.scipy import special
 
 from jaxmc._core.arguments import check_callable
-from jaxmc._core.compiling.compilation import compiled
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.components import Components
 from jaxmc._core.gradients.jumps import guard_jumps
 from jaxmc._core.record import stack
 from jaxmc._core.status import per_row
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Integrand, Point, Proposal, PyTree
 from jaxmc._kernels.variates import below_one
 from jaxmc.distributions._derivatives import Route, scored, terms_under
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._joint import Conditional
-from jaxmc.distributions._law import Law
 from jaxmc.distributions._mixture import Mixture
 
 # The 7-point Kronrod extension of the 4-point Lobatto rule (Gander and Gautschi, 2000). Its nodes
@@ -59,23 +59,23 @@ def rao_blackwellize(
     check_callable("f", f)
     check_callable("conditional", conditional)
     return jax.tree_util.Partial(
-        _conditional_mean, Boxed(f, "f"), Boxed(conditional, "conditional")
+        _conditional_mean, Partitioned(f, "f"), Partitioned(conditional, "conditional")
     )
 
 
-@compiled
-def _conditional_mean(f: Boxed, conditional: Boxed, x: Point) -> PyTree:
+@cached_jit
+def _conditional_mean(f: Partitioned, conditional: Partitioned, x: Point) -> PyTree:
     return _mean(lambda y: f(x, y), Conditional(conditional, "conditional(x)")(x))
 
 
-def _mean(f: Integrand, distribution: Law) -> PyTree:
+def _mean(f: Integrand, distribution: DistributionImpl) -> PyTree:
     if isinstance(distribution, Mixture):
         means = [_mean(f, part) for part in distribution.components]
         return _weighted_sum(distribution.logits, stack(means))
-    support = distribution._atoms()
+    support = distribution.atoms()
     if support is not None:
-        return _weighted_sum(jax.vmap(distribution._log_prob)(support), jax.vmap(f)(support))
-    if distribution._facts().is_discrete or distribution.uniform_dim != 1:
+        return _weighted_sum(jax.vmap(distribution.log_pdf)(support), jax.vmap(f)(support))
+    if distribution.static_support().is_discrete or distribution.uniform_dim != 1:
         raise ValueError(
             "conditional(x) must have a finite support (such as Categorical), or be continuous and "
             "one-dimensional. For more dimensions, nest rao_blackwellize, one coordinate at a time."
@@ -100,18 +100,20 @@ class _Panels(NamedTuple):
     error: Array
 
 
-def _quadrature(f: Integrand, distribution: Law) -> PyTree:
+def _quadrature(f: Integrand, distribution: DistributionImpl) -> PyTree:
     """Integrate over the normal score z of the quantile, halving the worst panel each step."""
-    dtype = jnp.result_type(*jax.tree.leaves(distribution._point()))
+    dtype = jnp.result_type(*jax.tree.leaves(distribution.point_type()))
     reach, first, splits = (8.2, 32, 64) if dtype == jnp.float64 else (6.0, 12, 18)
-    program = Program.trace("f", lambda y: (None, f(y)), distribution._point())
+    program = Program.trace("f", lambda y: (None, f(y)), distribution.point_type())
     terms, components = terms_under(distribution, program), Components.of(program.output[1])
-    law = scored(distribution, Route(True, prefers="score" if terms.has_steps_or_kinks else "auto"))
+    dist = scored(
+        distribution, Route(True, prefers="score" if terms.has_steps_or_kinks else "auto")
+    )
     levels = (jnp.arange(64, dtype=dtype)[:, None] + 0.5) / 64
-    guard = guard_jumps(terms, law._from_uniforms(levels)[0])
+    guard = guard_jumps(terms, dist.batch_from_uniforms(levels)[0])
 
     def integrand(z: Array) -> Array:
-        y, score = law._from_uniform(below_one(special.ndtr(z))[None])
+        y, score = dist.point_from_uniform(below_one(special.ndtr(z))[None])
         # The constant is integrated too, and dividing by it makes the weights sum to one.
         values = jnp.append(components.flatten(f(y), dtype) * (1 + guard), 1)
         return values * jnp.exp(score.astype(dtype) - z * z / 2)

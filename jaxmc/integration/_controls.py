@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._kernels.extremes import Extremes, lanes_for
+from jaxmc._kernels.extremes import Extremes, num_buckets_for
 from jaxmc._kernels.moments import Moments
 from jaxmc._numerics.error_bars.diagnostics import is_collapsed
 
@@ -38,7 +38,7 @@ def pilot_slopes(log_weights: Array, z: Array, known: Array) -> Array:
     is not a difference of nearly equal sums, and the diagnostics see the residuals' tail.
     """
     log_weights, z = lax.stop_gradient((log_weights, z))
-    controls, count, lanes = len(known), len(log_weights), lanes_for(len(log_weights), len(z))
+    controls, count, lanes = len(known), len(log_weights), num_buckets_for(len(log_weights), len(z))
     moments, deviations = Moments.of_batch(
         log_weights, z, jnp.ones_like(z[0]), controls=controls, blocks=lanes, unit_weights=False
     )

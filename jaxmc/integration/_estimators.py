@@ -6,15 +6,16 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_box, as_count, as_scalar, check_callable, check_key, require
-from jaxmc._core.compiling.compilation import compiled, kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.components import Components
 from jaxmc._core.conversion import as_data_tree, describe
+from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.estimate import Estimate, as_fields, from_fields, with_known_dof
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.progress import check_progress
 from jaxmc._core.sharding import check_mesh
-from jaxmc._core.status import Status, blank_unless, is_traced
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.status import Status, is_traced, missing_unless
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import (
     Converted,
@@ -31,8 +32,8 @@ from jaxmc._core.types import (
 from jaxmc._proposals.design import Design, check_points
 from jaxmc.distributions._derivatives import Gradient, check_gradient
 from jaxmc.distributions._elementary import Uniform
-from jaxmc.distributions._law import Law
-from jaxmc.distributions._product import as_law
+from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.distributions._product import as_impl
 from jaxmc.integration._limits import as_domain, is_pair_of_limits
 from jaxmc.integration._problem import Problem, solve, solve_on_device
 
@@ -230,24 +231,24 @@ def hit_or_miss(
     check_key(key)
     check_callable("f", f)
     check_points(points)
-    law = _as_finite_domain(domain)
+    dist = _as_finite_domain(domain)
     low, high = map(as_scalar, ("f_min", "f_max"), as_box(f_min=f_min, f_max=f_max))
     count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
-    arguments = key, Boxed(f, "f"), law, low, high
-    return _hit_or_miss(*arguments, count=count, points=points, throw=throw)._finish(throw)
+    arguments = key, Partitioned(f, "f"), dist, low, high
+    return raise_or_warn(_hit_or_miss(*arguments, count=count, points=points, throw=throw), throw)
 
 
-def _as_finite_domain(domain: PyTree) -> Law:
+def _as_finite_domain(domain: PyTree) -> DistributionImpl:
     if is_pair_of_limits(domain):
         return Uniform(*as_box(**{"domain[0]": domain[0], "domain[1]": domain[1]}))
-    return as_law("domain", domain)
+    return as_impl("domain", domain)
 
 
-@kernel(staged=True)
+@cached_jit(staged=True)
 def _hit_or_miss(
     key: RawKey,
-    f: Boxed,
-    domain: Law,
+    f: Partitioned,
+    domain: DistributionImpl,
     low: Array,
     high: Array,
     *,
@@ -255,7 +256,7 @@ def _hit_or_miss(
     points: str,
     throw: bool,
 ) -> Estimate:
-    program = Program.trace("f", f, domain._point())
+    program = Program.trace("f", f, domain.point_type())
     if getattr(program.output, "size", 0) != 1:
         raise ValueError(f"f must return a scalar for hit_or_miss; it returned {program.output}.")
     inputs = program, domain, low, high
@@ -271,11 +272,11 @@ def _hit_or_miss(
         outside = jnp.any((value > high + slack) | (value < low - slack))
         return parts.unflatten(jnp.where(jnp.isnan(value), jnp.nan, hit)).reshape(()), outside
 
-    box = as_law("domain", (domain, Uniform(jnp.zeros_like(low), 1)))
-    problem = Problem(box, Boxed(hit_and_excess))
+    box = as_impl("domain", (domain, Uniform(jnp.zeros_like(low), 1)))
+    problem = Problem(box, Partitioned(hit_and_excess))
     both, doubts = solve_on_device(key, problem, count=count, points=points, over_density=True)
     status = jnp.where(both.value[1] > 0, jnp.int32(Status.BOUND_VIOLATED), both.status)
-    value, stderr = blank_unless(
+    value, stderr = missing_unless(
         (status == Status.OK) | (not throw), (both.value[0], both.stderr[0])
     )
     fields = as_fields(both)
@@ -303,13 +304,13 @@ def _problem(
                 "controls, let g return a vector."
             )
         mean = as_data_tree("the control's mean", control[1])
-        control = Boxed(control[0], "the control"), mean
+        control = Partitioned(control[0], "the control"), mean
     tolerance = None
     if rtol is not None or atol is not None:
         tolerance = _as_tolerance("rtol", rtol), _as_tolerance("atol", atol)
     named = {"f": f, "log_target": log_target}
-    functions = (None if each is None else Boxed(each, name) for name, each in named.items())
-    return Problem(as_law(name, distribution), *functions, control, tolerance)  # type: ignore[arg-type, call-arg]
+    functions = (None if each is None else Partitioned(each, name) for name, each in named.items())
+    return Problem(as_impl(name, distribution), *functions, control, tolerance)  # type: ignore[arg-type, call-arg]
 
 
 def _as_tolerance(name: str, value: Numbers | None) -> Converted:
@@ -335,16 +336,19 @@ def _estimate(
     if points == "midpoint" and problem.tolerance is not None:
         raise ValueError("rtol and atol need an error bar, which points='midpoint' does not have.")
     count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
-    estimate = solve(
-        key,
-        problem,
-        count=count,
-        points=points,
-        over_density=over_density,
-        gradient=gradient,
-        mesh=check_mesh(mesh),
-        progress=check_progress(progress),
-    )._finish(throw)
+    estimate = raise_or_warn(
+        solve(
+            key,
+            problem,
+            count=count,
+            points=points,
+            over_density=over_density,
+            gradient=gradient,
+            mesh=check_mesh(mesh),
+            progress=check_progress(progress),
+        ),
+        throw,
+    )
     if is_traced(estimate.status):
         # An eager call has raised, with the value that it reached. A traced one can only give NaN.
         if throw and (problem.tolerance is not None or problem.control is not None):
@@ -357,9 +361,9 @@ def _estimate(
     return estimate
 
 
-@compiled
+@cached_jit
 def _unless_failed(estimate: Estimate) -> tuple[PyTree, PyTree, Array]:
     """The value, standard error and doubt, or after a failure NaN, NaN and no doubt."""
     is_ok = estimate.status == Status.OK
-    value, stderr = blank_unless(is_ok, (estimate.value, estimate.stderr))
+    value, stderr = missing_unless(is_ok, (estimate.value, estimate.stderr))
     return value, stderr, jnp.where(is_ok, estimate.doubt, 0)

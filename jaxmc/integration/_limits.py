@@ -11,8 +11,8 @@ from jaxmc._core.conversion import as_floats, check_limits
 from jaxmc._core.status import is_traced
 from jaxmc._core.types import Converted, PyTree
 from jaxmc.distributions._elementary import Coordinatewise, Uniform
-from jaxmc.distributions._law import Law
-from jaxmc.distributions._product import as_law
+from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.distributions._product import as_impl
 from jaxmc.distributions._support import Support
 
 
@@ -25,7 +25,7 @@ class BetweenLimits(Coordinatewise):
     def __init__(self, lower: Converted, upper: Converted) -> None:
         self._store(lower=lower, upper=upper)
 
-    def _support(self) -> Support:
+    def support_set(self) -> Support:
         return Support(self.lower, self.upper, False)
 
     def _cases(self) -> tuple[Array, Array, Array, Array, Array]:
@@ -38,7 +38,7 @@ class BetweenLimits(Coordinatewise):
         has_zero = (self.lower < 0) & (self.upper > 0)
         return has_low, has_high, low, high, jnp.where(has_zero, far, jnp.sqrt(far))
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         has_low, has_high, low, high, scale = self._cases()
         on_line = (u - 0.5) / jnp.minimum(u, 1 - u)
         above_low = low + jnp.where(has_high, (high - low) * u, scale * u / (1 - u))
@@ -46,7 +46,7 @@ class BetweenLimits(Coordinatewise):
             has_low, above_low, jnp.where(has_high, high - scale * (1 - u) / u, on_line)
         )
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         has_low, has_high, low, high, scale = self._cases()
         distance = jnp.abs(x - jnp.where(has_low, low, high)) / scale
         in_tail = -jnp.log(jnp.where(has_low | has_high, scale, 2)) - 2 * jnp.log1p(distance)
@@ -64,10 +64,10 @@ def is_pair_of_limits(value: PyTree) -> bool:
     return isinstance(value, tuple | list) and len(value) == 2 and all(map(is_numbers, value))
 
 
-def as_domain(name: str, value: PyTree) -> Law:
+def as_domain(name: str, value: PyTree) -> DistributionImpl:
     """A distribution, or a pair of limits that may be infinite."""
     if not is_pair_of_limits(value):
-        return as_law(name, value)
+        return as_impl(name, value)
     are_pairs = all(isinstance(end, tuple | list) and len(end) == 2 for end in value)
     if are_pairs and (isinstance(value, list) or isinstance(value[0], tuple)):
         raise ValueError(

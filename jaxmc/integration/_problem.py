@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.components import Components, is_complex, real_dtype
 from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.estimate import Estimate
@@ -19,13 +19,13 @@ from jaxmc._core.norms import safe_norm
 from jaxmc._core.regularity.analysis import Roughness
 from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.status import Status, first_failure
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Point, PRNGKey, PyTree
 from jaxmc._core.uncertainty.sources import Sources
 from jaxmc._kernels.bits import raw_key
-from jaxmc._kernels.lanes import branch
 from jaxmc._kernels.moments import Moments
+from jaxmc._kernels.vmap_control import branch
 from jaxmc._numerics.error_bars.error_bar import (
     ErrorBar,
     as_estimate,
@@ -37,9 +37,9 @@ from jaxmc._numerics.error_bars.statistics import ErrorStatistics, Spread, Weigh
 from jaxmc._numerics.weights import peak_status
 from jaxmc._proposals.design import Design
 from jaxmc._proposals.ratio import LogRatio
+from jaxmc.distributions._boundary_atoms import boundary_atom_doubt
 from jaxmc.distributions._derivatives import Gradient, at_own_draws, terms_under
-from jaxmc.distributions._law import Law
-from jaxmc.distributions._piles import pile_doubt
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.importance._undefined import doubt_from_pilot
 from jaxmc.integration import _spread as spreads
 from jaxmc.integration import _stopping as stopping
@@ -57,10 +57,10 @@ from jaxmc.integration._tally import Tally, pool
 class Problem(NamedTuple):
     """Estimate the mean of `f`, or with no `f`, the log of the mean weight."""
 
-    distribution: Law
-    f: Boxed | None = None
-    log_target: Boxed | None = None
-    control: tuple[Boxed, PyTree] | None = None
+    distribution: DistributionImpl
+    f: Partitioned | None = None
+    log_target: Partitioned | None = None
+    control: tuple[Partitioned, PyTree] | None = None
     tolerance: tuple[Array, Array] | None = None  # Relative, absolute.
 
 
@@ -85,7 +85,7 @@ class _Question(NamedTuple):
     def trace(
         cls, problem: Problem, design: Design, over_density: bool, gradient: Gradient
     ) -> tuple[Self, Stream]:
-        distribution, point, target = problem.distribution, problem.distribution._point(), None
+        distribution, point, target = problem.distribution, problem.distribution.point_type(), None
         if problem.log_target is not None:
             target = LogRatio.trace(problem.log_target, distribution)
         f = Program.trace("f", problem.f or (lambda x: ()), point)
@@ -102,7 +102,7 @@ class _Question(NamedTuple):
             z = jnp.concatenate([of_f.flatten(f(x), dtype), of_g.flatten(g(x), dtype)])
             if over_density:
                 # In two halves, because 1 / density can overflow where f / density does not.
-                half = jnp.exp(-0.5 * at_own_draws(distribution._log_prob(x))).astype(dtype)
+                half = jnp.exp(-0.5 * at_own_draws(distribution.log_pdf(x))).astype(dtype)
                 z = z * half * half
             if of_g.size:
                 z = z - jnp.pad(known, (of_f.size, 0))
@@ -110,15 +110,15 @@ class _Question(NamedTuple):
 
         def separately(x: Point) -> tuple[Array, tuple[Array, Array]]:
             # With no target, the proposal is its own; with no density, a flat one stands in.
-            has_density = distribution._has_density
-            log_q = distribution._log_prob(x) if has_density else jnp.zeros((), dtype)
+            has_density = distribution.has_density
+            log_q = distribution.log_pdf(x) if has_density else jnp.zeros((), dtype)
             return log_q if target is None else target.log_target(x), (log_q, terms(x)[1])
 
-        rungs = distribution._rungs()
-        piles = None if rungs is None else (Program.trace("f", separately, point), rungs)
+        probes = distribution.probe_points()
+        piles = None if probes is None else (Program.trace("f", separately, point), probes)
         averaged = terms_under(distribution, Program.trace("f", terms, point), gradient)
         stream = Stream(averaged, distribution, design, known, piles, gradient)
-        is_pieced = distribution._facts().is_pieced
+        is_pieced = distribution.static_support().is_pieced
         stepped = is_pieced or g.may_jump or bool(target and target.may_jump)
         if problem.f is None:
             smooth = np.array([Roughness.SMOOTH])
@@ -161,17 +161,17 @@ class _Question(NamedTuple):
             is_over_density=self.over_density,
         )
         bar = error_bar(spread, statistics)
-        if not tally.pile_bias.size:
+        if not tally.atom_bias.size:
             return bar
-        bias = tally.pile_bias[-1:] if self.is_normalizer else tally.pile_bias[: len(bar.value)]
-        return bar._replace(doubts=bar.doubts | pile_doubt(bias, bar.value, bar.stderr))
+        bias = tally.atom_bias[-1:] if self.is_normalizer else tally.atom_bias[: len(bar.value)]
+        return bar._replace(doubts=bar.doubts | boundary_atom_doubt(bias, bar.value, bar.stderr))
 
     def deviations(self, spread: Spread, tally: Tally, total: Moments, devices: Devices) -> Array:
         of_values, of_weights = spreads.deviations(tally, total, devices)
         return (of_weights[None] if self.is_normalizer else of_values) * bessel_factor(spread)
 
 
-@kernel(staged=True)
+@cached_jit(staged=True)
 def solve(key: PRNGKey, problem: Problem, *, mesh: Mesh | None, **options: Any) -> Estimate:
     run = functools.partial(solve_on_device, devices=Devices(mesh), **options)
     return Devices(mesh).run(run, (key, problem), split_in=False, split_out=False)[0]
@@ -214,7 +214,7 @@ def solve_on_device(
     if question.target is not None:
         doubt = doubt_from_pilot(raw_key(key), question.target, problem.distribution)
         bar = bar._replace(doubts=bar.doubts | doubt)
-    missed = problem.distribution._missed_share(evals)
+    missed = problem.distribution.missed_fraction(evals)
     if missed is not None and (over_density or question.target is not None):
         size = 1 if question.is_normalizer else safe_norm(bar.value, 0)
         is_missed = missed * size > safe_norm(bar.stderr, 0)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.compiling.platforms import materialize
-from jaxmc._core.compiling.stages import long_for, long_loop
+from jaxmc._core.compiling.stages import staged_scan, staged_while
 from jaxmc._core.estimate import count_dtype
 from jaxmc._core.gradients.baselines import Independent, finite_sample_term, with_score_gradient
 from jaxmc._core.gradients.jumps import Terms
@@ -24,13 +24,13 @@ from jaxmc._core.sharding import Devices
 from jaxmc._core.tracing.program import Program, tree_size
 from jaxmc._core.types import PyTree, RawKey
 from jaxmc._core.uncertainty.sources import source_of_key
-from jaxmc._kernels.backend import next_power_of_two, stream_capacity, turn_width
-from jaxmc._kernels.lanes import knowing_lanes
+from jaxmc._kernels.backend import next_power_of_two, steps_per_iteration, stream_capacity
+from jaxmc._kernels.vmap_control import with_vmap_size
 from jaxmc._numerics.error_bars.statistics import coarseness
 from jaxmc._proposals.design import Design
+from jaxmc.distributions._boundary_atoms import ProbePoints, weigh_boundary_atoms
 from jaxmc.distributions._derivatives import Gradient, Route, draw_for, scored
-from jaxmc.distributions._law import Law, Scored
-from jaxmc.distributions._piles import Rungs, weigh_piles
+from jaxmc.distributions._impl import DistributionImpl, Scored
 from jaxmc.integration._tally import Batch, Tally
 
 
@@ -55,10 +55,12 @@ class Stream(NamedTuple):
     """What is averaged. The terms of a point are a log weight (None if unweighted) and a vector."""
 
     terms: Terms
-    distribution: Law
+    distribution: DistributionImpl
     design: Design
     known: Array  # The stated means of the controls, which are the vector's last components.
-    piles: tuple[Program, Rungs] | None  # The arguments of `weigh_piles`, if draws may pile up.
+    piles: (
+        tuple[Program, ProbePoints] | None
+    )  # The arguments of `weigh_boundary_atoms`, if draws may pile up.
     gradient: Gradient
 
     @property
@@ -82,7 +84,7 @@ class Plan(Record):
 
     @classmethod
     def of(cls, key: RawKey, stream: Stream, devices: Devices, *, may_stop: bool) -> Self:
-        design, point_size = stream.design, tree_size(stream.distribution._point())
+        design, point_size = stream.design, tree_size(stream.distribution.point_type())
         uniforms = 0 if design.kind == "iid" else stream.distribution.uniform_dim
         widest = max(point_size, uniforms, tree_size(stream.terms.program.output))
         most = stream_capacity(widest, stream.terms.program.largest_temporary)
@@ -114,7 +116,7 @@ class Plan(Record):
 
     def widened(self, lanes: int) -> Self:
         """With batches joined, so that an accelerator's lanes have enough to do between looks."""
-        width = min(turn_width(self.batch_scalars * lanes), self.widest)
+        width = min(steps_per_iteration(self.batch_scalars * lanes), self.widest)
         if width == 1:
             return self
 
@@ -145,7 +147,9 @@ def reduce_all(plan: Plan, progress: bool) -> tuple[Tally, Array]:
             report_step("estimate", done + 1, plan.rounds)
         return add(done, tally)
 
-    tally = long_for(plan.rounds, add_next, plan.empty)
+    tally = staged_scan(
+        lambda t, i: (add_next(i, t), None), plan.empty, lax.iota(jnp.int32, plan.rounds)
+    )[0]
     return tally.combined(plan.devices), plan.count_after(plan.rounds)
 
 
@@ -206,11 +210,13 @@ def reduce_until(
             return done, tally, finished, findings
 
         start = jnp.int32(0), plan.empty, jnp.array(False), rule.first
-        _, tally, _, findings = long_loop(lambda state: ~state[2], add_and_look, start)
+        _, tally, _, findings = staged_while(
+            lambda state: ~state[2], add_and_look, start, mode="fused"
+        )
         return rule.finish(tally, findings)
 
     frozen = lax.stop_gradient((plan, settings))
-    findings = run(1, *frozen) if on_cpu() else knowing_lanes(run, *frozen)
+    findings = run(1, *frozen) if on_cpu() else with_vmap_size(run, *frozen)
     return refuse_gradient(findings, plan.batch, _NO_GRADIENT)
 
 
@@ -218,8 +224,8 @@ def _batch(key: RawKey, stream: Stream, number: Array, size: int, padded: bool) 
     design, rows = stream.design, stream.design.rows
 
     def draw(prefers: Gradient) -> Scored:
-        law = scored(stream.distribution, Route(design.kind != "iid", prefers))
-        return design.draw(key, law, number, number.astype(jnp.uint32) * size, size)
+        dist = scored(stream.distribution, Route(design.kind != "iid", prefers))
+        return design.draw(key, dist, number, number.astype(jnp.uint32) * size, size)
 
     x, scores = draw_for(stream.terms, draw, stream.gradient)
     scores = scores.astype(stream.terms.program.output[1].dtype)
@@ -233,7 +239,7 @@ def _batch(key: RawKey, stream: Stream, number: Array, size: int, padded: bool) 
     bias = jnp.zeros(0, z.dtype)
     if stream.piles is not None:
         piles = stream.piles if stream.is_weighted else lax.stop_gradient(stream.piles)
-        effect = weigh_piles(*piles, x)
+        effect = weigh_boundary_atoms(*piles, x)
         log_weights += effect.log_factors.astype(z.dtype) if stream.is_weighted else 0
         bias = effect.bias(log_weights, z).astype(z.dtype)
     # Every moment reads the values, and each would call the user's function again.

@@ -12,9 +12,9 @@ from jaxmc._core.record import Record, static
 from jaxmc._core.sharding import Devices
 from jaxmc._kernels.backend import next_power_of_two
 from jaxmc._kernels.buckets import BucketSums
-from jaxmc._kernels.extremes import BODY, Extremes, lanes_for
-from jaxmc._kernels.lanes import branch
+from jaxmc._kernels.extremes import BODY, Extremes, num_buckets_for
 from jaxmc._kernels.moments import Deviations, Moments, rescaling
+from jaxmc._kernels.vmap_control import branch
 from jaxmc._proposals.design import Design
 from jaxmc.integration import _controls as controls
 
@@ -27,7 +27,7 @@ class Batch(NamedTuple):
     counted: Array  # False for that padding.
     scores: Array  # Those of the points, which the log weights or z already include.
     coarseness: Array
-    pile_bias: Array  # See `PileEffect.bias`. It is empty where draws cannot pile up.
+    atom_bias: Array  # See `AtomEffect.bias`. It is empty where draws cannot pile up.
 
     def first(self, count: int) -> "Batch":
         """As one row."""
@@ -37,7 +37,7 @@ class Batch(NamedTuple):
     def joined(self) -> "Batch":
         """One batch from a stack of them."""
         arrays = [lax.collapse(jnp.moveaxis(x, 0, -2), x.ndim - 2) for x in self[:4]]
-        return Batch(*arrays, jnp.min(self.coarseness), jnp.mean(self.pile_bias, 0))  # type: ignore[call-arg]
+        return Batch(*arrays, jnp.min(self.coarseness), jnp.mean(self.atom_bias, 0))  # type: ignore[call-arg]
 
 
 class Tally(Record):
@@ -55,7 +55,7 @@ class Tally(Record):
     slopes: Array  # Of the controls. They are taken out of everything above.
     known: Array  # The controls' stated means, for the size of their rounding.
     coarseness: Array
-    pile_bias: Array  # The mean over the batches.
+    atom_bias: Array  # The mean over the batches.
     design: Design = static()
     is_weighted: bool = static()
     lanes: int = static()
@@ -67,7 +67,7 @@ class Tally(Record):
     ) -> Self:
         dtype, size, num_controls = like.z.dtype, like.z.shape[0] - len(known), len(known)
         rows = size * (1 + bool(num_controls)) + num_controls + is_weighted
-        lanes = next_power_of_two(lanes_for(design.num_terms, rows))
+        lanes = next_power_of_two(num_buckets_for(design.num_terms, rows))
         replicates = 1 if design.kind == "antithetic" else design.rows
         # Many batches fill the lanes between them.
         blocks = _blocks(like.z.shape[2], lanes // min(min_batches, 8) // replicates)
@@ -83,7 +83,7 @@ class Tally(Record):
             jnp.zeros((size, num_controls), dtype),
             lax.stop_gradient(known),
             jnp.float32(1),
-            jnp.zeros(like.pile_bias.shape, dtype),
+            jnp.zeros(like.atom_bias.shape, dtype),
             design,
             is_weighted,
             lanes,
@@ -119,8 +119,8 @@ class Tally(Record):
             added = added._replace(buckets=buckets)
         # A few draws may happen to lie close together, so go by the batch that spread the most.
         added = added._replace(coarseness=jnp.minimum(self.coarseness, batch.coarseness))
-        bias = self.pile_bias + (batch.pile_bias - self.pile_bias) / (done + 1).astype(slopes.dtype)
-        added = added._replace(pile_bias=bias)
+        bias = self.atom_bias + (batch.atom_bias - self.atom_bias) / (done + 1).astype(slopes.dtype)
+        added = added._replace(atom_bias=bias)
         return added._with_extremes(*lax.stop_gradient((batch, own, deviations)), done)
 
     def combined(self, devices: Devices) -> Self:
@@ -136,8 +136,8 @@ class Tally(Record):
         above, below, body = self.extremes
         body = devices.gather(body * whole._to_own_unit(self.body_scale))[0]
         extremes = Extremes(finished(above), finished(below), body)
-        coarseness, bias = map(devices.max, (self.coarseness, self.pile_bias))
-        return whole._replace(extremes=extremes, coarseness=coarseness, pile_bias=bias)
+        coarseness, bias = map(devices.max, (self.coarseness, self.atom_bias))
+        return whole._replace(extremes=extremes, coarseness=coarseness, atom_bias=bias)
 
     @property
     def _log_scale(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmc._core.conversion import as_array
 from jaxmc._core.types import Integrand, LogDensity, Points, Proposal
-from jaxmc.distributions._product import as_law
+from jaxmc.distributions._product import as_impl
 from jaxmc.importance._inference import distinct_size, identity
 from jaxmc.importance._weighted import WeightedSample
 from jaxmc.plot._shared import (
@@ -57,7 +57,7 @@ def envelope(
         'relative density'
     """
     x = _scalars("batch.proposals", batch.proposals)[:_MAX_MARKERS]
-    log_prob = jax.vmap(as_law("proposal", proposal)._log_prob)
+    log_prob = jax.vmap(as_impl("proposal", proposal).log_pdf)
     grid = _grid(x, None)
     log_roof = np.asarray(log_prob(grid))
     top = np.max(log_roof[np.isfinite(log_roof)])

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmc._core.conversion import as_data_tree
 from jaxmc._core.status import is_traced
 from jaxmc._core.types import Points
-from jaxmc.importance._sampled import Sampled
+from jaxmc.importance._has_samples import HasSamples
 from jaxmc.importance._weighted import WeightedSample
 from jaxmc.interop._tables import named_columns
 
@@ -34,7 +34,7 @@ def read_sample(samples: Points) -> Sample:
     """Of bare draws, or of any result that holds some. A failed result raises."""
     if is_traced(samples):
         raise TypeError("a picture needs concrete values: draw it outside jit and vmap.")
-    if isinstance(samples, Sampled):
+    if isinstance(samples, HasSamples):
         samples = samples._checked_sample(throw=True)
     if isinstance(samples, WeightedSample):
         samples.check()._require_one("plot")

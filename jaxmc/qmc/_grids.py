@@ -6,7 +6,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import as_count, check_key
-from jaxmc._core.compiling.compilation import compiled
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.hashing import mix
 from jaxmc._core.types import Count, PRNGKey, RawKey
 from jaxmc._kernels.bits import high_product, random_words, raw_key, subkey
@@ -67,12 +67,12 @@ def midpoint_grid(points_per_dim: Count, dim: Count) -> Array:
     return _midpoint_grid(side=side, dim=dim)
 
 
-@compiled
+@cached_jit
 def _latin_hypercube(key: PRNGKey, *, n: int, dim: int) -> Array:
     return latin_points(raw_key(key), n, dim, jnp.result_type(float))
 
 
-@compiled
+@cached_jit
 def _midpoint_grid(*, side: int, dim: int) -> Array:
     return midpoints(lax.iota(jnp.uint32, side**dim), side, dim, jnp.result_type(float))
 

@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import MAX_ROWS, as_count, check_key
-from jaxmc._core.compiling.compilation import compiled
-from jaxmc._core.status import blank_unless, is_traced
+from jaxmc._core.compiling.compilation import cached_jit
+from jaxmc._core.status import is_traced, missing_unless
 from jaxmc._core.types import Converted, Count, PRNGKey
 from jaxmc._kernels.bits import raw_key
 
@@ -42,7 +42,7 @@ def sequence(
     return _sequence(key, skip, points=points, n=n, dim=dim)
 
 
-@compiled
+@cached_jit
 def _sequence(
     key: PRNGKey | None, skip: Array, *, points: Callable[..., Array], n: int, dim: int
 ) -> Array:
@@ -51,7 +51,7 @@ def _sequence(
         (skip >= 0) & (start.astype(skip.dtype) == skip) & (start <= np.uint32(MAX_INDEX - n))
     )
     rows = points(None if key is None else raw_key(key), start, n, dim, jnp.result_type(float))
-    return blank_unless(in_range, rows)
+    return missing_unless(in_range, rows)
 
 
 def truncated_float(words: Array, dtype: DTypeLike) -> Array:

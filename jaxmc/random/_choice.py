@@ -18,9 +18,9 @@ from jaxmc._core.arguments import (
     require,
     surely,
 )
-from jaxmc._core.compiling.compilation import compiled
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.conversion import as_data, as_floats
-from jaxmc._core.status import Status, blank_unless, is_traced
+from jaxmc._core.status import Status, is_traced, missing_unless
 from jaxmc._core.types import Converted, Numbers, PRNGKey, RawKey, Shape
 from jaxmc._kernels import fixed_point as fixed
 from jaxmc._kernels.alias import MAX_CLASSES, alias_kernel, build_alias_table
@@ -157,7 +157,7 @@ def check_logits(name: str, logits: Converted, axis: int, needed: int = 1) -> No
         raise ValueError(f"{name} must have at least {needed} finite entries in each row.")
 
 
-@compiled
+@cached_jit
 def _categorical(
     key: PRNGKey, logits: Array, *, axis: int, shape: tuple[int, ...], replace: bool
 ) -> Array:
@@ -196,7 +196,7 @@ def _race(key: RawKey, rows: Array, count: int, replace: bool) -> Array:
     if replace:
         return jnp.where(valid[None], lax.argmax(speeds, 2, jnp.int32), -1)
     best, winners = top_entries(speeds[0], count)
-    return blank_unless(valid & (best[:, -1] > -jnp.inf), winners).T
+    return missing_unless(valid & (best[:, -1] > -jnp.inf), winners).T
 
 
 def _from_table(key: RawKey, logits: Array, count: int) -> Array:
@@ -208,10 +208,10 @@ def _from_table(key: RawKey, logits: Array, count: int) -> Array:
         first, second = random_words(key, 2 * count).reshape(2, count)
         points = fixed.Fixed((first >> 2).astype(jnp.int32), second)
         draws = count_at_most(fixed.cumulative_positions(scaled.weights, 2**30), points)
-    return blank_unless(scaled.status == Status.OK, draws)
+    return missing_unless(scaled.status == Status.OK, draws)
 
 
-@compiled
+@cached_jit
 def _choice(
     key: PRNGKey,
     items: Array | None,
@@ -239,4 +239,4 @@ def _choice(
         return indices
     axis %= items.ndim
     valid = (indices >= 0).reshape((1,) * axis + shape)
-    return blank_unless(valid, jnp.take(items, indices, axis=axis, mode="clip"))
+    return missing_unless(valid, jnp.take(items, indices, axis=axis, mode="clip"))

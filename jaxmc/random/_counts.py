@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxmc._core.arguments import require
 from jaxmc._core.conversion import as_floats
 from jaxmc._core.gradients.refusal import refuse_gradient
-from jaxmc._core.status import blank_unless
+from jaxmc._core.status import missing_unless
 from jaxmc._core.types import Converted, Numbers, PRNGKey, RawKey, Shape
 from jaxmc._kernels.attempts import either, until_accepted
 from jaxmc._kernels.bits import Words, subkey
@@ -143,7 +143,7 @@ def _each_poisson(key: RawKey, size: int, dtype: DTypeLike, rate: Array) -> Arra
     # Large draws are offsets from the whole part of the rate, so they stay exact past 2^24.
     offsets = _by_mean(small, by_inversion, by_rejection, jnp.zeros(size, rate.dtype))
     draws = jnp.where(small, 0, jnp.floor(rate)).astype(dtype) + offsets.astype(int).astype(dtype)
-    return blank_unless(~jnp.isnan(offsets), draws)
+    return missing_unless(~jnp.isnan(offsets), draws)
 
 
 @unblocked

@@ -68,7 +68,7 @@ def place(draws: Array, out_sharding: OutSharding | None) -> Array:
     return draws if out_sharding is None else jax.sharding.reshard(draws, out_sharding)
 
 
-@compilation.kernel(wide=True)
+@compilation.cached_jit(wide=True)
 def _sample(
     key: PRNGKey, *parameters: Array, kernel: Kernel, shape: tuple[int, ...], dtype: DTypeLike
 ) -> Array:

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import as_shape, require, require_finite
 from jaxmc._core.conversion import as_floats
-from jaxmc._core.status import blank_unless
+from jaxmc._core.status import missing_unless
 from jaxmc._core.types import Numbers, PRNGKey, RawKey, Shape
 from jaxmc._kernels.attempts import either
 from jaxmc._kernels.bits import Words, in_pairs, subkey
@@ -244,4 +244,4 @@ def _geometric(key: RawKey, size: int, dtype: DTypeLike, p: Array) -> Array:
         failures = whole(wait)
     else:
         failures = either(rate * _STRIDE < 1, in_two_parts, lambda: whole(wait))
-    return blank_unless(wait < float(jnp.iinfo(dtype).max), failures + 1)
+    return missing_unless(wait < float(jnp.iinfo(dtype).max), failures + 1)

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import as_shape, check_key, check_option, require, require_finite
-from jaxmc._core.compiling.compilation import compiled
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.conversion import as_floats
 from jaxmc._core.gradients.refusal import refuse_gradient
-from jaxmc._core.status import blank_unless, is_traced
+from jaxmc._core.status import is_traced, missing_unless
 from jaxmc._core.types import Numbers, PRNGKey, RawKey, Shape
 from jaxmc._kernels.bits import raw_key, split
 from jaxmc._kernels.blocks import in_blocks
@@ -149,7 +149,7 @@ def _shape_has_categories() -> bool:
         return bool(jax.eval_shape(theirs).ndim == 1)
 
 
-@compiled
+@cached_jit
 def _multinomial(
     key: PRNGKey, trials: Array, shares: Array, *, shape: tuple[int, ...], dtype: np.dtype
 ) -> Array:
@@ -171,11 +171,11 @@ def _multinomial(
     last, counts = lax.scan(count_one, jnp.broadcast_to(n, rows), inputs)
     counts = jnp.moveaxis(jnp.concatenate([counts, last[None]]), 0, -1)
     is_valid = jnp.broadcast_to(from_here[0] > 0, rows) & ~jnp.isnan(last)
-    counts = blank_unless(is_valid, counts.astype(dtype))
+    counts = missing_unless(is_valid, counts.astype(dtype))
     return refuse_gradient(counts, (trials, shares), _NO_GRADIENT)
 
 
-@compiled
+@cached_jit
 def _factor(cov: Array, *, by_cholesky: bool) -> Array:
     """F with F F' = cov, and NaN where there is none."""
     spread = jnp.sqrt(jnp.abs(jnp.diagonal(lax.stop_gradient(cov), axis1=-2, axis2=-1)))
@@ -183,20 +183,20 @@ def _factor(cov: Array, *, by_cholesky: bool) -> Array:
     scaled = cov / unit / unit.mT
     is_valid = jnp.all(jnp.abs(scaled - scaled.mT) <= _ROUNDING, axis=(-2, -1))
     if by_cholesky:
-        return blank_unless(is_valid, jnp.linalg.cholesky(cov))
+        return missing_unless(is_valid, jnp.linalg.cholesky(cov))
     scaled = (scaled + scaled.mT) / 2
 
     def by_pivoting() -> Array:
         factor, left_over = jnp.vectorize(pivoted_cholesky, signature="(d,d)->(d,d),()")(scaled)
-        return blank_unless(left_over < _ROUNDING, factor)
+        return missing_unless(left_over < _ROUNDING, factor)
 
     pivots = jnp.diagonal(jnp.linalg.cholesky(lax.stop_gradient(scaled)), axis1=-2, axis2=-1)
     is_regular = jnp.all(pivots > _SAFE_PIVOT)
     factor = lax.cond(is_regular, lambda: jnp.linalg.cholesky(scaled), by_pivoting)
-    return blank_unless(is_valid, unit * factor)
+    return missing_unless(is_valid, unit * factor)
 
 
-@compiled
+@cached_jit
 def _coloured(
     key: PRNGKey, mean: Array, factor: Array, *, shape: tuple[int, ...], dtype: np.dtype
 ) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.compiling.stages import light_stage
+from jaxmc._core.compiling.stages import stage
 from jaxmc._core.regularity.graph import Graph
 from jaxmc.rare._combined import Proposal
 from jaxmc.rare._gaps import Probes
@@ -28,7 +28,7 @@ def coverage_variance(proposal: Proposal, probes: Probes, log_total: Array) -> A
     return _mean_share(proposal.weigh(probes.z)[0], probes.is_inside, log_total)
 
 
-@light_stage
+@stage(optimize=False)
 def _mean_share(log_weights: Array, is_inside: Array, log_total: Array) -> Array:
     shares = jnp.exp(jnp.minimum(log_weights - log_total, 0)).reshape(-1, len(is_inside))
     shares = jnp.where(is_inside, jnp.mean(shares, axis=0), 0).reshape(2, -1)
@@ -36,7 +36,7 @@ def _mean_share(log_weights: Array, is_inside: Array, log_total: Array) -> Array
     return jnp.max(jnp.sum(shares, axis=1) / jnp.maximum(counts, 1))
 
 
-@light_stage
+@stage(optimize=False)
 def rounding_error(problem: Problem, witnesses: Population) -> Array:
     """Half of the event that would be lost if every input lay one float nearer to its median."""
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxmc._core.compiling.stages import if_needed, stage
+from jaxmc._core.compiling.stages import stage, staged_cond
 from jaxmc._core.types import RawKey
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.variates import uniforms
@@ -54,14 +54,14 @@ class Proposal(NamedTuple):
             logs, parts = gaussians.weigh(self.mixture, mixed)
             return mixed, _reweigh(self.tilting, mixed, logs), parts
 
-        return if_needed(
+        return staged_cond(
             self.tilting.is_used, with_tilt, lambda: (z, *gaussians.weigh(self.mixture, z))
         )
 
     def weigh(self, z: Array) -> tuple[Array, Array]:
         """The log weights of these draws, and the log of each Gaussian's part of the density."""
         logs, parts = gaussians.weigh(self.mixture, z)
-        mixed = if_needed(
+        mixed = staged_cond(
             self.tilting.is_used, lambda: _reweigh(self.tilting, z, logs), lambda: logs
         )
         return mixed, parts

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.compiling.stages import if_needed, light_stage, repeat, stage_in_place
+from jaxmc._core.compiling.stages import stage, staged_cond, staged_while
 from jaxmc._core.progress import report
 from jaxmc._core.status import per_row
 from jaxmc._core.tracing.program import Program
@@ -39,7 +39,7 @@ def final_draws(
         return found.proposal.draw(key, batch, budget.size)[:2]
 
     def fresh(batch: Array) -> tuple[Points, Array, Array]:
-        z, log_weights = if_needed(found.is_plain, lambda: plain(batch), lambda: weighted(batch))
+        z, log_weights = staged_cond(found.is_plain, lambda: plain(batch), lambda: weighted(batch))
         return *evaluate(problem, z)[:2], log_weights
 
     def turn(state: tuple[Array, Draws]) -> tuple[Array, Draws]:
@@ -47,28 +47,28 @@ def final_draws(
         is_fresh, stand_in = _role(
             batch, found.for_estimate, found.is_plain, like=problem.dtype, size=budget.size
         )
-        rows = if_needed(is_fresh, lambda: fresh(batch), lambda: (*found.first_batch, stand_in))
+        rows = staged_cond(is_fresh, lambda: fresh(batch), lambda: (*found.first_batch, stand_in))
         if progress:
             report("rare_event", (batch + 1) / budget.batches, batch + 1 == budget.batches)
         return _write(draws[:2], draws.log_totals, batch, rows, filler)
 
     # Under `vmap`, a number of turns that varied would copy the whole sample at each.
     start = jnp.int32(0), _empty(filler, count=budget.batches * budget.size, dtype=problem.dtype)
-    return repeat(lambda state: state[0] < budget.batches, turn, start)[1]
+    return staged_while(lambda state: state[0] < budget.batches, turn, start)[1]
 
 
-@light_stage
+@stage(optimize=False)
 def _a_point_inside(to_point: Program, witnesses: Population) -> Points:
     return jax.vmap(to_point)(take(witnesses.z, jnp.argmax(witnesses.margins <= 0)[None]))
 
 
-@light_stage
+@stage(optimize=False)
 def _empty(filler: Points, *, count: int, dtype: jnp.dtype) -> Draws:
     points = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), filler)
     return Draws(points, jnp.full(count, -jnp.inf, dtype), jnp.full(2, -jnp.inf, dtype))
 
 
-@light_stage
+@stage(optimize=False)
 def _role(
     batch: Array, count: Array, is_plain: Array, *, like: jnp.dtype, size: int
 ) -> tuple[Array, Array]:
@@ -77,7 +77,7 @@ def _role(
     return (batch < count) & ~is_first, jnp.full(size, jnp.where(is_first, 0, -jnp.inf), like)
 
 
-@stage_in_place
+@stage(donate=True)
 def _write(
     sample: tuple[Points, Array],
     log_totals: Array,

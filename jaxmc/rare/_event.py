@@ -5,16 +5,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc._core.arguments import as_count, check_callable, check_key
-from jaxmc._core.compiling.compilation import kernel
-from jaxmc._core.compiling.stages import if_needed
+from jaxmc._core.compiling.compilation import cached_jit
+from jaxmc._core.compiling.stages import staged_cond
+from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.progress import check_progress
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, Integrand, PRNGKey, Proposal
 from jaxmc._kernels.bits import raw_key, subkey
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._normal_map import normal_map
-from jaxmc.distributions._product import as_law
+from jaxmc.distributions._product import as_impl
 from jaxmc.rare._checks import is_infinite_on_purpose, rounding_error
 from jaxmc.rare._draws import final_draws
 from jaxmc.rare._problem import MIN_SAMPLES, Budget, Problem
@@ -65,29 +66,38 @@ def rare_event(
     """
     check_key(key)
     check_callable("limit_state", limit_state)
-    return _rare_event(
-        key,
-        Boxed(limit_state, "limit_state"),
-        as_law("distribution", distribution),
-        count=as_count("num_samples", num_samples, minimum=MIN_SAMPLES),
-        throw=throw,
-        progress=check_progress(progress),
-    )._finish(throw)
+    return raise_or_warn(
+        _rare_event(
+            key,
+            Partitioned(limit_state, "limit_state"),
+            as_impl("distribution", distribution),
+            count=as_count("num_samples", num_samples, minimum=MIN_SAMPLES),
+            throw=throw,
+            progress=check_progress(progress),
+        ),
+        throw,
+    )
 
 
-@kernel(staged=True)
+@cached_jit(staged=True)
 def _rare_event(
-    key: PRNGKey, limit_state: Boxed, law: Law, *, count: int, throw: bool, progress: bool
+    key: PRNGKey,
+    limit_state: Partitioned,
+    dist: DistributionImpl,
+    *,
+    count: int,
+    throw: bool,
+    progress: bool,
 ) -> RareEventResult:
-    mapping = normal_map(law)
-    inputs = Problem.trace(limit_state, law, mapping)
+    mapping = normal_map(dist)
+    inputs = Problem.trace(limit_state, dist, mapping)
     key, (problem, lost) = raw_key(key), lax.stop_gradient((inputs, jnp.asarray(mapping.lost)))
     budget, zero = Budget.of(count, problem), jnp.zeros((), problem.dtype)
     with jax.default_matmul_precision("highest"):
         found = search(subkey(key, 0), problem, budget)
         draws = final_draws(subkey(key, 1), problem, found, budget, progress)
-        if law._facts().is_continuous:
-            rounding = if_needed(
+        if dist.static_support().is_continuous:
+            rounding = staged_cond(
                 found.is_plain, lambda: zero, lambda: rounding_error(problem, found.witnesses)
             )
         else:  # The float beside a whole number is another outcome, so that batch is not spent.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.compiling.stages import light_stage
+from jaxmc._core.compiling.stages import stage
 from jaxmc.rare._levels import Population
 from jaxmc.rare._problem import STEPS
 from jaxmc.rare._regions import Regions, denoised, places_of
@@ -25,7 +25,7 @@ class Probes(NamedTuple):
     is_inside: Array
 
 
-@light_stage
+@stage(optimize=False)
 def probes_of(descent: Population, scouts: Population) -> Probes:
     def of(p: Population) -> Probes:
         is_inside = jnp.all(p.is_inside.reshape(STEPS, -1), axis=0)
@@ -36,7 +36,7 @@ def probes_of(descent: Population, scouts: Population) -> Probes:
     return Probes(z, *(jnp.concatenate(pair) for pair in zip(a[1:], b[1:], strict=True)))
 
 
-@light_stage
+@stage(optimize=False)
 def with_gaps_filled(regions: Regions, probes: Probes, log_weights: Array) -> tuple[Regions, Array]:
     """And whether any region is new. `log_weights` are those of the probes."""
     (chains, dim), slots = probes.places.shape, len(regions.sizes)

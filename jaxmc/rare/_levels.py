@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxmc._core.compiling.stages import light_stage, repeat, stage
+from jaxmc._core.compiling.stages import stage, staged_while
 from jaxmc._core.types import RawKey
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.reductions import top_entries, top_values
@@ -86,10 +86,10 @@ def explore(
         steps = _steps(key, p.sweeps, seeds[0], p.step_size)
         return _record(p, *_walk(problem, seeds, bounds, steps))
 
-    return repeat(is_running, sweep, _population(*start))
+    return staged_while(is_running, sweep, _population(*start))
 
 
-@light_stage
+@stage(optimize=False)
 def _population(z: Array, modes: Array) -> Population:
     zero, thresholds = jnp.int32(0), jnp.max(heights(modes), axis=0)
     return Population(
@@ -178,7 +178,7 @@ def _walk(
     return lax.scan(step, seeds, steps, reverse=True)[1]
 
 
-@light_stage
+@stage(optimize=False)
 def _record(p: Population, z: Array, modes: Array, accepted: Array) -> Population:
     rate = jnp.mean(accepted, dtype=z.dtype)
     change = jnp.clip((rate / _ACCEPTANCE) ** 2, 0.1, 2)

@@ -15,7 +15,7 @@ from jaxmc._core.tracing.program import Program, tree_size
 from jaxmc._core.types import Integrand, Point, Points
 from jaxmc._kernels.backend import batch_capacity
 from jaxmc._kernels.rows import map_once
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._normal_map import NormalMap
 from jaxmc.importance._estimates import map_points
 from jaxmc.rare._modes import failure_modes
@@ -29,11 +29,11 @@ class Problem(Record):
     limit_state: Program  # The margin of each failure mode, as a vector.
 
     @classmethod
-    def trace(cls, limit_state: Integrand, law: Law, mapping: NormalMap) -> Self:
+    def trace(cls, limit_state: Integrand, dist: DistributionImpl, mapping: NormalMap) -> Self:
         def scalar(x: Point) -> Array:
             return _as_margin(limit_state(x))
 
-        z = jax.ShapeDtypeStruct((mapping.dim,), real_dtype(law._point()))
+        z = jax.ShapeDtypeStruct((mapping.dim,), real_dtype(dist.point_type()))
         to_point = Program.trace("distribution", mapping.to_point, z)
         whole = Program.trace("limit_state", scalar, to_point.output)
         modes = Program.trace("limit_state", lambda x: failure_modes(whole, x), to_point.output)

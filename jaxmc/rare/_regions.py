@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.compiling.stages import light_stage, stage
+from jaxmc._core.compiling.stages import stage
 from jaxmc._core.status import per_row
 from jaxmc.rare._clusters import group
 from jaxmc.rare._levels import Population
@@ -39,7 +39,7 @@ def places_of(population: Population) -> Array:
     return population.z[:chains] if dim <= _MAX_FULL_DIM else population.averages[:, 0]
 
 
-@light_stage
+@stage(optimize=False)
 def regions_of(population: Population) -> Regions:
     chains, _, dim = population.averages.shape
     z, is_inside = population.z[:chains], population.is_inside
@@ -59,7 +59,7 @@ def regions_of(population: Population) -> Regions:
     return Regions(sizes / 2, masses, means, spreads)
 
 
-@light_stage
+@stage(optimize=False)
 def pooled(descent: Regions, scouts: Regions) -> Regions:
     # The scouts are still on their way in, and as much too spread out as they started.
     diagonals = scouts.spreads if scouts.spreads.ndim == 2 else jax.vmap(jnp.diag)(scouts.spreads)
@@ -112,7 +112,7 @@ def refined(
     return Regions(sizes + kept, masses, means, spreads), efficiency
 
 
-@light_stage
+@stage(optimize=False)
 def mixture_of(regions: Regions) -> Mixture:
     """Without any region, it is the standard normal."""
     (_, dim), dtype = regions.means.shape, regions.means.dtype

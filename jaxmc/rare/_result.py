@@ -9,7 +9,7 @@ from jaxmc._core.doubt import Doubt, explain
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.record import brief
 from jaxmc._core.status import Status, status_name
-from jaxmc.importance._sampled import Sampled
+from jaxmc.importance._has_samples import HasSamples
 from jaxmc.importance._weighted import WeightedSample
 
 _POOR_FIT = (
@@ -31,7 +31,7 @@ _DOUBTS = {
 }
 
 
-class RareEventResult(Sampled):
+class RareEventResult(HasSamples):
     """The outcome of `rare_event`. Its `expectation` and `quantile` are conditional on the event.
 
     Attributes:
@@ -61,8 +61,8 @@ class RareEventResult(Sampled):
     status: Array
     doubt: Array = None  # type: ignore[assignment]
 
-    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
-        level = f"level {figure(self.level):.4g}"
+    def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
+        level = f"level {value_of(self.level):.4g}"
         if status == Status.NAN_INTEGRAND:
             return (
                 f"limit_state was NaN, by the time the search had reached {level}. Check the "
@@ -70,16 +70,16 @@ class RareEventResult(Sampled):
                 "negative number where a breakdown is a failure, and a positive one where not."
             )
         if status == Status.BUDGET_EXHAUSTED:
-            power = figure(self.log_level_probability) / math.log(10)
+            power = value_of(self.log_level_probability) / math.log(10)
             return (
-                f"after {figure(self.num_evals):,.0f} evaluations the search had reached only "
+                f"after {value_of(self.num_evals):,.0f} evaluations the search had reached only "
                 f"{level}, whose probability is about 1e{round(power)}. The event is rarer, or "
                 "impossible. Raise num_samples, and check that limit_state falls towards the "
                 "event, where it is at most 0."
             )
         if status == Status.ZERO_WEIGHTS:
             return f"the event was found, but no fresh draw fell in it, because {_POOR_FIT}"
-        return super()._explain(status, figure)
+        return super()._explain(status, value_of)
 
     def _explain_doubt(self, doubt: Doubt) -> str:
         reasons = dict.fromkeys(_DOUBTS.get(each) or explain(each) for each in doubt)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.compiling.stages import if_needed, light_stage, repeat
+from jaxmc._core.compiling.stages import stage, staged_cond, staged_while
 from jaxmc._core.types import Points, RawKey
 from jaxmc._kernels.bits import subkey
 from jaxmc.rare._combined import Proposal, Tilting, retilted
@@ -48,7 +48,7 @@ def search(key: RawKey, problem: Problem, budget: Budget) -> Found:
     z, first_batch = start(no)
     is_plain, for_levels, for_scouts = _allow(first_batch[1], budget=budget)
     descent = explore(subkey(key, 2), problem, (z, first_batch[2]), no, for_levels, budget)
-    z, (_, _, modes) = if_needed(is_plain, lambda: (z, first_batch), lambda: start(yes))
+    z, (_, _, modes) = staged_cond(is_plain, lambda: (z, first_batch), lambda: start(yes))
     scouts = explore(subkey(key, 3), problem, (z, modes), yes, for_scouts, budget)
     witnesses, spent, allowed = _review(descent, scouts, is_plain, budget=budget)
     probes = probes_of(descent, scouts)
@@ -63,7 +63,7 @@ def search(key: RawKey, problem: Problem, budget: Budget) -> Found:
         regions, efficiency = refined(state.regions, z, margins, log_weights, log_parts)
         regions, has_grown = with_gaps_filled(regions, probes, proposal.weigh(probes.z)[0])
         is_poor = (efficiency < _EFFICIENT) & (state.rounds >= _ROUNDS_BEFORE_TILT)
-        tilting = if_needed(
+        tilting = staged_cond(
             is_poor | state.tilting.is_used,
             lambda: retilted(state.tilting, witnesses, z, margins, log_weights),
             lambda: state.tilting,
@@ -74,13 +74,13 @@ def search(key: RawKey, problem: Problem, budget: Budget) -> Found:
     regions = pooled(regions_of(descent), regions_of(scouts))
     start_rounds = jnp.int32(0), jnp.int32(budget.for_learning)
     tilting = Tilting.unused(budget.dim, problem.dtype)
-    end = repeat(is_learning, learn, _Learning(regions, tilting, *start_rounds))
+    end = staged_while(is_learning, learn, _Learning(regions, tilting, *start_rounds))
     batches = _settle(spent + end.rounds, witnesses, is_plain, budget=budget)
     proposal = Proposal(mixture_of(end.regions), end.tilting)
     return Found(proposal, descent, witnesses, probes, first_batch[:2], is_plain, *batches)
 
 
-@light_stage
+@stage(optimize=False)
 def _allow(margins: Array, *, budget: Budget) -> tuple[Array, Array, Array]:
     """Whether to sample plainly, and the most sweeps for the descent and for the scouts."""
     is_plain = jnp.mean(heights(margins) == 0, dtype=jnp.float32) >= _COMMON
@@ -90,7 +90,7 @@ def _allow(margins: Array, *, budget: Budget) -> tuple[Array, Array, Array]:
     return is_plain, for_levels, for_scouts
 
 
-@light_stage
+@stage(optimize=False)
 def _review(
     descent: Population, scouts: Population, is_plain: Array, *, budget: Budget
 ) -> tuple[Population, Array, Array]:
@@ -103,7 +103,7 @@ def _review(
     return witnesses, spent, allowed
 
 
-@light_stage
+@stage(optimize=False)
 def _count(
     rounds: Array, wanted: Array, efficiency: Array, has_grown: Array
 ) -> tuple[Array, Array]:
@@ -111,7 +111,7 @@ def _count(
     return rounds + 1, jnp.maximum(wanted, rounds + 1 + more)
 
 
-@light_stage
+@stage(optimize=False)
 def _settle(
     spent: Array, witnesses: Population, is_plain: Array, *, budget: Budget
 ) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.estimate import Estimate, as_fields, from_fields
-from jaxmc._core.status import Status, blank_unless, first_failure
+from jaxmc._core.status import Status, first_failure, missing_unless
 from jaxmc._core.types import RawKey
 from jaxmc.importance._inference import carried_error_of, log_normalizer_of
 from jaxmc.importance._operations import carrying
@@ -63,7 +63,7 @@ def conclude(
     doubt = jnp.where(status == Status.OK, doubt, 0)
 
     is_shown = (status == Status.OK) | (not throw)
-    value, stderr, logs = blank_unless(is_shown, (own.value, stderr, weighted.log_weights))
+    value, stderr, logs = missing_unless(is_shown, (own.value, stderr, weighted.log_weights))
     carried = carried_error_of(own)._replace(stderr=stderr)
     weighted = weighted._replace(log_weights=logs, **carrying(carried))
     absolute = jnp.maximum(jnp.exp(value) * stderr, jnp.finfo(value.dtype).tiny)

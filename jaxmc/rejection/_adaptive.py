@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, check_callable, check_key
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.estimate import count_dtype
 from jaxmc._core.gradients.jumps import Domain
 from jaxmc._core.status import Status, first_failure
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import trace_log_density
 from jaxmc._core.types import Count, LogDensity, Numbers, PRNGKey, RawKey
 from jaxmc._kernels.backend import batch_capacity
@@ -116,13 +116,13 @@ def adaptive_rejection_sample(
     count = as_count("num_samples", num_samples)
     interval = as_interval(lower, upper)
     return _sample(
-        key, Boxed(log_target, "log_target"), *interval, count=count, throw=throw
+        key, Partitioned(log_target, "log_target"), *interval, count=count, throw=throw
     ).finish(throw)
 
 
-@kernel(staged=True)
+@cached_jit(staged=True)
 def _sample(
-    key: PRNGKey, log_target: Boxed, lower: Array, upper: Array, *, count: int, throw: bool
+    key: PRNGKey, log_target: Partitioned, lower: Array, upper: Array, *, count: int, throw: bool
 ) -> Outcome:
     inputs = trace_log_density("log_target", log_target, lower), lower, upper
     key, (program, lower, upper) = raw_key(key), lax.stop_gradient(inputs)

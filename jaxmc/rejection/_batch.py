@@ -8,19 +8,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, as_scalar, require_finite
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.platforms import materialize
+from jaxmc._core.compiling.stages import stage
+from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
-from jaxmc._core.status import Checked, Status, blank_unless, first_failure
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.status import HasStatus, Status, first_failure, missing_unless
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, LogDensity, Numbers, Points, PRNGKey, Proposal, RawKey
-from jaxmc._kernels.batch_loop import batch_stage
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._kernels.fusable import log_positive
 from jaxmc._kernels.reductions import peak_of_ranked, ranked
 from jaxmc._kernels.variates import uniforms
 from jaxmc._proposals.ratio import LogRatio, checked_problem, difference, rounding
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._impl import DistributionImpl
 
 NO_GRADIENT = (
     "the draws of rejection sampling cannot be differentiated: acceptance is a step function of "
@@ -42,7 +43,7 @@ def violation_advice(log_ratio: float, log_bound: float) -> str:
     )
 
 
-class MaskedBatch(Checked):
+class MaskedBatch(HasStatus):
     """Proposals, and which of them are accepted.
 
     Attributes:
@@ -66,12 +67,12 @@ class MaskedBatch(Checked):
     log_bound: Array
     status: Array
 
-    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+    def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
         if status == Status.BOUND_VIOLATED:
-            return violation_advice(figure(jnp.max(self.log_ratio, -1)), figure(self.log_bound))
+            return violation_advice(value_of(jnp.max(self.log_ratio, -1)), value_of(self.log_bound))
         if status == Status.UNBOUNDED_RATIO:
             return UNBOUNDED_ADVICE
-        return super()._explain(status, figure)
+        return super()._explain(status, value_of)
 
 
 def rejection_batch(
@@ -110,7 +111,9 @@ def rejection_batch(
     """
     problem = checked_problem(key, log_target, proposal)
     size = as_count("batch_size", batch_size)
-    return _rejection_batch(*problem, as_bound(log_bound), size=size, throw=throw)._finish(throw)
+    return raise_or_warn(
+        _rejection_batch(*problem, as_bound(log_bound), size=size, throw=throw), throw
+    )
 
 
 def as_bound(log_bound: Numbers) -> Array:
@@ -122,28 +125,30 @@ class Trial(NamedTuple):
 
     log_target: Array
     log_proposal: Array
-    piles: tuple[Array, Array] | None  # The log factors and the errors of a `PileEffect`.
+    piles: tuple[Array, Array] | None  # The log factors and the errors of a `AtomEffect`.
 
 
-@batch_stage
-def propose(key: RawKey, number: Array, proposal: Law, *, size: int) -> Points:
+@stage(store=True)
+def propose(key: RawKey, number: Array, proposal: DistributionImpl, *, size: int) -> Points:
     """Batch `number` of the key's stream."""
-    return proposal._draw(subkey(key, 2 * number.astype(jnp.uint32)), size)
+    return proposal.draw_batch(subkey(key, 2 * number.astype(jnp.uint32)), size)
 
 
-@batch_stage
+@stage(store=True)
 def evaluate(ratio: LogRatio, points: Points) -> tuple[Array, Array]:
     return jax.vmap(ratio.terms)(points)
 
 
-def try_points(ratio: LogRatio, proposal: Law, points: Points) -> Trial:
+def try_points(ratio: LogRatio, proposal: DistributionImpl, points: Points) -> Trial:
     return Trial(*evaluate(ratio, points), _weigh_piles(ratio, proposal, points))
 
 
-@batch_stage
-def _weigh_piles(ratio: LogRatio, proposal: Law, points: Points) -> tuple[Array, Array] | None:
-    rungs = proposal._rungs()
-    return None if rungs is None else ratio.weigh_piles(rungs, points)[:2]
+@stage(store=True)
+def _weigh_piles(
+    ratio: LogRatio, proposal: DistributionImpl, points: Points
+) -> tuple[Array, Array] | None:
+    probes = proposal.probe_points()
+    return None if probes is None else ratio.weigh_boundary_atoms(probes, points)[:2]
 
 
 def decide(
@@ -177,11 +182,11 @@ def status_of(peak: Array, log_bound: Array) -> Array:
     )
 
 
-@kernel(staged=True)
+@cached_jit(staged=True)
 def _rejection_batch(
     key: PRNGKey,
-    log_target: Boxed,
-    proposal: Law,
+    log_target: Partitioned,
+    proposal: DistributionImpl,
     log_bound: Array,
     *,
     size: int,
@@ -197,4 +202,4 @@ def _rejection_batch(
     if not throw:
         return batch._replace(proposals=points)
     ok = batch.status == Status.OK
-    return batch._replace(proposals=blank_unless(ok, points), accepted=batch.accepted & ok)
+    return batch._replace(proposals=missing_unless(ok, points), accepted=batch.accepted & ok)

@@ -10,23 +10,24 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxmc._core.compiling.compilation import kernel
-from jaxmc._core.compiling.stages import light_stage, repeat, stage
+from jaxmc._core.compiling.compilation import cached_jit
+from jaxmc._core.compiling.stages import stage, staged_while
+from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.settings import on_cpu
-from jaxmc._core.status import Checked, Status, blank_unless, first_failure, per_row
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.status import HasStatus, Status, first_failure, missing_unless, per_row
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import LogDensity, Point, Points, PRNGKey, Proposal, RawKey
 from jaxmc._kernels.bits import raw_key, subkey
-from jaxmc._kernels.lanes import in_few_lanes
 from jaxmc._kernels.moments import rescaling
 from jaxmc._kernels.reductions import checked_peak
 from jaxmc._kernels.rows import take
-from jaxmc._numerics.optimize import as_ladder, can_trace, maximize
+from jaxmc._kernels.vmap_control import vmap_in_chunks
+from jaxmc._numerics.optimize import as_trial_points, can_trace, maximize
 from jaxmc._proposals.ratio import LogRatio, checked_problem, difference, rounding
-from jaxmc.distributions._charts import IDENTITY, Chart
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._bijectors import IDENTITY, Bijector
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._overrun import overruns, runs_past_its_draws
 from jaxmc.distributions._support import Support
 from jaxmc.rejection._batch import NO_GRADIENT, UNBOUNDED_ADVICE, evaluate, propose
@@ -52,15 +53,15 @@ _Flag = Array | np.bool_
 _Terms = tuple[Array, Array]  # The log-densities of the target and the proposal.
 
 
-class FoundBound(Checked):
+class FoundBound(HasStatus):
     log_bound: Array
     status: Array
     worth: Array  # How many draws the search's proposals would have given under the bound.
 
-    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+    def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
         if status == Status.UNBOUNDED_RATIO:
             return UNBOUNDED_ADVICE
-        return super()._explain(status, figure)
+        return super()._explain(status, value_of)
 
 
 def find_log_bound(
@@ -91,15 +92,17 @@ def find_log_bound(
     """
     problem = checked_problem(key, log_target, proposal)
     failed = overruns("proposal", problem[2], "the search")
-    log_bound = _find_log_bound(*problem)._finish(throw).log_bound
+    log_bound = raise_or_warn(_find_log_bound(*problem), throw).log_bound
     return log_bound if failed is False else jnp.where(failed, jnp.nan, log_bound)
 
 
-@kernel(staged=True)
-def _find_log_bound(key: PRNGKey, log_target: Boxed, proposal: Law) -> FoundBound:
+@cached_jit(staged=True)
+def _find_log_bound(
+    key: PRNGKey, log_target: Partitioned, proposal: DistributionImpl
+) -> FoundBound:
     ratio = LogRatio.trace(log_target, proposal)
     found = search_bound(raw_key(key), *lax.stop_gradient((ratio, proposal)))
-    log_bound = blank_unless(found.status == Status.OK, lax.stop_gradient(found.log_bound))
+    log_bound = missing_unless(found.status == Status.OK, lax.stop_gradient(found.log_bound))
     return found._replace(log_bound=refuse_gradient(log_bound, ratio, NO_GRADIENT))
 
 
@@ -125,12 +128,12 @@ class _Frame(NamedTuple):
 
 
 @stage
-def search_bound(key: RawKey, ratio: LogRatio, proposal: Law) -> FoundBound:
+def search_bound(key: RawKey, ratio: LogRatio, proposal: DistributionImpl) -> FoundBound:
     """The bound from proposals and a climb; -inf if none reached the support."""
     capacity = max(ratio.batch_capacity, _STARTS)
     size = min(SURVEYED, capacity)
     run = Program.trace("log_target", lambda: _survey(key, ratio, proposal, size))
-    survey: _Survey = in_few_lanes(run, capacity // size)
+    survey: _Survey = vmap_in_chunks(run, capacity // size)
     frame, origins, box = _frame(survey, proposal)
 
     def look(z: Array) -> tuple[Array, Array, tuple[Array, Array]]:
@@ -138,16 +141,16 @@ def search_bound(key: RawKey, ratio: LogRatio, proposal: Law) -> FoundBound:
 
     diverged: _Flag
     climbed, diverged = survey.peaks, np.False_
-    if can_trace(lambda z: look(as_ladder(z)), origins):
+    if can_trace(lambda z: look(as_trial_points(z)), origins):
         z, _ = maximize(lambda z: look(z)[:2], origins, _MAX_STEPS, box)
         _, slopes, terms = look(_at_and_beyond(z))
         climbed, diverged = _summits(slopes, terms, survey, point_size=ratio.point_size)
     # With no climb, the sampler still raises the bound as it must.
-    strays = np.False_ if proposal._facts().is_known else runs_past_its_draws(proposal)
+    strays = np.False_ if proposal.static_support().is_known else runs_past_its_draws(proposal)
     return _verdict(survey, climbed, diverged, strays)
 
 
-def _survey(key: RawKey, ratio: LogRatio, proposal: Law, size: int) -> _Survey:
+def _survey(key: RawKey, ratio: LogRatio, proposal: DistributionImpl, size: int) -> _Survey:
     def add_batch(survey: _Survey) -> _Survey:
         points = propose(key, survey.batches, proposal, size=size)
         return _digest(survey, points, evaluate(ratio, points), proposal)
@@ -155,18 +158,18 @@ def _survey(key: RawKey, ratio: LogRatio, proposal: Law, size: int) -> _Survey:
     def rows(leaf: jax.ShapeDtypeStruct) -> np.ndarray:
         return np.zeros((_STARTS, *leaf.shape), leaf.dtype)
 
-    key, point, dtype = subkey(key, _SEARCH_STREAM), proposal._point(), ratio.dtype
+    key, point, dtype = subkey(key, _SEARCH_STREAM), proposal.point_type(), ratio.dtype
     like = jax.eval_shape(_spreads, proposal, jax.tree.map(rows, point))
     spread = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
     figures = np.full(_STARTS, -np.inf, dtype), np.zeros(_STARTS, dtype), dtype.type(np.inf)
     first = _Survey(jax.tree.map(rows, point), *figures, spread, np.int32(0), np.True_)  # type: ignore[arg-type]
     if size == SURVEYED and not on_cpu():  # On a CPU, stages in a loop are the sampler's own.
         return add_batch(first)
-    return repeat(lambda survey: survey.is_running, add_batch, first)
+    return staged_while(lambda survey: survey.is_running, add_batch, first)
 
 
-@light_stage
-def _digest(survey: _Survey, points: Points, terms: _Terms, proposal: Law) -> _Survey:
+@stage(optimize=False)
+def _digest(survey: _Survey, points: Points, terms: _Terms, proposal: DistributionImpl) -> _Survey:
     log_ratio = difference(*terms).reshape(_STARTS, -1)
     batches = min(SURVEYED // log_ratio.size, _MAX_BATCHES)
     own = jax.vmap(checked_peak)(log_ratio)
@@ -185,17 +188,19 @@ def _digest(survey: _Survey, points: Points, terms: _Terms, proposal: Law) -> _S
     )
 
 
-def _charted(proposal: Law) -> tuple[Chart, Support]:
+def _charted(proposal: DistributionImpl) -> tuple[Bijector, Support]:
     """The chart, and the support in its coordinates, where there is no box to keep to."""
-    support = proposal._support()
-    if support.chart is None:
+    support = proposal.support_set()
+    if support.bijector is None:
         return IDENTITY, support
-    return support.chart, Support.box(jax.eval_shape(support.chart.from_point, proposal._point()))
+    return support.bijector, Support.box(
+        jax.eval_shape(support.bijector.from_point, proposal.point_type())
+    )
 
 
-def _spreads(proposal: Law, points: Points) -> Point:
-    chart, free = _charted(proposal)
-    return jax.tree.map(_spread, jax.vmap(chart.from_point)(points), free.discrete)
+def _spreads(proposal: DistributionImpl, points: Points) -> Point:
+    bijector, free = _charted(proposal)
+    return jax.tree.map(_spread, jax.vmap(bijector.from_point)(points), free.discrete)
 
 
 def _spread(values: Array, is_discrete: bool) -> Array:
@@ -210,10 +215,12 @@ def _spread(values: Array, is_discrete: bool) -> Array:
 
 
 @stage
-def _frame(survey: _Survey, proposal: Law) -> tuple[_Frame, Array, tuple[Array, Array]]:
+def _frame(
+    survey: _Survey, proposal: DistributionImpl
+) -> tuple[_Frame, Array, tuple[Array, Array]]:
     """That, the climbs' first points, and the box that each must stay in."""
-    chart, free = _charted(proposal)
-    frame = _Frame(jax.vmap(chart.from_point)(survey.starts), survey.spread, *free[:2])
+    bijector, free = _charted(proposal)
+    frame = _Frame(jax.vmap(bijector.from_point)(survey.starts), survey.spread, *free[:2])
     unit = ravel_pytree(frame.spread)[0]
     first = jax.vmap(lambda start: ravel_pytree(start)[0])(frame.starts).astype(unit.dtype)
     lower, upper = (
@@ -223,7 +230,9 @@ def _frame(survey: _Survey, proposal: Law) -> tuple[_Frame, Array, tuple[Array, 
     return frame, jnp.zeros_like(first), (lower, upper)
 
 
-def _objective(ratio: LogRatio, proposal: Law, frame: _Frame, z: Array) -> tuple[Array, _Terms]:
+def _objective(
+    ratio: LogRatio, proposal: DistributionImpl, frame: _Frame, z: Array
+) -> tuple[Array, _Terms]:
     """For a frame with one start: the height to climb, and the two terms of the ratio."""
 
     def move(x: Array, unit: Array, low: Array, high: Array, step: Array) -> Array:
@@ -239,8 +248,10 @@ def _objective(ratio: LogRatio, proposal: Law, frame: _Frame, z: Array) -> tuple
     return jnp.where(terms[1] > -jnp.inf, value, -jnp.inf), terms
 
 
-@light_stage
-def _look(ratio: LogRatio, proposal: Law, frame: _Frame, z: Array) -> tuple[Array, Array, _Terms]:
+@stage(optimize=False)
+def _look(
+    ratio: LogRatio, proposal: DistributionImpl, frame: _Frame, z: Array
+) -> tuple[Array, Array, _Terms]:
     """The heights, the slopes and the terms, at each rung of each climb."""
 
     def along(start: Point, z: Array) -> tuple[Array, Array, _Terms]:
@@ -253,7 +264,7 @@ def _look(ratio: LogRatio, proposal: Law, frame: _Frame, z: Array) -> tuple[Arra
 
 @stage
 def _at_and_beyond(z: Array) -> Array:
-    return as_ladder(z, 2 * z)
+    return as_trial_points(z, 2 * z)
 
 
 @stage

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc._core.compiling.stages import light_stage, stage
+from jaxmc._core.compiling.stages import stage
 from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.sharding import Devices
 from jaxmc._core.status import Status, first_failure
@@ -113,7 +113,7 @@ def starting_state(log_bound: Array, status: Array, needed: Array) -> Progress:
     )
 
 
-@light_stage
+@stage(optimize=False)
 def advance(
     plan: Plan,
     state: Progress,

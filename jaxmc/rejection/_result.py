@@ -10,21 +10,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.compiling.stages import stage
+from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.estimate import Estimate, as_fields
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.record import brief, static
 from jaxmc._core.sharding import ONE_DEVICE, Devices
-from jaxmc._core.status import Status, blank_unless, status_name
-from jaxmc._core.tracing.boxes import Table
+from jaxmc._core.status import Status, missing_unless, status_name
+from jaxmc._core.tracing.partitioned import Table
 from jaxmc._core.types import Count, Points, PRNGKey, PyTree, RawKey
 from jaxmc._core.uncertainty.sources import BUCKETS, Sources, source_of_key
 from jaxmc._core.uncertainty.uncertain import synchronized
 from jaxmc._numerics.error_bars.diagnostics import coarse_rounding
 from jaxmc._numerics.error_bars.error_bar import ErrorBar, as_estimate, rounding_error, scalar_like
+from jaxmc.importance._has_samples import HasSamples
 from jaxmc.importance._inference import carried_error_of
 from jaxmc.importance._operations import carrying
 from jaxmc.importance._origins import content_hash, origins_of
-from jaxmc.importance._sampled import Sampled
 from jaxmc.importance._weighted import WeightedSample
 from jaxmc.interop._tables import ArvizData, as_frame, as_posterior
 from jaxmc.rejection._batch import UNBOUNDED_ADVICE, violation_advice
@@ -43,7 +44,7 @@ class Method(enum.Enum):
     TILTING = "tilting"
 
 
-class RejectionResult(Sampled):
+class RejectionResult(HasSamples):
     """Exact independent draws, and what they cost.
 
     `expectation(f)` and `log_normalizer` are differentiable in whatever the target and `f` close
@@ -83,20 +84,20 @@ class RejectionResult(Sampled):
         """The draws with equal weights, which carry the normaliser and the derivatives."""
         # The bare figures refuse a derivative, which the scores supply in their place.
         fixed = lax.stop_gradient((self.samples, self.log_normalizer, self.status, self.doubt))
-        fields = self._in_each_lane(_as_weighted)(self._scores, *fixed[1:])
+        fields = self._over_batch(_as_weighted)(self._scores, *fixed[1:])
         return object.__new__(WeightedSample)._replace(
             samples=fixed[0], _groups=None, _rungs=None, _is_promised=False, **fields
         )
 
     def to_pandas(self) -> Table:
         self._checked_sample(True)._require_one("to_pandas")
-        return as_frame(self._finish(True).samples, None)
+        return as_frame(raise_or_warn(self, True).samples, None)
 
     def to_arviz(self, key: PRNGKey | None = None, num_samples: Count | None = None) -> ArvizData:
         if num_samples is not None:
             return super().to_arviz(key, num_samples)
         self._checked_sample(True)._require_one("to_arviz")
-        return as_posterior(self._finish(True).samples, self.log_normalizer)
+        return as_posterior(raise_or_warn(self, True).samples, self.log_normalizer)
 
     def __setstate__(self, state: dict[str, PyTree]) -> None:
         if "_scores" not in state:  # Version 1.
@@ -110,13 +111,13 @@ class RejectionResult(Sampled):
             "so the draws may not be exact. Pass log_bound, or raise max_proposals."
         )
 
-    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+    def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
         if self._method == Method.CONDITION:
-            return self._explain_condition(status, figure)
+            return self._explain_condition(status, value_of)
         if self._method == Method.TILTING:
-            return self._explain_tilting(status, figure)
+            return self._explain_tilting(status, value_of)
         if status == Status.BOUND_VIOLATED:
-            return violation_advice(figure(self._peak), figure(self.log_bound))
+            return violation_advice(value_of(self._peak), value_of(self.log_bound))
         if status == Status.UNBOUNDED_RATIO:
             return UNBOUNDED_ADVICE
         if status == Status.NOT_LOG_CONCAVE:
@@ -132,16 +133,16 @@ class RejectionResult(Sampled):
             return "log_target was -inf at every point tried. Pass its support as lower and upper."
         if status == Status.BUDGET_EXHAUSTED:
             return (
-                f"{self._tally(figure)} under log_bound = {figure(self.log_bound):.6g}. Use a "
+                f"{self._tally(value_of)} under log_bound = {value_of(self.log_bound):.6g}. Use a "
                 "proposal closer to the target (jaxmc.laplace_proposal) or a tighter bound, or "
                 "raise max_proposals."
             )
-        return super()._explain(status, figure)
+        return super()._explain(status, value_of)
 
-    def _explain_condition(self, status: Status, figure: Callable[[Array], float]) -> str:
+    def _explain_condition(self, status: Status, value_of: Callable[[Array], float]) -> str:
         if status == Status.BUDGET_EXHAUSTED:
             return (
-                f"{self._tally(figure)}. Loosen the condition, or raise max_proposals. For a rare "
+                f"{self._tally(value_of)}. Loosen the condition, or raise max_proposals. For a rare "
                 "condition's probability and a weighted sample of it, use jaxmc.rare_event."
             )
         return (
@@ -149,10 +150,10 @@ class RejectionResult(Sampled):
             "the condition refuse such draws."
         )
 
-    def _explain_tilting(self, status: Status, figure: Callable[[Array], float]) -> str:
+    def _explain_tilting(self, status: Status, value_of: Callable[[Array], float]) -> str:
         if status == Status.BUDGET_EXHAUSTED:
             return (
-                f"{self._tally(figure)}. Raise max_proposals, or use fewer limits. For their "
+                f"{self._tally(value_of)}. Raise max_proposals, or use fewer limits. For their "
                 "probability alone, jaxmc.gaussian_log_probability needs no acceptances."
             )
         return (
@@ -160,8 +161,8 @@ class RejectionResult(Sampled):
             "more than rounding. Drop redundant limits, add to the diagonal of cov, or enable x64."
         )
 
-    def _tally(self, figure: Callable[[Array], float]) -> str:
-        accepted, proposed = figure(self.num_accepted), max(figure(self.num_proposed), 1)
+    def _tally(self, value_of: Callable[[Array], float]) -> str:
+        accepted, proposed = value_of(self.num_accepted), max(value_of(self.num_proposed), 1)
         rate = f"{accepted / proposed:.3g}" if accepted else f"below {3 / proposed:.2g}"
         return (
             f"{accepted:,.0f} of {proposed:,.0f} proposals were accepted (acceptance rate {rate})"
@@ -182,7 +183,7 @@ def _as_weighted(
         logs = mean + (scores - mean) * (count / (count - 1))
     else:
         logs = refuse_gradient(lax.stop_gradient(scores), scores, _ONE_DRAW)
-    logs = blank_unless(status == Status.OK, logs)
+    logs = missing_unless(status == Status.OK, logs)
     sources = synchronized(as_fields(normalizer)).sources
     return {
         "log_weights": logs + normalizer.value,
@@ -201,8 +202,8 @@ def sources_of_run(key: RawKey, samples: Points, devices: Devices = ONE_DEVICE) 
 
 def blank_unfilled(samples: Points, accepted: Array, status: Array, throw: bool) -> Points:
     if throw:
-        return blank_unless(status == Status.OK, samples)
-    return blank_unless(jnp.arange(len(jax.tree.leaves(samples)[0])) < accepted, samples)
+        return missing_unless(status == Status.OK, samples)
+    return missing_unless(jnp.arange(len(jax.tree.leaves(samples)[0])) < accepted, samples)
 
 
 def assemble(

@@ -24,7 +24,7 @@ from jaxmc._kernels.backend import next_power_of_two
 from jaxmc._kernels.batch_loop import fill
 from jaxmc._kernels.bits import device_key, raw_key
 from jaxmc._kernels.turn import Step
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.rejection._batch import propose
 from jaxmc.rejection._bound import SURVEYED, FoundBound
 from jaxmc.rejection._progress import (
@@ -74,7 +74,7 @@ class Request(NamedTuple):
 class Test(NamedTuple):
     """What tells one sampler from another."""
 
-    proposal: Law
+    proposal: DistributionImpl
     # (key, batch number, points, log bound, plan, rules) -> which to keep, and what else it found.
     accept: Callable[[RawKey, Array, Points, Array, Plan, Rules], tuple[Array, Findings]]
     scores: Callable[[Points], Array]  # See `_scores.py`.
@@ -117,7 +117,7 @@ def _fill_share(
     usual = default_batch_size(max(share, SURVEYED * is_searched), test.batch_capacity)
     size, total = request.batch_size or usual, request.max_proposals or max(2**31 - 1, 1000 * count)
     plan = Plan.of(share, size, max(total // devices.count, 1))
-    point_size = tree_size(test.proposal._point())
+    point_size = tree_size(test.proposal.point_type())
     rules = Rules(size, point_size, request.max_proposals is None, is_searched)
     start = begin(lax.stop_gradient(test.log_bound), test.found, dtype=test.dtype)
     run_key, key = key, device_key(key, devices)

@@ -3,13 +3,13 @@
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.stages import stage
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, LogDensity, Numbers, Points, PRNGKey, Proposal, PyTree, RawKey
 from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc.distributions._derivatives import domain_of, edges_of
-from jaxmc.distributions._law import FIXED_KEY, Law
+from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl
 from jaxmc.importance._undefined import doubt_from_pilot
 from jaxmc.rejection._batch import (
     Trial,
@@ -78,12 +78,14 @@ def rejection_sample(
     return _rejection_sample(*problem, bound, request=request, mesh=mesh).finish(throw)
 
 
-@kernel(staged=True, rows=SAMPLE_ROWS)
+@cached_jit(staged=True, rows=SAMPLE_ROWS)
 def _rejection_sample(*arguments: PyTree, request: Request, mesh: Mesh | None) -> Outcome:
     return run(_by_ratio, *arguments, request=request, mesh=mesh)
 
 
-def _by_ratio(key: RawKey, log_target: Boxed, proposal: Law, log_bound: Array | None) -> Test:
+def _by_ratio(
+    key: RawKey, log_target: Partitioned, proposal: DistributionImpl, log_bound: Array | None
+) -> Test:
     ratio = LogRatio.trace(log_target, proposal)
     found = search_bound(key, *lax.stop_gradient((ratio, proposal))) if log_bound is None else None
 
@@ -95,7 +97,9 @@ def _by_ratio(key: RawKey, log_target: Boxed, proposal: Law, log_bound: Array | 
         )
 
     def scores(samples: Points) -> Array:
-        walls = Walls(lambda: domain_of(proposal), lambda count: proposal._draw(FIXED_KEY, count))
+        walls = Walls(
+            lambda: domain_of(proposal), lambda count: proposal.draw_batch(FIXED_KEY, count)
+        )
         return scores_of(ratio.log_target, samples, walls, fixed=edges_of(proposal))
 
     test = Test(proposal, accept, scores, ratio.batch_capacity, ratio.dtype, log_bound, found)

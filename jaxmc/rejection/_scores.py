@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.estimate import as_fields, from_fields
 from jaxmc._core.gradients.jumps import Domain, Terms, guard_jumps
 from jaxmc._core.gradients.refusal import Refused, refuse_gradient
 from jaxmc._core.gradients.rules import moves, with_rule
-from jaxmc._core.gradients.surrogates import derivative_mark, score_term
+from jaxmc._core.gradients.surrogates import derivative_indicator, score_term
 from jaxmc._core.status import is_traced
 from jaxmc._core.tracing.program import Program, one_row
 from jaxmc._core.types import Points, PyTree
@@ -73,7 +74,7 @@ class Outcome(NamedTuple):
     def of(cls, result: RejectionResult, scores: Array, motion: Array) -> Self:
         fields = as_fields(result.log_normalizer)
         value = _tilted(fields.value, scores)
-        errors = fields.errors._replace(unassessed=derivative_mark(value))
+        errors = fields.errors._replace(unassessed=derivative_indicator(value))
         normalizer = from_fields(fields._replace(value=value, errors=errors))
         return cls(result._replace(log_normalizer=normalizer, _scores=scores), motion)
 
@@ -84,13 +85,13 @@ class Outcome(NamedTuple):
         """
         result = self.result
         if not is_traced(self.motion):
-            return result._finish(throw)
+            return raise_or_warn(result, throw)
         with contextlib.suppress(Refused):  # The scores were refused, and with them every field.
             refusing = refuse_gradient(result, self.motion, NO_GRADIENT)
             stderr = refusing.log_normalizer.stderr
             normalizer = result.log_normalizer._replace(stderr=stderr)
             result = refusing._replace(log_normalizer=normalizer, _scores=result._scores)
-        return result._finish(throw)
+        return raise_or_warn(result, throw)
 
 
 @with_rule

@@ -10,20 +10,19 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxmc._core.arguments import check_callable, check_key
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.components import real_dtype
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.gradients.rules import is_float
 from jaxmc._core.record import brief_type
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, trace_log_density, tree_size
 from jaxmc._core.types import Count, Point, Points, PRNGKey, Proposal, PyTree, RawKey
 from jaxmc._kernels.backend import batch_capacity
-from jaxmc._kernels.batch_loop import batch_stage
 from jaxmc.distributions._derivatives import edges_of
-from jaxmc.distributions._law import RAW_KEY, Law
-from jaxmc.distributions._product import as_law
+from jaxmc.distributions._impl import RAW_KEY, DistributionImpl
+from jaxmc.distributions._product import as_impl
 from jaxmc.rejection._progress import Findings, Plan, Rules
 from jaxmc.rejection._result import Method, RejectionResult
 from jaxmc.rejection._run import SAMPLE_ROWS, Request, Test, run
@@ -79,23 +78,23 @@ def sample_where(
     """
     check_key(key)
     check_callable("condition", condition)
-    problem = key, Boxed(condition, "condition"), as_law("distribution", distribution)
+    problem = key, Partitioned(condition, "condition"), as_impl("distribution", distribution)
     request = Request.checked(num_samples, batch_size, max_proposals, throw, progress, mesh)
     return _sample_where(*problem, request=request, mesh=mesh).finish(throw)
 
 
-@kernel(staged=True, rows=SAMPLE_ROWS)
+@cached_jit(staged=True, rows=SAMPLE_ROWS)
 def _sample_where(*arguments: PyTree, request: Request, mesh: Mesh | None) -> Outcome:
     result, motion = run(_by_condition, *arguments, request=request, mesh=mesh)
     return Outcome(result._replace(_method=Method.CONDITION), motion)
 
 
-def _by_condition(_: RawKey, condition: Boxed, law: Law) -> Test:
-    point = law._point()
+def _by_condition(_: RawKey, condition: Partitioned, dist: DistributionImpl) -> Test:
+    point = dist.point_type()
     holds = Program.trace("condition", lambda x: _as_flag(condition(x)), point).shared()
-    sampler = Program.trace("sample", lambda key: law._draw(key, 1), RAW_KEY)
+    sampler = Program.trace("sample", lambda key: dist.draw_batch(key, 1), RAW_KEY)
     # A simulator may build far more than it returns. A built-in's temporaries are its own tables.
-    programs = (holds,) if law._is_pathwise else (holds, sampler)
+    programs = (holds,) if dist.is_pathwise else (holds, sampler)
     capacity = batch_capacity(tree_size(point), max(p.largest_temporary for p in programs))
     dtype = real_dtype(point)
 
@@ -105,14 +104,14 @@ def _by_condition(_: RawKey, condition: Boxed, law: Law) -> Test:
         return _accept(number, _verdicts(holds, points), log_bound, plan, size=rules.batch_size)
 
     def scores(samples: Points) -> Array:
-        if not law._has_density:
+        if not dist.has_density:
             zeros = jnp.zeros(len(jax.tree.leaves(samples)[0]), dtype)
             return refuse_gradient(zeros, (holds, sampler), _NO_DENSITY)
         # The density's own steps are among the edges, so no search for one is needed.
-        density = trace_log_density("log_prob", law._log_prob, point)
-        return scores_of(density, samples, None, fixed=(holds, edges_of(law)))
+        density = trace_log_density("log_prob", dist.log_pdf, point)
+        return scores_of(density, samples, None, fixed=(holds, edges_of(dist)))
 
-    return Test(law, accept, scores, capacity, dtype, jnp.zeros((), dtype))
+    return Test(dist, accept, scores, capacity, dtype, jnp.zeros((), dtype))
 
 
 def _as_flag(value: PyTree) -> Array:
@@ -130,7 +129,7 @@ def _as_flag(value: PyTree) -> Array:
     return flag.reshape(())
 
 
-@batch_stage
+@stage(store=True)
 def _verdicts(holds: Program, points: Points) -> Array:
     """One byte for each point, so that the condition is evaluated once."""
 

@@ -17,24 +17,24 @@ from jaxmc._core.arguments import (
     check_option,
     require,
 )
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.conversion import as_data_tree
-from jaxmc._core.doubt import Doubt, Judged, any_of, flag
+from jaxmc._core.doubt import Doubt, HasDiagnostics, any_of, flag, raise_or_warn
 from jaxmc._core.gradients.memory import scan_in_blocks
 from jaxmc._core.gradients.surrogates import score_term
 from jaxmc._core.progress import check_progress, report_step
-from jaxmc._core.status import Status, blank_unless, first_failure, per_row
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.status import Status, first_failure, missing_unless, per_row
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, Numbers, Point, Points, PRNGKey, Proposal, PyTree, RawKey
 from jaxmc._core.uncertainty.sources import BUCKETS
 from jaxmc._kernels.bits import raw_key, split, subkey
 from jaxmc._kernels.compaction import ancestors
-from jaxmc._kernels.lanes import branch
 from jaxmc._kernels.offspring import SCHEMES, running_offspring
 from jaxmc._kernels.rows import take
-from jaxmc._numerics.error_bars.diagnostics import FILTER_SHARE, coarse_rounding, is_collapsed
+from jaxmc._kernels.vmap_control import branch
+from jaxmc._numerics.error_bars.diagnostics import FILTER_FRACTION, coarse_rounding, is_collapsed
 from jaxmc._numerics.weights import effective_size, log_mean, peak_status, scale_weights
-from jaxmc.distributions._product import as_law
+from jaxmc.distributions._product import as_impl
 from jaxmc.importance import _genealogy as genealogy
 from jaxmc.importance._averages import CarriedError
 from jaxmc.importance._estimates import Groups
@@ -47,7 +47,7 @@ _MIN_JUDGED = 48  # With fewer particles, a step has collapsed at the same ESS a
 _CURE = "Use more particles, a likelihood with heavier tails, or a guided proposal=."
 
 
-class FilterResult(Judged):
+class FilterResult(HasDiagnostics):
     """What a particle filter found.
 
     Attributes:
@@ -84,18 +84,18 @@ class FilterResult(Judged):
             f"{size:,}), so the likelihood and the means from there on are unreliable. {_CURE}"
         )
 
-    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
-        where = f"at step {figure(self.failed_step):.0f}, "
+    def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
+        where = f"at step {value_of(self.failed_step):.0f}, "
         if status == Status.ZERO_WEIGHTS:
             return f"{where}every particle died: none can explain the observation. {_CURE}"
         priority = "A log_priority must be finite wherever the weight is positive."
-        return f"{where}{super()._explain(status, figure)} {priority}"
+        return f"{where}{super()._explain(status, value_of)} {priority}"
 
 
 class _Cloud(NamedTuple):
     particles: Points
     log_weights: Array  # Their mean weight is 1, in expectation after a look-ahead.
-    ages: Array  # The family tree; see `genealogy`.
+    coalescence_times: Array  # The family tree; see `genealogy`.
 
 
 def particle_filter(
@@ -160,27 +160,32 @@ def particle_filter(
         functions | {n: f for n, f in optional.items() if f is not None}
     ).items():
         check_callable(name, function)
-    boxes = (None if f is None else Boxed(f, name) for name, f in (functions | optional).items())
-    model = Model(as_law("initial", initial), *boxes)  # type: ignore[arg-type]
+    boxes = (
+        None if f is None else Partitioned(f, name) for name, f in (functions | optional).items()
+    )
+    model = Model(as_impl("initial", initial), *boxes)  # type: ignore[arg-type]
     data = as_data_tree("observations", observations, may_miss=True)
     lengths = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(data)}
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError(f"observations must share a first axis of steps; got lengths {lengths}.")
     threshold = as_scalar("ess_threshold", ess_threshold)
     threshold = require("ess_threshold", "from 0 to 1", lambda x: (x >= 0) & (x <= 1), threshold)
-    return _particle_filter(
-        key,
-        model,
-        data,
-        threshold,
-        size=as_count("num_particles", num_particles),
-        method=method,
-        throw=throw,
-        progress=check_progress(progress),
-    )._finish(throw)
+    return raise_or_warn(
+        _particle_filter(
+            key,
+            model,
+            data,
+            threshold,
+            size=as_count("num_particles", num_particles),
+            method=method,
+            throw=throw,
+            progress=check_progress(progress),
+        ),
+        throw,
+    )
 
 
-@kernel(staged=True)
+@cached_jit(staged=True)
 def _particle_filter(
     key: PRNGKey,
     model: Model,
@@ -196,7 +201,7 @@ def _particle_filter(
     particles, log_weights, skip = begin(
         subkey(key, 0), model, take(observations, jnp.int32(0)), size
     )
-    first = _Cloud(particles, log_weights, genealogy.founders(size)), skip
+    first = _Cloud(particles, log_weights, genealogy.unrelated(size)), skip
 
     def step(
         carry: tuple[_Cloud, Array], inputs: tuple[Array, Observation, Array]
@@ -218,7 +223,7 @@ def _particle_filter(
         particles, gain = advance(own_key, model, cloud.particles, y, t, skip)
         log_weights = cloud.log_weights + gain
         log_weights = jnp.where(cloud.log_weights == -jnp.inf, -jnp.inf, log_weights)
-        log_weights = blank_unless(is_valid, log_weights).astype(cloud.log_weights.dtype)
+        log_weights = missing_unless(is_valid, log_weights).astype(cloud.log_weights.dtype)
         cloud = cloud._replace(particles=particles, log_weights=log_weights)
         if progress:
             report_step("particle_filter", t + 1, steps)
@@ -245,13 +250,13 @@ def _particle_filter(
     )
     valid = ok | ((lax.iota(jnp.int32, steps) < failed_step) & (not throw))
     doubt = (
-        flag(jnp.any(is_collapsed(ess, max(size, _MIN_JUDGED), FILTER_SHARE)), Doubt.COLLAPSED)
+        flag(jnp.any(is_collapsed(ess, max(size, _MIN_JUDGED), FILTER_FRACTION)), Doubt.COLLAPSED)
         | any_of(coarse_rounding(increments))
         | flag(jnp.all(skipped), Doubt.NO_DATA)
     )
     doubt = jnp.where(ok, doubt, 0)
     final = _as_sample(key, cloud, total, ok, steps)._inheriting(doubt)
-    means, ess = blank_unless(valid, (means, ess))
+    means, ess = missing_unless(valid, (means, ess))
     resampled = jnp.append(resampled, False)
     return FilterResult(total, means, ess, resampled, final, failed_step, status, doubt)
 
@@ -259,9 +264,11 @@ def _particle_filter(
 def _as_sample(
     key: RawKey, cloud: _Cloud, log_likelihood: Array, ok: Array, steps: int
 ) -> WeightedSample:
-    size = len(cloud.ages)
-    family = Groups.of_single_points(size)._replace(ages=cloud.ages, depth=steps.bit_length())
-    sample = WeightedSample(blank_unless(ok, cloud.particles), cloud.log_weights + log_likelihood)
+    size = len(cloud.coalescence_times)
+    family = Groups.of_single_points(size)._replace(
+        coalescence_times=cloud.coalescence_times, depth=steps.bit_length()
+    )
+    sample = WeightedSample(missing_unless(ok, cloud.particles), cloud.log_weights + log_likelihood)
     unknown = CarriedError(jnp.full_like(log_likelihood, jnp.nan), jnp.zeros(BUCKETS))
     # Relatives are neighbours, so a bucket of neighbours holds the younger lineages whole.
     buckets = lax.iota(jnp.int32, size) // -(-size // BUCKETS)
@@ -281,8 +288,8 @@ def _resample(key: RawKey, cloud: _Cloud, bonus: Array | None, method: str) -> _
     log_weights = score_term(take(cloud.log_weights, parents))
     if bonus is not None:
         log_weights += (log_mean(scaled) - take(bonus, parents)).astype(log_weights.dtype)
-    ages = genealogy.after_resampling(cloud.ages, running)
-    return _Cloud(take(cloud.particles, parents), log_weights, ages)
+    coalescence_times = genealogy.after_resampling(cloud.coalescence_times, running)
+    return _Cloud(take(cloud.particles, parents), log_weights, coalescence_times)
 
 
 def _summarise(cloud: _Cloud, skip: Array) -> tuple[_Cloud, tuple[Array, Point]]:

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Point, Points, PyTree, RawKey
 from jaxmc._kernels.bits import split, typed_key
 from jaxmc._numerics.optimize import can_trace
 from jaxmc._proposals.ratio import LogRatio, difference
-from jaxmc.distributions._charts import IDENTITY, Chart
-from jaxmc.distributions._law import Law
-from jaxmc.distributions._piles import Rungs, is_piled
+from jaxmc.distributions._bijectors import IDENTITY, Bijector
+from jaxmc.distributions._boundary_atoms import ProbePoints, is_on_atom
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.importance._estimates import map_points
 from jaxmc.sequential import _moves as moves
 from jaxmc.sequential._moves import Evaluation, Frame
@@ -36,32 +36,34 @@ class Tuning(NamedTuple):
 class Mixer(NamedTuple):
     ratio: LogRatio
     unravel: Callable[[Array], Point]
-    chart: Chart  # The default move works in its coordinates, so it stays on a constrained set.
-    rungs: Rungs
-    move: Boxed | None
+    bijector: (
+        Bijector  # The default move works in its coordinates, so it stays on a constrained set.
+    )
+    probes: ProbePoints
+    move: Partitioned | None
     has_gradient: bool
 
     @classmethod
-    def prepare(cls, ratio: LogRatio, proposal: Law, move: Boxed | None) -> Self:
-        support, point = proposal._support(), proposal._point()
+    def prepare(cls, ratio: LogRatio, proposal: DistributionImpl, move: Partitioned | None) -> Self:
+        support, point = proposal.support_set(), proposal.point_type()
         is_real = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(point))
         if move is None and not (support.is_continuous and is_real):
             raise TypeError(
                 "the default move needs continuous points. For discrete ones, pass move=."
             )
-        chart = IDENTITY if move is not None else support.chart or IDENTITY
-        free = jax.eval_shape(chart.from_point, point)
+        bijector = IDENTITY if move is not None else support.bijector or IDENTITY
+        free = jax.eval_shape(bijector.from_point, point)
         flat, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), free))
         smooth = move is None and can_trace(
-            jax.grad(lambda x: ratio(chart.to_point(unravel(x))[0])), flat
+            jax.grad(lambda x: ratio(bijector.to_point(unravel(x))[0])), flat
         )
-        return cls(ratio, unravel, chart, proposal._rungs(), move, smooth)
+        return cls(ratio, unravel, bijector, proposal.probe_points(), move, smooth)
 
     def points(self, particles: Particles) -> Points:
-        return jax.vmap(lambda x: self.chart.to_point(self.unravel(x))[0])(particles.x)
+        return jax.vmap(lambda x: self.bijector.to_point(self.unravel(x))[0])(particles.x)
 
     def start(self, points: Points) -> tuple[Particles, Tuning | None]:
-        x = jax.vmap(lambda point: ravel_pytree(self.chart.from_point(point))[0])(points)
+        x = jax.vmap(lambda point: ravel_pytree(self.bijector.from_point(point))[0])(points)
         particles = Particles(x, self.evaluate(x))
         if self.move is not None:
             return particles, None
@@ -114,7 +116,7 @@ class Mixer(NamedTuple):
 
     def evaluate(self, x: Array, with_slopes: bool = False) -> Evaluation:
         def in_chart(program: Program, x: Array) -> tuple[Array, Array]:
-            point, log_jacobian = self.chart.to_point(self.unravel(x))
+            point, log_jacobian = self.bijector.to_point(self.unravel(x))
             value = program(point).astype(self.ratio.dtype)
             return value + log_jacobian.astype(value.dtype), value
 
@@ -128,9 +130,11 @@ class Mixer(NamedTuple):
             return Evaluation(charted, difference(p, q), q_slope, p_slope - q_slope)
 
         values = map_points("log_target", one, x)
-        if self.rungs is None or self.move is not None:
+        if self.probes is None or self.move is not None:
             return values
-        return values._replace(is_piled=is_piled(self.rungs, self.points(Particles(x, values))))
+        return values._replace(
+            is_on_atom=is_on_atom(self.probes, self.points(Particles(x, values)))
+        )
 
 
 def _halves(tree: PyTree) -> PyTree:

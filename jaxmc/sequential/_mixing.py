@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.compiling.stages import if_needed, long_loop
+from jaxmc._core.compiling.stages import staged_cond, staged_while
 from jaxmc._core.types import RawKey
 from jaxmc._kernels.bits import split, subkey
 from jaxmc.sequential import _moves as moves
@@ -86,7 +86,7 @@ def mix(
         return end.particles, None, end.evals
     # Fresh draws need no gradient, and mix best while they are accepted.
     fresh = _by_fresh_draws(task, tuning, start)
-    end = if_needed(fresh.done, lambda: fresh, lambda: _by_local_moves(task, tuning, fresh))
+    end = staged_cond(fresh.done, lambda: fresh, lambda: _by_local_moves(task, tuning, fresh))
     return end.particles, tuning._replace(angle=end.angle), end.evals
 
 
@@ -96,7 +96,7 @@ def _by_users_move(task: _Task, run: _Run) -> _Run:
         x = jax.vmap(task.mixer.user_move, (0, 0, None))(keys, run.particles.x, task.beta)
         return run.after(Particles(x, task.mixer.evaluate(x)), 2, task.origin)
 
-    return long_loop(lambda run: ~run.done, sweep, run)
+    return staged_while(lambda run: ~run.done, sweep, run, mode="fused")
 
 
 def _by_fresh_draws(task: _Task, tuning: Tuning, run: _Run) -> _Run:
@@ -107,7 +107,9 @@ def _by_fresh_draws(task: _Task, tuning: Tuning, run: _Run) -> _Run:
         moved, acceptance = task.mixer.sweep(key, move, run.particles, tuning, False)
         return run.after(moved, 1, task.origin)._replace(acceptance=acceptance)
 
-    return long_loop(lambda run: ~run.done & (run.acceptance > _WORTH_A_FRESH_DRAW), sweep, run)
+    return staged_while(
+        lambda run: ~run.done & (run.acceptance > _WORTH_A_FRESH_DRAW), sweep, run, mode="fused"
+    )
 
 
 def _by_local_moves(task: _Task, tuning: Tuning, run: _Run) -> _Run:
@@ -124,7 +126,7 @@ def _by_local_moves(task: _Task, tuning: Tuning, run: _Run) -> _Run:
     if smooth:
         sloped = Particles(run.particles.x, mixer.evaluate(run.particles.x, with_slopes=True))
         run = run._replace(particles=sloped, evals=run.evals + 1)
-    run = long_loop(lambda run: ~run.done, sweep, run)
+    run = staged_while(lambda run: ~run.done, sweep, run, mode="fused")
     values = run.particles.values._replace(proposal_slope=None, ratio_slope=None)
     return run._replace(particles=Particles(run.particles.x, values))
 

@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.gradients.jumps import Terms, guard_jumps
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, one_row, trace_log_density
 from jaxmc._core.types import Point, Points, PyTree, RawKey, Shapes
-from jaxmc._kernels.lanes import branch
+from jaxmc._kernels.vmap_control import branch
 from jaxmc._proposals.ratio import difference
 from jaxmc.distributions._derivatives import (
     Gradient,
@@ -22,32 +22,32 @@ from jaxmc.distributions._derivatives import (
     scored,
     steering,
 )
+from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl, Scored
 from jaxmc.distributions._joint import Conditional, draw_each
-from jaxmc.distributions._law import FIXED_KEY, Law, Scored
 from jaxmc.distributions._overrun import overruns
 
 Observation: TypeAlias = PyTree  # Of one step.
 
 
 class Model(NamedTuple):
-    initial: Law
-    transition: Boxed
-    log_likelihood: Boxed
-    proposal: Boxed | None
-    log_priority: Boxed | None
+    initial: DistributionImpl
+    transition: Partitioned
+    log_likelihood: Partitioned
+    proposal: Partitioned | None
+    log_priority: Partitioned | None
 
 
 def begin(key: RawKey, model: Model, y: Observation, size: int) -> tuple[Points, Array, Array]:
     """The first particles, their log weights, and whether the observation was skipped."""
     state, t = _state_type(model), jnp.int32(0)
-    some = _as_states(model.initial._draw(key, 1), state)
+    some = _as_states(model.initial.draw_batch(key, 1), state)
     y, skip = prepare(model, some, y, t)
     is_rough = Terms(_steering(model, state, y, t + 1)).has_steps_or_kinks
 
     def draw(prefers: Gradient) -> Scored:
-        x, scores = scored(model.initial, Route(False, "score" if is_rough else prefers))._draw(
-            key, size
-        )
+        x, scores = scored(
+            model.initial, Route(False, "score" if is_rough else prefers)
+        ).draw_batch(key, size)
         return _as_states(x, state), scores
 
     terms = Program.trace("log_likelihood", lambda x: (_one(model, x, y, t, skip), ()), state)
@@ -73,7 +73,7 @@ def prepare(model: Model, particles: Points, y: Observation, t: Array) -> tuple[
 
 
 def each(
-    name: str, function: Boxed, particles: Points, y: Observation, t: Array, skip: Array
+    name: str, function: Partitioned, particles: Points, y: Observation, t: Array, skip: Array
 ) -> Array:
     def one(x: Point) -> Array:
         return trace_log_density(name, lambda x: function(x, y, t), x)(x)
@@ -89,13 +89,13 @@ def advance(
     steers = Terms(_steering(model, state, y, t))
     is_rough, guard = steers.has_steps_or_kinks, guard_jumps(steers, old)
 
-    def draw_from(given: Callable[[Point], Law]) -> tuple[Points, Array]:
+    def draw_from(given: Callable[[Point], DistributionImpl]) -> tuple[Points, Array]:
         def gain(pair: tuple[Point, Point]) -> tuple[Array, tuple[()]]:
             x, new = pair
             log_weight = _one(model, new, y, t, skip)
             if given is not prior:
-                log_guide = at_own_draws(given(x)._log_prob(new))
-                log_weight += difference(prior(x)._log_prob(new), log_guide)
+                log_guide = at_own_draws(given(x).log_pdf(new))
+                log_weight += difference(prior(x).log_pdf(new), log_guide)
             return log_weight, ()
 
         def draw(prefers: Gradient) -> Scored:
@@ -119,21 +119,21 @@ def _one(model: Model, x: Point, y: Observation, t: Array, skip: Array) -> Array
     return jnp.where(skip, 0, program(x))
 
 
-def _given(name: str, function: Boxed, *arguments: PyTree) -> Conditional:
+def _given(name: str, function: Partitioned, *arguments: PyTree) -> Conditional:
     return Conditional(function, f"what {name} returns", arguments)
 
 
 def _steering(model: Model, state: PyTree, y: Observation, t: Array) -> Program:
-    laws = [_given("transition", model.transition, t)]
+    dists = [_given("transition", model.transition, t)]
     if model.proposal is not None:
-        laws.append(_given("proposal", model.proposal, y, t))
-    return steering(laws, state)
+        dists.append(_given("proposal", model.proposal, y, t))
+    return steering(dists, state)
 
 
 def _state_type(model: Model) -> Shapes:
     """Wide enough for the first state and for what the transition gives, as a scan must keep it."""
-    first, given = model.initial._point(), _given("transition", model.transition, jnp.int32(1))
-    later = one_row(jax.eval_shape(lambda x: given(x)._draw(FIXED_KEY, 1), first))
+    first, given = model.initial.point_type(), _given("transition", model.transition, jnp.int32(1))
+    later = one_row(jax.eval_shape(lambda x: given(x).draw_batch(FIXED_KEY, 1), first))
     shapes = [jax.tree.map(lambda leaf: str(leaf.shape), tree) for tree in (first, later)]
     if shapes[0] != shapes[1]:
         raise ValueError(

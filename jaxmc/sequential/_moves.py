@@ -37,7 +37,7 @@ class Evaluation(NamedTuple):
     log_ratio: Array
     proposal_slope: Array | None = None
     ratio_slope: Array | None = None
-    is_piled: Array | None = None  # A pile is an atom, which a continuous move must leave alone.
+    is_on_atom: Array | None = None  # A pile is an atom, which a continuous move must leave alone.
 
     def log_density(self, beta: Array) -> Array:
         value = self.log_proposal + beta * self.log_ratio
@@ -125,8 +125,8 @@ def _metropolis(
 ) -> tuple[Array, Evaluation, Array]:
     """Take the new rows whose gain in log-density is above `threshold`."""
     accept = threshold < new[1].log_density(beta) - old[1].log_density(beta)
-    if old[1].is_piled is not None and new[1].is_piled is not None:
-        accept &= ~old[1].is_piled & ~new[1].is_piled
+    if old[1].is_on_atom is not None and new[1].is_on_atom is not None:
+        accept &= ~old[1].is_on_atom & ~new[1].is_on_atom
     x, values = jax.tree.map(lambda a, b: jnp.where(per_row(accept, a), a, b), new, old)
     return x, values, accept
 

@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, as_scalar, check_callable, require
-from jaxmc._core.compiling.compilation import kernel
-from jaxmc._core.compiling.stages import repeat
-from jaxmc._core.doubt import Doubt, flag
+from jaxmc._core.compiling.compilation import cached_jit
+from jaxmc._core.compiling.stages import staged_while
+from jaxmc._core.doubt import Doubt, flag, raise_or_warn
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.progress import check_progress, report
 from jaxmc._core.record import brief
-from jaxmc._core.status import Status, blank_unless, first_failure, is_traced, status_name
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.status import Status, first_failure, is_traced, missing_unless, status_name
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, LogDensity, Numbers, Point, Points, PRNGKey, Proposal, RawKey
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._kernels.reductions import checked_peak
@@ -26,11 +26,11 @@ from jaxmc._numerics.error_bars.diagnostics import coarse_rounding, is_collapsed
 from jaxmc._numerics.weights import log_mean, peak_status, scale_weights
 from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc._proposals.undefined import rejects_undefined
-from jaxmc.distributions._law import Law
+from jaxmc.distributions._boundary_atoms import AtomEffect, boundary_atom_doubt, to_store
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._overrun import overruns
-from jaxmc.distributions._piles import PileEffect, pile_doubt, to_store
+from jaxmc.importance._has_samples import HasSamples
 from jaxmc.importance._inference import log_normalizer_of
-from jaxmc.importance._sampled import Sampled
 from jaxmc.importance._tempering import largest_exponent, temper
 from jaxmc.importance._undefined import count_undefined, doubt_near
 from jaxmc.importance._weighted import WeightedSample
@@ -45,7 +45,7 @@ _NO_GRADIENT = (
 )
 
 
-class SMCResult(Sampled):
+class SMCResult(HasSamples):
     """The outcome of tempering.
 
     Attributes:
@@ -78,14 +78,14 @@ class SMCResult(Sampled):
             "jaxmc.rare_event."
         )
 
-    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
+    def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
         if status == Status.NOT_CONVERGED:
             return (
-                f"tempering reached only exponent {figure(self.temperatures[..., -1]):.3g} of 1. "
+                f"tempering reached only exponent {value_of(self.temperatures[..., -1]):.3g} of 1. "
                 "Raise max_steps or start from a closer proposal, and check that the target has a "
                 "finite integral. For a small probability, use jaxmc.rare_event."
             )
-        return super()._explain(status, figure)
+        return super()._explain(status, value_of)
 
     def _shown(self) -> dict[str, str]:
         names = ("weighted", "log_normalizer", "temperatures", "num_evals")
@@ -143,16 +143,19 @@ def smc_sample(
         check_callable("move", move)
     share = as_scalar("ess_target", ess_target)
     count = as_count("num_samples", num_samples, minimum=32)
-    result = _smc_sample(
-        *problem,
-        None if move is None else Boxed(move, "move"),
-        overruns("proposal", problem[2], "the moves"),
-        require("ess_target", "between 0 and 1", lambda x: (x > 0) & (x < 1), share),
-        count=count,
-        max_steps=as_count("max_steps", max_steps, maximum=10**6),
-        throw=throw,
-        progress=check_progress(progress),
-    )._finish(throw)
+    result = raise_or_warn(
+        _smc_sample(
+            *problem,
+            None if move is None else Partitioned(move, "move"),
+            overruns("proposal", problem[2], "the moves"),
+            require("ess_target", "between 0 and 1", lambda x: (x > 0) & (x < 1), share),
+            count=count,
+            max_steps=as_count("max_steps", max_steps, maximum=10**6),
+            throw=throw,
+            progress=check_progress(progress),
+        ),
+        throw,
+    )
     if is_traced(result):
         return result
     temperatures = np.asarray(result.temperatures)
@@ -169,12 +172,12 @@ class _State(NamedTuple):
     status: Array
 
 
-@kernel(staged=True)
+@cached_jit(staged=True)
 def _smc_sample(
     key: PRNGKey,
-    log_target: Boxed,
-    proposal: Law,
-    move: Boxed | None,
+    log_target: Partitioned,
+    proposal: DistributionImpl,
+    move: Partitioned | None,
     may_escape: Array | bool,
     ess_target: Array,
     *,
@@ -198,9 +201,9 @@ def _smc_sample(
         return state
 
     with jax.default_matmul_precision("highest"):
-        points = proposal._draw(subkey(key, 0), islands.num_particles)
+        points = proposal.draw_batch(subkey(key, 0), islands.num_particles)
         start = _start(points, mixer, islands, may_escape, max_steps)
-        end = repeat(is_running, step, start)
+        end = staged_while(is_running, step, start)
     return refuse_gradient(_conclude(key, start, end, mixer, islands, throw), inputs, _NO_GRADIENT)
 
 
@@ -262,12 +265,16 @@ def _conclude(
         (end.status != Status.OK, end.status), (end.temperatures[-1] < 1, Status.NOT_CONVERGED)
     )
     samples, log_weights, groups = islands.pooled(mixer.points(end.particles), end.log_mass)
-    piles = None if mixer.rungs is None else mixer.ratio.weigh_piles(mixer.rungs, samples)
+    piles = (
+        None if mixer.probes is None else mixer.ratio.weigh_boundary_atoms(mixer.probes, samples)
+    )
     if piles is not None:
         log_weights += piles.log_factors
-    samples, log_weights = blank_unless((status == Status.OK) | (not throw), (samples, log_weights))
+    samples, log_weights = missing_unless(
+        (status == Status.OK) | (not throw), (samples, log_weights)
+    )
     weighted = WeightedSample(samples, log_weights)._from_sampler(key, groups.labels)
-    weighted = weighted._replace(_groups=groups, _rungs=to_store(mixer.rungs))
+    weighted = weighted._replace(_groups=groups, _rungs=to_store(mixer.probes))
     if rejects_undefined(log_target := mixer.ratio.log_target):
         first, first_ratios = mixer.points(start.particles), start.particles.values.log_ratio
         weighted = weighted._replace(
@@ -285,14 +292,14 @@ def _conclude(
 
 
 def _doubt(
-    start: _State, end: _State, log_weights: Array, normalizer: Estimate, piles: PileEffect | None
+    start: _State, end: _State, log_weights: Array, normalizer: Estimate, piles: AtomEffect | None
 ) -> Array:
     """What the final weights, which are even within an island, cannot show."""
-    founders, count = jnp.sum(start.particles.values.log_ratio > -jnp.inf), len(log_weights)
-    is_thin = is_collapsed(founders, count) | (normalizer.stderr > _DOUBTFUL_ERROR)
+    unrelated, count = jnp.sum(start.particles.values.log_ratio > -jnp.inf), len(log_weights)
+    is_thin = is_collapsed(unrelated, count) | (normalizer.stderr > _DOUBTFUL_ERROR)
     rounding = coarse_rounding(jnp.max(end.particles.values.log_ratio))
     doubt = flag(is_thin, Doubt.COLLAPSED) | rounding
     if piles is None:
         return doubt
     bias = piles.bias(log_weights, jnp.zeros((0, count), end.log_mass.dtype))[0]
-    return doubt | pile_doubt(bias, normalizer.value, normalizer.stderr)
+    return doubt | boundary_atom_doubt(bias, normalizer.value, normalizer.stderr)

@@ -1,4 +1,4 @@
-"""`version_1_api.json` is `describe()` as release 0.1.0 gave it. Only additions may differ."""
+"""`version_N_api.json` is `describe()` as each release gave it. Only additions may differ."""
 
 import dataclasses
 import enum
@@ -9,10 +9,22 @@ from pathlib import Path
 
 import pytest
 
-MODULES = ("jaxmc", "jaxmc.random", "jaxmc.qmc", "jaxmc.plot")
-# Results that are not exported, by where that release kept them.
-RETURNED = ("distributions.inversion.distribution.NumericalInverse", "fitting.vegas.VegasGrid")
-RETURNED += ("fitting.laplace.LaplaceProposal",)
+MODULES = ("jaxmc", "jaxmc.random", "jaxmc.qmc", "jaxmc.plot", "jaxmc.types")
+# Classes that calls returned but that were not exported, by where each release kept them.
+RETURNED = {
+    1: (
+        "distributions.inversion.distribution.NumericalInverse",
+        "fitting.vegas.VegasGrid",
+        "fitting.laplace.LaplaceProposal",
+    ),
+    2: (
+        "distributions._inversion.distribution.NumericalInverse",
+        "distributions._envelope.distribution.BoxEnvelope",
+        "distributions._product.Product",
+        "fitting._vegas.VegasGrid",
+        "fitting._laplace_law.LaplaceProposal",
+    ),
+}
 
 
 def arguments(function):
@@ -37,10 +49,10 @@ def entries(name, value):
         yield name, None
 
 
-def describe():
+def describe(version):
     names = [f"{module}.{n}" for module in MODULES for n in importlib.import_module(module).__all__]
     found = {}
-    for name in [*names, *(f"jaxmc.{path}" for path in RETURNED)]:
+    for name in [*names, *(f"jaxmc.{path}" for path in RETURNED[version])]:
         module, _, member = name.rpartition(".")
         found.update(entries(name, getattr(importlib.import_module(module), member)))
     return found
@@ -60,11 +72,10 @@ def accepts_every_call(new, old):
     return all(default is not None for name, _, default in new if name not in known)
 
 
-def test_every_released_name_and_argument_is_kept():
-    released, now = (
-        json.loads(Path(__file__).with_name("version_1_api.json").read_text()),
-        describe(),
-    )
+@pytest.mark.parametrize("version", RETURNED)
+def test_every_released_name_and_argument_is_kept(version):
+    released = json.loads(Path(__file__).with_name(f"version_{version}_api.json").read_text())
+    now = describe(version)
     assert len(released) > 200 and not set(released) - set(now)
     for name, old in released.items():
         is_kept = accepts_every_call(now[name], old) if isinstance(old, list) else now[name] == old

@@ -31,7 +31,7 @@ def assert_alike(first, second):
 
 @pytest.fixture
 def short_turns(monkeypatch):
-    monkeypatch.setattr(backend, "TURN_SCALARS", 2**10)
+    monkeypatch.setattr(backend, "ITERATION_SCALARS", 2**10)
 
 
 def test_wide_turns_change_no_result_of_rejection(short_turns):

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxmc as mc
 from jaxmc.distributions._normal_map import normal_map
-from jaxmc.distributions._product import as_law
+from jaxmc.distributions._product import as_impl
 from tests.distributions.libraries import AS_THEIR_USERS, library
 
 pytestmark = AS_THEIR_USERS
@@ -67,7 +67,7 @@ def mapped(distribution, z, is_reused=True):
         found = normal_map(law, is_reused)
         return jax.vmap(lambda z: found.to_point(jnp.full(found.dim, z)))(z), found.lost
 
-    return jax.jit(run)(as_law("distribution", distribution), z)
+    return jax.jit(run)(as_impl("distribution", distribution), z)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import jaxmc as mc
 from jaxmc.distributions import _charts as charts
-from jaxmc.distributions._product import as_law
+from jaxmc.distributions._product import as_impl
 from tests.checks import KEY, assert_within_error
 from tests.distributions.libraries import AS_THEIR_USERS, library
 
@@ -88,13 +88,13 @@ def test_foreign_laws_have_unit_mass_and_none_outside_their_support(name, table)
     continuous, discrete, vectors = table(library(name))
     assert len(continuous) + len(discrete) + len(vectors) >= 15
     for laws, grid, step in ((continuous, LINE, 2.0**-9), (discrete, HALVES, 1)):
-        ours = [as_law("law", law) for law in laws]
+        ours = [as_impl("law", law) for law in laws]
         logs = jax.jit(lambda x, ours=ours: [law.log_prob(x) for law in ours])(grid)
         np.testing.assert_allclose(np.exp(logs).sum(axis=1) * step, 1, atol=1e-3)
-        assert {law._facts().is_discrete for law in ours} == {laws is discrete}
-        assert all(law._facts().is_known for law in ours)
+        assert {law.static_support().is_discrete for law in ours} == {laws is discrete}
+        assert all(law.static_support().is_known for law in ours)
     for law, inside, outside in vectors:
-        logs = as_law("law", law).log_prob(np.array([inside, *outside], np.float32))
+        logs = as_impl("law", law).log_prob(np.array([inside, *outside], np.float32))
         assert np.isfinite(logs[0]) and np.all(logs[1:] == -np.inf), law
 
 
@@ -106,11 +106,11 @@ def test_each_chart_has_the_jacobian_of_its_own_map():
     }
 
     def errors(z):
-        for chart, free in free_entries.items():
-            x, stated = chart.to_point(z)
-            jacobian = jax.jacfwd(lambda z, c=chart, free=free: free(c.to_point(z)[0]))(z)
+        for bijector, free in free_entries.items():
+            x, stated = bijector.to_point(z)
+            jacobian = jax.jacfwd(lambda z, c=bijector, free=free: free(c.to_point(z)[0]))(z)
             volume = jnp.linalg.slogdet(jacobian.T @ jacobian)[1] / 2
-            yield jnp.stack([stated - volume, jnp.max(jnp.abs(chart.from_point(x) - z))])
+            yield jnp.stack([stated - volume, jnp.max(jnp.abs(bijector.from_point(x) - z))])
 
     z = np.random.default_rng(0).uniform(-1, 1, (8, 3)).astype("f")
     found = jax.jit(jax.vmap(lambda z: jnp.stack(list(errors(z)))))(z)

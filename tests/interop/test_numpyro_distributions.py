@@ -8,7 +8,7 @@ import numpyro.distributions as d
 import pytest
 
 import jaxmc as mc
-from jaxmc.distributions._product import as_law
+from jaxmc.distributions._product import as_impl
 from tests.checks import KEY
 from tests.distributions.libraries import AS_THEIR_USERS
 
@@ -122,12 +122,12 @@ def test_the_table_has_every_distribution():
 @pytest.mark.parametrize("name", sorted(set(MAKERS) - REFUSED))
 def test_its_draws_follow_its_density(name):
     """The mean of p / q over draws from q is 1, for a target p of the same family."""
-    proposal, target = as_law("proposal", instance(name, 1.0)), instance(name, 1.1)
+    proposal, target = as_impl("proposal", instance(name, 1.0)), instance(name, 1.1)
 
     @jax.jit
     def log_weights(key):
-        x = proposal._draw(key, COUNT)
-        return jax.vmap(lambda x: as_law("target", target)._log_prob(x) - proposal._log_prob(x))(x)
+        x = proposal.draw_batch(key, COUNT)
+        return jax.vmap(lambda x: as_impl("target", target).log_pdf(x) - proposal.log_pdf(x))(x)
 
     weights = np.exp(np.asarray(log_weights(jax.random.key_data(KEY)), float))
     assert abs(weights.mean() - 1) < 4.5 * weights.std() / COUNT**0.5 + 1e-5
@@ -141,7 +141,7 @@ def test_one_whose_log_prob_is_not_the_density_of_its_draws_is_refused(name):
 
 
 def test_a_folded_distribution_has_both_of_its_halves():
-    folded = as_law("folded", instance("FoldedDistribution", 1.0))
+    folded = as_impl("folded", instance("FoldedDistribution", 1.0))
     assert np.exp(folded.log_prob(np.arange(0.0005, 4, 0.001))).sum() == pytest.approx(1000, 1e-3)
     assert mc.expectation(KEY, lambda x: x, folded, COUNT).value == pytest.approx(0.657, abs=0.02)
 

@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy import special, stats
 
 import jaxmc as mc
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.tracing.program import Program
 from jaxmc._numerics.enclosures.evaluation import enclose
 
@@ -34,7 +34,7 @@ def random_boxes(seed, dtype):
     return low, high, np.clip(points, low[:, None], high[:, None])
 
 
-@kernel(staged=True)
+@cached_jit(staged=True)
 def enclosures(program, low, high):
     return jax.vmap(lambda a, b: enclose(program, a, b))(low, high)
 
@@ -146,9 +146,9 @@ OTHERS = {
     "gamma, beta and t": lambda x: jnp.stack(
         [stats.gamma.logpdf(x[0], 2.5), stats.beta.logpdf(x[0], 2, 3), stats.t.logpdf(x[0], 3)]
     ),
-    "our Gamma": lambda x: mc.Gamma(2.5)._log_prob(x[0]),
-    "our Beta": lambda x: mc.Beta(2, 3)._log_prob(x[0]),
-    "our t": lambda x: mc.MultivariateStudentT(3, [0, 1], COV)._log_prob(x),
+    "our Gamma": lambda x: mc.Gamma(2.5).log_pdf(x[0]),
+    "our Beta": lambda x: mc.Beta(2, 3).log_pdf(x[0]),
+    "our t": lambda x: mc.MultivariateStudentT(3, [0, 1], COV).log_pdf(x),
 }
 RULES = {f.__name__: of_first(f) for f in UNARY} | {f.__name__: of_both(f) for f in BINARY} | OTHERS
 QUICK = {"exp", "log", "sin", "softplus", "multiply", "divide", "logsumexp", "false derivatives"}

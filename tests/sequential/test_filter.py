@@ -133,11 +133,11 @@ def test_a_fixed_parameter_in_the_state_is_covered_or_doubted_however_old(steps)
 
 def test_ages_are_those_of_the_family_tree():
     rng, size = np.random.default_rng(0), 40
-    ages, lineage = genealogy.founders(size), [np.arange(size)]
+    coalescence_times, lineage = genealogy.unrelated(size), [np.arange(size)]
     for _ in range(12):
         counts = rng.multinomial(size, rng.dirichlet(np.full(size, 4)))
         parents = np.repeat(np.arange(size), counts)
         lineage = [np.arange(size), *(ancestors[parents] for ancestors in lineage)]
-        ages = genealogy.after_resampling(ages, jnp.cumsum(counts))
+        coalescence_times = genealogy.after_resampling(coalescence_times, jnp.cumsum(counts))
         for age, ancestors in enumerate(lineage):
-            np.testing.assert_array_equal(ages[1:] <= age, np.diff(ancestors) == 0)
+            np.testing.assert_array_equal(coalescence_times[1:] <= age, np.diff(ancestors) == 0)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypedDict, TypeVar, Unpack, overload
 
 import jax
 from jax import Array
@@ -17,7 +17,7 @@ from jaxmc._core.compiling.schedule import Schedule, home_of
 from jaxmc._core.gradients.refusal import Refused, refuse_gradient
 from jaxmc._core.settings import on_cpu, setting, settings, with_own_settings
 from jaxmc._core.tracing import jaxprs
-from jaxmc._core.tracing.questions import Answer, Box, Interview, Layout, Question, answer, opaque
+from jaxmc._core.tracing.guards import Answer, Box, Guard, GuardRecorder, Layout, answer, opaque
 from jaxmc._core.types import PyTree
 
 P = ParamSpec("P")
@@ -25,6 +25,14 @@ R = TypeVar("R")
 
 with jax.core.eval_context():
     _EAGER = core.get_opaque_trace_state()
+
+
+class _Options(TypedDict, total=False):
+    staged: bool  # An eager call runs the function stage by stage, as `stages.py` describes.
+    rows: Rows  # Which results follow a caller's explicit mesh axes.
+    name: str  # A prefix for the name of the `jit`.
+    donates: bool  # The first argument's memory may be reused.
+    wide: bool  # An eager call uses the CPU's widest vectors, which change a matrix product's bits.
 
 
 class _Kernel(NamedTuple):
@@ -40,38 +48,33 @@ class _Kernel(NamedTuple):
         return with_automatic_axes(self.function, args, options, self.rows)
 
 
-def kernel(
-    *,
-    staged: bool = False,
-    rows: Rows | None = None,
-    name: str = "",
-    donates: bool = False,
-    wide: bool = False,
-) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """`jax.jit`, with positional arguments traced and keyword arguments static.
+@overload
+def cached_jit(function: Callable[P, R], /, **options: Unpack[_Options]) -> Callable[P, R]: ...
+@overload
+def cached_jit(**options: Unpack[_Options]) -> Callable[[Callable[P, R]], Callable[P, R]]: ...
+def cached_jit(
+    function: Callable[..., PyTree] | None = None, /, **options: Unpack[_Options]
+) -> Callable[..., PyTree]:
+    """Like `jax.jit`, but a user's function among the arguments is cached by what it computes.
 
-    Args:
-        staged: an eager call runs it piece by piece, as `stages` marks it.
-        rows: which results follow a caller's explicit axes.
-        name: of the `jit`, before the function's own.
-        donates: the first argument's memory may be reused.
-        wide: an eager call uses the CPU's widest vectors. They change a matrix product's bits.
+    Positional arguments are traced, and keyword arguments are static. `_Options` lists the options.
     """
+    if function is None:
+        return functools.partial(cached_jit, **options)
+    own = _Kernel(
+        function=function,
+        name=options.get("name", "") + function.__name__.lstrip("_"),
+        rows=options.get("rows"),
+        is_staged=options.get("staged", False),
+        donates=options.get("donates", False),
+        is_wide=options.get("wide", False),
+    )
 
-    def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        own = _Kernel(function, name + function.__name__.lstrip("_"), rows, staged, donates, wide)
+    @functools.wraps(function)
+    def call(*args: PyTree, **static: Hashable) -> PyTree:
+        return _call(own, args, static)
 
-        @functools.wraps(function)
-        def call(*args: P.args, **options: P.kwargs) -> R:
-            result: R = _call(own, args, options)
-            return result
-
-        return call
-
-    return decorate
-
-
-compiled = kernel()
+    return call
 
 
 class _Traced:
@@ -128,12 +131,12 @@ def _call(own: _Kernel, args: PyTree, options: dict[str, Hashable]) -> PyTree:
     types = tuple(unvarying(jax.typeof(x)) for x in arrays)
     start: tuple[Hashable, ...] = (call, types, settings())
     key, known, asked = start, {}, []
-    while isinstance(found := _programs.get(key), Question):
+    while isinstance(found := _programs.get(key), Guard):
         known[found] = answer(found, boxes)
         asked.append(found)
         key = (*key, known[found].code)
     if found is None:
-        *parts, asked = Interview(boxes, known).trace(
+        *parts, asked = GuardRecorder(boxes, known).trace(
             lambda a: own.trace(a, options), layout, types
         )
         found = _remember(start, asked, known, _Traced(own.name, *parts))
@@ -142,7 +145,7 @@ def _call(own: _Kernel, args: PyTree, options: dict[str, Hashable]) -> PyTree:
 
 
 def _remember(
-    key: tuple[Hashable, ...], asked: list[Question], known: dict[Question, Answer], found: _Traced
+    key: tuple[Hashable, ...], asked: list[Guard], known: dict[Guard, Answer], found: _Traced
 ) -> _Traced:
     for question in asked:
         _programs.put(key, question)

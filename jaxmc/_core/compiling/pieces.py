@@ -16,8 +16,8 @@ from jax.core import ShapedArray
 from jaxmc._core.cache import MAX_EQUATIONS, Recent
 from jaxmc._core.settings import on_cpu, settings
 from jaxmc._core.tracing import jaxprs
+from jaxmc._core.tracing.fingerprint import Fingerprinter
 from jaxmc._core.tracing.jaxprs import MaybeClosed
-from jaxmc._core.tracing.outline import Outliner
 from jaxmc._core.types import Point
 
 _Options = tuple[dict[str, Any], ...]  # The first that this version of XLA knows is used.
@@ -92,7 +92,7 @@ def piece_of(
 
     types = [jaxprs.type_of(v) for v in jaxprs.parts_of(jaxpr)[0].invars]
     options = options_for(jaxpr, hasty_up_to)
-    return piece(run, Outliner()(jaxpr), types, home, name, donated, options)
+    return piece(run, Fingerprinter()(jaxpr), types, home, name, donated, options)
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxmc._core.compiling.pieces import Home, options_for, piece
 from jaxmc._core.tracing import jaxprs
-from jaxmc._core.tracing.outline import Outliner
+from jaxmc._core.tracing.fingerprint import Fingerprinter
 
 _SPELL = 0.2  # Seconds.
 _MAX_GROWTH = 16
@@ -59,7 +59,7 @@ class WhileInSpells:
         types = [jaxprs.type_of(v) for v in loop.invars]
         # Large state is copied once, and then updated in place.
         self._large = [i for i in range(fixed, len(types)) if types[i].size > _LARGE]
-        outline, donated = ("while", Outliner().parameters(loop)), [i + 1 for i in self._large]
+        outline, donated = ("while", Fingerprinter().parameters(loop)), [i + 1 for i in self._large]
         options = options_for(body)
         self._piece = piece(spell, outline, [_COUNT, *types], home, "loop", donated, options)
         self._clock = _Clock()
@@ -106,7 +106,7 @@ class ScanInSpells:
             *(jaxprs.type_of(v) for v in scan.invars),
             *self._stacks,
         ]
-        outline = "scan", Outliner().parameters(scan), *types
+        outline = "scan", Fingerprinter().parameters(scan), *types
         donated = range(1 + given, len(types))
         self._piece = piece(spell, outline, types, home, "loop", donated, options_for(body))
         self._clock = _Clock()

@@ -1,18 +1,18 @@
-"""Marks in a kernel that tell an eager call where to cut it into separately compiled pieces.
+"""Annotations that tell an eager call where to cut its program into separately compiled stages.
 
-They change nothing under a caller's `jit`, `vmap` or `grad`, where a kernel stays one program. So
-each algorithm is written once. `schedule` reads the marks.
+A stage that does not involve the user's function is compiled once and reused for every later
+target. The annotations change nothing under a caller's `jit`, `vmap` or `grad`, where the call is
+one program, so each algorithm is written only once. `schedule.py` reads them.
 """
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Literal, ParamSpec, TypeAlias, TypeVar, overload
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.marks import EITHER_WAY, LIGHT_STAGE, ON_HOST, STAGE, WHOLE
 from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.types import PyTree
@@ -21,96 +21,88 @@ P = ParamSpec("P")
 R = TypeVar("R")
 T = TypeVar("T")
 
-
-def stage(function: Callable[P, R]) -> Callable[P, R]:
-    """A kernel that is compiled apart from its caller, and so shared with every other caller."""
-    return kernel(staged=True, name=STAGE)(function)
+LoopMode: TypeAlias = Literal["stepwise", "fused", "adaptive"]
+_LOOP_SCOPES = {"stepwise": ON_HOST, "fused": WHOLE, "adaptive": EITHER_WAY}
 
 
-def light_stage(function: Callable[P, R]) -> Callable[P, R]:
-    """A stage that may be compiled in haste even inside a loop, since no draw hangs on its bits."""
-    return kernel(staged=True, name=LIGHT_STAGE)(function)
+@overload
+def stage(
+    function: Callable[P, R], /, *, optimize: bool = ..., store: bool = ..., donate: bool = ...
+) -> Callable[P, R]: ...
+@overload
+def stage(
+    *, optimize: bool = ..., store: bool = ..., donate: bool = ...
+) -> Callable[[Callable[P, R]], Callable[P, R]]: ...
+def stage(
+    function: Callable[..., PyTree] | None = None,
+    /,
+    *,
+    optimize: bool = True,
+    store: bool = False,
+    donate: bool = False,
+) -> Callable[..., PyTree]:
+    """Compile a function separately from its caller, and share the executable with other callers.
 
-
-def unfused_stage(function: Callable[P, R]) -> Callable[P, R]:
-    """A light stage whose results are computed into memory, even under a caller's `jit`.
-
-    XLA would otherwise copy a long chain of small operations into each of their many readers.
+    Args:
+        function: its positional arguments are traced, and its keyword arguments are static. The
+            trace of a module-level function is cached too. A closure is traced at every use.
+        optimize: if false, a small stage is compiled without optimisation even inside a loop.
+            That is quicker to compile, but rounds differently.
+        store: compute the results into memory, so that XLA fuses nothing with them, even under a
+            caller's `jit`.
+        donate: overwrite the first argument, which nothing else may then use.
     """
+    if function is None:
+        return functools.partial(stage, optimize=optimize, store=store, donate=donate)
+    prefix = STAGE if optimize else LIGHT_STAGE
 
     @functools.wraps(function)
-    def unfused(*args: P.args, **options: P.kwargs) -> R:
-        return jax.tree.map(materialize, function(*args, **options))  # type: ignore[no-any-return]
+    def body(*args: PyTree, **static: object) -> PyTree:
+        results = function(*args, **static)
+        return materialize(results) if store and results is not None else results
 
-    return light_stage(unfused)
-
-
-def stage_in_place(function: Callable[P, R]) -> Callable[P, R]:
-    """A stage that overwrites its first argument, which nothing else may then use."""
-    return kernel(name=STAGE, donates=True)(function)
-
-
-def apart(function: Callable[[], R]) -> R:
-    """Call a closure as a light stage."""
-
-    def run() -> R:
-        return function()
-
-    run.__name__ = LIGHT_STAGE + getattr(function, "__name__", "")
-    result: R = jax.jit(run)()
-    return result
+    if "<locals>" not in function.__qualname__:
+        return cached_jit(body, staged=not donate, name=prefix, donates=donate)
+    body.__name__ = prefix + function.__name__
+    return jax.jit(body)
 
 
-def repeat(is_running: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop` over stages, with the host taking each turn."""
-    with jax.named_scope(ON_HOST):
-        return lax.while_loop(is_running, step, state)
+def staged_while(
+    is_running: Callable[[T], Array], step: Callable[[T], T], state: T, mode: LoopMode = "stepwise"
+) -> T:
+    """A `lax.while_loop` that Ctrl-C can interrupt.
 
+    | mode | an eager call |
+    |---|---|
+    | "stepwise" | runs the loop in Python, and calls the stages of its body one by one |
+    | "fused" | compiles the loop as one executable, and runs it in chunks of 0.2 s |
+    | "adaptive" | starts stepwise, and changes to fused if the loop goes on for long |
 
-def repeat_at_length(is_running: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-    """`repeat`, which becomes `long_loop` if it goes on for long.
-
-    No bit may depend on which ran, so stages must materialise any floats that they pass on, and
-    light ones must do only exact arithmetic.
+    No bit of an adaptive loop may depend on when it changed. So its stages must `store` any floats
+    that they pass on, and those that are not optimised must do only exact arithmetic.
     """
-    with jax.named_scope(EITHER_WAY):
+    with jax.named_scope(_LOOP_SCOPES[mode]):
         return lax.while_loop(is_running, step, state)
 
 
-def long_loop(is_running: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop` as one piece, which comes back to the host often enough for Ctrl-C."""
-    with jax.named_scope(WHOLE):
-        return lax.while_loop(is_running, step, state)
-
-
-def long_scan(
+def staged_scan(
     step: Callable[[T, PyTree], tuple[T, PyTree]], carry: T, rows: PyTree
 ) -> tuple[T, PyTree]:
-    """The same for `lax.scan`."""
+    """A `lax.scan` that an eager call compiles as one executable, and runs in chunks of 0.2 s."""
+    if len(jax.tree.leaves(rows)[0]) == 1:
+        carry, outputs = step(carry, jax.tree.map(lambda x: x[0], rows))
+        return carry, jax.tree.map(lambda y: y[None], outputs)
     with jax.named_scope(WHOLE):
         return lax.scan(step, carry, rows)
 
 
-def long_for(count: int, step: Callable[[Array, T], T], state: T) -> T:
-    """The same for `lax.fori_loop`."""
-    if count == 1:
-        return step(jnp.int32(0), state)
-    with jax.named_scope(WHOLE):
-        last: T = lax.fori_loop(0, count, step, state)
-    return last
-
-
-def long_map(
-    function: Callable[[PyTree], PyTree], rows: PyTree, batch_size: int | None = None
-) -> PyTree:
-    """The same for `lax.map`."""
-    if batch_size is None and len(jax.tree.leaves(rows)[0]) == 1:
-        return jax.tree.map(lambda y: y[None], function(jax.tree.map(lambda x: x[0], rows)))
+def staged_map(function: Callable[[PyTree], PyTree], rows: PyTree, batch_size: int) -> PyTree:
+    """A `lax.map` that an eager call compiles as one executable, and runs in chunks of 0.2 s."""
     with jax.named_scope(WHOLE):
         return lax.map(function, rows, batch_size=batch_size)
 
 
-def if_needed(is_needed: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    """`lax.cond`, whose branches are compiled only once they are taken."""
+def staged_cond(is_needed: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """A `lax.cond` whose branches an eager call compiles only once they are taken."""
     with jax.named_scope(ON_HOST):
         return lax.cond(is_needed, then, otherwise)

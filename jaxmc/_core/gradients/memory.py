@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.compiling.stages import long_scan
+from jaxmc._core.compiling.stages import staged_scan
 from jaxmc._core.gradients.rules import jvp_of_moving, with_rule
 from jaxmc._core.tracing.program import Program, one_row
 from jaxmc._core.types import PyTree
@@ -32,9 +32,9 @@ def recomputed(function: F, inside: Program) -> F:
 def scan_in_blocks(
     step: Callable[[T, PyTree], tuple[T, PyTree]], carry: T, rows: PyTree
 ) -> tuple[T, PyTree]:
-    """`long_scan`, whose gradient keeps about the square root of the number of steps in memory."""
+    """`staged_scan`, whose gradient keeps about the square root of the number of steps in memory."""
     if len(jax.tree.leaves(rows)[0]) <= _FEW_STEPS:
-        return long_scan(step, carry, rows)
+        return staged_scan(step, carry, rows)
     # The `jit` makes the step one equation, which is then quick to bind again.
     program = Program.trace("a step", jax.jit(step), carry, one_row(rows))
     result: tuple[T, PyTree] = _scan(program, carry, rows)
@@ -43,7 +43,7 @@ def scan_in_blocks(
 
 @with_rule
 def _scan(step: Program, carry: T, rows: PyTree) -> tuple[T, PyTree]:
-    return long_scan(lambda state, row: step(state, row), carry, rows)
+    return staged_scan(lambda state, row: step(state, row), carry, rows)
 
 
 def _in_blocks(step: Program, carry: T, rows: PyTree) -> tuple[T, PyTree]:

@@ -32,7 +32,7 @@ def _score_term_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 
 
 @with_rule
-def derivative_mark(value: Array) -> Array:
+def derivative_indicator(value: Array) -> Array:
     """Zeros, whose tangent is 1 if `value` is being differentiated, even where its own is 0.
 
     That is not linear, so the result is a label for forward mode and must never enter a value.
@@ -40,10 +40,12 @@ def derivative_mark(value: Array) -> Array:
     return jnp.zeros_like(value)
 
 
-@derivative_mark.defjvp
-def _derivative_mark_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+@derivative_indicator.defjvp
+def _derivative_indicator_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     always = jnp.ones(tangents[0].shape, bool)
-    return derivative_mark(*primals), lax.select(always, jnp.ones_like(primals[0]), tangents[0])
+    return derivative_indicator(*primals), lax.select(
+        always, jnp.ones_like(primals[0]), tangents[0]
+    )
 
 
 @jax.custom_jvp

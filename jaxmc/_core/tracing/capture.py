@@ -23,8 +23,8 @@ from jaxmc._core.cache import Recent
 from jaxmc._core.settings import settings
 from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.custom_rules import with_copied_rules
+from jaxmc._core.tracing.fingerprint import Fingerprinter
 from jaxmc._core.tracing.jaxprs import Atom, MaybeClosed, Owner
-from jaxmc._core.tracing.outline import Outliner
 from jaxmc._core.types import Converted, PyTree
 
 # The compiler turns these powers into products and roots, which are several times faster.
@@ -52,12 +52,12 @@ def separate(closed: ClosedJaxpr) -> tuple[MaybeClosed, list[Converted]]:
     return _code.get_or_make((outline, settings()), rebuild), values
 
 
-class _Data(Outliner):
+class _Data(Fingerprinter):
     """Collects the numbers and arrays, and outlines them by their places."""
 
     def __init__(self) -> None:
         super().__init__(with_rules=True)
-        self.words, self._whole = bytearray(), Outliner(with_rules=True)
+        self.words, self._whole = bytearray(), Fingerprinter(with_rules=True)
         self.arrays: list[Converted] = []
         self.places: dict[tuple[int, int], int] = {}  # By the owner's id, and a position in it.
         self.array_places: dict[int, int] = {}

@@ -26,8 +26,8 @@ from jaxmc._core.cache import Recent
 from jaxmc._core.gradients.rules import is_float, zero_tangent
 from jaxmc._core.settings import settings
 from jaxmc._core.tracing import jaxprs
+from jaxmc._core.tracing.fingerprint import Fingerprinter
 from jaxmc._core.tracing.jaxprs import MaybeClosed
-from jaxmc._core.tracing.outline import Outliner
 from jaxmc._core.tracing.ownership import UNTRACED, has_users_rule, holds_users_code
 from jaxmc._core.types import PyTree
 
@@ -67,7 +67,7 @@ class _Traced(NamedTuple):
     rules: tuple[MaybeClosed, ...]  # The JVP, or else the forward and the backward pass.
 
 
-class _Family(Outliner):
+class _Family(Fingerprinter):
     """A function with a custom rule, and all those that it calls at any order of derivative."""
 
     def __init__(self, first: JaxprEqn) -> None:
@@ -230,7 +230,7 @@ def _identify(equation: JaxprEqn) -> Hashable:
     return tuple(found), tuple(v.aval for v in equation.invars), _Bodies()(_body(equation))
 
 
-class _Bodies(Outliner):
+class _Bodies(Fingerprinter):
     def parameters(self, equation: JaxprEqn) -> Hashable:
         return _identify(equation) if has_users_rule(equation) else super().parameters(equation)
 

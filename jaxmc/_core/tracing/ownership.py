@@ -12,7 +12,7 @@ import jax
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxmc._core.tracing import jaxprs
-from jaxmc._core.tracing.inert import is_inert
+from jaxmc._core.tracing.cache_safety import is_safe_to_cache
 
 # For each primitive with a custom rule, the parameter that says where the rule was written.
 RULE_OF = {
@@ -66,9 +66,11 @@ def compared_parameters(equation: JaxprEqn) -> dict[str, object]:
 def is_users_callable(value: object) -> bool:
     """For a parameter of an equation that is not a program, a tuple or a custom rule."""
     if callable(value) and not isinstance(value, type | jax.sharding.Mesh):
-        return not is_inert(value)
+        return not is_safe_to_cache(value)
     package = type(value).__module__.partition(".")[0]
-    return package not in ("builtins", "jax", "jaxlib", "jaxmc", "numpy") and not is_inert(value)
+    return package not in ("builtins", "jax", "jaxlib", "jaxmc", "numpy") and not is_safe_to_cache(
+        value
+    )
 
 
 def holds_users_code(value: object) -> bool:

@@ -13,8 +13,8 @@ from jax.tree_util import PyTreeDef
 from jaxmc._core.cache import Recent
 from jaxmc._core.record import Record, static
 from jaxmc._core.regularity.analysis import Analysis, Roughness, analyse, is_elementwise
+from jaxmc._core.tracing.fingerprint import Fingerprinter
 from jaxmc._core.tracing.jaxprs import inner_programs, type_of, without_constants
-from jaxmc._core.tracing.outline import Outliner
 from jaxmc._core.types import LogDensity, Point, Points, PyTree, Shapes
 
 _HOST_CONVERSIONS = (
@@ -56,7 +56,7 @@ class Program(Record):
 
     def shared(self) -> Self:
         """The same program with the jaxpr of any equal one, so that stages know it again."""
-        outline = Outliner(with_rules=True)(self.jaxpr)
+        outline = Fingerprinter(with_rules=True)(self.jaxpr)
         return self._replace(jaxpr=_shared.get_or_make(outline, lambda: self.jaxpr))
 
     @property

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.components import is_complex
 from jaxmc._core.gradients.rules import is_float
 from jaxmc._core.norms import safe_norm, safe_ratio
 from jaxmc._core.record import brief_type
 from jaxmc._core.status import Status, over_batch_axes
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Index, PyTree
 from jaxmc._core.uncertainty import linear, rounding
@@ -28,8 +28,8 @@ from jaxmc._core.uncertainty.uncertain import Uncertain, in_one_batch, synchroni
 _CHANCE_CORRELATION = 5 / 16
 
 
-@kernel(staged=True)
-def mapped(x: Uncertain, fn: Boxed) -> Uncertain:
+@cached_jit(staged=True)
+def mapped(x: Uncertain, fn: Partitioned) -> Uncertain:
     """Apply a user's function to an estimate, or to each estimate of a batch."""
 
     def of_one(x: Uncertain) -> Uncertain:
@@ -70,7 +70,7 @@ def component(x: Uncertain, index: Index) -> Uncertain:
     )
 
 
-@kernel(staged=True)
+@cached_jit(staged=True)
 def combined(
     left: Uncertain | Array, right: Uncertain | Array, *, operation: Callable[[Array, Array], Array]
 ) -> Uncertain:

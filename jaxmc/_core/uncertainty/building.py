@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.components import Components
-from jaxmc._core.gradients.surrogates import derivative_mark
+from jaxmc._core.gradients.surrogates import derivative_indicator
 from jaxmc._core.hashing import GOLDEN
 from jaxmc._core.status import is_traced
 from jaxmc._core.types import PyTree
@@ -42,7 +42,7 @@ def unmeasured_errors(value: PyTree) -> PyTree:
             np.shape(leaf), jax.dtypes.canonicalize_dtype(dtype if is_inexact else float)
         )
         return (
-            zeros._replace(unassessed=derivative_mark(leaf))
+            zeros._replace(unassessed=derivative_indicator(leaf))
             if is_inexact and is_traced(leaf)
             else zeros
         )

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.compiling.stages import light_stage
+from jaxmc._core.compiling.stages import stage
 from jaxmc._core.hashing import fingerprint
 from jaxmc._core.norms import safe_norm
 from jaxmc._core.status import is_traced, per_row
@@ -69,7 +69,7 @@ def from_raw_tangent(value: PyTree, errors: PyTree, sources: Sources) -> tuple[P
     return jax.tree.unflatten(jax.tree.structure(value), leaves), empty
 
 
-@light_stage
+@stage(optimize=False)
 def stderr_and_dof(
     stderr: PyTree, dof: Array, errors: PyTree, sources: Sources
 ) -> tuple[PyTree, Array]:

@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc._core.compiling.stages import unfused_stage
-from jaxmc._core.gradients.surrogates import derivative_mark
+from jaxmc._core.compiling.stages import stage
+from jaxmc._core.gradients.surrogates import derivative_indicator
 from jaxmc._core.hashing import fingerprint, hash_entries
 from jaxmc._core.types import PyTree, RawKey
 
@@ -115,7 +115,7 @@ class Sources(NamedTuple):
 
     def tied_to(self, value: PyTree) -> Self:
         """Give `is_irregular` its tangent, if `value` is being differentiated."""
-        marks = [jnp.sum(derivative_mark(leaf).real) for leaf in jax.tree.leaves(value)]
+        marks = [jnp.sum(derivative_indicator(leaf).real) for leaf in jax.tree.leaves(value)]
         mark = jnp.sum(jnp.stack(marks)).astype(self.is_irregular.dtype)
         is_regular = (self.size == 1) & ~self.is_sketch & (self.layouts[0] == 0)
         return self._replace(is_irregular=jnp.where(is_regular, 0, mark))
@@ -154,7 +154,7 @@ class Alignment(NamedTuple):
     is_independent: Array  # Whether both are in the sketch, and surely share no source there.
 
 
-@unfused_stage
+@stage(optimize=False, store=True)
 def align(a: Sources, b: Sources, dof_a: Array, dof_b: Array) -> Alignment:
     """Find one table for two estimates, whose overall degrees of freedom are given too."""
     slots = lax.iota(jnp.int32, SLOTS)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.doubt import Doubt, flag
-from jaxmc._core.gradients.surrogates import derivative_mark
+from jaxmc._core.gradients.surrogates import derivative_indicator
 from jaxmc._core.hashing import hash_entries
 from jaxmc._core.norms import safe_norm, safe_ratio
 from jaxmc._core.tracing.program import Program
@@ -105,7 +105,7 @@ def _total(
         deviations=where_finite(errors.deviations),
         sizes=where_finite(errors.sizes),
         rounding=where_finite(errors.rounding + extra),
-        unassessed=jnp.where(is_assessed, errors.unassessed, derivative_mark(value)),
+        unassessed=jnp.where(is_assessed, errors.unassessed, derivative_indicator(value)),
     )
     return _Total(kept, jnp.where(is_finite, stderr, unknown), is_out_of_range)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.compiling.stages import light_stage, unfused_stage
+from jaxmc._core.compiling.stages import stage
 from jaxmc._core.components import is_complex
 from jaxmc._core.gradients.rules import is_float
 from jaxmc._core.hashing import fingerprint
@@ -39,7 +39,7 @@ class Uncertain(NamedTuple):
         return over_batch_axes(function, self.batch_rank)(self)
 
 
-@unfused_stage
+@stage(optimize=False, store=True)
 def synchronized(x: Uncertain) -> Uncertain:
     """Make the errors and the sources agree with the public fields, which have the last word."""
 
@@ -90,7 +90,7 @@ def _synchronize_one(x: Uncertain) -> Uncertain:
     return x._replace(errors=map_errors(of_leaf, errors, x.value, x.stderr), sources=sources)
 
 
-@light_stage
+@stage(optimize=False)
 def covariance(x: Uncertain) -> Array:
     """The covariance matrix of the raveled leaves. An entry that is not known is NaN."""
     result: Array = synchronized(x).apply_to_each(_covariance_of_one)

@@ -15,10 +15,10 @@ from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from jaxmc._core.compiling.stages import stage
 from jaxmc._core.tracing import jaxprs
-from jaxmc._core.tracing.outline import Outliner
+from jaxmc._core.tracing.fingerprint import Fingerprinter
 from jaxmc._core.tracing.program import Program, dependent_equations
-from jaxmc._kernels.batch_loop import batch_stage
 from jaxmc._numerics.enclosures import arithmetic, functions, matrices
 from jaxmc._numerics.enclosures.arrays import Value
 from jaxmc._numerics.enclosures.enclosure import Enclosure
@@ -181,7 +181,7 @@ class _Operation:
     def __init__(self, equation: JaxprEqn) -> None:
         self.equation = equation
         types = tuple(atom.aval for atom in (*equation.invars, *equation.outvars))
-        self._key = equation.primitive, types, Outliner().parameters(equation)
+        self._key = equation.primitive, types, Fingerprinter().parameters(equation)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -192,7 +192,7 @@ class _Operation:
 
 # Each rule is a stage, so that it is compiled once for all its uses and all targets. Fused with its
 # neighbours, it would be copied into each of their seven results.
-@batch_stage
+@stage(store=True)
 def _enclosed(
     values: list[Value], unsure: list[Array], *, operation: _Operation
 ) -> list[Enclosure]:
@@ -206,7 +206,7 @@ def _enclosed(
     return [found[0].widened(amount)]
 
 
-@batch_stage
+@stage(store=True)
 def _logaddexp(a: Value, b: Value, *, like: ShapedArray) -> Enclosure:
     fixed = [x for x in (a, b) if not isinstance(x, Enclosure)]
     varying = [x.broadcast(like.shape) for x in (a, b) if isinstance(x, Enclosure)]
@@ -215,7 +215,7 @@ def _logaddexp(a: Value, b: Value, *, like: ShapedArray) -> Enclosure:
     return functions.logaddexp(like.dtype, *varying)
 
 
-@batch_stage
+@stage(store=True)
 def _called_curve(x: Enclosure, *, name: str, like: ShapedArray) -> Enclosure:
     return functions.enclose_curve(functions.CALLED_CURVES[name], like.dtype, x)
 

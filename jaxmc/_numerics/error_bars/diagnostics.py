@@ -19,7 +19,9 @@ from jaxmc._numerics.error_bars.tail_shape import MIN_TAIL, Tail, measure_tail
 
 # A variance from 25 draws is itself uncertain by sqrt(2 / 25), or 28%, even if they are normal.
 MIN_EFFECTIVE_SIZE = 25
-FILTER_SHARE = 1 / 32  # A healthy filter dips far below a quarter of its particles, and recovers.
+FILTER_FRACTION = (
+    1 / 32
+)  # A healthy filter dips far below a quarter of its particles, and recovers.
 _COARSE_SPACING = 0.03  # Between neighbouring floats, of a log-density: a weight is then 3% off.
 _MAX_TAILS = 16  # Of a wider f, only the most concentrated components get a fitted tail.
 _EVEN_WEIGHTS = 4  # Weights within this many means of their mean are harmless in any shape.

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.compiling.stages import apart
+from jaxmc._core.compiling.stages import stage
 from jaxmc._core.components import Components
 from jaxmc._core.doubt import any_of
 from jaxmc._core.estimate import Estimate, from_fields
-from jaxmc._core.gradients.surrogates import derivative_mark
+from jaxmc._core.gradients.surrogates import derivative_indicator
 from jaxmc._core.hashing import hash_entries
 from jaxmc._core.norms import safe_hypot
 from jaxmc._core.regularity.analysis import Roughness
-from jaxmc._core.status import Status, blank_unless
+from jaxmc._core.status import Status, missing_unless
 from jaxmc._core.uncertainty.building import measured_errors
 from jaxmc._core.uncertainty.errors import noise
 from jaxmc._core.uncertainty.sources import BUCKETS, Sources
@@ -70,7 +70,7 @@ def error_bar(spread: Spread, statistics: ErrorStatistics) -> ErrorBar:
     """The error bar to report, widened for what the terms cannot show, and with its doubts."""
     chex.assert_shape([spread.value, spread.of_groups], (statistics.components.size,))
     plain, variation = plain_error_bar(spread), lax.stop_gradient(spread.of_points)
-    return apart(lambda: _inflated(plain, variation, statistics))
+    return stage(lambda: _inflated(plain, variation, statistics), optimize=False)()
 
 
 def _inflated(plain: ErrorBar, variation: Array, statistics: ErrorStatistics) -> ErrorBar:
@@ -131,7 +131,7 @@ def as_estimate(
     """
     doubt = jnp.where(is_shown, any_of(bar.doubts), 0)
     stderr = bar.stderr if dof > 0 else jnp.full_like(bar.stderr, jnp.nan)
-    value, stderr = blank_unless(jnp.asarray(is_shown), (bar.value, stderr))
+    value, stderr = missing_unless(jnp.asarray(is_shown), (bar.value, stderr))
     seeds = hash_entries(bar.seeds, _checksum(deviations))
     deviations += noise(lax.stop_gradient(bar.unshared), seeds, BUCKETS)
     is_known = jnp.isfinite(stderr)
@@ -139,7 +139,7 @@ def as_estimate(
     errors = measured_errors(
         components,
         jnp.where(is_known[:, None] & jnp.isfinite(deviations), deviations, 0),
-        unassessed=jnp.where(is_assessed, 0, derivative_mark(bar.value)),
+        unassessed=jnp.where(is_assessed, 0, derivative_indicator(bar.value)),
     )
     if jnp.issubdtype(num_evals.dtype, jnp.integer):
         # A sum of estimates counts in floats. A weak type lets a `scan` start such a sum here.

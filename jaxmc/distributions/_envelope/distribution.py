@@ -9,13 +9,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.arguments import as_box, as_count, check_callable
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.conversion import is_number_list
+from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.record import brief
-from jaxmc._core.status import Checked, Status, blank_unless, first_failure, status_name
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.status import HasStatus, Status, first_failure, missing_unless, status_name
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, trace_log_density, tree_size
 from jaxmc._core.types import Count, LogDensity, Point, Points, PyTree, RawKey, Shapes
 from jaxmc._kernels.alias import AliasTable, alias_kernel, build_alias_table
@@ -27,7 +28,7 @@ from jaxmc._kernels.variates import below_one, strictly_inside, uniforms
 from jaxmc._numerics.weights import log_mean, scale_weights
 from jaxmc.distributions._categorical import class_at, cumulative_probabilities
 from jaxmc.distributions._envelope.partition import Boxes, Tree, inward, partition, zero_gap
-from jaxmc.distributions._law import FIXED_KEY, Law
+from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl
 from jaxmc.distributions._support import Support
 
 _MAX_BOXES, _MAX_DIM, _MAX_SCALARS = 2**24, 100, 2**27
@@ -45,7 +46,7 @@ _NO_GRADIENT = (
 )
 
 
-class BoxEnvelope(Law, Checked):
+class BoxEnvelope(DistributionImpl, HasStatus):
     """A distribution that is uniform on each of many boxes, and covers a target.
 
     Attributes:
@@ -72,30 +73,30 @@ class BoxEnvelope(Law, Checked):
     _tree: Tree
     _trouble: Array  # A point at which the status arose.
 
-    _is_pathwise = _is_entrywise = True
+    is_pathwise = is_entrywise = True
 
     @property
     def uniform_dim(self) -> int:
         """In several dimensions, one more uniform chooses the box."""
-        dim = tree_size(self._point())
+        dim = tree_size(self.point_type())
         return dim + (dim > 1)
 
-    def _point(self) -> Shapes:
+    def point_type(self) -> Shapes:
         if self.status.ndim:
             raise ValueError("this is a batch of distributions from jax.vmap: use it under vmap.")
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self.lower)
 
-    def _support(self) -> Support:
+    def support_set(self) -> Support:
         discrete = jax.tree.map(lambda _: False, self.lower)
         return Support(self.lower, self.upper, discrete, is_pieced=True)
 
-    def _log_prob(self, x: Point) -> Array:
+    def log_pdf(self, x: Point) -> Array:
         x, lower, upper = (ravel_pytree(each)[0] for each in (x, self.lower, self.upper))
         inside = take(self._log_densities, self._tree.find(lax.stop_gradient(x)))
         is_outside = jnp.any((x < lower) | (x > upper))
         return jnp.where(jnp.any(jnp.isnan(x)), jnp.nan, jnp.where(is_outside, -jnp.inf, inside))
 
-    def _draw(self, key: RawKey, count: int) -> Points:
+    def draw_batch(self, key: RawKey, count: int) -> Points:
         dim = self._low.shape[1]
         shares = uniforms(subkey(key, 1), count * dim, self._low.dtype).reshape(count, dim)
         return jax.vmap(self._in_box)(alias_kernel(subkey(key, 0), count, self._table), shares)
@@ -107,7 +108,7 @@ class BoxEnvelope(Law, Checked):
         ends = jnp.where(low == 0, tiny, low), inward(lax.stop_gradient(high), -1, tiny)
         x = jnp.clip(low + (high - low) * shares, *ends)
         x = strictly_inside(x, lower, upper)
-        return as_point(blank_unless(~jnp.isnan(self._log_densities[0]), x))
+        return as_point(missing_unless(~jnp.isnan(self._log_densities[0]), x))
 
     def _in_order(self) -> tuple[Array, Array]:
         """The boxes from left to right along the first axis, and their cumulative masses."""
@@ -115,25 +116,25 @@ class BoxEnvelope(Law, Checked):
         logs = self._log_densities + jnp.sum(jnp.log(self._high - self._low), axis=1)
         return order, cumulative_probabilities(logs[order])
 
-    def _from_uniform(self, u: Array) -> Point:
+    def point_from_uniform(self, u: Array) -> Point:
         order, ends = self._in_order()
         rank = class_at(ends, u[0].astype(ends.dtype))
         start = jnp.where(rank > 0, ends[rank - 1], 0)
         shares = u[1:] if len(u) > 1 else below_one((u - start) / (ends[rank] - start))
         return self._in_box(order[rank], shares.astype(self._low.dtype))
 
-    def _icdf(self, u: Array) -> Array:
-        return self._from_uniform(u.reshape(1))
+    def point_icdf(self, u: Array) -> Array:
+        return self.point_from_uniform(u.reshape(1))
 
-    def _cdf(self, x: Array) -> Array:
+    def point_cdf(self, x: Array) -> Array:
         order, ends = self._in_order()
         box = self._tree.find(x.reshape(1))
         low, high, rank = self._low[box, 0], self._high[box, 0], jnp.argsort(order)[box]
         start = jnp.where(rank > 0, ends[rank - 1], 0)
         return start + (ends[rank] - start) * jnp.clip((x - low) / (high - low), 0, 1)
 
-    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
-        place = ", ".join(f"{figure(x):.6g}" for x in jnp.unstack(self._trouble, axis=-1)[:8])
+    def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
+        place = ", ".join(f"{value_of(x):.6g}" for x in jnp.unstack(self._trouble, axis=-1)[:8])
         if status == Status.NAN_DENSITY:
             return (
                 f"log_target is NaN at ({place}). Shrink the box to the support, or return -inf "
@@ -149,8 +150,8 @@ class BoxEnvelope(Law, Checked):
         if status == Status.ZERO_WEIGHTS:
             return "log_target is -inf on the whole box. Pass lower and upper around its support."
         return (
-            f"the envelope is too loose to use: with {figure(self.num_boxes):,.0f} boxes it would "
-            f"accept about {figure(self.acceptance_rate):.2g} of its draws. Shrink the box around "
+            f"the envelope is too loose to use: with {value_of(self.num_boxes):,.0f} boxes it would "
+            f"accept about {value_of(self.acceptance_rate):.2g} of its draws. Shrink the box around "
             "the mass, raise num_boxes, or enable x64 if log_target sums thousands of terms. Past "
             "about six dimensions, use jaxmc.laplace_proposal or jaxmc.smc_sample."
         )
@@ -210,8 +211,8 @@ def box_envelope(
     dim = as_count("the size of lower and upper", tree_size(lower), maximum=_MAX_DIM)
     most = min(_MAX_BOXES, _MAX_SCALARS // dim)
     capacity = as_count("num_boxes", num_boxes, minimum=2, maximum=most)
-    arguments = Boxed(log_target, "log_target"), lower, upper
-    return _box_envelope(*arguments, capacity=capacity, throw=throw)._finish(throw)
+    arguments = Partitioned(log_target, "log_target"), lower, upper
+    return raise_or_warn(_box_envelope(*arguments, capacity=capacity, throw=throw), throw)
 
 
 def _as_corners(lower: Point, upper: Point) -> tuple[Point, Point]:
@@ -236,9 +237,9 @@ def _as_corners(lower: Point, upper: Point) -> tuple[Point, Point]:
     return corner(0), corner(1)
 
 
-@kernel(staged=True)
+@cached_jit(staged=True)
 def _box_envelope(
-    log_target: Boxed, lower: Point, upper: Point, *, capacity: int, throw: bool
+    log_target: Partitioned, lower: Point, upper: Point, *, capacity: int, throw: bool
 ) -> BoxEnvelope:
     corners = lax.stop_gradient((lower, upper))
     (first, as_point), last = ravel_pytree(corners[0]), ravel_pytree(corners[1])[0]
@@ -317,7 +318,7 @@ def _assembled(
     signs = 4 * is_nan + 2 * is_stuck + (boxes.ceiling == jnp.inf)
     trouble = probes[jnp.argmax(jnp.concatenate([signs, 2 * rises]))]
     is_valid = (status == Status.OK) | ((status == Status.NOT_CONVERGED) & (not throw))
-    bounds, log_densities = blank_unless(is_valid, (bounds, boxes.ceiling - most))
+    bounds, log_densities = missing_unless(is_valid, (bounds, boxes.ceiling - most))
     figures = bounds[1], bounds, rate, count, status, *corners, boxes.low, boxes.high
     table = build_alias_table(scaled.weights[1])
     return BoxEnvelope(*figures, log_densities, table, tree, trouble)

@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc._core.compiling.stages import repeat, stage, stage_in_place
+from jaxmc._core.compiling.stages import stage, staged_while
 from jaxmc._core.tracing.program import Program
 from jaxmc._kernels.backend import batch_capacity
-from jaxmc._kernels.batch_loop import batch_stage
 from jaxmc._kernels.reductions import top_entries
 from jaxmc._kernels.rows import take
 from jaxmc._numerics.enclosures.enclosure import Enclosure
@@ -113,7 +112,7 @@ def partition(log_density: Program, lower: Array, upper: Array, capacity: int) -
 
     rounds = np.int32(capacity // chosen + _SPARE_ROUNDS)
     first = _unsplit(lower, upper, rounds, dtype=dtype, capacity=capacity)
-    return repeat(lambda state: state.is_running, split, first)
+    return staged_while(lambda state: state.is_running, split, first)
 
 
 @stage
@@ -136,7 +135,7 @@ def _unsplit(
     return Partition(boxes, tree, rows(0, jnp.int32), *counts, counts[0] > 0)
 
 
-@batch_stage
+@stage(store=True)
 def _halved(
     boxes: Boxes, lower: Array, upper: Array, *, chosen: int
 ) -> tuple[_Halving, tuple[Array, Array]]:
@@ -169,7 +168,7 @@ def _cut_of(box: Boxes) -> Array:
     return jnp.where((box.ceiling == jnp.inf) & (low < 0) & (high > 0), 0, cut)
 
 
-@batch_stage
+@stage(store=True)
 def _judged(
     halving: _Halving,
     found: Enclosure,
@@ -215,7 +214,7 @@ def _as_box(
     return box._replace(urgency=jnp.where(jnp.any(blame > 0), urgency, -jnp.inf).astype(dtype))
 
 
-@stage_in_place
+@stage(donate=True)
 def _recorded(state: Partition, halving: _Halving, halves: Boxes) -> Partition:
     """The lower half of each box keeps its row, and the upper gets a new one."""
     tree, old, capacity = state.tree, halving.rows, len(state.link_of_box)

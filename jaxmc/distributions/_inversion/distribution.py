@@ -11,11 +11,12 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import as_count, as_scalar, check_callable, require_positive
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
+from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.surrogates import score_term
 from jaxmc._core.record import Record, brief, static
-from jaxmc._core.status import Checked, Status, blank_unless, status_name
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.status import HasStatus, Status, missing_unless, status_name
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, trace_log_density
 from jaxmc._core.types import Count, LogDensity, Numbers, Proposal, PyTree, RawKey
 from jaxmc._kernels.bits import subkey
@@ -27,13 +28,13 @@ from jaxmc._kernels.search import choose_cells, rank_among
 from jaxmc._kernels.variates import uniforms
 from jaxmc._numerics.intervals import as_interval, interior
 from jaxmc._numerics.roots import with_implicit_gradient
+from jaxmc.distributions._boundary_atoms import ProbePoints, probes_from
 from jaxmc.distributions._elementary import Coordinatewise
+from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._inversion import breaks, sensitivity
 from jaxmc.distributions._inversion.table import Hints, Table, build_table
-from jaxmc.distributions._law import Law
 from jaxmc.distributions._overrun import overruns
-from jaxmc.distributions._piles import Rungs, rungs_from
-from jaxmc.distributions._product import as_law
+from jaxmc.distributions._product import as_impl
 from jaxmc.distributions._support import Support
 
 _NEWTON_STEPS = 8
@@ -43,13 +44,13 @@ _MAX_PIECES = 2**18
 class _DensityOf(Record):
     """A distribution's log-density, which unlike a traced program can be pickled."""
 
-    distribution: Law
+    distribution: DistributionImpl
 
     def __call__(self, x: Array) -> Array:
-        return self.distribution._log_prob(x).reshape(())
+        return self.distribution.log_pdf(x).reshape(())
 
 
-class NumericalInverse(Law, Checked):
+class NumericalInverse(DistributionImpl, HasStatus):
     """A distribution whose quantile function is a table of polynomials.
 
     Attributes:
@@ -69,7 +70,7 @@ class NumericalInverse(Law, Checked):
     _table: Table
     _is_truncation: bool = static(default=False)
 
-    _is_pathwise = _is_entrywise = True
+    is_pathwise = is_entrywise = True
 
     def __copy__(self) -> Self:
         return self._replace()
@@ -101,30 +102,30 @@ class NumericalInverse(Law, Checked):
             )
 
     def _some_log_densities(self) -> np.ndarray:
-        return np.asarray(jax.vmap(self._log_target)(self._landmarks().ravel()))
+        return np.asarray(jax.vmap(self._log_target)(self.landmarks().ravel()))
 
-    def _point(self) -> jax.ShapeDtypeStruct:
+    def point_type(self) -> jax.ShapeDtypeStruct:
         if self.lower.ndim:
             raise ValueError("this is a batch of distributions from jax.vmap: use it under vmap.")
         return jax.ShapeDtypeStruct((), self.lower.dtype)
 
-    def _support(self) -> Support:
+    def support_set(self) -> Support:
         return Support(self.lower, self.upper, False)
 
-    def _rungs(self) -> Rungs:
+    def probe_points(self) -> ProbePoints:
         ends = lax.stop_gradient((self.lower, self.upper))
-        return rungs_from(jnp.stack(interior(*ends)), jnp.stack(ends))
+        return probes_from(jnp.stack(interior(*ends)), jnp.stack(ends))
 
     def _inside(self, x: Array) -> Array:
         """The mass beyond the first and last points of the table is put on those."""
         fixed, ends = lax.stop_gradient((x, (self.lower, self.upper)))
         return jnp.clip(fixed, *interior(*ends)) + score_term(x)
 
-    def _landmarks(self) -> Array:
+    def landmarks(self) -> Array:
         levels = jnp.linspace(0.02, 0.98, 32, dtype=self.lower.dtype)
-        return lax.stop_gradient(jax.vmap(self._icdf)(levels)).reshape(-1, 4)
+        return lax.stop_gradient(jax.vmap(self.point_icdf)(levels)).reshape(-1, 4)
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_pdf(self, x: Array) -> Array:
         outside = (x < self.lower) | (x > self.upper)
         inside = jnp.where(outside, self._table.left[1], x).astype(self.lower.dtype)
         log_density = self._log_target(inside)
@@ -133,7 +134,7 @@ class NumericalInverse(Law, Checked):
         nothing = outside | overflows | (jnp.isnan(log_density) & ~jnp.isnan(x))
         return jnp.where(nothing, -jnp.inf, log_density) - self.log_normalizer
 
-    def _draw(self, key: RawKey, count: int) -> Array:
+    def draw_batch(self, key: RawKey, count: int) -> Array:
         def block(key: RawKey, size: int, dtype: DTypeLike) -> Array:
             # A second uniform within the cell saves looking up where its mass begins and ends.
             cell = choose_cells(self._table.cumulative, uniforms(subkey(key, 0), size, dtype))
@@ -144,14 +145,14 @@ class NumericalInverse(Law, Checked):
 
         return self._inside(in_blocks(block, key, (count,), self.lower.dtype))
 
-    def _from_uniform(self, u: Array) -> Array:
-        return self._inside(self._icdf(u[0]))
+    def point_from_uniform(self, u: Array) -> Array:
+        return self._inside(self.point_icdf(u[0]))
 
-    def _icdf(self, u: Array) -> Array:
+    def point_icdf(self, u: Array) -> Array:
         u = u.astype(self.lower.dtype)
         cell = rank_among(self._table.cumulative, jnp.maximum(u, jnp.finfo(u.dtype).tiny))
         x = jnp.where(u == 0, self.lower, self._invert(u, cell))
-        return blank_unless(~jnp.isnan(self.log_normalizer), jnp.where(u == 1, self.upper, x))
+        return missing_unless(~jnp.isnan(self.log_normalizer), jnp.where(u == 1, self.upper, x))
 
     def _invert(self, u: Array, cell: Array) -> Array:
         start, stop = take((shift_right(self._table.cumulative), self._table.cumulative), cell)
@@ -169,7 +170,7 @@ class NumericalInverse(Law, Checked):
         at_root = lax.stop_gradient(self._smooth_cdf(cell, x))
         return with_implicit_gradient(lambda x: self._smooth_cdf(cell, x) - at_root - change, x)
 
-    def _cdf(self, x: Array) -> Array:
+    def point_cdf(self, x: Array) -> Array:
         table, x = self._table, x.astype(self.lower.dtype)
         fixed = lax.stop_gradient(x)
         cell = rank_among(table.right, fixed)
@@ -201,8 +202,8 @@ class NumericalInverse(Law, Checked):
     def _smooth_cdf(self, cell: Array, x: Array) -> Array:
         return sensitivity.smooth_cdf(self._unnormalised, self._table, self._masses(), cell, x)
 
-    def _explain(self, status: Status, figure: Callable[[Array], float]) -> str:
-        error = f"the error in u is about {figure(self.u_error):.2g}, above the tolerance. "
+    def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
+        error = f"the error in u is about {value_of(self.u_error):.2g}, above the tolerance. "
         if self._is_truncation:
             return {
                 Status.ZERO_WEIGHTS: "distribution has no mass between lower and upper.",
@@ -220,7 +221,7 @@ class NumericalInverse(Law, Checked):
                 "its poles too. Pass lower= and upper= at its edges and poles, or center= near its "
                 "mass; or pass a larger tol=, or enable x64."
             )
-        return super()._explain(status, figure) + " Or pass the support as lower= and upper=."
+        return super()._explain(status, value_of) + " Or pass the support as lower= and upper=."
 
     def _shown(self) -> dict[str, str]:
         names = ("lower", "upper", "log_normalizer", "u_error")
@@ -287,8 +288,8 @@ def numerical_inverse(
     tol = None if tol is None else require_positive("tol", as_scalar("tol", tol))
     if max_pieces is not None:
         max_pieces = as_count("max_pieces", max_pieces, maximum=_MAX_PIECES)
-    arguments = Boxed(log_target, "log_target"), lower, upper, center, tol
-    result = _numerical_inverse(*arguments, pieces=max_pieces, throw=throw)._finish(throw)
+    arguments = Partitioned(log_target, "log_target"), lower, upper, center, tol
+    result = raise_or_warn(_numerical_inverse(*arguments, pieces=max_pieces, throw=throw), throw)
     # This is no field, so that tables of different functions keep one pytree structure.
     return result._replace(_function=arguments[0])
 
@@ -322,22 +323,22 @@ def truncate(
         >>> print(f"{mc.truncate(mc.Normal(0, 1), 40, 41).icdf(0.5):.3f}")
         40.017
     """
-    source = as_law("distribution", distribution)
+    source = as_impl("distribution", distribution)
     lower, upper = as_interval(lower, upper)
-    if getattr(source._point(), "shape", None) != () or source._facts().is_discrete:
+    if getattr(source.point_type(), "shape", None) != () or source.static_support().is_discrete:
         raise ValueError(f"truncate needs a continuous distribution of scalars; got {source!r}.")
     if (failed := overruns("distribution", source, "truncate")) is not False:
         lower = jnp.where(failed, jnp.nan, lower)
-    return _truncate(source, lower, upper, throw=throw)._finish(throw)
+    return raise_or_warn(_truncate(source, lower, upper, throw=throw), throw)
 
 
 def _default_tolerance(dtype: DTypeLike) -> float:
     return 1e-10 if dtype == jnp.float64 else 1e-6
 
 
-@kernel(staged=True)
+@cached_jit(staged=True)
 def _numerical_inverse(
-    log_target: Boxed,
+    log_target: Partitioned,
     lower: Array,
     upper: Array,
     center: Array,
@@ -355,13 +356,15 @@ def _numerical_inverse(
     return _tabulated(program, lower, upper, tol, hints, throw)
 
 
-@kernel(staged=True)
-def _truncate(source: Law, lower: Array, upper: Array, *, throw: bool) -> NumericalInverse:
-    point, support = source._point(), source._support()
+@cached_jit(staged=True)
+def _truncate(
+    source: DistributionImpl, lower: Array, upper: Array, *, throw: bool
+) -> NumericalInverse:
+    point, support = source.point_type(), source.support_set()
     lower = jnp.where(lower < support.lower, support.lower, lower).astype(point.dtype)
     upper = jnp.where(upper > support.upper, support.upper, upper).astype(point.dtype)
-    program = trace_log_density("distribution", source._log_prob, lower)
-    marks = jnp.clip(source._landmarks().astype(point.dtype), lower, upper)
+    program = trace_log_density("distribution", source.log_pdf, lower)
+    marks = jnp.clip(source.landmarks().astype(point.dtype), lower, upper)
     heights = jnp.nan_to_num(jax.vmap(program)(marks.ravel()), nan=-jnp.inf, posinf=-jnp.inf)
     center = marks.ravel()[jnp.argmax(heights)]
     # Far in a tail, the log-density's own rounding limits the accuracy.
@@ -383,7 +386,7 @@ def _tabulated(
     table = build_table(*fixed, hints._replace(center=center, marks=marks))
     u_error, status = table.u_error, table.status
     usable = (status == Status.OK) | ((status == Status.NOT_CONVERGED) & (not throw))
-    table = blank_unless(usable, table)
+    table = missing_unless(usable, table)
     result = NumericalInverse(table.log_normalizer, u_error, status, lower, upper, program, table)
     gradient = score_term(jnp.log(jnp.sum(result._masses())))
     return result._replace(log_normalizer=table.log_normalizer + gradient)

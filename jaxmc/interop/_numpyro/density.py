@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxmc._core.status import blank_unless, is_traced
+from jaxmc._core.status import is_traced, missing_unless
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Shapes
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.variates import normals, uniforms
 from jaxmc._proposals.undefined import reject_undefined
-from jaxmc.distributions._law import FIXED_KEY
+from jaxmc.distributions._impl import FIXED_KEY
 from jaxmc.interop._numpyro import sites
 from jaxmc.interop._numpyro.enumeration import Enumeration, Tables, possible_values, value_at
 from jaxmc.interop._numpyro.sites import Chooser, Model, Run, Site, SiteValues, run_model
@@ -68,7 +68,7 @@ class ModelDensity:
         is_unreliable = is_at_edge & (jnp.abs(inward - fixed) > _EDGE_TOLERANCE + rounding)
         value = reject_undefined(value, is_at_edge, is_unreliable)
         # This NaN comes after the rejection, so that a sampler reports it.
-        return blank_unless(jnp.asarray(self._is_factorised), value)
+        return missing_unless(jnp.asarray(self._is_factorised), value)
 
     def log_prior(self, z: SiteValues) -> Array:
         """The log density of what `draw` returns, and -inf where that is undefined."""

@@ -16,8 +16,8 @@ from jax import Array
 
 from jaxmc._core.types import PRNGKey
 from jaxmc._kernels.bits import typed_key
-from jaxmc.distributions._law import FIXED_KEY
-from jaxmc.distributions._libraries import ForeignLaw
+from jaxmc.distributions._impl import FIXED_KEY
+from jaxmc.distributions._libraries import ForeignDistribution
 from jaxmc.interop._numpyro.unconstrained import (
     constrain,
     distributions,
@@ -233,7 +233,7 @@ def origin(site: Site) -> Array:
     return jnp.zeros(_bijection(site["name"], inner).inverse_shape(full_shape(site)))
 
 
-def _bijection(name: str, distribution: ForeignLaw) -> ForeignLaw:
+def _bijection(name: str, distribution: ForeignDistribution) -> ForeignDistribution:
     family = type(distribution).__name__
     if any(part in family for part in _WITH_ATOMS):
         raise ValueError(

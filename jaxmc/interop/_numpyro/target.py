@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxmc._core.compiling.compilation import kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.conversion import as_data, as_floats, describe, is_table
 from jaxmc._core.record import brief_type
-from jaxmc._core.tracing.boxes import Boxed
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import trace_log_density
 from jaxmc._core.types import LogDensity, Points, PRNGKey, PyTree
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.variates import normals
 from jaxmc.distributions._custom import Custom
 from jaxmc.distributions._distribution import Distribution
-from jaxmc.distributions._law import FIXED_KEY, map_leading
+from jaxmc.distributions._impl import FIXED_KEY, map_leading
 from jaxmc.interop._numpyro.density import ModelDensity
 from jaxmc.interop._numpyro.sites import Model, SiteValues
 
@@ -88,7 +88,7 @@ class NumPyroTarget:
     def x0(self) -> SiteValues:
         """The origin, or if the density is zero there, a point nearby at which it is not."""
         zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self._density.point)
-        start: SiteValues = _first_feasible(Boxed(self.log_target, "model"), zeros)
+        start: SiteValues = _first_feasible(Partitioned(self.log_target, "model"), zeros)
         return start
 
     @property
@@ -120,8 +120,8 @@ class NumPyroTarget:
             ) from error
 
 
-@kernel(staged=True)
-def _first_feasible(log_target: Boxed, origin: SiteValues) -> SiteValues:
+@cached_jit(staged=True)
+def _first_feasible(log_target: Partitioned, origin: SiteValues) -> SiteValues:
     flat, unravel = ravel_pytree(origin)
     height = lax.stop_gradient(trace_log_density("model", lambda x: log_target(unravel(x)), flat))
 

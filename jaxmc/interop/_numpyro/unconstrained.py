@@ -16,7 +16,7 @@ from jax.scipy import special
 
 from jaxmc._core.types import PRNGKey
 from jaxmc._kernels.variates import strictly_inside
-from jaxmc.distributions._libraries import ForeignLaw
+from jaxmc.distributions._libraries import ForeignDistribution
 from jaxmc.interop._optional import optional_module
 from jaxmc.random import loggamma, logistic
 
@@ -46,7 +46,7 @@ class Unconstrained(NamedTuple):
     log_density: Callable[[Array, Array, Array], Array]
 
 
-def unwrap(distribution: ForeignLaw) -> tuple[ForeignLaw, Array | bool]:
+def unwrap(distribution: ForeignDistribution) -> tuple[ForeignDistribution, Array | bool]:
     """Remove masks, expansions and `to_event`, in any order.
 
     Returns the distribution inside and the combined mask, which broadcasts against its batch shape.
@@ -63,7 +63,7 @@ def unwrap(distribution: ForeignLaw) -> tuple[ForeignLaw, Array | bool]:
     return inner, mask & own.reshape(own.shape + (1,) * regrouped)
 
 
-def without_masks(distribution: ForeignLaw) -> ForeignLaw:
+def without_masks(distribution: ForeignDistribution) -> ForeignDistribution:
     """The distribution that `distribution.sample` draws from, since draws ignore every mask."""
 
     def is_masked(node: object) -> bool:
@@ -78,7 +78,9 @@ def without_masks(distribution: ForeignLaw) -> ForeignLaw:
     )
 
 
-def constrain(support: ForeignLaw, z: Array, inward: bool = False) -> tuple[Array, Array, Array]:
+def constrain(
+    support: ForeignDistribution, z: Array, inward: bool = False
+) -> tuple[Array, Array, Array]:
     """Map z into the support, by NumPyro's bijection.
 
     Args:
@@ -103,7 +105,7 @@ def constrain(support: ForeignLaw, z: Array, inward: bool = False) -> tuple[Arra
     return inside if inward else x, log_jacobian, jnp.any(inside != x)
 
 
-def _ends(support: ForeignLaw, x: Array) -> tuple[Array, Array] | None:
+def _ends(support: ForeignDistribution, x: Array) -> tuple[Array, Array] | None:
     """The least and greatest values of each entry, if the support is a box or a simplex."""
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
@@ -142,11 +144,11 @@ def _break_stick(z: Array) -> tuple[Array, Array]:
     return jnp.exp(log_shares), jnp.sum(log_shares, axis=-1)
 
 
-def unconstrained(distribution: ForeignLaw) -> Unconstrained:
+def unconstrained(distribution: ForeignDistribution) -> Unconstrained:
     """The distribution of z for a distribution that `unwrap` has returned."""
     library = distributions()
 
-    def is_a(family: type[ForeignLaw]) -> bool:  # A subclass with another density is not.
+    def is_a(family: type[ForeignDistribution]) -> bool:  # A subclass with another density is not.
         return isinstance(distribution, family) and type(distribution).log_prob is family.log_prob
 
     if is_a(library.Gamma):
@@ -215,10 +217,10 @@ def _logit_uniform(low: Array, high: Array) -> Unconstrained:
     return Unconstrained(lambda key, shape: logistic(key, shape), log_density)
 
 
-def _before_bijection(distribution: ForeignLaw) -> ForeignLaw | None:
+def _before_bijection(distribution: ForeignDistribution) -> ForeignDistribution | None:
     """For a transformed distribution that ends in its support's own bijection, the rest of it."""
 
-    def steps(transform: ForeignLaw) -> list[ForeignLaw]:
+    def steps(transform: ForeignDistribution) -> list[ForeignDistribution]:
         if hasattr(transform, "base_transform"):
             return steps(transform.base_transform)
         if hasattr(transform, "parts"):
@@ -236,7 +238,7 @@ def _before_bijection(distribution: ForeignLaw) -> ForeignLaw | None:
     return base.to_event(distribution.event_dim - base.event_dim)
 
 
-def _through_constrained(distribution: ForeignLaw) -> Unconstrained:
+def _through_constrained(distribution: ForeignDistribution) -> Unconstrained:
     """Any other distribution, by its own draws and density."""
 
     def draw(key: PRNGKey, shape: Shape) -> Array:

@@ -1,6 +1,6 @@
 """Draws that rounded onto an edge stand for all the mass beyond it, not for a density there.
 
-A distribution that can pile up gives `rungs`: for each side, four points in the structure of a
+A distribution that can pile up gives `probes`: for each side, four points in the structure of a
 point, which start at the pile and lead inward by equal factors of the distance to the edge. Near an
 edge a density is a power of that distance, so its values on the rungs give the mass in the pile.
 """
@@ -13,19 +13,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.compiling.stages import if_needed
+from jaxmc._core.compiling.stages import staged_cond
 from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.gradients.surrogates import weigh_points
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Point, Points, PyTree, Shapes
-from jaxmc._kernels.lanes import any_lane
 from jaxmc._kernels.reductions import centred_rows
 from jaxmc._kernels.variates import strictly_inside
+from jaxmc._kernels.vmap_control import any_in_batch
 from jaxmc.distributions._support import Support
 
-NUM_RUNGS = 4
+NUM_PROBES = 4
 
-Rungs: TypeAlias = PyTree  # Of shape (sides, NUM_RUNGS, *point), or None where nothing can pile up.
+ProbePoints: TypeAlias = (
+    PyTree  # Of shape (sides, NUM_RUNGS, *point), or None where nothing can pile up.
+)
 
 _FINE_GROWTH, _COARSE_GROWTH = 2.0**24, 8.0  # Beside zero, and beside any other edge.
 _UNKNOWN = 10.0  # The relative error of a pile's weight, where it follows no power law.
@@ -33,7 +35,7 @@ _MIN_ABSENT = 8  # Draws that a stretch should have held, for it to count as par
 _TYPICAL_DEPTH = 4.0  # In rungs, of a pile that is large enough to matter.
 
 
-class PileEffect(NamedTuple):
+class AtomEffect(NamedTuple):
     log_factors: Array  # To add to the log weights.
     weight_errors: Array  # What remains, relative to each weight.
     value_errors: Array  # (components, points): how much a value changes within its pile.
@@ -48,58 +50,60 @@ class PileEffect(NamedTuple):
         return lax.stop_gradient(jnp.sum(jnp.where(shares > 0, shares * errors, 0), axis=1))
 
 
-def pile_doubt(bias: Array, value: Array, stderr: Array) -> Array:
+def boundary_atom_doubt(bias: Array, value: Array, stderr: Array) -> Array:
     rounding = 4 * jnp.finfo(bias.dtype).eps * jnp.abs(value)
     return flag(bias > jnp.nan_to_num(stderr) / 2 + rounding, Doubt.EDGE_PILE)
 
 
-def rungs_in(lower: Array, upper: Array) -> Array:
+def probes_in(lower: Array, upper: Array) -> Array:
     """Of a box whose draws are kept strictly inside it; NaN at an infinite end."""
     ends = lax.stop_gradient(jnp.stack([lower, upper]))
-    return rungs_from(strictly_inside(ends, ends[:1], ends[1:]), ends)
+    return probes_from(strictly_inside(ends, ends[:1], ends[1:]), ends)
 
 
-def rungs_of_unknown(point: Shapes, facts: Support) -> Array | None:
+def probes_of_unknown(point: Shapes, facts: Support) -> Array | None:
     """Where the support is not stated, at the two edges that most laws have."""
     if not (isinstance(point, jax.ShapeDtypeStruct) and _is_float(point) and facts.is_continuous):
         return None
-    return rungs_in(*Support.box(point, 0, 1)[:2])
+    return probes_in(*Support.box(point, 0, 1)[:2])
 
 
-def rungs_from(piles: Array, ends: Array) -> Array:
+def probes_from(piles: Array, ends: Array) -> Array:
     growth = jnp.where(jnp.abs(ends) < 1e-30, _FINE_GROWTH, _COARSE_GROWTH).astype(piles.dtype)
     gaps = [piles - ends]
-    for _ in range(NUM_RUNGS - 1):
+    for _ in range(NUM_PROBES - 1):
         # The barrier keeps the compiler from merging the factors into one that overflows.
         gaps.append(lax.optimization_barrier(gaps[-1] * growth))
     return jnp.stack([piles, *(ends + gap for gap in gaps[1:])], axis=1)
 
 
-def to_store(rungs: Rungs) -> Rungs:
+def to_store(probes: ProbePoints) -> ProbePoints:
     """For a result, with inf for an absent rung, since `jax.debug_nans` would stop at a NaN."""
     return jax.tree.map(
         lambda x: jnp.where(jnp.isnan(x), jnp.inf, x) if _is_float(x) else x,
-        lax.stop_gradient(rungs),
+        lax.stop_gradient(probes),
     )
 
 
-def from_store(rungs: Rungs) -> Rungs:
-    return jax.tree.map(lambda x: jnp.where(x == jnp.inf, jnp.nan, x) if _is_float(x) else x, rungs)
+def from_store(probes: ProbePoints) -> ProbePoints:
+    return jax.tree.map(
+        lambda x: jnp.where(x == jnp.inf, jnp.nan, x) if _is_float(x) else x, probes
+    )
 
 
-def _no_rungs(point: Shapes, sides: int) -> Rungs:
+def _no_rungs(point: Shapes, sides: int) -> ProbePoints:
     def of_leaf(leaf: Array) -> Array:
-        shape = sides, NUM_RUNGS, *leaf.shape
+        shape = sides, NUM_PROBES, *leaf.shape
         return jnp.full(shape, jnp.nan if _is_float(leaf) else 0, leaf.dtype)
 
     return jax.tree.map(of_leaf, point)
 
 
-def side_by_side(parts: list[Rungs], points: list[Shapes]) -> list[Rungs] | None:
+def side_by_side(parts: list[ProbePoints], points: list[Shapes]) -> list[ProbePoints] | None:
     """The rungs of several factors, with as many sides each; None if none of them has any."""
     sides = max((len(leaf) for leaf in jax.tree.leaves(parts)), default=0)
 
-    def padded(part: Rungs, point: Shapes) -> Rungs:
+    def padded(part: ProbePoints, point: Shapes) -> ProbePoints:
         blank = _no_rungs(point, sides)
         if part is None:
             return blank
@@ -108,27 +112,27 @@ def side_by_side(parts: list[Rungs], points: list[Shapes]) -> list[Rungs] | None
     return list(map(padded, parts, points)) if sides else None
 
 
-def is_piled(rungs: Rungs, points: Points) -> Array:
+def is_on_atom(probes: ProbePoints, points: Points) -> Array:
     """Whether any coordinate of each point is."""
-    pairs = zip(jax.tree.leaves(rungs), jax.tree.leaves(points), strict=True)
+    pairs = zip(jax.tree.leaves(probes), jax.tree.leaves(points), strict=True)
     masks = [_on_pile(r, x).any(0).reshape(len(x), -1).any(1) for r, x in pairs]
     return functools.reduce(jnp.logical_or, masks)
 
 
-def weigh_piles(terms: Program, rungs: Rungs, points: Points) -> PileEffect:
+def weigh_boundary_atoms(terms: Program, probes: ProbePoints, points: Points) -> AtomEffect:
     """`terms(x)` gives the log target, and a pair of the log proposal and a vector of values."""
     leaves, structure = jax.tree.flatten(lax.stop_gradient(points))
     count, (log_target, (log_proposal, vector)) = len(leaves[0]), terms.output
     dtype = jnp.result_type(log_target, log_proposal, vector)
     zeros = jnp.zeros(count, dtype)
-    nothing = PileEffect(zeros, zeros, jnp.zeros((len(vector), count), dtype))
+    nothing = AtomEffect(zeros, zeros, jnp.zeros((len(vector), count), dtype))
 
-    def add_coordinate(number: int, ladder: Array, index: Array, total: PileEffect) -> PileEffect:
+    def add_coordinate(number: int, ladder: Array, index: Array, total: AtomEffect) -> AtomEffect:
         x = leaves[number].reshape(count, -1)
         ladder = ladder.reshape(*ladder.shape[:2], -1)[..., index]
         sides = _on_pile(ladder, x[:, index])
 
-        def measured() -> PileEffect:
+        def measured() -> AtomEffect:
             # Rows that are not piled borrow one that is, so that no NaN enters a gradient.
             piled = sides.any(0)
             rows = jnp.where(piled, jnp.arange(count), jnp.argmax(piled))
@@ -146,22 +150,24 @@ def weigh_piles(terms: Program, rungs: Rungs, points: Points) -> PileEffect:
                 lambda t, e: t + jnp.where(piled[(None,) * (e.ndim - 1)], e, 0), total, effect
             )
 
-        return lax.cond(any_lane(sides), measured, lambda: total)
+        return lax.cond(any_in_batch(sides), measured, lambda: total)
 
-    def one_by_one() -> PileEffect:
+    def one_by_one() -> AtomEffect:
         total = nothing
-        for number, ladder in enumerate(jax.tree.leaves(lax.stop_gradient(rungs))):
+        for number, ladder in enumerate(jax.tree.leaves(lax.stop_gradient(probes))):
             if _is_float(ladder):
                 add = jax.checkpoint(functools.partial(add_coordinate, number, ladder))
                 total = lax.fori_loop(0, ladder[0, 0].size, add, total)
         return total
 
-    return if_needed(any_lane(is_piled(rungs, points)), one_by_one, lambda: nothing)
+    return staged_cond(any_in_batch(is_on_atom(probes, points)), one_by_one, lambda: nothing)
 
 
-def stored_bias(f: Callable[[Point], Array], rungs: Rungs, points: Points, shares: Array) -> Array:
+def stored_bias(
+    f: Callable[[Point], Array], probes: ProbePoints, points: Points, shares: Array
+) -> Array:
     """For the weighted mean of each column of `f(points)`, from how `f` changes at the piles."""
-    rungs, points, shares = lax.stop_gradient((rungs, points, shares))
+    probes, points, shares = lax.stop_gradient((probes, points, shares))
 
     def inward(ladder: Array, x: Array) -> Array:
         sides = _on_pile(ladder, x)
@@ -169,13 +175,15 @@ def stored_bias(f: Callable[[Point], Array], rungs: Rungs, points: Points, share
         return jnp.where(sides.any(0), second.astype(x.dtype), x)
 
     def measured() -> Array:
-        change = jnp.abs(f(jax.tree.map(inward, rungs, points)) - f(points))
+        change = jnp.abs(f(jax.tree.map(inward, probes, points)) - f(points))
         terms = jnp.where(shares[:, None] > 0, shares[:, None] * change, 0)
         return _TYPICAL_DEPTH * jnp.sum(terms, axis=0)
 
     like = jax.eval_shape(measured)
-    needed = any_lane(is_piled(rungs, points))
-    return lax.stop_gradient(if_needed(needed, measured, lambda: jnp.zeros(like.shape, like.dtype)))
+    needed = any_in_batch(is_on_atom(probes, points))
+    return lax.stop_gradient(
+        staged_cond(needed, measured, lambda: jnp.zeros(like.shape, like.dtype))
+    )
 
 
 def _clearance(ladder: Array, x: Array, sides: Array) -> Array:
@@ -183,12 +191,12 @@ def _clearance(ladder: Array, x: Array, sides: Array) -> Array:
     gaps = jnp.abs(jnp.diff(ladder, axis=1))
     growth = gaps[:, 1] / gaps[:, 0]
     nearest = jnp.min(jnp.where(sides, jnp.inf, jnp.abs(x[None] - ladder[:, :1])), axis=1)
-    rungs = jnp.log1p(nearest / gaps[:, 0] * (growth - 1)) / jnp.log(growth)
-    rungs = jnp.where((growth > 2) & (rungs < NUM_RUNGS), rungs, 0)
-    return jnp.stack([rungs, jnp.sum(sides, axis=1).astype(rungs.dtype)])
+    probes = jnp.log1p(nearest / gaps[:, 0] * (growth - 1)) / jnp.log(growth)
+    probes = jnp.where((growth > 2) & (probes < NUM_PROBES), probes, 0)
+    return jnp.stack([probes, jnp.sum(sides, axis=1).astype(probes.dtype)])
 
 
-def _extrapolate(steps: Array, p: Array, q: Array, values: Array, clear: Array) -> PileEffect:
+def _extrapolate(steps: Array, p: Array, q: Array, values: Array, clear: Array) -> AtomEffect:
     """From the first three rungs, along the first axis."""
     gaps = jnp.abs(jnp.diff(steps, axis=0))
     stretch = jnp.diff(jnp.log(gaps), axis=0)
@@ -214,7 +222,7 @@ def _extrapolate(steps: Array, p: Array, q: Array, values: Array, clear: Array) 
         has_mass, 2 * jnp.abs(logs[1] - logs[0]) + is_coarse * abs(spill) / 2, _UNKNOWN
     )
     drift = jnp.abs(values[1] - values[0]) / jnp.where(has_mass, rise_p[0], 1 / _UNKNOWN)[None]
-    return PileEffect(log_factors, *lax.stop_gradient((jnp.where(is_level, 0, errors), drift)))
+    return AtomEffect(log_factors, *lax.stop_gradient((jnp.where(is_level, 0, errors), drift)))
 
 
 def _on_pile(ladder: Array, x: Array) -> Array:

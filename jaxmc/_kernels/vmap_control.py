@@ -23,20 +23,20 @@ def branch(is_taken: Array, then: Callable[[], T], otherwise: Callable[[], T]) -
     return jax.tree.map(lambda x: x[0], both)  # type: ignore[no-any-return]
 
 
-def any_lane(flags: Array) -> Array:
+def any_in_batch(flags: Array) -> Array:
     """`any(flags)` over the lanes of a `vmap` too, so that a `cond` on it can still skip work."""
-    return _any_lane(jnp.any(flags))
+    return _any_in_batch(jnp.any(flags))
 
 
 @jax.custom_batching.custom_vmap
-def _any_lane(flag: Array) -> Array:
+def _any_in_batch(flag: Array) -> Array:
     return flag
 
 
-_any_lane.def_vmap(lambda _, __, flags: (any_lane(flags), False))
+_any_in_batch.def_vmap(lambda _, __, flags: (any_in_batch(flags), False))
 
 
-def in_first_lane(program: Callable[[], Array]) -> Array:
+def for_first_element(program: Callable[[], Array]) -> Array:
     """The result of a pytree callable with no gradient; under `vmap`, that of the first lane."""
 
     @jax.custom_batching.custom_vmap
@@ -52,7 +52,7 @@ def in_first_lane(program: Callable[[], Array]) -> Array:
     return run(lax.stop_gradient(program))
 
 
-def in_few_lanes(program: Callable[[], T], lanes: int) -> T:
+def vmap_in_chunks(program: Callable[[], T], lanes: int) -> T:
     """The result of a pytree callable with no gradient; under `vmap`, for `lanes` at a time."""
 
     @jax.custom_batching.custom_vmap
@@ -75,7 +75,7 @@ def in_few_lanes(program: Callable[[], T], lanes: int) -> T:
     return run(lax.stop_gradient(program))
 
 
-def knowing_lanes(function: Callable[..., T], *arguments: PyTree) -> T:
+def with_vmap_size(function: Callable[..., T], *arguments: PyTree) -> T:
     """`function(lanes, *arguments)`, where `lanes` counts the lanes of every `vmap` around it.
 
     It must close over no tracer, and has no gradient.
@@ -93,7 +93,7 @@ def knowing_lanes(function: Callable[..., T], *arguments: PyTree) -> T:
 
             return jax.vmap(of_lane, tuple(0 if flag else None for flag in flags))(*leaves)
 
-        results = knowing_lanes(in_each_lane, *jax.tree.leaves(stacked))
+        results = with_vmap_size(in_each_lane, *jax.tree.leaves(stacked))
         return results, jax.tree.map(lambda _: True, results)
 
     result: T = run(*lax.stop_gradient(arguments))

@@ -1,6 +1,6 @@
 """How a kernel uses a user's object without depending on which object it is.
 
-A kernel sees a `Sealed` box, which it can only ask questions: mostly, what a call with certain
+A kernel sees a `Proxy` box, which it can only ask questions: mostly, what a call with certain
 shapes computes. Each is answered by tracing the object afresh. The answer's code goes into the
 kernel and its data becomes an argument, so a later call may reuse the kernel if its own objects
 give the same code for the same questions.
@@ -22,9 +22,9 @@ from jax.tree_util import PyTreeDef
 
 from jaxmc._core.settings import setting
 from jaxmc._core.tracing import jaxprs
-from jaxmc._core.tracing.boxes import Boxed, _Constant
+from jaxmc._core.tracing.cache_safety import is_safe_to_cache
 from jaxmc._core.tracing.capture import separate, type_of_data
-from jaxmc._core.tracing.inert import is_inert
+from jaxmc._core.tracing.partitioned import Partitioned, _Constant
 from jaxmc._core.types import PyTree
 
 T = TypeVar("T")
@@ -33,19 +33,19 @@ _Source = Callable[[Callable[..., PyTree], list[Array], tuple[PyTree, ...], _Opt
 
 
 @jax.tree_util.register_pytree_node_class
-class Sealed:
-    """Stands for a `Boxed` inside a kernel. `source` answers for it."""
+class Proxy:
+    """Stands for a `Partitioned` inside a kernel. `source` answers for it."""
 
     def __init__(self, arrays: Iterable[Array], rest: tuple[_Source, str]) -> None:
         self._arrays, self._rest = list(arrays), rest
 
-    def ask(self, reader: Callable[..., T], *args: PyTree, **options: object) -> T:
+    def trace(self, reader: Callable[..., T], *args: PyTree, **options: object) -> T:
         """`reader` must be the same object each time, and the arguments pytrees of arrays."""
         answer: T = self._rest[0](reader, self._arrays, args, tuple(options.items()))
         return answer
 
     def __call__(self, *args: PyTree) -> PyTree:
-        return self.ask(_call, *args)
+        return self.trace(_call, *args)
 
     def __repr__(self) -> str:
         return self._rest[1]
@@ -58,25 +58,25 @@ class Sealed:
         return cls(arrays, rest)
 
 
-Box = Boxed | Sealed
+Box = Partitioned | Proxy
 
 
-def _call(box: Boxed, *args: PyTree) -> PyTree:
+def _call(box: Partitioned, *args: PyTree) -> PyTree:
     def as_array(leaf: Array) -> object:
         return jnp.asarray(leaf) if isinstance(leaf, int | float | complex) else leaf
 
     return jax.tree.map(as_array, box(*args))
 
 
-def is_box(node: object) -> bool:
-    return isinstance(node, Boxed | Sealed)
+def is_partitioned(node: object) -> bool:
+    return isinstance(node, Partitioned | Proxy)
 
 
 def _needs_asking(node: object) -> bool:
-    if not isinstance(node, Boxed):
-        return isinstance(node, Sealed)
+    if not isinstance(node, Partitioned):
+        return isinstance(node, Proxy)
     structure, slots = node._rest
-    return not is_inert([structure, *(s.value for s in slots if isinstance(s, _Constant))])
+    return not is_safe_to_cache([structure, *(s.value for s in slots if isinstance(s, _Constant))])
 
 
 class Layout(NamedTuple):
@@ -89,9 +89,9 @@ class Layout(NamedTuple):
     def split(cls, tree: PyTree) -> tuple[Self, list[Array], list["Box"]]:
         """The layout, the arrays, and those boxes."""
         nodes, structure = jax.tree.flatten(tree, is_leaf=_needs_asking)
-        arrays = [x for node in nodes for x in (node._arrays if is_box(node) else [node])]
-        sizes = tuple(len(node._arrays) if is_box(node) else None for node in nodes)
-        return cls(structure, sizes), arrays, [node for node in nodes if is_box(node)]
+        arrays = [x for node in nodes for x in (node._arrays if is_partitioned(node) else [node])]
+        sizes = tuple(len(node._arrays) if is_partitioned(node) else None for node in nodes)
+        return cls(structure, sizes), arrays, [node for node in nodes if is_partitioned(node)]
 
     def join(self, arrays: Sequence[Array], boxes: Sequence[Box] = ()) -> PyTree:
         """The boxes take their arrays from `arrays` too."""
@@ -109,7 +109,7 @@ def _holding(box: Box, arrays: list[Array]) -> Box:
     return box.tree_unflatten(box.tree_flatten()[1], arrays)  # type: ignore[arg-type]
 
 
-class Question(NamedTuple):
+class Guard(NamedTuple):
     box: int
     reader: Callable[..., PyTree]
     options: _Options
@@ -126,7 +126,7 @@ class Answer(NamedTuple):
     error: Exception | None = None
 
 
-def answer(question: Question, boxes: Sequence[Box]) -> Answer:
+def answer(question: Guard, boxes: Sequence[Box]) -> Answer:
     found = _answer(question, boxes[question.box], keeps_floats=False)
     has_floats = any(type(x) is float for x in boxes[question.box]._arrays)
     if has_floats and isinstance(found.error, TypeError):
@@ -136,7 +136,7 @@ def answer(question: Question, boxes: Sequence[Box]) -> Answer:
     return found
 
 
-def _answer(question: Question, given: Box, *, keeps_floats: bool) -> Answer:
+def _answer(question: Guard, given: Box, *, keeps_floats: bool) -> Answer:
     found: list[Any] = []
 
     def run(*leaves: Array) -> list[Array]:
@@ -145,7 +145,7 @@ def _answer(question: Question, given: Box, *, keeps_floats: bool) -> Answer:
             pairs = zip(given._arrays, arrays, strict=True)
             arrays = [own if type(own) is float else traced for own, traced in pairs]
         layout, results, inner = _split_result(
-            _holding(given, arrays).ask(question.reader, *args, **dict(question.options))
+            _holding(given, arrays).trace(question.reader, *args, **dict(question.options))
         )
         found.extend([layout, list(map(repr, inner))])
         return results
@@ -177,38 +177,38 @@ class _Fact(NamedTuple):
 
 def _split_result(result: PyTree) -> tuple[Layout, list[Array], list[Box]]:
     def wrapped(leaf: Array) -> object:
-        if is_box(leaf) or isinstance(leaf, jax.Array | np.ndarray | np.generic):
+        if is_partitioned(leaf) or isinstance(leaf, jax.Array | np.ndarray | np.generic):
             return leaf
         if not callable(leaf) and not isinstance(leaf, Hashable):
             raise TypeError(f"a function must return arrays; one returned a {type(leaf).__name__}.")
-        return Boxed(leaf) if callable(leaf) else _Fact(type(leaf), leaf)
+        return Partitioned(leaf) if callable(leaf) else _Fact(type(leaf), leaf)
 
-    return Layout.split(jax.tree.map(wrapped, result, is_leaf=is_box))
+    return Layout.split(jax.tree.map(wrapped, result, is_leaf=is_partitioned))
 
 
 def _with_facts(result: PyTree) -> PyTree:
     return jax.tree.map(
         lambda node: node.value if isinstance(node, _Fact) else node,
         result,
-        is_leaf=lambda node: isinstance(node, _Fact) or is_box(node),
+        is_leaf=lambda node: isinstance(node, _Fact) or is_partitioned(node),
     )
 
 
 def _ask_inner(
-    box: Boxed, outer: PyTree, arrays: list[Array], args: PyTree, *, route: Any
+    box: Partitioned, outer: PyTree, arrays: list[Array], args: PyTree, *, route: Any
 ) -> PyTree:
     """Ask a box that came back in an answer, by making it again."""
     reader, options, number, inner_reader, inner_options = route
     inner = _split_result(reader(box, *outer, **dict(options)))[2][number]
-    return _holding(inner, arrays).ask(inner_reader, *args, **dict(inner_options))
+    return _holding(inner, arrays).trace(inner_reader, *args, **dict(inner_options))
 
 
-class Interview:
+class GuardRecorder:
     """The questions of one kernel while it is traced, in the order that they first came."""
 
-    def __init__(self, boxes: Sequence[Box], known: dict[Question, Answer]) -> None:
+    def __init__(self, boxes: Sequence[Box], known: dict[Guard, Answer]) -> None:
         self._boxes, self._known = boxes, known
-        self._inputs: dict[Question, list[Array]] = {}
+        self._inputs: dict[Guard, list[Array]] = {}
         self._trace: Any = None
 
     def trace(
@@ -223,7 +223,7 @@ class Interview:
             with core.take_current_trace() as self._trace:
                 names = list(map(repr, self._boxes))
             try:
-                sealed = [Sealed((), rest) for rest in zip(sources, names, strict=True)]
+                sealed = [Proxy((), rest) for rest in zip(sources, names, strict=True)]
                 shape, results, returned = Layout.split(kernel(layout.join(arrays, sealed)))
                 found.extend([shape, [sources.index(box._rest[0]) for box in returned]])
                 found.append(list(self._inputs))
@@ -247,7 +247,7 @@ class Interview:
         leaves, structure = jax.tree.flatten((arrays, args))
         context = jax.sharding.get_abstract_mesh(), setting("default_matmul_precision")
         types = tuple(map(jax.typeof, leaves))
-        question = Question(number, reader, options, structure, types, *context)
+        question = Guard(number, reader, options, structure, types, *context)
         if question not in self._known:
             self._known[question] = answer(question, self._boxes)
         found = self._known[question]
@@ -268,7 +268,7 @@ class Interview:
 
         code, layout = found.code
         results = jaxprs.evaluate(code, *self._inputs[question], *leaves)
-        boxes = [Sealed((), (inner_source(i), name)) for i, name in enumerate(found.names)]
+        boxes = [Proxy((), (inner_source(i), name)) for i, name in enumerate(found.names)]
         return _with_facts(layout.join([jnp.asarray(y) for y in results], boxes))
 
 

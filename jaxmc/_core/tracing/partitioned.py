@@ -72,7 +72,7 @@ class _Columns:
 
 
 @jax.tree_util.register_pytree_node_class
-class Boxed:
+class Partitioned:
     """Any object as a pytree of arrays alone: its arrays and floats are traced, the rest is fixed.
 
     Calling the box calls the object. `name` is the argument that it was passed as.
@@ -103,7 +103,7 @@ class Boxed:
         leaves = [slot.value if isinstance(slot, _Constant) else next(arrays) for slot in slots]
         return jax.tree.unflatten(structure, [read_table(x) if is_table(x) else x for x in leaves])
 
-    def ask(self, reader: Callable[..., T], *args: PyTree, **options: object) -> T:
+    def trace(self, reader: Callable[..., T], *args: PyTree, **options: object) -> T:
         """`reader(self, *args, **options)`, which is how a kernel learns anything of the object."""
         return reader(self, *args, **options)
 
@@ -146,13 +146,13 @@ class Boxed:
 
     def __reduce__(self) -> tuple[type, tuple[object, str]]:
         # The object itself, since NumPyro orders its leaves differently in every process.
-        return Boxed, (self.open(), self._name)
+        return Partitioned, (self.open(), self._name)
 
     def tree_flatten(self) -> tuple[list[Converted], _Rest]:
         return self._arrays, (self._rest, self._name)
 
     @classmethod
-    def tree_unflatten(cls, rest: _Rest, arrays: Iterable[Converted]) -> "Boxed":
+    def tree_unflatten(cls, rest: _Rest, arrays: Iterable[Converted]) -> "Partitioned":
         box = object.__new__(cls)
         box._arrays, (box._rest, box._name) = list(arrays), rest
         return box

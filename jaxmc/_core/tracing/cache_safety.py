@@ -30,11 +30,11 @@ _VALUES = (types.NoneType, types.EllipsisType, numbers.Number, str, bytes, np.dt
 _MAX_DEPTH = 32
 
 
-def is_inert(value: object, depth: int = 0) -> bool:
+def is_safe_to_cache(value: object, depth: int = 0) -> bool:
     if isinstance(value, _VALUES) or type(value) is object:
         return True
     parts = _parts(value) if depth < _MAX_DEPTH else None
-    return parts is not None and all(is_inert(part, depth + 1) for part in parts)
+    return parts is not None and all(is_safe_to_cache(part, depth + 1) for part in parts)
 
 
 def _parts(value: object) -> Iterable[object] | None:

@@ -14,14 +14,14 @@ from jaxmc._core.types import Point
 UNIT_SLACK = 1e-4  # How far rounding may take a sum of shares, or of squares, from 1.
 
 
-class Chart(NamedTuple):
+class Bijector(NamedTuple):
     to_point: Callable[
         [Point], tuple[Point, Array]
     ]  # And the log of the Jacobian, up to a constant.
     from_point: Callable[[Point], Point]
 
 
-IDENTITY = Chart(lambda z: (z, jnp.float32(0)), lambda x: x)
+IDENTITY = Bijector(lambda z: (z, jnp.float32(0)), lambda x: x)
 
 
 def _simplex_point(z: Array) -> tuple[Array, Array]:
@@ -51,6 +51,6 @@ def _definite_coordinates(x: Array) -> Array:
 
 
 # Log ratios to the last share; the stereographic projection; a Cholesky factor with a log diagonal.
-SIMPLEX = Chart(_simplex_point, lambda x: jnp.log(x[..., :-1]) - jnp.log(x[..., -1:]))
-SPHERE = Chart(_sphere_point, lambda x: x[..., :-1] / jnp.maximum(1 - x[..., -1:], 1e-7))
-DEFINITE = Chart(_definite_point, _definite_coordinates)
+SIMPLEX = Bijector(_simplex_point, lambda x: jnp.log(x[..., :-1]) - jnp.log(x[..., -1:]))
+SPHERE = Bijector(_sphere_point, lambda x: x[..., :-1] / jnp.maximum(1 - x[..., -1:], 1e-7))
+DEFINITE = Bijector(_definite_point, _definite_coordinates)

@@ -42,7 +42,7 @@ class Outline:
         return isinstance(other, Outline) and (self is other or self._parts == other._parts)
 
 
-class Outliner:
+class Fingerprinter:
     """Outlines with every number by value.
 
     Custom rules are left out unless asked for: a program that is only run does not use them.
@@ -99,7 +99,7 @@ class Outliner:
             return program  # Our own are traced once each.
         known = _known.setdefault(program, {})
         if self._with_rules not in known:
-            known[self._with_rules] = Outliner(self._with_rules)(program)
+            known[self._with_rules] = Fingerprinter(self._with_rules)(program)
         return known[self._with_rules]
 
     def _parameter(self, value: object) -> Hashable:

@@ -14,15 +14,15 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.arguments import as_count, as_shape, check_key
 from jaxmc._core.axes import Rows
-from jaxmc._core.compiling.compilation import compiled, kernel
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.conversion import as_array, as_data_tree, as_floats
-from jaxmc._core.status import blank_unless
+from jaxmc._core.status import missing_unless
 from jaxmc._core.tracing.program import Program, one_row, tree_size
 from jaxmc._core.types import Converted, Point, Points, PRNGKey, PyTree, RawKey, Shape, Shapes
 from jaxmc._kernels.bits import raw_key
-from jaxmc.distributions._charts import IDENTITY
+from jaxmc.distributions._bijectors import IDENTITY
+from jaxmc.distributions._boundary_atoms import ProbePoints
 from jaxmc.distributions._distribution import HOOKS, Distribution, written_by_user
-from jaxmc.distributions._piles import Rungs
 from jaxmc.distributions._support import Support, discrete_leaves
 
 RAW_KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
@@ -51,23 +51,23 @@ def remembered(method: _Method) -> _Method:
     return cast(_Method, recall)
 
 
-class Law(Distribution):
-    """A distribution as kernels use it. Built-ins are these, and `as_law` adapts anything else.
+class DistributionImpl(Distribution):
+    """A distribution as kernels use it. Built-ins are these, and `as_impl` adapts anything else.
 
     The methods take a raw key or one point, and check nothing. They are private because users hold
-    these objects. Only `_draw` and `_log_prob` have no default.
+    these objects. Only `draw_batch` and `log_pdf` have no default.
     """
 
-    _is_pathwise: ClassVar[bool] = False  # Draws are known to be smooth in every parameter.
-    _states_pathwise: ClassVar[bool] = False  # Another library says so, of the first derivative.
-    _is_entrywise: ClassVar[bool] = False  # Drawing takes no matrix product.
-    _stacks: ClassVar[bool] = False  # Many of them, stacked by `vmap`, have `_draw_stacked`.
-    _maps_normals: ClassVar[bool] = False  # It has `_from_normal`.
+    is_pathwise: ClassVar[bool] = False  # Draws are known to be smooth in every parameter.
+    states_pathwise: ClassVar[bool] = False  # Another library says so, of the first derivative.
+    is_entrywise: ClassVar[bool] = False  # Drawing takes no matrix product.
+    can_stack: ClassVar[bool] = False  # Many of them, stacked by `vmap`, have `draw_stacked`.
+    maps_normals: ClassVar[bool] = False  # It has `point_from_normal`.
 
     @property
     def uniform_dim(self) -> int:
         """How many uniforms `from_uniform` takes for one point."""
-        return tree_size(self._point())
+        return tree_size(self.point_type())
 
     def draw(self, key: PRNGKey) -> Point:
         return self._sample(key, ())
@@ -76,22 +76,22 @@ class Law(Distribution):
         return self._log_probs(x)
 
     def quantile(self, u: Point) -> Point:
-        if self.uniform_dim == 1 and isinstance(self._point(), jax.ShapeDtypeStruct):
+        if self.uniform_dim == 1 and isinstance(self.point_type(), jax.ShapeDtypeStruct):
             return self._elementwise(*as_floats(u=u), method="_quantile_or_missing")
         return self._map_uniforms(ravel_pytree(as_data_tree("u", u))[0])
 
     def support(self) -> tuple[Point, Point]:
-        return self._support()[:2]
+        return self.support_set()[:2]
 
     def __post_init__(self) -> None:
         """Its constructor converts the parameters."""
 
-    def _law(self) -> "Law":
+    def _law(self) -> "DistributionImpl":
         return super()._law() if _has_users_hooks(cast(type, type(self))) else self
 
     def _sample(self, key: PRNGKey, shape: Shape) -> Points:
         check_key(key)
-        run = _sample_wide if self._is_entrywise else _sample
+        run = _sample_wide if self.is_entrywise else _sample
         return run(self, key, shape=as_shape(shape, as_entry=as_count))
 
     def _log_probs(self, x: Points) -> Array:
@@ -108,93 +108,99 @@ class Law(Distribution):
     def _elementwise(self, values: Array, *, method: str) -> Array:
         return _elementwise(self, values, method=method)
 
-    def _draw(self, key: RawKey, count: int) -> Points:
+    def draw_batch(self, key: RawKey, count: int) -> Points:
         raise NotImplementedError
 
-    def _draw_stacked(self, key: RawKey) -> Points:
+    def draw_stacked(self, key: RawKey) -> Points:
         """One draw from each of a stack of distributions."""
         raise NotImplementedError
 
-    def _log_prob(self, x: Point) -> Array:
+    def log_pdf(self, x: Point) -> Array:
         raise NotImplementedError
 
-    def _from_uniform(self, u: Array) -> Point:
-        point = self._point()
-        return self._icdf(u.reshape(point.shape).astype(jnp.result_type(point, u))).astype(
+    def point_from_uniform(self, u: Array) -> Point:
+        point = self.point_type()
+        return self.point_icdf(u.reshape(point.shape).astype(jnp.result_type(point, u))).astype(
             point.dtype
         )
 
-    def _from_uniforms(self, u: Array) -> Points:
-        return jax.vmap(self._from_uniform)(u)
+    def batch_from_uniforms(self, u: Array) -> Points:
+        return jax.vmap(self.point_from_uniform)(u)
 
-    def _from_normal(self, z: Array) -> Point:
-        """`_from_uniform` at the levels of these standard normals, accurate in both tails."""
+    def point_from_normal(self, z: Array) -> Point:
+        """`point_from_uniform` at the levels of these standard normals, accurate in both tails."""
         raise NotImplementedError
 
-    def _cdf(self, x: Array) -> Array:
-        return self._scalar_twin()._cdf(x)
+    def point_cdf(self, x: Array) -> Array:
+        return self._scalar_twin().point_cdf(x)
 
-    def _icdf(self, u: Array) -> Array:
-        return self._scalar_twin()._icdf(u)
+    def point_icdf(self, u: Array) -> Array:
+        return self._scalar_twin().point_icdf(u)
 
-    def _scalar_twin(self) -> "Law":
-        """The equal distribution that has `_cdf` and `_icdf`, for vectors of length one."""
+    def _scalar_twin(self) -> "DistributionImpl":
+        """The equal distribution that has `point_cdf` and `point_icdf`, for vectors of length one."""
         raise TypeError(f"{type(self).__name__} has no cdf or icdf.")
 
-    def _support(self) -> Support:
+    def support_set(self) -> Support:
         """By default, only what can be told from the sampler's operations."""
-        support = Support.box(self._point(), is_known=False)
+        support = Support.box(self.point_type(), is_known=False)
         return support._replace(discrete=self._sampled_discreteness())
 
     @remembered
-    def _facts(self) -> Support:
+    def static_support(self) -> Support:
         """The parts of the support that are not arrays, which costs no computation."""
         found = []
 
         def look() -> None:
-            support = self._support()
-            chart = support.chart and IDENTITY  # The real one holds tracers of this evaluation.
-            found.append(support._replace(lower=None, upper=None, chart=chart))
+            support = self.support_set()
+            bijector = (
+                support.bijector and IDENTITY
+            )  # The real one holds tracers of this evaluation.
+            found.append(support._replace(lower=None, upper=None, bijector=bijector))
 
         jax.eval_shape(look)
         return found[0]
 
     @property
-    def _has_density(self) -> bool:
+    def has_density(self) -> bool:
         """A `Custom` may have none, and neither has a map that loses coordinates."""
         try:
-            jax.eval_shape(self._log_prob, self._point())
+            jax.eval_shape(self.log_pdf, self.point_type())
         except (TypeError, ValueError, NotImplementedError):
             return False
         return True
 
     def _sampled_discreteness(self) -> PyTree:
-        return discrete_leaves(Program.trace("sample", lambda key: self._draw(key, 1), RAW_KEY))
+        return discrete_leaves(
+            Program.trace("sample", lambda key: self.draw_batch(key, 1), RAW_KEY)
+        )
 
-    def _missed_share(self, count: Array) -> Array | None:
+    def missed_fraction(self, count: Array) -> Array | None:
         """For an adapted proposal, the share of its target that `count` draws may well all miss."""
         return None
 
-    def _rungs(self) -> Rungs:
+    def probe_points(self) -> ProbePoints:
         """Where draws may pile up, as `piles` describes; None if they cannot."""
         return None
 
-    def _atoms(self) -> Points | None:
+    def atoms(self) -> Points | None:
         """Every possible point, along the first axis, where there are finitely many; else None."""
         return None
 
-    def _landmarks(self) -> Array:
+    def landmarks(self) -> Array:
         """For a scalar, a row of points from each separate piece of its mass."""
-        return jax.tree.map(lambda x: lax.stop_gradient(x)[None], self._draw(FIXED_KEY, _LANDMARKS))
+        return jax.tree.map(
+            lambda x: lax.stop_gradient(x)[None], self.draw_batch(FIXED_KEY, _LANDMARKS)
+        )
 
     @remembered
-    def _point(self) -> Shapes:
+    def point_type(self) -> Shapes:
         """The shapes and types of one point."""
-        batch = jax.eval_shape(lambda key: self._draw(key, 1), RAW_KEY)
+        batch = jax.eval_shape(lambda key: self.draw_batch(key, 1), RAW_KEY)
         return one_row(batch)
 
     def _quantile_or_missing(self, u: Array) -> Array:
-        return blank_unless((u >= 0) & (u <= 1), self._icdf(u))
+        return missing_unless((u >= 0) & (u <= 1), self.point_icdf(u))
 
 
 @functools.cache
@@ -212,31 +218,33 @@ def map_leading(
     return jax.tree.map(lambda y: y.reshape(shape + y.shape[1:]), jax.vmap(function)(flat))
 
 
-@compiled
-def _example(distribution: Law) -> PyTree:
+@cached_jit
+def _example(distribution: DistributionImpl) -> PyTree:
     """A point's structure, without tracing the sampler again on every call."""
-    return jax.tree.map(lambda _: 0, distribution._point())
+    return jax.tree.map(lambda _: 0, distribution.point_type())
 
 
-def _draw_array(distribution: Law, key: PRNGKey, *, shape: tuple[int, ...]) -> Points:
+def _draw_array(distribution: DistributionImpl, key: PRNGKey, *, shape: tuple[int, ...]) -> Points:
     count = math.prod(shape)
-    flat = _bare(distribution, lambda law: law._draw(raw_key(key), max(count, 1)), False)
+    flat = _bare(distribution, lambda dist: dist.draw_batch(raw_key(key), max(count, 1)), False)
     return jax.tree.map(lambda leaf: leaf[:count].reshape(shape + leaf.shape[1:]), flat)
 
 
-_sample, _sample_wide = compiled(_draw_array), kernel(wide=True)(_draw_array)
+_sample, _sample_wide = cached_jit(_draw_array), cached_jit(wide=True)(_draw_array)
 
 
-def _bare(law: Law, draw: Callable[[Law], Scored], from_uniforms: bool) -> Points:
+def _bare(
+    dist: DistributionImpl, draw: Callable[[DistributionImpl], Scored], from_uniforms: bool
+) -> Points:
     # The rule knows every combinator, and those are built on this module.
     from jaxmc.distributions._derivatives import draw_bare
 
-    return draw_bare(law, draw, from_uniforms=from_uniforms)
+    return draw_bare(dist, draw, from_uniforms=from_uniforms)
 
 
-@kernel(rows=_POINT_BY_POINT)
-def _log_prob(distribution: Law, x: Point) -> Array:
-    point = distribution._point()
+@cached_jit(rows=_POINT_BY_POINT)
+def _log_prob(distribution: DistributionImpl, x: Point) -> Array:
+    point = distribution.point_type()
     batch_shapes = set()
     for leaf, wanted in zip(jax.tree.leaves(x), jax.tree.leaves(point), strict=True):
         lead = leaf.ndim - wanted.ndim
@@ -246,23 +254,25 @@ def _log_prob(distribution: Law, x: Point) -> Array:
     if len(batch_shapes) != 1:
         raise ValueError(f"the leaves of x must share their leading axes; got {batch_shapes}.")
     x = jax.tree.map(lambda leaf, wanted: leaf.astype(jnp.result_type(leaf, wanted)), x, point)
-    return map_leading(distribution._log_prob, x, batch_shapes.pop())
+    return map_leading(distribution.log_pdf, x, batch_shapes.pop())
 
 
-@kernel(rows=_POINT_BY_POINT)
-def _from_uniform(distribution: Law, u: Array) -> Point:
+@cached_jit(rows=_POINT_BY_POINT)
+def _from_uniform(distribution: DistributionImpl, u: Array) -> Point:
     dim = distribution.uniform_dim
     if dim == 1 and u.shape[-1:] != (1,):
         u = u[..., None]
     if u.shape[-1:] != (dim,):
         raise ValueError(f"u must have shape (..., {dim}) for this distribution; got {u.shape}.")
-    points = _bare(distribution, lambda law: map_leading(law._from_uniform, u, u.shape[:-1]), True)
-    return blank_unless(jnp.all((u >= 0) & (u <= 1), axis=-1), points)
+    points = _bare(
+        distribution, lambda dist: map_leading(dist.point_from_uniform, u, u.shape[:-1]), True
+    )
+    return missing_unless(jnp.all((u >= 0) & (u <= 1), axis=-1), points)
 
 
-@kernel(rows=_POINT_BY_POINT)
-def _elementwise(distribution: Law, values: Array, *, method: str) -> Array:
-    point = distribution._point()
+@cached_jit(rows=_POINT_BY_POINT)
+def _elementwise(distribution: DistributionImpl, values: Array, *, method: str) -> Array:
+    point = distribution.point_type()
     if not hasattr(point, "shape") or point.size != 1:
         raise TypeError(
             "cdf and icdf need a one-dimensional distribution. Use scalar parameters with "

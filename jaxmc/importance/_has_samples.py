@@ -2,17 +2,17 @@
 
 import jax.numpy as jnp
 
-from jaxmc._core.doubt import Judged
+from jaxmc._core.doubt import HasDiagnostics
 from jaxmc._core.estimate import Estimate
-from jaxmc._core.status import Checked, Status
-from jaxmc._core.tracing.boxes import Table
+from jaxmc._core.status import HasStatus, Status
+from jaxmc._core.tracing.partitioned import Table
 from jaxmc._core.types import Count, Integrand, Numbers, Point, PRNGKey
 from jaxmc.importance._inference import identity
 from jaxmc.importance._weighted import WeightedSample
 from jaxmc.interop._tables import ArvizData
 
 
-class Sampled(Judged):
+class HasSamples(HasDiagnostics):
     """A result with a `weighted` sample of its draws."""
 
     def expectation(self, f: Integrand = identity, *, throw: bool = True) -> Estimate:
@@ -155,5 +155,5 @@ class Sampled(Judged):
 
     def _checked_sample(self, throw: bool) -> WeightedSample:
         """Raise the result's own failure. Its doubt travels with the sample."""
-        weighted: WeightedSample = Checked._finish(self, throw).weighted  # type: ignore[attr-defined]
+        weighted: WeightedSample = HasStatus._finish(self, throw).weighted  # type: ignore[attr-defined]
         return weighted
