@@ -1,7 +1,6 @@
 """How a result that was returned, but should not be trusted, says so."""
 
 import enum
-from collections.abc import Callable
 from typing import Self, TypeVar
 
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.record import brief
-from jaxmc._core.status import HasStatus, is_traced, warn
+from jaxmc._core.status import HasStatus, is_traced, raise_if_failed, warn
 
 R = TypeVar("R", bound=HasStatus)
 
@@ -99,10 +98,10 @@ def _sentence(doubt: Doubt) -> str:
     return f"this result is unreliable, because {explain(doubt)}"
 
 
-def warn_of(code: Array, message: Callable[[Doubt], str] = _sentence) -> None:
+def warn_of(code: Array) -> None:
     """Warn of the doubt of one concrete result. Traced or batched, it is only a field."""
     if not (is_traced(code) or code.ndim) and (doubt := Doubt(int(code))):
-        warn(message(doubt))
+        warn(_sentence(doubt))
 
 
 def doubt_name(doubt: object) -> str:
@@ -119,6 +118,30 @@ class HasDiagnostics(HasStatus):
         if self.doubt is None:  # type: ignore[attr-defined]
             self._set(doubt=np.zeros(np.shape(self.status), np.int32))  # type: ignore[attr-defined]
 
+    def warn(self) -> Self:
+        """Issue the `SamplingWarning` of an eager call, for a result that came out of `jit`.
+
+        A batch warns of its first entry that is in doubt. A result with no doubt stays silent.
+
+        Returns:
+            The result itself.
+
+        Raises:
+            TypeError: if the result is traced.
+
+        Examples:
+            >>> print(f"{mc.Estimate(3.0, 0.1, 1000, mc.Status.OK).warn():.1f}")
+            3.0 ± 0.1
+        """
+        if is_traced(doubt := self.doubt):  # type: ignore[attr-defined]
+            raise TypeError("warn() needs concrete values: call it outside jit, vmap and scan.")
+        codes = np.asarray(doubt)
+        if codes.ndim and codes.any():
+            self[tuple(np.argwhere(codes)[0])].warn()
+        elif codes.any():
+            warn(self._explain_doubt(Doubt(int(codes))))
+        return self
+
     def _explain_collapse(self) -> str:
         """The warning for `COLLAPSED`, whose cause and cure depend on the call."""
         return _sentence(Doubt.COLLAPSED)
@@ -129,12 +152,6 @@ class HasDiagnostics(HasStatus):
         # A collapse brings a heavy tail with it, which would add nothing.
         others = doubt & ~(Doubt.COLLAPSED | Doubt.HEAVY_TAIL)
         return self._explain_collapse() + (f" Also, {explain(others)}" if others else "")
-
-    def _finish(self, throw: bool) -> Self:
-        super()._finish(throw)
-        if not is_traced(self):
-            warn_of(self.doubt, self._explain_doubt)  # type: ignore[attr-defined]
-        return self
 
     def _with_doubt(self, shown: dict[str, str]) -> dict[str, str]:
         name = doubt_name(self.doubt)  # type: ignore[attr-defined]
@@ -147,4 +164,7 @@ class HasDiagnostics(HasStatus):
 
 def raise_or_warn(result: R, throw: bool) -> R:
     """Report the outcome of an eager call: raise for a failure if `throw`, and warn of a doubt."""
-    return result._finish(throw)
+    raise_if_failed(result, throw)
+    if isinstance(result, HasDiagnostics) and not is_traced(result) and not result.doubt.ndim:  # type: ignore[attr-defined]
+        result.warn()
+    return result

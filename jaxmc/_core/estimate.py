@@ -15,6 +15,7 @@ from jaxmc._core.arguments import check_callable
 from jaxmc._core.conversion import as_array
 from jaxmc._core.doubt import Doubt, HasDiagnostics, doubt_name, warn_of
 from jaxmc._core.formatting import formatted
+from jaxmc._core.record import restore
 from jaxmc._core.status import Status, is_traced, per_row, status_name
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Index, Numbers, PyTree
@@ -226,13 +227,10 @@ class Estimate(HasDiagnostics):
     def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
         seen = f"after {value_of(self.num_evals):,.0f} evaluations, "
         if status == Status.NOT_CONVERGED and np.all(np.isfinite(jax.tree.leaves(self.value)[0])):
-            seen += f"at {self._text()}, "
+            seen += f"at {formatted(self.value, self.stderr)}, "
         if status == Status.BOUND_VIOLATED:
             return seen + "a value lay outside the given bounds. Widen f_min and f_max."
         return seen + super()._explain(status, value_of)
-
-    def _text(self) -> str:
-        return formatted(self.value, self.stderr, "", "")
 
     def __repr__(self) -> str:
         return format(self)
@@ -265,8 +263,7 @@ def as_fields(estimate: Estimate) -> Uncertain:
 def from_fields(fields: Uncertain) -> Estimate:
     """The inverse of `as_fields`, and the way that an estimator makes its result."""
     public = {name: getattr(fields, name) for name in ("value", *_OTHER_FIELDS)}
-    empty = object.__new__(Estimate)
-    return empty._replace(_errors=fields.errors, _sources=fields.sources, **public)
+    return restore(Estimate, {"_errors": fields.errors, "_sources": fields.sources, **public})
 
 
 def with_known_dof(estimate: Estimate, dof: float) -> Estimate:

@@ -33,7 +33,7 @@ def with_error(value: Array, stderr: Array) -> str:
     return f"{center:.{digits}e} ± {error:.1e}"
 
 
-def formatted(value: PyTree, stderr: PyTree, spec: str, note: str) -> str:
+def formatted(value: PyTree, stderr: PyTree, spec: str = "", note: str = "") -> str:
     """A format spec's digits apply to each number, and its width to the whole text."""
     parts = _SPEC.fullmatch(spec).groupdict("")  # type: ignore[union-attr]
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, Self, dataclass_transform
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.types import PyTree
+
+R = TypeVar("R", bound="Record")
 
 
 def static(**options: Any) -> Any:
@@ -38,10 +40,8 @@ class Record:
             return list(zip(keys, children, strict=True)), structure
 
         def unflatten(structure: tuple[Hashable, ...], children: Iterable[PyTree]) -> Record:
-            # JAX rebuilds pytrees with placeholder leaves, which must not meet `__init__`'s checks.
-            record = object.__new__(cls)
-            vars(record).update(zip([*fixed, *traced], [*structure, *children], strict=True))
-            return record
+            values = zip([*fixed, *traced], [*structure, *children], strict=True)
+            return restore(cls, dict(values))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
@@ -60,9 +60,7 @@ class Record:
         vars(self).update(values)
 
     def _replace(self, **values: PyTree) -> Self:
-        copy = object.__new__(type(self))
-        copy._set(**{**vars(self), **values})
-        return copy
+        return restore(type(self), vars(self) | values)
 
     def _shown(self) -> dict[str, str]:
         names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
@@ -71,6 +69,17 @@ class Record:
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={text}" for name, text in self._shown().items())
         return f"{type(self).__name__}({fields})"
+
+
+def restore(cls: type[R], fields: dict[str, PyTree]) -> R:
+    """Rebuild a record from the fields that `vars(record)` gives, without calling `__init__`.
+
+    JAX rebuilds pytrees with placeholder leaves, which must not meet the checks in `__init__`.
+    Otherwise only the module that defines a class may use this, to wrap its internal record.
+    """
+    record = object.__new__(cls)
+    vars(record).update(fields)
+    return record
 
 
 def stack(trees: Sequence[PyTree]) -> PyTree:

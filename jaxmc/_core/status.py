@@ -19,6 +19,7 @@ from jaxmc._core.settings import setting
 from jaxmc._core.types import Index, PyTree
 
 T = TypeVar("T")
+R = TypeVar("R", bound="HasStatus")
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -167,25 +168,25 @@ class HasStatus(Record):
     def _batch_shape(self) -> tuple[int, ...]:
         return np.shape(self.status)  # type: ignore[attr-defined]
 
-    def _over_batch(self, function: Callable[..., T]) -> Callable[..., T]:
-        """`function`, mapped over the axes of a batch that came out of `vmap` or `scan`."""
-        return over_batch_axes(function, len(self._batch_shape))
-
     def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
         """What happened and what to change. `value_of` reads a field at the entry that failed."""
         return ADVICE.get(status, "the call that produced these values failed.")
 
-    def _finish(self, throw: bool) -> Self:
-        """Raise in an eager call. A traced one has already blanked its payload."""
-        stops_at_nan = setting("debug_nans")
-        if not (throw or stops_at_nan) or is_traced(status := self.status):  # type: ignore[attr-defined]
-            return self
-        if stops_at_nan and (met := set(np.ravel(status).tolist()) & _FROM_NAN):
-            raise NaNError(failure := Status(min(met)), ADVICE[failure])
-        return self.check() if throw else self
-
     def _shown(self) -> dict[str, str]:
         return {**super()._shown(), "status": status_name(self.status)}  # type: ignore[attr-defined]
+
+
+def raise_if_failed(result: R, throw: bool) -> R:
+    """Raise for the failure of an eager call, if `throw`. A traced result holds NaN instead.
+
+    Under `jax.debug_nans`, a failure that came from a NaN raises whatever `throw` is.
+    """
+    stops_at_nan = setting("debug_nans")
+    if not (throw or stops_at_nan) or is_traced(status := result.status):  # type: ignore[attr-defined]
+        return result
+    if stops_at_nan and (met := set(np.ravel(status).tolist()) & _FROM_NAN):
+        raise NaNError(failure := Status(min(met)), ADVICE[failure])
+    return result.check() if throw else result
 
 
 def over_batch_axes(function: Callable[..., T], rank: int) -> Callable[..., T]:

@@ -26,6 +26,7 @@ Count: TypeAlias = int | float | np.number | np.ndarray | Array  # Whole and not
 Shape: TypeAlias = Count | chex.Shape
 
 Index: TypeAlias = Any  # Whatever NumPy takes between square brackets.
+Table: TypeAlias = Any  # A column or a data frame, of pandas or a library like it.
 
 
 class _ConvertsToArray(Protocol):

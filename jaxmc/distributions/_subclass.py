@@ -218,7 +218,7 @@ def _moved(own: Distribution, step: dict[str, PyTree]) -> Distribution:
 
 def _arrays_after(box: Partitioned, step: dict[str, PyTree]) -> list[Array]:
     """Only they may change in a loop."""
-    after = Partitioned(_moved(box.open(), step), box._name)
+    after = Partitioned(_moved(box.open(), step), box.name)
     (old, rest), (new, new_rest) = box.tree_flatten(), after.tree_flatten()
     if rest != new_rest or list(map(jnp.shape, old)) != list(map(jnp.shape, new)):
         raise ValueError(f"{box}.moved must change only the values of its floating arrays.")

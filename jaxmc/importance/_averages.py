@@ -24,6 +24,7 @@ from jaxmc._numerics.weights import Scaled, effective_size, log_mean
 from jaxmc.importance._estimates import Groups, group_sums
 from jaxmc.importance._genealogy import family_terms
 from jaxmc.importance._origins import bucket_sums
+from jaxmc.importance._sample_data import CarriedError
 
 
 class Values(NamedTuple):
@@ -38,13 +39,6 @@ class Average(NamedTuple):
 
     def times(self, factor: Array | float) -> "Average":
         return Average(self.bar.times(factor), self.deviations * factor)
-
-
-class CarriedError(NamedTuple):
-    """The error of a log normaliser that the weights no longer show, as after resampling."""
-
-    stderr: Array
-    deviations: Array
 
 
 class Stored(NamedTuple):
@@ -116,7 +110,9 @@ class Stored(NamedTuple):
         """Add the error of the log ratio of two targets' normalisers. `new_weights` sum to 1."""
         terms = new_weights - self.scaled.weights / jnp.sum(self.scaled.weights)
         stderr = old.stderr + safe_norm(group_sums(terms, self.groups))
-        return CarriedError(stderr, old.deviations + bucket_sums(terms[:, None], self.origins)[0])
+        return CarriedError.of(
+            stderr, old.deviations + bucket_sums(terms[:, None], self.origins)[0]
+        )
 
     def _mean(self, values: Array, weights: Array | None = None) -> tuple[Spread, Array]:
         """The mean and its spread, and the terms, of shape (points, components)."""

@@ -4,9 +4,8 @@ import jax.numpy as jnp
 
 from jaxmc._core.doubt import HasDiagnostics
 from jaxmc._core.estimate import Estimate
-from jaxmc._core.status import HasStatus, Status
-from jaxmc._core.tracing.partitioned import Table
-from jaxmc._core.types import Count, Integrand, Numbers, Point, PRNGKey
+from jaxmc._core.status import Status, raise_if_failed
+from jaxmc._core.types import Count, Integrand, Numbers, Point, PRNGKey, Table
 from jaxmc.importance._inference import identity
 from jaxmc.importance._weighted import WeightedSample
 from jaxmc.interop._tables import ArvizData
@@ -34,7 +33,7 @@ class HasSamples(HasDiagnostics):
             >>> print(f"{result.expectation().value:.2f}")
             0.67
         """
-        return self._with_own_status(self._checked_sample(throw).expectation(f, throw=throw))
+        return self._with_own_status(checked_sample(self, throw).expectation(f, throw=throw))
 
     def quantile(self, q: Numbers) -> Point:
         """Each coordinate's quantiles at the levels `q`, whose axes come first.
@@ -55,7 +54,7 @@ class HasSamples(HasDiagnostics):
             >>> print(f"{result.quantile(0.25):.1f}")
             0.5
         """
-        return self._checked_sample(True).quantile(q)
+        return checked_sample(self).quantile(q)
 
     def quantile_estimate(
         self, q: Numbers, *, self_normalize: bool = True, throw: bool = True
@@ -81,7 +80,7 @@ class HasSamples(HasDiagnostics):
             >>> print(f"{result.quantile_estimate(0.25):.1f}")
             0.5 ± 0.0
         """
-        sample = self._checked_sample(throw)
+        sample = checked_sample(self, throw)
         return self._with_own_status(
             sample.quantile_estimate(q, self_normalize=self_normalize, throw=throw)
         )
@@ -102,7 +101,7 @@ class HasSamples(HasDiagnostics):
             >>> result.summary().split()[:3]
             ['mean', 'sd', 'stderr']
         """
-        return self._checked_sample(True).summary()
+        return checked_sample(self).summary()
 
     def to_pandas(self) -> Table:
         """A `DataFrame` with a column for each coordinate, and one of weights if there are any.
@@ -120,7 +119,7 @@ class HasSamples(HasDiagnostics):
             >>> list(result.to_pandas())
             ['x']
         """
-        return self._checked_sample(True).to_pandas()
+        return checked_sample(self).to_pandas()
 
     def to_arviz(self, key: PRNGKey | None = None, num_samples: Count | None = None) -> ArvizData:
         """ArviZ's posterior group, of one chain.
@@ -147,13 +146,14 @@ class HasSamples(HasDiagnostics):
             >>> result.to_arviz(num_samples=50).posterior["x"].shape
             (1, 50)
         """
-        return self._checked_sample(True).to_arviz(key, num_samples)
+        return checked_sample(self).to_arviz(key, num_samples)
 
     def _with_own_status(self, estimate: Estimate) -> Estimate:
         own = self.status  # type: ignore[attr-defined]
         return estimate._replace(status=jnp.where(own == Status.OK, estimate.status, own))
 
-    def _checked_sample(self, throw: bool) -> WeightedSample:
-        """Raise the result's own failure. Its doubt travels with the sample."""
-        weighted: WeightedSample = HasStatus._finish(self, throw).weighted  # type: ignore[attr-defined]
-        return weighted
+
+def checked_sample(result: HasSamples | WeightedSample, throw: bool = True) -> WeightedSample:
+    """Raise the failure of a result, or return its weighted sample, which holds any doubt."""
+    weighted: WeightedSample = raise_if_failed(result, throw).weighted  # type: ignore[union-attr]
+    return weighted

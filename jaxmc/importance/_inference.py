@@ -1,9 +1,5 @@
 """What a weighted sample says of its target: means and the normaliser."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -19,7 +15,6 @@ from jaxmc._core.status import Status, first_failure, per_row
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, one_row
 from jaxmc._core.types import Point, Points, PyTree
-from jaxmc._core.uncertainty.student import dof_of
 from jaxmc._kernels.rows import take
 from jaxmc._numerics.error_bars.error_bar import ErrorBar, as_estimate, rounding_error, scalar_like
 from jaxmc._numerics.error_bars.statistics import coarseness
@@ -28,9 +23,7 @@ from jaxmc.distributions._boundary_atoms import boundary_atom_doubt, from_store,
 from jaxmc.importance import _averages as averages
 from jaxmc.importance import _estimates as estimates
 from jaxmc.importance._origins import sources_of
-
-if TYPE_CHECKING:
-    from jaxmc.importance._weighted import WeightedSample
+from jaxmc.importance._sample_data import SampleData
 
 
 def identity(x: Point) -> Point:
@@ -38,27 +31,22 @@ def identity(x: Point) -> Point:
 
 
 @stage
-def distinct_size(weighted: WeightedSample) -> Array:
+def distinct_size(data: SampleData) -> Array:
     """The effective sample size, with copies of one ancestor counted once."""
-    return stored_of(weighted).ess
+    return stored_of(data).ess
 
 
-def stored_of(weighted: WeightedSample, devices: Devices = ONE_DEVICE) -> averages.Stored:
-    is_resampled = weighted._normalizer_stderr is not None
+def stored_of(data: SampleData, devices: Devices = ONE_DEVICE) -> averages.Stored:
+    is_resampled = data.normalizer_error is not None
     # Only balanced points reach bars fine enough for their own rounding to matter.
-    is_balanced = weighted._groups is not None and not is_resampled and devices.mesh is None
-    coarse = coarseness(weighted.samples) if is_balanced else 0.0
-    scaled = scale_weights(weighted._logs)
-    return averages.Stored(scaled, weighted._groups, weighted._origins, devices, coarse)
-
-
-def dof_of_sample(weighted: WeightedSample) -> float:
-    groups, count = weighted._groups, weighted.log_weights.shape[-1]
-    return dof_of(count) if groups is None else groups.dof(count)
+    is_balanced = data.groups is not None and not is_resampled and devices.mesh is None
+    coarse = coarseness(data.samples) if is_balanced else 0.0
+    scaled = scale_weights(data.relative_log_weights)
+    return averages.Stored(scaled, data.groups, data.origins, devices, coarse)
 
 
 def estimate_of(
-    weighted: WeightedSample,
+    data: SampleData,
     average: averages.Average,
     components: Components,
     status: Array,
@@ -66,51 +54,45 @@ def estimate_of(
     has_derivative: bool = True,
 ) -> Estimate:
     # The error of a filter's mean depends on its genealogy, which the buckets do not follow.
-    is_filtered = weighted._groups is not None and weighted._groups.coalescence_times is not None
+    is_filtered = data.groups is not None and data.groups.coalescence_times is not None
+    inherited = jnp.int32(0) if data.inherited_doubt is None else data.inherited_doubt
     return as_estimate(
-        average.bar._replace(doubts=average.bar.doubts | weighted._carried),
+        average.bar._replace(doubts=average.bar.doubts | inherited),
         average.deviations,
         components,
-        sources_of(weighted._origins, weighted._layout),
-        num_evals=jnp.int32(len(weighted.log_weights)),
+        sources_of(data.origins, data.layout),
+        num_evals=jnp.int32(len(data.log_weights)),
         status=status,
-        dof=dof_of_sample(weighted),
+        dof=data.dof,
         is_shown=status == Status.OK,
         has_derivative=has_derivative and not is_filtered,
     )
 
 
 @stage
-def log_normalizer_of(weighted: WeightedSample, *, devices: Devices = ONE_DEVICE) -> Estimate:
-    stored = stored_of(weighted, devices)
+def log_normalizer_of(data: SampleData, *, devices: Devices = ONE_DEVICE) -> Estimate:
+    stored = stored_of(data, devices)
     bar, deviations = stored.log_mean_weight()
-    value = bar.value + weighted._log_offset
-    if weighted._scores is not None:
-        value += finite_sample_term(weighted._logs, weighted._scores, None)
+    value = bar.value + data.log_offset
+    if data.scores is not None:
+        value += finite_sample_term(data.relative_log_weights, data.scores, None)
     stderr = bar.stderr
-    if (carried := weighted._carried_error) is not None:
+    if (carried := data.normalizer_error) is not None:
         stderr, deviations = carried.stderr[None], carried.deviations[None]
     rounding = rounding_error(jnp.where(stderr > 0, 1 + jnp.abs(value), 0))
     bar = ErrorBar.given(value, jnp.maximum(stderr, rounding), bar.doubts, unshared=rounding)
     average, status = averages.Average(bar, deviations), stored.scaled.status
-    return estimate_of(
-        weighted, average, scalar_like(value), status, has_derivative=carried is None
-    )
-
-
-def carried_error_of(log_normalizer: Estimate) -> averages.CarriedError:
-    fields = as_fields(log_normalizer)
-    return averages.CarriedError(fields.stderr, fields.errors.deviations)
+    return estimate_of(data, average, scalar_like(value), status, has_derivative=carried is None)
 
 
 @stage
-def expectation_of(weighted: WeightedSample, f: Partitioned, *, self_normalize: bool) -> Estimate:
-    stored = stored_of(weighted)
+def expectation_of(data: SampleData, f: Partitioned, *, self_normalize: bool) -> Estimate:
+    stored = stored_of(data)
     weights, log_scale, status = stored.scaled
     # f need not be defined where the weight is zero, so give it a valid point there.
-    valid = take(weighted.samples, jnp.argmax(weights)[None])
+    valid = take(data.samples, jnp.argmax(weights)[None])
     points = jax.tree.map(
-        lambda x, y: jnp.where(per_row(weights > 0, x), x, y), weighted.samples, valid
+        lambda x, y: jnp.where(per_row(weights > 0, x), x, y), data.samples, valid
     )
     program = Program.trace("f", f, one_row(points))
     parts, dtype = Components.of(program.output), real_dtype(program.output, weights)
@@ -118,31 +100,31 @@ def expectation_of(weighted: WeightedSample, f: Partitioned, *, self_normalize: 
         raise TypeError("f must return an array or a pytree of arrays; it returned nothing.")
     rows = estimates.map_points("f", program, points)
     values = jax.vmap(lambda row: parts.flatten(row, dtype))(rows)
-    values = values * (1 + jump_guard(program, points, weighted._is_promised))
+    values = values * (1 + jump_guard(program, points, data.assumes_continuity))
     integrand = averages.Values(values, parts, parts.repeat(program.roughness))
 
-    carried = None if self_normalize else weighted._carried_error
+    carried = None if self_normalize else data.normalizer_error
     if self_normalize:
         bar, deviations = stored.weighted_mean(integrand)
-        if weighted._scores is not None:
-            term = finite_sample_term(weighted._logs, weighted._scores, values)
+        if data.scores is not None:
+            term = finite_sample_term(data.relative_log_weights, data.scores, values)
             bar = bar._replace(value=bar.value + term)
         shares = weights / jnp.sum(weights)
     else:
-        scale = jnp.exp(log_scale + weighted._log_offset)
+        scale = jnp.exp(log_scale + data.log_offset)
         relative = stored.mean_of_products(integrand, carried)
         bar, deviations = relative.times(scale)
         underflows = (relative.bar.stderr > 0) & (bar.stderr < jnp.finfo(dtype).tiny)
         bar = bar._replace(doubts=bar.doubts | flag(underflows, Doubt.OUT_OF_RANGE))
         shares = weights * scale / len(weights)
-    if weighted._rungs is not None:
+    if data.probe_points is not None:
         flat = jax.vmap(lambda x: parts.flatten(program(x), dtype))
-        bias = stored_bias(flat, from_store(weighted._rungs), points, shares)
+        bias = stored_bias(flat, from_store(data.probe_points), points, shares)
         bar = bar._replace(doubts=bar.doubts | boundary_atom_doubt(bias, bar.value, bar.stderr))
     finite = jnp.all(jnp.isfinite(bar.value))
     status = first_failure((status != Status.OK, status), (~finite, Status.NAN_INTEGRAND))
     average = averages.Average(bar, deviations)
-    estimate = estimate_of(weighted, average, parts, status, has_derivative=carried is None)
+    estimate = estimate_of(data, average, parts, status, has_derivative=carried is None)
 
     def in_own_precision(like: jax.ShapeDtypeStruct, arrays: PyTree) -> PyTree:
         real = real_dtype(like, weights)
@@ -158,7 +140,7 @@ def expectation_of(weighted: WeightedSample, f: Partitioned, *, self_normalize: 
     return from_fields(fields._replace(value=value, stderr=stderr, errors=errors))
 
 
-def jump_guard(f: Program, points: Points, is_promised: bool) -> Array:
+def jump_guard(f: Program, points: Points, assumes_continuity: bool) -> Array:
     """The points are already drawn, so it is too late to hold them still for a jump in `f`."""
     unweighted = Program.trace("f", lambda x: (None, f(x)), one_row(points))
-    return guard_jumps(Terms(unweighted, None, is_promised), points)
+    return guard_jumps(Terms(unweighted, None, assumes_continuity), points)

@@ -1,12 +1,8 @@
 """The compiled operations that read a weighted sample or make another from it."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._core.axes import Rows
 from jaxmc._core.compiling.compilation import cached_jit
@@ -34,25 +30,13 @@ from jaxmc._numerics.weights import peak_status, scale_weights
 from jaxmc.distributions._boundary_atoms import ProbePoints, from_store, to_store
 from jaxmc.importance import _estimates as estimates
 from jaxmc.importance import _pareto as pareto
-from jaxmc.importance._averages import CarriedError
 from jaxmc.importance._inference import (
     jump_guard,
     stored_of,
 )
+from jaxmc.importance._sample_data import SampleData
 
-if TYPE_CHECKING:
-    from jaxmc.importance._weighted import WeightedSample
-
-SAME_ROWS = Rows(lambda weighted, *_: weighted._per_row(), lambda result: result._per_row())
-
-
-def carrying(error: CarriedError) -> dict[str, Array]:
-    """The fields of a sample whose log normaliser has this error."""
-    deviations = lax.stop_gradient(error.deviations).astype(error.stderr.dtype)
-    return {
-        "_normalizer_stderr": jnp.where(jnp.isnan(error.stderr), -1, error.stderr),
-        "_normalizer_deviations": jnp.where(jnp.isfinite(deviations), deviations, 0),
-    }
+SAME_ROWS = Rows(lambda data, *_: data.per_point_arrays(), SampleData.per_point_arrays)
 
 
 @stage
@@ -78,13 +62,13 @@ def shuffled_draws(key: PRNGKey, samples: Points, log_weights: Array, *, count: 
     staged=True, rows=Rows(lambda samples, *_, **options: samples, lambda result: result[0])
 )
 def mapped_points(
-    samples: Points, probes: ProbePoints, f: Partitioned, *, is_promised: bool
+    samples: Points, probes: ProbePoints, f: Partitioned, *, assumes_continuity: bool
 ) -> tuple[Points, ProbePoints, Array]:
     """The new points and rungs, and a doubt if all are alike: later estimates will not see `f`."""
     program = Program.trace("f", f, one_row(samples))
     mapped = estimates.map_points("f", program, samples)
     probes = None if probes is None else to_store(jax.vmap(jax.vmap(program))(from_store(probes)))
-    guard = jump_guard(program, samples, is_promised)
+    guard = jump_guard(program, samples, assumes_continuity)
 
     def guarded(y: Array) -> Array:
         return y * (1 + guard).astype(y.dtype) if jnp.issubdtype(y.dtype, jnp.floating) else y
@@ -98,26 +82,27 @@ def mapped_points(
 
 
 @cached_jit(staged=True, rows=SAME_ROWS)
-def reweighted(weighted: WeightedSample, log_ratio_fn: Partitioned) -> WeightedSample:
-    program = trace_log_density("log_ratio_fn", log_ratio_fn, one_row(weighted.samples))
-    old, carried = weighted._logs, weighted._carried_error
-    change = estimates.map_points("log_ratio_fn", program, weighted.samples)
-    as_weight = Program.trace("log_ratio_fn", lambda x: (program(x), ()), one_row(weighted.samples))
-    change += guard_jumps(Terms(as_weight, None, weighted._is_promised), weighted.samples)
+def reweighted(data: SampleData, log_ratio_fn: Partitioned) -> SampleData:
+    program = trace_log_density("log_ratio_fn", log_ratio_fn, one_row(data.samples))
+    old, carried = data.relative_log_weights, data.normalizer_error
+    change = estimates.map_points("log_ratio_fn", program, data.samples)
+    as_weight = Program.trace("log_ratio_fn", lambda x: (program(x), ()), one_row(data.samples))
+    change += guard_jumps(Terms(as_weight, None, data.assumes_continuity), data.samples)
     new = jnp.where(old == -jnp.inf, -jnp.inf, old + change)
-    if carried is None:
-        return weighted._with_logs(new)
-    carried = stored_of(weighted).after_reweighting(carried, jax.nn.softmax(new))
-    return weighted._with_logs(new, **carrying(carried))
+    if carried is not None:
+        carried = stored_of(data).after_reweighting(carried, jax.nn.softmax(new))
+    return data.with_relative_log_weights(new)._replace(normalizer_error=carried)
 
 
 @stage
-def rounding_doubt(weighted: WeightedSample) -> Array:
-    return coarse_rounding(jnp.max(weighted._logs))
+def rounding_doubt(data: SampleData) -> Array:
+    return coarse_rounding(jnp.max(data.relative_log_weights))
 
 
 @cached_jit(staged=True, rows=SAME_ROWS)
-def smoothed(weighted: WeightedSample) -> WeightedSample:
-    relative, peak, _ = pareto.smooth_tail(weighted._logs)
-    logs = jnp.where(peak == -jnp.inf, weighted._logs, relative + peak)
-    return weighted._with_logs(logs)._without_scores()
+def smoothed(data: SampleData) -> SampleData:
+    relative, peak, _ = pareto.smooth_tail(data.relative_log_weights)
+    logs = jnp.where(peak == -jnp.inf, data.relative_log_weights, relative + peak)
+    # The smoothed weights no longer include the score functions of their draws.
+    scores = None if data.scores is None else jnp.zeros_like(logs)
+    return data.with_relative_log_weights(logs)._replace(scores=scores)

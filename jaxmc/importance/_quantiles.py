@@ -5,9 +5,7 @@ for the quantile runs between the quantiles at the two ends of that mean's inter
 estimate of the density.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,9 +28,7 @@ from jaxmc._numerics.error_bars.error_bar import ErrorBar, rounding_error
 from jaxmc._numerics.weights import scale_weights
 from jaxmc.importance._averages import Average, Values
 from jaxmc.importance._inference import estimate_of, stored_of
-
-if TYPE_CHECKING:
-    from jaxmc.importance._weighted import WeightedSample
+from jaxmc.importance._sample_data import SampleData
 
 _NO_GRADIENT = (
     "a weighted quantile is a step function of the weights, so it cannot be differentiated. "
@@ -86,8 +82,8 @@ class _Sorted(NamedTuple):
 
 
 @stage
-def quantiles_of(weighted: WeightedSample, levels: Levels) -> Point:
-    samples, log_weights = lax.stop_gradient((weighted.samples, weighted._logs))
+def quantiles_of(data: SampleData, levels: Levels) -> Point:
+    samples, log_weights = lax.stop_gradient((data.samples, data.relative_log_weights))
     weights, _, status = scale_weights(log_weights)
     tails = lax.stop_gradient(levels.tails).astype(weights.dtype) * jnp.sum(weights)
 
@@ -102,23 +98,19 @@ def quantiles_of(weighted: WeightedSample, levels: Levels) -> Point:
             found = jnp.where(jnp.broadcast_to(has_nan, found.shape), jnp.nan, found)
         return missing_unless((status == Status.OK) & ~jnp.isnan(tails), found)
 
-    return refuse_gradient(jax.tree.map(of_leaf, samples), weighted, _NO_GRADIENT)
+    return refuse_gradient(jax.tree.map(of_leaf, samples), data, _NO_GRADIENT)
 
 
 @stage
-def quantile_estimate_of(
-    weighted: WeightedSample, levels: Levels, *, self_normalize: bool
-) -> Estimate:
-    inputs = weighted, levels
-    weighted, levels = lax.stop_gradient(inputs)
-    weights, _, status = scale_weights(weighted._logs)
-    leaves, structure = jax.tree.flatten(weighted.samples)
+def quantile_estimate_of(data: SampleData, levels: Levels, *, self_normalize: bool) -> Estimate:
+    inputs = data, levels
+    data, levels = lax.stop_gradient(inputs)
+    weights, _, status = scale_weights(data.relative_log_weights)
+    leaves, structure = jax.tree.flatten(data.samples)
     dtype = real_dtype(leaves, weights)
     columns = [leaf.reshape(len(leaf), -1).T.astype(dtype) for leaf in leaves]
     flat = Levels(jnp.ravel(levels.tails).astype(weights.dtype), jnp.ravel(levels.is_upper))
-    found = lax.map(
-        lambda x: _of_column(weighted, x, flat, self_normalize), jnp.concatenate(columns)
-    )
+    found = lax.map(lambda x: _of_column(data, x, flat, self_normalize), jnp.concatenate(columns))
 
     def by_leaf(array: Array) -> Array:
         """From (columns, levels, ...) to the order of the result's components."""
@@ -130,22 +122,20 @@ def quantile_estimate_of(
     has_nan = ~jnp.all(jnp.isfinite(average.bar.value))
     status = first_failure((status != Status.OK, status), (has_nan, Status.NAN_INTEGRAND))
     estimate = estimate_of(
-        weighted, average, Components.of(jax.tree.unflatten(structure, shapes)), status
+        data, average, Components.of(jax.tree.unflatten(structure, shapes)), status
     )
     return refuse_gradient(estimate, inputs, _NO_GRADIENT)
 
 
-def _of_column(
-    weighted: WeightedSample, column: Array, levels: Levels, self_normalize: bool
-) -> Average:
+def _of_column(data: SampleData, column: Array, levels: Levels, self_normalize: bool) -> Average:
     """The quantiles of one coordinate at a vector of levels."""
-    stored = stored_of(weighted)
+    stored = stored_of(data)
     weights, ordered = stored.scaled.weights, _Sorted.of(column, stored.scaled.weights)
     total = jnp.sum(weights)
     # The weight that stands for a probability of 1, by its root, which does not overflow.
     root = jnp.sqrt(total)
     if not self_normalize:
-        root = len(weights) ** 0.5 * jnp.exp(-(stored.scaled.log_scale + weighted._log_offset) / 2)
+        root = len(weights) ** 0.5 * jnp.exp(-(stored.scaled.log_scale + data.log_offset) / 2)
     tails = levels.tails * total if self_normalize else levels.tails * root * root
     value = ordered.quantile(tails, levels.is_upper)
 
@@ -155,7 +145,7 @@ def _of_column(
     if self_normalize:
         of_tails = stored.weighted_mean(f).times(total)
     else:
-        of_tails = stored.mean_of_products(f, weighted._carried_error).times(len(weights))
+        of_tails = stored.mean_of_products(f, data.normalizer_error).times(len(weights))
     error = of_tails.bar.stderr.astype(tails.dtype)
 
     def distances(reach: float) -> tuple[Array, Array]:

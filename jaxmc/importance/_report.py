@@ -1,9 +1,6 @@
 """A sample's figures as a table of text."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +14,10 @@ from jaxmc._core.status import per_row
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import PyTree
 from jaxmc.importance._inference import distinct_size, expectation_of, identity, log_normalizer_of
+from jaxmc.importance._pareto import tail_shape
 from jaxmc.importance._quantiles import Levels, quantiles_of
+from jaxmc.importance._sample_data import SampleData
 from jaxmc.interop._tables import coordinate_name, named_leaves
-
-if TYPE_CHECKING:
-    from jaxmc.importance._weighted import WeightedSample
 
 _MAX_TABLE_ROWS = 200
 
@@ -34,19 +30,19 @@ class Summary(str):
 
 
 @stage
-def summary_figures(weighted: WeightedSample) -> tuple[list[PyTree], Array, Estimate, Array, Array]:
+def summary_figures(data: SampleData) -> tuple[list[PyTree], Array, Estimate, Array, Array]:
     """The summary's columns, the doubt of its means, the normaliser, the ESS and Pareto k."""
-    mean = expectation_of(weighted, Partitioned(identity), self_normalize=True)
-    roots = jnp.sqrt(jax.nn.softmax(weighted._logs))
+    mean = expectation_of(data, Partitioned(identity), self_normalize=True)
+    roots = jnp.sqrt(jax.nn.softmax(data.relative_log_weights))
 
     def deviation(x: Array, centre: Array) -> Array:
         scale = per_row(roots, x)
         return safe_norm(jnp.where(scale > 0, scale * (x - centre[None]), 0))
 
-    quantiles = quantiles_of(weighted, Levels.of([0.05, 0.5, 0.95]))
+    quantiles = quantiles_of(data, Levels.of([0.05, 0.5, 0.95]))
     levels = [jax.tree.map(lambda leaf, row=row: leaf[row], quantiles) for row in range(3)]
-    deviations = jax.tree.map(deviation, weighted.samples, mean.value)
-    footer = log_normalizer_of(weighted), distinct_size(weighted), weighted.pareto_k
+    deviations = jax.tree.map(deviation, data.samples, mean.value)
+    footer = log_normalizer_of(data), distinct_size(data), tail_shape(data.relative_log_weights)
     return [mean.value, deviations, mean.stderr, *levels], mean.doubt, *footer
 
 

@@ -1,7 +1,7 @@
 """Resampling: from weighted points to indices, or to a new weighted sample."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from jaxmc._core.axes import Rows
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.conversion import as_labels, describe
 from jaxmc._core.doubt import raise_or_warn
+from jaxmc._core.estimate import as_fields
 from jaxmc._core.gradients.surrogates import score_term
 from jaxmc._core.hashing import fingerprint
 from jaxmc._core.norms import safe_norm
@@ -29,15 +30,15 @@ from jaxmc._kernels.prefix import shift_right
 from jaxmc._kernels.rows import take
 from jaxmc._numerics.weights import Scaled, log_mean, scale_weights
 from jaxmc._proposals.ratio import difference
-from jaxmc.importance._averages import CarriedError
 from jaxmc.importance._estimates import Groups, map_points
-from jaxmc.importance._has_samples import HasSamples
-from jaxmc.importance._inference import carried_error_of, log_normalizer_of
-from jaxmc.importance._operations import SAME_ROWS, carrying
+from jaxmc.importance._has_samples import HasSamples, checked_sample
+from jaxmc.importance._inference import log_normalizer_of
+from jaxmc.importance._operations import SAME_ROWS
 from jaxmc.importance._pareto import as_log_weights, as_relative_log_weights
 from jaxmc.importance._ring import resample_across
+from jaxmc.importance._sample_data import CarriedError, SampleData
 from jaxmc.importance._strata import resample_strata
-from jaxmc.importance._weighted import WeightedSample
+from jaxmc.importance._weighted import WeightedSample, data_of, weighted_from
 
 
 def resample_indices(
@@ -120,7 +121,7 @@ def resample(
         Array([1., 1., 3., 3.], dtype=float32)
     """
     if isinstance(weighted, HasSamples):
-        weighted = weighted._checked_sample(throw)
+        weighted = checked_sample(weighted, throw)
     if not isinstance(weighted, WeightedSample):
         raise TypeError(
             f"weighted must be a WeightedSample or a sampler's result; got {describe(weighted)}. "
@@ -135,12 +136,11 @@ def resample(
     if mesh is not None and strata is not None:
         raise ValueError("strata cannot be combined with mesh, as it sorts all the points.")
     as_divisible("the number of samples", size, mesh)
-    options: dict[str, Any] = {
-        "count": as_divisible("num_samples", count, mesh),
-        "method": method,
-        "mesh": mesh,
-    }
-    return raise_or_warn(_resample(key, weighted, log_priority, strata, **options), throw)
+    as_divisible("num_samples", count, mesh)
+    data = _resample(
+        key, data_of(weighted), log_priority, strata, count=count, method=method, mesh=mesh
+    )
+    return raise_or_warn(weighted_from(data), throw)
 
 
 def _checked_count(key: PRNGKey, num_samples: Count | None, size: int, method: str) -> int:
@@ -217,22 +217,22 @@ class _Drawn(NamedTuple):
     is_enough: Array | bool  # Whether every stratum got a draw.
 
 
-@cached_jit(rows=Rows(lambda _, weighted, *rest, **options: weighted._per_row(), SAME_ROWS.results))
+@cached_jit(rows=Rows(lambda _, data, *rest, **options: data.per_point_arrays(), SAME_ROWS.results))
 def _resample(
     key: PRNGKey,
-    weighted: WeightedSample,
+    data: SampleData,
     log_priority: Array | None,
     strata: Array | None,
     *,
     count: int,
     method: str,
     mesh: Mesh | None,
-) -> WeightedSample:
-    key, old = raw_key(key), weighted._logs
-    scaled, before = scale_weights(old), log_normalizer_of(weighted, devices=Devices(mesh))
+) -> SampleData:
+    key, old = raw_key(key), data.relative_log_weights
+    scaled, before = scale_weights(old), log_normalizer_of(data, devices=Devices(mesh))
     priority, log_ratio, is_usable = _priority_and_ratio(old, log_priority)
-    groups = weighted._groups or Groups.of_single_points(len(old))
-    rows = _Rows(weighted.samples, groups.labels, weighted._origins, log_ratio)
+    groups = data.groups or Groups.of_single_points(len(old))
+    rows = _Rows(data.samples, groups.labels, data.origins, log_ratio)
 
     if strata is not None:
         drawn = _draw_by_strata(key, rows, scaled, old, priority, strata, count, method)
@@ -242,20 +242,22 @@ def _resample(
 
     is_valid = (scaled.status == Status.OK) & is_usable & drawn.is_enough
     failed = jnp.where(scaled.log_scale == -jnp.inf, -jnp.inf, jnp.nan)
-    carried = carried_error_of(before)
+    normalizer = as_fields(before)
+    stderr, deviations = normalizer.stderr, normalizer.errors.deviations
     if log_priority is not None:
         added = lax.stop_gradient(drawn.noise)
-        deviations = carried.deviations + noise(added, fingerprint(key), BUCKETS)
-        carried = CarriedError(jnp.hypot(carried.stderr, added), deviations)
-    return weighted._with_logs(
-        jnp.where(is_valid, drawn.rows.log_ratio + drawn.log_offset, failed),
+        stderr = jnp.hypot(stderr, added)
+        deviations += noise(added, fingerprint(key), BUCKETS)
+    logs = jnp.where(is_valid, drawn.rows.log_ratio + drawn.log_offset, failed)
+    data = data.with_relative_log_weights(logs).with_doubt(before.doubt)
+    return data._replace(
         samples=missing_unless(is_valid, drawn.rows.samples),
-        _groups=groups.resampled()._replace(labels=drawn.rows.labels),
-        _scores=None,  # The points are no longer independent draws with their own weights.
-        _origins=drawn.rows.origins,
-        _layout=jnp.uint32(0) if weighted._layout is None else weighted._layout,
-        **carrying(carried),
-    )._inheriting(before.doubt)
+        origins=drawn.rows.origins,
+        layout=jnp.uint32(0) if data.layout is None else data.layout,
+        groups=groups.resampled()._replace(labels=drawn.rows.labels),
+        scores=None,
+        normalizer_error=CarriedError.of(stderr, deviations),
+    )
 
 
 def _priority_and_ratio(old: Array, given: Array | None) -> tuple[Array, Array, Array | bool]:

@@ -37,8 +37,9 @@ from jaxmc.distributions._derivatives import (
 from jaxmc.distributions._impl import DistributionImpl, Scored
 from jaxmc.importance._estimates import Groups
 from jaxmc.importance._origins import origins_of
+from jaxmc.importance._sample_data import SampleData
 from jaxmc.importance._undefined import count_undefined, doubt_from_draws
-from jaxmc.importance._weighted import WeightedSample
+from jaxmc.importance._weighted import WeightedSample, data_of, weighted_from
 
 
 def importance_sample(
@@ -104,7 +105,7 @@ class _Draws(NamedTuple):
     doubts: Array | None = None
 
 
-@cached_jit(staged=True, rows=Rows(results=WeightedSample._per_row))
+@cached_jit(staged=True, rows=Rows(results=lambda w: data_of(w).per_point_arrays()))
 def _importance_sample(
     key: PRNGKey,
     log_target: Partitioned,
@@ -179,23 +180,25 @@ def _importance_sample(
         )
 
     draws = devices.run(on_device, (key, log_target, proposal), split_in=False, split_out=True)
-    weighted = WeightedSample(draws.points, draws.log_weights)
-    weighted = weighted._replace(
-        _groups=draws.groups,
-        _origins=draws.origins,
-        _scores=weighted._scores if draws.scores is None else draws.scores,
-        _is_promised=gradient == "pathwise",
+    data = SampleData(
+        samples=draws.points,
+        log_weights=draws.log_weights,
+        origins=draws.origins,
+        groups=draws.groups,
+        scores=jnp.zeros_like(draws.log_weights) if draws.scores is None else draws.scores,
+        assumes_continuity=gradient == "pathwise",
     )
     if draws.num_undefined is not None and draws.doubts is not None:
-        weighted = weighted._replace(_num_undefined=jnp.sum(draws.num_undefined))
-        weighted = weighted._inheriting(any_of(draws.doubts))
+        data = data._replace(num_undefined=jnp.sum(draws.num_undefined))
+        data = data.with_doubt(any_of(draws.doubts))
     if draws.edge_errors is None:
-        return weighted
+        return weighted_from(data)
     weights = jax.nn.softmax(lax.stop_gradient(draws.log_weights))
     # The error of independent points: balanced ones are judged no more finely here.
     stderr = jnp.linalg.norm(weights - 1 / len(weights))
     doubt = boundary_atom_doubt(jnp.sum(weights * draws.edge_errors), jnp.ones(()), stderr)
-    return weighted._replace(_rungs=to_store(proposal.probe_points()))._inheriting(doubt)
+    data = data._replace(probe_points=to_store(proposal.probe_points()))
+    return weighted_from(data.with_doubt(doubt))
 
 
 def _groups(design: Design, position: Array, stepped: bool) -> Groups | None:

@@ -1,6 +1,7 @@
 """Points with log weights, and everything that can be estimated from them."""
 
 from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +13,16 @@ from jaxmc._core.components import is_complex
 from jaxmc._core.conversion import as_data_tree
 from jaxmc._core.doubt import Doubt, explain, raise_or_warn, warn_of
 from jaxmc._core.estimate import Estimate, with_known_dof
-from jaxmc._core.record import brief, static
+from jaxmc._core.formatting import formatted
+from jaxmc._core.record import brief, restore
 from jaxmc._core.status import (
     HasStatus,
     check_for_nan,
     is_traced,
-    missing_unless,
     over_batch_axes,
     status_name,
 )
-from jaxmc._core.tracing.partitioned import Partitioned, Table
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import (
     Count,
     Integrand,
@@ -31,25 +32,22 @@ from jaxmc._core.types import (
     Points,
     PRNGKey,
     PyTree,
-    RawKey,
+    Table,
 )
-from jaxmc._core.uncertainty.sources import BUCKETS, source_of_key
-from jaxmc.distributions._boundary_atoms import ProbePoints
+from jaxmc._core.uncertainty.sources import BUCKETS
 from jaxmc.distributions._impl import FIXED_KEY
-from jaxmc.importance import _estimates as estimates
 from jaxmc.importance import _operations as operations
 from jaxmc.importance import _pareto as pareto
 from jaxmc.importance import _report as report
-from jaxmc.importance._averages import CarriedError
 from jaxmc.importance._inference import (
     distinct_size,
-    dof_of_sample,
     expectation_of,
     identity,
     log_normalizer_of,
 )
-from jaxmc.importance._origins import content_hash, origins_by_content, origins_of
+from jaxmc.importance._origins import origins_by_content
 from jaxmc.importance._quantiles import Levels, quantile_estimate_of, quantiles_of
+from jaxmc.importance._sample_data import CarriedError, SampleData
 from jaxmc.interop._tables import ArvizData, as_frame, as_posterior
 
 
@@ -74,24 +72,7 @@ class WeightedSample(HasStatus):
 
     samples: Points
     log_weights: Array
-    _groups: estimates.Groups | None
-    # Resampling evens out the weights but not the normaliser's error, which is then carried here.
-    # It is negative if unknown: `jax.debug_nans` would stop at a NaN.
-    _normalizer_stderr: Array | None
-    # The same goes for doubts about how the points were made, which the weights no longer show.
-    _inherited_doubt: Array | None = None
-    # The log weights less a constant, where that constant would round their differences away.
-    _centred: Array | None = None
-    _rungs: ProbePoints = None  # Where the points may have piled up; see `piles`.
-    # Zeros, whose derivatives are the scores that the log weights of independent draws include.
-    _scores: Array | None = None
-    # With gradient="pathwise", the user has promised that functions of the points are continuous.
-    _is_promised: bool = static(default=False)
-    _origins: Array = None  # type: ignore[assignment]  # One for each point; see `_origins.py`.
-    # Set by a sampler whose points do not follow its key one by one; see `Sources.layouts`.
-    _layout: Array | None = None
-    _normalizer_deviations: Array | None = None  # By bucket, beside `_normalizer_stderr`.
-    _num_undefined: Array | None = None
+    _rest: SampleData  # Its own `samples` and `log_weights` are None, since they are the two above.
 
     def __init__(self, samples: Points, log_weights: Numbers) -> None:
         logs = centred_logs(log_weights)
@@ -103,26 +84,29 @@ class WeightedSample(HasStatus):
             raise ValueError(
                 f"samples must have one row per log weight, {len(log_weights)}; got {shapes}."
             )
-        self._set(samples=samples, log_weights=log_weights, _groups=None, _normalizer_stderr=None)
-        self._set(_inherited_doubt=None, _centred=centred, _rungs=None)
-        self._set(_scores=jnp.zeros_like(log_weights), _is_promised=False)
-        self._set(_origins=origins_by_content(samples, None), _layout=None)
-        self._set(_normalizer_deviations=None, _num_undefined=None)
+        rest = SampleData(
+            samples=None,
+            log_weights=None,  # type: ignore[arg-type]
+            origins=origins_by_content(samples, None),
+            scores=jnp.zeros_like(log_weights),
+            centred_log_weights=centred,
+        )
+        self._set(samples=samples, log_weights=log_weights, _rest=rest)
 
     def __setstate__(self, state: dict[str, PyTree]) -> None:
-        if state["_groups"] is not None and state["_normalizer_stderr"] is not None:
-            state["_groups"] = state["_groups"].resampled()  # Version 1 did not record that.
-            state["_scores"] = None
-        if "_scores" not in state:  # Versions 1 and 2.
-            state["_scores"] = np.zeros_like(state["log_weights"])
-        if "_origins" not in state:  # Versions 1 and 2.
-            groups, stderr = state["_groups"], state["_normalizer_stderr"]
-            by_content = over_batch_axes(origins_by_content, state["log_weights"].ndim - 1)
-            state["_origins"] = by_content(state["samples"], groups and groups.labels)
-            if stderr is not None:
-                state["_normalizer_deviations"] = np.zeros((*stderr.shape, BUCKETS), stderr.dtype)
-                state["_layout"] = np.zeros(stderr.shape, np.uint32)
+        if "_rest" not in state:
+            state = vars(weighted_from(_from_old_pickle(state)))
         super().__setstate__(state)
+
+    @property
+    def weighted(self) -> Self:
+        """The sample itself, so that it can stand for any result that has draws."""
+        return self
+
+    @property
+    def num_evals(self) -> Array:
+        """The number of points, which is also the `num_evals` of each estimate from the sample."""
+        return jnp.full(self._batch_shape, self.log_weights.shape[-1], jnp.int32)
 
     @property
     def status(self) -> Array:
@@ -138,22 +122,22 @@ class WeightedSample(HasStatus):
     def num_undefined(self) -> Array:
         """How many of the proposal's draws were rejected because a NumPyro model was NaN there."""
         none = jnp.zeros(self.log_weights.shape[:-1], jnp.int32)
-        return none if self._num_undefined is None else self._num_undefined
+        return none if self._rest.num_undefined is None else self._rest.num_undefined
 
     @property
     def weights(self) -> Array:
         """The weights, which sum to 1. They are NaN unless the status is OK."""
-        return self._each(lambda one: operations.normalized_weights(one._logs))
+        return self._each(lambda one: operations.normalized_weights(one.relative_log_weights))
 
     @property
     def ess(self) -> Array:
         """The effective sample size of the weights; see `jaxmc.ess`."""
-        return self._each(lambda one: pareto.ess(one._logs))
+        return self._each(lambda one: pareto.ess(one.relative_log_weights))
 
     @property
     def pareto_k(self) -> Array:
         """The shape of the weights' tail; see `jaxmc.psis`. Above 0.7, estimates are unreliable."""
-        return self._each(lambda one: pareto.tail_shape(one._logs))
+        return self._each(lambda one: pareto.tail_shape(one.relative_log_weights))
 
     @property
     def log_normalizer(self) -> Estimate:
@@ -265,13 +249,18 @@ class WeightedSample(HasStatus):
             99.0
         """
         check_callable("f", f)
-        samples, probes, doubt = self._each(
+        data = data_of(self)
+        samples, probes, doubt = data.apply_to_each(
             lambda one: operations.mapped_points(
-                one.samples, one._rungs, Partitioned(f, "f"), is_promised=self._is_promised
+                one.samples,
+                one.probe_points,
+                Partitioned(f, "f"),
+                assumes_continuity=one.assumes_continuity,
             )
         )
         check_for_nan("f", samples)
-        return self._replace(samples=samples, _rungs=probes)._keeping(doubt)
+        data = data._replace(samples=samples, probe_points=probes)
+        return weighted_from(data.with_doubt_if_possible(doubt))
 
     def reweight(self, log_ratio_fn: LogDensity) -> "WeightedSample":
         """Change the target, by adding `log_ratio_fn(x)` = log(new / old) to each log weight.
@@ -291,11 +280,12 @@ class WeightedSample(HasStatus):
             40
         """
         check_callable("log_ratio_fn", log_ratio_fn)
-        changed: WeightedSample = self._each(
+        changed: SampleData = self._each(
             lambda one: operations.reweighted(one, Partitioned(log_ratio_fn, "log_ratio_fn"))
         )
+        raise_or_warn(weighted_from(changed), throw=True)
         # Any other fault of the old weights either shows in the new ones, or has been cured.
-        return raise_or_warn(changed, throw=True)._keeping(self._each(operations.rounding_doubt))
+        return weighted_from(changed.with_doubt_if_possible(self._each(operations.rounding_doubt)))
 
     def smoothed(self) -> "WeightedSample":
         """The same points with Pareto smoothed weights, on one scale: less noise, some bias.
@@ -309,7 +299,7 @@ class WeightedSample(HasStatus):
             >>> bool(weighted.smoothed().log_weights.max() <= weighted.log_weights.max())
             True
         """
-        return self._each(operations.smoothed)._keeping(self.doubt)
+        return weighted_from(self._each(operations.smoothed).with_doubt_if_possible(self.doubt))
 
     def summary(self) -> str:
         """A table of each coordinate's mean, sd, error and quantiles, and a verdict.
@@ -326,17 +316,18 @@ class WeightedSample(HasStatus):
             >>> weighted.summary().split()[:3]
             ['mean', 'sd', 'stderr']
         """
-        self._require_one("summary")
+        require_one(self, "summary")
         if any(map(is_complex, jax.tree.leaves(self.samples))):
             raise TypeError("summary() needs real samples. Take a part with .map(jnp.real).")
-        columns, of_means, normalizer, size, shape = report.summary_figures(self)
+        columns, of_means, normalizer, size, shape = report.summary_figures(data_of(self))
         self.check()
         # A coordinate that never varies shows as that in the table.
         doubt = Doubt(int(normalizer.doubt) | int(of_means)) & ~Doubt.NO_VARIATION
+        log_normalizer = formatted(normalizer.value, normalizer.stderr)
         verdict = "Verdict: the weights look reliable, as far as the proposal reached."
         footer = [
             f"{len(self.log_weights):,} samples, ESS {float(size):,.0f}, "
-            f"Pareto k {float(shape):.2f}, log normalizer {normalizer._text()}",
+            f"Pareto k {float(shape):.2f}, log normalizer {log_normalizer}",
             f"Verdict: unreliable, because {explain(doubt)}" if doubt else verdict,
         ]
         return report.tabulate(("mean", "sd", "stderr", "5%", "50%", "95%"), columns, footer)
@@ -356,7 +347,7 @@ class WeightedSample(HasStatus):
             >>> list(weighted.to_pandas())
             ['x', 'weight']
         """
-        self._require_one("to_pandas")
+        require_one(self, "to_pandas")
         warn_of(self.check().doubt)
         return as_frame(self.samples, self.weights)
 
@@ -383,12 +374,12 @@ class WeightedSample(HasStatus):
             >>> weighted.to_arviz(num_samples=50).posterior["x"].shape
             (1, 50)
         """
-        self._require_one("to_arviz")
+        require_one(self, "to_arviz")
         check_key(key := jnp.asarray(FIXED_KEY) if key is None else key)
-        normalizer = self.log_normalizer
-        size = round(float(distinct_size(self))) if num_samples is None else num_samples
+        normalizer, data = self.log_normalizer, data_of(self)
+        size = round(float(distinct_size(data))) if num_samples is None else num_samples
         draws = operations.shuffled_draws(
-            key, self.samples, self._logs, count=as_count("num_samples", size)
+            key, data.samples, data.relative_log_weights, count=as_count("num_samples", size)
         )
         return as_posterior(draws, normalizer)
 
@@ -398,83 +389,60 @@ class WeightedSample(HasStatus):
         return Levels.of(q)
 
     def _finished(self, estimate: Estimate, throw: bool) -> Estimate:
-        return raise_or_warn(with_known_dof(estimate, dof_of_sample(self)), throw)
-
-    def _require_one(self, method: str) -> None:
-        if is_traced(self) or self._batch_shape:
-            raise TypeError(
-                f"{method}() needs one concrete sample: call it outside jit and vmap, and index a "
-                "batch first."
-            )
+        return raise_or_warn(with_known_dof(estimate, data_of(self).dof), throw)
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:
         return self.log_weights.shape[:-1]
 
-    @property
-    def _logs(self) -> Array:
-        """The log weights up to a constant, as finely as they are known."""
-        return self.log_weights if self._centred is None else self._centred
-
-    @property
-    def _carried_error(self) -> CarriedError | None:
-        stderr, deviations = self._normalizer_stderr, self._normalizer_deviations
-        if stderr is None or deviations is None:
-            return None
-        return CarriedError(missing_unless(stderr >= 0, stderr), deviations)
-
-    @property
-    def _log_offset(self) -> Array | float:
-        """That constant."""
-        if self._centred is None:
-            return 0.0
-        best = jnp.argmax(self._centred)
-        offset = self.log_weights[best] - self._centred[best]
-        return jnp.where(jnp.isfinite(offset), offset, 0)
-
-    def _per_row(self) -> PyTree:
-        groups = self._groups and (self._groups.labels, self._groups.coalescence_times)
-        return self.log_weights, self.samples, self._centred, self._scores, self._origins, groups
-
-    def _with_logs(self, logs: Array, **fields: PyTree) -> "WeightedSample":
-        """With new log weights on the scale of `_logs`."""
-        if self._centred is None:
-            return self._replace(log_weights=logs, **fields)
-        return self._replace(log_weights=logs + self._log_offset, _centred=logs, **fields)
-
-    def _from_sampler(self, key: RawKey, positions: Array) -> "WeightedSample":
-        """Record the key of a sampler that adapts, and the positions that decide the buckets.
-
-        Two runs with that key are related in a way that their buckets do not show, unless they gave
-        the same points.
-        """
-        origins = origins_of(source_of_key(key), positions)
-        return self._replace(_origins=origins, _layout=content_hash(self.samples))
-
-    def _without_scores(self) -> "WeightedSample":
-        """For points that are no longer independent draws with their own weights."""
-        if self._scores is None:
-            return self
-        return self._replace(_scores=jnp.zeros_like(self.log_weights))
-
-    def _inheriting(self, doubt: Array) -> "WeightedSample":
-        return self._replace(_inherited_doubt=doubt | self._carried)
-
-    def _keeping(self, doubt: Array) -> "WeightedSample":
-        """`_inheriting`, unless that would change the structure that a `scan` may be carrying."""
-        has_room = self._inherited_doubt is not None
-        needed = not is_traced(doubt) and np.any(np.asarray(doubt))
-        return self._inheriting(doubt) if has_room or needed else self
-
-    @property
-    def _carried(self) -> Array:
-        return jnp.int32(0) if self._inherited_doubt is None else self._inherited_doubt
-
-    def _each(self, function: Callable[["WeightedSample"], PyTree]) -> PyTree:
-        return self._over_batch(function)(self)
+    def _each(self, function: Callable[[SampleData], PyTree]) -> PyTree:
+        return data_of(self).apply_to_each(function)
 
     def _shown(self) -> dict[str, str]:
         shown = {"samples": brief(self.samples), "log_weights": brief(self.log_weights)}
         if isinstance(self.log_weights, Array) and not is_traced(self):
             shown |= {"ess": brief(self.ess), "status": status_name(self.status)}
         return shown
+
+
+def weighted_from(data: SampleData) -> WeightedSample:
+    """Wrap a sampler's record, or a batch of them, as the public class. Nothing is checked."""
+    public = {"samples": data.samples, "log_weights": data.log_weights}
+    return restore(WeightedSample, public | {"_rest": data._replace(**dict.fromkeys(public))})
+
+
+def data_of(weighted: WeightedSample) -> SampleData:
+    """Unwrap the record of a weighted sample. This is the inverse of `weighted_from`."""
+    rest: SampleData = vars(weighted)["_rest"]
+    return rest._replace(samples=weighted.samples, log_weights=weighted.log_weights)
+
+
+def require_one(weighted: WeightedSample, method: str) -> None:
+    if is_traced(weighted) or weighted.log_weights.ndim > 1:
+        raise TypeError(
+            f"{method}() needs one concrete sample: call it outside jit and vmap, and index a "
+            "batch first."
+        )
+
+
+def _from_old_pickle(state: dict[str, PyTree]) -> SampleData:
+    """Convert the fields that releases 1 and 2 stored, which had no origins and no scores."""
+    samples, log_weights = state["samples"], state["log_weights"]
+    groups, stderr = state["_groups"], state["_normalizer_stderr"]
+    by_content = over_batch_axes(origins_by_content, log_weights.ndim - 1)
+    data = SampleData(
+        samples=samples,
+        log_weights=log_weights,
+        origins=by_content(samples, groups and groups.labels),
+        groups=groups,
+        scores=np.zeros_like(log_weights),
+        centred_log_weights=state.get("_centred"),
+        inherited_doubt=state.get("_inherited_doubt"),
+        probe_points=state.get("_rungs"),
+    )
+    if stderr is None:
+        return data
+    if groups is not None:  # Release 1 did not record that resampling had broken up the pairs.
+        data = data._replace(groups=groups.resampled(), scores=None)
+    error = CarriedError(stderr, deviations=np.zeros((*stderr.shape, BUCKETS), stderr.dtype))  # type: ignore[arg-type]
+    return data._replace(normalizer_error=error, layout=np.zeros(stderr.shape, np.uint32))

@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.estimate import Estimate
-from jaxmc._core.tracing.partitioned import Table
-from jaxmc._core.types import Points, PyTree
+from jaxmc._core.types import Points, PyTree, Table
 from jaxmc.interop._optional import optional_module
 
 ArvizData: TypeAlias = Any  # An `InferenceData`, or from ArviZ 1.0 a `DataTree`.

@@ -11,7 +11,7 @@ from jaxmc._core.conversion import as_array
 from jaxmc._core.types import Integrand, LogDensity, Points, Proposal
 from jaxmc.distributions._product import as_impl
 from jaxmc.importance._inference import distinct_size, identity
-from jaxmc.importance._weighted import WeightedSample
+from jaxmc.importance._weighted import WeightedSample, data_of
 from jaxmc.plot._shared import (
     BLUE,
     GREY,
@@ -138,13 +138,14 @@ def weights(weighted: WeightedSample, *, ax: Axes | None = None) -> Axes:
         >>> mc.plot.weights(weighted).get_title()[:14]
         'ESS 100 of 100'
     """
-    logs = np.sort(np.asarray(weighted.check()._logs, float))[::-1]
+    data = data_of(weighted.check())
+    logs = np.sort(np.asarray(data.relative_log_weights, float))[::-1]
     relative = np.exp(logs - logs[0]) / np.mean(np.exp(logs - logs[0]))
     ranks = np.unique(np.geomspace(1, np.count_nonzero(relative), 500).round().astype(int))
     ax = one_axes(ax)
     ax.loglog(ranks, relative[ranks - 1], ".-", color=BLUE, markersize=3, label="weights")
     ax.axhline(1, color=GREY, linestyle="--", label="equal weights")
-    size, k = float(distinct_size(weighted)), float(weighted.pareto_k)
+    size, k = float(distinct_size(data)), float(weighted.pareto_k)
     title = f"ESS {size:,.0f} of {len(logs):,}, k = {k:.2f}{verdict_of(weighted.doubt)}"
     ax.set(xlabel="rank", ylabel="weight / mean weight", title=title)
     ax.set_ylim(min(max(ax.get_ylim()[0], 1e-4), 0.5), 2 * relative[0])
@@ -180,7 +181,7 @@ def running_estimate(
         '50 ± 2.9'
     """
     weighted = getattr(samples, "weighted", samples)
-    if isinstance(weighted, WeightedSample) and weighted._groups is not None:
+    if isinstance(weighted, WeightedSample) and data_of(weighted).groups is not None:
         raise ValueError(
             "the band needs independent draws: plot before resampling, with iid points."
         )

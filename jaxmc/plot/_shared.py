@@ -10,8 +10,8 @@ import numpy as np
 from jaxmc._core.conversion import as_data_tree
 from jaxmc._core.status import is_traced
 from jaxmc._core.types import Points
-from jaxmc.importance._has_samples import HasSamples
-from jaxmc.importance._weighted import WeightedSample
+from jaxmc.importance._has_samples import HasSamples, checked_sample
+from jaxmc.importance._weighted import WeightedSample, data_of, require_one
 from jaxmc.interop._tables import named_columns
 
 if TYPE_CHECKING:
@@ -34,11 +34,10 @@ def read_sample(samples: Points) -> Sample:
     """Of bare draws, or of any result that holds some. A failed result raises."""
     if is_traced(samples):
         raise TypeError("a picture needs concrete values: draw it outside jit and vmap.")
-    if isinstance(samples, HasSamples):
-        samples = samples._checked_sample(throw=True)
-    if isinstance(samples, WeightedSample):
-        samples.check()._require_one("plot")
-        logs = np.asarray(samples._logs, float)
+    if isinstance(samples, HasSamples | WeightedSample):
+        samples = checked_sample(samples).check()
+        require_one(samples, "plot")
+        logs = np.asarray(data_of(samples).relative_log_weights, float)
         shares = np.exp(logs - logs.max())
         return Sample(samples.samples, shares / shares.sum(), verdict_of(samples.doubt))
     points = as_data_tree("samples", samples)

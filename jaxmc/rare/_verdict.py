@@ -10,9 +10,11 @@ from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.estimate import Estimate, as_fields, from_fields
 from jaxmc._core.status import Status, first_failure, missing_unless
 from jaxmc._core.types import RawKey
-from jaxmc.importance._inference import carried_error_of, log_normalizer_of
-from jaxmc.importance._operations import carrying
-from jaxmc.importance._weighted import WeightedSample
+from jaxmc._core.uncertainty.sources import source_of_key
+from jaxmc.importance._inference import log_normalizer_of
+from jaxmc.importance._origins import content_hash, origins_of
+from jaxmc.importance._sample_data import CarriedError, SampleData
+from jaxmc.importance._weighted import weighted_from
 from jaxmc.rare._checks import coverage_variance
 from jaxmc.rare._draws import Draws
 from jaxmc.rare._levels import Population
@@ -39,8 +41,13 @@ def conclude(
     size = jnp.maximum(found.for_estimate, 1).astype(draws.log_weights.dtype) * budget.size
     # Unused rows count as draws of zero weight, so the others make up for them.
     rows = len(draws.log_weights)
-    weighted = WeightedSample(draws.points, draws.log_weights + jnp.log(rows / size))
-    weighted = weighted._from_sampler(key, jnp.arange(rows))
+    weighted = SampleData(
+        samples=draws.points,
+        log_weights=draws.log_weights + jnp.log(rows / size),
+        origins=origins_of(source_of_key(key), jnp.arange(rows)),
+        layout=content_hash(draws.points),
+        scores=jnp.zeros_like(draws.log_weights),
+    )
     own = log_normalizer_of(weighted)
     variance = _variance(found, own, size, rows)
     log_seen = jnp.where(own.status == Status.OK, own.value + jnp.log(size), -jnp.inf)
@@ -64,8 +71,8 @@ def conclude(
 
     is_shown = (status == Status.OK) | (not throw)
     value, stderr, logs = missing_unless(is_shown, (own.value, stderr, weighted.log_weights))
-    carried = carried_error_of(own)._replace(stderr=stderr)
-    weighted = weighted._replace(log_weights=logs, **carrying(carried))
+    carried = CarriedError.of(stderr, as_fields(own).errors.deviations)
+    weighted = weighted._replace(log_weights=logs, normalizer_error=carried)
     absolute = jnp.maximum(jnp.exp(value) * stderr, jnp.finfo(value.dtype).tiny)
     evals, descent = budget.size * (found.spent + found.for_estimate), found.descent
     level = jnp.where(has_nan & (descent.nan_level >= 0), descent.nan_level, descent.level)
@@ -77,7 +84,7 @@ def conclude(
     return RareEventResult(
         from_fields(in_logs._replace(value=jnp.exp(value), stderr=absolute, errors=errors)),
         from_fields(in_logs),
-        weighted._inheriting(doubt),
+        weighted_from(weighted.with_doubt(doubt)),
         evals,
         jnp.where(status == Status.OK, 0, level),
         descent.log_mass,

@@ -15,18 +15,16 @@ from jaxmc._core.estimate import Estimate, as_fields
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.record import brief, static
 from jaxmc._core.sharding import ONE_DEVICE, Devices
-from jaxmc._core.status import Status, missing_unless, status_name
-from jaxmc._core.tracing.partitioned import Table
-from jaxmc._core.types import Count, Points, PRNGKey, PyTree, RawKey
+from jaxmc._core.status import Status, missing_unless, over_batch_axes, status_name
+from jaxmc._core.types import Count, Points, PRNGKey, PyTree, RawKey, Table
 from jaxmc._core.uncertainty.sources import BUCKETS, Sources, source_of_key
 from jaxmc._core.uncertainty.uncertain import synchronized
 from jaxmc._numerics.error_bars.diagnostics import coarse_rounding
 from jaxmc._numerics.error_bars.error_bar import ErrorBar, as_estimate, rounding_error, scalar_like
-from jaxmc.importance._has_samples import HasSamples
-from jaxmc.importance._inference import carried_error_of
-from jaxmc.importance._operations import carrying
+from jaxmc.importance._has_samples import HasSamples, checked_sample
 from jaxmc.importance._origins import content_hash, origins_of
-from jaxmc.importance._weighted import WeightedSample
+from jaxmc.importance._sample_data import CarriedError, SampleData
+from jaxmc.importance._weighted import WeightedSample, require_one, weighted_from
 from jaxmc.interop._tables import ArvizData, as_frame, as_posterior
 from jaxmc.rejection._batch import UNBOUNDED_ADVICE, violation_advice
 
@@ -84,19 +82,17 @@ class RejectionResult(HasSamples):
         """The draws with equal weights, which carry the normaliser and the derivatives."""
         # The bare figures refuse a derivative, which the scores supply in their place.
         fixed = lax.stop_gradient((self.samples, self.log_normalizer, self.status, self.doubt))
-        fields = self._over_batch(_as_weighted)(self._scores, *fixed[1:])
-        return object.__new__(WeightedSample)._replace(
-            samples=fixed[0], _groups=None, _rungs=None, _is_promised=False, **fields
-        )
+        data = over_batch_axes(_as_weighted, len(self._batch_shape))(self._scores, *fixed[1:])
+        return weighted_from(data._replace(samples=fixed[0]))
 
     def to_pandas(self) -> Table:
-        self._checked_sample(True)._require_one("to_pandas")
+        require_one(checked_sample(self), "to_pandas")
         return as_frame(raise_or_warn(self, True).samples, None)
 
     def to_arviz(self, key: PRNGKey | None = None, num_samples: Count | None = None) -> ArvizData:
         if num_samples is not None:
             return super().to_arviz(key, num_samples)
-        self._checked_sample(True)._require_one("to_arviz")
+        require_one(checked_sample(self), "to_arviz")
         return as_posterior(raise_or_warn(self, True).samples, self.log_normalizer)
 
     def __setstate__(self, state: dict[str, PyTree]) -> None:
@@ -175,9 +171,7 @@ class RejectionResult(HasSamples):
 
 
 @stage
-def _as_weighted(
-    scores: Array, normalizer: Estimate, status: Array, doubt: Array
-) -> dict[str, Array]:
+def _as_weighted(scores: Array, normalizer: Estimate, status: Array, doubt: Array) -> SampleData:
     count, mean = len(scores), jnp.mean(scores)
     if count > 1:  # Bessel's correction, so that the covariance in a derivative is unbiased.
         logs = mean + (scores - mean) * (count / (count - 1))
@@ -185,14 +179,15 @@ def _as_weighted(
         logs = refuse_gradient(lax.stop_gradient(scores), scores, _ONE_DRAW)
     logs = missing_unless(status == Status.OK, logs)
     sources = synchronized(as_fields(normalizer)).sources
-    return {
-        "log_weights": logs + normalizer.value,
-        "_centred": logs,
-        "_inherited_doubt": doubt,
-        "_origins": origins_of(sources.ids[0], lax.iota(jnp.uint32, count)),
-        "_layout": sources.layouts[0],
-        **carrying(carried_error_of(normalizer)),
-    }
+    return SampleData(
+        samples=None,
+        log_weights=logs + normalizer.value,
+        centred_log_weights=logs,
+        inherited_doubt=doubt,
+        origins=origins_of(sources.ids[0], lax.iota(jnp.uint32, count)),
+        layout=sources.layouts[0],
+        normalizer_error=CarriedError.of_estimate(normalizer),
+    )
 
 
 def sources_of_run(key: RawKey, samples: Points, devices: Devices = ONE_DEVICE) -> Sources:

@@ -26,7 +26,7 @@ from jaxmc._core.progress import check_progress, report_step
 from jaxmc._core.status import Status, first_failure, missing_unless, per_row
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, Numbers, Point, Points, PRNGKey, Proposal, PyTree, RawKey
-from jaxmc._core.uncertainty.sources import BUCKETS
+from jaxmc._core.uncertainty.sources import BUCKETS, source_of_key
 from jaxmc._kernels.bits import raw_key, split, subkey
 from jaxmc._kernels.compaction import ancestors
 from jaxmc._kernels.offspring import SCHEMES, running_offspring
@@ -36,11 +36,11 @@ from jaxmc._numerics.error_bars.diagnostics import FILTER_FRACTION, coarse_round
 from jaxmc._numerics.weights import effective_size, log_mean, peak_status, scale_weights
 from jaxmc.distributions._product import as_impl
 from jaxmc.importance import _genealogy as genealogy
-from jaxmc.importance._averages import CarriedError
 from jaxmc.importance._estimates import Groups
-from jaxmc.importance._operations import carrying
+from jaxmc.importance._origins import content_hash, origins_of
 from jaxmc.importance._resampling import is_valid_priority
-from jaxmc.importance._weighted import WeightedSample
+from jaxmc.importance._sample_data import CarriedError, SampleData
+from jaxmc.importance._weighted import WeightedSample, weighted_from
 from jaxmc.sequential._model import Model, Observation, advance, begin, each, prepare
 
 _MIN_JUDGED = 48  # With fewer particles, a step has collapsed at the same ESS as with these: 1.5.
@@ -255,7 +255,7 @@ def _particle_filter(
         | flag(jnp.all(skipped), Doubt.NO_DATA)
     )
     doubt = jnp.where(ok, doubt, 0)
-    final = _as_sample(key, cloud, total, ok, steps)._inheriting(doubt)
+    final = weighted_from(_as_sample(key, cloud, total, ok, steps).with_doubt(doubt))
     means, ess = missing_unless(valid, (means, ess))
     resampled = jnp.append(resampled, False)
     return FilterResult(total, means, ess, resampled, final, failed_step, status, doubt)
@@ -263,20 +263,23 @@ def _particle_filter(
 
 def _as_sample(
     key: RawKey, cloud: _Cloud, log_likelihood: Array, ok: Array, steps: int
-) -> WeightedSample:
+) -> SampleData:
     size = len(cloud.coalescence_times)
     family = Groups.of_single_points(size)._replace(
         coalescence_times=cloud.coalescence_times, depth=steps.bit_length()
     )
-    sample = WeightedSample(missing_unless(ok, cloud.particles), cloud.log_weights + log_likelihood)
-    unknown = CarriedError(jnp.full_like(log_likelihood, jnp.nan), jnp.zeros(BUCKETS))
+    samples = missing_unless(ok, cloud.particles)
+    unknown = CarriedError.of(jnp.full_like(log_likelihood, jnp.nan), jnp.zeros(BUCKETS))
     # Relatives are neighbours, so a bucket of neighbours holds the younger lineages whole.
     buckets = lax.iota(jnp.int32, size) // -(-size // BUCKETS)
-    return sample._from_sampler(key, buckets)._replace(
-        _groups=family,
-        _scores=None,
-        **carrying(unknown),
-        _centred=cloud.log_weights + jnp.where(ok, 0, log_likelihood),
+    return SampleData(
+        samples=samples,
+        log_weights=cloud.log_weights + log_likelihood,
+        origins=origins_of(source_of_key(key), buckets),
+        layout=content_hash(samples),
+        groups=family,
+        normalizer_error=unknown,
+        centred_log_weights=cloud.log_weights + jnp.where(ok, 0, log_likelihood),
     )
 
 

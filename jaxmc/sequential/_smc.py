@@ -13,12 +13,14 @@ from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.stages import staged_while
 from jaxmc._core.doubt import Doubt, flag, raise_or_warn
 from jaxmc._core.estimate import Estimate
+from jaxmc._core.formatting import formatted
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.progress import check_progress, report
 from jaxmc._core.record import brief
 from jaxmc._core.status import Status, first_failure, is_traced, missing_unless, status_name
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, LogDensity, Numbers, Point, Points, PRNGKey, Proposal, RawKey
+from jaxmc._core.uncertainty.sources import source_of_key
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._kernels.reductions import checked_peak
 from jaxmc._kernels.rows import take
@@ -31,9 +33,11 @@ from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._overrun import overruns
 from jaxmc.importance._has_samples import HasSamples
 from jaxmc.importance._inference import log_normalizer_of
+from jaxmc.importance._origins import content_hash, origins_of
+from jaxmc.importance._sample_data import SampleData
 from jaxmc.importance._tempering import largest_exponent, temper
 from jaxmc.importance._undefined import count_undefined, doubt_near
-from jaxmc.importance._weighted import WeightedSample
+from jaxmc.importance._weighted import WeightedSample, weighted_from
 from jaxmc.sequential._islands import Islands
 from jaxmc.sequential._mixer import Mixer, Particles, Tuning
 from jaxmc.sequential._mixing import mix
@@ -71,8 +75,9 @@ class SMCResult(HasSamples):
     doubt: Array = None  # type: ignore[assignment]
 
     def _explain_collapse(self) -> str:
+        log_z = formatted(self.log_normalizer.value, self.log_normalizer.stderr)
         return (
-            f"the islands disagree (log Z = {self.log_normalizer._text()}) or descend from a "
+            f"the islands disagree (log Z = {log_z}) or descend from a "
             "few draws, so the estimates and their error bars are unreliable. Use more "
             "samples, or a proposal closer to the target; for a small probability, "
             "jaxmc.rare_event."
@@ -273,13 +278,18 @@ def _conclude(
     samples, log_weights = missing_unless(
         (status == Status.OK) | (not throw), (samples, log_weights)
     )
-    weighted = WeightedSample(samples, log_weights)._from_sampler(key, groups.labels)
-    weighted = weighted._replace(_groups=groups, _rungs=to_store(mixer.probes))
+    weighted = SampleData(
+        samples=samples,
+        log_weights=log_weights,
+        origins=origins_of(source_of_key(key), groups.labels),
+        layout=content_hash(samples),
+        groups=groups,
+        scores=jnp.zeros_like(log_weights),
+        probe_points=to_store(mixer.probes),
+    )
     if rejects_undefined(log_target := mixer.ratio.log_target):
         first, first_ratios = mixer.points(start.particles), start.particles.values.log_ratio
-        weighted = weighted._replace(
-            _num_undefined=count_undefined(log_target, first, first_ratios)
-        )
+        weighted = weighted._replace(num_undefined=count_undefined(log_target, first, first_ratios))
 
     normalizer = log_normalizer_of(weighted)
     doubt = _doubt(start, end, log_weights, normalizer, piles)
@@ -287,8 +297,8 @@ def _conclude(
     doubt = jnp.where(status == Status.OK, doubt, 0)
     evals = end.sweeps.astype(mixer.ratio.dtype) * islands.num_particles
     normalizer = normalizer._replace(num_evals=evals, status=status, doubt=doubt | normalizer.doubt)
-    weighted = weighted._inheriting(doubt)
-    return SMCResult(weighted, normalizer, end.temperatures, evals, status, normalizer.doubt)
+    sample = weighted_from(weighted.with_doubt(doubt))
+    return SMCResult(sample, normalizer, end.temperatures, evals, status, normalizer.doubt)
 
 
 def _doubt(

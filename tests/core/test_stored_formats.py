@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
+from jaxmc.importance._weighted import data_of
 from tests.checks import near
 from tests.distributions.libraries import library
 
@@ -68,7 +69,7 @@ def test_old_samples_give_the_estimates_that_they_gave(stored):
 def test_old_groups_keep_their_kind_and_degrees_of_freedom(name, kind):
     samples = pickle.loads(Path(__file__).with_name("version_1_groups.pickle").read_bytes())
     sample, mean = samples[name]
-    assert sample._groups.kind == kind and sample._groups.dof(256) == mean.dof
+    assert data_of(sample).groups.kind == kind and data_of(sample).dof == mean.dof
     assert np.isfinite(sample.expectation().stderr) == np.isfinite(mean.stderr)
 
 

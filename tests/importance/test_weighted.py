@@ -181,3 +181,21 @@ def test_float64_logs_far_from_zero_are_centred_before_they_are_cast(shift):
     assert mc.Categorical(np.log([1, 3]) + shift).log_prob(0) == pytest.approx(
         math.log(0.25), abs=1e-3
     )
+
+
+def test_a_sample_has_the_fields_of_every_result_with_draws():
+    one = mc.WeightedSample(X, LOG_WEIGHTS)
+    batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), one)
+    assert one.weighted is one and one.num_evals == one.log_normalizer.num_evals == len(X)
+    assert batch.num_evals.tolist() == [len(X)] * 2
+
+
+def test_warn_repeats_the_warning_of_an_eager_call():
+    doubts = np.array([0, mc.Doubt.HEAVY_TAIL], np.int32)
+    batch = mc.Estimate(np.ones(2), np.ones(2), np.ones(2), 0 * doubts, doubt=doubts)
+    assert batch[0].warn().doubt == 0
+    for doubtful in (batch, batch[1]):
+        with pytest.warns(mc.SamplingWarning, match="heavy-tailed"):
+            doubtful.warn()
+    with pytest.raises(TypeError, match="concrete"):
+        jax.jit(mc.Estimate.warn)(batch)

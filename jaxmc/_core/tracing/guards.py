@@ -24,7 +24,7 @@ from jaxmc._core.settings import setting
 from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.cache_safety import is_safe_to_cache
 from jaxmc._core.tracing.capture import separate, type_of_data
-from jaxmc._core.tracing.partitioned import Partitioned, _Constant
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import PyTree
 
 T = TypeVar("T")
@@ -37,21 +37,21 @@ class Proxy:
     """Stands for a `Partitioned` inside a kernel. `source` answers for it."""
 
     def __init__(self, arrays: Iterable[Array], rest: tuple[_Source, str]) -> None:
-        self._arrays, self._rest = list(arrays), rest
+        self.arrays, (self.source, self.name) = list(arrays), rest
 
     def trace(self, reader: Callable[..., T], *args: PyTree, **options: object) -> T:
         """`reader` must be the same object each time, and the arguments pytrees of arrays."""
-        answer: T = self._rest[0](reader, self._arrays, args, tuple(options.items()))
+        answer: T = self.source(reader, self.arrays, args, tuple(options.items()))
         return answer
 
     def __call__(self, *args: PyTree) -> PyTree:
         return self.trace(_call, *args)
 
     def __repr__(self) -> str:
-        return self._rest[1]
+        return self.name
 
     def tree_flatten(self) -> tuple[list[Array], tuple[_Source, str]]:
-        return self._arrays, self._rest
+        return self.arrays, (self.source, self.name)
 
     @classmethod
     def tree_unflatten(cls, rest: tuple[_Source, str], arrays: Iterable[Array]) -> Self:
@@ -75,8 +75,7 @@ def is_partitioned(node: object) -> bool:
 def _needs_asking(node: object) -> bool:
     if not isinstance(node, Partitioned):
         return isinstance(node, Proxy)
-    structure, slots = node._rest
-    return not is_safe_to_cache([structure, *(s.value for s in slots if isinstance(s, _Constant))])
+    return not is_safe_to_cache([node.structure, *node.constants])
 
 
 class Layout(NamedTuple):
@@ -86,11 +85,11 @@ class Layout(NamedTuple):
     sizes: tuple[int | None, ...]  # For each leaf, None or else how many arrays its box has.
 
     @classmethod
-    def split(cls, tree: PyTree) -> tuple[Self, list[Array], list["Box"]]:
+    def split(cls, tree: PyTree) -> tuple[Self, list[Array], list[Any]]:
         """The layout, the arrays, and those boxes."""
         nodes, structure = jax.tree.flatten(tree, is_leaf=_needs_asking)
-        arrays = [x for node in nodes for x in (node._arrays if is_partitioned(node) else [node])]
-        sizes = tuple(len(node._arrays) if is_partitioned(node) else None for node in nodes)
+        arrays = [x for node in nodes for x in (node.arrays if is_partitioned(node) else [node])]
+        sizes = tuple(len(node.arrays) if is_partitioned(node) else None for node in nodes)
         return cls(structure, sizes), arrays, [node for node in nodes if is_partitioned(node)]
 
     def join(self, arrays: Sequence[Array], boxes: Sequence[Box] = ()) -> PyTree:
@@ -128,7 +127,7 @@ class Answer(NamedTuple):
 
 def answer(question: Guard, boxes: Sequence[Box]) -> Answer:
     found = _answer(question, boxes[question.box], keeps_floats=False)
-    has_floats = any(type(x) is float for x in boxes[question.box]._arrays)
+    has_floats = any(type(x) is float for x in boxes[question.box].arrays)
     if has_floats and isinstance(found.error, TypeError):
         # The object may branch on a Python float, as an Equinox module may under `filter_jit`.
         again = _answer(question, boxes[question.box], keeps_floats=True)
@@ -142,7 +141,7 @@ def _answer(question: Guard, given: Box, *, keeps_floats: bool) -> Answer:
     def run(*leaves: Array) -> list[Array]:
         arrays, args = jax.tree.unflatten(question.structure, leaves)
         if keeps_floats:
-            pairs = zip(given._arrays, arrays, strict=True)
+            pairs = zip(given.arrays, arrays, strict=True)
             arrays = [own if type(own) is float else traced for own, traced in pairs]
         layout, results, inner = _split_result(
             _holding(given, arrays).trace(question.reader, *args, **dict(question.options))
@@ -225,7 +224,7 @@ class GuardRecorder:
             try:
                 sealed = [Proxy((), rest) for rest in zip(sources, names, strict=True)]
                 shape, results, returned = Layout.split(kernel(layout.join(arrays, sealed)))
-                found.extend([shape, [sources.index(box._rest[0]) for box in returned]])
+                found.extend([shape, [sources.index(box.source) for box in returned]])
                 found.append(list(self._inputs))
                 return results
             finally:  # JAX's caches may keep a sealed box, which must then lead nowhere.

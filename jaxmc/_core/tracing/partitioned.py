@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import pickle
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
@@ -13,15 +13,15 @@ from jax.tree_util import PyTreeDef
 from jaxmc._core.conversion import as_data, is_table
 from jaxmc._core.record import brief_type
 from jaxmc._core.tracing.attributes import with_all_attributes
-from jaxmc._core.types import Converted, Numbers, PyTree
+from jaxmc._core.types import Converted, Numbers, PyTree, Table
 
 T = TypeVar("T")
 
 _TRACED = object()
+_DEFAULT_NAME = "the function"
 _NOTE_START = "jaxmc calls"
 
-Table: TypeAlias = Any  # A column or a frame, of pandas or a library like it.
-_Rest = tuple[tuple[PyTreeDef, tuple[object, ...]], str]  # All but a box's arrays, and its name.
+_Static = tuple[PyTreeDef, tuple[object, ...], str]  # The structure, the slots and the name.
 
 
 class _Constant:
@@ -75,33 +75,44 @@ class _Columns:
 class Partitioned:
     """Any object as a pytree of arrays alone: its arrays and floats are traced, the rest is fixed.
 
-    Calling the box calls the object. `name` is the argument that it was passed as.
+    Calling it calls the object.
+
+    Attributes:
+        name: the argument that the object was passed as, for error messages.
+        arrays: the leaves that are traced.
+        structure: the pytree structure of the object.
+        slots: for each leaf of the object, a `_Constant`, or a placeholder for one of the arrays.
     """
 
-    _name = "the function"  # For a box that was pickled without one.
-
-    def __init__(self, content: object, name: str = _name) -> None:
+    def __init__(self, content: object, name: str = _DEFAULT_NAME) -> None:
         if inspect.ismethod(content) and not jax.tree_util.all_leaves([content.__self__]):
             content = jax.tree_util.Partial(content.__func__, content.__self__)
-        leaves, structure = jax.tree.flatten(with_all_attributes(content))
+        leaves, self.structure = jax.tree.flatten(with_all_attributes(content))
         traced = [isinstance(x, jax.Array | np.ndarray | np.floating | float) for x in leaves]
         pairs = list(zip(leaves, traced, strict=True))
-        self._name = name
-        self._arrays = [
+        self.name = name
+        self.arrays = [
             self._converted(leaf) if isinstance(leaf, np.ndarray) else leaf
             for leaf, is_array in pairs
             if is_array
         ]
-        self._rest = (
-            structure,
-            tuple(_TRACED if is_array else _Constant(x) for x, is_array in pairs),
+        self.slots: tuple[object, ...] = tuple(
+            _TRACED if is_array else _Constant(x) for x, is_array in pairs
         )
 
+    @property
+    def constants(self) -> list[object]:
+        """The leaves that are not traced."""
+        return [slot.value for slot in self.slots if isinstance(slot, _Constant)]
+
     def open(self, read_table: Callable[[Table], object] = lambda table: table) -> Any:
-        structure, slots = self._rest
-        arrays = iter(self._arrays)
-        leaves = [slot.value if isinstance(slot, _Constant) else next(arrays) for slot in slots]
-        return jax.tree.unflatten(structure, [read_table(x) if is_table(x) else x for x in leaves])
+        arrays = iter(self.arrays)
+        leaves = [
+            slot.value if isinstance(slot, _Constant) else next(arrays) for slot in self.slots
+        ]
+        return jax.tree.unflatten(
+            self.structure, [read_table(x) if is_table(x) else x for x in leaves]
+        )
 
     def trace(self, reader: Callable[..., T], *args: PyTree, **options: object) -> T:
         """`reader(self, *args, **options)`, which is how a kernel learns anything of the object."""
@@ -113,14 +124,14 @@ class Partitioned:
         except Exception as error:
             if not any(note.startswith(_NOTE_START) for note in getattr(error, "__notes__", ())):
                 error.add_note(
-                    f"{_NOTE_START} {self._name} with one point at a time, and does the batching "
+                    f"{_NOTE_START} {self.name} with one point at a time, and does the batching "
                     f"itself. Its arguments here were: {', '.join(map(brief_type, args))}."
                 )
             raise
 
     def _call_with_tables(self, args: tuple[PyTree, ...]) -> PyTree:
         """With pandas objects as they are if the function can use those, and else as arrays."""
-        tables = [s.value for s in self._rest[1] if isinstance(s, _Constant) and is_table(s.value)]
+        tables = list(filter(is_table, self.constants))
         if not tables:
             return self.open()(*args)
         with contextlib.suppress(Exception):  # A fault of the function's own is met again below.
@@ -131,7 +142,7 @@ class Partitioned:
         return self.open(self._as_columns)(*args)
 
     def _converted(self, data: Numbers) -> Converted:
-        return as_data(f"the data inside {self._name}", data)
+        return as_data(f"the data inside {self.name}", data)
 
     def _as_matrix(self, table: Table) -> jax.Array:
         return jax.numpy.asarray(self._converted(table))
@@ -146,13 +157,18 @@ class Partitioned:
 
     def __reduce__(self) -> tuple[type, tuple[object, str]]:
         # The object itself, since NumPyro orders its leaves differently in every process.
-        return Partitioned, (self.open(), self._name)
+        return Partitioned, (self.open(), self.name)
 
-    def tree_flatten(self) -> tuple[list[Converted], _Rest]:
-        return self._arrays, (self._rest, self._name)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Only release 1 pickled the attributes.
+        self.arrays, (self.structure, self.slots) = state["_arrays"], state["_rest"]
+        self.name = state.get("_name", _DEFAULT_NAME)
+
+    def tree_flatten(self) -> tuple[list[Converted], _Static]:
+        return self.arrays, (self.structure, self.slots, self.name)
 
     @classmethod
-    def tree_unflatten(cls, rest: _Rest, arrays: Iterable[Converted]) -> "Partitioned":
-        box = object.__new__(cls)
-        box._arrays, (box._rest, box._name) = list(arrays), rest
-        return box
+    def tree_unflatten(cls, static: _Static, arrays: Iterable[Converted]) -> Self:
+        rebuilt = object.__new__(cls)
+        rebuilt.arrays, (rebuilt.structure, rebuilt.slots, rebuilt.name) = list(arrays), static
+        return rebuilt
