@@ -7,7 +7,16 @@ from tests.checks import ROOT
 
 PACKAGE = ROOT / "jaxmc"
 SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
-LAYERS = ["_core", "_kernels", "_numerics", "random", "qmc", "distributions", "_proposals"]
+LAYERS = [
+    "_core",
+    "_kernels",
+    "_driver",
+    "_numerics",
+    "random",
+    "qmc",
+    "distributions",
+    "_proposals",
+]
 LAYERS += ["interop", "importance", "rejection", "integration", "gaussian", "fitting", "sequential"]
 LAYERS += ["rare", "plot"]
 

@@ -26,7 +26,7 @@ def check_mesh(mesh: object) -> Mesh | None:
 
 
 def as_divisible(name: str, count: int, mesh: Mesh | None, rows: int = 1) -> int:
-    """`count`, given that every device gets the same whole number of groups of `rows`."""
+    """Return `count`, after checking that it gives each device a whole number of `rows`."""
     if (mesh := check_mesh(mesh)) is None or count % (unit := mesh.size * rows) == 0:
         return count
     below = count - count % unit
@@ -37,7 +37,7 @@ def as_divisible(name: str, count: int, mesh: Mesh | None, rows: int = 1) -> int
 
 
 class Devices(NamedTuple):
-    """All the devices of a mesh as one line. Apart from `run`, methods work inside `run`."""
+    """The devices of a mesh, numbered in one sequence. The collectives work only inside `run`."""
 
     mesh: Mesh | None
 
@@ -73,13 +73,13 @@ class Devices(NamedTuple):
         return lax.pmax(value, self.axes) if self.axes else value
 
     def gather(self, tree: T) -> T:
-        """Every device's value, along a new first axis."""
+        """Stack every device's value along a new first axis."""
         return (
             lax.all_gather(tree, self.axes) if self.axes else jax.tree.map(lambda x: x[None], tree)
         )
 
     def worst(self, status: Array) -> Array:
-        """A failure if any device had one. A spent budget is the least telling."""
+        """Return a failure if any device had one, preferring any other to a spent budget."""
         if not self.axes:
             return status
         statuses = self.gather(status)

@@ -7,13 +7,13 @@ _CPU_BATCH_SCALARS = 2**17
 _ACCELERATOR_BATCH_SCALARS = 2**22
 ITERATION_SCALARS = 2**20  # The least work between two reads by an accelerator's host.
 # A user's function may build temporaries this many times larger before the batch shrinks.
-_TEMPORARY_ALLOWANCE = 16
+_TEMPORARY_FACTOR = 16
 
 
 def steps_per_iteration(scalars: int) -> int:
     """How many steps of this size an open-ended loop should take at once, as a power of two.
 
-    On an accelerator, every turn makes the host wait to learn whether there is another.
+    On an accelerator, every iteration makes the host wait to learn whether there is another.
     """
     return 1 if on_cpu() else next_power_of_two(-(-ITERATION_SCALARS // max(scalars, 1)))
 
@@ -24,15 +24,27 @@ def batch_capacity(point_size: int, largest_temporary: int = 1) -> int:
     by_points = scalars // max(point_size, 1)
     if point_size > 1:
         by_points *= 2  # Per-point buffers (mask, ranks, ratios) matter less beside vectors.
-    by_temporaries = scalars * _TEMPORARY_ALLOWANCE // max(largest_temporary, 1)
+    by_temporaries = scalars * _TEMPORARY_FACTOR // max(largest_temporary, 1)
     return 1 << (max(min(by_points, by_temporaries), 1).bit_length() - 1)
 
 
 def stream_capacity(point_size: int, largest_temporary: int) -> int:
-    """The same for points that are only summed, where an accelerator pays by the launch."""
+    """The batch capacity for points that are only summed. An accelerator then takes more."""
     if on_cpu():
         return batch_capacity(point_size, largest_temporary)
     return batch_capacity(1, max(point_size, largest_temporary))
+
+
+def rejection_batch_size(num_samples: int, capacity: int) -> int:
+    """A batch that is large enough to amortise an iteration, yet wastes little when it is the last.
+
+    Most counts get the same size, and so share their compiled stages.
+    """
+    small, usual = (2**12, 2**14) if on_cpu() else (2**16, 2**16)
+    if num_samples <= small:
+        return min(next_power_of_two(max(num_samples, 8)), capacity)
+    size = usual if num_samples <= 16 * usual else next_power_of_two(num_samples // 4)
+    return min(size, capacity)
 
 
 def next_power_of_two(n: int) -> int:

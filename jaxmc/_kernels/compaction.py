@@ -1,21 +1,66 @@
-"""Move the kept rows of a batch to the front of a buffer, and the inverse of that."""
+"""Stream compaction, which gathers the kept rows of a batch, and its inverse."""
 
 import functools
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxmc._core.compiling.platforms import by_platform, materialize
+from jaxmc._core.record import Record, static
+from jaxmc._core.types import Points
 from jaxmc._kernels.prefix import prefix_sum
+from jaxmc._kernels.reductions import peak_of_ranked, ranked, reduce_together
 from jaxmc._kernels.rows import take
 
 T = TypeVar("T")
 WINDOW = 8  # Rows that are packed and written together.
 WIDE_ROW = 8  # From this many scalars a row, skipping a write beats making it.
+
+
+class Kept(NamedTuple):
+    """The accepted rows of one batch, and where they go in the output."""
+
+    rows: Points
+    slots: Array  # For `write_rows`, or for `write_windows` if the output is packed.
+    num_accepted: Array  # This includes any that no longer fit.
+    num_used: Array  # If this batch fills the output, the number of its rows that it took to do so.
+
+
+class Output(Record):
+    """An output that is being filled with the accepted rows of successive batches."""
+
+    num_rows: ArrayLike  # This is data, so that another size needs no new compilation.
+    is_packed: bool = static(default=False)  # Whether rows are written in windows.
+
+    def keep(self, points: Points, accepted: Array, num_before: Array) -> Kept:
+        """Give the accepted points their places, after the `num_before` of earlier batches."""
+        size = jnp.asarray(self.num_rows)
+        filled = jnp.minimum(num_before, size)
+        if not self.is_packed:
+            slots, count = compaction_slots(accepted, filled, size)
+            last = jnp.max(jnp.where(slots < size, lax.iota(jnp.int32, len(slots)), 0))
+            return Kept(rows=points, slots=slots, num_accepted=count, num_used=last + 1)
+        positions, before, after = packed_windows(accepted)
+        room = size - filled
+        window = jnp.minimum(reduce_together([(after < room).astype(jnp.int32)])[0], len(after) - 1)
+        last = positions[window, jnp.clip(room - before[window] - 1, 0, WINDOW - 1)]
+        rows, starts = materialize(take(points, positions)), jnp.minimum(filled + before, size)
+        return Kept(rows=rows, slots=starts, num_accepted=after[-1], num_used=last + 1)
+
+
+def mask_and_max(accepted: Array, values: Array) -> tuple[Array, Array]:
+    """Return the mask, and the largest accepted value, which is NaN if any value is NaN.
+
+    Both are read from one stored array. Otherwise each would compute the mask again.
+    """
+    is_shown = accepted | jnp.isnan(values)
+    shown = materialize(lax.stop_gradient(jnp.where(is_shown, ranked(values), -jnp.inf)))
+    return jnp.isfinite(shown), peak_of_ranked(shown)
 
 
 def compaction_slots(keep: Array, start: Array | int, capacity: Array | int) -> tuple[Array, Array]:
@@ -60,8 +105,11 @@ def compact_indices(keep: Array) -> tuple[Array, Array]:
 
 
 def packed_windows(keep: Array) -> tuple[Array, Array, Array]:
-    """For each window of eight, its positions with the kept ones first, and the running counts of
-    those before and after it. The eight bits look both up in one word."""
+    """Compact each window of eight rows, by looking its eight bits up in a table.
+
+    Returns each window's positions with the kept ones first, and the numbers of rows that are kept
+    before its start and before its end.
+    """
     bits = np.arange(2**WINDOW)[:, None] >> np.arange(WINDOW) & 1
     fields = np.column_stack([np.argsort(-bits, axis=1, kind="stable"), bits.sum(axis=1)])
     table = np.sum(fields << 3 * np.arange(WINDOW + 1), axis=1).astype(np.int32)

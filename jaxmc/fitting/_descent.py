@@ -10,12 +10,12 @@ from jax.scipy import special
 
 from jaxmc._core.compiling.stages import staged_scan
 from jaxmc._core.gradients.surrogates import value_and_change
-from jaxmc._core.progress import report_step
 from jaxmc._core.record import stack
 from jaxmc._core.status import Status
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, tree_size
 from jaxmc._core.types import Point, Points, RawKey
+from jaxmc._driver.progress import report_step
 from jaxmc._kernels.bits import split, subkey
 from jaxmc._numerics.weights import Scaled, effective_size, log_mean, scale_weights
 from jaxmc._proposals.ratio import difference

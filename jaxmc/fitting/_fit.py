@@ -14,11 +14,11 @@ from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.conversion import describe
 from jaxmc._core.doubt import Doubt, HasDiagnostics, flag, raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
-from jaxmc._core.progress import check_progress
 from jaxmc._core.status import Status, first_failure, missing_unless
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, trace_log_density
 from jaxmc._core.types import Count, LogDensity, PRNGKey, Proposal, PyTree, RawKey
+from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._proposals.ratio import checked_problem, difference
 from jaxmc.distributions._foreign import Foreign

@@ -25,11 +25,11 @@ from jaxmc._core.compiling.stages import stage, staged_cond
 from jaxmc._core.doubt import Doubt, flag, raise_or_warn
 from jaxmc._core.estimate import Estimate, as_fields, from_fields
 from jaxmc._core.gradients.refusal import nan_derivative_if, nan_second_derivative_if
-from jaxmc._core.progress import check_progress
 from jaxmc._core.sharding import Devices, check_mesh
 from jaxmc._core.status import Status
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, Numbers, PRNGKey, PyTree
+from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.vmap_control import any_in_batch
 from jaxmc._numerics.error_bars.diagnostics import coarse_rounding
 from jaxmc.gaussian._genz import Factorisation, GenzRatios, factorise, variances_of

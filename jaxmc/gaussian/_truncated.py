@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from jaxmc._core.arguments import check_key
 from jaxmc._core.compiling.compilation import cached_jit
@@ -12,6 +13,7 @@ from jaxmc._core.tracing.program import trace_log_density
 from jaxmc._core.types import Count, Numbers, Points, PRNGKey, RawKey
 from jaxmc._kernels.backend import batch_capacity
 from jaxmc._kernels.bits import subkey
+from jaxmc._kernels.compaction import Kept
 from jaxmc._kernels.fusable import log_positive
 from jaxmc._kernels.reductions import checked_peak
 from jaxmc._kernels.variates import uniforms
@@ -19,10 +21,10 @@ from jaxmc.gaussian._probability import tilted, with_rounding
 from jaxmc.gaussian._proposal import Links, TiltedRows
 from jaxmc.gaussian._region import Chain, Region, chain_of, checked_region
 from jaxmc.gaussian._tilt import Anchor, best_anchor
-from jaxmc.rejection._progress import Findings, Plan, Rules
+from jaxmc.rejection._algorithm import Rejection, RejectionState, uniform_key
+from jaxmc.rejection._outcome import Outcome, scores_of
 from jaxmc.rejection._result import Method, RejectionResult
-from jaxmc.rejection._run import SAMPLE_ROWS, Request, Test, run
-from jaxmc.rejection._scores import Outcome, scores_of
+from jaxmc.rejection._run import OUTCOME_ROWS, Options, Sampler, run_sampler
 
 _FREE_STREAM = 2**32 - 1  # No batch uses this child key.
 _SLACK = 32  # Epsilons by which a link's term may round to above zero.
@@ -59,7 +61,7 @@ def truncated_gaussian_sample(
         matrix: up to d independent rows. The default is the identity.
         batch_size: as in `rejection_sample`, as are the other options.
         max_proposals: the budget.
-        throw: on failure, raise `SamplingError` (eager) or blank the draws (traced).
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
         mesh: spread the work and the draws over these devices.
         progress: show a tqdm bar.
 
@@ -79,55 +81,63 @@ def truncated_gaussian_sample(
     """
     check_key(key)
     region = checked_region(loc, cov, lower, upper, matrix)
-    request = Request.checked(num_samples, batch_size, max_proposals, throw, progress, mesh)
-    return _truncated_gaussian_sample(key, region, request=request, mesh=mesh).finish(throw)
+    options = Options.checked(num_samples, batch_size, max_proposals, throw, progress, mesh)
+    outcome = _truncated_gaussian_sample(key, region, options=options, mesh=mesh)
+    return outcome.to_result(throw, Method.TILTING)
 
 
-@cached_jit(staged=True, rows=SAMPLE_ROWS)
+class _TiltedRejection(Rejection):
+    """A proposal comes with its log ratio, from which the bound has been subtracted exactly."""
+
+    def update(  # type: ignore[override]
+        self, state: RejectionState, points: tuple[Array, Array], anchor: Anchor
+    ) -> tuple[RejectionState, Kept]:
+        log_ratio, log_bound, dtype = points[1], state.log_bound, points[1].dtype
+        u = uniforms(uniform_key(state.key, state.counts.batches), self.batch_size, dtype)
+        accepted = (log_positive(u) < log_ratio) & self.is_in_budget(state)
+        kept = self.output.keep(points, accepted, state.counts.accepted)
+        slack = _SLACK * jnp.finfo(dtype).eps * jnp.sum(4 + abs(anchor.log_scaled_mass))
+        excess = checked_peak(log_ratio) - slack
+        # An excess must show even where the bound is too large to register it.
+        above = jnp.where(excess > 0, lax.nextafter(log_bound, dtype.type(jnp.inf)), log_bound)
+        return self.count(state, kept, above + excess), kept
+
+
+@cached_jit(staged=True, rows=OUTCOME_ROWS)
 def _truncated_gaussian_sample(
-    key: PRNGKey, region: Region, *, request: Request, mesh: Mesh | None
+    key: PRNGKey, region: Region, *, options: Options, mesh: Mesh | None
 ) -> Outcome:
     chain = chain_of(region)
     links, log_bound, error = tilted(region, chain, best_anchor(chain))
     arguments = region, chain, links, log_bound
-    result, motion = run(_by_tilting, key, *arguments, request=request, mesh=mesh)
-    normalizer = with_rounding(result.log_normalizer, error, 0)
-    fields = {"log_normalizer": normalizer, "doubt": normalizer.doubt, "_method": Method.TILTING}
-    return Outcome(result._replace(**fields), motion)
+    outcome = run_sampler(_tilted_sampler, key, *arguments, options=options, mesh=mesh)
+    normalizer = with_rounding(outcome.log_normalizer, error, 0)
+    totals = outcome.totals._replace(doubt=normalizer.doubt)
+    return outcome._replace(log_normalizer=normalizer, totals=totals)
 
 
-def _by_tilting(_: RawKey, region: Region, chain: Chain, links: Links, log_bound: Array) -> Test:
-    def accept(
-        key: RawKey, number: Array, points: Points, log_bound: Array, plan: Plan, rules: Rules
-    ) -> tuple[Array, Findings]:
-        return _accept(key, number, points[1], lax.stop_gradient(links.anchor), log_bound, plan)
-
+def _tilted_sampler(
+    _: RawKey, region: Region, chain: Chain, links: Links, log_bound: Array
+) -> Sampler:
     def scores(samples: Array) -> Array:
         density = trace_log_density("log_prob", region.normal.log_pdf, region.normal.point_type())
         return scores_of(density, samples, None, fixed=region[1:])
 
-    def complete(key: RawKey, points: Points) -> Array:
+    def to_draws(key: RawKey, points: Points) -> Array:
         return _as_points(subkey(key, _FREE_STREAM), *lax.stop_gradient((region, chain)), points[0])
 
-    proposal = TiltedRows(chain.coupling, links, chain.order)
-    # Most of the work is on one link at a time, so the whole batch need not fit the cache.
-    capacity = batch_capacity(-(-len(chain.order) // 4))
-    return Test(proposal, accept, scores, capacity, log_bound.dtype, log_bound, complete=complete)
-
-
-@stage
-def _accept(
-    key: RawKey, number: Array, log_ratios: Array, anchor: Anchor, log_bound: Array, plan: Plan
-) -> tuple[Array, Findings]:
-    """The log ratios are less the bound."""
-    size, dtype = len(log_ratios), log_ratios.dtype
-    uniform = uniforms(subkey(key, 2 * number.astype(jnp.uint32) + 1), size, dtype)
-    slack = _SLACK * jnp.finfo(dtype).eps * jnp.sum(4 + abs(anchor.log_scaled_mass))
-    excess = checked_peak(log_ratios) - slack
-    # An excess must show even where the bound is too large to register it.
-    peak = jnp.where(excess > 0, lax.nextafter(log_bound, dtype.type(jnp.inf)), log_bound) + excess
-    is_kept = (log_positive(uniform) < log_ratios) & plan.is_in_budget(number, size)
-    return is_kept, Findings(peak, jnp.float32(0))
+    return Sampler(
+        method=_TiltedRejection,
+        proposal=TiltedRows(chain.coupling, links, chain.order),
+        # There is no target to evaluate. The test needs only the anchor, to allow for rounding.
+        evaluate=Partial(lambda anchor, points: anchor, links.anchor),
+        log_bound=log_bound,
+        scores=scores,
+        # Most of the work is on one link at a time, so the whole batch need not fit the cache.
+        batch_capacity=batch_capacity(-(-len(chain.order) // 4)),
+        dtype=log_bound.dtype,
+        to_draws=to_draws,
+    )
 
 
 @stage

@@ -12,7 +12,6 @@ from jaxmc._core.conversion import as_data_tree, describe
 from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.estimate import Estimate, as_fields, from_fields, with_known_dof
 from jaxmc._core.gradients.refusal import refuse_gradient
-from jaxmc._core.progress import check_progress
 from jaxmc._core.sharding import check_mesh
 from jaxmc._core.status import Status, is_traced, missing_unless
 from jaxmc._core.tracing.partitioned import Partitioned
@@ -29,6 +28,7 @@ from jaxmc._core.types import (
     PyTree,
     RawKey,
 )
+from jaxmc._driver.progress import check_progress
 from jaxmc._proposals.design import Design, check_points
 from jaxmc.distributions._derivatives import Gradient, check_gradient
 from jaxmc.distributions._elementary import Uniform

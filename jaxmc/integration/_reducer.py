@@ -17,13 +17,13 @@ from jaxmc._core.gradients.memory import recomputed
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.gradients.rules import jvp_of_moving, with_rule
 from jaxmc._core.gradients.surrogates import weigh_points
-from jaxmc._core.progress import report, report_step
 from jaxmc._core.record import Record, static
 from jaxmc._core.settings import on_cpu
 from jaxmc._core.sharding import Devices
 from jaxmc._core.tracing.program import Program, tree_size
 from jaxmc._core.types import PyTree, RawKey
 from jaxmc._core.uncertainty.sources import source_of_key
+from jaxmc._driver.progress import report, report_step
 from jaxmc._kernels.backend import next_power_of_two, steps_per_iteration, stream_capacity
 from jaxmc._kernels.vmap_control import with_vmap_size
 from jaxmc._numerics.error_bars.statistics import coarseness

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.compiling.stages import stage, staged_cond, staged_while
-from jaxmc._core.progress import report
 from jaxmc._core.status import per_row
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Points, RawKey
+from jaxmc._driver.progress import report
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.rows import take
 from jaxmc.rare._levels import Population, first_points

@@ -9,9 +9,9 @@ from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.stages import staged_cond
 from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
-from jaxmc._core.progress import check_progress
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, Integrand, PRNGKey, Proposal
+from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._normal_map import normal_map

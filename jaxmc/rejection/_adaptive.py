@@ -1,81 +1,42 @@
 """Adaptive rejection sampling of a log-concave density in one dimension."""
 
-import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxmc._core.arguments import as_count, check_callable, check_key
 from jaxmc._core.compiling.compilation import cached_jit
-from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.estimate import count_dtype
 from jaxmc._core.gradients.jumps import Domain
+from jaxmc._core.record import Record, static
 from jaxmc._core.status import Status, first_failure
 from jaxmc._core.tracing.partitioned import Partitioned
-from jaxmc._core.tracing.program import trace_log_density
-from jaxmc._core.types import Count, LogDensity, Numbers, PRNGKey, RawKey
-from jaxmc._kernels.backend import batch_capacity
-from jaxmc._kernels.batch_loop import fill
+from jaxmc._core.tracing.program import Program, trace_log_density
+from jaxmc._core.types import Count, LogDensity, Numbers, PRNGKey, RawKey, Shapes
+from jaxmc._driver.driver import Driver, evaluate_each
+from jaxmc._kernels.backend import batch_capacity, rejection_batch_size
 from jaxmc._kernels.bits import raw_key, subkey
-from jaxmc._kernels.compaction import compaction_slots
+from jaxmc._kernels.compaction import Kept, Output, compaction_slots
 from jaxmc._kernels.fusable import log_positive
 from jaxmc._kernels.reductions import checked_peak
-from jaxmc._kernels.rows import map_once, take
-from jaxmc._kernels.turn import Placed, Step
+from jaxmc._kernels.rows import take
 from jaxmc._kernels.variates import uniforms
 from jaxmc._numerics.intervals import as_interval, interior
+from jaxmc.rejection._algorithm import Totals
 from jaxmc.rejection._first_hull import NUM_STARTING, Start, find_start
 from jaxmc.rejection._hull import CAPACITY, Envelope, Tangents
-from jaxmc.rejection._result import RejectionResult, assemble, blank_unfilled, sources_of_run
-from jaxmc.rejection._run import default_batch_size
-from jaxmc.rejection._scores import Outcome, Walls, motion_of, scores_of
+from jaxmc.rejection._outcome import JumpRegion, Outcome, scores_of, tangent_probe, without_unfilled
+from jaxmc.rejection._result import RejectionResult
 
-_NEW_PER_BATCH = 4
-_SEARCHED = 1024  # Proposals of each batch among which rejected points are sought.
+_NEW_PER_BATCH = 4  # The most tangents that one batch adds.
+_SEARCHED = 1024  # The proposals of each batch among which rejected points are sought.
 _SPARE_BATCHES = 256
-
-
-class _Findings(NamedTuple):
-    """Of one batch."""
-
-    tangents: Tangents  # With those at its rejected points.
-    filled: Array
-    log_mass: Array
-    status: Array
-
-
-class _Progress(NamedTuple):
-    tangents: Tangents
-    filled: Array
-    batches: Array
-    accepted: Array
-    unused: Array
-    log_mass: Array  # Of the last envelope.
-    log_exposure: Array  # Of the sum over proposals of 1 / the envelope's mass.
-    status: Array
-    running: Array
-
-    @property
-    def epoch(self) -> Array:
-        return self.filled
-
-    def skipping(
-        self, batches: Array, size: int, kept: Array, wanted: int, found: _Findings
-    ) -> Self:
-        return self._replace(
-            batches=self.batches + batches,
-            accepted=self.accepted + kept,
-            log_exposure=self.exposed(batches * size, found.log_mass),
-        )
-
-    def exposed(self, proposals: Array, log_mass: Array) -> Array:
-        return jnp.logaddexp(
-            self.log_exposure, jnp.log(proposals.astype(log_mass.dtype)) - log_mass
-        )
 
 
 def adaptive_rejection_sample(
@@ -115,9 +76,130 @@ def adaptive_rejection_sample(
     check_callable("log_target", log_target)
     count = as_count("num_samples", num_samples)
     interval = as_interval(lower, upper)
-    return _sample(
-        key, Partitioned(log_target, "log_target"), *interval, count=count, throw=throw
-    ).finish(throw)
+    target = Partitioned(log_target, "log_target")
+    return _sample(key, target, *interval, count=count, throw=throw).to_result(throw)
+
+
+class _Counts(NamedTuple):
+    batches: Array
+    accepted: Array
+
+
+class _State(NamedTuple):
+    key: RawKey
+    counts: _Counts
+    tangents: Tangents
+    num_revisions: Array  # The number of tangents that have been added.
+    num_unused: Array  # The proposals of the latest batch that came after the last draw.
+    log_mass: Array  # The log of the latest envelope's integral.
+    log_exposure: Array  # The log of the sum, over proposals, of 1 / their envelope's integral.
+    batches_exposed: Array  # The batches that this sum covers.
+    status: Array
+
+
+class _Proposals(NamedTuple):
+    x: Array
+    log_envelope: Array
+    u: Array  # The uniforms for the test.
+    log_mass: Array
+
+
+class _AdaptiveRejection(Record):
+    """The state machine. Each batch adds tangents at a few rejected points to the envelope."""
+
+    log_density: Program
+    start: Start
+    output: Output
+    batch_size: int = static()
+    max_batches: int = static()
+    num_running: ArrayLike = np.int32(1)
+
+    def init(self, key: RawKey) -> _State:
+        zero, log_zero = jnp.int32(0), jnp.full_like(self.start.first, -jnp.inf)
+        return _State(
+            key=key,
+            counts=_Counts(batches=zero, accepted=zero),
+            tangents=self.start.tangents,
+            num_revisions=zero,
+            num_unused=zero,
+            log_mass=log_zero,
+            log_exposure=log_zero,
+            batches_exposed=zero,
+            status=self.start.status,
+        )
+
+    def propose(self, state: _State) -> _Proposals:
+        ends = self.start.first, self.start.last
+        envelope = Envelope.over(state.tangents.sorted(), *ends)
+        key = subkey(state.key, state.counts.batches)
+        which, where, u = uniforms(key, 3 * self.batch_size, ends[0].dtype).reshape(3, -1)
+        x, log_envelope = envelope.draw(which, where, *ends)
+        return _Proposals(x=x, log_envelope=log_envelope, u=u, log_mass=envelope.log_mass)
+
+    def update(self, state: _State, batch: _Proposals, log_density: Array) -> tuple[_State, Kept]:
+        log_ratio = log_density - batch.log_envelope
+        accepted = log_positive(batch.u) < log_ratio
+        kept = self.output.keep(batch.x, accepted, state.counts.accepted)
+        counts = _Counts(state.counts.batches + 1, state.counts.accepted + kept.num_accepted)
+        is_short = counts.accepted < self.output.num_rows
+
+        peak, old, tolerance = checked_peak(log_ratio), state.tangents, self.start.tolerance
+        is_convex = (peak > tolerance) | old.are_exceeded(old.x, old.height, tolerance)
+        status = first_failure(
+            (~(peak < jnp.inf), Status.NAN_DENSITY),
+            (is_convex, Status.NOT_LOG_CONCAVE),
+            (is_short & (counts.batches >= self.max_batches), Status.BUDGET_EXHAUSTED),
+        )
+        num_unused = jnp.where(is_short, 0, self.batch_size - kept.num_used)
+        proposed = (counts.batches - state.batches_exposed) * self.batch_size - num_unused
+        log_exposure = jnp.log(proposed.astype(log_ratio.dtype)) - batch.log_mass
+        return self._add_tangents(state, batch.x[:_SEARCHED], ~accepted[:_SEARCHED])._replace(
+            counts=counts,
+            num_unused=num_unused,
+            log_mass=batch.log_mass,
+            log_exposure=jnp.logaddexp(state.log_exposure, log_exposure),
+            batches_exposed=counts.batches,
+            status=status,
+        ), kept
+
+    def done(self, state: _State) -> Array:
+        return (state.status != Status.OK) | (state.counts.accepted >= self.output.num_rows)
+
+    def finalize(self, state: _State) -> tuple[Totals, Array]:
+        """Return the totals, and a correction to the log normaliser that they imply.
+
+        The envelope shrank during the run, so each proposal counts by the one that it came from.
+        """
+        batches = state.counts.batches.astype(count_dtype(self.max_batches * self.batch_size))
+        proposed = batches * self.batch_size - state.num_unused
+        totals = Totals(
+            num_accepted=jnp.minimum(state.counts.accepted, self.output.num_rows),
+            num_proposed=proposed,
+            log_bound=state.log_mass,
+            max_log_ratio=state.log_mass,
+            status=state.status,
+            doubt=jnp.int32(0),
+        )
+        log_proposed = jnp.log(proposed.astype(state.log_mass.dtype))
+        return totals, log_proposed - state.log_exposure - state.log_mass
+
+    @property
+    def batch_type(self) -> Shapes:
+        return jax.ShapeDtypeStruct((self.batch_size,), self.start.first.dtype)
+
+    def _add_tangents(self, state: _State, x: Array, rejected: Array) -> _State:
+        """Write the tangents at a few of the rejected points over spare entries."""
+        rejected = rejected.reshape(_NEW_PER_BATCH, -1)
+        first = jnp.argmax(rejected, axis=1) + jnp.arange(_NEW_PER_BATCH) * rejected.shape[1]
+        new = Tangents.at(self.log_density, take(x, first), take(state.tangents, jnp.int32(0)))
+        num_used = NUM_STARTING + state.num_revisions
+        slots, added = compaction_slots(jnp.any(rejected, axis=1), num_used, CAPACITY)
+        return state._replace(
+            tangents=jax.tree.map(
+                lambda a, b: a.at[slots].set(b, mode="drop"), state.tangents, new
+            ),
+            num_revisions=jnp.minimum(num_used + added, CAPACITY) - NUM_STARTING,
+        )
 
 
 @cached_jit(staged=True)
@@ -126,117 +208,31 @@ def _sample(
 ) -> Outcome:
     inputs = trace_log_density("log_target", log_target, lower), lower, upper
     key, (program, lower, upper) = raw_key(key), lax.stop_gradient(inputs)
-
-    def log_density(x: Array) -> Array:
-        return program(x).astype(x.dtype)
-
+    log_density = Program.trace("log_target", lambda x: program(x).astype(x.dtype), lower)
     start = find_start(log_density, lower, upper)
     capacity = batch_capacity(1, program.largest_temporary)
-    size = max(default_batch_size(count, capacity), _NEW_PER_BATCH)
-    max_batches = 16 * count // size + _SPARE_BATCHES
-    zero, nothing = jnp.int32(0), jnp.full_like(lower, -jnp.inf)
-    state = _Progress(
-        start.tangents,
-        zero + NUM_STARTING,
-        zero,
-        zero,
-        zero + size,
-        nothing,
-        nothing,
-        start.status,
-        start.status == Status.OK,
+    size = max(rejection_batch_size(count, capacity), _NEW_PER_BATCH)
+    method = _AdaptiveRejection(
+        log_density=log_density,
+        start=start,
+        output=Output(np.int32(count)),
+        batch_size=size,
+        max_batches=16 * count // size + _SPARE_BATCHES,
     )
-
-    look = functools.partial(_look, key, log_density, start, size)
-    step = Step.trace(look, functools.partial(_advance, size, count, max_batches), state)
-    end, samples = fill(step, state, count, capacity)
-    proposed = jnp.maximum(
-        end.batches.astype(count_dtype(max_batches * size)) * size - end.unused, 0
+    evaluate = Partial(lambda f, batch: evaluate_each(f, batch.x), log_density)
+    (totals, correction), samples = Driver().fill(
+        method, evaluate, key, num_rows=count, capacity=capacity
     )
-    samples = blank_unfilled(samples, end.accepted, end.status, throw)
-    result = assemble(
-        samples,
-        end.accepted,
-        proposed,
-        end.log_mass,
-        end.status,
-        end.log_mass,
-        sources_of_run(key, samples),
-        throw,
-    )
-    # The envelope shrank along the way, so weigh each proposal by the envelope that it came from.
-    shift = jnp.log(proposed.astype(lower.dtype)) - end.log_exposure - end.log_mass
-    normalizer = result.log_normalizer._replace(value=result.log_normalizer.value + shift)
-    result = result._replace(log_normalizer=normalizer)
+    samples = without_unfilled(samples, totals.num_accepted, totals.status, throw)
+    outcome = Outcome.of(key, samples, totals, tangent_probe(inputs), throw)
+    normalizer = outcome.log_normalizer._replace(value=outcome.log_normalizer.value + correction)
 
     def probes(count: int) -> Array:
-        """On both sides, as far again as the outermost tangents, which stop at any wall."""
+        """Go as far again beyond the outermost tangents, which stop at any edge of the support."""
         low, high = jnp.min(start.tangents.x), jnp.max(start.tangents.x)
         sides = jnp.where(jnp.arange(count) % 4 < 2, 2 * low - high, 2 * high - low)
         return jnp.clip(sides, *interior(lower, upper))
 
-    walls = Walls(lambda: Domain([lower], [upper], (False,)), probes)
-    scores = scores_of(inputs[0], samples, walls, fixed=inputs[1:])
-    return Outcome.of(result, scores.astype(lower.dtype), motion_of(inputs))
-
-
-def _look(
-    key: RawKey,
-    log_density: Callable[[Array], Array],
-    start: Start,
-    size: int,
-    state: _Progress,
-    ahead: Array,
-) -> tuple[Array, _Findings, Array]:
-    tangents = state.tangents.sorted()
-    # Or else its 32 pieces would be worked out again for every proposal.
-    envelope = materialize(Envelope.over(tangents, start.first, start.last))
-    u = uniforms(subkey(key, state.batches + ahead), 3 * size, start.first.dtype)
-    which, where, test = u.reshape(3, size)
-    x, ceiling = envelope.draw(which, where, start.first, start.last)
-    log_ratio = map_once(lambda x, ceiling: log_density(x) - ceiling, x, ceiling)
-    keep = log_positive(test) < log_ratio
-
-    peak = checked_peak(log_ratio)
-    bent = tangents.are_exceeded(tangents.x, tangents.height, start.tolerance)
-    status = first_failure(
-        (~(peak < jnp.inf), Status.NAN_DENSITY),
-        ((peak > start.tolerance) | bent, Status.NOT_LOG_CONCAVE),
-    )
-    refined = _with_rejected(log_density, state, x[:_SEARCHED], ~keep[:_SEARCHED])
-    return keep, _Findings(*refined, envelope.log_mass, status), x
-
-
-def _advance(
-    size: int,
-    wanted: int,
-    max_batches: int,
-    state: _Progress,
-    found: _Findings,
-    placed: Placed,
-    _: Array,
-) -> _Progress:
-    is_short, batches = placed.accepted < wanted, state.batches + 1
-    status = first_failure(
-        (found.status != Status.OK, found.status),
-        (is_short & (batches >= max_batches), Status.BUDGET_EXHAUSTED),
-    )
-    used = jnp.where(is_short, size, placed.through)
-    counts = found.filled, batches, placed.accepted, size - used
-    masses = found.log_mass, state.exposed(used, found.log_mass)
-    return _Progress(found.tangents, *counts, *masses, status, (status == Status.OK) & is_short)
-
-
-def _with_rejected(
-    log_density: Callable[[Array], Array], state: _Progress, x: Array, rejected: Array
-) -> tuple[Tangents, Array]:
-    """The tangents, with some at rejected points written over spare entries."""
-    rejected = rejected.reshape(_NEW_PER_BATCH, -1)
-    first = jnp.argmax(rejected, axis=1) + jnp.arange(_NEW_PER_BATCH) * rejected.shape[1]
-    found = jnp.any(rejected, axis=1)
-    new = Tangents.at(log_density, take(x, first), take(state.tangents, jnp.int32(0)))
-    slots, added = compaction_slots(found, state.filled, CAPACITY)
-    tangents = jax.tree.map(
-        lambda old, part: old.at[slots].set(part, mode="drop"), state.tangents, new
-    )
-    return tangents, jnp.minimum(state.filled + added, CAPACITY)
+    region = JumpRegion(domain=lambda: Domain([lower], [upper], (False,)), probes=probes)
+    scores = scores_of(inputs[0], samples, region, fixed=inputs[1:])
+    return outcome._replace(log_normalizer=normalizer).with_scores(scores.astype(lower.dtype))

@@ -1,27 +1,26 @@
 """One fixed-size batch of proposals with its acceptance mask."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.arguments import as_count, as_scalar, require_finite
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.platforms import materialize
-from jaxmc._core.compiling.stages import stage
 from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
-from jaxmc._core.status import HasStatus, Status, first_failure, missing_unless
+from jaxmc._core.status import HasStatus, Status, missing_unless
 from jaxmc._core.tracing.partitioned import Partitioned
-from jaxmc._core.types import Count, LogDensity, Numbers, Points, PRNGKey, Proposal, RawKey
-from jaxmc._kernels.bits import raw_key, subkey
+from jaxmc._core.types import Count, LogDensity, Numbers, Points, PRNGKey, Proposal
+from jaxmc._kernels.bits import raw_key
+from jaxmc._kernels.compaction import mask_and_max
 from jaxmc._kernels.fusable import log_positive
-from jaxmc._kernels.reductions import peak_of_ranked, ranked
 from jaxmc._kernels.variates import uniforms
-from jaxmc._proposals.ratio import LogRatio, checked_problem, difference, rounding
+from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.rejection._algorithm import bound_status, proposal_key, uniform_key
+from jaxmc.rejection._ratios import EvaluateRatios
 
 NO_GRADIENT = (
     "the draws of rejection sampling cannot be differentiated: acceptance is a step function of "
@@ -120,68 +119,6 @@ def as_bound(log_bound: Numbers) -> Array:
     return require_finite("log_bound", as_scalar("log_bound", log_bound))
 
 
-class Trial(NamedTuple):
-    """What the test needs to know of a batch of proposals."""
-
-    log_target: Array
-    log_proposal: Array
-    piles: tuple[Array, Array] | None  # The log factors and the errors of a `AtomEffect`.
-
-
-@stage(store=True)
-def propose(key: RawKey, number: Array, proposal: DistributionImpl, *, size: int) -> Points:
-    """Batch `number` of the key's stream."""
-    return proposal.draw_batch(subkey(key, 2 * number.astype(jnp.uint32)), size)
-
-
-@stage(store=True)
-def evaluate(ratio: LogRatio, points: Points) -> tuple[Array, Array]:
-    return jax.vmap(ratio.terms)(points)
-
-
-def try_points(ratio: LogRatio, proposal: DistributionImpl, points: Points) -> Trial:
-    return Trial(*evaluate(ratio, points), _weigh_piles(ratio, proposal, points))
-
-
-@stage(store=True)
-def _weigh_piles(
-    ratio: LogRatio, proposal: DistributionImpl, points: Points
-) -> tuple[Array, Array] | None:
-    probes = proposal.probe_points()
-    return None if probes is None else ratio.weigh_boundary_atoms(probes, points)[:2]
-
-
-def decide(
-    key: RawKey, number: Array, trial: Trial, log_bound: Array, point_size: int
-) -> tuple[MaskedBatch, Array, Array]:
-    """The batch without its points, its highest accepted log ratio net of rounding, and how many
-    of its acceptances may be wrong for having piled on an edge."""
-    log_ratio, slack = difference(*trial[:2]), rounding(*trial[:2], point_size)
-    own_key, unsure = subkey(key, 2 * number.astype(jnp.uint32) + 1), jnp.float32(0)
-    uniform = uniforms(own_key, len(log_ratio), log_ratio.dtype)
-    if trial.piles is not None:
-        factors, errors = trial.piles
-        log_ratio, slack = log_ratio + factors, slack + jnp.minimum(errors, jnp.abs(factors))
-        unsure = jnp.sum(errors * jnp.exp(jnp.minimum(log_ratio - log_bound, 0)), dtype=jnp.float32)
-    # Only an accepted point can be over the bound, so one stored array serves the mask and the
-    # peak, which would each draw the uniforms again.
-    is_shown = (log_positive(uniform) < log_ratio - log_bound) | jnp.isnan(log_ratio)
-    heights = materialize(
-        lax.stop_gradient(jnp.where(is_shown, ranked(log_ratio - slack), -jnp.inf))
-    )
-    accepted, peak = jnp.isfinite(heights), peak_of_ranked(heights)
-    status = status_of(peak, log_bound)
-    return MaskedBatch(None, accepted, log_ratio, uniform, log_bound, status), peak, unsure
-
-
-def status_of(peak: Array, log_bound: Array) -> Array:
-    return first_failure(
-        (jnp.isnan(peak) | jnp.isnan(log_bound), Status.NAN_DENSITY),
-        (peak == jnp.inf, Status.UNBOUNDED_RATIO),
-        (peak > log_bound, Status.BOUND_VIOLATED),
-    )
-
-
 @cached_jit(staged=True)
 def _rejection_batch(
     key: PRNGKey,
@@ -192,14 +129,26 @@ def _rejection_batch(
     size: int,
     throw: bool,
 ) -> MaskedBatch:
+    """Draw and test the first batch that `rejection_sample` would, with the same key and size."""
     ratio = LogRatio.trace(log_target, proposal)
-    log_bound = log_bound.astype(ratio.dtype)
-    key, first = raw_key(key), jnp.int32(0)
-    points = propose(key, first, proposal, size=size)
-    batch = decide(key, first, try_points(ratio, proposal, points), log_bound, ratio.point_size)[0]
+    key, first, log_bound = raw_key(key), jnp.int32(0), log_bound.astype(ratio.dtype)
+    points = materialize(proposal.draw_batch(proposal_key(key, first), size))
+    ratios = EvaluateRatios(ratio, proposal.probe_points())(points)
+    log_ratio = ratios.log_ratio
+    u = uniforms(uniform_key(key, first), size, log_ratio.dtype)
+    accepted = log_positive(u) < log_ratio - log_bound
+    accepted, max_log_ratio = mask_and_max(accepted, log_ratio - ratios.rounding_error)
+    status = bound_status(max_log_ratio, log_bound)
     # Only `log_ratio` keeps its gradient: a mean over accepted points would get a wrong one.
     points = refuse_gradient(lax.stop_gradient(points), (ratio, log_bound), NO_GRADIENT)
-    if not throw:
-        return batch._replace(proposals=points)
-    ok = batch.status == Status.OK
-    return batch._replace(proposals=missing_unless(ok, points), accepted=batch.accepted & ok)
+    if throw:
+        is_ok = status == Status.OK
+        points, accepted = missing_unless(is_ok, points), accepted & is_ok
+    return MaskedBatch(
+        proposals=points,
+        accepted=accepted,
+        log_ratio=log_ratio,
+        uniform=u,
+        log_bound=log_bound,
+        status=status,
+    )

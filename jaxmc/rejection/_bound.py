@@ -1,6 +1,9 @@
-"""The search for an upper bound on the log ratio."""
+"""The search for an upper bound on the log ratio of a target to a proposal.
 
-import functools
+A pilot sample gives a few starting points, and a local search from each finds a maximum of the
+ratio. A search that ends far out in a tail, or beside a pole, shows that there is no usable bound.
+"""
+
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,14 +14,15 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.compiling.compilation import cached_jit
-from jaxmc._core.compiling.stages import stage, staged_while
+from jaxmc._core.compiling.stages import stage
 from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
-from jaxmc._core.settings import on_cpu
+from jaxmc._core.record import Record, static
 from jaxmc._core.status import HasStatus, Status, first_failure, missing_unless, per_row
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import LogDensity, Point, Points, PRNGKey, Proposal, RawKey
+from jaxmc._driver.driver import Driver
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._kernels.moments import rescaling
 from jaxmc._kernels.reductions import checked_peak
@@ -30,22 +34,24 @@ from jaxmc.distributions._bijectors import IDENTITY, Bijector
 from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._overrun import overruns, runs_past_its_draws
 from jaxmc.distributions._support import Support
-from jaxmc.rejection._batch import NO_GRADIENT, UNBOUNDED_ADVICE, evaluate, propose
+from jaxmc.rejection._algorithm import proposal_key
+from jaxmc.rejection._batch import NO_GRADIENT, UNBOUNDED_ADVICE
+from jaxmc.rejection._ratios import EvaluateRatios, Ratios, trace_draw
 
-SURVEYED = 2**14  # Proposals. It is also the sampler's usual batch, so they share their stages.
+PILOT_SIZE = 2**14  # This is also the sampler's usual batch, so the two share compiled stages.
 _MAX_BATCHES = 256
-_STARTS = 4
+_NUM_STARTS = 4
 _SPREAD_POINTS = 512
 _MAX_STEPS = 100
 _MARGIN = 1e-3  # Covers a maximum that the optimiser stopped just short of.
 
-# When a climb counts as endless. A gain is its log ratio less that of the best proposal.
+# When a local search counts as divergent. Its gain is its log ratio less the pilot's highest.
 _TAIL_DEPTH = 30  # In log-density below the rarest proposal: no run would ever draw a point there.
 _TAIL_GAIN = 3  # A ratio that only creeps up to a finite limit gains less than this out there.
-_TURN_DOWN = 1  # If it is this much lower twice as far out, the climb found a real, distant peak.
-_ENDLESS_GAIN = 80  # Even such a peak is then useless: the rate would be below 1e-34.
-_POLE_SLOPE = 1e5  # Per spread of the proposal. No summit is this steep, but a pole's side is.
-_POLE_GAIN = 2  # So is a bounded cusp, such as a root's at an edge, which gains less than this.
+_DROP_BEYOND = 1  # If it is this much lower twice as far out, the search found a distant peak.
+_USELESS_GAIN = 80  # Even such a peak is then useless: the rate would be below 1e-34.
+_POLE_GRADIENT = 1e5  # Per spread of the proposal. No maximum is this steep, but a pole's side is.
+_POLE_GAIN = 2  # A bounded cusp, such as a root's at an edge, is as steep but gains less than this.
 
 _SEARCH_STREAM = 2**32 - 1  # No batch of the sampler uses this child key.
 
@@ -56,7 +62,7 @@ _Terms = tuple[Array, Array]  # The log-densities of the target and the proposal
 class FoundBound(HasStatus):
     log_bound: Array
     status: Array
-    worth: Array  # How many draws the search's proposals would have given under the bound.
+    expected_draws: Array  # How many of the pilot's proposals the bound would have accepted.
 
     def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
         if status == Status.UNBOUNDED_RATIO:
@@ -69,8 +75,8 @@ def find_log_bound(
 ) -> Array:
     """Search for log M, the supremum of `log_target(x) - proposal.log_prob(x)`.
 
-    It evaluates 16,384 proposals, climbs from the best of each quarter with L-BFGS, and adds 0.001.
-    The result is evidence, not proof: a narrow peak that no proposal came near is missed.
+    It evaluates 16,384 proposals, maximises with L-BFGS from the best of each quarter, and adds
+    0.001. The result is evidence, not proof: a narrow peak that no proposal came near is missed.
 
     Args:
         key: a JAX key.
@@ -106,20 +112,121 @@ def _find_log_bound(
     return found._replace(log_bound=refuse_gradient(log_bound, ratio, NO_GRADIENT))
 
 
-class _Survey(NamedTuple):
-    """What the proposals so far have shown."""
+@stage
+def search_bound(key: RawKey, ratio: LogRatio, proposal: DistributionImpl) -> FoundBound:
+    """Search for the bound. It is -inf if no proposal reached the target's support."""
+    capacity = max(ratio.batch_capacity, _NUM_STARTS)
+    size = min(PILOT_SIZE, capacity)
 
-    starts: Points  # The best point in each of some equal parts of them.
-    peaks: Array  # The log ratios there, or NaN if one in that part was.
-    worths: Array  # The sum of each part's ratios, in the unit of its peak.
-    rarest: Array  # The lowest log-density of the proposal.
-    spread: Point  # Of each coordinate in the chart.
-    batches: Array
-    is_running: Array
+    def run_pilot() -> _PilotState:
+        method = _Pilot(
+            proposal=proposal,
+            draw=trace_draw(proposal, size),
+            num_batches=min(PILOT_SIZE // size, _MAX_BATCHES),
+        )
+        start = subkey(key, _SEARCH_STREAM), ratio.dtype
+        return Driver().run(method, EvaluateRatios(ratio), *start, once=size == PILOT_SIZE)
+
+    pilot: _PilotState = vmap_in_chunks(Program.trace("log_target", run_pilot), capacity // size)
+    scaling, origins, box = _standardize_starts(pilot, proposal)
+
+    def objective(z: Array) -> tuple[Array, Array, _Terms]:
+        return _objective(ratio, proposal, scaling, z)
+
+    # Without a gradient there is no local search. The sampler still raises the bound as it must.
+    diverged: _Flag = np.False_
+    maxima = pilot.max_log_ratios
+    if can_trace(lambda z: objective(as_trial_points(z)), origins):
+        z, _ = maximize(lambda z: objective(z)[:2], origins, _MAX_STEPS, box)
+        _, gradients, terms = objective(_at_and_beyond(z))
+        maxima, diverged = _assess_maxima(gradients, terms, pilot, point_size=ratio.point_size)
+    is_known = proposal.static_support().is_known
+    may_have_strayed = np.False_ if is_known else runs_past_its_draws(proposal)
+    return _choose_bound(pilot, maxima, diverged, may_have_strayed)
 
 
-class _Frame(NamedTuple):
-    """Coordinates for the climbs, which start from zero and move in units of the spread."""
+class _PilotState(NamedTuple):
+    """What the pilot sample has shown. It is divided into equal parts, one for each start."""
+
+    key: RawKey
+    num_batches: Array
+    starts: Points  # The point with the highest ratio in each part.
+    max_log_ratios: Array  # The log ratios of those points, or NaN if any in the part was.
+    ratio_sums: Array  # The sum of each part's ratios, divided by its highest.
+    min_log_proposal: Array
+    spread: Point  # The proposal's scale in each unconstrained coordinate.
+
+
+class _Pilot(Record):
+    """The state machine that draws the pilot sample, a batch at a time."""
+
+    proposal: DistributionImpl
+    draw: Program
+    num_batches: int = static()
+
+    def init(self, key: RawKey, dtype: np.dtype) -> _PilotState:
+        starts = jax.tree.map(
+            lambda x: np.zeros((_NUM_STARTS, *x.shape), x.dtype), self.proposal.point_type()
+        )
+        spread = jax.eval_shape(self._spread, starts)
+        return _PilotState(
+            key=key,
+            num_batches=jnp.int32(0),
+            starts=starts,
+            max_log_ratios=np.full(_NUM_STARTS, -np.inf, dtype),  # type: ignore[arg-type]
+            ratio_sums=np.zeros(_NUM_STARTS, dtype),  # type: ignore[arg-type]
+            min_log_proposal=dtype.type(np.inf),
+            spread=jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), spread),
+        )
+
+    def propose(self, state: _PilotState) -> Points:
+        return self.draw(proposal_key(state.key, state.num_batches))
+
+    def update(
+        self, state: _PilotState, points: Points, ratios: Ratios
+    ) -> tuple[_PilotState, None]:
+        parts = ratios.log_ratio.reshape(_NUM_STARTS, -1)
+        own = jax.vmap(checked_peak)(parts)
+        best = take(points, jnp.argmax(parts, axis=1) + np.arange(_NUM_STARTS) * parts.shape[1])
+        highest, is_better = jnp.maximum(own, state.max_log_ratios), ~(own < state.max_log_ratios)
+        sums = jnp.sum(jax.vmap(rescaling)(parts, highest), axis=1)
+        spread = self._spread(jax.tree.map(lambda x: x[:_SPREAD_POINTS], points))
+        return state._replace(
+            num_batches=state.num_batches + 1,
+            starts=jax.tree.map(
+                lambda new, old: jnp.where(per_row(is_better, new), new, old), best, state.starts
+            ),
+            max_log_ratios=highest,
+            ratio_sums=sums + state.ratio_sums * rescaling(state.max_log_ratios, highest),
+            min_log_proposal=jnp.minimum(state.min_log_proposal, jnp.min(ratios.log_proposal)),
+            spread=jax.tree.map(lambda a, b: a + b / self.num_batches, state.spread, spread),
+        ), None
+
+    def done(self, state: _PilotState) -> Array:
+        return state.num_batches >= self.num_batches
+
+    def finalize(self, state: _PilotState) -> _PilotState:
+        return state
+
+    def _spread(self, points: Points) -> Point:
+        """Measure each coordinate's scale. It is zero for a discrete one, which must not move."""
+
+        def of_leaf(values: Array, is_discrete: bool) -> Array:
+            if is_discrete or not jnp.issubdtype(values.dtype, jnp.floating):
+                return jnp.zeros(values.shape[1:], jnp.float32)
+            # Take a geometric mean of gaps, because a heavy-tailed proposal has no variance.
+            gaps = jnp.abs(values[1:] - values[:-1])
+            log_gaps = jnp.log(jnp.where(gaps > 0, gaps, 1))
+            scale = jnp.exp(jnp.sum(log_gaps, axis=0) / jnp.maximum(jnp.sum(gaps > 0, axis=0), 1))
+            is_whole = jnp.all(values == jnp.round(values), axis=0)
+            return jnp.where(is_whole, 0, scale).astype(values.dtype)
+
+        bijector, support = _unconstrained(self.proposal)
+        return jax.tree.map(of_leaf, jax.vmap(bijector.from_point)(points), support.discrete)
+
+
+class _Scaling(NamedTuple):
+    """The coordinates z of the local searches: a point is start + z spread, kept within limits."""
 
     starts: Points
     spread: Point
@@ -127,139 +234,58 @@ class _Frame(NamedTuple):
     upper: Point
 
 
-@stage
-def search_bound(key: RawKey, ratio: LogRatio, proposal: DistributionImpl) -> FoundBound:
-    """The bound from proposals and a climb; -inf if none reached the support."""
-    capacity = max(ratio.batch_capacity, _STARTS)
-    size = min(SURVEYED, capacity)
-    run = Program.trace("log_target", lambda: _survey(key, ratio, proposal, size))
-    survey: _Survey = vmap_in_chunks(run, capacity // size)
-    frame, origins, box = _frame(survey, proposal)
-
-    def look(z: Array) -> tuple[Array, Array, tuple[Array, Array]]:
-        return _look(ratio, proposal, frame, z)
-
-    diverged: _Flag
-    climbed, diverged = survey.peaks, np.False_
-    if can_trace(lambda z: look(as_trial_points(z)), origins):
-        z, _ = maximize(lambda z: look(z)[:2], origins, _MAX_STEPS, box)
-        _, slopes, terms = look(_at_and_beyond(z))
-        climbed, diverged = _summits(slopes, terms, survey, point_size=ratio.point_size)
-    # With no climb, the sampler still raises the bound as it must.
-    strays = np.False_ if proposal.static_support().is_known else runs_past_its_draws(proposal)
-    return _verdict(survey, climbed, diverged, strays)
-
-
-def _survey(key: RawKey, ratio: LogRatio, proposal: DistributionImpl, size: int) -> _Survey:
-    def add_batch(survey: _Survey) -> _Survey:
-        points = propose(key, survey.batches, proposal, size=size)
-        return _digest(survey, points, evaluate(ratio, points), proposal)
-
-    def rows(leaf: jax.ShapeDtypeStruct) -> np.ndarray:
-        return np.zeros((_STARTS, *leaf.shape), leaf.dtype)
-
-    key, point, dtype = subkey(key, _SEARCH_STREAM), proposal.point_type(), ratio.dtype
-    like = jax.eval_shape(_spreads, proposal, jax.tree.map(rows, point))
-    spread = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
-    figures = np.full(_STARTS, -np.inf, dtype), np.zeros(_STARTS, dtype), dtype.type(np.inf)
-    first = _Survey(jax.tree.map(rows, point), *figures, spread, np.int32(0), np.True_)  # type: ignore[arg-type]
-    if size == SURVEYED and not on_cpu():  # On a CPU, stages in a loop are the sampler's own.
-        return add_batch(first)
-    return staged_while(lambda survey: survey.is_running, add_batch, first)
-
-
-@stage(optimize=False)
-def _digest(survey: _Survey, points: Points, terms: _Terms, proposal: DistributionImpl) -> _Survey:
-    log_ratio = difference(*terms).reshape(_STARTS, -1)
-    batches = min(SURVEYED // log_ratio.size, _MAX_BATCHES)
-    own = jax.vmap(checked_peak)(log_ratio)
-    best = take(points, jnp.argmax(log_ratio, axis=1) + np.arange(_STARTS) * log_ratio.shape[1])
-    peaks, is_better = jnp.maximum(own, survey.peaks), ~(own < survey.peaks)
-    worths = jnp.sum(jax.vmap(rescaling)(log_ratio, peaks), axis=1)
-    spread = _spreads(proposal, jax.tree.map(lambda x: x[:_SPREAD_POINTS], points))
-    return _Survey(
-        jax.tree.map(lambda a, b: jnp.where(per_row(is_better, a), a, b), best, survey.starts),
-        peaks,
-        worths + survey.worths * rescaling(survey.peaks, peaks),
-        jnp.minimum(survey.rarest, jnp.min(terms[1])),
-        jax.tree.map(lambda total, part: total + part / batches, survey.spread, spread),
-        survey.batches + 1,
-        survey.batches + 1 < batches,
-    )
-
-
-def _charted(proposal: DistributionImpl) -> tuple[Bijector, Support]:
-    """The chart, and the support in its coordinates, where there is no box to keep to."""
+def _unconstrained(proposal: DistributionImpl) -> tuple[Bijector, Support]:
+    """Return a bijector under which the proposal's support is a box, and that box."""
     support = proposal.support_set()
     if support.bijector is None:
         return IDENTITY, support
-    return support.bijector, Support.box(
-        jax.eval_shape(support.bijector.from_point, proposal.point_type())
-    )
-
-
-def _spreads(proposal: DistributionImpl, points: Points) -> Point:
-    bijector, free = _charted(proposal)
-    return jax.tree.map(_spread, jax.vmap(bijector.from_point)(points), free.discrete)
-
-
-def _spread(values: Array, is_discrete: bool) -> Array:
-    """The scale of each coordinate; zero for a discrete one, which the climb must not move."""
-    if is_discrete or not jnp.issubdtype(values.dtype, jnp.floating):
-        return jnp.zeros(values.shape[1:], jnp.float32)
-    # A geometric mean of gaps, because a heavy-tailed proposal has no variance.
-    gaps = jnp.abs(values[1:] - values[:-1])
-    log_gaps = jnp.log(jnp.where(gaps > 0, gaps, 1))
-    scale = jnp.exp(jnp.sum(log_gaps, axis=0) / jnp.maximum(jnp.sum(gaps > 0, axis=0), 1))
-    return jnp.where(jnp.all(values == jnp.round(values), axis=0), 0, scale).astype(values.dtype)
+    free = jax.eval_shape(support.bijector.from_point, proposal.point_type())
+    return support.bijector, Support.box(free)
 
 
 @stage
-def _frame(
-    survey: _Survey, proposal: DistributionImpl
-) -> tuple[_Frame, Array, tuple[Array, Array]]:
-    """That, the climbs' first points, and the box that each must stay in."""
-    bijector, free = _charted(proposal)
-    frame = _Frame(jax.vmap(bijector.from_point)(survey.starts), survey.spread, *free[:2])
-    unit = ravel_pytree(frame.spread)[0]
-    first = jax.vmap(lambda start: ravel_pytree(start)[0])(frame.starts).astype(unit.dtype)
+def _standardize_starts(
+    pilot: _PilotState, proposal: DistributionImpl
+) -> tuple[_Scaling, Array, tuple[Array, Array]]:
+    """Rescale the search so that each start is the origin and the proposal has unit spread.
+
+    Returns the rescaling, the starting points, and the support's bounds in the new coordinates.
+    """
+    bijector, support = _unconstrained(proposal)
+    starts = jax.vmap(bijector.from_point)(pilot.starts)
+    unit = ravel_pytree(pilot.spread)[0]
+    first = jax.vmap(lambda start: ravel_pytree(start)[0])(starts).astype(unit.dtype)
     lower, upper = (
         (ravel_pytree(end)[0].astype(unit.dtype)[None] - first) / jnp.where(unit > 0, unit, 1)[None]
-        for end in free[:2]
+        for end in (support.lower, support.upper)
     )
-    return frame, jnp.zeros_like(first), (lower, upper)
+    scaling = _Scaling(starts=starts, spread=pilot.spread, lower=support.lower, upper=support.upper)
+    return scaling, jnp.zeros_like(first), (lower, upper)
 
 
+@stage(optimize=False)
 def _objective(
-    ratio: LogRatio, proposal: DistributionImpl, frame: _Frame, z: Array
-) -> tuple[Array, _Terms]:
-    """For a frame with one start: the height to climb, and the two terms of the ratio."""
+    ratio: LogRatio, proposal: DistributionImpl, scaling: _Scaling, z: Array
+) -> tuple[Array, Array, _Terms]:
+    """Evaluate the objective, its gradient and both log-densities at each search's trial points."""
+    unravel, bijector = ravel_pytree(scaling.spread)[1], _unconstrained(proposal)[0]
 
-    def move(x: Array, unit: Array, low: Array, high: Array, step: Array) -> Array:
+    def move(x: Array, step: Array, unit: Array, low: Array, high: Array) -> Array:
         if not jnp.issubdtype(x.dtype, jnp.floating):
             return x
         moved = x + step * unit
         return jnp.where(moved < low, low, jnp.where(moved > high, high, moved)).astype(x.dtype)
 
-    moved = jax.tree.map(move, *frame, ravel_pytree(frame.spread)[1](z))
-    terms = ratio.terms(_charted(proposal)[0].to_point(moved)[0])
-    # Far out, both terms are huge and their difference is noise. Net of it, noise cannot win.
-    value = difference(*terms) - rounding(*lax.stop_gradient(terms), ratio.point_size)
-    return jnp.where(terms[1] > -jnp.inf, value, -jnp.inf), terms
+    def at(z: Array, start: Point) -> tuple[Array, _Terms]:
+        moved = jax.tree.map(move, start, unravel(z), scaling.spread, scaling.lower, scaling.upper)
+        terms = ratio.terms(bijector.to_point(moved)[0])
+        # Far out, both terms are huge and their difference is noise. Net of it, noise cannot win.
+        value = difference(*terms) - rounding(*lax.stop_gradient(terms), ratio.point_size)
+        return jnp.where(terms[1] > -jnp.inf, value, -jnp.inf), terms
 
-
-@stage(optimize=False)
-def _look(
-    ratio: LogRatio, proposal: DistributionImpl, frame: _Frame, z: Array
-) -> tuple[Array, Array, _Terms]:
-    """The heights, the slopes and the terms, at each rung of each climb."""
-
-    def along(start: Point, z: Array) -> tuple[Array, Array, _Terms]:
-        objective = functools.partial(_objective, ratio, proposal, frame._replace(starts=start))
-        (heights, terms), slopes = jax.vmap(jax.value_and_grad(objective, has_aux=True))(z)
-        return heights, slopes, terms
-
-    return jax.vmap(along)(frame.starts, z)
+    each_trial = jax.vmap(jax.value_and_grad(at, has_aux=True), (0, None))
+    (values, terms), gradients = jax.vmap(each_trial)(z, scaling.starts)
+    return values, gradients, terms
 
 
 @stage
@@ -268,27 +294,32 @@ def _at_and_beyond(z: Array) -> Array:
 
 
 @stage
-def _summits(
-    slopes: Array, terms: _Terms, survey: _Survey, *, point_size: int
+def _assess_maxima(
+    gradients: Array, terms: _Terms, pilot: _PilotState, *, point_size: int
 ) -> tuple[Array, Array]:
-    """The log ratio where each climb ended, and whether any looks endless."""
-    at_top = terms[0][:, 0], terms[1][:, 0]
+    """Return the log ratio where each local search ended, and whether any seems to diverge."""
+    log_target, log_proposal = terms[0][:, 0], terms[1][:, 0]
     top, beyond = difference(*terms)[:, :2].T
-    gain, turns_down = top - jnp.max(survey.peaks), beyond < top - _TURN_DOWN
-    is_far = (at_top[1] < survey.rarest - _TAIL_DEPTH) & (gain > _TAIL_GAIN)
-    in_tail = is_far & (~turns_down | (gain > _ENDLESS_GAIN))
-    at_pole = (gain > _POLE_GAIN) & (jnp.max(jnp.abs(slopes[:, 0]), axis=1) > _POLE_SLOPE)
-    return top + rounding(*at_top, point_size), jnp.any((top == jnp.inf) | in_tail | at_pole)
+    gain, drops_beyond = top - jnp.max(pilot.max_log_ratios), beyond < top - _DROP_BEYOND
+    is_far = (log_proposal < pilot.min_log_proposal - _TAIL_DEPTH) & (gain > _TAIL_GAIN)
+    in_tail = is_far & (~drops_beyond | (gain > _USELESS_GAIN))
+    at_pole = (gain > _POLE_GAIN) & (jnp.max(jnp.abs(gradients[:, 0]), axis=1) > _POLE_GRADIENT)
+    diverged = jnp.any((top == jnp.inf) | in_tail | at_pole)
+    return top + rounding(log_target, log_proposal, point_size), diverged
 
 
 @stage
-def _verdict(survey: _Survey, climbed: Array, diverged: _Flag, strays: _Flag) -> FoundBound:
-    peaks, sampled = survey.peaks, checked_peak(survey.peaks)
-    best = jnp.fmax(sampled, jnp.max(jnp.where(strays | jnp.isnan(climbed), -jnp.inf, climbed)))
+def _choose_bound(
+    pilot: _PilotState, maxima: Array, diverged: _Flag, may_have_strayed: _Flag
+) -> FoundBound:
+    """Take the highest ratio seen, ignoring searches that may have left the proposal's support."""
+    peaks, sampled = pilot.max_log_ratios, checked_peak(pilot.max_log_ratios)
+    searched = jnp.max(jnp.where(may_have_strayed | jnp.isnan(maxima), -jnp.inf, maxima))
+    best = jnp.fmax(sampled, searched)
     status = first_failure(
         (jnp.isnan(sampled), Status.NAN_DENSITY),
-        ((sampled == jnp.inf) | (diverged & ~strays), Status.UNBOUNDED_RATIO),
+        ((sampled == jnp.inf) | (diverged & ~may_have_strayed), Status.UNBOUNDED_RATIO),
         (best == -jnp.inf, Status.ZERO_WEIGHTS),
     )
-    worth = jnp.sum(jnp.where(peaks > -jnp.inf, survey.worths * jnp.exp(peaks - best), 0))
-    return FoundBound(best + _MARGIN, status, worth)
+    draws = jnp.sum(jnp.where(peaks > -jnp.inf, pilot.ratio_sums * jnp.exp(peaks - best), 0))
+    return FoundBound(log_bound=best + _MARGIN, status=status, expected_draws=draws)

@@ -80,20 +80,21 @@ def find_start(raw_density: _OfScalar, lower: Array, upper: Array) -> Start:
         (_has_mass_past_the_ends(probes, ends, top, low, high), Status.NOT_LOG_CONCAVE),
         (jnp.any((ends.logs > top - _VANISHED) & is_endless), Status.NOT_CONVERGED),
     )
-    return Start(tangents, ends.x[0], ends.x[1], tolerance, status)
+    first, last = ends.x
+    return Start(tangents=tangents, first=first, last=last, tolerance=tolerance, status=status)
 
 
 def _find_mode(
     log_density: _OfScalar, probes: _Probes, low: Array, high: Array
 ) -> tuple[Array, Array]:
-    """That, and the log-density there."""
+    """Return the mode, and the log-density there."""
     best = probes.x[jnp.argmax(probes.heights)]
 
     def is_past_mode(x: Array) -> Array:
         height, slope = value_and_change(log_density, x, jnp.ones_like(x))
         return jnp.where(jnp.isfinite(height) & ~jnp.isnan(slope), slope <= 0, x > best)
 
-    # The bisection may end one float past a wall, or be misled by a target that is not concave.
+    # The bisection may end one float past an edge, or be misled by a target that is not concave.
     mode = first_true(is_past_mode, low, high)
     options = jnp.stack([mode, jnp.maximum(lax.nextafter(mode, low), low), best])
     heights = jax.vmap(log_density)(options)
@@ -104,8 +105,10 @@ def _find_mode(
 def _fall_points(
     log_density: _OfScalar, mode: Array, top: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
-    """For each side, the last point within each of `_DROPS` of the top and then the last finite
-    one; and the next float out from each."""
+    """On each side of the mode, find where the log-density has fallen by each of `_DROPS`.
+
+    Returns the last points before each fall and before -inf, and the next float beyond each.
+    """
 
     def fall_point(sign: Array, drop: Array) -> tuple[Array, Array]:
         inner, outer = sign * mode, jnp.where(sign > 0, high, -low)
@@ -117,14 +120,14 @@ def _fall_points(
 
 
 def _tolerance(top: Array, logs_nearby: Array) -> Array:
-    """Just beside the mode, the log-density shows its own rounding noise."""
+    """Estimate the rounding noise of the log-density, from its values just beside the mode."""
     eps = float(jnp.finfo(top.dtype).eps)
     noise = jnp.minimum(jnp.max(jnp.nan_to_num(jnp.abs(logs_nearby - top))), _MAX_NOISE)
     return eps**0.4 + 16 * eps * jnp.abs(top) + (0 if top.dtype == jnp.float64 else 4 * noise)
 
 
 def _tangents_at(log_density: _OfScalar, x: Array) -> Tangents:
-    """The gentlest of them fills the spare entries, and stands in for any that is not finite."""
+    """Find the tangents. The flattest fills spare entries, and replaces any that is infinite."""
     raw = Tangents.at(log_density, x, None)
     steepness = jnp.where(jnp.isfinite(raw.height), jnp.abs(raw.slope), jnp.nan)
     gentlest = take(raw, jnp.nanargmin(steepness))
@@ -133,7 +136,7 @@ def _tangents_at(log_density: _OfScalar, x: Array) -> Tangents:
 
 
 def _is_invalid_near_the_mass(probes: _Probes, ends: _Ends, top: Array) -> Array:
-    """Far out, a formula may turn NaN or overflow and do no harm."""
+    """Whether the log-density is NaN or +inf where it matters. Far out, that does no harm."""
     turns_nan = (ends.logs > top - _VANISHED) & jnp.isnan(ends.logs_beyond)
     overflows = (ends.logs > top - OVERFLOW_DEPTH) & (ends.logs_beyond == jnp.inf)
     has_pole = ~_is_outside(probes, ends) & (probes.logs == jnp.inf)

@@ -39,8 +39,8 @@ class Tangents(NamedTuple):
         """Whether any of the points (x, height) is above any tangent, which concavity forbids."""
         rise = self.slope[:, None] * (x[None] - self.x[:, None])
         eps = jnp.finfo(x.dtype).eps
-        allowance = tolerance + 16 * eps * jnp.abs(height[None]) + eps**0.5 * jnp.abs(rise)
-        return jnp.any(height[None] > self.height[:, None] + rise + allowance)
+        slack = tolerance + 16 * eps * jnp.abs(height[None]) + eps**0.5 * jnp.abs(rise)
+        return jnp.any(height[None] > self.height[:, None] + rise + slack)
 
 
 class Envelope(NamedTuple):
@@ -57,15 +57,15 @@ class Envelope(NamedTuple):
     @classmethod
     def over(cls, tangents: Tangents, first: Array, last: Array) -> Self:
         x, height, slope = tangents
-        gap, rise, turn = jnp.diff(x), jnp.diff(height), slope[:-1] - slope[1:]
+        gap, rise, bend = jnp.diff(x), jnp.diff(height), slope[:-1] - slope[1:]
         # Measure each crossing from the steeper tangent, where an error would cost the most. Every
         # tangent is an upper bound by itself, so an inexact crossing is still an exact sampler.
         crossing = jnp.where(
             jnp.abs(slope[:-1]) > jnp.abs(slope[1:]),
-            x[:-1] + (rise - slope[1:] * gap) / turn,
-            x[1:] + (rise - slope[:-1] * gap) / turn,
+            x[:-1] + (rise - slope[1:] * gap) / bend,
+            x[1:] + (rise - slope[:-1] * gap) / bend,
         )
-        crossing = jnp.where(turn > 0, jnp.clip(crossing, x[:-1], x[1:]), x[:-1])
+        crossing = jnp.where(bend > 0, jnp.clip(crossing, x[:-1], x[1:]), x[:-1])
         left, right = jnp.append(first, crossing), jnp.append(crossing, last)
         origin, length = jnp.where(slope > 0, right, left), right - left
         fall = jnp.abs(slope) * length
@@ -77,12 +77,23 @@ class Envelope(NamedTuple):
         peak = jnp.max(log_masses)
         sums = lax.cummax(jnp.cumsum(jnp.exp(log_masses - peak)))
         signed = jnp.where(slope > 0, -reach, reach)
-        return cls(origin, top, slope, signed, depth, sums / sums[-1], peak + jnp.log(sums[-1]))
+        envelope = cls(
+            origin=origin,
+            height=top,
+            slope=slope,
+            reach=signed,
+            depth=depth,
+            cumulative=sums / sums[-1],
+            log_mass=peak + jnp.log(sums[-1]),
+        )
+        return materialize(envelope)  # Or else it would be worked out again for every proposal.
 
     def draw(self, which: Array, where: Array, first: Array, last: Array) -> tuple[Array, Array]:
-        """Points from two uniforms each, and the envelope's log height at them."""
+        """Make a point from each pair of uniforms, and return the log envelope there too."""
         piece = choose_cells(self.cumulative, which)
-        origin, height, slope, reach, depth = take(self[:5], piece)
+        origin, height, slope, reach, depth = take(
+            (self.origin, self.height, self.slope, self.reach, self.depth), piece
+        )
         offset = reach * jnp.where(depth == 0, where, -jnp.log1p(-where * depth))
         # The target and the output both read the points, and each would repeat the gathers.
         x = materialize(jnp.clip(origin + offset, first, last))

@@ -1,7 +1,6 @@
 """The result of a rejection sampler."""
 
 import enum
-import math
 from collections.abc import Callable
 
 import jax
@@ -14,15 +13,11 @@ from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.estimate import Estimate, as_fields
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.record import brief, static
-from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.status import Status, missing_unless, over_batch_axes, status_name
-from jaxmc._core.types import Count, Points, PRNGKey, PyTree, RawKey, Table
-from jaxmc._core.uncertainty.sources import BUCKETS, Sources, source_of_key
+from jaxmc._core.types import Count, Points, PRNGKey, PyTree, Table
 from jaxmc._core.uncertainty.uncertain import synchronized
-from jaxmc._numerics.error_bars.diagnostics import coarse_rounding
-from jaxmc._numerics.error_bars.error_bar import ErrorBar, as_estimate, rounding_error, scalar_like
 from jaxmc.importance._has_samples import HasSamples, checked_sample
-from jaxmc.importance._origins import content_hash, origins_of
+from jaxmc.importance._origins import origins_of
 from jaxmc.importance._sample_data import CarriedError, SampleData
 from jaxmc.importance._weighted import WeightedSample, require_one, weighted_from
 from jaxmc.interop._tables import ArvizData, as_frame, as_posterior
@@ -57,7 +52,8 @@ class RejectionResult(HasSamples):
         log_bound: the bound that the draws were accepted under.
         log_normalizer: an `Estimate` of the log of the target's integral.
         status: compare with `Status`.
-        doubt: `Doubt` flags: for coarse rounding, a pile, or a bound found from few points.
+        doubt: `Doubt` flags: for coarse rounding, a boundary atom, or a bound found from few
+            points.
 
     Examples:
         >>> result = mc.rejection_sample(jax.random.key(0), jnp.log, mc.Uniform(), 1e5, log_bound=0)
@@ -74,7 +70,7 @@ class RejectionResult(HasSamples):
     status: Array
     _peak: Array  # The highest accepted log ratio of the last batch, for the error message.
     doubt: Array = None  # type: ignore[assignment]
-    _scores: Array = None  # type: ignore[assignment]  # Zeros; see `_scores.py`.
+    _scores: Array = None  # type: ignore[assignment]  # Zeros; see `_outcome.py`.
     _method: Method = static(default=Method.RATIO)
 
     @property
@@ -84,6 +80,11 @@ class RejectionResult(HasSamples):
         fixed = lax.stop_gradient((self.samples, self.log_normalizer, self.status, self.doubt))
         data = over_batch_axes(_as_weighted, len(self._batch_shape))(self._scores, *fixed[1:])
         return weighted_from(data._replace(samples=fixed[0]))
+
+    @property
+    def num_evals(self) -> Array:
+        """The evaluations that the estimates rest on: `num_proposed`, without a search's."""
+        return self.num_proposed
 
     def to_pandas(self) -> Table:
         require_one(checked_sample(self), "to_pandas")
@@ -129,17 +130,18 @@ class RejectionResult(HasSamples):
             return "log_target was -inf at every point tried. Pass its support as lower and upper."
         if status == Status.BUDGET_EXHAUSTED:
             return (
-                f"{self._tally(value_of)} under log_bound = {value_of(self.log_bound):.6g}. Use a "
-                "proposal closer to the target (jaxmc.laplace_proposal) or a tighter bound, or "
-                "raise max_proposals."
+                f"{self._describe_rate(value_of)} under log_bound = "
+                f"{value_of(self.log_bound):.6g}. Use a proposal closer to the target "
+                "(jaxmc.laplace_proposal) or a tighter bound, or raise max_proposals."
             )
         return super()._explain(status, value_of)
 
     def _explain_condition(self, status: Status, value_of: Callable[[Array], float]) -> str:
         if status == Status.BUDGET_EXHAUSTED:
             return (
-                f"{self._tally(value_of)}. Loosen the condition, or raise max_proposals. For a rare "
-                "condition's probability and a weighted sample of it, use jaxmc.rare_event."
+                f"{self._describe_rate(value_of)}. Loosen the condition, or raise max_proposals. "
+                "For a rare condition's probability and a weighted sample of it, use "
+                "jaxmc.rare_event."
             )
         return (
             "a draw that met the condition held NaN. Check the distribution's parameters, or make "
@@ -149,15 +151,15 @@ class RejectionResult(HasSamples):
     def _explain_tilting(self, status: Status, value_of: Callable[[Array], float]) -> str:
         if status == Status.BUDGET_EXHAUSTED:
             return (
-                f"{self._tally(value_of)}. Raise max_proposals, or use fewer limits. For their "
-                "probability alone, jaxmc.gaussian_log_probability needs no acceptances."
+                f"{self._describe_rate(value_of)}. Raise max_proposals, or use fewer limits. For "
+                "their probability alone, jaxmc.gaussian_log_probability needs no acceptances."
             )
         return (
             "cov must be positive definite, the rows of matrix independent and lower < upper, by "
             "more than rounding. Drop redundant limits, add to the diagonal of cov, or enable x64."
         )
 
-    def _tally(self, value_of: Callable[[Array], float]) -> str:
+    def _describe_rate(self, value_of: Callable[[Array], float]) -> str:
         accepted, proposed = value_of(self.num_accepted), max(value_of(self.num_proposed), 1)
         rate = f"{accepted / proposed:.3g}" if accepted else f"below {3 / proposed:.2g}"
         return (
@@ -188,50 +190,3 @@ def _as_weighted(scores: Array, normalizer: Estimate, status: Array, doubt: Arra
         layout=sources.layouts[0],
         normalizer_error=CarriedError.of_estimate(normalizer),
     )
-
-
-def sources_of_run(key: RawKey, samples: Points, devices: Devices = ONE_DEVICE) -> Sources:
-    """Two runs with one key have matching draws only if they are the same run."""
-    return Sources.single(source_of_key(key), layout=devices.sum(content_hash(samples)))
-
-
-def blank_unfilled(samples: Points, accepted: Array, status: Array, throw: bool) -> Points:
-    if throw:
-        return missing_unless(status == Status.OK, samples)
-    return missing_unless(jnp.arange(len(jax.tree.leaves(samples)[0])) < accepted, samples)
-
-
-def assemble(
-    samples: Points,
-    accepted: Array,
-    proposed: Array,
-    log_bound: Array,
-    status: Array,
-    peak: Array,
-    sources: Sources,
-    throw: bool,
-    doubt: Array | int = 0,
-) -> RejectionResult:
-    """The result, with log Z from Z = M x the acceptance rate."""
-    hits, trials = accepted.astype(log_bound.dtype), proposed.astype(log_bound.dtype)
-    rate = hits / jnp.maximum(trials, 1)
-    # One imagined rejection keeps the error positive when every proposal was accepted.
-    # The log of a rate from a few draws is skewed, which the last factor allows for.
-    stderr = jnp.sqrt((trials - hits + 1) / (trials + 1) / hits * (1 + 1 / hits))
-    value = log_bound + jnp.log(rate)
-    stderr = jnp.maximum(stderr, rounding_error(value))
-    doubt = jnp.where(status == Status.OK, doubt | coarse_rounding(log_bound), 0)
-    # The number of proposals is independent of where the accepted ones fell.
-    normalizer = as_estimate(
-        ErrorBar.given(value, stderr, doubt, unshared=stderr),
-        jnp.zeros((1, BUCKETS), value.dtype),
-        scalar_like(value),
-        sources,
-        num_evals=proposed,
-        status=status,
-        dof=math.inf,
-        is_shown=(status == Status.OK) | (not throw),
-        has_derivative=False,
-    )
-    figures = accepted, proposed, rate, log_bound
-    return RejectionResult(samples, *figures, normalizer, status, peak, doubt)

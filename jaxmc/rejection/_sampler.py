@@ -1,27 +1,22 @@
-"""Rejection sampling: exactly `num_samples` independent draws."""
+"""The public `rejection_sample`. The algorithm itself is in `_algorithm.py`."""
 
 from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.compiling.compilation import cached_jit
-from jaxmc._core.compiling.stages import stage
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, LogDensity, Numbers, Points, PRNGKey, Proposal, PyTree, RawKey
 from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc.distributions._derivatives import domain_of, edges_of
 from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl
 from jaxmc.importance._undefined import doubt_from_pilot
-from jaxmc.rejection._batch import (
-    Trial,
-    as_bound,
-    decide,
-    try_points,
-)
+from jaxmc.rejection._algorithm import Rejection
+from jaxmc.rejection._batch import as_bound
 from jaxmc.rejection._bound import search_bound
-from jaxmc.rejection._progress import Findings, Plan, Rules
+from jaxmc.rejection._outcome import JumpRegion, Outcome, scores_of
+from jaxmc.rejection._ratios import EvaluateRatios
 from jaxmc.rejection._result import RejectionResult
-from jaxmc.rejection._run import SAMPLE_ROWS, Request, Test, run
-from jaxmc.rejection._scores import Outcome, Walls, scores_of
+from jaxmc.rejection._run import OUTCOME_ROWS, Options, Sampler, run_sampler
 
 
 def rejection_sample(
@@ -54,7 +49,7 @@ def rejection_sample(
         batch_size: proposals per batch. The default follows from the request and the point's size.
         max_proposals: the budget. The default is 2^31 - 1 or 1,000 a draw, whichever is more, and
             gives up early at a rate below about 5e-7 or one that clearly cannot fill the request.
-        throw: on failure, raise `SamplingError` (eager) or blank the draws (traced). If false,
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced). If false,
             return what was obtained.
         mesh: spread the work and the draws over these devices. It must divide `num_samples`.
         progress: show a tqdm bar.
@@ -73,42 +68,36 @@ def rejection_sample(
         0.50 6.0
     """
     problem = checked_problem(key, log_target, proposal)
-    request = Request.checked(num_samples, batch_size, max_proposals, throw, progress, mesh)
+    options = Options.checked(num_samples, batch_size, max_proposals, throw, progress, mesh)
     bound = None if log_bound is None else as_bound(log_bound)
-    return _rejection_sample(*problem, bound, request=request, mesh=mesh).finish(throw)
+    return _rejection_sample(*problem, bound, options=options, mesh=mesh).to_result(throw)
 
 
-@cached_jit(staged=True, rows=SAMPLE_ROWS)
-def _rejection_sample(*arguments: PyTree, request: Request, mesh: Mesh | None) -> Outcome:
-    return run(_by_ratio, *arguments, request=request, mesh=mesh)
+@cached_jit(staged=True, rows=OUTCOME_ROWS)
+def _rejection_sample(*arguments: PyTree, options: Options, mesh: Mesh | None) -> Outcome:
+    return run_sampler(_ratio_sampler, *arguments, options=options, mesh=mesh)
 
 
-def _by_ratio(
+def _ratio_sampler(
     key: RawKey, log_target: Partitioned, proposal: DistributionImpl, log_bound: Array | None
-) -> Test:
+) -> Sampler:
     ratio = LogRatio.trace(log_target, proposal)
-    found = search_bound(key, *lax.stop_gradient((ratio, proposal))) if log_bound is None else None
-
-    def accept(
-        key: RawKey, number: Array, points: Points, log_bound: Array, plan: Plan, rules: Rules
-    ) -> tuple[Array, Findings]:
-        return _accept(
-            key, number, try_points(ratio, proposal, points), log_bound, plan, rules=rules
-        )
+    fixed = lax.stop_gradient((ratio, proposal))
 
     def scores(samples: Points) -> Array:
-        walls = Walls(
-            lambda: domain_of(proposal), lambda count: proposal.draw_batch(FIXED_KEY, count)
+        region = JumpRegion(
+            domain=lambda: domain_of(proposal),
+            probes=lambda count: proposal.draw_batch(FIXED_KEY, count),
         )
-        return scores_of(ratio.log_target, samples, walls, fixed=edges_of(proposal))
+        return scores_of(ratio.log_target, samples, region, fixed=edges_of(proposal))
 
-    test = Test(proposal, accept, scores, ratio.batch_capacity, ratio.dtype, log_bound, found)
-    return test._replace(doubt=doubt_from_pilot(key, ratio, proposal))
-
-
-@stage
-def _accept(
-    key: RawKey, number: Array, trial: Trial, log_bound: Array, plan: Plan, *, rules: Rules
-) -> tuple[Array, Findings]:
-    batch, *figures = decide(key, number, trial, log_bound, rules.point_size)
-    return batch.accepted & plan.is_in_budget(number, rules.batch_size), Findings(*figures)
+    return Sampler(
+        method=Rejection,
+        proposal=proposal,
+        evaluate=EvaluateRatios(ratio, proposal.probe_points()),
+        log_bound=search_bound(key, *fixed) if log_bound is None else log_bound,
+        scores=scores,
+        batch_capacity=ratio.batch_capacity,
+        dtype=ratio.dtype,
+        doubt=doubt_from_pilot(key, ratio, proposal),
+    )

@@ -1,4 +1,4 @@
-"""Rejection by a condition."""
+"""Rejection sampling that keeps the draws for which a condition holds."""
 
 import functools
 from collections.abc import Callable
@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxmc._core.arguments import check_callable, check_key
 from jaxmc._core.compiling.compilation import cached_jit
-from jaxmc._core.compiling.stages import stage
 from jaxmc._core.components import real_dtype
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.gradients.rules import is_float
@@ -19,16 +19,18 @@ from jaxmc._core.record import brief_type
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, trace_log_density, tree_size
 from jaxmc._core.types import Count, Point, Points, PRNGKey, Proposal, PyTree, RawKey
+from jaxmc._driver.driver import evaluate_each
 from jaxmc._kernels.backend import batch_capacity
+from jaxmc._kernels.compaction import Kept
 from jaxmc.distributions._derivatives import edges_of
 from jaxmc.distributions._impl import RAW_KEY, DistributionImpl
 from jaxmc.distributions._product import as_impl
-from jaxmc.rejection._progress import Findings, Plan, Rules
+from jaxmc.rejection._algorithm import Rejection, RejectionState
+from jaxmc.rejection._outcome import Outcome, scores_of
 from jaxmc.rejection._result import Method, RejectionResult
-from jaxmc.rejection._run import SAMPLE_ROWS, Request, Test, run
-from jaxmc.rejection._scores import Outcome, scores_of
+from jaxmc.rejection._run import OUTCOME_ROWS, Options, Sampler, run_sampler
 
-_KEPT, _KEPT_NAN = 1, 2
+_FAILS, _HOLDS, _HOLDS_WITH_NAN = 0, 1, 2
 _NO_DENSITY = (
     "these draws were kept by a condition, so a derivative needs the score function, in the "
     "distribution's parameters alone. Pass log_prob= to Custom, or use jax.lax.stop_gradient."
@@ -60,7 +62,7 @@ def sample_where(
         num_samples: how many draws to return.
         batch_size: as in `rejection_sample`, as are the other options.
         max_proposals: the budget.
-        throw: on failure, raise `SamplingError` (eager) or blank the draws (traced).
+        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
         mesh: spread the work and the draws over these devices.
         progress: show a tqdm bar.
 
@@ -79,39 +81,61 @@ def sample_where(
     check_key(key)
     check_callable("condition", condition)
     problem = key, Partitioned(condition, "condition"), as_impl("distribution", distribution)
-    request = Request.checked(num_samples, batch_size, max_proposals, throw, progress, mesh)
-    return _sample_where(*problem, request=request, mesh=mesh).finish(throw)
+    options = Options.checked(num_samples, batch_size, max_proposals, throw, progress, mesh)
+    return _sample_where(*problem, options=options, mesh=mesh).to_result(throw, Method.CONDITION)
 
 
-@cached_jit(staged=True, rows=SAMPLE_ROWS)
-def _sample_where(*arguments: PyTree, request: Request, mesh: Mesh | None) -> Outcome:
-    result, motion = run(_by_condition, *arguments, request=request, mesh=mesh)
-    return Outcome(result._replace(_method=Method.CONDITION), motion)
+class _ConditionRejection(Rejection):
+    """The acceptance probability is 0 or 1, so the test needs no uniforms."""
+
+    def update(  # type: ignore[override]
+        self, state: RejectionState, points: Points, codes: Array
+    ) -> tuple[RejectionState, Kept]:
+        accepted = (codes != _FAILS) & self.is_in_budget(state)
+        kept = self.output.keep(points, accepted, state.counts.accepted)
+        max_log_ratio = jnp.where(jnp.max(codes) == _HOLDS_WITH_NAN, jnp.nan, state.log_bound)
+        return self.count(state, kept, max_log_ratio), kept
 
 
-def _by_condition(_: RawKey, condition: Partitioned, dist: DistributionImpl) -> Test:
+@cached_jit(staged=True, rows=OUTCOME_ROWS)
+def _sample_where(*arguments: PyTree, options: Options, mesh: Mesh | None) -> Outcome:
+    return run_sampler(_condition_sampler, *arguments, options=options, mesh=mesh)
+
+
+def _condition_sampler(_: RawKey, condition: Partitioned, dist: DistributionImpl) -> Sampler:
     point = dist.point_type()
     holds = Program.trace("condition", lambda x: _as_flag(condition(x)), point).shared()
-    sampler = Program.trace("sample", lambda key: dist.draw_batch(key, 1), RAW_KEY)
+    draw = Program.trace("sample", lambda key: dist.draw_batch(key, 1), RAW_KEY)
     # A simulator may build far more than it returns. A built-in's temporaries are its own tables.
-    programs = (holds,) if dist.is_pathwise else (holds, sampler)
-    capacity = batch_capacity(tree_size(point), max(p.largest_temporary for p in programs))
+    programs = (holds,) if dist.is_pathwise else (holds, draw)
     dtype = real_dtype(point)
-
-    def accept(
-        _: RawKey, number: Array, points: Points, log_bound: Array, plan: Plan, rules: Rules
-    ) -> tuple[Array, Findings]:
-        return _accept(number, _verdicts(holds, points), log_bound, plan, size=rules.batch_size)
 
     def scores(samples: Points) -> Array:
         if not dist.has_density:
             zeros = jnp.zeros(len(jax.tree.leaves(samples)[0]), dtype)
-            return refuse_gradient(zeros, (holds, sampler), _NO_DENSITY)
+            return refuse_gradient(zeros, (holds, draw), _NO_DENSITY)
         # The density's own steps are among the edges, so no search for one is needed.
         density = trace_log_density("log_prob", dist.log_pdf, point)
         return scores_of(density, samples, None, fixed=(holds, edges_of(dist)))
 
-    return Test(dist, accept, scores, capacity, dtype, jnp.zeros((), dtype))
+    return Sampler(
+        method=_ConditionRejection,
+        proposal=dist,
+        evaluate=Partial(evaluate_each, Partial(_test_point, holds)),
+        log_bound=jnp.zeros((), dtype),
+        scores=scores,
+        batch_capacity=batch_capacity(tree_size(point), max(p.largest_temporary for p in programs)),
+        dtype=dtype,
+    )
+
+
+def _test_point(holds: Program, x: Point) -> Array:
+    """Test the condition and look for NaN together, so that a batch stores one byte a point."""
+    nans = [jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(x) if is_float(leaf)]
+    has_nan = functools.reduce(jnp.logical_or, nans, jnp.array(False))
+    return jnp.where(holds(x), jnp.where(has_nan, _HOLDS_WITH_NAN, _HOLDS), _FAILS).astype(
+        jnp.uint8
+    )
 
 
 def _as_flag(value: PyTree) -> Array:
@@ -127,23 +151,3 @@ def _as_flag(value: PyTree) -> Array:
             "Combine them with jnp.all or jnp.any."
         )
     return flag.reshape(())
-
-
-@stage(store=True)
-def _verdicts(holds: Program, points: Points) -> Array:
-    """One byte for each point, so that the condition is evaluated once."""
-
-    def verdict(x: Point) -> Array:
-        gaps = [jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(x) if is_float(leaf)]
-        has_nan = functools.reduce(jnp.logical_or, gaps, jnp.array(False))
-        return jnp.where(holds(x), jnp.where(has_nan, _KEPT_NAN, _KEPT), 0).astype(jnp.uint8)
-
-    return jax.vmap(verdict)(points)
-
-
-@stage
-def _accept(
-    number: Array, verdicts: Array, log_bound: Array, plan: Plan, *, size: int
-) -> tuple[Array, Findings]:
-    peak = jnp.where(jnp.max(verdicts) == _KEPT_NAN, jnp.nan, log_bound)
-    return (verdicts > 0) & plan.is_in_budget(number, size), Findings(peak, jnp.float32(0))

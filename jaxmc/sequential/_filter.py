@@ -22,11 +22,11 @@ from jaxmc._core.conversion import as_data_tree
 from jaxmc._core.doubt import Doubt, HasDiagnostics, any_of, flag, raise_or_warn
 from jaxmc._core.gradients.memory import scan_in_blocks
 from jaxmc._core.gradients.surrogates import score_term
-from jaxmc._core.progress import check_progress, report_step
 from jaxmc._core.status import Status, first_failure, missing_unless, per_row
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, Numbers, Point, Points, PRNGKey, Proposal, PyTree, RawKey
 from jaxmc._core.uncertainty.sources import BUCKETS, source_of_key
+from jaxmc._driver.progress import check_progress, report_step
 from jaxmc._kernels.bits import raw_key, split, subkey
 from jaxmc._kernels.compaction import ancestors
 from jaxmc._kernels.offspring import SCHEMES, running_offspring

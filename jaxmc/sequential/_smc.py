@@ -15,12 +15,12 @@ from jaxmc._core.doubt import Doubt, flag, raise_or_warn
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.formatting import formatted
 from jaxmc._core.gradients.refusal import refuse_gradient
-from jaxmc._core.progress import check_progress, report
 from jaxmc._core.record import brief
 from jaxmc._core.status import Status, first_failure, is_traced, missing_unless, status_name
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, LogDensity, Numbers, Point, Points, PRNGKey, Proposal, RawKey
 from jaxmc._core.uncertainty.sources import source_of_key
+from jaxmc._driver.progress import check_progress, report
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._kernels.reductions import checked_peak
 from jaxmc._kernels.rows import take

@@ -19,12 +19,15 @@ F = TypeVar("F", bound=Callable[..., PyTree])
 _FEW_STEPS = 16  # Up to this many, blocks would save too little to pay for.
 
 
-def recomputed(function: F, inside: Program) -> F:
-    """`function`, which reverse mode evaluates again so as to keep none of its temporaries.
+def recomputed(function: F, inside: PyTree) -> F:
+    """Make reverse mode evaluate `function` again, and so keep none of its temporaries.
 
-    `inside` is the user's part of it. If that has an effect other than printing, it runs only once.
+    `inside` holds the `Program`s of the user's that it calls. If one of them has an effect other
+    than printing, the function is left as it is, so that it runs only once.
     """
-    if any("Debug" not in type(effect).__name__ for effect in inside.jaxpr.effects):
+    nodes = jax.tree.leaves(inside, is_leaf=lambda node: isinstance(node, Program))
+    effects = [effect for x in nodes if isinstance(x, Program) for effect in x.jaxpr.effects]
+    if any("Debug" not in type(effect).__name__ for effect in effects):
         return function
     return jax.checkpoint(function, prevent_cse=False)  # type: ignore[return-value]
 
@@ -32,7 +35,7 @@ def recomputed(function: F, inside: Program) -> F:
 def scan_in_blocks(
     step: Callable[[T, PyTree], tuple[T, PyTree]], carry: T, rows: PyTree
 ) -> tuple[T, PyTree]:
-    """`staged_scan`, whose gradient keeps about the square root of the number of steps in memory."""
+    """A `staged_scan` whose gradient stores only about the square root of its number of steps."""
     if len(jax.tree.leaves(rows)[0]) <= _FEW_STEPS:
         return staged_scan(step, carry, rows)
     # The `jit` makes the step one equation, which is then quick to bind again.
@@ -47,7 +50,7 @@ def _scan(step: Program, carry: T, rows: PyTree) -> tuple[T, PyTree]:
 
 
 def _in_blocks(step: Program, carry: T, rows: PyTree) -> tuple[T, PyTree]:
-    """The same scan in two levels. Only the state between two blocks of steps is stored."""
+    """Scan in two levels, so that only the states between blocks of steps are stored."""
     length = len(jax.tree.leaves(rows)[0])
     size = math.isqrt(length - 1) + 1
 
