@@ -1,4 +1,4 @@
-"""Kernels are written for one device. These carry one across the axes of a caller's mesh."""
+"""Carry functions that are written for one device across the axes of a caller's mesh."""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, TypeVar
@@ -19,7 +19,7 @@ M = TypeVar("M", Mesh, AbstractMesh)
 class Rows(NamedTuple):
     """Which results hold a row for each point, and so are split as the points are.
 
-    That is over a kernel's `mesh=`, or else as the arguments that `like` picks out.
+    They are split over the function's `mesh=`, or else like the arguments that `like` picks out.
     """
 
     like: Callable[..., PyTree] = lambda *args, **options: ()
@@ -27,22 +27,22 @@ class Rows(NamedTuple):
 
 
 def automatic(mesh: M) -> M:
-    """The same mesh, with the compiler in charge of every axis."""
+    """Return the same mesh, with the compiler in charge of every axis."""
     return mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
 def with_automatic_axes(
-    kernel: Callable[..., PyTree], args: PyTree, options: dict[str, object], rows: Rows | None
+    function: Callable[..., PyTree], args: PyTree, options: dict[str, object], rows: Rows | None
 ) -> PyTree:
-    """Kernels leave sharding to the compiler, so lift any explicit axes while one is traced."""
+    """Call a function with any explicit mesh axes made automatic, and then shard its results."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
     meshes.insert(0, jax.sharding.get_abstract_mesh())
     explicit = next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
     if explicit is None:
-        return kernel(*args, **options)
+        return function(*args, **options)
     with jax.sharding.use_abstract_mesh(automatic(explicit)):
         lifted = jax.sharding.reshard(args, NamedSharding(automatic(explicit), PartitionSpec()))
-        result = kernel(*lifted, **options)
+        result = function(*lifted, **options)
 
     per_row = {id(leaf) for leaf in jax.tree.leaves(rows.results(result))} if rows else set()
     axes = explicit.axis_names if options.get("mesh") is not None else None
@@ -86,7 +86,7 @@ def unvarying(aval: ShapedArray) -> ShapedArray:
 
 
 def retyped(value: Array, axes: frozenset[Hashable]) -> Array:
-    """The same value, and the same gradient, marked as varying over just those axes."""
+    """Return the same value, with the same gradient, typed as varying over just `axes`."""
     return value if varying_axes(jax.typeof(value)) == axes else _retype.bind(value, axes=axes)
 
 

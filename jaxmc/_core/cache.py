@@ -11,14 +11,15 @@ from jaxmc._core.tracing.ownership import holds_users_code
 
 T = TypeVar("T")
 
-# Each compiled kernel takes memory maps, of which Linux allows a process 65,530. Programs were
-# measured to take 0.1 to 0.25 for each of their equations, so the caches that hold compiled code
-# are limited to this many equations. Mostly they hold the same programs as each other.
+# Each kernel that XLA compiles takes memory maps, of which Linux allows a process 65,530. Programs
+# were measured to take 0.1 to 0.25 for each of their equations, so the caches that hold compiled
+# code are limited to this many equations. Mostly they hold the same programs as each other.
 MAX_EQUATIONS = 80_000
+ENTRY_OVERHEAD = 10  # Each entry counts as this many more, so that even an empty one has a weight.
 
 
 class Recent(Generic[T]):
-    """The entries that were used last, so that a loop over new programs cannot fill the memory.
+    """A least-recently-used cache, so that a loop over new programs cannot fill the memory.
 
     An entry is not stored if its key holds code of the user's.
 

@@ -34,7 +34,7 @@ def on_cpu() -> bool:
 
 
 def with_own_settings(function: Callable[P, R]) -> Callable[P, R]:
-    """The settings to trace a kernel under, or a rule, which is traced after its kernel.
+    """Trace a function, or a derivative rule (which JAX traces later), under our own settings.
 
     Our formulas mix types, whatever the caller's setting. And once batched, a user's products
     would by default keep only 10 bits on a GPU, which is enough to break a valid bound.

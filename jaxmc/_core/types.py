@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 # and any use of a result's points. Only the caller knows a tree's structure.
 PyTree: TypeAlias = Any
 Point: TypeAlias = PyTree  # A scalar, an array or a pytree of them.
-Points: TypeAlias = PyTree  # Many, along the first axis of each leaf.
+Points: TypeAlias = PyTree  # Many points, along the first axis of each leaf.
 Shapes: TypeAlias = PyTree  # With a `jax.ShapeDtypeStruct` for each array.
 
 # chex is not marked as typed, so a user's checker sees through only the names built on JAX's.
@@ -35,7 +35,7 @@ class _ConvertsToArray(Protocol):
 
 # As people hold them: a number, an array, a nested list or a pandas column.
 Numbers: TypeAlias = ArrayLike | _ConvertsToArray | Sequence["Numbers | None"]
-# Numbers that have been checked. They stay NumPy's until they enter a kernel, and are then JAX's.
+# Numbers that have been checked. They stay NumPy's until they enter a `jit`, and are then JAX's.
 Converted: TypeAlias = Any
 
 

@@ -50,7 +50,7 @@ def build_alias_table(weights: Array) -> AliasTable:
     return AliasTable(jnp.where(light, share.fraction, -overdraft), alias)
 
 
-def alias_kernel(key: RawKey, size: int, table: AliasTable) -> Array:
+def draw_from_alias_table(key: RawKey, size: int, table: AliasTable) -> Array:
     first, second = next(words := words_for(key, size)), next(words)
     if on_cpu():  # Without AVX-512, a gather would keep the hash from vectorising.
         first, second = jnp.unstack(materialize(interleave([first, second])), axis=1)

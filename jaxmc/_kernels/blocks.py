@@ -14,16 +14,16 @@ from jaxmc._core.types import RawKey
 from jaxmc._kernels.bits import subkey
 
 # kernel(key, size, dtype, *parameters) -> `size` draws. A parameter is a scalar or one per draw.
-Kernel = Callable[..., Array]
-_LEAST_BLOCKS: dict[Kernel, int] = {}
+ArraySampler = Callable[..., Array]
+_LEAST_BLOCKS: dict[ArraySampler, int] = {}
 
 
-def blocks_of(size: int) -> Callable[[Kernel], Kernel]:
+def blocks_of(size: int) -> Callable[[ArraySampler], ArraySampler]:
     """For a kernel with so few temporaries that it is faster in blocks beyond the cache."""
 
-    def mark(kernel: Kernel) -> Kernel:
-        _LEAST_BLOCKS[kernel] = size
-        return kernel
+    def mark(sampler: ArraySampler) -> ArraySampler:
+        _LEAST_BLOCKS[sampler] = size
+        return sampler
 
     return mark
 
@@ -32,7 +32,7 @@ unblocked = blocks_of(2**31)  # As many entries as one key numbers.
 
 
 def in_blocks(
-    kernel: Kernel, key: RawKey, shape: tuple[int, ...], dtype: DTypeLike, *parameters: Array
+    sampler: ArraySampler, key: RawKey, shape: tuple[int, ...], dtype: DTypeLike, *parameters: Array
 ) -> Array:
     """Fill an array block by block, so that working memory does not grow with it."""
     count = math.prod(shape)
@@ -42,17 +42,17 @@ def in_blocks(
         p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, shape).ravel() for p in parameters
     ]
     # A parameter for each entry brings temporaries of its own.
-    least = _LEAST_BLOCKS.get(kernel, 0) // (4 if any(p.ndim for p in flat) else 1)
+    least = _LEAST_BLOCKS.get(sampler, 0) // (4 if any(p.ndim for p in flat) else 1)
     blocks = -(-count // max(2**18 if on_cpu() else 2**25, least))
     if blocks == 1 or jax.export.is_symbolic_dim(count):
-        return kernel(key, count, dtype, *flat).astype(dtype).reshape(shape)
+        return sampler(key, count, dtype, *flat).astype(dtype).reshape(shape)
     size = -(-count // (64 * blocks)) * 64
 
     def fill_block(number: Array, out: Array) -> Array:
         # The last block overlaps the one before it, and replaces those draws with fresh ones.
         start = jnp.minimum(number * size, count - size)
         part = [lax.dynamic_slice(p, (start,), (size,)) if p.ndim else p for p in flat]
-        draws = materialize(kernel(subkey(key, number), size, dtype, *part).astype(dtype))
+        draws = materialize(sampler(subkey(key, number), size, dtype, *part).astype(dtype))
         return lax.dynamic_update_slice(out, draws, (start,))
 
     return lax.fori_loop(0, blocks, fill_block, jnp.zeros(count, dtype)).reshape(shape)

@@ -14,7 +14,7 @@ from jaxmc._core.gradients.surrogates import score_term
 from jaxmc._core.status import Status, is_traced, missing_unless
 from jaxmc._core.types import Numbers, RawKey
 from jaxmc._kernels import fixed_point as fixed
-from jaxmc._kernels.alias import AliasTable, alias_kernel, build_alias_table
+from jaxmc._kernels.alias import AliasTable, build_alias_table, draw_from_alias_table
 from jaxmc._kernels.blocks import in_blocks
 from jaxmc._numerics.weights import scale_weights
 from jaxmc.distributions._impl import DistributionImpl
@@ -51,7 +51,9 @@ class Categorical(DistributionImpl):
         return jax.ShapeDtypeStruct((), jnp.int32)
 
     def draw_batch(self, key: RawKey, count: int) -> Array:
-        return in_blocks(lambda k, n, _: alias_kernel(k, n, self._table), key, (count,), jnp.int32)
+        return in_blocks(
+            lambda k, n, _: draw_from_alias_table(k, n, self._table), key, (count,), jnp.int32
+        )
 
     def log_pdf(self, x: Array) -> Array:
         index = jnp.clip(x, 0, len(self.logits) - 1).astype(jnp.int32)

@@ -20,7 +20,7 @@ from jax.tree_util import PyTreeDef
 from jaxmc._core.arguments import check_option
 from jaxmc._core.gradients.jumps import Domain, Terms, guard_jumps, may_jump
 from jaxmc._core.gradients.refusal import refuse_gradient
-from jaxmc._core.gradients.rules import is_float, materialised, moves, with_rule
+from jaxmc._core.gradients.rules import instantiate_zeros, is_float, moves, with_rule
 from jaxmc._core.gradients.surrogates import score_term
 from jaxmc._core.record import static
 from jaxmc._core.regularity.analysis import Reach
@@ -370,7 +370,7 @@ def _by_continuity_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     def choose(held: PyTree, followed: PyTree) -> PyTree:
         if not (moves(held) or moves(followed)):
             return held
-        return jnp.where(is_held, *materialised((held, followed)))
+        return jnp.where(is_held, *instantiate_zeros((held, followed)))
 
     chosen = jax.tree.map(functools.partial(jnp.where, is_held), held, followed)
     return chosen, jax.tree.map(choose, *tangents[1:])

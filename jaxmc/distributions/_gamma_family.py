@@ -10,14 +10,14 @@ from jax.typing import DTypeLike
 from jaxmc._core.arguments import broadcast_shape, require_finite, require_positive
 from jaxmc._core.conversion import as_floats, check_location
 from jaxmc._core.types import Numbers, RawKey
-from jaxmc._kernels.blocks import Kernel, in_blocks
+from jaxmc._kernels.blocks import ArraySampler, in_blocks
 from jaxmc._numerics import tails
 from jaxmc._numerics.normal_tails import log_tail_beyond
 from jaxmc._numerics.special import LOG_SQRT_2PI, log_ratio, stirling_error
 from jaxmc.distributions._boundary_atoms import ProbePoints, probes_in
 from jaxmc.distributions._elementary import Coordinatewise
 from jaxmc.distributions._support import Support
-from jaxmc.random._gamma import beta_kernel, gamma_with_rate, t_kernel
+from jaxmc.random._gamma import draw_beta, draw_t, gamma_with_rate
 
 
 def standard_quantile(family: tails.Family, lower: Array, upper: Array) -> Array:
@@ -25,7 +25,7 @@ def standard_quantile(family: tails.Family, lower: Array, upper: Array) -> Array
     return tails.quantile(family, jnp.log(jnp.where(upper < lower, upper, lower)), upper < lower)
 
 
-def _draws(kernel: Kernel, key: RawKey, count: int, *parameters: Array) -> Array:
+def _draws(kernel: ArraySampler, key: RawKey, count: int, *parameters: Array) -> Array:
     like = parameters[0]
     return in_blocks(kernel, key, (count, *like.shape), like.dtype, *parameters)
 
@@ -145,7 +145,7 @@ class Beta(Searched):
         return self._replace(a=a / growth * jnp.exp(shift / 2), b=b / growth * jnp.exp(-shift / 2))
 
     def draw_batch(self, key: RawKey, count: int) -> Array:
-        return self._inside(_draws(beta_kernel, key, count, self.a, self.b))
+        return self._inside(_draws(draw_beta, key, count, self.a, self.b))
 
     def _standardise(self, x: Array) -> tuple[Array, Array, Array]:
         inside = ~((x <= 0) | (x >= 1))
@@ -225,9 +225,7 @@ class StudentT(Searched):
         return tails.LogitBeta(jnp.full_like(self.df, 0.5, dtype), self.df.astype(dtype) / 2)
 
     def draw_batch(self, key: RawKey, count: int) -> Array:
-        return self._inside(
-            self.loc[None] + self.scale[None] * _draws(t_kernel, key, count, self.df)
-        )
+        return self._inside(self.loc[None] + self.scale[None] * _draws(draw_t, key, count, self.df))
 
     def log_pdf(self, x: Array) -> Array:
         z = jnp.abs(x - self.loc) / self.scale

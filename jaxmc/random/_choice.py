@@ -23,7 +23,7 @@ from jaxmc._core.conversion import as_data, as_floats
 from jaxmc._core.status import Status, is_traced, missing_unless
 from jaxmc._core.types import Converted, Numbers, PRNGKey, RawKey, Shape
 from jaxmc._kernels import fixed_point as fixed
-from jaxmc._kernels.alias import MAX_CLASSES, alias_kernel, build_alias_table
+from jaxmc._kernels.alias import MAX_CLASSES, build_alias_table, draw_from_alias_table
 from jaxmc._kernels.bits import high_product, random_words, raw_key, split, typed_key, words_for
 from jaxmc._kernels.blocks import in_blocks
 from jaxmc._kernels.reductions import top_entries
@@ -203,7 +203,9 @@ def _from_table(key: RawKey, logits: Array, count: int) -> Array:
     scaled = scale_weights(logits)
     if not surely(lambda: count <= max(8 * len(logits), 4096)):
         table = build_alias_table(scaled.weights)
-        draws = in_blocks(lambda k, size, _: alias_kernel(k, size, table), key, (count,), jnp.int32)
+        draws = in_blocks(
+            lambda k, size, _: draw_from_alias_table(k, size, table), key, (count,), jnp.int32
+        )
     else:
         first, second = random_words(key, 2 * count).reshape(2, count)
         points = fixed.Fixed((first >> 2).astype(jnp.int32), second)

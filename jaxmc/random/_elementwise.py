@@ -11,7 +11,7 @@ from jaxmc._core.compiling import compilation
 from jaxmc._core.conversion import as_array
 from jaxmc._core.types import Converted, Numbers, PRNGKey, Shape
 from jaxmc._kernels.bits import raw_key
-from jaxmc._kernels.blocks import Kernel, in_blocks
+from jaxmc._kernels.blocks import ArraySampler, in_blocks
 
 OutSharding = jax.sharding.NamedSharding | jax.sharding.PartitionSpec
 
@@ -50,17 +50,17 @@ def result_shape(
 
 
 def sample(
-    kernel: Kernel,
+    sampler: ArraySampler,
     key: PRNGKey,
     shape: Shape | None,
     dtype: DTypeLike,
     out_sharding: OutSharding | None = None,
     **parameters: Converted,
 ) -> Array:
-    """Run `kernel` for an array of `shape`, over which the `parameters` broadcast."""
+    """Run `sampler` for an array of `shape`, over which the `parameters` broadcast."""
     check_key(key)
     shape = result_shape(shape, **parameters)
-    draws = _sample(key, *parameters.values(), kernel=kernel, shape=shape, dtype=dtype)
+    draws = _sample(key, *parameters.values(), sampler=sampler, shape=shape, dtype=dtype)
     return place(draws, out_sharding)
 
 
@@ -70,6 +70,10 @@ def place(draws: Array, out_sharding: OutSharding | None) -> Array:
 
 @compilation.cached_jit(wide=True)
 def _sample(
-    key: PRNGKey, *parameters: Array, kernel: Kernel, shape: tuple[int, ...], dtype: DTypeLike
+    key: PRNGKey,
+    *parameters: Array,
+    sampler: ArraySampler,
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
 ) -> Array:
-    return in_blocks(kernel, raw_key(key), shape, dtype, *parameters)
+    return in_blocks(sampler, raw_key(key), shape, dtype, *parameters)

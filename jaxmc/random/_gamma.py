@@ -12,7 +12,7 @@ from jaxmc._core.gradients.rules import with_rule
 from jaxmc._core.types import Numbers, PRNGKey, PyTree, RawKey, Shape
 from jaxmc._kernels.attempts import either, until_accepted
 from jaxmc._kernels.bits import Words, subkey
-from jaxmc._kernels.blocks import Kernel, blocks_of
+from jaxmc._kernels.blocks import ArraySampler, blocks_of
 from jaxmc._kernels.fusable import log_positive, polynomial, short_polynomial
 from jaxmc._kernels.variates import exponentials, next_normals, next_uniform, uniforms
 from jaxmc._numerics import tails
@@ -68,7 +68,7 @@ def gamma(
         >>> print(f"{mc.random.gamma(jax.random.key(0), 2.5, (1_000_000,)).mean():.1f}")
         2.5
     """
-    return _sample_positive(gamma_kernel, key, shape, dtype, method, out_sharding, a=a)
+    return _sample_positive(draw_gamma, key, shape, dtype, method, out_sharding, a=a)
 
 
 def loggamma(
@@ -103,7 +103,7 @@ def loggamma(
         >>> print(f"{draws.mean():.1f}")
         -2.0
     """
-    return _sample_positive(_loggamma_kernel, key, shape, dtype, method, out_sharding, a=a)
+    return _sample_positive(_draw_loggamma, key, shape, dtype, method, out_sharding, a=a)
 
 
 def beta(
@@ -141,7 +141,7 @@ def beta(
         >>> print(f"{draws.mean():.1f}")
         0.2
     """
-    return _sample_positive(beta_kernel, key, shape, dtype, method, out_sharding, a=a, b=b)
+    return _sample_positive(draw_beta, key, shape, dtype, method, out_sharding, a=a, b=b)
 
 
 def chisquare(
@@ -174,7 +174,7 @@ def chisquare(
         >>> print(f"{draws.mean():.1f}")
         3.0
     """
-    return _sample_positive(_chisquare_kernel, key, shape, dtype, method, out_sharding, df=df)
+    return _sample_positive(_draw_chisquare, key, shape, dtype, method, out_sharding, df=df)
 
 
 def t(
@@ -209,7 +209,7 @@ def t(
         1.2
     """
     wanted = None if isinstance(shape, tuple) and not shape else shape
-    return _sample_positive(t_kernel, key, wanted, dtype, "exact", out_sharding, df=df)
+    return _sample_positive(draw_t, key, wanted, dtype, "exact", out_sharding, df=df)
 
 
 def dirichlet(
@@ -249,7 +249,7 @@ def dirichlet(
         raise ValueError(f"alpha must have a last axis of categories; got shape {alpha.shape}.")
     rows = result_shape(shape, alpha=jax.ShapeDtypeStruct(alpha.shape[:-1], alpha.dtype))
     full = as_shape((*rows, alpha.shape[-1]))
-    logs = sample(_loggamma_kernel, key, full, working_dtype(dtype), alpha=alpha)
+    logs = sample(_draw_loggamma, key, full, working_dtype(dtype), alpha=alpha)
     return place(_normalise(logs, dtype), out_sharding)
 
 
@@ -259,7 +259,7 @@ def _normalise(logs: Array, dtype: DTypeLike) -> Array:
 
 
 def _sample_positive(
-    kernel: Kernel,
+    sampler: ArraySampler,
     key: PRNGKey,
     shape: Shape | None,
     dtype: DTypeLike | None,
@@ -270,11 +270,11 @@ def _sample_positive(
     check_method(method)
     dtype = result_dtype(dtype)
     checked = {n: require_positive(n, as_parameter(n, value, dtype)) for n, value in named.items()}
-    return sample(kernel, key, shape, dtype, out_sharding, **checked)
+    return sample(sampler, key, shape, dtype, out_sharding, **checked)
 
 
 @blocks_of(_BLOCK)
-def gamma_kernel(key: RawKey, size: int, dtype: DTypeLike, a: Array) -> Array:
+def draw_gamma(key: RawKey, size: int, dtype: DTypeLike, a: Array) -> Array:
     return _gamma_and_log(key, a, size=size)[0]
 
 
@@ -287,17 +287,17 @@ def gamma_with_rate(key: RawKey, size: int, dtype: DTypeLike, a: Array, rate: Ar
 
 
 @blocks_of(_BLOCK)
-def _loggamma_kernel(key: RawKey, size: int, dtype: DTypeLike, a: Array) -> Array:
+def _draw_loggamma(key: RawKey, size: int, dtype: DTypeLike, a: Array) -> Array:
     return _gamma_and_log(key, a, size=size)[1]
 
 
 @blocks_of(_BLOCK)
-def _chisquare_kernel(key: RawKey, size: int, dtype: DTypeLike, df: Array) -> Array:
-    return 2 * gamma_kernel(key, size, dtype, df / 2)
+def _draw_chisquare(key: RawKey, size: int, dtype: DTypeLike, df: Array) -> Array:
+    return 2 * draw_gamma(key, size, dtype, df / 2)
 
 
 @blocks_of(_BLOCK)
-def beta_kernel(key: RawKey, size: int, dtype: DTypeLike, a: Array, b: Array) -> Array:
+def draw_beta(key: RawKey, size: int, dtype: DTypeLike, a: Array, b: Array) -> Array:
     return _beta(key, a, b, size=size)
 
 
@@ -340,7 +340,7 @@ def _share_from_logs(log_x: Array, log_y: Array) -> Array:
     return jnp.where(gap < 0, smaller, 1 - smaller)
 
 
-def t_kernel(key: RawKey, size: int, dtype: DTypeLike, df: Array) -> Array:
+def draw_t(key: RawKey, size: int, dtype: DTypeLike, df: Array) -> Array:
     depth = exponentials(subkey(key, 0), size, df.dtype) / df
     angle = jnp.pi * (uniforms(subkey(key, 1), size, df.dtype) - 0.5)
     return jnp.sin(angle) * jnp.sqrt(-df * jnp.expm1(-2 * depth)) * jnp.exp(depth)
@@ -348,7 +348,7 @@ def t_kernel(key: RawKey, size: int, dtype: DTypeLike, df: Array) -> Array:
 
 def t_scales(key: RawKey, size: int, dtype: DTypeLike, df: Array) -> Array:
     """Draws of sqrt(df / chi-squared), which turn normals into Student t's."""
-    return jnp.exp(0.5 * (jnp.log(df / 2) - _loggamma_kernel(key, size, dtype, df / 2)))
+    return jnp.exp(0.5 * (jnp.log(df / 2) - _draw_loggamma(key, size, dtype, df / 2)))
 
 
 @with_rule

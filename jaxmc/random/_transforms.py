@@ -13,7 +13,7 @@ from jaxmc._core.status import missing_unless
 from jaxmc._core.types import Numbers, PRNGKey, RawKey, Shape
 from jaxmc._kernels.attempts import either
 from jaxmc._kernels.bits import Words, in_pairs, subkey
-from jaxmc._kernels.blocks import Kernel, unblocked
+from jaxmc._kernels.blocks import ArraySampler, unblocked
 from jaxmc._kernels.fusable import log_positive
 from jaxmc._kernels.variates import exponentials, next_exponential, next_folded, normals, uniforms
 from jaxmc.random._continuous import check_mode, normal
@@ -194,15 +194,15 @@ def geometric(
     return sample(_geometric, key, shape, dtype, out_sharding, p=p)
 
 
-def _formula(draw: Callable[[Words, np.dtype], Array]) -> Kernel:
+def _formula(draw: Callable[[Words, np.dtype], Array]) -> ArraySampler:
     @unblocked
-    def kernel(key: RawKey, size: int, dtype: DTypeLike) -> Array:
+    def sampler(key: RawKey, size: int, dtype: DTypeLike) -> Array:
         own = working_dtype(dtype)
         return in_pairs(
             key, size, lambda words: (draw(words, own), draw(words, own)), layout=draw.__name__
         )
 
-    return kernel
+    return sampler
 
 
 @_formula

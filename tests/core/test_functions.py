@@ -17,7 +17,7 @@ from jax.experimental.ode import odeint
 from jax.scipy.stats import norm
 
 import jaxmc as mc
-from jaxmc._core.compiling import compilation, pieces, schedule
+from jaxmc._core.compiling import compilation, executables, schedule
 from tests.checks import KEY, compilations
 from tests.core.public_calls import CALLS
 
@@ -306,7 +306,7 @@ def test_new_shapes_release_the_memory_maps_of_old_ones(monkeypatch):
         with open("/proc/self/maps") as maps:
             return len(maps.readlines())
 
-    for cache in (compilation._programs, pieces._pieces, schedule._stages):
+    for cache in (compilation._programs, executables._executables, schedule._stages):
         monkeypatch.setattr(cache, "_capacity", 10_000)  # An eighth, which holds two of these.
     before = maps_after(range(3, 6))
     assert maps_after(range(6, 10)) - before < 400  # Each that was kept would add over 400.

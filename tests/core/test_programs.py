@@ -66,7 +66,7 @@ READERS = {
     "checkpoint": lambda c: jax.checkpoint(lambda x: x * c),
     "library rule": lambda c: lambda x: jax.nn.relu(x * c) + jax.nn.softplus(c),
     "own rule": with_own_rule,
-    "own law": lambda c: lambda x: mc.Custom(icdf=lambda u: u * c).icdf(x / 4),
+    "own distribution": lambda c: lambda x: mc.Custom(icdf=lambda u: u * c).icdf(x / 4),
 }
 
 
@@ -105,7 +105,7 @@ def test_a_variable_is_seen_wherever_a_function_sits():
         def sample(self, key, sample_shape=()):
             return super().sample(key, sample_shape) + shift
 
-    laws = [
+    distributions = [
         mc.Custom(lambda key: jax.random.normal(key) + shift),
         mc.Transformed(mc.Normal(), lambda x: x + shift, lambda y: y - shift),
         mc.Joint(UNIT, lambda x: mc.Custom(icdf=lambda u: u + x + shift)),
@@ -114,7 +114,9 @@ def test_a_variable_is_seen_wherever_a_function_sits():
     draws = []
     for shift in (0.0, 100.0):  # noqa: B007
         with compilations() as compiled:
-            draws.append([jax.tree.leaves(mc.Mixture([0], [x]).sample(KEY))[-1] for x in laws])
+            draws.append(
+                [jax.tree.leaves(mc.Mixture([0], [x]).sample(KEY))[-1] for x in distributions]
+            )
     assert not compiled
     np.testing.assert_allclose(np.diff(draws, axis=0), 100, rtol=1e-5)
 
@@ -134,12 +136,12 @@ def test_a_variable_is_seen_in_a_move_and_an_optimiser():
 def test_a_variable_that_only_a_derivative_rule_reads_is_seen(kind):
     f = getattr(jax, f"custom_{kind}")(lambda x: x * 1)
     if kind == "jvp":
-        f.defjvps(lambda change, *_: slope * change)
+        f.defjvps(lambda change, *_: derivative * change)
     else:
-        f.defvjp(lambda x: (x, None), lambda _, change: (slope * change,))
+        f.defvjp(lambda x: (x, None), lambda _, change: (derivative * change,))
     first = lambda x: mc.WeightedSample(x[None], [0.0]).map(lambda x: f(x)).samples[0]
-    for slope in (2.0, 3.0):
-        assert jax.grad(first)(1.0) == slope
+    for derivative in (2.0, 3.0):
+        assert jax.grad(first)(1.0) == derivative
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
@@ -157,10 +159,10 @@ def test_nothing_of_the_users_is_kept(wrap):
 
 def test_a_result_keeps_the_data_that_it_was_made_from():
     centre = np.ones(2, np.float32)
-    law = mc.numerical_inverse(lambda x: -jnp.sum((x - centre) ** 2))
-    before = law.log_prob(1.0)
+    distribution = mc.numerical_inverse(lambda x: -jnp.sum((x - centre) ** 2))
+    before = distribution.log_prob(1.0)
     centre += 5
-    assert law.log_prob(1.0) == before
+    assert distribution.log_prob(1.0) == before
 
 
 def test_rejection_shares_what_does_not_depend_on_the_target_or_the_count():
@@ -181,7 +183,7 @@ def filtered(key, steps=20, size=200):
     return mc.particle_filter(key, *model, np.sin(np.arange(steps)), size).final.samples
 
 
-EITHER_WAY = {
+ADAPTIVE_LOOPS = {
     # It goes on for long enough to be compiled as a whole.
     "rejection": lambda k: mc.rejection_sample(k, beta22, UNIT, 64, log_bound=7).samples,
     "searched": lambda k: mc.rejection_sample(k, lambda x: -x * x / 3, mc.Normal(0, 2), 99).samples,
@@ -191,10 +193,10 @@ EITHER_WAY = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n == "rejection" else extended) for n in EITHER_WAY]
+    "name", [pytest.param(n, marks=() if n == "rejection" else extended) for n in ADAPTIVE_LOOPS]
 )
 def test_eager_and_jitted_calls_draw_the_same(name):
-    run = EITHER_WAY[name]
+    run = ADAPTIVE_LOOPS[name]
     chex.assert_trees_all_equal(run(KEY), run(KEY), jax.jit(run)(KEY))
 
 
@@ -215,7 +217,7 @@ ENDLESS = {
 def test_ctrl_c_stops_a_call_that_would_take_hours_and_leaves_jax_usable(name):
     def interrupt_once_running(_, frame):
         while frame is not None:
-            if frame.f_code.co_filename.endswith("spells.py") and frame.f_locals.get("spells"):
+            if frame.f_code.co_filename.endswith("chunked_loops.py") and "length" in frame.f_locals:
                 seen.append(True)
             frame = frame.f_back
         if len(seen) > 2:

@@ -10,6 +10,7 @@ from jax.scipy import linalg, special
 
 from jaxmc._core.regularity import operations
 from jaxmc._core.regularity.analysis import Kind, Roughness
+from jaxmc._core.tracing.jaxprs import CALLS
 from jaxmc._core.tracing.program import Program
 from jaxmc._numerics import special as own
 
@@ -200,7 +201,7 @@ def test_a_claim_holds_across_the_negative_real_axis(name):
 
 def test_every_other_primitive_may_jump():
     """Each is given the point under its own name, apart from those that hold a program."""
-    opened = operations.IDENTITIES | operations.CALLS | operations.CUSTOM_RULES
+    opened = operations.IDENTITIES | CALLS
     others = set(PRIMITIVES) - CLAIMED - opened - {"argmax", "cond", "scan", "while"}
     # These are no jumps of a smooth operand: a test for one value, and a value held still.
     others -= operations.EQUALITIES | {"is_finite", "stop_gradient"}

@@ -1,1 +1,1 @@
-"""From a kernel to compiled programs, whole or in stages."""
+"""From a function under `cached_jit` to compiled programs, whole or in stages."""

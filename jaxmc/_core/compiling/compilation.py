@@ -1,23 +1,29 @@
-"""Find the program for a call by what its functions trace to, and make it if it is new."""
+"""`cached_jit`: find a call's program by what its functions trace to, or else make it."""
 
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, ParamSpec, TypedDict, TypeVar, Unpack, overload
 
 import jax
-from jax import Array
+from jax import Array, lax
 from jax.extend import core
-from jax.extend.core import Jaxpr
 
 from jaxmc._core.axes import Rows, on_each_device, unvarying, with_automatic_axes
-from jaxmc._core.cache import MAX_EQUATIONS, Recent
+from jaxmc._core.cache import ENTRY_OVERHEAD, MAX_EQUATIONS, Recent
+from jaxmc._core.compiling.executables import wide_vectors
 from jaxmc._core.compiling.factorisations import in_small_batches
-from jaxmc._core.compiling.pieces import wide_vectors
-from jaxmc._core.compiling.schedule import Schedule, home_of
+from jaxmc._core.compiling.schedule import Schedule, placement_of
 from jaxmc._core.gradients.refusal import Refused, refuse_gradient
 from jaxmc._core.settings import on_cpu, setting, settings, with_own_settings
 from jaxmc._core.tracing import jaxprs
-from jaxmc._core.tracing.guards import Answer, Box, Guard, GuardRecorder, Layout, answer, opaque
+from jaxmc._core.tracing.guards import (
+    Guard,
+    GuardRecorder,
+    Layout,
+    Recording,
+    UserObject,
+    evaluate_guard,
+)
 from jaxmc._core.types import PyTree
 
 P = ParamSpec("P")
@@ -35,7 +41,9 @@ class _Options(TypedDict, total=False):
     wide: bool  # An eager call uses the CPU's widest vectors, which change a matrix product's bits.
 
 
-class _Kernel(NamedTuple):
+class _Function(NamedTuple):
+    """A function under `cached_jit`, with its options."""
+
     function: Callable[..., PyTree]
     name: str
     rows: Rows | None
@@ -61,7 +69,7 @@ def cached_jit(
     """
     if function is None:
         return functools.partial(cached_jit, **options)
-    own = _Kernel(
+    cached = _Function(
         function=function,
         name=options.get("name", "") + function.__name__.lstrip("_"),
         rows=options.get("rows"),
@@ -72,118 +80,123 @@ def cached_jit(
 
     @functools.wraps(function)
     def call(*args: PyTree, **static: Hashable) -> PyTree:
-        return _call(own, args, static)
+        return _call(cached, args, static)
 
     return call
 
 
-class _Traced:
-    """A kernel's jaxpr, which takes the data of its answers and then the call's own arrays."""
+class _GuardedProgram:
+    """A traced function, which is valid for every call whose guards give the same code."""
 
-    def __init__(
-        self, name: str, program: tuple[Jaxpr, list[Array]], layout: Layout, returned: list[int]
-    ) -> None:
-        self._jaxpr, self._constants = in_small_batches(program[0]), program[1]
-        self._layout, self._returned = layout, returned
+    def __init__(self, name: str, recording: Recording) -> None:
+        self._jaxpr, self._constants = in_small_batches(recording.jaxpr), recording.constants
+        self._layout, self._returned = recording.layout, recording.returned
         self.size = jaxprs.count_equations(self._jaxpr)
         self._schedules: dict[Hashable, Schedule] = {}
         run = functools.partial(jaxprs.evaluate, self._jaxpr, *self._constants)
         self._whole = _jit(run, name)
 
     def __call__(
-        self, data: list[Array], arrays: list[Array], boxes: list[Box], staged: bool
+        self, data: list[Array], arrays: list[Array], objects: list[UserObject], staged: bool
     ) -> PyTree:
         if core.get_opaque_trace_state() != _EAGER:
-            results = _run(self._whole, *opaque(data), *arrays)
-        elif staged and (home := home_of([*data, *arrays])) is not None:
-            if home not in self._schedules:
-                self._schedules[home] = Schedule(self._jaxpr, self._constants, home)
-            results = self._schedules[home]([*data, *arrays])
+            # A caller's `jit` would fold concrete data, and then round otherwise than an eager
+            # call.
+            data = [
+                x if isinstance(x, jax.core.Tracer) else lax.optimization_barrier(x) for x in data
+            ]
+            results = _run_or_refuse(self._whole, *data, *arrays)
+        elif staged and (placement := placement_of([*data, *arrays])) is not None:
+            if placement not in self._schedules:
+                self._schedules[placement] = Schedule(self._jaxpr, self._constants, placement)
+            results = self._schedules[placement]([*data, *arrays])
         else:
             results = self._whole(*data, *arrays)
-        return self._layout.join(results, [boxes[number] for number in self._returned])
+        return self._layout.join(results, [objects[number] for number in self._returned])
 
 
-class _Plain(NamedTuple):
-    """A kernel that takes none of the user's functions, for one set of argument types."""
+class _PlainProgram(NamedTuple):
+    """A function that takes none of the user's objects, for one set of argument types."""
 
     run: Callable[..., PyTree]
     size: int
 
 
-# From a call and its answers so far, to the next question or else the program.
-_programs: Recent[Any] = Recent(MAX_EQUATIONS, lambda entry: getattr(entry, "size", 0) + 10)
+# A decision tree. A key is a call and the code of its guards so far, and its entry is the next
+# guard to evaluate, or else the program.
+_programs: Recent[Any] = Recent(
+    MAX_EQUATIONS, lambda entry: getattr(entry, "size", 0) + ENTRY_OVERHEAD
+)
 
 
-def _call(own: _Kernel, args: PyTree, options: dict[str, Hashable]) -> PyTree:
+def _call(cached: _Function, args: PyTree, options: dict[str, Hashable]) -> PyTree:
     if setting("disable_jit"):
-        return own.trace(args, options)
-    layout, arrays, boxes = Layout.split(args)
-    call = own, layout, tuple(options.items())
-    staged = own.is_staged and options.get("mesh") is None
-    if not boxes and not staged:
-        # Only an outermost `jit` takes options.
-        is_wide = own.is_wide and core.get_opaque_trace_state() == _EAGER and on_cpu()
-        flags, shapes = wide_vectors() if is_wide else None, tuple(map(jax.typeof, arrays))
-        make = functools.partial(_plain, own, layout, options, flags, arrays)
-        return _run(_programs.get_or_make((call, is_wide, shapes), make).run, *arrays)
+        return cached.trace(args, options)
+    layout, arrays, objects = Layout.split(args)
+    staged = cached.is_staged and options.get("mesh") is None
+    if not objects and not staged:
+        return _call_plain(cached, layout, arrays, options)
 
     types = tuple(unvarying(jax.typeof(x)) for x in arrays)
-    start: tuple[Hashable, ...] = (call, types, settings())
-    key, known, asked = start, {}, []
-    while isinstance(found := _programs.get(key), Guard):
-        known[found] = answer(found, boxes)
-        asked.append(found)
-        key = (*key, known[found].code)
-    if found is None:
-        *parts, asked = GuardRecorder(boxes, known).trace(
-            lambda a: own.trace(a, options), layout, types
+    root: tuple[Hashable, ...] = (cached, layout, tuple(options.items()), types, settings())
+    key, guards, results = root, [], {}
+    while isinstance(entry := _programs.get(key), Guard):
+        guards.append(entry)
+        results[entry] = evaluate_guard(entry, objects)
+        key = (*key, results[entry].code)
+
+    if entry is None:
+        recording, guards = GuardRecorder(objects, results).record(
+            lambda proxied: cached.trace(proxied, options), layout, types
         )
-        found = _remember(start, asked, known, _Traced(own.name, *parts))
-    data = [jaxprs.read_if_ref(x) for question in asked for x in known[question].data]
-    return found(data, arrays, boxes, staged)
+        key, entry = root, _GuardedProgram(cached.name, recording)
+        for guard in guards:
+            _programs.put(key, guard)
+            key = (*key, results[guard].code)
+        _programs.put(key, entry)
+
+    data = [jaxprs.read_if_ref(x) for guard in guards for x in results[guard].data]
+    return entry(data, arrays, objects, staged)
 
 
-def _remember(
-    key: tuple[Hashable, ...], asked: list[Guard], known: dict[Guard, Answer], found: _Traced
-) -> _Traced:
-    for question in asked:
-        _programs.put(key, question)
-        key = (*key, known[question].code)
-    _programs.put(key, found)
-    return found
+def _call_plain(
+    cached: _Function, layout: Layout, arrays: list[Array], options: dict[str, Hashable]
+) -> PyTree:
+    """Run a call that needs neither guards nor stages, as one `jit`."""
+    # Only an outermost `jit` takes compiler options.
+    is_wide = cached.is_wide and core.get_opaque_trace_state() == _EAGER and on_cpu()
+
+    def make() -> _PlainProgram:
+        run = _jit(
+            lambda *arrays: cached.trace(layout.join(arrays), options),
+            cached.name,
+            num_donated=layout.structure.children()[0].num_leaves if cached.donates else 0,
+            compiler_options=wide_vectors() if is_wide else None,
+        )
+        # JAX keeps this trace, and uses it for the call itself.
+        return _PlainProgram(run, size=jaxprs.count_equations(run.trace(*arrays).jaxpr))
+
+    key = cached, layout, tuple(options.items()), is_wide, tuple(map(jax.typeof, arrays))
+    return _run_or_refuse(_programs.get_or_make(key, make).run, *arrays)
 
 
-def _plain(
-    own: _Kernel,
-    layout: Layout,
-    options: dict[str, Hashable],
-    flags: dict[str, int] | None,
-    example: list[Array],
-) -> _Plain:
-    donated = layout.structure.children()[0].num_leaves if own.donates else 0
-    run = _jit(lambda *arrays: own.trace(layout.join(arrays), options), own.name, donated, flags)
-    # JAX keeps this trace, and uses it for the call itself.
-    return _Plain(run, jaxprs.count_equations(run.trace(*example).jaxpr))
-
-
-def _run(program: Callable[..., PyTree], *arrays: Array) -> PyTree:
+def _run_or_refuse(program: Callable[..., PyTree], *arrays: Array) -> PyTree:
     try:
         return program(*arrays)
     except Refused as refusal:
         # Eager forward mode wants every tangent at once. Refuse only those that get used.
         inputs = [x for x in arrays if isinstance(x, jax.core.Tracer)]
-        return refuse_gradient(program(*jax.lax.stop_gradient(arrays)), inputs, str(refusal))
+        return refuse_gradient(program(*lax.stop_gradient(arrays)), inputs, str(refusal))
 
 
 def _jit(
     function: Callable[..., PyTree],
     name: str,
-    donated: int = 0,
-    flags: dict[str, int] | None = None,
+    num_donated: int = 0,
+    compiler_options: dict[str, int] | None = None,
 ) -> jax.stages.Wrapped:
     def run(*arrays: Array) -> PyTree:
         return on_each_device(function, arrays)
 
     run.__name__ = name
-    return jax.jit(run, donate_argnums=tuple(range(donated)), compiler_options=flags)
+    return jax.jit(run, donate_argnums=tuple(range(num_donated)), compiler_options=compiler_options)

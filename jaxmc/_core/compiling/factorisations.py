@@ -31,7 +31,7 @@ _affected: MutableMapping[Jaxpr, bool] = weakref.WeakKeyDictionary()
 
 
 def in_small_batches(jaxpr: Jaxpr) -> Jaxpr:
-    """The same program, in which LAPACK is never given a batch that it would split."""
+    """Rewrite a jaxpr so that LAPACK is never given a batch that it would split."""
     if jax.__version_info__ >= _FIXED_IN or not on_cpu():
         return jaxpr
     return jaxprs.parts_of(jaxprs.rewritten(jaxpr, _as_loop, where=_has_large_batch))[0]
@@ -48,7 +48,7 @@ def _has_large_batch(program: MaybeClosed) -> bool:
 
 
 def _safe_size(equation: JaxprEqn) -> int | None:
-    """How many matrices to take at a time, or None if the equation may stay as it is."""
+    """Return how many matrices to take at a time, or None if the equation may stay as it is."""
     if equation.primitive.name not in _COSTS:
         return None
     shapes = [jaxprs.type_of(v).shape for v in equation.invars]

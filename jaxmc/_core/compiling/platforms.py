@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 def by_platform(*args: PyTree, cpu: Callable[..., T], other: Callable[..., T]) -> T:
-    """Choose a branch when the program is lowered, where `on_cpu` chooses when it is traced."""
+    """Choose a branch when the program is lowered. `on_cpu` instead chooses when it is traced."""
     return lax.platform_dependent(*args, cpu=cpu, default=other)
 
 

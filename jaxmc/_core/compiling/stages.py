@@ -12,8 +12,8 @@ from typing import Literal, ParamSpec, TypeAlias, TypeVar, overload
 import jax
 from jax import Array, lax
 
+from jaxmc._core.compiling.annotations import ADAPTIVE, FUSED, STAGE, STEPWISE, UNOPTIMIZED_STAGE
 from jaxmc._core.compiling.compilation import cached_jit
-from jaxmc._core.compiling.marks import EITHER_WAY, LIGHT_STAGE, ON_HOST, STAGE, WHOLE
 from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.types import PyTree
 
@@ -22,7 +22,7 @@ R = TypeVar("R")
 T = TypeVar("T")
 
 LoopMode: TypeAlias = Literal["stepwise", "fused", "adaptive"]
-_LOOP_SCOPES = {"stepwise": ON_HOST, "fused": WHOLE, "adaptive": EITHER_WAY}
+_LOOP_SCOPES = {"stepwise": STEPWISE, "fused": FUSED, "adaptive": ADAPTIVE}
 
 
 @overload
@@ -54,7 +54,7 @@ def stage(
     """
     if function is None:
         return functools.partial(stage, optimize=optimize, store=store, donate=donate)
-    prefix = STAGE if optimize else LIGHT_STAGE
+    prefix = STAGE if optimize else UNOPTIMIZED_STAGE
 
     @functools.wraps(function)
     def body(*args: PyTree, **static: object) -> PyTree:
@@ -92,17 +92,17 @@ def staged_scan(
     if len(jax.tree.leaves(rows)[0]) == 1:
         carry, outputs = step(carry, jax.tree.map(lambda x: x[0], rows))
         return carry, jax.tree.map(lambda y: y[None], outputs)
-    with jax.named_scope(WHOLE):
+    with jax.named_scope(FUSED):
         return lax.scan(step, carry, rows)
 
 
 def staged_map(function: Callable[[PyTree], PyTree], rows: PyTree, batch_size: int) -> PyTree:
     """A `lax.map` that an eager call compiles as one executable, and runs in chunks of 0.2 s."""
-    with jax.named_scope(WHOLE):
+    with jax.named_scope(FUSED):
         return lax.map(function, rows, batch_size=batch_size)
 
 
 def staged_cond(is_needed: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """A `lax.cond` whose branches an eager call compiles only once they are taken."""
-    with jax.named_scope(ON_HOST):
+    with jax.named_scope(STEPWISE):
         return lax.cond(is_needed, then, otherwise)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxmc._core.gradients.rules import materialised, moves, with_rule
+from jaxmc._core.gradients.rules import instantiate_zeros, moves, with_rule
 from jaxmc._core.types import PyTree
 
 # Which points of a (rows, points) layout are independent of each other. On a grid, none are.
@@ -43,7 +43,7 @@ def _with_score_gradient_jvp(
         return values + jnp.expm1(scores)[None] * (values - baseline)
 
     # Differentiating a formula, and returning its value too, keeps every higher order right.
-    return jax.jvp(reweighed, primals, materialised(tangents))
+    return jax.jvp(reweighed, primals, instantiate_zeros(tangents))
 
 
 with_score_gradient.defjvp(_with_score_gradient_jvp, symbolic_zeros=True)
@@ -70,7 +70,7 @@ def finite_sample_term(log_weights: Array, scores: Array, values: Array | None) 
 
 def _finite_sample_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, PyTree]:
     if moves(tangents[1]):
-        return jax.jvp(_finite_sample_formula, primals, materialised(tangents))
+        return jax.jvp(_finite_sample_formula, primals, instantiate_zeros(tangents))
     zero = finite_sample_term(*primals)
     return zero, SymbolicZero(jax.typeof(zero).to_tangent_aval())
 

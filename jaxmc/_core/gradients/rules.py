@@ -87,7 +87,7 @@ def zero_tangent(like: Array) -> Tangent:
     return np.zeros(like.shape, jax.dtypes.float0)
 
 
-def materialised(tangents: PyTree) -> PyTree:
+def instantiate_zeros(tangents: PyTree) -> PyTree:
     return jax.tree.map(lambda t: zero_tangent(t) if _is_zero(t) else t, tangents)
 
 

@@ -142,8 +142,8 @@ class Graph:
             return [self._add(PROPOSAL_DENSITY, operands, operands[0].aval, compute=_first)]
         if name in operations.IDENTITIES or _changes_nothing(equation):
             return operands[: len(equation.outvars)]
-        if name in operations.CALLS | operations.CUSTOM_RULES:
-            return self._call(equation, operands, scope)
+        if (body := jaxprs.called_program(equation)) is not None:
+            return self._call(equation, body, operands, scope)
         if name == "call_hi_primitive" and (body := _expansion(equation)) is not None:
             return self._with_rule(body, operands, _Scope(True, scope.is_vouched_for))
         if name == "cond":
@@ -155,7 +155,7 @@ class Graph:
                 for cases in zip(*sides, strict=True)
             ]
         if name == "while":
-            return self._while(given, operands, scope.in_loop())
+            return self._while(equation, operands, scope.in_loop())
         if name == "scan" and jaxprs.scan_layout(equation):
             return self._scan(equation, operands, scope.in_loop())
         if name == "argmax" and given["axes"] == (0,) and (node := self._case_index(operands[0])):
@@ -205,11 +205,13 @@ class Graph:
                 operand.compute = None
         return self._merged[key]
 
-    def _call(self, equation: JaxprEqn, operands: list[Node], scope: _Scope) -> list[Node]:
-        body = next(filter(jaxprs.is_program, equation.params.values()))
+    def _call(
+        self, equation: JaxprEqn, body: MaybeClosed, operands: list[Node], scope: _Scope
+    ) -> list[Node]:
+        """Add a call: as one node if its function is known by name, and otherwise as its body."""
         file, name = jaxprs.source_file(body), jaxprs.debug_name(body)
         name, is_own = name.strip("_").removesuffix("_impl"), file.startswith(jaxprs.OWN_FOLDER)
-        if file.startswith(jaxprs.JAX_FOLDER) and _is_listed_function(name, equation):
+        if file.startswith(jaxprs.JAX_FOLDER) and _is_listed_function(name, body):
             return self._operation(name, equation, operands, scope)
         if is_own and name in operations.OWN_FUNCTIONS:
             return self._operation(name, equation, operands, scope)
@@ -218,7 +220,7 @@ class Graph:
             return operands[:1]
         if is_own and name == "log_weight":  # It only gives -inf - -inf a value.
             return [self._add("sub", operands, equation.outvars[0].aval, compute=jnp.subtract)]
-        if equation.primitive.name in operations.CALLS:
+        if equation.primitive.name in jaxprs.PLAIN_CALLS:
             return self._inline(body, operands, scope)
         # Our own rules belong to special functions, apart from those that wrap any log-density.
         is_special = is_own and name not in ("weigh_point", "weigh_points")
@@ -228,11 +230,11 @@ class Graph:
         results = self._inline(body, operands, scope)
         return [self._add("rule", [y, *operands], y.aval, compute=_first) for y in results]
 
-    def _while(self, given: dict[str, Any], operands: list[Node], scope: _Scope) -> list[Node]:
-        first, second = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
-        state = [self._add("loop", [start], start.aval) for start in operands[second:]]
-        goes_on = self._inline(given["cond_jaxpr"], operands[:first] + state, scope)[0]
-        following = self._inline(given["body_jaxpr"], operands[first:second] + state, scope)
+    def _while(self, loop: JaxprEqn, operands: list[Node], scope: _Scope) -> list[Node]:
+        cond_constants, body_constants, initial = jaxprs.split_while_operands(loop, operands)
+        state = [self._add("loop", [start], start.aval) for start in initial]
+        goes_on = self._inline(loop.params["cond_jaxpr"], cond_constants + state, scope)[0]
+        following = self._inline(loop.params["body_jaxpr"], body_constants + state, scope)
         for node, update in zip(state, following, strict=True):
             node.operands.append(self._add("select_n", [goes_on, node, update], node.aval))
         return state
@@ -315,16 +317,16 @@ def _changes_nothing(equation: JaxprEqn) -> bool:
     return (before.shape, before.dtype) == (after.shape, after.dtype)
 
 
-def _is_listed_function(name: str, equation: JaxprEqn) -> bool:
-    """With more results or arguments, these return a sign, or have a jump of the caller's."""
+def _is_listed_function(name: str, body: MaybeClosed) -> bool:
+    """Whether a function of JAX's is listed in `operations`, and is called in the listed form.
+
+    With more results these functions also return a sign, and with more arguments or a period
+    `interp` has a jump of the caller's choosing.
+    """
+    jaxpr = jaxprs.parts_of(body)[0]
     if name == "interp":
-        return len(equation.invars) == 3 and "rem" not in _primitives(equation)
-    return name in operations.JAX_FUNCTIONS and (name == "slogdet" or len(equation.outvars) == 1)
-
-
-def _primitives(call: JaxprEqn) -> set[str]:
-    inner = [e for program in jaxprs.inner_programs(call) for e in program.eqns]
-    return {call.primitive.name}.union(*map(_primitives, inner))
+        return len(jaxpr.invars) == 3 and not jaxprs.uses(body, ["rem"])
+    return name in operations.JAX_FUNCTIONS and (name == "slogdet" or len(jaxpr.outvars) == 1)
 
 
 def _entry_by_entry(equation: JaxprEqn, values: Sequence[Array]) -> Array:

@@ -14,10 +14,6 @@ IDENTITIES = _names(
     "copy device_put layout_constraint materialize name optimization_barrier pvary reshard retype "
     "sharding_constraint"
 )
-# These only call the program that they hold.
-CALLS = _names("call closed_call composite core_call custom_vmap_call eval_jaxpr jit remat2")
-# So do these, but their author has supplied the derivative.
-CUSTOM_RULES = _names("custom_jvp_call custom_vjp_call with_rule")
 
 # Smooth functions of each entry, which have no branch cut and so are smooth in the complex plane.
 _ENTIRE = _names(

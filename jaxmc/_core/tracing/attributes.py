@@ -16,7 +16,7 @@ _Structure: TypeAlias = tuple[type, tuple[tuple[str, object], ...]]  # The class
 
 
 def with_all_attributes(tree: PyTree) -> PyTree:
-    """A pytree that flattens to all the data of `tree`, and unflattens to an equal of `tree`."""
+    """Return a pytree that flattens to all the data of `tree`, and unflattens to a copy of it."""
     if not any(map(_is_incomplete, jax.tree.leaves(tree, is_leaf=_is_incomplete))):
         return tree
     return jax.tree.map(
@@ -25,7 +25,7 @@ def with_all_attributes(tree: PyTree) -> PyTree:
 
 
 def _attributes(distribution: object) -> dict[str, object]:
-    """All of them, except for the cached values that it can compute again."""
+    """Return a distribution's attributes, less the cached values that it can compute again."""
     kind: Any = type(distribution)
     return {
         name: value

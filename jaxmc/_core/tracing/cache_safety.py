@@ -1,4 +1,4 @@
-"""Whether an object holds libraries' code alone, which no variable of the user's can change."""
+"""Whether an object holds only libraries' code, which no variable of the user's can change."""
 
 import enum
 import inspect
@@ -38,7 +38,7 @@ def is_safe_to_cache(value: object, depth: int = 0) -> bool:
 
 
 def _parts(value: object) -> Iterable[object] | None:
-    """What it refers to, or None if it is the user's or cannot be looked into."""
+    """Return what a value refers to, or None if it is the user's or cannot be inspected."""
     if isinstance(value, type):
         return () if _is_library(value.__module__) else None
     if inspect.isfunction(value):

@@ -34,9 +34,9 @@ _code: Recent[MaybeClosed] = Recent(512)
 
 
 def separate(closed: ClosedJaxpr) -> tuple[MaybeClosed, list[Converted]]:
-    """The code of a closed jaxpr, and the data that it takes before its own arguments."""
+    """Split a closed jaxpr into its code, and the data that the code takes as first arguments."""
     data, closed = _Data(), cast(ClosedJaxpr, with_copied_rules(closed))
-    outline = data(closed)
+    fingerprint = data(closed)
     values = [np.frombuffer(bytes(data.words), np.uint32)] * bool(data.words) + data.arrays
 
     def rebuild() -> MaybeClosed:
@@ -49,40 +49,40 @@ def separate(closed: ClosedJaxpr) -> tuple[MaybeClosed, list[Converted]]:
         rebuilt = jax.make_jaxpr(run)(*types)
         return rebuilt if rebuilt.consts else jaxprs.without_constants(rebuilt)
 
-    return _code.get_or_make((outline, settings()), rebuild), values
+    return _code.get_or_make((fingerprint, settings()), rebuild), values
 
 
 class _Data(Fingerprinter):
-    """Collects the numbers and arrays, and outlines them by their places."""
+    """Collects a jaxpr's numbers and arrays, and fingerprints each only by its offset."""
 
     def __init__(self) -> None:
         super().__init__(with_rules=True)
         self.words, self._whole = bytearray(), Fingerprinter(with_rules=True)
         self.arrays: list[Converted] = []
-        self.places: dict[tuple[int, int], int] = {}  # By the owner's id, and a position in it.
-        self.array_places: dict[int, int] = {}
+        self.offsets: dict[tuple[int, int], int] = {}  # By the owner's id, and a position in it.
+        self.array_offsets: dict[int, int] = {}
 
     def literal(self, owner: Owner, position: int, literal: core.Literal) -> Hashable:
         if not _is_data(owner, position, literal):
             return super().literal(owner, position, literal)
-        if (id(owner), position) not in self.places:
-            self.places[id(owner), position] = len(self.words) // 4
+        if (id(owner), position) not in self.offsets:
+            self.offsets[id(owner), position] = len(self.words) // 4
             self.words += (
                 np.asarray(literal.val).astype(_stored_as(jaxprs.type_of(literal).dtype)).tobytes()
             )
-        return literal.aval, self.places[id(owner), position]
+        return literal.aval, self.offsets[id(owner), position]
 
     def constants(self, jaxpr: Jaxpr, values: list[Converted]) -> Hashable:
-        if id(jaxpr) not in self.array_places:
-            self.array_places[id(jaxpr)] = len(self.arrays)
+        if id(jaxpr) not in self.array_offsets:
+            self.array_offsets[id(jaxpr)] = len(self.arrays)
             # A copy, since a result may keep the array, and its owner may then change it.
             self.arrays += [
                 x if isinstance(x, jax.Array | jax.Ref) else np.array(x) for x in values
             ]
-        return self.array_places[id(jaxpr)]
+        return self.array_offsets[id(jaxpr)]
 
     def parameters(self, equation: JaxprEqn) -> Hashable:
-        if not _is_opened(equation):
+        if not _may_hold_data(equation):
             return self._whole.parameters(equation)
         if equation.primitive.name == "jit":
             return self(equation.params["jaxpr"])
@@ -90,12 +90,13 @@ class _Data(Fingerprinter):
 
 
 def type_of_data(datum: Converted) -> ShapedArray:
-    """A ref among the data is passed on as the array that it holds when the call is made."""
+    """Return a datum's type. A ref is passed as the array that it holds at the time of the call."""
     aval = jax.typeof(datum)
     return unvarying(aval.inner_aval if jaxprs.is_ref(aval) else aval)
 
 
 def _is_data(owner: Owner, position: int, literal: core.Literal) -> bool:
+    """Whether a literal becomes data. The others stay in the code, where XLA can exploit them."""
     dtype = jaxprs.type_of(literal).dtype
     if jaxprs.type_of(literal).shape or not jnp.issubdtype(dtype, jnp.number):
         return False
@@ -109,11 +110,11 @@ def _is_data(owner: Owner, position: int, literal: core.Literal) -> bool:
     return bool(np.isfinite(value)) and not (name == "mul" and value == 0)
 
 
-def _is_opened(equation: JaxprEqn) -> bool:
-    """Whether its inner programs may hold the user's data, and can be rebuilt without it."""
-    name, given = equation.primitive.name, equation.params
+def _may_hold_data(equation: JaxprEqn) -> bool:
+    """Whether an equation's inner programs may hold the user's data, and can be rebuilt."""
+    name, params = equation.primitive.name, equation.params
     if name == "jit":
-        is_library = jaxprs.source_file(given["jaxpr"]).startswith(
+        is_library = jaxprs.source_file(params["jaxpr"]).startswith(
             (jaxprs.JAX_FOLDER, jaxprs.OWN_FOLDER)
         )
         return not is_library or any(varying_axes(jaxprs.type_of(v)) for v in equation.invars)
@@ -122,8 +123,8 @@ def _is_opened(equation: JaxprEqn) -> bool:
     if name == "while":
         return jaxprs.is_plain_while(equation)
     if name == "cond":
-        return given.get("branches_platforms") is None
-    return name == "remat2" and not given["differentiated"]
+        return params.get("branches_platforms") is None
+    return name == "remat2" and not params["differentiated"]
 
 
 class _Replay:
@@ -137,8 +138,8 @@ class _Replay:
     def __call__(self, program: MaybeClosed, arguments: Sequence[Array]) -> list[Array]:
         jaxpr, constants = jaxprs.parts_of(program)
         if self._data is not None:
-            first = self._data.array_places[id(jaxpr)]
-            constants = list(self._arrays[first : first + len(constants)])
+            start = self._data.array_offsets[id(jaxpr)]
+            constants = list(self._arrays[start : start + len(constants)])
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
         def read(owner: Owner, atoms: list[Atom]) -> list[Array]:
@@ -153,17 +154,17 @@ class _Replay:
         return read(jaxpr, jaxpr.outvars)
 
     def _number(self, owner: Owner, position: int, literal: core.Literal) -> Array:
-        place = self._data and self._data.places.get((id(owner), position))
-        if place is None:
+        offset = self._data and self._data.offsets.get((id(owner), position))
+        if offset is None:
             return literal.val
         dtype, weak_type = jaxprs.type_of(literal).dtype, jaxprs.type_of(literal).weak_type
-        return _number.bind(self._vector, place=place, dtype=dtype, weak_type=weak_type)
+        return _number.bind(self._vector, offset=offset, dtype=dtype, weak_type=weak_type)
 
     def _apply(self, equation: JaxprEqn, operands: list[Array]) -> list[Array]:
         name = equation.primitive.name
-        if name in ("pvary", "retype"):  # A kernel knows nothing of what varies between devices.
+        if name in ("pvary", "retype"):  # A cached program ignores what varies by device.
             return operands
-        if _is_opened(equation):
+        if _may_hold_data(equation):  # Each such primitive has a method of its name below.
             return list(getattr(self, f"_{name}")(equation, operands, **equation.params))
         if any(jaxprs.is_ref(v.aval) for v in equation.invars):
             return _with_refs(equation, operands)
@@ -173,51 +174,51 @@ class _Replay:
         results = jaxprs.apply(equation, list(map(retyped, operands, axes)))
         return [retyped(y, frozenset()) for y in results]
 
-    def _function(self, program: MaybeClosed, *first: Array) -> Callable[..., list[Array]]:
-        return lambda *rest: self(program, [*first, *rest])
+    def _function(self, program: MaybeClosed, *start: Array) -> Callable[..., list[Array]]:
+        return lambda *rest: self(program, [*start, *rest])
 
     def _jit(
-        self, _: JaxprEqn, operands: list[Array], *, jaxpr: Jaxpr, **given: Any
+        self, _: JaxprEqn, operands: list[Array], *, jaxpr: Jaxpr, **params: Any
     ) -> list[Array]:
         return self(jaxpr, operands)
 
     def _remat2(
-        self, _: JaxprEqn, operands: list[Array], *, jaxpr: Jaxpr, **given: Any
+        self, _: JaxprEqn, operands: list[Array], *, jaxpr: Jaxpr, **params: Any
     ) -> list[Array]:
-        options = {name: given[name] for name in ("prevent_cse", "policy")}
+        options = {name: params[name] for name in ("prevent_cse", "policy")}
         return jax.checkpoint(self._function(jaxpr), **options)(*operands)
 
     def _cond(
-        self, _: JaxprEqn, operands: list[Array], *, branches: Sequence[ClosedJaxpr], **given: Any
+        self, _: JaxprEqn, operands: list[Array], *, branches: Sequence[ClosedJaxpr], **params: Any
     ) -> list[Array]:
         functions = [self._function(branch, *operands[1:]) for branch in branches]
         if len(functions) == 2:
             return lax.cond(operands[0], functions[1], functions[0])
         return lax.switch(operands[0], functions)
 
-    def _while(self, _: JaxprEqn, operands: list[Array], **given: Any) -> list[Array]:
-        first, second = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
-        test = self._function(given["cond_jaxpr"], *operands[:first])
-        body = self._function(given["body_jaxpr"], *operands[first:second])
-        return lax.while_loop(lambda s: test(*s)[0], lambda s: body(*s), operands[second:])
+    def _while(self, loop: JaxprEqn, operands: list[Array], **params: Any) -> list[Array]:
+        cond_constants, body_constants, state = jaxprs.split_while_operands(loop, operands)
+        cond = self._function(params["cond_jaxpr"], *cond_constants)
+        body = self._function(params["body_jaxpr"], *body_constants)
+        return lax.while_loop(lambda s: cond(*s)[0], lambda s: body(*s), state)
 
     def _scan(
-        self, equation: JaxprEqn, operands: list[Array], *, jaxpr: Jaxpr, **given: Any
+        self, equation: JaxprEqn, operands: list[Array], *, jaxpr: Jaxpr, **params: Any
     ) -> list[Array]:
-        fixed, carried = jaxprs.scan_layout(equation) or (0, 0)
+        num_constants, num_carried = jaxprs.scan_layout(equation) or (0, 0)
 
         def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
-            results = self(jaxpr, [*operands[:fixed], *carry, *row])
-            return results[:carried], results[carried:]
+            results = self(jaxpr, [*operands[:num_constants], *carry, *row])
+            return results[:num_carried], results[num_carried:]
 
-        options = {name: given[name] for name in ("length", "reverse", "unroll")}
-        start, rows = operands[fixed : fixed + carried], operands[fixed + carried :]
-        last, stacked = lax.scan(step, start, rows, **options)
+        options = {name: params[name] for name in ("length", "reverse", "unroll")}
+        carry = slice(num_constants, num_constants + num_carried)
+        last, stacked = lax.scan(step, operands[carry], operands[carry.stop :], **options)
         return [*last, *stacked]
 
 
 def _with_refs(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
-    """A ref that the function closes over has become an array, which is read as the ref was."""
+    """Apply an equation on refs. One that the function closed over has become an array."""
     if all(
         jaxprs.is_ref(v.aval) == jaxprs.is_ref(jax.typeof(x))
         for v, x in zip(equation.invars, operands, strict=True)
@@ -240,7 +241,11 @@ def _with_refs(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
 
 
 def _with_unvarying_rule(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
-    """A rule that was written for varying operands would sum its gradient over the devices."""
+    """Apply a `custom_jvp` call whose rule was traced inside `shard_map`.
+
+    The rule is traced again without the varying axes, since it would otherwise sum its gradient
+    over the devices.
+    """
     types = [v.aval for v in equation.invars]
     body = equation.params["call_jaxpr"]
     function = jax.custom_jvp(lambda *x: _Replay(None)(body, x))
@@ -261,30 +266,31 @@ def _stored_as(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.int32 if jnp.issubdtype(dtype, jnp.integer) else np.float32)
 
 
-def _read_number(vector: Array, *, place: int, dtype: np.dtype, weak_type: bool) -> Array:
+def _read_number(vector: Array, *, offset: int, dtype: np.dtype, weak_type: bool) -> Array:
     if jnp.issubdtype(dtype, jnp.complexfloating):
         part = jnp.finfo(dtype).dtype
-        places = place, place + part.itemsize // 4
+        offsets = offset, offset + part.itemsize // 4
         return lax.complex(
-            *(_read_number(vector, place=p, dtype=part, weak_type=False) for p in places)
+            *(_read_number(vector, offset=p, dtype=part, weak_type=False) for p in offsets)
         )
     stored = _stored_as(dtype)
-    words = vector[..., place] if stored.itemsize == 4 else vector[..., place : place + 2]
+    words = vector[..., offset] if stored.itemsize == 4 else vector[..., offset : offset + 2]
     return lax.bitcast_convert_type(words, stored).astype(dtype)
 
 
 def _number_type(
-    vector: ShapedArray, *, place: int, dtype: np.dtype, weak_type: bool
+    vector: ShapedArray, *, offset: int, dtype: np.dtype, weak_type: bool
 ) -> ShapedArray:
     return jax.core.ShapedArray(vector.shape[:-1], dtype, weak_type)
 
 
-# A primitive, so that it keeps a weak type, and `regularity` can tell it from a parameter.
+# Reading a number from the vector is a primitive, so that it keeps a weak type, and `regularity`
+# can tell it from a parameter.
 _number = core.Primitive("number")
 _number.def_impl(_read_number)
 _number.def_abstract_eval(_number_type)
 mlir.register_lowering(_number, mlir.lower_fun(_read_number, multiple_results=False))
-batching.primitive_batchers[_number] = lambda vectors, axes, **given: (
-    _number.bind(jnp.moveaxis(vectors[0], axes[0], 0), **given),
+batching.primitive_batchers[_number] = lambda vectors, axes, **params: (
+    _number.bind(jnp.moveaxis(vectors[0], axes[0], 0), **params),
     0,
 )

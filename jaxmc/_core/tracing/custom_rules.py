@@ -46,7 +46,7 @@ class _CannotCopy(Exception):
 
 
 def with_copied_rules(program: MaybeClosed) -> MaybeClosed:
-    """The same program, with a copy in place of each of the user's rules that allows one."""
+    """Return the program with a copy in place of each of the user's rules that allows one."""
     made: dict[Hashable, _Parameters] = {}
 
     def copied(equation: JaxprEqn) -> JaxprEqn | None:
@@ -54,7 +54,7 @@ def with_copied_rules(program: MaybeClosed) -> MaybeClosed:
             return None
         try:
             if (function := _identify(equation)) not in made:
-                made[function] = _Family(equation).copy()
+                made[function] = _RuleClosure(equation).copy()
         except Exception:  # The rule may never be used, and will fail again if it is.
             return equation
         return equation.replace(params=made[function])
@@ -62,52 +62,52 @@ def with_copied_rules(program: MaybeClosed) -> MaybeClosed:
     return jaxprs.rewritten(program, copied, where=holds_users_code)
 
 
-class _Traced(NamedTuple):
+class _TracedRule(NamedTuple):
     equation: JaxprEqn
     rules: tuple[MaybeClosed, ...]  # The JVP, or else the forward and the backward pass.
 
 
-class _Family(Fingerprinter):
+class _RuleClosure(Fingerprinter):
     """A function with a custom rule, and all those that it calls at any order of derivative."""
 
     def __init__(self, first: JaxprEqn) -> None:
         super().__init__(with_rules=True)
         self._numbers: dict[Hashable, int] = {}
-        self._members: list[_Traced] = []
+        self._functions: list[_TracedRule] = []
         self._number_of: dict[int, int] = {}  # By the id of an equation's parameters.
         self._size = 0
-        self._enrol(first)
+        self._register(first)
 
     def parameters(self, equation: JaxprEqn) -> Hashable:
-        """A member of the family is outlined by its number, which ends a rule's recursion."""
+        """Fingerprint a function with a custom rule by its number, which ends any recursion."""
         if equation.primitive.name == "jit" and holds_users_code(equation.params["jaxpr"]):
             return self(equation.params["jaxpr"])
         if not has_users_rule(equation):
             return super().parameters(equation)
-        return self._enrol(equation)
+        return self._register(equation)
 
-    def _enrol(self, equation: JaxprEqn) -> int:
-        """The number of the function that it calls, whose rule is traced if it is a new member."""
+    def _register(self, equation: JaxprEqn) -> int:
+        """Return the number of the function that an equation calls. Trace its rule if it is new."""
         if (function := _identify(equation)) not in self._numbers:
-            if len(self._members) == _MAX_RULES or self._size > _MAX_EQUATIONS:
+            if len(self._functions) == _MAX_RULES or self._size > _MAX_EQUATIONS:
                 raise _CannotCopy
-            self._numbers[function] = len(self._members)
-            self._members.append(_Traced(equation, rules := _traced_rules(equation)))
+            self._numbers[function] = len(self._functions)
+            self._functions.append(_TracedRule(equation, rules := _traced_rules(equation)))
             self._size += sum(map(jaxprs.count_equations, rules))
         self._number_of[id(equation.params)] = self._numbers[function]
         return self._numbers[function]
 
     def copy(self) -> _Parameters:
-        """The parameters of an equation that calls a copy of the first member."""
-        outlines = []
-        for equation, rules in self._members:  # Outlining one member may add others.
-            outlines.append((equation.primitive, *map(self, (_body(equation), *rules))))
-        if holds_users_code(outlines):
+        """Return the parameters of an equation that calls a copy of the first function."""
+        fingerprints = []
+        for equation, rules in self._functions:  # Fingerprinting one may add others.
+            fingerprints.append((equation.primitive, *map(self, (_body(equation), *rules))))
+        if holds_users_code(fingerprints):
             raise _CannotCopy
-        return _copies.get_or_make((*outlines, settings()), self._build)
+        return _copies.get_or_make((*fingerprints, settings()), self._build)
 
     def _build(self) -> _Parameters:
-        rules: list[list[MaybeClosed]] = [[] for _ in self._members]
+        rules: list[list[MaybeClosed]] = [[] for _ in self._functions]
 
         def with_copies(program: MaybeClosed) -> MaybeClosed:
             def copied(equation: JaxprEqn) -> JaxprEqn | None:
@@ -118,9 +118,9 @@ class _Family(Fingerprinter):
 
         @functools.cache
         def parameters(number: int) -> _Parameters:
-            equation = self._members[number].equation
+            equation = self._functions[number].equation
             make = _with_jvp if equation.primitive.name == "custom_jvp_call" else _with_vjp
-            copy = make(with_copies(_body(equation)), rules[number], _moving(equation))
+            copy = make(with_copies(_body(equation)), rules[number], _differentiated(equation))
             call = jax.make_jaxpr(copy)(*(v.aval for v in equation.invars)).eqns[-1]
             if len(call.invars) != len(equation.invars) or call.primitive != equation.primitive:
                 raise _CannotCopy
@@ -128,8 +128,8 @@ class _Family(Fingerprinter):
 
         # A rule may call its own function, so the rules are filled in after the copies are made.
         first = parameters(0)
-        for own, member in zip(rules, self._members, strict=True):
-            own += map(with_copies, member.rules)
+        for own, traced in zip(rules, self._functions, strict=True):
+            own += map(with_copies, traced.rules)
         return first
 
 
@@ -138,8 +138,8 @@ def _body(equation: JaxprEqn) -> MaybeClosed:
     return body
 
 
-def _moving(equation: JaxprEqn) -> list[int]:
-    """The operands that the rule differentiates."""
+def _differentiated(equation: JaxprEqn) -> list[int]:
+    """Return the positions of the operands that an equation's rule differentiates."""
     operands = list(enumerate(equation.invars))[equation.params["num_consts"] :]
     return [i for i, operand in operands if is_float(operand.aval)]
 
@@ -147,23 +147,31 @@ def _moving(equation: JaxprEqn) -> list[int]:
 def _traced_rules(equation: JaxprEqn) -> tuple[MaybeClosed, ...]:
     if equation.primitive.name == "custom_vmap_call":
         raise _CannotCopy
-    types, moving = [jaxprs.type_of(v) for v in equation.invars], _moving(equation)
+    types, differentiated = [jaxprs.type_of(v) for v in equation.invars], _differentiated(equation)
     # A rule that is told which tangents are zero may do something else for each pattern of them.
     if equation.params["symbolic_zeros"] or any(map(varying_axes, types)):
         raise _CannotCopy
 
-    def of_moving(operands: list[Array], values: list[Array]) -> tuple[list[Array], list[Array]]:
-        chosen = dict(zip(moving, values, strict=True))
+    def of_differentiated(
+        operands: list[Array], values: list[Array]
+    ) -> tuple[list[Array], list[Array]]:
+        chosen = dict(zip(differentiated, values, strict=True))
         results = jaxprs.apply(equation, [chosen.get(i, x) for i, x in enumerate(operands)])
         return list(filter(is_float, results)), results
 
     def jvp(operands: list[Array], tangents: list[Array]) -> PyTree:
-        function, point = functools.partial(of_moving, operands), [operands[i] for i in moving]
-        _, slopes, results = jax.jvp(function, (point,), (tangents,), has_aux=True)
-        return results, slopes
+        function, point = (
+            functools.partial(of_differentiated, operands),
+            [operands[i] for i in differentiated],
+        )
+        _, output_tangents, results = jax.jvp(function, (point,), (tangents,), has_aux=True)
+        return results, output_tangents
 
     def forward(operands: list[Array]) -> PyTree:
-        function, point = functools.partial(of_moving, operands), [operands[i] for i in moving]
+        function, point = (
+            functools.partial(of_differentiated, operands),
+            [operands[i] for i in differentiated],
+        )
         _, pull_back, results = jax.vjp(function, point, has_aux=True)
         residuals, structure = jax.tree.flatten(pull_back)
         structures.append(structure)
@@ -173,31 +181,33 @@ def _traced_rules(equation: JaxprEqn) -> tuple[MaybeClosed, ...]:
         return jax.tree.unflatten(structures[0], residuals)(cotangents)
 
     if equation.primitive.name == "custom_jvp_call":
-        return (jax.make_jaxpr(jvp)(types, [types[i] for i in moving]),)
+        return (jax.make_jaxpr(jvp)(types, [types[i] for i in differentiated]),)
     # The pullback's structure holds the rule, and JAX's caches would keep it if it were returned.
     structures: list[PyTreeDef] = []
     traced, (results, residuals) = jax.make_jaxpr(forward, return_shape=True)(types)
     return traced, jax.make_jaxpr(backward)(residuals, list(filter(is_float, results)))
 
 
-def _with_jvp(body: MaybeClosed, rules: list[MaybeClosed], moving: list[int]) -> Callable[..., Any]:
+def _with_jvp(
+    body: MaybeClosed, rules: list[MaybeClosed], differentiated: list[int]
+) -> Callable[..., Any]:
     copy = jax.custom_jvp(_named(lambda *x: jaxprs.evaluate(body, *x)))
     count = len(jaxprs.parts_of(body)[0].outvars)
 
     def rule(primals: PyTree, tangents: PyTree) -> tuple[list[Array], list[Array]]:
-        found = jaxprs.evaluate(rules[0], *primals, *(tangents[i] for i in moving))
-        results, slopes = [jnp.asarray(y) for y in found[:count]], iter(found[count:])
-        return results, [next(slopes) if is_float(y) else zero_tangent(y) for y in results]
+        found = jaxprs.evaluate(rules[0], *primals, *(tangents[i] for i in differentiated))
+        results, output_tangents = [jnp.asarray(y) for y in found[:count]], iter(found[count:])
+        return results, [next(output_tangents) if is_float(y) else zero_tangent(y) for y in results]
 
     copy.defjvp(_named(rule))
     return copy
 
 
-def _with_vjp(body: MaybeClosed, rules: list[MaybeClosed], moving: list[int]) -> Callable[..., Any]:
-    copy, jaxpr = (
-        jax.custom_vjp(_named(lambda *x: jaxprs.evaluate(body, *x))),
-        jaxprs.parts_of(body)[0],
-    )
+def _with_vjp(
+    body: MaybeClosed, rules: list[MaybeClosed], differentiated: list[int]
+) -> Callable[..., Any]:
+    copy = jax.custom_vjp(_named(lambda *x: jaxprs.evaluate(body, *x)))
+    jaxpr = jaxprs.parts_of(body)[0]
 
     def forward(*operands: Array) -> tuple[list[Array], list[Array]]:
         found = jaxprs.evaluate(rules[0], *operands)
@@ -205,22 +215,24 @@ def _with_vjp(body: MaybeClosed, rules: list[MaybeClosed], moving: list[int]) ->
 
     def backward(residuals: list[Array], cotangents: list[Array]) -> tuple[Array | None, ...]:
         found = jaxprs.evaluate(rules[1], *residuals, *filter(is_float, cotangents))
-        return tuple(map(dict(zip(moving, found, strict=True)).get, range(len(jaxpr.invars))))
+        by_position = dict(zip(differentiated, found, strict=True))
+        return tuple(by_position.get(i) for i in range(len(jaxpr.invars)))
 
     copy.defvjp(forward, _named(backward))
     return copy
 
 
 def _named(function: Callable[..., Any]) -> Callable[..., Any]:
-    """With a name that no other copy has, by which an outline then tells it from the others."""
+    """Give a copy a unique name, by which a fingerprint then tells it from every other copy."""
     function.__name__ = function.__qualname__ = f"copy_{next(_serial_numbers)}"
     return function
 
 
 def _identify(equation: JaxprEqn) -> Hashable:
-    """Equal for two calls, within one trace, of the same function with the same static arguments.
+    """Return a value that is equal for calls of one function with the same static arguments.
 
-    This only recognises a rule that was traced a moment ago. It is no part of any cache's key.
+    This only recognises a rule that was met earlier in the same trace. It is no part of any cache's
+    key.
     """
     seen: set[int] = set()
     held = (x for name in UNTRACED for x in _held_by(equation.params.get(name), seen))
@@ -231,12 +243,14 @@ def _identify(equation: JaxprEqn) -> Hashable:
 
 
 class _Bodies(Fingerprinter):
+    """Fingerprints a function's body, and identifies the custom rules inside it in turn."""
+
     def parameters(self, equation: JaxprEqn) -> Hashable:
         return _identify(equation) if has_users_rule(equation) else super().parameters(equation)
 
 
 def _held_by(value: object, seen: set[int]) -> Iterator[Hashable]:
-    """The functions and static arguments inside JAX's wrappers of a rule, however many they are."""
+    """Yield the functions and static arguments inside JAX's nested wrappers of a rule."""
     if id(value) in seen:
         return
     inside: Sequence[object] = ()

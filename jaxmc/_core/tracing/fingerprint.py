@@ -1,4 +1,4 @@
-"""What a jaxpr computes, as a key: two traces of the same code have equal outlines."""
+"""What a jaxpr computes, as a cache key: two traces of the same code have equal fingerprints."""
 
 import hashlib
 import weakref
@@ -24,34 +24,35 @@ from jaxmc._core.tracing.jaxprs import (
 )
 from jaxmc._core.tracing.ownership import RULE_OF, UsersCode
 
-_known: MutableMapping[MaybeClosed, dict[bool, "Outline"]] = weakref.WeakKeyDictionary()
+_known: MutableMapping[MaybeClosed, dict[bool, "Fingerprint"]] = weakref.WeakKeyDictionary()
 
 
-class Outline:
-    """A nested tuple that is hashed once."""
+class Fingerprint:
+    """A nested tuple that describes a jaxpr, and is hashed only once."""
 
-    __slots__ = ("_hash", "_parts", "holds_users_code")
+    __slots__ = ("_hash", "holds_users_code", "parts")
 
     def __init__(self, parts: tuple[Hashable, ...], holds_users_code: bool) -> None:
-        self._parts, self._hash, self.holds_users_code = parts, hash(parts), holds_users_code
+        self.parts, self._hash, self.holds_users_code = parts, hash(parts), holds_users_code
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Outline) and (self is other or self._parts == other._parts)
+        return isinstance(other, Fingerprint) and (self is other or self.parts == other.parts)
 
 
 class Fingerprinter:
-    """Outlines with every number by value.
+    """Makes fingerprints that include every number by its value. Subclasses change that.
 
-    Custom rules are left out unless asked for: a program that is only run does not use them.
+    Custom rules are left out unless `with_rules` is set, since a program that is only run does not
+    use them.
     """
 
     def __init__(self, with_rules: bool = False) -> None:
         self._with_rules = with_rules
 
-    def __call__(self, program: MaybeClosed) -> Outline:
+    def __call__(self, program: MaybeClosed) -> Fingerprint:
         jaxpr, constants = parts_of(program)
         names = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
@@ -70,7 +71,7 @@ class Fingerprinter:
             count += len(equation.outvars)
         # Only the constants and the parameters can refer to code.
         is_users = ownership.holds_users_code((head[1], *(step[-1] for step in steps if step[-1])))
-        return Outline((head, tuple(steps), named(jaxpr, jaxpr.outvars)), is_users)
+        return Fingerprint((head, tuple(steps), named(jaxpr, jaxpr.outvars)), is_users)
 
     def literal(self, owner: Owner, position: int, literal: core.Literal) -> Hashable:
         return literal.aval, _contents(literal.val)
@@ -79,12 +80,12 @@ class Fingerprinter:
         return tuple(map(_contents, values))
 
     def parameters(self, equation: JaxprEqn) -> Hashable:
-        name, given = equation.primitive.name, equation.params
+        name, params = equation.primitive.name, equation.params
         if name == "jit":
-            rest = tuple((k, self._parameter(v)) for k, v in given.items() if k != "jaxpr")
-            return self._of_jit(given["jaxpr"]), rest
+            rest = tuple((k, self._parameter(v)) for k, v in params.items() if k != "jaxpr")
+            return self._of_jit(params["jaxpr"]), rest
         if name == "with_rule":
-            return self(given["body"]), given["rule"] if self._with_rules else None
+            return self(params["body"]), params["rule"] if self._with_rules else None
         compared = ownership.compared_parameters(equation)
         kept = tuple((k, self._parameter(v)) for k, v in compared.items())
         if name not in RULE_OF or not self._with_rules:
@@ -92,11 +93,11 @@ class Fingerprinter:
         if ownership.has_users_rule(equation):
             return UsersCode()
         # The rule belongs to JAX or to us, and cannot change while the process runs.
-        return kept, source_file(rule := given[RULE_OF[name]]), debug_name(rule)
+        return kept, source_file(rule := params[RULE_OF[name]]), debug_name(rule)
 
     def _of_jit(self, program: MaybeClosed) -> Hashable:
         if self._with_rules and source_file(program).startswith(OWN_FOLDER):
-            return program  # Our own are traced once each.
+            return program  # Each of our own is traced only once, so its identity will do.
         known = _known.setdefault(program, {})
         if self._with_rules not in known:
             known[self._with_rules] = Fingerprinter(self._with_rules)(program)

@@ -1,19 +1,21 @@
-"""How a kernel uses a user's object without depending on which object it is.
+"""How a cached function uses a user's object without depending on which object it is.
 
-A kernel sees a `Proxy` box, which it can only ask questions: mostly, what a call with certain
-shapes computes. Each is answered by tracing the object afresh. The answer's code goes into the
-kernel and its data becomes an argument, so a later call may reuse the kernel if its own objects
-give the same code for the same questions.
+While `cached_jit` traces a function, each `Partitioned` argument is replaced by a `Proxy`. Every
+call of the proxy is recorded as a `Guard`: which object was called, and on what types. The guard is
+evaluated by tracing the real object afresh. The resulting code goes into the cached program, and
+the data that the object closes over becomes an argument of that program. A later call may reuse
+the program if its own objects give the same code for the same guards.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.core import ShapedArray
 from jax.extend import core
 from jax.extend.core import ClosedJaxpr, Jaxpr, Var
@@ -29,20 +31,24 @@ from jaxmc._core.types import PyTree
 
 T = TypeVar("T")
 _Options = tuple[tuple[str, Hashable], ...]
-_Source = Callable[[Callable[..., PyTree], list[Array], tuple[PyTree, ...], _Options], PyTree]
+# Takes the reader, the proxy's arrays, and the arguments and options of a call of `Proxy.trace`.
+_Handler = Callable[[Callable[..., PyTree], list[Array], tuple[PyTree, ...], _Options], PyTree]
 
 
 @jax.tree_util.register_pytree_node_class
 class Proxy:
-    """Stands for a `Partitioned` inside a kernel. `source` answers for it."""
+    """Stands for a `Partitioned` while a cached function is traced, and forwards to `handler`."""
 
-    def __init__(self, arrays: Iterable[Array], rest: tuple[_Source, str]) -> None:
-        self.arrays, (self.source, self.name) = list(arrays), rest
+    def __init__(self, handler: _Handler, name: str, arrays: Iterable[Array] = ()) -> None:
+        self.handler, self.name, self.arrays = handler, name, list(arrays)
 
     def trace(self, reader: Callable[..., T], *args: PyTree, **options: object) -> T:
-        """`reader` must be the same object each time, and the arguments pytrees of arrays."""
-        answer: T = self.source(reader, self.arrays, args, tuple(options.items()))
-        return answer
+        """Return `reader(partitioned, *args, **options)` for the object behind this proxy.
+
+        `reader` must be the same function each time, and the arguments pytrees of arrays.
+        """
+        result: T = self.handler(reader, self.arrays, args, tuple(options.items()))
+        return result
 
     def __call__(self, *args: PyTree) -> PyTree:
         return self.trace(_call, *args)
@@ -50,192 +56,199 @@ class Proxy:
     def __repr__(self) -> str:
         return self.name
 
-    def tree_flatten(self) -> tuple[list[Array], tuple[_Source, str]]:
-        return self.arrays, (self.source, self.name)
+    def tree_flatten(self) -> tuple[list[Array], tuple[_Handler, str]]:
+        return self.arrays, (self.handler, self.name)
 
     @classmethod
-    def tree_unflatten(cls, rest: tuple[_Source, str], arrays: Iterable[Array]) -> Self:
-        return cls(arrays, rest)
+    def tree_unflatten(cls, static: tuple[_Handler, str], arrays: Iterable[Array]) -> Self:
+        handler, name = static
+        return cls(handler, name, arrays)
 
 
-Box = Partitioned | Proxy
+UserObject = Partitioned | Proxy
 
 
-def _call(box: Partitioned, *args: PyTree) -> PyTree:
+def _call(function: Partitioned, *args: PyTree) -> PyTree:
     def as_array(leaf: Array) -> object:
         return jnp.asarray(leaf) if isinstance(leaf, int | float | complex) else leaf
 
-    return jax.tree.map(as_array, box(*args))
+    return jax.tree.map(as_array, function(*args))
 
 
 def is_partitioned(node: object) -> bool:
-    return isinstance(node, Partitioned | Proxy)
+    return isinstance(node, UserObject)
 
 
-def _needs_asking(node: object) -> bool:
+def _needs_guards(node: object) -> bool:
     if not isinstance(node, Partitioned):
         return isinstance(node, Proxy)
     return not is_safe_to_cache([node.structure, *node.constants])
 
 
+def _with_arrays(obj: UserObject, arrays: list[Array]) -> UserObject:
+    return obj.tree_unflatten(obj.tree_flatten()[1], arrays)  # type: ignore[arg-type]
+
+
 class Layout(NamedTuple):
-    """A pytree without its arrays, and without the boxes that need asking."""
+    """What is left of a pytree without its arrays and the user's objects. It is safe to cache."""
 
     structure: PyTreeDef
-    sizes: tuple[int | None, ...]  # For each leaf, None or else how many arrays its box has.
+    sizes: tuple[int | None, ...]  # For each leaf: None for an array, or an object's array count.
 
     @classmethod
     def split(cls, tree: PyTree) -> tuple[Self, list[Array], list[Any]]:
-        """The layout, the arrays, and those boxes."""
-        nodes, structure = jax.tree.flatten(tree, is_leaf=_needs_asking)
+        """Split a pytree into its layout, all its arrays, and the objects that need guards."""
+        nodes, structure = jax.tree.flatten(tree, is_leaf=_needs_guards)
         arrays = [x for node in nodes for x in (node.arrays if is_partitioned(node) else [node])]
         sizes = tuple(len(node.arrays) if is_partitioned(node) else None for node in nodes)
-        return cls(structure, sizes), arrays, [node for node in nodes if is_partitioned(node)]
+        return cls(structure, sizes), arrays, list(filter(is_partitioned, nodes))
 
-    def join(self, arrays: Sequence[Array], boxes: Sequence[Box] = ()) -> PyTree:
-        """The boxes take their arrays from `arrays` too."""
-        rest, each_box = iter(arrays), iter(boxes)
+    def join(self, arrays: Sequence[Array], objects: Sequence[UserObject] = ()) -> PyTree:
+        """Invert `split`. The objects' own arrays are replaced by those in `arrays`."""
+        each_array, each_object = iter(arrays), iter(objects)
         nodes = [
-            next(rest)
+            next(each_array)
             if size is None
-            else _holding(next(each_box), [next(rest) for _ in range(size)])
+            else _with_arrays(next(each_object), [next(each_array) for _ in range(size)])
             for size in self.sizes
         ]
         return jax.tree.unflatten(self.structure, nodes)
 
 
-def _holding(box: Box, arrays: list[Array]) -> Box:
-    return box.tree_unflatten(box.tree_flatten()[1], arrays)  # type: ignore[arg-type]
-
-
 class Guard(NamedTuple):
-    box: int
+    """One use of a user's object by a cached function, with all that is needed to repeat it."""
+
+    object_number: int
     reader: Callable[..., PyTree]
     options: _Options
-    structure: PyTreeDef  # Of the box's arrays and the arguments.
+    structure: PyTreeDef  # The structure of the pair (the object's arrays, the arguments).
     types: tuple[ShapedArray, ...]
     mesh: AbstractMesh
     precision: str | None
 
 
-class Answer(NamedTuple):
-    code: Any  # All that a kernel may depend on: a jaxpr and a layout, or a type of error.
+class GuardResult(NamedTuple):
+    """What a user's object traced to, for one guard."""
+
+    code: Any  # All that a cached program may depend on: a jaxpr and a layout, or a type of error.
     data: list[Array]
-    names: list[str]  # Of the boxes in the result.
+    names: list[str]  # The names of any user's objects that the reader returned.
     error: Exception | None = None
 
 
-def answer(question: Guard, boxes: Sequence[Box]) -> Answer:
-    found = _answer(question, boxes[question.box], keeps_floats=False)
-    has_floats = any(type(x) is float for x in boxes[question.box].arrays)
-    if has_floats and isinstance(found.error, TypeError):
+def evaluate_guard(guard: Guard, objects: Sequence[UserObject]) -> GuardResult:
+    """Trace the object that a guard refers to, as it is now."""
+    obj = objects[guard.object_number]
+    result = _trace_object(guard, obj, keeps_floats=False)
+    if isinstance(result.error, TypeError) and any(type(x) is float for x in obj.arrays):
         # The object may branch on a Python float, as an Equinox module may under `filter_jit`.
-        again = _answer(question, boxes[question.box], keeps_floats=True)
-        return found if again.error else again
-    return found
+        retried = _trace_object(guard, obj, keeps_floats=True)
+        return result if retried.error else retried
+    return result
 
 
-def _answer(question: Guard, given: Box, *, keeps_floats: bool) -> Answer:
-    found: list[Any] = []
+def _trace_object(guard: Guard, obj: UserObject, *, keeps_floats: bool) -> GuardResult:
+    layout, returned = None, []
 
     def run(*leaves: Array) -> list[Array]:
-        arrays, args = jax.tree.unflatten(question.structure, leaves)
+        nonlocal layout, returned
+        arrays, args = jax.tree.unflatten(guard.structure, leaves)
         if keeps_floats:
-            pairs = zip(given.arrays, arrays, strict=True)
+            pairs = zip(obj.arrays, arrays, strict=True)
             arrays = [own if type(own) is float else traced for own, traced in pairs]
-        layout, results, inner = _split_result(
-            _holding(given, arrays).trace(question.reader, *args, **dict(question.options))
-        )
-        found.extend([layout, list(map(repr, inner))])
-        return results
+        result = _with_arrays(obj, arrays).trace(guard.reader, *args, **dict(guard.options))
+        layout, outputs, objects = _split_result(result)
+        returned = list(map(repr, objects))
+        return outputs
 
+    has_mesh = guard.mesh == jax.sharding.get_abstract_mesh()
     try:
         with (
             jax.numpy_dtype_promotion("standard"),
-            jax.default_matmul_precision(question.precision),
-            _under(question.mesh),
+            jax.default_matmul_precision(guard.precision),
+            contextlib.nullcontext() if has_mesh else jax.sharding.use_abstract_mesh(guard.mesh),
         ):
-            code, data = separate(jax.make_jaxpr(run)(*question.types))
-    except Exception as error:  # A kernel may try something else, so this is an answer too.
-        return Answer(type(error), [], [], error)
-    return Answer((code, found[0]), data, found[1])
-
-
-def _under(mesh: AbstractMesh) -> contextlib.AbstractContextManager[object]:
-    is_current = mesh == jax.sharding.get_abstract_mesh()
-    return contextlib.nullcontext() if is_current else jax.sharding.use_abstract_mesh(mesh)
+            jaxpr, data = separate(jax.make_jaxpr(run)(*guard.types))
+    except Exception as error:  # The caller may catch it and try something else, so it is a result.
+        return GuardResult(code=type(error), data=[], names=[], error=error)
+    return GuardResult(code=(jaxpr, layout), data=data, names=returned)
 
 
 @jax.tree_util.register_static
-class _Fact(NamedTuple):
-    """A leaf that is no array. It is part of an answer's code."""
+class _StaticLeaf(NamedTuple):
+    """A leaf of a reader's result that is not an array, and so is part of the guard's code."""
 
     kind: type
     value: object
 
 
-def _split_result(result: PyTree) -> tuple[Layout, list[Array], list[Box]]:
+def _split_result(result: PyTree) -> tuple[Layout, list[Array], list[UserObject]]:
     def wrapped(leaf: Array) -> object:
         if is_partitioned(leaf) or isinstance(leaf, jax.Array | np.ndarray | np.generic):
             return leaf
         if not callable(leaf) and not isinstance(leaf, Hashable):
             raise TypeError(f"a function must return arrays; one returned a {type(leaf).__name__}.")
-        return Partitioned(leaf) if callable(leaf) else _Fact(type(leaf), leaf)
+        return Partitioned(leaf) if callable(leaf) else _StaticLeaf(type(leaf), leaf)
 
     return Layout.split(jax.tree.map(wrapped, result, is_leaf=is_partitioned))
 
 
-def _with_facts(result: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda node: node.value if isinstance(node, _Fact) else node,
-        result,
-        is_leaf=lambda node: isinstance(node, _Fact) or is_partitioned(node),
-    )
-
-
-def _ask_inner(
-    box: Partitioned, outer: PyTree, arrays: list[Array], args: PyTree, *, route: Any
+def _read_returned_object(
+    obj: Partitioned, outer_args: PyTree, arrays: list[Array], args: PyTree, *, route: Any
 ) -> PyTree:
-    """Ask a box that came back in an answer, by making it again."""
-    reader, options, number, inner_reader, inner_options = route
-    inner = _split_result(reader(box, *outer, **dict(options)))[2][number]
-    return _holding(inner, arrays).trace(inner_reader, *args, **dict(inner_options))
+    """Apply a reader to an object that an earlier reader returned, by running that one again."""
+    outer_reader, outer_options, position, reader, options = route
+    _, _, returned = _split_result(outer_reader(obj, *outer_args, **dict(outer_options)))
+    return _with_arrays(returned[position], arrays).trace(reader, *args, **dict(options))
+
+
+class Recording(NamedTuple):
+    """A function that was traced on proxies."""
+
+    jaxpr: Jaxpr  # It takes the constants, the data of each guard, and then the call's arrays.
+    constants: list[Array]
+    layout: Layout  # The layout of the function's result.
+    returned: list[int]  # The numbers of the user's objects that appear in that result.
 
 
 class GuardRecorder:
-    """The questions of one kernel while it is traced, in the order that they first came."""
+    """Traces one function on proxies, and records its guards in the order that they first occur.
 
-    def __init__(self, boxes: Sequence[Box], known: dict[Guard, Answer]) -> None:
-        self._boxes, self._known = boxes, known
+    Args:
+        objects: the user's objects among the function's arguments.
+        results: the guards that have been evaluated already. New ones are added to it.
+    """
+
+    def __init__(self, objects: Sequence[UserObject], results: dict[Guard, GuardResult]) -> None:
+        self._objects, self._results = objects, results
         self._inputs: dict[Guard, list[Array]] = {}
         self._trace: Any = None
 
-    def trace(
-        self, kernel: Callable[..., PyTree], layout: Layout, types: Sequence[ShapedArray]
-    ) -> Any:
-        """A closed jaxpr of the answers' data and then the arrays, the result's layout, which of
-        the boxes are in the result, and the questions."""
-        sources = [self._source(number) for number in range(len(self._boxes))]
-        found: list[Any] = []
+    def record(
+        self, function: Callable[[PyTree], PyTree], layout: Layout, types: Sequence[ShapedArray]
+    ) -> tuple[Recording, list[Guard]]:
+        """Trace `function` on an argument that has this layout, and arrays of these types."""
+        handlers = [functools.partial(self._handle, n) for n in range(len(self._objects))]
+        found: dict[str, Any] = {}
 
         def run(*arrays: Array) -> list[Array]:
             with core.take_current_trace() as self._trace:
-                names = list(map(repr, self._boxes))
+                proxies = list(map(Proxy, handlers, map(repr, self._objects)))
             try:
-                sealed = [Proxy((), rest) for rest in zip(sources, names, strict=True)]
-                shape, results, returned = Layout.split(kernel(layout.join(arrays, sealed)))
-                found.extend([shape, [sources.index(box.source) for box in returned]])
-                found.append(list(self._inputs))
-                return results
-            finally:  # JAX's caches may keep a sealed box, which must then lead nowhere.
-                self._boxes, self._known, self._inputs, self._trace = (), {}, {}, None
+                found["layout"], outputs, objects = Layout.split(
+                    function(layout.join(arrays, proxies))
+                )
+                found["returned"] = [handlers.index(proxy.handler) for proxy in objects]
+                found["guards"] = list(self._inputs)
+                return outputs
+            finally:  # JAX's caches may keep a proxy, which must then not keep the user's objects.
+                self._objects, self._results, self._inputs, self._trace = (), {}, {}, None
 
-        return _with_inputs_first(jax.make_jaxpr(run)(*types)), *found
+        closed = jax.make_jaxpr(run)(*types)
+        guards = found.pop("guards")
+        return Recording(_with_inputs_first(closed), list(closed.consts), **found), guards
 
-    def _source(self, number: int) -> _Source:
-        return lambda *request: self._ask(number, *request)
-
-    def _ask(
+    def _handle(
         self,
         number: int,
         reader: Callable[..., PyTree],
@@ -243,48 +256,55 @@ class GuardRecorder:
         args: PyTree,
         options: _Options,
     ) -> PyTree:
+        """Record a use of a proxy as a guard, and add the guard's code to the current trace."""
         leaves, structure = jax.tree.flatten((arrays, args))
-        context = jax.sharding.get_abstract_mesh(), setting("default_matmul_precision")
-        types = tuple(map(jax.typeof, leaves))
-        question = Guard(number, reader, options, structure, types, *context)
-        if question not in self._known:
-            self._known[question] = answer(question, self._boxes)
-        found = self._known[question]
-        if question not in self._inputs:
+        guard = Guard(
+            object_number=number,
+            reader=reader,
+            options=options,
+            structure=structure,
+            types=tuple(map(jax.typeof, leaves)),
+            mesh=jax.sharding.get_abstract_mesh(),
+            precision=setting("default_matmul_precision"),
+        )
+        if guard not in self._results:
+            self._results[guard] = evaluate_guard(guard, self._objects)
+        result = self._results[guard]
+        if guard not in self._inputs:
             with core.set_current_trace(self._trace):
-                self._inputs[question] = [_input.bind(aval=type_of_data(x)) for x in found.data]
-        if found.error is not None:
-            raise found.error
+                self._inputs[guard] = [_input.bind(aval=type_of_data(x)) for x in result.data]
+        if result.error is not None:
+            raise result.error
 
-        def inner_source(position: int) -> _Source:
-            return lambda inner, own, given, more: self._ask(
+        def handler_of_returned(position: int) -> _Handler:
+            return lambda inner_reader, inner_arrays, inner_args, inner_options: self._handle(
                 number,
-                _ask_inner,
-                arrays,
-                (args, own, given),
-                (("route", (reader, options, position, inner, more)),),
+                reader=_read_returned_object,
+                arrays=arrays,
+                args=(args, inner_arrays, inner_args),
+                options=(("route", (reader, options, position, inner_reader, inner_options)),),
             )
 
-        code, layout = found.code
-        results = jaxprs.evaluate(code, *self._inputs[question], *leaves)
-        boxes = [Proxy((), (inner_source(i), name)) for i, name in enumerate(found.names)]
-        return _with_facts(layout.join([jnp.asarray(y) for y in results], boxes))
+        jaxpr, layout = result.code
+        outputs = jaxprs.evaluate(jaxpr, *self._inputs[guard], *leaves)
+        proxies = [Proxy(handler_of_returned(i), name) for i, name in enumerate(result.names)]
+        return jax.tree.map(
+            lambda node: node.value if isinstance(node, _StaticLeaf) else node,
+            layout.join([jnp.asarray(y) for y in outputs], proxies),
+            is_leaf=lambda node: isinstance(node, _StaticLeaf | UserObject),
+        )
 
 
-def opaque(data: Sequence[Array]) -> list[Array]:
-    """Under a caller's `jit` the compiler would fold it, and round otherwise than an eager call."""
-    return [x if isinstance(x, jax.core.Tracer) else lax.optimization_barrier(x) for x in data]
-
-
-def _with_inputs_first(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Array]]:
+def _with_inputs_first(closed: ClosedJaxpr) -> Jaxpr:
+    """Turn the constants, and then the result of each `_input` equation, into leading arguments."""
     jaxpr = closed.jaxpr
     added = [e.outvars[0] for e in jaxpr.eqns if e.primitive is _input]
     added = [Var(v.aval) if isinstance(v, core.DropVar) else v for v in added]
     equations = [e for e in jaxpr.eqns if e.primitive is not _input]
     inputs = [*jaxpr.constvars, *added, *jaxpr.invars]
-    return jaxprs.assembled(jaxpr, inputs, equations, jaxpr.outvars), list(closed.consts)
+    return jaxprs.assembled(jaxpr, inputs, equations, jaxpr.outvars)
 
 
-# Marks an input that a kernel turns out to need once its trace has begun.
+# A placeholder for an argument that a function turns out to need after its trace has begun.
 _input = core.Primitive("input")
 _input.def_abstract_eval(lambda aval: aval)

@@ -2,8 +2,8 @@
 
 import os
 import weakref
-from collections.abc import Callable, MutableMapping, Sequence
-from typing import Any, TypeGuard, cast
+from collections.abc import Callable, Iterator, MutableMapping, Sequence
+from typing import Any, TypeGuard, TypeVar, cast
 
 import jax
 from jax import Array
@@ -11,18 +11,27 @@ from jax.core import ShapedArray
 from jax.extend import core
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
+T = TypeVar("T")
+
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 OWN_FOLDER = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
 
 MaybeClosed = Jaxpr | ClosedJaxpr
 Atom = Var | core.Literal
-Owner = JaxprEqn | Jaxpr  # Of a literal: as an operand, or as a result.
+Owner = JaxprEqn | Jaxpr  # What holds a literal: an equation as an operand, or a jaxpr as a result.
+
+# The primitives that only call the program that they hold.
+PLAIN_CALLS = frozenset(
+    {"call", "closed_call", "composite", "custom_vmap_call", "eval_jaxpr", "jit", "remat2"}
+)
+# These do so too, but their author has supplied the derivative.
+CALLS = PLAIN_CALLS | {"custom_jvp_call", "custom_vjp_call", "with_rule"}
 
 _counts: MutableMapping[Jaxpr, int] = weakref.WeakKeyDictionary()
 
 
 def type_of(atom: Atom) -> ShapedArray:
-    """JAX declares a type with no shape, which only tokens have."""
+    """Return an atom's type. JAX declares it without a shape, which only tokens lack."""
     return cast(ShapedArray, atom.aval)
 
 
@@ -39,7 +48,7 @@ def is_program(value: object) -> TypeGuard[MaybeClosed]:
 
 
 def parts_of(program: MaybeClosed) -> tuple[Jaxpr, list[Array]]:
-    """The jaxpr and the constants of one that may be closed."""
+    """Return the open jaxpr and the constants of a program that may be closed."""
     return cast(Jaxpr, getattr(program, "jaxpr", program)), list(getattr(program, "consts", ()))
 
 
@@ -48,16 +57,39 @@ def inner_programs(equation: JaxprEqn) -> list[Jaxpr]:
     return [parts_of(x)[0] for x in given if is_program(x)]
 
 
-def uses(jaxpr: Jaxpr, names: Sequence[str]) -> bool:
-    """Whether it has one of those primitives, at any depth."""
-    return any(
-        e.primitive.name in names or any(uses(inner, names) for inner in inner_programs(e))
-        for e in jaxpr.eqns
-    )
+def called_program(equation: JaxprEqn) -> MaybeClosed | None:
+    """Return the program that an equation calls, or None if its primitive is not in `CALLS`."""
+    is_call = equation.primitive.name in CALLS
+    return next(filter(is_program, equation.params.values())) if is_call else None
+
+
+def all_equations(program: MaybeClosed) -> Iterator[JaxprEqn]:
+    """Yield the equations of a program, and of the programs inside it at every depth."""
+    for equation in parts_of(program)[0].eqns:
+        yield equation
+        for inner in inner_programs(equation):
+            yield from all_equations(inner)
+
+
+def uses(program: MaybeClosed, names: Sequence[str]) -> bool:
+    """Whether a program uses any of the named primitives, at any depth."""
+    return any(equation.primitive.name in names for equation in all_equations(program))
+
+
+def live_equations(
+    equations: Sequence[JaxprEqn], results: Sequence[Atom], *, keep_effects: bool
+) -> list[JaxprEqn]:
+    """Eliminate dead code: keep only the equations that `results` depend on."""
+    live, kept = {v for v in results if isinstance(v, Var)}, []
+    for equation in reversed(equations):
+        if (keep_effects and equation.effects) or not live.isdisjoint(equation.outvars):
+            live.update(v for v in equation.invars if isinstance(v, Var))
+            kept.append(equation)
+    return kept[::-1]
 
 
 def count_equations(program: MaybeClosed) -> int:
-    """At every depth."""
+    """Count the equations of a program, including those of the programs inside it."""
     jaxpr = parts_of(program)[0]
     if jaxpr not in _counts:
         inner = [each for equation in jaxpr.eqns for each in inner_programs(equation)]
@@ -70,10 +102,10 @@ def rewritten(
     replace: Callable[[JaxprEqn], JaxprEqn | None],
     where: Callable[[MaybeClosed], bool],
 ) -> MaybeClosed:
-    """The program with some equations replaced, at every depth.
+    """Return the program with some equations replaced, at every depth.
 
     Args:
-        program: which may be closed.
+        program: a jaxpr, which may be closed.
         replace: gives an equation with the same variables, or None to look inside it.
         where: whether a program may hold such an equation. Any other is kept as the same object.
     """
@@ -102,7 +134,7 @@ def evaluate(program: MaybeClosed, *arguments: Array) -> list[Array]:
 
 
 def without_constants(closed: ClosedJaxpr) -> Jaxpr:
-    """The same jaxpr, which now takes its constants as its first arguments and holds none."""
+    """Return an open jaxpr that takes the constants as its first arguments."""
     jaxpr = closed.jaxpr
     return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
@@ -110,6 +142,7 @@ def without_constants(closed: ClosedJaxpr) -> Jaxpr:
 def assembled(
     like: Jaxpr, invars: Sequence[Var], eqns: Sequence[JaxprEqn], outvars: Sequence[Atom]
 ) -> Jaxpr:
+    """Build a jaxpr from equations, with the debug information of `like`."""
     effects = set().union(*(equation.effects for equation in eqns))
     return like.replace(constvars=[], invars=invars, eqns=eqns, outvars=outvars, effects=effects)
 
@@ -122,17 +155,17 @@ def apply(equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
 
 
 def source_file(traced: Any) -> str:
-    """Of the function behind a jaxpr or a rule."""
+    """Return the file of the function that a jaxpr or a rule was traced from."""
     return str(getattr(traced, "jaxpr", traced).debug_info.func_filename)
 
 
 def debug_name(traced: Any) -> str:
-    """Of the function behind a jaxpr or a rule."""
+    """Return the name of the function that a jaxpr or a rule was traced from."""
     return str(getattr(traced, "jaxpr", traced).debug_info.func_name)
 
 
 def scan_layout(equation: JaxprEqn) -> tuple[int, int] | None:
-    """How many of a scan's operands are constants, and how many are carried."""
+    """Count a scan's constants and its carried operands; None if they cannot be told apart."""
     body = parts_of(equation.params["jaxpr"])[0]
     if (len(body.invars), len(body.outvars)) != (len(equation.invars), len(equation.outvars)):
         return None
@@ -144,6 +177,13 @@ def scan_layout(equation: JaxprEqn) -> tuple[int, int] | None:
     return unstacked(body.invars, equation.invars) - carried, carried
 
 
-def is_plain_while(equation: JaxprEqn) -> bool:
-    """Under `vmap`, its test may have become one for each lane."""
-    return not type_of(parts_of(equation.params["cond_jaxpr"])[0].outvars[0]).shape
+def split_while_operands(loop: JaxprEqn, operands: Sequence[T]) -> tuple[list[T], list[T], list[T]]:
+    """Split a `while`'s operands into its condition's constants, its body's, and its state."""
+    first = loop.params["cond_nconsts"]
+    second = first + loop.params["body_nconsts"]
+    return list(operands[:first]), list(operands[first:second]), list(operands[second:])
+
+
+def is_plain_while(loop: JaxprEqn) -> bool:
+    """Whether a `while` has a scalar condition. Under `vmap` it may have one per batch element."""
+    return not type_of(parts_of(loop.params["cond_jaxpr"])[0].outvars[0]).shape

@@ -44,7 +44,7 @@ _holders: MutableMapping[Jaxpr, bool] = weakref.WeakKeyDictionary()
 
 
 class UsersCode:
-    """Stands in a key for code that cannot be compared. It equals nothing but itself."""
+    """Stands in a cache key for code that cannot be compared. It equals nothing but itself."""
 
 
 def has_users_rule(equation: JaxprEqn) -> bool:
@@ -55,26 +55,28 @@ def has_users_rule(equation: JaxprEqn) -> bool:
 
 
 def compared_parameters(equation: JaxprEqn) -> dict[str, object]:
-    """Its parameters, less a custom rule, and a function of ours that is also there as a jaxpr."""
-    name, given = equation.primitive.name, equation.params
+    """Return the parameters of an equation that belong in its fingerprint.
+
+    That leaves out a custom rule, and a library's function that is also there as a jaxpr.
+    """
+    name, params = equation.primitive.name, equation.params
     skipped = UNTRACED if name in RULE_OF else ()
-    if name == "reduce" and jaxprs.source_file(given["jaxpr"]).startswith(_LIBRARIES):
+    if name == "reduce" and jaxprs.source_file(params["jaxpr"]).startswith(_LIBRARIES):
         skipped = ("computation",)
-    return {key: value for key, value in given.items() if key not in skipped}
+    return {key: value for key, value in params.items() if key not in skipped}
 
 
 def is_users_callable(value: object) -> bool:
-    """For a parameter of an equation that is not a program, a tuple or a custom rule."""
+    """Whether an equation's parameter, other than a program, tuple or rule, is the user's."""
     if callable(value) and not isinstance(value, type | jax.sharding.Mesh):
         return not is_safe_to_cache(value)
     package = type(value).__module__.partition(".")[0]
-    return package not in ("builtins", "jax", "jaxlib", "jaxmc", "numpy") and not is_safe_to_cache(
-        value
-    )
+    is_foreign = package not in ("builtins", "jax", "jaxlib", "jaxmc", "numpy")
+    return is_foreign and not is_safe_to_cache(value)
 
 
 def holds_users_code(value: object) -> bool:
-    """For a cache's key: nested tuples of programs, pytree structures and plain values."""
+    """Whether a cache key (tuples, programs and pytree structures) holds the user's code."""
     if isinstance(value, _SEQUENCES):
         return any(map(holds_users_code, value))
     if jaxprs.is_program(value):
@@ -95,12 +97,12 @@ def _refers_to_user(equation: JaxprEqn) -> bool:
             return any(map(in_parameter, value))
         return is_users_callable(value)
 
-    name, given = equation.primitive.name, equation.params
+    name, params = equation.primitive.name, equation.params
     if name == "with_rule":  # The rule is ours, but its arguments may be programs.
-        return holds_users_code(tuple(given.values()))
+        return holds_users_code(tuple(params.values()))
     return has_users_rule(equation) or in_parameter(tuple(compared_parameters(equation).values()))
 
 
 def is_key_implementation(value: object) -> bool:
-    """JAX compares these tuples of functions as it does types."""
+    """Whether a value is a PRNG implementation: a tuple of functions that is safe to compare."""
     return type(value).__name__ == "PRNGImpl"

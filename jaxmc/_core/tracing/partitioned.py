@@ -25,7 +25,7 @@ _Static = tuple[PyTreeDef, tuple[object, ...], str]  # The structure, the slots 
 
 
 class _Constant:
-    """A leaf that is not an array, compared so that a caller's `jit` sees a changed object."""
+    """A leaf that is not an array. Its equality follows its attributes, so `jit` sees a change."""
 
     def __init__(self, value: object) -> None:
         self.value = value
@@ -56,7 +56,7 @@ def _identify(value: object) -> Hashable:
 
 
 class _Columns:
-    """A frame whose columns, by index or by attribute, are arrays."""
+    """A data frame whose columns, by index or by attribute, are arrays."""
 
     def __init__(self, frame: Table, convert: Callable[[Table], jax.Array]) -> None:
         self._frame, self._convert = frame, convert
@@ -106,6 +106,7 @@ class Partitioned:
         return [slot.value for slot in self.slots if isinstance(slot, _Constant)]
 
     def open(self, read_table: Callable[[Table], object] = lambda table: table) -> Any:
+        """Rebuild the object. Under `cached_jit` only a reader may do so: see `trace`."""
         arrays = iter(self.arrays)
         leaves = [
             slot.value if isinstance(slot, _Constant) else next(arrays) for slot in self.slots
@@ -115,7 +116,11 @@ class Partitioned:
         )
 
     def trace(self, reader: Callable[..., T], *args: PyTree, **options: object) -> T:
-        """`reader(self, *args, **options)`, which is how a kernel learns anything of the object."""
+        """Return `reader(self, *args, **options)`.
+
+        Code under `cached_jit` learns about the object only in this way, or by calling it, since it
+        is given a `Proxy` that has no other methods.
+        """
         return reader(self, *args, **options)
 
     def __call__(self, *args: PyTree) -> PyTree:
@@ -130,7 +135,7 @@ class Partitioned:
             raise
 
     def _call_with_tables(self, args: tuple[PyTree, ...]) -> PyTree:
-        """With pandas objects as they are if the function can use those, and else as arrays."""
+        """Call the object with its pandas data as it is, or as arrays if it cannot use that."""
         tables = list(filter(is_table, self.constants))
         if not tables:
             return self.open()(*args)
@@ -156,7 +161,8 @@ class Partitioned:
         return str(getattr(content, "__name__", type(content).__name__))
 
     def __reduce__(self) -> tuple[type, tuple[object, str]]:
-        # The object itself, since NumPyro orders its leaves differently in every process.
+        # Pickle the object and not its leaves, since NumPyro orders them differently in every
+        # process.
         return Partitioned, (self.open(), self.name)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -52,12 +52,16 @@ class Program(Record):
         constants: list[Any] = [
             x if isinstance(x, jax.Ref) else jnp.asarray(x) for x in closed.consts
         ]
-        return cls(constants, without_constants(closed), jax.tree.structure(output))
+        return cls(
+            constants=constants,
+            jaxpr=without_constants(closed),
+            output_structure=jax.tree.structure(output),
+        )
 
     def shared(self) -> Self:
-        """The same program with the jaxpr of any equal one, so that stages know it again."""
-        outline = Fingerprinter(with_rules=True)(self.jaxpr)
-        return self._replace(jaxpr=_shared.get_or_make(outline, lambda: self.jaxpr))
+        """Return the program with the jaxpr of any equal one, so that stages recognise it."""
+        fingerprint = Fingerprinter(with_rules=True)(self.jaxpr)
+        return self._replace(jaxpr=_shared.get_or_make(fingerprint, lambda: self.jaxpr))
 
     @property
     def arguments(self) -> list[Var]:
@@ -76,7 +80,7 @@ class Program(Record):
         return jax.tree.unflatten(self.output_structure, shapes)
 
     def analysis(self, discrete: Sequence[bool] | None = None) -> Analysis:
-        """Its regularity. `discrete` marks the arguments that do not vary continuously.
+        """Analyse the program's regularity. `discrete` flags the arguments that are not continuous.
 
         By default, those are the integers and booleans.
         """
@@ -87,7 +91,7 @@ class Program(Record):
 
     @property
     def roughness(self) -> list[Roughness]:
-        """Of each leaf of the result."""
+        """The roughness of each leaf of the result."""
         return [reach.roughness for reach in self.analysis().outputs]
 
     @property
@@ -101,7 +105,7 @@ class Program(Record):
 
     @property
     def largest_temporary(self) -> int:
-        """Scalars in the largest array that depends on the point, such as a term per data row."""
+        """The size of the largest array that depends on the point, such as a term per data row."""
         return _largest_dependent(self.jaxpr, set(self.arguments))
 
 
@@ -137,8 +141,11 @@ def tree_size(tree: PyTree) -> int:
 def dependent_equations(
     jaxpr: Jaxpr, dependent: set[Var]
 ) -> Iterator[tuple[JaxprEqn, list[bool], list[tuple[Jaxpr, set[Var]]]]]:
-    """Each equation that those variables reach, which of its operands they reach, and its inner
-    programs, each paired with the inputs that they reach."""
+    """Yield each equation that depends on the given variables.
+
+    With it come a flag for each operand that depends on them, and its inner programs, each paired
+    with those of its inputs that do.
+    """
     for equation in jaxpr.eqns:
         flags = [isinstance(v, Var) and v in dependent for v in equation.invars]
         if not any(flags):

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.core import ShapedArray
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.tracing import jaxprs
@@ -25,10 +25,6 @@ from jaxmc._numerics.enclosures.enclosure import Enclosure
 from jaxmc._numerics.enclosures.rules import NoRule, enclose_equation, is_entrywise, lifted
 from jaxmc._numerics.enclosures.shifts import Term, with_known_shift
 
-_CALLS = {
-    *("jit", "pjit", "closed_call", "core_call", "call", "remat", "remat2", "checkpoint"),
-    *("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "with_rule"),
-}
 _IDENTITIES = {
     *("stop_gradient", "copy", "copy_p", "name", "materialize", "optimization_barrier"),
     *("device_put", "sharding_constraint", "reshard", "pvary", "retype"),
@@ -74,19 +70,10 @@ def _run(program: jaxprs.MaybeClosed, arguments: Sequence[Term]) -> list[Term]:
             return terms[atom]
         return Term(jnp.asarray(atom.val, jaxprs.type_of(atom).dtype))
 
-    for equation in _needed(jaxpr):
+    for equation in jaxprs.live_equations(jaxpr.eqns, jaxpr.outvars, keep_effects=False):
         results = _step(equation, [read(atom) for atom in equation.invars])
         terms.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
-
-
-def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
-    live, needed = {x for x in jaxpr.outvars if isinstance(x, Var)}, []
-    for equation in reversed(jaxpr.eqns):
-        if live.intersection(equation.outvars):
-            live.update(x for x in equation.invars if isinstance(x, Var))
-            needed.append(equation)
-    return needed[::-1]
 
 
 def _step(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
@@ -97,8 +84,8 @@ def _step(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
         is_rounded = name not in _EXACT or any(term.is_rounded for term in operands)
         results = jaxprs.apply(equation, values)  # type: ignore[arg-type]
         return [Term(jnp.asarray(x), is_rounded=is_rounded) for x in results]
-    if name in _CALLS:
-        return _call(equation, operands)
+    if (body := jaxprs.called_program(equation)) is not None:
+        return _call(equation, body, operands)
     spelt_out = _SPELT_OUT.get(name)
     if name == "triangular_solve" and operands[0].varies:
         spelt_out = functools.partial(matrices.triangular_solve, **equation.params)
@@ -225,9 +212,8 @@ def _log_beta(a: Array, b: Array) -> Array:
     return lax.lgamma(a) + lax.lgamma(b) - lax.lgamma(a + b)
 
 
-def _call(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
-    params, values = equation.params, [term.value for term in operands]
-    body = next(params[k] for k in ("jaxpr", "call_jaxpr", "call", "body") if k in params)
+def _call(equation: JaxprEqn, body: jaxprs.MaybeClosed, operands: list[Term]) -> list[Term]:
+    values = [term.value for term in operands]
     jaxpr, result = jaxprs.parts_of(body)[0], jaxprs.type_of(equation.outvars[0])
     is_jaxs = jaxprs.source_file(body).startswith(jaxprs.JAX_FOLDER)
     name = jaxpr.debug_info.func_name if is_jaxs else ""

@@ -19,7 +19,7 @@ from jaxmc._core.status import HasStatus, Status, first_failure, missing_unless,
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, trace_log_density, tree_size
 from jaxmc._core.types import Count, LogDensity, Point, Points, PyTree, RawKey, Shapes
-from jaxmc._kernels.alias import AliasTable, alias_kernel, build_alias_table
+from jaxmc._kernels.alias import AliasTable, build_alias_table, draw_from_alias_table
 from jaxmc._kernels.backend import batch_capacity
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.reductions import top_entries
@@ -99,7 +99,9 @@ class BoxEnvelope(DistributionImpl, HasStatus):
     def draw_batch(self, key: RawKey, count: int) -> Points:
         dim = self._low.shape[1]
         shares = uniforms(subkey(key, 1), count * dim, self._low.dtype).reshape(count, dim)
-        return jax.vmap(self._in_box)(alias_kernel(subkey(key, 0), count, self._table), shares)
+        return jax.vmap(self._in_box)(
+            draw_from_alias_table(subkey(key, 0), count, self._table), shares
+        )
 
     def _in_box(self, box: Array, shares: Array) -> Point:
         (lower, as_point), upper = ravel_pytree(self.lower), ravel_pytree(self.upper)[0]
