@@ -8,6 +8,7 @@
 | `LogDensity` | a function from one point to a scalar, which is -inf outside the support |
 | `Integrand` | a function from one point to an array or a pytree of them |
 | `Proposal` | a distribution of jaxmc or another library, or a dict or tuple of them |
+| `PointSequence` | a randomised sequence for `points=`, which is called as `jaxmc.qmc.sobol` is |
 | `Count` | a whole number that is not traced, such as 1000 or 1e6 |
 | `Numbers` | a number, an array, a nested list or a pandas column |
 """
@@ -19,8 +20,19 @@ from jaxmc._core.types import (
     Numbers,
     Point,
     Points,
+    PointSequence,
     PRNGKey,
     Proposal,
 )
 
-__all__ = ["Count", "Integrand", "LogDensity", "Numbers", "PRNGKey", "Point", "Points", "Proposal"]
+__all__ = [
+    "Count",
+    "Integrand",
+    "LogDensity",
+    "Numbers",
+    "PRNGKey",
+    "Point",
+    "PointSequence",
+    "Points",
+    "Proposal",
+]

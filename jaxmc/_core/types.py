@@ -48,3 +48,13 @@ class _Samples(Protocol):
 
 # A distribution of jaxmc or of another library, or an independent product of them.
 Proposal: TypeAlias = _Samples | Mapping[Any, "Proposal"] | Sequence["Proposal"]
+
+
+class PointSequence(Protocol):
+    """A randomised low-discrepancy sequence, called as `jaxmc.qmc.sobol` is.
+
+    It returns the `n` points from index `skip`, a traced uint32, with shape `(n, dim)`. Over the
+    keys, each point must be uniform in the unit cube.
+    """
+
+    def __call__(self, key: PRNGKey, n: int, dim: int, /, *, skip: Array) -> ArrayLike: ...

@@ -35,6 +35,11 @@ def stream_capacity(point_size: int, largest_temporary: int) -> int:
     return batch_capacity(1, max(point_size, largest_temporary))
 
 
+def max_joined_batches(capacity: int, batch_size: int) -> int:
+    """The most batches that one iteration of an open-ended loop may join. A CPU joins none."""
+    return 1 if on_cpu() else capacity // batch_size
+
+
 def rejection_batch_size(num_samples: int, capacity: int) -> int:
     """A batch that is large enough to amortise an iteration, yet wastes little when it is the last.
 

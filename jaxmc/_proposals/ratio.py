@@ -23,7 +23,7 @@ from jaxmc.distributions._product import as_impl
 def checked_problem(
     key: PRNGKey, log_target: LogDensity, proposal: Proposal
 ) -> tuple[Array, Partitioned, DistributionImpl]:
-    """The three arguments that most calls begin with, checked and ready for a compiled kernel."""
+    """Check the three arguments that most calls begin with, and prepare them for `cached_jit`."""
     check_key(key)
     check_callable("log_target", log_target)
     return key, Partitioned(log_target, "log_target"), as_impl("proposal", proposal)
@@ -56,7 +56,7 @@ class LogRatio(Record):
 
     @property
     def may_jump(self) -> bool:
-        """The proposal's own jumps are left out: they are at the edges of what it draws."""
+        """Whether the target may jump. The proposal does so only at the edges of what it draws."""
         return self.log_target.may_jump
 
     def terms(self, x: Point) -> tuple[Array, Array]:
@@ -70,7 +70,7 @@ class LogRatio(Record):
         return weigh_boundary_atoms(Program.trace("log_target", terms, point), probes, points)
 
     def at_own_draws(self, x: Point) -> Array:
-        """The same ratio, for the analysis to know that x is one of the proposal's draws."""
+        """Evaluate the ratio, telling the analysis of regularity that the proposal drew x."""
         return difference(self.log_target(x), at_own_draws(self.log_proposal(x)))
 
     def __call__(self, x: Point) -> Array:
@@ -82,8 +82,8 @@ def rounding(log_target: Array, log_proposal: Array, point_size: int) -> Array:
     eps = max(float(jnp.finfo(term.dtype).eps) for term in (log_target, log_proposal))
     magnitude = jnp.abs(log_target) + jnp.abs(log_proposal)
     # The constant allows for terms that cancel inside a log-density, such as lgamma's.
-    allowance = eps * (512 + (4 + math.sqrt(point_size) / 4) * magnitude)
-    return jnp.where(jnp.isfinite(magnitude), allowance, 0)
+    error = eps * (512 + (4 + math.sqrt(point_size) / 4) * magnitude)
+    return jnp.where(jnp.isfinite(magnitude), error, 0)
 
 
 def difference(log_target: Array, log_proposal: Array) -> Array:

@@ -29,9 +29,11 @@ from jaxmc._core.sharding import Devices, check_mesh
 from jaxmc._core.status import Status
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, Numbers, PRNGKey, PyTree
+from jaxmc._driver.driver import Driver
 from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.vmap_control import any_in_batch
 from jaxmc._numerics.error_bars.diagnostics import coarse_rounding
+from jaxmc._proposals.point_sets import as_point_set
 from jaxmc.gaussian._genz import Factorisation, GenzRatios, factorise, variances_of
 from jaxmc.gaussian._proposal import Links, LogRatios, TiltedRatios
 from jaxmc.gaussian._region import (
@@ -149,10 +151,10 @@ class _Settings(NamedTuple):
         """The log of the mean of the exponentials of these log ratios, at Sobol points."""
 
         def on_device(key: PRNGKey, ratios: LogRatios) -> Estimate:
-            problem = Problem(ratios, log_target=Partitioned(lambda log_ratio: log_ratio))
-            solve = functools.partial(solve_on_device, points="sobol", over_density=False)
-            options = {"count": self.count, "devices": self.devices, "progress": self.progress}
-            return solve(key, problem, **options)[0]  # type: ignore[arg-type]
+            identity = Partitioned(lambda log_ratio: log_ratio)
+            problem = Problem(ratios, as_point_set("sobol"), log_target=identity)
+            driver = Driver("estimate", self.devices.mesh, self.progress)
+            return solve_on_device(key, problem, driver=driver, count=self.count)[0]
 
         return self.devices.run(on_device, (self.key, ratios), split_in=False, split_out=False)
 

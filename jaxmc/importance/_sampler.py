@@ -1,37 +1,37 @@
 """Importance sampling: draw from the proposal, and weigh by the ratio."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from jaxmc._core.arguments import as_count
 from jaxmc._core.axes import Rows
 from jaxmc._core.compiling.compilation import cached_jit
-from jaxmc._core.compiling.stages import staged_scan
 from jaxmc._core.doubt import any_of, raise_or_warn
-from jaxmc._core.gradients.memory import recomputed
 from jaxmc._core.gradients.surrogates import weigh_points
-from jaxmc._core.sharding import Devices, as_divisible, check_mesh
+from jaxmc._core.record import Record, static
+from jaxmc._core.sharding import as_divisible, check_mesh
 from jaxmc._core.status import missing_unless
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
-from jaxmc._core.types import Count, LogDensity, Points, PRNGKey, Proposal
+from jaxmc._core.types import Count, LogDensity, Points, PointSequence, PRNGKey, Proposal
 from jaxmc._core.uncertainty.sources import source_of_key
+from jaxmc._driver.driver import Driver
+from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.bits import raw_key
 from jaxmc._kernels.reductions import peak_across
-from jaxmc._proposals.design import Design, check_points
+from jaxmc._proposals.point_sets import BatchIndex, Design, PointSet, as_point_set
 from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc._proposals.undefined import rejects_undefined
-from jaxmc.distributions._boundary_atoms import boundary_atom_doubt, to_store
+from jaxmc.distributions._boundary_atoms import ProbePoints, boundary_atom_doubt, to_store
 from jaxmc.distributions._derivatives import (
     Gradient,
-    Route,
     check_gradient,
-    draw_for,
-    scored,
     terms_under,
 )
 from jaxmc.distributions._impl import DistributionImpl, Scored
@@ -48,10 +48,11 @@ def importance_sample(
     proposal: Proposal,
     num_samples: Count,
     *,
-    points: str = "iid",
+    points: str | PointSequence = "iid",
     gradient: Gradient = "auto",
     throw: bool = True,
     mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> WeightedSample:
     """Draws from `proposal`, with log weights `log_target(x) - proposal.log_prob(x)`.
 
@@ -63,12 +64,14 @@ def importance_sample(
         proposal: a distribution that covers the target's support, or a dict or tuple of them.
         num_samples: how many points to draw.
         points: "iid", "antithetic", "latin", "sobol", "halton", or "midpoint" for the largest
-            regular grid of at most `num_samples` points.
+            regular grid of at most `num_samples` points. Or pass a sequence
+            of your own, as `jaxmc.types.PointSequence` describes.
         gradient: how `jax.grad` treats the parameters of the proposal. "score" holds the points
             still, and suits any function. "pathwise" moves them, and is your promise that the
             functions are continuous. "auto" moves them only where it can establish that.
-        throw: if a weight is NaN or all are zero, raise (eager) or blank the points (traced).
+        throw: if a weight is NaN or all are zero, raise (eager) or give NaN (traced).
         mesh: spread the work and the points over these devices.
+        progress: show a tqdm bar.
 
     Returns:
         A `WeightedSample`.
@@ -82,27 +85,62 @@ def importance_sample(
         >>> print(f"{weighted.expectation().value:.2f} {weighted.log_normalizer.value:.2f}")
         1.00 0.92
     """
-    problem = checked_problem(key, log_target, proposal)
-    check_points(points)
     check_gradient(gradient)
-    count, mesh = as_count("num_samples", num_samples), check_mesh(mesh)
     weighted = _importance_sample(
-        *problem, count=count, points=points, gradient=gradient, throw=throw, mesh=mesh
+        *checked_problem(key, log_target, proposal),
+        as_point_set(points),
+        count=as_count("num_samples", num_samples),
+        gradient=gradient,
+        throw=throw,
+        mesh=check_mesh(mesh),
+        progress=check_progress(progress),
     )
     return raise_or_warn(weighted, throw)
 
 
 class _Draws(NamedTuple):
-    """What each device produces. The last two have one entry for each device."""
+    """Weighted points, with a row for each."""
 
     points: Points
     log_weights: Array
     scores: Array | None
-    edge_errors: Array | None  # The relative error of the weight of a draw that is on an edge.
-    groups: Groups | None
-    origins: Array
-    num_undefined: Array | None = None
-    doubts: Array | None = None
+    atom_errors: Array | None  # The relative error of the weight of a draw on a boundary atom.
+
+
+class _ImportanceSampling(Record):
+    """The state machine for one device's part of the points. Its state is the number of a batch."""
+
+    draw: Program  # From the number of a batch to its points and their scores.
+    design: Design = static()  # This device's.
+    num_steps: int = static()
+
+    def init(self) -> Array:
+        return jnp.int32(0)
+
+    def propose(self, number: Array) -> Scored:
+        return self.draw(number)
+
+    def update(self, number: Array, _: Scored, draws: _Draws) -> tuple[Array, _Draws]:
+        # Interleave the rows, so that cutting off the excess leaves them balanced.
+        rows = self.design.rows
+        by_index = jax.tree.map(
+            lambda x: x.reshape(rows, len(x) // rows, *x.shape[1:]).swapaxes(0, 1), draws
+        )
+        return number + 1, by_index
+
+    def finalize(self, _: Array, batches: _Draws) -> _Draws:
+        return jax.tree.map(lambda x: lax.collapse(x, 0, 3)[: self.design.num_points], batches)
+
+
+def _weigh(
+    weigh: Program, ratio: LogRatio, probes: ProbePoints, batch: Scored, *, keeps_scores: bool
+) -> _Draws:
+    points, scores, errors = batch[0], batch[1].astype(ratio.dtype), None
+    log_weights = weigh_points(weigh, points)[0] + scores
+    if probes is not None:
+        effect = ratio.weigh_boundary_atoms(probes, points)
+        log_weights, errors = log_weights + effect.log_factors, effect.weight_errors
+    return _Draws(points, log_weights, scores if keeps_scores else None, errors)
 
 
 @cached_jit(staged=True, rows=Rows(results=lambda w: data_of(w).per_point_arrays()))
@@ -110,100 +148,81 @@ def _importance_sample(
     key: PRNGKey,
     log_target: Partitioned,
     proposal: DistributionImpl,
+    point_set: PointSet,
     *,
     count: int,
-    points: str,
     gradient: Gradient,
     throw: bool,
     mesh: Mesh | None,
+    progress: bool,
 ) -> WeightedSample:
-    design, devices = Design.plan(points, count, proposal), Devices(mesh)
-    own = design._replace(
-        count=as_divisible("num_samples", design.count, mesh, design.rows) // devices.count
-    )
+    driver = Driver("importance_sample", mesh, progress)
+    design, devices = point_set.design(count, proposal), driver.devices
+    total = as_divisible("num_samples", design.num_points, mesh, design.rows)
+    own = design._replace(num_points=total // devices.count)
 
-    def on_device(key: PRNGKey, log_target: Partitioned, proposal: DistributionImpl) -> _Draws:
-        ratio, device = LogRatio.trace(log_target, proposal), devices.index()
-        weigh = Program.trace(
-            "log_target", lambda x: (ratio.at_own_draws(x), ()), proposal.point_type()
-        )
+    def on_device(
+        key: PRNGKey, log_target: Partitioned, proposal: DistributionImpl, point_set: PointSet
+    ) -> tuple[_Draws, Groups | None, Array, tuple[Array, Array] | None]:
+        key, ratio, device = raw_key(key), LogRatio.trace(log_target, proposal), devices.index()
+        point = proposal.point_type()
+        weigh = Program.trace("log_target", lambda x: (ratio.at_own_draws(x), ()), point)
         terms = terms_under(proposal, weigh, gradient)
+        num_batches, size = own.batches(ratio.batch_capacity)
+        stream_key = own.stream_key(key, proposal, ratio.batch_capacity)
+
+        def draw(number: Array) -> Scored:
+            start = (device * own.row_length + number * size).astype(jnp.uint32)
+            batch = BatchIndex(design, device * num_batches + number, start, size)
+            return point_set.draw_with_scores(stream_key, proposal, batch, terms, gradient)
+
         # Only independent points use their scores again, and a pathwise draw's score is constant.
         is_pathwise = gradient == "auto" and terms.is_smooth and proposal.is_pathwise
-        keeps_scores = points == "iid" and not is_pathwise
-        (batches, size), probes = own.batches(ratio.batch_capacity), proposal.probe_points()
-        stream_key = own.stream_key(raw_key(key), proposal, ratio.batch_capacity)
-
-        def one_batch(number: Array) -> tuple[Points, Array, Array | None, Array | None]:
-            start = (device * own.row_length + number * size).astype(jnp.uint32)
-
-            def draw(prefers: Gradient) -> Scored:
-                dist = scored(proposal, Route(points != "iid", prefers))
-                return design.draw(stream_key, dist, device * batches + number, start, size)
-
-            (x, scores), errors = draw_for(terms, draw, gradient), None
-            scores = scores.astype(ratio.dtype)
-            logs = weigh_points(weigh, x)[0] + scores
-            if probes is not None:
-                factors, errors, _ = ratio.weigh_boundary_atoms(probes, x)
-                logs += factors
-            # Interleave the rows, so that cutting off the excess leaves them balanced.
-            return jax.tree.map(
-                lambda leaf: leaf.reshape(design.rows, size, *leaf.shape[1:]).swapaxes(0, 1),
-                (x, logs, scores if keeps_scores else None, errors),
-            )
-
-        each_batch = recomputed(one_batch, weigh) if batches > 1 else one_batch
-        stacked = staged_scan(
-            lambda _, i: (None, each_batch(i)), None, lax.iota(jnp.int32, batches)
-        )[1]
-        x, log_weights, scores, errors = jax.tree.map(
-            lambda y: lax.collapse(y, 0, 3)[: own.count], stacked
-        )
+        evaluate = functools.partial(_weigh, keeps_scores=design.is_iid and not is_pathwise)
+        method = _ImportanceSampling(Program.trace("sample", draw, jnp.int32(0)), own, num_batches)
+        draws = driver.scan(method, Partial(evaluate, weigh, ratio, proposal.probe_points()))
         if throw:
-            x = missing_unless(
-                jnp.isfinite(peak_across(lax.stop_gradient(log_weights), devices)), x
-            )
-        position = device * own.count + lax.iota(jnp.int32, own.count)
+            is_ok = jnp.isfinite(peak_across(lax.stop_gradient(draws.log_weights), devices))
+            draws = draws._replace(points=missing_unless(is_ok, draws.points))
+
+        position = device * own.num_points + lax.iota(jnp.int32, own.num_points)
         stepped = ratio.may_jump or proposal.static_support().is_pieced
         # A point's bucket is its replicate, or else the place of it or of its pair in the stream.
-        place = device * batches * size + lax.iota(jnp.int32, own.count) // design.rows
+        place = device * num_batches * size + lax.iota(jnp.int32, own.num_points) // design.rows
         buckets = position % design.rows if design.is_replicated else place
+        undefined = None
+        if rejects_undefined(ratio.log_target):
+            found = ratio.log_target, draws.points, draws.log_weights
+            undefined = count_undefined(*found)[None], doubt_from_draws(key, *found)[None]
         origins = origins_of(source_of_key(stream_key), buckets)
-        groups = _groups(design, position, stepped)
-        draws = _Draws(x, log_weights, scores, errors, groups, origins)
-        if not rejects_undefined(ratio.log_target):
-            return draws
-        return draws._replace(
-            num_undefined=count_undefined(ratio.log_target, x, log_weights)[None],
-            doubts=doubt_from_draws(raw_key(key), ratio.log_target, x, log_weights)[None],
-        )
+        return draws, _groups(design, position, stepped), origins, undefined
 
-    draws = devices.run(on_device, (key, log_target, proposal), split_in=False, split_out=True)
+    arguments = key, log_target, proposal, point_set
+    draws, groups, origins, undefined = driver.on_devices(on_device, *arguments, split=True)
     data = SampleData(
         samples=draws.points,
         log_weights=draws.log_weights,
-        origins=draws.origins,
-        groups=draws.groups,
+        origins=origins,
+        groups=groups,
         scores=jnp.zeros_like(draws.log_weights) if draws.scores is None else draws.scores,
         assumes_continuity=gradient == "pathwise",
     )
-    if draws.num_undefined is not None and draws.doubts is not None:
-        data = data._replace(num_undefined=jnp.sum(draws.num_undefined))
-        data = data.with_doubt(any_of(draws.doubts))
-    if draws.edge_errors is None:
+    if undefined is not None:
+        data = data._replace(num_undefined=jnp.sum(undefined[0]))
+        data = data.with_doubt(any_of(undefined[1]))
+    if draws.atom_errors is None:
         return weighted_from(data)
     weights = jax.nn.softmax(lax.stop_gradient(draws.log_weights))
-    # The error of independent points: balanced ones are judged no more finely here.
+    # Compare with the error of independent points, even if these are balanced.
     stderr = jnp.linalg.norm(weights - 1 / len(weights))
-    doubt = boundary_atom_doubt(jnp.sum(weights * draws.edge_errors), jnp.ones(()), stderr)
+    doubt = boundary_atom_doubt(jnp.sum(weights * draws.atom_errors), jnp.ones(()), stderr)
     data = data._replace(probe_points=to_store(proposal.probe_points()))
     return weighted_from(data.with_doubt(doubt))
 
 
 def _groups(design: Design, position: Array, stepped: bool) -> Groups | None:
-    if design.kind == "iid":
+    if design.is_iid:
         return None
-    if design.kind == "antithetic":
+    if design.is_paired:
         return Groups(position // 2, design.row_length, "paired", stepped)
     return Groups(position % design.rows, design.rows, "replicated", stepped)

@@ -11,15 +11,15 @@ _MISMATCH_SCORE = 12  # Standard errors between a control's average and its stat
 
 
 def has_enough_hits(terms: Extremes, count: Array | int) -> Array:
-    """Which controls vary at enough points. A slope fitted to a few would explain them away."""
+    """Find the controls that vary at enough points. A slope would explain a few away."""
     return ~is_collapsed(terms.profile().hits, count, share=0.1)
 
 
-def fit_slopes(moments: Moments, usable: Array, known: Array) -> Array:
-    """Least-squares slopes of each component on the usable controls, in the moments' units."""
+def fit_slopes(moments: Moments, usable: Array, control_means: Array) -> Array:
+    """Fit least-squares slopes of each component on the usable controls, in the moments' units."""
     size = len(moments.mean) - len(usable)
     # Rounding noise has a bias of its own size, which a slope would carry into the estimate.
-    usable &= moments.unit[size:] > 32 * jnp.finfo(known.dtype).eps * jnp.abs(known)
+    usable &= moments.unit[size:] > 32 * jnp.finfo(control_means.dtype).eps * jnp.abs(control_means)
     both = usable[:, None] & usable[None]
     among = jnp.where(both, moments.cross[size:], 0)
     between = jnp.where(usable[None], moments.cross[:size], 0)
@@ -31,21 +31,27 @@ def fit_slopes(moments: Moments, usable: Array, known: Array) -> Array:
     return jnp.linalg.solve(among + jnp.diag(ridge), between.T).T
 
 
-def pilot_slopes(log_weights: Array, z: Array, known: Array) -> Array:
-    """Slopes from one batch, with `z` of shape (components, points).
+def pilot_slopes(log_weights: Array, z: Array, control_means: Array) -> Array:
+    """Fit slopes to one batch, with `z` of shape (components, points).
 
     Taking these out point by point leaves the final fit little to explain, so the residual variance
     is not a difference of nearly equal sums, and the diagnostics see the residuals' tail.
     """
     log_weights, z = lax.stop_gradient((log_weights, z))
-    controls, count, lanes = len(known), len(log_weights), num_buckets_for(len(log_weights), len(z))
-    moments, deviations = Moments.of_batch(
-        log_weights, z, jnp.ones_like(z[0]), controls=controls, blocks=lanes, unit_weights=False
+    controls, count, blocks = (
+        len(control_means),
+        len(log_weights),
+        num_buckets_for(len(log_weights), len(z)),
     )
-    terms = Extremes.of_blocks(deviations.of_values, lanes).select(slice(-controls, None))
+    moments, deviations = Moments.of_batch(
+        log_weights, z, jnp.ones_like(z[0]), controls=controls, blocks=blocks, unit_weights=False
+    )
+    terms = Extremes.of_blocks(deviations.of_values, blocks).select(slice(-controls, None))
     usable = has_enough_hits(terms, count)
     unit = jnp.where(moments.unit > 0, moments.unit, 1)
-    slopes = fit_slopes(moments, usable, known) * (unit[:-controls, None] / unit[None, -controls:])
+    slopes = fit_slopes(moments, usable, control_means) * (
+        unit[:-controls, None] / unit[None, -controls:]
+    )
     return jnp.where(jnp.isfinite(slopes), slopes, 0)
 
 
@@ -55,7 +61,7 @@ def without_slopes(z: Array, slopes: Array) -> Array:
     return jnp.concatenate([z[:size] - fitted, z[size:]])
 
 
-def is_mismatched(mean: Array, stderr: Array, known: Array, usable: Array) -> Array:
+def is_mismatched(mean: Array, stderr: Array, control_means: Array, usable: Array) -> Array:
     """Whether some control's average is too far from its stated mean for chance or rounding."""
-    rounding = 8 * jnp.finfo(mean.dtype).eps * jnp.abs(known)
+    rounding = 8 * jnp.finfo(mean.dtype).eps * jnp.abs(control_means)
     return jnp.any(usable & (stderr > 0) & (jnp.abs(mean) > _MISMATCH_SCORE * stderr + rounding))

@@ -23,19 +23,21 @@ from jaxmc._core.types import (
     LogDensity,
     Numbers,
     Point,
+    PointSequence,
     PRNGKey,
     Proposal,
     PyTree,
-    RawKey,
 )
+from jaxmc._driver.driver import Driver
 from jaxmc._driver.progress import check_progress
-from jaxmc._proposals.design import Design, check_points
+from jaxmc._proposals.point_sets import PointSet, as_point_set
 from jaxmc.distributions._derivatives import Gradient, check_gradient
 from jaxmc.distributions._elementary import Uniform
 from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._product import as_impl
 from jaxmc.integration._limits import as_domain, is_pair_of_limits
 from jaxmc.integration._problem import Problem, solve, solve_on_device
+from jaxmc.integration._stopping import Tolerance
 
 MAX_EVALS = 2**44
 _HIT_GRADIENT = "hit_or_miss counts hits, so it has no gradient. Differentiate jaxmc.integrate."
@@ -48,7 +50,7 @@ def expectation(
     num_samples: Count,
     *,
     log_target: LogDensity | None = None,
-    points: str = "iid",
+    points: str | PointSequence = "iid",
     control: tuple[Integrand, PyTree] | None = None,
     rtol: Numbers | None = None,
     atol: Numbers | None = None,
@@ -68,7 +70,8 @@ def expectation(
         num_samples: the number of evaluations; with `rtol` or `atol`, the budget.
         log_target: an unnormalised log-density. The estimate is then self-normalised.
         points: "iid", "antithetic", "latin", "sobol", "halton", or "midpoint" for the largest
-            regular grid of at most `num_samples` points, whose `stderr` is NaN.
+            regular grid of at most `num_samples` points, whose `stderr` is NaN. Or pass a sequence
+            of your own, as `jaxmc.types.PointSequence` describes.
         control: `(g, mean_of_g)`, where `g` may return a vector or a pytree of several controls.
             Their coefficients are fitted by least squares.
         rtol: stop once every `stderr` is at most `rtol * abs(value)`, or at most `atol`.
@@ -94,8 +97,17 @@ def expectation(
         1.649
     """
     check_callable("f", f)
-    problem = _problem("distribution", distribution, f, log_target, control, rtol, atol)
-    return _estimate(key, problem, num_samples, points, False, gradient, throw, mesh, progress)
+    if log_target is not None:
+        check_callable("log_target", log_target)
+    problem = Problem(
+        distribution=as_impl("distribution", distribution),
+        point_set=as_point_set(points),
+        f=Partitioned(f, "f"),
+        log_target=None if log_target is None else Partitioned(log_target, "log_target"),
+        control=_as_control(control),
+        tolerance=_as_tolerance(rtol, atol),
+    )
+    return _estimate(key, problem, num_samples, gradient, throw, mesh, progress)
 
 
 def integrate(
@@ -104,7 +116,7 @@ def integrate(
     proposal: Proposal | tuple[Numbers, Numbers],
     num_samples: Count,
     *,
-    points: str = "iid",
+    points: str | PointSequence = "iid",
     control: tuple[Integrand, PyTree] | None = None,
     rtol: Numbers | None = None,
     atol: Numbers | None = None,
@@ -145,8 +157,14 @@ def integrate(
         3.1416
     """
     check_callable("f", f)
-    problem = _problem("proposal", as_domain("proposal", proposal), f, None, control, rtol, atol)
-    return _estimate(key, problem, num_samples, points, True, gradient, throw, mesh, progress)
+    problem = Problem(
+        distribution=as_domain("proposal", proposal),
+        point_set=as_point_set(points),
+        f=Partitioned(f, "f"),
+        control=_as_control(control),
+        tolerance=_as_tolerance(rtol, atol),
+    )
+    return _estimate(key, problem, num_samples, gradient, throw, mesh, progress, over_density=True)
 
 
 def log_normalizer(
@@ -155,7 +173,7 @@ def log_normalizer(
     proposal: Proposal,
     num_samples: Count,
     *,
-    points: str = "iid",
+    points: str | PointSequence = "iid",
     gradient: Gradient = "auto",
     throw: bool = True,
     mesh: Mesh | None = None,
@@ -187,8 +205,12 @@ def log_normalizer(
         0.92
     """
     check_callable("log_target", log_target)
-    problem = _problem("proposal", proposal, None, log_target, None, None, None)
-    return _estimate(key, problem, num_samples, points, False, gradient, throw, mesh, progress)
+    problem = Problem(
+        distribution=as_impl("proposal", proposal),
+        point_set=as_point_set(points),
+        log_target=Partitioned(log_target, "log_target"),
+    )
+    return _estimate(key, problem, num_samples, gradient, throw, mesh, progress)
 
 
 def hit_or_miss(
@@ -199,10 +221,12 @@ def hit_or_miss(
     *,
     f_max: Numbers,
     f_min: Numbers = 0.0,
-    points: str = "iid",
+    points: str | PointSequence = "iid",
     throw: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> Estimate:
-    """The integral of a scalar `f` over `domain`, from the share of a box under its graph.
+    """The integral of a scalar `f` over `domain`, from the fraction of a box under its graph.
 
     `integrate` always has less variance.
 
@@ -215,6 +239,8 @@ def hit_or_miss(
         f_min: a lower bound.
         points: the kind of points, as in `expectation`.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        mesh: spread the batches over these devices.
+        progress: show a tqdm bar.
 
     Returns:
         An `Estimate`.
@@ -230,51 +256,63 @@ def hit_or_miss(
     """
     check_key(key)
     check_callable("f", f)
-    check_points(points)
-    dist = _as_finite_domain(domain)
-    low, high = map(as_scalar, ("f_min", "f_max"), as_box(f_min=f_min, f_max=f_max))
-    count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
-    arguments = key, Partitioned(f, "f"), dist, low, high
-    return raise_or_warn(_hit_or_miss(*arguments, count=count, points=points, throw=throw), throw)
+    estimate = _hit_or_miss(
+        key,
+        Partitioned(f, "f"),
+        _as_finite_domain(domain),
+        as_point_set(points),
+        *map(as_scalar, ("f_min", "f_max"), as_box(f_min=f_min, f_max=f_max)),
+        count=as_count("num_samples", num_samples, maximum=MAX_EVALS),
+        throw=throw,
+        mesh=check_mesh(mesh),
+        progress=check_progress(progress),
+    )
+    return raise_or_warn(estimate, throw)
 
 
 def _as_finite_domain(domain: PyTree) -> DistributionImpl:
     if is_pair_of_limits(domain):
-        return Uniform(*as_box(**{"domain[0]": domain[0], "domain[1]": domain[1]}))
+        domain = Uniform(*as_box(**{"domain[0]": domain[0], "domain[1]": domain[1]}))
     return as_impl("domain", domain)
 
 
 @cached_jit(staged=True)
 def _hit_or_miss(
-    key: RawKey,
+    key: PRNGKey,
     f: Partitioned,
     domain: DistributionImpl,
+    point_set: PointSet,
     low: Array,
     high: Array,
     *,
     count: int,
-    points: str,
     throw: bool,
+    mesh: Mesh | None,
+    progress: bool,
 ) -> Estimate:
     program = Program.trace("f", f, domain.point_type())
     if getattr(program.output, "size", 0) != 1:
         raise ValueError(f"f must return a scalar for hit_or_miss; it returned {program.output}.")
-    inputs = program, domain, low, high
-    program, domain, low, high = lax.stop_gradient(inputs)
-    slack = 8 * jnp.finfo(low.dtype).eps * (jnp.abs(low) + jnp.abs(high))
+    inputs, parts = (program, domain, low, high), Components.of(program.output)
+    driver = Driver("estimate", mesh, progress)
 
-    parts = Components.of(program.output)
+    def on_device(
+        key: PRNGKey, program: Program, domain: DistributionImpl, low: Array, high: Array
+    ) -> tuple[Estimate, PyTree]:
+        slack = 8 * jnp.finfo(low.dtype).eps * (jnp.abs(low) + jnp.abs(high))
 
-    def hit_and_excess(point: tuple[Point, Array]) -> tuple[Array, Array]:
-        x, height = point
-        value = parts.flatten(program(x), low.dtype)
-        hit = jnp.where(height * (high - low) < value - low, high, low)
-        outside = jnp.any((value > high + slack) | (value < low - slack))
-        return parts.unflatten(jnp.where(jnp.isnan(value), jnp.nan, hit)).reshape(()), outside
+        def hit_and_excess(point: tuple[Point, Array]) -> tuple[Array, Array]:
+            x, height = point
+            value = parts.flatten(program(x), low.dtype)
+            hit = jnp.where(height * (high - low) < value - low, high, low)
+            outside = jnp.any((value > high + slack) | (value < low - slack))
+            return parts.unflatten(jnp.where(jnp.isnan(value), jnp.nan, hit)).reshape(()), outside
 
-    box = as_impl("domain", (domain, Uniform(jnp.zeros_like(low), 1)))
-    problem = Problem(box, Partitioned(hit_and_excess))
-    both, doubts = solve_on_device(key, problem, count=count, points=points, over_density=True)
+        box = as_impl("domain", (domain, Uniform(jnp.zeros_like(low), 1)))
+        problem = Problem(box, point_set, f=Partitioned(hit_and_excess))
+        return solve_on_device(key, problem, driver=driver, count=count, over_density=True)
+
+    both, doubts = driver.on_devices(on_device, key, *lax.stop_gradient(inputs))
     status = jnp.where(both.value[1] > 0, jnp.int32(Status.BOUND_VIOLATED), both.status)
     value, stderr = missing_unless(
         (status == Status.OK) | (not throw), (both.value[0], both.stderr[0])
@@ -286,84 +324,65 @@ def _hit_or_miss(
     return refuse_gradient(from_fields(fields), inputs, _HIT_GRADIENT)
 
 
-def _problem(
-    name: str,
-    distribution: Proposal,
-    f: Integrand | None,
-    log_target: LogDensity | None,
-    control: tuple[Integrand, PyTree] | None,
-    rtol: Numbers | None,
-    atol: Numbers | None,
-) -> Problem:
-    if log_target is not None:
-        check_callable("log_target", log_target)
-    if control is not None:
-        if not (isinstance(control, tuple | list) and len(control) == 2 and callable(control[0])):
-            raise TypeError(
-                f"control must be a pair (g, mean_of_g); got {describe(control)}. For several "
-                "controls, let g return a vector."
-            )
-        mean = as_data_tree("the control's mean", control[1])
-        control = Partitioned(control[0], "the control"), mean
-    tolerance = None
-    if rtol is not None or atol is not None:
-        tolerance = _as_tolerance("rtol", rtol), _as_tolerance("atol", atol)
-    named = {"f": f, "log_target": log_target}
-    functions = (None if each is None else Partitioned(each, name) for name, each in named.items())
-    return Problem(as_impl(name, distribution), *functions, control, tolerance)  # type: ignore[arg-type, call-arg]
+def _as_control(control: tuple[Integrand, PyTree] | None) -> tuple[Partitioned, PyTree] | None:
+    if control is None:
+        return None
+    if not (isinstance(control, tuple | list) and len(control) == 2 and callable(control[0])):
+        raise TypeError(
+            f"control must be a pair (g, mean_of_g); got {describe(control)}. For several "
+            "controls, let g return a vector."
+        )
+    return Partitioned(control[0], "the control"), as_data_tree("the control's mean", control[1])
 
 
-def _as_tolerance(name: str, value: Numbers | None) -> Converted:
-    return require(
-        name, "at least 0", lambda x: x >= 0, as_scalar(name, 0 if value is None else value)
-    )
+def _as_tolerance(rtol: Numbers | None, atol: Numbers | None) -> Tolerance | None:
+    def checked(name: str, value: Numbers | None) -> Converted:
+        scalar = as_scalar(name, 0 if value is None else value)
+        return require(name, "at least 0", lambda x: x >= 0, scalar)
+
+    if rtol is None and atol is None:
+        return None
+    return Tolerance(relative=checked("rtol", rtol), absolute=checked("atol", atol))
 
 
 def _estimate(
     key: PRNGKey,
     problem: Problem,
     num_samples: Count,
-    points: str,
-    over_density: bool,
     gradient: Gradient,
     throw: bool,
     mesh: Mesh | None,
     progress: bool,
+    over_density: bool = False,
 ) -> Estimate:
     check_key(key)
-    check_points(points)
     check_gradient(gradient)
-    if points == "midpoint" and problem.tolerance is not None:
-        raise ValueError("rtol and atol need an error bar, which points='midpoint' does not have.")
     count = as_count("num_samples", num_samples, maximum=MAX_EVALS)
-    estimate = raise_or_warn(
-        solve(
-            key,
-            problem,
-            count=count,
-            points=points,
-            over_density=over_density,
-            gradient=gradient,
-            mesh=check_mesh(mesh),
-            progress=check_progress(progress),
-        ),
-        throw,
+    estimate = solve(
+        key,
+        problem,
+        count=count,
+        over_density=over_density,
+        gradient=gradient,
+        mesh=check_mesh(mesh),
+        progress=check_progress(progress),
     )
+    raise_or_warn(estimate, throw)
     if is_traced(estimate.status):
         # An eager call has raised, with the value that it reached. A traced one can only give NaN.
         if throw and (problem.tolerance is not None or problem.control is not None):
             value, stderr, doubt = _unless_failed(estimate)
             estimate = estimate._replace(value=value, stderr=stderr, doubt=doubt)
-        return with_known_dof(estimate, Design.plan(points, count, problem.distribution).dof)
-    is_whole_budget = problem.tolerance is None and points != "midpoint"
-    if count >= 2**31 and is_whole_budget:
-        return estimate._replace(num_evals=np.float64(count))  # float32 would round it.
+        return with_known_dof(estimate, problem.point_set.design(count, problem.distribution).dof)
+    if count >= 2**31 and problem.tolerance is None:  # float32 would round the count.
+        design = problem.point_set.design(count, problem.distribution)
+        return estimate._replace(num_evals=np.float64(design.num_points))
     return estimate
 
 
 @cached_jit
 def _unless_failed(estimate: Estimate) -> tuple[PyTree, PyTree, Array]:
-    """The value, standard error and doubt, or after a failure NaN, NaN and no doubt."""
+    """Return the value, standard error and doubt, or after a failure NaN, NaN and no doubt."""
     is_ok = estimate.status == Status.OK
     value, stderr = missing_unless(is_ok, (estimate.value, estimate.stderr))
     return value, stderr, jnp.where(is_ok, estimate.doubt, 0)
