@@ -12,17 +12,18 @@ from jaxmc.distributions._categorical import Categorical
 from jaxmc.distributions._custom import Custom
 from jaxmc.distributions._distribution import Distribution
 from jaxmc.distributions._elementary import Exponential, Normal, Uniform
-from jaxmc.distributions._envelope.distribution import box_envelope
 from jaxmc.distributions._gamma_family import Beta, Gamma, StudentT
-from jaxmc.distributions._inversion.distribution import numerical_inverse, truncate
 from jaxmc.distributions._joint import Joint
 from jaxmc.distributions._mixture import Mixture
 from jaxmc.distributions._multivariate import MultivariateNormal, MultivariateStudentT, UniformBall
+from jaxmc.distributions._product import Product
 from jaxmc.distributions._skewed import Gumbel, LogNormal, Weibull
 from jaxmc.distributions._transformed import Transformed
+from jaxmc.envelope._box_envelope import BoxEnvelope, box_envelope
 from jaxmc.fitting._fit import FitResult, fit_proposal
 from jaxmc.fitting._laplace import laplace_proposal
-from jaxmc.fitting._vegas import vegas_proposal
+from jaxmc.fitting._laplace_distribution import LaplaceProposal
+from jaxmc.fitting._vegas import VegasGrid, vegas_proposal
 from jaxmc.gaussian._probability import gaussian_log_probability
 from jaxmc.gaussian._truncated import truncated_gaussian_sample
 from jaxmc.importance._pareto import ess, psis
@@ -31,7 +32,8 @@ from jaxmc.importance._sampler import importance_sample
 from jaxmc.importance._weighted import WeightedSample
 from jaxmc.integration._conditional import rao_blackwellize
 from jaxmc.integration._estimators import expectation, hit_or_miss, integrate, log_normalizer
-from jaxmc.interop._numpyro.target import from_numpyro
+from jaxmc.interop._numpyro.target import NumPyroTarget, from_numpyro
+from jaxmc.inversion._numerical_inverse import NumericalInverse, numerical_inverse, truncate
 from jaxmc.rare._event import rare_event
 from jaxmc.rare._result import RareEventResult
 from jaxmc.rejection._adaptive import adaptive_rejection_sample
@@ -49,6 +51,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Beta",
+    "BoxEnvelope",
     "Categorical",
     "Custom",
     "Distribution",
@@ -60,12 +63,16 @@ __all__ = [
     "Gamma",
     "Gumbel",
     "Joint",
+    "LaplaceProposal",
     "LogNormal",
     "MaskedBatch",
     "Mixture",
     "MultivariateNormal",
     "MultivariateStudentT",
     "Normal",
+    "NumPyroTarget",
+    "NumericalInverse",
+    "Product",
     "RareEventResult",
     "RejectionResult",
     "SMCResult",
@@ -76,6 +83,7 @@ __all__ = [
     "Transformed",
     "Uniform",
     "UniformBall",
+    "VegasGrid",
     "Weibull",
     "WeightedSample",
     "adaptive_rejection_sample",

@@ -17,6 +17,7 @@ LAYERS = [
     "distributions",
     "_proposals",
 ]
+LAYERS += ["inversion", "envelope"]
 LAYERS += ["interop", "importance", "rejection", "integration", "gaussian", "fitting", "sequential"]
 LAYERS += ["rare", "plot"]
 

@@ -20,8 +20,8 @@ from jaxmc._kernels.bits import split, subkey, typed_key
 from jaxmc._kernels.rows import map_cube
 from jaxmc._kernels.variates import below_one, folded_uniforms
 from jaxmc._numerics.error_bars.statistics import Dependence
-from jaxmc.distributions._derivatives import Gradient, Route, draw_for, scored
-from jaxmc.distributions._impl import DistributionImpl, Scored
+from jaxmc.distributions._derivatives import draw_for, scored
+from jaxmc.distributions._impl import DistributionImpl, Gradient, Route, Scored
 from jaxmc.qmc._grids import latin_points, midpoints
 from jaxmc.qmc._halton import halton_points
 from jaxmc.qmc._shared import MAX_INDEX

@@ -1,8 +1,9 @@
-"""Draws that rounded onto an edge stand for all the mass beyond it, not for a density there.
+"""Boundary atoms: draws that rounded onto an edge of the support.
 
-A distribution that can pile up gives `probes`: for each side, four points in the structure of a
-point, which start at the pile and lead inward by equal factors of the distance to the edge. Near an
-edge a density is a power of that distance, so its values on the rungs give the mass in the pile.
+Such a draw stands for all the mass beyond it, not for the density there. A distribution that can
+have an atom gives probe points: for each side, four points that start at the atom and lead inward
+by equal factors of the distance to the edge. Near an edge a density is a power of that distance,
+so its values at the probe points give the mass of the atom.
 """
 
 import functools
@@ -25,29 +26,30 @@ from jaxmc.distributions._support import Support
 
 NUM_PROBES = 4
 
-ProbePoints: TypeAlias = (
-    PyTree  # Of shape (sides, NUM_RUNGS, *point), or None where nothing can pile up.
-)
+# Each leaf has the shape (sides, NUM_PROBES, *leaf.shape). It is None if there can be no atom.
+ProbePoints: TypeAlias = PyTree
 
-_FINE_GROWTH, _COARSE_GROWTH = 2.0**24, 8.0  # Beside zero, and beside any other edge.
-_UNKNOWN = 10.0  # The relative error of a pile's weight, where it follows no power law.
-_MIN_ABSENT = 8  # Draws that a stretch should have held, for it to count as part of the pile.
-_TYPICAL_DEPTH = 4.0  # In rungs, of a pile that is large enough to matter.
+_FINE_GROWTH, _COARSE_GROWTH = 2.0**24, 8.0  # The factor beside zero, and beside any other edge.
+_UNKNOWN = 10.0  # The relative error of an atom's weight, where the density is no power law.
+_MIN_ABSENT = 8  # An empty stretch is part of the atom if it should have held this many draws.
+_TYPICAL_DEPTH = 4.0  # An atom that is large enough to matter spans about this many factors.
 
 
 class AtomEffect(NamedTuple):
-    log_factors: Array  # To add to the log weights.
-    weight_errors: Array  # What remains, relative to each weight.
-    value_errors: Array  # (components, points): how much a value changes within its pile.
+    """How boundary atoms bear on each point of a sample."""
+
+    log_factors: Array  # The corrections to add to the log weights.
+    weight_errors: Array  # The relative error that remains in each weight.
+    value_errors: Array  # How much a value varies within its atom, of shape (components, points).
 
     def bias(self, log_weights: Array, values: Array) -> Array:
-        """A bound for each component's weighted mean, and last for the log of the mean weight."""
-        shares = jnp.nan_to_num(jax.nn.softmax(log_weights))[None]
-        values = jnp.where(shares > 0, values, 0)
-        deviations = jnp.abs(centred_rows(values, shares))
+        """Bound the bias of each component's weighted mean, and then of the log mean weight."""
+        weights = jnp.nan_to_num(jax.nn.softmax(log_weights))[None]
+        values = jnp.where(weights > 0, values, 0)
+        deviations = jnp.abs(centred_rows(values, weights))
         errors = deviations * self.weight_errors[None] + self.value_errors
         errors = jnp.concatenate([errors, self.weight_errors[None]])
-        return lax.stop_gradient(jnp.sum(jnp.where(shares > 0, shares * errors, 0), axis=1))
+        return lax.stop_gradient(jnp.sum(jnp.where(weights > 0, weights * errors, 0), axis=1))
 
 
 def boundary_atom_doubt(bias: Array, value: Array, stderr: Array) -> Array:
@@ -56,29 +58,29 @@ def boundary_atom_doubt(bias: Array, value: Array, stderr: Array) -> Array:
 
 
 def probes_in(lower: Array, upper: Array) -> Array:
-    """Of a box whose draws are kept strictly inside it; NaN at an infinite end."""
+    """Return the probe points of a box whose draws stay strictly inside; NaN at an infinite end."""
     ends = lax.stop_gradient(jnp.stack([lower, upper]))
     return probes_from(strictly_inside(ends, ends[:1], ends[1:]), ends)
 
 
-def probes_of_unknown(point: Shapes, facts: Support) -> Array | None:
-    """Where the support is not stated, at the two edges that most laws have."""
-    if not (isinstance(point, jax.ShapeDtypeStruct) and _is_float(point) and facts.is_continuous):
+def probes_of_unknown(point: Shapes, support: Support) -> Array | None:
+    """Guess probe points for a support that is not stated: at 0 and 1, the commonest edges."""
+    if not (isinstance(point, jax.ShapeDtypeStruct) and _is_float(point) and support.is_continuous):
         return None
-    return probes_in(*Support.box(point, 0, 1)[:2])
+    return probes_in(*Support.box(point, 0, 1).ends)
 
 
-def probes_from(piles: Array, ends: Array) -> Array:
-    growth = jnp.where(jnp.abs(ends) < 1e-30, _FINE_GROWTH, _COARSE_GROWTH).astype(piles.dtype)
-    gaps = [piles - ends]
+def probes_from(atoms: Array, ends: Array) -> Array:
+    growth = jnp.where(jnp.abs(ends) < 1e-30, _FINE_GROWTH, _COARSE_GROWTH).astype(atoms.dtype)
+    gaps = [atoms - ends]
     for _ in range(NUM_PROBES - 1):
         # The barrier keeps the compiler from merging the factors into one that overflows.
         gaps.append(lax.optimization_barrier(gaps[-1] * growth))
-    return jnp.stack([piles, *(ends + gap for gap in gaps[1:])], axis=1)
+    return jnp.stack([atoms, *(ends + gap for gap in gaps[1:])], axis=1)
 
 
 def to_store(probes: ProbePoints) -> ProbePoints:
-    """For a result, with inf for an absent rung, since `jax.debug_nans` would stop at a NaN."""
+    """Mark absent probe points by inf, since `jax.debug_nans` would stop at a NaN in a result."""
     return jax.tree.map(
         lambda x: jnp.where(jnp.isnan(x), jnp.inf, x) if _is_float(x) else x,
         lax.stop_gradient(probes),
@@ -91,7 +93,7 @@ def from_store(probes: ProbePoints) -> ProbePoints:
     )
 
 
-def _no_rungs(point: Shapes, sides: int) -> ProbePoints:
+def _no_probes(point: Shapes, sides: int) -> ProbePoints:
     def of_leaf(leaf: Array) -> Array:
         shape = sides, NUM_PROBES, *leaf.shape
         return jnp.full(shape, jnp.nan if _is_float(leaf) else 0, leaf.dtype)
@@ -100,113 +102,121 @@ def _no_rungs(point: Shapes, sides: int) -> ProbePoints:
 
 
 def side_by_side(parts: list[ProbePoints], points: list[Shapes]) -> list[ProbePoints] | None:
-    """The rungs of several factors, with as many sides each; None if none of them has any."""
+    """Pad the probe points of several factors to the same number of sides, if there are any."""
     sides = max((len(leaf) for leaf in jax.tree.leaves(parts)), default=0)
 
     def padded(part: ProbePoints, point: Shapes) -> ProbePoints:
-        blank = _no_rungs(point, sides)
+        absent = _no_probes(point, sides)
         if part is None:
-            return blank
-        return jax.tree.map(lambda whole, own: whole.at[: len(own)].set(own), blank, part)
+            return absent
+        return jax.tree.map(lambda whole, own: whole.at[: len(own)].set(own), absent, part)
 
     return list(map(padded, parts, points)) if sides else None
 
 
 def is_on_atom(probes: ProbePoints, points: Points) -> Array:
-    """Whether any coordinate of each point is."""
+    """Return, for each point, whether any of its coordinates is on an atom."""
     pairs = zip(jax.tree.leaves(probes), jax.tree.leaves(points), strict=True)
-    masks = [_on_pile(r, x).any(0).reshape(len(x), -1).any(1) for r, x in pairs]
+    masks = [_on_atom(r, x).any(0).reshape(len(x), -1).any(1) for r, x in pairs]
     return functools.reduce(jnp.logical_or, masks)
 
 
 def weigh_boundary_atoms(terms: Program, probes: ProbePoints, points: Points) -> AtomEffect:
-    """`terms(x)` gives the log target, and a pair of the log proposal and a vector of values."""
+    """Correct the weights of the points that are on atoms, one coordinate at a time.
+
+    `terms(x)` returns `(log_target, (log_proposal, values))`, where `values` is a vector.
+    """
     leaves, structure = jax.tree.flatten(lax.stop_gradient(points))
     count, (log_target, (log_proposal, vector)) = len(leaves[0]), terms.output
     dtype = jnp.result_type(log_target, log_proposal, vector)
     zeros = jnp.zeros(count, dtype)
     nothing = AtomEffect(zeros, zeros, jnp.zeros((len(vector), count), dtype))
 
-    def add_coordinate(number: int, ladder: Array, index: Array, total: AtomEffect) -> AtomEffect:
+    def add_coordinate(
+        number: int, own_probes: Array, index: Array, total: AtomEffect
+    ) -> AtomEffect:
         x = leaves[number].reshape(count, -1)
-        ladder = ladder.reshape(*ladder.shape[:2], -1)[..., index]
-        sides = _on_pile(ladder, x[:, index])
+        own_probes = own_probes.reshape(*own_probes.shape[:2], -1)[..., index]
+        sides = _on_atom(own_probes, x[:, index])
 
-        def measured() -> AtomEffect:
-            # Rows that are not piled borrow one that is, so that no NaN enters a gradient.
-            piled = sides.any(0)
-            rows = jnp.where(piled, jnp.arange(count), jnp.argmax(piled))
-            steps, own = ladder[jnp.argmax(sides, axis=0)[rows]].T, [y[rows] for y in leaves]
+        def measure() -> AtomEffect:
+            # Rows that are not on an atom borrow one that is, so that no NaN enters a gradient.
+            is_atom = sides.any(0)
+            rows = jnp.where(is_atom, jnp.arange(count), jnp.argmax(is_atom))
+            steps, own = own_probes[jnp.argmax(sides, axis=0)[rows]].T, [y[rows] for y in leaves]
 
-            def on_rung(values: Array) -> tuple[Array, tuple[Array, Array]]:
+            def at_probe(values: Array) -> tuple[Array, tuple[Array, Array]]:
                 moved = x[rows].at[:, index].set(values).reshape(leaves[number].shape)
                 changed = [moved if i == number else y for i, y in enumerate(own)]
                 return weigh_points(terms, jax.tree.unflatten(structure, changed))
 
-            p, (q, values) = jax.vmap(on_rung)(steps[:-1].astype(x.dtype))
-            clear = _clearance(ladder, x[:, index], sides)[:, jnp.argmax(sides, axis=0)[rows]]
+            p, (q, values) = jax.vmap(at_probe)(steps[:-1].astype(x.dtype))
+            clear = _clearance(own_probes, x[:, index], sides)[:, jnp.argmax(sides, axis=0)[rows]]
             effect = _extrapolate(*(y.astype(dtype) for y in (steps, p, q, values, clear)))
             return jax.tree.map(
-                lambda t, e: t + jnp.where(piled[(None,) * (e.ndim - 1)], e, 0), total, effect
+                lambda t, e: t + jnp.where(is_atom[(None,) * (e.ndim - 1)], e, 0), total, effect
             )
 
-        return lax.cond(any_in_batch(sides), measured, lambda: total)
+        return lax.cond(any_in_batch(sides), measure, lambda: total)
 
     def one_by_one() -> AtomEffect:
         total = nothing
-        for number, ladder in enumerate(jax.tree.leaves(lax.stop_gradient(probes))):
-            if _is_float(ladder):
-                add = jax.checkpoint(functools.partial(add_coordinate, number, ladder))
-                total = lax.fori_loop(0, ladder[0, 0].size, add, total)
+        for number, own_probes in enumerate(jax.tree.leaves(lax.stop_gradient(probes))):
+            if _is_float(own_probes):
+                add = jax.checkpoint(functools.partial(add_coordinate, number, own_probes))
+                total = lax.fori_loop(0, own_probes[0, 0].size, add, total)
         return total
 
     return staged_cond(any_in_batch(is_on_atom(probes, points)), one_by_one, lambda: nothing)
 
 
 def stored_bias(
-    f: Callable[[Point], Array], probes: ProbePoints, points: Points, shares: Array
+    f: Callable[[Point], Array], probes: ProbePoints, points: Points, weights: Array
 ) -> Array:
-    """For the weighted mean of each column of `f(points)`, from how `f` changes at the piles."""
-    probes, points, shares = lax.stop_gradient((probes, points, shares))
+    """Bound the bias of the weighted mean of `f(points)`, from how `f` changes at the atoms."""
+    probes, points, weights = lax.stop_gradient((probes, points, weights))
 
-    def inward(ladder: Array, x: Array) -> Array:
-        sides = _on_pile(ladder, x)
-        second = jnp.take_along_axis(ladder[:, 1], jnp.argmax(sides, axis=0), axis=0)
+    def inward(own_probes: Array, x: Array) -> Array:
+        sides = _on_atom(own_probes, x)
+        second = jnp.take_along_axis(own_probes[:, 1], jnp.argmax(sides, axis=0), axis=0)
         return jnp.where(sides.any(0), second.astype(x.dtype), x)
 
-    def measured() -> Array:
+    def measure() -> Array:
         change = jnp.abs(f(jax.tree.map(inward, probes, points)) - f(points))
-        terms = jnp.where(shares[:, None] > 0, shares[:, None] * change, 0)
+        terms = jnp.where(weights[:, None] > 0, weights[:, None] * change, 0)
         return _TYPICAL_DEPTH * jnp.sum(terms, axis=0)
 
-    like = jax.eval_shape(measured)
+    like = jax.eval_shape(measure)
     needed = any_in_batch(is_on_atom(probes, points))
     return lax.stop_gradient(
-        staged_cond(needed, measured, lambda: jnp.zeros(like.shape, like.dtype))
+        staged_cond(needed, measure, lambda: jnp.zeros(like.shape, like.dtype))
     )
 
 
-def _clearance(ladder: Array, x: Array, sides: Array) -> Array:
-    """For each side, the rungs from the pile to the nearest other draw, and the pile's size."""
-    gaps = jnp.abs(jnp.diff(ladder, axis=1))
+def _clearance(own_probes: Array, x: Array, sides: Array) -> Array:
+    """For each side, count the factors from its atom to the next draw, and the draws on it."""
+    gaps = jnp.abs(jnp.diff(own_probes, axis=1))
     growth = gaps[:, 1] / gaps[:, 0]
-    nearest = jnp.min(jnp.where(sides, jnp.inf, jnp.abs(x[None] - ladder[:, :1])), axis=1)
-    probes = jnp.log1p(nearest / gaps[:, 0] * (growth - 1)) / jnp.log(growth)
-    probes = jnp.where((growth > 2) & (probes < NUM_PROBES), probes, 0)
-    return jnp.stack([probes, jnp.sum(sides, axis=1).astype(probes.dtype)])
+    nearest = jnp.min(jnp.where(sides, jnp.inf, jnp.abs(x[None] - own_probes[:, :1])), axis=1)
+    steps = jnp.log1p(nearest / gaps[:, 0] * (growth - 1)) / jnp.log(growth)
+    steps = jnp.where((growth > 2) & (steps < NUM_PROBES), steps, 0)
+    return jnp.stack([steps, jnp.sum(sides, axis=1).astype(steps.dtype)])
 
 
 def _extrapolate(steps: Array, p: Array, q: Array, values: Array, clear: Array) -> AtomEffect:
-    """From the first three rungs, along the first axis."""
+    """Fit a power law to the log target `p` and log proposal `q` at the first three probe points.
+
+    The probe points are at `steps`, along the first axis. `clear` comes from `_clearance`.
+    """
     gaps = jnp.abs(jnp.diff(steps, axis=0))
     stretch = jnp.diff(jnp.log(gaps), axis=0)
     is_alive = jnp.all(jnp.isfinite(p) & jnp.isfinite(q), axis=0)
     p, q = (jnp.where(is_alive[None], logs, 0) for logs in (p, q))
-    # By how much the log of the mass per rung rises. The mass beyond a rung is its own over that.
+    # The log of the mass per step rises by this much. The mass beyond a step is its own over that.
     rise_p, rise_q = (jnp.diff(logs, axis=0) + stretch for logs in (p, q))
     has_mass = is_alive & jnp.all((rise_p > 0) & (rise_q > 0), axis=0)
     logs = jnp.log(jnp.where(has_mass[None], rise_q, 1) / jnp.where(has_mass[None], rise_p, 1))
-    # Beside an edge other than zero, the pile also takes the half float inward of it. Beside zero
+    # Beside an edge other than zero, the atom also takes the half float inward of it. Beside zero
     # it takes more if a sampler underflowed and then scaled, which leaves a stretch with no draws.
     is_coarse = gaps[0] < 1e-3 * jnp.abs(steps[0])
     is_bare = clear[0] * clear[1] * rise_q[0] > _MIN_ABSENT
@@ -215,24 +225,25 @@ def _extrapolate(steps: Array, p: Array, q: Array, values: Array, clear: Array) 
     spill = jnp.where(has_mass, tilt * extent, 0)
 
     noise = 4 * jnp.finfo(p.dtype).eps * (16 + jnp.abs(p[0]) + jnp.abs(q[0]))
-    is_level = jnp.abs(tilt) <= noise  # As where the proposal is the prior: the weight is right.
+    is_level = jnp.abs(tilt) <= noise  # The weight is already right, as under the prior.
     log_factors = logs[0] + spill
     log_factors -= lax.stop_gradient(jnp.where(is_level, log_factors, 0))
     errors = jnp.where(
         has_mass, 2 * jnp.abs(logs[1] - logs[0]) + is_coarse * abs(spill) / 2, _UNKNOWN
     )
     drift = jnp.abs(values[1] - values[0]) / jnp.where(has_mass, rise_p[0], 1 / _UNKNOWN)[None]
-    return AtomEffect(log_factors, *lax.stop_gradient((jnp.where(is_level, 0, errors), drift)))
+    errors, drift = lax.stop_gradient((jnp.where(is_level, 0, errors), drift))
+    return AtomEffect(log_factors=log_factors, weight_errors=errors, value_errors=drift)
 
 
-def _on_pile(ladder: Array, x: Array) -> Array:
-    """Of shape (sides, points, ...)."""
+def _on_atom(own_probes: Array, x: Array) -> Array:
+    """Return whether each entry of x is on each side's atom, with the shape (sides, *x.shape)."""
     if not _is_float(x):
-        return jnp.zeros((len(ladder), *x.shape), bool)
-    pile, size = ladder[:, :1], jnp.abs(ladder[:, :1])
-    # A pile that went through a transform is reproduced only up to rounding.
-    slack = jnp.minimum(2 * jnp.finfo(x.dtype).eps * size, jnp.abs(ladder[:, 1:2] - pile) / 16)
-    return jnp.abs(x[None] - pile) <= slack
+        return jnp.zeros((len(own_probes), *x.shape), bool)
+    atom, size = own_probes[:, :1], jnp.abs(own_probes[:, :1])
+    # An atom that went through a transform is reproduced only up to rounding.
+    slack = jnp.minimum(2 * jnp.finfo(x.dtype).eps * size, jnp.abs(own_probes[:, 1:2] - atom) / 16)
+    return jnp.abs(x[None] - atom) <= slack
 
 
 def _is_float(leaf: Array | jax.ShapeDtypeStruct) -> bool:

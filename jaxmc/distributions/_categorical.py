@@ -1,5 +1,6 @@
 """A distribution over 0, 1, ..., N - 1."""
 
+from collections.abc import Callable
 from typing import cast
 
 import jax
@@ -16,20 +17,22 @@ from jaxmc._core.types import Numbers, RawKey
 from jaxmc._kernels import fixed_point as fixed
 from jaxmc._kernels.alias import AliasTable, build_alias_table, draw_from_alias_table
 from jaxmc._kernels.blocks import in_blocks
+from jaxmc._numerics.normal_tails import log_tail_beyond
 from jaxmc._numerics.weights import scale_weights
-from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.distributions._distribution import BuiltIn, implements
+from jaxmc.distributions._impl import DistributionImpl, NormalMap
 from jaxmc.distributions._support import Support
 from jaxmc.random._choice import check_logits
 
 
-class Categorical(DistributionImpl):
+class Categorical(BuiltIn):
     """Class i with probability `softmax(logits)[i]`, or in proportion to `probs[i]`.
 
     Points are int32 scalars. The constructor builds an alias table in O(N); a draw costs O(1).
 
     Args:
         logits: a vector of unnormalised log probabilities.
-        probs: a vector of shares, in place of `logits`.
+        probs: a vector of unnormalised probabilities, in place of `logits`.
 
     Raises:
         ValueError: unless some class is possible, and none is NaN or negative.
@@ -47,12 +50,18 @@ class Categorical(DistributionImpl):
         logits = as_logits(logits, probs)
         self._set(logits=logits, _table=_table_of(logits))
 
+
+@implements(Categorical)
+class CategoricalImpl(DistributionImpl):
+    logits: Array
+    table: AliasTable
+
     def point_type(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((), jnp.int32)
 
     def draw_batch(self, key: RawKey, count: int) -> Array:
         return in_blocks(
-            lambda k, n, _: draw_from_alias_table(k, n, self._table), key, (count,), jnp.int32
+            lambda k, n, _: draw_from_alias_table(k, n, self.table), key, (count,), jnp.int32
         )
 
     def log_pdf(self, x: Array) -> Array:
@@ -76,6 +85,10 @@ class Categorical(DistributionImpl):
 
     def point_from_uniform(self, u: Array) -> Array:
         return self.point_icdf(u[0])
+
+    def own_normal_map(self, is_reused: bool) -> NormalMap:
+        choose = class_at_normal(self.logits)
+        return NormalMap(1, lambda z: choose(z[0]))
 
 
 def as_logits(logits: Numbers | None, probs: Numbers | None) -> Array:
@@ -103,17 +116,41 @@ def _log_of(probs: Array) -> Array:
 
 
 def cumulative_probabilities(logits: Array) -> Array:
-    """A monotone CDF that ends at exactly 1; NaN for invalid logits. It carries no gradient."""
+    """Return a monotone CDF that ends at exactly 1, or NaN for invalid logits, with no gradient."""
     scaled = scale_weights(lax.stop_gradient(logits))
     positions = fixed.to_float(fixed.cumulative_positions(scaled.weights, 2**30), logits.dtype)
     return missing_unless(scaled.status == Status.OK, positions * 2.0**-30)
 
 
 def class_at(cumulative: Array, u: Array) -> Array:
-    """The first class of positive probability whose cumulative probability reaches `u`."""
+    """Return the first class of positive probability whose cumulative probability reaches `u`."""
     method = "compare_all" if len(cumulative) <= 32 else "scan"
     index = jnp.searchsorted(cumulative, jnp.maximum(u, jnp.finfo(u.dtype).tiny), method=method)
     return missing_unless(cumulative[-1] == 1, index.astype(jnp.int32))
+
+
+def class_at_normal(logits: Array) -> Callable[[Array], Array]:
+    """Return a function from a standard normal to the class at its level, from the nearer end.
+
+    A rare class between two common ones would be a thin slab, which no search can find. So on each
+    side of the likeliest class, the classes are put in order of falling probability. That keeps the
+    listed order wherever the probabilities have a single peak.
+    """
+    index = lax.iota(jnp.int32, len(logits))
+    is_after_peak = index > jnp.argmax(logits)
+    sort_keys = is_after_peak, jnp.where(is_after_peak, -logits, logits)
+    *_, order = lax.sort((*sort_keys, index), num_keys=2)
+    log_probs = jax.nn.log_softmax(logits)[order]
+    from_ends = lax.cumlogsumexp(jnp.stack([log_probs, log_probs[::-1]]), axis=1)
+    method = "compare_all" if len(logits) <= 32 else "scan"
+
+    def choose(z: Array) -> Array:
+        level = log_tail_beyond(z).astype(from_ends.dtype)
+        first, last = (jnp.searchsorted(row, level, method=method) for row in from_ends)
+        chosen = jnp.where(z < 0, first, len(logits) - 1 - last).astype(jnp.int32)
+        return missing_unless(~jnp.isnan(from_ends[0, -1]), order[chosen])
+
+    return choose
 
 
 @cached_jit

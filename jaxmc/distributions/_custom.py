@@ -2,26 +2,18 @@
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._core.arguments import check_callable
-from jaxmc._core.record import static
+from jaxmc._core.record import Record, static
 from jaxmc._core.tracing.partitioned import Partitioned
-from jaxmc._core.tracing.program import trace_log_density
-from jaxmc._core.types import LogDensity, Point, Points, PRNGKey, RawKey
-from jaxmc._kernels.bits import split
-from jaxmc._kernels.variates import uniforms
-from jaxmc._numerics.roots import first_true, with_implicit_gradient
-from jaxmc.distributions._boundary_atoms import ProbePoints, probes_of_unknown
-from jaxmc.distributions._foreign import with_fastest_key
-from jaxmc.distributions._impl import DistributionImpl
-from jaxmc.distributions._support import Support
+from jaxmc._core.types import LogDensity, Point, PRNGKey
+from jaxmc.distributions._adapter import Adapter, Methods
+from jaxmc.distributions._distribution import BuiltIn, implements
 
 
-class Custom(DistributionImpl):
+class Custom(BuiltIn):
     """A distribution from functions of one point.
 
     Args:
@@ -64,68 +56,31 @@ class Custom(DistributionImpl):
             self._set(**{f"{name}_fn": None if function is None else Partitioned(function, name)})
         self._set(pathwise=bool(pathwise))
 
-    @property
-    def uniform_dim(self) -> int:
-        return 1
 
-    @property
-    def has_density(self) -> bool:
-        return self.log_prob_fn is not None
+class _Functions(Record):
+    """The functions of a `Custom`, as the methods of one object."""
 
-    @property
-    def is_pathwise(self) -> bool:  # type: ignore[override]
-        return self.pathwise
+    draw: Partitioned | None
+    log_prob: Partitioned | None
+    icdf: Partitioned | None
 
-    def support_set(self) -> Support:
-        support = super().support_set()
-        if self.icdf_fn is None or getattr(support.lower, "shape", None) != ():
-            return support
-        # Sorted, since a decreasing function of u draws from the same law.
-        ends = jax.vmap(self.point_icdf)(jnp.array([0.0, 1.0])).astype(support.lower.dtype)
-        lower, upper = jnp.min(ends), jnp.max(ends)
-        middle = jax.vmap(self.point_icdf)(jnp.array([0.13, 0.41, 0.77]))
-        are_ends = jnp.all((lower <= middle) & (middle <= upper)) & support.is_continuous
-        return support._replace(
-            lower=jnp.where(are_ends, lower, -jnp.inf), upper=jnp.where(are_ends, upper, jnp.inf)
-        )
-
-    def probe_points(self) -> ProbePoints:
-        return probes_of_unknown(self.point_type(), self.static_support())
-
-    def draw_batch(self, key: RawKey, count: int) -> Points:
-        if self.sample_fn is None:
-            return jax.vmap(self.point_icdf)(uniforms(key, count, jnp.result_type(float)))
-        return with_fastest_key(jax.vmap(self.sample_fn), split(key, count))
-
-    def log_pdf(self, x: Point) -> Array:
-        if self.log_prob_fn is None:
-            raise TypeError("this call needs the density: pass log_prob= to Custom.")
-        log_prob = trace_log_density("Custom's log_prob", self.log_prob_fn, x)(x)
-        if self.icdf_fn is None or getattr(x, "shape", None) != ():
-            return log_prob
-        lower, upper = self.support_set()[:2]
-        slack = 8 * jnp.finfo(lower.dtype).eps * jnp.abs(x)  # A draw may round past an end.
-        return jnp.where((x < lower - slack) | (x > upper + slack), -jnp.inf, log_prob)
-
-    def point_from_uniform(self, u: Array) -> Point:
-        return self.point_icdf(u[0])
-
-    def point_icdf(self, u: Array) -> Array:
-        if self.icdf_fn is None:
-            raise TypeError("this call needs the quantile function: pass icdf= to Custom.")
-        return jnp.asarray(self.icdf_fn(u))
-
-    def point_cdf(self, x: Array) -> Array:
-        return cdf_by_bisection(self, x)
+    __name__ = "Custom"  # Error messages call it this.
 
 
-def cdf_by_bisection(dist: DistributionImpl, x: Array) -> Array:
-    """For a law that has only its quantile function."""
-    fixed, level = lax.stop_gradient((dist, x))
-    u = first_true(lambda u: fixed.point_icdf(u) > level, jnp.zeros_like(x), jnp.ones_like(x))
-    u = jnp.where(jnp.isnan(x), jnp.nan, jnp.where(u <= jnp.finfo(x.dtype).tiny, 0, u))
-    if dist.static_support().is_discrete:
-        return u
-    interior = (u > 0) & (u < 1)
-    smooth = with_implicit_gradient(lambda u: dist.point_icdf(u) - x, jnp.where(interior, u, 0.5))
-    return jnp.where(interior, smooth, u)
+@implements(Custom)
+def _adapt(
+    sample_fn: Partitioned | None,
+    log_prob_fn: Partitioned | None,
+    icdf_fn: Partitioned | None,
+    pathwise: bool,
+) -> Adapter:
+    methods = Methods(
+        no_density="this call needs the density: pass log_prob= to Custom.",
+        no_quantiles="this call needs the quantile function: pass icdf= to Custom.",
+        draw=None if sample_fn is None else "draw",
+        log_density=None if log_prob_fn is None else "log_prob",
+        icdf=None if icdf_fn is None else "icdf",
+        num_uniforms=1,
+        is_pathwise=pathwise,
+    )
+    return Adapter(Partitioned(_Functions(sample_fn, log_prob_fn, icdf_fn), "Custom"), methods)

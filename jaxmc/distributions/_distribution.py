@@ -1,25 +1,61 @@
-"""The public base class of distributions."""
+"""The public base class of distributions, and the link from each to its `DistributionImpl`.
+
+A `Distribution` is what a user holds: parameters, and methods that check their arguments, take
+batches and compile. The mathematics is in a companion `DistributionImpl`, which `impl_of` returns.
+"""
 
 import dataclasses
+import functools
+import inspect
 import math
 import sys
-from typing import TYPE_CHECKING, Self
+import weakref
+from collections.abc import Callable, Hashable, MutableMapping
+from typing import Self, TypeGuard, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from jaxmc._core.arguments import as_count, as_shape, check_key
+from jaxmc._core.axes import Rows
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.components import real_dtype
-from jaxmc._core.conversion import as_data, as_floats, is_number_list, is_table
+from jaxmc._core.conversion import (
+    as_array,
+    as_data,
+    as_data_tree,
+    as_floats,
+    is_number_list,
+    is_table,
+)
 from jaxmc._core.record import Record
+from jaxmc._core.status import missing_unless
+from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Numbers, Point, Points, PRNGKey, PyTree, Shape
+from jaxmc._kernels.bits import raw_key
+from jaxmc.distributions._adapter import Adapter, Methods
+from jaxmc.distributions._derivatives import draw_bare
+from jaxmc.distributions._impl import DistributionImpl, map_leading
 
-if TYPE_CHECKING:
-    from jaxmc.distributions._impl import DistributionImpl
-
-# What a subclass may override.
-HOOKS = ("draw", "log_density", "quantile", "support", "moved", "zero_step")
+# The methods that a subclass may override.
+_HOOKS = ("draw", "log_density", "quantile", "support", "moved", "zero_step")
+# The names that a subclass may give each method, best first. It may override the batched method
+# instead of the hook, and subclasses written for version 0.1 override the private one.
+_NAMES = {
+    "draw": ("draw", "_draw", "sample"),
+    "log_density": ("log_density", "_log_prob", "log_prob"),
+    "quantile": ("quantile", "_icdf", "icdf"),
+    "cdf": ("_cdf",),
+    "from_uniform": ("_from_uniform",),
+    "uniform_dim": ("uniform_dim",),
+    "support": ("support",),
+    "moved": ("moved",),
+}
+_POINT_BY_POINT = Rows(lambda _, points, **options: points)
+_Factory = TypeVar("_Factory", bound=Callable[..., DistributionImpl])
 
 
 class Distribution(Record):
@@ -55,7 +91,7 @@ class Distribution(Record):
     """
 
     def draw(self, key: PRNGKey) -> Point:
-        """One point.
+        """Draw one point.
 
         Args:
             key: a JAX key.
@@ -158,7 +194,7 @@ class Distribution(Record):
         def zeros(leaf: jax.ShapeDtypeStruct) -> Array:
             return jnp.zeros(leaf.shape, real_dtype(leaf))
 
-        like = jax.tree.map(zeros, self._law().point_type())
+        like = jax.tree.map(zeros, impl_of(self).point_type())
         return {"centre": like, "spread": like}
 
     def sample(self, key: PRNGKey, shape: Shape = ()) -> Points:
@@ -178,7 +214,7 @@ class Distribution(Record):
             >>> mc.Uniform(0, [1, 2]).sample(jax.random.key(0), (3,)).shape
             (3, 2)
         """
-        return self._law()._sample(key, shape)
+        return _sample(impl_of(self), key, shape)
 
     def log_prob(self, x: Points) -> Array:
         """The normalised log-density at a point, or at each point of a batch; -inf outside.
@@ -196,12 +232,12 @@ class Distribution(Record):
             >>> mc.Exponential().log_prob([2, -1])
             Array([ -2., -inf], dtype=float32)
         """
-        return self._law()._log_probs(x)
+        return _log_probs(impl_of(self), x)
 
     @property
     def uniform_dim(self) -> int:
         """How many uniforms `from_uniform` takes for one point."""
-        return self._law().uniform_dim
+        return impl_of(self).uniform_dim
 
     def from_uniform(self, u: Numbers) -> Points:
         """Map points of the unit cube, of shape `(..., uniform_dim)`, to this distribution.
@@ -222,7 +258,7 @@ class Distribution(Record):
             >>> mc.Uniform(0, [2, 4]).from_uniform([0.5, 0.25])
             Array([1., 1.], dtype=float32)
         """
-        return self._law()._map_uniforms(*as_floats(u=u))
+        return _from_uniform(impl_of(self), *as_floats(u=u))
 
     def cdf(self, x: Numbers) -> Array:
         """P(X <= x), element by element, for a one-dimensional distribution.
@@ -240,7 +276,7 @@ class Distribution(Record):
             >>> print(f"{mc.Normal().cdf(1.96):.3f}")
             0.975
         """
-        return self._law()._elementwise(*as_floats(x=x), method="point_cdf")
+        return _elementwise(impl_of(self), *as_floats(x=x), is_inverse=False)
 
     def icdf(self, u: Numbers) -> Array:
         """The quantile function of a one-dimensional distribution; NaN outside [0, 1].
@@ -258,13 +294,7 @@ class Distribution(Record):
             >>> print(f"{mc.Normal().icdf(0.975):.2f}")
             1.96
         """
-        return self._law()._elementwise(*as_floats(u=u), method="_quantile_or_missing")
-
-    def _law(self) -> "DistributionImpl":
-        # The adapter is itself built on this class.
-        from jaxmc.distributions._subclass import Subclassed
-
-        return Subclassed.around(self)
+        return _elementwise(impl_of(self), *as_floats(u=u), is_inverse=True)
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -276,17 +306,8 @@ class Distribution(Record):
                 self._set(**{field.name: _as_field(field, getattr(self, field.name))})
 
 
-def written_by_user(kind: type, name: str) -> bool:
-    """Whether that attribute of a class comes from outside jaxmc."""
-    owner = next((each for each in kind.__mro__ if name in vars(each)), None)
-    if owner is None:
-        return False
-    home = sys.modules.get(owner.__module__) if owner.__module__.startswith("jaxmc.") else None
-    return getattr(home, owner.__name__, None) is not owner
-
-
 def _set_once(self: Distribution, name: str, value: object) -> None:
-    """So that a subclass's own `__init__` may assign its fields."""
+    """Let a subclass's own `__init__` assign each field once, though the class is frozen."""
     field = next((f for f in dataclasses.fields(self) if f.name == name), None)  # type: ignore[arg-type]
     if field is None:
         raise dataclasses.FrozenInstanceError(
@@ -301,3 +322,193 @@ def _set_once(self: Distribution, name: str, value: object) -> None:
 def _as_field(field: dataclasses.Field[object], value: PyTree) -> PyTree:
     is_data = (is_number_list(value) or is_table(value)) and not field.metadata.get("static")
     return jnp.asarray(as_data(field.name, value)) if is_data else value
+
+
+class BuiltIn(Distribution):
+    """A distribution of jaxmc's own. A companion class, marked by `implements`, does its work.
+
+    Its hooks use that companion even in a user's subclass, which may call them through `super()`.
+    """
+
+    @property
+    def uniform_dim(self) -> int:
+        return _companion(self).uniform_dim
+
+    def draw(self, key: PRNGKey) -> Point:
+        return _sample(_companion(self), key, ())
+
+    def log_density(self, x: Point) -> Array:
+        return _log_probs(_companion(self), x)
+
+    def quantile(self, u: Point) -> Point:
+        impl = _companion(self)
+        if impl.uniform_dim == 1 and isinstance(impl.point_type(), jax.ShapeDtypeStruct):
+            return _elementwise(impl, *as_floats(u=u), is_inverse=True)
+        return _from_uniform(impl, ravel_pytree(as_data_tree("u", u))[0])
+
+    def support(self) -> tuple[Point, Point]:
+        return _companion(self).support_set().ends
+
+    def __post_init__(self) -> None:
+        """Convert nothing, since the constructor has converted the parameters."""
+
+
+# From a distribution to its impl.
+
+_FACTORIES: dict[type, tuple[Callable[..., DistributionImpl], tuple[str, ...]]] = {}
+# A companion lives as long as its distribution does, and so keeps what it has `remembered`.
+_COMPANIONS: MutableMapping[BuiltIn, DistributionImpl] = weakref.WeakKeyDictionary()
+
+
+def implements(kind: type[BuiltIn]) -> Callable[[_Factory], _Factory]:
+    """Mark a `DistributionImpl`, or a function that makes one, as the companion of a built-in.
+
+    Each of its arguments receives the built-in's field of that name, which may start with an
+    underscore there. Where a field holds distributions, it receives their impls.
+    """
+
+    def register(factory: _Factory) -> _Factory:
+        _FACTORIES[kind] = factory, tuple(inspect.signature(factory).parameters)
+        return factory
+
+    return register
+
+
+def is_built_in(value: object) -> TypeGuard[BuiltIn]:
+    """Return whether this is a built-in, or a subclass of one that overrides none of its hooks."""
+    return isinstance(value, BuiltIn) and not _has_users_hooks(cast(type, type(value)))
+
+
+def impl_of(dist: Distribution) -> DistributionImpl:
+    """Return the companion of a built-in, or an adapter around a user's subclass."""
+    if is_built_in(dist):
+        return _companion(dist)
+    return Adapter(Partitioned(dist, type(dist).__name__), subclass_methods(dist))
+
+
+def _companion(dist: BuiltIn) -> DistributionImpl:
+    def converted(value: PyTree) -> PyTree:
+        if type(value) is tuple:
+            return tuple(map(converted, value))
+        return impl_of(value) if isinstance(value, Distribution) else value
+
+    cache = _COMPANIONS if isinstance(dist, Hashable) else {}  # A subclass may define `__eq__`.
+    if (impl := cache.get(dist)) is None:
+        factory, names = next(_FACTORIES[kind] for kind in type(dist).__mro__ if kind in _FACTORIES)
+        fields = vars(dist)
+        values = (fields[name if name in fields else f"_{name}"] for name in names)
+        impl = cache[dist] = factory(*map(converted, values))
+    return impl
+
+
+@functools.cache
+def _has_users_hooks(kind: type) -> bool:
+    return any(_is_written_by_user(kind, name) for name in _HOOKS)
+
+
+def _is_written_by_user(kind: type, name: str) -> bool:
+    owner = next((each for each in kind.__mro__ if name in vars(each)), None)
+    if owner is None:
+        return False
+    home = sys.modules.get(owner.__module__) if owner.__module__.startswith("jaxmc.") else None
+    return getattr(home, owner.__name__, None) is not owner
+
+
+def subclass_methods(dist: Distribution) -> Methods:
+    """Find the methods that a user's subclass defines, or inherits from a built-in."""
+    kind, found = type(dist), {}
+    for method, names in _NAMES.items():
+        names = names[:1] if isinstance(dist, BuiltIn) and method in _HOOKS else names
+        found[method] = next((name for name in names if _is_written_by_user(kind, name)), None)
+    if isinstance(dist, BuiltIn):
+        # A built-in's quantiles, support and steps hold only for as long as its density does.
+        inherited = ("draw", "log_density") if found["draw"] or found["log_density"] else _HOOKS
+        found |= {name: name for name in inherited if name in found}
+    if not found["draw"]:
+        raise TypeError(f"{kind.__name__} must override draw(self, key), to give one point.")
+    return Methods(
+        no_density="this call needs the density: override log_density in {}.",
+        no_quantiles="this call needs the quantile function: override quantile in {}.",
+    )._replace(**found)  # type: ignore[arg-type]
+
+
+# The batched, compiled forms of the public methods.
+
+
+def _sample(dist: DistributionImpl, key: PRNGKey, shape: Shape) -> Points:
+    check_key(key)
+    run = _draw_array_wide if dist.is_entrywise else _draw_array_plain
+    return run(dist, key, shape=as_shape(shape, as_entry=as_count))
+
+
+def _draw_array(dist: DistributionImpl, key: PRNGKey, *, shape: tuple[int, ...]) -> Points:
+    count = math.prod(shape)
+    flat = draw_bare(dist, lambda d: d.draw_batch(raw_key(key), max(count, 1)), from_uniforms=False)
+    return jax.tree.map(lambda leaf: leaf[:count].reshape(shape + leaf.shape[1:]), flat)
+
+
+_draw_array_plain, _draw_array_wide = cached_jit(_draw_array), cached_jit(wide=True)(_draw_array)
+
+
+@cached_jit
+def _example(dist: DistributionImpl) -> PyTree:
+    """Return a pytree with a point's structure, without tracing the sampler at every call."""
+    return jax.tree.map(lambda _: 0, dist.point_type())
+
+
+def _log_probs(dist: DistributionImpl, x: Points) -> Array:
+    structure: PyTree = jax.tree.structure(_example(dist))
+    try:
+        leaves = [as_array("x", leaf) for leaf in structure.flatten_up_to(x)]
+    except ValueError:
+        raise ValueError(f"x must have the structure of a point, {structure}.") from None
+    return _log_prob(dist, jax.tree.unflatten(structure, leaves))
+
+
+@cached_jit(rows=_POINT_BY_POINT)
+def _log_prob(dist: DistributionImpl, x: Point) -> Array:
+    point = dist.point_type()
+    batch_shapes = set()
+    for leaf, wanted in zip(jax.tree.leaves(x), jax.tree.leaves(point), strict=True):
+        lead = leaf.ndim - wanted.ndim
+        if lead < 0 or leaf.shape[lead:] != wanted.shape:
+            raise ValueError(f"x must end in a point's shape, {wanted.shape}; got {leaf.shape}.")
+        batch_shapes.add(leaf.shape[:lead])
+    if len(batch_shapes) != 1:
+        raise ValueError(f"the leaves of x must share their leading axes; got {batch_shapes}.")
+    x = jax.tree.map(lambda leaf, wanted: leaf.astype(jnp.result_type(leaf, wanted)), x, point)
+    return map_leading(dist.log_pdf, x, batch_shapes.pop())
+
+
+@cached_jit(rows=_POINT_BY_POINT)
+def _from_uniform(dist: DistributionImpl, u: Array) -> Point:
+    dim = dist.uniform_dim
+    if dim == 1 and u.shape[-1:] != (1,):
+        u = u[..., None]
+    if u.shape[-1:] != (dim,):
+        raise ValueError(f"u must have shape (..., {dim}) for this distribution; got {u.shape}.")
+    points = draw_bare(
+        dist, lambda d: map_leading(d.point_from_uniform, u, u.shape[:-1]), from_uniforms=True
+    )
+    return missing_unless(jnp.all((u >= 0) & (u <= 1), axis=-1), points)
+
+
+@cached_jit(rows=_POINT_BY_POINT)
+def _elementwise(dist: DistributionImpl, values: Array, *, is_inverse: bool) -> Array:
+    """Apply the CDF, or its inverse, to each element of an array."""
+    point = dist.point_type()
+    if not hasattr(point, "shape") or point.size != 1:
+        raise TypeError(
+            "cdf and icdf need a one-dimensional dist. Use scalar parameters with "
+            "jax.vmap, or from_uniform to map a point of the unit cube."
+        )
+
+    def of_element(value: Array) -> Array:
+        value = value.reshape(point.shape)
+        if is_inverse:
+            return missing_unless((value >= 0) & (value <= 1), dist.point_icdf(value)).reshape(())
+        return dist.point_cdf(value).reshape(())
+
+    values = values.astype(jnp.result_type(values, point))
+    results: Array = map_leading(of_element, values, values.shape)
+    return results

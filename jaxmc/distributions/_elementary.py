@@ -1,37 +1,45 @@
 """Distributions of independent coordinates whose quantile functions are in closed form."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy import special
 from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import as_box, broadcast_shape, require_finite, require_positive
 from jaxmc._core.conversion import as_floats, check_location
+from jaxmc._core.status import per_row
 from jaxmc._core.types import Converted, Numbers, RawKey
 from jaxmc._kernels.rows import map_once
-from jaxmc._kernels.variates import exponentials, normals, uniforms
+from jaxmc._kernels.variates import exponentials, normals, strictly_inside, uniforms
 from jaxmc._numerics.normal_tails import log_exponential_at, log_tail_beyond
 from jaxmc._numerics.special import LOG_SQRT_2PI, normal_quantile
-from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.distributions._boundary_atoms import ProbePoints, probes_in
+from jaxmc.distributions._distribution import BuiltIn, implements
+from jaxmc.distributions._impl import DistributionImpl, NormalMap
 from jaxmc.distributions._support import Support
 
 
+def broadcast_parameters(**parameters: Converted) -> dict[str, Array]:
+    """Give every parameter the shape of a point."""
+    shape = broadcast_shape(**parameters)
+    if 0 in shape:
+        raise ValueError(f"{', '.join(parameters)} must not be empty; got shape {shape}.")
+    return {
+        name: jnp.asarray((jnp if isinstance(value, Array) else np).broadcast_to(value, shape))
+        for name, value in parameters.items()
+    }
+
+
 class Coordinatewise(DistributionImpl):
-    """A distribution whose parameters all have the shape of a point."""
+    """A distribution of independent coordinates, whose parameters all have the shape of a point."""
 
-    is_pathwise = is_entrywise = can_stack = maps_normals = True
-
-    def _store(self, **parameters: Converted) -> None:
-        shape = broadcast_shape(**parameters)
-        if 0 in shape:
-            raise ValueError(f"{', '.join(parameters)} must not be empty; got shape {shape}.")
-        for name, value in parameters.items():
-            spread = jnp if isinstance(value, Array) else np
-            self._set(**{name: jnp.asarray(spread.broadcast_to(value, shape))})
+    is_pathwise = is_entrywise = can_stack = has_smooth_density = True
+    fixed_ends: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # The ends of the support.
+    num_atoms: ClassVar[int] = 0  # Draws may round onto no end, the lower one, or both.
 
     def point_type(self) -> jax.ShapeDtypeStruct:
         parameter = jnp.asarray(jax.tree.leaves(self)[0])
@@ -47,7 +55,10 @@ class Coordinatewise(DistributionImpl):
         return self.draw_batch(key, 1)[0]
 
     def support_set(self) -> Support:
-        return Support.box(self.point_type())
+        return Support.box(self.point_type(), *self.fixed_ends)
+
+    def probe_points(self) -> ProbePoints:
+        return probes_in(*self.support_set().ends)[: self.num_atoms] if self.num_atoms else None
 
     def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
         return uniforms(key, count, dtype)
@@ -58,24 +69,34 @@ class Coordinatewise(DistributionImpl):
     def point_from_uniform(self, u: Array) -> Array:
         return self._inside(super().point_from_uniform(u))
 
-    def point_from_normal(self, z: Array) -> Array:
+    def own_normal_map(self, is_reused: bool) -> NormalMap:
         point = self.point_type()
-        return self._inside(self._quantile_at_normal(z.reshape(point.shape).astype(point.dtype)))
+
+        def to_point(z: Array) -> Array:
+            return self._inside(
+                self._quantile_at_normal(z.reshape(point.shape).astype(point.dtype))
+            )
+
+        return NormalMap(self.uniform_dim, to_point)
 
     def _quantile_at_normal(self, z: Array) -> Array:
+        """Return the quantile at the level of a standard normal z, accurately in both tails."""
         raise NotImplementedError
 
     def _inside(self, x: Array) -> Array:
         """Move draws that rounded onto an edge of the support, where densities misbehave."""
-        return self.support_set().inside(x)
+        ends = (
+            lax.broadcast_to_rank(end.astype(x.dtype), x.ndim) for end in self.support_set().ends
+        )
+        return strictly_inside(x, *ends)
 
 
-class Uniform(Coordinatewise):
+class Uniform(BuiltIn):
     """Uniform on the box from `low` to `high`. Draws are strictly inside it.
 
     Args:
         low: a number or an array.
-        high: likewise. The two broadcast to the shape of a point.
+        high: a number or an array. The two broadcast to the shape of a point.
 
     Raises:
         ValueError: unless `low < high`, and both are finite.
@@ -90,7 +111,15 @@ class Uniform(Coordinatewise):
 
     def __init__(self, low: Numbers = 0.0, high: Numbers = 1.0) -> None:
         low, high = as_box(low=low, high=high)
-        self._store(low=low, high=high)
+        self._set(**broadcast_parameters(low=low, high=high))
+
+
+@implements(Uniform)
+class UniformImpl(Coordinatewise):
+    low: Array
+    high: Array
+
+    has_free_edges = True
 
     def log_pdf(self, x: Array) -> Array:
         outside = (x < self.low) | (x > self.high)
@@ -109,10 +138,18 @@ class Uniform(Coordinatewise):
         return jnp.where(z < 0, self.low + gap, self.high - gap)
 
     def support_set(self) -> Support:
-        return Support(self.low, self.high, False)
+        return Support(self.low, self.high, discrete=False)
+
+    def tightened(self, points: Array, is_kept: Array, margin: Array) -> dict[str, Array]:
+        low = jnp.min(jnp.where(per_row(is_kept, points), points, jnp.inf), axis=0)
+        high = jnp.max(jnp.where(per_row(is_kept, points), points, -jnp.inf), axis=0)
+        room = (jnp.abs(high - low) * margin).astype(points.dtype)
+        return {"low": jnp.fmax(self.low, low - room), "high": jnp.fmin(self.high, high + room)}
 
 
-class LocationAndScale(Coordinatewise):
+class LocationAndScale(BuiltIn):
+    """The parameters that several families share."""
+
     loc: Array
     scale: Array
 
@@ -120,7 +157,8 @@ class LocationAndScale(Coordinatewise):
         given, (loc, scale) = (loc, scale), as_floats(loc=loc, scale=scale)
         broadcast_shape(loc=loc, scale=scale)
         check_location(loc.dtype, *given)
-        self._store(loc=require_finite("loc", loc), scale=require_positive("scale", scale))
+        loc, scale = require_finite("loc", loc), require_positive("scale", scale)
+        self._set(**broadcast_parameters(loc=loc, scale=scale))
 
     def moved(self, step: dict[str, Array]) -> Self:
         scale = self.scale * jnp.exp(step["spread"])
@@ -132,7 +170,7 @@ class Normal(LocationAndScale):
 
     Args:
         loc: a number or an array.
-        scale: likewise. The two broadcast to the shape of a point.
+        scale: a number or an array. The two broadcast to the shape of a point.
 
     Raises:
         ValueError: if `loc` is not finite, or `scale` is not positive.
@@ -144,6 +182,12 @@ class Normal(LocationAndScale):
 
     def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
         super().__init__(loc, scale)
+
+
+@implements(Normal)
+class NormalImpl(Coordinatewise):
+    loc: Array
+    scale: Array
 
     def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
         return normals(key, count, dtype)
@@ -170,7 +214,7 @@ class Normal(LocationAndScale):
         return self._from_noise(z)
 
 
-class Exponential(Coordinatewise):
+class Exponential(BuiltIn):
     """Independent exponentials with mean `1 / rate`.
 
     Args:
@@ -187,13 +231,20 @@ class Exponential(Coordinatewise):
     rate: Array
 
     def __init__(self, rate: Numbers = 1.0) -> None:
-        self._store(rate=require_positive("rate", *as_floats(rate=rate)))
+        self._set(**broadcast_parameters(rate=require_positive("rate", *as_floats(rate=rate))))
 
     def zero_step(self) -> dict[str, Array]:
         return {"spread": jnp.zeros_like(self.rate)}
 
     def moved(self, step: dict[str, Array]) -> Self:
         return self._replace(rate=self.rate / jnp.exp(step["spread"]))
+
+
+@implements(Exponential)
+class ExponentialImpl(Coordinatewise):
+    rate: Array
+
+    fixed_ends = (0, np.inf)
 
     def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
         return exponentials(key, count, dtype)
@@ -212,6 +263,3 @@ class Exponential(Coordinatewise):
 
     def _quantile_at_normal(self, z: Array) -> Array:
         return jnp.exp(log_exponential_at(z)) / self.rate
-
-    def support_set(self) -> Support:
-        return Support.box(self.point_type(), 0)

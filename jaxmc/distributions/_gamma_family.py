@@ -3,52 +3,85 @@
 import math
 from typing import Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import broadcast_shape, require_finite, require_positive
+from jaxmc._core.compiling.stages import stage
 from jaxmc._core.conversion import as_floats, check_location
 from jaxmc._core.types import Numbers, RawKey
 from jaxmc._kernels.blocks import ArraySampler, in_blocks
+from jaxmc._kernels.rows import take
 from jaxmc._numerics import tails
 from jaxmc._numerics.normal_tails import log_tail_beyond
 from jaxmc._numerics.special import LOG_SQRT_2PI, log_ratio, stirling_error
-from jaxmc.distributions._boundary_atoms import ProbePoints, probes_in
-from jaxmc.distributions._elementary import Coordinatewise
-from jaxmc.distributions._support import Support
+from jaxmc.distributions._distribution import BuiltIn, implements
+from jaxmc.distributions._elementary import Coordinatewise, broadcast_parameters
+from jaxmc.distributions._impl import NormalMap
 from jaxmc.random._gamma import draw_beta, draw_t, gamma_with_rate
 
+_HALF_NODES, _STEP = 128, 0.035  # The nodes of a table reach z = 44.
 
-def standard_quantile(family: tails.Family, lower: Array, upper: Array) -> Array:
-    """The family's quantile with these two tail masses, solved from the smaller, exact one."""
+
+def _standard_quantile(family: tails.Family, lower: Array, upper: Array) -> Array:
+    """Solve for the quantile with these two tail masses, from the smaller one, which is exact."""
     return tails.quantile(family, jnp.log(jnp.where(upper < lower, upper, lower)), upper < lower)
 
 
-def _draws(kernel: ArraySampler, key: RawKey, count: int, *parameters: Array) -> Array:
+def _draws(sampler: ArraySampler, key: RawKey, count: int, *parameters: Array) -> Array:
     like = parameters[0]
-    return in_blocks(kernel, key, (count, *like.shape), like.dtype, *parameters)
+    return in_blocks(sampler, key, (count, *like.shape), like.dtype, *parameters)
 
 
 def log_power_at_zero(exponent: Array, log_constant: Array) -> Array:
-    """The log of `constant * x^(exponent - 1)` at x = 0."""
+    """Return the log of `constant * x^(exponent - 1)` at x = 0."""
     return jnp.where(exponent == 1, log_constant, jnp.where(exponent < 1, jnp.inf, -jnp.inf))
 
 
-class Searched(Coordinatewise):
-    """Its quantiles take a search, for a standard variable that is smooth in a normal one."""
+class SolvedQuantiles(Coordinatewise):
+    """A family whose quantiles need a root search, for a standardised variable v.
 
-    def _standard_at_normal(self, z: Array) -> Array:
+    That variable is a smooth function of a standard normal z, so it can also be tabulated.
+    """
+
+    def standard_at_normal(self, z: Array) -> Array:
         raise NotImplementedError
 
     def _unstandardise(self, v: Array) -> Array:
         raise NotImplementedError
 
     def _quantile_at_normal(self, z: Array) -> Array:
-        return self._unstandardise(self._standard_at_normal(z))
+        return self._unstandardise(self.standard_at_normal(z))
+
+    def own_normal_map(self, is_reused: bool) -> NormalMap:
+        """Interpolate v by cubics at even steps in asinh(z), which is good to 1e-5 of a tail."""
+        if not is_reused:
+            return super().own_normal_map(is_reused)
+        point, dim, table = self.point_type(), self.uniform_dim, _standard_table(self)
+
+        def to_point(z: Array) -> Array:
+            place = jnp.arcsinh(z.astype(point.dtype)) * (1 / _STEP) + _HALF_NODES
+            node = jnp.clip(place.astype(jnp.int32), 1, 2 * _HALF_NODES - 2)
+            t, first = place - node.astype(place.dtype), (node - 1) * dim + lax.iota(jnp.int32, dim)
+            a, b, c, d = (take(table, first + i * dim) for i in range(4))
+            bend, twist = (c - b) - (b - a), (d - a) - 3 * (c - b)
+            v = b + t * ((c - b) + (t - 1) * (bend / 2 + (t + 1) * twist / 6))
+            return self._inside(self._unstandardise(v.reshape(point.shape)))
+
+        return NormalMap(dim, to_point)
 
 
-class Gamma(Searched):
+@stage
+def _standard_table(dist: SolvedQuantiles) -> Array:
+    point = dist.point_type()
+    nodes = np.sinh(_STEP * np.arange(-_HALF_NODES, _HALF_NODES + 1)).astype(point.dtype)
+    return jax.vmap(lambda z: dist.standard_at_normal(jnp.full(point.shape, z)))(nodes).ravel()
+
+
+class Gamma(BuiltIn):
     """Independent gammas with density proportional to x^(shape - 1) exp(-rate x).
 
     A draw that would underflow is the smallest positive float instead, so its density is finite.
@@ -70,11 +103,20 @@ class Gamma(Searched):
 
     def __init__(self, shape: Numbers, rate: Numbers = 1.0) -> None:
         shape, rate = as_floats(shape=shape, rate=rate)
-        self._store(shape=require_positive("shape", shape), rate=require_positive("rate", rate))
+        shape, rate = require_positive("shape", shape), require_positive("rate", rate)
+        self._set(**broadcast_parameters(shape=shape, rate=rate))
 
     def moved(self, step: dict[str, Array]) -> Self:
         growth, shift = jnp.exp(step["spread"]), step["centre"] * lax.rsqrt(1 + self.shape)
         return self._replace(shape=self.shape / growth, rate=self.rate / growth * jnp.exp(-shift))
+
+
+@implements(Gamma)
+class GammaImpl(SolvedQuantiles):
+    shape: Array
+    rate: Array
+
+    fixed_ends, num_atoms = (0, jnp.inf), 1
 
     def draw_batch(self, key: RawKey, count: int) -> Array:
         return self._inside(_draws(gamma_with_rate, key, count, self.shape, self.rate))
@@ -98,24 +140,18 @@ class Gamma(Searched):
 
     def point_icdf(self, u: Array) -> Array:
         family = tails.LogGamma(self.shape.astype(u.dtype))
-        return self._unstandardise(standard_quantile(family, u, 1 - u))
+        return self._unstandardise(_standard_quantile(family, u, 1 - u))
 
-    def _standard_at_normal(self, z: Array) -> Array:
+    def standard_at_normal(self, z: Array) -> Array:
         return tails.quantile(tails.LogGamma(self.shape), log_tail_beyond(z), z > 0)
 
     def _unstandardise(self, v: Array) -> Array:
-        # In two halves, because the whole may underflow where the quantile does not.
+        # exp(v) may underflow where the quantile does not, so multiply by its root twice.
         half = jnp.exp(v / 2)
         return lax.optimization_barrier(self.shape / self.rate * half) * half
 
-    def support_set(self) -> Support:
-        return Support.box(self.point_type(), 0)
 
-    def probe_points(self) -> ProbePoints:
-        return probes_in(*self.support_set()[:2])[:1]
-
-
-class Beta(Searched):
+class Beta(BuiltIn):
     """Independent betas with density proportional to x^(a - 1) (1 - x)^(b - 1).
 
     A draw that would round to 0 or 1 is the nearest float inside instead.
@@ -137,12 +173,20 @@ class Beta(Searched):
 
     def __init__(self, a: Numbers, b: Numbers) -> None:
         a, b = as_floats(a=a, b=b)
-        self._store(a=require_positive("a", a), b=require_positive("b", b))
+        self._set(**broadcast_parameters(a=require_positive("a", a), b=require_positive("b", b)))
 
     def moved(self, step: dict[str, Array]) -> Self:
         a, b, growth = self.a, self.b, jnp.exp(step["spread"])
         shift = step["centre"] * jnp.sqrt(1 / (1 + a) + 1 / (1 + b))
         return self._replace(a=a / growth * jnp.exp(shift / 2), b=b / growth * jnp.exp(-shift / 2))
+
+
+@implements(Beta)
+class BetaImpl(SolvedQuantiles):
+    a: Array
+    b: Array
+
+    fixed_ends, num_atoms = (0, 1), 2
 
     def draw_batch(self, key: RawKey, count: int) -> Array:
         return self._inside(_draws(draw_beta, key, count, self.a, self.b))
@@ -168,9 +212,9 @@ class Beta(Searched):
 
     def point_icdf(self, u: Array) -> Array:
         family = tails.LogitBeta(self.a.astype(u.dtype), self.b.astype(u.dtype))
-        return self._unstandardise(standard_quantile(family, u, 1 - u))
+        return self._unstandardise(_standard_quantile(family, u, 1 - u))
 
-    def _standard_at_normal(self, z: Array) -> Array:
+    def standard_at_normal(self, z: Array) -> Array:
         return tails.quantile(tails.LogitBeta(self.a, self.b), log_tail_beyond(z), z > 0)
 
     def _unstandardise(self, v: Array) -> Array:
@@ -179,14 +223,8 @@ class Beta(Searched):
         b = self.b * jnp.exp(jnp.where(v < 0, 0, -v))
         return jnp.where(a < b, a / (a + b), 1 - b / (a + b))
 
-    def support_set(self) -> Support:
-        return Support.box(self.point_type(), 0, 1)
 
-    def probe_points(self) -> ProbePoints:
-        return probes_in(*self.support_set()[:2])
-
-
-class StudentT(Searched):
+class StudentT(BuiltIn):
     """Independent Student t's; `df=1` is the Cauchy distribution.
 
     Args:
@@ -210,18 +248,22 @@ class StudentT(Searched):
         given, (df, loc, scale) = (loc, scale), as_floats(df=df, loc=loc, scale=scale)
         broadcast_shape(df=df, loc=loc, scale=scale)
         check_location(loc.dtype, *given)
-        self._store(
-            df=require_positive("df", df),
-            loc=require_finite("loc", loc),
-            scale=require_positive("scale", scale),
-        )
+        df, loc = require_positive("df", df), require_finite("loc", loc)
+        self._set(**broadcast_parameters(df=df, loc=loc, scale=require_positive("scale", scale)))
 
     def moved(self, step: dict[str, Array]) -> Self:
         scale = self.scale * jnp.exp(step["spread"])
         return self._replace(loc=self.loc + self.scale * step["centre"], scale=scale)
 
+
+@implements(StudentT)
+class StudentTImpl(SolvedQuantiles):
+    df: Array
+    loc: Array
+    scale: Array
+
     def _family(self, dtype: DTypeLike) -> tails.LogitBeta:
-        """The law of log(z^2), for the standardised z."""
+        """Return the distribution of log(z^2), for the standardised z."""
         return tails.LogitBeta(jnp.full_like(self.df, 0.5, dtype), self.df.astype(dtype) / 2)
 
     def draw_batch(self, key: RawKey, count: int) -> Array:
@@ -241,16 +283,16 @@ class StudentT(Searched):
 
     def point_icdf(self, u: Array) -> Array:
         beyond = jnp.where(u == 0.5, 0.5, 2 * jnp.minimum(u, 1 - u))
-        size = jnp.exp(standard_quantile(self._family(u.dtype), 1 - beyond, beyond) / 2)
+        size = jnp.exp(_standard_quantile(self._family(u.dtype), 1 - beyond, beyond) / 2)
         at_centre = (u - 0.5) * jnp.exp(-t_log_constant(self.df, 1))
         return self.loc + self.scale * jnp.where(u == 0.5, at_centre, jnp.sign(u - 0.5) * size)
 
-    def _standard_at_normal(self, z: Array) -> Array:
+    def standard_at_normal(self, z: Array) -> Array:
         log_beyond, within = log_tail_beyond(z) + math.log(2), lax.erf(jnp.abs(z) * 0.5**0.5)
         is_far = within > 0.5
         log_mass = jnp.where(is_far, log_beyond, jnp.log(within))
         log_size = tails.quantile(self._family(z.dtype), log_mass, is_far) / 2
-        # The inverse hyperbolic sine, of a size that may overflow.
+        # Take the inverse hyperbolic sine, of a size that may overflow.
         near = jnp.arcsinh(jnp.exp(jnp.minimum(log_size, 20)))
         return jnp.sign(z) * (near + jnp.maximum(log_size - 20, 0))
 
@@ -259,7 +301,7 @@ class StudentT(Searched):
 
 
 def t_log_constant(df: Array, dim: int) -> Array:
-    """The log-density of a standard t at its centre, in a form that holds at any `df`."""
+    """Return the log-density of a standard t at its centre, in a form that holds at any `df`."""
     half, step = df / 2, dim / 2
     growth = (half + step - 0.5) * jnp.log1p(step / half) - step
     return growth + stirling_error(half + step) - stirling_error(half) - dim * LOG_SQRT_2PI

@@ -9,13 +9,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.arguments import check_callable
+from jaxmc._core.tracing.guards import Proxy, is_partitioned
 from jaxmc._core.tracing.partitioned import Partitioned
-from jaxmc._core.types import Point, Points, Proposal, PyTree, RawKey
+from jaxmc._core.tracing.program import Program
+from jaxmc._core.types import Point, Points, Proposal, PyTree, RawKey, Shapes
 from jaxmc._kernels.bits import split, subkey
 from jaxmc.distributions._bijectors import IDENTITY, Bijector
 from jaxmc.distributions._boundary_atoms import ProbePoints, side_by_side
-from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl
-from jaxmc.distributions._product import as_impl
+from jaxmc.distributions._derivatives import (
+    MappedDraws,
+    parameters_of,
+    scored,
+    scored_before,
+)
+from jaxmc.distributions._distribution import BuiltIn, Distribution, implements
+from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl, NormalMap, Route, Scored
+from jaxmc.distributions._normal_map import normal_map
+from jaxmc.distributions._product import as_distribution, as_impl
 from jaxmc.distributions._support import Support
 
 
@@ -24,7 +34,7 @@ class Conditional:
     """A user's function from a point, and any further arguments, to a distribution."""
 
     function: Partitioned
-    name: str  # Of its result, for error messages.
+    name: str  # What error messages call its result.
     further: tuple[PyTree, ...] = ()
 
     def __call__(self, x: Point) -> DistributionImpl:
@@ -32,18 +42,18 @@ class Conditional:
         return dist
 
     def read(self, part: Callable[[DistributionImpl], PyTree] | None, x: Point) -> PyTree:
-        """`part` of the distribution, which sees what any functions inside it close over."""
-        return self.function.trace(_law_of, x, *self.further, name=self.name, part=part)
+        """Apply `part` to the distribution at x, where it sees what inner functions close over."""
+        return self.function.trace(_distribution_at, x, *self.further, name=self.name, part=part)
 
 
-def _law_of(
+def _distribution_at(
     function: Partitioned, *args: PyTree, name: str, part: Callable[..., PyTree] | None
 ) -> PyTree:
     dist = as_impl(name, function(*args))
     return dist if part is None else part(dist)
 
 
-class Joint(DistributionImpl):
+class Joint(BuiltIn):
     """Pairs (x, y): x from `marginal`, then y from the distribution `conditional(x)`.
 
     Args:
@@ -60,15 +70,27 @@ class Joint(DistributionImpl):
         ((5,), (5, 2))
     """
 
-    marginal: DistributionImpl
+    marginal: Distribution
     conditional: Partitioned
 
     def __init__(self, marginal: Proposal, conditional: Callable[[Point], Proposal]) -> None:
         check_callable("conditional", conditional)
         self._set(
-            marginal=as_impl("marginal", marginal),
+            marginal=as_distribution("marginal", marginal),
             conditional=Partitioned(conditional, "conditional"),
         )
+
+    def zero_step(self) -> dict[str, PyTree]:
+        return self.marginal.zero_step()
+
+    def moved(self, step: dict[str, PyTree]) -> Self:
+        return self._replace(marginal=self.marginal.moved(step))
+
+
+@implements(Joint)
+class JointImpl(DistributionImpl):
+    marginal: DistributionImpl
+    conditional: Partitioned
 
     @property
     def _given(self) -> Conditional:
@@ -81,12 +103,6 @@ class Joint(DistributionImpl):
             lambda x: jnp.zeros(self._given(x).uniform_dim), self.marginal.point_type()
         )
         return self.marginal.uniform_dim + int(inner.size)
-
-    def zero_step(self) -> dict[str, PyTree]:
-        return self.marginal.zero_step()
-
-    def moved(self, step: dict[str, PyTree]) -> Self:
-        return self._replace(marginal=self.marginal.moved(step))
 
     def draw_batch(self, key: RawKey, count: int) -> tuple[Points, Points]:
         x = self.marginal.draw_batch(subkey(key, 0), count)
@@ -104,7 +120,7 @@ class Joint(DistributionImpl):
         return jnp.where(first == -jnp.inf, first, first + self._given(x).log_pdf(y))
 
     def _reference(self) -> DistributionImpl:
-        """The conditional at some x, for what does not depend on x."""
+        """Return the conditional at some x, to read what does not depend on x."""
         x = lax.stop_gradient(self.marginal.draw_batch(FIXED_KEY, 1))
         return self._given(jax.tree.map(lambda leaf: leaf[0], x))
 
@@ -136,11 +152,48 @@ class Joint(DistributionImpl):
         )
         return parts and tuple(parts)
 
+    def own_normal_map(self, is_reused: bool) -> NormalMap:
+        first, typical = normal_map(self.marginal, is_reused), normal_map(self._reference(), False)
+
+        def to_point(z: Array) -> tuple[Point, Point]:
+            x = first.to_point(z[: first.dim])
+            return x, normal_map(self._given(x), False).to_point(z[first.dim :])
+
+        return NormalMap(first.dim + typical.dim, to_point, lost=first.lost + typical.lost)
+
+    def scored_from_parts(self, route: Route) -> DistributionImpl:
+        then = None if route.is_bare else steering([self._given], self.marginal.point_type())
+        marginal = scored_before(then, self.marginal, route)
+        conditional = Partitioned(lambda draw: scored(self._given(draw[0]), route), "conditional")
+        return MappedDraws(JointImpl(marginal, conditional), (), _paired)
+
+
+def _paired(_: object, parts: tuple[Scored, Scored]) -> Scored:
+    (x, x_score), (y, y_score) = parts
+    return (x, y), x_score + y_score
+
+
+def steering(conditionals: list[Conditional], point: Shapes) -> Program:
+    """Trace a function of x that jumps wherever one of the conditional distributions does.
+
+    It has the form that `Terms` expects: no log weight, and then the values.
+    """
+
+    def parameters(given: Conditional, x: Point) -> PyTree:
+        dist = given(x)
+        nodes = jax.tree.leaves(dist, is_leaf=is_partitioned)
+        has_closures = any(isinstance(node, Proxy) for node in nodes)
+        return given.read(parameters_of, x) if has_closures else parameters_of(dist)
+
+    return Program.trace(
+        "conditional", lambda x: (None, [parameters(given, x) for given in conditionals]), point
+    )
+
 
 def draw_each(
     key: RawKey, given: Callable[[Point], DistributionImpl], conditions: Points
 ) -> Points:
-    """One draw from `given(x)` for each row x of `conditions`."""
+    """Draw once from `given(x)` for each row x of `conditions`."""
     count = len(jax.tree.leaves(conditions)[0])
 
     def stackable(x: Point) -> DistributionImpl | None:

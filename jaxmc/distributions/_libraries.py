@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc._core.types import Point, PyTree
+from jaxmc._core.tracing.program import Program
+from jaxmc._core.types import Point, PyTree, Shapes
 from jaxmc.distributions._bijectors import DEFINITE, SIMPLEX, SPHERE, UNIT_SLACK, Bijector
 from jaxmc.distributions._support import image_of_box
 
@@ -27,13 +28,15 @@ ForeignDistribution: TypeAlias = Any  # No library is imported, so only its attr
 
 
 class Reading(NamedTuple):
-    log_prob: Callable[[Point], Array]  # Of the law's batch shape, and -inf outside the support.
-    lower: ArrayLike = -np.inf  # An end broadcasts against a draw.
-    upper: ArrayLike = np.inf
-    is_discrete: bool | None = False  # None where the library does not say.
+    """What a distribution says of its own density and support."""
+
+    log_prob: Callable[[Point], Array]  # Returns the batch shape, and -inf outside the support.
+    lower: Point = -np.inf  # Each end broadcasts against a draw.
+    upper: Point = np.inf
+    is_discrete: bool | None = False  # It is None where the library does not say.
     bijector: Bijector | None = None
     is_known: bool = True
-    components: tuple[ForeignDistribution, ...] = ()  # Of a mixture.
+    components: tuple[ForeignDistribution, ...] = ()  # Only a mixture has any.
     has_density: bool = True
 
     @property
@@ -47,23 +50,23 @@ def library_of(dist: ForeignDistribution) -> str:
 
 
 def is_module(dist: ForeignDistribution) -> bool:
-    """Whether it is an Equinox module, as every FlowJAX distribution is."""
+    """Return whether the object is an Equinox module, as every FlowJAX distribution is."""
     return any(cls.__module__.partition(".")[0] == "equinox" for cls in type(dist).__mro__)
 
 
 def states_pathwise(dist: ForeignDistribution) -> bool:
-    """Whether the library vouches for the first derivative of its draws."""
+    """Return whether the library vouches for the first derivative of its draws."""
     kind = str(getattr(dist, "reparameterization_type", ""))
     return "FULLY" in kind or (library_of(dist) == "numpyro" and bool(dist.has_rsample))
 
 
 def factors(dist: ForeignDistribution) -> PyTree:
-    """The tree of laws in a plain product, or None."""
+    """Return the pytree of distributions in a plain product, or None for anything else."""
     return dist.distributions if library_of(dist) == "distrax" and _is_a(dist, "Joint") else None
 
 
 def atoms(dist: ForeignDistribution) -> Array | None:
-    """Every possible value of a scalar, where there are finitely many."""
+    """Return every possible value of a scalar, if there are finitely many."""
     if getattr(dist, "has_enumerate_support", False):
         return jnp.asarray(dist.enumerate_support())
     if _is_a(dist, "Bernoulli"):
@@ -72,6 +75,7 @@ def atoms(dist: ForeignDistribution) -> Array | None:
 
 
 def read(dist: ForeignDistribution) -> Reading:
+    """Read a compound distribution part by part, and any other by its library's own means."""
     library = library_of(dist)
     if library == "flowjax":  # It masks its own formulas.
         return Reading(dist.log_prob)
@@ -88,6 +92,24 @@ def read(dist: ForeignDistribution) -> Reading:
     if library == "distrax":
         return Reading(dist.log_prob) if _is_a(dist, *_ON_THE_LINE) else _unknown(dist)
     return _by_bijector(dist)
+
+
+def total_log_prob(name: str, reading: Reading, x: Point, point: Shapes) -> Array:
+    """Return the log-density of one point of type `point`, summed over the batch shape."""
+    given = x
+    if isinstance(x, Array) and x.dtype.kind == "f" and point.dtype.kind in "iu":
+        x = x.astype(point.dtype)  # The formula may use it as an index.
+    terms = jnp.asarray(Program.trace(f"{name}.log_prob", reading.log_prob, x)(x))
+    terms = terms if x is given else jnp.where(jnp.all(x == given), terms, -jnp.inf)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(x)]
+    if terms.size > 1 and any(shape[: terms.ndim] != terms.shape for shape in shapes):
+        raise ValueError(
+            f"{name}.log_prob must return a scalar or one term per coordinate; it returned shape "
+            f"{terms.shape} for a point of shapes {shapes}."
+        )
+    has_nan = jnp.any(jnp.stack([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(given)]))
+    total = jnp.where(has_nan, jnp.nan, jnp.sum(terms))
+    return total.astype(jnp.promote_types(total.dtype, jnp.float32))
 
 
 def _unknown(dist: ForeignDistribution) -> Reading:
@@ -154,10 +176,6 @@ def _definite(dist: ForeignDistribution) -> Reading:
     return Reading(_masked(dist.log_prob, is_definite), bijector=DEFINITE)
 
 
-def _end(value: ArrayLike, default: float) -> ArrayLike:
-    return default if value is None else value
-
-
 _ON_THE_LINE = ("Normal", "Laplace", "Logistic", "Gumbel")
 _LISTED: dict[str, Callable[[ForeignDistribution], Reading]] = {
     name: reader
@@ -170,7 +188,7 @@ _LISTED: dict[str, Callable[[ForeignDistribution], Reading]] = {
         "Zipf": lambda d: _counts(d, 1.0),
         "Skellam": lambda d: _counts(d, -np.inf),
         "Quantized QuantizedDistribution": lambda d: _counts(
-            d, _end(d.low, -np.inf), _end(d.high, np.inf)
+            d, -np.inf if d.low is None else d.low, np.inf if d.high is None else d.high
         ),
         "OneHotCategorical": lambda d: _counts(d, total=1),
         "Multinomial DirichletMultinomial": lambda d: _counts(d, total=d.total_count),
@@ -179,7 +197,7 @@ _LISTED: dict[str, Callable[[ForeignDistribution], Reading]] = {
         ),
         "Gamma": lambda d: _within(d, 0.0, np.inf),
         "Beta": lambda d: _within(d, 0.0, 1.0),
-        # TFP builds laws on a uniform that starts at the smallest float, where it means zero.
+        # TFP starts some uniforms at the smallest float, where it means zero.
         "Uniform": lambda d: _within(d, jnp.where(abs(d.low) < 1e-37, 0, d.low), d.high),
         "CategoricalUniform": lambda d: _within(d, d.low, d.high),
         "VonMises": lambda d: _within(d, -np.pi, np.pi),
@@ -231,7 +249,7 @@ def _by_bijector(dist: ForeignDistribution) -> Reading:
     if _is_a(onto, "SoftmaxCentered"):
         return _simplex(dist)
     if onto.forward_min_event_ndims == 0:
-        # Not infinity, which some bijectors turn into NaN.
+        # Some bijectors would turn infinity into NaN.
         far = jnp.full(_shape_of(dist), 1e30, dist.dtype)
         ends = jnp.stack([onto.forward(-far), onto.forward(far)])
         ends = jnp.where(jnp.abs(ends) > 1e25, ends * jnp.inf, ends)
@@ -254,7 +272,7 @@ def _by_bijector(dist: ForeignDistribution) -> Reading:
 
 
 def _repeated(dist: ForeignDistribution) -> Reading | None:
-    """A law that only regroups or repeats the coordinates of another."""
+    """Read a distribution that only regroups or repeats the coordinates of another."""
     is_plain_sample = _is_a(dist, "Sample") and not len(dist.batch_shape)
     if not (
         _is_a(dist, "Independent", "ExpandedDistribution", "BatchBroadcast") or is_plain_sample
@@ -272,9 +290,9 @@ def _repeated(dist: ForeignDistribution) -> Reading | None:
 
 
 def _for_observations(dist: ForeignDistribution) -> Reading | None:
-    """NumPyro's likelihoods whose `log_prob` is not the density of their own draws."""
+    """Read NumPyro's likelihoods whose `log_prob` is not the density of their own draws."""
     if _is_a(dist, "MaskedDistribution", "LeftCensoredDistribution", "RightCensoredDistribution"):
-        return read(_inner(dist))  # They draw from that.
+        return read(_inner(dist))  # They draw from their base distribution.
     if _is_a(dist, "IntervalCensoredDistribution"):
         return Reading(dist.log_prob, has_density=False)
     if _is_a(dist, "HurdleProbs", "HurdleLogits") and not dist.support.is_discrete:
@@ -283,7 +301,7 @@ def _for_observations(dist: ForeignDistribution) -> Reading | None:
 
 
 def _folded(dist: ForeignDistribution) -> Reading | None:
-    """NumPyro's absolute value, which is a transformed distribution but no bijection."""
+    """Read NumPyro's absolute value, which is a transformed distribution but no bijection."""
     if not _is_a(dist, "FoldedDistribution"):
         return None
     inner = read(_inner(dist))
@@ -296,7 +314,7 @@ def _folded(dist: ForeignDistribution) -> Reading | None:
 
     lower = jnp.maximum(0.0, jnp.maximum(inner.lower, jnp.negative(inner.upper)))
     upper = jnp.maximum(jnp.abs(inner.lower), jnp.abs(inner.upper))
-    return Reading(log_prob, lower, upper, inner.is_discrete, is_known=inner.is_known)
+    return Reading(log_prob, lower, upper, is_discrete=inner.is_discrete, is_known=inner.is_known)
 
 
 def _transformed(dist: ForeignDistribution) -> Reading | None:
@@ -323,7 +341,7 @@ def _transformed(dist: ForeignDistribution) -> Reading | None:
         return possible.reshape(possible.shape + (1,) * (y.ndim - possible.ndim))
 
     dtype, shape = jnp.result_type(float), _shape_of(dist)
-    box = (jnp.broadcast_to(jnp.asarray(end, dtype), shape) for end in inner[1:3])
+    box = (jnp.broadcast_to(jnp.asarray(end, dtype), shape) for end in (inner.lower, inner.upper))
     lower, upper = image_of_box(forward, *box) or (-np.inf, np.inf)
     return _within(dist, lower, upper, contains, is_discrete=inner.is_discrete)
 

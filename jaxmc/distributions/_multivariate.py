@@ -19,9 +19,11 @@ from jaxmc._kernels.blocks import in_blocks
 from jaxmc._kernels.variates import normals, uniforms
 from jaxmc._numerics import tails
 from jaxmc._numerics.special import LOG_SQRT_2PI, normal_quantile, triangular_inverse
+from jaxmc.distributions._distribution import BuiltIn, impl_of, implements
 from jaxmc.distributions._elementary import Normal, Uniform
-from jaxmc.distributions._gamma_family import StudentT, t_log_density
-from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.distributions._gamma_family import Gamma, StudentT, t_log_density
+from jaxmc.distributions._impl import DistributionImpl, NormalMap
+from jaxmc.distributions._normal_map import normal_map
 from jaxmc.distributions._support import Support
 from jaxmc.random._gamma import t_scales
 
@@ -58,7 +60,7 @@ def _normal_rows(key: RawKey, count: int, dim: int, dtype: DTypeLike) -> Array:
 
 
 def _polar(z: Array) -> tuple[Array, Array, Array]:
-    """A uniform direction, and the log of both tails of an independent uniform, from normals.
+    """Turn normals into a uniform direction, and the logs of both tails of a uniform number.
 
     The squared length of a normal vector is chi-squared, which spares an extra coordinate.
     """
@@ -67,11 +69,9 @@ def _polar(z: Array) -> tuple[Array, Array, Array]:
     return z * lax.rsqrt(square), tails.log_tail(family, v, False), tails.log_tail(family, v, True)
 
 
-class _Elliptical(DistributionImpl):
+class _Elliptical(BuiltIn):
     loc: Array
     scale_tril: Array
-
-    is_pathwise = maps_normals = True
 
     @property
     def cov(self) -> Array:
@@ -86,7 +86,15 @@ class _Elliptical(DistributionImpl):
         growth = jnp.exp(step["spread"])
         change = jnp.diag(growth) + jnp.tril(step["shear"], -1) / len(growth) ** 0.5
         factor = jnp.matmul(self.scale_tril, change, precision="highest")
-        return self._replace(loc=self._colour(step["centre"]), scale_tril=factor)
+        shift = jnp.matmul(jnp.tril(self.scale_tril), step["centre"], precision="highest")
+        return self._replace(loc=self.loc + shift, scale_tril=factor)
+
+
+class _EllipticalImpl(DistributionImpl):
+    loc: Array
+    scale_tril: Array
+
+    is_pathwise = True
 
     def point_type(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.loc.shape, self.loc.dtype)
@@ -123,6 +131,9 @@ class MultivariateNormal(_Elliptical):
     def __init__(self, loc: Numbers, cov: Numbers) -> None:
         self._set(**_location_and_factor(loc, *as_floats(loc=loc, cov=cov)))
 
+
+@implements(MultivariateNormal)
+class MultivariateNormalImpl(_EllipticalImpl):
     def draw_batch(self, key: RawKey, count: int) -> Array:
         return jax.vmap(self._colour)(_normal_rows(key, count, len(self.loc), self.loc.dtype))
 
@@ -130,13 +141,16 @@ class MultivariateNormal(_Elliptical):
         return -0.5 * jnp.sum(self._whiten(x) ** 2) - self._log_volume() - len(x) * LOG_SQRT_2PI
 
     def point_from_uniform(self, u: Array) -> Array:
-        return self.point_from_normal(normal_quantile(u))
+        return self._from_normal(normal_quantile(u))
 
-    def point_from_normal(self, z: Array) -> Array:
+    def _from_normal(self, z: Array) -> Array:
         return self._colour(z.astype(self.loc.dtype))
 
-    def _scalar_twin(self) -> DistributionImpl:
-        return Normal(self.loc, self.scale_tril[0])
+    def own_normal_map(self, is_reused: bool) -> NormalMap:
+        return NormalMap(self.uniform_dim, self._from_normal)
+
+    def as_univariate(self) -> DistributionImpl:
+        return impl_of(Normal(self.loc, self.scale_tril[0]))
 
 
 class MultivariateStudentT(_Elliptical):
@@ -162,6 +176,11 @@ class MultivariateStudentT(_Elliptical):
         df = jnp.asarray(require_positive("df", as_scalar("df", df)))
         self._set(df=df, **_location_and_factor(loc, centre, cov))
 
+
+@implements(MultivariateStudentT)
+class MultivariateStudentTImpl(_EllipticalImpl):
+    df: Array
+
     def draw_batch(self, key: RawKey, count: int) -> Array:
         z = _normal_rows(subkey(key, 0), count, len(self.loc), self.loc.dtype)
         scales = in_blocks(t_scales, subkey(key, 1), (count,), z.dtype, self.df)
@@ -169,25 +188,36 @@ class MultivariateStudentT(_Elliptical):
 
     def log_pdf(self, x: Array) -> Array:
         z = self._whiten(x)
-        # Rescaled, so that the length of a far point does not overflow; positive for the gradient.
+        # Rescaling keeps a far point's length finite, and 1e-30 does that for its gradient.
         unit = jnp.maximum(lax.stop_gradient(jnp.max(jnp.abs(z))), 1)
         radius = unit * jnp.sqrt(jnp.sum((z / unit) ** 2) + 1e-30)
         return t_log_density(self.df, len(x), radius) - self._log_volume()
 
     def point_from_uniform(self, u: Array) -> Array:
-        return self.point_from_normal(normal_quantile(u.astype(self.loc.dtype)))
+        return self._from_normal(normal_quantile(u.astype(self.loc.dtype)))
 
-    def point_from_normal(self, z: Array) -> Array:
+    def _from_normal(self, z: Array) -> Array:
         direction, lower, upper = _polar(z.astype(self.loc.dtype))
         family = tails.LogitBeta(jnp.full_like(self.df, len(z) / 2), self.df / 2)
         v = tails.quantile(family, jnp.minimum(lower, upper), upper < lower)
         return self._colour(direction * jnp.exp(v / 2) * math.sqrt(len(z)))
 
-    def _scalar_twin(self) -> DistributionImpl:
-        return StudentT(self.df, self.loc, self.scale_tril[0])
+    def own_normal_map(self, is_reused: bool) -> NormalMap:
+        if not is_reused:
+            return NormalMap(self.uniform_dim, self._from_normal)
+        # Divide a normal vector by the root of a gamma variable, whose quantiles can be tabulated.
+        divisor = normal_map(impl_of(Gamma(self.df / 2, self.df / 2)))
+
+        def to_point(z: Array) -> Array:
+            return self._colour(z[1:].astype(self.loc.dtype) * lax.rsqrt(divisor.to_point(z[:1])))
+
+        return NormalMap(1 + self.uniform_dim, to_point)
+
+    def as_univariate(self) -> DistributionImpl:
+        return impl_of(StudentT(self.df, self.loc, self.scale_tril[0]))
 
 
-class UniformBall(DistributionImpl):
+class UniformBall(BuiltIn):
     """Uniform in the ball of `radius` about the origin of `dim` dimensions, by the polar map.
 
     Args:
@@ -205,11 +235,17 @@ class UniformBall(DistributionImpl):
     radius: Array
     dim: int = static()
 
-    is_pathwise = maps_normals = True
-
     def __init__(self, dim: Count, radius: Numbers = 1.0) -> None:
         radius = require_positive("radius", as_scalar("radius", radius))
         self._set(radius=jnp.asarray(radius), dim=as_count("dim", dim))
+
+
+@implements(UniformBall)
+class UniformBallImpl(DistributionImpl):
+    radius: Array
+    dim: int = static()
+
+    is_pathwise = has_free_edges = True
 
     def point_type(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((self.dim,), self.radius.dtype)
@@ -217,10 +253,10 @@ class UniformBall(DistributionImpl):
     def support_set(self) -> Support:
         return Support.box(self.point_type(), -self.radius, self.radius)
 
-    def _place(self, direction: Array, log_volume_share: Array) -> Array:
+    def _place(self, direction: Array, log_volume_fraction: Array) -> Array:
         # The cap leaves room for rounding, so that a draw never tests as outside the ball.
         cap = 1 - 4 * float(jnp.finfo(direction.dtype).eps)
-        return direction * self.radius * jnp.minimum(jnp.exp(log_volume_share / self.dim), cap)
+        return direction * self.radius * jnp.minimum(jnp.exp(log_volume_fraction / self.dim), cap)
 
     def draw_batch(self, key: RawKey, count: int) -> Array:
         z = _normal_rows(subkey(key, 0), count, self.dim, self.radius.dtype)
@@ -235,11 +271,18 @@ class UniformBall(DistributionImpl):
         return jnp.where(square > 1, -jnp.inf, jnp.where(jnp.isnan(square), jnp.nan, inside))
 
     def point_from_uniform(self, u: Array) -> Array:
-        return self.point_from_normal(normal_quantile(u.astype(self.radius.dtype)))
+        return self._from_normal(normal_quantile(u.astype(self.radius.dtype)))
 
-    def point_from_normal(self, z: Array) -> Array:
+    def _from_normal(self, z: Array) -> Array:
         direction, lower, _ = _polar(z.astype(self.radius.dtype))
         return self._place(direction, lower)
 
-    def _scalar_twin(self) -> DistributionImpl:
-        return Uniform(-self.radius[None], self.radius[None])
+    def own_normal_map(self, is_reused: bool) -> NormalMap:
+        return NormalMap(self.uniform_dim, self._from_normal)
+
+    def tightened(self, points: Array, is_kept: Array, margin: Array) -> dict[str, Array]:
+        furthest = jnp.max(jnp.where(is_kept, jnp.linalg.norm(points, axis=1), 0))
+        return {"radius": jnp.fmin(self.radius, furthest * (1 + margin)).astype(points.dtype)}
+
+    def as_univariate(self) -> DistributionImpl:
+        return impl_of(Uniform(-self.radius[None], self.radius[None]))

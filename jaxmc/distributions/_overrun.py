@@ -1,7 +1,7 @@
 """Test whether a log-density, whose support nobody states, runs on past its own draws.
 
-Metropolis steps under a true log-density leave the law of the draws as it is. Under a formula that
-goes on outside the support, they carry points beyond the range of all the draws.
+Metropolis steps under a true log-density leave the distribution of the draws as it is. Under a
+formula that goes on outside the support, they carry points beyond the range of all the draws.
 """
 
 import jax
@@ -19,21 +19,21 @@ from jaxmc._kernels.vmap_control import for_first_element
 from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl
 
 _CHAINS, _STEPS = 2048, 16
-_MAX_ESCAPES = 32  # Past one end of one feature. One is expected, and this many has odds of 1e-9.
+_MAX_ESCAPES = 32  # One chain is expected past each end of a feature; this many has odds of 1e-9.
 
 
 def overruns(name: str, distribution: DistributionImpl, call: str) -> Array | bool:
-    """False, unless it does: then raise, or when traced return True for the caller to fail on."""
+    """Raise if the log-density overruns. When traced, return a flag for the caller to fail on."""
     if distribution.static_support().is_known or not distribution.has_density:
         return False
-    verdict = runs_past_its_draws(distribution)
-    if not is_traced(verdict) and verdict:
+    failed = runs_past_its_draws(distribution)
+    if not is_traced(failed) and failed:
         raise ValueError(
             f"{name} has a log_prob that is not -inf where it never draws, and its support cannot "
             f"be read, so {call} would leave it. Make log_prob return -inf outside the support, "
             "or use a distribution of jaxmc, NumPyro, TensorFlow Probability or Distrax."
         )
-    return verdict if is_traced(verdict) else False
+    return failed if is_traced(failed) else False
 
 
 @cached_jit
@@ -75,7 +75,7 @@ def _walk(distribution: DistributionImpl) -> Array:
 
 
 def _features(points: Points, log_probs: Array) -> Array:
-    """The coordinates, and what a simplex or a sphere keeps fixed."""
+    """Return the log-density, the coordinates, and the sums that a simplex or a sphere fixes."""
     columns = [log_probs[:, None]]
     for leaf in jax.tree.leaves(points):
         x = leaf.real.reshape(len(leaf), -1).astype(log_probs.dtype)

@@ -1,8 +1,8 @@
 """Independent products, and the conversion of whatever a user passes as a proposal."""
 
 import itertools
-from collections.abc import Callable, Iterable
-from typing import Self
+from collections.abc import Iterable
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,26 +11,50 @@ from jax.tree_util import PyTreeDef
 
 from jaxmc._core.conversion import describe
 from jaxmc._core.record import static
-from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Point, Points, Proposal, PyTree, RawKey, Shapes
 from jaxmc._kernels.bits import subkey
 from jaxmc.distributions import _libraries as libraries
 from jaxmc.distributions._boundary_atoms import ProbePoints, side_by_side
-from jaxmc.distributions._distribution import Distribution
-from jaxmc.distributions._foreign import Foreign
-from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.distributions._derivatives import MappedDraws, edges_of, scored
+from jaxmc.distributions._distribution import (
+    BuiltIn,
+    Distribution,
+    impl_of,
+    implements,
+    is_built_in,
+)
+from jaxmc.distributions._impl import DistributionImpl, NormalMap, Route, Scored
+from jaxmc.distributions._normal_map import normal_map
 from jaxmc.distributions._support import Support
+from jaxmc.distributions._wrappers import Foreign, Subclassed
 
 
-class Product(DistributionImpl):
-    """Independent factors. A point has the structure of the container that held them."""
+class Product(BuiltIn):
+    """Independent factors. A point has the structure of the container that held them.
 
-    factors: tuple[DistributionImpl, ...]
+    A dict or tuple of distributions becomes one of these wherever a distribution is expected.
+
+    Args:
+        factors: a dict, tuple or list of distributions, which may be nested. The attribute of this
+            name is a flat tuple of them, in JAX's order.
+
+    Raises:
+        TypeError: if the container is empty, or holds anything but distributions.
+
+    Examples:
+        >>> prior = mc.Product({"mean": mc.Normal(), "rate": mc.Exponential()})
+        >>> print(f"{prior.log_prob({'mean': 0, 'rate': 1}):.3f}")
+        -1.919
+    """
+
+    factors: tuple[Distribution, ...]
     _structure: PyTreeDef = static()
 
-    @property
-    def uniform_dim(self) -> int:
-        return sum(factor.uniform_dim for factor in self.factors)
+    def __init__(self, factors: Proposal) -> None:
+        leaves, structure = _flatten("factors", factors)
+        self._set(
+            factors=tuple(as_distribution("factors", x) for x in leaves), _structure=structure
+        )
 
     def zero_step(self) -> dict[str, PyTree]:
         return {"inner": [factor.zero_step() for factor in self.factors]}
@@ -39,50 +63,104 @@ class Product(DistributionImpl):
         pairs = zip(self.factors, step["inner"], strict=True)
         return self._replace(factors=tuple(factor.moved(own) for factor, own in pairs))
 
-    def _assemble(self, parts: Iterable[PyTree]) -> PyTree:
-        return jax.tree.unflatten(self._structure, list(parts))
 
-    def _total(self, term: Callable[[DistributionImpl, Point], Array], x: Point) -> Array:
-        return jnp.asarray(sum(map(term, self.factors, self._structure.flatten_up_to(x))))
+@implements(Product)
+class ProductImpl(DistributionImpl):
+    factors: tuple[DistributionImpl, ...]
+    structure: PyTreeDef = static()
+
+    @property
+    def uniform_dim(self) -> int:
+        return sum(factor.uniform_dim for factor in self.factors)
+
+    @property
+    def has_free_edges(self) -> bool:  # type: ignore[override]
+        return any(factor.has_free_edges for factor in self.factors)
+
+    def join(self, parts: Iterable[PyTree]) -> PyTree:
+        """Put a value for each factor into the container."""
+        return jax.tree.unflatten(self.structure, list(parts))
 
     def point_type(self) -> Shapes:
-        return self._assemble(factor.point_type() for factor in self.factors)
+        return self.join(factor.point_type() for factor in self.factors)
 
     def draw_batch(self, key: RawKey, count: int) -> Points:
-        return self._assemble(
-            f.draw_batch(subkey(key, i), count) for i, f in enumerate(self.factors)
-        )
+        return self.join(f.draw_batch(subkey(key, i), count) for i, f in enumerate(self.factors))
 
     def log_pdf(self, x: Point) -> Array:
-        return self._total(lambda factor, part: factor.log_pdf(part), x)
+        pairs = zip(self.factors, self.structure.flatten_up_to(x), strict=True)
+        return jnp.asarray(sum(factor.log_pdf(part) for factor, part in pairs))
 
     def point_from_uniform(self, u: Array) -> Point:
         ends = list(itertools.accumulate(factor.uniform_dim for factor in self.factors))
         pieces = zip(self.factors, jnp.split(u, ends[:-1]), strict=True)
-        return self._assemble(factor.point_from_uniform(piece) for factor, piece in pieces)
+        return self.join(factor.point_from_uniform(piece) for factor, piece in pieces)
+
+    def own_normal_map(self, is_reused: bool) -> NormalMap:
+        maps = [normal_map(factor, is_reused) for factor in self.factors]
+        ends = list(itertools.accumulate(each.dim for each in maps))
+
+        def to_point(z: Array) -> Point:
+            pieces = zip(maps, jnp.split(z, ends[:-1]), strict=True)
+            return self.join(each.to_point(piece) for each, piece in pieces)
+
+        return NormalMap(ends[-1], to_point, lost=sum(each.lost for each in maps))
 
     def support_set(self) -> Support:
         parts = [factor.support_set() for factor in self.factors]
-        return Support.product(parts, self._assemble, self._structure.flatten_up_to)
+        return Support.product(parts, self.join, self.structure.flatten_up_to)
 
     def probe_points(self) -> ProbePoints:
-        parts = side_by_side(
-            [f.probe_points() for f in self.factors], [f.point_type() for f in self.factors]
-        )
-        return parts and self._assemble(parts)
+        probes = [factor.probe_points() for factor in self.factors]
+        parts = side_by_side(probes, [factor.point_type() for factor in self.factors])
+        return parts and self.join(parts)
+
+    def edges_from_parts(self) -> list[Array]:
+        return [edge for factor in self.factors for edge in edges_of(factor)]
+
+    def scored_from_parts(self, route: Route) -> DistributionImpl:
+        flat = product_of(*(scored(factor, route) for factor in self.factors))
+        return MappedDraws(flat, (), _Gather(self.structure))  # type: ignore[arg-type]
 
 
-def as_impl(name: str, value: Proposal) -> DistributionImpl:
-    """Our distribution for one of ours, another library's, or a dict, tuple or list of them."""
+class _Gather(NamedTuple):
+    """Put the factors' points into their container, and add up their scores."""
+
+    structure: PyTreeDef
+
+    def __call__(self, _: object, parts: tuple[Scored, ...], /) -> Scored:
+        points, scores = zip(*parts, strict=True)
+        return jax.tree.unflatten(self.structure, points), jnp.asarray(sum(scores))
+
+
+def product_of(*factors: DistributionImpl) -> DistributionImpl:
+    """Return the distribution of tuples of independent draws from the factors."""
+    return ProductImpl(factors, jax.tree.structure((0,) * len(factors)))
+
+
+def as_impl(name: str, value: Proposal | DistributionImpl) -> DistributionImpl:
+    """Convert what a user passed as the argument `name` to the form that algorithms use."""
+    return value if isinstance(value, DistributionImpl) else impl_of(as_distribution(name, value))
+
+
+def as_distribution(name: str, value: Proposal) -> Distribution:
+    """Convert one of ours, another library's, or a container of them, to a pytree of arrays."""
+    if is_built_in(value):
+        return value
     if isinstance(value, Distribution):
-        return value._law()
+        return Subclassed(value)
     if _can_propose(value):
         parts = libraries.factors(value)
-        return Foreign(Partitioned(value, name)) if parts is None else as_impl(name, parts)
-    leaves, structure = jax.tree.flatten(value, is_leaf=_can_propose)
+        return Foreign(value, name) if parts is None else as_distribution(name, parts)
+    leaves, structure = _flatten(name, value)
+    return Product(jax.tree.unflatten(structure, [as_distribution(name, x) for x in leaves]))
+
+
+def _flatten(name: str, container: Proposal) -> tuple[list[Proposal], PyTreeDef]:
+    leaves, structure = jax.tree.flatten(container, is_leaf=_can_propose)
     strangers = [leaf for leaf in leaves if not _can_propose(leaf)]
     if strangers or not leaves:
-        culprit = strangers[0] if strangers else value
+        culprit = strangers[0] if strangers else container
         hint = " Call the class with its parameters." if isinstance(culprit, type) else ""
         if hasattr(culprit, "rvs"):
             hint = " SciPy's distributions do not run under JAX."
@@ -91,7 +169,7 @@ def as_impl(name: str, value: Proposal) -> DistributionImpl:
             f"jaxmc.Normal(0, 1)), or a dict or tuple of them; got {describe(culprit)}."
             + (hint or " Check the order of the arguments.")
         )
-    return Product(tuple(as_impl(name, leaf) for leaf in leaves), structure)
+    return leaves, structure
 
 
 def _can_propose(value: object) -> bool:

@@ -13,14 +13,13 @@ from jaxmc._core.types import Numbers, RawKey
 from jaxmc._kernels.variates import exponentials, normals
 from jaxmc._numerics.normal_tails import log_exponential_at
 from jaxmc._numerics.special import LOG_SQRT_2PI, log_ratio, normal_quantile
-from jaxmc.distributions._boundary_atoms import ProbePoints, probes_in
-from jaxmc.distributions._elementary import Coordinatewise, LocationAndScale
+from jaxmc.distributions._distribution import BuiltIn, implements
+from jaxmc.distributions._elementary import Coordinatewise, LocationAndScale, broadcast_parameters
 from jaxmc.distributions._gamma_family import log_power_at_zero
-from jaxmc.distributions._support import Support
 
 
 def _where_positive(x: Array) -> tuple[Array, Array]:
-    """Whether x is positive and finite, or NaN; and x there, with 1 elsewhere."""
+    """Return a mask of where x is positive and finite, or NaN, and x with 1 everywhere else."""
     inside = ~((x <= 0) | (x == jnp.inf))
     return inside, jnp.where(inside, x, 1)
 
@@ -46,6 +45,14 @@ class LogNormal(LocationAndScale):
     def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
         super().__init__(loc, scale)
 
+
+@implements(LogNormal)
+class LogNormalImpl(Coordinatewise):
+    loc: Array
+    scale: Array
+
+    fixed_ends, num_atoms = (0, jnp.inf), 1
+
     def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
         return normals(key, count, dtype)
 
@@ -69,15 +76,9 @@ class LogNormal(LocationAndScale):
     def _quantile_at_normal(self, z: Array) -> Array:
         return jnp.exp(self.loc + self.scale * z)
 
-    def support_set(self) -> Support:
-        return Support.box(self.point_type(), 0)
-
-    def probe_points(self) -> ProbePoints:
-        return probes_in(*self.support_set()[:2])[:1]
-
 
 class Gumbel(LocationAndScale):
-    """Independent laws of a maximum, with the CDF exp(-exp(-(x - loc) / scale)).
+    """Independent variables distributed as a maximum, with the CDF exp(-exp(-(x - loc) / scale)).
 
     For a given mean m and standard deviation s, `scale` is 0.7797 s and `loc` is m - 0.4501 s.
 
@@ -95,6 +96,12 @@ class Gumbel(LocationAndScale):
 
     def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
         super().__init__(loc, scale)
+
+
+@implements(Gumbel)
+class GumbelImpl(Coordinatewise):
+    loc: Array
+    scale: Array
 
     def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
         return exponentials(key, count, dtype)
@@ -117,7 +124,7 @@ class Gumbel(LocationAndScale):
         return self.loc - self.scale * log_exponential_at(-z)
 
 
-class Weibull(Coordinatewise):
+class Weibull(BuiltIn):
     """Independent positive variables with P(X > x) = exp(-(x / scale)^shape).
 
     Args:
@@ -137,11 +144,20 @@ class Weibull(Coordinatewise):
 
     def __init__(self, shape: Numbers, scale: Numbers = 1.0) -> None:
         shape, scale = as_floats(shape=shape, scale=scale)
-        self._store(shape=require_positive("shape", shape), scale=require_positive("scale", scale))
+        shape, scale = require_positive("shape", shape), require_positive("scale", scale)
+        self._set(**broadcast_parameters(shape=shape, scale=scale))
 
     def moved(self, step: dict[str, Array]) -> Self:
         scale = self.scale * jnp.exp(step["centre"] / self.shape)
         return self._replace(shape=self.shape / jnp.exp(step["spread"]), scale=scale)
+
+
+@implements(Weibull)
+class WeibullImpl(Coordinatewise):
+    shape: Array
+    scale: Array
+
+    fixed_ends, num_atoms = (0, jnp.inf), 1
 
     def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
         return exponentials(key, count, dtype)
@@ -169,9 +185,3 @@ class Weibull(Coordinatewise):
 
     def _quantile_at_normal(self, z: Array) -> Array:
         return self._from_log_exponential(log_exponential_at(z))
-
-    def support_set(self) -> Support:
-        return Support.box(self.point_type(), 0)
-
-    def probe_points(self) -> ProbePoints:
-        return probes_in(*self.support_set()[:2])[:1]

@@ -1,49 +1,60 @@
 """Where a distribution puts its mass."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._core.regularity.analysis import Analysis, Reach
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Point, PyTree, Shapes
-from jaxmc._kernels.variates import strictly_inside
-from jaxmc.distributions._bijectors import IDENTITY, Bijector
+from jaxmc.distributions._bijectors import IDENTITY, Bijector, product_bijector
 
 
 class Support(NamedTuple):
-    """`lower`, `upper` and `discrete` have the structure of a point.
+    """A box around the support, and what else is known of it.
 
     The box may be larger than the support. Within it, a log-density of -inf marks the rest.
+
+    Attributes:
+        lower: the box's lowest corner, with the structure of a point.
+        upper: the box's highest corner.
+        discrete: for each leaf of a point, whether its values are atoms, whatever their type.
+        bijector: unconstrained coordinates for the support, if it needs them.
+        is_known: if false, the log-density may run on past the draws, as `_overrun.py` tests.
+        is_pieced: whether a point jumps from piece to piece as its uniforms vary.
     """
 
     lower: Point
     upper: Point
-    discrete: PyTree  # For each leaf, whether its values are atoms, whatever type holds them.
+    discrete: PyTree
     bijector: Bijector | None = None
-    is_known: bool = True  # Otherwise the log-density may run on past the draws; see `overrun`.
-    is_pieced: bool = False  # Whether a point jumps from piece to piece as its uniforms vary.
+    is_known: bool = True
+    is_pieced: bool = False
 
     @classmethod
     def box(
-        cls, point: Shapes, lower: ArrayLike = -jnp.inf, upper: ArrayLike = jnp.inf, **facts: Any
+        cls,
+        point: Shapes,
+        lower: Point = -jnp.inf,
+        upper: Point = jnp.inf,
+        *,
+        discrete: bool = False,
     ) -> Self:
-        """With the same ends for every leaf. Integers are discrete."""
+        """Make a box from ends that broadcast to a point. Integer leaves are always discrete."""
 
-        def filled(end: ArrayLike) -> Point:
-            def of_leaf(leaf: Array) -> Array:
-                dtype = jnp.result_type(jnp.float32 if _is_whole(leaf) else leaf.dtype)
-                return jnp.broadcast_to(jnp.asarray(end, jnp.finfo(dtype).dtype), leaf.shape)
+        def spread(end: ArrayLike, leaf: Array) -> Array:
+            dtype = jnp.result_type(jnp.float32 if _is_whole(leaf) else leaf.dtype)
+            return jnp.broadcast_to(jnp.asarray(end, jnp.finfo(dtype).dtype), leaf.shape)
 
-            return jax.tree.map(of_leaf, point)
-
-        discrete = facts.pop("discrete", False)
-        flags = jax.tree.map(lambda leaf: discrete or _is_whole(leaf), point)
-        return cls(filled(lower), filled(upper), flags, **facts)
+        return cls(
+            lower=jax.tree.map(spread, jax.tree.broadcast(lower, point), point),
+            upper=jax.tree.map(spread, jax.tree.broadcast(upper, point), point),
+            discrete=jax.tree.map(lambda leaf: discrete or _is_whole(leaf), point),
+        )
 
     @classmethod
     def product(
@@ -52,34 +63,20 @@ class Support(NamedTuple):
         join: Callable[[PyTree], PyTree],
         split: Callable[[PyTree], PyTree],
     ) -> Self:
-        """`join` makes a point from a list of the parts' points, and `split` undoes that."""
-        charts = [part.bijector or IDENTITY for part in parts]
-
-        def to_point(z: Point) -> tuple[Point, Array]:
-            points, logs = zip(
-                *(c.to_point(x) for c, x in zip(charts, z, strict=True)), strict=True
-            )
-            return join(points), jnp.asarray(sum(logs))
-
-        def from_point(x: Point) -> Point:
-            return [
-                bijector.from_point(part) for bijector, part in zip(charts, split(x), strict=True)
-            ]
-
-        lower, upper, discrete = (join([part[i] for part in parts]) for i in range(3))
+        """Combine the supports of a point's parts. `split` lists those, and `join` undoes it."""
+        bijector = product_bijector([part.bijector or IDENTITY for part in parts], join, split)
         return cls(
-            lower,
-            upper,
-            discrete,
-            Bijector(to_point, from_point) if any(part.bijector for part in parts) else None,
-            all(part.is_known for part in parts),
-            any(part.is_pieced for part in parts),
+            lower=join([part.lower for part in parts]),
+            upper=join([part.upper for part in parts]),
+            discrete=join([part.discrete for part in parts]),
+            bijector=bijector if any(part.bijector for part in parts) else None,
+            is_known=all(part.is_known for part in parts),
+            is_pieced=any(part.is_pieced for part in parts),
         )
 
-    def inside(self, x: Array) -> Array:
-        """Draws of one leaf, moved off an edge they rounded onto, where densities misbehave."""
-        ends = (lax.broadcast_to_rank(end.astype(x.dtype), x.ndim) for end in self[:2])
-        return strictly_inside(x, *ends)
+    @property
+    def ends(self) -> tuple[Point, Point]:
+        return self.lower, self.upper
 
     @property
     def is_discrete(self) -> bool:
@@ -91,12 +88,12 @@ class Support(NamedTuple):
 
 
 def analysis_of_sampler(sampler: Program) -> Analysis:
-    """Its noise stands for continuous variables, even if it arrives as the integers of a key."""
+    """Analyse a sampler, treating its noise as continuous though it arrives as a key's integers."""
     return sampler.analysis(discrete=[False] * len(sampler.arguments))
 
 
 def discrete_leaves(sampler: Program) -> PyTree:
-    """For each leaf of a draw, whether its noise reaches it only through steps."""
+    """Return, for each leaf of a draw, whether the noise reaches it only through step functions."""
     leaves, structure = jax.tree.flatten(sampler.output)
     analysis = analysis_of_sampler(sampler)
 
@@ -107,7 +104,7 @@ def discrete_leaves(sampler: Program) -> PyTree:
 
 
 def middle(lower: Array, upper: Array) -> Array:
-    """A point well inside a box."""
+    """Return a point well inside a box."""
     one_sided = jnp.where(lower > -jnp.inf, lower + 1, upper - 1)
     inside = jnp.where(jnp.isfinite(upper - lower), lower / 2 + upper / 2, one_sided)
     return jnp.where((lower < -1) & (upper > 1), 0, inside)
@@ -116,7 +113,7 @@ def middle(lower: Array, upper: Array) -> Array:
 def image_of_box(
     forward: Callable[[Point], Point], lower: Point, upper: Point
 ) -> tuple[Array, Array] | None:
-    """The ends of a box after an invertible map, if that acts on each coordinate by itself."""
+    """Return the ends of a box after an invertible map, if that acts coordinate by coordinate."""
     if not isinstance(lower, Array) or not Program.trace("forward", forward, lower).is_elementwise:
         return None
     first, centre, last = (jnp.asarray(forward(x)) for x in (lower, middle(lower, upper), upper))

@@ -16,18 +16,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.components import real_dtype
-from jaxmc._core.types import Point
 from jaxmc._numerics.normal_tails import log_tail_beyond
-from jaxmc.distributions._impl import DistributionImpl
-from jaxmc.distributions._tail_tables import START, Ray
+from jaxmc.distributions._impl import DistributionImpl, NormalMap
+from jaxmc.distributions._tail_tables import START, Ray, flattening
 
 _CHECK = 2.0**-17  # A tail whose level is exact in float32, and at which the quadrature is checked.
 _NUM_STEPS = 5
-_TOLERANCE = 0.005  # Of the log of a tail's mass.
-# In standard deviations. Both tails are tried at each, to report how much of them is out of reach.
+_TOLERANCE = 0.005  # This applies to the log of a tail's mass.
+# Both tails are tried at these many standard deviations, to report how much is out of reach.
 _TEST_DEPTHS = np.array([5.5, 6.5, 7.5, 9.0, 11.0])
 
 # The trapezoidal rule after the substitution s = exp(v - exp(-v)) of Takahasi and Mori (1974). The
@@ -38,18 +36,15 @@ _TIMES = np.exp(_GRID - np.exp(-_GRID)) / _STRETCH
 _LOG_WEIGHTS = np.log(0.4 * _TIMES * (1 + np.exp(-_GRID)))
 
 
-def with_solved_tails(dist: DistributionImpl) -> tuple[Callable[[Array], Point], Array]:
-    """A map from a vector of normals to a point, and the mass that it cannot resolve."""
+def with_solved_tails(dist: DistributionImpl) -> NormalMap:
+    """Map normals through the quantile function, and solve for each point beyond its reach."""
     point, dim = dist.point_type(), dist.uniform_dim
     dtype = real_dtype(point)
     spacing = float(jnp.finfo(dtype).epsneg)
-    unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), point))[1]
-
-    def flat(x: Point) -> Array:
-        return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in jax.tree.leaves(x)])
+    flat, unravel = flattening(point)
 
     def solve(z: Array) -> tuple[Array, Array]:
-        """The coordinates, and whether each is as far out as its normal asks."""
+        """Return the coordinates, and whether each is as far out as its normal asks."""
         log_tail = log_tail_beyond(z).astype(dtype)
         fixed = jnp.broadcast_to(
             jnp.array([0.5, START, START / 2, _CHECK], dtype)[:, None], (4, dim)
@@ -79,13 +74,13 @@ def with_solved_tails(dist: DistributionImpl) -> tuple[Callable[[Array], Point],
         spacing, jnp.exp(log_tail_beyond(jnp.asarray(_TEST_DEPTHS[:-1], dtype)))
     )
     lost = jnp.sum(jnp.max(jnp.where(is_reached, 0, beyond_last[:, None, None]), axis=0))
-    return lambda z: unravel(solve(z)[0]), lost
+    return NormalMap(dim, lambda z: unravel(solve(z)[0]), lost)
 
 
 def _newton(
     log_density: Callable[[Array], Array], probes: Array, end: Array, depth: Array
 ) -> tuple[Array, Array]:
-    """The point whose tail is exp(-depth) times `START`, and whether it can be trusted.
+    """Find the point whose tail is exp(-depth) times `START`, and whether it can be trusted.
 
     `probes` are the quantiles of the tails `START`, half of that, and `_CHECK`.
     """
@@ -93,7 +88,7 @@ def _newton(
     dtype, ray = start.dtype, Ray(start, half - start, end)
 
     def log_mass(x: Array, scale: Array) -> tuple[Array, Array]:
-        """Beyond x, given a guess of that mass over the density at x; and the log density."""
+        """Return the log mass beyond x and the log-density at x. `scale` guesses their ratio."""
         step = _STRETCH * scale * jnp.sign(ray.step)
         nodes, log_speeds = Ray(x, step, end).at(jnp.asarray(np.append(0, _TIMES), dtype))
         logs = jax.vmap(log_density)(nodes).astype(dtype)

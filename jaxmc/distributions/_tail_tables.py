@@ -18,11 +18,10 @@ from jax.typing import ArrayLike
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.components import real_dtype
 from jaxmc._core.tracing.program import Program, tree_size
-from jaxmc._core.types import Point
+from jaxmc._core.types import Point, Shapes
 from jaxmc._kernels.backend import batch_capacity
 from jaxmc._numerics.normal_tails import log_tail_beyond
-from jaxmc.distributions._impl import DistributionImpl
-from jaxmc.distributions._inversion.distribution import NumericalInverse
+from jaxmc.distributions._impl import DistributionImpl, NormalMap
 
 START = 2.0**-10  # The mass of a tabulated tail.
 _CHECKS = np.array([2.0**-13, 2.0**-17, 2.0**-21])  # Tails whose levels are exact in float32.
@@ -36,11 +35,11 @@ class Ray(NamedTuple):
     """The points from `start` to `end` as t rises from 0, ever faster or ever closer to the end."""
 
     start: Array
-    step: Array  # Signed: half of the tail lies within it.
+    step: Array  # Half of the tail lies within this signed distance of the start.
     end: Array
 
     def at(self, t: Array) -> tuple[Array, Array]:
-        """The point, and the log of its speed up to a constant."""
+        """Return the point, and the log of its speed up to a constant."""
         growth, room = jnp.expm1(t), self.end - self.start
         crowding = growth * (self.step / room)
         ahead = self.start + self.step * (growth / (1 + crowding))
@@ -50,19 +49,26 @@ class Ray(NamedTuple):
 
 class _Tails(NamedTuple):
     rays: Ray
-    times: Array  # Along the rays, at even steps in the root of the depth.
+    times: Array  # Positions along the rays, at even steps in the root of the depth.
     is_valid: Array
-    cut: Array  # About the mass past the table's end, where a density has overflowed.
+    cut: Array  # Roughly the mass past the table's end, where a density has overflowed.
+
+
+def flattening(point: Shapes) -> tuple[Callable[[Point], Array], Callable[[Array], Point]]:
+    """Return functions from a point to a vector of floats, and back."""
+    dtype = real_dtype(point)
+    unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), point))[1]
+    return lambda x: jnp.concatenate([y.ravel().astype(dtype) for y in jax.tree.leaves(x)]), unravel
 
 
 def has_separate_tails(dist: DistributionImpl) -> bool:
-    """Whether each coordinate has a quantile function of its own, and there is a density."""
+    """Return whether each coordinate has a quantile function of its own, and there is a density."""
     is_continuous = dist.static_support().is_continuous
     return tree_size(dist.point_type()) == dist.uniform_dim and is_continuous and dist.has_density
 
 
-def with_tabulated_tails(dist: DistributionImpl) -> tuple[Callable[[Array], Point], Array]:
-    """A map from a vector of normals to a point, and the mass that it cannot resolve."""
+def with_tabulated_tails(dist: DistributionImpl) -> NormalMap:
+    """Map normals through the quantile function, and through a table beyond its reach."""
     point, dim = dist.point_type(), dist.uniform_dim
     dtype = real_dtype(point)
     quantile = Program.trace(
@@ -75,19 +81,15 @@ def with_tabulated_tails(dist: DistributionImpl) -> tuple[Callable[[Array], Poin
         tail = jnp.exp(log_tail_beyond(z)).astype(dtype)
         return quantile(jnp.where(z < 0, jnp.maximum(tail, floor), 1 - jnp.maximum(tail, spacing)))
 
-    facts = dist.static_support()
     if not has_separate_tails(dist):
-        return by_quantile, spacing * jnp.sum(is_coarse, dtype=dtype)
+        return NormalMap(dim, by_quantile, lost=spacing * jnp.sum(is_coarse, dtype=dtype))
 
-    def flat(x: Point) -> Array:
-        return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in jax.tree.leaves(x)])
-
-    unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), point))[1]
+    flat, unravel = flattening(point)
     middle = flat(quantile(jnp.full(dim, 0.5, dtype)))
     log_prob = Program.trace("log_prob", lambda x: dist.log_pdf(unravel(x)), middle)
-    box = jnp.stack([flat(end) for end in dist.support_set()[:2]])
-    slack = spacing + (2 * dist.u_error if isinstance(dist, NumericalInverse) else 0.0)
-    tails = _tabulate(log_prob, middle, probes, box, slack, is_known=facts.is_known)
+    box = jnp.stack([flat(end) for end in dist.support_set().ends])
+    slack, is_known = spacing + 2 * dist.quantile_error, dist.static_support().is_known
+    tails = _tabulate(log_prob, middle, probes, box, slack, is_known=is_known)
 
     def to_point(z: Array) -> Point:
         sides = tails.rays, tails.is_valid
@@ -97,13 +99,17 @@ def with_tabulated_tails(dist: DistributionImpl) -> tuple[Callable[[Array], Poin
         far = rays.at(_time_at(tails.times, rows, depth))[0]
         return unravel(jnp.where(is_valid & (depth > 0), far, flat(by_quantile(z))))
 
-    return to_point, jnp.sum(jnp.where(tails.is_valid, tails.cut, jnp.where(is_coarse, spacing, 0)))
+    lost = jnp.where(tails.is_valid, tails.cut, jnp.where(is_coarse, spacing, 0))
+    return NormalMap(dim, to_point, jnp.sum(lost))
 
 
 @stage(optimize=False)
 def _probe(quantile: Program, *, dim: int, dtype: np.dtype) -> tuple[Array, Array, Array]:
-    """The quantiles at the tails that `_tabulate` reads, the least level that can be trusted, and
-    which sides hide a range of values in their last few levels."""
+    """Evaluate the quantile function far into both tails.
+
+    Returns the quantiles that `_tabulate` reads, the least level that can be trusted, and which
+    sides hide a range of values in their last few levels.
+    """
     tails = np.array([START, START / 2, *_CHECKS, 0, 2.0**-60, 2.0**-100])
     levels = np.stack([tails, 1 - tails], axis=1).astype(dtype)
     points = jax.vmap(quantile)(jnp.broadcast_to(levels.reshape(-1, 1), (levels.size, dim)))
@@ -146,10 +152,12 @@ def _tabulate(
         return (past(tail + error) >= -rounding) & (past(tail - error) <= rounding)
 
     is_valid = jnp.all(jax.vmap(agrees)(jnp.asarray(_CHECKS, middle.dtype), checks), axis=0)
-    return _Tails(rays, times, is_valid, cut.reshape(2, dim))
+    return _Tails(rays=rays, times=times, is_valid=is_valid, cut=cut.reshape(2, dim))
 
 
 def _times(ray: Ray, log_prob: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Integrate the density along a ray, and return one row of `_Tails.times` and of `cut`."""
+
     def log_rates(t: Array) -> Array:
         x, log_speed = ray.at(t)
         logs = log_prob(x).astype(t.dtype) + log_speed

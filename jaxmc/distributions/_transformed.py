@@ -17,24 +17,23 @@ from jaxmc._kernels.vmap_control import any_in_batch
 from jaxmc._numerics.roots import first_true
 from jaxmc.distributions._bijectors import Bijector
 from jaxmc.distributions._boundary_atoms import ProbePoints, probes_from
-from jaxmc.distributions._impl import DistributionImpl, remembered
-from jaxmc.distributions._product import as_impl
+from jaxmc.distributions._derivatives import (
+    MappedDraws,
+    scored_before,
+)
+from jaxmc.distributions._distribution import BuiltIn, Distribution, implements
+from jaxmc.distributions._impl import DistributionImpl, NormalMap, Route, Scored, remembered
+from jaxmc.distributions._normal_map import normal_map
+from jaxmc.distributions._product import as_distribution
 from jaxmc.distributions._support import Support, image_of_box, middle
 
-_POLYNOMIAL = (
-    "add",
-    "sub",
-    "mul",
-    "neg",
-    "dot_general",
-    "broadcast_in_dim",
-    "convert_element_type",
-    "number",
-)
+# A map made of these operations alone cannot saturate.
+_POLYNOMIAL = {"add", "sub", "mul", "neg", "dot_general", "number"}
+_POLYNOMIAL |= {"broadcast_in_dim", "convert_element_type"}
 
 
-class Transformed(DistributionImpl):
-    """The law of `forward(X)` for X from `base`, where `inverse` undoes `forward`.
+class Transformed(BuiltIn):
+    """The distribution of `forward(X)` for X from `base`, where `inverse` undoes `forward`.
 
     The Jacobian comes from autodiff as a dense matrix, so `log_prob` costs O(d^3) in d coordinates.
     A draw at which `forward` saturates is the last float that `inverse` can undo instead.
@@ -53,7 +52,7 @@ class Transformed(DistributionImpl):
         -0.9189 -inf
     """
 
-    base: DistributionImpl
+    base: Distribution
     forward: Partitioned
     inverse: Partitioned
 
@@ -62,18 +61,25 @@ class Transformed(DistributionImpl):
     ) -> None:
         check_callable("forward", forward)
         check_callable("inverse", inverse)
-        self._set(base=as_impl("base", base))
+        self._set(base=as_distribution("base", base))
         self._set(forward=Partitioned(forward, "forward"), inverse=Partitioned(inverse, "inverse"))
-
-    @property
-    def uniform_dim(self) -> int:
-        return self.base.uniform_dim
 
     def zero_step(self) -> dict[str, PyTree]:
         return self.base.zero_step()
 
     def moved(self, step: dict[str, PyTree]) -> Self:
         return self._replace(base=self.base.moved(step))
+
+
+@implements(Transformed)
+class TransformedImpl(DistributionImpl):
+    base: DistributionImpl
+    forward: Partitioned
+    inverse: Partitioned
+
+    @property
+    def uniform_dim(self) -> int:
+        return self.base.uniform_dim
 
     @remembered
     def point_type(self) -> Shapes:
@@ -82,16 +88,16 @@ class Transformed(DistributionImpl):
         )
 
     def draw_batch(self, key: RawKey, count: int) -> Points:
-        return jax.vmap(self._image)(self.base.draw_batch(key, count))
+        return jax.vmap(self.image)(self.base.draw_batch(key, count))
 
     def point_from_uniform(self, u: Array) -> Point:
-        return self._image(self.base.point_from_uniform(u))
+        return self.image(self.base.point_from_uniform(u))
 
-    def _image(self, x: Point) -> Point:
-        """`forward(x)`, with coordinates that it would saturate pulled back."""
+    def image(self, x: Point) -> Point:
+        """Return `forward(x)`, after pulling back any coordinate at which it would saturate."""
         if not self._may_saturate:
             return self.forward(x)
-        lower, upper = self.base.support_set()[:2]
+        lower, upper = self.base.support_set().ends
         forward = Program.trace("forward", self.forward, x)
         inverse = Program.trace("inverse", self.inverse, forward.output)
         pulled = _unsaturated(*lax.stop_gradient((forward, inverse, x, middle(lower, upper))))
@@ -102,25 +108,25 @@ class Transformed(DistributionImpl):
         x, y = self.base.point_type(), self.point_type()
         if not all(isinstance(p, jax.ShapeDtypeStruct) and p.dtype.kind == "f" for p in (x, y)):
             return False
-        facts = self.base.static_support()
-        if x.shape != y.shape or not facts.is_continuous or facts.bijector is not None:
+        support = self.base.static_support()
+        if x.shape != y.shape or not support.is_continuous or support.bijector is not None:
             return False
         steps = Program.trace("forward", self.forward, x).jaxpr.eqns
         return any(step.primitive.name not in _POLYNOMIAL for step in steps)
 
     def log_pdf(self, y: Point) -> Array:
-        x, facts = self.inverse(y), self.base.static_support()
-        if not facts.is_continuous:
+        x, support = self.inverse(y), self.base.static_support()
+        if not support.is_continuous:
             x = jax.tree.map(
-                lambda whole, leaf: _snapped(leaf) if whole else leaf, facts.discrete, x
+                lambda whole, leaf: _snapped(leaf) if whole else leaf, support.discrete, x
             )
         log_prob = self.base.log_pdf(x)
-        if not facts.is_discrete:
-            log_prob = jnp.where(log_prob == -jnp.inf, log_prob, log_prob + self._log_volume(y))
+        if not support.is_discrete:
+            log_prob = jnp.where(log_prob == -jnp.inf, log_prob, log_prob + self._log_jacobian(y))
         return jnp.where(self._is_in_range(x, y), log_prob, -jnp.inf)
 
-    def _log_volume(self, y: Point) -> Array:
-        """Of the inverse's Jacobian, between the continuous leaves."""
+    def _log_jacobian(self, y: Point) -> Array:
+        """Return the log determinant of the inverse's Jacobian, between the continuous leaves."""
         before, after = self.base.static_support().discrete, self.static_support().discrete
         leaves, structure = jax.tree.flatten(y)
         flat, unravel = ravel_pytree(_continuous(y, after))
@@ -145,7 +151,7 @@ class Transformed(DistributionImpl):
         return jnp.linalg.slogdet(jacobian)[1]
 
     def _is_in_range(self, x: Point, y: Point) -> Array:
-        """Outside the range of `forward`, the inverse is NaN or leads back to some other point."""
+        """Test y by a round trip, which outside the range gives NaN or some other point."""
         flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf * 1.0, y))
 
         def flat_inverse(flat: Array) -> Array:
@@ -164,39 +170,37 @@ class Transformed(DistributionImpl):
         box = image_of_box(self.forward, inner.lower, inner.upper) if inner.is_continuous else None
         support = Support.box(point, *(box or ()), discrete=inner.is_discrete)
         if not (inner.is_discrete or inner.is_continuous):
-            support = support._replace(discrete=self._sampled_discreteness())
-        bijector = inner.bijector and self._chart_through(inner.bijector)
+            support = support._replace(discrete=super().support_set().discrete)
+        bijector = inner.bijector and self._bijector_through(inner.bijector)
         return support._replace(
             bijector=bijector, is_known=inner.is_known, is_pieced=inner.is_pieced
         )
 
-    def _chart_through(self, inner: Bijector) -> Bijector:
+    def _bijector_through(self, inner: Bijector) -> Bijector:
         def to_point(z: Point) -> tuple[Point, Array]:
             x, log_jacobian = inner.to_point(z)
             y = self.forward(x)
-            return y, log_jacobian - self._log_volume(y)
+            return y, log_jacobian - self._log_jacobian(y)
 
         return Bijector(to_point, lambda y: inner.from_point(self.inverse(y)))
 
     def probe_points(self) -> ProbePoints:
         inherited = self.base.probe_points()
         parts = [] if inherited is None else [jax.vmap(jax.vmap(self.forward))(inherited)]
-        if (
-            self._may_saturate
-            and Program.trace("forward", self.forward, self.base.point_type()).is_elementwise
-        ):
-            ends = jnp.stack(self.base.support_set()[:2])
+        point = self.base.point_type()
+        if self._may_saturate and Program.trace("forward", self.forward, point).is_elementwise:
+            ends = jnp.stack(self.base.support_set().ends)
             largest = jnp.finfo(ends.dtype).max
-            piles = jax.vmap(self._image)(jnp.clip(ends, -largest, largest))
+            atoms = jax.vmap(self.image)(jnp.clip(ends, -largest, largest))
             limits = jax.vmap(self.forward)(ends)
-            parts.append(probes_from(jnp.where(piles == limits, jnp.nan, piles), limits))
+            parts.append(probes_from(jnp.where(atoms == limits, jnp.nan, atoms), limits))
         return jax.tree.map(lambda *sides: jnp.concatenate(sides), *parts) if parts else None
 
     def landmarks(self) -> Array:
         return jax.vmap(jax.vmap(self.forward))(self.base.landmarks())
 
     def _is_rising(self) -> tuple[Array, Array]:
-        """That, and a point of the range."""
+        """Return whether `forward` is increasing, and a point in its range."""
         like = self.base.point_type()
         levels = (jnp.full(like.shape, level, jnp.result_type(like, float)) for level in (0.1, 0.9))
         first, last = (self.forward(self.base.point_icdf(level)) for level in levels)
@@ -217,6 +221,19 @@ class Transformed(DistributionImpl):
         level = jnp.where(self._is_rising()[0], u, 1 - u)
         return jnp.asarray(self.forward(self.base.point_icdf(level)))
 
+    def own_normal_map(self, is_reused: bool) -> NormalMap:
+        base = normal_map(self.base, is_reused)
+        return base._replace(to_point=lambda z: self.image(base.to_point(z)))
+
+    def scored_from_parts(self, route: Route) -> DistributionImpl:
+        then = Program.trace("forward", lambda x: (None, self.forward(x)), self.base.point_type())
+        return MappedDraws(scored_before(then, self.base, route), self, _mapped, may_stack=False)
+
+
+def _mapped(dist: TransformedImpl, draw: Scored) -> Scored:
+    x, score = draw
+    return dist.image(x), score
+
 
 def _continuous(point: Point, discrete: PyTree) -> list[Array]:
     if not any(jax.tree.leaves(discrete)):
@@ -226,7 +243,7 @@ def _continuous(point: Point, discrete: PyTree) -> list[Array]:
 
 
 def _snapped(x: Array) -> Array:
-    """Whole numbers that an inverse reproduced only up to rounding."""
+    """Restore whole numbers that an inverse reproduced only up to rounding."""
     if not jnp.issubdtype(jnp.result_type(x), jnp.floating):
         return x
     whole = jnp.round(x)
@@ -234,19 +251,19 @@ def _snapped(x: Array) -> Array:
 
 
 def _is_only_inexact(inverse: Program, y: Array, miss: Array) -> Array:
-    """Whether a round trip that missed y did so by rounding, judged with no absolute scale.
+    """Decide, with no absolute scale, whether a round trip missed y only by rounding.
 
     The inverse is then linear across the miss. If y is out of range, it folds or wraps in between.
     """
     x, slope = value_and_change(inverse, y, miss)
-    bend = value_and_change(inverse, y + 0.6 * miss, miss)[1] - slope
-    size, step, bend = (jnp.max(jnp.abs(each)) for each in (x, slope, bend))
-    is_straight = bend <= jnp.where(step <= 0.1 * size, 0.5, 0.01) * step
+    curvature = value_and_change(inverse, y + 0.6 * miss, miss)[1] - slope
+    size, step, curvature = (jnp.max(jnp.abs(each)) for each in (x, slope, curvature))
+    is_straight = curvature <= jnp.where(step <= 0.1 * size, 0.5, 0.01) * step
     return is_straight & (step <= 0.1 * (size + 1))
 
 
 def _unsaturated(forward: Program, inverse: Program, x: Array, centre: Array) -> Array:
-    """Each coordinate, or the last one on the way to it from `centre` that can be undone."""
+    """Replace each coordinate that cannot be undone by the last that can, coming from `centre`."""
 
     def is_undone(x: Array) -> Array:
         y = forward(x)

@@ -19,7 +19,7 @@ from jaxmc._driver.progress import report_step
 from jaxmc._kernels.bits import split, subkey
 from jaxmc._numerics.weights import Scaled, effective_size, log_mean, scale_weights
 from jaxmc._proposals.ratio import difference
-from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.distributions._distribution import Distribution, impl_of
 from jaxmc.fitting import _parameters as parameters
 from jaxmc.fitting._parameters import Adjustment
 from jaxmc.importance._estimates import map_points
@@ -46,8 +46,8 @@ class History(NamedTuple):
 
 
 class _State(NamedTuple):
-    q: DistributionImpl
-    scout: DistributionImpl  # The start, as wide as it had to become. It keeps every mode in sight.
+    q: Distribution
+    scout: Distribution  # The start, as wide as it had to become. It keeps every mode in sight.
     is_searching: Array
     has_widened: Array
     travelled: Adjustment
@@ -57,14 +57,14 @@ class _State(NamedTuple):
 def descend(
     key: RawKey,
     target: Program,
-    start: DistributionImpl,
+    start: Distribution,
     optimizer: Partitioned | None,
     *,
     objective: str,
     steps: int,
     size: int,
     progress: bool,
-) -> tuple[DistributionImpl, History]:
+) -> tuple[Distribution, History]:
     """The proposal after `steps` updates. They use children of the key up to `steps` + 1."""
     zero = start.zero_step()
     optimizer = optimizer or Partitioned(_default_optimizer(zero, steps))
@@ -135,12 +135,12 @@ class _Batch(NamedTuple):
     def draw(
         cls, key: RawKey, target: Program, state: _State, widening: Adjustment, size: int
     ) -> Self:
-        x = jax.vmap(lambda p, k: p.draw_batch(k, size))(
+        x = jax.vmap(lambda p, k: impl_of(p).draw_batch(k, size))(
             stack([state.q, state.scout]), split(key, 2)
         )
         x = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), x)
         dists = stack([state.q, state.scout, state.scout.moved(widening)])
-        log_q, log_scout, log_wider = jax.vmap(lambda p: jax.vmap(p.log_pdf)(x))(dists)
+        log_q, log_scout, log_wider = jax.vmap(lambda p: jax.vmap(impl_of(p).log_pdf)(x))(dists)
         log_target = map_points("log_target", target, x)
         log_weights = difference(log_target, log_q)
         mass = jax.nn.softmax(difference(log_target, jnp.logaddexp(log_q, log_scout)))
@@ -184,7 +184,7 @@ def _downhill(
 
     def loss(position: Adjustment) -> Array:
         there = state.q.moved(optax.tree.sub(position, state.travelled))
-        change = jax.vmap(there.log_pdf)(batch.x) - batch.log_q
+        change = jax.vmap(impl_of(there).log_pdf)(batch.x) - batch.log_q
         change = jnp.where((own > 0) | (wanted > 0), change, 0)
         # The first term's gradient, the mean score, is zero in expectation: it removes noise, and
         # gives a line search a minimum to find.
@@ -204,11 +204,11 @@ def _downhill(
     return step, optimizer_state
 
 
-def _within_reach(step: Adjustment, q: DistributionImpl, x: Points, shares: Array) -> Adjustment:
+def _within_reach(step: Adjustment, q: Distribution, x: Points, shares: Array) -> Adjustment:
     """Raw arrays have no scale to clip a step by, so limit how far it moves the log-density."""
 
     def log_q(step: Adjustment) -> Array:
-        return jax.vmap(q.moved(step).log_pdf)(x)
+        return jax.vmap(impl_of(q.moved(step)).log_pdf)(x)
 
     change = value_and_change(log_q, q.zero_step(), step)[1]
     size = jnp.sum(shares * jnp.abs(jnp.where(jnp.isfinite(change), change, 0)))

@@ -1,6 +1,5 @@
 """Tune a proposal's parameters to a target by stochastic gradient descent."""
 
-import functools
 from collections.abc import Callable
 from typing import cast
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxmc._core.arguments import as_count, check_option
+from jaxmc._core.arguments import as_count, check_callable, check_key, check_option
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.conversion import describe
 from jaxmc._core.doubt import Doubt, HasDiagnostics, flag, raise_or_warn
@@ -20,10 +19,10 @@ from jaxmc._core.tracing.program import Program, trace_log_density
 from jaxmc._core.types import Count, LogDensity, PRNGKey, Proposal, PyTree, RawKey
 from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.bits import raw_key, subkey
-from jaxmc._proposals.ratio import checked_problem, difference
-from jaxmc.distributions._foreign import Foreign
-from jaxmc.distributions._impl import DistributionImpl
-from jaxmc.distributions._subclass import Subclassed
+from jaxmc._proposals.ratio import difference
+from jaxmc.distributions._distribution import Distribution, impl_of
+from jaxmc.distributions._product import ProductImpl, as_distribution
+from jaxmc.distributions._wrappers import ready_to_move, unwrapped
 from jaxmc.fitting import _parameters as parameters
 from jaxmc.fitting._descent import ORDERS, History, descend
 from jaxmc.fitting._tails import with_safe_tails
@@ -118,7 +117,9 @@ def fit_proposal(
         >>> print(f"{fitted.loc:.2f} {fitted.scale:.2f}")
         30.00 0.10
     """
-    key, target, start = checked_problem(key, log_target, proposal)
+    check_key(key)
+    check_callable("log_target", log_target)
+    start = as_distribution("proposal", proposal)
     check_option("objective", objective, ORDERS)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
@@ -127,8 +128,8 @@ def fit_proposal(
         )
     result = _fit_proposal(
         key,
-        target,
-        _ready_to_move(start),
+        Partitioned(log_target, "log_target"),
+        ready_to_move(start),
         None if optimizer is None else Partitioned(optimizer, "optimizer"),
         objective=objective,
         steps=as_count("num_steps", num_steps),
@@ -136,35 +137,23 @@ def fit_proposal(
         throw=throw,
         progress=check_progress(progress),
     )
-    return raise_or_warn(
-        result._replace(proposal=_in_form_of(proposal, start, result.proposal)), throw
-    )
+    fitted = _in_form_of(proposal, start, result.proposal)
+    return raise_or_warn(result._replace(proposal=fitted), throw)
 
 
-def _is_adapter(node: object) -> bool:
-    return isinstance(node, Subclassed | Foreign)
-
-
-def _ready_to_move(start: DistributionImpl) -> DistributionImpl:
-    def prepared(node: PyTree) -> PyTree:
-        return node._ready_to_move() if _is_adapter(node) else node
-
-    return cast(DistributionImpl, jax.tree.map(prepared, start, is_leaf=_is_adapter))
-
-
-def _in_form_of(original: Proposal | None, start: PyTree, fitted: PyTree) -> Proposal:
-    """A dict or tuple of distributions comes back as one, and a user's own object as its class."""
-    if isinstance(original, dict | tuple | list):
-        parts = map(functools.partial(_in_form_of, None), start.factors, fitted.factors)
-        return fitted._assemble(parts)
-    return fitted._as_given(start) if _is_adapter(fitted) else fitted
+def _in_form_of(original: Proposal, start: PyTree, fitted: PyTree) -> Proposal:
+    """Return a dict or tuple of distributions as one, and a user's own object as its class."""
+    if not isinstance(original, dict | tuple | list):
+        return unwrapped(start, fitted)
+    parts = map(unwrapped, start.factors, fitted.factors)
+    return cast(Proposal, cast(ProductImpl, impl_of(fitted)).join(parts))
 
 
 @cached_jit(staged=True)
 def _fit_proposal(
     key: PRNGKey,
     log_target: Partitioned,
-    start: DistributionImpl,
+    start: Distribution,
     optimizer: Partitioned | None,
     *,
     objective: str,
@@ -173,9 +162,9 @@ def _fit_proposal(
     throw: bool,
     progress: bool,
 ) -> FitResult:
-    inputs = trace_log_density("log_target", log_target, start.point_type()), start
+    inputs = trace_log_density("log_target", log_target, impl_of(start).point_type()), start
     key, (target, q) = raw_key(key), lax.stop_gradient(inputs)
-    is_tunable, has_edges = bool(jax.tree.leaves(q.zero_step())), parameters.has_free_edges(q)
+    is_tunable, has_edges = bool(jax.tree.leaves(q.zero_step())), impl_of(q).has_free_edges
     if not (is_tunable or has_edges):
         raise TypeError(
             f"proposal has no parameters that can be tuned; got {start!r}. Use jaxmc's continuous "
@@ -213,9 +202,9 @@ def _status_of(history: History) -> Array:
     )
 
 
-def _with_close_edges(
-    key: RawKey, target: Program, q: DistributionImpl, size: int
-) -> DistributionImpl:
-    x = q.draw_batch(key, size)
-    log_weights = map_points("log_target", lambda x: difference(target(x), q.log_pdf(x)), x)
-    return parameters.shrunk(q, x, log_weights > jnp.max(log_weights) + _NEGLIGIBLE)
+def _with_close_edges(key: RawKey, target: Program, q: Distribution, size: int) -> Distribution:
+    x = impl_of(q).draw_batch(key, size)
+    log_weights = map_points(
+        "log_target", lambda x: difference(target(x), impl_of(q).log_pdf(x)), x
+    )
+    return parameters.tightened(q, x, log_weights > jnp.max(log_weights) + _NEGLIGIBLE)

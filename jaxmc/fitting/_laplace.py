@@ -21,9 +21,14 @@ from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, trace_log_density
 from jaxmc._core.types import LogDensity, Numbers, Point, PyTree
 from jaxmc._numerics.optimize import maximize
+from jaxmc.distributions._bijectors import Constraint
 from jaxmc.distributions._multivariate import MultivariateStudentT
-from jaxmc.fitting._constraints import Constraint, as_constraints, chart_of
-from jaxmc.fitting._laplace_law import ConstrainedLaplaceProposal, LaplaceProposal
+from jaxmc.fitting._constraints import as_constraints
+from jaxmc.fitting._laplace_distribution import (
+    ConstrainedLaplaceProposal,
+    LaplaceProposal,
+    bijector_of,
+)
 
 _MAX_ROUNDS = 20
 _STEPS_PER_ROUND = 40
@@ -99,22 +104,26 @@ def _laplace_proposal(
     log_target: Partitioned, x0: Point, df: Array, constraints: tuple[Constraint, ...] | None
 ) -> LaplaceProposal:
     program = trace_log_density("log_target", log_target, x0)
+    structure, shapes = jax.tree.structure(x0), tuple(leaf.shape for leaf in jax.tree.leaves(x0))
     if constraints is None:
-        return _fitted(program, x0, df)
-    bijector = chart_of(constraints, jax.tree.structure(x0))
+        flat, status = _student_at_mode(program, x0, df)
+        return LaplaceProposal(flat=flat, status=status, _structure=structure, _shapes=shapes)
+    bijector = bijector_of(constraints, structure)
 
     def unconstrained(z: Point) -> Array:
         x, log_jacobian = bijector.to_point(z)
         return program(x) + log_jacobian
 
     z0 = bijector.from_point(x0)
-    free = _fitted(Program.trace("log_target", unconstrained, z0), z0, df)
+    flat, status = _student_at_mode(Program.trace("log_target", unconstrained, z0), z0, df)
+    shapes = tuple(leaf.shape for leaf in jax.tree.leaves(z0))
     return ConstrainedLaplaceProposal(
-        free.flat, free.status, free._structure, free._shapes, constraints
+        flat=flat, status=status, _structure=structure, _shapes=shapes, _constraints=constraints
     )
 
 
-def _fitted(program: Program, x0: Point, df: Array) -> LaplaceProposal:
+def _student_at_mode(program: Program, x0: Point, df: Array) -> tuple[MultivariateStudentT, Array]:
+    """Return the t over the flattened point, and the status of the search for the mode."""
     start, unravel = ravel_pytree(lax.stop_gradient(x0))
     frozen = lax.stop_gradient(program)
 
@@ -135,8 +144,7 @@ def _fitted(program: Program, x0: Point, df: Array) -> LaplaceProposal:
     status = first_failure((~valid_start, Status.NAN_DENSITY), (~fit.found, Status.NOT_CONVERGED))
     loc, factor = refuse_gradient(missing_unless(fit.found, (fit.x, factor)), program, _NO_GRADIENT)
     flat = MultivariateStudentT(df.astype(loc.dtype), loc, jnp.eye(len(loc), dtype=loc.dtype))
-    shapes = tuple(leaf.shape for leaf in jax.tree.leaves(x0))
-    return LaplaceProposal(flat._replace(scale_tril=factor), status, jax.tree.structure(x0), shapes)
+    return flat._replace(scale_tril=factor), status
 
 
 def _improve(height: Callable[[Array], Array], fit: _Fit) -> _Fit:

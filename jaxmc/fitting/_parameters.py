@@ -11,28 +11,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.status import per_row
 from jaxmc._core.types import Points, PyTree, RawKey
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.variates import normals
-from jaxmc.distributions._elementary import Uniform
-from jaxmc.distributions._impl import DistributionImpl
-from jaxmc.distributions._multivariate import UniformBall
-from jaxmc.distributions._product import Product
+from jaxmc.distributions._distribution import Distribution, impl_of
+from jaxmc.distributions._product import Product, ProductImpl
 
 _MIN_SURVIVORS = 100
 
 Adjustment: TypeAlias = dict[str, PyTree]
 
 
-def step_in(name: str, q: DistributionImpl, size: Callable[[int, Array], Array]) -> Adjustment:
+def step_in(name: str, q: Distribution, size: Callable[[int, Array], Array]) -> Adjustment:
     """A step that is `size(number, zeros)` in each entry called `name`, and zero elsewhere."""
     entries, structure = jax.tree.flatten_with_path(q.zero_step())
     values = [size(i, x) if _is_under(name, path) else x for i, (path, x) in enumerate(entries)]
     return jax.tree.unflatten(structure, values)
 
 
-def with_ties_broken(key: RawKey, q: DistributionImpl) -> DistributionImpl:
+def with_ties_broken(key: RawKey, q: Distribution) -> Distribution:
     """Nudge the centres apart: identical components of a mixture would get identical gradients."""
 
     def nudge(number: int, zeros: Array) -> Array:
@@ -41,7 +38,7 @@ def with_ties_broken(key: RawKey, q: DistributionImpl) -> DistributionImpl:
     return q.moved(step_in("centre", q, nudge)) if has_entry("logits", q) else q
 
 
-def has_entry(name: str, q: DistributionImpl) -> bool:
+def has_entry(name: str, q: Distribution) -> bool:
     return any(jax.tree.leaves(entries_under(name, q.zero_step())))
 
 
@@ -54,28 +51,15 @@ def _is_under(name: str, path: jax.tree_util.KeyPath) -> bool:
     return jax.tree_util.DictKey(name) in path
 
 
-def has_free_edges(q: DistributionImpl) -> bool:
-    if isinstance(q, Product):
-        return any(map(has_free_edges, q.factors))
-    return isinstance(q, Uniform | UniformBall)
-
-
-def shrunk(q: DistributionImpl, points: Points, matters: Array) -> DistributionImpl:
+def tightened(q: Distribution, points: Points, matters: Array) -> Distribution:
     """Pull the edges of uniform factors in to the points that matter, with a safe margin.
 
     No gradient can do this: a support that is too small makes every objective infinite.
     """
-    if isinstance(q, Product):
-        parts = zip(q.factors, q._structure.flatten_up_to(points), strict=True)
-        return q._replace(factors=tuple(shrunk(part, x, matters) for part, x in parts))
-    if not isinstance(q, Uniform | UniformBall):
-        return q
+    impl = impl_of(q)
+    if isinstance(q, Product) and isinstance(impl, ProductImpl):
+        parts = zip(q.factors, impl.structure.flatten_up_to(points), strict=True)
+        return q._replace(factors=tuple(tightened(part, x, matters) for part, x in parts))
     survivors = jnp.sum(matters)
     margin = jnp.where(survivors >= _MIN_SURVIVORS, 0.02 + 20 / survivors, jnp.inf)
-    if isinstance(q, UniformBall):
-        furthest = jnp.max(jnp.where(matters, jnp.linalg.norm(points, axis=1), 0))
-        return q._replace(radius=jnp.fmin(q.radius, furthest * (1 + margin)).astype(points.dtype))
-    low = jnp.min(jnp.where(per_row(matters, points), points, jnp.inf), axis=0)
-    high = jnp.max(jnp.where(per_row(matters, points), points, -jnp.inf), axis=0)
-    room = (jnp.abs(high - low) * margin).astype(points.dtype)
-    return q._replace(low=jnp.fmax(q.low, low - room), high=jnp.fmin(q.high, high + room))
+    return q._replace(**impl.tightened(points, matters, margin))

@@ -15,7 +15,7 @@ from jaxmc._kernels.bits import split, subkey
 from jaxmc._kernels.rows import take
 from jaxmc._kernels.variates import uniforms
 from jaxmc._proposals.ratio import difference
-from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.distributions._distribution import Distribution, impl_of
 from jaxmc.fitting import _parameters as parameters
 from jaxmc.fitting._parameters import Adjustment
 from jaxmc.importance._estimates import map_points
@@ -31,8 +31,8 @@ _LOG_NEGLIGIBLE = -14.0  # A share of the target's mass whose loss no estimate w
 
 
 def with_safe_tails(
-    key: RawKey, target: Program, q: DistributionImpl, size: int, *, may_widen: bool
-) -> tuple[DistributionImpl, Array]:
+    key: RawKey, target: Program, q: Distribution, size: int, *, may_widen: bool
+) -> tuple[Distribution, Array]:
     """`q`, widened just enough for the weights to have a variance, and whether they then have one.
 
     Where that would cost too much, as for a target with heavier tails than the family has, it is
@@ -45,7 +45,7 @@ def with_safe_tails(
     x, log_drawn = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), (x, log_drawn))
     log_target = map_points("log_target", target, x)
     # The bulk is left to the copies that were not widened, lest a lucky draw look like a tail.
-    in_bulk = jnp.logaddexp(log_drawn, jax.vmap(q.log_pdf)(x) + jnp.log(_OWN_COPIES))
+    in_bulk = jnp.logaddexp(log_drawn, jax.vmap(impl_of(q).log_pdf)(x) + jnp.log(_OWN_COPIES))
     log_drawn = jnp.where(jnp.arange(len(log_drawn)) < _OWN_COPIES * size, log_drawn, in_bulk)
     log_mass = difference(log_target, log_drawn).reshape(_COPIES, size)
     # Far beyond anything that the user's proposal draws, the target need not be computable.
@@ -54,7 +54,7 @@ def with_safe_tails(
 
     def log_squares(step: Adjustment) -> Array:
         """Terms whose mean over any copy is the second moment of the weights after `step`."""
-        log_q = jax.vmap(q.moved(step).log_pdf)(x)
+        log_q = jax.vmap(impl_of(q.moved(step)).log_pdf)(x)
         logs = log_mass + (log_target - log_q).reshape(_COPIES, size)
         return jnp.where(jnp.isfinite(logs), logs, -jnp.inf)
 
@@ -77,9 +77,7 @@ def with_safe_tails(
     return optax.tree.where(chosen > 0, widened, q), partial[chosen]
 
 
-def _widened_draws(
-    key: RawKey, q: DistributionImpl, number: Array, size: int
-) -> tuple[Points, Array]:
+def _widened_draws(key: RawKey, q: Distribution, number: Array, size: int) -> tuple[Points, Array]:
     """Draws and their log-densities. Only a few scales grow, as a tail is light in a few."""
     reach = _LOG_REACH * jnp.maximum(number + 1 - _OWN_COPIES, 0) / (_COPIES - _OWN_COPIES)
     share = jnp.where(number % 2 == 0, 1, 0.25)
@@ -89,13 +87,13 @@ def _widened_draws(
         return jnp.where(u < share, reach, 0).astype(zeros.dtype)
 
     copy = q.moved(parameters.step_in("spread", q, growth))
-    x = copy.draw_batch(subkey(key, 0), size)
-    return x, jax.vmap(copy.log_pdf)(x)
+    x = impl_of(copy).draw_batch(subkey(key, 0), size)
+    return x, jax.vmap(impl_of(copy).log_pdf)(x)
 
 
-def _widening_towards(q: DistributionImpl, point: Point) -> Adjustment:
+def _widening_towards(q: Distribution, point: Point) -> Adjustment:
     """A step of at most 1 in the scales, in proportion to how far each keeps `point` out."""
-    slopes = jax.grad(lambda step: q.moved(step).log_pdf(point))(q.zero_step())
+    slopes = jax.grad(lambda step: impl_of(q.moved(step)).log_pdf(point))(q.zero_step())
     leaves = [jnp.maximum(jnp.nan_to_num(leaf), 0) for leaf in jax.tree.leaves(slopes)]
     blame = parameters.step_in("spread", q, lambda entry, _: leaves[entry])
     return optax.tree.scale(1 / jnp.maximum(optax.tree.max(blame), 1e-30), blame)

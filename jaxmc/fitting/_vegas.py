@@ -25,7 +25,8 @@ from jaxmc._kernels.segments import sums_by_label
 from jaxmc._kernels.variates import below_one, strictly_inside, uniforms
 from jaxmc._numerics.intervals import spacing
 from jaxmc._numerics.weights import effective_size
-from jaxmc.distributions._elementary import Uniform
+from jaxmc.distributions._distribution import BuiltIn, implements
+from jaxmc.distributions._elementary import Uniform, UniformImpl
 from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._support import Support
 from jaxmc.importance._tempering import largest_exponent, temper
@@ -57,8 +58,8 @@ class _Remote(NamedTuple):
     chances: Array  # That one draw falls there.
 
 
-class VegasGrid(DistributionImpl, HasStatus):
-    """Independent coordinates, each uniform within equally likely bins.
+class VegasGrid(BuiltIn, HasStatus):
+    """Independent coordinates, each uniform within equally likely bins. `vegas_proposal` makes one.
 
     If the grid starves some part of the box, a sixteenth of the draws are uniform over all of it.
 
@@ -66,6 +67,11 @@ class VegasGrid(DistributionImpl, HasStatus):
         box: the `Uniform` over the whole domain.
         edges: the bins' edges as fractions of the box, one row per coordinate.
         status: `NAN_INTEGRAND` if `f` was not finite, and then every draw is NaN.
+
+    Examples:
+        >>> grid = mc.vegas_proposal(jax.random.key(0), lambda x: x**4, 0, 1, 2**12)
+        >>> print(grid.box, grid.icdf(0.5) > 0.7)
+        Uniform(low=0, high=1) True
     """
 
     box: Uniform
@@ -73,6 +79,14 @@ class VegasGrid(DistributionImpl, HasStatus):
     status: Array
     _defensive_share: Array | float = 0.0
     _remote: _Remote | None = None
+
+
+@implements(VegasGrid)
+class VegasGridImpl(DistributionImpl):
+    box: UniformImpl
+    edges: Array
+    defensive_share: Array | float = 0.0
+    remote: _Remote | None = None
 
     is_pathwise = True
 
@@ -100,7 +114,7 @@ class VegasGrid(DistributionImpl, HasStatus):
             index += jnp.where(self._bins(index + (1 << bit))[0] <= fraction, 1 << bit, 0)
         return fraction, index
 
-    def _place(self, u: Array) -> tuple[Array, Array, Array]:
+    def place(self, u: Array) -> tuple[Array, Array, Array]:
         """The point for `u`, with each coordinate's bin and that bin's width."""
         position = u.ravel() * (self.edges.shape[1] - 1)
         index = jnp.clip(position.astype(jnp.int32), 0, self.edges.shape[1] - 2)
@@ -110,13 +124,13 @@ class VegasGrid(DistributionImpl, HasStatus):
 
     def point_icdf(self, u: Array) -> Array:
         even = jnp.linspace(0, 1, self.edges.shape[1], dtype=self.edges.dtype)
-        levels = even[None] + self._defensive_share * (self.edges - even[None])
+        levels = even[None] + self.defensive_share * (self.edges - even[None])
         return self.box.point_icdf(
             jax.vmap(jnp.interp)(u.ravel(), levels, self.edges).reshape(u.shape)
         )
 
     def point_from_uniform(self, u: Array) -> Array:
-        u, share = u.astype(self.edges.dtype), lax.stop_gradient(self._defensive_share)
+        u, share = u.astype(self.edges.dtype), lax.stop_gradient(self.defensive_share)
         # The first uniform chooses the part, and is then stretched back over the unit interval.
         is_uniform = u[0] < share
         first = below_one(
@@ -126,7 +140,7 @@ class VegasGrid(DistributionImpl, HasStatus):
         return jnp.where(is_uniform, self.box.point_from_uniform(u), self._from_grid(u))
 
     def _from_grid(self, u: Array) -> Array:
-        x, index, _ = self._place(u)
+        x, index, _ = self.place(u)
         # A draw that rounded into the next bin would be weighed by that bin's density.
         left, width = self._bins(index)
         offset = self.box.point_cdf(x).ravel() - left
@@ -138,19 +152,19 @@ class VegasGrid(DistributionImpl, HasStatus):
         fraction, index = self._locate(x)
         left, width = self._bins(index)
         level = (index + (fraction - left) / width) / (self.edges.shape[1] - 1)
-        return (level + self._defensive_share * (fraction - level)).reshape(x.shape)
+        return (level + self.defensive_share * (fraction - level)).reshape(x.shape)
 
     def log_pdf(self, x: Array) -> Array:
         widths = self._bins(self._locate(x)[1])[1] * (self.edges.shape[1] - 1)
-        log_ratio, share = -jnp.sum(jnp.log(widths)), lax.stop_gradient(self._defensive_share)
+        log_ratio, share = -jnp.sum(jnp.log(widths)), lax.stop_gradient(self.defensive_share)
         log_ratio = jnp.logaddexp(log_ratio + jnp.log1p(-share), jnp.log(share))
         return self.box.log_pdf(x) + log_ratio
 
     def missed_fraction(self, count: Array) -> Array | None:
         """From the largest share in which fewer than `_FEW_HITS` of `count` draws are expected."""
-        if self._remote is None:
+        if self.remote is None:
             return None
-        shares, chances = lax.stop_gradient(self._remote)
+        shares, chances = lax.stop_gradient(self.remote)
         return _UNSEEN * jnp.max(jnp.where(count * chances < _FEW_HITS, shares, 0))
 
 
@@ -207,26 +221,36 @@ class _Round(NamedTuple):
     log_integral: Array
 
 
+class _State(NamedTuple):
+    number: Array  # The number of rounds that are done.
+    edges: Array
+    status: Array
+    rounds: _Round  # Each array has a row for each round.
+
+
 @cached_jit(staged=True)
 def _vegas_proposal(key: PRNGKey, f: Partitioned, box: Uniform, *, count: int) -> VegasGrid:
-    point = box.point_type()
+    impl = UniformImpl(box.low, box.high)
+    point = impl.point_type()
     dim, dtype, program = point.size, point.dtype, Program.trace("f", f, point)
     size = min(count // _ROUNDS, batch_capacity(dim, program.largest_temporary))
     batches = count // _ROUNDS // size
     # A power of two puts the density's jumps on the edges of Sobol's strata, where they are free.
     bins = min(max(next_power_of_two(size * batches // _POINTS_PER_BIN) // 2, 4), 256)
-    key, program, frozen_box = raw_key(key), *lax.stop_gradient((program, box))
+    key, program, frozen_box = raw_key(key), *lax.stop_gradient((program, impl))
     components, low, high = (
         Components.of(program.output),
-        *map(jnp.ravel, frozen_box.support_set()[:2]),
+        frozen_box.low.ravel(),
+        frozen_box.high.ravel(),
     )
-
     kept = min(_KEPT_PER_ROUND, size)
 
     def log_length(x: Array) -> Array:
         return jax.nn.logsumexp(2 * jnp.log(jnp.abs(components.flatten(program(x), dtype)))) / 2
 
-    def adapt(number: Array, grid: VegasGrid) -> tuple[VegasGrid, _Round]:
+    def adapt(state: _State) -> _State:
+        number, grid = state.number, VegasGridImpl(frozen_box, state.edges)
+
         def one_batch(batch: Array) -> tuple[Array, ...]:
             """Each bin's share of the tempered squares of the weights, and the heaviest points."""
             own = subkey(key, number * batches + batch)
@@ -235,7 +259,7 @@ def _vegas_proposal(key: PRNGKey, f: Partitioned, box: Uniform, *, count: int) -
             else:
                 u = uniforms(own, size * dim, dtype).reshape(size, dim)
             # The points, their bins and their widths would each scramble `u` again.
-            x, index, widths = jax.vmap(grid._place)(materialize(u))
+            x, index, widths = jax.vmap(grid.place)(materialize(u))
             log_values = map_once(log_length, x)
             logs = log_values + jnp.sum(jnp.log(widths * bins), axis=1)
             peak = checked_peak(logs)
@@ -262,39 +286,40 @@ def _vegas_proposal(key: PRNGKey, f: Partitioned, box: Uniform, *, count: int) -
         is_last = number == _ROUNDS - 1
         edges = jax.vmap(_refine, (0, 0, None, None))(grid.edges, sums, jnp.sum(sizes), is_last)
         edges = jax.vmap(_between_floats)(edges, low, high)
-        status = first_failure((~(peak < jnp.inf) | (grid.status != 0), Status.NAN_INTEGRAND))
+        status = first_failure((~(peak < jnp.inf) | (state.status != 0), Status.NAN_INTEGRAND))
         edges = jnp.where(jnp.isfinite(peak), edges, grid.edges)
-        return grid._replace(edges=edges, status=status), seen
-
-    def step(state: tuple[Array, VegasGrid, _Round]) -> tuple[Array, VegasGrid, _Round]:
-        number, grid, rounds = state
-        grid, seen = adapt(number, grid)
-        return number + 1, grid, jax.tree.map(lambda x, y: x.at[number].set(y), rounds, seen)
+        rounds = jax.tree.map(lambda rows, row: rows.at[number].set(row), state.rounds, seen)
+        return _State(number=number + 1, edges=edges, status=status, rounds=rounds)
 
     even = jnp.broadcast_to(jnp.linspace(0, 1, bins + 1, dtype=dtype), (dim, bins + 1))
     shapes = even.shape, (kept, *point.shape), (kept,), ()
     rounds = _Round(*(jnp.zeros((_ROUNDS, *shape), dtype) for shape in shapes))
-    first = jnp.int32(0), VegasGrid(frozen_box, even, jnp.int32(0)), rounds
-    _, grid, rounds = staged_while(lambda state: state[0] < _ROUNDS, step, first)
-    least_density = 1 / jnp.prod(bins * jnp.max(jnp.diff(grid.edges), axis=1))
-    # With one axis, its own uniform share already reaches everywhere.
+    first = _State(number=jnp.int32(0), edges=even, status=jnp.int32(0), rounds=rounds)
+    last = staged_while(lambda state: state.number < _ROUNDS, adapt, first)
+    least_density = 1 / jnp.prod(bins * jnp.max(jnp.diff(last.edges), axis=1))
+    # With one axis, its own uniform fraction already reaches everywhere.
     is_needed = (least_density < _DEFENSIVE_SHARE) & (dim > 1)
-    grid = grid._replace(_defensive_share=jnp.where(is_needed, _DEFENSIVE_SHARE, 0).astype(dtype))
-    remote = _remote_points(grid, rounds, count=size * batches)
-    edges = missing_unless(grid.status == Status.OK, grid.edges)
-    return grid._replace(box=box, edges=edges, _remote=remote)
+    defensive = jnp.where(is_needed, _DEFENSIVE_SHARE, 0).astype(dtype)
+    grid = VegasGridImpl(frozen_box, last.edges, defensive)
+    return VegasGrid(
+        box=box,
+        edges=missing_unless(last.status == Status.OK, last.edges),
+        status=last.status,
+        _defensive_share=defensive,
+        _remote=_remote_points(grid, last.rounds, count=size * batches),
+    )
 
 
 @stage(optimize=False)
-def _remote_points(grid: VegasGrid, rounds: _Round, *, count: int) -> _Remote:
+def _remote_points(grid: VegasGridImpl, rounds: _Round, *, count: int) -> _Remote:
     """`VegasGrid._remote`, from rounds of `count` points each."""
     points, log_values = lax.collapse(rounds.points, 0, 2), rounds.log_values.ravel()
 
-    def log_density(grid: VegasGrid) -> Array:
+    def log_density(grid: VegasGridImpl) -> Array:
         return jax.vmap(lambda x: grid.log_pdf(x) - grid.box.log_pdf(x))(points)
 
     # A point stands for the volume around it, given all the rounds (Veach and Guibas, 1995).
-    by_round = jax.vmap(lambda edges: log_density(VegasGrid(grid.box, edges, grid.status)))
+    by_round = jax.vmap(lambda edges: log_density(VegasGridImpl(grid.box, edges)))
     log_volumes = -jax.nn.logsumexp(by_round(rounds.edges), axis=0) - math.log(count)
     final = log_density(grid)
     log_weights = log_values - final - rounds.log_integral[-1]

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,7 +12,11 @@ from jaxmc._core.conversion import as_floats, check_limits
 from jaxmc._core.status import is_traced, missing_unless
 from jaxmc._core.types import Converted, Numbers, PyTree
 from jaxmc._numerics.normal_interval import NO_WIDTH, Interval
-from jaxmc.distributions._multivariate import MultivariateNormal, NotPositiveDefinite
+from jaxmc.distributions._multivariate import (
+    MultivariateNormal,
+    MultivariateNormalImpl,
+    NotPositiveDefinite,
+)
 
 MAX_DIM = 8192  # Memory grows as its square, and the set-up as its cube.
 NO_LIMIT = -NO_WIDTH / 100  # Stands for an infinite one, in standard deviations.
@@ -24,7 +27,7 @@ _STEADY_PIVOT = 0.01  # The least variance of a pivot, over the greatest, if row
 class Region(NamedTuple):
     """The draws x of `normal` with lower <= matrix @ x <= upper."""
 
-    normal: MultivariateNormal
+    normal: MultivariateNormalImpl
     lower: Array
     upper: Array
     matrix: Array | None
@@ -96,8 +99,10 @@ def _checked(
     if not covariance.ndim and mean.size == 1:
         covariance = covariance.reshape(1, 1)
     as_count("the dimension of cov", max(covariance.shape, default=1), maximum=MAX_DIM)
-    normal = _normal(mean if is_traced(mean) else loc, covariance, for_probability)
-    normal = jax.tree.map(lambda x: x.astype(mean.dtype), normal)
+    given_normal = _normal(mean if is_traced(mean) else loc, covariance, for_probability)
+    normal = MultivariateNormalImpl(
+        given_normal.loc.astype(mean.dtype), given_normal.scale_tril.astype(mean.dtype)
+    )
     checked = _checked_matrix(rows[0], len(covariance)) if rows else None
     count = len(covariance if checked is None else checked)
     if not {low.shape, high.shape} <= {(), (1,), (count,)}:

@@ -29,12 +29,8 @@ from jaxmc._proposals.point_sets import BatchIndex, Design, PointSet, as_point_s
 from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc._proposals.undefined import rejects_undefined
 from jaxmc.distributions._boundary_atoms import ProbePoints, boundary_atom_doubt, to_store
-from jaxmc.distributions._derivatives import (
-    Gradient,
-    check_gradient,
-    terms_under,
-)
-from jaxmc.distributions._impl import DistributionImpl, Scored
+from jaxmc.distributions._derivatives import check_gradient, terms_under
+from jaxmc.distributions._impl import DistributionImpl, Gradient, Scored
 from jaxmc.importance._estimates import Groups
 from jaxmc.importance._origins import origins_of
 from jaxmc.importance._sample_data import SampleData

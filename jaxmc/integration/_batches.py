@@ -18,8 +18,7 @@ from jaxmc._kernels.backend import stream_capacity
 from jaxmc._numerics.error_bars.statistics import coarseness
 from jaxmc._proposals.point_sets import BatchIndex, Design, PointSet
 from jaxmc.distributions._boundary_atoms import ProbePoints, weigh_boundary_atoms
-from jaxmc.distributions._derivatives import Gradient
-from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.distributions._impl import DistributionImpl, Gradient
 from jaxmc.integration._accumulator import Batch
 
 _MAX_GATHERED = 2**20  # Scalars that a derivative may hold for all the points at once.

@@ -19,10 +19,9 @@ from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Integrand, Point, Proposal, PyTree
 from jaxmc._kernels.variates import below_one
-from jaxmc.distributions._derivatives import Route, scored, terms_under
-from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.distributions._derivatives import scored, terms_under
+from jaxmc.distributions._impl import DistributionImpl, Route
 from jaxmc.distributions._joint import Conditional
-from jaxmc.distributions._mixture import Mixture
 
 # The 7-point Kronrod extension of the 4-point Lobatto rule (Gander and Gautschi, 2000). Its nodes
 # include both ends, so no jump can hide between panels.
@@ -69,9 +68,9 @@ def _conditional_mean(f: Partitioned, conditional: Partitioned, x: Point) -> PyT
 
 
 def _mean(f: Integrand, distribution: DistributionImpl) -> PyTree:
-    if isinstance(distribution, Mixture):
-        means = [_mean(f, part) for part in distribution.components]
-        return _weighted_sum(distribution.logits, stack(means))
+    if (mixture := distribution.mixture_parts()) is not None:
+        logits, components = mixture
+        return _weighted_sum(logits, stack([_mean(f, part) for part in components]))
     support = distribution.atoms()
     if support is not None:
         return _weighted_sum(jax.vmap(distribution.log_pdf)(support), jax.vmap(f)(support))
@@ -84,11 +83,11 @@ def _mean(f: Integrand, distribution: DistributionImpl) -> PyTree:
 
 
 def _weighted_sum(logits: Array, values: PyTree) -> PyTree:
-    shares = jax.nn.softmax(logits)
+    weights = jax.nn.softmax(logits)
 
     def total(leaf: Array) -> Array:
-        share = per_row(shares, leaf)
-        return jnp.sum(share * jnp.where(share == 0, 0, leaf), axis=0)
+        weight = per_row(weights, leaf)
+        return jnp.sum(weight * jnp.where(weight == 0, 0, leaf), axis=0)
 
     return jax.tree.map(total, values)
 
@@ -106,9 +105,8 @@ def _quadrature(f: Integrand, distribution: DistributionImpl) -> PyTree:
     reach, first, splits = (8.2, 32, 64) if dtype == jnp.float64 else (6.0, 12, 18)
     program = Program.trace("f", lambda y: (None, f(y)), distribution.point_type())
     terms, components = terms_under(distribution, program), Components.of(program.output[1])
-    dist = scored(
-        distribution, Route(True, prefers="score" if terms.has_steps_or_kinks else "auto")
-    )
+    route = Route(from_uniforms=True, prefers="score" if terms.has_steps_or_kinks else "auto")
+    dist = scored(distribution, route)
     levels = (jnp.arange(64, dtype=dtype)[:, None] + 0.5) / 64
     guard = guard_jumps(terms, dist.batch_from_uniforms(levels)[0])
 

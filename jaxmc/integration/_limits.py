@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxmc._core.arguments import as_box, broadcast_shape, require
 from jaxmc._core.conversion import as_floats, check_limits
 from jaxmc._core.status import is_traced
-from jaxmc._core.types import Converted, PyTree
-from jaxmc.distributions._elementary import Coordinatewise, Uniform
+from jaxmc._core.types import PyTree
+from jaxmc.distributions._elementary import Coordinatewise, Uniform, broadcast_parameters
 from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._product import as_impl
 from jaxmc.distributions._support import Support
@@ -22,14 +22,11 @@ class BetweenLimits(Coordinatewise):
     lower: Array
     upper: Array
 
-    def __init__(self, lower: Converted, upper: Converted) -> None:
-        self._store(lower=lower, upper=upper)
-
     def support_set(self) -> Support:
-        return Support(self.lower, self.upper, False)
+        return Support(self.lower, self.upper, discrete=False)
 
     def _cases(self) -> tuple[Array, Array, Array, Array, Array]:
-        """Whether each end is finite, the ends with 0 for infinity, and the scale of a tail."""
+        """Return whether each end is finite, the ends with 0 for infinity, and a tail's scale."""
         has_low, has_high = self.lower != -jnp.inf, self.upper != jnp.inf
         low, high = jnp.where(has_low, self.lower, 0), jnp.where(has_high, self.upper, 0)
         # The mass may hug the end, or spread as far as the end is from zero. If zero is within the
@@ -65,7 +62,7 @@ def is_pair_of_limits(value: PyTree) -> bool:
 
 
 def as_domain(name: str, value: PyTree) -> DistributionImpl:
-    """A distribution, or a pair of limits that may be infinite."""
+    """Convert a distribution, or a pair of limits that may be infinite."""
     if not is_pair_of_limits(value):
         return as_impl(name, value)
     are_pairs = all(isinstance(end, tuple | list) and len(end) == 2 for end in value)
@@ -79,6 +76,6 @@ def as_domain(name: str, value: PyTree) -> DistributionImpl:
     broadcast_shape(lower=lower, upper=upper)
     check_limits(lower.dtype, **ends)
     if not is_traced((lower, upper)) and np.all(np.isfinite(lower) & np.isfinite(upper)):
-        return Uniform(*as_box(**ends))
+        return as_impl(name, Uniform(*as_box(**ends)))
     lower = require("the limits", "ordered, lower < upper", lambda a, b: a < b, lower, upper)
-    return BetweenLimits(lower, upper)
+    return BetweenLimits(**broadcast_parameters(lower=lower, upper=upper))

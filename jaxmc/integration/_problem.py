@@ -28,8 +28,8 @@ from jaxmc._kernels.bits import raw_key
 from jaxmc._numerics.error_bars.error_bar import as_estimate
 from jaxmc._proposals.point_sets import PointSet
 from jaxmc._proposals.ratio import LogRatio
-from jaxmc.distributions._derivatives import Gradient, at_own_draws, terms_under
-from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.distributions._derivatives import at_own_draws, terms_under
+from jaxmc.distributions._impl import DistributionImpl, Gradient
 from jaxmc.importance._undefined import doubt_from_pilot
 from jaxmc.integration._averaging import Average, Averaging, AveragingToTolerance
 from jaxmc.integration._batches import Stream, finite_sample_correction

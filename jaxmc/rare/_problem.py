@@ -15,8 +15,7 @@ from jaxmc._core.tracing.program import Program, tree_size
 from jaxmc._core.types import Integrand, Point, Points
 from jaxmc._kernels.backend import batch_capacity
 from jaxmc._kernels.rows import map_once
-from jaxmc.distributions._impl import DistributionImpl
-from jaxmc.distributions._normal_map import NormalMap
+from jaxmc.distributions._impl import DistributionImpl, NormalMap
 from jaxmc.importance._estimates import map_points
 from jaxmc.rare._modes import failure_modes
 

@@ -14,16 +14,9 @@ from jaxmc._core.tracing.program import Program, one_row, trace_log_density
 from jaxmc._core.types import Point, Points, PyTree, RawKey, Shapes
 from jaxmc._kernels.vmap_control import branch
 from jaxmc._proposals.ratio import difference
-from jaxmc.distributions._derivatives import (
-    Gradient,
-    Route,
-    at_own_draws,
-    draw_for,
-    scored,
-    steering,
-)
-from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl, Scored
-from jaxmc.distributions._joint import Conditional, draw_each
+from jaxmc.distributions._derivatives import at_own_draws, draw_for, scored
+from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl, Gradient, Route, Scored
+from jaxmc.distributions._joint import Conditional, draw_each, steering
 from jaxmc.distributions._overrun import overruns
 
 Observation: TypeAlias = PyTree  # Of one step.

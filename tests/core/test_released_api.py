@@ -23,6 +23,7 @@ RETURNED = {
         "distributions._product.Product",
         "fitting._vegas.VegasGrid",
         "fitting._laplace_law.LaplaceProposal",
+        "interop._numpyro.NumPyroTarget",
     ),
 }
 

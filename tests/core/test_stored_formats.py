@@ -3,6 +3,8 @@
 `version_1_distributions.pickle` holds distributions, each with a point and its log-density.
 `version_1_groups.pickle` holds samples whose points depend on each other, each with its mean.
 `version_2.pickle` holds results of the next release, derived estimates and batches among them.
+`version_2_distributions.pickle` holds every kind of distribution of that release: its pickle, a
+point, the log-density there, and its repr. `stored_models.py` has the functions that they name.
 """
 
 import os
@@ -129,3 +131,24 @@ def test_other_libraries_distributions_open_in_another_process(tmp_path):
             [sys.executable, "-c", script, tmp_path / "law"], env=environment
         )
         assert float(printed) == pytest.approx(-0.2257914, abs=1e-6)
+
+
+DISTRIBUTIONS = pickle.loads(
+    Path(__file__).with_name("version_2_distributions.pickle").read_bytes()
+)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
+def test_distributions_of_version_2_keep_their_densities_and_still_draw(name):
+    if name == "NumPyro":
+        library("numpyro")
+    pickled, point, log_prob, text = DISTRIBUTIONS[name]
+    opened = pickle.loads(pickled)
+    assert repr(opened) == text
+    dist = pickle.loads(pickle.dumps(getattr(opened, "proposal", opened)))
+    if isinstance(dist, dict):
+        dist = mc.Mixture([0], [dist])
+    assert dist.log_prob(point) == pytest.approx(log_prob, abs=1e-5)
+    drawn = jax.eval_shape(dist.sample, jax.random.key(0))
+    assert jax.tree.map(np.shape, drawn) == jax.tree.map(np.shape, point)

@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from jaxmc.distributions import _charts as charts
-from jaxmc.distributions._product import as_impl
+from jaxmc.distributions import _bijectors as bijectors
+from jaxmc.distributions._product import as_distribution, as_impl
 from tests.checks import KEY, assert_within_error
 from tests.distributions.libraries import AS_THEIR_USERS, library
 
@@ -88,21 +88,23 @@ def test_foreign_laws_have_unit_mass_and_none_outside_their_support(name, table)
     continuous, discrete, vectors = table(library(name))
     assert len(continuous) + len(discrete) + len(vectors) >= 15
     for laws, grid, step in ((continuous, LINE, 2.0**-9), (discrete, HALVES, 1)):
-        ours = [as_impl("law", law) for law in laws]
+        ours = [as_distribution("law", law) for law in laws]
         logs = jax.jit(lambda x, ours=ours: [law.log_prob(x) for law in ours])(grid)
         np.testing.assert_allclose(np.exp(logs).sum(axis=1) * step, 1, atol=1e-3)
-        assert {law.static_support().is_discrete for law in ours} == {laws is discrete}
-        assert all(law.static_support().is_known for law in ours)
+        assert {as_impl("law", law).static_support().is_discrete for law in ours} == {
+            laws is discrete
+        }
+        assert all(as_impl("law", law).static_support().is_known for law in ours)
     for law, inside, outside in vectors:
-        logs = as_impl("law", law).log_prob(np.array([inside, *outside], np.float32))
+        logs = as_distribution("law", law).log_prob(np.array([inside, *outside], np.float32))
         assert np.isfinite(logs[0]) and np.all(logs[1:] == -np.inf), law
 
 
 def test_each_chart_has_the_jacobian_of_its_own_map():
     free_entries = {
-        charts.SIMPLEX: lambda x: x[:-1],
-        charts.SPHERE: lambda x: x,
-        charts.DEFINITE: lambda x: x[np.tril_indices(2)],
+        bijectors.SIMPLEX: lambda x: x[:-1],
+        bijectors.SPHERE: lambda x: x,
+        bijectors.DEFINITE: lambda x: x[np.tril_indices(2)],
     }
 
     def errors(z):

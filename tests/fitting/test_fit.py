@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from scipy.special import ndtr
 
 import jaxmc as mc
+from jaxmc.distributions._distribution import impl_of
 from tests.checks import (
     KEY,
     assert_mean,
@@ -155,7 +156,7 @@ def test_vegas_finds_one_peak_in_many_dimensions_and_stays_a_distribution():
     assert_within_error(
         mc.integrate(keys(2)[1], peak, grid, 2**16, points="sobol"), exact, exact / 500
     )
-    cdf, icdf = jax.vmap(grid.point_cdf), jax.vmap(grid.point_icdf)
+    cdf, icdf = jax.vmap(impl_of(grid).point_cdf), jax.vmap(impl_of(grid).point_icdf)
     levels = cdf(grid.sample(KEY, (20_000,)))
     assert follows(levels[:, 0], lambda u: u) and follows(levels[:, 7], lambda u: u)
     np.testing.assert_allclose(cdf(icdf(levels[:99])), levels[:99], atol=1e-5)

@@ -8,7 +8,7 @@ import numpyro.distributions as d
 import pytest
 
 import jaxmc as mc
-from jaxmc.distributions._product import as_impl
+from jaxmc.distributions._product import as_distribution, as_impl
 from tests.checks import KEY
 from tests.distributions.libraries import AS_THEIR_USERS
 
@@ -141,7 +141,7 @@ def test_one_whose_log_prob_is_not_the_density_of_its_draws_is_refused(name):
 
 
 def test_a_folded_distribution_has_both_of_its_halves():
-    folded = as_impl("folded", instance("FoldedDistribution", 1.0))
+    folded = as_distribution("folded", instance("FoldedDistribution", 1.0))
     assert np.exp(folded.log_prob(np.arange(0.0005, 4, 0.001))).sum() == pytest.approx(1000, 1e-3)
     assert mc.expectation(KEY, lambda x: x, folded, COUNT).value == pytest.approx(0.657, abs=0.02)
 

@@ -11,6 +11,7 @@ import jaxmc as mc
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.tracing.program import Program
 from jaxmc._numerics.enclosures.evaluation import enclose
+from jaxmc.distributions._product import as_impl
 
 BOXES, POINTS = 512, 24
 RNG = np.random.default_rng(0)
@@ -146,9 +147,9 @@ OTHERS = {
     "gamma, beta and t": lambda x: jnp.stack(
         [stats.gamma.logpdf(x[0], 2.5), stats.beta.logpdf(x[0], 2, 3), stats.t.logpdf(x[0], 3)]
     ),
-    "our Gamma": lambda x: mc.Gamma(2.5).log_pdf(x[0]),
-    "our Beta": lambda x: mc.Beta(2, 3).log_pdf(x[0]),
-    "our t": lambda x: mc.MultivariateStudentT(3, [0, 1], COV).log_pdf(x),
+    "our Gamma": lambda x: as_impl("q", mc.Gamma(2.5)).log_pdf(x[0]),
+    "our Beta": lambda x: as_impl("q", mc.Beta(2, 3)).log_pdf(x[0]),
+    "our t": lambda x: as_impl("q", mc.MultivariateStudentT(3, [0, 1], COV)).log_pdf(x),
 }
 RULES = {f.__name__: of_first(f) for f in UNARY} | {f.__name__: of_both(f) for f in BINARY} | OTHERS
 QUICK = {"exp", "log", "sin", "softplus", "multiply", "divide", "logsumexp", "false derivatives"}

@@ -27,9 +27,10 @@ from jaxmc._kernels.rows import take
 from jaxmc._kernels.variates import below_one, strictly_inside, uniforms
 from jaxmc._numerics.weights import log_mean, scale_weights
 from jaxmc.distributions._categorical import class_at, cumulative_probabilities
-from jaxmc.distributions._envelope.partition import Boxes, Tree, inward, partition, zero_gap
+from jaxmc.distributions._distribution import BuiltIn, implements
 from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl
 from jaxmc.distributions._support import Support
+from jaxmc.envelope._partition import Boxes, Tree, inward, partition, zero_gap
 
 _MAX_BOXES, _MAX_DIM, _MAX_SCALARS = 2**24, 100, 2**27
 _USELESS_RATE = 1e-4
@@ -46,17 +47,24 @@ _NO_GRADIENT = (
 )
 
 
-class BoxEnvelope(DistributionImpl, HasStatus):
+class BoxEnvelope(BuiltIn, HasStatus):
     """A distribution that is uniform on each of many boxes, and covers a target.
+
+    `box_envelope` returns one.
 
     Attributes:
         log_bound: a proved bound on `log_target(x) - log_prob(x)`.
         log_normalizer_bounds: proved (lower, upper) bounds on the log of the target's integral.
-        acceptance_rate: an estimate of it, from one point in each box.
-        num_boxes: how many were used.
+        acceptance_rate: the rate of rejection sampling, estimated from one point in each box.
+        num_boxes: the number of boxes that were used.
         status: compare with `Status`.
         lower: the lowest corner of the whole box.
-        upper: the highest.
+        upper: the highest corner.
+
+    Examples:
+        >>> envelope = mc.box_envelope(lambda x: -x, 0, 1, num_boxes=1024)
+        >>> print(f"{envelope.acceptance_rate:.2f} {jnp.exp(envelope.log_bound):.2f}")
+        1.00 0.63
     """
 
     log_bound: Array
@@ -72,6 +80,45 @@ class BoxEnvelope(DistributionImpl, HasStatus):
     _table: AliasTable
     _tree: Tree
     _trouble: Array  # A point at which the status arose.
+
+    def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
+        place = ", ".join(f"{value_of(x):.6g}" for x in jnp.unstack(self._trouble, axis=-1)[:8])
+        if status == Status.NAN_DENSITY:
+            return (
+                f"log_target is NaN at ({place}). Shrink the box to the support, or return -inf "
+                "outside it, for example with jnp.where(x > 0, jnp.log(x), -jnp.inf)."
+            )
+        if status == Status.UNBOUNDED_RATIO:
+            return (
+                f"log_target has a pole near ({place}), or no finite bound could be proved there, "
+                "as where it forms 0 / 0 or inf - inf. Move the edge of the box off it, or "
+                "change variables; in one dimension, jaxmc.numerical_inverse takes poles. If "
+                "log_target is smooth there, raise num_boxes."
+            )
+        if status == Status.ZERO_WEIGHTS:
+            return "log_target is -inf on the whole box. Pass lower and upper around its support."
+        return (
+            f"the envelope is too loose to use: with {value_of(self.num_boxes):,.0f} boxes it "
+            f"would accept about {value_of(self.acceptance_rate):.2g} of its draws. Shrink the box "
+            "around the mass, raise num_boxes, or enable x64 if log_target sums thousands of "
+            "terms. Past about six dimensions, use jaxmc.laplace_proposal or jaxmc.smc_sample."
+        )
+
+    def _shown(self) -> dict[str, str]:
+        names = ("num_boxes", "acceptance_rate", "log_normalizer_bounds")
+        return {**{n: brief(getattr(self, n)) for n in names}, "status": status_name(self.status)}
+
+
+@implements(BoxEnvelope)
+class BoxEnvelopeImpl(DistributionImpl):
+    status: Array
+    lower: Point
+    upper: Point
+    low: Array  # The lowest corner of each box, in a row.
+    high: Array
+    log_densities: Array
+    table: AliasTable
+    tree: Tree
 
     is_pathwise = is_entrywise = True
 
@@ -92,30 +139,30 @@ class BoxEnvelope(DistributionImpl, HasStatus):
 
     def log_pdf(self, x: Point) -> Array:
         x, lower, upper = (ravel_pytree(each)[0] for each in (x, self.lower, self.upper))
-        inside = take(self._log_densities, self._tree.find(lax.stop_gradient(x)))
+        inside = take(self.log_densities, self.tree.find(lax.stop_gradient(x)))
         is_outside = jnp.any((x < lower) | (x > upper))
         return jnp.where(jnp.any(jnp.isnan(x)), jnp.nan, jnp.where(is_outside, -jnp.inf, inside))
 
     def draw_batch(self, key: RawKey, count: int) -> Points:
-        dim = self._low.shape[1]
-        shares = uniforms(subkey(key, 1), count * dim, self._low.dtype).reshape(count, dim)
+        dim = self.low.shape[1]
+        shares = uniforms(subkey(key, 1), count * dim, self.low.dtype).reshape(count, dim)
         return jax.vmap(self._in_box)(
-            draw_from_alias_table(subkey(key, 0), count, self._table), shares
+            draw_from_alias_table(subkey(key, 0), count, self.table), shares
         )
 
     def _in_box(self, box: Array, shares: Array) -> Point:
         (lower, as_point), upper = ravel_pytree(self.lower), ravel_pytree(self.upper)[0]
-        low, high = take((self._low, self._high), box)
+        low, high = take((self.low, self.high), box)
         tiny = float(jnp.finfo(low.dtype).tiny)
         ends = jnp.where(low == 0, tiny, low), inward(lax.stop_gradient(high), -1, tiny)
         x = jnp.clip(low + (high - low) * shares, *ends)
         x = strictly_inside(x, lower, upper)
-        return as_point(missing_unless(~jnp.isnan(self._log_densities[0]), x))
+        return as_point(missing_unless(~jnp.isnan(self.log_densities[0]), x))
 
     def _in_order(self) -> tuple[Array, Array]:
         """The boxes from left to right along the first axis, and their cumulative masses."""
-        order = jnp.argsort(self._low[:, 0])
-        logs = self._log_densities + jnp.sum(jnp.log(self._high - self._low), axis=1)
+        order = jnp.argsort(self.low[:, 0])
+        logs = self.log_densities + jnp.sum(jnp.log(self.high - self.low), axis=1)
         return order, cumulative_probabilities(logs[order])
 
     def point_from_uniform(self, u: Array) -> Point:
@@ -123,44 +170,17 @@ class BoxEnvelope(DistributionImpl, HasStatus):
         rank = class_at(ends, u[0].astype(ends.dtype))
         start = jnp.where(rank > 0, ends[rank - 1], 0)
         shares = u[1:] if len(u) > 1 else below_one((u - start) / (ends[rank] - start))
-        return self._in_box(order[rank], shares.astype(self._low.dtype))
+        return self._in_box(order[rank], shares.astype(self.low.dtype))
 
     def point_icdf(self, u: Array) -> Array:
         return self.point_from_uniform(u.reshape(1))
 
     def point_cdf(self, x: Array) -> Array:
         order, ends = self._in_order()
-        box = self._tree.find(x.reshape(1))
-        low, high, rank = self._low[box, 0], self._high[box, 0], jnp.argsort(order)[box]
+        box = self.tree.find(x.reshape(1))
+        low, high, rank = self.low[box, 0], self.high[box, 0], jnp.argsort(order)[box]
         start = jnp.where(rank > 0, ends[rank - 1], 0)
         return start + (ends[rank] - start) * jnp.clip((x - low) / (high - low), 0, 1)
-
-    def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
-        place = ", ".join(f"{value_of(x):.6g}" for x in jnp.unstack(self._trouble, axis=-1)[:8])
-        if status == Status.NAN_DENSITY:
-            return (
-                f"log_target is NaN at ({place}). Shrink the box to the support, or return -inf "
-                "outside it, for example with jnp.where(x > 0, jnp.log(x), -jnp.inf)."
-            )
-        if status == Status.UNBOUNDED_RATIO:
-            return (
-                f"log_target has a pole near ({place}), or no finite bound could be proved there, "
-                "as where it forms 0 / 0 or inf - inf. Move the edge of the box off it, or "
-                "change variables; in one dimension, jaxmc.numerical_inverse takes poles. If "
-                "log_target is smooth there, raise num_boxes."
-            )
-        if status == Status.ZERO_WEIGHTS:
-            return "log_target is -inf on the whole box. Pass lower and upper around its support."
-        return (
-            f"the envelope is too loose to use: with {value_of(self.num_boxes):,.0f} boxes it would "
-            f"accept about {value_of(self.acceptance_rate):.2g} of its draws. Shrink the box around "
-            "the mass, raise num_boxes, or enable x64 if log_target sums thousands of terms. Past "
-            "about six dimensions, use jaxmc.laplace_proposal or jaxmc.smc_sample."
-        )
-
-    def _shown(self) -> dict[str, str]:
-        names = ("num_boxes", "acceptance_rate", "log_normalizer_bounds")
-        return {**{n: brief(getattr(self, n)) for n in names}, "status": status_name(self.status)}
 
 
 def box_envelope(

@@ -8,6 +8,7 @@ from scipy import integrate, special, stats
 
 import jaxmc as mc
 from jaxmc.distributions._boundary_atoms import stored_bias
+from jaxmc.distributions._product import as_impl
 from tests.checks import KEY, assert_mean, assert_within_error
 from tests.distributions.libraries import AS_THEIR_USERS, library
 
@@ -43,7 +44,7 @@ def test_stored_samples_weigh_each_piled_coordinate_and_keep_watch_on_f():
 
 
 def test_components_that_share_a_pile_move_it_inward_once():
-    probes = mc.Mixture([0, 0], [mc.Beta(1, 0.1), mc.Beta(1, 0.2)]).probe_points()
+    probes = as_impl("q", mc.Mixture([0, 0], [mc.Beta(1, 0.1), mc.Beta(1, 0.2)])).probe_points()
     piled = np.full(2, probes[1, 0])
     bias = jax.jit(lambda x: stored_bias(lambda x: x[:, None], probes, x, jnp.full(2, 0.5)))(piled)
     assert 0 < bias[0] < 1e-5

@@ -15,7 +15,7 @@ from jaxmc._core.gradients.jumps import Domain, Terms, guard_jumps
 from jaxmc._core.tracing.program import Program
 from jaxmc._kernels.search import rank_among
 from jaxmc._numerics.intervals import interior
-from jaxmc.distributions._inversion.table import Table
+from jaxmc.inversion._table import Table
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 

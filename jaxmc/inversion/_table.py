@@ -15,9 +15,9 @@ from jaxmc._kernels.prefix import prefix_sum, shift_right
 from jaxmc._kernels.rows import take
 from jaxmc._kernels.search import rank_among
 from jaxmc._numerics.intervals import interior, spacing, spanning_points
-from jaxmc.distributions._inversion.breaks import DEFAULT_PIECES, find_breaks
-from jaxmc.distributions._inversion.cells import Cells, degree_for, examine
-from jaxmc.distributions._inversion.poles import end_mass, has_infinite_mass
+from jaxmc.inversion._breaks import DEFAULT_PIECES, find_breaks
+from jaxmc.inversion._cells import Cells, degree_for, examine
+from jaxmc.inversion._poles import end_mass, has_infinite_mass
 
 _STARTING_CELLS = 254
 _MAX_PIECES = 16
@@ -43,10 +43,10 @@ class Hints(NamedTuple):
     """What is known of a density beforehand."""
 
     center: Array
-    marks: Array  # Further points to start from.
-    peaks: int  # Separate ones to leave room for.
-    pieces: int  # Between jumps and kinks, to leave room for. With none, they are not looked for.
-    checks: int  # Even points at which to look for mass that the mesh has passed over.
+    starts: Array  # Further edges for the first mesh.
+    peaks: int  # The number of separate peaks to leave room for.
+    pieces: int  # The number of smooth pieces to leave room for. With 0, no breaks are sought.
+    checks: int  # The number of even points at which to test for mass that the mesh passed over.
 
 
 class _Mesh(NamedTuple):
@@ -66,7 +66,7 @@ def build_table(
     capacity, per_peak, per_piece, max_rounds = (
         (1022, 384, 32, 48) if double else (382, 128, 12, 24)
     )
-    capacity += per_peak * (hints.peaks - 1) + per_piece * hints.pieces + len(hints.marks)
+    capacity += per_peak * (hints.peaks - 1) + per_piece * hints.pieces + len(hints.starts)
     first, last = interior(lower, upper)
     ends = jax.vmap(functools.partial(end_mass, log_density))(
         jnp.stack([lower, upper]), jnp.stack([first, last]), jnp.stack([last, first])
@@ -102,11 +102,11 @@ def build_table(
 
 def _starting_edges(lower: Array, upper: Array, hints: Hints) -> Array:
     edges = spanning_points(lower, upper, hints.center, _STARTING_CELLS // 2)
-    if not (hints.pieces or len(hints.marks)):
+    if not (hints.pieces or len(hints.starts)):
         return edges
     # The offset keeps these off the edges of even bins.
     shares = (jnp.arange(hints.pieces, dtype=lower.dtype) + 0.37) / max(hints.pieces, 1)
-    more = jnp.concatenate([lower + (upper - lower) * shares, hints.marks])
+    more = jnp.concatenate([lower + (upper - lower) * shares, hints.starts])
     more = jnp.clip(jnp.where(jnp.isfinite(more), more, edges[0]), edges[0], edges[-1])
     return jnp.sort(jnp.concatenate([edges, more]))
 

@@ -29,13 +29,14 @@ from jaxmc._kernels.variates import uniforms
 from jaxmc._numerics.intervals import as_interval, interior
 from jaxmc._numerics.roots import with_implicit_gradient
 from jaxmc.distributions._boundary_atoms import ProbePoints, probes_from
-from jaxmc.distributions._elementary import Coordinatewise
+from jaxmc.distributions._distribution import BuiltIn, Distribution, impl_of, implements
 from jaxmc.distributions._impl import DistributionImpl
-from jaxmc.distributions._inversion import breaks, sensitivity
-from jaxmc.distributions._inversion.table import Hints, Table, build_table
 from jaxmc.distributions._overrun import overruns
-from jaxmc.distributions._product import as_impl
+from jaxmc.distributions._product import as_distribution
 from jaxmc.distributions._support import Support
+from jaxmc.inversion import _breaks as breaks
+from jaxmc.inversion import _sensitivity as sensitivity
+from jaxmc.inversion._table import Hints, Table, build_table
 
 _NEWTON_STEPS = 8
 _MAX_PIECES = 2**18
@@ -44,14 +45,16 @@ _MAX_PIECES = 2**18
 class _DensityOf(Record):
     """A distribution's log-density, which unlike a traced program can be pickled."""
 
-    distribution: DistributionImpl
+    distribution: Distribution
 
     def __call__(self, x: Array) -> Array:
-        return self.distribution.log_pdf(x).reshape(())
+        return impl_of(self.distribution).log_pdf(x).reshape(())
 
 
-class NumericalInverse(DistributionImpl, HasStatus):
+class NumericalInverse(BuiltIn, HasStatus):
     """A distribution whose quantile function is a table of polynomials.
+
+    `numerical_inverse` and `truncate` return one.
 
     Attributes:
         log_normalizer: the log of the target's integral.
@@ -59,6 +62,11 @@ class NumericalInverse(DistributionImpl, HasStatus):
         status: compare with `Status`.
         lower: the lower end of the support.
         upper: the upper end.
+
+    Examples:
+        >>> half = mc.truncate(mc.Normal(), lower=0)
+        >>> print(f"{jnp.exp(half.log_normalizer):.3f} {half.lower}")
+        0.500 0.0
     """
 
     log_normalizer: Array
@@ -69,8 +77,6 @@ class NumericalInverse(DistributionImpl, HasStatus):
     _log_target: Program | _DensityOf
     _table: Table
     _is_truncation: bool = static(default=False)
-
-    is_pathwise = is_entrywise = True
 
     def __copy__(self) -> Self:
         return self._replace()
@@ -102,105 +108,7 @@ class NumericalInverse(DistributionImpl, HasStatus):
             )
 
     def _some_log_densities(self) -> np.ndarray:
-        return np.asarray(jax.vmap(self._log_target)(self.landmarks().ravel()))
-
-    def point_type(self) -> jax.ShapeDtypeStruct:
-        if self.lower.ndim:
-            raise ValueError("this is a batch of distributions from jax.vmap: use it under vmap.")
-        return jax.ShapeDtypeStruct((), self.lower.dtype)
-
-    def support_set(self) -> Support:
-        return Support(self.lower, self.upper, False)
-
-    def probe_points(self) -> ProbePoints:
-        ends = lax.stop_gradient((self.lower, self.upper))
-        return probes_from(jnp.stack(interior(*ends)), jnp.stack(ends))
-
-    def _inside(self, x: Array) -> Array:
-        """The mass beyond the first and last points of the table is put on those."""
-        fixed, ends = lax.stop_gradient((x, (self.lower, self.upper)))
-        return jnp.clip(fixed, *interior(*ends)) + score_term(x)
-
-    def landmarks(self) -> Array:
-        levels = jnp.linspace(0.02, 0.98, 32, dtype=self.lower.dtype)
-        return lax.stop_gradient(jax.vmap(self.point_icdf)(levels)).reshape(-1, 4)
-
-    def log_pdf(self, x: Array) -> Array:
-        outside = (x < self.lower) | (x > self.upper)
-        inside = jnp.where(outside, self._table.left[1], x).astype(self.lower.dtype)
-        log_density = self._log_target(inside)
-        # The set-up found NaN or overflow only where the mass around it is negligible.
-        overflows = (log_density == jnp.inf) & (x != 0) & (x > self.lower) & (x < self.upper)
-        nothing = outside | overflows | (jnp.isnan(log_density) & ~jnp.isnan(x))
-        return jnp.where(nothing, -jnp.inf, log_density) - self.log_normalizer
-
-    def draw_batch(self, key: RawKey, count: int) -> Array:
-        def block(key: RawKey, size: int, dtype: DTypeLike) -> Array:
-            # A second uniform within the cell saves looking up where its mass begins and ends.
-            cell = choose_cells(self._table.cumulative, uniforms(subkey(key, 0), size, dtype))
-            share = uniforms(subkey(key, 1), size, dtype)
-            return jax.vmap(lambda cell, share: self._in_cell(cell, share, 0, interpolate))(
-                cell, share
-            )
-
-        return self._inside(in_blocks(block, key, (count,), self.lower.dtype))
-
-    def point_from_uniform(self, u: Array) -> Array:
-        return self._inside(self.point_icdf(u[0]))
-
-    def point_icdf(self, u: Array) -> Array:
-        u = u.astype(self.lower.dtype)
-        cell = rank_among(self._table.cumulative, jnp.maximum(u, jnp.finfo(u.dtype).tiny))
-        x = jnp.where(u == 0, self.lower, self._invert(u, cell))
-        return missing_unless(~jnp.isnan(self.log_normalizer), jnp.where(u == 1, self.upper, x))
-
-    def _invert(self, u: Array, cell: Array) -> Array:
-        start, stop = take((shift_right(self._table.cumulative), self._table.cumulative), cell)
-        level = lax.stop_gradient(u)
-        share = jnp.clip((level - start) / (stop - start), 0, 1)
-        return self._in_cell(cell, share, u - level, _evaluate_monotonically)
-
-    def _in_cell(
-        self, cell: Array, share: Array, change: Array | int, polynomial: Callable[..., Array]
-    ) -> Array:
-        """The point at a `share` of a cell's mass. `change` is 0, with its level's gradient."""
-        columns = self._table.left, self._table.right, *self._table.coefficients
-        left, right, *coefficients = take_together(columns, cell)
-        x = jnp.minimum(left + (right - left) * polynomial(coefficients, share), right)
-        at_root = lax.stop_gradient(self._smooth_cdf(cell, x))
-        return with_implicit_gradient(lambda x: self._smooth_cdf(cell, x) - at_root - change, x)
-
-    def point_cdf(self, x: Array) -> Array:
-        table, x = self._table, x.astype(self.lower.dtype)
-        fixed = lax.stop_gradient(x)
-        cell = rank_among(table.right, fixed)
-        start, stop, left, right = take((shift_right(table.cumulative), *_edges(table)), cell)
-        coefficients = take(list(table.coefficients), cell)
-        fraction = jnp.where(
-            fixed >= right, 1, jnp.where(fixed <= left, 0, (fixed - left) / (right - left))
-        )
-
-        def newton(_: int, share: Array) -> Array:
-            value, slope = jax.jvp(
-                lambda s: interpolate(coefficients, s), (share,), (jnp.ones_like(share),)
-            )
-            return jnp.clip(share - (value - fraction) / slope, 0, 1)
-
-        u = start + (stop - start) * lax.fori_loop(0, _NEWTON_STEPS, newton, fraction)
-        inside = (x > self.lower) & (x < self.upper)
-        smooth = self._smooth_cdf(cell, jnp.where((x >= left) & (x <= right), x, left))
-        return jnp.where(inside, jnp.minimum(u, 1) + score_term(smooth).astype(u.dtype), u)
-
-    def _unnormalised(self, x: Array) -> Array:
-        return (self._log_target(x) - self._table.log_normalizer).astype(x.dtype)
-
-    def _masses(self) -> Array:
-        masses = sensitivity.cell_masses(self._unnormalised, self._table, self.lower, self.upper)
-        guard = sensitivity.guard(self._log_target, self._table, self.lower, self.upper)
-        return masses * (1 + guard)
-
-    def _smooth_cdf(self, cell: Array, x: Array) -> Array:
-        return sensitivity.smooth_cdf(self._unnormalised, self._table, self._masses(), cell, x)
+        return np.asarray(jax.vmap(self._log_target)(impl_of(self).landmarks().ravel()))
 
     def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
         error = f"the error in u is about {value_of(self.u_error):.2g}, above the tolerance. "
@@ -228,19 +136,127 @@ class NumericalInverse(DistributionImpl, HasStatus):
         return {**{n: brief(getattr(self, n)) for n in names}, "status": status_name(self.status)}
 
 
-def _edges(table: Table) -> tuple[Array, Array, Array]:
-    return table.cumulative, table.left, table.right
+@implements(NumericalInverse)
+class NumericalInverseImpl(DistributionImpl):
+    log_normalizer: Array
+    u_error: Array
+    lower: Array
+    upper: Array
+    log_target: Program | _DensityOf
+    table: Table
+
+    is_pathwise = is_entrywise = True
+
+    @property
+    def quantile_error(self) -> Array:  # type: ignore[override]
+        return self.u_error
+
+    def point_type(self) -> jax.ShapeDtypeStruct:
+        if self.lower.ndim:
+            raise ValueError("this is a batch of distributions from jax.vmap: use it under vmap.")
+        return jax.ShapeDtypeStruct((), self.lower.dtype)
+
+    def support_set(self) -> Support:
+        return Support(self.lower, self.upper, discrete=False)
+
+    def probe_points(self) -> ProbePoints:
+        ends = lax.stop_gradient((self.lower, self.upper))
+        return probes_from(jnp.stack(interior(*ends)), jnp.stack(ends))
+
+    def _inside(self, x: Array) -> Array:
+        """Put the mass beyond the first and last points of the table on those points."""
+        fixed, ends = lax.stop_gradient((x, (self.lower, self.upper)))
+        return jnp.clip(fixed, *interior(*ends)) + score_term(x)
+
+    def landmarks(self) -> Array:
+        levels = jnp.linspace(0.02, 0.98, 32, dtype=self.lower.dtype)
+        return lax.stop_gradient(jax.vmap(self.point_icdf)(levels)).reshape(-1, 4)
+
+    def log_pdf(self, x: Array) -> Array:
+        outside = (x < self.lower) | (x > self.upper)
+        inside = jnp.where(outside, self.table.left[1], x).astype(self.lower.dtype)
+        log_density = self.log_target(inside)
+        # The set-up found NaN or overflow only where the mass around it is negligible.
+        overflows = (log_density == jnp.inf) & (x != 0) & (x > self.lower) & (x < self.upper)
+        nothing = outside | overflows | (jnp.isnan(log_density) & ~jnp.isnan(x))
+        return jnp.where(nothing, -jnp.inf, log_density) - self.log_normalizer
+
+    def draw_batch(self, key: RawKey, count: int) -> Array:
+        def block(key: RawKey, size: int, dtype: DTypeLike) -> Array:
+            # A second uniform within the cell saves looking up where its mass begins and ends.
+            cell = choose_cells(self.table.cumulative, uniforms(subkey(key, 0), size, dtype))
+            level = uniforms(subkey(key, 1), size, dtype)
+            return jax.vmap(lambda i, s: self._in_cell(i, s, 0, interpolate))(cell, level)
+
+        return self._inside(in_blocks(block, key, (count,), self.lower.dtype))
+
+    def point_from_uniform(self, u: Array) -> Array:
+        return self._inside(self.point_icdf(u[0]))
+
+    def point_icdf(self, u: Array) -> Array:
+        u = u.astype(self.lower.dtype)
+        cell = rank_among(self.table.cumulative, jnp.maximum(u, jnp.finfo(u.dtype).tiny))
+        x = jnp.where(u == 0, self.lower, self._invert(u, cell))
+        return missing_unless(~jnp.isnan(self.log_normalizer), jnp.where(u == 1, self.upper, x))
+
+    def _invert(self, u: Array, cell: Array) -> Array:
+        start, stop = take((shift_right(self.table.cumulative), self.table.cumulative), cell)
+        fixed = lax.stop_gradient(u)
+        level = jnp.clip((fixed - start) / (stop - start), 0, 1)
+        return self._in_cell(cell, level, u - fixed, _evaluate_monotonically)
+
+    def _in_cell(
+        self, cell: Array, level: Array, change: Array | int, polynomial: Callable[..., Array]
+    ) -> Array:
+        """Return the point at a `level` of a cell's mass. `change` is 0, with the gradient of u."""
+        columns = self.table.left, self.table.right, *self.table.coefficients
+        left, right, *coefficients = take_together(columns, cell)
+        x = jnp.minimum(left + (right - left) * polynomial(coefficients, level), right)
+        at_root = lax.stop_gradient(self._smooth_cdf(cell, x))
+        return with_implicit_gradient(lambda x: self._smooth_cdf(cell, x) - at_root - change, x)
+
+    def point_cdf(self, x: Array) -> Array:
+        table, x = self.table, x.astype(self.lower.dtype)
+        fixed = lax.stop_gradient(x)
+        cell = rank_among(table.right, fixed)
+        columns = shift_right(table.cumulative), table.cumulative, table.left, table.right
+        start, stop, left, right = take(columns, cell)
+        coefficients = take(list(table.coefficients), cell)
+        fraction = jnp.where(
+            fixed >= right, 1, jnp.where(fixed <= left, 0, (fixed - left) / (right - left))
+        )
+
+        def newton(_: int, level: Array) -> Array:
+            value, slope = jax.jvp(
+                lambda s: interpolate(coefficients, s), (level,), (jnp.ones_like(level),)
+            )
+            return jnp.clip(level - (value - fraction) / slope, 0, 1)
+
+        u = start + (stop - start) * lax.fori_loop(0, _NEWTON_STEPS, newton, fraction)
+        inside = (x > self.lower) & (x < self.upper)
+        smooth = self._smooth_cdf(cell, jnp.where((x >= left) & (x <= right), x, left))
+        return jnp.where(inside, jnp.minimum(u, 1) + score_term(smooth).astype(u.dtype), u)
+
+    def _unnormalised(self, x: Array) -> Array:
+        return (self.log_target(x) - self.table.log_normalizer).astype(x.dtype)
+
+    def cell_masses(self) -> Array:
+        """Return the mass of each cell, as a differentiable function of the target and the ends."""
+        masses = sensitivity.cell_masses(self._unnormalised, self.table, self.lower, self.upper)
+        guard = sensitivity.guard(self.log_target, self.table, self.lower, self.upper)
+        return masses * (1 + guard)
+
+    def _smooth_cdf(self, cell: Array, x: Array) -> Array:
+        return sensitivity.smooth_cdf(self._unnormalised, self.table, self.cell_masses(), cell, x)
 
 
-def _evaluate_monotonically(coefficients: list[Array], share: Array) -> Array:
+def _evaluate_monotonically(coefficients: list[Array], level: Array) -> Array:
     # Rounding can reverse the polynomial between adjacent floats, but not between grid points.
-    steps = 2.0**24 if share.dtype == jnp.float64 else 2.0**10
-    below = jnp.floor(share * steps)
-    low, high = (
-        interpolate(coefficients, below / steps),
-        interpolate(coefficients, (below + 1) / steps),
-    )
-    return jnp.minimum(low + (high - low) * (share * steps - below), jnp.maximum(low, high))
+    steps = 2.0**24 if level.dtype == jnp.float64 else 2.0**10
+    below = jnp.floor(level * steps)
+    low = interpolate(coefficients, below / steps)
+    high = interpolate(coefficients, (below + 1) / steps)
+    return jnp.minimum(low + (high - low) * (level * steps - below), jnp.maximum(low, high))
 
 
 def numerical_inverse(
@@ -290,7 +306,7 @@ def numerical_inverse(
         max_pieces = as_count("max_pieces", max_pieces, maximum=_MAX_PIECES)
     arguments = Partitioned(log_target, "log_target"), lower, upper, center, tol
     result = raise_or_warn(_numerical_inverse(*arguments, pieces=max_pieces, throw=throw), throw)
-    # This is no field, so that tables of different functions keep one pytree structure.
+    # The function is not a field, so that tables of different functions keep one pytree structure.
     return result._replace(_function=arguments[0])
 
 
@@ -323,13 +339,14 @@ def truncate(
         >>> print(f"{mc.truncate(mc.Normal(0, 1), 40, 41).icdf(0.5):.3f}")
         40.017
     """
-    source = as_impl("distribution", distribution)
+    dist = as_distribution("distribution", distribution)
+    source = impl_of(dist)
     lower, upper = as_interval(lower, upper)
     if getattr(source.point_type(), "shape", None) != () or source.static_support().is_discrete:
-        raise ValueError(f"truncate needs a continuous distribution of scalars; got {source!r}.")
+        raise ValueError(f"truncate needs a continuous distribution of scalars; got {dist!r}.")
     if (failed := overruns("distribution", source, "truncate")) is not False:
         lower = jnp.where(failed, jnp.nan, lower)
-    return raise_or_warn(_truncate(source, lower, upper, throw=throw), throw)
+    return raise_or_warn(_truncate(dist, lower, upper, throw=throw), throw)
 
 
 def _default_tolerance(dtype: DTypeLike) -> float:
@@ -350,43 +367,55 @@ def _numerical_inverse(
     program = trace_log_density("log_target", log_target, lower)
     layout = breaks.layout_of(program)
     pieces = pieces or breaks.DEFAULT_PIECES * layout.has_pieces
-    marks = breaks.between_knots(program, 2 * pieces, lower.dtype)
-    hints = Hints(center, marks, 1, pieces, min(2 * layout.longest_table, 2**21))
+    starts = breaks.between_knots(program, 2 * pieces, lower.dtype)
+    checks = min(2 * layout.longest_table, 2**21)
+    hints = Hints(center=center, starts=starts, peaks=1, pieces=pieces, checks=checks)
     tol = jnp.asarray(_default_tolerance(lower.dtype) if tol is None else tol, lower.dtype)
     return _tabulated(program, lower, upper, tol, hints, throw)
 
 
 @cached_jit(staged=True)
-def _truncate(
-    source: DistributionImpl, lower: Array, upper: Array, *, throw: bool
-) -> NumericalInverse:
+def _truncate(dist: Distribution, lower: Array, upper: Array, *, throw: bool) -> NumericalInverse:
+    source = impl_of(dist)
     point, support = source.point_type(), source.support_set()
     lower = jnp.where(lower < support.lower, support.lower, lower).astype(point.dtype)
     upper = jnp.where(upper > support.upper, support.upper, upper).astype(point.dtype)
     program = trace_log_density("distribution", source.log_pdf, lower)
-    marks = jnp.clip(source.landmarks().astype(point.dtype), lower, upper)
-    heights = jnp.nan_to_num(jax.vmap(program)(marks.ravel()), nan=-jnp.inf, posinf=-jnp.inf)
-    center = marks.ravel()[jnp.argmax(heights)]
+    landmarks = jnp.clip(source.landmarks().astype(point.dtype), lower, upper)
+    log_densities = jnp.nan_to_num(
+        jax.vmap(program)(landmarks.ravel()), nan=-jnp.inf, posinf=-jnp.inf
+    )
+    center = landmarks.ravel()[jnp.argmax(log_densities)]
     # Far in a tail, the log-density's own rounding limits the accuracy.
     noise = jnp.abs(program(center)) * jnp.finfo(point.dtype).eps
     tol = _default_tolerance(point.dtype) + jnp.where(jnp.isfinite(noise), noise, 0)
-    # The comparisons in a plain built-in's formula are no breaks.
-    is_plain = isinstance(source, Coordinatewise) or not breaks.layout_of(program).has_pieces
-    pieces = 0 if is_plain and len(marks) == 1 else max(breaks.DEFAULT_PIECES, 2 * len(marks))
-    hints = Hints(center, marks.ravel()[: marks.size * (len(marks) > 1)], len(marks), pieces, 0)
+    # The comparisons in a smooth built-in's formula are not breaks.
+    is_plain = source.has_smooth_density or not breaks.layout_of(program).has_pieces
+    pieces = (
+        0 if is_plain and len(landmarks) == 1 else max(breaks.DEFAULT_PIECES, 2 * len(landmarks))
+    )
+    starts = landmarks.ravel() if len(landmarks) > 1 else landmarks.ravel()[:0]
+    hints = Hints(center=center, starts=starts, peaks=len(landmarks), pieces=pieces, checks=0)
     result = _tabulated(program, lower, upper, tol, hints, throw)
-    return result._replace(_log_target=_DensityOf(source), _is_truncation=True)
+    return result._replace(_log_target=_DensityOf(dist), _is_truncation=True)
 
 
 def _tabulated(
-    program: Program, lower: Array, upper: Array, tol: Array, hints: Hints, throw: bool
+    log_target: Program, lower: Array, upper: Array, tol: Array, hints: Hints, throw: bool
 ) -> NumericalInverse:
-    center, marks = lax.stop_gradient(hints[:2])
-    fixed = lax.stop_gradient((program, lower, upper, tol))
-    table = build_table(*fixed, hints._replace(center=center, marks=marks))
+    center, starts = lax.stop_gradient((hints.center, hints.starts))
+    fixed = lax.stop_gradient((log_target, lower, upper, tol))
+    table = build_table(*fixed, hints._replace(center=center, starts=starts))
     u_error, status = table.u_error, table.status
     usable = (status == Status.OK) | ((status == Status.NOT_CONVERGED) & (not throw))
     table = missing_unless(usable, table)
-    result = NumericalInverse(table.log_normalizer, u_error, status, lower, upper, program, table)
-    gradient = score_term(jnp.log(jnp.sum(result._masses())))
-    return result._replace(log_normalizer=table.log_normalizer + gradient)
+    impl = NumericalInverseImpl(table.log_normalizer, u_error, lower, upper, log_target, table)
+    return NumericalInverse(
+        log_normalizer=table.log_normalizer + score_term(jnp.log(jnp.sum(impl.cell_masses()))),
+        u_error=u_error,
+        status=status,
+        lower=lower,
+        upper=upper,
+        _log_target=log_target,
+        _table=table,
+    )
