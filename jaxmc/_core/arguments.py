@@ -43,7 +43,7 @@ def check_key(key: PRNGKey) -> None:
 
 
 def as_count(name: str, value: object, *, minimum: int = 1, maximum: int = MAX_ROWS) -> int:
-    """A static whole number, from an int or a float such as 1e6."""
+    """Convert an int, or a float such as 1e6, to a static whole number."""
     if is_traced(value):
         raise TypeError(
             f"{name} sets the size of the computation, so it cannot be traced. Pass a Python "
@@ -62,12 +62,12 @@ def as_count(name: str, value: object, *, minimum: int = 1, maximum: int = MAX_R
 
 
 def as_size(name: str, value: Any, **limits: int) -> Any:
-    """`as_count`, or a dimension that `jax.export` has left symbolic."""
+    """Like `as_count`, but allows a dimension that `jax.export` has left symbolic."""
     return value if jax.export.is_symbolic_dim(value) else as_count(name, value, **limits)
 
 
 def surely(comparison: Callable[[], bool]) -> bool:
-    """False also if it compares symbolic sizes, and so could go either way."""
+    """Whether a comparison holds. It is False if symbolic sizes leave that undecided."""
     try:
         return comparison()
     except InconclusiveDimensionOperation:
@@ -85,7 +85,7 @@ def as_shape(
 
 
 def centred_logs(value: Numbers, axis: int = -1) -> Numbers:
-    """Logs known only up to a constant, less their largest if float32 would round them coarsely.
+    """Subtract the largest of some unnormalised logs, if float32 would round them coarsely.
 
     Anything else, JAX arrays included, comes back as the same object.
     """
@@ -112,7 +112,7 @@ def as_scalar(name: str, value: Numbers) -> Converted:
 
 
 def as_box(**ends: Numbers) -> tuple[Converted, Converted]:
-    """A lower and an upper end, which are finite and in order."""
+    """Convert a lower and an upper end, which must be finite and in order."""
     low, high = as_floats(**ends)
     broadcast_shape(**dict(zip(ends, (low, high), strict=True)))
     check_limits(low.dtype, **ends)
@@ -131,7 +131,7 @@ def broadcast_shape(**named: Array | jax.ShapeDtypeStruct) -> tuple[int, ...]:
 def require(
     name: str, rule: str, holds: Callable[..., Array], value: Converted, *others: Converted
 ) -> Converted:
-    """`value`, given that `holds(value, *others)`: else an error, or NaN entries when traced."""
+    """Return `value` if `holds(value, *others)`. Otherwise raise, or give NaN entries if traced."""
     if is_traced((value, others)):
         return _nan_unless(holds, *jnp.broadcast_arrays(value, *others))
     concrete = np.broadcast_arrays(*map(np.asarray, (value, *others)))

@@ -19,7 +19,7 @@ def is_complex(leaf: Array | jax.ShapeDtypeStruct) -> bool:
 
 
 def real_dtype(*trees: PyTree) -> np.dtype:
-    """The real type, at least float32, that holds every floating or complex leaf."""
+    """Return the real type, at least float32, that holds every floating or complex leaf."""
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(trees)]
     inexact = [jnp.finfo(dtype).dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
     return jnp.result_type(jnp.float32, *inexact)
@@ -53,28 +53,31 @@ class Components(NamedTuple):
         return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
 
     def unflatten(self, vector: Array) -> PyTree:
-        pieces = self._pieces(vector)
+        by_leaf = self._parts_by_leaf(vector)
         return self.structure.unflatten(
-            [jax.lax.complex(*p) if len(p) > 1 else p[0] for p in pieces]
+            [jax.lax.complex(*p) if len(p) > 1 else p[0] for p in by_leaf]
         )
 
     def unflatten_shared(self, vector: Array) -> PyTree:
-        """For a figure that both parts of a complex number share, such as a `modulus`."""
-        return self.structure.unflatten([piece[0] for piece in self._pieces(vector)])
+        """Unflatten a value that both parts of a complex number share, such as a `modulus`."""
+        return self.structure.unflatten([parts[0] for parts in self._parts_by_leaf(vector)])
 
     def modulus(self, vector: Array) -> Array:
-        """Absolute values, that of a complex number standing in the place of both its parts."""
+        """Take absolute values. That of a complex number stands in the place of both its parts."""
         if not any(map(is_complex, self.leaves)):
             return jnp.abs(vector)
-        sizes = [[jnp.hypot(*p)] * 2 if len(p) > 1 else [abs(p[0])] for p in self._pieces(vector)]
+        sizes = [
+            [jnp.hypot(*p)] * 2 if len(p) > 1 else [abs(p[0])] for p in self._parts_by_leaf(vector)
+        ]
         return jnp.concatenate([part.ravel() for size in sizes for part in size])
 
     def repeat(self, per_leaf: Sequence[int]) -> np.ndarray:
+        """Expand one number for each leaf into one for each component."""
         return np.repeat(np.asarray(per_leaf, int), self.sizes)
 
-    def _pieces(self, vector: Array) -> list[list[Array]]:
-        pieces = jnp.split(vector, np.cumsum(self.sizes)[:-1])
+    def _parts_by_leaf(self, vector: Array) -> list[list[Array]]:
+        by_leaf = jnp.split(vector, np.cumsum(self.sizes)[:-1])
         return [
-            list(piece.reshape(1 + is_complex(like), *like.shape))
-            for piece, like in zip(pieces, self.leaves, strict=True)
+            list(parts.reshape(1 + is_complex(like), *like.shape))
+            for parts, like in zip(by_leaf, self.leaves, strict=True)
         ]

@@ -13,14 +13,14 @@ from jaxmc._core.status import is_traced
 from jaxmc._core.types import Converted, Numbers, PyTree
 
 X64 = 'enable x64 with jax.config.update("jax_enable_x64", True)'
-_MATERIAL = 1e-3  # A rounding error of this share of a range is no longer noise.
+_MATERIAL = 1e-3  # A rounding error of this fraction of a range is no longer noise.
 _NOTICEABLE = 0.01  # Below this, the range of some data may itself be only noise.
 
 
 def as_array(
     name: str, value: Numbers, *, allow_complex: bool = False, may_miss: bool = False
 ) -> Converted:
-    """A JAX array as it is, and other numbers as a NumPy array.
+    """Return a JAX array as it is, and convert other numbers to a NumPy array.
 
     Masked entries, `None` and pandas' `NA` become NaN if the argument `may_miss` some values.
     """
@@ -40,7 +40,7 @@ def as_array(
 
 
 def as_labels(name: str, value: object) -> np.ndarray:
-    """Labels of any type, numbered from 0."""
+    """Number labels of any type from 0."""
     labels = np.asarray(value)
     absent = np.vectorize(_is_gap, otypes=[bool])(labels) if labels.dtype == object else np.False_
     _refuse_gaps(name, absent | (np.ma.getmask(value) if np.ma.isMA(value) else False))
@@ -48,7 +48,7 @@ def as_labels(name: str, value: object) -> np.ndarray:
 
 
 def as_data(name: str, value: Numbers, *, may_miss: bool = False) -> Converted:
-    """`as_array` for the user's own values, which 32 bits must be able to hold."""
+    """Like `as_array`, for the user's own values, which 32 bits must be able to hold."""
     array = as_array(name, value, allow_complex=True, may_miss=may_miss)
     if isinstance(array, Array) or not array.size:
         return array
@@ -67,12 +67,12 @@ def as_data(name: str, value: Numbers, *, may_miss: bool = False) -> Converted:
 
 
 def as_data_tree(name: str, tree: PyTree, *, may_miss: bool = False) -> PyTree:
-    """`as_data` for each leaf, where a list of numbers is one leaf."""
+    """Apply `as_data` to each leaf, where a list of numbers is one leaf."""
     return jax.tree.map(lambda x: as_data(name, x, may_miss=may_miss), tree, is_leaf=is_number_list)
 
 
 def as_floats(**named: Numbers) -> list[Converted]:
-    """Arrays of one floating type, at least float32. Python numbers follow the arrays' type."""
+    """Convert to arrays of one floating type, at least float32. Python numbers follow arrays."""
     arrays = [as_array(name, value) for name, value in named.items()]
     strong = [
         array.dtype
@@ -100,7 +100,7 @@ def check_limits(dtype: DTypeLike, **limits: Numbers) -> None:
 
 
 def check_location(dtype: DTypeLike, loc: Numbers, scale: Numbers) -> None:
-    """Refuse a `loc`, as it was given, that `dtype` would move by a fair part of `scale`."""
+    """Refuse a `loc`, as it was given, that `dtype` would move by a tenth of `scale`."""
     if dtype == np.float64 or isinstance(loc, Array) or is_traced((loc, scale)):
         return
     loc, scale = np.broadcast_arrays(_exact("loc", loc), _exact("scale", scale))
@@ -131,7 +131,7 @@ def describe(value: object) -> str:
 
 
 def _with_gaps(value: Any) -> tuple[np.ndarray, np.ndarray | np.bool_]:
-    """The numbers, and which of them are missing."""
+    """Return the numbers as an array, and a mask of those that are missing."""
     if value is None:
         raise TypeError
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
@@ -171,7 +171,7 @@ def _exact(name: str, value: Numbers) -> np.ndarray:
 
 
 def _rounding_error(values: np.ndarray) -> np.ndarray:
-    """In float32 as JAX computes with it, which flushes the smallest numbers to zero."""
+    """Return the error of rounding to JAX's float32, which flushes the smallest numbers to 0."""
     with np.errstate(all="ignore"):
         rounded = np.where(np.abs(values) < np.finfo(np.float32).tiny, 0, values.astype(np.float32))
         return np.where(np.isfinite(values), np.abs(rounded - values), 0)

@@ -80,16 +80,17 @@ _CURES = {
 
 
 def flag(condition: Array | np.ndarray | bool, doubt: Doubt) -> Array:
+    """Return the flag `doubt` where `condition` holds, and 0 elsewhere."""
     return jnp.where(condition, jnp.int32(doubt), jnp.int32(0))
 
 
 def any_of(doubts: Array) -> Array:
-    """The flags of all the entries together."""
+    """Combine the flags of all the entries of an array."""
     return lax.reduce_or(doubts, tuple(range(doubts.ndim)))
 
 
 def explain(doubt: Doubt) -> str:
-    """Why, and then what to change, as the end of a sentence."""
+    """Give the reasons for a doubt and what to change, as the end of a sentence."""
     cures = dict.fromkeys(_CURES[each] for each in doubt)
     return f"{', and '.join(_REASONS[each] for each in doubt)}. {' '.join(cures)}"
 
@@ -143,7 +144,7 @@ class HasDiagnostics(HasStatus):
         return self
 
     def _explain_collapse(self) -> str:
-        """The warning for `COLLAPSED`, whose cause and cure depend on the call."""
+        """Return the warning for `COLLAPSED`, whose cause and cure depend on the call."""
         return _sentence(Doubt.COLLAPSED)
 
     def _explain_doubt(self, doubt: Doubt) -> str:
@@ -154,6 +155,7 @@ class HasDiagnostics(HasStatus):
         return self._explain_collapse() + (f" Also, {explain(others)}" if others else "")
 
     def _with_doubt(self, shown: dict[str, str]) -> dict[str, str]:
+        """Put any doubt last among the fields that the repr shows, by its name."""
         name = doubt_name(self.doubt)  # type: ignore[attr-defined]
         others = {field: text for field, text in shown.items() if field != "doubt"}
         return others if name == "NONE" else {**others, "doubt": name}

@@ -137,7 +137,12 @@ class Estimate(HasDiagnostics):
 
         def end(sign: int) -> PyTree:
             def of_leaf(value: Array, stderr: Array) -> Array:
-                half = stderr * _for_leaf(width, stderr)
+                factor = width
+                if not isinstance(width, float):  # Each estimate of a batch has its own.
+                    factor = per_row(width, jnp.asarray(stderr)).astype(
+                        jnp.result_type(stderr, float)
+                    )
+                half = stderr * factor
                 return value + sign * half * (1 + 1j if jnp.iscomplexobj(value) else 1)
 
             return jax.tree.map(of_leaf, self.value, self.stderr)
@@ -172,7 +177,7 @@ class Estimate(HasDiagnostics):
         return _warned(arithmetic.mapped(operand, Partitioned(fn, "fn")), [self])
 
     def __getitem__(self, index: Index) -> "Estimate":
-        """Some estimates of a batch, or else some components of the value."""
+        """Select some estimates of a batch, or else some components of the value."""
         if self._batch_shape and not isinstance(index, str):
             _check_batch_index(index, self.value, len(self._batch_shape))
             return HasDiagnostics.__getitem__(from_fields(as_fields(self)), index)
@@ -246,7 +251,7 @@ class Estimate(HasDiagnostics):
 
 
 def as_fields(estimate: Estimate) -> Uncertain:
-    """The fields of an estimate, in the form that arithmetic works on."""
+    """Unwrap an estimate into the internal record that estimators and arithmetic work on."""
     own = vars(estimate)
     value, errors, sources = own["value"], own["_errors"], own["_sources"]
     public = {name: own[name] for name in _OTHER_FIELDS}
@@ -261,7 +266,7 @@ def as_fields(estimate: Estimate) -> Uncertain:
 
 
 def from_fields(fields: Uncertain) -> Estimate:
-    """The inverse of `as_fields`, and the way that an estimator makes its result."""
+    """Wrap an estimator's record as the public class. This is the inverse of `as_fields`."""
     public = {name: getattr(fields, name) for name in ("value", *_OTHER_FIELDS)}
     return restore(Estimate, {"_errors": fields.errors, "_sources": fields.sources, **public})
 
@@ -272,7 +277,7 @@ def with_known_dof(estimate: Estimate, dof: float) -> Estimate:
 
 
 def count_dtype(limit: int) -> DTypeLike:
-    """The type for a count of at most `limit`: an integer where one fits, else a float."""
+    """Return the type for a count of at most `limit`: an integer if one fits, else a float."""
     widest = jax.dtypes.canonicalize_dtype(jnp.int64)
     return widest if limit <= jnp.iinfo(widest).max else jnp.float32
 
@@ -345,15 +350,8 @@ def _as_leaf(dof: float, batch: tuple[int, ...]) -> np.ndarray:
 
 
 def _as_one_float(dof: float | Array) -> float | Array:
-    """A Python float, unless the degrees of freedom are traced or differ across a batch."""
+    """Convert to a Python float, unless `dof` is traced or differs across a batch."""
     if not isinstance(dof, Array | np.ndarray) or is_traced(dof):
         return dof
     distinct = np.unique(np.asarray(dof))
     return float(distinct[0]) if len(distinct) == 1 else dof
-
-
-def _for_leaf(width: float | Array, leaf: Array) -> float | Array:
-    """A figure for each estimate of a batch, with the rank and the type of one of its leaves."""
-    if isinstance(width, float):
-        return width
-    return per_row(width, jnp.asarray(leaf)).astype(jnp.result_type(leaf, float))

@@ -14,6 +14,7 @@ _SPEC = re.compile(r"(?P<align>.?[<>^])?(?P<sign>[-+ ]?)(?P<width>[1-9]\d*)?(?P<
 
 
 def with_error(value: Array, stderr: Array) -> str:
+    """Format a value as "value ± error", rounded to two digits of the error."""
     if value.size > 8 or value.ndim > 1:
         return f"{brief(value)} ± {brief(stderr)}"
     if value.ndim == 1:
@@ -34,7 +35,7 @@ def with_error(value: Array, stderr: Array) -> str:
 
 
 def formatted(value: PyTree, stderr: PyTree, spec: str = "", note: str = "") -> str:
-    """A format spec's digits apply to each number, and its width to the whole text."""
+    """Format a pytree of values. A spec's digits apply to each number, and its width to all."""
     parts = _SPEC.fullmatch(spec).groupdict("")  # type: ignore[union-attr]
 
     def of_leaf(value: Array, stderr: Array) -> str:

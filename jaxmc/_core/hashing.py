@@ -12,7 +12,7 @@ GOLDEN = np.uint32(0x9E3779B9)  # 2^32 over the golden ratio: its multiples spre
 
 
 def mix(word: Array) -> Array:
-    """MurmurHash3's finaliser: a bijection in which every input bit affects every output bit."""
+    """Apply MurmurHash3's finaliser, a bijection in which each input bit affects every other."""
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
     word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
     return word ^ (word >> 16)

@@ -22,7 +22,7 @@ def safe_hypot(a: Array, b: Array) -> Array:
 
 
 def safe_ratio(a: Array, b: Array) -> Array:
-    """a / b, or 1 unless b is positive and finite. Its gradient holds at any scale."""
+    """Return a / b, or 1 unless b is positive and finite. Its gradient holds at any scale."""
     is_defined = (b > 0) & (b < jnp.inf)
     unit = lax.stop_gradient(jnp.where(is_defined, b, 1))
     # The second divisor is 1. Written as b / unit, XLA would multiply a by the unit and overflow.

@@ -63,6 +63,7 @@ class Record:
         return restore(type(self), vars(self) | values)
 
     def _shown(self) -> dict[str, str]:
+        """Return the text of each field that the repr shows."""
         names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
         return {name: brief(getattr(self, name)) for name in names if not name.startswith("_")}
 
@@ -83,12 +84,12 @@ def restore(cls: type[R], fields: dict[str, PyTree]) -> R:
 
 
 def stack(trees: Sequence[PyTree]) -> PyTree:
-    """Pytrees of one structure as one, with a new first axis."""
+    """Stack pytrees of one structure along a new first axis."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
 def brief_type(value: object) -> str:
-    """The shapes and types in a pytree."""
+    """Describe the shapes and types in a pytree."""
     if not hasattr(value, "shape") and callable(value):
         return "a function"
 
@@ -99,7 +100,7 @@ def brief_type(value: object) -> str:
 
 
 def brief(value: object) -> str:
-    """A few numbers in full, and anything larger or traced by its type and shape."""
+    """Show a few numbers in full, and anything larger or traced by its type and shape."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{name!r}: {brief(item)}" for name, item in value.items()) + "}"
     if isinstance(value, tuple | list):

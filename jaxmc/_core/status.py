@@ -48,7 +48,7 @@ class SamplingError(RuntimeError):
 
     Args:
         status: the `Status` of the failure.
-        message: the figures seen, and what to change.
+        message: the values seen, and what to change.
 
     Examples:
         >>> try:
@@ -153,14 +153,14 @@ class HasStatus(Record):
         raise SamplingError(failure, message)
 
     def __getitem__(self, index: Index) -> Self:
-        """Some lanes of a batched result, as `vmap` or `scan` returns one."""
+        """Select elements of a batched result, as `vmap` or `scan` returns one."""
         shape = self._batch_shape
         if not shape:
             raise TypeError(f"this {type(self).__name__} is not a batch, so it cannot be indexed.")
         # NumPy refuses an index that is out of range, where JAX would clamp it.
-        lanes = (jnp if is_traced(index) else np).arange(math.prod(shape)).reshape(shape)[index]
+        positions = (jnp if is_traced(index) else np).arange(math.prod(shape)).reshape(shape)[index]
         chosen: Self = jax.tree.map(
-            lambda x: jnp.reshape(x, (math.prod(shape), *x.shape[len(shape) :]))[lanes], self
+            lambda x: jnp.reshape(x, (math.prod(shape), *x.shape[len(shape) :]))[positions], self
         )
         return chosen
 
@@ -169,7 +169,7 @@ class HasStatus(Record):
         return np.shape(self.status)  # type: ignore[attr-defined]
 
     def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
-        """What happened and what to change. `value_of` reads a field at the entry that failed."""
+        """Say what happened and what to change. `value_of` reads a field of the failed entry."""
         return ADVICE.get(status, "the call that produced these values failed.")
 
     def _shown(self) -> dict[str, str]:
@@ -207,7 +207,7 @@ def status_name(status: object) -> str:
 
 
 def first_failure(*cases: tuple[Array | bool, Status | Array]) -> Array:
-    """The status paired with the first true condition, or OK."""
+    """Return the status that is paired with the first true condition, or OK."""
     status = jnp.int32(Status.OK)
     for condition, failure in reversed(cases):
         status = jnp.where(condition, jnp.asarray(failure, jnp.int32), status)
@@ -215,25 +215,25 @@ def first_failure(*cases: tuple[Array | bool, Status | Array]) -> Array:
 
 
 def missing(dtype: DTypeLike) -> Array:
-    """What stands in a slot that holds no valid value: NaN, or -1 cast to the type."""
+    """Return the filler for a slot that holds no valid value: NaN, or -1 cast to the type."""
     if jnp.issubdtype(dtype, jnp.inexact):
         return jnp.array(jnp.nan, dtype)
     return jnp.array(0 if dtype == np.bool_ else -1).astype(dtype)
 
 
 def missing_unless(valid: Array, tree: T) -> T:
-    """Mark as missing wherever `valid`, which covers the leading axes of every leaf, is false."""
+    """Fill with `missing` wherever `valid`, which covers each leaf's leading axes, is false."""
 
-    def blank(leaf: Array) -> Array:
+    def fill(leaf: Array) -> Array:
         if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return leaf  # A key has no spare value.
         return jnp.where(per_row(valid, leaf), leaf, missing(leaf.dtype))
 
-    return jax.tree.map(blank, tree)
+    return jax.tree.map(fill, tree)
 
 
 def per_row(values: Array, leaf: Array) -> Array:
-    """`values` with trailing axes added, so that it broadcasts against the rows of `leaf`."""
+    """Add trailing axes to `values`, so that it broadcasts against the rows of `leaf`."""
     return jnp.reshape(values, jnp.shape(values) + (1,) * (leaf.ndim - jnp.ndim(values)))
 
 

@@ -1,1 +1,1 @@
-"""Everything that is tuned for a backend, so that the layers above need not be."""
+"""Array routines that are tuned for a backend, so that the layers above need not be."""

@@ -27,7 +27,7 @@ class AliasTable(NamedTuple):
 
 
 def build_alias_table(weights: Array) -> AliasTable:
-    """The sweep of Huebschle-Schneider and Sanders (2022), in exact integer arithmetic.
+    """Build a table by the sweep of Huebschle-Schneider and Sanders (2022), in exact integers.
 
     Lay the deficits of the light cells end to end, and likewise the surpluses of the heavy ones. A
     light cell is topped up by the heavy one whose surplus covers the start of its deficit. That may
@@ -35,11 +35,11 @@ def build_alias_table(weights: Array) -> AliasTable:
     """
     cells = max(next_power_of_two(len(weights)), 2)  # Then a word's top bits are a uniform cell.
     padded = jnp.pad(weights, (0, cells - len(weights)))
-    share = materialize(fixed.differences(fixed.cumulative_positions(padded, cells)))
+    mass = materialize(fixed.differences(fixed.cumulative_positions(padded, cells)))
     zero, one = fixed.integer(0), fixed.integer(1)
-    light, heavy = share.whole == 0, fixed.less(one, share)
-    deficit = fixed.select(light, fixed.subtract(one, share), zero)
-    surplus = fixed.select(heavy, fixed.subtract(share, one), zero)
+    light, heavy = mass.whole == 0, fixed.less(one, mass)
+    deficit = fixed.select(light, fixed.subtract(one, mass), zero)
+    surplus = fixed.select(heavy, fixed.subtract(mass, one), zero)
     deficit_end, surplus_end = materialize((fixed.running_sum(deficit), fixed.running_sum(surplus)))
     donor, served = merge_ranks(materialize(fixed.subtract(deficit_end, deficit)), surplus_end)
 
@@ -47,7 +47,7 @@ def build_alias_table(weights: Array) -> AliasTable:
     next_heavy = take(compact_indices(heavy)[0], prefix_sum(heavy))
     own = lax.iota(jnp.int32, cells)
     alias = jnp.where(light, donor, jnp.where(heavy & (overdraft > 0), next_heavy, own))
-    return AliasTable(jnp.where(light, share.fraction, -overdraft), alias)
+    return AliasTable(jnp.where(light, mass.fraction, -overdraft), alias)
 
 
 def draw_from_alias_table(key: RawKey, size: int, table: AliasTable) -> Array:

@@ -33,7 +33,7 @@ Words = Iterator[Array]  # Each step gives every entry of an array one more inde
 
 
 def raw_key(key: PRNGKey) -> Array:
-    """The two words that stand for a JAX key of any implementation."""
+    """Return the two words that stand for a JAX key of any implementation."""
     typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     data = jax.random.key_data(key) if typed else jnp.asarray(key)
     raw = jnp.resize(data, (2,)) if data.size < 2 else data[:2]
@@ -43,7 +43,7 @@ def raw_key(key: PRNGKey) -> Array:
 
 
 def subkey(key: RawKey, index: int | Array) -> Array:
-    """Child number `index` of a raw key, independent of its parent and its siblings."""
+    """Return child number `index` of a raw key, independent of its parent and its siblings."""
     counter = np.uint32(index) if isinstance(index, int) else index.astype(jnp.uint32)
     return _child(key, counter)
 
@@ -57,17 +57,17 @@ def _child(key: RawKey, counter: Array) -> Array:
 
 
 def split(key: RawKey, count: int) -> Array:
-    """The first `count` children of a raw key, as rows."""
+    """Return the first `count` children of a raw key, as rows."""
     return jax.vmap(subkey, (None, 0))(key, lax.iota(jnp.uint32, count))
 
 
 def device_key(key: RawKey, devices: Devices) -> Array:
-    """This device's own child, or with no mesh the key itself."""
+    """Return this device's own child of a key, or with no mesh the key itself."""
     return subkey(key, devices.index()) if devices.axes else key
 
 
 def typed_key(key: RawKey, *, default_kind: bool = False) -> Array:
-    """A raw key as a JAX key, for code outside the library."""
+    """Wrap a raw key as a JAX key, for code outside the library."""
     return jax.random.wrap_key_data(key, impl="threefry2x32" if default_kind else _UNROLLED)
 
 
@@ -82,14 +82,14 @@ def threefry(key: RawKey, left: Array, right: ArrayLike) -> tuple[Array, Array]:
         low = lax.shift_right_logical(right, np.uint32(32 - shift))
         right = lax.bitwise_xor(lax.bitwise_or(high, low), left)
         if step % 4 == 3:
-            turn = step // 4 + 1
-            left = lax.add(left, schedule[turn % 3])
-            right = lax.add(lax.add(right, schedule[(turn + 1) % 3]), np.uint32(turn))
+            injection = step // 4 + 1
+            left = lax.add(left, schedule[injection % 3])
+            right = lax.add(lax.add(right, schedule[(injection + 1) % 3]), np.uint32(injection))
     return left, right
 
 
 def words_of(key: RawKey, entries: Array, attempt: int | Array = 0) -> Words:
-    """The words of these entry numbers. They are a formula, which fuses into whatever uses it."""
+    """Return the words of these entry numbers, as a formula that fuses into its user."""
     block = jnp.asarray(attempt).astype(jnp.uint32) + 1  # Those up to 0 are for `in_pairs`.
     return _words(key, entries, _WORD_TAG + _HASHES_PER_ATTEMPT * block)
 
@@ -101,18 +101,19 @@ def _words(key: RawKey, entries: Array, start: Array | np.uint32) -> Words:
 
 
 def words_for(key: RawKey, count: int) -> Words:
+    """Return the words of the entries 0 to `count` - 1."""
     return words_of(key, lax.iota(jnp.uint32, count))
 
 
 def in_pairs(
     key: RawKey, count: int, pair: Callable[[Words], Sequence[Array]], *, layout: str = ""
 ) -> Array:
-    """`count` values in one kernel, where neighbours share their words. A hash gives two.
+    """Make `count` values in one fused loop. Neighbours share their words, as a hash gives two.
 
     With one key, entry i of a sampler must be independent of every other entry of another sampler,
     or the correlation of their estimates would go unseen. So these words are not those of
-    `words_of`, and a `pair` that does not take one word for each entry in turn names its `layout`,
-    which gets words of its own.
+    `words_of`, and a `pair` that does not take one word for each entry, in order, names its
+    `layout`, which gets words of its own.
     """
     start = _WORD_TAG - np.uint32(_HASHES_PER_ATTEMPT * (zlib.crc32(layout.encode()) >> 12))
     if on_cpu():
@@ -125,19 +126,19 @@ def in_pairs(
 
 @jax.jit(static_argnums=1)
 def random_words(key: RawKey, count: int) -> Array:
-    """`count` independent uint32 words from a raw key."""
+    """Draw `count` independent uint32 words from a raw key."""
     return in_pairs(key, count, lambda words: (next(words), next(words)))
 
 
 def first(values: Array, count: int) -> Array:
-    """`values[:count]`, where JAX may be unable to prove that a symbolic count fits."""
+    """Return `values[:count]`, even if JAX cannot prove that a symbolic count fits."""
     if jax.export.is_symbolic_dim(count):
         return values.at[jnp.arange(count)].get(mode="promise_in_bounds")
     return values[:count]
 
 
 def high_product(a: ArrayLike, b: ArrayLike) -> Array:
-    """The high word of the product of two uint32 words, from their halves."""
+    """Return the high word of the product of two uint32 words, computed from their halves."""
     a, b = jnp.asarray(a), jnp.asarray(b)
     a_high, a_low, b_high, b_low = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
     middle = a_high * b_low + ((a_low * b_low) >> 16)
@@ -145,7 +146,7 @@ def high_product(a: ArrayLike, b: ArrayLike) -> Array:
 
 
 def interleave(columns: Sequence[Array]) -> Array:
-    """`jnp.stack(columns, -1)`, in a form that computes work shared by the columns only once.
+    """Like `jnp.stack(columns, -1)`, but does the work that the columns share only once.
 
     A stack compiles to one loop per column. Selecting on a short last axis compiles to one loop,
     provided that the result is materialised before it is reshaped.

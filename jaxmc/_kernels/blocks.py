@@ -13,19 +13,19 @@ from jaxmc._core.settings import on_cpu
 from jaxmc._core.types import RawKey
 from jaxmc._kernels.bits import subkey
 
-# kernel(key, size, dtype, *parameters) -> `size` draws. A parameter is a scalar or one per draw.
+# sampler(key, size, dtype, *parameters) -> `size` draws. A parameter is a scalar or one per draw.
 ArraySampler = Callable[..., Array]
 _LEAST_BLOCKS: dict[ArraySampler, int] = {}
 
 
 def blocks_of(size: int) -> Callable[[ArraySampler], ArraySampler]:
-    """For a kernel with so few temporaries that it is faster in blocks beyond the cache."""
+    """Set a larger block, for a sampler with so few temporaries that it gains from one."""
 
-    def mark(sampler: ArraySampler) -> ArraySampler:
+    def register(sampler: ArraySampler) -> ArraySampler:
         _LEAST_BLOCKS[sampler] = size
         return sampler
 
-    return mark
+    return register
 
 
 unblocked = blocks_of(2**31)  # As many entries as one key numbers.

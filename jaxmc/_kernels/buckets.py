@@ -2,7 +2,6 @@
 
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
@@ -12,7 +11,7 @@ from jaxmc._kernels.moments import Deviations, Moments, rescaling
 
 
 class BucketSums(NamedTuple):
-    """Point i of the stream goes to bucket i mod 256.
+    """The sums of a stream's terms by bucket. Point i of the stream goes to bucket i mod 256.
 
     A batch of fewer points touches only its own buckets, so each has its own unit of weight.
     """
@@ -26,7 +25,13 @@ class BucketSums(NamedTuple):
     @classmethod
     def empty(cls, components: int, dtype: DTypeLike) -> Self:
         zeros, sums = jnp.zeros(BUCKETS, dtype), jnp.zeros((components, BUCKETS), dtype)
-        return cls(sums, zeros, zeros, zeros - jnp.inf, jnp.zeros(components, dtype))
+        return cls(
+            sums=sums,
+            weights=zeros,
+            counts=zeros,
+            log_scales=zeros - jnp.inf,
+            origin=jnp.zeros(components, dtype),
+        )
 
     def add(
         self,
@@ -49,13 +54,13 @@ class BucketSums(NamedTuple):
             is_weighted: if not, each point has the same weight.
         """
         width = min(len(points), BUCKETS)
-        counts = sums_in_turn(points, width)
+        counts = cyclic_sums(points, width)
         weights = counts * (batch.weight / jnp.maximum(batch.count, 1))
         if is_weighted:
-            weights += sums_in_turn(deviations.of_weights, width)
+            weights += cyclic_sums(deviations.of_weights, width)
         origin = jnp.where(is_first, batch.mean, self.origin)
         offset = (batch.mean - origin) + batch.mean_low
-        sums = sums_in_turn(deviations.of_values, width) + offset[:, None] * weights[None]
+        sums = cyclic_sums(deviations.of_values, width) + offset[:, None] * weights[None]
 
         start = number % BUCKETS * width % BUCKETS if width < BUCKETS else 0
         running = self.sums, self.weights, self.counts, self.log_scales
@@ -64,19 +69,20 @@ class BucketSums(NamedTuple):
         )
         scales = jnp.maximum(old_scales, batch.log_scale)
         old, new = rescaling(old_scales, scales), rescaling(batch.log_scale, scales)
-        window = (
-            old_sums * old[None] + sums * new[None],
-            old_weights * old + weights * new,
-            old_counts + counts,
-            scales,
+
+        def write(whole: Array, window: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(whole, window, start, -1)
+
+        return type(self)(
+            sums=write(self.sums, old_sums * old[None] + sums * new[None]),
+            weights=write(self.weights, old_weights * old + weights * new),
+            counts=write(self.counts, old_counts + counts),
+            log_scales=write(self.log_scales, scales),
+            origin=origin,
         )
-        updated = jax.tree.map(
-            lambda x, part: lax.dynamic_update_slice_in_dim(x, part, start, -1), running, window
-        )
-        return type(self)(*updated, origin=origin)  # type: ignore[misc]
 
     def deviations(self, total: Moments) -> Deviations:
-        """What each bucket adds to the error of the mean, and to that of the log mean weight.
+        """Return what each bucket adds to the error of the mean, and of the log mean weight.
 
         `total` has the moments of the whole stream. If devices shared it, add their results.
         """
@@ -88,7 +94,7 @@ class BucketSums(NamedTuple):
         )
 
 
-def sums_in_turn(terms: Array, width: int) -> Array:
-    """Deal the entries of the last axis to `width` buckets in turn, and sum each bucket."""
+def cyclic_sums(terms: Array, width: int) -> Array:
+    """Assign the entries of the last axis to `width` buckets cyclically, and sum each bucket."""
     padded = jnp.pad(terms, [(0, 0)] * (terms.ndim - 1) + [(0, -terms.shape[-1] % width)])
     return jnp.sum(padded.reshape(*terms.shape[:-1], padded.shape[-1] // width, width), axis=-2)

@@ -1,9 +1,10 @@
-"""Inversion of one log-concave law on the whole numbers, with a single lookup for each draw.
+"""Inversion of one log-concave distribution on the whole numbers, by one lookup per draw.
 
 A uniform is held as a float: its distance from the nearer end. That float's exponent and first
-mantissa bits name a cell, 1/64 of an octave wide. Consecutive tail sums of such a law differ by a
-factor of at least 1 + 0.75 / sd, so a cell holds at most one of them. Its entry is the number of
-sums below the cell, in fixed point, such that adding the float's other bits carries at that one.
+mantissa bits name a cell, 1/64 of an octave wide. Consecutive tail sums of such a distribution
+differ by a factor of at least 1 + 0.75 / sd, so a cell holds at most one of them. Its entry is the
+number of sums below the cell, in fixed point, such that adding the float's other bits carries at
+that one.
 """
 
 from collections.abc import Callable
@@ -22,7 +23,7 @@ from jaxmc._kernels.search import rank_among
 
 MAX_VARIANCE = 2048
 _VALUES = 1024  # Around the mode. Past 11 standard deviations, the mass is below 2^-64.
-_FEWEST_DRAWS = 2**14  # That repay building the table.
+_FEWEST_DRAWS = 2**14  # Fewer would not repay building the table.
 _LOW_BITS = MANTISSA_BITS - 6
 _LOW_MASK = (1 << _LOW_BITS) - 1
 _CELLS = 64 * 64  # For each end.
@@ -32,18 +33,18 @@ _FIRST_BITS, _MIDDLE_BITS = np.array([2.0**-31, 2.0**31], np.float32).view(np.in
 
 
 def suits_table(size: int, *parameters: Array) -> bool:
-    is_one_law = all(p.ndim == 0 and p.dtype == jnp.float32 for p in parameters)
-    return is_one_law and not jax.export.is_symbolic_dim(size) and size >= _FEWEST_DRAWS
+    is_one_distribution = all(p.ndim == 0 and p.dtype == jnp.float32 for p in parameters)
+    return is_one_distribution and not jax.export.is_symbolic_dim(size) and size >= _FEWEST_DRAWS
 
 
 def from_table(key: RawKey, size: int, mode: Array, ratio: Callable[[Array], Array]) -> Array:
-    """int32 draws from the law with P(k) = P(k - 1) `ratio(k)`."""
+    """Draw int32 values from the distribution with P(k) = P(k - 1) `ratio(k)`."""
     words = words_for(key, size)
     return look_up(*build_table(mode, ratio), next(words), next(words))
 
 
 def build_table(mode: Array, ratio: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """The entries of both ends, and the least value that they give."""
+    """Return the table's entries for both ends, and the least value that they give."""
     least = jnp.maximum(mode - _VALUES // 2, 0)
     k = least + lax.iota(mode.dtype, _VALUES)
     # Products run outward from the mode, so the bulk has the least rounding.
@@ -66,7 +67,7 @@ def build_table(mode: Array, ratio: Callable[[Array], Array]) -> tuple[Array, Ar
 
 
 def look_up(table: Array, least: Array, high: Array, low: Array) -> Array:
-    """The quantile of a uniform of 64 bits. It counts down from the top if its first bit is set."""
+    """Return the quantile of a 64-bit uniform, counted from the top if its first bit is set."""
     side = high.astype(jnp.int32) >> 31
     whole, fraction = high.astype(jnp.int32) ^ side, ((low >> 1) | 1).astype(jnp.int32)
     distance = whole.astype(jnp.float32) + fraction.astype(jnp.float32) * 2.0**-31

@@ -8,7 +8,7 @@ from jaxmc._kernels.rows import take
 
 
 def linear_digits(columns: Array, start: Array, count: int) -> Array:
-    """For `count` indices from `start`, the XOR of the rows of `columns` that their bits select.
+    """For `count` indices from `start`, XOR the rows of `columns` that their bits select.
 
     Being linear, the map splits into two small tables: of the low bits, and of the high ones.
     """

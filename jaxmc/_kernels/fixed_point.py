@@ -31,8 +31,9 @@ class Fixed(NamedTuple):
 
 
 def to_fixed(values: Array) -> Fixed:
-    """For values of at least 0. Conversions truncate, which is cheaper than `floor` and `round`."""
-    # This keeps a product before it from fusing with the subtraction, in some kernels only.
+    """Convert values of at least 0, by truncation, which is cheaper than `floor` and `round`."""
+    # This keeps a product before it from fusing with the subtraction, which XLA does in some
+    # programs only.
     values = jnp.maximum(values, 0)
     whole = values.astype(jnp.int32)
     fraction = (values - whole.astype(values.dtype)) * 2.0**32 + 0.5
@@ -79,7 +80,7 @@ def differences(positions: Fixed) -> Fixed:
 
 
 def running_sum_across(x: Fixed, devices: Devices) -> tuple[Fixed, Fixed]:
-    """Running sums that continue from one device's rows to the next, and the grand total."""
+    """Return running sums that continue from one device's rows to the next, and the total."""
     sums = running_sum(x)
     own = Fixed(sums.whole[-1], sums.fraction[-1])
     if devices.count == 1:
@@ -92,13 +93,13 @@ def running_sum_across(x: Fixed, devices: Devices) -> tuple[Fixed, Fixed]:
 def cumulative_positions(
     weights: Array, total: Array | int, devices: Devices = ONE_DEVICE
 ) -> Fixed:
-    """Running sums of non-negative `weights`, scaled to end at exactly `total`."""
+    """Return the running sums of non-negative `weights`, scaled to end at exactly `total`."""
     sums, end = running_sum_across(to_fixed(_nearly_scaled(weights, total, devices)), devices)
     return _stretched(sums, end, total, weights.dtype)
 
 
 def map_positions(function: Callable[[Fixed], Array], weights: Array, total: int) -> Array:
-    """An elementwise `function` of `cumulative_positions`, which an accelerator never stores."""
+    """Apply an elementwise function to `cumulative_positions`, which a GPU then never stores."""
     size = len(weights)
     if on_cpu() or size < _MANY:
         return function(cumulative_positions(weights, total))
@@ -125,7 +126,7 @@ def _stretched(sums: Fixed, end: Fixed, total: Array | int, dtype: jnp.dtype) ->
 
 
 def _before_each_row(rows: Fixed) -> tuple[Fixed, Fixed]:
-    """The sum of the earlier rows, and that of all.
+    """Return the sum of the rows before each row, and the sum of all the rows.
 
     It is one chain of launches, over digits so short that their sums need no carry.
     """

@@ -1,6 +1,6 @@
 """Elementary functions from sums, products and bit operations alone, in float32.
 
-XLA ends a kernel at a `log` or a `sqrt` whose result is used twice, and its `log` spends half its
+XLA stops fusing at a `log` or a `sqrt` whose result is used twice, and its `log` spends half its
 time on cases that cannot arise here. These are within two floats of the truth, and have no
 gradient. In float64 they are JAX's own.
 """
@@ -26,7 +26,7 @@ MANTISSA_BITS = 23
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
-    """Horner's rule, lowest power first, unrolled so that it fuses."""
+    """Evaluate by Horner's rule, unrolled so that it fuses. The lowest power comes first."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
@@ -34,7 +34,7 @@ def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
 
 
 def short_polynomial(x: Array, coefficients: Sequence[Array | float]) -> Array:
-    """Estrin's scheme, for a small `x`. Its steps do not wait for each other as Horner's do."""
+    """Evaluate at a small `x` by Estrin's scheme, whose steps need not wait for each other."""
     if len(coefficients) == 1:
         return coefficients[0]  # type: ignore[return-value]
     pairs = [
@@ -44,7 +44,7 @@ def short_polynomial(x: Array, coefficients: Sequence[Array | float]) -> Array:
 
 
 def float_bits(x: Array) -> Array:
-    """A float32 as an int32, which rises with it if it is positive."""
+    """Reinterpret a float32 as an int32, which rises with it if it is positive."""
     return lax.bitcast_convert_type(x, jnp.int32)
 
 

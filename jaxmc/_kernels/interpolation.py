@@ -16,18 +16,18 @@ _MIN_RISE = 1e-3  # Between Bernstein coefficients: keeps the slope clear of rou
 
 
 class Integrals(NamedTuple):
-    """Of a density over each cell, in the unit of its highest node."""
+    """The integrals of a density over each cell, in the unit of its highest node."""
 
     heights: Array
     mass: Array
-    shares: Array  # Of the mass, up to each node.
-    checks: Array  # By the rules that should give zero.
+    shares: Array  # The fraction of the mass up to each node.
+    checks: Array  # The results of the null rules, which should be zero.
 
 
 def at_nodes(
     function: Callable[[Array], Array], left: Array, right: Array, offsets: Array
 ) -> tuple[Array, Array]:
-    """The points at `offsets` from each left edge, and `function` of each."""
+    """Return the points at `offsets` from each left edge, and `function` of each."""
     x = materialize(jnp.minimum(left[None] + offsets, right[None]).at[-1].set(right))
     return x, materialize(jax.vmap(function)(x.ravel()).astype(x.dtype)).reshape(x.shape)
 
@@ -42,7 +42,7 @@ def integrate_cells(logs: Array, partial_sums: np.ndarray, null_rules: np.ndarra
 
 
 def monotone_interpolant(s: list[Array], t: np.ndarray) -> list[Array]:
-    """Power coefficients of the polynomial through (s, t), or of a line where that could fall."""
+    """Return the coefficients of the polynomial through (s, t), or of a line if it could fall."""
     degree = len(t) - 1
     differences = [jnp.full_like(s[0], value) for value in t]
     for order in range(1, degree + 1):
@@ -63,6 +63,7 @@ def monotone_interpolant(s: list[Array], t: np.ndarray) -> list[Array]:
 
 
 def interpolate(coefficients: Sequence[Array], s: Array) -> Array:
+    """Evaluate a polynomial with no constant term. Its `coefficients` start with that of s."""
     total = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         total = total * s + coefficient

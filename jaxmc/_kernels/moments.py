@@ -41,10 +41,12 @@ class Moments(NamedTuple):
 
     @classmethod
     def empty(cls, replicates: int, components: int, controls: int, dtype: DTypeLike) -> Self:
-        """Of no points, with a leading axis."""
+        """Return the moments of no points, with a leading axis for the replicates."""
         scalar, vector = jnp.zeros(replicates, dtype), jnp.zeros((replicates, components), dtype)
         cross = jnp.zeros((replicates, components, controls), dtype)
-        return cls(scalar - jnp.inf, *[scalar] * 5, *[vector] * 5, cross)  # type: ignore[call-arg]
+        fields = dict.fromkeys(cls._fields, scalar)
+        fields |= dict.fromkeys(("mean", "mean_low", "unit", "first", "second"), vector)
+        return cls(**fields)._replace(log_scale=scalar - jnp.inf, cross=cross)
 
     @classmethod
     def of_batch(
@@ -57,7 +59,7 @@ class Moments(NamedTuple):
         blocks: int,
         unit_weights: bool,
     ) -> tuple[Self, Deviations]:
-        """From `z` of shape (components, columns), where each column stands for some `points`.
+        """Summarise `z`, of shape (components, columns). Each column stands for some `points`.
 
         `unit_weights` promises logs of 0 or -inf. The largest terms are found in `blocks`, so that
         `Extremes.of_blocks` can share that pass.
@@ -82,18 +84,23 @@ class Moments(NamedTuple):
         deviations, extremes = Deviations(terms, of_weights), Extremes.of_blocks(terms, blocks)
         unit = jnp.max(jnp.maximum(extremes.above, extremes.below), axis=1)
         terms = materialize(terms / jnp.where(unit > 0, unit, 1)[:, None])
+        mean, mean_low = _two_sum(anchor, shift)
+        first = (
+            jnp.zeros_like(shift) if unit_weights else jnp.matmul(terms, w[0], precision="highest")
+        )
         moments = cls(
-            log_scale.astype(z.dtype),
-            total,
-            jnp.zeros_like(total),
-            jnp.sum(w * w),
-            count,
-            jnp.sum(of_weights**2),
-            *_two_sum(anchor, shift),
-            unit,
-            jnp.zeros_like(shift) if unit_weights else jnp.matmul(terms, w[0], precision="highest"),
-            jnp.sum(terms * terms, axis=1),
-            jnp.matmul(terms, terms[len(z) - controls :].T, precision="highest"),
+            log_scale=log_scale.astype(z.dtype),
+            weight=total,
+            weight_low=jnp.zeros_like(total),
+            weight_squares=jnp.sum(w * w),
+            count=count,
+            weight_spread=jnp.sum(of_weights**2),
+            mean=mean,
+            mean_low=mean_low,
+            unit=unit,
+            first=first,
+            second=jnp.sum(terms * terms, axis=1),
+            cross=jnp.matmul(terms, terms[len(z) - controls :].T, precision="highest"),
         )
         return moments, deviations
 
@@ -103,7 +110,7 @@ class Moments(NamedTuple):
         return self.weight**2 / self.weight_squares
 
     def merge(self, other: Self) -> Self:
-        """The statistics of both sets of points together (Chan, Golub and LeVeque, 1983)."""
+        """Combine the moments of two sets of points (Chan, Golub and LeVeque, 1983)."""
         log_scale = jnp.maximum(self.log_scale, other.log_scale)
         mine, theirs = (rescaling(part.log_scale, log_scale) for part in (self, other))
         added = other.weight * theirs
@@ -111,55 +118,71 @@ class Moments(NamedTuple):
         weight, lost = _two_sum(self.weight * mine, added)
         weight, weight_low = _two_sum(weight, lost + low)
         divisor = jnp.where(weight > 0, weight, 1)
-        share, rest = added / divisor, self.weight * mine / divisor
+        fraction, rest = added / divisor, self.weight * mine / divisor
         gap = (other.mean - self.mean) + (other.mean_low - self.mean_low)
         # Move from the heavier side, so that an empty or negligible side costs no precision.
         mean, mean_low = _two_sum(
-            jnp.where(share > 0.5, other.mean, self.mean),
-            jnp.where(share > 0.5, other.mean_low - gap * rest, self.mean_low + gap * share),
+            jnp.where(fraction > 0.5, other.mean, self.mean),
+            jnp.where(fraction > 0.5, other.mean_low - gap * rest, self.mean_low + gap * fraction),
         )
-        moves = (-gap * share * mine, gap * rest * theirs)
+        moves = (-gap * fraction * mine, gap * rest * theirs)
         reach = jnp.maximum(self.unit * mine, other.unit * theirs)
         unit = lax.stop_gradient(jnp.maximum(reach, jnp.maximum(*map(jnp.abs, moves))))
-        ours, yours = self._about(mine, moves[0], unit), other._about(theirs, moves[1], unit)
+        ours = _recentred(self, mine, moves[0], unit)
+        yours = _recentred(other, theirs, moves[1], unit)
         squares, first, second, cross = (a + b for a, b in zip(ours, yours, strict=True))
-        of_weights = weight, weight_low, squares, *self._merged_spread(other, mine, theirs)
-        return type(self)(log_scale, *of_weights, mean, mean_low, unit, first, second, cross)
 
-    def _merged_spread(self, other: Self, mine: Array, theirs: Array) -> tuple[Array, Array]:
-        """The count and `weight_spread` of both, with their weights times `mine` and `theirs`."""
         count = self.count + other.count
-        ours, yours = (part.weight / jnp.maximum(part.count, 1) for part in (self, other))
-        between = (ours * mine - yours * theirs) ** 2 * self.count / jnp.maximum(count, 1)
+        a, b = (part.weight / jnp.maximum(part.count, 1) for part in (self, other))
+        between = (a * mine - b * theirs) ** 2 * self.count / jnp.maximum(count, 1)
         within = self.weight_spread * mine**2 + other.weight_spread * theirs**2
-        return count, within + between * other.count
-
-    def _about(self, factor: Array, move: Array, unit: Array) -> tuple[Array, Array, Array, Array]:
-        """The sums with weights times `factor`, in `unit`, about a mean `move / factor` away."""
-        divisor = jnp.where(unit > 0, unit, 1)
-        ratio, move = self.unit * factor / divisor, move / divisor
-        first, squares = self.first * ratio, self.weight_squares
-        controls = slice(len(unit) - self.cross.shape[1], None)
-
-        def outer(a: Array, b: Array) -> Array:
-            return a[:, None] * b[None, controls]
-
-        cross = self.cross * outer(ratio, ratio) + outer(first, move) + outer(move, first)
-        return (
-            squares * factor**2,
-            (first + squares * move) * factor,
-            self.second * ratio**2 + move * (2 * first + squares * move),
-            cross + squares * outer(move, move),
+        return type(self)(
+            log_scale=log_scale,
+            weight=weight,
+            weight_low=weight_low,
+            weight_squares=squares,
+            count=count,
+            weight_spread=within + between * other.count,
+            mean=mean,
+            mean_low=mean_low,
+            unit=unit,
+            first=first,
+            second=second,
+            cross=cross,
         )
+
+
+def _recentred(
+    moments: Moments, factor: Array, move: Array, unit: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return `weight_squares`, `first`, `second` and `cross` about a mean `move / factor` away.
+
+    The weights are multiplied by `factor`, and the deviations are measured in `unit`.
+    """
+    divisor = jnp.where(unit > 0, unit, 1)
+    ratio, move = moments.unit * factor / divisor, move / divisor
+    first, squares = moments.first * ratio, moments.weight_squares
+    controls = slice(len(unit) - moments.cross.shape[1], None)
+
+    def outer(a: Array, b: Array) -> Array:
+        return a[:, None] * b[None, controls]
+
+    cross = moments.cross * outer(ratio, ratio) + outer(first, move) + outer(move, first)
+    return (
+        squares * factor**2,
+        (first + squares * move) * factor,
+        moments.second * ratio**2 + move * (2 * first + squares * move),
+        cross + squares * outer(move, move),
+    )
 
 
 def rescaling(own: Array, common: Array) -> Array:
-    """exp(own - common), which is 1 where both are -inf."""
+    """Return exp(own - common), or 1 where both are -inf."""
     return jnp.exp(jnp.where(own == common, 0, own - common))
 
 
 def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
-    """The rounded sum, and exactly what the rounding lost (Knuth)."""
+    """Return the rounded sum, and exactly what the rounding lost (Knuth)."""
     total = a + b
     a, b, fixed = lax.stop_gradient((a, b, total))
     from_b = fixed - a

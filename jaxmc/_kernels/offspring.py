@@ -25,19 +25,19 @@ _MOST_POINTS = {1: 12, 2: 18}
 
 
 def systematic(key: RawKey, weights: Array, count: int) -> Array:
-    """One point in each unit cell, all at the same offset."""
+    """Put one point in each unit cell, all at the same offset."""
     offset = random_words(key, 1)[0]
     return fixed.map_positions(lambda ends: ends.whole + (ends.fraction > offset), weights, count)
 
 
 def stratified(key: RawKey, weights: Array, count: int) -> Array:
-    """One point in each unit cell, at independent offsets."""
+    """Put one point in each unit cell, at independent offsets."""
     ends = fixed.cumulative_positions(weights, count)
     return ends.whole + (ends.fraction > next(words_of(key, ends.whole)))
 
 
 def multinomial(key: RawKey, weights: Array, count: int, used: Array | None = None) -> Array:
-    """Independent points: `count` of them, or only the first `used`."""
+    """Draw independent points: `count` of them, or only the first `used`."""
     # A power of two, so that the top bits of a word are an exactly uniform cell.
     cells = min(max(next_power_of_two(count), 2), 2**30)
     # The key passes through too, so that XLA does not allocate the cells early.
@@ -61,7 +61,7 @@ def multinomial(key: RawKey, weights: Array, count: int, used: Array | None = No
 
 
 def residual(key: RawKey, weights: Array, count: int) -> Array:
-    """The whole part of each expected count, then independent points for the remainders."""
+    """Take the whole part of each expected count, and draw independently by the remainders."""
     whole, remainders = split_expected(weights, count, ONE_DEVICE)
     certain = prefix_sum(whole)
     left = count - certain[-1]
@@ -69,7 +69,7 @@ def residual(key: RawKey, weights: Array, count: int) -> Array:
 
 
 def split_expected(weights: Array, count: int, devices: Devices) -> tuple[Array, Array]:
-    """The whole parts of the expected counts, which sum to at most `count`, and what they leave."""
+    """Split the expected counts into whole parts, which sum to at most `count`, and the rest."""
     eps = float(jnp.finfo(weights.dtype).eps)
     expected = weights * (count / devices.sum(jnp.sum(weights)))
 
@@ -95,6 +95,7 @@ SCHEMES: dict[str, Callable[[Array, Array, int], Array]] = {
 
 
 def running_offspring(key: RawKey, weights: Array, count: int, method: str) -> Array:
+    """Resample `count` particles, and return the cumulative number of offspring of each."""
     return SCHEMES[method](key, materialize(lax.stop_gradient(weights)), count)
 
 

@@ -15,7 +15,7 @@ from jaxmc._core.compiling.platforms import by_platform, materialize
 from jaxmc._core.settings import on_cpu
 
 BLOCK = 16
-_LONGEST_SCAN = 2**14  # On a CPU. Past it, two more kernels repay their compilation.
+_LONGEST_SCAN = 2**14  # On a CPU, a second level of blocks repays its compilation past this.
 _TIER, _TOP_TIER = 256, 4096
 
 
@@ -49,7 +49,7 @@ def sums_before(values: Array) -> Array:
 
 
 def shift_right(values: Array) -> Array:
-    """Each entry's predecessor, with zero before the first."""
+    """Return each entry's predecessor, with zero before the first."""
     return jnp.concatenate([jnp.zeros(1, values.dtype), values[:-1]])
 
 

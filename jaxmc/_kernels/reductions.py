@@ -13,10 +13,10 @@ from jaxmc._core.sharding import Devices
 
 
 def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Array]:
-    """Sums and then maxima (of at least 0) along the last axis of small arrays of one shape.
+    """Take sums, and then maxima (of at least 0), along the last axis of small arrays.
 
-    This compiles to one kernel with whatever makes the arrays, where each separate reduction takes
-    three. It is not vectorised, and has no gradient.
+    All must have one shape. XLA compiles this to one kernel with whatever makes the arrays, where
+    each separate reduction takes three. It is not vectorised, and has no gradient.
     """
     chex.assert_equal_shape([*sums, *maxima])
     # A lone operand would be split into stages like any other reduction.
@@ -32,37 +32,38 @@ def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) ->
 
 
 def checked_peak(values: Array) -> Array:
-    """The maximum, NaN if any value is, without relying on how a backend's max treats NaN."""
+    """Return the maximum, or NaN if any value is NaN, however a backend's max treats NaN."""
     return peak_of_ranked(ranked(values))
 
 
 def ranked(values: Array) -> Array:
-    """With NaN above +inf: as +inf, and +inf as the largest float."""
+    """Rank NaN above +inf, by turning it into +inf, and +inf into the largest float."""
     return jnp.where(jnp.isnan(values), jnp.inf, jnp.minimum(values, jnp.finfo(values.dtype).max))
 
 
 def peak_of_ranked(values: Array) -> Array:
+    """Return the maximum of `ranked` values, with NaN and +inf restored."""
     peak, largest = jnp.max(values), jnp.finfo(values.dtype).max
     return jnp.where(peak == jnp.inf, jnp.nan, jnp.where(peak == largest, jnp.inf, peak))
 
 
 def peak_across(values: Array, devices: Devices) -> Array:
-    """`checked_peak` over every device's values."""
+    """Return the `checked_peak` of the values on all the devices."""
     own = checked_peak(values)
     return checked_peak(devices.gather(own)) if devices.axes else own
 
 
 def top_values(values: Array, count: int) -> Array:
-    """`lax.top_k`'s values. Left to merge with a slice of them, it would become a full sort."""
+    """Return `lax.top_k`'s values, stored, since fused with a slice it becomes a full sort."""
     return materialize(lax.top_k(values, count)[0])
 
 
 def top_entries(values: Array, count: int) -> tuple[Array, Array]:
-    """Those and their positions."""
+    """Return the largest values and their positions, stored as in `top_values`."""
     top, positions = materialize(lax.top_k(values, count))
     return top, positions
 
 
-def centred_rows(values: Array, shares: Array) -> Array:
-    """Each row less its weighted mean. Fused, JAX 0.10 gets this wrong for long rows on a CPU."""
-    return values - materialize(jnp.sum(shares * values, axis=1, keepdims=True))
+def centred_rows(values: Array, weights: Array) -> Array:
+    """Take from each row its weighted mean. Fused, JAX 0.10 gets long rows wrong on a CPU."""
+    return values - materialize(jnp.sum(weights * values, axis=1, keepdims=True))

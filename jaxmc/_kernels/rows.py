@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 def take(tree: T, indices: Array) -> T:
-    """Rows of every leaf, at indices that are known to be in range."""
+    """Take rows of every leaf, at indices that are known to be in range."""
     return jax.tree.map(
         lambda leaf: (
             jnp.asarray(leaf).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -24,17 +24,19 @@ def take(tree: T, indices: Array) -> T:
 
 
 def take_together(columns: Sequence[Array], row: Array) -> list[Array]:
-    """`take`, for several columns. Side by side, a row's numbers come in one line of the cache."""
+    """Take rows of several columns, packed so that each row lies in one line of the cache."""
     packed = materialize(jnp.stack(columns, axis=1)).ravel()
     return [take(packed, len(columns) * row + i) for i in range(len(columns))]
 
 
 def map_once(function: Callable[..., T], *rows: Points) -> T:
-    """`vmap(function)(*rows)`, for a result that is dear to compute and has several readers."""
+    """Compute and store `vmap(function)(*rows)`, for a costly result with several readers."""
     return materialize(jax.vmap(function)(*rows))
 
 
 def map_cube(function: Callable[[Array], T], u: Array, dim: int) -> T:
-    """`function` of points of the unit cube, as rows of `dim`. Fused with the making of those, or
-    with what reads its result, it would not vectorise."""
+    """Apply `function` to points of the unit cube, as rows of `dim`.
+
+    Its input and its result are stored, since it would not vectorise if it were fused with either.
+    """
     return materialize(function(materialize(u).reshape(-1, dim)))

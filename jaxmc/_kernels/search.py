@@ -14,18 +14,18 @@ from jaxmc._kernels.rows import take
 
 _RUN = 32
 _COMPARED = 32
-_MANY_QUERIES = 2**16  # That repay compiling a kernel for each level of a search.
+_MANY_QUERIES = 2**16  # This many repay compiling each level of a search separately.
 
 
 def count_at_most(positions: Fixed, queries: Fixed) -> Array:
-    """How many of the sorted `positions` are at most each query, by bisection."""
+    """Count the sorted `positions` that are at most each query, by bisection."""
     size = len(positions.whole)
     zero = jnp.zeros_like(queries.whole)
     return _bisect(lambda i: ~less(queries, take(positions, i)), zero, zero + size, size)
 
 
 def rank_among(table: Array, x: Array, *, level_by_level: bool = False) -> Array:
-    """The first entry of a short sorted `table` that is at least x, or else the last one.
+    """Find the first entry of a short sorted `table` that is at least x, or else the last.
 
     Unrolled, so that it fuses: the top levels are plain comparisons, and the rest are gathers.
     """
@@ -39,13 +39,14 @@ def rank_among(table: Array, x: Array, *, level_by_level: bool = False) -> Array
 
 
 def choose_cells(cumulative: Array, u: Array) -> Array:
-    """`rank_among`, for cells that many gathers will read. Each would otherwise search again."""
-    # In one kernel each gather waits for the last, and without AVX-512 none of it vectorises.
+    """Like `rank_among`, but stored, so that the gathers that read it do not search again."""
+    # If the levels are fused, each gather waits for the last, and without AVX-512 none of it
+    # vectorises.
     return materialize(rank_among(cumulative, u, level_by_level=u.size >= _MANY_QUERIES))
 
 
 def merge_ranks(a: Fixed, b: Fixed) -> tuple[Array, Array]:
-    """For sorted lists of one length: how many b are <= each a, and how many a are < each b.
+    """For sorted lists of one length, count the b that are <= each a, and the a < each b.
 
     The merged order is cut into runs by bisection (the merge path of Odeh et al., 2012), and all
     runs are merged side by side: linear work, in a loop of fixed length.
@@ -71,7 +72,7 @@ def merge_ranks(a: Fixed, b: Fixed) -> tuple[Array, Array]:
 
 
 def _bisect(is_before: Callable[[Array], Array], low: Array, high: Array, size: int) -> Array:
-    """The first index in [low, high) at which `is_before` fails, or `high`."""
+    """Find the first index in [low, high) at which `is_before` fails, or else `high`."""
 
     def halve(found: Array, step: Array) -> tuple[Array, None]:
         fits = step <= high - found

@@ -20,7 +20,7 @@ _FEW_ON_A_CPU, _FEW = 8, 256
 
 
 def sums_by_label(values: Array, labels: Array, count: int, *, are_sorted: bool = False) -> Array:
-    """Row i of the result sums the rows of `values` whose label is i."""
+    """Sum by label: row i of the result is the sum of the rows of `values` whose label is i."""
     chex.assert_shape(labels, values.shape[:1])
 
     def by_masks(values: Array, labels: Array) -> Array:
@@ -37,13 +37,13 @@ def sums_by_label(values: Array, labels: Array, count: int, *, are_sorted: bool 
 
     if count <= _FEW_ON_A_CPU:
         return by_masks(values, labels)
-    in_turn = functools.partial(
+    by_scatter = functools.partial(
         jax.ops.segment_sum, num_segments=count, indices_are_sorted=are_sorted
     )
     if on_cpu() and count > _FEW:  # Tracing the scan is slow, and it is unlikely to run.
-        return in_turn(values, labels)
+        return by_scatter(values, labels)
     return by_platform(
-        values, labels, cpu=in_turn, other=by_masks if count <= _FEW else by_scanning
+        values, labels, cpu=by_scatter, other=by_masks if count <= _FEW else by_scanning
     )
 
 

@@ -18,7 +18,7 @@ def below_one(u: Array) -> Array:
 
 @jax.jit
 def strictly_inside(x: Array, lower: Array, upper: Array) -> Array:
-    """`x`, moved off the ends of an interval onto which it may have rounded."""
+    """Move `x` off the ends of an interval onto which it may have rounded."""
     return _nudged(x, *lax.stop_gradient((lower, upper)))
 
 
@@ -36,12 +36,12 @@ _nudged.defjvp(lambda primals, tangents: (_nudged(*primals), tangents[0]))
 
 
 def unit_float(words: Array, dtype: DTypeLike) -> Array:
-    """The midpoint of each word's cell in (0, 1). Small values keep all 32 bits."""
+    """Return the midpoint of each word's cell in (0, 1). Small values keep all 32 bits."""
     return below_one((words.astype(dtype) + 0.5) * 2.0**-32)
 
 
 def next_uniform(words: Words, dtype: DTypeLike) -> Array:
-    """Strictly inside (0, 1), spaced 2^-32 near zero (2^-64 in float64)."""
+    """Draw a uniform strictly inside (0, 1), spaced 2^-32 near zero (2^-64 in float64)."""
     if np.dtype(dtype) != np.float64:
         return unit_float(next(words), jnp.float32)
     high, low = next(words).astype(dtype), next(words).astype(dtype)
@@ -49,7 +49,7 @@ def next_uniform(words: Words, dtype: DTypeLike) -> Array:
 
 
 def next_folded(words: Words, dtype: DTypeLike) -> tuple[Array, Array]:
-    """A uniform as (distance to the nearer end, whether that end is 1): both tails stay fine."""
+    """Draw a uniform as its distance to the nearer end, and whether that end is 1."""
     if np.dtype(dtype) != np.float64:
         signed = next(words).astype(jnp.int32)
         return jnp.abs(signed.astype(jnp.float32) + 0.5) * 2.0**-32, signed < 0
@@ -59,13 +59,13 @@ def next_folded(words: Words, dtype: DTypeLike) -> tuple[Array, Array]:
 
 
 def next_exponential(words: Words, dtype: DTypeLike) -> Array:
-    """Finely resolved both near zero and in the tail."""
+    """Draw an exponential that is finely resolved both near zero and in the tail."""
     tail, is_upper = next_folded(words, dtype)
     return -log_positive(jnp.where(is_upper, tail, 1 - tail), jnp.where(is_upper, tail - 1, -tail))
 
 
 def next_normals(words: Words, dtype: DTypeLike) -> tuple[Array, Array]:
-    """Two, by the Box-Muller transform; they reach 6.76 (9.49 in float64)."""
+    """Draw two normals by the Box-Muller transform. They reach 6.76 (9.49 in float64)."""
     radius = sqrt_positive(-2 * log_positive(next_uniform(words, dtype)))
     if np.dtype(dtype) == np.float64:
         angle = 2 * np.pi * next_uniform(words, dtype)
@@ -81,7 +81,7 @@ def uniforms(key: RawKey, count: int, dtype: DTypeLike) -> Array:
 
 
 def signed_uniforms(key: RawKey, count: int, dtype: DTypeLike) -> Array:
-    """Each uniform u as itself or as u - 1, whichever is nearer to zero."""
+    """Draw uniforms, and give each as u or as u - 1, whichever is nearer to zero."""
 
     def signed(words: Words) -> Array:
         tail, is_upper = next_folded(words, dtype)

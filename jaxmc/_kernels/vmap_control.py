@@ -1,4 +1,4 @@
-"""Control flow that knows about the lanes of a `vmap` around it."""
+"""Control flow that knows about the batch of any `vmap` around it."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 def branch(is_taken: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    """`lax.cond`, for use in a loop. An accelerator does both sides, so its host need not wait."""
+    """Like `lax.cond`, for use in a loop. A GPU does both sides, so its host need not wait."""
     if on_cpu():
         return lax.cond(is_taken, then, otherwise)  # type: ignore[no-any-return]
     # JAX's rule for a batch of conditions selects, and keeps the other side's NaN out of gradients.
@@ -24,7 +24,7 @@ def branch(is_taken: Array, then: Callable[[], T], otherwise: Callable[[], T]) -
 
 
 def any_in_batch(flags: Array) -> Array:
-    """`any(flags)` over the lanes of a `vmap` too, so that a `cond` on it can still skip work."""
+    """Take `any(flags)` over the batch of a `vmap` too, so that a `cond` on it can skip work."""
     return _any_in_batch(jnp.any(flags))
 
 
@@ -37,7 +37,7 @@ _any_in_batch.def_vmap(lambda _, __, flags: (any_in_batch(flags), False))
 
 
 def for_first_element(program: Callable[[], Array]) -> Array:
-    """The result of a pytree callable with no gradient; under `vmap`, that of the first lane."""
+    """Call a pytree callable, with no gradient. Under `vmap`, call only the first element."""
 
     @jax.custom_batching.custom_vmap
     def run(program: Callable[[], Array]) -> Array:
@@ -45,30 +45,31 @@ def for_first_element(program: Callable[[], Array]) -> Array:
 
     @run.def_vmap
     def run_first(_: int, batched: PyTree, program: Callable[[], PyTree]) -> tuple[Array, bool]:
-        return run(
-            jax.tree.map(lambda x, is_own: x[0] if is_own else x, program, batched[0])
-        ), False
+        first = jax.tree.map(lambda x, is_own: x[0] if is_own else x, program, batched[0])
+        return run(first), False
 
     return run(lax.stop_gradient(program))
 
 
-def vmap_in_chunks(program: Callable[[], T], lanes: int) -> T:
-    """The result of a pytree callable with no gradient; under `vmap`, for `lanes` at a time."""
+def vmap_in_chunks(program: Callable[[], T], chunk_size: int) -> T:
+    """Call a pytree callable, with no gradient. Under `vmap`, do `chunk_size` at a time."""
 
     @jax.custom_batching.custom_vmap
     def run(program: Callable[[], T]) -> T:
         return program()
 
     @run.def_vmap
-    def run_in_turn(size: int, batched: PyTree, program: Callable[[], PyTree]) -> tuple[T, PyTree]:
-        def of_lane(lane: Array) -> T:
-            own = jax.tree.map(lambda x, mine: x[lane] if mine else x, program, batched[0])
+    def run_in_chunks(
+        size: int, batched: PyTree, program: Callable[[], PyTree]
+    ) -> tuple[T, PyTree]:
+        def of_element(index: Array) -> T:
+            own = jax.tree.map(lambda x, mine: x[index] if mine else x, program, batched[0])
             return own()  # type: ignore[no-any-return]
 
-        # Whole turns, since a remainder would be compiled again.
-        width = min(lanes, max(size, 1))
-        turns = np.minimum(np.arange(size + -size % width), size - 1).reshape(-1, width)
-        stacked = lax.map(jax.vmap(of_lane), turns)
+        # The last chunk is padded, since a shorter one would be compiled again.
+        width = min(chunk_size, max(size, 1))
+        chunks = np.minimum(np.arange(size + -size % width), size - 1).reshape(-1, width)
+        stacked = lax.map(jax.vmap(of_element), chunks)
         results = jax.tree.map(lambda y: lax.collapse(y, 0, 2)[:size], stacked)
         return results, jax.tree.map(lambda _: True, results)
 
@@ -76,7 +77,7 @@ def vmap_in_chunks(program: Callable[[], T], lanes: int) -> T:
 
 
 def with_vmap_size(function: Callable[..., T], *arguments: PyTree) -> T:
-    """`function(lanes, *arguments)`, where `lanes` counts the lanes of every `vmap` around it.
+    """Call `function(size, *arguments)`, where `size` is the batch of every `vmap` around it.
 
     It must close over no tracer, and has no gradient.
     """
@@ -87,13 +88,13 @@ def with_vmap_size(function: Callable[..., T], *arguments: PyTree) -> T:
     def run_each(size: int, batched: PyTree, *stacked: PyTree) -> tuple[T, PyTree]:
         flags, structure = jax.tree.flatten(tuple(batched))
 
-        def in_each_lane(outer: int, *leaves: Array) -> T:
-            def of_lane(*own: Array) -> T:
+        def on_each_element(outer: int, *leaves: Array) -> T:
+            def of_element(*own: Array) -> T:
                 return function(outer * max(size, 1), *jax.tree.unflatten(structure, own))
 
-            return jax.vmap(of_lane, tuple(0 if flag else None for flag in flags))(*leaves)
+            return jax.vmap(of_element, tuple(0 if flag else None for flag in flags))(*leaves)
 
-        results = with_vmap_size(in_each_lane, *jax.tree.leaves(stacked))
+        results = with_vmap_size(on_each_element, *jax.tree.leaves(stacked))
         return results, jax.tree.map(lambda _: True, results)
 
     result: T = run(*lax.stop_gradient(arguments))

@@ -9,7 +9,7 @@ _NOISE = 8
 
 
 def pivoted_cholesky(correlation: Array) -> tuple[Array, Array]:
-    """F with F F' = correlation, by complete pivoting; and the largest entry that it leaves over.
+    """Return F with F F' = correlation, by complete pivoting, and the largest entry left over.
 
     The columns of F past the numerical rank are zero.
     """

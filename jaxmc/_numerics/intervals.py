@@ -14,7 +14,7 @@ OVERFLOW_DEPTH = 100.0
 
 
 def as_interval(lower: Numbers, upper: Numbers, **others: Numbers) -> list[Converted]:
-    """Scalars of one floating type, of which the first two are in order."""
+    """Convert to scalars of one floating type, of which the first two must be in order."""
     named = {"lower": lower, "upper": upper, **others}
     low, high, *rest = (as_scalar(n, x) for n, x in zip(named, as_floats(**named), strict=True))
     check_limits(low.dtype, lower=lower, upper=upper)
@@ -26,12 +26,12 @@ def as_interval(lower: Numbers, upper: Numbers, **others: Numbers) -> list[Conve
 
 
 def smallest_gap(dtype: DTypeLike) -> float:
-    """A length whose fractions do not yet underflow. Its reciprocal stands for infinity."""
+    """Return a length whose fractions do not underflow. Its reciprocal stands for infinity."""
     return 64 * float(jnp.finfo(dtype).tiny)
 
 
 def spacing(x: Array) -> Array:
-    """The distance from |x| to the next float up."""
+    """Return the distance from |x| to the next float up."""
     size = lax.stop_gradient(jnp.abs(x))
     return jnp.maximum(
         lax.nextafter(size, jnp.full_like(size, jnp.inf)) - size, smallest_gap(x.dtype)
@@ -39,7 +39,7 @@ def spacing(x: Array) -> Array:
 
 
 def interior(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The first and last points at which a density on the interval is evaluated."""
+    """Return the first and last points at which a density on the interval is evaluated."""
 
     def step_in(end: Array, other: Array) -> Array:
         gap = smallest_gap(end.dtype)
@@ -52,9 +52,10 @@ def interior(lower: Array, upper: Array) -> tuple[Array, Array]:
 
 
 def spanning_points(lower: Array, upper: Array, anchor: Array, per_side: int) -> Array:
-    """2 `per_side` + 1 sorted points, graded from the finest scale at `anchor` and at finite ends.
+    """Return 2 `per_side` + 1 sorted points that span every scale of the interval.
 
-    They are densest at distances near 1, or near the middle of a finite side.
+    They are graded from the finest scale at `anchor` and at each finite end. They are densest at
+    distances near 1, or near the middle of a finite side.
     """
     first, last = interior(lower, upper)
     anchor = jnp.clip(anchor, first, last)

@@ -1,4 +1,4 @@
-"""The standard normal law on an interval: its mass, its moments and its quantiles.
+"""The standard normal distribution on an interval: its mass, its moments and its quantiles.
 
 All keep their relative accuracy in float32, however far out or narrow the interval is. So the mass
 is scaled by the highest density on the interval, and a position is measured from that point.
@@ -21,12 +21,12 @@ from jaxmc._numerics.special import fusable_normal_quantile
 _ROOT_2PI = math.sqrt(2 * math.pi)
 _MILLS_SCALE = 3.0  # The Mills ratio is nearly a polynomial in 1 / (z + this).
 _MOMENT_NODES = 48
-NO_WIDTH = 1e14  # Stands for an infinite one.
+NO_WIDTH = 1e14  # It stands for an infinite width.
 
 
 class _Limits(NamedTuple):
     narrow: float  # Below this width, times the distance from zero, series replace differences.
-    far: float  # Beyond this, the law is found as a bent exponential.
+    far: float  # Beyond this, the distribution is treated as a bent exponential.
 
 
 def _limits(x: Array) -> _Limits:
@@ -67,8 +67,11 @@ def all_usual(start: Array, width: Array) -> Array:
 
 
 class Interval(Record):
-    """From `start` to `start + width`, which are finite. It is mirrored so that `near`, the end
-    closer to zero, comes first. Masses are in units of the density at `peak`."""
+    """The standard normal distribution from `start` to `start + width`, which are finite.
+
+    It is mirrored so that `near`, the end closer to zero, comes first. Masses are in units of the
+    density at `peak`.
+    """
 
     is_mirrored: Array
     near: Array
@@ -79,7 +82,7 @@ class Interval(Record):
 
     @classmethod
     def of(cls, start: Array, width: Array, *, is_usual: bool = False) -> Self:
-        """`is_usual` may be set if `all_usual`. It leaves out the formulas for other cases."""
+        """Make an interval. Set `is_usual` if `all_usual`, to omit the other cases' formulas."""
         is_mirrored = (2 * start + width < 0) & (not is_usual)
         near = jnp.where(is_mirrored, -(start + width), start)
         far, peak, below = near + width, jnp.maximum(near, 0), jnp.minimum(near, 0)
@@ -101,16 +104,15 @@ class Interval(Record):
             return log_positive(self._mass)
         half, tilt, bend = self._shape()
         offset = half + jnp.minimum(self.near, 0)
-        fall = offset * (
-            jnp.maximum(self.near, 0) + offset / 2
-        )  # Of the log-density, to the middle.
+        # This is how far the log-density falls from the peak to the middle.
+        fall = offset * (jnp.maximum(self.near, 0) + offset / 2)
         mass = jnp.where(self._is_narrow, self.width * _narrow_mean(tilt, bend), self._mass)
         return log_positive(jnp.maximum(mass, jnp.finfo(mass.dtype).tiny)) - jnp.where(
             self._is_narrow, fall, 0
         )
 
     def quantile(self, u: Array, rest: Array) -> Array:
-        """The point with the share `u` of the mass below it and `rest` above, less `peak`."""
+        """Return the point with a fraction `u` of the mass below and `rest` above, less `peak`."""
         u, rest = jnp.where(self.is_mirrored, rest, u), jnp.where(self.is_mirrored, u, rest)
         near, mass, far = self.near, self._mass, _limits(self.near).far
         peak, below = jnp.maximum(near, 0), jnp.minimum(near, 0)
@@ -125,7 +127,7 @@ class Interval(Record):
         return self._signed(jnp.clip(offset, below, below + self.width))
 
     def moments(self) -> tuple[Array, Array]:
-        """The mean less `peak`, and the variance. The closed forms cancel, so by quadrature."""
+        """Return the mean less `peak`, and the variance, by quadrature: closed forms cancel."""
         near, depth = self.near, 40.0 if self.near.dtype == jnp.float64 else 20.0
         peak, reach = jnp.maximum(near, 0), math.sqrt(2 * depth)
         first = jnp.clip(near, -reach, 0)
@@ -138,9 +140,9 @@ class Interval(Record):
         nodes, weights = (x.reshape(-1, *(1,) * near.ndim) for x in (nodes, weights))
         x = ((first + last) / 2)[None] + ((last - first) / 2)[None] * nodes
         masses = weights * jnp.exp(-x * (peak[None] + x / 2))
-        shares = masses / jnp.sum(masses, axis=0, keepdims=True)
-        mean = jnp.sum(shares * x, axis=0)
-        return self._signed(mean), jnp.minimum(jnp.sum(shares * (x - mean[None]) ** 2, axis=0), 1)
+        weights = masses / jnp.sum(masses, axis=0, keepdims=True)
+        mean = jnp.sum(weights * x, axis=0)
+        return self._signed(mean), jnp.minimum(jnp.sum(weights * (x - mean[None]) ** 2, axis=0), 1)
 
     def _signed(self, x: Array) -> Array:
         return jnp.where(self.is_mirrored, -x, x)
@@ -154,12 +156,12 @@ class Interval(Record):
         return self.width * jnp.maximum(self.near + self.width / 2, 1) < _limits(self.near).narrow
 
     def _shape(self) -> tuple[Array, Array, Array]:
-        """Half the width; and a and b, where the density on -1 < y < 1 is exp(-a y - b y^2 / 2)."""
+        """Return half the width, and a and b for the density exp(-a y - b y^2 / 2) on |y| < 1."""
         half = jnp.where(self._is_narrow, self.width / 2, 0)
         return half, (self.near + half) * half, half * half
 
     def _narrow_offset(self, level: Array) -> Array:
-        """From `near`, for a `level` from -1 to 1, by the Taylor series of the quantile."""
+        """Return the quantile less `near`, for a `level` from -1 to 1, by its Taylor series."""
         half, a, b = self._shape()
         odd = a / 2 + a * (a * a - 3 * b) / 24  # The mass of the left half less that of the right.
         g = level * _narrow_mean(a, b) - odd
@@ -170,11 +172,11 @@ class Interval(Record):
         return half * (1 + g * short_polynomial(g, terms))
 
     def _far_offset(self, u: Array, above: Array) -> Array:
-        """Solves for the integral of the hazard, which is all but linear out there."""
+        """Return the quantile less `near`, from the hazard, which is almost linear far out."""
         near = jnp.maximum(self.near, 1)
         hazard = 1 / jnp.where(self.near > 1, self.before, 1)
-        share = jnp.clip(above * hazard, jnp.finfo(near.dtype).tiny, 1)
-        depth = -log_positive(share, -u * self._mass * hazard)
+        fraction = jnp.clip(above * hazard, jnp.finfo(near.dtype).tiny, 1)
+        depth = -log_positive(fraction, -u * self._mass * hazard)
         inverse = 1 / (near * near)
         rise, guess = polynomial(inverse, (1, -1, 6, -50)), depth / hazard
         depth -= guess**3 * inverse / (3 * near + 7 * guess)
@@ -182,5 +184,5 @@ class Interval(Record):
 
 
 def _narrow_mean(a: Array, b: Array) -> Array:
-    """Of exp(-a y - b y^2 / 2) over -1 < y < 1."""
+    """Return the mean of exp(-a y - b y^2 / 2) over -1 < y < 1, by its series."""
     return 1 + (a * a - b) / 6 + (a * a * (a * a - 6 * b) + 3 * b * b) / 120

@@ -1,4 +1,4 @@
-"""The level of a standard normal number, in forms that stay accurate in both tails."""
+"""The probability level of a standard normal number, in forms that are accurate in both tails."""
 
 import jax.numpy as jnp
 from jax import Array

@@ -13,53 +13,58 @@ from jax.typing import ArrayLike
 from jaxmc._core.compiling.stages import stage, staged_while
 from jaxmc._core.types import Converted, PyTree
 
-# Multiples of the L-BFGS step that are tried side by side.
-_LADDER = (1.0, 0.5, 2.0, 0.2, 8.0, 0.03, 64.0, 0.002)
-_SHRINK = 1e-3
+# The line search tries these multiples of the L-BFGS step side by side.
+_TRIAL_STEPS = (1.0, 0.5, 2.0, 0.2, 8.0, 0.03, 64.0, 0.002)
+# All of them shrink by the first factor when none improves, and recover by the second when one
+# does.
+_SHRINK, _GROW = 1e-3, 32
 _MAX_STALLS = 3
 
-
-# From points of shape (climbs, rungs, coordinates) to their heights and slopes.
-Survey = Callable[[Array], tuple[Array, Array]]
-
-
-class _Climb(NamedTuple):
-    x: Array
-    value: Array
-    slope: Array
-    candidates: Array  # Where to look next.
-    memory: optax.OptState
-    reach: Array  # Scales the ladder; it shrinks while no rung is an improvement.
-    stalls: Array
-    is_running: Array
+# From points of shape (searches, trial steps, coordinates) to the objective and its gradient there.
+Objective = Callable[[Array], tuple[Array, Array]]
+_Bounds = tuple[Array, Array] | None
 
 
 class _Search(NamedTuple):
-    climbs: _Climb
+    """One local search."""
+
+    x: Array
+    value: Array
+    gradient: Array
+    trial_points: Array  # Where to evaluate the objective next.
+    lbfgs: optax.OptState
+    step_scale: Array
+    stalls: Array  # How many steps in a row have not improved.
+    is_running: Array
+
+
+class _State(NamedTuple):
+    searches: _Search  # A row for each start.
     steps: Array
     is_running: Array
 
 
 def maximize(
-    survey: Survey, starts: ArrayLike, max_steps: int, box: tuple[Array, Array] | None = None
+    objective: Objective, starts: ArrayLike, max_steps: int, box: _Bounds = None
 ) -> tuple[Array, Array]:
-    """Climb from each row of `starts` with optax's L-BFGS; return the best points and their values.
+    """Run optax's L-BFGS from each row of `starts`, and return the best points and their values.
 
     A Wolfe line search assumes a smooth objective and fails at the edge of a support. Taking the
-    best of a ladder of steps only ever moves uphill, treats NaN as a wall, and has no inner loop to
-    serialise under `vmap`. Only `survey` knows the objective, so the steps compile once for all.
+    best of several trial steps only ever moves uphill, treats NaN as a wall, and has no inner loop
+    to serialise under `vmap`. The objective is evaluated outside `_step`, so that compiles once.
     """
 
-    def step(search: _Search) -> _Search:
-        return _step(search, *survey(search.climbs.candidates), box, np.int32(max_steps))
+    def step(state: _State) -> _State:
+        values, gradients = objective(state.searches.trial_points)
+        return _step(state, values, gradients, box, np.int32(max_steps))
 
-    last = staged_while(lambda search: search.is_running, step, _begin(starts)).climbs
+    last = staged_while(lambda state: state.is_running, step, _begin(starts)).searches
     return last.x, last.value
 
 
 def as_trial_points(*points: Array) -> Array:
-    """For a survey of a few points on each climb. The last is repeated to fill the rungs."""
-    return jnp.stack([*points, *points[-1:] * (len(_LADDER) - len(points))], axis=1)
+    """Stack a few points per search as an `Objective` takes them, repeating the last as needed."""
+    return jnp.stack([*points, *points[-1:] * (len(_TRIAL_STEPS) - len(points))], axis=1)
 
 
 def _lbfgs(x: Array) -> optax.GradientTransformation:
@@ -67,74 +72,76 @@ def _lbfgs(x: Array) -> optax.GradientTransformation:
 
 
 @stage(optimize=False)
-def _begin(starts: Converted) -> _Search:
-    def at(x: Array) -> _Climb:
-        one, candidates = jnp.ones((), x.dtype), jnp.broadcast_to(x, (len(_LADDER), len(x)))
-        flags = jnp.int32(0), jnp.array(True)
-        return _Climb(x, -jnp.inf * one, x, candidates, _lbfgs(x).init(x), one, *flags)
+def _begin(starts: Converted) -> _State:
+    def at(x: Array) -> _Search:
+        one = jnp.ones((), x.dtype)
+        return _Search(
+            x=x,
+            value=-jnp.inf * one,
+            gradient=x,  # The first step replaces it.
+            trial_points=jnp.broadcast_to(x, (len(_TRIAL_STEPS), len(x))),
+            lbfgs=_lbfgs(x).init(x),
+            step_scale=one,
+            stalls=jnp.int32(0),
+            is_running=jnp.array(True),
+        )
 
-    return _Search(jax.vmap(at)(starts), jnp.int32(0), jnp.array(True))
+    return _State(searches=jax.vmap(at)(starts), steps=jnp.int32(0), is_running=jnp.array(True))
 
 
 @stage(optimize=False)
 def _step(
-    search: _Search,
-    heights: Array,
-    slopes: Array,
-    box: tuple[Array, Array] | None,
-    max_steps: ArrayLike,
-) -> _Search:
-    def step(
-        climb: _Climb, heights: Array, slopes: Array, box: tuple[Array, Array] | None
-    ) -> _Climb:
-        return _aimed(_moved(climb, heights, slopes, search.steps == 0), box)
+    state: _State, values: Array, gradients: Array, box: _Bounds, max_steps: ArrayLike
+) -> _State:
+    def step(search: _Search, values: Array, gradients: Array, box: _Bounds) -> _Search:
+        return _plan_trials(_move_to_best(search, values, gradients, state.steps == 0), box)
 
-    climbs = jax.vmap(step)(search.climbs, heights, slopes, box)
-    is_running = jnp.any(climbs.is_running) & (search.steps < max_steps)
-    return _Search(climbs, search.steps + 1, is_running)
+    searches = jax.vmap(step)(state.searches, values, gradients, box)
+    is_running = jnp.any(searches.is_running) & (state.steps < max_steps)
+    return _State(searches=searches, steps=state.steps + 1, is_running=is_running)
 
 
-def _moved(climb: _Climb, heights: Array, slopes: Array, is_first: Array) -> _Climb:
-    """To the best candidate, if that is an improvement."""
-    heights = jnp.where(jnp.isnan(heights), -jnp.inf, heights).astype(climb.value.dtype)
-    best = jnp.argmax(heights)
-    improved = climb.is_running & (is_first | (heights[best] > climb.value))
-    slope = jnp.nan_to_num(slopes[best], nan=0.0, posinf=1.0, neginf=-1.0)
-    value = jnp.where(improved, heights[best], climb.value)
-    stalls = jnp.where(improved, 0, climb.stalls + 1)
-    return climb._replace(
-        x=jnp.where(improved, climb.candidates[best], climb.x),
+def _move_to_best(search: _Search, values: Array, gradients: Array, is_first: Array) -> _Search:
+    """Move to the best trial point if it is an improvement, and otherwise restart L-BFGS."""
+    values = jnp.where(jnp.isnan(values), -jnp.inf, values).astype(search.value.dtype)
+    best = jnp.argmax(values)
+    improved = search.is_running & (is_first | (values[best] > search.value))
+    gradient = jnp.nan_to_num(gradients[best], nan=0.0, posinf=1.0, neginf=-1.0)
+    value = jnp.where(improved, values[best], search.value)
+    stalls, scale = jnp.where(improved, 0, search.stalls + 1), search.step_scale
+    return search._replace(
+        x=jnp.where(improved, search.trial_points[best], search.x),
         value=value,
-        slope=jnp.where(improved, slope, climb.slope),
-        memory=optax.tree.where(improved, climb.memory, _lbfgs(climb.x).init(climb.x)),
-        reach=jnp.where(improved, jnp.minimum(climb.reach * 32, 1), climb.reach * _SHRINK),
+        gradient=jnp.where(improved, gradient, search.gradient),
+        lbfgs=optax.tree.where(improved, search.lbfgs, _lbfgs(search.x).init(search.x)),
+        step_scale=jnp.where(improved, jnp.minimum(scale * _GROW, 1), scale * _SHRINK),
         stalls=stalls,
-        is_running=climb.is_running & (stalls < _MAX_STALLS) & (value < jnp.inf),
+        is_running=search.is_running & (stalls < _MAX_STALLS) & (value < jnp.inf),
     )
 
 
-def _aimed(climb: _Climb, box: tuple[Array, Array] | None) -> _Climb:
-    """With its next candidates, which lie inside the box."""
+def _plan_trials(search: _Search, box: _Bounds) -> _Search:
+    """Choose the next trial points, along the L-BFGS direction and inside the box."""
 
     def project(x: Array) -> Array:
         return x if box is None else jnp.clip(x, *box)
 
-    x = climb.x
-    blocked = project(x + jnp.sign(climb.slope) * (1 + jnp.abs(x))) == x
-    slope = jnp.where(blocked, 0, climb.slope)
-    descent, memory = _lbfgs(x).update(-slope, climb.memory, x)
-    steepest = slope / jnp.maximum(jnp.max(jnp.abs(slope)), jnp.finfo(x.dtype).tiny)
-    # Where the objective is convex or linear, the curvature memory points nowhere useful.
-    uphill = -jnp.sum(descent * slope)
-    trusted = (uphill > 0) & (uphill < jnp.inf)
-    direction = jnp.where(trusted, -descent, steepest * jnp.maximum(jnp.max(jnp.abs(x)), 1))
-    lengths = climb.reach * jnp.array(_LADDER, x.dtype)
-    candidates = jax.vmap(lambda length: project(x + length * direction))(lengths)
-    return climb._replace(candidates=candidates, memory=memory)
+    x = search.x
+    blocked = project(x + jnp.sign(search.gradient) * (1 + jnp.abs(x))) == x
+    gradient = jnp.where(blocked, 0, search.gradient)
+    downhill, lbfgs = _lbfgs(x).update(-gradient, search.lbfgs, x)
+    steepest = gradient / jnp.maximum(jnp.max(jnp.abs(gradient)), jnp.finfo(x.dtype).tiny)
+    # Where the objective is convex or linear, the L-BFGS direction is of no use.
+    rise = -jnp.sum(downhill * gradient)
+    trusted = (rise > 0) & (rise < jnp.inf)
+    direction = jnp.where(trusted, -downhill, steepest * jnp.maximum(jnp.max(jnp.abs(x)), 1))
+    lengths = search.step_scale * jnp.array(_TRIAL_STEPS, x.dtype)
+    trial_points = jax.vmap(lambda length: project(x + length * direction))(lengths)
+    return search._replace(trial_points=trial_points, lbfgs=lbfgs)
 
 
 def can_trace(gradient: Callable[[PyTree], PyTree], example: PyTree) -> bool:
-    """Whether reverse mode works in it: it does not through a `while_loop` or a callback."""
+    """Whether `gradient` can be traced. Reverse mode fails in a `while_loop` or a callback."""
     try:
         jax.eval_shape(gradient, example)
     except (ValueError, TypeError, NotImplementedError):

@@ -13,7 +13,7 @@ from jaxmc._core.types import PyTree
 
 
 def first_true(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """The smallest float in [low, high] at which `holds`, which once true stays true; else `high`.
+    """Find the smallest float in [low, high] from which `holds` is true, or else `high`.
 
     It bisects on the floats' bit patterns, so 32 or 64 steps suffice at any scale.
     """
@@ -30,16 +30,15 @@ def first_true(holds: Callable[[Array], Array], low: Array, high: Array) -> Arra
         first, last = ends
         middle = (first & last) + ((first ^ last) >> 1)
         found = holds(to_float(middle))
-        return jnp.where(found, first, jnp.minimum(middle + 1, last)), jnp.where(
-            found, middle, last
-        )
+        first = jnp.where(found, first, jnp.minimum(middle + 1, last))
+        return first, jnp.where(found, middle, last)
 
     first, last = (reorder(lax.bitcast_convert_type(end, integer)) for end in (low, high))
     return to_float(lax.fori_loop(0, 8 * low.dtype.itemsize, halve, (first, last))[1])
 
 
 def with_implicit_gradient(residual: Callable[[Array], Array], root: Array) -> Array:
-    """`root`, given the derivatives that keep the scalar `residual(root)` at zero."""
+    """Return `root`, with the derivatives that keep the scalar `residual(root)` at zero."""
     root = lax.stop_gradient(root)
     return _root_of(Program.trace("the residual", residual, root), root)
 
@@ -55,6 +54,5 @@ def _root_of_jvp(primals: tuple[Program, Array], tangents: PyTree) -> tuple[Arra
     slope = value_and_change(residual, root, jnp.ones_like(root))[1]
     change = jax.jvp(lambda program: program(root), (residual,), tangents[:1])[1]
     is_steep = jnp.abs(slope) > 0
-    return root, (change * jnp.where(is_steep, -1 / jnp.where(is_steep, slope, 1), 0)).astype(
-        root.dtype
-    )
+    factor = jnp.where(is_steep, -1 / jnp.where(is_steep, slope, 1), 0)
+    return root, (change * factor).astype(root.dtype)

@@ -74,7 +74,7 @@ def normal_quantile(u: Array) -> Array:
 
 
 def fusable_normal_quantile(u: Array) -> Array:
-    """The same in one kernel, with no gradient, for a `u` that is a normal float below 1."""
+    """Like `normal_quantile`, but fusable and with no gradient. `u` is a normal float below 1."""
     if _is_double(u):
         return special.ndtri(u)
     w = -log_positive(4 * u * (1 - u))
@@ -96,7 +96,7 @@ def _normal_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
 
 @functools.cache
 def _quantile_polynomials() -> tuple[list[float], list[float]]:
-    """Fits of z / (2u - 1) in w = -log(4u (1 - u)), and in the tail, of that over sqrt(w)."""
+    """Fit z / (2u - 1) in w = -log(4u (1 - u)), and in the tail fit that over sqrt(w)."""
 
     def ratio(w: np.ndarray) -> np.ndarray:
         gap = np.sqrt(-np.expm1(-w))
@@ -124,7 +124,7 @@ def log_ratio(top: Array, bottom: Array) -> Array:
 
 
 def triangular_inverse(factor: Array) -> Array:
-    """Multiplying many points by this is much faster than LAPACK's threaded solve for them all."""
+    """Invert a lower triangle. Multiplying many points by it is far faster than solving."""
     return linalg.solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
 
 

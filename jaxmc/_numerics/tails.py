@@ -19,7 +19,7 @@ _MAX_NEWTON_STEPS = 40
 
 
 class LogGamma(NamedTuple):
-    """The law of v = log(X / a), for X ~ Gamma(a)."""
+    """The distribution of v = log(X / a), for X ~ Gamma(a)."""
 
     a: Array
 
@@ -32,12 +32,13 @@ class LogGamma(NamedTuple):
 
 
 class LogitBeta(NamedTuple):
-    """The law of v = logit(X) - log(a / b), for X ~ Beta(a, b)."""
+    """The distribution of v = logit(X) - log(a / b), for X ~ Beta(a, b)."""
 
     a: Array
     b: Array
 
     def drop(self, v: Array) -> Array:
+        """Return how far the log-density at v is below its peak."""
         total = self.a + self.b
         p, q = self.a / total, self.b / total
         central = jnp.abs(v) < 20
@@ -61,41 +62,45 @@ def log_density(family: Family, v: Array) -> Array:
 
 @jax.jit
 def log_tail(family: Family, v: Array, upper: Array | bool) -> Array:
-    """log P(V > v) where `upper`, else log P(V < v)."""
+    """Return log P(V > v) where `upper`, and otherwise log P(V < v)."""
     v = jnp.clip(v, -1e15, 1e15)
     outer = jnp.minimum(log_density(family, v) + _log_mills_ratio(family, v), 0)
     return jnp.where((v > 0) == upper, outer, log1mexp(jnp.minimum(outer, -1e-30)))
 
 
 @jax.jit
-def parameter_slope(family: Family, tangent: Family, v: Array) -> Array:
-    """How v moves with the parameters, along `tangent`, when its probability is held fixed."""
+def _change_in_quantile(family: Family, tangent: Family, v: Array) -> Array:
+    """Return the change in v at a fixed probability, as the parameters move along `tangent`."""
     log_mills, mills_tangent = jax.jvp(lambda f: _log_mills_ratio(f, v), (family,), (tangent,))
     _, density_tangent = jax.jvp(lambda f: log_density(f, v), (family,), (tangent,))
     return jnp.where(v > 0, 1, -1) * jnp.exp(log_mills) * (mills_tangent + density_tangent)
 
 
 def sensitivities(family: Family, v: Array) -> list[Array]:
-    """dv / d(parameter) at fixed probability, for each parameter."""
+    """Return dv / d(parameter) at a fixed probability, for each parameter."""
     zeros = [jnp.zeros_like(parameter) for parameter in family]
     directions = [[*zeros[:i], zeros[i] + 1, *zeros[i + 1 :]] for i in range(len(zeros))]
-    return [parameter_slope(family, type(family)(*direction), v) for direction in directions]
+    return [_change_in_quantile(family, type(family)(*direction), v) for direction in directions]
 
 
 @with_rule
 def quantile(family: Family, log_probability: Array, upper: Array) -> Array:
-    """The v at which `log_tail(family, v, upper)` is `log_probability` (at most log 1/2)."""
+    """Find the v at which `log_tail(family, v, upper)` is `log_probability` (at most log 1/2)."""
     side = jnp.where(upper, 1, -1).astype(log_probability.dtype)
     finite = jnp.isfinite(log_probability)
     goal = jnp.where(finite, log_probability, -1)
     eps = float(jnp.finfo(goal.dtype).eps)
 
     def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        v, moving, steps = state
+        v, is_running, steps = state
         tail = log_tail(family, v, upper)
         step = side * (tail - goal) * jnp.exp(tail - log_density(family, v))
         # Convergence is quadratic: after a miss this small, the step just taken is the last.
-        return jnp.where(moving, v + step, v), moving & (jnp.abs(tail - goal) > eps**0.5), steps + 1
+        return (
+            jnp.where(is_running, v + step, v),
+            is_running & (jnp.abs(tail - goal) > eps**0.5),
+            steps + 1,
+        )
 
     # Chernoff's bound puts this start beyond the answer. A log tail is concave, so from there
     # Newton's steps approach it from one side.
@@ -113,12 +118,12 @@ def _quantile_jvp(
     v = quantile(*primals)
     safe = jnp.where(jnp.isfinite(v), v, 0)
     change = jnp.where(upper, -1, 1) * jnp.exp(log_probability - log_density(family, safe))
-    slopes = zip(sensitivities(family, safe), tangents[0], strict=True)
-    return v, change * tangents[1] + sum(slope * tangent for slope, tangent in slopes)
+    pairs = zip(sensitivities(family, safe), tangents[0], strict=True)
+    return v, change * tangents[1] + sum(derivative * tangent for derivative, tangent in pairs)
 
 
 def _log_mills_ratio(family: Family, v: Array) -> Array:
-    """log of (the mass beyond v, away from the mode) / (the density at v)."""
+    """Return the log of the mass beyond v, away from the mode, over the density at v."""
     double = v.dtype == jnp.float64
     side = jnp.where(v > 0, 1, -1).astype(v.dtype)
     length = _distance_to_drop(*lax.stop_gradient((family, v)), side, 42.0 if double else 20.0)
@@ -133,7 +138,7 @@ def _log_mills_ratio(family: Family, v: Array) -> Array:
 
 
 def _distance_to_drop(family: Family, v: Array, side: Array, depth: Array | float) -> Array:
-    """A little more than the distance from v at which the log-density has fallen by `depth`."""
+    """Find how far from v the log-density has fallen by `depth`, erring on the far side."""
     goal = family.drop(v) + depth
 
     def halve(log_distance: Array, step: Array) -> tuple[Array, None]:
@@ -145,7 +150,7 @@ def _distance_to_drop(family: Family, v: Array, side: Array, depth: Array | floa
 
 
 def _nodes(double: bool) -> np.ndarray:
-    """Tanh-sinh nodes and weights on (0, 1), cut short at 1, where the integrand has vanished."""
+    """Return tanh-sinh nodes and weights on (0, 1), cut short at 1, where the integrand is 0."""
     spacing, first, last = (0.025, -3.2, 1.6) if double else (0.07, -2.6, 1.2)
     t = np.arange(first, last, spacing)
     x = 1 / (1 + np.exp(-np.pi * np.sinh(t)))

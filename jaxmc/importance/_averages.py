@@ -22,27 +22,29 @@ from jaxmc._numerics.error_bars.statistics import (
 )
 from jaxmc._numerics.weights import Scaled, effective_size, log_mean
 from jaxmc.importance._estimates import Groups, group_sums
-from jaxmc.importance._genealogy import family_terms
+from jaxmc.importance._genealogy import lineage_terms
 from jaxmc.importance._origins import bucket_sums
 from jaxmc.importance._sample_data import CarriedError
 
 
 class Values(NamedTuple):
+    """A function's values at the points of a sample."""
+
     values: Array  # (points, components)
     components: Components
     roughness: np.ndarray
 
 
 class Average(NamedTuple):
-    bar: ErrorBar
+    error_bar: ErrorBar
     deviations: Array  # (components, buckets): what each bucket of points adds to the error.
 
     def times(self, factor: Array | float) -> "Average":
-        return Average(self.bar.times(factor), self.deviations * factor)
+        return Average(self.error_bar.times(factor), self.deviations * factor)
 
 
-class Stored(NamedTuple):
-    """The weights of a stored sample, and how its points depend on each other."""
+class Averager(NamedTuple):
+    """Takes averages with the weights of a stored sample, allowing for dependent points."""
 
     scaled: Scaled
     groups: Groups | None
@@ -56,46 +58,51 @@ class Stored(NamedTuple):
 
     @property
     def ess(self) -> Array:
-        """With the copies of one independent point counted once."""
+        """The effective sample size, with the copies of one independent point counted once."""
         ancestors = self.groups if self.dependence == "independent" else None
         return effective_size(group_sums(self.scaled.weights, ancestors))
 
     def weighted_mean(self, f: Values) -> Average:
-        """sum(w f) / sum(w), with a standard error by the delta method."""
+        """Compute sum(w f) / sum(w), with a standard error by the delta method."""
         weights = self.scaled.weights
         spread, terms = self._mean(f.values, weights)
         average = self._average(spread, terms, f, "self_normalized")
         if self.groups is None or self.groups.coalescence_times is None:
             return average
-        lineages = family_terms(terms, weights, self.groups, f.components)
+        lineages = lineage_terms(terms, weights, self.groups, f.components)
         extremes = Extremes.of(lineages.terms.T, num_buckets_for(*lineages.terms.shape))
         statistics = ErrorStatistics(
-            extremes, lineages.families, f.components, f.roughness, "families"
+            terms=extremes,
+            count=lineages.number,
+            components=f.components,
+            roughness=f.roughness,
+            dependence="lineages",
         )
         # Their standard error has its own correction. They are too few for their tail to raise a
         # doubt, but it does widen the error bar.
-        of_families = error_bar(
+        of_lineages = error_bar(
             spread._replace(of_groups=lineages.stderr, num_fitted=0), statistics
         )
-        narrow, wide = lax.stop_gradient((average.bar.stderr, of_families.stderr))
+        narrow, wide = lax.stop_gradient((average.error_bar.stderr, of_lineages.stderr))
         too_few = flag(lineages.too_few & (f.roughness > Roughness.CONSTANT), Doubt.COLLAPSED)
-        bar = average.bar._replace(
-            stderr=average.bar.stderr * jnp.where((wide > narrow) & (narrow > 0), wide / narrow, 1),
-            doubts=average.bar.doubts | too_few,
+        widened = average.error_bar._replace(
+            stderr=average.error_bar.stderr
+            * jnp.where((wide > narrow) & (narrow > 0), wide / narrow, 1),
+            doubts=average.error_bar.doubts | too_few,
         )
-        return average._replace(bar=bar)
+        return average._replace(error_bar=widened)
 
     def mean_of_products(self, f: Values, normalizer: CarriedError | None) -> Average:
-        """mean(w f), in the unit of the largest weight."""
+        """Compute mean(w f), in the unit of the largest weight."""
         weights = self.scaled.weights
         spread, terms = self._mean(weights[:, None] * f.values)
         if normalizer is None:
             return self._average(spread, terms, f, "unnormalized")
         # This is the ratio times the normaliser, whose errors add in full to be safe.
         ratio = self.weighted_mean(f).times(jnp.mean(weights))
-        stderr = ratio.bar.stderr + f.components.modulus(spread.value) * normalizer.stderr
+        stderr = ratio.error_bar.stderr + f.components.modulus(spread.value) * normalizer.stderr
         deviations = ratio.deviations + spread.value[:, None] * normalizer.deviations[None]
-        return Average(ratio.bar._replace(value=spread.value, stderr=stderr), deviations)
+        return Average(ratio.error_bar._replace(value=spread.value, stderr=stderr), deviations)
 
     def log_mean_weight(self) -> Average:
         value, terms = log_mean(self.scaled)[None], self._weight_terms
@@ -115,16 +122,19 @@ class Stored(NamedTuple):
         )
 
     def _mean(self, values: Array, weights: Array | None = None) -> tuple[Spread, Array]:
-        """The mean and its spread, and the terms, of shape (points, components)."""
+        """Return the mean with its spread, and its terms, which have shape (points, components)."""
         if weights is None:
-            shares, first = jnp.full(len(values), 1 / len(values), values.dtype), jnp.int32(0)
+            normalized, first = jnp.full(len(values), 1 / len(values), values.dtype), jnp.int32(0)
         else:
-            shares, first = (weights / jnp.sum(weights)).astype(values.dtype), jnp.argmax(weights)
+            normalized, first = (
+                (weights / jnp.sum(weights)).astype(values.dtype),
+                jnp.argmax(weights),
+            )
         # Measuring from one of the values keeps a constant exact and a large mean from cancelling.
         origin = lax.stop_gradient(take(values, first[None]))
-        offsets = jnp.where(shares[:, None] > 0, values - origin, 0)
-        shift = jnp.sum(shares[:, None] * offsets, axis=0, keepdims=True)
-        terms = shares[:, None] * (offsets - shift)
+        offsets = jnp.where(normalized[:, None] > 0, values - origin, 0)
+        shift = jnp.sum(normalized[:, None] * offsets, axis=0, keepdims=True)
+        terms = normalized[:, None] * (offsets - shift)
         spread = Spread(
             value=(origin + shift)[0],
             of_groups=safe_norm(group_sums(terms, self.groups)),
@@ -134,7 +144,7 @@ class Stored(NamedTuple):
         return spread, terms
 
     def _num_groups(self, weights: Array | None) -> Array | int:
-        """Their effective number, with these weights or else with equal ones."""
+        """Return the effective number of groups, with these weights or else with equal ones."""
         if weights is None and self.groups is None:
             return len(self.scaled.weights)
         weights = jnp.ones_like(self.scaled.weights) if weights is None else weights
@@ -152,12 +162,15 @@ class Stored(NamedTuple):
         f: Values,
         use: Literal["normalizer", "self_normalized", "unnormalized"],
     ) -> Average:
-        weights, fixed = lax.stop_gradient((self.scaled.weights, terms))
+        """Collect the statistics of the terms, and turn them into an error bar."""
+        weights, constant_terms = lax.stop_gradient((self.scaled.weights, terms))
         joint = None if self.dependence == "replicated" else self.groups
-        lanes = num_buckets_for(len(weights) if joint is None else joint.count, terms.shape[1])
-        extremes = of_weights = self._extremes(fixed, joint, lanes)
+        num_buckets = num_buckets_for(
+            len(weights) if joint is None else joint.count, terms.shape[1]
+        )
+        extremes = of_weights = self._extremes(constant_terms, joint, num_buckets)
         if use != "normalizer":
-            of_weights = self._extremes(self._weight_terms.astype(terms.dtype), joint, lanes)
+            of_weights = self._extremes(self._weight_terms.astype(terms.dtype), joint, num_buckets)
         statistics = ErrorStatistics(
             terms=extremes,
             count=len(weights) if joint is None else min(len(weights), joint.count),
@@ -166,19 +179,25 @@ class Stored(NamedTuple):
             dependence=self.dependence,
             stepped=self.groups is not None and (self.groups.stepped | jnp.any(weights == 0)),
             weights=WeightStatistics(
-                of_weights, lax.stop_gradient(self.ess), self.scaled.log_scale, use
+                terms=of_weights,
+                ess=lax.stop_gradient(self.ess),
+                log_peak=self.scaled.log_scale,
+                use=use,
             ),
             coarseness=self.coarseness,
         )
         deviations = bucket_sums(terms, self.origins) * bessel_factor(spread)
         return Average(error_bar(spread, statistics), deviations)
 
-    def _extremes(self, terms: Array, joint: Groups | None, lanes: int) -> Extremes:
-        """Of the sums over `joint` groups. The body is of single points, as it must show jumps."""
+    def _extremes(self, terms: Array, joint: Groups | None, num_buckets: int) -> Extremes:
+        """Sketch the tails of the sums over `joint` groups.
+
+        The sketch's body is of single points even so, because it must show their jumps.
+        """
         devices = self.devices if joint is None else ONE_DEVICE
 
         def on_device(terms: Array) -> Extremes:
-            above, below, _ = Extremes.of(group_sums(terms, joint).T, lanes)
+            above, below, _ = Extremes.of(group_sums(terms, joint).T, num_buckets)
             body = terms[: 0 if self.dependence == "independent" else BODY].T
             return Extremes(devices.max(above), devices.max(below), devices.gather(body)[0])
 

@@ -1,4 +1,4 @@
-"""Sums over stored points, which may fall into dependent groups."""
+"""The groups into which a sample's points may fall, and maps and sums over the points."""
 
 import math
 from typing import Self
@@ -27,8 +27,9 @@ class Groups(Record):
     | "paired" | an antithetic pair |
     | "replicated" | a whole estimate: a QMC replicate, an SMC island, or the only one, a grid |
 
-    After a filter, groups are related in turn: `coalescence_times[i]` is how many resamplings ago groups i - 1
-    and i last shared an ancestor, which is below 2^`depth` if they ever did.
+    After a particle filter, the groups are themselves related. `coalescence_times[i]` is how many
+    resamplings ago groups i - 1 and i last shared an ancestor, which is below 2^`depth` if they
+    ever did.
     """
 
     labels: Array
@@ -43,12 +44,12 @@ class Groups(Record):
         return cls(lax.iota(jnp.int32, count), count, "independent")
 
     def dof(self, num_points: int) -> float:
-        """Of an error bar from the spread between the groups."""
+        """Return the degrees of freedom of a standard error from the spread between the groups."""
         of_groups = dof_of(min(num_points, self.count))
         return min(self.count - 1, of_groups) if self.kind == "replicated" else of_groups
 
     def resampled(self) -> Self:
-        """Resampling breaks up pairs, but stays within the replicates' spread."""
+        """Return the groups after resampling, which breaks up pairs but keeps replicates apart."""
         return self._replace(kind="independent") if self.kind == "paired" else self
 
     def __setstate__(self, state: dict[str, PyTree]) -> None:
@@ -65,7 +66,7 @@ def group_sums(values: Array, groups: Groups | None) -> Array:
 
 
 def map_points(name: str, function: Integrand, points: Points) -> PyTree:
-    """`vmap(function)(points)`, in batches if its temporaries would be large."""
+    """Compute `vmap(function)(points)`, in batches if its temporaries would be large."""
     one = one_row(points)
     program = function if isinstance(function, Program) else Program.trace(name, function, one)
     if program.largest_temporary <= tree_size((one, program.output)):

@@ -86,7 +86,7 @@ class HasSamples(HasDiagnostics):
         )
 
     def summary(self) -> str:
-        """A table of each coordinate's mean, sd, error and quantiles, and a verdict.
+        """A table of each coordinate's mean, sd, error and quantiles, with diagnostics.
 
         Returns:
             The text, to print.

@@ -1,4 +1,4 @@
-"""What a weighted sample says of its target: means and the normaliser."""
+"""What a weighted sample says about its target: expectations, and the normaliser."""
 
 import jax
 import jax.numpy as jnp
@@ -32,17 +32,19 @@ def identity(x: Point) -> Point:
 
 @stage
 def distinct_size(data: SampleData) -> Array:
-    """The effective sample size, with copies of one ancestor counted once."""
-    return stored_of(data).ess
+    """Return the effective sample size, with the copies of one ancestor counted once."""
+    return averager_of(data).ess
 
 
-def stored_of(data: SampleData, devices: Devices = ONE_DEVICE) -> averages.Stored:
+def averager_of(data: SampleData, devices: Devices = ONE_DEVICE) -> averages.Averager:
     is_resampled = data.normalizer_error is not None
-    # Only balanced points reach bars fine enough for their own rounding to matter.
+    # Only balanced points reach errors small enough for their own rounding to matter.
     is_balanced = data.groups is not None and not is_resampled and devices.mesh is None
     coarse = coarseness(data.samples) if is_balanced else 0.0
     scaled = scale_weights(data.relative_log_weights)
-    return averages.Stored(scaled, data.groups, data.origins, devices, coarse)
+    return averages.Averager(
+        scaled=scaled, groups=data.groups, origins=data.origins, devices=devices, coarseness=coarse
+    )
 
 
 def estimate_of(
@@ -53,11 +55,12 @@ def estimate_of(
     *,
     has_derivative: bool = True,
 ) -> Estimate:
+    """Wrap an average over a sample as an `Estimate`, with the sample's sources and doubt."""
     # The error of a filter's mean depends on its genealogy, which the buckets do not follow.
     is_filtered = data.groups is not None and data.groups.coalescence_times is not None
     inherited = jnp.int32(0) if data.inherited_doubt is None else data.inherited_doubt
     return as_estimate(
-        average.bar._replace(doubts=average.bar.doubts | inherited),
+        average.error_bar._replace(doubts=average.error_bar.doubts | inherited),
         average.deviations,
         components,
         sources_of(data.origins, data.layout),
@@ -71,24 +74,28 @@ def estimate_of(
 
 @stage
 def log_normalizer_of(data: SampleData, *, devices: Devices = ONE_DEVICE) -> Estimate:
-    stored = stored_of(data, devices)
-    bar, deviations = stored.log_mean_weight()
-    value = bar.value + data.log_offset
+    """Estimate the log of the target's integral, by the log of the mean weight."""
+    averager = averager_of(data, devices)
+    error_bar, deviations = averager.log_mean_weight()
+    value = error_bar.value + data.log_offset
     if data.scores is not None:
         value += finite_sample_term(data.relative_log_weights, data.scores, None)
-    stderr = bar.stderr
+    stderr = error_bar.stderr
     if (carried := data.normalizer_error) is not None:
         stderr, deviations = carried.stderr[None], carried.deviations[None]
     rounding = rounding_error(jnp.where(stderr > 0, 1 + jnp.abs(value), 0))
-    bar = ErrorBar.given(value, jnp.maximum(stderr, rounding), bar.doubts, unshared=rounding)
-    average, status = averages.Average(bar, deviations), stored.scaled.status
+    error_bar = ErrorBar.given(
+        value, jnp.maximum(stderr, rounding), error_bar.doubts, unshared=rounding
+    )
+    average, status = averages.Average(error_bar, deviations), averager.scaled.status
     return estimate_of(data, average, scalar_like(value), status, has_derivative=carried is None)
 
 
 @stage
 def expectation_of(data: SampleData, f: Partitioned, *, self_normalize: bool) -> Estimate:
-    stored = stored_of(data)
-    weights, log_scale, status = stored.scaled
+    """Estimate the mean of `f`, by sum(w f) / sum(w) or else by mean(w f)."""
+    averager = averager_of(data)
+    weights, log_scale, status = averager.scaled
     # f need not be defined where the weight is zero, so give it a valid point there.
     valid = take(data.samples, jnp.argmax(weights)[None])
     points = jax.tree.map(
@@ -105,25 +112,29 @@ def expectation_of(data: SampleData, f: Partitioned, *, self_normalize: bool) ->
 
     carried = None if self_normalize else data.normalizer_error
     if self_normalize:
-        bar, deviations = stored.weighted_mean(integrand)
+        error_bar, deviations = averager.weighted_mean(integrand)
         if data.scores is not None:
             term = finite_sample_term(data.relative_log_weights, data.scores, values)
-            bar = bar._replace(value=bar.value + term)
-        shares = weights / jnp.sum(weights)
+            error_bar = error_bar._replace(value=error_bar.value + term)
+        normalized = weights / jnp.sum(weights)
     else:
         scale = jnp.exp(log_scale + data.log_offset)
-        relative = stored.mean_of_products(integrand, carried)
-        bar, deviations = relative.times(scale)
-        underflows = (relative.bar.stderr > 0) & (bar.stderr < jnp.finfo(dtype).tiny)
-        bar = bar._replace(doubts=bar.doubts | flag(underflows, Doubt.OUT_OF_RANGE))
-        shares = weights * scale / len(weights)
+        relative = averager.mean_of_products(integrand, carried)
+        error_bar, deviations = relative.times(scale)
+        underflows = (relative.error_bar.stderr > 0) & (error_bar.stderr < jnp.finfo(dtype).tiny)
+        error_bar = error_bar._replace(
+            doubts=error_bar.doubts | flag(underflows, Doubt.OUT_OF_RANGE)
+        )
+        normalized = weights * scale / len(weights)
     if data.probe_points is not None:
         flat = jax.vmap(lambda x: parts.flatten(program(x), dtype))
-        bias = stored_bias(flat, from_store(data.probe_points), points, shares)
-        bar = bar._replace(doubts=bar.doubts | boundary_atom_doubt(bias, bar.value, bar.stderr))
-    finite = jnp.all(jnp.isfinite(bar.value))
+        bias = stored_bias(flat, from_store(data.probe_points), points, normalized)
+        error_bar = error_bar._replace(
+            doubts=error_bar.doubts | boundary_atom_doubt(bias, error_bar.value, error_bar.stderr)
+        )
+    finite = jnp.all(jnp.isfinite(error_bar.value))
     status = first_failure((status != Status.OK, status), (~finite, Status.NAN_INTEGRAND))
-    average = averages.Average(bar, deviations)
+    average = averages.Average(error_bar, deviations)
     estimate = estimate_of(data, average, parts, status, has_derivative=carried is None)
 
     def in_own_precision(like: jax.ShapeDtypeStruct, arrays: PyTree) -> PyTree:
@@ -141,6 +152,9 @@ def expectation_of(data: SampleData, f: Partitioned, *, self_normalize: bool) ->
 
 
 def jump_guard(f: Program, points: Points, assumes_continuity: bool) -> Array:
-    """The points are already drawn, so it is too late to hold them still for a jump in `f`."""
+    """Return a zero whose derivative fails if a jump of `f` moves relative to the points.
+
+    The points are already drawn, so it is too late to switch to the score function.
+    """
     unweighted = Program.trace("f", lambda x: (None, f(x)), one_row(points))
     return guard_jumps(Terms(unweighted, None, assumes_continuity), points)

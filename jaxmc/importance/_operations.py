@@ -31,8 +31,8 @@ from jaxmc.distributions._boundary_atoms import ProbePoints, from_store, to_stor
 from jaxmc.importance import _estimates as estimates
 from jaxmc.importance import _pareto as pareto
 from jaxmc.importance._inference import (
+    averager_of,
     jump_guard,
-    stored_of,
 )
 from jaxmc.importance._sample_data import SampleData
 
@@ -52,7 +52,7 @@ def normalized_weights(log_weights: Array) -> Array:
 
 @cached_jit
 def shuffled_draws(key: PRNGKey, samples: Points, log_weights: Array, *, count: int) -> Points:
-    """Shuffled, since ArviZ would take sorted copies for a chain that does not mix."""
+    """Resample and shuffle, since ArviZ would take sorted copies for a chain that is stuck."""
     key, weights = raw_key(key), scale_weights(log_weights).weights
     parents = ancestors(running_offspring(subkey(key, 0), weights, count, "stratified"), count)
     return take(samples, jax.random.permutation(typed_key(subkey(key, 1)), parents))
@@ -64,7 +64,10 @@ def shuffled_draws(key: PRNGKey, samples: Points, log_weights: Array, *, count: 
 def mapped_points(
     samples: Points, probes: ProbePoints, f: Partitioned, *, assumes_continuity: bool
 ) -> tuple[Points, ProbePoints, Array]:
-    """The new points and rungs, and a doubt if all are alike: later estimates will not see `f`."""
+    """Apply `f` to the points and the probe points.
+
+    It also returns a doubt if all the results are alike, since later estimates will not see `f`.
+    """
     program = Program.trace("f", f, one_row(samples))
     mapped = estimates.map_points("f", program, samples)
     probes = None if probes is None else to_store(jax.vmap(jax.vmap(program))(from_store(probes)))
@@ -90,7 +93,7 @@ def reweighted(data: SampleData, log_ratio_fn: Partitioned) -> SampleData:
     change += guard_jumps(Terms(as_weight, None, data.assumes_continuity), data.samples)
     new = jnp.where(old == -jnp.inf, -jnp.inf, old + change)
     if carried is not None:
-        carried = stored_of(data).after_reweighting(carried, jax.nn.softmax(new))
+        carried = averager_of(data).after_reweighting(carried, jax.nn.softmax(new))
     return data.with_relative_log_weights(new)._replace(normalizer_error=carried)
 
 

@@ -13,7 +13,7 @@ from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.hashing import fingerprint, hash_entries
 from jaxmc._core.types import Points
 from jaxmc._core.uncertainty.sources import BUCKETS, UNKNOWN_SOURCE, Sources, source_id
-from jaxmc._kernels.buckets import sums_in_turn
+from jaxmc._kernels.buckets import cyclic_sums
 from jaxmc._kernels.segments import sums_by_label
 from jaxmc._kernels.vmap_control import branch
 
@@ -21,12 +21,12 @@ _POINTS_HASHED = 64
 
 
 def origins_of(source: Array, positions: Array) -> Array:
-    """The origins of points at these positions in the stream of one source."""
+    """Return the origins of the points at these positions in the stream of one source."""
     return source | positions.astype(jnp.uint32) % BUCKETS
 
 
 def sources_of(origins: Array, layout: Array | None) -> Sources:
-    """The table of a sample's estimates. Samples that were concatenated have no one source."""
+    """Return the source table for a sample's estimates. A concatenation has no one source."""
     ids, layout = origins // BUCKETS * BUCKETS, jnp.uint32(0) if layout is None else layout
     is_mixed = jnp.any(ids != ids[0])
     layout = jnp.where(is_mixed, hash_entries(ids[0], ids[-1], len(ids), layout), layout)
@@ -34,34 +34,30 @@ def sources_of(origins: Array, layout: Array | None) -> Sources:
 
 
 def bucket_sums(terms: Array, origins: Array) -> Array:
-    """From `terms` of shape (points, components) to their sums, of shape (components, buckets)."""
+    """Sum `terms` of shape (points, components) by bucket, to shape (components, buckets)."""
     buckets = (origins % BUCKETS).astype(jnp.int32)
     # Points that are still in the order they were drawn in need no scatter, which is much slower.
-    return branch(
-        jnp.all(buckets == lax.iota(jnp.int32, len(buckets)) % BUCKETS),
-        lambda: _sums_in_turn(terms),
-        lambda: sums_by_label(terms, buckets, BUCKETS),
-    ).T
+    is_in_order = jnp.all(buckets == lax.iota(jnp.int32, len(buckets)) % BUCKETS)
 
+    def sum_in_order() -> Array:
+        # Flattening avoids a transpose of the terms, which would copy them.
+        count, components = terms.shape
+        sums = cyclic_sums(terms.reshape(count * components), BUCKETS * components)
+        return sums.reshape(BUCKETS, components)
 
-def _sums_in_turn(terms: Array) -> Array:
-    """Sum by bucket without transposing the terms, which would copy them."""
-    count, components = terms.shape
-    return sums_in_turn(terms.reshape(count * components), BUCKETS * components).reshape(
-        BUCKETS, components
-    )
+    return branch(is_in_order, sum_in_order, lambda: sums_by_label(terms, buckets, BUCKETS)).T
 
 
 def content_hash(samples: Points) -> Array:
-    """A hash that tells two samples apart, from a few evenly spaced points of each."""
+    """Hash a few evenly spaced points, which is enough to tell two samples apart."""
     return fingerprint(jax.tree.map(lambda x: x[:: max(len(x) // _POINTS_HASHED, 1)], samples))
 
 
 @cached_jit(staged=True, rows=Rows(lambda samples, *_: samples))
 def origins_by_content(samples: Points, labels: Array | None) -> Array:
-    """The origins of points that came with no key. Points with one label share a bucket."""
+    """Make origins for points that came with no key. Points with one label share a bucket."""
     count = len(jax.tree.leaves(samples)[0])
     positions = lax.iota(jnp.uint32, count) if labels is None else labels.astype(jnp.uint32)
-    # The points may be sorted, and dealing those in turn would make all the buckets alike.
+    # The points may be sorted, and assigning those cyclically would make all the buckets alike.
     shuffled = jnp.where(positions < BUCKETS, positions, hash_entries(positions))
     return origins_of(source_id(content_hash(samples)), shuffled)

@@ -30,7 +30,7 @@ def as_log_weights(
 
 
 def as_relative_log_weights(value: Numbers, name: str = "log_weights") -> Converted:
-    """For a call that a constant added to every entry does not change."""
+    """Convert log weights that matter only up to a constant, which may be taken off."""
     return as_log_weights(centred_logs(value), name)
 
 
@@ -112,7 +112,10 @@ def _psis_along(log_weights: Array, *, axis: int) -> tuple[Array, Array]:
 
 
 def smooth_tail(log_weights: Array) -> tuple[Array, Array, Array]:
-    """Smoothed log weights relative to the largest raw one, that one's log, and k."""
+    """Replace the largest weights by the quantiles of a generalised Pareto fit to them.
+
+    It returns the smoothed log weights less the largest raw one, that largest one, and the shape k.
+    """
     _, peak, status = scale_weights(log_weights)
     relative = missing_unless(status == Status.OK, log_weights - peak)
     longest = math.ceil(min(len(relative) / 5, 3 * math.sqrt(len(relative))))

@@ -27,7 +27,7 @@ from jaxmc._core.types import Numbers, Point
 from jaxmc._numerics.error_bars.error_bar import ErrorBar, rounding_error
 from jaxmc._numerics.weights import scale_weights
 from jaxmc.importance._averages import Average, Values
-from jaxmc.importance._inference import estimate_of, stored_of
+from jaxmc.importance._inference import averager_of, estimate_of
 from jaxmc.importance._sample_data import SampleData
 
 _NO_GRADIENT = (
@@ -36,7 +36,7 @@ _NO_GRADIENT = (
 )
 # Woodruff's interval is found at this many standard errors. That is just under 1.96, so that a 95%
 # interval from the result includes its ends, which matters if the values are discrete.
-_REACH = 1.9
+_INTERVAL_WIDTH = 1.9
 
 
 class Levels(NamedTuple):
@@ -68,7 +68,7 @@ class _Sorted(NamedTuple):
         return cls(values, jnp.cumsum(weights), jnp.cumsum(weights[::-1]))
 
     def quantile(self, tail: Array, is_upper: Array) -> Array:
-        """The smallest value whose cumulative weight reaches the level that has this `tail`.
+        """Return the smallest value whose cumulative weight reaches the level with this `tail`.
 
         A point of zero weight is never the result.
         """
@@ -113,13 +113,13 @@ def quantile_estimate_of(data: SampleData, levels: Levels, *, self_normalize: bo
     found = lax.map(lambda x: _of_column(data, x, flat, self_normalize), jnp.concatenate(columns))
 
     def by_leaf(array: Array) -> Array:
-        """From (columns, levels, ...) to the order of the result's components."""
+        """Reorder an array of shape (columns, levels, ...) as the result's components."""
         parts = jnp.split(array, np.cumsum([len(each) for each in columns])[:-1])
         return jnp.concatenate([lax.collapse(part.swapaxes(0, 1), 0, 2) for part in parts])
 
     shapes = [jax.ShapeDtypeStruct(levels.tails.shape + x.shape[1:], dtype) for x in leaves]
     average = jax.tree.map(by_leaf, found)
-    has_nan = ~jnp.all(jnp.isfinite(average.bar.value))
+    has_nan = ~jnp.all(jnp.isfinite(average.error_bar.value))
     status = first_failure((status != Status.OK, status), (has_nan, Status.NAN_INTEGRAND))
     estimate = estimate_of(
         data, average, Components.of(jax.tree.unflatten(structure, shapes)), status
@@ -128,14 +128,14 @@ def quantile_estimate_of(data: SampleData, levels: Levels, *, self_normalize: bo
 
 
 def _of_column(data: SampleData, column: Array, levels: Levels, self_normalize: bool) -> Average:
-    """The quantiles of one coordinate at a vector of levels."""
-    stored = stored_of(data)
-    weights, ordered = stored.scaled.weights, _Sorted.of(column, stored.scaled.weights)
+    """Estimate the quantiles of one coordinate at a vector of levels."""
+    averager = averager_of(data)
+    weights, ordered = averager.scaled.weights, _Sorted.of(column, averager.scaled.weights)
     total = jnp.sum(weights)
     # The weight that stands for a probability of 1, by its root, which does not overflow.
     root = jnp.sqrt(total)
     if not self_normalize:
-        root = len(weights) ** 0.5 * jnp.exp(-(stored.scaled.log_scale + data.log_offset) / 2)
+        root = len(weights) ** 0.5 * jnp.exp(-(averager.scaled.log_scale + data.log_offset) / 2)
     tails = levels.tails * total if self_normalize else levels.tails * root * root
     value = ordered.quantile(tails, levels.is_upper)
 
@@ -143,34 +143,42 @@ def _of_column(data: SampleData, column: Array, levels: Levels, self_normalize: 
     shape = jax.ShapeDtypeStruct(value.shape, value.dtype)
     f = Values(in_tail, Components.of(shape), np.full(len(value), Roughness.JUMPS))
     if self_normalize:
-        of_tails = stored.weighted_mean(f).times(total)
+        of_tails = averager.weighted_mean(f).times(total)
     else:
-        of_tails = stored.mean_of_products(f, data.normalizer_error).times(len(weights))
-    error = of_tails.bar.stderr.astype(tails.dtype)
+        of_tails = averager.mean_of_products(f, data.normalizer_error).times(len(weights))
+    error = of_tails.error_bar.stderr.astype(tails.dtype)
 
-    def distances(reach: float) -> tuple[Array, Array]:
-        ends = (ordered.quantile(tails + s * reach * error, levels.is_upper) for s in (-1, 1))
-        return tuple(jnp.abs(end - value) / reach for end in ends)  # type: ignore[return-value]
+    def distances(width: float) -> tuple[Array, Array]:
+        ends = (ordered.quantile(tails + s * width * error, levels.is_upper) for s in (-1, 1))
+        return tuple(jnp.abs(end - value) / width for end in ends)  # type: ignore[return-value]
 
-    outer, inner = distances(_REACH)
-    # The mean of the two sides is the steadiest figure. Once one side is three times the other, as
-    # beside a gap between discrete values, their difference takes over and reaches across the gap.
+    outer, inner = distances(_INTERVAL_WIDTH)
+    # The mean of the two sides is the steadiest estimate. Once one side is three times the other,
+    # as beside a gap between discrete values, their difference takes over and reaches across the
+    # gap.
     stderr = jnp.maximum((outer + inner) / 2, jnp.abs(outer - inner))
     # Inside an atom of the distribution, the quantile is exact unless the atom's edge is near.
-    stderr = jnp.where(stderr > 0, stderr, jnp.maximum(*distances(2 * _REACH)))
-    is_thin = ~((tails > _REACH * error) & (tails + _REACH * error < total) & (error > 0))
+    stderr = jnp.where(stderr > 0, stderr, jnp.maximum(*distances(2 * _INTERVAL_WIDTH)))
+    is_thin = ~(
+        (tails > _INTERVAL_WIDTH * error) & (tails + _INTERVAL_WIDTH * error < total) & (error > 0)
+    )
     has_nan = jnp.any(jnp.isnan(column) & (weights > 0)) | jnp.isnan(tails)
 
     # Too much weight in the upper tail raises the quantile, and in the lower tail it lowers it.
-    slope = safe_ratio(stderr, of_tails.bar.stderr)
-    bar = ErrorBar(
+    slope = safe_ratio(stderr, of_tails.error_bar.stderr)
+    error_bar = ErrorBar(
         value=jnp.where(has_nan, jnp.nan, value),
         stderr=jnp.where(is_thin, jnp.inf, stderr),
-        doubts=of_tails.bar.doubts & ~int(Doubt.NO_VARIATION) | flag(is_thin, Doubt.THIN_TAIL),
-        unshared=jnp.maximum(of_tails.bar.unshared * slope, rounding_error(value) * (stderr > 0)),
-        seeds=hash_entries(value, of_tails.bar.seeds),
+        doubts=of_tails.error_bar.doubts & ~int(Doubt.NO_VARIATION)
+        | flag(is_thin, Doubt.THIN_TAIL),
+        unshared=jnp.maximum(
+            of_tails.error_bar.unshared * slope, rounding_error(value) * (stderr > 0)
+        ),
+        seeds=hash_entries(value, of_tails.error_bar.seeds),
     )
-    return Average(bar, of_tails.deviations * jnp.where(levels.is_upper, slope, -slope)[:, None])
+    return Average(
+        error_bar, of_tails.deviations * jnp.where(levels.is_upper, slope, -slope)[:, None]
+    )
 
 
 def _indicators(

@@ -1,6 +1,6 @@
-"""A sample's figures as a table of text."""
+"""The table of text that `WeightedSample.summary` gives."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.compiling.stages import stage
+from jaxmc._core.doubt import Doubt, explain
 from jaxmc._core.estimate import Estimate
+from jaxmc._core.formatting import formatted
 from jaxmc._core.norms import safe_norm
 from jaxmc._core.status import per_row
 from jaxmc._core.tracing.partitioned import Partitioned
@@ -19,6 +21,7 @@ from jaxmc.importance._quantiles import Levels, quantiles_of
 from jaxmc.importance._sample_data import SampleData
 from jaxmc.interop._tables import coordinate_name, named_leaves
 
+_HEADINGS = ("mean", "sd", "stderr", "5%", "50%", "95%")
 _MAX_TABLE_ROWS = 200
 
 
@@ -29,9 +32,16 @@ class Summary(str):
         return str(self)
 
 
+class SummaryValues(NamedTuple):
+    columns: list[PyTree]  # One for each of the `_HEADINGS`, with the structure of a point.
+    doubt: Array
+    log_normalizer: Estimate
+    ess: Array
+    pareto_k: Array
+
+
 @stage
-def summary_figures(data: SampleData) -> tuple[list[PyTree], Array, Estimate, Array, Array]:
-    """The summary's columns, the doubt of its means, the normaliser, the ESS and Pareto k."""
+def summary_values(data: SampleData) -> SummaryValues:
     mean = expectation_of(data, Partitioned(identity), self_normalize=True)
     roots = jnp.sqrt(jax.nn.softmax(data.relative_log_weights))
 
@@ -42,18 +52,23 @@ def summary_figures(data: SampleData) -> tuple[list[PyTree], Array, Estimate, Ar
     quantiles = quantiles_of(data, Levels.of([0.05, 0.5, 0.95]))
     levels = [jax.tree.map(lambda leaf, row=row: leaf[row], quantiles) for row in range(3)]
     deviations = jax.tree.map(deviation, data.samples, mean.value)
-    footer = log_normalizer_of(data), distinct_size(data), tail_shape(data.relative_log_weights)
-    return [mean.value, deviations, mean.stderr, *levels], mean.doubt, *footer
+    return SummaryValues(
+        columns=[mean.value, deviations, mean.stderr, *levels],
+        doubt=mean.doubt,
+        log_normalizer=log_normalizer_of(data),
+        ess=distinct_size(data),
+        pareto_k=tail_shape(data.relative_log_weights),
+    )
 
 
-def tabulate(headings: Sequence[str], columns: Sequence[PyTree], footer: Sequence[str]) -> Summary:
-    """A row for each coordinate of the pytrees in `columns`, which share one structure."""
-    rows = [["", *headings]]
-    named = list(map(named_leaves, columns))
-    for name, leaf in named[0].items():
+def as_text(values: SummaryValues, num_samples: int) -> Summary:
+    """Lay out a row for each coordinate, and the diagnostics below them."""
+    rows = [["", *_HEADINGS]]
+    columns = list(map(named_leaves, values.columns))
+    for name, leaf in columns[0].items():
         for index in np.ndindex(leaf.shape):
-            figures = (f"{float(column[name][index]):.5g}" for column in named)
-            rows.append([coordinate_name(name, index), *figures])
+            cells = (f"{float(column[name][index]):.5g}" for column in columns)
+            rows.append([coordinate_name(name, index), *cells])
     hidden = len(rows) - 1 - _MAX_TABLE_ROWS
     rows = rows[: _MAX_TABLE_ROWS + 1]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -62,4 +77,16 @@ def tabulate(headings: Sequence[str], columns: Sequence[PyTree], footer: Sequenc
     ]
     if hidden > 0:
         lines.append(f"... and {hidden:,} more; select some with .map()")
-    return Summary("\n".join([*lines, "", *footer]))
+
+    normalizer = values.log_normalizer
+    lines.append(
+        f"\n{num_samples:,} samples, ESS {float(values.ess):,.0f}, "
+        f"Pareto k {float(values.pareto_k):.2f}, "
+        f"log normalizer {formatted(normalizer.value, normalizer.stderr)}"
+    )
+    # A coordinate that never varies shows as that in the table.
+    if doubt := Doubt(int(normalizer.doubt) | int(values.doubt)) & ~Doubt.NO_VARIATION:
+        lines.append(f"Verdict: unreliable, because {explain(doubt)}")
+    else:
+        lines.append("Verdict: the weights look reliable, as far as the proposal reached.")
+    return Summary("\n".join(lines))

@@ -106,7 +106,7 @@ def resample(
             total weight, on average if there is a priority. It gets at least one draw, and
             otherwise its share of the points.
         throw: for invalid weights, raise `SamplingError` in an eager call.
-        mesh: resample globally over these devices, each of which holds only its share.
+        mesh: resample globally over these devices, each of which holds only its shard.
 
     Returns:
         A `WeightedSample`.
@@ -187,7 +187,7 @@ def _priorities(samples: Points, log_priority: Partitioned) -> Array:
 
 
 def is_valid_priority(log_priority: Array, log_weights: Array) -> Array:
-    """It must not be NaN or +inf, and a priority of zero would lose a positive weight."""
+    """Whether no log priority is NaN or +inf, and none is -inf where there is weight to lose."""
     is_idle = (log_weights == -jnp.inf) & (log_priority < jnp.inf)
     return jnp.all(jnp.isfinite(log_priority) | is_idle)
 
@@ -207,7 +207,7 @@ class _Rows(NamedTuple):
     samples: Points
     labels: Array
     origins: Array
-    log_ratio: Array  # Of weight to priority.
+    log_ratio: Array  # The log of its weight over its priority.
 
 
 class _Drawn(NamedTuple):
@@ -232,7 +232,7 @@ def _resample(
     scaled, before = scale_weights(old), log_normalizer_of(data, devices=Devices(mesh))
     priority, log_ratio, is_usable = _priority_and_ratio(old, log_priority)
     groups = data.groups or Groups.of_single_points(len(old))
-    rows = _Rows(data.samples, groups.labels, data.origins, log_ratio)
+    rows = _Rows(data.samples, labels=groups.labels, origins=data.origins, log_ratio=log_ratio)
 
     if strata is not None:
         drawn = _draw_by_strata(key, rows, scaled, old, priority, strata, count, method)
@@ -261,7 +261,7 @@ def _resample(
 
 
 def _priority_and_ratio(old: Array, given: Array | None) -> tuple[Array, Array, Array | bool]:
-    """The logs to draw by, the log weights less those, and whether they are valid."""
+    """Return the logs to draw by, the log weights less those, and whether they are valid."""
     if given is None:
         # The ratio is 1, but it carries the gradient of the choice (Scibior and Wood, 2021).
         return lax.stop_gradient(old), score_term(old), True
@@ -279,21 +279,22 @@ def _draw_from_all(
     method: str,
     mesh: Mesh | None,
 ) -> _Drawn:
-    # A row's surprise is by how much its share of the draws departs from its due.
-    due = chances.weights / jnp.sum(chances.weights)
+    # A row's residual is its fraction of the draws, less the fraction that was expected.
+    expected = chances.weights / jnp.sum(chances.weights)
     if mesh is None:
         running = running_offspring(key, chances.weights, count, method)
         drawn = take(rows, ancestors(running, count))
-        surprise = (running - shift_right(running)) / count - due
+        residual = (running - shift_right(running)) / count - expected
     else:
         weights = lax.stop_gradient(chances.weights)
         drawn = resample_across(key, weights, rows, count, method, Devices(mesh))
-        surprise = jnp.sqrt(due / count)  # The counts are not known, so a multinomial's stands in.
+        residual = jnp.sqrt(
+            expected / count
+        )  # The counts are not known, so a multinomial's stands in.
     log_offset = lax.stop_gradient(log_mean(chances))
     excess = jnp.expm1(rows.log_ratio + log_offset - log_mean(old))
-    return _Drawn(
-        drawn, log_offset, safe_norm(jnp.where(surprise == 0, 0, surprise * excess)), True
-    )
+    added = safe_norm(jnp.where(residual == 0, 0, residual * excess))
+    return _Drawn(rows=drawn, log_offset=log_offset, noise=added, is_enough=True)
 
 
 def _draw_by_strata(
@@ -306,9 +307,12 @@ def _draw_by_strata(
     count: int,
     method: str,
 ) -> _Drawn:
-    parents, log_offset, log_due, is_enough = resample_strata(
+    parents, log_offset, log_expected, is_enough = resample_strata(
         key, log_weights, priority, strata, count, method
     )
     drawn = take(rows, parents)
-    new, due = (jnp.exp(logs - log_mean(old)) for logs in (drawn.log_ratio + log_offset, log_due))
-    return _Drawn(drawn, log_offset, safe_norm(new - due) / count, is_enough)
+    new, expected = (
+        jnp.exp(logs - log_mean(old)) for logs in (drawn.log_ratio + log_offset, log_expected)
+    )
+    added = safe_norm(new - expected) / count
+    return _Drawn(rows=drawn, log_offset=log_offset, noise=added, is_enough=is_enough)

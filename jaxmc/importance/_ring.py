@@ -1,4 +1,4 @@
-"""Global resampling over a ring of devices, each holding only two shares of the rows at a time."""
+"""Global resampling over a ring of devices, each holding only two shards at a time."""
 
 from typing import Any
 
@@ -21,18 +21,18 @@ _SPAN = 2**30  # Independent points fall on [0, 2^30).
 def resample_across(
     key: RawKey, weights: Array, rows: PyTree, count: int, method: str, devices: Devices
 ) -> PyTree:
-    """`count` of the `rows`, drawn by `weights`; all three are split over the devices.
+    """Draw `count` of the `rows` by `weights`. Those and the result are split over the devices.
 
-    Each device owns some output slots and their points on the line of cumulative weight. The shares
-    of the input go round the ring, and a device copies a row when its point falls in that share.
+    Each device owns some output slots and their points on the line of cumulative weight. The shards
+    of the input go round the ring, and a device copies a row when its point falls in that shard.
     """
 
     def run(key: RawKey, weights: Array, rows: PyTree) -> PyTree:
         positions, points = _line_and_points(key, weights, count, method, devices)
 
-        def claim(visitor: PyTree, mine: PyTree, settled: Array) -> tuple[PyTree, Array]:
-            """Keep the candidate from the earliest share whose end lies past the point."""
-            source, positions, rows = visitor
+        def claim(shard: PyTree, mine: PyTree, settled: Array) -> tuple[PyTree, Array]:
+            """Keep the candidate from the earliest shard whose end lies past the point."""
+            source, positions, rows = shard
             rank = jnp.stack(
                 [count_at_most(*pair) for pair in zip(positions, points[:-1], strict=True)]
             )
@@ -42,15 +42,16 @@ def resample_across(
             kept = jax.tree.map(lambda a, b: jnp.where(per_row(wins, a), a, b), candidate, mine)
             return kept, jnp.where(wins, source, settled)
 
-        def next_visit(_: int, state: PyTree) -> PyTree:
-            visitor = devices.pass_on(state[0])
-            return visitor, *claim(visitor, *state[1:])
+        def pass_shard_on(_: int, state: PyTree) -> PyTree:
+            shard, mine, settled = state
+            shard = devices.pass_on(shard)
+            return shard, *claim(shard, mine, settled)
 
         size = count // devices.count
         empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), rows)
-        home = devices.index(), positions, rows
-        state = home, *claim(home, empty, jnp.full(size, devices.count, jnp.int32))
-        return lax.fori_loop(0, devices.count - 1, next_visit, state)[1]
+        own_shard = devices.index(), positions, rows
+        state = own_shard, *claim(own_shard, empty, jnp.full(size, devices.count, jnp.int32))
+        return lax.fori_loop(0, devices.count - 1, pass_shard_on, state)[1]
 
     return devices.run(run, (key, weights, rows), split_in=(False, True, True), split_out=True)
 
@@ -58,7 +59,11 @@ def resample_across(
 def _line_and_points(
     key: RawKey, weights: Array, count: int, method: str, devices: Devices
 ) -> tuple[list[fixed.Fixed], list[Any]]:
-    """One or two lines of positions; each slot's point on each, then which line the slot uses."""
+    """Lay out a resampling scheme as points on lines of cumulative weight.
+
+    It returns the rows' positions on each line, and a list of each output slot's point on each
+    line, followed by which line the slot uses. Only residual resampling has two lines.
+    """
     size = count // devices.count
     slots = devices.index() * size + lax.iota(jnp.int32, size)
     first, second = random_words(device_key(subkey(key, 0), devices), 2 * size).reshape(2, size)

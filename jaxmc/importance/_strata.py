@@ -19,17 +19,17 @@ from jaxmc._kernels.variates import uniforms
 class _Segments(NamedTuple):
     """Rows sorted by cluster. There are as many clusters as rows, and the spare ones are empty."""
 
-    cluster: Array  # Of each row.
+    cluster: Array  # The cluster of each row.
     ends: Array  # One past each cluster's last row.
 
     def span(self, values: Array) -> tuple[fixed.Fixed, fixed.Fixed, fixed.Fixed]:
-        """Exact running sums of `values`, and those sums at each cluster's start and end."""
+        """Return exact running sums of `values`, and those at each cluster's start and end."""
         sums = fixed.running_sum(fixed.to_fixed(values))
         padded = fixed.Fixed(*(jnp.pad(part, (1, 0)) for part in sums))
         return sums, take(padded, shift_right(self.ends)), take(padded, self.ends)
 
     def normalise(self, logs: Array) -> tuple[Array, Array]:
-        """Each row's weight relative to its cluster's largest, and each cluster's log total."""
+        """Return each row's weight over its cluster's largest, and each cluster's log total."""
         peak = jax.ops.segment_max(logs, self.cluster, len(self.ends))
         peak = jnp.where(jnp.isfinite(peak), peak, 0)
         weights = jnp.exp(logs - take(peak, self.cluster))
@@ -39,12 +39,12 @@ class _Segments(NamedTuple):
             total > 0, peak + jnp.log(jnp.where(total > 0, total, 1)), -jnp.inf
         )
 
-    def locate(self, weights: Array, cluster: Array, share: Array) -> Array:
-        """The row at `share` of the way through the weight of each `cluster`."""
+    def locate(self, weights: Array, cluster: Array, fraction: Array) -> Array:
+        """Find the row at `fraction` of the way through the weight of each `cluster`."""
         sums, start, end = self.span(weights)
         start, end = take((start, end), cluster)
         total = fixed.to_float(fixed.subtract(end, start), weights.dtype)
-        point = fixed.add(start, fixed.to_fixed(share * total))
+        point = fixed.add(start, fixed.to_fixed(fraction * total))
         last = fixed.subtract(end, fixed.Fixed(jnp.int32(0), jnp.uint32(1)))
         return count_at_most(sums, fixed.select(fixed.less(point, end), point, last))
 
@@ -68,25 +68,31 @@ def resample_strata(
     quota, enough = _allocate(members, log_totals > -jnp.inf, count, dtype)
 
     ends = prefix_sum(quota)
-    home = jnp.minimum(ancestors(ends, count), size - 1)
-    rank = lax.iota(jnp.int32, count) - take(shift_right(ends), home)
+    cluster_of_draw = jnp.minimum(ancestors(ends, count), size - 1)
+    rank = lax.iota(jnp.int32, count) - take(shift_right(ends), cluster_of_draw)
     priority, log_priority_totals = before.normalise(log_priority)
-    rows = jnp.clip(_choose(key, before, priority, home, rank, quota, method), 0, size - 1)
+    rows = jnp.clip(
+        _choose(key, before, priority, cluster_of_draw, rank, quota, method), 0, size - 1
+    )
 
     # Scaling the draws to their cluster's total instead would undo the priority in a small cluster.
-    per_draw = jnp.log(count / size / take(quota, home).astype(dtype))
-    offset, expected = (take(logs, home) + per_draw for logs in (log_priority_totals, log_totals))
+    per_draw = jnp.log(count / size / take(quota, cluster_of_draw).astype(dtype))
+    offset, expected = (
+        take(logs, cluster_of_draw) + per_draw for logs in (log_priority_totals, log_totals)
+    )
     return take(order, rows), offset, expected, enough
 
 
-def _allocate(members: Array, alive: Array, count: int, dtype: jnp.dtype) -> tuple[Array, Array]:
-    """One draw for each cluster with weight, and the rest in proportion to its other members."""
-    spare = count - jnp.sum(alive, dtype=jnp.int32)
-    claims = jnp.where(alive, members - 1, 0)
-    claims = jnp.where(jnp.any(claims > 0), claims, alive).astype(dtype)
+def _allocate(
+    members: Array, has_weight: Array, count: int, dtype: jnp.dtype
+) -> tuple[Array, Array]:
+    """Give one draw to each cluster with weight, and the rest in proportion to other members."""
+    spare = count - jnp.sum(has_weight, dtype=jnp.int32)
+    claims = jnp.where(has_weight, members - 1, 0)
+    claims = jnp.where(jnp.any(claims > 0), claims, has_weight).astype(dtype)
     ends = fixed.cumulative_positions(claims, jnp.maximum(spare, 0))
     rounded = ends.whole + (ends.fraction >> 31).astype(jnp.int32)
-    return alive + rounded - shift_right(rounded), spare >= 0
+    return has_weight + rounded - shift_right(rounded), spare >= 0
 
 
 def _choose(
@@ -98,7 +104,7 @@ def _choose(
     quota: Array,
     method: str,
 ) -> Array:
-    """A row for each draw, which is number `rank` of the `quota` of its `cluster`."""
+    """Choose a row for each draw, which is number `rank` of the `quota` of its `cluster`."""
     dtype = weights.dtype
     u = uniforms(subkey(key, 0), len(rank), dtype)
     if method == "systematic":

@@ -1,4 +1,4 @@
-"""How hard log weights can be scaled before too few of them count."""
+"""Tempering: the largest power of some weights that keeps enough of them effective."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,9 +10,9 @@ _HALVINGS = 14
 
 
 def largest_exponent(
-    log_ratio: Array, limit: Array | float, share: Array | float, log_base: Array | float = 0.0
+    log_ratio: Array, limit: Array | float, fraction: Array | float, log_base: Array | float = 0.0
 ) -> Array:
-    """The largest c <= `limit` at which weights `base * ratio^c` keep `share` of the base's ESS.
+    """Find the largest c <= `limit` at which `base * ratio^c` keeps `fraction` of base's ESS.
 
     Points whose ratio is zero do not count: they are lost at any exponent.
     """
@@ -24,7 +24,7 @@ def largest_exponent(
     def size(logs: Array) -> Array:
         return effective_size(jnp.exp(logs - jnp.max(logs)))
 
-    needed = share * size(base)
+    needed = fraction * size(base)
 
     def keeps_enough(exponent: Array) -> Array:
         return size(base + exponent * centred) >= needed
@@ -39,5 +39,5 @@ def largest_exponent(
 
 
 def temper(log_ratio: Array, exponent: Array) -> Array:
-    """`exponent * log_ratio`, in which a zero weight stays zero even at exponent 0."""
+    """Return `exponent * log_ratio`, in which a zero weight stays zero even at exponent 0."""
     return jnp.where(log_ratio == -jnp.inf, -jnp.inf, exponent * log_ratio)

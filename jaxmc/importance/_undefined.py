@@ -36,12 +36,12 @@ _MIN_SPREAD_SIZE = 64  # The effective number of draws whose differences give th
 # Of `_NUM_STEPS` steps, this many cross when the boundary is three standard deviations from the
 # centre of a normal target, where it cuts off 0.1% of the mass.
 _MAX_CROSSINGS = 0.5
-_NEGLIGIBLE = 1e-4  # Of the mean weight. Lighter points hold less than this share of the mass.
+_NEGLIGIBLE = 1e-4  # Points below this fraction of the mean weight hold less of the mass than it.
 _STREAM = 2**31 - 5  # A subkey that no sampler uses for its draws.
 
 
 def count_undefined(log_target: Program, points: Points, log_weights: Array) -> Array:
-    """How many of the points have zero weight because the target is undefined there."""
+    """Count the points that have zero weight because the target is undefined there."""
     strict, points = lax.stop_gradient((undefined.nan_where_rejected(log_target), points))
 
     def count() -> Array:
@@ -51,7 +51,7 @@ def count_undefined(log_target: Program, points: Points, log_weights: Array) -> 
 
 
 def doubt_from_draws(key: RawKey, log_target: Program, points: Points, log_weights: Array) -> Array:
-    """`doubt_near`, but only if one of these independent draws has zero weight or is at an edge."""
+    """Run `doubt_near`, if one of these independent draws has no weight or is at an edge."""
     log_target, points, log_weights = lax.stop_gradient((log_target, points, log_weights))
     is_at_edge = jnp.isnan(map_points("log_target", undefined.nan_at_edges(log_target), points))
     return staged_cond(
@@ -62,7 +62,7 @@ def doubt_from_draws(key: RawKey, log_target: Program, points: Points, log_weigh
 
 
 def doubt_from_pilot(key: RawKey, ratio: LogRatio, proposal: DistributionImpl) -> Array:
-    """`doubt_near` on a pilot sample, for a method that does not keep its weighted draws."""
+    """Run `doubt_near` on a pilot sample, for a method that keeps no weighted draws."""
     if not undefined.rejects_undefined(ratio.log_target):
         return jnp.int32(0)
     ratio, proposal = lax.stop_gradient((ratio, proposal))
@@ -81,7 +81,7 @@ class _Bisection(NamedTuple):
 
 
 def doubt_near(key: RawKey, log_target: Program, points: Points, log_weights: Array) -> Array:
-    """`Doubt.UNDEFINED_DENSITY` if the target is undefined near these weighted points, else 0."""
+    """Return `UNDEFINED_DENSITY` if the target is undefined near these weighted points, or 0."""
     if not undefined.rejects_undefined(log_target):
         return jnp.int32(0)
     strict = undefined.nan_where_unreliable(log_target)
@@ -103,11 +103,11 @@ def doubt_near(key: RawKey, log_target: Program, points: Points, log_weights: Ar
         values = along(fractions)
         is_defined = ~jnp.isnan(values)
         return _Bisection(
-            state.number + 1,
-            jnp.where(is_defined, fractions, state.defined),
-            jnp.where(is_defined, state.undefined, fractions),
-            jnp.where(is_defined, values, state.log_target),
-            jnp.where(state.number == 0, values, state.log_target_at_start),
+            number=state.number + 1,
+            defined=jnp.where(is_defined, fractions, state.defined),
+            undefined=jnp.where(is_defined, state.undefined, fractions),
+            log_target=jnp.where(is_defined, values, state.log_target),
+            log_target_at_start=jnp.where(state.number == 0, values, state.log_target_at_start),
         )
 
     def goes_on(state: _Bisection) -> Array:
@@ -115,9 +115,14 @@ def doubt_near(key: RawKey, log_target: Program, points: Points, log_weights: Ar
         return (state.number < 2) | is_crossed
 
     zeros, values = jnp.zeros(_NUM_STEPS, jnp.float32), jnp.zeros(_NUM_STEPS, strict.output.dtype)
-    end = lax.while_loop(
-        goes_on, narrow, _Bisection(jnp.int32(0), zeros, zeros + 1, values, values)
+    start = _Bisection(
+        number=jnp.int32(0),
+        defined=zeros,
+        undefined=zeros + 1,
+        log_target=values,
+        log_target_at_start=values,
     )
+    end = lax.while_loop(goes_on, narrow, start)
     acceptance = jnp.exp(jnp.minimum(end.log_target - end.log_target_at_start, 0))
     crossings = jnp.where(jnp.isnan(end.log_target_at_start), 1, (end.defined < 1) * acceptance)
     has_mass = jnp.isfinite(jnp.max(log_weights))
@@ -125,8 +130,9 @@ def doubt_near(key: RawKey, log_target: Program, points: Points, log_weights: Ar
 
 
 def _random_steps(key: RawKey, points: Points, log_weights: Array) -> tuple[Points, Points]:
-    """Starts that are drawn by weight, and steps that are scaled differences of two more draws."""
+    """Draw starts by weight, and steps that are scaled differences of two more draws."""
 
+    # The schemes in `offspring.py` give sorted rows, but these draws are paired by position.
     def draw(stream: int, logs: Array) -> Points:
         weights = scale_weights(logs).weights
         totals = jnp.cumsum(weights)
@@ -137,8 +143,8 @@ def _random_steps(key: RawKey, points: Points, log_weights: Array) -> tuple[Poin
         return take(points, jnp.where(is_negligible, jnp.argmax(weights), rows))
 
     # Weights that have collapsed onto one point would give steps of zero, so they are flattened.
-    share = jnp.minimum(_MIN_SPREAD_SIZE / jnp.sum(log_weights > -jnp.inf), 0.5)
-    flattened = temper(log_weights, largest_exponent(log_weights, 1.0, share))
+    fraction = jnp.minimum(_MIN_SPREAD_SIZE / jnp.sum(log_weights > -jnp.inf), 0.5)
+    flattened = temper(log_weights, largest_exponent(log_weights, 1.0, fraction))
     scales = 0.5 ** (jnp.arange(_NUM_STEPS) % _NUM_SCALES)
 
     def step(a: Array, b: Array) -> Array:

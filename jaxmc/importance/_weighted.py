@@ -11,9 +11,8 @@ from jax import Array
 from jaxmc._core.arguments import as_count, centred_logs, check_callable, check_key
 from jaxmc._core.components import is_complex
 from jaxmc._core.conversion import as_data_tree
-from jaxmc._core.doubt import Doubt, explain, raise_or_warn, warn_of
+from jaxmc._core.doubt import raise_or_warn, warn_of
 from jaxmc._core.estimate import Estimate, with_known_dof
-from jaxmc._core.formatting import formatted
 from jaxmc._core.record import brief, restore
 from jaxmc._core.status import (
     HasStatus,
@@ -302,7 +301,7 @@ class WeightedSample(HasStatus):
         return weighted_from(self._each(operations.smoothed).with_doubt_if_possible(self.doubt))
 
     def summary(self) -> str:
-        """A table of each coordinate's mean, sd, error and quantiles, and a verdict.
+        """A table of each coordinate's mean, sd, error and quantiles, with diagnostics.
 
         Returns:
             The text, to print.
@@ -319,18 +318,9 @@ class WeightedSample(HasStatus):
         require_one(self, "summary")
         if any(map(is_complex, jax.tree.leaves(self.samples))):
             raise TypeError("summary() needs real samples. Take a part with .map(jnp.real).")
-        columns, of_means, normalizer, size, shape = report.summary_figures(data_of(self))
+        values = report.summary_values(data_of(self))
         self.check()
-        # A coordinate that never varies shows as that in the table.
-        doubt = Doubt(int(normalizer.doubt) | int(of_means)) & ~Doubt.NO_VARIATION
-        log_normalizer = formatted(normalizer.value, normalizer.stderr)
-        verdict = "Verdict: the weights look reliable, as far as the proposal reached."
-        footer = [
-            f"{len(self.log_weights):,} samples, ESS {float(size):,.0f}, "
-            f"Pareto k {float(shape):.2f}, log normalizer {log_normalizer}",
-            f"Verdict: unreliable, because {explain(doubt)}" if doubt else verdict,
-        ]
-        return report.tabulate(("mean", "sd", "stderr", "5%", "50%", "95%"), columns, footer)
+        return report.as_text(values, num_samples=len(self.log_weights))
 
     def to_pandas(self) -> Table:
         """A `DataFrame` with a column for each coordinate, and a last one of the `weights`.

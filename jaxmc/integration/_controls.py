@@ -12,7 +12,7 @@ _MISMATCH_SCORE = 12  # Standard errors between a control's average and its stat
 
 def has_enough_hits(terms: Extremes, count: Array | int) -> Array:
     """Find the controls that vary at enough points. A slope would explain a few away."""
-    return ~is_collapsed(terms.profile().hits, count, share=0.1)
+    return ~is_collapsed(terms.profile().hits, count, fraction=0.1)
 
 
 def fit_slopes(moments: Moments, usable: Array, control_means: Array) -> Array:

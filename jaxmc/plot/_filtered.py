@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxmc._core.conversion import describe
 from jaxmc._core.status import is_traced
-from jaxmc.plot._shared import BLUE, GREY, ORANGE, columns_of, grid_of_axes, verdict_of
+from jaxmc.plot._shared import BLUE, GREY, ORANGE, columns_of, doubt_suffix, grid_of_axes
 from jaxmc.sequential._filter import FilterResult
 
 _MAX_NAMED = 10  # Beyond this, matplotlib's colours repeat.
@@ -47,7 +47,7 @@ def filtered(result: FilterResult, *, axes: np.ndarray | None = None) -> np.ndar
     lower.axhline(particles, color=GREY, linestyle="--", label="particles")
     if resampled.any():
         lower.plot(steps[resampled], ess[resampled], "o", ms=4, color=ORANGE, label="resampled")
-    title = f"log-likelihood {result.log_likelihood:.2f}{verdict_of(result.doubt)}"
+    title = f"log-likelihood {result.log_likelihood:.2f}{doubt_suffix(result.doubt)}"
     if result.status:
         title = f"failed at step {result.failed_step}"
         lower.axvline(int(result.failed_step), color="k", linewidth=1, label="failed")

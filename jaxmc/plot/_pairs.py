@@ -49,15 +49,15 @@ def pairs(
         >>> mc.plot.pairs(draws)[1, 0].get_ylabel()
         'x[1]'
     """
-    points, shares, verdict = read_sample(samples)
-    columns = {name: x[shares > 0] for name, x in _chosen(columns_of(points), coordinates).items()}
+    points, weights, title_suffix = read_sample(samples)
+    columns = {name: x[weights > 0] for name, x in _chosen(columns_of(points), coordinates).items()}
     if not all(np.isfinite(x).all() for x in columns.values()):
         raise ValueError("samples must be finite. Check the parameters that they were drawn with.")
-    count, shares = len(shares), shares[shares > 0]
-    size, side = 1 / np.sum(shares**2), len(columns)
+    count, weights = len(weights), weights[weights > 0]
+    size, side = 1 / np.sum(weights**2), len(columns)
     bins = min(as_count("bins", bins), max(round(size**0.5), 5))
     names, values = list(columns), list(columns.values())
-    edges = [_edges(x, shares, bins) for x in values]
+    edges = [_edges(x, weights, bins) for x in values]
     limits = [each[[0, -1]] + np.ptp(each) * np.array([-0.03, 0.03]) for each in edges]
 
     grid = grid_of_axes(axes, side, side, (1.2 + 1.8 * side, 1.2 + 1.8 * side))
@@ -67,16 +67,16 @@ def pairs(
             ax.set_visible(False)
             continue
         if column == row:
-            ax.hist(values[row], edges[row], weights=shares, density=True, color=BLUE, alpha=0.7)
+            ax.hist(values[row], edges[row], weights=weights, density=True, color=BLUE, alpha=0.7)
             ax.set_yticks([])
         else:
-            _draw_pair(ax, values[column], values[row], shares, (edges[column], edges[row]))
+            _draw_pair(ax, values[column], values[row], weights, (edges[column], edges[row]))
             ax.set(ylim=limits[row], ylabel=names[row] if column == 0 else "")
         ax.set(xlim=limits[column], xlabel=names[column] if row == side - 1 else "")
         ax.locator_params(nbins=3)
         ax.tick_params(labelbottom=row == side - 1, labelleft=column == 0)
     worth = "" if round(size) == count else f", ESS {size:,.0f}"
-    grid[0, 0].set_title(f"{count:,} draws{worth}{verdict}", loc="left")
+    grid[0, 0].set_title(f"{count:,} draws{worth}{title_suffix}", loc="left")
     return grid
 
 
@@ -96,10 +96,10 @@ def _chosen(
     return {known[each]: columns[known[each]] for each in wanted}
 
 
-def _edges(x: np.ndarray, shares: np.ndarray, bins: int) -> np.ndarray:
-    (low, high), bulk = middle_range(x, shares, 0.001), np.ptp(middle_range(x, shares, 0.05))
+def _edges(x: np.ndarray, weights: np.ndarray, bins: int) -> np.ndarray:
+    (low, high), bulk = middle_range(x, weights, 0.001), np.ptp(middle_range(x, weights, 0.05))
     if high - low > _HEAVY * bulk:
-        low, high = middle_range(x, shares, 0.005)
+        low, high = middle_range(x, weights, 0.005)
     if np.all(x % 1 == 0) and np.ptp(x) > 0 and high - low > 0.99:
         # Each bin must hold equally many whole numbers.
         width = np.ceil((high - low + 1) / max(bins, 20))
@@ -108,10 +108,14 @@ def _edges(x: np.ndarray, shares: np.ndarray, bins: int) -> np.ndarray:
 
 
 def _draw_pair(
-    ax: Axes, x: np.ndarray, y: np.ndarray, shares: np.ndarray, edges: tuple[np.ndarray, np.ndarray]
+    ax: Axes,
+    x: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    edges: tuple[np.ndarray, np.ndarray],
 ) -> None:
-    if len(shares) <= _MAX_MARKERS:
-        ax.scatter(x, y, s=12 * shares / shares.max(), color=BLUE, alpha=0.5, linewidths=0)
+    if len(weights) <= _MAX_MARKERS:
+        ax.scatter(x, y, s=12 * weights / weights.max(), color=BLUE, alpha=0.5, linewidths=0)
         return
-    masses = np.histogram2d(x, y, edges, weights=shares)[0]
+    masses = np.histogram2d(x, y, edges, weights=weights)[0]
     ax.pcolormesh(*edges, np.ma.masked_equal(masses.T, 0), cmap="Blues", vmin=0)

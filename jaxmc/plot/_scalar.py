@@ -17,10 +17,10 @@ from jaxmc.plot._shared import (
     GREY,
     ORANGE,
     Sample,
+    doubt_suffix,
     middle_range,
     one_axes,
     read_sample,
-    verdict_of,
 )
 from jaxmc.rejection._batch import MaskedBatch
 
@@ -104,18 +104,18 @@ def draws(
         '1,000 draws'
     """
     sample = read_sample(samples)
-    x, shares = _values(sample, identity), sample.shares
-    grid = _grid(x, shares)
+    x, weights = _values(sample, identity), sample.weights
+    grid = _grid(x, weights)
     ax = one_axes(ax)
     span = float(grid[0]), float(grid[-1])
     ax.hist(
-        x, bins, range=span, weights=shares, density=True, color=BLUE, alpha=0.55, label="draws"
+        x, bins, range=span, weights=weights, density=True, color=BLUE, alpha=0.55, label="draws"
     )
     if log_target is not None:
         logs = np.asarray(jax.vmap(log_target)(grid), float)
         density = np.nan_to_num(np.exp(logs - np.max(logs[np.isfinite(logs)])), posinf=0)
         ax.plot(grid, density / np.trapezoid(density, grid), "k", label="target")
-    ax.set(xlabel="x", ylabel="density", title=f"{len(x):,} draws{sample.verdict}")
+    ax.set(xlabel="x", ylabel="density", title=f"{len(x):,} draws{sample.title_suffix}")
     _legend(ax)
     return ax
 
@@ -146,7 +146,7 @@ def weights(weighted: WeightedSample, *, ax: Axes | None = None) -> Axes:
     ax.loglog(ranks, relative[ranks - 1], ".-", color=BLUE, markersize=3, label="weights")
     ax.axhline(1, color=GREY, linestyle="--", label="equal weights")
     size, k = float(distinct_size(data)), float(weighted.pareto_k)
-    title = f"ESS {size:,.0f} of {len(logs):,}, k = {k:.2f}{verdict_of(weighted.doubt)}"
+    title = f"ESS {size:,.0f} of {len(logs):,}, k = {k:.2f}{doubt_suffix(weighted.doubt)}"
     ax.set(xlabel="rank", ylabel="weight / mean weight", title=title)
     ax.set_ylim(min(max(ax.get_ylim()[0], 1e-4), 0.5), 2 * relative[0])
     _plain_ticks(ax.xaxis, ax.yaxis)
@@ -186,7 +186,7 @@ def running_estimate(
             "the band needs independent draws: plot before resampling, with iid points."
         )
     sample = read_sample(samples)
-    values, w = _values(sample, f), sample.shares
+    values, w = _values(sample, f), sample.weights
     centre = np.sum(w * values)
     gaps = values - centre
     counts = np.unique(np.geomspace(min(10, len(w)), len(w), 400).round().astype(int))
@@ -204,7 +204,7 @@ def running_estimate(
     ax.semilogx(counts, mean, color=BLUE, label="estimate")
     if exact is not None:
         ax.axhline(exact, color="k", linestyle="--", linewidth=1, label="exact")
-    title = f"{mean[-1]:.5g} ± {band[-1] / 1.96:.2g}{sample.verdict}"
+    title = f"{mean[-1]:.5g} ± {band[-1] / 1.96:.2g}{sample.title_suffix}"
     ax.set(xlabel="draws", ylabel="mean", title=title)
     _plain_ticks(ax.xaxis)
     _legend(ax)
@@ -212,7 +212,7 @@ def running_estimate(
 
 
 def _plain_ticks(*log_axes: Axis) -> None:
-    """On a short log axis, matplotlib's labels of the minor ticks run into each other."""
+    """Label a short log axis plainly, since matplotlib's minor labels would overlap there."""
     from matplotlib import ticker
 
     for axis in log_axes:
@@ -224,7 +224,7 @@ def _plain_ticks(*log_axes: Axis) -> None:
 
 
 def _legend(ax: Axes) -> None:
-    """Under the axes, where it hides nothing."""
+    """Put the legend under the axes, where it hides nothing."""
     ax.legend(
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
@@ -247,8 +247,8 @@ def _scalars(name: str, values: Points) -> np.ndarray:
 
 def _values(sample: Sample, f: Integrand) -> np.ndarray:
     values = _scalars("samples", sample.points if f is identity else jax.vmap(f)(sample.points))
-    return np.where(sample.shares > 0, values.astype(float), 0)
+    return np.where(sample.weights > 0, values.astype(float), 0)
 
 
-def _grid(x: np.ndarray, shares: np.ndarray | None) -> np.ndarray:
-    return np.linspace(*middle_range(x, shares, 0.001), 400)
+def _grid(x: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    return np.linspace(*middle_range(x, weights, 0.001), 400)

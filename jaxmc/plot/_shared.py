@@ -22,24 +22,24 @@ BLUE, ORANGE, GREY = "#2166ac", "#e08214", "#b0b0b0"
 
 class Sample(NamedTuple):
     points: Points
-    shares: np.ndarray
-    verdict: str  # The end of a title.
+    weights: np.ndarray
+    title_suffix: str  # It says if the sample is in doubt.
 
 
-def verdict_of(doubt: jax.Array) -> str:
+def doubt_suffix(doubt: jax.Array) -> str:
     return ": unreliable" if doubt else ""
 
 
 def read_sample(samples: Points) -> Sample:
-    """Of bare draws, or of any result that holds some. A failed result raises."""
+    """Read bare draws, or any result that holds some. A failed result raises."""
     if is_traced(samples):
         raise TypeError("a picture needs concrete values: draw it outside jit and vmap.")
     if isinstance(samples, HasSamples | WeightedSample):
         samples = checked_sample(samples).check()
         require_one(samples, "plot")
         logs = np.asarray(data_of(samples).relative_log_weights, float)
-        shares = np.exp(logs - logs.max())
-        return Sample(samples.samples, shares / shares.sum(), verdict_of(samples.doubt))
+        weights = np.exp(logs - logs.max())
+        return Sample(samples.samples, weights / weights.sum(), doubt_suffix(samples.doubt))
     points = as_data_tree("samples", samples)
     lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(points)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
@@ -55,8 +55,8 @@ def columns_of(points: Points) -> dict[str, np.ndarray]:
     return {name: column.astype(float) for name, column in columns.items()}
 
 
-def middle_range(x: np.ndarray, shares: np.ndarray | None, tail: float) -> tuple[float, float]:
-    low, high = np.quantile(x, [tail, 1 - tail], weights=shares, method="inverted_cdf")
+def middle_range(x: np.ndarray, weights: np.ndarray | None, tail: float) -> tuple[float, float]:
+    low, high = np.quantile(x, [tail, 1 - tail], weights=weights, method="inverted_cdf")
     pad = 0 if low < high else max(abs(low) * 1e-3, 0.5)
     return float(low - pad), float(high + pad)
 

@@ -93,7 +93,7 @@ def latin_points(key: RawKey, n: int, dim: int, dtype: DTypeLike) -> Array:
 
 
 def _permutations(key: RawKey, n: int, count: int) -> Array:
-    """`count` rows, each a keyed permutation of 0 .. n - 1 in which every entry is uniform."""
+    """Return `count` rows, each a keyed permutation of 0 .. n - 1 with uniform entries."""
     low_bits = max(n.bit_length() // 2, 1)
     mask, rows = np.uint32((1 << low_bits) - 1), np.uint32(-(-n >> low_bits))
     seeds = random_words(key, (2 * _FEISTEL_ROUNDS + 1) * count).reshape(-1, count, 1)

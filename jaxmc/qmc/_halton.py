@@ -64,7 +64,7 @@ def halton_points(key: RawKey | None, start: Array, n: int, dim: int, dtype: DTy
 def _radical_inverse(
     index: Array, bases: np.ndarray, digits: int, seeds: Array | None, dtype: DTypeLike
 ) -> Array:
-    """One row per base: the index's digits, mirrored about the point."""
+    """Mirror the digits of each index about the radix point, with a row for each base."""
     base = jnp.asarray(bases[:, None], jnp.uint32)
     reciprocal = jnp.asarray(2**32 // bases[:, None], jnp.uint32)
 

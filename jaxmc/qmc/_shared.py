@@ -27,7 +27,7 @@ def check_size(n: int, dim: int) -> None:
 def sequence(
     points: Callable[..., Array], key: PRNGKey | None, n: Count, dim: int, skip: Converted
 ) -> Array:
-    """Rows `skip` to `skip + n` of `points(key, start, n, dim, dtype)`, with arguments checked."""
+    """Check the arguments, and return `n` rows of `points(key, start, n, dim, dtype)`."""
     n = as_count("n", n)
     check_size(n, dim)
     if key is not None:
@@ -55,7 +55,7 @@ def _sequence(
 
 
 def truncated_float(words: Array, dtype: DTypeLike) -> Array:
-    """`words / 2^32`, rounded down so that a point never leaves its stratum."""
+    """Return `words / 2^32`, rounded down so that a point never leaves its stratum."""
     if np.dtype(dtype) != np.float64:
         words = words & ~(words >> 24)  # Clears the bit that would round a 24-bit mantissa up.
     return words.astype(dtype) * 2.0**-32

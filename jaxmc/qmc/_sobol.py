@@ -73,7 +73,7 @@ def _reverse_bits(words: Converted) -> Converted:
 
 @functools.lru_cache(maxsize=8)
 def _generator_columns(dim: int) -> np.ndarray:
-    """The (32, dim) words that each index bit contributes, leading digit in the lowest bit."""
+    """Return the (32, dim) words that each index bit contributes, leading digit lowest."""
     with (importlib.resources.files(__package__) / "joe_kuo.npz").open("rb") as file:
         table = np.load(file)
         polynomials, initial = table["polynomials"][:dim].astype(np.int64), table["initial"][:dim]

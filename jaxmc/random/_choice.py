@@ -187,7 +187,7 @@ def _categorical(
 
 
 def _race(key: RawKey, rows: Array, count: int, replace: bool) -> Array:
-    """Each class rings after an exponential time at its own rate; the earliest are drawn."""
+    """Give each class an exponential waiting time at its own rate, and draw the earliest."""
     shape = (count if replace else 1, *rows.shape)
     times = exponentials(key, math.prod(shape), rows.dtype).reshape(shape)
     top = jnp.max(rows, axis=1, keepdims=True)

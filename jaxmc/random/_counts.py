@@ -83,7 +83,7 @@ def binomial(
 
     Inversion where n min(p, 1 - p) is below 10, and above it Hormann's (1993) BTRS, with the mass
     function in Loader's (2000) form. Past 2^24, float32 rounds the counts. Many float32 draws from
-    one law with a variance of up to 2,048 invert a table, which resolves tails to 2^-63.
+    one distribution with a variance of up to 2,048 invert a table, which resolves tails to 2^-63.
 
     Args:
         key: a JAX key.
@@ -193,7 +193,7 @@ def _by_mean(
 
 
 def _invert(key: RawKey, size: int, first: Array, ratio: Callable[[int], Array]) -> Array:
-    """Inversion for a mean below 10, with P(0) = `first` and P(k) = P(k - 1) `ratio(k)`."""
+    """Draw by inversion, for a mean below 10: P(0) = `first`, and P(k) = P(k - 1) `ratio(k)`."""
     terms = 52 if first.dtype == jnp.float64 else 38  # Past these, less mass than u resolves.
     masses = list(itertools.accumulate(map(ratio, range(1, terms)), operator.mul, initial=first))
     # Each half of u is compared with sums taken from its own end, so both tails are accurate.
@@ -204,14 +204,14 @@ def _invert(key: RawKey, size: int, first: Array, ratio: Callable[[int], Array])
 
 
 def _propose(words: Words, a: Array, b: Array) -> tuple[Array, Array]:
-    """Hormann's transformed uniform: a centred proposal, and a uniform height under its hat."""
+    """Draw Hormann's transformed uniform: a centred proposal, and a height under its hat."""
     edge, is_upper = next_folded(words, b.dtype)
     proposal = (2 * a / edge + b) * jnp.where(is_upper, 0.5 - edge, edge - 0.5)
     return proposal, next_uniform(words, b.dtype) / (a / edge**2 + b)
 
 
 def _deviance(count: Array, excess: Array) -> Array:
-    """The part of -log(mass) from one factorial, for a `count` that is `excess` above its mean."""
+    """Return one factorial's part of -log(mass), for a `count` that is `excess` over its mean."""
     error = stirling_series(count)
     for k in range(1, 10 if count.dtype == jnp.float64 else 3):
         exact = math.lgamma(k) - (k - 0.5) * math.log(k) + k - LOG_SQRT_2PI
@@ -220,6 +220,7 @@ def _deviance(count: Array, excess: Array) -> Array:
 
 
 def _ptrs(words: Words, rate: Array) -> tuple[Array, Array]:
+    """Make one attempt at a Poisson draw less floor(rate), with Hormann's (1993) constants."""
     b = 0.931 + 2.53 * jnp.sqrt(rate)
     proposal, height = _propose(words, -0.059 + 0.02483 * b, b)
     whole = jnp.floor(rate)
@@ -231,6 +232,7 @@ def _ptrs(words: Words, rate: Array) -> tuple[Array, Array]:
 
 
 def _btrs(words: Words, n: Array, p: Array) -> tuple[Array, Array]:
+    """Make one attempt at a binomial draw, with Hormann's (1993) constants."""
     mean = n * p
     spread, whole = jnp.sqrt(mean * (1 - p)), jnp.floor(mean)
     b = 1.15 + 2.53 * spread
@@ -238,7 +240,7 @@ def _btrs(words: Words, n: Array, p: Array) -> tuple[Array, Array]:
     offset = jnp.floor(proposal + (mean - whole) + 0.5)
 
     def mass(offset: Array) -> tuple[Array, Array]:
-        """The mass at `whole + offset`, up to a constant, as a factor and an exponent."""
+        """Return the mass at `whole + offset`, up to a constant, as a factor and an exponent."""
         wins, losses = whole + offset + 1, n - whole - offset + 1
         excess = offset - (mean - whole) + 1 - 2 * p
         exponent = -_deviance(wins, excess) - _deviance(losses, -excess)

@@ -280,7 +280,7 @@ def draw_gamma(key: RawKey, size: int, dtype: DTypeLike, a: Array) -> Array:
 
 @blocks_of(_BLOCK)
 def gamma_with_rate(key: RawKey, size: int, dtype: DTypeLike, a: Array, rate: Array) -> Array:
-    """A draw underflows only if it does after the division."""
+    """Draw gammas divided by `rate`, which underflow only if the quotient does."""
     x, log_x = _gamma_and_log(key, a, size=size)
     is_tiny = x < 1e-30
     return jnp.where(is_tiny, jnp.exp(jnp.where(is_tiny, log_x - jnp.log(rate), 0)), x / rate)
@@ -303,15 +303,15 @@ def draw_beta(key: RawKey, size: int, dtype: DTypeLike, a: Array, b: Array) -> A
 
 @with_rule
 def _beta(key: RawKey, a: Array, b: Array, *, size: int) -> Array:
-    """`_beta_of_gammas`, without the logs where no parameter is below 1."""
+    """Compute `_beta_of_gammas`, but skip the logs where no parameter is below 1."""
     keys = subkey(key, 0), subkey(key, 1)
     x, y = _unshrunk(keys[0], a, size), _unshrunk(keys[1], b, size)
 
     def from_logs() -> Array:
         log_x = jnp.log(x) + _log_shrink(keys[0], a, size)
-        return _share_from_logs(log_x, jnp.log(y) + _log_shrink(keys[1], b, size))
+        return _first_over_sum_of_logs(log_x, jnp.log(y) + _log_shrink(keys[1], b, size))
 
-    return either(jnp.minimum(a, b) < 1, from_logs, lambda: _share(x, y))
+    return either(jnp.minimum(a, b) < 1, from_logs, lambda: _first_over_sum(x, y))
 
 
 @_beta.defjvp
@@ -324,17 +324,17 @@ def _beta_of_gammas(key: RawKey, size: int, a: Array, b: Array) -> Array:
     x, log_x = _gamma_and_log(subkey(key, 0), a, size=size)
     y, log_y = _gamma_and_log(subkey(key, 1), b, size=size)
     tiny = jnp.minimum(a, b) < 1
-    direct = _share(jnp.where(tiny, 1, x), jnp.where(tiny, 1, y))
-    return jnp.where(tiny, _share_from_logs(log_x, log_y), direct)
+    direct = _first_over_sum(jnp.where(tiny, 1, x), jnp.where(tiny, 1, y))
+    return jnp.where(tiny, _first_over_sum_of_logs(log_x, log_y), direct)
 
 
-def _share(x: Array, y: Array) -> Array:
+def _first_over_sum(x: Array, y: Array) -> Array:
     # Dividing the smaller part keeps the rounding near 1 to half a step.
     smaller = jnp.where(x < y, x, y) / (x + y)
     return jnp.where(x < y, smaller, 1 - smaller)
 
 
-def _share_from_logs(log_x: Array, log_y: Array) -> Array:
+def _first_over_sum_of_logs(log_x: Array, log_y: Array) -> Array:
     gap = log_x - log_y
     smaller = jax.nn.sigmoid(jnp.where(gap < 0, gap, -gap))
     return jnp.where(gap < 0, smaller, 1 - smaller)
@@ -347,7 +347,7 @@ def draw_t(key: RawKey, size: int, dtype: DTypeLike, df: Array) -> Array:
 
 
 def t_scales(key: RawKey, size: int, dtype: DTypeLike, df: Array) -> Array:
-    """Draws of sqrt(df / chi-squared), which turn normals into Student t's."""
+    """Draw sqrt(df / chi-squared), the factor that turns a normal into a Student t."""
     return jnp.exp(0.5 * (jnp.log(df / 2) - _draw_loggamma(key, size, dtype, df / 2)))
 
 
@@ -363,7 +363,7 @@ def _gamma_and_log(key: RawKey, a: Array, *, size: int) -> tuple[Array, Array]:
 
 
 def _unshrunk(key: RawKey, a: Array, size: int) -> Array:
-    """Below 1, Gamma(a) = Gamma(a + 1) U^(1/a). This is the first factor."""
+    """Draw Gamma(a), or for a < 1 the first factor of Gamma(a) = Gamma(a + 1) U^(1/a)."""
     boosted = jnp.where(a < 1, a + 1, a)
     return until_accepted(
         _attempt, subkey(key, 0), size, boosted, most=_MOST_ATTEMPTS, twice=_two_attempts
@@ -380,8 +380,8 @@ def _implicit_gradient(
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     key, a = primals
     x, log_x = _gamma_and_log(key, a, size=size)
-    (slope,) = tails.sensitivities(tails.LogGamma(a), log_x - jnp.log(a))
-    log_tangent = (slope + 1 / a) * tangents[1]
+    (derivative,) = tails.sensitivities(tails.LogGamma(a), log_x - jnp.log(a))
+    log_tangent = (derivative + 1 / a) * tangents[1]
     return (x, log_x), (x * log_tangent, log_tangent)
 
 

@@ -1,4 +1,4 @@
-"""Laws that are a formula in an exponential, a folded uniform or a normal."""
+"""Distributions whose draws are a formula in an exponential, a folded uniform or a normal."""
 
 from collections.abc import Callable
 
@@ -27,7 +27,7 @@ from jaxmc.random._elementwise import (
     working_dtype,
 )
 
-_STRIDE = 4096  # Of a geometric draw that float32 could not count in ones.
+_STRIDE = 4096  # A geometric draw too large for float32 to count in ones is divided by this.
 
 
 def gumbel(

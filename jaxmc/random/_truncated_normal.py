@@ -32,7 +32,7 @@ def truncated_normal(
 
     Inversion for a wide interval near zero. Elsewhere, rejection after Robert (1995), from uniform
     proposals in a narrow interval and exponential ones in a tail, so any bounds work, infinite ones
-    too. Past about 1,000 in float32, the law is only a few floats wide.
+    too. Past about 1,000 in float32, the distribution is only a few floats wide.
 
     Args:
         key: a JAX key.
@@ -60,10 +60,12 @@ def truncated_normal(
     broadcast_shape(lower=low, upper=high)
     check_limits(low.dtype, lower=lower, upper=upper)
     low = require("lower and upper", "ordered, lower < upper", lambda a, b: a < b, low, high)
-    return sample(_kernel, key, shape, dtype, out_sharding, lower=low, upper=high)
+    return sample(_truncated_normal, key, shape, dtype, out_sharding, lower=low, upper=high)
 
 
-def _kernel(key: RawKey, size: int, dtype: DTypeLike, lower: Array, upper: Array) -> Array:
+def _truncated_normal(
+    key: RawKey, size: int, dtype: DTypeLike, lower: Array, upper: Array
+) -> Array:
     # Mirror the interval so that most of it is positive.
     flip = lower + upper < 0
     near, far = jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
@@ -114,7 +116,7 @@ def _hold_probability_fixed(
         return jnp.exp(0.5 * (bottom - top) * (bottom + top))
 
     def mass_between(low: Array, high: Array) -> Array:
-        """The mass from `low` to `high`, over the density at the interval's highest point."""
+        """Return the mass from `low` to `high`, over the density at the interval's peak."""
         peak = jnp.maximum(near, 0)
 
         def beyond(z: Array) -> Array:

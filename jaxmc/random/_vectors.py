@@ -1,4 +1,4 @@
-"""Laws of a whole vector: the multinomial and the multivariate normal."""
+"""Distributions of a whole vector: the multinomial and the multivariate normal."""
 
 import functools
 import math
@@ -26,10 +26,8 @@ _NO_GRADIENT = (
     "multinomial draws are whole numbers and have no pathwise gradient. Differentiate "
     "jaxmc.expectation over a discrete distribution, or use jax.lax.stop_gradient."
 )
-_ROUNDING = 1e-3  # Of a covariance, relative to the standard deviations.
-_SAFE_PIVOT = (
-    0.1  # A correlation matrix with no smaller one is too far from singular to need pivoting.
-)
+_ROUNDING = 1e-3  # The error allowed in a covariance, relative to the standard deviations.
+_SAFE_PIVOT = 0.1  # A correlation matrix with no smaller pivot is far enough from singular.
 
 
 def multinomial(
@@ -66,18 +64,18 @@ def multinomial(
         Array(10., dtype=float32)
     """
     check_key(key)
-    trials, shares = as_floats(n=n, p=p)
-    if not shares.ndim or not shares.shape[-1]:
-        raise ValueError(f"p must have a last axis of categories; got shape {shares.shape}.")
+    trials, chances = as_floats(n=n, p=p)
+    if not chances.ndim or not chances.shape[-1]:
+        raise ValueError(f"p must have a last axis of categories; got shape {chances.shape}.")
     trials = require_trials(trials)
-    shares = require("p", "finite and at least 0", lambda x: (x >= 0) & (x < np.inf), shares)
-    if not is_traced(shares):
-        require("the sum of p", "positive", lambda x: x > 0, np.sum(np.asarray(shares), -1))
+    chances = require("p", "finite and at least 0", lambda x: (x >= 0) & (x < np.inf), chances)
+    if not is_traced(chances):
+        require("the sum of p", "positive", lambda x: x > 0, np.sum(np.asarray(chances), -1))
     if shape is not None and not _shape_has_categories():
-        shape = (*as_shape(shape), shares.shape[-1])
-    shape = result_shape(shape, n=jax.ShapeDtypeStruct((*trials.shape, 1), trials.dtype), p=shares)
+        shape = (*as_shape(shape), chances.shape[-1])
+    shape = result_shape(shape, n=jax.ShapeDtypeStruct((*trials.shape, 1), trials.dtype), p=chances)
     dtype = jax.dtypes.canonicalize_dtype(trials.dtype if dtype is None else dtype)
-    return _multinomial(key, trials, shares, shape=shape, dtype=dtype)
+    return _multinomial(key, trials, chances, shape=shape, dtype=dtype)
 
 
 def multivariate_normal(
@@ -151,17 +149,17 @@ def _shape_has_categories() -> bool:
 
 @cached_jit
 def _multinomial(
-    key: PRNGKey, trials: Array, shares: Array, *, shape: tuple[int, ...], dtype: np.dtype
+    key: PRNGKey, trials: Array, chances: Array, *, shape: tuple[int, ...], dtype: np.dtype
 ) -> Array:
     if 0 in shape:
         return jnp.zeros(shape, dtype)
-    (n, p), rows = lax.stop_gradient((trials, shares)), shape[:-1]
+    (n, p), rows = lax.stop_gradient((trials, chances)), shape[:-1]
     p = jnp.moveaxis(jnp.broadcast_to(p, (*p.shape[:-1], shape[-1])), -1, 0)
     from_here = lax.cumsum(p, reverse=True)
 
     def count_one(left: Array, inputs: tuple[RawKey, Array, Array]) -> tuple[Array, Array]:
         own_key, own, later = inputs
-        # Drawing the smaller side keeps a tiny share from rounding away.
+        # Drawing the smaller side keeps a tiny chance from rounding away.
         smaller = jnp.minimum(own, later) / jnp.where(own + later > 0, own + later, 1)
         drawn = in_blocks(each_binomial, own_key, rows, n.dtype, left, smaller)
         count = jnp.where(jnp.broadcast_to(own <= later, rows), drawn, left - drawn)
@@ -172,12 +170,12 @@ def _multinomial(
     counts = jnp.moveaxis(jnp.concatenate([counts, last[None]]), 0, -1)
     is_valid = jnp.broadcast_to(from_here[0] > 0, rows) & ~jnp.isnan(last)
     counts = missing_unless(is_valid, counts.astype(dtype))
-    return refuse_gradient(counts, (trials, shares), _NO_GRADIENT)
+    return refuse_gradient(counts, (trials, chances), _NO_GRADIENT)
 
 
 @cached_jit
 def _factor(cov: Array, *, by_cholesky: bool) -> Array:
-    """F with F F' = cov, and NaN where there is none."""
+    """Return F with F F' = cov, or NaN where there is none."""
     spread = jnp.sqrt(jnp.abs(jnp.diagonal(lax.stop_gradient(cov), axis1=-2, axis2=-1)))
     unit = jnp.where(spread > 0, spread, 1)[..., None]
     scaled = cov / unit / unit.mT

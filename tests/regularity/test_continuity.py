@@ -24,7 +24,7 @@ def derivatives_allowed(f, shape=(), box=None):
     def allowed(terms):
         analysis, continuity = terms.analysis, terms.continuity()
         sites = analysis.counted
-        flags = [[continuity.clears(s, n) for s in sites if matters(s, n)] for n in (1, 2)]
+        flags = [[continuity.is_harmless(s, n) for s in sites if matters(s, n)] for n in (1, 2)]
         return [jnp.all(jnp.array([x is not None and x for x in each], bool)) for each in flags]
 
     first, second = jax.jit(allowed)(Terms(program, domain))

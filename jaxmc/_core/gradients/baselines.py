@@ -1,8 +1,9 @@
 """Score-function derivatives that are unbiased at any number of points.
 
-A point that is held still carries a score: a zero with the derivatives of its log-density. Write
-e = expm1(score). Then e has mean zero at all parameters, so e times a baseline that does not depend
-on that point may be taken from any estimate, which lowers the variance and adds no bias.
+Under the score-function estimator, each point carries a score: a zero with the derivatives of its
+log-density. Write e = expm1(score). Then e has mean zero at all parameters, so e times a baseline
+that does not depend on that point may be taken from any estimate, which lowers the variance and
+adds no bias.
 """
 
 from collections.abc import Callable
@@ -22,9 +23,10 @@ Independent = Literal["points", "rows", "columns", "none"]
 
 @with_rule
 def with_score_gradient(values: Array, scores: Array, *, independent: Independent) -> Array:
-    """`values`, of shape (components, rows, points), with the score's derivatives of their mean.
+    """Return `values`, with the score function's part of the derivatives of their mean.
 
-    The baseline of a value is the mean of those that are independent of it.
+    They have shape (components, rows, points). The baseline of a value is the mean of those that
+    are independent of it.
     """
     return values
 
@@ -51,7 +53,7 @@ with_score_gradient.defjvp(_with_score_gradient_jvp, symbolic_zeros=True)
 
 @with_rule
 def finite_sample_term(log_weights: Array, scores: Array, values: Array | None) -> Array:
-    """A zero that makes the derivatives of a weighted estimate those of its own mean.
+    """Return a zero that makes the derivatives of a weighted estimate those of its own mean.
 
     With the scores added to the log weights, autodiff estimates the derivative of the estimate's
     limit. That misses the change in its bias, which is the whole training signal of an
@@ -79,7 +81,7 @@ finite_sample_term.defjvp(_finite_sample_jvp, symbolic_zeros=True)
 
 
 def _finite_sample_formula(log_weights: Array, scores: Array, values: Array | None) -> Array:
-    """The estimator with leave-one-out baselines, less what the scores in the weights give already.
+    """Return the leave-one-out estimator, less what the scores in the weights give already.
 
     Let D[i] be by how much leaving out point i lowers the estimate, and G the sum of e[i] D[i]. To
     second order in e, the estimator is G + sum over j of e[j] (G - e[j] D[j] - C[j]) / 2. Any C[j]
@@ -107,7 +109,7 @@ def _finite_sample_formula(log_weights: Array, scores: Array, values: Array | No
 
 
 def _leaving_one_out(logs: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """For each point: the log of the others' share of the weight, and their weighted mean.
+    """For each point, give the log of the others' fraction of the weight, and their mean.
 
     Subtracting the heaviest point from a total would cancel, so its others are summed directly.
     Where they have no weight at all, both results are zero.
@@ -116,12 +118,12 @@ def _leaving_one_out(logs: Array) -> tuple[Array, Callable[[Array], Array]]:
     has_rest = jnp.any(~is_heaviest & (logs > -jnp.inf))
     rest = jnp.where(has_rest, jnp.where(is_heaviest, -jnp.inf, logs), 0)
     weights, rest_weights = jax.nn.softmax(logs, axis=0), jax.nn.softmax(rest, axis=0)
-    light = jnp.where(is_heaviest, 0, weights)
+    lighter = jnp.where(is_heaviest, 0, weights)
     of_heaviest = jnp.where(has_rest, jax.nn.logsumexp(rest) - jax.nn.logsumexp(logs), 0)
 
     def mean_of_others(x: Array) -> Array:
         total = jnp.sum(weights * x, axis=0, keepdims=True)
         direct = jnp.where(has_rest, jnp.sum(rest_weights * x, axis=0, keepdims=True), 0)
-        return jnp.where(is_heaviest, direct, (total - light * x) / (1 - light))
+        return jnp.where(is_heaviest, direct, (total - lighter * x) / (1 - lighter))
 
-    return jnp.where(is_heaviest, of_heaviest, jnp.log1p(-light)), mean_of_others
+    return jnp.where(is_heaviest, of_heaviest, jnp.log1p(-lighter)), mean_of_others

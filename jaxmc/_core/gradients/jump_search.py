@@ -18,8 +18,10 @@ from jaxmc._core.types import Point, Points, PyTree
 
 _MAX_SEGMENTS, _MIN_SEGMENTS = 64, 8
 _PARTS, _ZOOMS = 8, 8  # A segment shrinks to 2^-24 of its length.
-_MIN_JUMP = 3e-3  # Of the values' mean deviation.
-_NUDGE = 2e-3  # Of an input's size.
+_MIN_JUMP = 3e-3  # As a fraction of the values' mean absolute deviation.
+_PERTURBATION = 2e-3  # As a fraction of an input's size.
+_NEIGHBOURHOOD = 2e-3  # The fraction of a segment, on each side of a bracket, that shows a slope.
+_NOISE_FLOATS = 256  # A change of this many floats may be only rounding.
 
 _Terms = tuple[Array | None, PyTree]  # A log weight and values.
 
@@ -34,26 +36,26 @@ class _Jumps(NamedTuple):
 
 
 def finds_moving_jump(program: Program, points: Points, moving: Sequence[int]) -> Array:
-    """Whether a jump is found that leaves its bracket when the `moving` inputs are nudged.
+    """Whether a jump is found that leaves its bracket when the `moving` inputs change a little.
 
     The inputs are numbered through the program's constants and then the leaves of a point.
     """
 
-    def nudged(x: Point) -> _Terms:
+    def perturbed(x: Point) -> _Terms:
         inputs, count = [*program.constants, *jax.tree.leaves(x)], len(program.constants)
-        for i in moving:  # Each by its own amount, so that the nudges cannot cancel.
-            step = _NUDGE * (i + 1) ** -0.5 * (jnp.abs(inputs[i]) + 0.01)
+        for i in moving:  # Each by its own amount, so that the changes cannot cancel.
+            step = _PERTURBATION * (i + 1) ** -0.5 * (jnp.abs(inputs[i]) + 0.01)
             inputs[i] = inputs[i] + step.astype(inputs[i].dtype)
         terms: _Terms = program._replace(constants=inputs[:count])(*inputs[count:])
         return terms
 
     found = _locate(program, points)
-    before, after = (_values(nudged, x, found.log_peak) for x in (found.before, found.after))
+    before, after = (_values(perturbed, x, found.log_peak) for x in (found.before, found.after))
     return jnp.any(jnp.abs(after - before) < found.sizes / 4)
 
 
 def _values(program: Callable[[Point], _Terms], points: Points, log_peak: Array) -> Array:
-    """The weight and the weighted values, as a row for each point."""
+    """Return the weight and the weighted values, as a row for each point."""
 
     def of_point(x: Point) -> Array:
         log_weight, values = program(x)
@@ -67,6 +69,7 @@ def _values(program: Callable[[Point], _Terms], points: Points, log_peak: Array)
 
 
 def _locate(program: Callable[[Point], _Terms], points: Points) -> _Jumps:
+    """Join pairs of points by segments, and zoom in on the least regular part of each."""
     logs = jax.vmap(lambda x: program(x)[0])(points)
     log_peak = (
         jnp.float32(0) if logs is None else jnp.max(logs, where=logs < jnp.inf, initial=-1e30)
@@ -99,17 +102,18 @@ def _locate(program: Callable[[Point], _Terms], points: Points) -> _Jumps:
     def zoom(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         first, step = state[0], state[1] / _PARTS
         rises = changes(first, step, _PARTS)[0] / unit[None]
-        oddness = jnp.abs(rises - jnp.median(rises, axis=0, keepdims=True))
-        return first + step * jnp.argmax(jnp.max(oddness, axis=2), axis=0), step
+        outlyingness = jnp.abs(rises - jnp.median(rises, axis=0, keepdims=True))
+        return first + step * jnp.argmax(jnp.max(outlyingness, axis=2), axis=0), step
 
     one = jnp.ones((), jnp.result_type(float))
     first, step = lax.fori_loop(0, _ZOOMS, zoom, (jnp.zeros(len(index), one.dtype), one))
     (across,), size = changes(first, step, 1)
     # A steep slope, unlike a jump, goes on beside the bracket, even where floats are coarse.
-    (wide,), _ = changes(first - 2e-3, 4e-3 * one, 1)
-    noise = 256 * jnp.finfo(values.dtype).eps * (1 + jnp.abs(log_peak)) * size
+    (wide,), _ = changes(first - _NEIGHBOURHOOD, 2 * _NEIGHBOURHOOD * one, 1)
+    noise = _NOISE_FLOATS * jnp.finfo(values.dtype).eps * (1 + jnp.abs(log_peak)) * size
     is_jump = jnp.abs(across) > jnp.maximum(jnp.maximum(_MIN_JUMP * unit, noise), abs(wide) / 2)
-    return _Jumps(at(first), at(first + step), jnp.where(is_jump, abs(across), 0), log_peak)
+    sizes = jnp.where(is_jump, abs(across), 0)
+    return _Jumps(before=at(first), after=at(first + step), sizes=sizes, log_peak=log_peak)
 
 
 def _most_remote(points: Points) -> Array:
@@ -120,7 +124,7 @@ def _most_remote(points: Points) -> Array:
 
 
 def _unless_discrete(column: Array, start: Array, end: Array) -> Array:
-    """A coordinate of whole numbers has no values between them, so it stays put."""
+    """Return `end`, but `start` in a coordinate of whole numbers, which has nothing between."""
     if not jnp.issubdtype(column.dtype, jnp.floating):
         return end
     return jnp.where(jnp.all(column == jnp.round(column), axis=0, keepdims=True), start, end)

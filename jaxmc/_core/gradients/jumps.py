@@ -2,7 +2,7 @@
 
 Autodiff differentiates each term of an average. That is the derivative of the average's mean only
 if no jump of the term passes over the points as the parameters change. `may_jump` says whether
-the points must therefore be held still, and `guard_jumps` fails a derivative if a jump moves even
+the score function must therefore be used, and `guard_jumps` fails a derivative if a jump moves even
 so. Both work inside derivative rules, which alone know what is being differentiated and how often,
 so a call that is not differentiated pays for neither.
 """
@@ -54,8 +54,8 @@ class Terms(Record):
     Attributes:
         program: from a point to a log weight (or None) and a pytree of values.
         domain: of the points, if it is known.
-        is_promised: the user has said that it is continuous.
-        only_kinks: its jumps are dealt with elsewhere.
+        is_promised: whether the user has said that it is continuous.
+        only_kinks: whether its jumps are dealt with elsewhere.
     """
 
     program: Program
@@ -91,10 +91,10 @@ class Terms(Record):
 
 
 def may_jump(terms: Terms, points: Points, moving: int) -> Array | bool:
-    """False if the function is established to be continuous as the `moving` leaves of a point move.
+    """Whether the function may be discontinuous as the `moving` leaves of a point move.
 
     If the result is differentiated, it is then about the function's gradient too, and so on. It is
-    a plain True if the function's operations settle the question.
+    a plain True if the function's operations alone show that it may jump.
     """
     moving <<= len(terms.program.constants)
     if any(site.kind == Kind.OTHER for site in terms.sites_moved_by(moving)):
@@ -105,13 +105,13 @@ def may_jump(terms: Terms, points: Points, moving: int) -> Array | bool:
 
 @with_rule
 def _may_jump(terms: Terms, points: Points, *, moving: int, order: int) -> Array:
-    continuity, cleared = terms.continuity(), jnp.array(True)
+    continuity, all_harmless = terms.continuity(), jnp.array(True)
     for site in terms.sites_moved_by(moving):
         if matters(site, order):
-            if (is_cleared := continuity.clears(site, order)) is None:
+            if (is_harmless := continuity.is_harmless(site, order)) is None:
                 return jnp.array(True)
-            cleared &= is_cleared
-    return ~cleared
+            all_harmless &= is_harmless
+    return ~all_harmless
 
 
 def _may_jump_jvp(primals: PyTree, _: PyTree, *, moving: int, order: int) -> PyTree:
@@ -123,7 +123,7 @@ _may_jump.defjvp(_may_jump_jvp, symbolic_zeros=True)
 
 
 def guard_jumps(terms: Terms, points: Points) -> Array:
-    """A zero to add to results, whose derivative fails unless every site that moves is harmless.
+    """Return a zero to add to results, whose derivative fails if a harmful site moves.
 
     It raises where the function's operations settle that, and is NaN where its numbers do.
     """
@@ -132,7 +132,7 @@ def guard_jumps(terms: Terms, points: Points) -> Array:
 
 @with_rule
 def _guard(terms: Terms, points: Points, *, earlier: tuple[int, ...]) -> Array:
-    """`earlier` has the set of inputs that moved in each derivative that was already taken."""
+    """Return zero. `earlier` has the inputs that moved in each derivative already taken."""
     return jnp.zeros((), jnp.float32)
 
 
@@ -155,8 +155,8 @@ def _guard_jvp(
     fails = found.fails
     if found.needs_search is not None:
         search = functools.partial(finds_moving_jump, moving=moving)
-        fixed = lax.stop_gradient((terms.program, points))
-        fails |= lax.cond(found.needs_search, search, lambda *_: jnp.array(False), *fixed)
+        constants = lax.stop_gradient((terms.program, points))
+        fails |= lax.cond(found.needs_search, search, lambda *_: jnp.array(False), *constants)
     # NaN if it fails. Otherwise it is exactly zero, even where a tangent is infinite.
     factor = jnp.where(fails, jnp.nan, 0).astype(zero.dtype)
     return zero, change + jnp.where(fails, total, 0) * factor
@@ -167,22 +167,22 @@ _guard.defjvp(_guard_jvp, symbolic_zeros=True)
 
 class _Findings(NamedTuple):
     refusal: str | None  # Why the derivative cannot be right, whatever the function's numbers are.
-    fails: Array = False  # type: ignore[assignment]  # A site could not be cleared.
-    needs_search: Array | None = None  # The same, for a site that is left to the search.
+    fails: Array = False  # type: ignore[assignment]  # Whether some site may be harmful.
+    needs_search: Array | None = None  # Whether a site that is left to the search may be harmful.
 
 
 def _examine(terms: Terms, sites: list[Site], directions: tuple[int, ...]) -> _Findings:
-    """Try to clear each site, for a derivative along each of those sets of inputs in turn."""
+    """Check each site, for a derivative along each of the sets of inputs in `directions`."""
     analysis, continuity = terms.analysis, terms.continuity()
     for reach in analysis.outputs:  # Autodiff could only give zero for such an output.
         if (
             analysis.moving_a_jump(reach.sites) & directions[-1]
             and not reach.smoothly & directions[-1]
         ):
-            return _Findings(_MOVING_STEP)
+            return _Findings(refusal=_MOVING_STEP)
 
     unpromised = set(analysis.sites(analysis.total.sites))
-    fails, doubts = jnp.array(False), []
+    fails, unresolved = jnp.array(False), []
     for site in sites:
         order = sum(bool(site.moved_by & direction) for direction in directions)
         is_searched = site not in unpromised or (terms.is_promised and order == 1)
@@ -190,14 +190,14 @@ def _examine(terms: Terms, sites: list[Site], directions: tuple[int, ...]) -> _F
             continue
         # A piecewise linear function has all of its second derivative at its kinks.
         is_linear = order > 1 and analysis.is_piecewise_linear(functools.reduce(or_, directions))
-        is_cleared = None if is_linear else continuity.clears(site, order)
+        is_harmless = None if is_linear else continuity.is_harmless(site, order)
         if is_searched:
-            doubts.append(jnp.array(True) if is_cleared is None else ~is_cleared)
-        elif is_cleared is None:
+            unresolved.append(jnp.array(True) if is_harmless is None else ~is_harmless)
+        elif is_harmless is None:
             is_step = site.kind == Kind.KINK or order > 1
-            return _Findings(
-                _MOVING_STEP if is_step else _NOT_KNOWN_TO_BE_CONTINUOUS.format(op=site.node.op)
-            )
+            unknown = _NOT_KNOWN_TO_BE_CONTINUOUS.format(op=site.node.op)
+            return _Findings(refusal=_MOVING_STEP if is_step else unknown)
         else:
-            fails |= ~is_cleared
-    return _Findings(None, fails, jnp.any(jnp.stack(doubts)) if doubts else None)
+            fails |= ~is_harmless
+    needs_search = jnp.any(jnp.stack(unresolved)) if unresolved else None
+    return _Findings(refusal=None, fails=fails, needs_search=needs_search)

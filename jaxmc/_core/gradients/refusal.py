@@ -32,12 +32,12 @@ def refuse_gradient(outputs: T, inputs: PyTree, message: str) -> T:
 
 
 def nan_derivative_if(condition: Array, x: Array) -> Array:
-    """`x`, whose derivative is NaN if `condition` holds. That suits a condition which is traced."""
+    """Return `x`, with a derivative of NaN if the traced `condition` holds."""
     return _scale_tangent(x, jnp.where(condition, jnp.nan, 1).astype(x.dtype))
 
 
 def nan_second_derivative_if(condition: Array, x: Array) -> Array:
-    """`x`, with its first derivative unchanged, and a second that is NaN if `condition` holds."""
+    """Return `x`, with its usual first derivative, and a second of NaN if `condition` holds."""
     zero = nan_derivative_if(condition, x) - lax.stop_gradient(x)
     return _scale_tangent(x, 1 + 0 * jnp.where(jnp.isfinite(x), zero, 0))
 
@@ -70,12 +70,15 @@ _tie.defjvp(_tie_jvp, symbolic_zeros=True)
 
 
 def refused_tangent(tangent: Array, message: str) -> Array:
-    """For a derivative rule to return in place of `tangent`."""
+    """Return a tangent that raises `message` when used, for a rule to give in place of its own."""
     return _refusal.bind(tangent, message=message)
 
 
 class _Unusable(jax.core.Tracer):
-    """Eager forward mode computes each tangent before it can know that `stop_gradient` follows."""
+    """A refused tangent in eager forward mode, which raises only when it is used.
+
+    That mode computes each tangent before it can know that a `stop_gradient` follows.
+    """
 
     __slots__ = ("_message",)
 
@@ -85,7 +88,7 @@ class _Unusable(jax.core.Tracer):
         self._message = message
 
     def full_lower(self, *_: object, **options: object) -> NoReturn:
-        """JAX asks this of every operand before it computes."""
+        """Raise the refusal. JAX calls this on every operand before it computes."""
         raise Refused(self._message)
 
     __array__ = __float__ = __bool__ = block_until_ready = full_lower

@@ -88,10 +88,12 @@ def zero_tangent(like: Array) -> Tangent:
 
 
 def instantiate_zeros(tangents: PyTree) -> PyTree:
+    """Replace each symbolic zero by an array of zeros."""
     return jax.tree.map(lambda t: zero_tangent(t) if _is_zero(t) else t, tangents)
 
 
 def moves(tangents: PyTree) -> bool:
+    """Whether any of the tangents is not a symbolic zero, so that its value is differentiated."""
     return not all(map(_is_zero, jax.tree.leaves(tangents)))
 
 
@@ -111,15 +113,20 @@ def jvp_of_moving(
         inputs = [chosen.get(i, leaf) for i, leaf in enumerate(leaves)]
         return _observed(function(*jax.tree.unflatten(structure, inputs)), report=seen.extend)
 
-    results, slopes = jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])
+    results, output_tangents = jax.jvp(
+        of_moving, [leaves[i] for i in moving], [changes[i] for i in moving]
+    )
     flags = iter(seen)
     return results, jax.tree.map(
-        lambda y, slope: slope if next(flags, False) else _symbolic_zero(y), results, slopes
+        lambda y, tangent: tangent if next(flags, False) else _symbolic_zero(y),
+        results,
+        output_tangents,
     )
 
 
 @with_rule
 def _observed(tree: PyTree, *, report: Callable[[list[bool]], None]) -> PyTree:
+    """Return `tree`. Its derivative rule reports which leaves are being differentiated."""
     return tree
 
 

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 @with_rule
 def score_term(log_probability: Array) -> Array:
-    """Zero, with the gradient of `log_probability`.
+    """Return zero, with the gradient of `log_probability`.
 
     Added to a log weight, it supplies the score-function gradient of a discrete choice.
     """
@@ -33,7 +33,7 @@ def _score_term_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 
 @with_rule
 def derivative_indicator(value: Array) -> Array:
-    """Zeros, whose tangent is 1 if `value` is being differentiated, even where its own is 0.
+    """Return zeros whose tangent is 1 if `value` is differentiated, even where its own is 0.
 
     That is not linear, so the result is a label for forward mode and must never enter a value.
     """
@@ -50,7 +50,7 @@ def _derivative_indicator_jvp(primals: tuple[Array], tangents: tuple[Array]) -> 
 
 @jax.custom_jvp
 def weigh_points(program: Program, points: Points) -> tuple[Array, PyTree]:
-    """`vmap(program)`, for one that returns a log weight and anything else, along the last axis.
+    """Map a program that returns a log weight and anything else. Results stack on the last axis.
 
     A point of zero weight adds nothing to a gradient, even where `program` is not defined there.
     """
@@ -60,20 +60,22 @@ def weigh_points(program: Program, points: Points) -> tuple[Array, PyTree]:
 @with_own_settings
 def _weigh_points_jvp(primals: tuple[Program, Points], tangents: PyTree) -> tuple[PyTree, PyTree]:
     outputs = weigh_points(*primals)
-    alive = ~(outputs[0] == -jnp.inf)
+    has_weight = ~(outputs[0] == -jnp.inf)
 
-    def on_living(program: Program, points: Points) -> PyTree:
-        def living(leaf: Array) -> Array:
-            return jnp.where(per_row(alive, leaf), leaf, leaf[jnp.argmax(alive)][None])
+    def on_weighted_points(program: Program, points: Points) -> PyTree:
+        def with_stand_ins(leaf: Array) -> Array:
+            return jnp.where(per_row(has_weight, leaf), leaf, leaf[jnp.argmax(has_weight)][None])
 
-        # With no living point to stand in for the others, cut off the whole gradient.
-        program, points = _held_unless(jnp.any(alive), (program, jax.tree.map(living, points)))
+        # With no point of positive weight to stand in for the others, cut off the whole gradient.
+        program, points = _stop_gradient_unless(
+            jnp.any(has_weight), (program, jax.tree.map(with_stand_ins, points))
+        )
         return jax.tree.map(
-            lambda y: jnp.where(lax.broadcast_to_rank(alive, y.ndim), y, 0),
+            lambda y: jnp.where(lax.broadcast_to_rank(has_weight, y.ndim), y, 0),
             weigh_points.fun(program, points),
         )
 
-    return outputs, jvp_of_moving(on_living, primals, tangents)[1]
+    return outputs, jvp_of_moving(on_weighted_points, primals, tangents)[1]
 
 
 weigh_points.defjvp(_weigh_points_jvp, symbolic_zeros=True)
@@ -81,30 +83,30 @@ weigh_points.defjvp(_weigh_points_jvp, symbolic_zeros=True)
 
 @with_rule
 def weigh_point(program: Program, point: Point) -> Array:
-    """A log-density with no gradient where it is -inf, whatever its formula's is there."""
+    """Evaluate a log-density, with no gradient where it is -inf, whatever its formula gives."""
     return program(point)
 
 
 def _without_gradient_outside(program: Program, point: Point) -> Array:
     # The compiler merges the two evaluations.
-    alive = ~(lax.stop_gradient(program)(lax.stop_gradient(point)) == -jnp.inf)
-    program, point = _held_unless(alive, (program, point))
-    return jnp.where(alive, program(point), -jnp.inf)
+    has_weight = ~(lax.stop_gradient(program)(lax.stop_gradient(point)) == -jnp.inf)
+    program, point = _stop_gradient_unless(has_weight, (program, point))
+    return jnp.where(has_weight, program(point), -jnp.inf)
 
 
 weigh_point.defjvp(lambda *given: jvp_of_moving(_without_gradient_outside, *given), True)
 
 
-def _held_unless(moving: Array, tree: T) -> T:
+def _stop_gradient_unless(condition: Array, tree: T) -> T:
     return jax.tree.map(
-        lambda x: jnp.where(moving, x, lax.stop_gradient(x)) if is_float(x) else x, tree
+        lambda x: jnp.where(condition, x, lax.stop_gradient(x)) if is_float(x) else x, tree
     )
 
 
 def value_and_change(
     function: Callable[[PyTree], PyTree], x: Point, direction: PyTree
 ) -> tuple[PyTree, PyTree]:
-    """`jax.jvp`, for a function that may have a `custom_vjp`, which allows only reverse mode."""
+    """Like `jax.jvp`, but allows a `custom_vjp` in the function, which has only reverse mode."""
     program = Program.trace("the function", function, x)
     if not uses(program.jaxpr, ("custom_vjp_call",)):
         return jax.jvp(program, (x,), (direction,))

@@ -1,4 +1,4 @@
-"""Where a traced function may fail to be smooth, judged from its operations alone.
+"""Where a traced function may fail to be smooth, as far as its operations alone show.
 
 The inputs of a function are its parameters and then the leaves of a point. Each place at which an
 operation that is not known to be smooth acts on the point is a `Site`. The analysis follows the
@@ -39,13 +39,15 @@ class Kind(enum.Enum):
 
 
 class Site(NamedTuple):
+    """A place at which a function may fail to be smooth."""
+
     node: Node
     kind: Kind
     moved_by: int  # The inputs whose derivatives reach it.
 
 
 class Reach(NamedTuple):
-    """What reaches a node.
+    """The inputs and the sites that a node depends on.
 
     In `floor(x) + y + floor(t)`, for a point (x, y) and a parameter t, all three are in `at_all`
     and only y is in `smoothly`. `live` has x and y, since a small change of t changes nothing.
@@ -56,9 +58,9 @@ class Reach(NamedTuple):
         live: those whose small changes may change it.
         stopped: the parameters that reach it through a `stop_gradient`.
         sites: the sites that lie before it.
-        searched: the same, for sites that are left to a search if nothing clears them. They lie
-            inside a solver with its own derivative rule, a `stop_gradient` or the proposal's own
-            density, or are poles.
+        searched: the sites before it that are left to a numerical search, unless they are shown to
+            be harmless. They are poles, or lie inside a solver with its own derivative rule, a
+            `stop_gradient` or the proposal's own density.
         poles: the poles before it, including those that are known to stay infinite.
         roughness: the most that it may do as the point varies.
         may_be_nan: whether it may stop being a number as the point varies.
@@ -120,7 +122,7 @@ class Analysis:
         ]
 
     def moving_a_jump(self, mask: int) -> int:
-        """The inputs that move one of these sites, other than a kink or a pole."""
+        """Return the inputs that move any of the sites in `mask`, other than kinks and poles."""
         jumps = [site for site in self.sites(mask) if site.kind not in (Kind.KINK, Kind.POLE)]
         return functools.reduce(operator.or_, (site.moved_by for site in jumps), 0)
 
@@ -136,14 +138,14 @@ class Analysis:
         return all(map(is_linear, self.graph.users))
 
     def _reach(self, node: Node) -> Reach:
-        """A node is reached by all that reaches its operands, apart from the cases here."""
+        """Work out what reaches a node: all that reaches its operands, except in the cases here."""
         operands = [self[operand] for operand in node.operands]
         total, op = Reach.union(operands), node.op
         if op == "input":
             bit, is_point = 1 << node.index, node.index >= self.num_parameters
             level = Roughness.SMOOTH if bit & self.varying else Roughness.JUMPS
             level = level if is_point else Roughness.CONSTANT
-            return Reach.union([total, Reach(bit, bit, bit, roughness=level)])
+            return Reach.union([total, Reach(at_all=bit, smoothly=bit, live=bit, roughness=level)])
         if op == "number" or not total.at_all:  # A number in the function's text is no parameter.
             return Reach()
         if op == "loop":
@@ -157,7 +159,7 @@ class Analysis:
         if op == "stop_gradient":
             return self._without_gradient(node, total)
         if op == "mul" and any(operand.params.get("scalar") == 0 for operand in node.operands):
-            return Reach(total.at_all, total.smoothly)
+            return Reach(at_all=total.at_all, smoothly=total.smoothly)
         if node in self._edges:
             return self[self._edges[node]]
 
@@ -175,6 +177,7 @@ class Analysis:
         return self._with_own_site(node, total)
 
     def _with_own_site(self, node: Node, total: Reach) -> Reach:
+        """Add the site that an operation on the point makes, if any, and the roughness it adds."""
         kind, roughness = self._classify(node, total)
         may_be_nan = node.op in operations.DOMAINS or node.op == "cholesky" or kind == Kind.OTHER
         total = total._replace(
@@ -184,15 +187,15 @@ class Analysis:
             bit = self._site(node, kind, total.live)
             # In two or more dimensions a norm's kink is a single point, which does no harm.
             is_mild = kind == Kind.KINK and is_norm(node) and self._dimension > 1
-            field = "searched" if node.is_vouched_for or is_mild else "sites"
+            field = "searched" if node.has_trusted_rule or is_mild else "sites"
             total = total._replace(**{field: getattr(total, field) | bit})  # type: ignore[arg-type]
         return self._with_poles(node, total)
 
     def _with_poles(self, node: Node, total: Reach) -> Reach:
-        """A pole is harmless only while it is known to stay infinite, as 1 / x is.
+        """Add the node's own pole, and count as sites any earlier poles that may become jumps.
 
-        It may not if the numerator vanishes too, as in |x| / x, or if a function such as arctan
-        follows. It then becomes a site that counts.
+        A pole is harmless only while it is known to stay infinite, as 1 / x is. It may not if the
+        numerator vanishes too, as in |x| / x, or if a function such as arctan follows.
         """
         varying = [self[x].at_all & self.varying for x in node.operands]
         is_shared = len(set(node.operands)) == 2 and bool(varying[0] & varying[1])
@@ -211,7 +214,7 @@ class Analysis:
         return total._replace(poles=total.poles | own, searched=total.searched | exposed)
 
     def _classify(self, node: Node, total: Reach) -> tuple[Kind | None, Roughness]:
-        """The kind of site that an operation on the point makes, if any, and what it may do."""
+        """Return the kind of site that an operation on the point makes, and its roughness."""
         op, is_complex = node.op, any(x.is_complex for x in (node, *node.operands))
         if is_nan_test(node):
             is_site = total.may_be_nan
@@ -233,10 +236,12 @@ class Analysis:
         return Kind.OTHER, Roughness.JUMPS
 
     def _without_gradient(self, node: Node, total: Reach) -> Reach:
-        """A value that is held still as the point moves has no valid pathwise derivative."""
+        """Handle a `stop_gradient`, past which a moving point has no valid pathwise derivative."""
         smoothly = total.smoothly & self.varying
         if node in self._shifts:
-            return Reach(total.at_all, smoothly, total.live, roughness=Roughness.SMOOTH)
+            return Reach(
+                at_all=total.at_all, smoothly=smoothly, live=total.live, roughness=Roughness.SMOOTH
+            )
         moved_by = total.live & self.varying
         bit = self._site(node, Kind.OTHER, moved_by) if moved_by else 0
         stopped = total.stopped | total.smoothly & ~self.varying
@@ -254,7 +259,7 @@ _analyses: MutableMapping[Jaxpr, dict[tuple[int, int], Analysis]] = weakref.Weak
 
 
 def analyse(jaxpr: Jaxpr, num_parameters: int, varying: int) -> Analysis:
-    """An `Analysis`, which is kept for as long as its jaxpr is."""
+    """Analyse a jaxpr, and cache the result for as long as the jaxpr lives."""
     known = _analyses.setdefault(jaxpr, {})
     if (key := (num_parameters, varying)) not in known:
         known[key] = Analysis(jaxpr, *key)
@@ -283,7 +288,7 @@ def is_nan_test(node: Node) -> bool:
 
 
 def denominator(node: Node) -> Node | None:
-    """The operand whose zeros may be the operation's poles."""
+    """Return the operand whose zeros may be the operation's poles, if there is one."""
     if node.op == "pow":
         return node.operands[0]
     is_reciprocal = node.op == "rsqrt" or (node.op == "integer_pow" and node.params["y"] < 0)
@@ -291,7 +296,7 @@ def denominator(node: Node) -> Node | None:
 
 
 def _is_continuous(node: Node) -> bool:
-    """Whether it is a result that `operations.KINKED` speaks of."""
+    """Whether a node is one of the results that `operations.KINKED` says are continuous."""
     position = {"eigh": 1, "sort": 0, "svd": 0}.get(node.op, node.position)
     return node.op in operations.KINKED and node.position == position
 
@@ -304,7 +309,7 @@ def _is_non_finite(node: Node) -> bool:
 
 
 def _shifts_of_softmaxes(graph: Graph) -> set[Node]:
-    """Each `stop_gradient(max(x))` that is taken from x before an exponential, where it cancels."""
+    """Find each `stop_gradient(max(x))` that is taken from x before an `exp`, and so cancels."""
     shifts = set()
     for node in graph.nodes:
         if node.op == "exp" and node.operands[0].op == "sub":
@@ -317,7 +322,7 @@ def _shifts_of_softmaxes(graph: Graph) -> set[Node]:
 
 
 def is_norm(node: Node) -> bool:
-    """Whether it is the root of a sum of squares, which has a kink where they all vanish."""
+    """Whether a node is the root of a sum of squares, which has a kink where all vanish."""
 
     def is_squares(inner: Node, depth: int) -> bool:
         if inner.op in ("mul", "square", "integer_pow") and len(set(inner.operands)) == 1:
@@ -334,7 +339,7 @@ def _is_maximum(node: Node) -> bool:
 
 
 def _edges_of_the_proposal(graph: Graph) -> dict[Node, Node]:
-    """Each `where(outside, -inf, value)` in a proposal's density, with its `value`.
+    """Map each `where(outside, -inf, value)` in a proposal's density to its `value`.
 
     The proposal's own draws never cross an edge of its support.
     """

@@ -1,6 +1,6 @@
-"""Clear a function's sites: show that no point reaches one, or that nothing jumps there.
+"""Show that a function's sites are harmless: no point reaches them, or nothing jumps there.
 
-The answers are traced booleans, since the numbers in a function are data of its compiled program.
+The results are traced booleans, since the numbers in a function are data of its compiled program.
 They depend on the parameters and never on the draws, so choosing an estimator by them adds no bias.
 """
 
@@ -21,10 +21,11 @@ class Continuity:
     """Examines the sites of one function.
 
     Args:
-        analysis: of the function.
+        analysis: the analysis of the function.
         parameters: the values of its first inputs.
         box: for each leaf of the point, the open interval in which it lies, or None.
-        is_weighted: its first output is a log weight, whose exponential is what must be continuous.
+        is_weighted: whether its first output is a log weight, whose exponential is what must be
+            continuous.
     """
 
     def __init__(
@@ -38,7 +39,7 @@ class Continuity:
         self._analysis, self._graph = analysis, analysis.graph
         self._values = Values(analysis, parameters, box)
 
-    def clears(self, site: Site, order: int) -> Array | None:
+    def is_harmless(self, site: Site, order: int) -> Array | None:
         """Whether `order` derivatives may be taken through the site; None if they never may.
 
         A derivative passes under an expectation if the function before it is continuous. So the
@@ -47,9 +48,9 @@ class Continuity:
         node, values = site.node, self._values
         with jax.numpy_rank_promotion("allow"):
             if site.kind == Kind.POLE:
-                return self._clears_pole(node, order)
+                return self._is_harmless_pole(node, order)
             if site.kind == Kind.KINK and is_norm(node):
-                return self._clears_norm(node)
+                return self._is_harmless_norm(node)
             if site.kind == Kind.NAN_TEST:
                 return values.is_always_a_number(node)
             if site.kind == Kind.TABLE:
@@ -66,14 +67,14 @@ class Continuity:
                 holds &= values.is_always_a_number(node) | passes_nan_on(node, self._graph, values)
             return holds
 
-    def _clears_norm(self, node: Node) -> Array:
+    def _is_harmless_norm(self, node: Node) -> Array:
         holds = jnp.all(self._values.range(node.operands[0])[0] > 0)
         if node.op == "pow":  # A power above 1/2 of a square has a continuous derivative.
             holds |= jnp.all(self._values.range(node.operands[1])[0] > 0.5)
         return holds
 
-    def _clears_pole(self, node: Node, order: int) -> Array:
-        """The denominator is never zero, or a `where` chooses something else when it is."""
+    def _is_harmless_pole(self, node: Node, order: int) -> Array:
+        """Whether the denominator is never zero, or a `where` chooses something else when it is."""
         divisor = denominator(node)
         assert divisor is not None
         holds = jnp.all(excludes_zero(self._values.range(divisor)))

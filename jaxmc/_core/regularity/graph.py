@@ -1,4 +1,4 @@
-"""A jaxpr as one graph: its calls, branches and loops opened up, and repeated steps merged."""
+"""A jaxpr as one graph, with calls, branches and loops inlined, and repeated steps merged."""
 
 import dataclasses
 import functools
@@ -17,6 +17,8 @@ from jaxmc._core.regularity.inlined import inlined_functions
 from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.jaxprs import Atom, MaybeClosed
 
+# The name that `jax.ad_checkpoint.checkpoint_name` gives to a proposal's density at its own draws.
+PROPOSAL_DENSITY = "proposal density"
 # JAX traces these for one shape, and `continuity` needs them at others.
 _AT_ANY_SHAPE: dict[str, Callable[..., Array]] = {
     "logaddexp": jnp.logaddexp,
@@ -35,7 +37,8 @@ class Node:
             function with a custom derivative, whose operands are its value and then its arguments).
         compute: gives its value from those of its operands, if that can safely be done again.
         position: which of the operation's results it is.
-        is_vouched_for: it lies inside a solver or a callback that has a custom derivative.
+        has_trusted_rule: whether it lies inside a solver or a callback that has a custom
+            derivative.
     """
 
     index: int
@@ -45,7 +48,7 @@ class Node:
     compute: Callable[..., Array] | None = None
     params: dict[str, Any] = dataclasses.field(default_factory=dict)
     position: int = 0
-    is_vouched_for: bool = False
+    has_trusted_rule: bool = False
 
     @property
     def used(self) -> list["Node"]:
@@ -63,11 +66,13 @@ class Node:
 
 @dataclasses.dataclass(frozen=True)
 class _Scope:
+    """What encloses an equation. A loop inside a custom rule is taken for a solver."""
+
     in_rule: bool = False
-    is_vouched_for: bool = False
+    has_trusted_rule: bool = False
 
     def in_loop(self) -> "_Scope":
-        return _Scope(self.in_rule, self.is_vouched_for or self.in_rule)
+        return _Scope(in_rule=self.in_rule, has_trusted_rule=self.has_trusted_rule or self.in_rule)
 
 
 class Graph:
@@ -93,7 +98,7 @@ class Graph:
         return users
 
     def terms_of_first_output(self) -> set[Node]:
-        """The nodes that are only ever added into the first output, as its terms."""
+        """Return the nodes that are only ever added into the first output, as its terms."""
         terms = set(self.outputs[:1]) - set(self.outputs[1:])
         terms = {node for node in terms if not self.users[node]}
         for node in sorted(set(self.users) - set(self.outputs), key=lambda n: -n.index):
@@ -137,19 +142,19 @@ class Graph:
         return read(jaxpr.outvars)
 
     def _equation(self, equation: JaxprEqn, operands: list[Node], scope: _Scope) -> list[Node]:
-        name, given = equation.primitive.name, equation.params
-        if name == "name" and given["name"] == PROPOSAL_DENSITY:
+        name, params = equation.primitive.name, equation.params
+        if name == "name" and params["name"] == PROPOSAL_DENSITY:
             return [self._add(PROPOSAL_DENSITY, operands, operands[0].aval, compute=_first)]
         if name in operations.IDENTITIES or _changes_nothing(equation):
             return operands[: len(equation.outvars)]
         if (body := jaxprs.called_program(equation)) is not None:
             return self._call(equation, body, operands, scope)
         if name == "call_hi_primitive" and (body := _expansion(equation)) is not None:
-            return self._with_rule(body, operands, _Scope(True, scope.is_vouched_for))
+            return self._with_rule(body, operands, dataclasses.replace(scope, in_rule=True))
         if name == "cond":
-            sides = [self._inline(branch, operands[1:], scope) for branch in given["branches"]]
-            # Which platform it is has no value before the program is lowered.
-            compute = None if given.get("branches_platforms") else _AT_ANY_SHAPE["select_n"]
+            sides = [self._inline(branch, operands[1:], scope) for branch in params["branches"]]
+            # A condition on the platform has no value before the program is lowered.
+            compute = None if params.get("branches_platforms") else _AT_ANY_SHAPE["select_n"]
             return [
                 self._add("select_n", [operands[0], *cases], cases[0].aval, compute=compute)
                 for cases in zip(*sides, strict=True)
@@ -158,19 +163,20 @@ class Graph:
             return self._while(equation, operands, scope.in_loop())
         if name == "scan" and jaxprs.scan_layout(equation):
             return self._scan(equation, operands, scope.in_loop())
-        if name == "argmax" and given["axes"] == (0,) and (node := self._case_index(operands[0])):
+        if name == "argmax" and params["axes"] == (0,) and (node := self._case_index(operands[0])):
             return [node]
         return self._operation(name, equation, operands, scope)
 
     def _operation(
         self, op: str, equation: JaxprEqn, operands: list[Node], scope: _Scope
     ) -> list[Node]:
+        """Add a node for each result of an operation, or reuse those of an identical one."""
         is_listed = op in operations.SMOOTH or op in operations.KINKED or op in operations.STEPS
         is_callback = op.endswith("callback") or op in ("ffi_call", "custom_linear_solve")
-        is_vouched_for = scope.is_vouched_for or (scope.in_rule and is_callback)
+        has_trusted_rule = scope.has_trusted_rule or (scope.in_rule and is_callback)
         # JAX differentiates these by a rule of its own, although they iterate.
-        is_vouched_for |= op in ("custom_linear_solve", "random_gamma")
-        key: Hashable = op, *operands, is_vouched_for, *(v.aval for v in equation.outvars)
+        has_trusted_rule |= op in ("custom_linear_solve", "random_gamma")
+        key: Hashable = op, *operands, has_trusted_rule, *(v.aval for v in equation.outvars)
         try:
             hash(key := (key, *equation.params.items()))
         except TypeError:
@@ -194,7 +200,7 @@ class Graph:
                 compute=functools.partial(compute, position) if is_pure else None,
                 params=equation.params,
                 position=position,
-                is_vouched_for=is_vouched_for,
+                has_trusted_rule=has_trusted_rule,
             )
             for position, variable in enumerate(equation.outvars)
         ]
@@ -224,7 +230,8 @@ class Graph:
             return self._inline(body, operands, scope)
         # Our own rules belong to special functions, apart from those that wrap any log-density.
         is_special = is_own and name not in ("weigh_point", "weigh_points")
-        return self._with_rule(body, operands, _Scope(True, scope.is_vouched_for or is_special))
+        inside = _Scope(in_rule=True, has_trusted_rule=scope.has_trusted_rule or is_special)
+        return self._with_rule(body, operands, inside)
 
     def _with_rule(self, body: MaybeClosed, operands: list[Node], scope: _Scope) -> list[Node]:
         results = self._inline(body, operands, scope)
@@ -240,14 +247,16 @@ class Graph:
         return state
 
     def _scan(self, equation: JaxprEqn, operands: list[Node], scope: _Scope) -> list[Node]:
-        fixed, carried = jaxprs.scan_layout(equation) or (0, 0)
+        num_constants, num_carried = jaxprs.scan_layout(equation) or (0, 0)
         body = equation.params["jaxpr"]
-        pairs = zip(operands[fixed:], jaxprs.parts_of(body)[0].invars[fixed:], strict=True)
+        pairs = zip(
+            operands[num_constants:], jaxprs.parts_of(body)[0].invars[num_constants:], strict=True
+        )
         changing = [self._add("loop", [operand], variable.aval) for operand, variable in pairs]
-        results = self._inline(body, operands[:fixed] + changing, scope)
-        for node, update in zip(changing, results[:carried], strict=False):
+        results = self._inline(body, operands[:num_constants] + changing, scope)
+        for node, update in zip(changing, results[:num_carried], strict=False):
             node.operands.append(update)
-        pairs = zip(changing[:carried] + results[carried:], equation.outvars, strict=True)
+        pairs = zip(changing[:num_carried] + results[num_carried:], equation.outvars, strict=True)
         return [self._add("loop", [node], variable.aval) for node, variable in pairs]
 
     def _case_index(self, stacked: Node) -> Node | None:
@@ -269,7 +278,7 @@ class Graph:
         return self._add("case_index", rows, rows[-1].aval.update(dtype=np.int32), compute=compute)
 
     def _rows(self, node: Node) -> list[Node] | None:
-        """The nodes that were stacked along the first axis to make this one."""
+        """Return the nodes that were stacked along the first axis to make this one, if any."""
         if node.op == "convert_element_type" and node.operands[0].aval.dtype == bool:
             return self._rows(node.operands[0])
         if node.op == "stack" and node.params["axis"] == 0:
@@ -281,10 +290,6 @@ class Graph:
         if is_one_row and node.operands[0].aval.shape in ((), node.aval.shape[1:]):
             return node.operands
         return None
-
-
-# The name that `jax.ad_checkpoint.checkpoint_name` gives to a proposal's density at its own draws.
-PROPOSAL_DENSITY = "proposal density"
 
 
 def is_added_to(operand: Node, node: Node) -> bool:
@@ -301,7 +306,7 @@ def _first(value: Array, *others: Array) -> Array:
 
 
 def _expansion(equation: JaxprEqn) -> MaybeClosed | None:
-    """The operations behind a high-level primitive, such as `custom_root` in JAX 0.12."""
+    """Return the jaxpr behind a high-level primitive, such as `custom_root` in JAX 0.12."""
     types = [v.aval for v in (*equation.invars, *equation.outvars)]
     if not all(type(aval) is ShapedArray for aval in types):
         return None

@@ -31,15 +31,15 @@ class Inlined(NamedTuple):
 
 
 def inlined_functions(jaxpr: Jaxpr) -> dict[Var, Inlined]:
-    """Each such function in the jaxpr, by the variable that holds its result."""
+    """Find the inlined special functions, keyed by the variable that holds each result."""
     return dict(_find(jaxpr)) if len(jaxpr.eqns) >= _MIN_LENGTH else {}
 
 
 def _find(jaxpr: Jaxpr) -> Iterator[tuple[Var, Inlined]]:
     equations = _significant(jaxpr)
     names = tuple(map(_name, equations))
-    for name, (function, arity, telltale) in _FUNCTIONS.items():
-        if telltale not in names or len(run := _run_of(name)) < _MIN_LENGTH:
+    for name, (function, arity, required_op) in _FUNCTIONS.items():
+        if required_op not in names or len(run := _operations_of(name)) < _MIN_LENGTH:
             continue
         for start in range(len(names) - len(run) + 1):
             if names[start] == run[0] and names[start : start + len(run)] == run:
@@ -48,7 +48,7 @@ def _find(jaxpr: Jaxpr) -> Iterator[tuple[Var, Inlined]]:
 
 
 @functools.cache
-def _run_of(name: str) -> tuple[str, ...]:
+def _operations_of(name: str) -> tuple[str, ...]:
     function, arity, _ = _FUNCTIONS[name]
     return tuple(map(_name, _significant(jax.make_jaxpr(function)(*[0.5] * arity).jaxpr)))
 

@@ -25,7 +25,7 @@ SATURATING = _names(
     "erf erfc exp exp2 exp2m1 expm1 igamma igammac logistic regularized_incomplete_beta tanh "
     "log_ndtr logaddexp logaddexp2 ndtr"
 )
-# Ours, in `_numerics/special.py`. Their branches exist only for accuracy.
+# These are ours, in `_numerics/special.py`. Their branches exist only for accuracy.
 OWN_FUNCTIONS = _names(
     "expm1_minus_x log1mexp log_ratio normal_quantile stirling_error x_minus_log1p"
 )

@@ -31,12 +31,12 @@ _STEP_AT_ZERO = 1e-18  # Its square is still a normal float32.
 _SHRINKAGE = 0.8
 # Two formulas for one function differ by rounding, and a gap that small biases nothing.
 _ROUNDING = 8 * float(np.finfo(np.float32).eps)
-# A sum that cancels a jump of one of its terms must leave less than this share of it.
+# A sum that cancels a jump of one of its terms must leave less than this fraction of it.
 _CANCELLED = 0.01
 # The arbitrary numbers take both signs, and extreme sizes so that no term is lost in rounding.
 _SCALES = (1.0, -1.0, 2.0**20, 2.0**-20)
 # Limits on the size of the check: the operations after the site, beside it, and before it. A site
-# that needs more is not cleared.
+# that needs more counts as a jump.
 _MAX_FOLLOWING, _MAX_DEPTH, _MAX_UNDONE = 128, 12, 6
 
 _ANALYTIC = (operations.SMOOTH_ELEMENTWISE - operations.SATURATING) | {"rule"}
@@ -55,11 +55,11 @@ _INVERSES: dict[str, Callable[[Array], Array]] = {
 
 
 class _Value(NamedTuple):
-    """A node at one probe."""
+    """The value of a node at one probe."""
 
     value: Array
-    size: Array  # Of the terms that went into it, which sets its rounding error.
-    is_settled: bool  # It follows from the threshold and the parameters alone.
+    size: Array  # The size of the terms that went into it, which sets its rounding error.
+    is_determined: bool  # Whether it follows from the threshold and the parameters alone.
 
 
 def is_smooth_across(
@@ -76,8 +76,10 @@ def is_smooth_across(
         def derivatives(shift: Array, count: int) -> list[dict[int, tuple[Array, Array]]]:
             if count == 1:
                 return [run(offset, scale, root, shift)]
-            lower, slopes = jax.jvp(lambda t: derivatives(t, count - 1), (shift,), (1 + 0 * shift,))
-            return [*lower, {i: (slope, abs(slope)) for i, (slope, _) in slopes[-1].items()}]
+            lower, tangents = jax.jvp(
+                lambda t: derivatives(t, count - 1), (shift,), (1 + 0 * shift,)
+            )
+            return [*lower, {i: (t, abs(t)) for i, (t, _) in tangents[-1].items()}]
 
         return derivatives(jnp.zeros_like(offset), order)
 
@@ -131,13 +133,13 @@ class _Probe:
     def __call__(
         self, offset: Array, scale: Array, root: Array, shift: Array
     ) -> dict[int, tuple[Array, Array]]:
-        """The value and size of each floating node that follows the site, by its index.
+        """Return the value and size of each floating node that follows the site, by its index.
 
         Args:
             offset: how many steps to move from the threshold.
-            scale: of the arbitrary numbers.
+            scale: the scale of the arbitrary numbers.
             root: 1 or -1, which chooses the solution if an absolute value or a square is compared.
-            shift: added to the threshold. It is zero where it is differentiated by.
+            shift: a number to add to the threshold. Derivatives are taken in it, at zero.
         """
         self._at: dict[Node, _Value] = {}
         self._scale, self.following, self.ends = scale, [], set()
@@ -158,21 +160,26 @@ class _Probe:
             for user in set(users) - seen:
                 seen.add(user)
                 heapq.heappush(pending, user.index)
-        return {n.index: self._at[n][:2] for n in self.following if n.is_float}
+        return {
+            n.index: (self._at[n].value, self._at[n].size) for n in self.following if n.is_float
+        }
 
     def _set_compared(self, offset: Array, root: Array, shift: Array) -> None:
         """Set the compared quantity, and then what it was computed from, by undoing each step."""
         divisor = denominator(self._site)  # For a pole, that is compared with zero.
         node, other = (divisor, None) if divisor else self._unknown_and_other(self._site)
         threshold = _Value(0 * offset, 0 * offset, True) if other is None else self._get(other, 0)
-        value, is_settled = threshold.value + shift + offset * _STEP_AT_ZERO, threshold.is_settled
+        value, is_determined = (
+            threshold.value + shift + offset * _STEP_AT_ZERO,
+            threshold.is_determined,
+        )
         direction, has_branched = offset, False
         for _ in range(_MAX_UNDONE):
             if node in self._at or not node.is_float or node.is_complex:
                 return
             step = _FLOATS_IN_A_STEP * jnp.finfo(node.aval.dtype).eps
             value = value + direction * step * jnp.abs(jax.lax.stop_gradient(value))
-            self._at[node] = _Value(value.astype(node.aval.dtype), abs(value), is_settled)
+            self._at[node] = _Value(value.astype(node.aval.dtype), abs(value), is_determined)
             op = "square" if node.op == "integer_pow" and node.params["y"] == 2 else node.op
             if op in ("abs", "square") and has_branched:
                 return
@@ -192,13 +199,17 @@ class _Probe:
                 if op == "div" and not is_first:
                     return
                 c = self._get(other, 0)
-                value, slope = _undone(op, is_first, value, c.value)
-                node, direction, is_settled = inner, direction * slope, is_settled and c.is_settled
+                value, slope = _solve_for_operand(op, is_first, value, c.value)
+                node, direction, is_determined = (
+                    inner,
+                    direction * slope,
+                    is_determined and c.is_determined,
+                )
             else:
                 return
 
     def _unknown_and_other(self, node: Node) -> tuple[Node, Node | None]:
-        """The operand to solve for, which is never one that the other was computed from."""
+        """Return the operand to solve for, and the other, which was not computed from it."""
         first, second = node.operands[0], node.operands[-1]
         if first is second:
             return first, None
@@ -212,6 +223,7 @@ class _Probe:
         return self._at[node]
 
     def _evaluated(self, node: Node, depth: int) -> _Value | None:
+        """Evaluate a node at the probe, or return None if arbitrary numbers would prove nothing."""
         if _only_reshapes_a_scalar(node):
             return self._get(node.operands[0], depth)
         if self._values.is_known(node):
@@ -223,26 +235,28 @@ class _Probe:
             return None
         used = node.used
         operands = [self._get(x, depth + 1) for x in used]
-        is_settled = all(x.is_settled for x in operands)
+        is_determined = all(x.is_determined for x in operands)
         # The site, and any other comparison of the same two quantities, comes out the same way
         # whatever the arbitrary numbers are. So does a choice that it makes.
         is_decided = set(used) == set(self._site.operands) and node.op not in operations.SATURATING
-        is_choice = node.op == "select_n" and operands[0].is_settled
-        if not (is_settled or is_decided or is_choice or (node.op in _ANALYTIC and node.is_float)):
+        is_choice = node.op == "select_n" and operands[0].is_determined
+        if not (
+            is_determined or is_decided or is_choice or (node.op in _ANALYTIC and node.is_float)
+        ):
             return None
         arguments = jnp.broadcast_arrays(*(x.value for x in operands))
         value = node.compute(*arguments)
         if not node.is_float:
-            return _Value(value, _size_of(value), is_settled or is_decided)
+            return _Value(value, _size_of(value), is_determined or is_decided)
         size = abs(value)
         if node.op in ("add", "sub"):
             size = operands[0].size + operands[1].size
         elif node.op == "select_n":
             size = node.compute(arguments[0], *(x.size.astype(value.dtype) for x in operands[1:]))
-        if not is_settled and not set(used) & {self._site, *self.following} and not is_decided:
+        if not is_determined and not set(used) & {self._site, *self.following} and not is_decided:
             # The arbitrary numbers may lie outside its domain, and it then becomes one itself.
             value = jnp.where(jnp.isnan(value), self._arbitrary(node).value, value)
-        return _Value(value, size, is_settled)
+        return _Value(value, size, is_determined)
 
     def _arbitrary(self, node: Node) -> _Value:
         number = 0.2 + 0.6 * (node.index * 0.6180339887 % 1)  # Each node gets a different one.
@@ -251,12 +265,12 @@ class _Probe:
 
 
 def _only_reshapes_a_scalar(node: Node) -> bool:
-    """Entries are evaluated by broadcasting, so such a node is the same as its operand."""
+    """Whether a node only reshapes a scalar, which changes nothing when entries broadcast."""
     return node.op in _RESHAPING and node.operands[0].aval.size == 1
 
 
-def _undone(op: str, is_first: bool, y: Array, c: Array) -> tuple[Array, Array | int]:
-    """The x for which `op` of x and c is y, and the sign of its slope."""
+def _solve_for_operand(op: str, is_first: bool, y: Array, c: Array) -> tuple[Array, Array | int]:
+    """Return the x for which `op` of x and c is y, and the sign of its slope."""
     if op in ("mul", "div"):
         return (y / c if op == "mul" else y * c), jnp.sign(c)
     if op == "sub" and not is_first:
@@ -301,12 +315,12 @@ def _vanishes(logs: Array) -> Array:
 
 
 def _entries(value: Array) -> tuple[int, ...]:
-    """The axes of a gap that run over a node's entries, after those of the scale and the root."""
+    """Return the axes of a gap that run over a node's entries, after the scale and the root."""
     return tuple(range(2, value.ndim - 1))
 
 
 def _gaps(value: Array, through_threshold: bool) -> tuple[Array, Array]:
-    """How far the inner probes lie apart, and how far the outer ones.
+    """Return how far apart the values at the inner probes are, and those at the outer ones.
 
     The value at the threshold counts too, since a quantity such as `relu(x)` may rest there.
     """
@@ -320,7 +334,7 @@ def _gaps(value: Array, through_threshold: bool) -> tuple[Array, Array]:
 
 
 def _all(flags: list[Array | None]) -> Array | None:
-    """None stands for a flag that cannot be true, whatever the function's numbers are."""
+    """Whether all the flags hold. None stands for a flag that is false whatever the numbers are."""
     present = [flag for flag in flags if flag is not None]
     if len(present) < len(flags):
         return None
@@ -328,5 +342,6 @@ def _all(flags: list[Array | None]) -> Array | None:
 
 
 def _any(flags: list[Array | None]) -> Array | None:
+    """Whether any flag holds, with None as in `_all`."""
     present = [flag for flag in flags if flag is not None]
     return functools.reduce(jnp.logical_or, present) if present else None

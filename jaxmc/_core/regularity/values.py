@@ -32,8 +32,8 @@ class Values:
     """What is known of each node of an analysis, given the parameters and a box for the point.
 
     Args:
-        analysis: of the function.
-        parameters: its first inputs.
+        analysis: the analysis of the function.
+        parameters: the values of its first inputs.
         box: for each leaf of the point, the open interval in which it lies, or None.
     """
 
@@ -69,7 +69,7 @@ class Values:
         return self._values[node]
 
     def range(self, node: Node, depth: int = 0) -> Interval:
-        """Bounds on a real node over the whole box, in the node's shape."""
+        """Bound a real node over the whole box, in the node's shape."""
         if self.is_known(node):
             return self[node], self[node]
         if node not in self._ranges:
@@ -131,7 +131,7 @@ class Values:
 
 
 def _bounds_of_product(node: Node, a: Interval, b: Interval) -> Interval:
-    """Of a product, a ratio, a power or an absolute value: each is monotone on either side of 0."""
+    """Bound a product, ratio, power or absolute value. Each is monotone on either side of 0."""
     assert node.compute is not None
     if len(set(node.operands)) == 1 and node.op != "pow":
         corners = [node.compute(*[x] * len(node.operands)) for x in (*a, jnp.clip(0, *a))]
@@ -154,7 +154,7 @@ def excludes_zero(interval: Interval) -> Array:
 
 
 def _inside(ends: tuple[Array | float, Array | float], node: Node) -> Interval:
-    """The floats nearest to the ends of an open interval, in the node's shape and type."""
+    """Return the floats just inside the ends of an open interval, in the node's shape and type."""
     low, high = (jnp.full(node.aval.shape, end, node.aval.dtype) for end in ends)
     tiny = jnp.finfo(low.dtype).tiny  # The floats between it and zero are flushed to zero.
     low = jnp.where(jnp.isinf(low), low, jnp.where(low == 0, tiny, jnp.nextafter(low, jnp.inf)))

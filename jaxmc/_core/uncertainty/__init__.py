@@ -1,9 +1,9 @@
 """How an `Estimate` keeps its joint errors, and carries them through arithmetic.
 
-An estimator deals its terms into 256 *buckets* by the index of their points, and keeps what each
-bucket adds to its error. These are its *deviations*, or batch means. Two estimates from one key
-deal the same random numbers into the same buckets, so the inner product of their deviations
-estimates their covariance. A function of estimates multiplies the deviations by its Jacobian.
+An estimator assigns its terms to 256 *buckets* by the index of their points, and keeps what each
+bucket adds to its error. These are its *deviations*, or batch means. Two estimates from one key put
+the same random numbers in the same buckets, so the inner product of their deviations estimates
+their covariance. A function of estimates multiplies the deviations by its Jacobian.
 
 Estimates from different keys are known to be independent, so nothing need be estimated for them.
 Each key is a *source* of error, and has a *slot* in the estimate's table of sources. For each
@@ -22,7 +22,7 @@ the first slot.
 |---|---|
 | `sources` | the table of sources, and how two tables are aligned |
 | `errors` | the errors of one array, and how two of them add |
-| `building` | both of those for a new estimate |
+| `building` | the sources and the errors of a new estimate |
 | `uncertain` | all the fields of an estimate: their consistency, covariance and broadcasting |
 | `arithmetic` | the operations, which use the next four |
 | `linear` | the delta method |

@@ -56,10 +56,13 @@ def component(x: Uncertain, index: Index) -> Uncertain:
     """Index the value. A batch may only be indexed by the key of a dict."""
     x = synchronized(x)
     if isinstance(x.errors, Errors):
+        pick = jax.vmap(lambda row: row[index], in_axes=-1, out_axes=-1)
         errors = Errors(
-            *(jax.vmap(lambda row: row[index], -1, -1)(rows) for rows in x.errors[:-1]),
+            deviations=pick(x.errors.deviations),
+            sizes=pick(x.errors.sizes),
+            rounding=pick(x.errors.rounding),
             unassessed=x.errors.unassessed[index],
-        )  # type: ignore[misc]
+        )
     else:
         errors = x.errors[index]
     return x._replace(
@@ -105,6 +108,7 @@ def combined(
 
 
 def _with_exact(function: linear.Function, x: Uncertain, is_linear: bool) -> Uncertain:
+    """Apply an entrywise operation of one estimate, whose other operand has no error."""
     program = Program.trace("the operation", function, x.value)
     stable = functools.partial(rounding.evaluate, program)
     errors = linear.through_entrywise(stable, x.value, x.errors)
@@ -114,6 +118,7 @@ def _with_exact(function: linear.Function, x: Uncertain, is_linear: bool) -> Unc
 def _of_two(
     function: linear.Function, left: Uncertain, right: Uncertain, is_linear: bool
 ) -> Uncertain:
+    """Apply an entrywise operation to two estimates, whose errors may be correlated."""
     program = Program.trace("the operation", function, [left.value, right.value])
     stable = functools.partial(rounding.evaluate, program)
     left, right, sources, is_independent = aligned(left, right)

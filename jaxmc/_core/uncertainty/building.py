@@ -22,7 +22,7 @@ _serial_numbers = itertools.count(1)
 
 
 def measured_errors(components: Components, deviations: Array, unassessed: Array) -> PyTree:
-    """The `Errors` of each leaf, from an estimator's arrays with a row for each component."""
+    """Return the `Errors` of each leaf, from an estimator's arrays with a row per component."""
 
     def of_leaf(deviations: Array, unassessed: Array) -> Errors:
         zeros = jax.tree.map(jnp.zeros_like, Errors.zeros(unassessed.shape, unassessed.dtype))
@@ -33,7 +33,7 @@ def measured_errors(components: Components, deviations: Array, unassessed: Array
 
 
 def unmeasured_errors(value: PyTree) -> PyTree:
-    """The `Errors` of each leaf, where only a standard error is known."""
+    """Return the `Errors` of each leaf, for an estimate of which only `stderr` is known."""
 
     def of_leaf(leaf: Array) -> Errors:
         dtype = np.asarray(leaf).dtype if not hasattr(leaf, "dtype") else leaf.dtype

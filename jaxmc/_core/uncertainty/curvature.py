@@ -21,24 +21,24 @@ from jaxmc._core.uncertainty.errors import ROUNDING_SAMPLES, Errors, map_errors,
 from jaxmc._core.uncertainty.linear import Function
 from jaxmc._core.uncertainty.sources import BLOCK_SIZE, BUCKETS, Knowledge, Sources
 
-_PAIRS = 64  # Of directions. The result is then within about 20%.
+_PAIRS = 64  # With this many pairs of directions, the result is within about 20%.
 _ROUNDING_MULTIPLE = 4  # A second difference adds up the rounding of four values.
 
 
 def second_order_error(
     function: Function, x: PyTree, errors: PyTree, sources: Sources, samples: PyTree
 ) -> PyTree:
-    """The larger of the bias and the standard deviation of the quadratic term.
+    """Return the larger of the bias and the standard deviation of the quadratic term.
 
     If both vanish, as for a cube at zero, half the size of the secants stands in. The result is
     infinite if the function is undefined within one standard error of `x`.
 
     Args:
-        function: of a pytree.
+        function: a function of a pytree.
         x: the estimated value.
         errors: the `Errors` of each leaf of `x`, all in one table.
-        sources: that table.
-        samples: of the rounding error of each leaf of `function(x)`.
+        sources: the table of those errors' sources.
+        samples: samples of the rounding error of each leaf of `function(x)`.
     """
     leaf_numbers = itertools.count()
     steps = map_errors(lambda own: _steps(own, sources, next(leaf_numbers)), errors)
@@ -51,7 +51,7 @@ def second_order_error(
     )
 
     def differences(step: PyTree, reach: Array) -> PyTree:
-        """The second difference and the secant, along a new last axis."""
+        """Return the second difference and the secant, along a new last axis."""
 
         def at(sign: int) -> PyTree:
             return function(
@@ -79,7 +79,7 @@ def second_order_error(
 
 
 def _steps(errors: Errors, sources: Sources, leaf_number: int) -> Array:
-    """Each (u + v) / 2, and then each (u - v) / 2, along the last axis."""
+    """Return the steps (u + v) / 2, and then the steps (u - v) / 2, along the last axis."""
     # Where only the size of an error is known, each entry moves by itself.
     is_size_only = lax.broadcast_to_rank(sources.knowledge == Knowledge.SIZE, errors.sizes.ndim)
     size = safe_norm(jnp.where(is_size_only, errors.sizes, 0), -1)
@@ -92,7 +92,7 @@ def _steps(errors: Errors, sources: Sources, leaf_number: int) -> Array:
 
 
 def _reach(errors: Errors, steps: Array) -> Array:
-    """How many standard errors each step goes, in the entry where it goes furthest."""
+    """Return how many standard errors each step goes, in the entry where it goes furthest."""
     stderr = errors.stderr[..., None]
     ratios = jnp.where(stderr > 0, jnp.abs(steps) / jnp.where(stderr > 0, stderr, 1), 0)
     return jnp.max(ratios.reshape(-1, 2 * _PAIRS), axis=0, initial=0)

@@ -64,8 +64,10 @@ def from_raw_tangent(value: PyTree, errors: PyTree, sources: Sources) -> tuple[P
             zeros = Errors.zeros(unassessed.shape, unassessed.dtype)
             leaves.append(zeros._replace(deviations=deviations, unassessed=unassessed))
     empty = Sources.single(np.zeros(ids[0].shape[:rank], np.uint32), 0, Knowledge.ABSENT)
-    marks = [jnp.abs(x).reshape(*x.shape[:rank], -1) for x in jax.tree.leaves(sources.is_irregular)]
-    empty = empty._replace(is_irregular=jnp.sum(jnp.concatenate(marks, axis=-1), axis=-1))
+    indicators = [
+        jnp.abs(x).reshape(*x.shape[:rank], -1) for x in jax.tree.leaves(sources.is_irregular)
+    ]
+    empty = empty._replace(is_irregular=jnp.sum(jnp.concatenate(indicators, axis=-1), axis=-1))
     return jax.tree.unflatten(jax.tree.structure(value), leaves), empty
 
 
@@ -73,7 +75,7 @@ def from_raw_tangent(value: PyTree, errors: PyTree, sources: Sources) -> tuple[P
 def stderr_and_dof(
     stderr: PyTree, dof: Array, errors: PyTree, sources: Sources
 ) -> tuple[PyTree, Array]:
-    """The given standard errors and degrees of freedom, or for a derivative its own."""
+    """Return the given standard errors and degrees of freedom, or for a derivative its own."""
     is_derivative = sources.knowledge[..., 0] == Knowledge.ABSENT
     counts = []
 
@@ -124,6 +126,6 @@ def as_own_source(value: PyTree, errors: PyTree, sources: Sources) -> tuple[PyTr
 
 
 def _batch_rank(sources: Sources) -> int:
-    """These two leaves have the same batch axes, and then axes of different sizes."""
+    """Count the batch axes: `ids` and `sketched` agree in those, and differ in the next."""
     ids, filters = (jax.tree.leaves(x)[0].shape for x in (sources.ids, sources.sketched))
     return next((axis for axis, size in enumerate(ids) if size != filters[axis]), 0)

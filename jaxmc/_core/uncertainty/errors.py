@@ -26,7 +26,9 @@ ROUNDING_SAMPLES = 32
 
 
 class Errors(NamedTuple):
-    """Each field has the shape of the value, and all but the last have one more axis.
+    """The errors of one array of estimates.
+
+    Each field has the shape of the value, and all but the last have one more axis.
 
     The deviations give correlations and the sizes give standard errors. They are kept apart because
     a standard error is known more precisely than 256 buckets can tell, and may have been inflated.
@@ -44,7 +46,7 @@ class Errors(NamedTuple):
 
     @classmethod
     def zeros(cls, shape: tuple[int, ...], dtype: DTypeLike) -> Self:
-        """Zeros that take no memory until they are used."""
+        """Return errors of zero, which take no memory until they are used."""
 
         def of_shape(dtype: DTypeLike, *last: int) -> Array:
             return np.broadcast_to(np.zeros((), dtype), (*shape, *last))  # type: ignore[return-value]
@@ -109,7 +111,7 @@ class Errors(NamedTuple):
         )
 
     def calibrated_deviations(self, sources: Sources) -> Array:
-        """The deviations, scaled so that those of each slot have that slot's size."""
+        """Return the deviations, scaled so that those of each slot have that slot's size."""
         factors = safe_ratio(self.sizes, slot_norms(self.deviations, sources))
         return self.deviations * jnp.repeat(
             factors[..., sources.slot_of_block], BLOCK_SIZE, axis=-1
@@ -117,7 +119,7 @@ class Errors(NamedTuple):
 
 
 def slot_norms(deviations: Array, sources: Sources) -> Array:
-    """The norm of each slot's deviations."""
+    """Return the norm of each slot's deviations."""
     slots = jnp.repeat(sources.slot_of_block, BLOCK_SIZE)
     return _combine(deviations, slots[:, None] == np.arange(SLOTS)[None])
 
@@ -150,5 +152,5 @@ def _combine(terms: Array, goes_to: Array) -> Array:
 
 
 def _like(array: Array, other: Array, dtype: DTypeLike | None = None) -> Array:
-    """`array`, with the rank of `other` and by default its type."""
+    """Give `array` the rank of `other`, and by default its type."""
     return lax.broadcast_to_rank(array, other.ndim).astype(dtype or other.dtype)

@@ -15,24 +15,25 @@ from jaxmc._core.uncertainty.uncertain import Uncertain
 
 class Conversion(NamedTuple):
     value: ArrayLike  # It is safe to pass to JAX, and a Python number stays one.
-    error: np.ndarray | float  # The size of the rounding.
-    is_out_of_range: bool
+    error: np.ndarray | float = 0.0  # The size of the rounding.
+    is_out_of_range: bool = False
 
 
 def on_device(number: ArrayLike) -> Conversion:
     """Round a number or an array to JAX's floating type, and tell what that changed."""
     if isinstance(number, Array):
-        return Conversion(number, 0.0, False)
+        return Conversion(number)
     is_python = type(number) in (bool, int, float, complex)
     given = np.asarray(number + 0.0 if is_python else number)  # type: ignore[operator]
     if not jnp.issubdtype(given.dtype, jnp.inexact):
-        return Conversion(given, 0.0, False)
+        return Conversion(given)
     with np.errstate(all="ignore"):
         rounded = given.astype(jax.dtypes.canonicalize_dtype(given.dtype))
         is_ordinary = np.isfinite(given) & (given != 0)
         is_lost = is_ordinary & (np.isinf(rounded) | (abs(rounded) < jnp.finfo(rounded.dtype).tiny))
         error = np.where(is_ordinary & ~is_lost, abs(given - rounded), 0)
-    return Conversion(rounded.item() if is_python else rounded, error, bool(is_lost.any()))
+    value = rounded.item() if is_python else rounded
+    return Conversion(value=value, error=error, is_out_of_range=bool(is_lost.any()))
 
 
 def with_device_floats(x: Uncertain, other_error: float = 0.0) -> Uncertain:

@@ -21,13 +21,13 @@ Function: TypeAlias = Callable[[PyTree], PyTree]
 
 
 def through_entrywise(function: Function, x: PyTree, errors: PyTree) -> PyTree:
-    """The errors of `function(x)`, where each entry of that depends on one entry of `x`."""
+    """Return the errors of `function(x)`, each entry of which depends on one entry of `x`."""
     pushed = _push_errors(function, x, errors)
     return map_errors(lambda e: e._replace(sizes=jnp.abs(e.sizes)), pushed)
 
 
 def through_any(function: Function, x: PyTree, errors: PyTree, sources: Sources) -> PyTree:
-    """The errors of `function(x)`, where an entry of that may depend on many entries of `x`.
+    """Return the errors of `function(x)`, an entry of which may depend on many entries of `x`.
 
     A source whose correlations are unknown gets the largest error that any correlation could give.
     """
@@ -59,20 +59,25 @@ def _push(function: Function, x: PyTree, directions: PyTree) -> PyTree:
 
 
 def _push_errors(function: Function, x: PyTree, errors: PyTree) -> PyTree:
-    """Push all the fields at once, so that the derivative is compiled only once."""
+    """Multiply all the fields by the Jacobian at once, so that it is compiled only once."""
 
     def joined(e: Errors) -> Array:
         return jnp.concatenate([e.deviations, e.sizes, e.rounding, e.unassessed[..., None]], -1)
 
     def separated(rows: Array) -> Errors:
         deviations, sizes, rounding = jnp.split(rows[..., :-1], [BUCKETS, BUCKETS + SLOTS], -1)
-        return Errors(deviations, sizes, lax.stop_gradient(rounding), rows[..., -1])
+        return Errors(
+            deviations=deviations,
+            sizes=sizes,
+            rounding=lax.stop_gradient(rounding),
+            unassessed=rows[..., -1],
+        )
 
     return jax.tree.map(separated, _push(function, x, map_errors(joined, errors)))
 
 
 def _mean_inflation(function: Function, x: PyTree, errors: PyTree, sources: Sources) -> PyTree:
-    """The ratio of size to deviations, averaged over the entries that each result depends on.
+    """Return the ratio of size to deviations, averaged over the entries behind each result.
 
     Random signs make the entries independent, so that each counts by the variance that it brings.
     """

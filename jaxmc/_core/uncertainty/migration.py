@@ -16,7 +16,7 @@ from jaxmc._core.uncertainty.uncertain import Uncertain, synchronized
 
 
 class Error(NamedTuple):
-    """An entry of that list: how the value changes if one run is off by its standard error."""
+    """An entry of a derived estimate: its change if one run is off by its standard error."""
 
     source: object  # The run's `Estimate`.
     change: PyTree

@@ -1,8 +1,8 @@
 """The floating-point error of a function, by stochastic arithmetic (Vignes, 1993).
 
-Each operation's result is nudged by its own rounding error, and autodiff carries the nudges to the
-function's result. The error of a sum or a difference is known exactly. Any other operation is given
-half a unit in the last place, with a pseudo-random sign in each sample.
+Each operation's result is perturbed by its own rounding error, and autodiff carries the changes to
+the function's result. The error of a sum or a difference is known exactly. Any other operation is
+given half a unit in the last place, with a pseudo-random sign in each sample.
 """
 
 import functools
@@ -61,7 +61,7 @@ def rounding_errors(program: Program, x: PyTree) -> tuple[PyTree, Array]:
         the error; and whether any operation underflowed or overflowed.
     """
 
-    def nudged(amount: Array, sample: Array) -> PyTree:
+    def perturbed(amount: Array, sample: Array) -> PyTree:
         def adjust(equation: JaxprEqn, operands: list[Array], result: Array) -> Array:
             error = _error(equation, *lax.stop_gradient((operands, result)), sample)
             return result + amount.astype(result.dtype) * jnp.where(jnp.isfinite(error), error, 0)
@@ -70,16 +70,16 @@ def rounding_errors(program: Program, x: PyTree) -> tuple[PyTree, Array]:
 
     def one_sample(sample: Array) -> PyTree:
         step = jnp.float32(ROUNDING_SAMPLES**-0.5)
-        return value_and_change(lambda amount: nudged(amount, sample), jnp.float32(0), step)[1]
+        return value_and_change(lambda amount: perturbed(amount, sample), jnp.float32(0), step)[1]
 
     events = [jnp.array(False)]
 
-    def watch(equation: JaxprEqn, operands: list[Array], result: Array) -> Array:
+    def note_range_errors(equation: JaxprEqn, operands: list[Array], result: Array) -> Array:
         overflows = jnp.isinf(result) & _holds(jnp.isfinite, operands, result)
         events.append(jnp.any(overflows | _underflows(equation, operands, result)))
         return result
 
-    evaluate(program, x, watch)
+    evaluate(program, x, note_range_errors)
     samples = jax.vmap(one_sample, out_axes=-1)(lax.iota(jnp.uint32, ROUNDING_SAMPLES))
     return samples, functools.reduce(jnp.logical_or, events)
 
@@ -132,7 +132,7 @@ def _is_exact(equation: JaxprEqn) -> bool:
 
 
 def _error(equation: JaxprEqn, operands: list[Array], result: Array, sample: Array) -> Array:
-    """One sample of the error of an operation's result."""
+    """Return one sample of the rounding error of an operation's result."""
     name, limits = equation.primitive.name, jnp.finfo(result.dtype)
     if name in ("add", "sub"):
         # Knuth's two-sum. The barrier keeps the compiler from simplifying it to zero.

@@ -49,9 +49,9 @@ class Knowledge(enum.IntEnum):
 
 
 class Sources(NamedTuple):
-    """One entry for each slot. The slots in use come first."""
+    """The table of an estimate's sources, with an entry for each slot. Used slots come first."""
 
-    ids: Array  # From the key; 0 for an unused slot.
+    ids: Array  # A hash of the key, or 0 for an unused slot.
     # Two estimates of one source have matching buckets only if they agree on this too. It is 0
     # where point i always comes from the same random numbers. For a sampler that rejects or adapts,
     # it is a hash of the points.
@@ -115,10 +115,10 @@ class Sources(NamedTuple):
 
     def tied_to(self, value: PyTree) -> Self:
         """Give `is_irregular` its tangent, if `value` is being differentiated."""
-        marks = [jnp.sum(derivative_indicator(leaf).real) for leaf in jax.tree.leaves(value)]
-        mark = jnp.sum(jnp.stack(marks)).astype(self.is_irregular.dtype)
+        indicators = [jnp.sum(derivative_indicator(leaf).real) for leaf in jax.tree.leaves(value)]
+        indicator = jnp.sum(jnp.stack(indicators)).astype(self.is_irregular.dtype)
         is_regular = (self.size == 1) & ~self.is_sketch & (self.layouts[0] == 0)
-        return self._replace(is_irregular=jnp.where(is_regular, 0, mark))
+        return self._replace(is_irregular=jnp.where(is_regular, 0, indicator))
 
     def without_components(self) -> Self:
         """Return the table after an operation that may mix or pick components."""
@@ -141,8 +141,8 @@ class Move(NamedTuple):
     """Where one operand's errors go in the table of a result."""
 
     sources: Sources  # The operand's own entries, in the slots of the result.
-    slots: Array  # (old, new): whether a slot goes to another.
-    blocks: Array  # (old, new): the same for blocks.
+    slots: Array  # Entry (old, new) says whether that old slot goes to that new one.
+    blocks: Array  # Entry (old, new) says whether that old block goes to that new one.
     # For each block that enters the sketch, a seed that shuffles it. It is 0 for any other.
     seeds: Array
 
@@ -176,7 +176,9 @@ def align(a: Sources, b: Sources, dof_a: Array, dof_b: Array) -> Alignment:
     moves = jax.vmap(move)(both, members, jnp.stack([dof_a, dof_b]), jnp.stack([slots, slots_of_b]))
     left, right = (jax.tree.map(operator.itemgetter(side), moves) for side in (0, 1))
     sources = _merged(left.sources, right.sources, is_sketch & is_disjoint, is_unknown)
-    return Alignment(left, right, sources, is_sketch & is_disjoint)
+    return Alignment(
+        left=left, right=right, sources=sources, is_independent=is_sketch & is_disjoint
+    )
 
 
 def _merged(a: Sources, b: Sources, is_independent: Array, is_unknown: Array) -> Sources:
@@ -222,10 +224,11 @@ def _move(
         sketched=jnp.where(is_sketch, members, 0),
         is_irregular=own.is_irregular,
     )
-    return Move(sources, slots, blocks, jnp.where(enters_sketch, seeds | 1, 0))
+    seeds = jnp.where(enters_sketch, seeds | 1, 0)
+    return Move(sources=sources, slots=slots, blocks=blocks, seeds=seeds)
 
 
 def _blocks_per_slot(size: Array) -> Array:
-    """16 over the number of slots, rounded down to a power of two."""
+    """Return 16 over the number of slots, rounded down to a power of two."""
     halvings = 32 - lax.clz(jnp.maximum(size, 1) - 1)
     return jnp.int32(BLOCKS) >> halvings

@@ -13,21 +13,21 @@ _INTERPOLATION_NODES = 12
 
 
 def dof_of(independent_points: int) -> float:
-    """Student's degrees of freedom, until a normal interval is as good."""
+    """Return Student's degrees of freedom, or infinity once a normal interval is as good."""
     return independent_points - 1 if 1 < independent_points <= _MOST_DOF else math.inf
 
 
 def traced_dof_of(independent_points: Array) -> Array:
-    """`dof_of`, for a count that is an array."""
+    """Like `dof_of`, for a count that is an array."""
     is_few = (independent_points > 1) & (independent_points <= _MOST_DOF)
     return jnp.where(is_few, independent_points - 1, jnp.inf)
 
 
 def welch(sizes: Array, dofs: Array, total: Array) -> Array:
-    """The degrees of freedom of a sum of independent errors (Welch, 1947), in its worst component.
+    """Return Welch's (1947) degrees of freedom for a sum of errors, in its worst component.
 
     Args:
-        sizes: the standard error of each part, along the last axis.
+        sizes: the standard error of each independent part, along the last axis.
         dofs: the degrees of freedom of each part.
         total: the standard error of the sum, which may include parts that are known exactly.
     """
@@ -40,7 +40,7 @@ def welch(sizes: Array, dofs: Array, total: Array) -> Array:
 
 
 def critical_value(level: float, dof: float | Array) -> float | Array:
-    """The t that leaves a chance of `level` between -t and t. A `dof` below 1 counts as 1."""
+    """Return the t with a chance of `level` between -t and t. A `dof` below 1 counts as 1."""
     if isinstance(dof, int | float):
         return _by_quadrature(level, max(dof, 1) if dof > 0 else math.inf)
     inverse = jnp.where(dof > 0, 1 / jnp.maximum(dof, 1), 0)

@@ -42,7 +42,7 @@ class _Total(NamedTuple):
 def with_total_error(
     program: Program, x: Uncertain, errors: PyTree, *, is_linear: bool
 ) -> Uncertain:
-    """The estimate of `program(x.value)`, given the `errors` that the delta method found for it."""
+    """Return the estimate of `program(x.value)`, given its `errors` by the delta method."""
     values, structure = jax.tree.flatten(program(x.value))
     program, fixed = lax.stop_gradient((program, x))
     samples, had_over_or_underflow = rounding_errors(program, fixed.value)
@@ -88,8 +88,8 @@ def _total(
 
     is_finite = jnp.isfinite(stderr) & jnp.isfinite(size)
     unknown = jnp.where(context.had_nan | jnp.isnan(size), jnp.nan, jnp.inf)
-    # The result is out of range if a number inside the function was and that left a mark, or if the
-    # value is so small that its error cannot be held.
+    # The result is out of range if a number inside the function was and that shows in its error, or
+    # if the value is so small that its error cannot be held.
     is_mostly_rounding = (2 * rounding >= stderr) & (rounding >= _HARMLESS_LOSS * size)
     error_underflows = (stderr < limits.tiny) & (size > 0) & (size * limits.eps < limits.tiny)
     is_out_of_range = (
@@ -107,7 +107,9 @@ def _total(
         rounding=where_finite(errors.rounding + extra),
         unassessed=jnp.where(is_assessed, errors.unassessed, derivative_indicator(value)),
     )
-    return _Total(kept, jnp.where(is_finite, stderr, unknown), is_out_of_range)
+    return _Total(
+        errors=kept, stderr=jnp.where(is_finite, stderr, unknown), is_out_of_range=is_out_of_range
+    )
 
 
 def _any(conditions: list[Array]) -> Array:

@@ -92,7 +92,7 @@ def _synchronize_one(x: Uncertain) -> Uncertain:
 
 @stage(optimize=False)
 def covariance(x: Uncertain) -> Array:
-    """The covariance matrix of the raveled leaves. An entry that is not known is NaN."""
+    """Return the covariance matrix of the raveled leaves. An entry that is not known is NaN."""
     result: Array = synchronized(x).apply_to_each(_covariance_of_one)
     return result
 
@@ -140,7 +140,7 @@ def in_one_batch(operands: list[Uncertain | Array], result: PyTree) -> tuple[lis
 
 
 def _added_axes(x: Uncertain, result: PyTree) -> set[int]:
-    """How many leading axes the leaves of the value gain by broadcasting."""
+    """Return the numbers of leading axes that the leaves of the value gain by broadcasting."""
     gains = jax.tree.map(
         lambda v, like: like.ndim - v.ndim, jax.tree.broadcast(x.value, result), result
     )
@@ -153,13 +153,13 @@ def _broadcast_estimate(x: Uncertain, result: PyTree, rank: int) -> Uncertain:
     sources = x.sources.without_components() if added + x.batch_rank < rank else x.sources
 
     def of_whole(array: Array) -> Array:
-        """An array that describes a whole estimate, such as its status."""
+        """Broadcast an array that describes a whole estimate, such as its status."""
         own, rest = array.shape[: x.batch_rank], array.shape[x.batch_rank :]
         padding = (1,) * max(rank - added - x.batch_rank, 0)
         return jnp.broadcast_to(array.reshape(own + padding + rest), batch + rest)
 
     def of_leaf(like: Array, value: Array, arrays: PyTree) -> PyTree:
-        """Arrays that start with the axes of a leaf of the value."""
+        """Broadcast arrays that start with the axes of a leaf of the value."""
         return jax.tree.map(
             lambda a: jnp.broadcast_to(a, like.shape + a.shape[value.ndim :]), arrays
         )

@@ -16,16 +16,16 @@ from jaxmc._kernels.extremes import Extremes, Profile
 from jaxmc._kernels.reductions import top_entries
 from jaxmc._numerics.error_bars.statistics import ErrorStatistics
 from jaxmc._numerics.error_bars.tail_shape import MIN_TAIL, Tail, measure_tail
+from jaxmc._numerics.intervals import spacing
 
 # A variance from 25 draws is itself uncertain by sqrt(2 / 25), or 28%, even if they are normal.
 MIN_EFFECTIVE_SIZE = 25
-FILTER_FRACTION = (
-    1 / 32
-)  # A healthy filter dips far below a quarter of its particles, and recovers.
-_COARSE_SPACING = 0.03  # Between neighbouring floats, of a log-density: a weight is then 3% off.
-_MAX_TAILS = 16  # Of a wider f, only the most concentrated components get a fitted tail.
+# A healthy filter dips far below a quarter of its particles, and recovers.
+FILTER_FRACTION = 1 / 32
+_COARSE_SPACING = 0.03  # With the floats of a log-density this far apart, a weight is 3% off.
+_MAX_TAILS = 16  # If f is wider, only the most concentrated components get a fitted tail.
 _EVEN_WEIGHTS = 4  # Weights within this many means of their mean are harmless in any shape.
-_UNCANCELLED = 0.1  # The share of the largest term that a control must leave for its tail to count.
+_UNCANCELLED = 0.1  # A control must leave this much of the largest term for its tail to count.
 _ROUNDING_NOISE = 64  # Values within this many floats of their mean differ only by rounding.
 
 # A generalised Pareto tail has a variance if its shape is below one half.
@@ -40,9 +40,9 @@ _MARGIN_PER_LOG_ROW = (1 + _LOG_NORMAL_SHAPE) / 3.7
 # Hill's estimate is steadier than the fit, but too high for a light tail. Above this level, which a
 # log-normal's does not reach with 64 values, it counts as evidence too. The weight is empirical:
 # raise it until exp(1.5 Z) is doubted in a tenth of the runs of 1,000 points.
-_STEEP_SLOPE, _STEEP_SLOPE_VALUES, _STEEP_SLOPE_WEIGHT = 0.75, 64, 1.6
+_STEEP_HILL, _STEEP_HILL_VALUES, _STEEP_HILL_WEIGHT = 0.75, 64, 1.6
 # Empirical: how far each estimate typically lies above the true shape, at a few thousand points.
-_SLOPE_BIAS, _SHAPE_BIAS = 0.15, -0.05
+_HILL_BIAS, _SHAPE_BIAS = 0.15, -0.05
 _HIGHEST_SHAPE = 0.6  # A heavier tail calls for a doubt, and not for a still wider error bar.
 
 
@@ -93,22 +93,21 @@ def no_variation(value: Array, stderr: Array, tails: Tails, statistics: ErrorSta
     return flag((modulus(tails.profile.unit) == 0) & (stderr == 0) & may_hide, Doubt.NO_VARIATION)
 
 
-def is_collapsed(ess: Array, count: Array | int, share: float = 0.25) -> Array:
-    """Whether `ess` is too few to trust, and under `share` of what equal weights would give."""
-    return ess < jnp.minimum(MIN_EFFECTIVE_SIZE, count * share)
+def is_collapsed(ess: Array, count: Array | int, fraction: float = 0.25) -> Array:
+    """Whether `ess` is too few to trust, and under `fraction` of what equal weights would give."""
+    return ess < jnp.minimum(MIN_EFFECTIVE_SIZE, count * fraction)
 
 
 def coarse_rounding(log_density: Array) -> Array:
-    size = jnp.abs(lax.stop_gradient(log_density))
-    spacing = lax.nextafter(size, jnp.full_like(size, jnp.inf)) - size
-    return flag(spacing > _COARSE_SPACING, Doubt.COARSE_ROUNDING)
+    """Doubt weights whose log-density is so large that its floats are far apart."""
+    return flag(spacing(log_density) > _COARSE_SPACING, Doubt.COARSE_ROUNDING)
 
 
 def _examine(sketches: list[Extremes | None], count: Array) -> list[Tails]:
-    """The rows of each sketch. All go through one fit, which then compiles once."""
+    """Measure the tail of each row of each sketch. All share one fit, which compiles once."""
     present = [each for each in sketches if each is not None]
     profile = jax.tree.map(lambda *parts: jnp.concatenate(parts), *present).profile()
-    (rows, lanes), components = profile.side.shape, len(present[0].above)
+    (rows, num_buckets), components = profile.side.shape, len(present[0].above)
     counts = jnp.broadcast_to(count, (rows,))
 
     def fit(values: Array, count: Array) -> tuple[Array, Array]:
@@ -116,9 +115,9 @@ def _examine(sketches: list[Extremes | None], count: Array) -> list[Tails]:
         return _is_heavy(tail, components), _cautious_shape(tail)
 
     found = jnp.zeros(rows, bool), jnp.zeros(rows, count.dtype)
-    if lanes > 2 * MIN_TAIL and rows <= _MAX_TAILS:
+    if num_buckets > 2 * MIN_TAIL and rows <= _MAX_TAILS:
         found = jax.vmap(fit)(profile.side, counts)
-    elif lanes > 2 * MIN_TAIL:
+    elif num_buckets > 2 * MIN_TAIL:
         # The last row, which may be the weights, is always among them.
         chosen = top_entries(profile.concentration.at[-1].set(jnp.inf), _MAX_TAILS)[1]
         fitted = jax.vmap(fit)(profile.side[chosen], counts[chosen])
@@ -133,14 +132,14 @@ def _examine(sketches: list[Extremes | None], count: Array) -> list[Tails]:
 def _is_heavy(tail: Tail, rows: int) -> Array:
     """Whether one of `rows` tails is too heavy to be a log-normal's, and looks like a power law."""
     margin = _SHAPE_MARGIN + _MARGIN_PER_LOG_ROW * math.log(rows)
-    has_slope = (tail.size >= _STEEP_SLOPE_VALUES) & tail.is_unbroken
-    steepness = jnp.maximum(jnp.where(has_slope, tail.slope - _STEEP_SLOPE, 0), 0)
-    shape = tail.shape + _STEEP_SLOPE_WEIGHT * steepness
+    has_hill = (tail.size >= _STEEP_HILL_VALUES) & tail.is_unbroken
+    steepness = jnp.maximum(jnp.where(has_hill, tail.hill - _STEEP_HILL, 0), 0)
+    shape = tail.shape + _STEEP_HILL_WEIGHT * steepness
     is_beyond = shape > _LOG_NORMAL_SHAPE + margin * lax.rsqrt(tail.size)
-    return tail.is_power_law & (tail.slope > _NO_VARIANCE) & is_beyond
+    return tail.is_power_law & (tail.hill > _NO_VARIANCE) & is_beyond
 
 
 def _cautious_shape(tail: Tail) -> Array:
-    """The lower of two estimates of the shape, each less its bias."""
-    lower = jnp.minimum(tail.slope - _SLOPE_BIAS, tail.shape - _SHAPE_BIAS)
+    """Return the lower of two estimates of the shape, each less its bias."""
+    lower = jnp.minimum(tail.hill - _HILL_BIAS, tail.shape - _SHAPE_BIAS)
     return jnp.clip(lower, 0, _HIGHEST_SHAPE)

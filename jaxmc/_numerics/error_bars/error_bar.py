@@ -29,7 +29,7 @@ _LARGEST_FACTOR = 1e6  # Past this inflation, the plain standard error is only r
 
 
 class ErrorBar(NamedTuple):
-    """Each array has an entry for each real component."""
+    """Values with their standard errors. Each array has an entry for each real component."""
 
     value: Array
     stderr: Array
@@ -40,7 +40,7 @@ class ErrorBar(NamedTuple):
 
     @classmethod
     def given(cls, value: Array, stderr: Array, doubts: Array, unshared: Array) -> Self:
-        """For a scalar whose standard error comes from a formula of its own."""
+        """Make the error bar of a scalar whose standard error comes from a formula of its own."""
         value, stderr, doubts, unshared = map(jnp.atleast_1d, (value, stderr, doubts, unshared))
         return cls(value, stderr, doubts, unshared, hash_entries(value))
 
@@ -51,7 +51,7 @@ class ErrorBar(NamedTuple):
 
 
 def plain_error_bar(spread: Spread) -> ErrorBar:
-    """The textbook standard error, but no less than the rounding error of the average."""
+    """Return the textbook standard error, but no less than the average's rounding error."""
     stderr = spread.of_groups * bessel_factor(spread)
     stderr = jnp.where(_freedom(spread) > _NO_FREEDOM, stderr, jnp.inf)
     varying = spread.of_points + spread.cancelled
@@ -67,21 +67,21 @@ def plain_error_bar(spread: Spread) -> ErrorBar:
 
 
 def error_bar(spread: Spread, statistics: ErrorStatistics) -> ErrorBar:
-    """The error bar to report, widened for what the terms cannot show, and with its doubts."""
+    """Return the error bar to report: widened for what the terms cannot show, and with doubts."""
     chex.assert_shape([spread.value, spread.of_groups], (statistics.components.size,))
     plain, variation = plain_error_bar(spread), lax.stop_gradient(spread.of_points)
     return stage(lambda: _inflated(plain, variation, statistics), optimize=False)()
 
 
 def _inflated(plain: ErrorBar, variation: Array, statistics: ErrorStatistics) -> ErrorBar:
-    value, fixed = lax.stop_gradient((plain.value, plain.stderr))
+    value, plain_stderr = lax.stop_gradient((plain.value, plain.stderr))
     tails, doubts = diagnose(value, statistics)
     if statistics.is_over_density:  # The values may hardly vary, though f does, by about its mean.
         variation += jnp.where(variation > 0, jnp.abs(value), 0)
-    wide, added = inflate(fixed, variation, tails, statistics)
-    # The inflation is a constant factor where it can be, so that a gradient scales with the bar.
-    is_factor = (fixed < jnp.inf) & (fixed * _LARGEST_FACTOR > wide)
-    stderr = jnp.where(is_factor, plain.stderr * jnp.where(is_factor, wide / fixed, 1), wide)
+    wide, added = inflate(plain_stderr, variation, tails, statistics)
+    # The inflation is a constant factor where it can be, so that a gradient scales with it.
+    is_factor = (plain_stderr < jnp.inf) & (plain_stderr * _LARGEST_FACTOR > wide)
+    stderr = jnp.where(is_factor, plain.stderr * jnp.where(is_factor, wide / plain_stderr, 1), wide)
     stderr = statistics.components.modulus(stderr)
     # Two functions need not jump at the same place, even where all their values agree.
     for_jumps = jnp.where(statistics.roughness == Roughness.JUMPS, added, 0)
@@ -95,17 +95,17 @@ def _inflated(plain: ErrorBar, variation: Array, statistics: ErrorStatistics) ->
 
 
 def bessel_factor(spread: Spread) -> Array:
-    """Bessel's correction, which makes up for the degrees of freedom that the fit used."""
+    """Return Bessel's correction, for the degrees of freedom that the fit used."""
     return lax.rsqrt(jnp.maximum(_freedom(spread), _NO_FREEDOM))
 
 
 def rounding_error(magnitude: Array) -> Array:
-    """No result is more accurate than half the spacing of the floats of this size."""
+    """Return half the spacing of the floats of this size, which no result can improve on."""
     return lax.stop_gradient(jnp.abs(magnitude)) * jnp.finfo(magnitude.dtype).eps / 2
 
 
 def as_estimate(
-    bar: ErrorBar,
+    result: ErrorBar,
     deviations: Array,
     components: Components,
     sources: Sources,
@@ -119,7 +119,7 @@ def as_estimate(
     """Assemble an estimator's result.
 
     Args:
-        bar: the values and their errors. With `dof` of 0, as on a grid, the errors become NaN.
+        result: the values and their errors. With `dof` of 0, as on a grid, the errors become NaN.
         deviations: of shape (components, buckets): what each bucket of points adds to the error.
         components: the structure of the result.
         sources: the table with the one source of the points.
@@ -129,17 +129,17 @@ def as_estimate(
         is_shown: whether there is a value. If not, the result is NaN, with no doubt.
         has_derivative: whether the derivative of `deviations` gives the error of the value's.
     """
-    doubt = jnp.where(is_shown, any_of(bar.doubts), 0)
-    stderr = bar.stderr if dof > 0 else jnp.full_like(bar.stderr, jnp.nan)
-    value, stderr = missing_unless(jnp.asarray(is_shown), (bar.value, stderr))
-    seeds = hash_entries(bar.seeds, _checksum(deviations))
-    deviations += noise(lax.stop_gradient(bar.unshared), seeds, BUCKETS)
+    doubt = jnp.where(is_shown, any_of(result.doubts), 0)
+    stderr = result.stderr if dof > 0 else jnp.full_like(result.stderr, jnp.nan)
+    value, stderr = missing_unless(jnp.asarray(is_shown), (result.value, stderr))
+    seeds = hash_entries(result.seeds, _checksum(deviations))
+    deviations += noise(lax.stop_gradient(result.unshared), seeds, BUCKETS)
     is_known = jnp.isfinite(stderr)
     is_assessed = is_known & (doubt == 0) & (status == Status.OK) & has_derivative
     errors = measured_errors(
         components,
         jnp.where(is_known[:, None] & jnp.isfinite(deviations), deviations, 0),
-        unassessed=jnp.where(is_assessed, 0, derivative_indicator(bar.value)),
+        unassessed=jnp.where(is_assessed, 0, derivative_indicator(result.value)),
     )
     if jnp.issubdtype(num_evals.dtype, jnp.integer):
         # A sum of estimates counts in floats. A weak type lets a `scan` start such a sum here.
@@ -152,7 +152,7 @@ def as_estimate(
         dof=0.0 * status + dof,  # A constant result would cost an eager call a copy.
         doubt=doubt,
         errors=errors,
-        sources=sources.tied_to(bar.value),
+        sources=sources.tied_to(result.value),
     )
     return from_fields(fields)
 
@@ -162,12 +162,12 @@ def scalar_like(value: Array) -> Components:
 
 
 def _freedom(spread: Spread) -> Array:
-    """The fraction of the groups that is left to measure the spread with."""
+    """Return the fraction of the groups that is left to measure the spread with."""
     dtype = spread.of_groups.dtype
     return 1 - jnp.asarray(spread.num_fitted, dtype) / jnp.asarray(spread.num_groups, dtype)
 
 
 def _checksum(rows: Array) -> Array:
-    """A number for each row, which changes if its entries do, or their order."""
+    """Return a number for each row, which changes if its entries do, or their order."""
     positions = lax.iota(rows.dtype, rows.shape[1]) / max(rows.shape[1], 1)
     return jnp.sum(lax.stop_gradient(rows) * positions[None], axis=1)

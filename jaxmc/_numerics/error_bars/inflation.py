@@ -6,7 +6,7 @@ whose value is too low for the same reason. So an error bar allows for a few mor
 | dependence | the variance that is added |
 |---|---|
 | independent | a number of unseen terms, times the square of their size |
-| families | three times that |
+| lineages | three times that |
 | paired | that, or else what one point would add by crossing a jump, if that is more |
 | replicated | for a jump or a heavy tail; and the result is at least what the tail should give |
 
@@ -61,7 +61,7 @@ _REPLICATE_MARGIN = 1.04  # Fitted. A t interval from 8 replicates misses 5.5%, 
 _JUMP_VARIANCE = 1.5
 _HIDDEN_JUMP = 2  # Standard deviations. A larger jump would leave a gap between the values.
 _WINDOW = 8  # Neighbours on each side that a gap must stand out from.
-_NEGLIGIBLE_WEIGHT = 0.01  # Of the mean weight. Dividing a term by less would magnify its rounding.
+_NEGLIGIBLE_WEIGHT = 0.01  # Dividing a term by a lower relative weight would magnify its rounding.
 
 
 class Inflated(NamedTuple):
@@ -76,7 +76,7 @@ def inflate(stderr: Array, variation: Array, tails: Tails, statistics: ErrorStat
     unseen = _UNSEEN_TERMS * (1 + _FEW_HITS / jnp.maximum(profile.hits, 1))
     variance = (unseen + _UNSEEN_TERMS_PER_SHAPE * excess_shape) * profile.skew_length**2
     floor = jnp.zeros_like(stderr)
-    if statistics.dependence == "families":
+    if statistics.dependence == "lineages":
         variance *= _LINEAGE_FACTOR
     elif statistics.dependence != "independent":
         unit = jnp.where(profile.unit > 0, profile.unit, 1)
@@ -98,7 +98,7 @@ def inflate(stderr: Array, variation: Array, tails: Tails, statistics: ErrorStat
 
 
 def _asymmetry(tops: Array) -> Array:
-    """The difference between the mean excesses of the two tails.
+    """Return the difference between the mean excesses of the two tails.
 
     Student's interval holds for a symmetric error, so only the lopsided part needs help.
     """
@@ -107,14 +107,14 @@ def _asymmetry(tops: Array) -> Array:
 
 
 def _expected_error(stderr: Array, mean_excess: Array, shape: Array) -> Array:
-    """The standard error that the outermost points should give, as far as `stderr` allows it."""
+    """Return the standard error that the outermost points should give, if `stderr` allows it."""
     expected = _OUTERMOST_POINTS**0.5 * mean_excess
     credibility = jnp.minimum(_CREDIBLE_RATIO * safe_ratio(stderr, expected), 1) ** 2
     return expected * credibility * jnp.sqrt(1 + _VARIANCE_PER_SHAPE * shape)
 
 
 def _jump(tops: Array, body: Array, unit: Array, statistics: ErrorStatistics) -> Array:
-    """The height of each row's largest jump in its `unit`, from the gap between its values."""
+    """Estimate each row's largest jump, in its `unit`, from the gaps between its values."""
     clearer = []
     if statistics.weights is not None and statistics.weights.use == "self_normalized":
         points = statistics.count * (1 + (statistics.dependence == "paired"))
@@ -131,14 +131,14 @@ def _jump(tops: Array, body: Array, unit: Array, statistics: ErrorStatistics) ->
 
 
 def _unweighted(terms: Array, relative_weights: Array) -> Array:
-    """The terms as they would be at the mean weight, where weights do not blur a jump in f."""
+    """Return the terms as they would be at the mean weight, so that no weight blurs a jump."""
     is_known = relative_weights > _NEGLIGIBLE_WEIGHT
     bare = terms / jnp.where(is_known, relative_weights, 1)[None]
     return jnp.where(is_known[None], bare, bare[:, jnp.argmax(relative_weights), None])
 
 
 def _largest_gap(values: Array) -> Array:
-    """By how much the widest gap between a row's values exceeds the gaps around it together."""
+    """Return by how much the widest gap in a row exceeds the gaps around it together."""
     ordered = jnp.pad(jnp.sort(values, axis=1, stable=False), ((0, 0), (_WINDOW,) * 2), "edge")
     gaps = jnp.diff(ordered[:, _WINDOW:-_WINDOW], axis=1)
     spans = ordered[:, 2 * _WINDOW + 1 :] - ordered[:, : -2 * _WINDOW - 1]

@@ -15,7 +15,7 @@ from jaxmc._kernels.reductions import reduce_together
 
 _SPREAD_POINTS, _RANGE_IN_DEVIATIONS = 32, 4  # The range of so many normal draws.
 
-Dependence = Literal["independent", "families", "paired", "replicated"]
+Dependence = Literal["independent", "lineages", "paired", "replicated"]
 
 
 class Spread(NamedTuple):
@@ -27,7 +27,7 @@ class Spread(NamedTuple):
 
     value: Array
     of_groups: Array  # The Euclidean norm of the groups' sums.
-    num_groups: Array | float  # Their effective number, given their weights.
+    num_groups: Array | float  # The effective number of groups, given their weights.
     of_points: Array  # The standard deviation of the values that were averaged.
     num_fitted: Array | int = 1  # The mean, and any slopes of control variates.
     # The size of numbers that were rounded and then cancelled, which `of_points` does not show.
@@ -37,7 +37,7 @@ class Spread(NamedTuple):
     def of_log_mean(
         cls, value: Array, of_groups: Array, num_groups: Array | float, of_points: Array
     ) -> Self:
-        """For the log of a mean weight, from the spread of the weights relative to that mean."""
+        """Make the spread of a log mean weight, from that of the weights relative to their mean."""
         # A relative rounding error in the mean is an absolute one in its log.
         return cls(
             value, of_groups, num_groups, of_points, cancelled=jnp.where(of_points > 0, 1, 0)
@@ -59,12 +59,12 @@ class ErrorStatistics(NamedTuple):
     # How many terms there are. With no weights or controls, each row may have its own.
     count: Array | int  # type: ignore[assignment]
     components: Components
-    roughness: np.ndarray  # Of each component.
+    roughness: np.ndarray  # The `Roughness` of each component.
     dependence: Dependence
     stepped: Array | bool = False  # Whether the points or their weights may jump, whatever f does.
     weights: WeightStatistics | None = None
     uncontrolled: Extremes | None = None  # The terms before control variates were taken out.
-    coarseness: Array | float = 0.0  # Of the points; see `coarseness`.
+    coarseness: Array | float = 0.0  # The `coarseness` of the points.
     # Whether the values are f over a density. If that fits f well, they hide how much f varies.
     is_over_density: bool = False
 
@@ -75,7 +75,7 @@ class ErrorStatistics(NamedTuple):
 
 
 def coarseness(points: Points) -> Array:
-    """The spacing of floats over the spread of some draws, in the worst coordinate that varies."""
+    """Return the spacing of floats over the spread of some draws, in the worst coordinate."""
     worst = jnp.float32(0)
     for leaf in jax.tree.leaves(lax.stop_gradient(points)):
         if jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.size:

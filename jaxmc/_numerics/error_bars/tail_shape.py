@@ -14,20 +14,20 @@ from jaxmc._kernels.rows import take
 
 MIN_TAIL = 5
 _LONGEST_TAIL = 384
-_LARGEST_SPACING = 2.5  # One cliff, as below a few hits, must not pass for a slope.
-_DEPTHS = (12, 16, 24, 32, 64, 128, 256)
+_LARGEST_SPACING = 2.5  # One cliff, as below a few hits, must not pass for a power law.
+_DEPTHS = (12, 16, 24, 32, 64, 128, 256)  # A power law must be credible in this many top values.
 
 
 class Tail(NamedTuple):
-    shape: Array  # Of a generalised Pareto law; -inf where too few values differ to fit one.
-    size: Array  # The values behind `shape`.
-    slope: Array  # Hill's estimate of the shape: less noisy, but too high for a light tail.
-    is_power_law: Array  # Whether a heavy slope is credible at every depth, the very top included.
+    shape: Array  # By a generalised Pareto fit, or -inf where too few values differ for one.
+    size: Array  # How many values that fit used.
+    hill: Array  # Hill's estimate of the shape: less noisy, but too high for a light tail.
+    is_power_law: Array  # Whether a heavy tail is credible at every depth, the very top included.
     is_unbroken: Array  # Whether it falls with no cliff, as there is below the last of a few hits.
 
 
 def measure_tail(values: Array, count: Array) -> Tail:
-    """From non-negative `values` that include the largest of `count` terms."""
+    """Measure a tail, from non-negative `values` that include the largest of `count` terms."""
     longest = min(len(values) // 2, _LONGEST_TAIL)
     top = top_values(values, longest + 1)
     length = jnp.clip(jnp.minimum(count / 5, 3 * jnp.sqrt(count)), 1, longest).astype(jnp.int32)
@@ -57,16 +57,28 @@ def measure_tail(values: Array, count: Array) -> Tail:
     posterior = jnp.exp(likelihood - likelihood[0] - gain)
     shape = jnp.divide(*reduce_together([posterior * shapes, posterior]))
     shape = jnp.where((size >= MIN_TAIL) & jnp.isfinite(shape), shape, -jnp.inf)
-    return Tail(shape, above_cutoff, sums[0] / half, is_power_law, 10 * size >= 9 * length)
+    return Tail(
+        shape=shape,
+        size=above_cutoff,
+        hill=sums[0] / half,
+        is_power_law=is_power_law,
+        is_unbroken=10 * size >= 9 * length,
+    )
 
 
 def _least_credible_sum(depth: int) -> float:
-    """Of that many spacings at a shape of 0.55: a gamma's 2% quantile, by Wilson and Hilferty."""
+    """Return the 2% quantile of a sum of `depth` spacings, under a power law of shape 0.55.
+
+    The sum is a gamma variable, whose quantile comes from Wilson and Hilferty's approximation.
+    """
     return 0.55 * depth * (1 - 1 / (9 * depth) - 2.05 / (3 * math.sqrt(depth))) ** 3
 
 
 def fit_generalised_pareto(excess: Array, size: Array) -> tuple[Array, Array]:
-    """Zhang and Stephens' (2009) shape and scale, from `size` descending values and then zeros."""
+    """Fit a shape and a scale by the method of Zhang and Stephens (2009).
+
+    `excess` holds `size` descending values, and then zeros.
+    """
     unit, rates, _, likelihood = _likelihood_on_grid(excess, size)
     rate = jnp.sum(jax.nn.softmax(likelihood) * rates)
     k = _shape_at(rate, excess / unit, size)
@@ -74,7 +86,7 @@ def fit_generalised_pareto(excess: Array, size: Array) -> tuple[Array, Array]:
 
 
 def _likelihood_on_grid(excess: Array, size: Array) -> tuple[Array, Array, Array, Array]:
-    """A unit; in it, a grid of values of -shape / scale; their shapes and log-likelihoods."""
+    """Return a unit, a grid of -shape / scale in that unit, and its shapes and likelihoods."""
     count = jnp.maximum(size, 1).astype(excess.dtype)
     quartile = take(excess, jnp.clip(size - (size + 2) // 4, 0, len(excess) - 1))
     x = excess / quartile
