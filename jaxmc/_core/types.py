@@ -58,3 +58,21 @@ class PointSequence(Protocol):
     """
 
     def __call__(self, key: PRNGKey, n: int, dim: int, /, *, skip: Array) -> ArrayLike: ...
+
+
+class AdaptiveMove(Protocol):
+    """A Markov move with parameters, for `smc_sample`. They are a pytree of arrays of fixed types.
+
+    It may also have either of these methods, which return new parameters:
+
+    - `adapt(parameters, particles, weights)` is called once at each temperature, with weights that
+      sum to 1. It sees half of the particles, and its result moves the other half.
+    - `tune(parameters, acceptance_rate)` is called after every particle has taken a step, with the
+      fraction of them that moved.
+    """
+
+    def init(self, particles: Points, /) -> PyTree:
+        """Return the first parameters, given draws of the proposal."""
+
+    def step(self, key: PRNGKey, x: Point, log_density: LogDensity, parameters: PyTree, /) -> Point:
+        """Return the next point of a Markov chain that leaves `log_density` invariant."""

@@ -1,12 +1,12 @@
-"""The particle filter."""
+"""The public `particle_filter` and its result. The algorithm is in `_filter_algorithm.py`."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxmc._core.arguments import (
@@ -20,30 +20,27 @@ from jaxmc._core.arguments import (
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.conversion import as_data_tree
 from jaxmc._core.doubt import Doubt, HasDiagnostics, any_of, flag, raise_or_warn
-from jaxmc._core.gradients.memory import scan_in_blocks
-from jaxmc._core.gradients.surrogates import score_term
-from jaxmc._core.status import Status, first_failure, missing_unless, per_row
+from jaxmc._core.estimate import Estimate, count_dtype
+from jaxmc._core.sharding import check_mesh
+from jaxmc._core.status import Status, first_failure, missing_unless
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, Numbers, Point, Points, PRNGKey, Proposal, PyTree, RawKey
 from jaxmc._core.uncertainty.sources import BUCKETS, source_of_key
-from jaxmc._driver.progress import check_progress, report_step
-from jaxmc._kernels.bits import raw_key, split, subkey
-from jaxmc._kernels.compaction import ancestors
-from jaxmc._kernels.offspring import SCHEMES, running_offspring
-from jaxmc._kernels.rows import take
-from jaxmc._kernels.vmap_control import branch
+from jaxmc._driver.driver import Driver
+from jaxmc._driver.progress import check_progress
+from jaxmc._kernels.bits import raw_key
+from jaxmc._kernels.offspring import SCHEMES
 from jaxmc._numerics.error_bars.diagnostics import FILTER_FRACTION, coarse_rounding, is_collapsed
-from jaxmc._numerics.weights import effective_size, log_mean, peak_status, scale_weights
+from jaxmc._numerics.weights import peak_status
 from jaxmc.distributions._product import as_impl
-from jaxmc.importance import _genealogy as genealogy
 from jaxmc.importance._estimates import Groups
 from jaxmc.importance._origins import content_hash, origins_of
-from jaxmc.importance._resampling import is_valid_priority
 from jaxmc.importance._sample_data import CarriedError, SampleData
 from jaxmc.importance._weighted import WeightedSample, weighted_from
-from jaxmc.sequential._model import Model, Observation, advance, begin, each, prepare
+from jaxmc.sequential._filter_algorithm import ParticleFilter, Particles, Prediction, StepSummary
+from jaxmc.sequential._model import Model, Observation
 
-_MIN_JUDGED = 48  # With fewer particles, a step has collapsed at the same ESS as with these: 1.5.
+_MIN_PARTICLES = 48  # With fewer, a step has collapsed at the same ESS as with this many: 1.5.
 _CURE = "Use more particles, a likelihood with heavier tails, or a guided proposal=."
 
 
@@ -77,6 +74,28 @@ class FilterResult(HasDiagnostics):
     status: Array
     doubt: Array = None  # type: ignore[assignment]
 
+    @property
+    def weighted(self) -> WeightedSample:
+        """The last step's particles. This is another name for `final`."""
+        return self.final
+
+    @property
+    def samples(self) -> Points:
+        """The states of the last step's particles, whose weights are in `weighted`."""
+        return self.final.samples
+
+    @property
+    def log_normalizer(self) -> Estimate:
+        """The log-likelihood as an `Estimate`. One run cannot tell its `stderr`, which is NaN."""
+        estimate = self.final.log_normalizer
+        return estimate._replace(value=self.log_likelihood, num_evals=self.num_evals)
+
+    @property
+    def num_evals(self) -> Array:
+        """The evaluations of the likelihood: one for each particle at each step."""
+        total = self.ess.shape[-1] * self.final.log_weights.shape[-1]
+        return jnp.full(np.shape(self.status), total, count_dtype(total))
+
     def _explain_collapse(self) -> str:
         step, size = int(np.nanargmin(self.ess)), len(self.final.log_weights)
         return (
@@ -92,25 +111,20 @@ class FilterResult(HasDiagnostics):
         return f"{where}{super()._explain(status, value_of)} {priority}"
 
 
-class _Cloud(NamedTuple):
-    particles: Points
-    log_weights: Array  # Their mean weight is 1, in expectation after a look-ahead.
-    coalescence_times: Array  # The family tree; see `genealogy`.
-
-
 def particle_filter(
     key: PRNGKey,
     initial: Proposal,
     transition: Callable[[Point, Array], Proposal],
-    log_likelihood: Callable[[Point, Observation, Array], ArrayLike],
+    log_likelihood: Callable[[Point, PyTree, Array], ArrayLike],
     observations: PyTree,
     num_particles: Count,
     *,
     ess_threshold: Numbers = 0.5,
     method: str = "systematic",
-    proposal: Callable[[Point, Observation, Array], Proposal] | None = None,
-    log_priority: Callable[[Point, Observation, Array], ArrayLike] | None = None,
+    proposal: Callable[[Point, PyTree, Array], Proposal] | None = None,
+    log_priority: Callable[[Point, PyTree, Array], ArrayLike] | None = None,
     throw: bool = True,
+    mesh: Mesh | None = None,
     progress: bool = False,
 ) -> FilterResult:
     """Filter a state-space model (Gordon, Salmond and Smith, 1993), in one `scan`.
@@ -124,13 +138,15 @@ def particle_filter(
             it is all NaN, or has a NaN that `log_likelihood` does not handle itself. Masked
             entries, `None` and pandas' `NA` count as NaN.
         num_particles: how many particles.
-        ess_threshold: resample when the ESS falls below this share of them; 1 means always.
+        ess_threshold: resample when the ESS falls below this fraction of them; 1 means always.
         method: as in `resample_indices`.
         proposal: `proposal(x, y, t)` is a distribution to draw state t from, guided by its
             observation, in place of the transition.
         log_priority: `log_priority(x, y, t)` looks ahead: it guesses the log-density of observation
             t from state t - 1, and resampling favours the promising (Pitt and Shephard, 1999).
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        mesh: divide the evaluations of `log_likelihood` between these devices. Each device holds
+            all the particles.
         progress: show a tqdm bar.
 
     Returns:
@@ -154,161 +170,100 @@ def particle_filter(
     """
     check_key(key)
     check_option("method", method, SCHEMES)
-    functions = {"transition": transition, "log_likelihood": log_likelihood}
-    optional = {"proposal": proposal, "log_priority": log_priority}
-    for name, function in (
-        functions | {n: f for n, f in optional.items() if f is not None}
-    ).items():
+
+    def wrapped(name: str, function: Callable[..., PyTree]) -> Partitioned:
         check_callable(name, function)
-    boxes = (
-        None if f is None else Partitioned(f, name) for name, f in (functions | optional).items()
+        return Partitioned(function, name)
+
+    model = Model(
+        transition=wrapped("transition", transition),
+        log_likelihood=wrapped("log_likelihood", log_likelihood),
+        proposal=None if proposal is None else wrapped("proposal", proposal),
+        log_priority=None if log_priority is None else wrapped("log_priority", log_priority),
+        initial=as_impl("initial", initial),
     )
-    model = Model(as_impl("initial", initial), *boxes)  # type: ignore[arg-type]
     data = as_data_tree("observations", observations, may_miss=True)
     lengths = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(data)}
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError(f"observations must share a first axis of steps; got lengths {lengths}.")
     threshold = as_scalar("ess_threshold", ess_threshold)
     threshold = require("ess_threshold", "from 0 to 1", lambda x: (x >= 0) & (x <= 1), threshold)
-    return raise_or_warn(
-        _particle_filter(
-            key,
-            model,
-            data,
-            threshold,
-            size=as_count("num_particles", num_particles),
-            method=method,
-            throw=throw,
-            progress=check_progress(progress),
-        ),
-        throw,
+    particle_filter = ParticleFilter(
+        model=model,
+        observations=data,
+        ess_threshold=threshold,
+        num_particles=as_count("num_particles", num_particles),
+        scheme=method,
     )
+    mesh, progress = check_mesh(mesh), check_progress(progress)
+    result = _particle_filter(key, particle_filter, throw=throw, mesh=mesh, progress=progress)
+    return raise_or_warn(result, throw)
 
 
 @cached_jit(staged=True)
 def _particle_filter(
-    key: PRNGKey,
-    model: Model,
-    observations: PyTree,
-    threshold: Array,
-    *,
-    size: int,
-    method: str,
-    throw: bool,
-    progress: bool,
+    key: PRNGKey, method: ParticleFilter, *, throw: bool, mesh: Mesh | None, progress: bool
 ) -> FilterResult:
-    key, steps = raw_key(key), len(jax.tree.leaves(observations)[0])
-    particles, log_weights, skip = begin(
-        subkey(key, 0), model, take(observations, jnp.int32(0)), size
-    )
-    first = _Cloud(particles, log_weights, genealogy.unrelated(size)), skip
+    driver = Driver("particle_filter", mesh, progress)
 
-    def step(
-        carry: tuple[_Cloud, Array], inputs: tuple[Array, Observation, Array]
-    ) -> tuple[tuple[_Cloud, Array], PyTree]:
-        (cloud, summary), (t, y, own_key) = _summarise(*carry), inputs
-        ess = summary[0][1]
-        y, skip = prepare(model, cloud.particles, y, t)
-        bonus, is_valid = None, jnp.array(True)
-        if model.log_priority is not None:
-            bonus = lax.stop_gradient(
-                each("log_priority", model.log_priority, cloud.particles, y, t, skip)
-            )
-            is_valid = is_valid_priority(bonus, cloud.log_weights)
-            ess = effective_size(scale_weights(cloud.log_weights + bonus).weights)
-        due = (ess < threshold * size) | (threshold >= 1)
-        cloud = branch(
-            due, lambda: _resample(subkey(key, steps + t), cloud, bonus, method), lambda: cloud
-        )
-        particles, gain = advance(own_key, model, cloud.particles, y, t, skip)
-        log_weights = cloud.log_weights + gain
-        log_weights = jnp.where(cloud.log_weights == -jnp.inf, -jnp.inf, log_weights)
-        log_weights = missing_unless(is_valid, log_weights).astype(cloud.log_weights.dtype)
-        cloud = cloud._replace(particles=particles, log_weights=log_weights)
-        if progress:
-            report_step("particle_filter", t + 1, steps)
-        return (cloud, skip), (summary, due)
+    def on_device(key: RawKey, method: ParticleFilter) -> tuple[Particles, StepSummary, Array]:
+        def log_likelihoods(states: Points, observation: Observation) -> Array:
+            at_each = jax.vmap(lambda x: method.model.log_likelihood_at(x, observation))
+            return driver.spread(at_each, states)
 
-    inputs = lax.iota(jnp.int32, steps), observations, split(key, steps)
-    later = jax.tree.map(lambda leaf: leaf[1:], inputs)
-    last, (earlier, resampled) = scan_in_blocks(step, first, later)
-    cloud, summary = _summarise(*last)
-    figures, means = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, summary)
-    increments, ess, skipped = figures.T
+        def evaluate(prediction: Prediction) -> Array:
+            return log_likelihoods(prediction.particles.states, prediction.observation)
+
+        return driver.scan(method, evaluate, key, log_likelihoods, large_state=True)
+
+    key = raw_key(key)
+    particles, summaries, resampled = driver.on_devices(on_device, key, method)
+    increments, ess, was_missing = summaries.scalars.T
     statuses = peak_status(increments)
-
-    failures = statuses != Status.OK
-    failed_step = jnp.where(jnp.any(failures), jnp.argmax(failures), -1).astype(jnp.int32)
+    has_failed = statuses != Status.OK
+    failed_step = jnp.where(jnp.any(has_failed), jnp.argmax(has_failed), -1).astype(jnp.int32)
     status = first_failure(
-        (jnp.isnan(threshold), Status.NAN_DENSITY), (failed_step >= 0, statuses[failed_step])
+        (jnp.isnan(method.ess_threshold), Status.NAN_DENSITY),
+        (failed_step >= 0, statuses[failed_step]),
     )
-    ok = status == Status.OK
-    total = jnp.where(
-        ok,
-        jnp.sum(increments),
-        jnp.where((status == Status.ZERO_WEIGHTS) & (not throw), -jnp.inf, jnp.nan),
+    is_ok = status == Status.OK
+    after_failure = jnp.where((status == Status.ZERO_WEIGHTS) & (not throw), -jnp.inf, jnp.nan)
+    log_likelihood = jnp.where(is_ok, jnp.sum(increments), after_failure)
+
+    collapsed = is_collapsed(ess, max(method.num_particles, _MIN_PARTICLES), FILTER_FRACTION)
+    doubt = flag(jnp.any(collapsed), Doubt.COLLAPSED) | flag(jnp.all(was_missing), Doubt.NO_DATA)
+    doubt = jnp.where(is_ok, doubt | any_of(coarse_rounding(increments)), 0)
+    is_shown = is_ok | ((lax.iota(jnp.int32, len(ess)) < failed_step) & (not throw))
+    final = _final_sample(key, particles, log_likelihood, is_ok, len(ess))
+    return FilterResult(
+        log_likelihood=log_likelihood,
+        means=missing_unless(is_shown, summaries.mean),
+        ess=missing_unless(is_shown, ess),
+        resampled=resampled,
+        final=weighted_from(final.with_doubt(doubt)),
+        failed_step=failed_step,
+        status=status,
+        doubt=doubt,
     )
-    valid = ok | ((lax.iota(jnp.int32, steps) < failed_step) & (not throw))
-    doubt = (
-        flag(jnp.any(is_collapsed(ess, max(size, _MIN_JUDGED), FILTER_FRACTION)), Doubt.COLLAPSED)
-        | any_of(coarse_rounding(increments))
-        | flag(jnp.all(skipped), Doubt.NO_DATA)
-    )
-    doubt = jnp.where(ok, doubt, 0)
-    final = weighted_from(_as_sample(key, cloud, total, ok, steps).with_doubt(doubt))
-    means, ess = missing_unless(valid, (means, ess))
-    resampled = jnp.append(resampled, False)
-    return FilterResult(total, means, ess, resampled, final, failed_step, status, doubt)
 
 
-def _as_sample(
-    key: RawKey, cloud: _Cloud, log_likelihood: Array, ok: Array, steps: int
+def _final_sample(
+    key: RawKey, particles: Particles, log_likelihood: Array, is_ok: Array, num_steps: int
 ) -> SampleData:
-    size = len(cloud.coalescence_times)
-    family = Groups.of_single_points(size)._replace(
-        coalescence_times=cloud.coalescence_times, depth=steps.bit_length()
+    size, samples = len(particles.log_weights), missing_unless(is_ok, particles.states)
+    lineages = Groups.of_single_points(size)._replace(
+        coalescence_times=particles.coalescence_times, depth=num_steps.bit_length()
     )
-    samples = missing_unless(ok, cloud.particles)
-    unknown = CarriedError.of(jnp.full_like(log_likelihood, jnp.nan), jnp.zeros(BUCKETS))
     # Relatives are neighbours, so a bucket of neighbours holds the younger lineages whole.
     buckets = lax.iota(jnp.int32, size) // -(-size // BUCKETS)
     return SampleData(
         samples=samples,
-        log_weights=cloud.log_weights + log_likelihood,
+        log_weights=particles.log_weights + log_likelihood,
         origins=origins_of(source_of_key(key), buckets),
         layout=content_hash(samples),
-        groups=family,
-        normalizer_error=unknown,
-        centred_log_weights=cloud.log_weights + jnp.where(ok, 0, log_likelihood),
+        groups=lineages,
+        normalizer_error=CarriedError.of(
+            jnp.full_like(log_likelihood, jnp.nan), jnp.zeros(BUCKETS)
+        ),
+        centred_log_weights=particles.log_weights + jnp.where(is_ok, 0, log_likelihood),
     )
-
-
-def _resample(key: RawKey, cloud: _Cloud, bonus: Array | None, method: str) -> _Cloud:
-    priority = cloud.log_weights if bonus is None else cloud.log_weights + bonus
-    scaled = scale_weights(lax.stop_gradient(priority))
-    running = running_offspring(key, scaled.weights, len(priority), method)
-    parents = ancestors(running, len(priority))
-    log_weights = score_term(take(cloud.log_weights, parents))
-    if bonus is not None:
-        log_weights += (log_mean(scaled) - take(bonus, parents)).astype(log_weights.dtype)
-    coalescence_times = genealogy.after_resampling(cloud.coalescence_times, running)
-    return _Cloud(take(cloud.particles, parents), log_weights, coalescence_times)
-
-
-def _summarise(cloud: _Cloud, skip: Array) -> tuple[_Cloud, tuple[Array, Point]]:
-    """The cloud at a mean weight of 1; the step's log-likelihood, ESS and `skip`; its mean."""
-    weights, log_scale, status = scale_weights(cloud.log_weights)
-    # With few particles a step costs a count of kernels, so sums and outputs are shared.
-    total, squares = jnp.sum(jnp.stack([weights, weights**2]), axis=1)
-    increment = log_scale + jnp.log(total / len(weights))
-
-    def mean(x: Array) -> Array:
-        shares = per_row(weights, x)
-        return jnp.sum(shares * jnp.where(shares > 0, x, 0), axis=0) / total
-
-    log_weights = jnp.where(status == Status.OK, cloud.log_weights - increment, 0)
-    summary = (
-        jnp.stack([increment, total**2 / squares, skip.astype(total.dtype)]),
-        jax.tree.map(mean, cloud.particles),
-    )
-    return cloud._replace(log_weights=log_weights), summary

@@ -1,142 +1,166 @@
-"""Move the particles of tempered SMC, again and again, until they have forgotten their start."""
+"""The interface of a Markov move in SMC, and the loop that repeats one until the particles mix."""
 
-import functools
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core.compiling.stages import staged_cond, staged_while
-from jaxmc._core.types import RawKey
-from jaxmc._kernels.bits import split, subkey
-from jaxmc.sequential import _moves as moves
-from jaxmc.sequential._mixer import Mixer, Particles, Tuning
+from jaxmc._core.record import Record
+from jaxmc._core.types import PyTree, RawKey
+from jaxmc._kernels.bits import subkey
+from jaxmc.sequential._preconditioner import CLIP, standardize
+from jaxmc.sequential._tempered_target import Particles, TemperedTarget
 
-_MIXED = 0.25  # The correlation with the start below which the particles have mixed.
-_WORTH_A_FRESH_DRAW = 0.4  # The acceptance rate below which local moves take over.
+Parameters: TypeAlias = PyTree
+
+_MIXED = 0.25  # The autocorrelation below which the particles have mixed.
 _MAX_SWEEPS = 100
-# Separate modes keep some memory for ever. From this many sweeps, stop if doubling them kept this
-# share of it, unless it is still so high that the particles have hardly begun to move.
-_STALL_SWEEPS, _STALL_SHARE, _UNMOVED = 4, 0.85, 0.9
+# Separate modes keep some autocorrelation for ever. From this many sweeps, stop if doubling them
+# kept this fraction of it, unless it is still so high that the particles have hardly begun to move.
+_STALL_SWEEPS, _STALL_FRACTION, _UNMOVED = 4, 0.85, 0.9
 
 
-class _Origin(NamedTuple):
-    """Where the particles began, in standard units."""
+class Sweep(NamedTuple):
+    """The outcome of moving every particle once."""
 
-    scores: Array
-    centre: Array
-    scale: Array
-
-    @classmethod
-    def of(cls, particles: Particles) -> Self:
-        equal = jnp.ones_like(particles.values.log_ratio)
-        return cls(*moves.robust_scores(_features(particles), equal))
-
-    def memory_in(self, particles: Particles) -> Array:
-        """The coordinates' mean correlation with it, or the log ratio's if that is higher."""
-        now = jnp.clip((_features(particles) - self.centre[None]) / self.scale[None], -5, 5)
-        correlations = _correlations(self.scores, now)
-        return jnp.maximum(jnp.mean(correlations[:-1]), correlations[-1])
-
-
-class _Run(NamedTuple):
     particles: Particles
-    angle: Array
-    acceptance: Array
-    sweeps: Array
-    evals: Array
-    memory: Array  # Of the origin, when the sweeps were last a power of two.
-    done: Array
-
-    def after(self, moved: Particles, cost: Array | int, origin: _Origin) -> Self:
-        """One more sweep, which took `cost` evaluations of each particle."""
-        memory, sweeps = origin.memory_in(moved), self.sweeps + 1
-        has_doubled = sweeps & (sweeps - 1) == 0
-        is_due = has_doubled & (sweeps >= _STALL_SWEEPS)
-        has_stalled = is_due & (memory > _STALL_SHARE * self.memory) & (memory < _UNMOVED)
-        return self._replace(
-            particles=moved,
-            sweeps=sweeps,
-            evals=self.evals + cost,
-            memory=jnp.where(has_doubled, memory, self.memory),
-            done=(memory < _MIXED) | has_stalled | (sweeps == _MAX_SWEEPS),
-        )
+    acceptance_rate: Array
+    num_evals: Array | int  # The evaluations of the target for each particle.
 
 
-class _Task(NamedTuple):
-    """What stays fixed while the particles mix at one exponent."""
+class Move(Record):
+    """A Markov kernel that leaves the tempered density invariant, and may adapt its parameters.
 
-    key: RawKey
-    mixer: Mixer
-    beta: Array
-    origin: _Origin
+    A move that is fitted to the very particles that it moves pulls them together, and biases the
+    normaliser in high dimensions. So the particles are cut into two halves, parameters have a
+    first axis of length 2, and each half moves with those that were fitted to the other.
+    """
+
+    min_acceptance: ClassVar[float] = -1.0  # At or below this rate, `fallback` takes over.
+
+    @property
+    def fallback(self) -> "Move | None":
+        """A move with the same parameters, to use if this one has not mixed the particles."""
+        return None
+
+    @property
+    def needs_gradients(self) -> bool:
+        return False
+
+    def init(self, x: Array) -> Parameters:
+        """Choose the first parameters, given the first particles as rows."""
+        raise NotImplementedError
+
+    def adapt(self, parameters: Parameters, x: Array, weights: Array) -> Parameters:
+        """Fit the parameters to the weighted particles, once at each temperature."""
+        raise NotImplementedError
+
+    def tune(self, parameters: Parameters, acceptance_rate: Array) -> Parameters:
+        """Adjust the parameters after each sweep."""
+        return parameters
+
+    def sweep(
+        self,
+        key: RawKey,
+        target: TemperedTarget,
+        beta: Array,
+        particles: Particles,
+        parameters: Parameters,
+    ) -> Sweep:
+        raise NotImplementedError
+
+
+class Mixed(NamedTuple):
+    particles: Particles
+    parameters: Parameters
+    num_evals: Array  # The evaluations of the target for each particle.
+
+
+class _MixingState(NamedTuple):
+    mixed: Mixed
+    acceptance_rate: Array
+    num_sweeps: Array
+    autocorrelation: Array  # Its value when the number of sweeps was last a power of two.
+    is_done: Array
 
 
 def mix(
-    key: RawKey, mixer: Mixer, particles: Particles, tuning: Tuning | None, beta: Array
-) -> tuple[Particles, Tuning | None, Array]:
-    """The moved particles, the new tuning, and the evaluations spent on each particle."""
-    task = _Task(key, mixer, beta, _Origin.of(particles))
-    zero, one = jnp.int32(0), jnp.ones((), jnp.result_type(particles.x, jnp.float32))
-    angle, memory = one if tuning is None else tuning.angle, jnp.ones((), task.origin.scores.dtype)
-    start = _Run(particles, angle, one, zero, zero, memory, jnp.array(False))
-    if tuning is None:
-        end = _by_users_move(task, start)
-        return end.particles, None, end.evals
-    # Fresh draws need no gradient, and mix best while they are accepted.
-    fresh = _by_fresh_draws(task, tuning, start)
-    end = staged_cond(fresh.done, lambda: fresh, lambda: _by_local_moves(task, tuning, fresh))
-    return end.particles, tuning._replace(angle=end.angle), end.evals
+    key: RawKey,
+    move: Move,
+    target: TemperedTarget,
+    beta: Array,
+    particles: Particles,
+    parameters: Parameters,
+) -> Mixed:
+    """Repeat the move until the particles are nearly uncorrelated with where they began."""
+    start, centre, scale = standardize(_features(particles), jnp.ones_like(particles.log_ratio))
 
+    def repeat(move: Move, state: _MixingState) -> _MixingState:
+        def is_running(state: _MixingState) -> Array:
+            return ~state.is_done & (state.acceptance_rate > move.min_acceptance)
 
-def _by_users_move(task: _Task, run: _Run) -> _Run:
-    def sweep(run: _Run) -> _Run:
-        keys = split(subkey(task.key, run.sweeps), len(run.particles.x))
-        x = jax.vmap(task.mixer.user_move, (0, 0, None))(keys, run.particles.x, task.beta)
-        return run.after(Particles(x, task.mixer.evaluate(x)), 2, task.origin)
+        def step(state: _MixingState) -> _MixingState:
+            (particles, parameters, num_evals), count = state.mixed, state.num_sweeps + 1
+            sweep = move.sweep(subkey(key, state.num_sweeps), target, beta, particles, parameters)
+            now = jnp.clip((_features(sweep.particles) - centre[None]) / scale[None], -CLIP, CLIP)
+            correlation = _autocorrelation(start, now)
+            has_doubled = count & (count - 1) == 0
+            is_level = (correlation > _STALL_FRACTION * state.autocorrelation) & (
+                correlation < _UNMOVED
+            )
+            has_stalled = has_doubled & (count >= _STALL_SWEEPS) & is_level
+            parameters = move.tune(parameters, sweep.acceptance_rate)
+            return _MixingState(
+                mixed=Mixed(sweep.particles, parameters, num_evals + sweep.num_evals),
+                acceptance_rate=sweep.acceptance_rate.astype(state.acceptance_rate.dtype),
+                num_sweeps=count,
+                autocorrelation=jnp.where(has_doubled, correlation, state.autocorrelation),
+                is_done=(correlation < _MIXED) | has_stalled | (count == _MAX_SWEEPS),
+            )
 
-    return staged_while(lambda run: ~run.done, sweep, run, mode="fused")
+        mixed = state.mixed
+        if move.needs_gradients:
+            with_gradients = target.evaluate(mixed.particles.x, with_gradients=True)
+            mixed = mixed._replace(particles=with_gradients, num_evals=mixed.num_evals + 1)
+        end = staged_while(is_running, step, state._replace(mixed=mixed), mode="fused")
+        moved = end.mixed.particles._replace(proposal_gradient=None, ratio_gradient=None)
+        end = end._replace(mixed=end.mixed._replace(particles=moved))
+        if (fallback := move.fallback) is None:
+            return end
+        return staged_cond(end.is_done, lambda: end, lambda: repeat(fallback, end))
 
-
-def _by_fresh_draws(task: _Task, tuning: Tuning, run: _Run) -> _Run:
-    move = functools.partial(moves.independent_move, beta=task.beta)
-
-    def sweep(run: _Run) -> _Run:
-        key = subkey(task.key, run.sweeps)
-        moved, acceptance = task.mixer.sweep(key, move, run.particles, tuning, False)
-        return run.after(moved, 1, task.origin)._replace(acceptance=acceptance)
-
-    return staged_while(
-        lambda run: ~run.done & (run.acceptance > _WORTH_A_FRESH_DRAW), sweep, run, mode="fused"
+    first = _MixingState(
+        mixed=Mixed(particles, parameters, num_evals=jnp.int32(0)),
+        acceptance_rate=jnp.ones((), jnp.result_type(particles.x, jnp.float32)),
+        num_sweeps=jnp.int32(0),
+        autocorrelation=jnp.ones((), start.dtype),
+        is_done=jnp.array(False),
     )
+    return repeat(move, first).mixed
 
 
-def _by_local_moves(task: _Task, tuning: Tuning, run: _Run) -> _Run:
-    """The particles carry their slopes only for as long as this lasts."""
-    mixer, smooth = task.mixer, task.mixer.has_gradient
-    leap = functools.partial(moves.hamiltonian_move, beta=task.beta, has_gradient=smooth)
+def halves(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.reshape(2, len(leaf) // 2, *leaf.shape[1:]), tree)
 
-    def sweep(run: _Run) -> _Run:
-        key, move = subkey(task.key, run.sweeps), functools.partial(leap, angle=run.angle)
-        moved, acceptance = mixer.sweep(key, move, run.particles, tuning, smooth)
-        run = run.after(moved, moves.leaps_for(run.angle, smooth), task.origin)
-        return run._replace(angle=moves.retuned(run.angle, acceptance, smooth))
 
-    if smooth:
-        sloped = Particles(run.particles.x, mixer.evaluate(run.particles.x, with_slopes=True))
-        run = run._replace(particles=sloped, evals=run.evals + 1)
-    run = staged_while(lambda run: ~run.done, sweep, run, mode="fused")
-    values = run.particles.values._replace(proposal_slope=None, ratio_slope=None)
-    return run._replace(particles=Particles(run.particles.x, values))
+def joined(tree: PyTree) -> PyTree:
+    """Undo `halves`."""
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), tree)
+
+
+def swapped(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[::-1], tree)
 
 
 def _features(particles: Particles) -> Array:
-    log_ratio = particles.values.log_ratio
-    return jnp.column_stack([particles.x.astype(log_ratio.dtype), log_ratio])
+    return jnp.column_stack([particles.x.astype(particles.log_ratio.dtype), particles.log_ratio])
 
 
-def _correlations(a: Array, b: Array) -> Array:
-    a, b = (x - jnp.mean(x, axis=0, keepdims=True) for x in (a, b))
+def _autocorrelation(before: Array, after: Array) -> Array:
+    """Return the coordinates' mean autocorrelation, or the log ratio's if that is higher."""
+    a, b = (x - jnp.mean(x, axis=0, keepdims=True) for x in (before, after))
     scale = jnp.sqrt(jnp.sum(a * a, axis=0) * jnp.sum(b * b, axis=0))
-    return jnp.where(scale > 0, jnp.sum(a * b, axis=0) / scale, 0)
+    correlations = jnp.where(scale > 0, jnp.sum(a * b, axis=0) / scale, 0)
+    return jnp.maximum(jnp.mean(correlations[:-1]), correlations[-1])

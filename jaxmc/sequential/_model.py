@@ -1,11 +1,10 @@
-"""A state-space model: how its particles are drawn and weighed at one step."""
+"""A state-space model: how the particles of one step are drawn and weighted."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.gradients.jumps import Terms, guard_jumps
@@ -19,123 +18,140 @@ from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl, Gradient, Rou
 from jaxmc.distributions._joint import Conditional, draw_each, steering
 from jaxmc.distributions._overrun import overruns
 
-Observation: TypeAlias = PyTree  # Of one step.
+
+class Observation(NamedTuple):
+    y: PyTree  # If it is missing, its NaNs are replaced, to keep them out of gradients.
+    t: Array
+    is_missing: Array
 
 
 class Model(NamedTuple):
+    """The arguments of `particle_filter` that define the model.
+
+    A method that draws also returns a log correction, to be added to the log weights. It holds the
+    ratio of the transition to a guided proposal, and the score function where a gradient needs it.
+    """
+
     initial: DistributionImpl
     transition: Partitioned
     log_likelihood: Partitioned
     proposal: Partitioned | None
     log_priority: Partitioned | None
 
+    def observe(self, y: PyTree, t: Array, states: Points) -> Observation:
+        """An observation is missing if it is all NaN, or has a NaN that spoils the likelihood."""
+        is_nan = jnp.concatenate([jnp.isnan(leaf).ravel() for leaf in jax.tree.leaves(y)])
+        is_missing = jnp.all(is_nan)
+        if is_nan.size > 1:
+            x, as_given = jax.tree.map(lambda x: x[0], states), Observation(y, t, jnp.array(False))
+            is_missing |= jnp.any(is_nan) & jnp.isnan(self.log_likelihood_at(x, as_given))
+        y = jax.tree.map(lambda x: jnp.where(is_missing & jnp.isnan(x), 1, x).astype(x.dtype), y)
+        return Observation(y=y, t=t, is_missing=is_missing)
 
-def begin(key: RawKey, model: Model, y: Observation, size: int) -> tuple[Points, Array, Array]:
-    """The first particles, their log weights, and whether the observation was skipped."""
-    state, t = _state_type(model), jnp.int32(0)
-    some = _as_states(model.initial.draw_batch(key, 1), state)
-    y, skip = prepare(model, some, y, t)
-    is_rough = Terms(_steering(model, state, y, t + 1)).has_steps_or_kinks
+    def log_likelihood_at(self, x: Point, observation: Observation) -> Array:
+        return _unless_missing("log_likelihood", self.log_likelihood, x, observation)
 
-    def draw(prefers: Gradient) -> Scored:
-        x, scores = scored(
-            model.initial, Route(False, "score" if is_rough else prefers)
-        ).draw_batch(key, size)
-        return _as_states(x, state), scores
+    def log_priorities(self, states: Points, observation: Observation) -> Array:
+        function = self.log_priority
+        assert function is not None
+        values = jax.vmap(lambda x: _unless_missing("log_priority", function, x, observation))(
+            states
+        )
+        return lax.stop_gradient(values)
 
-    terms = Program.trace("log_likelihood", lambda x: (_one(model, x, y, t, skip), ()), state)
-    particles, scores = draw_for(Terms(terms), draw)
-    log_weights = jax.vmap(terms)(particles)[0] + scores
-    if model.proposal is not None:  # The transition's density is then used at another law's draws.
-        prior = _given("transition", model.transition, t + 1)(jax.tree.map(lambda x: x[0], some))
-        failed = overruns("what transition returns", prior, "a proposal")
-        log_weights = jnp.where(failed, jnp.nan, log_weights)
-    return particles, log_weights, skip
-
-
-def prepare(model: Model, particles: Points, y: Observation, t: Array) -> tuple[Observation, Array]:
-    """Whether the observation is missing, and then a stand-in that keeps NaN out of gradients."""
-    gaps = jnp.concatenate([jnp.isnan(leaf).ravel() for leaf in jax.tree.leaves(y)])
-    skip = jnp.all(gaps)
-    if gaps.size > 1:
-        one = jax.tree.map(lambda leaf: leaf[0], particles)
-        skip |= jnp.any(gaps) & jnp.isnan(_one(model, one, y, t, jnp.array(False)))
-    return jax.tree.map(
-        lambda leaf: jnp.where(skip & jnp.isnan(leaf), 1, leaf).astype(leaf.dtype), y
-    ), skip
-
-
-def each(
-    name: str, function: Partitioned, particles: Points, y: Observation, t: Array, skip: Array
-) -> Array:
-    def one(x: Point) -> Array:
-        return trace_log_density(name, lambda x: function(x, y, t), x)(x)
-
-    return jnp.where(skip, 0, jax.vmap(one)(particles))
-
-
-def advance(
-    key: RawKey, model: Model, old: Points, y: Observation, t: Array, skip: Array
-) -> tuple[Points, Array]:
-    """The next states, and what they add to the log weights."""
-    prior, state = _given("transition", model.transition, t), one_row(old)
-    steers = Terms(_steering(model, state, y, t))
-    is_rough, guard = steers.has_steps_or_kinks, guard_jumps(steers, old)
-
-    def draw_from(given: Callable[[Point], DistributionImpl]) -> tuple[Points, Array]:
-        def gain(pair: tuple[Point, Point]) -> tuple[Array, tuple[()]]:
-            x, new = pair
-            log_weight = _one(model, new, y, t, skip)
-            if given is not prior:
-                log_guide = at_own_draws(given(x).log_pdf(new))
-                log_weight += difference(prior(x).log_pdf(new), log_guide)
-            return log_weight, ()
+    def draw_initial(self, key: RawKey, y: PyTree, count: int) -> tuple[Points, Array, Observation]:
+        """Draw the states at time 0, and return their log correction and the observation too."""
+        state_type = self._state_type()
+        example = _cast(self.initial.draw_batch(key, 1), state_type)
+        observation = self.observe(y, jnp.int32(0), example)
+        following = observation._replace(t=jnp.int32(1))
+        is_rough = Terms(self._next_parameters(state_type, following)).has_steps_or_kinks
 
         def draw(prefers: Gradient) -> Scored:
-            route = Route(False, "score" if is_rough else prefers)
-            new, scores = draw_each(key, lambda x: scored(given(x), route), old)
-            return (old, _as_states(new, state)), scores
+            route = Route(from_uniforms=False, prefers="score" if is_rough else prefers)
+            states, scores = scored(self.initial, route).draw_batch(key, count)
+            return _cast(states, state_type), scores
 
-        terms = Program.trace("log_likelihood", gain, (state, state))
-        (_, new), scores = draw_for(Terms(terms), draw)
-        new = materialize(new)  # Or else the likelihood would draw them a second time.
-        return new, jax.vmap(terms)((old, new))[0] + (scores + guard)
+        def log_weight(x: Point) -> tuple[Array, tuple[()]]:
+            return self.log_likelihood_at(x, observation), ()
 
-    if model.proposal is None:
-        return draw_from(prior)
-    guided = _given("proposal", model.proposal, y, t)
-    return branch(skip, lambda: draw_from(prior), lambda: draw_from(guided))
-
-
-def _one(model: Model, x: Point, y: Observation, t: Array, skip: Array) -> Array:
-    program = trace_log_density("log_likelihood", lambda x: model.log_likelihood(x, y, t), x)
-    return jnp.where(skip, 0, program(x))
-
-
-def _given(name: str, function: Partitioned, *arguments: PyTree) -> Conditional:
-    return Conditional(function, f"what {name} returns", arguments)
-
-
-def _steering(model: Model, state: PyTree, y: Observation, t: Array) -> Program:
-    dists = [_given("transition", model.transition, t)]
-    if model.proposal is not None:
-        dists.append(_given("proposal", model.proposal, y, t))
-    return steering(dists, state)
-
-
-def _state_type(model: Model) -> Shapes:
-    """Wide enough for the first state and for what the transition gives, as a scan must keep it."""
-    first, given = model.initial.point_type(), _given("transition", model.transition, jnp.int32(1))
-    later = one_row(jax.eval_shape(lambda x: given(x).draw_batch(FIXED_KEY, 1), first))
-    shapes = [jax.tree.map(lambda leaf: str(leaf.shape), tree) for tree in (first, later)]
-    if shapes[0] != shapes[1]:
-        raise ValueError(
-            f"transition must keep the shape of a state, {shapes[0]}; got {shapes[1]}."
+        states, scores = draw_for(
+            Terms(Program.trace("log_likelihood", log_weight, state_type)), draw
         )
-    return jax.tree.map(
-        lambda a, b: jax.ShapeDtypeStruct(a.shape, jnp.result_type(a, b)), first, later
-    )
+        if self.proposal is not None:  # The transition's density is then used at others' draws.
+            transition = self._transition(following.t)(jax.tree.map(lambda x: x[0], example))
+            failed = overruns("what transition returns", transition, "a proposal")
+            scores = jnp.where(failed, jnp.nan, scores)
+        return states, scores, observation
+
+    def draw_next(self, key: RawKey, old: Points, observation: Observation) -> tuple[Points, Array]:
+        """Draw each particle's next state, and return their log correction too."""
+        transition, state_type = self._transition(observation.t), one_row(old)
+        parameters = Terms(self._next_parameters(state_type, observation))
+        is_rough, guard = parameters.has_steps_or_kinks, guard_jumps(parameters, old)
+
+        def draw_from(conditional: Conditional) -> tuple[Points, Array]:
+            def log_ratio(x: Point, new: Point) -> Array:
+                log_guide = at_own_draws(conditional(x).log_pdf(new))
+                return difference(transition(x).log_pdf(new), log_guide)
+
+            def log_weight(pair: tuple[Point, Point]) -> tuple[Array, tuple[()]]:
+                value = self.log_likelihood_at(pair[1], observation)
+                return value if conditional is transition else value + log_ratio(*pair), ()
+
+            def draw(prefers: Gradient) -> Scored:
+                route = Route(from_uniforms=False, prefers="score" if is_rough else prefers)
+                new, scores = draw_each(key, lambda x: scored(conditional(x), route), old)
+                return (old, _cast(new, state_type)), scores
+
+            # The gradient estimator is chosen by how smooth the whole log weight is.
+            terms = Program.trace("log_likelihood", log_weight, (state_type, state_type))
+            (_, new), scores = draw_for(Terms(terms), draw)
+            new = materialize(new)  # Or else the likelihood would draw them a second time.
+            # The widest float suits both branches below, whatever the types in the model.
+            correction = (scores + guard).astype(jnp.result_type(float))
+            if conditional is not transition:
+                correction += jax.vmap(log_ratio)(old, new)
+            return new, correction
+
+        if self.proposal is None:
+            return draw_from(transition)
+        guide = self._guide(observation)
+        return branch(
+            observation.is_missing, lambda: draw_from(transition), lambda: draw_from(guide)
+        )
+
+    def _transition(self, t: Array) -> Conditional:
+        return Conditional(self.transition, "what transition returns", (t,))
+
+    def _guide(self, observation: Observation) -> Conditional:
+        assert self.proposal is not None
+        return Conditional(self.proposal, "what proposal returns", (observation.y, observation.t))
+
+    def _next_parameters(self, state_type: Shapes, observation: Observation) -> Program:
+        """Trace the function from a state to the parameters of the next state's distribution."""
+        guides = [] if self.proposal is None else [self._guide(observation)]
+        return steering([self._transition(observation.t), *guides], state_type)
+
+    def _state_type(self) -> Shapes:
+        """Find a type that holds both the first state and later ones, since a scan must keep it."""
+        first, transition = self.initial.point_type(), self._transition(jnp.int32(1))
+        later = one_row(jax.eval_shape(lambda x: transition(x).draw_batch(FIXED_KEY, 1), first))
+        shapes = [jax.tree.map(lambda leaf: str(leaf.shape), tree) for tree in (first, later)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                f"transition must keep the shape of a state, {shapes[0]}; got {shapes[1]}."
+            )
+        return jax.tree.map(
+            lambda a, b: jax.ShapeDtypeStruct(a.shape, jnp.result_type(a, b)), first, later
+        )
 
 
-def _as_states(points: Points, state: PyTree) -> Points:
-    return jax.tree.map(lambda x, like: x.astype(like.dtype), points, state)
+def _unless_missing(name: str, function: Partitioned, x: Point, observation: Observation) -> Array:
+    """Evaluate a log-density `function(x, y, t)`, which is 0 for a missing observation."""
+    program = trace_log_density(name, lambda x: function(x, observation.y, observation.t), x)
+    return jnp.where(observation.is_missing, 0, program(x))
+
+
+def _cast(points: Points, state_type: Shapes) -> Points:
+    return jax.tree.map(lambda x, like: x.astype(like.dtype), points, state_type)

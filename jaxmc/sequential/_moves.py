@@ -1,178 +1,175 @@
-"""The self-tuning Markov move of tempered SMC. Points here are flat vectors."""
+"""The default moves of SMC: an independence sampler, and Hamiltonian Monte Carlo after it."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.record import static
 from jaxmc._core.status import per_row
 from jaxmc._core.types import RawKey
-from jaxmc._kernels.bits import subkey
+from jaxmc._kernels.bits import split, subkey
 from jaxmc._kernels.variates import exponentials, normals, uniforms
-from jaxmc._numerics.special import triangular_inverse
-from jaxmc._numerics.weights import effective_size
+from jaxmc.sequential._mixing import Move, Sweep, halves, joined, swapped
+from jaxmc.sequential._preconditioner import Preconditioner
+from jaxmc.sequential._tempered_target import Particles, TemperedTarget
 
-QUARTER_TURN = 1.5707963267948966
-_MAX_LEAPS = 12
-_TARGET_ACCEPTANCE = 0.65
-_GEOMETRIC_MEAN_OF_NORMAL = 0.5298  # exp(E log |Z|).
-
-
-class Frame(NamedTuple):
-    """A Gaussian fitted to the particles: x = centre + factor z."""
-
-    centre: Array
-    factor: Array
-
-    def whiten(self, x: Array) -> Array:
-        return (x - self.centre[None]) @ triangular_inverse(self.factor).T
+_QUARTER_TURN = 1.5707963267948966
+_MAX_LEAPFROG_STEPS = 12
+# The acceptance rates that the step size is tuned to, with a gradient and without one.
+_HAMILTONIAN_ACCEPTANCE, _RANDOM_WALK_ACCEPTANCE = 0.65, 0.3
 
 
-class Evaluation(NamedTuple):
-    """Both ends of the tempering path at each particle, with gradients if a move needs them."""
-
-    log_proposal: Array
-    log_ratio: Array
-    proposal_slope: Array | None = None
-    ratio_slope: Array | None = None
-    is_on_atom: Array | None = None  # A pile is an atom, which a continuous move must leave alone.
-
-    def log_density(self, beta: Array) -> Array:
-        value = self.log_proposal + beta * self.log_ratio
-        return jnp.where(jnp.isnan(value) | (self.log_proposal == jnp.inf), -jnp.inf, value)
-
-    def slope(self, beta: Array) -> Array:
-        assert self.proposal_slope is not None and self.ratio_slope is not None
-        return jnp.nan_to_num(self.proposal_slope + beta * self.ratio_slope, posinf=0, neginf=0)
+class _Parameters(NamedTuple):
+    preconditioners: Preconditioner  # One for each half of the particles.
+    angle: Array  # The step size of Hamiltonian Monte Carlo.
 
 
-def robust_scores(values: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Standardised columns clipped to +-5, with their centre and scale: heavy tails do no harm."""
-    w = (weights / jnp.sum(weights))[:, None]
-    values = jnp.where(w > 0, values, 0)
-
-    def improve(_: int, fit: tuple[Array, Array]) -> tuple[Array, Array]:
-        gaps = values - fit[0][None]
-        counted = w * (gaps != 0)
-        logs = jnp.sum(counted * jnp.log(jnp.where(gaps != 0, jnp.abs(gaps), 1)), axis=0)
-        scale = (
-            jnp.exp(logs / jnp.maximum(jnp.sum(counted, axis=0), 1e-30)) / _GEOMETRIC_MEAN_OF_NORMAL
-        )
-        return fit[0] + scale * jnp.sum(w * jnp.clip(gaps / scale[None], -5, 5), axis=0), scale
-
-    first = values[jnp.argmax(weights)]
-    centre, scale = lax.fori_loop(0, 3, improve, (first, jnp.ones_like(first)))
-    return jnp.clip((values - centre[None]) / scale[None], -5, 5), centre, scale
+class _Candidates(NamedTuple):
+    particles: Particles
+    threshold: Array  # A candidate is accepted if it gains more than this in log-density.
 
 
-def refit(frame: Frame, x: Array, weights: Array) -> Frame:
-    """Fit in the previous frame, so that a badly conditioned shape is learned step by step."""
-    z, centre, scale = robust_scores(frame.whiten(x), weights)
-    dim = len(centre)
-    covariance = (z * (weights / jnp.sum(weights))[:, None]).T @ z
-    variances = jnp.diagonal(covariance)
-    # Shrink the correlations by the share of them that sampling noise would explain.
-    squares = jnp.sum(covariance**2 / jnp.outer(variances, variances)) - dim
-    noise = dim * (dim - 1) / effective_size(weights)
-    trust = jnp.clip(1 - noise / jnp.maximum(squares, 1e-9), 0, 0.99)
-    factor = jnp.linalg.cholesky(trust * covariance + (1 - trust) * jnp.diag(variances))
-    fitted = Frame(frame.centre + frame.factor @ centre, frame.factor @ (scale[:, None] * factor))
-    usable = jnp.all(jnp.isfinite(fitted.factor)) & jnp.all(jnp.diagonal(fitted.factor) > 0)
-    return Frame(*(jnp.where(usable, new, old) for new, old in zip(fitted, frame, strict=True)))
+class _MetropolisMove(Move):
+    """A Metropolis-Hastings move around a Gaussian that is fitted to the particles."""
+
+    has_gradient: bool = static()  # Whether the target can be differentiated.
+
+    def init(self, x: Array) -> _Parameters:
+        identity = jnp.eye(x.shape[1], dtype=x.dtype)
+        standard = Preconditioner(centre=jnp.zeros_like(x[:2]), factor=jnp.stack([identity] * 2))
+        return _Parameters(standard, angle=jnp.asarray(_QUARTER_TURN, x.dtype))
+
+    def adapt(self, parameters: _Parameters, x: Array, weights: Array) -> _Parameters:
+        data = halves((x, weights.astype(x.dtype)))
+        fitted = jax.vmap(Preconditioner.refit)(parameters.preconditioners, *data)
+        return parameters._replace(preconditioners=fitted)
+
+    def sweep(
+        self,
+        key: RawKey,
+        target: TemperedTarget,
+        beta: Array,
+        particles: Particles,
+        parameters: _Parameters,
+    ) -> Sweep:
+        def move_half(key: RawKey, old: Particles, fit: Preconditioner) -> tuple[Particles, Array]:
+            new, threshold = self._candidates(key, target, beta, old, fit, parameters.angle)
+            accepted = threshold < new.log_density(beta) - old.log_density(beta)
+            if old.is_on_atom is not None and new.is_on_atom is not None:
+                accepted &= ~old.is_on_atom & ~new.is_on_atom
+            moved = jax.tree.map(lambda a, b: jnp.where(per_row(accepted, a), a, b), new, old)
+            return moved, accepted
+
+        fits = swapped(parameters.preconditioners)
+        moved, accepted = joined(jax.vmap(move_half)(split(key, 2), halves(particles), fits))
+        rate = jnp.mean(accepted, dtype=moved.x.dtype)
+        return Sweep(moved, acceptance_rate=rate, num_evals=self._num_evals(parameters.angle))
+
+    def _candidates(
+        self,
+        key: RawKey,
+        target: TemperedTarget,
+        beta: Array,
+        old: Particles,
+        fit: Preconditioner,
+        angle: Array,
+    ) -> _Candidates:
+        raise NotImplementedError
+
+    def _num_evals(self, angle: Array) -> Array | int:
+        return 1
 
 
-def leaps_for(angle: Array, has_gradient: bool) -> Array:
-    leaps = jnp.clip(jnp.round(QUARTER_TURN / angle), 1, _MAX_LEAPS if has_gradient else 1)
-    return leaps.astype(jnp.int32)
+class IndependenceMove(_MetropolisMove):
+    """Propose fresh draws from a Student t with the fitted Gaussian's covariance.
 
-
-def retuned(angle: Array, acceptance: Array, has_gradient: bool) -> Array:
-    goal = _TARGET_ACCEPTANCE if has_gradient else 0.3
-    return jnp.clip(angle * jnp.exp(1.5 * (acceptance - goal)), 1e-4, QUARTER_TURN)
-
-
-def independent_move(
-    key: RawKey,
-    evaluate: Callable[[Array], Evaluation],
-    frame: Frame,
-    x: Array,
-    here: Evaluation,
-    beta: Array,
-) -> tuple[Array, Evaluation, Array]:
-    """Propose a fresh draw for each row, from a Student t with the frame's covariance.
-
-    Under a Gaussian proposal, particles in a heavier tail of the target would never leave it.
+    They need no gradient, and mix best for as long as they are accepted. Under a Gaussian proposal,
+    particles in a heavier tail of the target would never leave it.
     """
-    count, dim = x.shape
-    half_df = min(max(dim, 5), 64)
-    noise = exponentials(subkey(key, 1), (half_df + 1) * count, x.dtype).reshape(-1, count)
-    scales = jnp.sqrt((half_df - 1) / jnp.sum(noise[1:], axis=0))
-    z = normals(subkey(key, 0), x.size, x.dtype).reshape(x.shape) * scales[:, None]
 
-    def log_t(z: Array) -> Array:
-        return -(half_df + dim / 2) * jnp.log1p(jnp.sum(z * z, axis=1) / (2 * half_df - 2))
+    min_acceptance = 0.4
 
-    y = frame.centre[None] + z @ frame.factor.T
-    return _metropolis(
-        -noise[0] - log_t(frame.whiten(x)) + log_t(z), beta, (x, here), (y, evaluate(y))
-    )
+    @property
+    def fallback(self) -> Move:
+        return HamiltonianMove(self.has_gradient)
+
+    def _candidates(
+        self,
+        key: RawKey,
+        target: TemperedTarget,
+        beta: Array,
+        old: Particles,
+        fit: Preconditioner,
+        angle: Array,
+    ) -> _Candidates:
+        (count, dim), dtype = old.x.shape, old.x.dtype
+        half_df = min(max(dim, 5), 64)
+        # The first row is -log(u) for the test. The sum of the others is a chi-squared over 2.
+        noise = exponentials(subkey(key, 1), (half_df + 1) * count, dtype).reshape(-1, count)
+        scales = jnp.sqrt((half_df - 1) / jnp.sum(noise[1:], axis=0))
+        z = normals(subkey(key, 0), count * dim, dtype).reshape(count, dim) * scales[:, None]
+
+        def log_t(z: Array) -> Array:
+            return -(half_df + dim / 2) * jnp.log1p(jnp.sum(z * z, axis=1) / (2 * half_df - 2))
+
+        new = target.evaluate(fit.centre[None] + z @ fit.factor.T)
+        return _Candidates(new, threshold=-noise[0] - log_t(fit.whiten(old.x)) + log_t(z))
 
 
-def _metropolis(
-    threshold: Array, beta: Array, old: tuple[Array, Evaluation], new: tuple[Array, Evaluation]
-) -> tuple[Array, Evaluation, Array]:
-    """Take the new rows whose gain in log-density is above `threshold`."""
-    accept = threshold < new[1].log_density(beta) - old[1].log_density(beta)
-    if old[1].is_on_atom is not None and new[1].is_on_atom is not None:
-        accept &= ~old[1].is_on_atom & ~new[1].is_on_atom
-    x, values = jax.tree.map(lambda a, b: jnp.where(per_row(accept, a), a, b), new, old)
-    return x, values, accept
+class HamiltonianMove(_MetropolisMove):
+    """Split Hamiltonian Monte Carlo (Shahbaba et al., 2014).
 
-
-def hamiltonian_move(
-    key: RawKey,
-    evaluate: Callable[[Array], Evaluation],
-    frame: Frame,
-    x: Array,
-    here: Evaluation,
-    beta: Array,
-    angle: Array,
-    has_gradient: bool,
-) -> tuple[Array, Evaluation, Array]:
-    """One Metropolis step for each row: the new points, their values, and which of them moved.
-
-    This is split Hamiltonian Monte Carlo (Shahbaba et al., 2014). The frame's Gaussian is followed
-    exactly, by rotation, and only the remainder is felt as kicks. On a near-Gaussian target one
-    quarter turn is an independent draw; with no gradient it is the Crank-Nicolson proposal.
+    The fitted Gaussian is followed exactly, by rotation, and only the rest of the log-density kicks
+    the momentum. On a nearly Gaussian target, one quarter turn is an independent draw. With no
+    gradient there are no kicks, and this is the preconditioned Crank-Nicolson proposal.
     """
-    count, dtype = len(x), x.dtype
-    momentum = normals(subkey(key, 0), x.size, dtype).reshape(x.shape)
-    jitter, test = uniforms(subkey(key, 1), 2 * count, dtype).reshape(2, count)
-    # Mostly the full angle, and sometimes far less, for particles in a stiffer region than most.
-    turn = (angle * jnp.where(jitter < 0.1, 10 * jitter, 0.9 + 0.2 * jitter))[:, None]
-    cosine, sine = jnp.cos(turn), jnp.sin(turn)
 
-    def kick(z: Array, p: Array, at: Evaluation) -> Array:
-        return (
-            p + turn / 2 * (at.slope(beta).astype(dtype) @ frame.factor + z) if has_gradient else p
-        )
+    @property
+    def needs_gradients(self) -> bool:
+        return self.has_gradient
 
-    def leap(
-        _: int, state: tuple[Array, Array, Array, Evaluation]
-    ) -> tuple[Array, Array, Array, Evaluation]:
-        z, p, y, at = state
-        p = kick(z, p, at)
-        z, p = cosine * z + sine * p, cosine * p - sine * z
-        # Stepping from x keeps a small move exact where the frame's centre is far away.
-        y = x + (z - start) @ frame.factor.T
-        at = evaluate(y)
-        return z, kick(z, p, at), y, at
+    def tune(self, parameters: _Parameters, acceptance_rate: Array) -> _Parameters:
+        goal = _HAMILTONIAN_ACCEPTANCE if self.has_gradient else _RANDOM_WALK_ACCEPTANCE
+        angle = parameters.angle * jnp.exp(1.5 * (acceptance_rate - goal))
+        return parameters._replace(angle=jnp.clip(angle, 1e-4, _QUARTER_TURN))
 
-    start = frame.whiten(x)
-    _, p, y, there = lax.fori_loop(
-        0, leaps_for(angle, has_gradient), leap, (start, momentum, x, here)
-    )
-    threshold = jnp.log(test) + 0.5 * jnp.sum(p**2 - momentum**2, axis=1)
-    return _metropolis(threshold, beta, (x, here), (y, there))
+    def _candidates(
+        self,
+        key: RawKey,
+        target: TemperedTarget,
+        beta: Array,
+        old: Particles,
+        fit: Preconditioner,
+        angle: Array,
+    ) -> _Candidates:
+        count, dtype, start = len(old.x), old.x.dtype, fit.whiten(old.x)
+        momentum = normals(subkey(key, 0), old.x.size, dtype).reshape(old.x.shape)
+        jitter, u = uniforms(subkey(key, 1), 2 * count, dtype).reshape(2, count)
+        # Mostly take the full angle, and sometimes far less, for particles in a stiff region.
+        angles = (angle * jnp.where(jitter < 0.1, 10 * jitter, 0.9 + 0.2 * jitter))[:, None]
+        cosine, sine = jnp.cos(angles), jnp.sin(angles)
+
+        def kick(z: Array, p: Array, at: Particles) -> Array:
+            if not self.has_gradient:
+                return p
+            return p + angles / 2 * (at.gradient(beta).astype(dtype) @ fit.factor + z)
+
+        def leapfrog(
+            _: int, state: tuple[Array, Array, Particles]
+        ) -> tuple[Array, Array, Particles]:
+            z, p, at = state
+            p = kick(z, p, at)
+            z, p = cosine * z + sine * p, cosine * p - sine * z
+            # Stepping from the old point keeps a small move exact where the centre is far away.
+            at = target.evaluate(old.x + (z - start) @ fit.factor.T, self.has_gradient)
+            return z, kick(z, p, at), at
+
+        _, p, new = lax.fori_loop(0, self._num_evals(angle), leapfrog, (start, momentum, old))
+        return _Candidates(new, threshold=jnp.log(u) + 0.5 * jnp.sum(p**2 - momentum**2, axis=1))
+
+    def _num_evals(self, angle: Array) -> Array:
+        """Take enough leapfrog steps for about a quarter turn."""
+        most = _MAX_LEAPFROG_STEPS if self.has_gradient else 1
+        return jnp.clip(jnp.round(_QUARTER_TURN / angle), 1, most).astype(jnp.int32)

@@ -1,48 +1,65 @@
-"""Tempered sequential Monte Carlo, from the proposal to the target."""
+"""The public `smc_sample` and its result. The algorithm is in `_smc_algorithm.py`."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
-from jaxmc._core.arguments import as_count, as_scalar, check_callable, require
+from jaxmc._core.arguments import as_count, as_scalar, require
 from jaxmc._core.compiling.compilation import cached_jit
-from jaxmc._core.compiling.stages import staged_while
 from jaxmc._core.doubt import Doubt, flag, raise_or_warn
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.formatting import formatted
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.record import brief
-from jaxmc._core.status import Status, first_failure, is_traced, missing_unless, status_name
+from jaxmc._core.sharding import check_mesh
+from jaxmc._core.status import Status, is_traced, missing_unless, status_name
 from jaxmc._core.tracing.partitioned import Partitioned
-from jaxmc._core.types import Count, LogDensity, Numbers, Point, Points, PRNGKey, Proposal, RawKey
+from jaxmc._core.tracing.program import Program
+from jaxmc._core.types import (
+    AdaptiveMove,
+    Count,
+    LogDensity,
+    Numbers,
+    Point,
+    Points,
+    PRNGKey,
+    Proposal,
+    RawKey,
+)
 from jaxmc._core.uncertainty.sources import source_of_key
-from jaxmc._driver.progress import check_progress, report
+from jaxmc._driver.driver import Driver
+from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.bits import raw_key, subkey
-from jaxmc._kernels.reductions import checked_peak
-from jaxmc._kernels.rows import take
 from jaxmc._numerics.error_bars.diagnostics import coarse_rounding, is_collapsed
-from jaxmc._numerics.weights import log_mean, peak_status, scale_weights
+from jaxmc._numerics.optimize import can_trace
 from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc._proposals.undefined import rejects_undefined
-from jaxmc.distributions._boundary_atoms import AtomEffect, boundary_atom_doubt, to_store
+from jaxmc.distributions._bijectors import IDENTITY
+from jaxmc.distributions._boundary_atoms import (
+    ProbePoints,
+    boundary_atom_doubt,
+    to_store,
+)
 from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._overrun import overruns
 from jaxmc.importance._has_samples import HasSamples
 from jaxmc.importance._inference import log_normalizer_of
 from jaxmc.importance._origins import content_hash, origins_of
 from jaxmc.importance._sample_data import SampleData
-from jaxmc.importance._tempering import largest_exponent, temper
 from jaxmc.importance._undefined import count_undefined, doubt_near
 from jaxmc.importance._weighted import WeightedSample, weighted_from
 from jaxmc.sequential._islands import Islands
-from jaxmc.sequential._mixer import Mixer, Particles, Tuning
-from jaxmc.sequential._mixing import mix
+from jaxmc.sequential._mixing import Mixed, Move, mix
+from jaxmc.sequential._moves import IndependenceMove
+from jaxmc.sequential._smc_algorithm import Resampled, SMCState, TemperedSMC
+from jaxmc.sequential._tempered_target import Particles, TemperedTarget
+from jaxmc.sequential._user_move import UserMove
 
-_DOUBTFUL_ERROR = 0.5  # Of log Z: one island then outweighs several others.
+_DOUBTFUL_ERROR = 0.5  # At this standard error of log Z, one island outweighs several others.
 _NO_GRADIENT = (
     "smc_sample cannot be differentiated. The gradient of log Z is the posterior mean of the "
     "gradient of log_target: estimate it with result.weighted.expectation."
@@ -74,6 +91,11 @@ class SMCResult(HasSamples):
     status: Array
     doubt: Array = None  # type: ignore[assignment]
 
+    @property
+    def samples(self) -> Points:
+        """The particles, whose weights are in `weighted`."""
+        return self.weighted.samples
+
     def _explain_collapse(self) -> str:
         log_z = formatted(self.log_normalizer.value, self.log_normalizer.stderr)
         return (
@@ -104,10 +126,11 @@ def smc_sample(
     proposal: Proposal,
     num_samples: Count,
     *,
-    move: Callable[[PRNGKey, Point, LogDensity], Point] | None = None,
+    move: Callable[[PRNGKey, Point, LogDensity], Point] | AdaptiveMove | None = None,
     ess_target: Numbers = 0.85,
     max_steps: Count = 1000,
     throw: bool = True,
+    mesh: Mesh | None = None,
     progress: bool = False,
 ) -> SMCResult:
     """Sample where importance sampling collapses (Del Moral, Doucet and Jasra, 2006).
@@ -122,11 +145,14 @@ def smc_sample(
         proposal: the start, such as the prior. It must cover the target's support.
         num_samples: how many particles; at least 32.
         move: `move(key, x, log_density)` returns the next point of a Markov chain that leaves
-            `log_density` invariant. The default is self-tuning Hamiltonian Monte Carlo, for
-            continuous points; it does without gradients where the target has none.
-        ess_target: the share of the effective sample size that each step keeps.
+            `log_density` invariant. For one that adapts, pass a `jaxmc.types.AdaptiveMove`. The
+            default is self-tuning Hamiltonian Monte Carlo, for continuous points; it does without
+            gradients where the target has none.
+        ess_target: the fraction of the effective sample size that each step keeps.
         max_steps: the budget of temperatures.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        mesh: divide the evaluations of the target, and the steps of your `move`, between these
+            devices. Each device holds all the particles.
         progress: show a tqdm bar.
 
     Returns:
@@ -143,38 +169,26 @@ def smc_sample(
         >>> print(f"{result.log_normalizer.value:.0f} {4 * jnp.log(0.01 * 2.5066):.0f}")
         -15 -15
     """
-    problem = checked_problem(key, log_target, proposal)
-    if move is not None:
-        check_callable("move", move)
-    share = as_scalar("ess_target", ess_target)
-    count = as_count("num_samples", num_samples, minimum=32)
-    result = raise_or_warn(
-        _smc_sample(
-            *problem,
-            None if move is None else Partitioned(move, "move"),
-            overruns("proposal", problem[2], "the moves"),
-            require("ess_target", "between 0 and 1", lambda x: (x > 0) & (x < 1), share),
-            count=count,
-            max_steps=as_count("max_steps", max_steps, maximum=10**6),
-            throw=throw,
-            progress=check_progress(progress),
-        ),
-        throw,
+    key, target, start = checked_problem(key, log_target, proposal)
+    fraction = as_scalar("ess_target", ess_target)
+    result = _smc_sample(
+        key,
+        target,
+        start,
+        None if move is None else UserMove.of(move),
+        overruns("proposal", start, "the moves"),
+        require("ess_target", "between 0 and 1", lambda x: (x > 0) & (x < 1), fraction),
+        islands=Islands.holding(as_count("num_samples", num_samples, minimum=32)),
+        max_steps=as_count("max_steps", max_steps, maximum=10**6),
+        throw=throw,
+        mesh=check_mesh(mesh),
+        progress=check_progress(progress),
     )
+    raise_or_warn(result, throw)
     if is_traced(result):
         return result
     temperatures = np.asarray(result.temperatures)
     return result._replace(temperatures=jnp.asarray(temperatures[: np.argmax(temperatures) + 1]))
-
-
-class _State(NamedTuple):
-    particles: Particles
-    tuning: Tuning | None
-    log_mass: Array  # Each island's log normaliser so far.
-    temperatures: Array
-    steps: Array
-    sweeps: Array  # Evaluations per particle.
-    status: Array
 
 
 @cached_jit(staged=True)
@@ -182,134 +196,109 @@ def _smc_sample(
     key: PRNGKey,
     log_target: Partitioned,
     proposal: DistributionImpl,
-    move: Partitioned | None,
+    user_move: UserMove | None,
     may_escape: Array | bool,
     ess_target: Array,
     *,
-    count: int,
+    islands: Islands,
     max_steps: int,
     throw: bool,
+    mesh: Mesh | None,
     progress: bool,
 ) -> SMCResult:
+    """`may_escape` says that the proposal's density is positive where it never draws."""
+    driver = Driver("smc_sample", mesh, progress)
+
+    def on_device(
+        key: RawKey,
+        ratio: LogRatio,
+        proposal: DistributionImpl,
+        user_move: UserMove | None,
+        may_escape: Array,
+        ess_target: Array,
+    ) -> SMCResult:
+        target, move = _choose_move(ratio, proposal, user_move, driver)
+
+        def evaluate(step: Resampled) -> Mixed:
+            return mix(step.key, move, target, step.beta, step.particles, step.move_parameters)
+
+        with jax.default_matmul_precision("highest"):
+            points = proposal.draw_batch(subkey(key, 0), islands.num_particles)
+            first = target.evaluate(jax.vmap(target.to_vector)(points))
+            method = TemperedSMC(move, ess_target, islands=islands, max_steps=max_steps)
+            end = driver.run(method, evaluate, key, first, may_escape)
+        return _to_result(first, end, target, proposal.probe_points(), islands, throw)
+
     inputs = LogRatio.trace(log_target, proposal), proposal
-    key, (ratio, proposal) = raw_key(key), lax.stop_gradient(inputs)
-    mixer, islands = Mixer.prepare(ratio, proposal, move), Islands.holding(count)
-
-    def is_running(state: _State) -> Array:
-        is_short = state.temperatures[-1] < 1
-        return is_short & (state.steps < max_steps) & (state.status == Status.OK)
-
-    def step(state: _State) -> _State:
-        state = _step(subkey(key, state.steps + 1), state, mixer, islands, ess_target)
-        if progress:
-            report("smc_sample", state.temperatures[-1], ~is_running(state))
-        return state
-
-    with jax.default_matmul_precision("highest"):
-        points = proposal.draw_batch(subkey(key, 0), islands.num_particles)
-        start = _start(points, mixer, islands, may_escape, max_steps)
-        end = staged_while(is_running, step, start)
-    return refuse_gradient(_conclude(key, start, end, mixer, islands, throw), inputs, _NO_GRADIENT)
+    arguments = raw_key(key), *lax.stop_gradient(inputs), user_move, may_escape, ess_target
+    return refuse_gradient(driver.on_devices(on_device, *arguments), inputs, _NO_GRADIENT)
 
 
-def _start(
-    points: Points, mixer: Mixer, islands: Islands, may_escape: Array | bool, max_steps: int
-) -> _State:
-    (particles, tuning), dtype = mixer.start(points), mixer.ratio.dtype
-    status = _status_of(particles)
-    return _State(
-        particles,
-        tuning,
-        log_mass=jnp.zeros(islands.number, dtype),
-        temperatures=jnp.zeros(max_steps + 1, dtype),
-        steps=jnp.int32(0),
-        sweeps=jnp.int32(1),
-        status=first_failure((may_escape, Status.NAN_DENSITY), (status != Status.OK, status)),
-    )
+def _choose_move(
+    ratio: LogRatio, proposal: DistributionImpl, user_move: UserMove | None, driver: Driver
+) -> tuple[TemperedTarget, Move]:
+    """A user's move works on the points themselves, and the default in unconstrained space."""
+    support, point = proposal.support_set(), proposal.point_type()
+    if user_move is not None:
+        target = TemperedTarget.of(ratio, point, IDENTITY, None, driver)
+        to_point = Program.trace("move", target.to_point, jax.eval_shape(target.to_vector, point))
+        return target, user_move._replace(to_point=to_point.shared())
+    is_real = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(point))
+    if not (support.is_continuous and is_real):
+        raise TypeError("the default move needs continuous points. For discrete ones, pass move=.")
+    bijector = support.bijector or IDENTITY
+    target = TemperedTarget.of(ratio, point, bijector, proposal.probe_points(), driver)
+    gradient = jax.grad(lambda x: ratio(target.to_point(x)))
+    has_gradient = can_trace(gradient, jax.eval_shape(target.to_vector, point))
+    return target, IndependenceMove(has_gradient)
 
 
-def _step(key: RawKey, state: _State, mixer: Mixer, islands: Islands, ess_target: Array) -> _State:
-    """Raise the exponent, reweight, resample each island, and move the particles."""
-    beta, log_ratio = state.temperatures[state.steps], state.particles.values.log_ratio
-    log_base = jnp.repeat(state.log_mass, islands.size)
-    following = _next_exponent(beta, log_ratio, log_base, ess_target)
-
-    # Subtracting the peak first keeps a large constant in log_target from adding rounding.
-    peak = jnp.max(log_ratio)
-    log_weights = temper(log_ratio - peak, following - beta)
-    scaled = islands.scale(log_weights)
-    log_mass = state.log_mass + jax.vmap(log_mean)(scaled) + (following - beta) * peak
-
-    overall = scale_weights(log_weights + log_base).weights
-    tuning = mixer.retune(state.tuning, state.particles, overall)
-    parents = islands.choose_parents(subkey(key, 0), scaled.weights, log_mass)
-    resampled = take(state.particles, parents)
-    particles, tuning, sweeps = mix(subkey(key, 1), mixer, resampled, tuning, following)
-
-    steps = state.steps + 1
-    is_later = jnp.arange(len(state.temperatures)) >= steps
-    temperatures = jnp.where(is_later, following, state.temperatures)
-    sweeps, status = state.sweeps + sweeps, _status_of(particles)
-    return _State(particles, tuning, log_mass, temperatures, steps, sweeps, status)
-
-
-def _next_exponent(beta: Array, log_ratio: Array, log_base: Array, ess_target: Array) -> Array:
-    """The highest that keeps enough of the effective sample size, and at least the next float."""
-    rise = largest_exponent(log_ratio, 1 - beta, ess_target, log_base).astype(beta.dtype)
-    return jnp.where(rise >= 1 - beta, 1, jnp.maximum(beta + rise, lax.nextafter(beta, beta + 1)))
-
-
-def _status_of(particles: Particles) -> Array:
-    return peak_status(checked_peak(particles.values.log_ratio))
-
-
-def _conclude(
-    key: RawKey, start: _State, end: _State, mixer: Mixer, islands: Islands, throw: bool
+def _to_result(
+    first: Particles,
+    end: SMCState,
+    target: TemperedTarget,
+    probes: ProbePoints,
+    islands: Islands,
+    throw: bool,
 ) -> SMCResult:
-    status = first_failure(
-        (end.status != Status.OK, end.status), (end.temperatures[-1] < 1, Status.NOT_CONVERGED)
-    )
-    samples, log_weights, groups = islands.pooled(mixer.points(end.particles), end.log_mass)
-    piles = (
-        None if mixer.probes is None else mixer.ratio.weigh_boundary_atoms(mixer.probes, samples)
-    )
-    if piles is not None:
-        log_weights += piles.log_factors
-    samples, log_weights = missing_unless(
-        (status == Status.OK) | (not throw), (samples, log_weights)
-    )
-    weighted = SampleData(
+    log_target, is_ok, count = target.ratio.log_target, end.status == Status.OK, islands.num_samples
+    samples, log_weights, groups = islands.pooled(target.points(end.particles), end.log_normalizers)
+    atoms = None if probes is None else target.ratio.weigh_boundary_atoms(probes, samples)
+    if atoms is not None:
+        log_weights += atoms.log_factors
+    samples, log_weights = missing_unless(is_ok | (not throw), (samples, log_weights))
+    data = SampleData(
         samples=samples,
         log_weights=log_weights,
-        origins=origins_of(source_of_key(key), groups.labels),
+        origins=origins_of(source_of_key(end.key), groups.labels),
         layout=content_hash(samples),
         groups=groups,
         scores=jnp.zeros_like(log_weights),
-        probe_points=to_store(mixer.probes),
+        probe_points=to_store(probes),
     )
-    if rejects_undefined(log_target := mixer.ratio.log_target):
-        first, first_ratios = mixer.points(start.particles), start.particles.values.log_ratio
-        weighted = weighted._replace(num_undefined=count_undefined(log_target, first, first_ratios))
+    if rejects_undefined(log_target):
+        num_undefined = count_undefined(log_target, target.points(first), first.log_ratio)
+        data = data._replace(num_undefined=num_undefined)
+    normalizer = log_normalizer_of(data)
 
-    normalizer = log_normalizer_of(weighted)
-    doubt = _doubt(start, end, log_weights, normalizer, piles)
-    doubt |= doubt_near(key, log_target, samples, log_weights)
-    doubt = jnp.where(status == Status.OK, doubt, 0)
-    evals = end.sweeps.astype(mixer.ratio.dtype) * islands.num_particles
-    normalizer = normalizer._replace(num_evals=evals, status=status, doubt=doubt | normalizer.doubt)
-    sample = weighted_from(weighted.with_doubt(doubt))
-    return SMCResult(sample, normalizer, end.temperatures, evals, status, normalizer.doubt)
+    # The final weights are even within an island, so they cannot show these faults.
+    num_alive = jnp.sum(first.log_ratio > -jnp.inf)
+    is_thin = is_collapsed(num_alive, count) | (normalizer.stderr > _DOUBTFUL_ERROR)
+    doubt = flag(is_thin, Doubt.COLLAPSED) | coarse_rounding(jnp.max(end.particles.log_ratio))
+    if atoms is not None:
+        bias = atoms.bias(log_weights, jnp.zeros((0, count), end.log_normalizers.dtype))[0]
+        doubt |= boundary_atom_doubt(bias, normalizer.value, normalizer.stderr)
+    doubt = jnp.where(is_ok, doubt | doubt_near(end.key, log_target, samples, log_weights), 0)
 
-
-def _doubt(
-    start: _State, end: _State, log_weights: Array, normalizer: Estimate, piles: AtomEffect | None
-) -> Array:
-    """What the final weights, which are even within an island, cannot show."""
-    unrelated, count = jnp.sum(start.particles.values.log_ratio > -jnp.inf), len(log_weights)
-    is_thin = is_collapsed(unrelated, count) | (normalizer.stderr > _DOUBTFUL_ERROR)
-    rounding = coarse_rounding(jnp.max(end.particles.values.log_ratio))
-    doubt = flag(is_thin, Doubt.COLLAPSED) | rounding
-    if piles is None:
-        return doubt
-    bias = piles.bias(log_weights, jnp.zeros((0, count), end.log_mass.dtype))[0]
-    return doubt | boundary_atom_doubt(bias, normalizer.value, normalizer.stderr)
+    num_evals = end.num_evals.astype(target.ratio.dtype) * islands.num_particles
+    all_doubts = doubt | normalizer.doubt
+    return SMCResult(
+        weighted=weighted_from(data.with_doubt(doubt)),
+        log_normalizer=normalizer._replace(
+            num_evals=num_evals, status=end.status, doubt=all_doubts
+        ),
+        temperatures=end.temperatures,
+        num_evals=num_evals,
+        status=end.status,
+        doubt=all_doubts,
+    )
