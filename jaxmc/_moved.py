@@ -4,7 +4,7 @@ import importlib
 import sys
 import types
 
-# From each old module to its classes, by where they are now. "Old=New" is a renamed class.
+# Each old module maps to its classes, grouped by where they are now. "Old=New" renames one.
 _HOMES = {
     "_core.compilation": {"_core.tracing.partitioned": "Boxed=Partitioned _Constant"},
     "_core.tracing.boxes": {"_core.tracing.partitioned": "Boxed=Partitioned _Constant"},
@@ -57,6 +57,7 @@ _HOMES = {
 
 
 def keep_old_paths() -> None:
+    """Make each old module importable again, with the classes that it held."""
     for path, homes in _HOMES.items():
         stand_in = types.ModuleType(
             f"jaxmc.{path}", "Names that have moved; import them from jaxmc."

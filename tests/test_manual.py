@@ -59,8 +59,8 @@ def public_objects():
             value = getattr(module, name)
             if callable(value):
                 yield name, value
-            is_built_in_law = value is not mc.Distribution and hasattr(value, "log_prob")
-            if inspect.isclass(value) and not is_built_in_law:
+            is_built_in = value is not mc.Distribution and hasattr(value, "log_prob")
+            if inspect.isclass(value) and not is_built_in:
                 for member, method in inspect.getmembers(value, inspect.isfunction):
                     if not member.startswith("_"):
                         yield f"{name}.{member}", method

@@ -17,7 +17,7 @@ from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.record import brief
 from jaxmc._core.status import HasStatus, Status, first_failure, missing_unless, status_name
 from jaxmc._core.tracing.partitioned import Partitioned
-from jaxmc._core.tracing.program import Program, trace_log_density, tree_size
+from jaxmc._core.tracing.program import trace_log_density, tree_size
 from jaxmc._core.types import Count, LogDensity, Point, Points, PyTree, RawKey, Shapes
 from jaxmc._kernels.alias import AliasTable, build_alias_table, draw_from_alias_table
 from jaxmc._kernels.backend import batch_capacity
@@ -35,7 +35,7 @@ from jaxmc.envelope._partition import Boxes, Tree, inward, partition, zero_gap
 _MAX_BOXES, _MAX_DIM, _MAX_SCALARS = 2**24, 100, 2**27
 _USELESS_RATE = 1e-4
 # Towards a pole, a log-density rises by like amounts each time the distance shrinks by one factor.
-_NEARING = (2, 1), (16, 2**10), (128, 2**20)  # In floats, and from zero in gaps.
+_NEARING = (2, 1), (16, 2**10), (128, 2**20)  # Distances in floats, and from zero in gaps.
 _POLE_RISE, _LIKE, _SUSPECTS = 0.1, 3, 256
 _MOVING_BOX = (
     "the boxes of an envelope move in jumps, so it has no derivative in lower and upper. Use a "
@@ -50,7 +50,7 @@ _NO_GRADIENT = (
 class BoxEnvelope(BuiltIn, HasStatus):
     """A distribution that is uniform on each of many boxes, and covers a target.
 
-    `box_envelope` returns one.
+    `box_envelope` returns one. If that failed, `status` says how.
 
     Attributes:
         log_bound: a proved bound on `log_target(x) - log_prob(x)`.
@@ -145,22 +145,22 @@ class BoxEnvelopeImpl(DistributionImpl):
 
     def draw_batch(self, key: RawKey, count: int) -> Points:
         dim = self.low.shape[1]
-        shares = uniforms(subkey(key, 1), count * dim, self.low.dtype).reshape(count, dim)
+        fractions = uniforms(subkey(key, 1), count * dim, self.low.dtype).reshape(count, dim)
         return jax.vmap(self._in_box)(
-            draw_from_alias_table(subkey(key, 0), count, self.table), shares
+            draw_from_alias_table(subkey(key, 0), count, self.table), fractions
         )
 
-    def _in_box(self, box: Array, shares: Array) -> Point:
+    def _in_box(self, box: Array, fractions: Array) -> Point:
         (lower, as_point), upper = ravel_pytree(self.lower), ravel_pytree(self.upper)[0]
         low, high = take((self.low, self.high), box)
         tiny = float(jnp.finfo(low.dtype).tiny)
         ends = jnp.where(low == 0, tiny, low), inward(lax.stop_gradient(high), -1, tiny)
-        x = jnp.clip(low + (high - low) * shares, *ends)
+        x = jnp.clip(low + (high - low) * fractions, *ends)
         x = strictly_inside(x, lower, upper)
         return as_point(missing_unless(~jnp.isnan(self.log_densities[0]), x))
 
     def _in_order(self) -> tuple[Array, Array]:
-        """The boxes from left to right along the first axis, and their cumulative masses."""
+        """Order the boxes along the first axis, and return also their cumulative masses."""
         order = jnp.argsort(self.low[:, 0])
         logs = self.log_densities + jnp.sum(jnp.log(self.high - self.low), axis=1)
         return order, cumulative_probabilities(logs[order])
@@ -169,8 +169,8 @@ class BoxEnvelopeImpl(DistributionImpl):
         order, ends = self._in_order()
         rank = class_at(ends, u[0].astype(ends.dtype))
         start = jnp.where(rank > 0, ends[rank - 1], 0)
-        shares = u[1:] if len(u) > 1 else below_one((u - start) / (ends[rank] - start))
-        return self._in_box(order[rank], shares.astype(self.low.dtype))
+        fractions = u[1:] if len(u) > 1 else below_one((u - start) / (ends[rank] - start))
+        return self._in_box(order[rank], fractions.astype(self.low.dtype))
 
     def point_icdf(self, u: Array) -> Array:
         return self.point_from_uniform(u.reshape(1))
@@ -206,8 +206,7 @@ def box_envelope(
             false, an envelope that is only too loose is returned, and its bound still holds.
 
     Returns:
-        A distribution with O(1) draws. It also has the proved `log_bound` and
-        `log_normalizer_bounds`, an estimated `acceptance_rate`, `num_boxes` and `status`.
+        A `BoxEnvelope`: a distribution with O(1) draws, which also has the proved `log_bound`.
 
     Raises:
         TypeError: naming an operation of `log_target` that has no interval rule.
@@ -238,7 +237,7 @@ def box_envelope(
 
 
 def _as_corners(lower: Point, upper: Point) -> tuple[Point, Point]:
-    """With one structure and shape. A single number stands for every leaf of the other corner."""
+    """Give both corners one structure and shape. A single number stands for every leaf."""
     first: PyTree
     second: PyTree
     (lows, first), (highs, second) = (jax.tree.flatten(x, is_number_list) for x in (lower, upper))
@@ -267,40 +266,34 @@ def _box_envelope(
     (first, as_point), last = ravel_pytree(corners[0]), ravel_pytree(corners[1])[0]
     target = trace_log_density("log_target", lambda x: log_target(as_point(x)), first)
     fixed = lax.stop_gradient(target)
-    boxes, tree, _, count, *_ = partition(fixed, first, last, capacity)
-    probes = _probes(boxes, zero_gap(last - first))
+    parts = partition(fixed, first, last, capacity)
+    probes = _probes(parts.boxes, zero_gap(last - first))
     width = min(batch_capacity(len(first), fixed.largest_temporary), len(probes))
-    values = jnp.split(_values(fixed, probes, width), [capacity])
-    envelope = _assembled(boxes, tree, count, corners, probes, *values, throw=throw)
-    bounds = refuse_gradient(
-        (envelope.log_bound, envelope.log_normalizer_bounds, envelope.acceptance_rate),
-        target,
-        _NO_GRADIENT,
+    padded = jnp.pad(probes, ((0, -len(probes) % width), (0, 0)), mode="edge")
+    values = lax.map(jax.vmap(fixed), padded.reshape(-1, width, len(first))).ravel()[: len(probes)]
+    inside, nearing = jnp.split(values, [capacity])
+    envelope = _assembled(
+        parts.boxes, parts.tree, parts.boxes_made, corners, probes, inside, nearing, throw=throw
     )
     names = "log_bound", "log_normalizer_bounds", "acceptance_rate"
-    envelope = envelope._replace(**dict(zip(names, bounds, strict=True)))
+    bounds = {name: getattr(envelope, name) for name in names}
+    envelope = envelope._replace(**refuse_gradient(bounds, target, _NO_GRADIENT))
     return refuse_gradient(envelope, (lower, upper), _MOVING_BOX)
 
 
 @stage
 def _probes(boxes: Boxes, gap: Array) -> Array:
-    """A random point in each box, and then some that near the open faces of the highest ones."""
-    shares = uniforms(FIXED_KEY, boxes.low.size, boxes.low.dtype).reshape(boxes.low.shape)
-    inside = boxes.low + (boxes.high - boxes.low) * (0.001 + 0.998 * shares)
-    heights = jnp.where(jnp.any(boxes.is_open, axis=(1, 2)), boxes.ceiling, -jnp.inf)
-    top, middle = take((boxes, inside), top_entries(heights, min(_SUSPECTS, len(heights)))[1])
+    """Return a random point in each box, and then points that near the highest open faces."""
+    fractions = uniforms(FIXED_KEY, boxes.low.size, boxes.low.dtype).reshape(boxes.low.shape)
+    inside = boxes.low + (boxes.high - boxes.low) * (0.001 + 0.998 * fractions)
+    ceilings = jnp.where(jnp.any(boxes.is_open, axis=(1, 2)), boxes.ceiling, -jnp.inf)
+    top, middle = take((boxes, inside), top_entries(ceilings, min(_SUSPECTS, len(ceilings)))[1])
     nearing = [
         jnp.where(top.is_open[..., end], inward(face, side, gaps * gap[None], floats), middle)
         for floats, gaps in _NEARING
         for end, (face, side) in enumerate([(top.low, 1), (top.high, -1)])
     ]
     return jnp.concatenate([inside, *nearing])
-
-
-def _values(log_density: Program, points: Array, width: int) -> Array:
-    padded = jnp.pad(points, ((0, -len(points) % width), (0, 0)), mode="edge")
-    values = lax.map(jax.vmap(log_density), padded.reshape(-1, width, points.shape[1]))
-    return values.ravel()[: len(points)]
 
 
 @stage
@@ -315,12 +308,13 @@ def _assembled(
     *,
     throw: bool,
 ) -> BoxEnvelope:
+    """Sum the boxes' bounds, and find the status from the target's values at the `_probes`."""
     is_used = lax.iota(jnp.int32, len(values)) < count
     values = jnp.where(is_used, values, -jnp.inf).astype(boxes.ceiling.dtype)
     logs = jnp.stack([boxes.floor, boxes.ceiling, values]) + boxes.log_volume[None]
     scaled = jax.vmap(scale_weights)(logs)
     least, most, likely = jax.vmap(log_mean)(scaled) + np.log(len(values))
-    # For the rounding of the volumes, the sum and the log.
+    # Allow for the rounding of the volumes, the sum and the log.
     magnitudes = jnp.where(is_used, abs(boxes.log_volume), 0) * scaled.weights[1]
     size = 64 + jnp.max(magnitudes) + probes.shape[1]
     eps = float(jnp.finfo(boxes.low.dtype).eps)
@@ -341,6 +335,18 @@ def _assembled(
     trouble = probes[jnp.argmax(jnp.concatenate([signs, 2 * rises]))]
     is_valid = (status == Status.OK) | ((status == Status.NOT_CONVERGED) & (not throw))
     bounds, log_densities = missing_unless(is_valid, (bounds, boxes.ceiling - most))
-    figures = bounds[1], bounds, rate, count, status, *corners, boxes.low, boxes.high
-    table = build_alias_table(scaled.weights[1])
-    return BoxEnvelope(*figures, log_densities, table, tree, trouble)
+    return BoxEnvelope(
+        log_bound=bounds[1],
+        log_normalizer_bounds=bounds,
+        acceptance_rate=rate,
+        num_boxes=count,
+        status=status,
+        lower=corners[0],
+        upper=corners[1],
+        _low=boxes.low,
+        _high=boxes.high,
+        _log_densities=log_densities,
+        _table=build_alias_table(scaled.weights[1]),
+        _tree=tree,
+        _trouble=trouble,
+    )

@@ -19,26 +19,26 @@ from jaxmc._numerics.enclosures.enclosure import Enclosure
 from jaxmc._numerics.enclosures.evaluation import enclose
 from jaxmc._numerics.special import log1mexp
 
-_ROUNDS = 256  # Each splits this share of the final count. It is also how deep the cuts can go.
-_SPARE_ROUNDS = 256  # For those in which few boxes are worth splitting.
-_LEAST_FLOATS = 4  # Across a box that may be split.
+_ROUNDS = 256  # Each round splits 1/256 of the final count, and cuts can go 256 deep.
+_SPARE_ROUNDS = 256  # These make up for rounds in which few boxes are worth splitting.
+_LEAST_FLOATS = 4  # A box may be split only if it is this many floats wide.
 _TOWARDS_ZERO = 2.0**-8  # Where an open end is cut off, since the trouble there spans many decades.
 _SUSPECT_BOXES = 32  # A box that may hold NaN is split until it is this many average boxes large.
 
 
 class Boxes(NamedTuple):
-    """A row for each. A box holds its lower faces, and not its upper ones."""
+    """Boxes, with a row for each. A box holds its lower faces, and not its upper ones."""
 
     low: Array
     high: Array
-    floor: Array  # The log-density is at least this,
-    ceiling: Array  # and at most this.
+    floor: Array  # A lower bound on the log-density.
+    ceiling: Array  # An upper bound on the log-density.
     # The faces that the bounds keep a float away from, a pair for each axis. That is done only
     # where a bound was infinite, since terms such as log x and 1 / x may clash at a point though
     # their sum is finite all around it. No draw lies on such a face.
     is_open: Array
-    axis: Array  # To split along.
-    urgency: Array
+    axis: Array  # The axis to split along.
+    urgency: Array  # The boxes with the most are split first.
 
     @property
     def log_volume(self) -> Array:
@@ -53,7 +53,7 @@ class Tree(NamedTuple):
     cuts: Array
 
     def find(self, x: Array) -> Array:
-        """The number of the box that holds one point."""
+        """Return the number of the box that holds one point."""
 
         def descend(link: Array) -> Array:
             axis, cut = take((self.axes, self.cuts), jnp.maximum(link, 0))
@@ -64,7 +64,7 @@ class Tree(NamedTuple):
 
 
 class Partition(NamedTuple):
-    """Rows past `boxes_made` repeat the whole box, with no mass."""
+    """The state of the splitting. Rows past `boxes_made` repeat the whole box, with no mass."""
 
     boxes: Boxes
     tree: Tree
@@ -87,13 +87,13 @@ class _Halving(NamedTuple):
 
 
 def zero_gap(extent: Array) -> Array:
-    """How near to zero an open face is bounded, on each axis: its square does not underflow."""
+    """Return the gap from zero of an open face on each axis. Its square does not underflow."""
     tiny = float(jnp.finfo(extent.dtype).tiny)
     return jnp.clip(extent * 2.0**-40, tiny * 2**16, 8 * tiny**0.5)
 
 
 def inward(face: Array, side: int, gap: Array | float, floats: float = 1) -> Array:
-    """A face moved up or down by some `floats`, or from zero by `gap`."""
+    """Move a face up or down by some `floats`, or from zero by `gap`."""
     spacing = lax.nextafter(face, jnp.full_like(face, side * jnp.inf)) - face
     return jnp.where(face == 0, side * gap, face + floats * spacing)
 
@@ -107,7 +107,7 @@ def partition(log_density: Program, lower: Array, upper: Array, capacity: int) -
     def split(state: Partition) -> Partition:
         halving, inner = _halved(state.boxes, lower, upper, chosen=chosen)
         found = jax.vmap(lambda low, high: enclose(log_density, low, high))(*inner)
-        halves = _judged(halving, found, lower, upper, dtype=dtype, capacity=capacity)
+        halves = _as_boxes(halving, found, lower, upper, dtype=dtype, capacity=capacity)
         return _recorded(state, halving, halves)
 
     rounds = np.int32(capacity // chosen + _SPARE_ROUNDS)
@@ -122,24 +122,29 @@ def _unsplit(
     def rows(value: ArrayLike, dtype: DTypeLike, count: int = capacity) -> Array:
         return jnp.broadcast_to(jnp.asarray(value, dtype), (count, *jnp.shape(value)))
 
-    ends = rows(lower, lower.dtype), rows(upper, lower.dtype)
-    bounds = rows(-jnp.inf, dtype), rows(-jnp.inf, dtype)
-    # The whole box is split whatever its bounds are, and so they are never worked out.
-    urgency = rows(-jnp.inf, dtype).at[0].set(jnp.inf)
     boxes = Boxes(
-        *ends, *bounds, rows(np.zeros((len(lower), 2)), bool), rows(0, jnp.int32), urgency
+        low=rows(lower, lower.dtype),
+        high=rows(upper, lower.dtype),
+        floor=rows(-jnp.inf, dtype),
+        ceiling=rows(-jnp.inf, dtype),
+        is_open=rows(np.zeros((len(lower), 2)), bool),
+        axis=rows(0, jnp.int32),
+        # The whole box is split whatever its bounds are, and so they are never worked out.
+        urgency=rows(-jnp.inf, dtype).at[0].set(jnp.inf),
     )
     tree = Tree(rows(~0, jnp.int32, 2 * capacity), rows(0, jnp.int32), rows(0, lower.dtype))
-    # Each field is computed, since the loop overwrites them.
-    counts = jnp.sign(rounds), jnp.abs(rounds)
-    return Partition(boxes, tree, rows(0, jnp.int32), *counts, counts[0] > 0)
+    # Each field is computed, and is not a shared constant, since the loop overwrites them.
+    one, rounds_left = jnp.sign(rounds), jnp.abs(rounds)
+    return Partition(
+        boxes, tree, rows(0, jnp.int32), boxes_made=one, rounds_left=rounds_left, is_running=one > 0
+    )
 
 
 @stage(store=True)
 def _halved(
     boxes: Boxes, lower: Array, upper: Array, *, chosen: int
 ) -> tuple[_Halving, tuple[Array, Array]]:
-    """That, and the corners to bound the log-density between."""
+    """Halve the most urgent boxes. Also return the corners to bound the log-density between."""
     urgency, rows = top_entries(boxes.urgency, chosen)
     parents = take(boxes, rows)
     cuts = jax.vmap(_cut_of)(parents)
@@ -154,7 +159,8 @@ def _halved(
     gap = zero_gap(upper - lower)[None]
     first = jnp.where(is_open[..., 0], inward(low, 1, gap), low)
     inner = first, jnp.maximum(jnp.where(is_open[..., 1], inward(high, -1, gap), high), first)
-    return _Halving(rows, urgency > -jnp.inf, parents.axis, cuts, low, high, is_open), inner
+    is_wanted = urgency > -jnp.inf
+    return _Halving(rows, is_wanted, parents.axis, cuts, low, high, is_open), inner
 
 
 def _is_open_at_zero(low: Array, high: Array, is_open: Array) -> Array:
@@ -169,7 +175,7 @@ def _cut_of(box: Boxes) -> Array:
 
 
 @stage(store=True)
-def _judged(
+def _as_boxes(
     halving: _Halving,
     found: Enclosure,
     lower: Array,
@@ -178,8 +184,8 @@ def _judged(
     dtype: DTypeLike,
     capacity: int,
 ) -> Boxes:
-    judge = functools.partial(_as_box, upper - lower, dtype, capacity)
-    return jax.vmap(judge)(halving.low, halving.high, halving.is_open, found)
+    as_box = functools.partial(_as_box, upper - lower, dtype, capacity)
+    return jax.vmap(as_box)(halving.low, halving.high, halving.is_open, found)
 
 
 def _as_box(
@@ -191,24 +197,24 @@ def _as_box(
     is_open: Array,
     found: Enclosure,
 ) -> Boxes:
-    """With its bounds, and where and how soon to split it."""
+    """Record a box with its bounds, and decide where and how soon to split it."""
     found = found.rounded(dtype)  # It may have been held in a wider type.
     floor = jnp.where(found.may_be_nan, -jnp.inf, found.low).astype(dtype)
-    ceiling, shares = found.high.astype(dtype), (high - low) / extent
+    ceiling, fractions = found.high.astype(dtype), (high - low) / extent
 
     spacing = jnp.finfo(low.dtype).eps * jnp.maximum(abs(low), abs(high))
     # An infinite bound is pursued down to a single float, where every comparison is decided.
     least = jnp.where(ceiling == jnp.inf, high - inward(high, -1, 0), _LEAST_FLOATS * spacing)
     gap = jnp.where(_is_open_at_zero(low, high, is_open), zero_gap(extent), zero_gap(0 * extent))
     can_split = high - low > jnp.maximum(least, gap / _TOWARDS_ZERO)
-    blame = jnp.where(jnp.any(found.blame > 0), found.blame, shares)
+    blame = jnp.where(jnp.any(found.blame > 0), found.blame, fractions)
     # Where several axes are beyond measure, the widest goes first.
-    blame = jnp.where(found.smear <= found.blame, blame, blame * (1 + shares))
+    blame = jnp.where(found.smear <= found.blame, blame, blame * (1 + fractions))
     blame = jnp.where(can_split, blame, 0)
 
     box = Boxes(low, high, floor, ceiling, is_open, jnp.argmax(blame).astype(jnp.int32), ceiling)
     waste = box.log_volume + ceiling + log1mexp(jnp.fmin(floor - ceiling, -1e-30))
-    is_large = jnp.sum(jnp.log(shares)) > math.log(_SUSPECT_BOXES / capacity)
+    is_large = jnp.sum(jnp.log(fractions)) > math.log(_SUSPECT_BOXES / capacity)
     urgency = jnp.where(found.may_be_nan & is_large, jnp.finfo(dtype).max, waste)
     urgency = jnp.where(ceiling == jnp.inf, jnp.inf, urgency)
     return box._replace(urgency=jnp.where(jnp.any(blame > 0), urgency, -jnp.inf).astype(dtype))
@@ -216,7 +222,7 @@ def _as_box(
 
 @stage(donate=True)
 def _recorded(state: Partition, halving: _Halving, halves: Boxes) -> Partition:
-    """The lower half of each box keeps its row, and the upper gets a new one."""
+    """Store the halves. The lower half of each box keeps its row, and the upper gets a new one."""
     tree, old, capacity = state.tree, halving.rows, len(state.link_of_box)
     new = state.boxes_made + lax.iota(jnp.int32, len(old))
     is_split = halving.is_wanted & (new < capacity)

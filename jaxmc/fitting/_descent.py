@@ -27,27 +27,27 @@ from jaxmc.importance._tempering import largest_exponent, temper
 
 # Each objective is a Renyi divergence. Its gradient is -E[grad log q] under weights w^order.
 ORDERS = {"kl": 1.0, "chi2": 2.0, "bound": 500.0}
-_FIRST_SHARE, _LAST_SHARE = 0.4, 0.01  # Of the batch that the tempered weights must keep.
+_FIRST_ESS, _LAST_ESS = 0.4, 0.01  # The relative ESS that the tempered weights must keep.
 _WIDENING = 0.15
 _MAX_WIDENINGS = 200  # Beyond that, a scale would overflow.
 _ENOUGH_HITS = 128
 _RATE = 0.1
 _REACH = 0.3  # The most that a step may change a module's log-density, on average over its draws.
-_HASTE = 2.5  # Tempered weights draw a widened proposal onto one mode, so it leaves them sooner.
+_SPEED_UP = 2.5  # Tempering pulls a widened proposal onto one mode, so it is ended sooner.
 
 
 class History(NamedTuple):
-    """An entry for each step."""
+    """The progress of a fit. Each array has an entry for each step."""
 
     objective: Array
-    ess: Array  # Of the proposal's own draws.
-    missed: Array  # The share of the target that the proposal would almost never draw.
+    ess: Array  # The effective size of the proposal's own draws.
+    missed: Array  # The fraction of the target that the proposal would almost never draw.
     status: Array
 
 
 class _State(NamedTuple):
     q: Distribution
-    scout: Distribution  # The start, as wide as it had to become. It keeps every mode in sight.
+    wide: Distribution  # The start, as wide as it had to become. It keeps every mode in sight.
     is_searching: Array
     has_widened: Array
     travelled: Adjustment
@@ -65,25 +65,28 @@ def descend(
     size: int,
     progress: bool,
 ) -> tuple[Distribution, History]:
-    """The proposal after `steps` updates. They use children of the key up to `steps` + 1."""
+    """Return the proposal after `steps` updates. They use children of the key up to `steps` + 1."""
     zero = start.zero_step()
     optimizer = optimizer or Partitioned(_default_optimizer(zero, steps))
     widening = parameters.step_in("spread", start, lambda _, zeros: zeros + _WIDENING)
 
     def update(state: _State, number: Array) -> tuple[_State, History]:
         batch = _Batch.draw(subkey(key, number), target, state, widening, size)
-        share = _share_to_keep(number / steps, state.has_widened)
-        step, optimizer_state = _downhill(optimizer, state, batch, ORDERS[objective], share)
+        elapsed = jnp.minimum(jnp.where(state.has_widened, _SPEED_UP, 1) * (number / steps) ** 2, 1)
+        relative_ess = _FIRST_ESS * (_LAST_ESS / _FIRST_ESS) ** elapsed
+        step, optimizer_state = _optimizer_step(
+            optimizer, state, batch, ORDERS[objective], relative_ess
+        )
 
         # The first hit would pull the proposal onto one mode, so widen until all of them show.
         may_widen = number < _MAX_WIDENINGS
-        is_searching = state.is_searching & batch.asks_for_width & may_widen
+        is_searching = state.is_searching & batch.needs_width & may_widen
         is_lost = (batch.seen.status == Status.ZERO_WEIGHTS) & may_widen
         if progress:
             report_step("fit_proposal", number + 1, steps)
         after = _State(
             q=state.q.moved(optax.tree.where(is_searching | is_lost, widening, step)),
-            scout=state.scout.moved(optax.tree.where(is_searching, widening, zero)),
+            wide=state.wide.moved(optax.tree.where(is_searching, widening, zero)),
             is_searching=is_searching,
             has_widened=state.has_widened | is_searching,
             travelled=optax.tree.add(state.travelled, step),
@@ -93,7 +96,7 @@ def descend(
 
     first = _State(
         q=parameters.with_ties_broken(subkey(key, steps + 1), start),
-        scout=start,
+        wide=start,
         is_searching=jnp.array(True),
         has_widened=jnp.array(False),
         travelled=zero,
@@ -115,43 +118,38 @@ def _default_optimizer(zero: Adjustment, steps: int) -> optax.GradientTransforma
     return optax.partition({False: scaled, True: raw}, is_raw)
 
 
-def _share_to_keep(fraction_done: Array, has_widened: Array) -> Array:
-    elapsed = jnp.minimum(jnp.where(has_widened, _HASTE, 1) * fraction_done**2, 1)
-    return _FIRST_SHARE * (_LAST_SHARE / _FIRST_SHARE) ** elapsed
-
-
 class _Batch(NamedTuple):
-    """Draws from the proposal and then as many from the scout, weighed against the proposal."""
+    """Draws from the proposal and then as many from the widened start, and their weights."""
 
     x: Point
     log_q: Array
     log_weights: Array
     base: Array  # The log weights that make them all draws from the proposal.
     seen: Scaled  # The weights that make them draws from the target.
-    asks_for_width: Array
-    uncovered: Array  # The share of the target that has fallen outside the proposal's support.
+    needs_width: Array
+    uncovered: Array  # The fraction of the target that has fallen outside the proposal's support.
 
     @classmethod
     def draw(
         cls, key: RawKey, target: Program, state: _State, widening: Adjustment, size: int
     ) -> Self:
         x = jax.vmap(lambda p, k: impl_of(p).draw_batch(k, size))(
-            stack([state.q, state.scout]), split(key, 2)
+            stack([state.q, state.wide]), split(key, 2)
         )
         x = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), x)
-        dists = stack([state.q, state.scout, state.scout.moved(widening)])
-        log_q, log_scout, log_wider = jax.vmap(lambda p: jax.vmap(impl_of(p).log_pdf)(x))(dists)
+        dists = stack([state.q, state.wide, state.wide.moved(widening)])
+        log_q, log_wide, log_wider = jax.vmap(lambda p: jax.vmap(impl_of(p).log_pdf)(x))(dists)
         log_target = map_points("log_target", target, x)
         log_weights = difference(log_target, log_q)
-        mass = jax.nn.softmax(difference(log_target, jnp.logaddexp(log_q, log_scout)))
+        mass = jax.nn.softmax(difference(log_target, jnp.logaddexp(log_q, log_wide)))
         uncovered = jnp.sum(jnp.where((log_q == -jnp.inf) & (mass > 0), mass, 0))
-        base = jnp.where(log_q > -jnp.inf, -jax.nn.softplus(log_scout - log_q), -jnp.inf)
+        base = jnp.where(log_q > -jnp.inf, -jax.nn.softplus(log_wide - log_q), -jnp.inf)
         log_weights = jnp.where(base > -jnp.inf, log_weights, jnp.minimum(log_weights, -jnp.inf))
         hits = base + log_weights > -jnp.inf
-        gain = jnp.sum(jnp.where(hits, log_wider - log_scout, 0))
-        asks_for_width = (jnp.sum(hits) < min(_ENOUGH_HITS, size // 4)) & (gain >= 0)
+        gain = jnp.sum(jnp.where(hits, log_wider - log_wide, 0))
+        needs_width = (jnp.sum(hits) < min(_ENOUGH_HITS, size // 4)) & (gain >= 0)
         seen = scale_weights(base + log_weights)
-        return cls(x, log_q, log_weights, base, seen, asks_for_width, uncovered)
+        return cls(x, log_q, log_weights, base, seen, needs_width, uncovered)
 
     def measure(self, objective: str) -> History:
         seen, size = self.seen, len(self.log_q) // 2
@@ -160,20 +158,31 @@ class _Batch(NamedTuple):
         # Weights this large are at points that the proposal would almost never draw.
         remote = self.log_weights - log_mean(seen) > jnp.log(100 * size)
         missed = jnp.sum(jnp.where(remote, seen.weights, 0)) / jnp.sum(seen.weights)
-        value = _measure(objective, weights, peak, ok)
-        return History(value, effective_size(weights) * ok, missed + self.uncovered, seen.status)
+        probs = weights / jnp.sum(weights)
+        if objective == "kl":
+            value = jnp.where(ok, jnp.sum(special.xlogy(probs, size * probs)), jnp.log(size))
+        elif objective == "chi2":
+            value = jnp.where(ok, jnp.log(size * jnp.sum(probs**2)), jnp.log(size))
+        else:
+            value = peak
+        return History(
+            objective=value,
+            ess=effective_size(weights) * ok,
+            missed=missed + self.uncovered,
+            status=seen.status,
+        )
 
 
-def _downhill(
+def _optimizer_step(
     optimizer: Partitioned,
     state: _State,
     batch: _Batch,
     order: float,
-    share: Array,
+    relative_ess: Array,
 ) -> tuple[Adjustment, optax.OptState]:
-    """The optimiser's step and next state, for weights tempered to keep `share` of their ESS."""
+    """Return the optimiser's step and next state, for weights tempered to `relative_ess`."""
     centred, base = batch.log_weights - batch.seen.log_scale, batch.base
-    exponent = largest_exponent(centred, order, share.astype(centred.dtype), base)
+    exponent = largest_exponent(centred, order, relative_ess.astype(centred.dtype), base)
     own, tempered = jax.nn.softmax(base), jax.nn.softmax(base + temper(centred, exponent))
     wanted = jnp.where(batch.seen.status == Status.OK, tempered, own)
 
@@ -204,14 +213,14 @@ def _downhill(
     return step, optimizer_state
 
 
-def _within_reach(step: Adjustment, q: Distribution, x: Points, shares: Array) -> Adjustment:
-    """Raw arrays have no scale to clip a step by, so limit how far it moves the log-density."""
+def _within_reach(step: Adjustment, q: Distribution, x: Points, weights: Array) -> Adjustment:
+    """Limit how far a step moves the log-density, since raw arrays have no scale to clip it by."""
 
     def log_q(step: Adjustment) -> Array:
         return jax.vmap(impl_of(q.moved(step)).log_pdf)(x)
 
     change = value_and_change(log_q, q.zero_step(), step)[1]
-    size = jnp.sum(shares * jnp.abs(jnp.where(jnp.isfinite(change), change, 0)))
+    size = jnp.sum(weights * jnp.abs(jnp.where(jnp.isfinite(change), change, 0)))
     factor = jnp.minimum(_REACH / size, 1)
     return jax.tree.map(lambda each: each * factor.astype(each.dtype), step)
 
@@ -230,13 +239,3 @@ def _update(
 ) -> tuple[Adjustment, optax.OptState]:
     update = optax.with_extra_args_support(optimizer.open()).update
     return update(gradient, state, at, value=value, grad=gradient, value_fn=loss)
-
-
-def _measure(objective: str, weights: Array, peak: Array, ok: Array) -> Array:
-    if objective == "bound":
-        return peak
-    shares, size = weights / jnp.sum(weights), len(weights)
-    kl = jnp.sum(special.xlogy(shares, size * shares))
-    return jnp.where(
-        ok, kl if objective == "kl" else jnp.log(size * jnp.sum(shares**2)), jnp.log(size)
-    )

@@ -15,8 +15,8 @@ from jaxmc._core.doubt import Doubt, HasDiagnostics, flag, raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.status import Status, first_failure, missing_unless
 from jaxmc._core.tracing.partitioned import Partitioned
-from jaxmc._core.tracing.program import Program, trace_log_density
-from jaxmc._core.types import Count, LogDensity, PRNGKey, Proposal, PyTree, RawKey
+from jaxmc._core.tracing.program import trace_log_density
+from jaxmc._core.types import Count, LogDensity, PRNGKey, Proposal, PyTree
 from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._proposals.ratio import difference
@@ -24,13 +24,13 @@ from jaxmc.distributions._distribution import Distribution, impl_of
 from jaxmc.distributions._product import ProductImpl, as_distribution
 from jaxmc.distributions._wrappers import ready_to_move, unwrapped
 from jaxmc.fitting import _parameters as parameters
-from jaxmc.fitting._descent import ORDERS, History, descend
+from jaxmc.fitting._descent import ORDERS, descend
 from jaxmc.fitting._tails import with_safe_tails
 from jaxmc.importance._estimates import map_points
 
 _EDGE_BATCHES = 4
 _NEGLIGIBLE = -23.0  # A log weight this far below the largest may be cut off by a uniform's edge.
-_LAST_STEPS = 10  # That show whether the fit has converged.
+_LAST_STEPS = 10  # This many steps show whether the fit has converged.
 _MIN_FINAL_ESS = 3
 _MAX_MISSED = 0.05
 _NO_GRADIENT = (
@@ -43,7 +43,7 @@ class FitResult(HasDiagnostics):
     """A fitted proposal.
 
     Attributes:
-        proposal: of the same kind as the one that was passed in.
+        proposal: a distribution of the same kind as the one that was passed in.
         history: the objective's estimate at each step: log(1 + chi-squared), KL, or log M. The
             first two cannot exceed the log of the batch size.
         status: compare with `Status`.
@@ -101,7 +101,7 @@ def fit_proposal(
         num_steps: the number of updates.
         batch_size: draws per update from the current proposal; as many again come from the start.
         throw: on failure, raise `SamplingError` (eager) or make the parameters NaN (traced).
-        progress: show a tqdm bar.
+        progress: show a tqdm progress bar.
 
     Returns:
         A `FitResult`.
@@ -176,7 +176,13 @@ def _fit_proposal(
     q, history = descend(
         key, target, q, optimizer, objective=objective, steps=steps, size=size, progress=progress
     )
-    status, has_variance = _status_of(history), jnp.array(True)
+    status = first_failure(
+        (jnp.any(history.status == Status.NAN_DENSITY), Status.NAN_DENSITY),
+        (history.status[-1] != Status.OK, history.status[-1]),
+        (jnp.max(history.ess[-_LAST_STEPS:]) < _MIN_FINAL_ESS, Status.NOT_CONVERGED),
+        (jnp.mean(history.missed[-_LAST_STEPS:]) > _MAX_MISSED, Status.NOT_CONVERGED),
+    )
+    has_variance = jnp.array(True)
     if is_tunable:
         # KL asks for the target's moments, which a wider proposal would not have.
         may_widen = objective != "kl" and parameters.has_entry("spread", q)
@@ -184,27 +190,12 @@ def _fit_proposal(
             subkey(key, steps + 2), target, q, max(size // 4, 64), may_widen=may_widen
         )
     if has_edges:
-        q = _with_close_edges(subkey(key, steps), target, q, _EDGE_BATCHES * size)
+        impl = impl_of(q)
+        x = impl.draw_batch(subkey(key, steps), _EDGE_BATCHES * size)
+        log_weights = map_points("log_target", lambda x: difference(target(x), impl.log_pdf(x)), x)
+        q = parameters.tightened(q, x, log_weights > jnp.max(log_weights) + _NEGLIGIBLE)
 
     doubt = flag((status == Status.OK) & ~has_variance, Doubt.HEAVY_TAIL)
     fitted = missing_unless(status == Status.OK, q) if throw else q
-    return refuse_gradient(
-        FitResult(fitted, history.objective, status, doubt), inputs, _NO_GRADIENT
-    )
-
-
-def _status_of(history: History) -> Array:
-    return first_failure(
-        (jnp.any(history.status == Status.NAN_DENSITY), Status.NAN_DENSITY),
-        (history.status[-1] != Status.OK, history.status[-1]),
-        (jnp.max(history.ess[-_LAST_STEPS:]) < _MIN_FINAL_ESS, Status.NOT_CONVERGED),
-        (jnp.mean(history.missed[-_LAST_STEPS:]) > _MAX_MISSED, Status.NOT_CONVERGED),
-    )
-
-
-def _with_close_edges(key: RawKey, target: Program, q: Distribution, size: int) -> Distribution:
-    x = impl_of(q).draw_batch(key, size)
-    log_weights = map_points(
-        "log_target", lambda x: difference(target(x), impl_of(q).log_pdf(x)), x
-    )
-    return parameters.tightened(q, x, log_weights > jnp.max(log_weights) + _NEGLIGIBLE)
+    result = FitResult(proposal=fitted, history=history.objective, status=status, doubt=doubt)
+    return refuse_gradient(result, inputs, _NO_GRADIENT)

@@ -32,10 +32,10 @@ from jaxmc.fitting._laplace_distribution import (
 
 _MAX_ROUNDS = 20
 _STEPS_PER_ROUND = 40
-_DISTANCE_TOLERANCE = 0.02  # From the mode, in standard deviations.
+_DISTANCE_TOLERANCE = 0.02  # The distance from the mode, in standard deviations.
 # A difference of gradients takes the trial step over which the second difference of the
-# log-density is nearest to `_BEND`. That is a tenth of a standard deviation, whatever the units.
-_TRIAL_STEPS, _BEND = 0.1 * 4.0 ** np.arange(-10, 7), 0.01
+# log-density is nearest to the value below. That is a tenth of a standard deviation in any units.
+_TRIAL_STEPS, _SECOND_DIFFERENCE = 0.1 * 4.0 ** np.arange(-10, 7), 0.01
 _NO_GRADIENT = (
     "laplace_proposal cannot be differentiated. An importance sampling estimate is right for any "
     "fixed proposal, so wrap it: jax.lax.stop_gradient(jaxmc.laplace_proposal(...))."
@@ -65,7 +65,7 @@ def laplace_proposal(
         throw: if there is no mode, raise `SamplingError` in an eager call.
 
     Returns:
-        A distribution that also has `loc` (the mode), `cov` (the scale matrix), `df` and `status`.
+        A `LaplaceProposal`: a distribution that also has `loc` (the mode), `cov` and `df`.
 
     Raises:
         SamplingError: if the target rises for ever, is flat or kinked at the top, or peaks on a
@@ -127,15 +127,15 @@ def _student_at_mode(program: Program, x0: Point, df: Array) -> tuple[Multivaria
     start, unravel = ravel_pytree(lax.stop_gradient(x0))
     frozen = lax.stop_gradient(program)
 
-    def height(x: Array) -> Array:
+    def objective(x: Array) -> Array:
         return frozen(unravel(x))
 
-    valid_start = jnp.isfinite(height(start))
+    valid_start = jnp.isfinite(objective(start))
     with jax.default_matmul_precision("highest"):
         first = _Fit(start, jnp.eye(len(start), dtype=start.dtype), jnp.array(False), jnp.int32(0))
         fit = staged_while(
             lambda fit: ~fit.found & (fit.rounds < _MAX_ROUNDS) & valid_start,
-            lambda fit: _improve(height, fit),
+            lambda fit: _improve(objective, fit),
             first,
         )
         # QR gives the Cholesky factor of axes @ axes.T without squaring its condition number.
@@ -147,53 +147,56 @@ def _student_at_mode(program: Program, x0: Point, df: Array) -> tuple[Multivaria
     return flat._replace(scale_tril=factor), status
 
 
-def _improve(height: Callable[[Array], Array], fit: _Fit) -> _Fit:
-    """Climb in the current axes, then fit the axes to the curvature where the climb ended."""
-    at = jax.vmap(jax.vmap(jax.value_and_grad(lambda z: height(fit.x + fit.axes @ z))))
+def _improve(objective: Callable[[Array], Array], fit: _Fit) -> _Fit:
+    """Maximise in the current axes, then fit the axes to the curvature where the search ended."""
+    at = jax.vmap(jax.vmap(jax.value_and_grad(lambda z: objective(fit.x + fit.axes @ z))))
     origin = np.zeros((1, len(fit.x)), fit.x.dtype)
-    z, top = maximize(stage(lambda z: at(z), optimize=False), origin, _STEPS_PER_ROUND)
-    return stage(lambda: _refitted(height, fit, fit.x + fit.axes @ z[0], top[0]), optimize=False)()
+    z, maximum = maximize(stage(lambda z: at(z), optimize=False), origin, _STEPS_PER_ROUND)
+    return stage(
+        lambda: _refitted(objective, fit, fit.x + fit.axes @ z[0], maximum[0]), optimize=False
+    )()
 
 
-def _refitted(height: Callable[[Array], Array], fit: _Fit, x: Array, top: Array) -> _Fit:
+def _refitted(objective: Callable[[Array], Array], fit: _Fit, x: Array, maximum: Array) -> _Fit:
     origin = jnp.zeros_like(x)
-    slope, hessian = _slope_and_hessian(lambda z: height(x + fit.axes @ z), origin)
+    gradient, hessian = _gradient_and_hessian(lambda z: objective(x + fit.axes @ z), origin)
     change, eigenvalues = _whiten(-hessian)
-    axes, newton = fit.axes @ change, change.T @ slope
+    axes, newton = fit.axes @ change, change.T @ gradient
 
     # Rounding in the value or in x limits how close any search can come.
     eps = float(jnp.finfo(x.dtype).eps)
-    noise = 16 * eps * jnp.abs(top)
+    noise = 16 * eps * jnp.abs(maximum)
     resolution = jnp.sum(jnp.abs(jnp.linalg.solve(axes, jnp.diag(eps * jnp.abs(x)))))
     distance = jnp.linalg.norm(newton)
     near = distance <= jnp.minimum(_DISTANCE_TOLERANCE + jnp.sqrt(noise) + resolution, 3)
     x = jnp.where(near, x + axes @ newton, x)
 
-    # A slope that levels off for ever has a vanishing Newton step too. A mode has lower ground on
-    # every side, the way that the search was heading included.
+    # A function that levels off for ever has a vanishing Newton step too. A mode has lower values
+    # on every side, the way that the search was heading included.
     heading = axes @ (newton / jnp.maximum(distance, 1e-30) + (distance == 0))
-    probes = jnp.concatenate([axes.T, -axes.T, heading[None], -heading[None]]) * jnp.sqrt(
-        1 + 8 * noise
-    )
-    drops = top - lax.map(lambda step: height(x + step), probes, batch_size=64)
+    directions = jnp.concatenate([axes.T, -axes.T, heading[None], -heading[None]])
+    probes = directions * jnp.sqrt(1 + 8 * noise)
+    drops = maximum - lax.map(lambda step: objective(x + step), probes, batch_size=64)
     encircled = jnp.all(jnp.nan_to_num(drops, nan=jnp.inf) > 0.01)
     # In axes that already fitted the curvature, a true direction stands well clear of rounding.
-    found = near & encircled & (jnp.min(eigenvalues) > 1e-3) & jnp.isfinite(top)
-    return _Fit(x, axes.astype(x.dtype), found, fit.rounds + 1)
+    found = near & encircled & (jnp.min(eigenvalues) > 1e-3) & jnp.isfinite(maximum)
+    return _Fit(x=x, axes=axes.astype(x.dtype), found=found, rounds=fit.rounds + 1)
 
 
-def _slope_and_hessian(height: Callable[[Array], Array], origin: Array) -> tuple[Array, Array]:
-    """By autodiff, or by differences of gradients if the function allows only reverse mode."""
-    gradient, axes = jax.grad(height), jnp.eye(len(origin), dtype=origin.dtype)
-    if not uses(Program.trace("log_target", height, origin).jaxpr, ("custom_vjp_call",)):
-        slope, along = jax.linearize(gradient, origin)
-        return slope, jax.vmap(along)(axes)
-    top, lengths = height(origin), jnp.asarray(_TRIAL_STEPS, origin.dtype)
+def _gradient_and_hessian(
+    objective: Callable[[Array], Array], origin: Array
+) -> tuple[Array, Array]:
+    """Differentiate by autodiff, or by differences of gradients if only reverse mode works."""
+    gradient, axes = jax.grad(objective), jnp.eye(len(origin), dtype=origin.dtype)
+    if not uses(Program.trace("log_target", objective, origin).jaxpr, ("custom_vjp_call",)):
+        at_origin, along = jax.linearize(gradient, origin)
+        return at_origin, jax.vmap(along)(axes)
+    maximum, lengths = objective(origin), jnp.asarray(_TRIAL_STEPS, origin.dtype)
 
     def difference(axis: Array) -> Array:
         steps = jnp.concatenate([lengths, -lengths])[:, None] * axis[None]
-        bends = jnp.abs(2 * top - jnp.sum(jax.vmap(height)(steps).reshape(2, -1), axis=0))
-        wanted = _BEND + 64 * jnp.finfo(top.dtype).eps * jnp.abs(top)
+        bends = jnp.abs(2 * maximum - jnp.sum(jax.vmap(objective)(steps).reshape(2, -1), axis=0))
+        wanted = _SECOND_DIFFERENCE + 64 * jnp.finfo(maximum.dtype).eps * jnp.abs(maximum)
         misfits = jnp.nan_to_num(jnp.abs(jnp.log(bends / wanted)), nan=jnp.inf, posinf=jnp.inf)
         length = lengths[jnp.argmin(misfits)]
         ahead, behind = jax.vmap(gradient)(jnp.stack([length * axis, -length * axis]))
@@ -203,7 +206,7 @@ def _slope_and_hessian(height: Callable[[Array], Array], origin: Array) -> tuple
 
 
 def _whiten(curvature: Array) -> tuple[Array, Array]:
-    """Axes in which `curvature` is the identity, and its eigenvalues with a unit diagonal.
+    """Find axes in which `curvature` is the identity, and its eigenvalues with a unit diagonal.
 
     Negative or vanishing directions get usable axes too, so that the search can go on.
     """

@@ -25,7 +25,7 @@ class LaplaceProposal(BuiltIn, HasStatus):
     """A multivariate Student t over a pytree, which `laplace_proposal` returns.
 
     With `support=`, the t is on the unconstrained scale, and so are `flat` and `cov`. Draws and
-    densities are always in the user's own coordinates.
+    densities are always in the user's own coordinates. If the fit failed, `status` says how.
 
     Attributes:
         flat: the `MultivariateStudentT` over the leaves, flattened in JAX's order.

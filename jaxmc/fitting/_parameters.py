@@ -23,7 +23,7 @@ Adjustment: TypeAlias = dict[str, PyTree]
 
 
 def step_in(name: str, q: Distribution, size: Callable[[int, Array], Array]) -> Adjustment:
-    """A step that is `size(number, zeros)` in each entry called `name`, and zero elsewhere."""
+    """Make a step that is `size(number, zeros)` in each entry called `name`, and zero elsewhere."""
     entries, structure = jax.tree.flatten_with_path(q.zero_step())
     values = [size(i, x) if _is_under(name, path) else x for i, (path, x) in enumerate(entries)]
     return jax.tree.unflatten(structure, values)
@@ -43,7 +43,7 @@ def has_entry(name: str, q: Distribution) -> bool:
 
 
 def entries_under(name: str, step: Adjustment) -> PyTree:
-    """For each array of a step, whether it is in an entry called `name`."""
+    """Return, for each array of a step, whether it is in an entry called `name`."""
     return jax.tree.map_with_path(lambda path, _: _is_under(name, path), step)
 
 

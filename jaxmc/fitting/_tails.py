@@ -1,7 +1,7 @@
 """The last step of a fit: widen a proposal whose tails are too light for the weights' variance.
 
-Descent sees only what a proposal draws, and so not the rare, huge weights beyond its reach. Draws
-from widened copies of it do see them.
+Gradient descent sees only what a proposal draws, and so not the rare, huge weights beyond its
+reach. Draws from widened copies of it do see them.
 """
 
 import jax
@@ -22,18 +22,18 @@ from jaxmc.importance._estimates import map_points
 
 _COPIES = 32
 _OWN_COPIES = 8  # These are not widened: they measure the cost of widening.
-_LOG_REACH = 6.0  # Of the widest copy's scales, over the proposal's.
+_LOG_REACH = 6.0  # The log of the ratio of the widest copy's scales to the proposal's.
 _LOG_WIDEST, _CANDIDATES = 3.0, 61
 _LOG_MARGIN = 0.1  # The first amount that suffices leaves a variance that only just exists.
 _LOG_AFFORDABLE = 2.0  # Widening may cost this much of the log of the effective sample size.
 _LOG_HIDDEN = 1.0  # How far the second moment in the tails may exceed that of the own draws.
-_LOG_NEGLIGIBLE = -14.0  # A share of the target's mass whose loss no estimate would show.
+_LOG_NEGLIGIBLE = -14.0  # No estimate would show the loss of this fraction of the target's mass.
 
 
 def with_safe_tails(
     key: RawKey, target: Program, q: Distribution, size: int, *, may_widen: bool
 ) -> tuple[Distribution, Array]:
-    """`q`, widened just enough for the weights to have a variance, and whether they then have one.
+    """Widen `q` just enough for the weights to have a variance, and say whether they then do.
 
     Where that would cost too much, as for a target with heavier tails than the family has, it is
     enough that they have one over all but a negligible part of the target. It takes `_COPIES` times
@@ -53,7 +53,7 @@ def with_safe_tails(
     matters = log_mass > jnp.max(log_mass[:_OWN_COPIES]) + _LOG_NEGLIGIBLE
 
     def log_squares(step: Adjustment) -> Array:
-        """Terms whose mean over any copy is the second moment of the weights after `step`."""
+        """Return terms whose mean over any copy is the weights' second moment after `step`."""
         log_q = jax.vmap(impl_of(q.moved(step)).log_pdf)(x)
         logs = log_mass + (log_target - log_q).reshape(_COPIES, size)
         return jnp.where(jnp.isfinite(logs), logs, -jnp.inf)
@@ -71,20 +71,23 @@ def with_safe_tails(
     own, everywhere, near = lax.map(second_moments, amounts).T
     affordable = own < own[0] + _LOG_AFFORDABLE
     whole, partial = (affordable & (moment < own + _LOG_HIDDEN) for moment in (everywhere, near))
-    # The first that suffices; with none, the first of all, which changes nothing.
+    # Take the first amount that suffices. If none does, the first of all changes nothing.
     chosen = jnp.argmax(jnp.where(jnp.any(whole), whole, partial))
     widened = q.moved(optax.tree.scale(amounts[chosen] + _LOG_MARGIN, direction))
     return optax.tree.where(chosen > 0, widened, q), partial[chosen]
 
 
 def _widened_draws(key: RawKey, q: Distribution, number: Array, size: int) -> tuple[Points, Array]:
-    """Draws and their log-densities. Only a few scales grow, as a tail is light in a few."""
+    """Draw from a widened copy, with log-densities. Some copies widen only a few of the scales.
+
+    A tail is usually too light in only a few.
+    """
     reach = _LOG_REACH * jnp.maximum(number + 1 - _OWN_COPIES, 0) / (_COPIES - _OWN_COPIES)
-    share = jnp.where(number % 2 == 0, 1, 0.25)
+    fraction = jnp.where(number % 2 == 0, 1, 0.25)
 
     def growth(entry: int, zeros: Array) -> Array:
         u = uniforms(subkey(key, entry + 1), zeros.size, zeros.dtype).reshape(zeros.shape)
-        return jnp.where(u < share, reach, 0).astype(zeros.dtype)
+        return jnp.where(u < fraction, reach, 0).astype(zeros.dtype)
 
     copy = q.moved(parameters.step_in("spread", q, growth))
     x = impl_of(copy).draw_batch(subkey(key, 0), size)
@@ -92,8 +95,8 @@ def _widened_draws(key: RawKey, q: Distribution, number: Array, size: int) -> tu
 
 
 def _widening_towards(q: Distribution, point: Point) -> Adjustment:
-    """A step of at most 1 in the scales, in proportion to how far each keeps `point` out."""
-    slopes = jax.grad(lambda step: impl_of(q.moved(step)).log_pdf(point))(q.zero_step())
-    leaves = [jnp.maximum(jnp.nan_to_num(leaf), 0) for leaf in jax.tree.leaves(slopes)]
-    blame = parameters.step_in("spread", q, lambda entry, _: leaves[entry])
-    return optax.tree.scale(1 / jnp.maximum(optax.tree.max(blame), 1e-30), blame)
+    """Make a step of at most 1 in the scales, in proportion to how far each keeps `point` out."""
+    gradient = jax.grad(lambda step: impl_of(q.moved(step)).log_pdf(point))(q.zero_step())
+    leaves = [jnp.maximum(jnp.nan_to_num(leaf), 0) for leaf in jax.tree.leaves(gradient)]
+    widening = parameters.step_in("spread", q, lambda entry, _: leaves[entry])
+    return optax.tree.scale(1 / jnp.maximum(optax.tree.max(widening), 1e-30), widening)

@@ -16,7 +16,7 @@ from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.status import HasStatus, Status, first_failure, missing_unless
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
-from jaxmc._core.types import Count, Integrand, Numbers, PRNGKey, RawKey
+from jaxmc._core.types import Count, Integrand, Numbers, PRNGKey, PyTree, RawKey
 from jaxmc._kernels.backend import batch_capacity, next_power_of_two
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._kernels.reductions import checked_peak, top_entries
@@ -34,10 +34,10 @@ from jaxmc.qmc._sobol import MAX_DIM, sobol_points
 
 _ROUNDS = 8
 _POINTS_PER_BIN = 16
-_UNIFORM_SHARE = 0.01  # Of each axis, so that no region is starved for having looked empty.
-# This share of the draws is uniform over the box. A peak that the grid has lost on every axis at
+_UNIFORM_FRACTION = 0.01  # Each axis keeps this much even, lest a region that seemed empty starve.
+# This fraction of the draws is uniform over the box. A peak that the grid has lost on every axis at
 # once is then still reached. It is a power of two, so that Sobol points divide evenly.
-_DEFENSIVE_SHARE = 1 / 16
+_DEFENSIVE_FRACTION = 1 / 16
 # A round's squared weights are tempered until this many points count, and its sums are smoothed
 # over `_SMOOTHING` / sqrt(points) of each axis. Less of either loses peaks, and more is slower to
 # sharpen.
@@ -54,14 +54,15 @@ class _Remote(NamedTuple):
     The points are in order of falling weight, and each stands for the region around it.
     """
 
-    shares: Array  # Of the integral.
-    chances: Array  # That one draw falls there.
+    masses: Array  # The fraction of the integral that they hold.
+    chances: Array  # The probability that one draw falls there.
 
 
 class VegasGrid(BuiltIn, HasStatus):
-    """Independent coordinates, each uniform within equally likely bins. `vegas_proposal` makes one.
+    """Independent coordinates, each uniform within equally likely bins.
 
-    If the grid starves some part of the box, a sixteenth of the draws are uniform over all of it.
+    `vegas_proposal` returns one, and `status` says whether that failed. If the grid starves some
+    part of the box, a sixteenth of the draws are uniform over all of it.
 
     Attributes:
         box: the `Uniform` over the whole domain.
@@ -101,13 +102,13 @@ class VegasGridImpl(DistributionImpl):
         return jax.vmap(self.point_from_uniform)(u.reshape(count, -1))
 
     def _bins(self, index: Array) -> tuple[Array, Array]:
-        """The left edge and width of one bin of each coordinate."""
+        """Return the left edge and width of one bin of each coordinate."""
         flat = index + lax.iota(jnp.int32, len(index)) * self.edges.shape[1]
         left = take(self.edges.ravel(), flat)
         return left, take(self.edges.ravel(), flat + 1) - left
 
     def _locate(self, x: Array) -> tuple[Array, Array]:
-        """Each coordinate as a fraction of the box, and its bin."""
+        """Return each coordinate as a fraction of the box, and its bin."""
         fraction = self.box.point_cdf(x).ravel()
         index = jnp.zeros(len(fraction), jnp.int32)
         for bit in reversed(range((self.edges.shape[1] - 2).bit_length())):
@@ -115,7 +116,7 @@ class VegasGridImpl(DistributionImpl):
         return fraction, index
 
     def place(self, u: Array) -> tuple[Array, Array, Array]:
-        """The point for `u`, with each coordinate's bin and that bin's width."""
+        """Return the point for `u`, with each coordinate's bin and that bin's width."""
         position = u.ravel() * (self.edges.shape[1] - 1)
         index = jnp.clip(position.astype(jnp.int32), 0, self.edges.shape[1] - 2)
         left, width = self._bins(index)
@@ -130,11 +131,11 @@ class VegasGridImpl(DistributionImpl):
         )
 
     def point_from_uniform(self, u: Array) -> Array:
-        u, share = u.astype(self.edges.dtype), lax.stop_gradient(self.defensive_share)
+        u, defensive = u.astype(self.edges.dtype), lax.stop_gradient(self.defensive_share)
         # The first uniform chooses the part, and is then stretched back over the unit interval.
-        is_uniform = u[0] < share
+        is_uniform = u[0] < defensive
         first = below_one(
-            jnp.where(is_uniform, u[0] / _DEFENSIVE_SHARE, (u[0] - share) / (1 - share))
+            jnp.where(is_uniform, u[0] / _DEFENSIVE_FRACTION, (u[0] - defensive) / (1 - defensive))
         )
         u = jnp.where(lax.iota(jnp.int32, len(u)) == 0, first, u)
         return jnp.where(is_uniform, self.box.point_from_uniform(u), self._from_grid(u))
@@ -156,16 +157,16 @@ class VegasGridImpl(DistributionImpl):
 
     def log_pdf(self, x: Array) -> Array:
         widths = self._bins(self._locate(x)[1])[1] * (self.edges.shape[1] - 1)
-        log_ratio, share = -jnp.sum(jnp.log(widths)), lax.stop_gradient(self.defensive_share)
-        log_ratio = jnp.logaddexp(log_ratio + jnp.log1p(-share), jnp.log(share))
+        log_ratio, defensive = -jnp.sum(jnp.log(widths)), lax.stop_gradient(self.defensive_share)
+        log_ratio = jnp.logaddexp(log_ratio + jnp.log1p(-defensive), jnp.log(defensive))
         return self.box.log_pdf(x) + log_ratio
 
     def missed_fraction(self, count: Array) -> Array | None:
-        """From the largest share in which fewer than `_FEW_HITS` of `count` draws are expected."""
+        """Scale up the most mass in which fewer than `_FEW_HITS` of `count` draws are expected."""
         if self.remote is None:
             return None
-        shares, chances = lax.stop_gradient(self.remote)
-        return _UNSEEN * jnp.max(jnp.where(count * chances < _FEW_HITS, shares, 0))
+        masses, chances = lax.stop_gradient(self.remote)
+        return _UNSEEN * jnp.max(jnp.where(count * chances < _FEW_HITS, masses, 0))
 
 
 def vegas_proposal(
@@ -189,12 +190,12 @@ def vegas_proposal(
         key: a JAX key.
         f: a function of one point.
         lower: the box's lowest corner.
-        upper: its highest. Both must be finite.
+        upper: its highest corner. Both must be finite.
         num_samples: the most evaluations to spend.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
 
     Returns:
-        A distribution that also has `edges`, the bins as fractions of the box, and `status`.
+        A `VegasGrid`: a distribution that also has `edges`, the bins as fractions of the box.
 
     Raises:
         SamplingError: if `f` is not finite.
@@ -216,8 +217,8 @@ class _Round(NamedTuple):
     """What one round of the adaptation saw. Its weights take the volume of the box to be 1."""
 
     edges: Array
-    points: Array  # Those of greatest weight.
-    log_values: Array  # Of the length of f there.
+    points: Array  # The points of greatest weight.
+    log_values: Array  # The log of the length of f at those points.
     log_integral: Array
 
 
@@ -251,8 +252,8 @@ def _vegas_proposal(key: PRNGKey, f: Partitioned, box: Uniform, *, count: int) -
     def adapt(state: _State) -> _State:
         number, grid = state.number, VegasGridImpl(frozen_box, state.edges)
 
-        def one_batch(batch: Array) -> tuple[Array, ...]:
-            """Each bin's share of the tempered squares of the weights, and the heaviest points."""
+        def one_batch(batch: Array) -> PyTree:
+            """Sum the tempered squares of the weights by bin, and keep the heaviest points."""
             own = subkey(key, number * batches + batch)
             if dim <= MAX_DIM:
                 u = sobol_points(own, jnp.uint32(0), size, dim, dtype)
@@ -271,16 +272,16 @@ def _vegas_proposal(key: PRNGKey, f: Partitioned, box: Uniform, *, count: int) -
             sums = jax.vmap(lambda i: sums_by_label(squares, i, bins), 1)(index)
             heaviest = take((logs, x, log_values), top_entries(logs, kept)[1])
             log_mean = jnp.log(jnp.mean(weights)) + peak
-            return peak, sums, jnp.nan_to_num(effective_size(squares)), log_mean, *heaviest
+            return peak, sums, jnp.nan_to_num(effective_size(squares)), log_mean, heaviest
 
         numbers = lax.iota(jnp.int32, batches)
         _, stacked = staged_scan(lambda _, number: (None, one_batch(number)), None, numbers)
-        peaks, sums, sizes, log_means, *heaviest = stacked
+        peaks, sums, sizes, log_means, heaviest = stacked
         peak = checked_peak(peaks)
         sums = jnp.sum(sums, axis=0)
-        logs, *rest = (lax.collapse(leaf, 0, 2) for leaf in heaviest)
+        logs, points, log_values = (lax.collapse(leaf, 0, 2) for leaf in heaviest)
         log_integral = jax.nn.logsumexp(log_means) - math.log(batches)
-        points, log_values = take(rest, top_entries(logs, kept)[1])
+        points, log_values = take((points, log_values), top_entries(logs, kept)[1])
         seen = _Round(grid.edges, points, log_values, log_integral)
 
         is_last = number == _ROUNDS - 1
@@ -298,8 +299,8 @@ def _vegas_proposal(key: PRNGKey, f: Partitioned, box: Uniform, *, count: int) -
     last = staged_while(lambda state: state.number < _ROUNDS, adapt, first)
     least_density = 1 / jnp.prod(bins * jnp.max(jnp.diff(last.edges), axis=1))
     # With one axis, its own uniform fraction already reaches everywhere.
-    is_needed = (least_density < _DEFENSIVE_SHARE) & (dim > 1)
-    defensive = jnp.where(is_needed, _DEFENSIVE_SHARE, 0).astype(dtype)
+    is_needed = (least_density < _DEFENSIVE_FRACTION) & (dim > 1)
+    defensive = jnp.where(is_needed, _DEFENSIVE_FRACTION, 0).astype(dtype)
     grid = VegasGridImpl(frozen_box, last.edges, defensive)
     return VegasGrid(
         box=box,
@@ -312,7 +313,7 @@ def _vegas_proposal(key: PRNGKey, f: Partitioned, box: Uniform, *, count: int) -
 
 @stage(optimize=False)
 def _remote_points(grid: VegasGridImpl, rounds: _Round, *, count: int) -> _Remote:
-    """`VegasGrid._remote`, from rounds of `count` points each."""
+    """Find the mass that the final grid seldom reaches, from rounds of `count` points each."""
     points, log_values = lax.collapse(rounds.points, 0, 2), rounds.log_values.ravel()
 
     def log_density(grid: VegasGridImpl) -> Array:
@@ -328,12 +329,12 @@ def _remote_points(grid: VegasGridImpl, rounds: _Round, *, count: int) -> _Remot
     log_total = jnp.logaddexp(rounds.log_integral[-1], jax.nn.logsumexp(log_masses))
     terms = jnp.exp(log_masses - log_total), jnp.exp(final + log_volumes)
     order = jnp.argsort(-log_weights)
-    shares, chances = (jnp.cumsum(jnp.where(is_remote, x, 0)[order]) for x in terms)
-    return _Remote(shares, chances)
+    masses, chances = (jnp.cumsum(jnp.where(is_remote, x, 0)[order]) for x in terms)
+    return _Remote(masses, chances)
 
 
 def _refine(edges: Array, squares: Array, size: Array, is_last: Array) -> Array:
-    """New edges that share out the root of each bin's sum of squares equally.
+    """Return new edges that divide the roots of the bins' sums of squares equally.
 
     `size` is the effective number of points behind the sums.
     """
@@ -345,14 +346,14 @@ def _refine(edges: Array, squares: Array, size: Array, is_last: Array) -> Array:
     mass = mass / jnp.sum(mass)
     # Until the last round, keep part of the old grid: early sums rest on a few lucky points.
     mass = jnp.where(is_last, 0.8 * mass + 0.2 / len(mass), 0.6 * mass + 0.4 / len(mass))
-    mass = (1 - _UNIFORM_SHARE) * mass + _UNIFORM_SHARE * jnp.diff(edges)
+    mass = (1 - _UNIFORM_FRACTION) * mass + _UNIFORM_FRACTION * jnp.diff(edges)
     cumulative = jnp.pad(lax.cummax(jnp.cumsum(mass)), (1, 0))
     levels = jnp.linspace(0, 1, len(edges), dtype=edges.dtype)
     return jnp.interp(levels, cumulative / cumulative[-1], edges)
 
 
 def _between_floats(edges: Array, low: Array, high: Array) -> Array:
-    """Edges that a draw cannot round across, and would then be weighed by another bin's density.
+    """Move the edges so that no draw rounds across one, to be weighed by another bin's density.
 
     Far from zero, floats are coarser than fractions of the box, and each edge moves to halfway
     between two. Near zero that cannot be written down, so bins stay too wide for it to matter.

@@ -25,15 +25,15 @@ from jaxmc.gaussian._proposal import LogRatios, smoothly_drawn
 from jaxmc.gaussian._region import NO_LIMIT, Chain, Region, pivots_of, standard_limits
 from jaxmc.gaussian._tilt import Anchor
 
-_NO_VARIANCE = 64  # In epsilons of a row's own variance. Less than this is taken to be rounding.
-_UNSHIFTED = 0.2  # The share of the points that are not shifted, which bounds their weights.
-_FARTHEST = 30.0  # In standard deviations. A limit beyond it is given the share of one there.
+_NO_VARIANCE = 64  # Less than this many epsilons of a row's own variance is only rounding.
+_UNSHIFTED = 0.2  # The fraction of the points that are not shifted, which bounds their weights.
+_FARTHEST = 30.0  # A limit beyond this many deviations gets as many points as one there.
 
 
 class Rows(NamedTuple):
-    """Row i holds if start <= earlier @ z + own * z[link] <= start + width. Sorted by link."""
+    """Row i holds if start <= earlier @ z + own * z[link] <= start + width, in order of link."""
 
-    earlier: Array  # (rows, links)
+    earlier: Array  # A matrix of shape (rows, links).
     own: Array
     link: Array
     start: Array
@@ -50,7 +50,7 @@ class Factorisation(NamedTuple):
 
 
 def variances_of(region: Region, cov: Array) -> tuple[Array, Array]:
-    """The variance of each row, and whether it is more than rounding."""
+    """Return the variance of each row, and whether it is more than rounding."""
     if region.matrix is None:
         return jnp.diagonal(cov), jnp.diagonal(cov) != 0
     variances, sizes = _quadratic_forms(region.matrix, cov)
@@ -58,12 +58,12 @@ def variances_of(region: Region, cov: Array) -> tuple[Array, Array]:
 
 
 def _quadratic_forms(rows: Array, cov: Array) -> tuple[Array, Array]:
-    """The variance of each row, and the sum of the sizes of its terms."""
+    """Return the variance of each row, and the sum of the sizes of its terms."""
     return jnp.sum(rows @ cov * rows, axis=1), jnp.sum(abs(rows) @ abs(cov) * abs(rows), axis=1)
 
 
 def factorise(region: Region, cov: Array) -> Factorisation:
-    """Differentiable, with the pivots held fixed. It is NaN if `cov` has a negative eigenvalue."""
+    """Factor the rows, differentiably for fixed pivots. A negative eigenvalue gives NaN."""
     correlation, start, width, unit, is_empty = _standardised(region, cov)
     count, least = min(len(start), len(cov)), _NO_VARIANCE * float(jnp.finfo(cov.dtype).eps)
     fixed = lax.stop_gradient((correlation, start, width))
@@ -76,7 +76,7 @@ def factorise(region: Region, cov: Array) -> Factorisation:
 def _neglected(
     region: Region, cov: Array, correlation: Array, unit: Array, pivots: Array, is_used: Array
 ) -> Array:
-    """The total standard deviation that the rows have beside the pivots, beyond any rounding.
+    """Total the standard deviations that the rows have beside the pivots, beyond any rounding.
 
     The correlations cannot tell a small angle between rows from none, but `matrix` itself can.
     """
@@ -87,9 +87,8 @@ def _neglected(
     triangle = _pivot_factor(correlation, pivots, is_used)
     residuals = rows
     for _ in range(2):  # The second pass takes out the rounding error of the first.
-        residuals -= (
-            jax.scipy.linalg.cho_solve((triangle, True), basis @ cov @ residuals.T).T @ basis
-        )
+        regression = jax.scipy.linalg.cho_solve((triangle, True), basis @ cov @ residuals.T)
+        residuals -= regression.T @ basis
     eps = jnp.finfo(cov.dtype).eps
     variances, sizes = _quadratic_forms(residuals, cov)
     noise = 4 * eps * sizes + (_NO_VARIANCE * eps) ** 2 * _quadratic_forms(rows, cov)[1]
@@ -97,7 +96,7 @@ def _neglected(
 
 
 def _pivot_factor(correlation: Array, pivots: Array, is_used: Array) -> Array:
-    """The Cholesky factor of the pivots' correlations, with the identity for unused links."""
+    """Factor the pivots' correlations by Cholesky, with the identity for unused links."""
     identity = jnp.eye(len(pivots), dtype=correlation.dtype)
     block = jnp.where(is_used[:, None] & is_used[None], correlation[pivots][:, pivots], identity)
     return jnp.linalg.cholesky(block)  # type: ignore[no-any-return]
@@ -105,17 +104,14 @@ def _pivot_factor(correlation: Array, pivots: Array, is_used: Array) -> Array:
 
 @stage
 def _standardised(region: Region, cov: Array) -> tuple[Array, Array, Array, Array, Array]:
-    """The correlations, starts, widths and units; and whether a constant row misses its limits."""
+    """Return the correlations, the `standard_limits`, and whether a constant row is violated."""
     gram, mean = region.image(region.image(cov).T), region.image(region.normal.loc)
     variances, varies = variances_of(region, cov)
     is_empty = jnp.any(~varies & ((mean < region.lower) | (mean > region.upper)))
-    lower, upper = (
-        jnp.where(varies, region.lower, -jnp.inf),
-        jnp.where(varies, region.upper, jnp.inf),
-    )
-    start, width, unit = standard_limits(
-        mean, jnp.sqrt(jnp.where(varies, variances, 1)), lower, upper
-    )
+    lower = jnp.where(varies, region.lower, -jnp.inf)
+    upper = jnp.where(varies, region.upper, jnp.inf)
+    spread = jnp.sqrt(jnp.where(varies, variances, 1))
+    start, width, unit = standard_limits(mean, spread, lower, upper)
     correlation = (gram + gram.T) / 2 / unit[:, None] / unit[None]
     if region.matrix is None:  # A coordinate with no variance can have no covariance.
         correlation = missing_unless(~jnp.any(~varies[None] & (cov != 0)), correlation)
@@ -145,7 +141,7 @@ def _factorised(
     link = jnp.max(jnp.where(is_involved, links[None], 0), axis=1)
     own = jnp.where(jnp.any(is_involved, axis=1), factor[jnp.arange(len(factor)), link], 1)
     earlier = jnp.where(links[None] < link[:, None], factor, 0)
-    rows = Rows(earlier, missing_unless(is_valid, own), link, start, width)
+    rows = Rows(earlier, own=missing_unless(is_valid, own), link=link, start=start, width=width)
     rows = jax.tree.map(lambda x: x[jnp.argsort(link)], rows)
 
     chain = Chain(
@@ -167,7 +163,14 @@ def _factorised(
     is_empty |= jnp.any(is_parallel & (ends + gap <= start[:, None])) & (neglected == 0)
     rank = jnp.sum(is_used)
     skips_links = jnp.sum(link < rank - 1) > rank - 1
-    return Factorisation(rows, chain, rank < len(start), is_empty, neglected, skips_links)
+    return Factorisation(
+        rows=rows,
+        pivots=chain,
+        has_dependent_rows=rank < len(start),
+        is_empty=is_empty,
+        neglected=neglected,
+        skips_links=skips_links,
+    )
 
 
 class GenzRatios(LogRatios):
@@ -176,8 +179,8 @@ class GenzRatios(LogRatios):
     rows: Rows
     tilt: Array  # The mean of each link before it is cut to its interval.
     is_complement: Array
-    shifts: Array  # Of the normal scores: none, and then one for each end of each row.
-    log_shares: Array  # Of the points that take each shift.
+    shifts: Array  # The shifts of the normal scores: none, then one for each end of each row.
+    log_fractions: Array  # The log of the fraction of the points that take each shift.
 
     @classmethod
     def of(cls, rows: Rows, tilt: Array, is_complement: Array) -> Self:
@@ -188,10 +191,10 @@ class GenzRatios(LogRatios):
         means = jnp.exp(-(distances**2) / 2 - LOG_SQRT_2PI - log_tails)
         shifts = jnp.concatenate([-earlier, earlier]) * jnp.where(is_complement, means, 0)[:, None]
         # The first link has no earlier ones, and needs no points.
-        log_shares = jax.nn.log_softmax(log_tails - jnp.where(jnp.tile(link, 2) == 0, 1e4, 0))
-        log_shares = jnp.append(jnp.log(_UNSHIFTED), jnp.log1p(-_UNSHIFTED) + log_shares)
+        log_fractions = jax.nn.log_softmax(log_tails - jnp.where(jnp.tile(link, 2) == 0, 1e4, 0))
+        log_fractions = jnp.append(jnp.log(_UNSHIFTED), jnp.log1p(-_UNSHIFTED) + log_fractions)
         shifts, tilt = jnp.pad(shifts, ((1, 0), (0, 0))), jnp.where(is_complement, 0, tilt)
-        return cls(rows, tilt, is_complement, shifts, log_shares.astype(tilt.dtype))
+        return cls(rows, tilt, is_complement, shifts, log_fractions.astype(tilt.dtype))
 
     @property
     def uniform_dim(self) -> int:
@@ -204,10 +207,10 @@ class GenzRatios(LogRatios):
     def batch_from_uniforms(self, u: Array) -> Array:
         u = u.astype(self.dtype)
         # The two most even coordinates of Sobol points go to the first link and to the shift.
-        ends = jnp.cumsum(jnp.exp(self.log_shares))
+        ends = jnp.cumsum(jnp.exp(self.log_fractions))
         chosen = jnp.minimum(jnp.searchsorted(ends, u[:, 1] * ends[-1]), len(ends) - 1)
         scores = special.ndtri(jnp.delete(u, 1, axis=1)) + self.shifts[chosen]
-        offsets = self.log_shares - jnp.sum(self.shifts**2, axis=1) / 2
+        offsets = self.log_fractions - jnp.sum(self.shifts**2, axis=1) / 2
         log_weights = -jax.nn.logsumexp(scores @ self.shifts.T + offsets[None], axis=1)
         tails = jnp.maximum(special.ndtr(-abs(scores)), jnp.finfo(u.dtype).tiny)
         # A level in the upper half is written as that level less 1, which keeps its digits.
@@ -221,17 +224,15 @@ class GenzRatios(LogRatios):
 
 
 def _walk(rows: Rows, tilt: Array, levels: Array) -> tuple[Array, Array]:
-    """The log ratio of the first link and the sum of the others, for a column of levels each."""
+    """Return the first link's log ratio and the sum of the others', for each column of levels."""
     is_last = jnp.append(rows.link[1:] != rows.link[:-1], True)
 
     def one_row(state: PyTree, row: tuple[Rows, Array]) -> tuple[PyTree, None]:
         (z, lower, upper, totals), ((earlier, own, link, start, width), closes) = state, row
         used = earlier @ z
         ends = (start - used) / own, (start + width - used) / own
-        lower, upper = (
-            jnp.maximum(lower, jnp.minimum(*ends)),
-            jnp.minimum(upper, jnp.maximum(*ends)),
-        )
+        lower = jnp.maximum(lower, jnp.minimum(*ends))
+        upper = jnp.minimum(upper, jnp.maximum(*ends))
         x, log_mass = _truncated(lower - tilt[link], upper - tilt[link], levels[link])
         log_ratio = jnp.where(closes, log_mass - tilt[link] * (x + tilt[link] / 2), 0)
         z, totals = z.at[link].set(x + tilt[link]), totals.at[jnp.minimum(link, 1)].add(log_ratio)
@@ -240,12 +241,12 @@ def _walk(rows: Rows, tilt: Array, levels: Array) -> tuple[Array, Array]:
 
     free = jnp.full_like(levels[0], NO_LIMIT)
     first = jnp.zeros_like(levels), free, -free, jnp.zeros((2, len(free)), free.dtype)
-    totals = lax.scan(one_row, first, (rows, is_last))[0][3]
+    (*_, totals), _ = lax.scan(one_row, first, (rows, is_last))
     return totals[0], totals[1]
 
 
 def _truncated(lower: Array, upper: Array, level: Array) -> tuple[Array, Array]:
-    """The standard normal's quantile within an interval, and the interval's log probability."""
+    """Return the standard normal's quantile within an interval, and the interval's log mass."""
     is_empty = upper <= lower
     lower, upper = jnp.where(is_empty, -1, lower), jnp.where(is_empty, 1, upper)
     sign = jnp.where(abs(upper) < abs(lower), -1, 1).astype(level.dtype)  # Start at the nearer end.

@@ -53,12 +53,12 @@ _PLAIN_ROUNDING = 16  # Epsilons of the log probability that a well-posed proble
 _DIFFERENTIABLE_ROUNDING = 0.25
 _SINGULAR = 64  # A pivot of `cov` below this many epsilons of its variance is only rounding.
 # Of two strongly correlated rows, the later can fail only where the earlier almost does. The
-# probability of that layer is about the tail's, times the share of its spread that the later row
-# has to itself. The direct error bar is reliable if more points than this fall there, or if one
+# probability of that layer is about the tail's, times the fraction of its spread that the later
+# row has to itself. The direct error bar is reliable if more points than this fall there, or if one
 # limit is crossed this often.
 _FEW_POINTS, _COMMON_CROSSING = 32, 0.2
 _POINTS_ON_A_STEP = 4
-_DEPENDENT_FREEDOM = 0.25  # Stands for the least share of its spread that a row has to itself.
+_DEPENDENT_FREEDOM = 0.25  # The value of `Chain.freedom` that is assumed for dependent rows.
 
 
 def gaussian_log_probability(
@@ -85,12 +85,12 @@ def gaussian_log_probability(
         loc: the mean, of shape (d,), or one number.
         cov: the covariance matrix, which may be singular.
         lower: a limit for each row of `matrix`, or one for all. It may be -inf.
-        upper: likewise. It may be inf.
+        upper: a limit for each row, or one for all. It may be inf.
         num_samples: the number of points. A power of two is best.
         matrix: the rows that are limited. There may be any number, and they may be dependent.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
         mesh: spread the batches over these devices.
-        progress: show a tqdm bar.
+        progress: show a tqdm progress bar.
 
     Returns:
         An `Estimate`, whose error bar allows for rounding too. It is -inf for an empty region.
@@ -126,7 +126,7 @@ def gaussian_log_probability(
 
 @stage
 def tilted(region: Region, chain: Chain, anchor: Anchor) -> tuple[Links, Array, Array]:
-    """The links, the log bound, and its rounding error."""
+    """Return the links, the log bound, and its rounding error."""
     sizes = abs(region.normal.loc)
     # One subtraction is as accurate as its result, but a product with the mean is not.
     offsets = jnp.zeros_like(sizes) if region.matrix is None else abs(region.matrix) @ sizes
@@ -135,7 +135,10 @@ def tilted(region: Region, chain: Chain, anchor: Anchor) -> tuple[Links, Array, 
 
 
 def with_rounding(estimate: Estimate, error: Array, doubt: Array | int) -> Estimate:
-    """A huge log probability is coarse too, but that harms neither its digits nor the draws."""
+    """Add a rounding error to the standard error, and doubt the estimate if that is large.
+
+    A huge log probability is coarse too, but that harms neither its digits nor the draws.
+    """
     excess = error / jnp.finfo(error.dtype).eps - _PLAIN_ROUNDING * abs(estimate.value)
     doubt |= coarse_rounding(jnp.fmax(excess, 0))
     return estimate._replace(stderr=jnp.hypot(estimate.stderr, error), doubt=doubt)
@@ -148,7 +151,7 @@ class _Settings(NamedTuple):
     progress: bool
 
     def log_mean(self, ratios: LogRatios) -> Estimate:
-        """The log of the mean of the exponentials of these log ratios, at Sobol points."""
+        """Estimate the log of the mean ratio, from Sobol points."""
 
         def on_device(key: PRNGKey, ratios: LogRatios) -> Estimate:
             identity = Partitioned(lambda log_ratio: log_ratio)
@@ -171,14 +174,16 @@ def _gaussian_log_probability(
     progress: bool,
 ) -> Estimate:
     settings = _Settings(key, count, Devices(mesh), progress)
-    region, survey = _survey(region, cov)
-    cov = nan_derivative_if(survey.is_cov_singular, cov)  # Most changes would raise its rank.
+    region, marginals = _marginals(region, cov)
+    cov = nan_derivative_if(marginals.is_cov_singular, cov)  # Most changes would raise its rank.
     if is_known_dependent:
-        is_near_one = survey.is_seldom_crossed(count, _DEPENDENT_FREEDOM) & (survey.union_bound < 1)
+        is_near_one = marginals.is_seldom_crossed(count, _DEPENDENT_FREEDOM) & (
+            marginals.union_bound < 1
+        )
         estimate = _by_genz(settings, region, cov, is_near_one)
-        return _exactly(-jnp.inf, survey.is_empty, estimate)
+        return _exactly(-jnp.inf, marginals.is_empty, estimate)
 
-    is_dependent = survey.is_cov_singular
+    is_dependent = marginals.is_cov_singular
     if region.matrix is not None:
         is_dependent |= has_dependent_rows(lax.stop_gradient(region))
     # The selection keeps the NaN of a failed factorisation out of the derivatives.
@@ -186,8 +191,8 @@ def _gaussian_log_probability(
     direct, freedom = _by_tilting(settings, regular)
     freedom = jnp.where(is_dependent, _DEPENDENT_FREEDOM, freedom)
     # The union bound is loose for many similar rows, and then the direct estimate decides.
-    is_likely = (survey.union_bound < 1) | (direct.value > math.log1p(-_COMMON_CROSSING))
-    is_near_one = survey.is_seldom_crossed(count, freedom) & is_likely
+    is_likely = (marginals.union_bound < 1) | (direct.value > math.log1p(-_COMMON_CROSSING))
+    is_near_one = marginals.is_seldom_crossed(count, freedom) & is_likely
     is_needed = is_dependent | is_near_one
 
     def by_genz() -> Estimate:
@@ -198,14 +203,16 @@ def _gaussian_log_probability(
     estimate = staged_cond(
         any_in_batch(is_needed), by_genz, lambda: jax.tree.map(jnp.asarray, direct)
     )
-    return _exactly(-jnp.inf, survey.is_empty, estimate)
+    return _exactly(-jnp.inf, marginals.is_empty, estimate)
 
 
-class _Survey(NamedTuple):
+class _Marginals(NamedTuple):
+    """What the rows show without their correlations."""
+
     is_empty: Array
     is_cov_singular: Array
     largest_tail: Array  # The greatest probability that one limit is crossed.
-    union_bound: Array  # On the probability that any limit is.
+    union_bound: Array  # A bound on the probability that any limit is crossed.
 
     def is_seldom_crossed(self, count: int, freedom: Array | float) -> Array:
         is_thin = self.largest_tail * freedom < _FEW_POINTS / count
@@ -213,16 +220,17 @@ class _Survey(NamedTuple):
 
 
 @stage(optimize=False)
-def _survey(region: Region, cov: Array) -> tuple[Region, _Survey]:
-    """What the rows show one at a time. In the region returned, an empty row has no limits."""
-    (normal, lower, upper, _), cov = fixed = lax.stop_gradient((region, cov))
-    (variances, varies), mean = variances_of(*fixed), fixed[0].image(normal.loc)
+def _marginals(region: Region, cov: Array) -> tuple[Region, _Marginals]:
+    """Examine the rows one at a time. In the region returned, an empty row has no limits."""
+    fixed, cov = lax.stop_gradient((region, cov))
+    normal, lower, upper = fixed.normal, fixed.lower, fixed.upper
+    (variances, varies), mean = variances_of(fixed, cov), fixed.image(normal.loc)
     is_empty = (lower > upper) | ((lower == upper) & varies)
     opened = jnp.where(is_empty, -jnp.inf, region.lower), jnp.where(is_empty, jnp.inf, region.upper)
     tails = special.ndtr(jnp.stack([lower - mean, mean - upper]) * lax.rsqrt(variances)[None])
     tails = jnp.where(varies[None], tails, 0)
     pivots = jnp.diagonal(normal.scale_tril) ** 2
-    return region._replace(lower=opened[0], upper=opened[1]), _Survey(
+    return region._replace(lower=opened[0], upper=opened[1]), _Marginals(
         is_empty=jnp.any(is_empty),
         is_cov_singular=~jnp.all(pivots > _SINGULAR * jnp.finfo(cov.dtype).eps * jnp.diagonal(cov)),
         largest_tail=jnp.max(tails),
@@ -231,7 +239,7 @@ def _survey(region: Region, cov: Array) -> tuple[Region, _Survey]:
 
 
 def _by_tilting(settings: _Settings, region: Region) -> tuple[Estimate, Array]:
-    """The estimate, and the least share of its spread that the earlier rows leave a row."""
+    """Return Botev's estimate, and the least `freedom` of any row."""
     chain = chain_of(region)
     links, log_bound, error = tilted(region, chain, best_anchor(chain))
     estimate = settings.log_mean(TiltedRatios(chain.coupling, links))
@@ -241,7 +249,7 @@ def _by_tilting(settings: _Settings, region: Region) -> tuple[Estimate, Array]:
 
 
 def _unless_too_coarse(value: Array, error: Array) -> Array:
-    """The log probability, with a NaN derivative if this rounding error spoils it."""
+    """Return the log probability, with a NaN derivative if this rounding error spoils it."""
     excess = error - _PLAIN_ROUNDING * jnp.finfo(error.dtype).eps * abs(value)
     return nan_derivative_if(excess > _DIFFERENTIABLE_ROUNDING, value)
 
@@ -256,7 +264,7 @@ def _by_genz(settings: _Settings, region: Region, cov: Array, is_complement: Arr
     # A row that hardly involves its link is almost a step, whose slope too few points would meet.
     is_steep = jnp.min(abs(factors.rows.own)) * settings.count < _POINTS_ON_A_STEP
     value = nan_derivative_if(is_steep & factors.has_dependent_rows, estimate.value)
-    if region.matrix is not None:  # Turning such a row towards a later link would go unseen.
+    if region.matrix is not None:  # Rotating such a row towards a later link would go unseen.
         value += 0 * jnp.sum(nan_derivative_if(factors.skips_links, region.matrix))
     return estimate._replace(value=value)
 
@@ -265,12 +273,12 @@ def _by_genz(settings: _Settings, region: Region, cov: Array, is_complement: Arr
 def _conclude(
     estimate: Estimate, factors: Factorisation, anchor: Anchor, is_complement: Array
 ) -> Estimate:
-    """The log probability, from the log of the mean term."""
+    """Turn the log of the mean term into the log probability, and add its rounding error."""
     fields, chain = as_fields(estimate), lax.stop_gradient(factors.pivots)
     has_no_terms = fields.status == Status.ZERO_WEIGHTS
     log_mean = jnp.where(has_no_terms, -1, fields.value)
     miss = jnp.where(is_complement, jnp.exp(log_mean), 0)
-    slope = jnp.where(is_complement, -miss / (1 - miss), 1)
+    derivative = jnp.where(is_complement, -miss / (1 - miss), 1)
     # Dependent rows put kinks in the integrand, which a second derivative would leave out.
     value = jnp.where(is_complement, jnp.log1p(-miss), log_mean)
     value = nan_second_derivative_if(factors.has_dependent_rows, value)
@@ -284,10 +292,10 @@ def _conclude(
     of_direct += jnp.where(
         factors.neglected > 0, jnp.minimum(factors.neglected / jnp.exp(log_mean), 1), 0
     )
-    error = lax.stop_gradient(jnp.where(is_complement, abs(slope) * of_complement, of_direct))
+    error = lax.stop_gradient(jnp.where(is_complement, abs(derivative) * of_complement, of_direct))
     value = _unless_too_coarse(value, error)
-    errors = fields.errors._replace(deviations=slope * fields.errors.deviations)
-    fields = fields._replace(value=value, stderr=abs(slope) * fields.stderr, errors=errors)
+    errors = fields.errors._replace(deviations=derivative * fields.errors.deviations)
+    fields = fields._replace(value=value, stderr=abs(derivative) * fields.stderr, errors=errors)
     estimate = with_rounding(from_fields(fields), error, fields.doubt)
 
     # A complement with no terms has underflowed. Otherwise, the points may have missed the region.
@@ -298,7 +306,7 @@ def _conclude(
 
 @stage(optimize=False)
 def _exactly(value: Array | float, where: Array, estimate: Estimate) -> Estimate:
-    """The estimate, or `value` with no error where the condition holds and the input was valid."""
+    """Replace the estimate by an exact `value` where the condition holds, for a valid input."""
     fields = as_fields(estimate)
     where &= fields.status != Status.NAN_DENSITY
 

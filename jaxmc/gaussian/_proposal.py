@@ -19,17 +19,17 @@ from jaxmc.distributions._support import Support
 from jaxmc.gaussian._region import Chain, Region
 from jaxmc.gaussian._tilt import Anchor
 
-_LENGTHS = range(16, 33)  # Of a block: the links between two matrix products.
+_LENGTHS = range(16, 33)  # A block has this many links between two matrix products.
 _IN_REACH = 8  # A draw is measured from a limit within this many deviations, so as to resolve it.
 
 
 class Links(NamedTuple):
-    """An entry for each link."""
+    """What a draw needs to know of the chain. Each array has an entry for each link."""
 
     anchor: Anchor
     miss: Array
     width: Array
-    # In the user's terms: the start, the end, the mean and the unit of the link's row.
+    # The start, the end, the mean and the unit of the link's row, in the user's terms.
     edges: tuple[Array, Array, Array, Array]
 
     @classmethod
@@ -41,20 +41,20 @@ class Links(NamedTuple):
 
 
 class _Draw(NamedTuple):
-    """Of one link, for each point of a batch."""
+    """The draws of one link, for each point of a batch."""
 
-    deviation: Array  # Of z from its centre.
+    deviation: Array  # The distance of z from its centre.
     term: Array  # How far log P is below its tangent: the link's part of log ratio - log bound.
-    offset: Array  # From the peak of its interval.
+    offset: Array  # The distance of the draw from the peak of its interval.
 
 
 def _split_level(level: Array) -> tuple[Array, Array]:
-    """A level is a uniform u, or else u - 1, whichever is nearer to zero."""
+    """Return u and 1 - u from a level, which is u or u - 1, whichever is nearer to zero."""
     return jnp.where(level < 0, 1 + level, level), jnp.where(level < 0, -level, 1 - level)
 
 
 def _drawn(anchor: Anchor, move: Array, width: Array, level: Array) -> _Draw:
-    """For the anchor's interval moved by `move`. Far out, only differences from it are accurate."""
+    """Draw from the anchor's interval moved by `move`. Far out, only differences are accurate."""
     start = anchor.start + move
 
     def drawn(is_usual: bool) -> tuple[Array, Array, Array]:
@@ -67,12 +67,14 @@ def _drawn(anchor: Anchor, move: Array, width: Array, level: Array) -> _Draw:
 
     is_unusual = any_in_batch(~all_usual(jnp.max(start), width))
     rise, offset, term = branch(is_unusual, lambda: drawn(False), lambda: drawn(True))
-    return _Draw(rise + offset - anchor.excess, term, offset)
+    return _Draw(deviation=rise + offset - anchor.excess, term=term, offset=offset)
 
 
 @with_rule
 def smoothly_drawn(anchor: Anchor, move: Array, width: Array, level: Array) -> tuple[Array, Array]:
-    return _drawn(anchor, move, width, level)[:2]
+    """Return a draw's deviation and term, with their pathwise derivatives."""
+    draw = _drawn(anchor, move, width, level)
+    return draw.deviation, draw.term
 
 
 @smoothly_drawn.defjvp
@@ -102,7 +104,7 @@ def _at_fixed_level(primals: PyTree, tangents: PyTree) -> PyTree:
 
 
 def _gap_of_means(anchor: Anchor, move: Array, width: Array, plain: Array) -> Array:
-    """The anchor's mean less that of the moved interval.
+    """Return the anchor's mean less that of the moved interval.
 
     Far from zero, the `plain` difference has lost the digits that strong correlations magnify.
     """
@@ -116,7 +118,7 @@ def _gap_of_means(anchor: Anchor, move: Array, width: Array, plain: Array) -> Ar
 
 
 def _position(link: Links, move: Array, offset: Array) -> Array:
-    """The value of the link's row, in the user's terms."""
+    """Return the value of the link's row, in the user's terms."""
     first, last, mean, unit = link.edges
     start = link.anchor.start + move
     end = start + link.width
@@ -129,28 +131,32 @@ def _position(link: Links, move: Array, offset: Array) -> Array:
     return jnp.clip(value, jnp.minimum(first, last), jnp.maximum(first, last))
 
 
-# From a link's number, the link and its move, to its deviation, its term and perhaps a value.
+# A step maps a link's number, the link and its move to its deviation, its term and perhaps a value.
 _Step = Callable[[Array, Links, Array], tuple[Array, Array, Array | None]]
 
 
-def _blocks(count: int) -> tuple[int, int]:
-    """How many, and the links in each, so that few are spare."""
-    length = min(_LENGTHS, key=lambda length: -count % length) if count > _LENGTHS[-1] else count
-    return -(-count // length), length
+class _Walk(NamedTuple):
+    earlier: Array  # The deviations of the blocks that are done.
+    recent: Array  # The deviations of the current block.
+    total: Array
+    values: Array | None
 
 
 def _walk(
     step: _Step, coupling: Array, links: Links, size: int, values: Array | None
 ) -> tuple[Array, PyTree]:
-    """For `size` points, the sum of the terms; and `values`, with a row written for each link."""
+    """Run down the chain for `size` points. Return the sum of the terms, and each link's values."""
     count, dtype = len(coupling), coupling.dtype
-    blocks, length = _blocks(count)
+    # Choose the length of a block so that few links are spare.
+    length = min(_LENGTHS, key=lambda length: -count % length) if count > _LENGTHS[-1] else count
+    blocks = -(-count // length)
     coupling = jnp.pad(coupling, (0, blocks * length - count)).reshape(blocks, length, -1)
 
-    def one_block(number: Array, state: PyTree) -> PyTree:
-        (earlier, *rest), rows, first = state, coupling[number], number * length
+    def one_block(number: Array, state: _Walk) -> _Walk:
+        rows, first = coupling[number], number * length
         own = lax.dynamic_slice_in_dim(rows, first, length, axis=1)
-        pull = branch(number > 0, lambda: rows[:, : len(earlier)] @ earlier, lambda: 0 * rest[0])
+        earlier, before = state.earlier, state.recent
+        pull = branch(number > 0, lambda: rows[:, : len(earlier)] @ earlier, lambda: 0 * before)
 
         def one_link(i: Array, state: PyTree) -> PyTree:
             # What `recent` still holds of the last block meets only zeros of the coupling.
@@ -158,22 +164,24 @@ def _walk(
             link = take(links, jnp.minimum(k, count - 1))
             deviation, term, value = step(k, link, link.miss - pull[i] - own[i] @ recent)
             recent = lax.dynamic_update_index_in_dim(recent, deviation, i, 0)
-            values = (
-                None if values is None else lax.dynamic_update_index_in_dim(values, value, k, 0)
-            )
+            if values is not None:
+                values = lax.dynamic_update_index_in_dim(values, value, k, 0)
             return recent, total + jnp.where(k < count, term, 0), values
 
-        rest = lax.fori_loop(0, length, one_link, tuple(rest))
+        start = before, state.total, state.values
+        recent, total, values = lax.fori_loop(0, length, one_link, start)
         # No block follows the last, which may therefore overwrite the one before it.
-        return lax.dynamic_update_slice_in_dim(earlier, rest[0], first, 0), *rest
+        earlier = lax.dynamic_update_slice_in_dim(earlier, recent, first, 0)
+        return _Walk(earlier=earlier, recent=recent, total=total, values=values)
 
     earlier, recent = (jnp.zeros((n * length, size), dtype) for n in (max(blocks - 1, 1), 1))
-    first = earlier, recent, jnp.zeros(size, dtype), values
-    return lax.fori_loop(0, blocks, one_block, first)[2:]
+    first = _Walk(earlier=earlier, recent=recent, total=jnp.zeros(size, dtype), values=values)
+    last = lax.fori_loop(0, blocks, one_block, first)
+    return last.total, last.values
 
 
 class TiltedRows(DistributionImpl):
-    """A point is the rows' values, and its log ratio less the bound."""
+    """The tilted proposal. A point is the rows' values, and its log ratio less the bound."""
 
     coupling: Array
     links: Links
@@ -196,7 +204,7 @@ class TiltedRows(DistributionImpl):
 
 
 class LogRatios(DistributionImpl):
-    """A point is only a log ratio, as a continuous function of uniforms."""
+    """A distribution whose point is only a log ratio, as a continuous function of uniforms."""
 
     is_pathwise = True
 
@@ -211,7 +219,7 @@ class LogRatios(DistributionImpl):
         return Support.box(self.point_type())
 
     def log_pdf(self, x: Array) -> Array:
-        """As a proposal it is weighed by the point alone."""
+        """Return zero, so that the point alone is the log weight."""
         return jnp.zeros_like(x)
 
     def draw_batch(self, key: RawKey, count: int) -> Array:

@@ -1,4 +1,9 @@
-"""A normal distribution under limits, as a chain of standard normals, each in an interval."""
+"""A normal distribution under linear limits, rewritten in terms of independent standard normals.
+
+Each limit is a row of a matrix. After a triangular factorisation, row k confines the k-th standard
+normal to an interval that depends on the earlier ones. This package calls that sequence a chain,
+and each of its conditional steps a link.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +15,7 @@ from jaxmc._core.arguments import as_count, require, require_finite
 from jaxmc._core.compiling.stages import stage, staged_scan
 from jaxmc._core.conversion import as_floats, check_limits
 from jaxmc._core.status import is_traced, missing_unless
-from jaxmc._core.types import Converted, Numbers, PyTree
+from jaxmc._core.types import Converted, Numbers
 from jaxmc._numerics.normal_interval import NO_WIDTH, Interval
 from jaxmc.distributions._multivariate import (
     MultivariateNormal,
@@ -19,8 +24,8 @@ from jaxmc.distributions._multivariate import (
 )
 
 MAX_DIM = 8192  # Memory grows as its square, and the set-up as its cube.
-NO_LIMIT = -NO_WIDTH / 100  # Stands for an infinite one, in standard deviations.
-_DEPENDENT = 32  # A row is, if it is within this many epsilons of the others' span.
+NO_LIMIT = -NO_WIDTH / 100  # This many standard deviations stands for an infinite limit.
+_DEPENDENT = 32  # A row is dependent if it is within this many epsilons of the others' span.
 _STEADY_PIVOT = 0.01  # The least variance of a pivot, over the greatest, if rows may be dependent.
 
 
@@ -42,19 +47,19 @@ class Chain(NamedTuple):
     The rows are in `order`, and each has a sign that makes its nearer limit the lower one.
     """
 
-    coupling: Array  # Strictly lower triangular.
+    coupling: Array  # A strictly lower triangular matrix.
     start: Array
     width: Array
     order: Array
-    unit: Array  # Of each row in the user's terms, with its sign.
-    freedom: Array  # The share of a row's standard deviation that those before it leave.
+    unit: Array  # The signed length of one unit of each z, in the user's terms.
+    freedom: Array  # The fraction of a row's standard deviation that those before it leave.
     basis: Array  # Orthonormal columns, along which z lies among the normal's own noise.
 
 
 def checked_region(
     loc: Numbers, cov: Numbers, lower: Numbers, upper: Numbers, matrix: Numbers | None
 ) -> Region:
-    """For drawing, which needs independent rows and a region that is not empty."""
+    """Check the arguments for drawing, which needs independent rows and a nonempty region."""
     region, covariance = _checked(loc, cov, lower, upper, matrix, for_probability=False)
     if region.matrix is not None and (rank := _rank(region.matrix)) < len(region.matrix):
         dim, count = len(covariance), len(region.matrix)
@@ -72,9 +77,10 @@ def checked_region(
 def checked_region_of_any_rank(
     loc: Numbers, cov: Numbers, lower: Numbers, upper: Numbers, matrix: Numbers | None
 ) -> tuple[Region, Converted, bool]:
-    """For a probability. Also returns `cov`, and whether the rows are known to be dependent.
+    """Check the arguments for a probability, which allows dependent rows and an empty region.
 
-    If `cov` is singular, the factor of the region's normal is not usable.
+    Returns the region, `cov`, and whether the rows are known to be dependent. If `cov` is singular,
+    the factor of the region's normal is not usable.
     """
     region, covariance = _checked(loc, cov, lower, upper, matrix, for_probability=True)
     factor = region.normal.scale_tril
@@ -120,7 +126,7 @@ def _checked(
 
 
 def _normal(loc: Numbers, cov: Converted, for_probability: bool) -> MultivariateNormal:
-    """With a factor of zeros, if `cov` is singular and only a probability is wanted."""
+    """Make the normal. If `cov` is singular and `for_probability` allows that, its factor is 0."""
     try:
         return MultivariateNormal(loc, cov)
     except NotPositiveDefinite:
@@ -149,7 +155,7 @@ def _checked_matrix(matrix: Converted, dim: int) -> Converted:
 
 
 def _rank(matrix: Converted) -> int:
-    """Of a traced matrix, the greatest that its shape allows."""
+    """Return the rank, or for a traced matrix the greatest rank that its shape allows."""
     if is_traced(matrix):
         return min(matrix.shape)
     rows = np.asarray(matrix, np.float64)
@@ -160,33 +166,44 @@ def _rank(matrix: Converted) -> int:
 
 @stage
 def has_dependent_rows(region: Region) -> Array:
-    rows = _unit_rows(region)[0]
-    diagonal = jnp.diagonal(jnp.linalg.qr(rows.T, mode="r"))
-    return ~jnp.all(abs(diagonal) > _DEPENDENT * jnp.finfo(rows.dtype).eps)
+    """Tell in advance whether `chain_of` will be NaN, so that derivatives can be shielded."""
+    return ~_triangular_factor(_unit_rows(region)[0])[2]
+
+
+def _triangular_factor(rows: Array) -> tuple[Array, Array, Array]:
+    """Return the QR factors of the rows, and whether the rows are independent.
+
+    This factors their covariance without squaring its condition number.
+    """
+    basis, triangle = jnp.linalg.qr(rows.T)
+    least = _DEPENDENT * jnp.finfo(rows.dtype).eps
+    return basis, triangle, jnp.all(abs(jnp.diagonal(triangle)) > least)
 
 
 def chain_of(region: Region) -> Chain:
-    """Differentiable, with the order held fixed. It is NaN if a row depends on the others."""
+    """Factor the region, differentiably for a fixed order. Dependent rows make the result NaN."""
     rows, start, width, unit = _unit_rows(region)
     return _factored(rows, start, width, unit, _order(*lax.stop_gradient((rows, start, width))))
 
 
 @stage
 def _unit_rows(region: Region) -> tuple[Array, Array, Array, Array]:
-    """Each row on the normal's own noise, its start and width in its deviations, and its unit."""
-    normal, lower, upper, _ = region
+    """Write each row as a unit vector on the normal's own noise, with its `standard_limits`."""
+    normal = region.normal
     rows, mean = region.image(jnp.tril(normal.scale_tril)), region.image(normal.loc)
-    largest = lax.stop_gradient(jnp.max(abs(rows), axis=1))  # So that no square overflows.
+    largest = lax.stop_gradient(jnp.max(abs(rows), axis=1))  # This keeps squares finite.
     spread = largest * jnp.linalg.norm(rows / largest[:, None], axis=1)
-    start, width, unit = standard_limits(mean, spread, lower, upper)
+    start, width, unit = standard_limits(mean, spread, region.lower, region.upper)
     return rows / unit[:, None], start, width, unit
 
 
 def standard_limits(
     mean: Array, spread: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array, Array]:
-    """Each row's start and width in standard deviations, and its unit, whose sign makes the nearer
-    limit the start."""
+    """Return each row's start and width in standard deviations, and its signed unit.
+
+    The sign makes the limit that is nearer to the mean the start.
+    """
     is_flipped = abs(upper - mean) < abs(lower - mean)
     unit = jnp.where(is_flipped, -spread, spread)
 
@@ -203,17 +220,26 @@ def _order(rows: Array, start: Array, width: Array) -> Array:
     return _pivots(rows @ rows.T, start, width, count=len(rows), least_variance=None)[0]
 
 
+class _Pivoting(NamedTuple):
+    order: Array
+    is_used: Array  # Whether each place in the order holds a pivot.
+    is_placed: Array  # Whether each row has a place.
+    columns: Array  # The Cholesky factor so far.
+    variance: Array  # Each row's variance, given the placed ones.
+    mean: Array
+
+
 def _pivots(
     correlation: Array, start: Array, width: Array, *, count: int, least_variance: float | None
 ) -> tuple[Array, Array]:
-    """Next comes the least likely row, with the earlier at their means (Gibson et al., 1994).
+    """Take next the least likely row, with the earlier ones at their means (Gibson et al., 1994).
 
     Returns `count` rows, and whether each is a pivot. With `least_variance`, a row can be one only
     if the earlier pivots leave it more variance than that.
     """
     least = jnp.finfo(start.dtype).eps
 
-    def place(step: Array, state: PyTree) -> PyTree:
+    def place(state: _Pivoting, step: Array) -> tuple[_Pivoting, None]:
         order, is_used, is_placed, columns, variance, mean = state
         spread = jnp.sqrt(jnp.maximum(variance, least))
         ends = (start - mean) / spread, width / spread
@@ -227,20 +253,25 @@ def _pivots(
         column = jnp.clip(
             (correlation[row] - columns @ columns[row]) / spread[row], -spread, spread
         )
-        return (
-            order.at[step].set(row),
-            is_used.at[step].set(is_free[row]),
-            is_placed.at[row].set(True),
-            columns.at[:, step].set(column),
-            variance - column**2,
-            mean + column * (own.peak + own.moments()[0]),
-        )
+        return _Pivoting(
+            order=order.at[step].set(row),
+            is_used=is_used.at[step].set(is_free[row]),
+            is_placed=is_placed.at[row].set(True),
+            columns=columns.at[:, step].set(column),
+            variance=variance - column**2,
+            mean=mean + column * (own.peak + own.moments()[0]),
+        ), None
 
-    pivots = jnp.zeros(count, jnp.int32), jnp.zeros(count, bool), jnp.zeros(len(start), bool)
-    columns = jnp.zeros((len(start), count), start.dtype)
-    first = *pivots, columns, jnp.diagonal(correlation), jnp.zeros_like(start)
-    steps = lax.iota(jnp.int32, count)
-    return staged_scan(lambda state, i: (place(i, state), None), first, steps)[0][:2]  # type: ignore[no-any-return]
+    first = _Pivoting(
+        order=jnp.zeros(count, jnp.int32),
+        is_used=jnp.zeros(count, bool),
+        is_placed=jnp.zeros(len(start), bool),
+        columns=jnp.zeros((len(start), count), start.dtype),
+        variance=jnp.diagonal(correlation),
+        mean=jnp.zeros_like(start),
+    )
+    last, _ = staged_scan(place, first, lax.iota(jnp.int32, count))
+    return last.order, last.is_used
 
 
 pivots_of = stage(_pivots)
@@ -248,20 +279,18 @@ pivots_of = stage(_pivots)
 
 @stage
 def _factored(rows: Array, start: Array, width: Array, unit: Array, order: Array) -> Chain:
-    # The factor of the rows' covariance, without squaring its condition number.
-    basis, triangle = jnp.linalg.qr(rows[order].T)
+    basis, triangle, is_valid = _triangular_factor(rows[order])
     diagonal = jnp.diagonal(triangle)
     coupling = jnp.tril(triangle.T * jnp.sign(diagonal)[None] / abs(diagonal)[:, None], -1)
-    is_valid = jnp.all(abs(diagonal) > _DEPENDENT * jnp.finfo(rows.dtype).eps)
     freedom = missing_unless(is_valid, abs(diagonal))
     start, width = start[order] / freedom, width[order] / freedom
     is_open = width > NO_WIDTH
     return Chain(
-        coupling,
-        jnp.maximum(start, NO_LIMIT),
-        jnp.where(is_open, NO_WIDTH, width),
-        order,
-        unit[order] * freedom,
-        freedom,
-        basis * jnp.sign(diagonal)[None],
+        coupling=coupling,
+        start=jnp.maximum(start, NO_LIMIT),
+        width=jnp.where(is_open, NO_WIDTH, width),
+        order=order,
+        unit=unit[order] * freedom,
+        freedom=freedom,
+        basis=basis * jnp.sign(diagonal)[None],
     )

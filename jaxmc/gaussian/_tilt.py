@@ -23,41 +23,44 @@ from jaxmc._numerics.special import LOG_SQRT_2PI
 from jaxmc.gaussian._region import Chain
 
 _MAX_STEPS = 200
-_LENGTHS = 0.5 ** np.arange(24)  # Of a Newton step, tried side by side.
-_TOLERANCE = 1e-3  # For a step, in standard deviations. The loss of rate goes as its square.
+_LENGTHS = 0.5 ** np.arange(24)  # These fractions of a Newton step are tried side by side.
+_TOLERANCE = 1e-3  # The last step, in standard deviations. The loss of rate is its square.
 
 
 class Anchor(NamedTuple):
-    """Each link's interval where the tangent is taken. None of this has a derivative."""
+    """The point of tangency: an interval for each link. None of this has a derivative."""
 
     shift: Array
     start: Array
     peak: Array
     log_scaled_mass: Array
-    excess: Array  # Of the mean over the peak.
+    excess: Array  # The mean less the peak.
     variance: Array
 
     @classmethod
     def at(cls, shift: Array, chain: Chain) -> Self:
         interval = Interval.of(start := chain.start - shift, chain.width)
-        return cls(shift, start, interval.peak, interval.log_scaled_mass, *interval.moments())
+        excess, variance = interval.moments()
+        return cls(shift, start, interval.peak, interval.log_scaled_mass, excess, variance)
 
     @property
     def mean(self) -> Array:
         return self.peak + self.excess
 
     def bound_terms(self, chain: Chain) -> Array:
-        """Their sum is the log bound: the log ratio at `centre`, in a form that does not cancel,
-        and the tangents' rise from there."""
+        """Return terms whose sum is the log bound.
+
+        They are the log ratio at `centre`, in a form that does not cancel, and the tangents' rise.
+        """
         entropy = self.log_scaled_mass - LOG_SQRT_2PI + self.excess * (self.peak + self.excess / 2)
         return jnp.stack([-(self.centre(chain) ** 2) / 2, entropy, -self.mean * self.miss(chain)])
 
     def centre(self, chain: Chain) -> Array:
-        """The mean of z, were every link's interval the anchor's."""
+        """Return the mean of z, were every link's interval the anchor's."""
         return self.mean + self.mean @ chain.coupling
 
     def miss(self, chain: Chain) -> Array:
-        """The anchor's shift less the one at `centre`. It is zero at the saddle point."""
+        """Return the anchor's shift less the one at `centre`. It is zero at the saddle point."""
         shift = self.shift + (chain.start - lax.stop_gradient(chain.start))
         return shift - chain.coupling @ self.centre(chain) - self.mean @ chain.coupling
 
@@ -69,16 +72,15 @@ class _Search(NamedTuple):
 
 
 def best_anchor(chain: Chain) -> Anchor:
+    """Find the saddle point by a damped Newton iteration."""
     chain = lax.stop_gradient(chain)
     first, pull = _begin(chain)
-    return staged_while(
-        lambda search: search.is_running, lambda s: _newton(s, chain, pull), first
-    ).anchor
+    return staged_while(lambda s: s.is_running, lambda s: _newton(s, chain, pull), first).anchor
 
 
 @stage
 def _begin(chain: Chain) -> tuple[_Search, Array]:
-    """And the matrix that takes the means to the shifts that they imply."""
+    """Return the first state, and the matrix that takes the means to the shifts that they imply."""
     coupling = chain.coupling
     first = _Search(Anchor.at(jnp.zeros_like(chain.start), chain), jnp.int32(0), jnp.array(True))
     return first, coupling @ coupling.T + coupling + coupling.T
@@ -86,14 +88,15 @@ def _begin(chain: Chain) -> tuple[_Search, Array]:
 
 @stage
 def _newton(search: _Search, chain: Chain, pull: Array) -> _Search:
-    """The longest step that does not raise the bound. A link whose limits are far off has no
-    effect on that, and must still be let move."""
+    """Take the longest step that does not raise the bound.
+
+    The bound need not fall, since a link whose limits are far off must move without affecting it.
+    """
     anchor, eps = search.anchor, jnp.finfo(pull.dtype).eps
     jacobian = jnp.eye(len(pull), dtype=pull.dtype) + pull * (1 - anchor.variance)[None]
     step = jnp.linalg.solve(jacobian, -anchor.miss(chain))
-    tried = jax.vmap(lambda length: Anchor.at(anchor.shift + length * step, chain))(
-        _LENGTHS.astype(pull.dtype)
-    )
+    lengths = _LENGTHS.astype(pull.dtype)
+    tried = jax.vmap(lambda length: Anchor.at(anchor.shift + length * step, chain))(lengths)
     terms = anchor.bound_terms(chain)
     changes = jax.vmap(lambda each: jnp.sum(each.bound_terms(chain) - terms))(tried)
     is_better = changes <= 4 * eps * jnp.sum(abs(terms) + 1)
@@ -104,7 +107,7 @@ def _newton(search: _Search, chain: Chain, pull: Array) -> _Search:
 
 
 def rounding_error(chain: Chain, anchor: Anchor, offsets: Array) -> Array:
-    """Roughly how far rounding moves the log probability, that of the covariance included.
+    """Estimate how far rounding moves the log probability, that of the covariance included.
 
     `offsets` is the size of what was subtracted from each limit, in the user's terms.
     """

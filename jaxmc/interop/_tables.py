@@ -15,7 +15,7 @@ ArvizData: TypeAlias = Any  # An `InferenceData`, or from ArviZ 1.0 a `DataTree`
 
 
 def named_leaves(tree: PyTree) -> dict[str, np.ndarray]:
-    """By their paths, such as "slope" or "noise.scale". A lone array is "x"."""
+    """Name the leaves by their paths, such as "slope" or "noise.scale". A lone array is "x"."""
     named: dict[str, np.ndarray] = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
         name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
@@ -28,7 +28,7 @@ def coordinate_name(name: str, index: tuple[int, ...]) -> str:
 
 
 def named_columns(samples: Points) -> dict[str, np.ndarray]:
-    """Each coordinate of the points, by the name that `summary` gives it."""
+    """Return each coordinate of the points, under the name that `summary` gives it."""
     return {
         coordinate_name(name, index): leaf[:, *index]
         for name, leaf in named_leaves(samples).items()
@@ -44,21 +44,12 @@ def as_frame(samples: Points, weights: Array | None) -> Table:
 
 
 def as_posterior(samples: Points, log_normalizer: Estimate) -> ArvizData:
-    """Equally weighted draws as one chain."""
+    """Return equally weighted draws as ArviZ data with one chain."""
     arviz = optional_module("arviz", "to_arviz")
     leaves = named_leaves(samples)
     # ArviZ would drop a variable that has the name of a dimension, so that one gets an underscore.
-    taken = dict.fromkeys(
-        [
-            "chain",
-            "draw",
-            *(
-                f"{name}_dim_{axis}"
-                for name, leaf in leaves.items()
-                for axis in range(leaf.ndim - 1)
-            ),
-        ]
-    )
+    axes = [f"{name}_dim_{i}" for name, leaf in leaves.items() for i in range(leaf.ndim - 1)]
+    taken = dict.fromkeys(["chain", "draw", *axes])
     posterior = {
         _unused(name, taken | leaves) if name in taken else name: leaf[None]
         for name, leaf in leaves.items()

@@ -17,7 +17,7 @@ from jaxmc._core.tracing.jaxprs import type_of
 from jaxmc._core.tracing.program import Program, dependent_equations
 
 DEFAULT_PIECES = 50
-_FEW_BREAKS = 3  # So many fit in the ordinary mesh.
+_FEW_BREAKS = 3  # This many fit in the ordinary mesh.
 _BREAKING = ("lt", "le", "gt", "ge", "abs", "max", "min", "clamp", "sign")
 _COUNTING = ("floor", "ceil", "round", "rem", "while", "scan")
 _LOOKUPS = ("gather", "dynamic_slice")
@@ -40,7 +40,7 @@ def layout_of(program: Program) -> Layout:
 
 
 def between_knots(program: Program, most: int, dtype: DTypeLike) -> Array:
-    """Midpoints of the vectors that the program closes over, as some may be its bins' edges."""
+    """Return the midpoints of the vectors that the program closes over, as they may be knots."""
     vectors = [
         c
         for c in program.constants
@@ -53,7 +53,7 @@ def between_knots(program: Program, most: int, dtype: DTypeLike) -> Array:
 def find_breaks(
     log_density: Callable[[Array], Array], left: Array, right: Array
 ) -> tuple[Array, Array, Array]:
-    """For each cell, two adjacent floats around its sharpest bend, and whether that is a break."""
+    """Find two adjacent floats around each cell's sharpest bend, and whether that is a break."""
 
     def logs_at(x: Array) -> Array:
         logs = jax.vmap(log_density)(x.ravel()).astype(x.dtype).reshape(x.shape)
@@ -61,7 +61,7 @@ def find_breaks(
 
     def zoom(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # Of five points, keep the three with the largest second difference.
-        x, logs = state[:2]
+        x, logs, _bend = state
         fresh = x[:-1] + (x[1:] - x[:-1]) / 2
         x, logs = (
             jnp.stack([old[0], new[0], old[1], new[1], old[2]])
@@ -70,7 +70,8 @@ def find_breaks(
         f = jnp.exp(jnp.minimum(logs - level[None], 30))
         bends = jnp.abs(f[:-2] - 2 * f[1:-1] + f[2:])
         rows = jnp.argmax(bends, axis=0)[None] + jnp.arange(3)[:, None]
-        return *(jnp.take_along_axis(y, rows, 0) for y in (x, logs)), jnp.max(bends, axis=0)  # type: ignore[return-value]
+        x, logs = (jnp.take_along_axis(y, rows, 0) for y in (x, logs))
+        return x, logs, jnp.max(bends, axis=0)
 
     x = jnp.stack([left, left + (right - left) / 2, right])
     logs = logs_at(jnp.concatenate([x, x[:-1] + (x[1:] - x[:-1]) / 2]))

@@ -1,7 +1,7 @@
 """The mass, inverse polynomial and errors of each cell of a mesh, from one set of evaluations.
 
-Arrays have the cells along their last axis. Within a cell, t is the position and s the share of the
-cell's mass to its left, both from 0 to 1.
+Arrays have the cells along their last axis. Within a cell, t is the position and s the fraction of
+the cell's mass to its left, both from 0 to 1.
 """
 
 import functools
@@ -24,7 +24,7 @@ from jaxmc._numerics.intervals import OVERFLOW_DEPTH
 
 
 class Cells(NamedTuple):
-    """Logs of masses are relative to `level`, so that a large constant costs them no precision."""
+    """The cells of a mesh. Logs are relative to `level`, so a large constant costs no precision."""
 
     level: Array
     log_mass: Array
@@ -33,9 +33,9 @@ class Cells(NamedTuple):
     hides_peak: Array
     has_nan: Array
     overflows: Array  # Whether a node is +inf where that cannot be dismissed.
-    quadrature_error: Array  # Signed, as a share of the cell's mass.
-    inverse_error: Array  # As a share of the cell's mass.
-    coefficients: Array  # Of s, s^2, ... in t(s).
+    quadrature_error: Array  # The signed error, as a fraction of the cell's mass.
+    inverse_error: Array  # The error, as a fraction of the cell's mass.
+    coefficients: Array  # The coefficients of s, s^2, ... in t(s).
 
 
 def degree_for(dtype: jnp.dtype) -> int:
@@ -51,14 +51,14 @@ def examine(
     logs, level, raw = _log_densities(log_density, left, right, nodes, ends)
     top = jnp.max(logs, axis=0)
     relative = logs - jnp.where(top > -jnp.inf, top, 0)[None]
-    f, mass, shares, (coarser, finer) = integrate_cells(relative, partial_sums, null_rules)
-    coefficients = monotone_interpolant(list(shares[::2]), nodes[::2])
+    f, mass, fractions, (coarser, finer) = integrate_cells(relative, partial_sums, null_rules)
+    coefficients = monotone_interpolant(list(fractions[::2]), nodes[::2])
     # Check halfway between the interpolation nodes, and convert the miss in t to one in s.
     misses = [
-        jnp.abs(interpolate(coefficients, shares[i]) - float(nodes[i])) * f[i]
+        jnp.abs(interpolate(coefficients, fractions[i]) - float(nodes[i])) * f[i]
         for i in range(1, len(nodes), 2)
     ]
-    linear = jnp.max(jnp.abs(shares - jnp.asarray(nodes[:, None], f.dtype)), axis=0)
+    linear = jnp.max(jnp.abs(fractions - jnp.asarray(nodes[:, None], f.dtype)), axis=0)
     curved = functools.reduce(jnp.maximum, misses) / mass
     is_linear = coefficients[0] == 1
 
@@ -95,7 +95,10 @@ def _log_densities(
     nodes: np.ndarray,
     ends: tuple[Array, Array],
 ) -> tuple[Array, Array, Array]:
-    """The nodes' log-densities (-inf if not finite) less their maximum, that, and as given."""
+    """Return the nodes' log-densities less their maximum, the maximum, and the raw values.
+
+    In the first of these, -inf replaces anything that is not finite.
+    """
     offsets = (right - left)[None] * jnp.asarray(nodes[:, None], left.dtype)
     x, raw = at_nodes(log_density, left, right, offsets)
     raw = jnp.where((raw == jnp.inf) & (x == 0), -jnp.inf, raw)  # Floats resolve a pole there.
@@ -107,24 +110,24 @@ def _log_densities(
     pole = jnp.where(left - ends[0] < ends[1] - right, ends[0], ends[1])
     reach = 1e4 * (right - left)
     distance = jnp.clip(left - pole, -reach, reach)
-    slope = (logs[-1] - logs[0]) / jnp.log1p((right - left) / distance)
+    power = (logs[-1] - logs[0]) / jnp.log1p((right - left) / distance)
     moved = x - left[None]
-    correction = slope[None] * jnp.log1p((offsets - moved) / (distance[None] + moved))
+    correction = power[None] * jnp.log1p((offsets - moved) / (distance[None] + moved))
     logs = logs + jnp.where(
         (jnp.abs(correction) < 1) & ~_is_gap(left, right, ends)[None], correction, 0
     )
-    # A dozen figures of a cell read these, and each would repeat the correction's two logs.
+    # A dozen statistics of a cell read these, and each would repeat the correction's two logs.
     return materialize(logs), level, raw
 
 
 def _is_gap(left: Array, right: Array, ends: tuple[Array, Array]) -> Array:
-    """Whether a cell lies between adjacent floats, away from any pole: it is a plain trapezoid."""
+    """Mark the cells between adjacent floats, away from any pole. Each is a plain trapezoid."""
     is_far = jnp.minimum(left - ends[0], ends[1] - right) > 1e3 * (right - left)
     return is_far & (lax.nextafter(left, right) == right)
 
 
 def _peak_ceiling(logs: Array, left: Array, right: Array) -> Array:
-    """How high the log-density could rise beside a node that is above both its neighbours."""
+    """Bound how high the log-density could rise beside a node that is above both its neighbours."""
     joined = jnp.roll(right, 1) == left
     before = jnp.where(joined, jnp.roll(logs[-2], 1), jnp.inf)
     after = jnp.where(jnp.roll(joined, -1), jnp.roll(logs[1], -1), jnp.inf)
@@ -138,7 +141,7 @@ def _peak_ceiling(logs: Array, left: Array, right: Array) -> Array:
 
 @functools.cache
 def _rules(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Chebyshev nodes on [0, 1], the weights that integrate up to each, and two error rules.
+    """Return Chebyshev nodes on [0, 1], weights that integrate up to each, and two error rules.
 
     Those give the top two even Chebyshev coefficients: tiny for a smooth density, and about the
     size of the error for a jump or for noise.

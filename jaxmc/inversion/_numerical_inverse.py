@@ -54,7 +54,7 @@ class _DensityOf(Record):
 class NumericalInverse(BuiltIn, HasStatus):
     """A distribution whose quantile function is a table of polynomials.
 
-    `numerical_inverse` and `truncate` return one.
+    `numerical_inverse` and `truncate` return one. If that failed, `status` says how.
 
     Attributes:
         log_normalizer: the log of the target's integral.
@@ -289,7 +289,7 @@ def numerical_inverse(
         throw: on failure, raise `SamplingError` (eager) or make every result NaN (traced).
 
     Returns:
-        A distribution that also has `log_normalizer`, `u_error` (the estimated error) and `status`.
+        A `NumericalInverse`: a distribution that also has `log_normalizer` and `u_error`.
 
     Raises:
         SamplingError: if the target is NaN, has no mass or an infinite one, or `tol` was not met.
@@ -322,14 +322,13 @@ def truncate(
     It inverts the log-density on the interval, so no tail is too far out.
 
     Args:
-        distribution: any with a `log_prob`.
+        distribution: any distribution with a `log_prob`.
         lower: the lower end of the interval.
         upper: the upper end.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
 
     Returns:
-        A distribution as from `numerical_inverse`, whose `log_normalizer` is the log of the
-        interval's probability.
+        A `NumericalInverse`, whose `log_normalizer` is the log of the interval's probability.
 
     Raises:
         ValueError: unless `distribution` is of continuous scalars.

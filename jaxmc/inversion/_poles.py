@@ -8,13 +8,14 @@ from jax import Array
 
 from jaxmc._numerics.intervals import spacing
 
-_LOG_UNBOUNDED = 70.0  # Stands for the log of an infinite length.
+_LOG_UNBOUNDED = 70.0  # This stands for the log of an infinite length.
 
 
 def end_mass(log_density: Callable[[Array], Array], end: Array, near: Array, far: Array) -> Array:
-    """Between `near` and the `end` of the support: a log-density, a log length, a relative error.
+    """Extrapolate the mass between `near` and the `end` of the support.
 
-    The log of the mass comes as two terms, as the first may swamp the second.
+    Returns a log-density, a log length and a relative error. The log of the mass is the sum of the
+    first two, which are kept apart because the first may swamp the second.
     """
     finite = jnp.isfinite(end)
     growth = jnp.where(end == 0, 2.0**20, 16).astype(end.dtype) ** jnp.arange(3, dtype=end.dtype)
@@ -25,19 +26,19 @@ def end_mass(log_density: Callable[[Array], Array], end: Array, near: Array, far
     powers = 1 + jnp.diff(logs) / jnp.log(distances[1:] / distances[:-1])
     power, further = jnp.where(finite, jnp.where(jnp.isfinite(powers), powers, 1), -powers)
     noise = jnp.finfo(end.dtype).eps * jnp.abs(logs[0]) / jnp.log(growth[1])
-    # A pole gets steeper or shallower by a slight amount where a smooth density turns by a lot.
+    # The exponent of a pole changes slightly where that of a smooth density changes a lot.
     is_pole = finite & (jnp.abs(power) < 0.9) & (noise < 0.1)
     is_infinite = finite & (power <= 100 * noise) & (noise < 1e-3)
     log_length = jnp.log(distances[0]) - jnp.log(jnp.maximum(power, jnp.where(is_pole, 0, 1e-3)))
     log_length = jnp.where(is_infinite, jnp.log(distances[0]) + _LOG_UNBOUNDED, log_length)
     error = jnp.where(is_pole, jnp.maximum(jnp.abs(further - power) - 8 * noise, 0) / power, 0)
-    figures = jnp.stack([logs[0], log_length, jnp.where(is_infinite, 1, error)])
+    values = jnp.stack([logs[0], log_length, jnp.where(is_infinite, 1, error)])
     nothing = jnp.array([-jnp.inf, -jnp.inf, 0], end.dtype)
-    return jnp.where(jnp.isfinite(logs[0]), figures, nothing)
+    return jnp.where(jnp.isfinite(logs[0]), values, nothing)
 
 
 def has_infinite_mass(log_density: Callable[[Array], Array], x: Array) -> Array:
-    """Whether the density falls away from x as 1 / distance or faster, from its nearest floats."""
+    """Test, on the nearest floats, whether the density falls from x as 1 / distance or faster."""
     distances = spacing(x) * jnp.array([2, 32, 512], x.dtype)
     points = x + jnp.stack([-distances, distances])
     logs = jax.vmap(log_density)(points.ravel()).reshape(points.shape)

@@ -23,20 +23,20 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 def cell_masses(
     log_prob: Callable[[Array], Array], table: Table, lower: Array, upper: Array
 ) -> Array:
-    """Each cell's mass under `log_prob`, the target minus the table's fixed log normaliser."""
+    """Return each cell's mass under `log_prob`, the target less the table's log normaliser."""
     first, last = lax.stop_gradient(interior(*lax.stop_gradient((lower, upper))))
     safe = _safe_point(table)
     nodes = jnp.clip(jax.vmap(_nodes_between)(table.left, table.right), first, last)
     logs = _finite_logs(log_prob, jnp.where(table.log_mass[:, None] > -jnp.inf, nodes, safe), safe)
     fixed = lax.stop_gradient(logs)
-    shares = jnp.nan_to_num(
+    weights = jnp.nan_to_num(
         jax.nn.softmax(fixed + np.log(_WEIGHTS).astype(fixed.dtype)[None], axis=1)
     )
-    growth = jnp.exp(jnp.where(shares > 0, logs - fixed, 0))
-    masses = jnp.exp(table.log_mass) * jnp.sum(shares * growth, axis=1)
+    growth = jnp.exp(jnp.where(weights > 0, logs - fixed, 0))
+    masses = jnp.exp(table.log_mass) * jnp.sum(weights * growth, axis=1)
 
     def gained(end: Array, inside: Array) -> Array:
-        """The signed mass that a bound sweeps as it moves."""
+        """Return the signed mass that a bound sweeps as it moves."""
         moved = jnp.where(jnp.isfinite(end), end, 0)
         moved = moved - lax.stop_gradient(moved)
         densities = jnp.exp(_finite_logs(log_prob, _nodes_between(inside, inside + moved), safe))
@@ -47,7 +47,7 @@ def cell_masses(
 
 
 def guard(log_target: Callable[[Array], Array], table: Table, lower: Array, upper: Array) -> Array:
-    """A zero that keeps a moving jump, which a fixed mesh cannot see, out of derivatives."""
+    """Return a zero that keeps a moving jump, which a fixed mesh cannot see, out of derivatives."""
     cells = rank_among(table.cumulative, jnp.linspace(1e-4, 1 - 1e-4, 256, dtype=table.left.dtype))
     # Just outside the outermost cells there may be a wall.
     left, right = table.left[cells], table.right[cells]
@@ -62,7 +62,7 @@ def guard(log_target: Callable[[Array], Array], table: Table, lower: Array, uppe
 def smooth_cdf(
     log_prob: Callable[[Array], Array], table: Table, masses: Array, cell: Array, x: Array
 ) -> Array:
-    """The CDF at x, up to a constant. It is summed from the nearer tail, which does not cancel."""
+    """Return the CDF at x up to a constant, summed from the nearer tail to avoid cancellation."""
     from_top = table.cumulative[cell] > 0.75
     edge = jnp.where(from_top, table.right[cell], table.left[cell])
     densities = jnp.exp(_finite_logs(log_prob, _nodes_between(edge, x), _safe_point(table)))
@@ -82,6 +82,6 @@ def _safe_point(table: Table) -> Array:
 
 
 def _finite_logs(log_prob: Callable[[Array], Array], x: Array, safe: Array) -> Array:
-    """`log_prob` element by element; -inf, with a zero gradient, where it is not finite."""
+    """Apply `log_prob` to each element. Where it is not finite, give -inf and a zero gradient."""
     finite = jnp.isfinite(lax.stop_gradient(jnp.vectorize(log_prob)(x)))
     return jnp.where(finite, jnp.vectorize(log_prob)(jnp.where(finite, x, safe)), -jnp.inf)

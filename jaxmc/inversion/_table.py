@@ -21,9 +21,9 @@ from jaxmc.inversion._poles import end_mass, has_infinite_mass
 
 _STARTING_CELLS = 254
 _MAX_PIECES = 16
-_CELL_SHARE = 0.25  # Of the tolerance, that one cell's error may use.
+_CELL_FRACTION = 0.25  # One cell's error may use this fraction of the tolerance.
 _ACCUMULATION = 10  # Errors of mass add up over the cells, so each must be this much smaller.
-_NEGLIGIBLE = 1e-4  # Of the tolerance: a cell with less mass is dropped.
+_NEGLIGIBLE = 1e-4  # A cell is dropped if its mass is less than this times the tolerance.
 
 
 class Table(NamedTuple):
@@ -33,7 +33,7 @@ class Table(NamedTuple):
     right: Array
     cumulative: Array  # The probability up to each cell's right edge.
     coefficients: Array
-    log_mass: Array  # Normalised.
+    log_mass: Array  # The log of each cell's probability.
     log_normalizer: Array
     u_error: Array
     status: Array
@@ -53,8 +53,8 @@ class _Mesh(NamedTuple):
     left: Array
     right: Array
     cells: Cells
-    pieces: Array  # What each cell becomes next: 0 drops it.
-    cuts: Array | None  # For a cell with a break, the floats on either side of it; else NaN.
+    pieces: Array  # The number of cells that each becomes next; 0 drops it.
+    cuts: Array | None  # The floats on either side of a cell's break, or NaN if it has none.
     overflowed: Array
     rounds: Array
 
@@ -63,9 +63,8 @@ def build_table(
     log_density: Callable[[Array], Array], lower: Array, upper: Array, tol: Array, hints: Hints
 ) -> Table:
     double = lower.dtype == jnp.float64
-    capacity, per_peak, per_piece, max_rounds = (
-        (1022, 384, 32, 48) if double else (382, 128, 12, 24)
-    )
+    capacity, per_peak, per_piece = (1022, 384, 32) if double else (382, 128, 12)  # In cells.
+    max_rounds = 48 if double else 24
     capacity += per_peak * (hints.peaks - 1) + per_piece * hints.pieces + len(hints.starts)
     first, last = interior(lower, upper)
     ends = jax.vmap(functools.partial(end_mass, log_density))(
@@ -90,14 +89,15 @@ def build_table(
     edges = _starting_edges(lower, upper, hints)
     edges = jnp.pad(edges, (0, capacity + 1 - len(edges)), mode="edge")
     shapes = jax.eval_shape(lambda e: examine(log_density, e, e, (lower, upper)), edges[1:])
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     cuts = jnp.full((2, capacity), jnp.nan, lower.dtype) if hints.pieces else None
     ones = jnp.ones(capacity, jnp.int32)
-    start = _Mesh(edges[:-1], edges[1:], blank, ones, cuts, jnp.array(False), jnp.int32(0))
-    mesh = lax.while_loop(unfinished, refine, start)
-    return _finish(
-        mesh, ends, _log_missed(log_density, mesh, lower, upper, hints.checks), lower, upper, tol
+    start = _Mesh(
+        edges[:-1], edges[1:], zeros, ones, cuts, overflowed=jnp.array(False), rounds=jnp.int32(0)
     )
+    mesh = lax.while_loop(unfinished, refine, start)
+    log_missed = _log_missed(log_density, mesh, lower, upper, hints.checks)
+    return _finish(mesh, ends, log_missed, lower, upper, tol)
 
 
 def _starting_edges(lower: Array, upper: Array, hints: Hints) -> Array:
@@ -105,8 +105,8 @@ def _starting_edges(lower: Array, upper: Array, hints: Hints) -> Array:
     if not (hints.pieces or len(hints.starts)):
         return edges
     # The offset keeps these off the edges of even bins.
-    shares = (jnp.arange(hints.pieces, dtype=lower.dtype) + 0.37) / max(hints.pieces, 1)
-    more = jnp.concatenate([lower + (upper - lower) * shares, hints.starts])
+    fractions = (jnp.arange(hints.pieces, dtype=lower.dtype) + 0.37) / max(hints.pieces, 1)
+    more = jnp.concatenate([lower + (upper - lower) * fractions, hints.starts])
     more = jnp.clip(jnp.where(jnp.isfinite(more), more, edges[0]), edges[0], edges[-1])
     return jnp.sort(jnp.concatenate([edges, more]))
 
@@ -114,11 +114,11 @@ def _starting_edges(lower: Array, upper: Array, hints: Hints) -> Array:
 def _log_missed(
     log_density: Callable[[Array], Array], mesh: _Mesh, lower: Array, upper: Array, checks: int
 ) -> Array:
-    """The log of any mass that the mesh does not hold, on the scale of its cells'."""
+    """Return the log of any mass that the mesh has missed, relative to the cells' `level`."""
     cells, kept = mesh.cells, mesh.pieces > 0
-    heights = jnp.where(kept, cells.log_mass - jnp.log(mesh.right - mesh.left), -jnp.inf)
-    summit = jnp.argmax(heights)
-    is_infinite = has_infinite_mass(log_density, mesh.left[summit] / 2 + mesh.right[summit] / 2)
+    log_densities = jnp.where(kept, cells.log_mass - jnp.log(mesh.right - mesh.left), -jnp.inf)
+    highest = jnp.argmax(log_densities)
+    is_infinite = has_infinite_mass(log_density, mesh.left[highest] / 2 + mesh.right[highest] / 2)
     missed = jnp.where(is_infinite, jnp.inf, -jnp.inf).astype(lower.dtype)
     if not checks:
         return missed
@@ -135,19 +135,19 @@ def _log_missed(
 
 
 def _pieces(cells: Cells, left: Array, right: Array, tol: Array, cuts: Array | None) -> Array:
-    """How many pieces each cell needs, within the mesh's capacity."""
+    """Decide how many pieces each cell needs, within the mesh's capacity."""
     log_total = jax.nn.logsumexp(cells.log_least)
     keep = cells.log_most > log_total + jnp.log(_NEGLIGIBLE * tol)
-    share = jnp.exp(jnp.minimum(cells.log_mass - log_total, 0))
+    fraction = jnp.exp(jnp.minimum(cells.log_mass - log_total, 0))
     floats = (right - left) / spacing(jnp.minimum(jnp.abs(left), jnp.abs(right)))
     # The inverse need not beat the spacing of floats, but the mass must, as it shifts all the rest.
     inverse_error = jnp.where(cells.inverse_error * floats < 0.25, 0, cells.inverse_error)
     # A large log-density is coarsely rounded. Spreading the mass over more cells averages that out.
     noise = jnp.minimum(0.3 * jnp.finfo(left.dtype).eps * jnp.abs(cells.level), 35 * tol)
-    error = share * jnp.maximum(
+    error = fraction * jnp.maximum(
         jnp.maximum(inverse_error, noise), _ACCUMULATION * jnp.abs(cells.quadrature_error)
     )
-    excess = jnp.nan_to_num(error / (_CELL_SHARE * tol))
+    excess = jnp.nan_to_num(error / (_CELL_FRACTION * tol))
     wanted = jnp.where(excess > 1, 1.1 * excess ** (1 / (degree_for(left.dtype) + 1)), 1)
     wanted = jnp.where(cells.hides_peak, _MAX_PIECES, wanted)
     if cuts is not None:  # A cell with several breaks would ask for far more than it needs.
@@ -163,6 +163,7 @@ def _pieces(cells: Cells, left: Array, right: Array, tol: Array, cuts: Array | N
 
 
 def _split(mesh: _Mesh) -> tuple[Array, Array]:
+    """Return the left and right edges of the next mesh."""
     ends = prefix_sum(mesh.pieces)
     size = len(ends)
     parent = jnp.minimum(ancestors(ends, size), size - 1)
@@ -188,6 +189,7 @@ def _split(mesh: _Mesh) -> tuple[Array, Array]:
 def _finish(
     mesh: _Mesh, ends: Array, log_missed: Array, lower: Array, upper: Array, tol: Array
 ) -> Table:
+    """Normalise the mesh, add the masses at the two `ends`, and estimate the error in u."""
     cells, dtype = mesh.cells, lower.dtype
     first, last = interior(lower, upper)
 
@@ -229,14 +231,13 @@ def _finish(
     )
     line = jnp.eye(len(cells.coefficients), 1, dtype=dtype)
     coefficients = jnp.concatenate([line, cells.coefficients, line], axis=1)
-    log_shares = log_mass - top - log_total
     return Table(
-        left,
-        right,
-        cumulative,
-        coefficients,
-        log_shares,
-        cells.level + (top + log_total),
-        u_error,
-        status,
+        left=left,
+        right=right,
+        cumulative=cumulative,
+        coefficients=coefficients,
+        log_mass=log_mass - top - log_total,
+        log_normalizer=cells.level + (top + log_total),
+        u_error=u_error,
+        status=status,
     )

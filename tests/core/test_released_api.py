@@ -9,6 +9,9 @@ from pathlib import Path
 
 import pytest
 
+import jaxmc as mc
+from jaxmc.distributions._impl import DistributionImpl
+
 MODULES = ("jaxmc", "jaxmc.random", "jaxmc.qmc", "jaxmc.plot", "jaxmc.types")
 # Classes that calls returned but that were not exported, by where each release kept them.
 RETURNED = {
@@ -97,3 +100,15 @@ def test_every_released_name_and_argument_is_kept(version):
 )
 def test_the_comparison_tells_an_addition_from_a_break(new, is_kept):
     assert accepts_every_call(arguments(new), arguments(lambda a, b=1, *, c=2: 0)) == is_kept
+
+
+def test_no_distribution_shows_a_name_of_the_internal_interface():
+    def public(kind):
+        return {name for name in dir(kind) if not name.startswith("_")}
+
+    internal = public(DistributionImpl) - public(mc.Distribution)
+    kinds = [mc.Distribution]
+    for kind in kinds:  # The list grows until it holds every subclass.
+        kinds += [each for each in kind.__subclasses__() if each.__module__.startswith("jaxmc.")]
+        assert not public(kind) & internal, kind
+    assert "draw_batch" in internal and mc.VegasGrid in kinds

@@ -41,10 +41,10 @@ def test_old_results_open_as_whole_pytrees_with_no_doubt(stored):
 
 @pytest.mark.extended
 def test_old_distributions_keep_their_densities_and_still_draw():
-    laws = pickle.loads(Path(__file__).with_name("version_1_distributions.pickle").read_bytes())
-    for name, (law, point, log_prob) in laws.items():
-        assert law.log_prob(point) == pytest.approx(log_prob, abs=1e-6), name
-        drawn = jax.eval_shape(law.sample, jax.random.key(0))
+    dists = pickle.loads(Path(__file__).with_name("version_1_distributions.pickle").read_bytes())
+    for name, (dist, point, log_prob) in dists.items():
+        assert dist.log_prob(point) == pytest.approx(log_prob, abs=1e-6), name
+        drawn = jax.eval_shape(dist.sample, jax.random.key(0))
         assert jax.tree.map(np.shape, drawn) == jax.tree.map(np.shape, point), name
 
 
@@ -123,12 +123,12 @@ def test_classes_are_still_where_old_programs_import_them():
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_other_libraries_distributions_open_in_another_process(tmp_path):
     parts = [library(name).Normal(3.0, 0.5) for name in ("numpyro", "distrax", "tfp")]
-    (tmp_path / "law").write_bytes(pickle.dumps(mc.Mixture([0, 0, 0], parts)))
+    (tmp_path / "dist").write_bytes(pickle.dumps(mc.Mixture([0, 0, 0], parts)))
     script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).log_prob(3.0))"
     for seed in "12":  # It sets the order of NumPyro's fields.
         environment = {**os.environ, "PYTHONHASHSEED": seed}
         printed = subprocess.check_output(
-            [sys.executable, "-c", script, tmp_path / "law"], env=environment
+            [sys.executable, "-c", script, tmp_path / "dist"], env=environment
         )
         assert float(printed) == pytest.approx(-0.2257914, abs=1e-6)
 
@@ -147,8 +147,7 @@ def test_distributions_of_version_2_keep_their_densities_and_still_draw(name):
     opened = pickle.loads(pickled)
     assert repr(opened) == text
     dist = pickle.loads(pickle.dumps(getattr(opened, "proposal", opened)))
-    if isinstance(dist, dict):
-        dist = mc.Mixture([0], [dist])
+    dist = mc.Product(dist) if isinstance(dist, dict) else dist
     assert dist.log_prob(point) == pytest.approx(log_prob, abs=1e-5)
     drawn = jax.eval_shape(dist.sample, jax.random.key(0))
     assert jax.tree.map(np.shape, drawn) == jax.tree.map(np.shape, point)

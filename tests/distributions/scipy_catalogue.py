@@ -49,7 +49,7 @@ CATALOGUE = {
 }
 
 
-def law(name):
+def dist(name):
     return getattr(stats, name)(*CATALOGUE[name][0])
 
 
@@ -74,10 +74,10 @@ LEVELS = np.sort(np.concatenate([_TAIL, np.linspace(0.01, 0.99, 20_000), 1 - _TA
 
 
 def measure(name, dtype):
-    inverse = mc.numerical_inverse(target(name), *law(name).support(), throw=False)
+    inverse = mc.numerical_inverse(target(name), *dist(name).support(), throw=False)
     u = LEVELS.astype(dtype)
     x = inverse.icdf(u)
-    return inverse, x, u_error(x, u, law(name).cdf)
+    return inverse, x, u_error(x, u, dist(name).cdf)
 
 
 if __name__ == "__main__":

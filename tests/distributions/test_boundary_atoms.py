@@ -22,7 +22,7 @@ def log_gamma(shape, x):
     )
 
 
-def test_a_pile_is_weighed_by_its_mass_and_doubted_where_f_varies_within_it():
+def test_an_atom_is_weighed_by_its_mass_and_doubted_where_f_varies_within_it():
     def run(shape):
         target = lambda x: log_gamma(shape, x)
         means = lambda x: (jnp.exp(-x), jnp.where(shape > 0.015, jnp.log(x), 0))
@@ -35,7 +35,7 @@ def test_a_pile_is_weighed_by_its_mass_and_doubted_where_f_varies_within_it():
 
 
 @pytest.mark.extended
-def test_stored_samples_weigh_each_piled_coordinate_and_keep_watch_on_f():
+def test_stored_samples_weigh_each_coordinate_on_an_atom_and_check_f():
     proposal = mc.Gamma([0.002, 0.005], 0.005)
     weighted = mc.importance_sample(KEY, lambda x: log_gamma(0.01, x), proposal, 200_000)
     assert_within_error(weighted.log_normalizer, 0, 0.01)
@@ -43,15 +43,17 @@ def test_stored_samples_weigh_each_piled_coordinate_and_keep_watch_on_f():
         weighted.map(jnp.log).expectation()
 
 
-def test_components_that_share_a_pile_move_it_inward_once():
+def test_components_that_share_an_atom_move_it_inward_once():
     probes = as_impl("q", mc.Mixture([0, 0], [mc.Beta(1, 0.1), mc.Beta(1, 0.2)])).probe_points()
-    piled = np.full(2, probes[1, 0])
-    bias = jax.jit(lambda x: stored_bias(lambda x: x[:, None], probes, x, jnp.full(2, 0.5)))(piled)
+    on_atom = np.full(2, probes[1, 0])
+    bias = jax.jit(lambda x: stored_bias(lambda x: x[:, None], probes, x, jnp.full(2, 0.5)))(
+        on_atom
+    )
     assert 0 < bias[0] < 1e-5
 
 
 @pytest.mark.extended
-def test_a_sampler_that_underflows_before_it_scales_and_a_pile_at_one():
+def test_a_sampler_that_underflows_before_it_scales_and_an_atom_at_one():
     theirs = library("numpyro").Gamma(0.001, 0.001)
     assert_within_error(mc.log_normalizer(KEY, lambda x: log_gamma(0.01, x), theirs, 1e6), 0, 0.003)
     near_one = mc.log_normalizer(KEY, mc.Beta(1, 0.1).log_prob, mc.Beta(1, 0.05), 4000)
@@ -59,17 +61,17 @@ def test_a_sampler_that_underflows_before_it_scales_and_a_pile_at_one():
 
 
 @pytest.mark.extended
-def test_rejection_and_smc_give_a_pile_its_share():
+def test_rejection_and_smc_give_an_atom_its_mass():
     target, proposal = lambda x: log_gamma(0.01, x), mc.Gamma(0.005, 0.005)
-    share = stats.gamma.cdf(np.finfo("f").tiny, 0.01, scale=100)
+    fraction = stats.gamma.cdf(np.finfo("f").tiny, 0.01, scale=100)
     draws = mc.rejection_sample(KEY, target, proposal, 20_000, log_bound=1).samples
-    assert_mean(draws == draws.min(), share)
+    assert_mean(draws == draws.min(), fraction)
     result = mc.smc_sample(KEY, lambda x: target(x) - 100 * x, proposal, 16_000)
     assert_within_error(result.log_normalizer, -0.01 * math.log(10_001), 0.01)
 
 
 @pytest.mark.parametrize("name", ["sigmoid", pytest.param("tanh", marks=pytest.mark.extended)])
-def test_a_saturating_prior_cancels_and_another_density_on_its_pile_is_doubted(name):
+def test_a_saturating_prior_cancels_and_another_density_on_its_atom_is_doubted(name):
     if name == "sigmoid":
         prior = mc.Transformed(mc.Normal(0, 10), jax.nn.sigmoid, jax.scipy.special.logit)
         to_unit, log_slope = lambda p: p, 0

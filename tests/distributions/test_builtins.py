@@ -46,8 +46,8 @@ SCALARS = {
 @pytest.mark.parametrize("name", SCALARS)
 @pytest.mark.extended
 def test_every_method_of_a_scalar_distribution_agrees_with_scipy(name):
-    make, law = SCALARS[name]
-    x = np.append(law.ppf(LEVELS), -1).astype(np.float32)
+    make, dist = SCALARS[name]
+    x = np.append(dist.ppf(LEVELS), -1).astype(np.float32)
     grid = mc.qmc.midpoint_grid(2000, 1)
     methods = lambda d: (
         d.sample(KEY, (N,)),
@@ -57,10 +57,10 @@ def test_every_method_of_a_scalar_distribution_agrees_with_scipy(name):
         d.icdf(LEVELS),
     )
     draws, mapped, log_prob, cdf, icdf = jax.jit(methods)(make())
-    assert follows(draws, law.cdf) and mapped.shape == (2000,)
-    assert stats.kstest(mapped, law.cdf).statistic < 1e-3
-    np.testing.assert_allclose(log_prob, law.logpdf(x), rtol=1e-5, atol=1e-5)
-    np.testing.assert_allclose(cdf, law.cdf(x), rtol=2e-5)
+    assert follows(draws, dist.cdf) and mapped.shape == (2000,)
+    assert stats.kstest(mapped, dist.cdf).statistic < 1e-3
+    np.testing.assert_allclose(log_prob, dist.logpdf(x), rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(cdf, dist.cdf(x), rtol=2e-5)
     np.testing.assert_allclose(icdf, x[:-1], rtol=3e-5, atol=1e-6 * (name in ("custom", "mixture")))
 
 
@@ -69,11 +69,11 @@ TAILS = [1e-30, 1e-10, 1e-3, 0.3, 0.5, 0.9, 1 - 2.0**-20]
 
 
 @pytest.mark.parametrize(
-    ("make", "law", "arity"),
+    ("make", "dist", "arity"),
     [(mc.Gamma, stats.gamma, 1), (mc.Beta, stats.beta, 2), (mc.StudentT, stats.t, 1)],
 )
 @pytest.mark.extended
-def test_quantiles_far_into_the_tails_and_their_derivatives(make, law, arity, dtype):
+def test_quantiles_far_into_the_tails_and_their_derivatives(make, dist, arity, dtype):
     grid = [x.ravel().astype(dtype) for x in np.meshgrid(TAILS, *[PARAMETERS] * arity)]
     quantile = lambda u, *p: make(*p).icdf(u)
     x, slope = jax.jit(jax.vmap(jax.value_and_grad(quantile, 1)))(*grid)
@@ -85,14 +85,14 @@ def test_quantiles_far_into_the_tails_and_their_derivatives(make, law, arity, dt
         wide = np.clip(wide, -(info.max**0.5), info.max**0.5)
         room = np.abs(wide) * reach * (1 + np.abs(np.log(np.abs(wide) + 1e-300))) + 1e3 * info.tiny
         low, high = wide - room, wide + room
-        frozen = law(first, *rest)
+        frozen = dist(first, *rest)
         bracketed = np.where(
             u <= 0.5,
             (frozen.cdf(low) <= u * (1 + slack)) & (frozen.cdf(high) >= u * (1 - slack)),
             (frozen.sf(high) <= (1 - u) * (1 + slack)) & (frozen.sf(low) >= (1 - u) * (1 - slack)),
         )
         # SciPy's gamma CDF is off by up to 1% there; the next test covers it.
-        unchecked = (law is stats.gamma) & (first == 1e7) & (u < 1e-4)
+        unchecked = (dist is stats.gamma) & (first == 1e7) & (u < 1e-4)
         assert np.all(bracketed | unchecked | (np.abs(x) >= info.max**0.5))
         usable = (
             (first >= 0.5)
@@ -106,7 +106,7 @@ def test_quantiles_far_into_the_tails_and_their_derivatives(make, law, arity, dt
     u, first, x, slope, *rest = (
         np.asarray(column)[usable] for column in (u, first, x, slope, *rest)
     )
-    expected = (law(first * 1.0001, *rest).ppf(u) - law(first * 0.9999, *rest).ppf(u)) / 2e-4
+    expected = (dist(first * 1.0001, *rest).ppf(u) - dist(first * 0.9999, *rest).ppf(u)) / 2e-4
     np.testing.assert_allclose(slope * first / x, expected / x, rtol=5e-3, atol=2e-5)
 
 
@@ -144,7 +144,7 @@ LOC, COV = np.array([1, -2, 0.5]), np.array([[4, 1.9, 0], [1.9, 1, 0.1], [0, 0.1
 @pytest.mark.extended
 def test_multivariate_normal_and_t(df):
     ours = mc.MultivariateStudentT(df, LOC, COV) if df else mc.MultivariateNormal(LOC, COV)
-    law = stats.multivariate_t(LOC, COV, df) if df else stats.multivariate_normal(LOC, COV)
+    dist = stats.multivariate_t(LOC, COV, df) if df else stats.multivariate_normal(LOC, COV)
     cube = np.random.default_rng(0).random((N, 3))
     for x in (ours.sample(KEY, (N,)), ours.from_uniform(cube)):
         z = np.linalg.solve(np.linalg.cholesky(COV), (np.asarray(x) - LOC).T)
@@ -152,7 +152,7 @@ def test_multivariate_normal_and_t(df):
             np.sum(z**2, axis=0) / 3, (stats.f(3, df) if df else stats.chi2(3, 0, 1 / 3)).cdf
         )
         assert follows(z[1], (stats.t(df) if df else stats.norm).cdf)
-    np.testing.assert_allclose(ours.log_prob(x[:99]), law.logpdf(x[:99]), rtol=1e-4)
+    np.testing.assert_allclose(ours.log_prob(x[:99]), dist.logpdf(x[:99]), rtol=1e-4)
 
 
 @pytest.mark.extended
@@ -176,7 +176,7 @@ def test_categorical_built_under_jit():
 
 
 @pytest.mark.extended
-def test_a_joint_law_its_marginal_and_its_unnormalised_form():
+def test_a_joint_distribution_its_marginal_and_its_unnormalised_form():
     joint = mc.Joint(mc.Exponential(1), lambda x: mc.Normal(0, jnp.sqrt(2 * x)))
     assert follows(joint.sample(KEY, (N,))[1], stats.laplace.cdf)
     assert joint.log_prob((-1.0, 0.0)) == -np.inf and joint.uniform_dim == 2
@@ -214,3 +214,12 @@ def test_a_mixtures_draws_have_gradients_in_its_components_only():
     assert_mean(jax.jacfwd(mean, 1)(0.0, 1.0), 0.5)
     with pytest.raises(TypeError, match="discrete choice"):
         jax.eval_shape(jax.grad(lambda logit: mean(logit, 1.0).sum()), 0.0)
+
+
+def test_a_product_is_a_container_with_the_methods_of_a_distribution():
+    product = mc.Product({"a": mc.Normal(), "b": (mc.Uniform(0, 2), mc.Exponential())})
+    assert product.uniform_dim == len(product.factors) == 3
+    point = {"a": 0, "b": (1, 3)}
+    assert product.log_prob(point) == pytest.approx(stats.norm.logpdf(0) - np.log(2) - 3)
+    with pytest.raises(TypeError, match="factors must be a distribution"):
+        mc.Product({"a": 1})

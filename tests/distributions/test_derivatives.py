@@ -52,14 +52,14 @@ def total(pair):
     return mc.Transformed(pair, lambda p: p[0] + p[1], lambda y: (y, y))
 
 
-def jittered(law, mean, variance):
-    return total((law, mc.Normal())), mean, variance + 1
+def jittered(dist, mean, variance):
+    return total((dist, mc.Normal())), mean, variance + 1
 
 
 def mixed(t, a, b):
-    share = jax.nn.sigmoid(2 * t)
-    mean = (1 - share) * a[1] + share * b[1]
-    square = (1 - share) * (a[2] + a[1] ** 2) + share * (b[2] + b[1] ** 2)
+    fraction = jax.nn.sigmoid(2 * t)
+    mean = (1 - fraction) * a[1] + fraction * b[1]
+    square = (1 - fraction) * (a[2] + a[1] ** 2) + fraction * (b[2] + b[1] ** 2)
     return mc.Mixture(jnp.stack([0, 2 * t]), [a[0], b[0]]), mean, square - mean**2
 
 
@@ -69,9 +69,9 @@ def chained(t, a, b):
 
 
 def added(t, a, b):
-    law, mean, variance = total((a[0], b[0])), a[1] + b[1], a[2] + b[2]
+    dist, mean, variance = total((a[0], b[0])), a[1] + b[1], a[2] + b[2]
     return (
-        mc.Transformed(law, lambda x: t * x + 1, lambda y: (y - 1) / t),
+        mc.Transformed(dist, lambda x: t * x + 1, lambda y: (y - 1) / t),
         t * mean + 1,
         t * t * variance,
     )
@@ -107,8 +107,8 @@ def payoff(t):
     return (t - 1) * tail(t) + jax.scipy.stats.norm.pdf(t - 1)
 
 
-def mean_of(f, law):
-    return lambda key, t: mc.expectation(key, f, law(t), 2**12).value
+def mean_of(f, dist):
+    return lambda key, t: mc.expectation(key, f, dist(t), 2**12).value
 
 
 def walled(key, t):
@@ -153,7 +153,7 @@ def test_a_where_that_is_continuous_keeps_the_path_and_a_moving_jump_gives_nan()
 
 
 def test_what_no_route_can_give_is_refused():
-    mean = lambda f, law: mc.expectation(KEY, f, law, 64).value
+    mean = lambda f, dist: mc.expectation(KEY, f, dist, 64).value
     shifted_coin = lambda t: mc.Custom(lambda k: t + jax.random.bernoulli(k, t))
     stored = lambda t: mc.importance_sample(KEY, mc.Normal(t).log_prob, mc.Normal(t, 2), 64)
     stepped = lambda t: mc.Joint(mc.Uniform(0, t), lambda x: mc.Normal(1.0 * (x > 0.1)))

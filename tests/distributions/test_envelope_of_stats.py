@@ -41,19 +41,19 @@ RANGES = {
 # A count has mass at whole numbers only, so it and its shift are rounded before they are used.
 WHOLE = {(name, argument) for name in RANGES if "k" in RANGES[name] for argument in ("k", "loc")}
 VECTOR, COV = np.float32([0.3, -0.2, 0.9]), np.float32(0.4 + 0.6 * np.eye(3))
-SHARES = np.float32([0.2, 0.3, 0.5])
+PROBS = np.float32([0.2, 0.3, 0.5])
 OF_VECTORS = {
-    "dirichlet x": lambda t: stats.dirichlet.logpdf(jnp.stack([t / 2, 0.3]), 4 * SHARES),
-    "dirichlet whole x": lambda t: stats.dirichlet.logpdf(jnp.stack([t, 1 - t]), 9 * SHARES[:2]),
-    "dirichlet alpha": lambda t: stats.dirichlet.logpdf(SHARES, 9 * t * SHARES),
+    "dirichlet x": lambda t: stats.dirichlet.logpdf(jnp.stack([t / 2, 0.3]), 4 * PROBS),
+    "dirichlet whole x": lambda t: stats.dirichlet.logpdf(jnp.stack([t, 1 - t]), 9 * PROBS[:2]),
+    "dirichlet alpha": lambda t: stats.dirichlet.logpdf(PROBS, 9 * t * PROBS),
     "multinomial p": lambda t: stats.multinomial.logpmf(np.array([2, 3]), 5, jnp.stack([t, 1 - t])),
-    "multivariate_normal x": lambda t: stats.multivariate_normal.logpdf(t * VECTOR, SHARES, COV),
-    "multivariate_normal mean": lambda t: stats.multivariate_normal.logpdf(VECTOR, t * SHARES, COV),
+    "multivariate_normal x": lambda t: stats.multivariate_normal.logpdf(t * VECTOR, PROBS, COV),
+    "multivariate_normal mean": lambda t: stats.multivariate_normal.logpdf(VECTOR, t * PROBS, COV),
     "multivariate_normal cov": lambda t: stats.multivariate_normal.logpdf(
-        np.stack([VECTOR, SHARES]), SHARES, t + (1 - t) * jnp.eye(3)
+        np.stack([VECTOR, PROBS]), PROBS, t + (1 - t) * jnp.eye(3)
     ).sum(),
     "gaussian_kde x": lambda t: stats.gaussian_kde(VECTOR).logpdf(t[None])[0],
-    "gaussian_kde bandwidth": lambda t: stats.gaussian_kde(VECTOR, t).logpdf(SHARES).sum(),
+    "gaussian_kde bandwidth": lambda t: stats.gaussian_kde(VECTOR, t).logpdf(PROBS).sum(),
 }
 
 

@@ -28,7 +28,7 @@ class Logistic(mc.Distribution):
         return 2 * jnp.arctanh(2 * u - 1)  # Coarse at both ends.
 
 
-LAWS = {
+DISTRIBUTIONS = {
     "normal": (lambda: mc.Normal(1, 2), stats.norm(1, 2)),
     "uniform": (lambda: mc.Uniform(-3, 0), None),
     "exponential": (lambda: mc.Exponential(4), stats.expon(0, 0.25)),
@@ -63,24 +63,25 @@ QUICK = ("gumbel", "weibull", "log-normal", "NumPyro normal")
 
 
 def mapped(distribution, z, is_reused=True):
-    def run(law, z):
-        found = normal_map(law, is_reused)
+    def run(dist, z):
+        found = normal_map(dist, is_reused)
         return jax.vmap(lambda z: found.to_point(jnp.full(found.dim, z)))(z), found.lost
 
     return jax.jit(run)(as_impl("distribution", distribution), z)
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n in QUICK else pytest.mark.extended) for n in LAWS]
+    "name",
+    [pytest.param(n, marks=() if n in QUICK else pytest.mark.extended) for n in DISTRIBUTIONS],
 )
 def test_a_point_has_the_tail_of_its_normal(name):
-    make, law = LAWS[name]
+    make, dist = DISTRIBUTIONS[name]
     x, lost = mapped(make(), Z)
     x = np.asarray(jax.tree.leaves(x)[-1], float).reshape(len(Z), -1)[:, -1]
-    if law is None:  # Floats are fine only near zero.
+    if dist is None:  # Floats are fine only near zero.
         np.testing.assert_allclose(-x / 3, stats.norm.sf(Z.astype(float)), rtol=1e-4)
     else:
-        tails = np.where(Z < 0, law.cdf(x), law.sf(x))
+        tails = np.where(Z < 0, dist.cdf(x), dist.sf(x))
         np.testing.assert_allclose(tails, stats.norm.sf(abs(Z.astype(float))), TABLE_ERROR, lost)
     assert lost < (1e-19 if name == "NumPyro Cauchy" else 1e-30)  # Its density overflows at 2e19.
 
@@ -88,10 +89,10 @@ def test_a_point_has_the_tail_of_its_normal(name):
 @pytest.mark.extended
 @pytest.mark.parametrize("name", ["NumPyro normal", "NumPyro Cauchy", "TFP Gumbel", "TFP Weibull"])
 def test_a_tail_that_is_solved_for_one_point_is_as_accurate_as_a_table(name):
-    make, law = LAWS[name]
+    make, dist = DISTRIBUTIONS[name]
     x, lost = mapped(make(), Z[1:-1], is_reused=False)
     x = np.asarray(x, float).reshape(len(x), -1)[:, -1]
-    tails = np.where(Z[1:-1] < 0, law.cdf(x), law.sf(x))
+    tails = np.where(Z[1:-1] < 0, dist.cdf(x), dist.sf(x))
     np.testing.assert_allclose(tails, stats.norm.sf(abs(Z[1:-1].astype(float))), TABLE_ERROR)
     assert lost < (1e-12 if name == "NumPyro Cauchy" else 1e-18)
 

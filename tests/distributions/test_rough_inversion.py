@@ -51,22 +51,22 @@ def test_overflow_is_dismissed_only_where_the_density_has_long_vanished():
         assert call(Partial(overflowing, 1e4)).status == mc.Status.OK
 
 
-def table(is_linear, knots, heights, x):
-    steps = heights[jnp.clip(jnp.searchsorted(knots, x) - 1, 0, len(knots) - 2)]
-    return jnp.log(jnp.where(is_linear, jnp.interp(x, knots, heights), steps))
+def table(is_linear, knots, densities, x):
+    steps = densities[jnp.clip(jnp.searchsorted(knots, x) - 1, 0, len(knots) - 2)]
+    return jnp.log(jnp.where(is_linear, jnp.interp(x, knots, densities), steps))
 
 
 def assert_inverts(seed, pieces, is_linear, **options):
     rng = np.random.default_rng(seed)
     knots = np.sort(np.r_[0, rng.random(pieces - 1), 1]).astype("f") * 10.0 ** (seed % 3) - seed % 2
-    heights = (rng.uniform(0.05, 1, pieces + 1) * (rng.random(pieces + 1) > seed % 2 / 2)).astype(
+    densities = (rng.uniform(0.05, 1, pieces + 1) * (rng.random(pieces + 1) > seed % 2 / 2)).astype(
         "f"
     )
-    masses = np.diff(knots.astype(float)) * (heights[:-1] + is_linear * np.diff(heights) / 2)
-    target = Partial(table, np.array(is_linear), knots, heights)
+    masses = np.diff(knots.astype(float)) * (densities[:-1] + is_linear * np.diff(densities) / 2)
+    target = Partial(table, np.array(is_linear), knots, densities)
     found = mc.numerical_inverse(target, knots[0], knots[-1], **options).cdf(knots[1:])
     # A jump is placed to half a float, and those errors add up like a random walk.
-    walk = np.linalg.norm(np.diff(heights) * np.spacing(np.abs(knots[1:]))) / masses.sum()
+    walk = np.linalg.norm(np.diff(densities) * np.spacing(np.abs(knots[1:]))) / masses.sum()
     assert np.abs(found - np.cumsum(masses) / masses.sum()).max() < 1e-6 + 2 * walk
 
 
@@ -91,15 +91,15 @@ def test_truncate_finds_every_component_however_narrow_or_light():
         d.Categorical(np.zeros(2)), d.Normal(np.float32([-2.31, 7.7]), 1e-3)
     )
     parts = [mc.Normal(), theirs, mc.Transformed(mc.Uniform(50, 50.5), jnp.negative, jnp.negative)]
-    law = mc.Mixture(probs=[0.6, 0.4 - 1e-6, 1e-6], components=parts)
-    log_mass = jax.jit(lambda lower, upper: mc.truncate(law, lower, upper).log_normalizer)
+    dist = mc.Mixture(probs=[0.6, 0.4 - 1e-6, 1e-6], components=parts)
+    log_mass = jax.jit(lambda lower, upper: mc.truncate(dist, lower, upper).log_normalizer)
     for lower, upper, mass in [(-np.inf, np.inf, 1), (0.0, 9.0, 0.5), (-np.inf, -10.0, 1e-6)]:
         assert log_mass(lower, upper) == pytest.approx(math.log(mass), abs=1e-4)
 
 
 @pytest.mark.extended
 def test_truncate_keeps_to_a_foreign_support_and_names_its_own_arguments():
-    law = library("tfp").GeneralizedPareto(0.25, 1.0, 0.25)
-    assert mc.truncate(law, -1.0, 2.0).log_normalizer == pytest.approx(-0.26682, abs=1e-4)
+    dist = library("tfp").GeneralizedPareto(0.25, 1.0, 0.25)
+    assert mc.truncate(dist, -1.0, 2.0).log_normalizer == pytest.approx(-0.26682, abs=1e-4)
     with raises_status(mc.Status.ZERO_WEIGHTS, "no mass between lower and upper"):
-        mc.truncate(law, -2.0, -1.0)
+        mc.truncate(dist, -2.0, -1.0)

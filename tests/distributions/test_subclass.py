@@ -21,7 +21,7 @@ def bell(x):
 
 
 class Bare(mc.Distribution):
-    """Laplace's law, with only what every distribution must give."""
+    """The Laplace distribution, with only what every distribution must give."""
 
     loc: jax.Array
     scale: jax.Array
@@ -94,20 +94,20 @@ def is_near(estimate, exact):
 
 
 def test_it_inherits_the_public_methods():
-    law, exact, u = Laplace(1, 2), stats.laplace(1, 2), np.array([0.01, 0.3, 0.9])
-    assert stats.kstest(law.sample(KEY, 20_000), exact.cdf).pvalue > 1e-3
-    np.testing.assert_allclose(law.log_prob([-1, 4]), exact.logpdf([-1, 4]), rtol=1e-6)
-    np.testing.assert_allclose([law.icdf(u), law.from_uniform(u)], [exact.ppf(u)] * 2, atol=1e-5)
-    np.testing.assert_allclose(law.cdf(exact.ppf(u)), u, rtol=1e-5)
-    assert Laplace([0, 1, 2], 1).uniform_dim == 3 and repr(law) == "Laplace(loc=1, scale=2)"
-    assert pickle.loads(pickle.dumps(law)).log_prob(0.5) == law.log_prob(0.5)
+    dist, exact, u = Laplace(1, 2), stats.laplace(1, 2), np.array([0.01, 0.3, 0.9])
+    assert stats.kstest(dist.sample(KEY, 20_000), exact.cdf).pvalue > 1e-3
+    np.testing.assert_allclose(dist.log_prob([-1, 4]), exact.logpdf([-1, 4]), rtol=1e-6)
+    np.testing.assert_allclose([dist.icdf(u), dist.from_uniform(u)], [exact.ppf(u)] * 2, atol=1e-5)
+    np.testing.assert_allclose(dist.cdf(exact.ppf(u)), u, rtol=1e-5)
+    assert Laplace([0, 1, 2], 1).uniform_dim == 3 and repr(dist) == "Laplace(loc=1, scale=2)"
+    assert pickle.loads(pickle.dumps(dist)).log_prob(0.5) == dist.log_prob(0.5)
 
 
 def test_built_ins_are_distributions_with_the_same_methods_of_one_point():
-    law = mc.Exponential(2)
-    assert isinstance(law, mc.Distribution) and law.draw(KEY) == law.sample(KEY)
-    assert law.log_density(0.5) == law.log_prob(0.5) and law.quantile(0.3) == law.icdf(0.3)
-    assert law.support() == (0, np.inf) and law.moved(law.zero_step()).rate == 2
+    dist = mc.Exponential(2)
+    assert isinstance(dist, mc.Distribution) and dist.draw(KEY) == dist.sample(KEY)
+    assert dist.log_density(0.5) == dist.log_prob(0.5) and dist.quantile(0.3) == dist.icdf(0.3)
+    assert dist.support() == (0, np.inf) and dist.moved(dist.zero_step()).rate == 2
     np.testing.assert_allclose(mc.Uniform(0, [1, 2]).quantile([0.5, 0.25]), [0.5, 0.5])
 
 
@@ -163,16 +163,16 @@ def test_the_batched_methods_and_those_of_version_1_serve_too(q):
 
 @extended
 def test_a_built_ins_subclass_is_heard_and_loses_the_quantiles_that_no_longer_hold():
-    law = Folded(jnp.float32(0), jnp.float32(1))
-    assert is_near(mc.expectation(KEY, lambda x: x, law, 1e4), (2 / np.pi) ** 0.5)
-    assert law.log_prob(-1.0) == -np.inf
+    dist = Folded(jnp.float32(0), jnp.float32(1))
+    assert is_near(mc.expectation(KEY, lambda x: x, dist, 1e4), (2 / np.pi) ** 0.5)
+    assert dist.log_prob(-1.0) == -np.inf
     with pytest.raises(TypeError, match="override quantile in Folded"):
-        law.icdf(0.5)
+        dist.icdf(0.5)
 
 
 @extended
 def test_a_fit_returns_the_users_class_alone_and_in_a_container():
-    # The closest Laplace law in KL has the median, and the mean distance from it.
+    # The closest Laplace distribution in KL has the median, and the mean distance from it.
     narrow = lambda x: jnp.sum(-0.5 * ((x - 5) / 0.1) ** 2)
     alone = mc.fit_proposal(KEY, narrow, Laplace([0, 1], 1), objective="kl").proposal
     assert type(alone) is Laplace
@@ -233,7 +233,7 @@ def test_its_code_is_read_afresh_and_new_data_compiles_nothing():
     with compilations() as compiled:
         assert np.asarray(Point(2.0).sample(KEY)).tolist() == [6, 6]
     assert not compiled
-    assert jax.jit(lambda law: law.sample(KEY))(Point(1.0, 3)).shape == (3,)
+    assert jax.jit(lambda dist: dist.sample(KEY))(Point(1.0, 3)).shape == (3,)
 
 
 def overriding(**methods):

@@ -13,13 +13,13 @@ from tests.checks import KEY, assert_within_error
 from tests.distributions.libraries import AS_THEIR_USERS, library
 
 pytestmark = AS_THEIR_USERS
-THREE, SHARES = np.float32([1.5, 2, 3]), np.float32([0.2, 0.3, 0.5])
+THREE, PROBS = np.float32([1.5, 2, 3]), np.float32([0.2, 0.3, 0.5])
 OFF_SIMPLEX = [[0.3, 0.3, 0.5], [-0.1, 0.6, 0.5]]
 LINE = np.arange(-40, 60, 2.0**-9, dtype=np.float32) + 2.0**-10
 HALVES = np.arange(-20, 200, 0.5, dtype=np.float32)
 
 
-def numpyro_laws(d):
+def numpyro_cases(d):
     coin, flip = d.Categorical(np.float32([0.5, 0.5])), d.transforms.AffineTransform(1.0, -2.0)
     continuous = [
         d.Exponential(1.0), d.Gamma(2.0), d.Beta(2.0, 3.0), d.Uniform(1.0, 2.0), d.HalfNormal(),
@@ -27,15 +27,15 @@ def numpyro_laws(d):
         d.VonMises(0.0, 1.0), d.TransformedDistribution(d.Exponential(1.0), flip),
         d.MixtureGeneral(coin, [d.Exponential(1.0), d.Normal()], support=d.constraints.real),
     ]  # fmt: skip
-    discrete = [d.Poisson(2.0), d.Binomial(5, 0.3), d.Geometric(0.3), d.Categorical(SHARES)]
+    discrete = [d.Poisson(2.0), d.Binomial(5, 0.3), d.Geometric(0.3), d.Categorical(PROBS)]
     vectors = [
-        (d.Dirichlet(THREE), SHARES, OFF_SIMPLEX),
+        (d.Dirichlet(THREE), PROBS, OFF_SIMPLEX),
         (d.LKJCholesky(2), [[1, 0], [0.6, 0.8]], [[[1, 0], [0.6, 0.9]]]),
     ]
     return continuous, discrete, vectors
 
 
-def tfp_laws(d):
+def tfp_cases(d):
     continuous = [
         d.Exponential(1.0), d.Gamma(2.0, 1.0), d.Uniform(1.0, 2.0), d.HalfNormal(1.0), d.Chi(3.0),
         d.LogNormal(0.0, 0.5), d.Pareto(3.0, 1.0), d.Weibull(2.0, 1.0), d.Triangular(0.0, 2.0, 1.0),
@@ -45,10 +45,10 @@ def tfp_laws(d):
     ]  # fmt: skip
     discrete = [
         d.Poisson(2.0), d.Binomial(5.0, probs=0.3), d.Geometric(probs=0.3), d.Categorical(THREE),
-        d.Bernoulli(probs=0.3, dtype=jnp.float32), d.FiniteDiscrete(THREE, probs=SHARES),
+        d.Bernoulli(probs=0.3, dtype=jnp.float32), d.FiniteDiscrete(THREE, probs=PROBS),
     ]  # fmt: skip
     vectors = [
-        (d.Dirichlet(THREE), SHARES, OFF_SIMPLEX),
+        (d.Dirichlet(THREE), PROBS, OFF_SIMPLEX),
         (d.SphericalUniform(2), [-0.6, 0.8], [[0.6, 0.7]]),
         (d.Sample(d.Exponential(1.0), 2), [1, 2], [[1, -2]]),
         (d.WishartTriL(3.0, np.eye(2, dtype="f")), np.eye(2) / 9, [[[1, 0], [0.5, 1]]]),
@@ -56,21 +56,21 @@ def tfp_laws(d):
     return continuous, discrete, vectors
 
 
-def distrax_laws(d):
+def distrax_cases(d):
     continuous = [
         d.Normal(0.0, 1.0), d.Laplace(0.0, 1.0), d.Gamma(1.0, 1.0), d.Beta(1.0, 3.0),
         d.Uniform(1.0, 2.0), d.VonMises(0.0, 1.0), d.Transformed(d.Normal(0.0, 0.5), d.Tanh()),
         d.Transformed(d.Gamma(1.0, 1.0), d.ScalarAffine(1.0, -2.0)),
-        d.MixtureSameFamily(d.Categorical(probs=SHARES), d.Gamma(np.float32([1, 2, 3]), 1.0)),
+        d.MixtureSameFamily(d.Categorical(probs=PROBS), d.Gamma(np.float32([1, 2, 3]), 1.0)),
         d.MixtureOfTwo(0.3, d.Gamma(1.0, 1.0), d.Normal(0.0, 1.0)),
     ]  # fmt: skip
     discrete = [
-        d.Bernoulli(probs=0.3, dtype=jnp.float32), d.Categorical(probs=SHARES), d.Softmax(THREE),
+        d.Bernoulli(probs=0.3, dtype=jnp.float32), d.Categorical(probs=PROBS), d.Softmax(THREE),
         d.Quantized(d.Normal(0.0, 2.0), -2.0, 3.0),
     ]  # fmt: skip
     vectors = [
-        (d.Dirichlet(THREE), SHARES, OFF_SIMPLEX),
-        (d.Multinomial(4, probs=SHARES), [1, 1, 2], [[1, 1, 1], [5, -1, 0]]),
+        (d.Dirichlet(THREE), PROBS, OFF_SIMPLEX),
+        (d.Multinomial(4, probs=PROBS), [1, 1, 2], [[1, 1, 1], [5, -1, 0]]),
         (d.Independent(d.Gamma(np.ones(2, "f"), 1.0), 1), [1, 2], [[1, -2]]),
     ]
     return continuous, discrete, vectors
@@ -79,28 +79,28 @@ def distrax_laws(d):
 @pytest.mark.parametrize(
     ("name", "table"),
     [
-        pytest.param("numpyro", numpyro_laws, marks=pytest.mark.extended),
-        pytest.param("tfp", tfp_laws, marks=pytest.mark.extended),
-        ("distrax", distrax_laws),
+        pytest.param("numpyro", numpyro_cases, marks=pytest.mark.extended),
+        pytest.param("tfp", tfp_cases, marks=pytest.mark.extended),
+        ("distrax", distrax_cases),
     ],
 )
-def test_foreign_laws_have_unit_mass_and_none_outside_their_support(name, table):
+def test_foreign_distributions_have_unit_mass_and_none_outside_their_support(name, table):
     continuous, discrete, vectors = table(library(name))
     assert len(continuous) + len(discrete) + len(vectors) >= 15
-    for laws, grid, step in ((continuous, LINE, 2.0**-9), (discrete, HALVES, 1)):
-        ours = [as_distribution("law", law) for law in laws]
-        logs = jax.jit(lambda x, ours=ours: [law.log_prob(x) for law in ours])(grid)
+    for dists, grid, step in ((continuous, LINE, 2.0**-9), (discrete, HALVES, 1)):
+        ours = [as_distribution("dist", dist) for dist in dists]
+        logs = jax.jit(lambda x, ours=ours: [dist.log_prob(x) for dist in ours])(grid)
         np.testing.assert_allclose(np.exp(logs).sum(axis=1) * step, 1, atol=1e-3)
-        assert {as_impl("law", law).static_support().is_discrete for law in ours} == {
-            laws is discrete
+        assert {as_impl("dist", dist).static_support().is_discrete for dist in ours} == {
+            dists is discrete
         }
-        assert all(as_impl("law", law).static_support().is_known for law in ours)
-    for law, inside, outside in vectors:
-        logs = as_distribution("law", law).log_prob(np.array([inside, *outside], np.float32))
-        assert np.isfinite(logs[0]) and np.all(logs[1:] == -np.inf), law
+        assert all(as_impl("dist", dist).static_support().is_known for dist in ours)
+    for dist, inside, outside in vectors:
+        logs = as_distribution("dist", dist).log_prob(np.array([inside, *outside], np.float32))
+        assert np.isfinite(logs[0]) and np.all(logs[1:] == -np.inf), dist
 
 
-def test_each_chart_has_the_jacobian_of_its_own_map():
+def test_each_bijector_has_the_jacobian_of_its_own_map():
     free_entries = {
         bijectors.SIMPLEX: lambda x: x[:-1],
         bijectors.SPHERE: lambda x: x,
@@ -132,19 +132,19 @@ def test_smc_and_the_bound_search_stay_on_a_simplex_inside_a_product():
     p, s = result.weighted.samples.values()
     assert p.min() > 0 and s.min() > 0 and np.allclose(p.sum(axis=1), 1, atol=1e-5)
 
-    tilt = lambda p: prior["p"].log_prob(p) + jnp.sum(10 * SHARES * jnp.log(p))
-    peak = np.sum(10 * SHARES * np.log(SHARES))
+    tilt = lambda p: prior["p"].log_prob(p) + jnp.sum(10 * PROBS * jnp.log(p))
+    peak = np.sum(10 * PROBS * np.log(PROBS))
     assert 0 <= mc.find_log_bound(KEY, tilt, prior["p"]) - peak < 0.003
 
 
 def test_mixtures_truncation_and_moves_go_by_discreteness_and_not_by_type():
     counts, d = library("tfp").Geometric(probs=0.5), library("distrax")
     coin = mc.Custom(lambda k: 1.0 * jax.random.bernoulli(k), lambda x: jnp.log(0.5))
-    for law in (counts, coin, mc.Transformed(mc.Categorical([0, 0]), jnp.exp, jnp.log)):
+    for dist in (counts, coin, mc.Transformed(mc.Categorical([0, 0]), jnp.exp, jnp.log)):
         with pytest.raises(ValueError, match="continuous distribution"):
-            mc.truncate(law, 0.5)
+            mc.truncate(dist, 0.5)
         with pytest.raises(ValueError, match="all discrete or all continuous"):
-            mc.Mixture([0, 0], [law, mc.Normal()])
+            mc.Mixture([0, 0], [dist, mc.Normal()])
     with pytest.raises(TypeError, match="pass move="):
         mc.smc_sample(KEY, counts.log_prob, counts, 64)
     with pytest.raises(ValueError, match="one dimension"):
@@ -164,10 +164,10 @@ class Stranger:
 def test_a_support_that_cannot_be_read_is_refused_only_if_its_formula_runs_past_it():
     careless = Stranger(jax.random.exponential, lambda x: -x)
     calls = [
-        lambda law: mc.Mixture([0, 0], [law, mc.Normal()]),
-        lambda law: mc.truncate(law, -1, 1),
-        lambda law: mc.smc_sample(KEY, jnp.negative, law, 64),
-        lambda law: mc.find_log_bound(KEY, jnp.negative, law),
+        lambda dist: mc.Mixture([0, 0], [dist, mc.Normal()]),
+        lambda dist: mc.truncate(dist, -1, 1),
+        lambda dist: mc.smc_sample(KEY, jnp.negative, dist, 64),
+        lambda dist: mc.find_log_bound(KEY, jnp.negative, dist),
     ]
     for call in calls:
         with pytest.raises(ValueError, match="-inf outside the support"):
@@ -190,9 +190,9 @@ def test_calls_that_keep_to_the_draws_of_an_unreadable_support_still_work():
 def test_transformed_judges_its_range_at_any_scale_and_place():
     def radius(scale, origin):
         forward = lambda e: origin + scale * jnp.sqrt(2 * e)
-        law = mc.Transformed(mc.Exponential(), forward, lambda r: ((r - origin) / scale) ** 2 / 2)
+        dist = mc.Transformed(mc.Exponential(), forward, lambda r: ((r - origin) / scale) ** 2 / 2)
         points = origin + scale * jnp.array([-1, -0.01, 0.01, 1])
-        return law.log_prob(points) + jnp.log(scale), law.cdf(points)
+        return dist.log_prob(points) + jnp.log(scale), dist.cdf(points)
 
     scales = np.float32([1e-15, 1e-4, 1, 1e12, 1])
     logs, cdfs = jax.jit(jax.vmap(radius))(scales, np.float32([0, 0, 0, 0, 1000]))

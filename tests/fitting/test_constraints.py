@@ -70,7 +70,7 @@ def test_mass_within_a_float_of_an_edge_is_weighed_or_doubted():
         (0.0, "positive", "strictly inside"),
         ({"a": 3.0}, {"a": (0, 1)}, r"x0\['a'\] must be strictly inside"),
         ([0.5, 0.4, 0.3], "simplex", "sum of x0 must be 1"),
-        (0.5, "simplex", "at least 2 shares"),
+        (0.5, "simplex", "at least 2 entries"),
         (1.0, "Positive", '"real", "positive"'),
         ({"a": 1.0, "b": 1.0}, {"a": "real"}, "structure of x0"),
         (0.5, ([0, 0], 1), "broadcast"),

@@ -61,7 +61,7 @@ def test_the_rate_and_the_probability_in_many_dimensions(name):
         assert_within_error(with_theirs, truth, 0.01)
 
 
-def test_each_coordinate_of_the_orthant_has_its_law():
+def test_each_coordinate_of_the_orthant_has_its_distribution():
     # Given the common factor the coordinates are independent, and the others' chance is a power.
     factor = np.linspace(-8, 8, 801)[:, None]
     weights = stats.norm.pdf(factor) * stats.norm.cdf(factor) ** 99
@@ -89,7 +89,7 @@ def random_problem(rng, dim=20):
 
 
 @pytest.mark.extended
-def test_random_problems_match_quadrature_and_the_bar_covers():
+def test_random_problems_match_quadrature_and_the_error_bar_covers():
     rng, covered = np.random.default_rng(0), []
     for key in keys(12):
         cov, lower, upper, truth = random_problem(rng)
@@ -104,7 +104,7 @@ def test_random_problems_match_quadrature_and_the_bar_covers():
     assert np.mean(covered) > 0.92
 
 
-def test_a_matrix_gives_the_law_that_plain_rejection_does():
+def test_a_matrix_gives_the_distribution_that_plain_rejection_does():
     rng = np.random.default_rng(1)
     root, matrix, loc = rng.normal(size=(4, 4)), rng.normal(size=(3, 4)), rng.normal(size=4)
     lower, upper = np.array([-INF, 0, -1]), np.array([0.5, INF, 2])
@@ -128,10 +128,10 @@ def test_one_dimension_is_right_at_any_distance(dtype):
         (3, -INF, INF),
         (0, 1, 1 + 2**-16),
     ]:
-        law = stats.truncnorm(lower - loc, upper - loc, loc)
+        dist = stats.truncnorm(lower - loc, upper - loc, loc)
         result = mc.truncated_gaussian_sample(KEY, loc, 1.0, lower, upper, 4096)
-        assert result.samples.dtype == dtype and follows(result.samples, law.cdf)
-        truth = stats.norm.logpdf(law.median(), loc) - law.logpdf(law.median())
+        assert result.samples.dtype == dtype and follows(result.samples, dist.cdf)
+        truth = stats.norm.logpdf(dist.median(), loc) - dist.logpdf(dist.median())
         estimate = mc.gaussian_log_probability(KEY, loc, 1.0, lower, upper, 16)
         assert abs(estimate.value - truth) < 3 * estimate.stderr + 1e-9 * (1 + abs(truth))
 
@@ -170,7 +170,7 @@ def test_the_probability_has_the_derivatives_of_quadrature():
 
 
 @pytest.mark.extended
-def test_draws_are_differentiable_in_the_mean_and_lanes_fail_separately():
+def test_draws_are_differentiable_in_the_mean_and_batch_elements_fail_separately():
     def mean(loc, correlation, lower=0.0):
         cov = correlation + (1 - correlation) * jnp.eye(2)
         result = mc.truncated_gaussian_sample(KEY, loc, cov, lower, INF, 2**15)

@@ -60,8 +60,8 @@ def test_a_scan_and_data_under_vmap():
         return mc.smc_sample(KEY, posterior.log_target, posterior.prior, 4096).log_normalizer
 
     data = np.array([[0, 1, 2], [3, 0, -1.0]])
-    law = stats.multivariate_normal(cov=np.minimum.outer([1, 2, 3], [1, 2, 3]) + np.eye(3))
-    assert_within_error(jax.vmap(evidence)(data), law.logpdf(data), 0.06)
+    distribution = stats.multivariate_normal(cov=np.minimum.outer([1, 2, 3], [1, 2, 3]) + np.eye(3))
+    assert_within_error(jax.vmap(evidence)(data), distribution.logpdf(data), 0.06)
 
 
 def test_an_improper_prior_gives_a_feasible_start_but_no_draws():

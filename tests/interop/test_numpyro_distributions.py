@@ -15,7 +15,7 @@ from tests.distributions.libraries import AS_THEIR_USERS
 pytestmark = [*AS_THEIR_USERS, pytest.mark.extended]
 
 COUNT = 20_000
-SHARES, PAIR, EYE = jnp.array([0.2, 0.3, 0.5]), jnp.array([1.0, 2.0]), jnp.eye(2)
+PROBS, PAIR, EYE = jnp.array([0.2, 0.3, 0.5]), jnp.array([1.0, 2.0]), jnp.eye(2)
 COV, COIN = jnp.array([[1, 0.4], [0.4, 1]]), d.Categorical(jnp.array([0.4, 0.6]))
 
 # Each takes t. At t = 1 it is the proposal, and at t = 1.1 a target that the proposal covers well.
@@ -33,8 +33,8 @@ FAMILIES = {
     "BinomialLogits": lambda f, t: f(-t, 5),
     "NegativeBinomialLogits": lambda f, t: f(5, -t),
     "CAR": lambda f, t: f(jnp.zeros(2), 0.5, t, 1 - EYE),
-    "Categorical CategoricalProbs": lambda f, t: f(SHARES**t / jnp.sum(SHARES**t)),
-    "CategoricalLogits": lambda f, t: f(3 * t * SHARES),
+    "Categorical CategoricalProbs": lambda f, t: f(PROBS**t / jnp.sum(PROBS**t)),
+    "CategoricalLogits": lambda f, t: f(3 * t * PROBS),
     "Cauchy Gumbel Laplace Levy Logistic LogNormal Normal SoftLaplace": lambda f, t: f(
         0.5, t if f is d.Levy else 1 / t
     ),
@@ -42,8 +42,8 @@ FAMILIES = {
     "CirculantNormal": lambda f, t: f(jnp.zeros(3), jnp.array([1, 0.3, 0.3]) / t),
     "Dagum": lambda f, t: f(2.0, 3 * t, 1.0),
     "Delta": lambda f, t: f(2.0),
-    "Dirichlet": lambda f, t: f(6 * t * SHARES),
-    "DirichletMultinomial": lambda f, t: f(6 * t * SHARES, 4),
+    "Dirichlet": lambda f, t: f(6 * t * PROBS),
+    "DirichletMultinomial": lambda f, t: f(6 * t * PROBS, 4),
     "DiscreteUniform": lambda f, t: f(2, 6),
     "DoublyTruncatedPowerLaw": lambda f, t: f(-2 * t, 1.0, 5.0),
     "LowerTruncatedPowerLaw": lambda f, t: f(-3 * t, 1.0),
@@ -83,12 +83,12 @@ FAMILIES = {
     "MultivariateStudentT": lambda f, t: f(4.0, PAIR, jnp.tril(COV) / t),
     "Mixture MixtureSameFamily": lambda f, t: f(COIN, d.Exponential(t * PAIR)),
     "MixtureGeneral": lambda f, t: f(COIN, [d.Normal(), d.Laplace(2, 1 / t)]),
-    "Multinomial": lambda f, t: f(4, logits=t * SHARES),
-    "MultinomialLogits": lambda f, t: f(t * SHARES, 4),
-    "MultinomialProbs": lambda f, t: f(SHARES**t / jnp.sum(SHARES**t), 4),
+    "Multinomial": lambda f, t: f(4, logits=t * PROBS),
+    "MultinomialLogits": lambda f, t: f(t * PROBS, 4),
+    "MultinomialProbs": lambda f, t: f(PROBS**t / jnp.sum(PROBS**t), 4),
     "OrderedLogistic": lambda f, t: f(t, PAIR),
     "Pareto Weibull": lambda f, t: f(1.0, 2 * t),
-    "ProjectedNormal": lambda f, t: f(t * SHARES),
+    "ProjectedNormal": lambda f, t: f(t * PROBS),
     "RelaxedBernoulli RelaxedBernoulliLogits": lambda f, t: f(2 * t, 0.3),
     "SineBivariateVonMises": lambda f, t: f(0.0, 1.0, t, 2.0, 0.5),
     "SineSkewed": lambda f, t: f(d.VonMises(jnp.zeros(1), t).to_event(1), jnp.array([0.4])),

@@ -129,7 +129,7 @@ def test_the_target_agrees_with_numpyros_own_where_that_is_right():
     for name in [*names, "ordinal_regression", "zero_inflated_counts", "gaussian_process"]:
         model = MODELS[name][0]
         posterior = mc.from_numpyro(model)
-        z = jax.tree.map(lambda x: jax.random.normal(KEY, x.shape), posterior._density.point)
+        z = jax.tree.map(lambda x: jax.random.normal(KEY, x.shape), posterior.x0)
 
         def both(z, model=model, posterior=posterior):
             return posterior.log_target(z), -numpyro.infer.util.potential_energy(model, (), {}, z)

@@ -82,8 +82,8 @@ def errors(function, exact, x):
 
 
 @pytest.mark.parametrize("name", CURVES)
-def test_a_curve_errs_by_at_most_half_of_its_allowance(name, dtype):
-    """The allowance is for two evaluations: the target's and the rule's."""
+def test_a_curve_errs_by_at_most_half_of_its_error_bound(name, dtype):
+    """The bound is for two evaluations: the target's and the rule's."""
     curve, x = CURVES[name], arguments(dtype)
     x = x[(curve.domain[0] < x) & (x < curve.domain[1])]
     x, values, missed = errors(curve.value, EXACT.get(name) or getattr(mp, name), x)

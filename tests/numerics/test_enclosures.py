@@ -29,9 +29,9 @@ def random_boxes(seed, dtype):
     width = 10 ** rng.uniform(-7, 1, (BOXES, 1)) * np.where(centre == 0, 1, abs(centre))
     low = (centre - width * rng.choice([0, 0.3, 1], shape)).astype(dtype)
     high = (low + width).astype(dtype)
-    shares = rng.random((BOXES, POINTS, 2))
-    shares[:, :4] = [[0, 0], [0, 1], [1, 0], [1, 1]]
-    points = (low[:, None] + (high - low)[:, None] * shares).astype(dtype)
+    fractions = rng.random((BOXES, POINTS, 2))
+    fractions[:, :4] = [[0, 0], [0, 1], [1, 0], [1, 1]]
+    points = (low[:, None] + (high - low)[:, None] * fractions).astype(dtype)
     return low, high, np.clip(points, low[:, None], high[:, None])
 
 

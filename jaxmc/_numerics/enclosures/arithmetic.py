@@ -15,9 +15,8 @@ def negate(a: Enclosure) -> Enclosure:
 
 
 def add(dtype: DTypeLike, a: Enclosure, b: Enclosure) -> Enclosure:
-    clashes = ((a.high == jnp.inf) & (b.low == -jnp.inf)) | (
-        (a.low == -jnp.inf) & (b.high == jnp.inf)
-    )
+    clashes = (a.high == jnp.inf) & (b.low == -jnp.inf)
+    clashes |= (a.low == -jnp.inf) & (b.high == jnp.inf)
     total = Enclosure(*(x + y for x, y in zip(a, b, strict=True)))
     # Beside an end that is surely infinite, the sum is that or NaN.
     high = jnp.where((a.high == -jnp.inf) | (b.high == -jnp.inf), -jnp.inf, total.high)
@@ -29,7 +28,7 @@ def subtract(dtype: DTypeLike, a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def scale(dtype: DTypeLike, a: Enclosure, by: Array, *, divides: bool = False) -> Enclosure:
-    """`a * by` or `a / by`, for a `by` that is the same all over the box."""
+    """Enclose `a * by` or `a / by`, for a `by` that is the same all over the box."""
     return unrounded_scale(a, by, divides).rounded(dtype, 3, ~a.is_zero & (by != 0))
 
 
@@ -46,13 +45,13 @@ def unrounded_scale(a: Enclosure, by: Array, divides: bool = False) -> Enclosure
     # An axis that played no part must not come to be blamed through 0 x inf.
     slope, blur = (jnp.where(x == 0, 0, scaled(x)) for x in (a.slope, a.blur))
     return Enclosure(
-        jnp.minimum(first, last),
-        jnp.maximum(first, last),
-        may_be_nan,
-        scaled(a.centre),
-        abs(scaled(a.error)),
-        slope,
-        abs(blur),
+        low=jnp.minimum(first, last),
+        high=jnp.maximum(first, last),
+        may_be_nan=may_be_nan,
+        centre=scaled(a.centre),
+        error=abs(scaled(a.error)),
+        slope=slope,
+        blur=abs(blur),
     )
 
 
@@ -63,20 +62,20 @@ def multiply(dtype: DTypeLike, a: Enclosure, b: Enclosure) -> Enclosure:
     def is_one_signed(x: Enclosure) -> Array:
         return (x.low >= 0) | (x.high <= 0)
 
-    corners = [jnp.where((x == 0) | (y == 0), 0, x * y) for x in a[:2] for y in b[:2]]
+    corners = [jnp.where((x == 0) | (y == 0), 0, x * y) for x in a.ends for y in b.ends]
     low, high = functools.reduce(jnp.minimum, corners), functools.reduce(jnp.maximum, corners)
     may_be_nan = a.may_be_nan | b.may_be_nan | zero_by_infinite(a, b) | zero_by_infinite(b, a)
     reach_a, reach_b = (jnp.sum(x.smear, axis=0) + x.error for x in (a, b))
     by_a, by_b = abs(b.centre) + reach_b / 2, abs(a.centre) + reach_a / 2
     cancelled = jnp.finfo(low.dtype).eps * (by_a * reach_a + by_b * reach_b)
     product = Enclosure(
-        low,
-        high,
-        may_be_nan,
-        a.centre * b.centre,
-        by_a * a.error + by_b * b.error + 2 * cancelled,
-        b.centre * a.slope + a.centre * b.slope,
-        by_a * a.blur + by_b * b.blur + (abs(a.slope) * reach_b + abs(b.slope) * reach_a) / 2,
+        low=low,
+        high=high,
+        may_be_nan=may_be_nan,
+        centre=a.centre * b.centre,
+        error=by_a * a.error + by_b * b.error + 2 * cancelled,
+        slope=b.centre * a.slope + a.centre * b.slope,
+        blur=by_a * a.blur + by_b * b.blur + (abs(a.slope) * reach_b + abs(b.slope) * reach_a) / 2,
     ).rounded(dtype, 2, ~a.is_zero & ~b.is_zero)
     is_negative = is_one_signed(a) & is_one_signed(b) & ((a.low >= 0) != (b.low >= 0))
     product = product.within(-jnp.inf, jnp.where(is_negative, 0, jnp.inf))
@@ -84,7 +83,7 @@ def multiply(dtype: DTypeLike, a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def _relative_blame(a: Enclosure) -> Array:
-    """Its relative width, which is what a factor adds to a product's, shared among the axes."""
+    """Divide among the axes a factor's relative width, which is what it adds to a product's."""
     return shared_out(jnp.fmin((a.high - a.low) / a.magnitude, 2), a.blame)[0]
 
 
@@ -98,7 +97,7 @@ def logical_not(a: Enclosure) -> Enclosure:
 
 
 def _compared(is_sure: Array, is_possible: Array, a: Enclosure, b: Enclosure) -> Enclosure:
-    """Every comparison with NaN is false."""
+    """Enclose the truth of a comparison, given that every comparison with NaN is false."""
     is_sure &= ~(a.may_be_nan | b.may_be_nan)
     return truth(is_sure & is_possible, is_possible, a.blame + b.blame)
 
@@ -126,9 +125,10 @@ def is_finite(a: Enclosure) -> Enclosure:
 
 
 def select(which: Enclosure, *cases: Enclosure) -> Enclosure:
-    """Case number `which`, clamped. Where that is in doubt, the hull of the candidates."""
-    first, last = (jnp.clip(end, 0, len(cases) - 1) for end in which[:2])
-    chosen, low, high, may_be_nan = cases[0], *which.constant(jnp.nan)[:2], jnp.array(False)
+    """Enclose case number `which`, clamped. Where that is in doubt, take the candidates' hull."""
+    first, last = (jnp.clip(end, 0, len(cases) - 1) for end in which.ends)
+    chosen, may_be_nan = cases[0], jnp.array(False)
+    low, high = which.constant(jnp.nan).ends  # The hull starts empty.
     for number, case in enumerate(cases):
         is_candidate = (first <= number) & (number <= last)
         chosen = choose(first == number, case, chosen) if number else case
@@ -141,10 +141,10 @@ def select(which: Enclosure, *cases: Enclosure) -> Enclosure:
 
 
 def maximum(a: Enclosure, b: Enclosure) -> Enclosure:
-    ends = jnp.maximum(a.low, b.low), jnp.maximum(a.high, b.high), a.may_be_nan | b.may_be_nan
-    either = Enclosure.of_range(*ends, a.blame + b.blame)
+    low, high = jnp.maximum(a.low, b.low), jnp.maximum(a.high, b.high)
+    either = Enclosure.of_range(low, high, a.may_be_nan | b.may_be_nan, a.blame + b.blame)
     larger = choose(a.low >= b.high, a, choose(b.low >= a.high, b, either))
-    return Enclosure(*ends, *larger[3:])
+    return larger._replace(low=low, high=high, may_be_nan=either.may_be_nan)
 
 
 def minimum(a: Enclosure, b: Enclosure) -> Enclosure:
@@ -152,13 +152,13 @@ def minimum(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def stepped(step: Callable[[Array], Array], a: Enclosure) -> Enclosure:
-    """For an exact function that never decreases, such as `floor`."""
+    """Enclose an exact function that never decreases, such as `floor`."""
     return Enclosure.of_range(step(a.low), step(a.high), a.may_be_nan, a.blame)
 
 
 def whole_quotient(a: Enclosure, b: Enclosure) -> Enclosure:
-    """`trunc(a / b)`."""
-    corners = [jnp.round((x - lax.rem(x, y)) / y) for x in a[:2] for y in b[:2]]
+    """Enclose `trunc(a / b)`."""
+    corners = [jnp.round((x - lax.rem(x, y)) / y) for x in a.ends for y in b.ends]
     low, high = functools.reduce(jnp.minimum, corners), functools.reduce(jnp.maximum, corners)
     is_undefined = ((b.low <= 0) & (b.high >= 0)) | jnp.isnan(low)
     is_coarse = jnp.maximum(-low, high) * jnp.finfo(low.dtype).eps > 1 / 16
@@ -169,7 +169,7 @@ def whole_quotient(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def remainder(dtype: DTypeLike, a: Enclosure, b: Enclosure) -> Enclosure:
-    """With the sign of `a`, as `lax.rem` has it."""
+    """Enclose `lax.rem`, whose result has the sign of `a`."""
     count = whole_quotient(a, b)
     low, high = jnp.where(a.low < 0, -b.magnitude, 0), jnp.where(a.high > 0, b.magnitude, 0)
     wrapped = Enclosure.of_range(low, high, count.may_be_nan, a.blame + b.blame)
@@ -180,8 +180,10 @@ def remainder(dtype: DTypeLike, a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def along_tangent(a: Enclosure, pivot: Array, value: Array, slope: Array, bend: Array) -> Enclosure:
-    """The mean-value form of g(a), given that g lies between its tangent at `pivot` and that line
-    plus `bend`. The interval is still that of `a`."""
+    """Return the mean-value form of g(a), with the interval still that of `a`.
+
+    The function g must lie between its tangent at `pivot` and that line plus `bend`.
+    """
     blur, rest = shared_out(abs(bend) / 2, a.blame)
     offset = slope * (a.centre - pivot)
     cancelled = 2 * jnp.finfo(value.dtype).eps * (abs(offset) + abs(value))

@@ -10,23 +10,23 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc._numerics.enclosures import arithmetic
-from jaxmc._numerics.enclosures.enclosure import Enclosure, choose
+from jaxmc._numerics.enclosures.enclosure import PER_AXIS, Enclosure, choose
 
 Value = Enclosure | Array  # An array is the same all over the box.
 _Pairing = Callable[[Enclosure, Enclosure], Enclosure]
 
 
 def moved(
-    move: Callable[..., list[Array]], blank: Callable[..., list[Array]], *parts: Enclosure
+    move: Callable[..., list[Array]], move_zeros: Callable[..., list[Array]], *parts: Enclosure
 ) -> list[Enclosure]:
-    """For an operation that only copies entries. `blank` does so too, but pads with zeros."""
+    """Enclose an operation that only copies entries. `move_zeros` is that, padding with zeros."""
     low, high, nan, centre, error, slope, blur = zip(*parts, strict=True)
-    flags = blank(*(x.astype(low[0].dtype) for x in nan))
-    fields = [move(*low), move(*high), flags, move(*centre), blank(*error)]
-    fields += [jax.vmap(blank)(*slope), jax.vmap(blank)(*blur)]
+    flags = move_zeros(*(x.astype(low[0].dtype) for x in nan))
+    fields = [move(*low), move(*high), flags, move(*centre), move_zeros(*error)]
+    fields += [jax.vmap(move_zeros)(*slope), jax.vmap(move_zeros)(*blur)]
 
     def with_flag(a: Enclosure) -> Enclosure:
-        is_nan = jnp.isnan(a.low)  # From padding.
+        is_nan = jnp.isnan(a.low)  # The padding may be NaN.
         low, high = jnp.where(is_nan, jnp.inf, a.low), jnp.where(is_nan, -jnp.inf, a.high)
         return a._replace(low=low, high=high, may_be_nan=(a.may_be_nan > 0) | is_nan)
 
@@ -34,7 +34,7 @@ def moved(
 
 
 def looked_up(table: Enclosure, found: Enclosure, indices: Sequence[Enclosure]) -> Enclosure:
-    """`found` is the entry at the lowest indices. Unless those are sure, it may be any other."""
+    """Enclose a lookup, given the entry `found` at the lowest indices. Others may be possible."""
     is_sure = jnp.all(jnp.stack([jnp.all(i.low == i.high) for i in indices]))
     blame = sum(i.blame.reshape(len(i.blame), -1).sum(axis=1) for i in indices)
     whole = jnp.min(table.low), jnp.max(table.high), jnp.any(table.may_be_nan)
@@ -52,7 +52,7 @@ def summed(
     *parts: Enclosure,
     underflows: bool = False,
 ) -> Enclosure:
-    """For an operation that adds up to `terms` entries into each of its own, in any order."""
+    """Enclose an operation that adds up to `terms` entries into each of its own, in any order."""
     low, high, nan, centre, error, slope, blur = zip(*parts, strict=True)
     work = low[0].dtype
 
@@ -64,19 +64,19 @@ def summed(
 
     # Half of this is the error of the target's sum, and half that of ours.
     eps = float(jnp.finfo(dtype if jnp.issubdtype(dtype, jnp.floating) else work).eps)
-    share = math.expm1(min((terms - 1) * eps, 50))
-    least = total(*low) - share * of(lambda a: finite_size(a.low))
-    most = total(*high) + share * of(lambda a: finite_size(a.high))
-    rounding = share * of(lambda a: abs(a.centre) + jnp.sum(a.smear, axis=0) + a.error)
+    relative = math.expm1(min((terms - 1) * eps, 50))
+    least = total(*low) - relative * of(lambda a: finite_size(a.low))
+    most = total(*high) + relative * of(lambda a: finite_size(a.high))
+    rounding = relative * of(lambda a: abs(a.centre) + jnp.sum(a.smear, axis=0) + a.error)
     clashes = ~(least > -jnp.inf) & ~(most < jnp.inf)
     return Enclosure(
-        least,
-        jnp.where(of(lambda a: a.high == -jnp.inf) > 0, -jnp.inf, most),
-        (total(*(x.astype(work) for x in nan)) > 0) | clashes,
-        total(*centre),
-        total(*error) + rounding,
-        jax.vmap(total)(*slope),
-        jax.vmap(total)(*blur),
+        low=least,
+        high=jnp.where(of(lambda a: a.high == -jnp.inf) > 0, -jnp.inf, most),
+        may_be_nan=(total(*(x.astype(work) for x in nan)) > 0) | clashes,
+        centre=total(*centre),
+        error=total(*error) + rounding,
+        slope=jax.vmap(total)(*slope),
+        blur=jax.vmap(total)(*blur),
     ).rounded(dtype, 2, underflows)
 
 
@@ -88,7 +88,7 @@ def reduce_sum(dtype: DTypeLike, a: Enclosure, axes: Sequence[int]) -> Enclosure
 
 
 def folded(pair: _Pairing, a: Enclosure, axes: Sequence[int], identity: float) -> Enclosure:
-    """A reduction by halves."""
+    """Enclose a reduction, by halving the array."""
     kept = [size for axis, size in enumerate(a.shape) if axis not in axes]
     count = math.prod(a.shape[axis] for axis in axes)
     if not count:
@@ -102,7 +102,7 @@ def folded(pair: _Pairing, a: Enclosure, axes: Sequence[int], identity: float) -
 
 
 def accumulated(pair: _Pairing, a: Enclosure, axis: int, reverse: bool) -> Enclosure:
-    """A running reduction, by doubling."""
+    """Enclose a running reduction, by doubling the gap."""
     order = slice(None, None, -1 if reverse else 1)
     a, gap = a.each(lambda x: jnp.moveaxis(x, axis, 0)[order]), 1
     while gap < (count := a.shape[0]):
@@ -116,12 +116,12 @@ def _rows(a: Enclosure, start: int, stop: int) -> Enclosure:
 
 
 def joined(a: Enclosure, b: Enclosure) -> Enclosure:
-    axes = (0,) * 5 + (1,) * 2
+    axes = [int(name in PER_AXIS) for name in Enclosure._fields]
     return Enclosure(*(jnp.concatenate([x, y], i) for x, y, i in zip(a, b, axes, strict=True)))
 
 
 def product(dtype: DTypeLike, a: Value, b: Value) -> Enclosure:
-    """Entry by entry, broadcast, where at least one varies over the box."""
+    """Enclose an entrywise product, in which at least one factor varies over the box."""
     shape = jnp.broadcast_shapes(a.shape, b.shape)
     if not isinstance(a, Enclosure):
         a, b = b, a
@@ -134,11 +134,11 @@ def product(dtype: DTypeLike, a: Value, b: Value) -> Enclosure:
 def dot(
     dtype: DTypeLike, coarsest: DTypeLike, a: Value, b: Value, dimensions: lax.DotDimensionNumbers
 ) -> Enclosure:
-    """Each product is rounded to `coarsest`, and their sum to `dtype`."""
+    """Enclose a matrix product. Each term is rounded to `coarsest`, and their sum to `dtype`."""
     contracted, batch = dimensions
 
     def laid_out(value: Value, side: int) -> Value:
-        """With the axes: contracted, batch, free on the left, free on the right."""
+        """Order the axes: contracted, batch, free on the left, free on the right."""
         first = [*contracted[side], *batch[side]]
         free = [axis for axis in range(len(value.shape)) if axis not in first]
         spare = len((b, a)[side].shape) - len(first)
@@ -153,7 +153,7 @@ def dot(
     shape = jnp.broadcast_shapes(left.shape, right.shape)
     varying, data = (left, right) if isinstance(left, Enclosure) else (right, left)
     if isinstance(varying, Enclosure) and not isinstance(data, Enclosure) and coarsest == dtype:
-        # To round each product is as one more term of the sum, and much cheaper so.
+        # Rounding the products costs as much accuracy as one more term, which is cheaper to add.
         terms = arithmetic.unrounded_scale(varying.broadcast(shape), data)
         count = math.prod(shape[: len(axes)]) + 1
         return summed(dtype, lambda x: jnp.sum(x, axes), count, terms, underflows=True)
@@ -165,7 +165,7 @@ def dot(
 
 
 def triangular_solve(dtype: DTypeLike, matrix: Array, b: Enclosure, **form: bool) -> Enclosure:
-    """As a product with the inverse, with the error bound of substitution (Higham, 2002, ch. 8)."""
+    """Multiply by the inverse, and add the error bound of substitution (Higham, 2002, ch. 8)."""
     size, is_left = matrix.shape[-1], form["left_side"]
     matrix = matrix.astype(b.low.dtype)
     eye = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), matrix.shape)

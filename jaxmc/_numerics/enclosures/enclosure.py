@@ -10,6 +10,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 E = TypeVar("E", bound="Enclosure")
 
+PER_AXIS = ("slope", "blur")  # The fields that have the box's axes in front.
+
 
 class Enclosure(NamedTuple):
     """Two bounds on each entry, which hold for its exact value and for any float evaluation.
@@ -36,28 +38,35 @@ class Enclosure(NamedTuple):
         centre, radius = low / 2 + high / 2, high / 2 - low / 2
         error = 2 * jnp.finfo(low.dtype).eps * jnp.maximum(abs(low), abs(high))
         slope = jnp.diag(radius)
-        return cls(low, high, jnp.zeros(low.shape, bool), centre, error, slope, 0 * slope)
+        may_be_nan = jnp.zeros(low.shape, bool)
+        return cls(low, high, may_be_nan, centre=centre, error=error, slope=slope, blur=0 * slope)
 
     @classmethod
     def of_range(cls, low: Array, high: Array, may_be_nan: Array, blame: Array) -> Self:
-        """From the interval alone. Its width is shared among the axes in proportion to `blame`."""
+        """Enclose an interval, and divide its width among the axes in proportion to `blame`."""
         is_finite = (abs(low) < jnp.inf) & (abs(high) < jnp.inf)
         radius = jnp.where(low >= high, 0, high / 2 - low / 2)
         blur, rest = shared_out(radius, blame)
         centre = jnp.where(is_finite, low / 2 + high / 2, 0)
         rounding = 2 * jnp.finfo(low.dtype).eps * jnp.maximum(abs(low), abs(high))
-        return cls(low, high, may_be_nan, centre, rest + rounding, jnp.zeros_like(blur), blur)
+        error, slope = rest + rounding, jnp.zeros_like(blur)
+        return cls(low, high, may_be_nan, centre=centre, error=error, slope=slope, blur=blur)
 
     def constant(self, value: ArrayLike) -> Self:
-        """A value that is the same all over this one's box. NaN is the empty interval."""
+        """Enclose a value that is constant over the same box. NaN is the empty interval."""
         x = jnp.asarray(value).astype(self.low.dtype)
         is_nan, flat = jnp.isnan(x), jnp.zeros((len(self.slope), *x.shape), x.dtype)
         low, high = jnp.where(is_nan, jnp.inf, x), jnp.where(is_nan, -jnp.inf, x)
-        return type(self)(low, high, is_nan, x, jnp.zeros_like(x), flat, flat)
+        error = jnp.zeros_like(x)
+        return type(self)(low, high, is_nan, centre=x, error=error, slope=flat, blur=flat)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.low.shape
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        return self.low, self.high
 
     @property
     def smear(self) -> Array:
@@ -66,7 +75,7 @@ class Enclosure(NamedTuple):
 
     @property
     def blame(self) -> Array:
-        """The same, kept small enough to be summed."""
+        """The smear of each axis, capped so that it can be summed."""
         return jnp.fmin(self.smear, float(jnp.finfo(self.low.dtype).max) / 2**16)
 
     @property
@@ -78,14 +87,19 @@ class Enclosure(NamedTuple):
         return (self.low == 0) & (self.high == 0)
 
     def each(self, function: Callable[[Array], Array]) -> Self:
-        """For a function that only moves entries about."""
-        return type(self)(*map(function, self[:5]), *map(jax.vmap(function), self[5:]))
+        """Apply a function that only moves entries about to every field."""
+        return self._replace(
+            **{
+                name: (jax.vmap(function) if name in PER_AXIS else function)(field)
+                for name, field in self._asdict().items()
+            }
+        )
 
     def broadcast(self, shape: tuple[int, ...]) -> Self:
         return self if shape == self.shape else self.each(lambda x: jnp.broadcast_to(x, shape))
 
     def within(self, low: ArrayLike, high: ArrayLike) -> Self:
-        """Given other bounds on the same value. A NaN bound says nothing."""
+        """Intersect the interval with other bounds on the same value. A NaN bound says nothing."""
         return self._replace(low=jnp.fmax(self.low, low), high=jnp.fmin(self.high, high))
 
     def widened(self, amount: ArrayLike) -> Self:
@@ -97,7 +111,7 @@ class Enclosure(NamedTuple):
         )
 
     def rounded(self, dtype: DTypeLike, ulps: ArrayLike = 2, underflows: ArrayLike = False) -> Self:
-        """Outward, by `ulps` times the epsilon of `dtype`; and then the two bounds intersected.
+        """Round outward by `ulps` epsilons of `dtype`, and then intersect the two bounds.
 
         An end keeps its sign, so that a quantity that cannot be negative is still known not to be.
         """
@@ -115,9 +129,7 @@ class Enclosure(NamedTuple):
             high = jnp.where((high < 0) & (high > -limits.tiny.item()), 0, high)
         reach = jnp.sum(self.smear, axis=0) + self.error
         own = (len(self.slope) + 4) * float(jnp.finfo(low.dtype).eps)
-        flushed = (
-            8 * (len(self.slope) + 1) * float(limits.tiny)
-        )  # Parts of the form that underflowed.
+        flushed = 8 * (len(self.slope) + 1) * float(limits.tiny)  # Terms may have underflowed.
         added = pad * (abs(self.centre) + reach) + own * reach + flushed
         # The mean-value form knows nothing of a float that has become infinite.
         overflows = ~((low >= -most) & (high <= most))
@@ -129,9 +141,9 @@ class Enclosure(NamedTuple):
         return whole.within(self.centre - reach, self.centre + reach)
 
     def or_range(self, blame: Array, is_valid: ArrayLike = True) -> Self:
-        """With the mean-value form begun afresh where it is not valid, or is the wider bound."""
+        """Restart the mean-value form from the interval where it is invalid, or is wider."""
         keeps = is_valid & (jnp.sum(self.blur, axis=0) + self.error < (self.high - self.low) / 2)
-        return choose(keeps, self, self.of_range(*self[:3], blame))
+        return choose(keeps, self, self.of_range(self.low, self.high, self.may_be_nan, blame))
 
     def _as_whole(self, dtype: DTypeLike) -> Self:
         if dtype == jnp.bool_:
@@ -150,7 +162,7 @@ def choose(condition: ArrayLike, then: E, otherwise: E) -> E:
 
 
 def shared_out(amount: Array, blame: Array) -> tuple[Array, Array]:
-    """`amount` in a part for each axis, and what is left of it where no axis is to blame."""
+    """Divide `amount` among the axes, and return also what is left where no axis is to blame."""
     total = jnp.sum(blame, axis=0)
     parts = jnp.where(blame > 0, amount * (blame / total), 0)
     return parts, jnp.where(total > 0, 0, amount)

@@ -35,7 +35,7 @@ _EXACT = {
     *("concatenate", "convert_element_type", "select_n", "neg", "abs", "max", "min", "iota"),
     "number",
 }
-_SPELT_OUT: dict[str, Callable[..., Array]] = {
+_DECOMPOSITIONS: dict[str, Callable[..., Array]] = {
     "cholesky": matrices.cholesky,
     # Primitives of newer versions of JAX. A fused step only leaves out a rounding.
     "polynomial": lambda x, *terms: functools.reduce(lambda y, c: y * x + c, terms[::-1]),
@@ -48,7 +48,7 @@ _CONSTANT_ULPS = 2
 
 
 def enclose(function: Program, low: Array, high: Array) -> Enclosure:
-    """The enclosure of a function from one vector to one array, over a box.
+    """Enclose a function from one vector to one array, over a box.
 
     Raises:
         NoRule: naming an operation on the vector that nothing is proved about.
@@ -86,14 +86,14 @@ def _step(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
         return [Term(jnp.asarray(x), is_rounded=is_rounded) for x in results]
     if (body := jaxprs.called_program(equation)) is not None:
         return _call(equation, body, operands)
-    spelt_out = _SPELT_OUT.get(name)
+    decomposition = _DECOMPOSITIONS.get(name)
     if name == "triangular_solve" and operands[0].varies:
-        spelt_out = functools.partial(matrices.triangular_solve, **equation.params)
+        decomposition = functools.partial(matrices.triangular_solve, **equation.params)
     if name == "argmax" and jaxprs.type_of(equation.invars[0]).dtype == bool:  # From `jnp.select`.
-        spelt_out = functools.partial(_first_true, **equation.params)
-    if spelt_out is not None:
+        decomposition = functools.partial(_first_true, **equation.params)
+    if decomposition is not None:
         types = [jaxprs.type_of(atom) for atom in equation.invars]
-        return _run(jax.make_jaxpr(spelt_out)(*types), operands)
+        return _run(jax.make_jaxpr(decomposition)(*types), operands)
     if name == "cond":
         return _cond(equation, operands)
     if name == "scan":
@@ -119,7 +119,7 @@ def _step(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
 
 
 def _first_true(flags: Array, *, axes: tuple[int], index_dtype: jnp.dtype) -> Array:
-    """`argmax` of booleans, which is 0 if none is true."""
+    """Compute the `argmax` of booleans, which is 0 if none is true."""
     first = jnp.zeros_like(jnp.any(flags, axes), index_dtype)
     for index, flag in reversed(list(enumerate(jnp.unstack(flags, axis=axes[0])))):
         first = jnp.where(flag, index, first)
@@ -127,7 +127,7 @@ def _first_true(flags: Array, *, axes: tuple[int], index_dtype: jnp.dtype) -> Ar
 
 
 def _given(which: Term, number: int, term: Term, known: dict[int, Term]) -> Term:
-    """`term`, for those entries at which `which` chooses case `number`.
+    """Enclose `term` again, for those entries at which `which` chooses case `number`.
 
     Log-densities are often written `where(ok, f(where(ok, x, 1)), -inf)`, and f never meets that 1.
     """
@@ -153,8 +153,10 @@ def _are_alike(terms: Sequence[Term]) -> bool:
 
 
 def _unsure_constants(operands: list[Term]) -> list[Array]:
-    """Those whose last bits a sum may lay bare by cancelling: one that was computed, or the c and d
-    of (x + c) + d, which XLA may add first."""
+    """Return the constants whose last bits a sum may expose by cancelling.
+
+    Those are one that was computed, or the c and d of (x + c) + d, which XLA may add first.
+    """
     fixed = [term for term in operands if not term.varies]
     inner = [t for term in operands if term.name in ("add", "sub") for t in term.operands]
     earlier = [term for term in inner if not term.varies]
@@ -183,7 +185,7 @@ class _Operation:
 def _enclosed(
     values: list[Value], unsure: list[Array], *, operation: _Operation
 ) -> list[Enclosure]:
-    """A single value stands for two operands that are the same."""
+    """Apply an operation's rule. A single value stands for two operands that are the same."""
     equation = operation.equation
     found = enclose_equation(equation, values * (len(equation.invars) // len(values)))
     if not unsure:
@@ -208,7 +210,7 @@ def _called_curve(x: Enclosure, *, name: str, like: ShapedArray) -> Enclosure:
 
 
 def _log_beta(a: Array, b: Array) -> Array:
-    """The allowance for these three terms also covers JAX's own form, which cancels less."""
+    """Write `betaln` as three terms, whose error bound covers JAX's form, which cancels less."""
     return lax.lgamma(a) + lax.lgamma(b) - lax.lgamma(a + b)
 
 
@@ -217,7 +219,7 @@ def _call(equation: JaxprEqn, body: jaxprs.MaybeClosed, operands: list[Term]) ->
     jaxpr, result = jaxprs.parts_of(body)[0], jaxprs.type_of(equation.outvars[0])
     is_jaxs = jaxprs.source_file(body).startswith(jaxprs.JAX_FOLDER)
     name = jaxpr.debug_info.func_name if is_jaxs else ""
-    # Under `vmap`, the same function may also turn its arguments about.
+    # Under `vmap`, the same function may also transpose its arguments.
     steps = {equation.primitive.name for equation in jaxpr.eqns}
     if name == "logaddexp" and len(values) == 2 and steps <= _OF_LOGADDEXP:
         return [Term(_logaddexp(*values, like=result))]
@@ -234,7 +236,7 @@ def _call(equation: JaxprEqn, body: jaxprs.MaybeClosed, operands: list[Term]) ->
 
 
 def _position(equation: JaxprEqn, table: Array, x: Enclosure) -> Enclosure:
-    """Of `x` in a sorted table, where NaN comes last."""
+    """Enclose the position of `x` in a sorted table, where NaN comes last."""
     dtype = jaxprs.type_of(equation.invars[1]).dtype
     ends = x.low, jnp.where(x.may_be_nan, jnp.nan, x.high)
     found = (jaxprs.apply(equation, [table, end.astype(dtype)])[0] for end in ends)
@@ -266,25 +268,26 @@ def _scan(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
         pairs = zip(terms, varies, strict=True)
         return [lifted([like, t.value])[1] if flag else t.value for t, flag in pairs]
 
-    def turned(value: Value, source: int, destination: int) -> Value:
-        """With the steps' axis before the box's axes, or after them."""
+    def reordered(value: Value, source: int, destination: int) -> Value:
+        """Move the axis of the steps before the box's axes, or after them."""
         if not isinstance(value, Enclosure):
             return value
-        return Enclosure(*value[:5], *(jnp.moveaxis(x, source, destination) for x in value[5:]))
+        slope, blur = (jnp.moveaxis(x, source, destination) for x in (value.slope, value.blur))
+        return value._replace(slope=slope, blur=blur)
 
     def step(carry: list[Value], rows: list[Value]) -> tuple[list[Value], list[Value]]:
         results = _run(params["jaxpr"], [*operands[:fixed], *map(Term, carry + rows)])
         return as_carry(results[: len(carry)]), [term.value for term in results[len(carry) :]]
 
-    rows = [turned(term.value, 1, 0) for term in operands[carried.stop :]]
+    rows = [reordered(term.value, 1, 0) for term in operands[carried.stop :]]
     options = {name: params[name] for name in ("length", "reverse")}
     last, stacked = lax.scan(step, as_carry(operands[carried]), rows, **options)
-    results = [*last, *(turned(value, 0, 1) for value in stacked)]
+    results = [*last, *(reordered(value, 0, 1) for value in stacked)]
     return [Term(value, is_rounded=True) for value in results]
 
 
 def _varying_carries(body: jaxprs.MaybeClosed, flags: list[bool], carried: slice) -> list[bool]:
-    """Which of a scan's carried values depend on the point at some step."""
+    """Find which of a scan's carried values depend on the point at some step."""
     jaxpr = jaxprs.parts_of(body)[0]
     while True:
         reached = {x for x, flag in zip(jaxpr.invars, flags, strict=True) if flag}

@@ -14,11 +14,11 @@ from jaxmc._numerics.enclosures import arithmetic
 from jaxmc._numerics.enclosures.enclosure import Enclosure, choose
 
 _Map = Callable[[Array], Array]
-_Test = Callable[[Array, Array], Array]  # Of the two ends of an interval.
+_Test = Callable[[Array, Array], Array]  # A test of the two ends of an interval.
 _INF, _PI = math.inf, math.pi
 _SLOPE_ULPS = 256  # Every derivative below is this accurate.
 _LOG1P_ULPS = 512  # In float64, JAX 0.10 is off by 130 near 1 - sqrt(2), where its formulas meet.
-_LGAMMA_LEAST = 1.4616321449683623, -0.1214863  # Where, and a little below its value there.
+_LGAMMA_LEAST = 1.4616321449683623, -0.1214863  # Its minimiser, and just below its minimum.
 
 
 def _around(x: float) -> _Test:
@@ -26,7 +26,7 @@ def _around(x: float) -> _Test:
 
 
 def _every(period: float, offset: float) -> _Test:
-    """Whether the interval may hold `offset` plus a multiple of `period`."""
+    """Test whether an interval may hold `offset` plus a multiple of `period`."""
 
     def holds(low: Array, high: Array) -> Array:
         pad = 4 * jnp.finfo(low.dtype).eps * (jnp.maximum(abs(low), abs(high)) + abs(offset))
@@ -44,24 +44,24 @@ class Curve(NamedTuple):
     value: _Map
     slope: _Map
     ulps: ArrayLike = 8
-    breaks: _Test | None = None  # Inflections and poles.
+    breaks: _Test | None = None  # Whether an interval holds an inflection or a pole.
     extremes: tuple[tuple[_Test, ArrayLike], ...] = ()  # Values that it takes away from the ends.
     domain: tuple[float, float] = (-_INF, _INF)
     image: tuple[float, float] = (-_INF, _INF)
     noise: _Map | None = None  # An absolute error in units of epsilon, from the magnitude of x.
-    growth: _Map | None = None  # The same for a relative one.
-    ulps_in_float64: int | None = None  # Where it differs from `ulps`.
+    growth: _Map | None = None  # A relative error in those units, from the magnitude of x.
+    ulps_in_float64: int | None = None  # This replaces `ulps` in float64.
     slope_cancels: bool = False  # Its slope is a difference of terms as large as its value.
 
     def allowed_ulps(self, dtype: DTypeLike, size: Array) -> ArrayLike:
-        """The relative error at arguments of up to this magnitude, in units of epsilon."""
+        """Return the relative error at arguments of up to this magnitude, in units of epsilon."""
         ulps = (dtype == jnp.float64 and self.ulps_in_float64) or self.ulps
         return ulps if self.growth is None else ulps + self.growth(size)
 
 
 def enclose_curve(curve: Curve, dtype: DTypeLike, a: Enclosure) -> Enclosure:
-    """A convex function lies above its tangent, and furthest from it at one end."""
-    low, high = (jnp.clip(end, *curve.domain) for end in a[:2])
+    """Enclose a curve. A convex one lies above its tangent, and furthest from it at one end."""
+    low, high = (jnp.clip(end, *curve.domain) for end in a.ends)
     pivot = jnp.fmin(jnp.fmax(a.centre, low), high)
     (first, last, middle), slope = map(curve.value, (low, high, pivot)), curve.slope(pivot)
     least, most = jnp.fmin(first, last), jnp.fmax(first, last)
@@ -80,9 +80,8 @@ def enclose_curve(curve: Curve, dtype: DTypeLike, a: Enclosure) -> Enclosure:
     error = result.error + (_SLOPE_ULPS * eps * slope_size + noise) * (high - low)
     error += ulps * eps * jnp.maximum(abs(first), abs(last)) + noise
     is_smooth = True if curve.breaks is None else ~curve.breaks(low, high)
-    result = Enclosure(
-        least, most, may_be_nan, result.centre, jnp.where(is_smooth, error, _INF), *result[5:]
-    )
+    error = jnp.where(is_smooth, error, _INF)
+    result = result._replace(low=least, high=most, may_be_nan=may_be_nan, error=error)
     if curve.noise is not None:
         result = result.widened(noise)
     result = result.rounded(dtype, ulps, ~a.is_zero).within(*curve.image)
@@ -90,7 +89,7 @@ def enclose_curve(curve: Curve, dtype: DTypeLike, a: Enclosure) -> Enclosure:
 
 
 def _odd(value: _Map, slope: _Map, ulps: int, **facts: tuple[float, float]) -> Curve:
-    """One that is monotone, and changes its bend at zero."""
+    """Describe a monotone function with an inflection at zero."""
     return Curve(value, slope, ulps, _around(0), **facts)  # type: ignore[arg-type]
 
 
@@ -148,9 +147,9 @@ CURVES = {
     "tan": Curve(
         lax.tan,
         lambda x: 1 + lax.tan(x) ** 2,
-        16,
-        _every(_PI / 2, 0),
-        ((_TAN_POLES, -_INF), (_TAN_POLES, _INF)),
+        ulps=16,
+        breaks=_every(_PI / 2, 0),
+        extremes=((_TAN_POLES, -_INF), (_TAN_POLES, _INF)),
     ),
     "asin": _odd(lax.asin, _arc_slope, 16, domain=_UNIT),
     "acos": _odd(lax.acos, lambda x: -_arc_slope(x), 16, domain=_UNIT),
@@ -175,9 +174,9 @@ CURVES = {
     "bessel_i0e": Curve(
         lax.bessel_i0e,
         lambda x: lax.bessel_i1e(x) - lax.sign(x) * lax.bessel_i0e(x),
-        32,
-        _around(0),
-        ((_around(0), 1.0),),
+        ulps=32,
+        breaks=_around(0),
+        extremes=((_around(0), 1.0),),
         image=(0, 1),
         slope_cancels=True,
     ),
@@ -190,8 +189,8 @@ CALLED_CURVES = {
     "_ndtri": Curve(
         special.ndtri,
         lambda x: 1 / _normal_density(special.ndtri(x)),
-        256,
-        _around(0.5),
+        ulps=256,
+        breaks=_around(0.5),
         domain=(0, 1),
         noise=jnp.ones_like,
     ),
@@ -199,7 +198,7 @@ CALLED_CURVES = {
 
 
 def square(dtype: DTypeLike, a: Enclosure) -> Enclosure:
-    """No rounding takes it across 1, so that 1 - x^2 keeps its sign."""
+    """Enclose a square. No rounding takes it across 1, so that 1 - x^2 keeps its sign."""
     is_real = jnp.issubdtype(dtype, jnp.floating)
     result = enclose_curve(_SQUARE, dtype if is_real else a.low.dtype, a)
     is_outside = (a.low >= 1) | (a.high <= -1)
@@ -208,7 +207,7 @@ def square(dtype: DTypeLike, a: Enclosure) -> Enclosure:
 
 
 def lgamma(dtype: DTypeLike, a: Enclosure) -> Enclosure:
-    """It is convex between its poles. Left of zero, the reflection formula bounds it from below."""
+    """Enclose `lgamma`, which is convex between poles. Below zero, reflection gives a floor."""
     floor = _LGAMMA_LEAST[1] - 1.001 * jnp.maximum(lax.lgamma(1 - jnp.minimum(a.low, -1)), 0)
     extremes = (
         (_around(_LGAMMA_LEAST[0]), _LGAMMA_LEAST[1]),
@@ -241,7 +240,7 @@ def divide(dtype: DTypeLike, a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def power(dtype: DTypeLike, a: Enclosure, exponent: ArrayLike) -> Enclosure:
-    """For an exponent that is the same all over the box."""
+    """Enclose a power whose exponent is the same all over the box."""
     p = jnp.asarray(exponent, a.low.dtype)
     is_whole, is_odd = p == jnp.round(p), abs(lax.rem(p, jnp.full_like(p, 2))) == 1
     is_mirrored = is_whole & (a.high <= 0) & (a.low < 0)
@@ -262,9 +261,9 @@ def power(dtype: DTypeLike, a: Enclosure, exponent: ArrayLike) -> Enclosure:
     curve = Curve(
         value,
         slope,
-        8 + abs(p),
-        lambda low, high: straddles(low, high) & (is_odd | (p < 1)),
-        extremes,
+        ulps=8 + abs(p),
+        breaks=lambda low, high: straddles(low, high) & (is_odd | (p < 1)),
+        extremes=extremes,
         growth=lambda size: _exponent(abs(p * jnp.log(jnp.where(size > 0, size, 1)))),
     )
     work = dtype if jnp.issubdtype(dtype, jnp.floating) else a.low.dtype
@@ -283,7 +282,7 @@ def varying_power(dtype: DTypeLike, a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def atan2(dtype: DTypeLike, y: Enclosure, x: Enclosure) -> Enclosure:
-    corners = [lax.atan2(a, b) for a in y[:2] for b in x[:2]]
+    corners = [lax.atan2(a, b) for a in y.ends for b in x.ends]
     is_cut = (x.low <= 0) & (y.low <= 0) & (y.high >= 0)
     low = jnp.where(is_cut, -_PI, functools.reduce(jnp.minimum, corners))
     high = jnp.where(is_cut, _PI, functools.reduce(jnp.maximum, corners))
@@ -292,23 +291,24 @@ def atan2(dtype: DTypeLike, y: Enclosure, x: Enclosure) -> Enclosure:
 
 
 def logaddexp(dtype: DTypeLike, a: Enclosure, b: Enclosure) -> Enclosure:
-    """As one convex function. JAX writes it with `max` and `abs`, whose kinks only cancel."""
-    # Written from the larger term, so that a negligible one adds no rounding error.
+    """Enclose `logaddexp` as one convex function. JAX's `max` and `abs` have kinks that cancel."""
+    # Start from the larger term, so that a negligible one adds no rounding error.
     base, other = (choose(a.centre > b.centre, *pair) for pair in ((a, b), (b, a)))
     rise = enclose_curve(_SOFTPLUS, dtype, arithmetic.subtract(dtype, other, base))
     total = Enclosure(*(x + y for x, y in zip(base, rise, strict=True)))
-    ends = jnp.logaddexp(a.low, b.low), jnp.logaddexp(a.high, b.high), a.may_be_nan | b.may_be_nan
+    low, high = jnp.logaddexp(a.low, b.low), jnp.logaddexp(a.high, b.high)
+    total = total._replace(low=low, high=high, may_be_nan=a.may_be_nan | b.may_be_nan)
     pad = 16 * float(jnp.finfo(dtype).eps) * jnp.minimum(rise.high, 1)
-    return Enclosure(*ends, *total[3:]).widened(pad).rounded(dtype).or_range(a.blame + b.blame)
+    return total.widened(pad).rounded(dtype).or_range(a.blame + b.blame)
 
 
 def softplus(dtype: DTypeLike, a: Enclosure, b: Array) -> Enclosure:
-    """`logaddexp`, where `b` is the same all over the box."""
+    """Enclose `logaddexp`, where `b` is the same all over the box."""
     b = b.astype(a.low.dtype)
     curve = Curve(
         lambda x: jnp.logaddexp(x, b),
         lambda x: lax.logistic(x - b),
-        16,
+        ulps=16,
         noise=lambda _: jnp.where(b == 0, 0, 16),
     )
     return enclose_curve(curve, dtype, a)

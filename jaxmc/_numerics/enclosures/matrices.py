@@ -12,7 +12,7 @@ from jax import Array, lax
 
 @functools.partial(jnp.vectorize, signature="(n,n)->(n,n)")
 def cholesky(matrix: Array) -> Array:
-    """Column by column, from the lower triangle."""
+    """Factor the matrix column by column, from its lower triangle."""
     rows = jnp.arange(len(matrix))
 
     def add_column(factor: Array, j: Array) -> tuple[Array, None]:
@@ -35,7 +35,7 @@ def triangular_solve(
     unit_diagonal: bool,
     conjugate_a: bool,
 ) -> Array:
-    """By substitution, with the arguments of `lax.linalg.triangular_solve`. All values are real."""
+    """Solve by substitution, as `lax.linalg.triangular_solve` does for real values."""
     is_transposed = transpose_a == left_side
     is_lower = lower != is_transposed
 

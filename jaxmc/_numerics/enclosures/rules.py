@@ -37,7 +37,7 @@ def _differ(a: Enclosure, b: Enclosure) -> Enclosure:
     return arithmetic.logical_not(arithmetic.equal(a, b))
 
 
-# From the result's type and the operands, which all have the result's shape.
+# Each rule takes the result's type and the operands, which all have the result's shape.
 _ENTRYWISE: dict[str, _Rule] = {
     **{n: functools.partial(functions.enclose_curve, c) for n, c in functions.CURVES.items()},
     "add": arithmetic.add,
@@ -69,7 +69,7 @@ _LOGICAL: dict[str, _Rule] = {
     "not": arithmetic.logical_not,
 }
 _STEPS = ("floor", "ceil", "round", "sign")
-# For each, the operands whose entries it copies. The others are indices.
+# Each of these copies the entries of the operands that are listed. The others are indices.
 _MOVES = {
     **dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice"), (0,)),
     **dict.fromkeys(("split", "unstack", "tile", "gather", "dynamic_slice"), (0,)),
@@ -80,7 +80,7 @@ _MOVES = {
 
 
 def _pairing(name: str, dtype: DTypeLike) -> tuple[_Rule, float] | None:
-    """How a reduction of that name combines two entries, and what it gives for none."""
+    """Return how a reduction of that name combines two entries, and what it gives for none."""
     pairings: dict[str, tuple[_Rule, float]] = {
         "max": (arithmetic.maximum, -math.inf),
         "min": (arithmetic.minimum, math.inf),
@@ -93,7 +93,7 @@ def _pairing(name: str, dtype: DTypeLike) -> tuple[_Rule, float] | None:
 
 
 def enclose_equation(equation: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
-    """At least one operand varies over the box."""
+    """Enclose the results of an equation, at least one of whose operands varies over the box."""
     name = equation.primitive.name
     kinds = [jaxprs.type_of(x).dtype for x in (*equation.invars, *equation.outvars)]
     if any(jnp.issubdtype(kind, jnp.complexfloating) for kind in kinds):
@@ -126,7 +126,7 @@ def _entry_by_entry(equation: JaxprEqn, operands: Sequence[Value]) -> Enclosure:
 
 
 def _special_case(equation: JaxprEqn, operands: Sequence[Value]) -> Enclosure | None:
-    """Where an operand is fixed, or is used twice."""
+    """Apply a tighter rule, if there is one for an operand that is fixed or is used twice."""
     name, result = equation.primitive.name, jaxprs.type_of(equation.outvars[0])
     a, b, dtype = operands[0], operands[-1], result.dtype
     if name == "mul" and a is not b:
@@ -138,7 +138,8 @@ def _special_case(equation: JaxprEqn, operands: Sequence[Value]) -> Enclosure | 
     if name == "integer_pow":
         return functions.power(dtype, a, equation.params["y"])
     if name == "abs":
-        size = functions.enclose_curve(functions.CURVES["abs"], _as_real(dtype, a), a)
+        real = dtype if jnp.issubdtype(dtype, jnp.floating) else a.low.dtype
+        size = functions.enclose_curve(functions.CURVES["abs"], real, a)
         return size.within(jnp.maximum(a.low, -a.high), a.magnitude)
     if name == "convert_element_type":
         return _converted(a, jaxprs.type_of(equation.invars[0]).dtype, dtype)
@@ -150,10 +151,6 @@ def _special_case(equation: JaxprEqn, operands: Sequence[Value]) -> Enclosure | 
     if name == "div":
         return arithmetic.scale(dtype, a.broadcast(result.shape), b, divides=True)
     return functions.power(dtype, a.broadcast(result.shape), b) if name == "pow" else None
-
-
-def _as_real(dtype: DTypeLike, a: Enclosure) -> DTypeLike:
-    return dtype if jnp.issubdtype(dtype, jnp.floating) else a.low.dtype
 
 
 def _converted(a: Enclosure, source: DTypeLike, dtype: DTypeLike) -> Enclosure:
@@ -199,7 +196,7 @@ def _on_arrays(equation: JaxprEqn, operands: Sequence[Value]) -> Enclosure | Non
 
 
 def _coarsest(equation: JaxprEqn) -> DTypeLike:
-    """The type that a matrix product may round its operands to."""
+    """Return the type that a matrix product may round its operands to."""
     precision, dtype = equation.params["precision"], jaxprs.type_of(equation.outvars[0]).dtype
     highest = lax.Precision.HIGHEST
     is_plain = precision is None or isinstance(precision, tuple)
@@ -233,8 +230,10 @@ def _move(equation: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
         return jaxprs.apply(equation, arguments)
 
     fills = name == "gather" and params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
-    blank = equation.replace(params={**params, "fill_value": 0.0}) if fills else equation
-    found = arrays.moved(functools.partial(move, equation), functools.partial(move, blank), *parts)
+    move_zeros = equation.replace(params={**params, "fill_value": 0.0}) if fills else equation
+    found = arrays.moved(
+        functools.partial(move, equation), functools.partial(move, move_zeros), *parts
+    )
     if not indices:
         return found
     table = parts[0]

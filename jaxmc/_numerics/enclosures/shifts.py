@@ -20,7 +20,7 @@ class Term(NamedTuple):
     value: Value
     equation: JaxprEqn | None = None
     operands: tuple["Term", ...] = ()
-    is_rounded: bool = False  # For a constant: another program may get other last bits for it.
+    is_rounded: bool = False  # It is a constant whose last bits another program may change.
 
     @property
     def name(self) -> str:
@@ -36,13 +36,15 @@ class Term(NamedTuple):
 
 
 class _Peak(NamedTuple):
+    """A `reduce_max`, and which of its entries each entry of another term equals."""
+
     term: Term
     entries: np.ndarray
-    holds: jax.Array | bool  # What only the values can tell.
+    holds: jax.Array | bool  # A condition for that equality which only the values can decide.
 
 
 class _Shift(NamedTuple):
-    """`of` less its maximum over `axes`."""
+    """The array `of` less its maximum over `axes`."""
 
     of: Enclosure
     axes: tuple[int, ...]
@@ -50,7 +52,7 @@ class _Shift(NamedTuple):
 
 
 def with_known_shift(dtype: DTypeLike, term: Term) -> Enclosure:
-    """The term's enclosure, narrowed if it is a step of `m + log(sum(exp(x - m)))`."""
+    """Narrow the term's enclosure if it is a step of `m + log(sum(exp(x - m)))`."""
     value: Enclosure = term.value  # type: ignore[assignment]
     if shift := _as_shift(term):
         is_finite = jnp.max(shift.of.high, shift.axes, keepdims=True) < jnp.inf
@@ -68,14 +70,14 @@ def with_known_shift(dtype: DTypeLike, term: Term) -> Enclosure:
 
 def _logsumexp_ends(dtype: DTypeLike, shift: _Shift, shape: tuple[int, ...]) -> list[jax.Array]:
     count = math.prod(shift.of.shape[axis] for axis in shift.axes)
-    ends = [jax.nn.logsumexp(end, shift.axes).reshape(shape) for end in shift.of[:2]]
+    ends = [jax.nn.logsumexp(end, shift.axes).reshape(shape) for end in shift.of.ends]
     pads = [float(jnp.finfo(dtype).eps) * (4 * abs(end) + count + 64) for end in ends]
     low, high = ends[0] - pads[0], jnp.where(ends[1] == -jnp.inf, ends[1], ends[1] + pads[1])
     return [jnp.where(shift.peak.holds, end, jnp.nan) for end in (low, high)]
 
 
 def _unwrapped(term: Term) -> tuple[Term, np.ndarray]:
-    """The term behind reshapes, and which of its entries each of this one's is."""
+    """Return the term behind any reshapes, and the index in it of each entry of this one."""
     shape = term.value.shape
     if term.name == "squeeze" or (term.name == "reshape" and term.params["dimensions"] is None):
         inner, entries = _unwrapped(term.operands[0])
@@ -88,7 +90,7 @@ def _unwrapped(term: Term) -> tuple[Term, np.ndarray]:
 
 
 def _as_maximum(term: Term) -> _Peak | None:
-    """The `reduce_max` that this equals wherever that is finite."""
+    """Find a `reduce_max` that this term equals wherever that is finite."""
     term, entries = _unwrapped(term)
     if term.name == "reduce_max":
         return _Peak(term, entries, True)

@@ -60,7 +60,7 @@ class ModelDensity:
         self._is_factorised = not sizes or self._check_factorisation()
 
     def log_joint(self, z: SiteValues) -> Array:
-        """The log density of the latent values and the data. It is -inf where that is undefined."""
+        """Return the log density of the latent values and the data, or -inf if it is undefined."""
         value, is_at_edge = self._evaluate(z)
         fixed = lax.stop_gradient(value)
         inward = lax.stop_gradient(self._evaluate(lax.stop_gradient(z), inward=True)[0])
@@ -71,7 +71,7 @@ class ModelDensity:
         return missing_unless(jnp.asarray(self._is_factorised), value)
 
     def log_prior(self, z: SiteValues) -> Array:
-        """The log density of what `draw` returns, and -inf where that is undefined."""
+        """Return the log density of what `draw` returns, or -inf if it is undefined."""
         value = self._evaluate(z, of_prior=True)[0]
         return reject_undefined(value, False, False)
 
@@ -79,7 +79,7 @@ class ModelDensity:
         return run_model(self._model, sites.draw_with(key), of_prior=True).point
 
     def constrain(self, z: SiteValues) -> SiteValues:
-        """The continuous latent sites, and the deterministic ones that need no discrete site."""
+        """Return the continuous latent sites, and deterministic ones that need no discrete site."""
 
         def values(indices: dict[str, Array]) -> SiteValues:
             run = self._run(z, lambda site: value_at(site, indices[site["name"]]))
@@ -96,7 +96,7 @@ class ModelDensity:
         return {name: x for name, x in values(first).items() if not parents[name]}
 
     def _find_parents(self) -> dict[str, frozenset[str]]:
-        """The discrete sites that each site's terms come from. It must be inside their plates."""
+        """Find the discrete sites that each site's terms depend on. It must be in their plates."""
         enumeration, z = self._enumeration, jax.tree.map(jnp.zeros_like, self.point)
 
         def terms(indices: dict[str, Array]) -> Tables:
@@ -122,7 +122,7 @@ class ModelDensity:
     def _terms(
         self, z: SiteValues, discrete: Chooser, *, of_prior: bool = False, inward: bool = False
     ) -> tuple[Tables, Tables, Array]:
-        """Each site's terms and which are not masked, by plate; and whether z is at an edge."""
+        """Return each site's terms by plate, which are not masked, and whether z is at an edge."""
         run = self._run(z, discrete, of_prior=of_prior, inward=inward)
         terms, is_active = {}, {}
         for name, site in run.sites.items():
@@ -134,7 +134,7 @@ class ModelDensity:
         return terms, is_active, jnp.any(jnp.stack(edges))
 
     def _evaluate(self, z: SiteValues, **options: bool) -> tuple[Array, Array]:
-        """The sum of the terms, and whether a value rounded onto an edge of its support."""
+        """Return the sum of the terms, and whether a value rounded onto an edge of its support."""
         enumeration = self._enumeration
         with jax.numpy_rank_promotion("allow"):
             tables, is_active, is_at_edge = enumeration.tabulate(
@@ -166,11 +166,9 @@ class ModelDensity:
                 number = len(leaves) + enumeration.variables[site["name"]].axes[0]
                 iteration, shape = sites.scan_index(site), sites.full_shape(site)
                 own = subkey(subkey(key, number), 0 if iteration is None else iteration)
-                own_levels, chances = uniforms(own, 2 * math.prod(shape), jnp.float32).reshape(
-                    2, *shape
-                )
-                # Some trials give most entries one value, which shows a dependence on "all" or
-                # "any".
+                u = uniforms(own, 2 * math.prod(shape), jnp.float32)
+                own_levels, chances = u.reshape(2, *shape)
+                # Some trials give most entries one value, to show a dependence on "all" or "any".
                 common = uniforms(subkey(key, number), 1, jnp.float32)[0]
                 levels = jnp.where(chances < 0.5 ** (trial % 4), own_levels, common)
                 # A discrete site has no other use for this field, which a scan hands back.
@@ -207,7 +205,7 @@ class ModelDensity:
 
 
 def _number_of_values(site: Site) -> int:
-    """Of a discrete latent site, which must be one that can be summed out."""
+    """Count the values of a discrete latent site, and check that it can be summed out."""
     name, inner = site["name"], unwrap(site["fn"])[0]
     if not (site["infer"].get("enumerate") or name.endswith(sites.MISSING_SUFFIX)):
         raise ValueError(
@@ -231,7 +229,7 @@ def _number_of_values(site: Site) -> int:
 def _inputs_used(
     function: Callable[[SiteValues], SiteValues], example: SiteValues
 ) -> dict[str, frozenset[str]]:
-    """For each entry of the function's result, the entries of its argument that it is made from."""
+    """Find the entries of the function's argument that each entry of its result depends on."""
     program = Program.trace("model", function, example)
     owners = [path[0].key for path, _ in jax.tree.leaves_with_path(program.output)]
 

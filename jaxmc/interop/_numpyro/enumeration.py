@@ -8,9 +8,8 @@ the density. Plates are then eliminated from the innermost outwards (Obermeyer e
 scan by the forward algorithm.
 
 A table has an axis for each of those values, and then an axis for each plate or scan in the model.
-An axis that it does not depend on has length one. With one Bernoulli site in a plate of 10
-rows, the table of an observation in that plate has the shape (2, 10), and that of a global site (1,
-1).
+An axis that it does not depend on has length one. With one Bernoulli site in a plate of 10 rows,
+an observation in that plate has a table of shape (2, 10), and a global site one of shape (1, 1).
 """
 
 import math
@@ -31,7 +30,7 @@ MAX_ASSIGNMENTS = 4096
 
 Plate: TypeAlias = str | Scan  # A scan is a plate whose cells depend on their neighbours.
 Plates: TypeAlias = frozenset[Plate]
-Tables: TypeAlias = dict[str, Array]  # By the name of a site.
+Tables: TypeAlias = dict[str, Array]  # The keys are the names of sites.
 
 
 class Variable(NamedTuple):
@@ -39,20 +38,20 @@ class Variable(NamedTuple):
 
     size: int
     plates: Plates
-    axes: tuple[int, ...]  # In a table: one, or in a scan, those of the even and odd iterations.
+    axes: tuple[int, ...]  # Its axis in a table. In a scan, even and odd iterations have one each.
 
 
 class Enumeration(NamedTuple):
     """The discrete latent sites of a model, and the plates of all its sample sites."""
 
     variables: dict[str, Variable]
-    plates: tuple[Plate, ...]  # In the order of their axes.
+    plates: tuple[Plate, ...]  # These are in the order of their axes.
     plates_of: dict[str, Plates]
     parents_of: dict[str, frozenset[str]]  # The variables that each site's terms are computed from.
 
     @classmethod
     def plan(cls, run: Run, sizes: Mapping[str, int]) -> Self:
-        """From one run of the model, and the number of values of each site to be summed out."""
+        """Lay out the tables, from one run and the number of values of each site to sum out."""
         samples = [name for name, site in run.sites.items() if site["type"] == "sample"]
         plates_of = {name: frozenset(_plate_axes(run, name)) for name in samples}
         variables: dict[str, Variable] = {}
@@ -62,9 +61,8 @@ class Enumeration(NamedTuple):
             variables[name] = Variable(size, plates_of[name], tuple(range(used, used + count)))
             used += count
         plates = dict.fromkeys(plate for name in samples for plate in _plate_axes(run, name))
-        enumeration = cls(
-            variables, tuple(plates), plates_of, dict.fromkeys(samples, frozenset(sizes))
-        )
+        parents_of = dict.fromkeys(samples, frozenset(sizes))
+        enumeration = cls(variables, tuple(plates), plates_of, parents_of)
         if (count := math.prod(enumeration.shape)) > MAX_ASSIGNMENTS:
             raise ValueError(
                 f"summing out {list(sizes)} needs {count} runs of the model for each point, and "
@@ -96,7 +94,7 @@ class Enumeration(NamedTuple):
         return mapped(*map(jnp.arange, self.shape))
 
     def by_plate(self, run: Run, name: str, terms: Array) -> Array:
-        """A site's terms with one axis for each plate of the model. Any other axes are summed."""
+        """Give a site's terms one axis for each plate of the model. Any other axes are summed."""
         axes = _plate_axes(run, name)
         is_scanned = name in run.scans
         rank = max([terms.ndim, *(is_scanned - axis for axis in axes.values() if axis < 0)])
@@ -109,7 +107,7 @@ class Enumeration(NamedTuple):
         return jnp.expand_dims(summed, absent)
 
     def restricted(self, name: str, table: Array) -> Array:
-        """A site's table with length one along the variables that it does not depend on."""
+        """Cut a site's table to length one along the variables that it does not depend on."""
         for variable_name, variable in self.variables.items():
             if variable_name not in self.parents_of[name]:
                 for axis in variable.axes:
@@ -117,7 +115,7 @@ class Enumeration(NamedTuple):
         return table
 
     def log_total(self, tables: Tables) -> Array:
-        """The log of the sum, over all joint values, of the exponential of all the terms.
+        """Return the log of the sum, over all joint values, of the exponential of all the terms.
 
         Tables in the same plates are added. Each pass takes the table in the most plates, sums out
         the variables that have exactly those plates, and then adds up the cells of every plate that
@@ -151,15 +149,12 @@ class Enumeration(NamedTuple):
             add(kept, jnp.sum(table, tuple(map(self._axis_of, plates - kept)), keepdims=True))
 
     def unused(self, name: str, is_active: Tables) -> Array:
-        """The entries of a variable at which every term that depends on it is masked."""
+        """Mark the entries of a variable at which every term that depends on it is masked."""
         plates, used = self.variables[name].plates, jnp.array(False)
         for other, active in is_active.items():
             if name in self.parents_of[other]:
-                axes = [
-                    *range(len(self.shape)),
-                    *map(self._axis_of, self.plates_of[other] - plates),
-                ]
-                used |= jnp.any(active, axes, keepdims=True)
+                inner = map(self._axis_of, self.plates_of[other] - plates)
+                used |= jnp.any(active, [*range(len(self.shape)), *inner], keepdims=True)
         for scan in (plate for plate in plates if type(plate) is Scan):  # The next step may use it.
             axis = self._axis_of(scan)
             is_last = lax.broadcasted_iota(int, used.shape, axis) == used.shape[axis] - 1
@@ -167,7 +162,7 @@ class Enumeration(NamedTuple):
         return ~used
 
     def look_up(self, name: str, table: Array, indices: Tables) -> Array:
-        """A site's terms at the given index of each entry of each variable, laid out by plate."""
+        """Return a site's terms, by plate, at the given index of each entry of each variable."""
         table = self.restricted(name, table)
         for variable_name, variable in self.variables.items():
             if variable_name not in self.parents_of[name]:
@@ -192,12 +187,12 @@ def possible_values(site: Site) -> Array:
 
 
 def value_at(site: Site, index: Array) -> Array:
-    """The site's possible value of that index, for each of its entries."""
+    """Return the site's possible value of that index, for each of its entries."""
     return jnp.broadcast_to(possible_values(site)[index], full_shape(site))
 
 
 def _plate_axes(run: Run, name: str) -> dict[Plate, int]:
-    """The axis of a site's batch shape that belongs to each plate or scan around it."""
+    """Return the axis of a site's batch shape that belongs to each plate or scan around it."""
     axes: dict[Plate, int] = {run.scans[name]: 0} if name in run.scans else {}
     return axes | {frame.name: frame.dim for frame in run.sites[name]["cond_indep_stack"]}
 

@@ -29,8 +29,8 @@ from jaxmc.interop._optional import optional_module
 
 Model: TypeAlias = Callable[[], object]
 Site: TypeAlias = dict[str, Any]  # NumPyro's record of one statement of a model.
-SiteValues: TypeAlias = dict[str, Array]  # By the name of a site.
-# Gives a latent site its value, which is unconstrained unless the site is discrete.
+SiteValues: TypeAlias = dict[str, Array]  # The keys are the names of sites.
+# A chooser gives a latent site its value, which is unconstrained unless the site is discrete.
 Chooser: TypeAlias = Callable[[Site], Array]
 
 MISSING_SUFFIX = "_unobserved"  # The end of the name of the latent site that `obs_mask` adds.
@@ -42,7 +42,7 @@ class Latent(NamedTuple):
     """What a run records at a continuous latent site, before any mask or scale is applied."""
 
     z: Array
-    log_density: Array  # Of z, with a term for each element of the unwrapped distribution's batch.
+    log_density: Array  # The density of z, for each element of the unwrapped distribution's batch.
     log_jacobian: Array
     is_at_edge: Array
 
@@ -75,14 +75,14 @@ class Run(NamedTuple):
         return stacked[::-1] if name in self.scans and self.scans[name].is_reversed else stacked
 
     def is_missing_data(self, name: str) -> bool:
-        """Whether `obs_mask` made this site, to stand for the observations that are missing."""
+        """Return whether `obs_mask` made this site, to stand for the missing observations."""
         return (
             name.endswith(MISSING_SUFFIX)
             and name.removesuffix(MISSING_SUFFIX) + "_observed" in self.sites
         )
 
     def log_terms(self, name: str, *, of_prior: bool) -> tuple[Array, Array]:
-        """A sample site's terms of the log density, and which of them no mask has switched off.
+        """Return a sample site's terms of the log density, and which of them are not masked.
 
         Both have the site's batch shape. A mask or a scale multiplies the log density of the
         constrained value, and never the Jacobian. The prior has neither, because its draws do not.
@@ -106,15 +106,9 @@ class Run(NamedTuple):
         keeps_density = of_prior or self.is_missing_data(name)
         if not of_prior and (site["scale"] is not None or not (mask is True or keeps_density)):
             weight = jnp.where(mask, jnp.expand_dims(scale, event_axes), int(keeps_density))
-            terms = _weighted(terms, log_jacobian, weight)
+            terms = weight * jnp.where(weight == 0, 0, terms) + (1 - weight) * log_jacobian
         terms = jnp.sum(terms, event_axes)
         return terms, jnp.broadcast_to(is_active | keeps_density, terms.shape)
-
-
-def _weighted(log_density: Array, log_jacobian: Array, weight: Array) -> Array:
-    """Multiply all of an unconstrained log density but its Jacobian by `weight`."""
-    kept = weight * jnp.where(weight == 0, 0, log_density)
-    return kept + (1 - weight) * log_jacobian
 
 
 def is_latent(site: Site) -> bool:
@@ -126,7 +120,7 @@ def is_discrete(site: Site) -> bool:
 
 
 def scan_index(site: Site) -> Array | None:
-    """The number of the iteration, while a site inside a scan is being given its value."""
+    """Return the number of the iteration, while a site inside a scan is being given its value."""
     index: Array | None = site["infer"].get(_SCAN_INDEX)
     return index
 
@@ -170,8 +164,9 @@ def run_model(
         log_density = unconstrained(inner).log_density(z, x, log_jacobian)
         shape = x.shape[: x.ndim - inner.event_dim]
         # NumPyro's scan and cond hand back this field with the value, stacked in the same way.
-        terms = (jnp.broadcast_to(term, shape) for term in (log_density, log_jacobian))
-        site["intermediates"] = Latent(z, *terms, is_at_edge)  # type: ignore[call-arg]
+        log_density = jnp.broadcast_to(log_density, shape)
+        log_jacobian = jnp.broadcast_to(log_jacobian, shape)
+        site["intermediates"] = Latent(z, log_density, log_jacobian, is_at_edge)
         return x
 
     class RecordScans(numpyro.primitives.Messenger):  # type: ignore[name-defined,misc]
@@ -226,7 +221,7 @@ def draw_with(key: PRNGKey) -> Chooser:
 
 
 def origin(site: Site) -> Array:
-    """Zero for a continuous site, which needs no draw from a prior that may be improper."""
+    """Choose zero, or a feasible discrete value, with no draw from a prior that may be improper."""
     inner = unwrap(site["fn"])[0]
     if is_discrete(site):
         return jnp.asarray(inner.support.feasible_like(jnp.zeros(full_shape(site)))).astype(int)

@@ -41,7 +41,7 @@ def from_numpyro(
         **kwargs: its keyword arguments.
 
     Returns:
-        An object with `log_target`, whose normaliser is the evidence; `x0`, a start for
+        A `NumPyroTarget` with `log_target`, whose normaliser is the evidence; `x0`, a start for
         `laplace_proposal`; `prior`, a proposal; and `constrain(z)`, which gives the model's own
         latent and deterministic sites.
 
@@ -69,12 +69,19 @@ def from_numpyro(
         is_column = is_table(x) and not hasattr(x, "columns")
         return as_data("the model's data", x) if is_column or is_swapped else x
 
-    data = map(as_column, args), {name: as_column(x) for name, x in kwargs.items()}
-    return NumPyroTarget(functools.partial(model, *data[0], **data[1]))
+    kwargs = {name: as_column(x) for name, x in kwargs.items()}
+    return NumPyroTarget(functools.partial(model, *map(as_column, args), **kwargs))
 
 
 class NumPyroTarget:
-    """What `from_numpyro` returns. All but `constrain` are on the unconstrained scale."""
+    """A NumPyro model's posterior on the unconstrained scale, which `from_numpyro` returns.
+
+    Examples:
+        >>> import numpyro, numpyro.distributions as dist
+        >>> posterior = mc.from_numpyro(lambda: numpyro.sample("rate", dist.Exponential(1)))
+        >>> print(f"{posterior.log_target(posterior.x0):.1f}")
+        -1.0
+    """
 
     def __init__(self, model: Model) -> None:
         self._density = ModelDensity(model)
@@ -97,7 +104,23 @@ class NumPyroTarget:
         return Custom(self._draw_from_prior, self._density.log_prior)
 
     def constrain(self, z: Points) -> SiteValues:
-        """The latent and deterministic sites at a point, or at each point of a batch."""
+        """Map unconstrained values to the model's own latent and deterministic sites.
+
+        Args:
+            z: a point, or points with any axes in front.
+
+        Returns:
+            A dict of the sites, with the same axes in front.
+
+        Raises:
+            ValueError: unless `z` is a dict of the continuous latent sites.
+
+        Examples:
+            >>> import numpyro, numpyro.distributions as dist
+            >>> posterior = mc.from_numpyro(lambda: numpyro.sample("rate", dist.Exponential(1)))
+            >>> print(f"{posterior.constrain({'rate': 0})['rate']:.1f}")
+            1.0
+        """
         point = self._density.point
         if not isinstance(z, Mapping) or set(z) != set(point):
             raise ValueError(f"z must be a dict of the sites {list(point)}; got {describe(z)}.")
@@ -123,17 +146,16 @@ class NumPyroTarget:
 @cached_jit(staged=True)
 def _first_feasible(log_target: Partitioned, origin: SiteValues) -> SiteValues:
     flat, unravel = ravel_pytree(origin)
-    height = lax.stop_gradient(trace_log_density("model", lambda x: log_target(unravel(x)), flat))
+    program = lax.stop_gradient(trace_log_density("model", lambda x: log_target(unravel(x)), flat))
 
     def tried(number: Array) -> Array:
-        return normals(subkey(FIXED_KEY, number), flat.size, flat.dtype) * (number / 16).astype(
-            flat.dtype
-        )
+        noise = normals(subkey(FIXED_KEY, number), flat.size, flat.dtype)
+        return noise * (number / 16).astype(flat.dtype)
 
     def is_infeasible(number: Array) -> Array:
-        return ~jnp.isfinite(height(tried(number))) & (number < _TRIED_STARTS)
+        return ~jnp.isfinite(program(tried(number))) & (number < _TRIED_STARTS)
 
-    # With none, the origin lets the next call say that the density is not finite there.
+    # If none is feasible, the origin lets the next call say that the density is not finite there.
     number = lax.while_loop(is_infeasible, lambda number: number + 1, jnp.int32(0))
     start: SiteValues = unravel(jnp.where(number < _TRIED_STARTS, tried(number), 0))
     return start

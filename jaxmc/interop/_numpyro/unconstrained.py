@@ -41,8 +41,8 @@ def distributions() -> ModuleType:
 class Unconstrained(NamedTuple):
     """A distribution of the unconstrained value z."""
 
-    draw: Callable[[PRNGKey, Shape], Array]  # Takes the batch shape to draw.
-    # Takes z, its constrained value and the log Jacobian, and gives a term for each batch element.
+    draw: Callable[[PRNGKey, Shape], Array]  # This takes the batch shape to draw.
+    # This takes z, its constrained value and the log Jacobian. It gives a term per batch element.
     log_density: Callable[[Array, Array, Array], Array]
 
 
@@ -64,7 +64,7 @@ def unwrap(distribution: ForeignDistribution) -> tuple[ForeignDistribution, Arra
 
 
 def without_masks(distribution: ForeignDistribution) -> ForeignDistribution:
-    """The distribution that `distribution.sample` draws from, since draws ignore every mask."""
+    """Return the distribution that `distribution.sample` draws from, as draws ignore masks."""
 
     def is_masked(node: object) -> bool:
         return isinstance(node, distributions().MaskedDistribution)
@@ -106,7 +106,7 @@ def constrain(
 
 
 def _ends(support: ForeignDistribution, x: Array) -> tuple[Array, Array] | None:
-    """The least and greatest values of each entry, if the support is a box or a simplex."""
+    """Return the least and greatest values of each entry, if the support is a box or a simplex."""
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     if support is distributions().constraints.simplex:
@@ -129,23 +129,26 @@ def _moved_off_edges(x: Array, lower: Array, upper: Array) -> Array:
 
 
 def _stick_logits(z: Array) -> Array:
-    """The logit of the share that each piece takes of what remains of the stick."""
+    """Return the logit of the fraction that each piece takes of what remains of the stick."""
     pieces_left = jnp.arange(z.shape[-1], 0, -1, dtype=z.dtype)
     return z - lax.broadcast_to_rank(jnp.log(pieces_left), z.ndim)
 
 
 def _break_stick(z: Array) -> tuple[Array, Array]:
-    """NumPyro's map onto the simplex and its log Jacobian, in logs to keep the small shares."""
+    """Map z onto the simplex as NumPyro does, but in logs, to keep the small entries.
+
+    jaxmc's own `SIMPLEX` would not do, because z must mean what it means to NumPyro.
+    """
     logits = _stick_logits(z)
     taken, left = jax.nn.log_sigmoid(logits), jax.nn.log_sigmoid(-logits)
     zero = jnp.zeros((*z.shape[:-1], 1), z.dtype)
     remaining = jnp.concatenate([zero, jnp.cumsum(left, axis=-1)], axis=-1)
-    log_shares = jnp.concatenate([taken, zero], axis=-1) + remaining
-    return jnp.exp(log_shares), jnp.sum(log_shares, axis=-1)
+    log_entries = jnp.concatenate([taken, zero], axis=-1) + remaining
+    return jnp.exp(log_entries), jnp.sum(log_entries, axis=-1)
 
 
 def unconstrained(distribution: ForeignDistribution) -> Unconstrained:
-    """The distribution of z for a distribution that `unwrap` has returned."""
+    """Return the distribution of z for a distribution that `unwrap` has returned."""
     library = distributions()
 
     def is_a(family: type[ForeignDistribution]) -> bool:  # A subclass with another density is not.
@@ -171,7 +174,7 @@ def unconstrained(distribution: ForeignDistribution) -> Unconstrained:
 
 
 def _log_gamma(concentration: Array | float, rate: Array, sign: int) -> Unconstrained:
-    """The log of a gamma variate, or with `sign=-1` of its reciprocal."""
+    """Describe the log of a gamma variate, or with `sign=-1` of its reciprocal."""
 
     def draw(key: PRNGKey, shape: Shape) -> Array:
         return sign * (loggamma(key, concentration, shape) - jnp.log(jnp.broadcast_to(rate, shape)))
@@ -195,17 +198,17 @@ def _logit_beta(a: Array, b: Array) -> Unconstrained:
 
 
 def _stick_breaking(concentration: Array) -> Unconstrained:
-    """A Dirichlet's pieces each take an independent beta share of what remains of the stick."""
+    """Describe a Dirichlet, whose pieces take independent beta fractions of the rest of a stick."""
     concentration = jnp.asarray(concentration, jnp.result_type(concentration, float))
     later = lax.cumsum(concentration[..., 1:], axis=concentration.ndim - 1, reverse=True)
-    shares = _logit_beta(concentration[..., :-1], later)
+    fractions = _logit_beta(concentration[..., :-1], later)
 
     def draw(key: PRNGKey, shape: Shape) -> Array:
-        logits = shares.draw(key, (*shape, later.shape[-1]))
+        logits = fractions.draw(key, (*shape, later.shape[-1]))
         return logits - _stick_logits(jnp.zeros_like(logits))
 
     return Unconstrained(
-        draw, lambda z, *rest: jnp.sum(shares.log_density(_stick_logits(z), *rest), axis=-1)
+        draw, lambda z, *rest: jnp.sum(fractions.log_density(_stick_logits(z), *rest), axis=-1)
     )
 
 
@@ -218,7 +221,7 @@ def _logit_uniform(low: Array, high: Array) -> Unconstrained:
 
 
 def _before_bijection(distribution: ForeignDistribution) -> ForeignDistribution | None:
-    """For a transformed distribution that ends in its support's own bijection, the rest of it."""
+    """If a transformed distribution ends in its support's own bijection, return the rest of it."""
 
     def steps(transform: ForeignDistribution) -> list[ForeignDistribution]:
         if hasattr(transform, "base_transform"):
@@ -239,7 +242,7 @@ def _before_bijection(distribution: ForeignDistribution) -> ForeignDistribution 
 
 
 def _through_constrained(distribution: ForeignDistribution) -> Unconstrained:
-    """Any other distribution, by its own draws and density."""
+    """Describe any other distribution, by its own draws and density."""
 
     def draw(key: PRNGKey, shape: Shape) -> Array:
         x = jnp.asarray(distribution.expand(shape).sample(key))
