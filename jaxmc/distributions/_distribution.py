@@ -499,7 +499,7 @@ def _elementwise(dist: DistributionImpl, values: Array, *, is_inverse: bool) -> 
     point = dist.point_type()
     if not hasattr(point, "shape") or point.size != 1:
         raise TypeError(
-            "cdf and icdf need a one-dimensional dist. Use scalar parameters with "
+            "cdf and icdf need a one-dimensional distribution. Use scalar parameters with "
             "jax.vmap, or from_uniform to map a point of the unit cube."
         )
 
