@@ -57,7 +57,7 @@ def matches_frequencies(draws, probabilities):
 def assert_within_error(estimate, truth, largest_error):
     """An undoubted estimate, within 4.5 standard errors, each of which is under `largest_error`.
 
-    A correct one fails with probability 7e-6, or at most 3e-3 with a bar from 8 replicates.
+    A correct one fails with probability 7e-6, or at most 3e-3 with an error from 8 replicates.
     """
     assert not np.any(estimate.doubt), estimate
     assert np.all(estimate.stderr < largest_error), estimate

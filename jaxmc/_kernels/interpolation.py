@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxmc._core.compiling.platforms import materialize
 
-_MIN_RISE = 1e-3  # Between Bernstein coefficients: keeps the slope clear of rounding.
+_MIN_RISE = 1e-3  # The least Bernstein coefficient of the slope, which keeps it clear of rounding.
 
 
 class Integrals(NamedTuple):

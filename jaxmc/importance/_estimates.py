@@ -55,7 +55,7 @@ class Groups(Record):
     def __setstate__(self, state: dict[str, PyTree]) -> None:
         if "dof" in state:  # Version 1. `WeightedSample` tells its pairs from its copies.
             state["kind"] = "replicated" if state.pop("dof") < math.inf else "paired"
-        state["coalescence_times"] = state.pop("ages", state.get("coalescence_times"))  # Up to 2.
+        state["coalescence_times"] = state.pop("ages", state.get("coalescence_times"))  # Release 2.
         super().__setstate__(state)
 
 

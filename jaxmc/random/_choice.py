@@ -112,7 +112,7 @@ def choice(
         a: an array, or a number of choices.
         shape: the shape of the draws.
         replace: whether an entry may be drawn again.
-        p: a share for each entry; by default, equal ones.
+        p: a weight for each entry; by default, equal ones.
         axis: the axis of `a` to draw along.
         mode: accepted as in `jax.random`, and without effect.
 

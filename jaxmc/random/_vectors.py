@@ -48,7 +48,7 @@ def multinomial(
     Args:
         key: a JAX key.
         n: the number of trials.
-        p: the shares of the categories.
+        p: the weights of the categories.
         shape: as in `jax.random`.
         dtype: the type of the result.
         unroll: without effect.

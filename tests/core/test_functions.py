@@ -45,8 +45,11 @@ def with_vjp(c):
 
 def nested(c, depth=2):
     """Rules that are alike at every level but the last."""
-    f, slope = jax.custom_jvp(lambda x: jnp.sin(x)), nested(c, depth - 1) if depth else with_jvp(c)
-    f.defjvp(lambda x, t: (f(x[0]), slope(x[0]) * t[0]))
+    f, derivative = (
+        jax.custom_jvp(lambda x: jnp.sin(x)),
+        nested(c, depth - 1) if depth else with_jvp(c),
+    )
+    f.defjvp(lambda x, t: (f(x[0]), derivative(x[0]) * t[0]))
     return f
 
 

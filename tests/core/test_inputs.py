@@ -97,10 +97,13 @@ def test_x64_holds_them(x64):
 
 def test_probs_stand_in_for_logits():
     parts = [mc.Normal(-50, 1), mc.Normal(50, 1)]
-    for law in (mc.Categorical(probs=[1, 3]), mc.Mixture(probs=[0.25, 0.75], components=parts)):
-        assert law.cdf(0.0) == pytest.approx(0.25)
-    slope = jax.grad(lambda p: mc.Categorical(probs=p).log_prob(1))(np.float32([0, 0.5, 0.5]))
-    np.testing.assert_allclose(slope[1:], [1, -1], atol=1e-6)
+    for distribution in (
+        mc.Categorical(probs=[1, 3]),
+        mc.Mixture(probs=[0.25, 0.75], components=parts),
+    ):
+        assert distribution.cdf(0.0) == pytest.approx(0.25)
+    derivative = jax.grad(lambda p: mc.Categorical(probs=p).log_prob(1))(np.float32([0, 0.5, 0.5]))
+    np.testing.assert_allclose(derivative[1:], [1, -1], atol=1e-6)
     with pytest.raises(TypeError, match="not both"):
         mc.Categorical([0, 0], probs=[1, 1])
     for bad in ([0, 0], [-1, 2]):

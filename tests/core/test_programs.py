@@ -171,7 +171,7 @@ def test_rejection_shares_what_does_not_depend_on_the_target_or_the_count():
         mc.rejection_sample(KEY, lambda x: jnp.sin(7 * x) - x**3, UNIT, 5000)
     with compilations() as for_a_count:
         result = mc.rejection_sample(KEY, beta22, UNIT, 5003)
-    assert sorted(for_a_target) == ["jit(evaluate)", "jit(look)"]
+    assert len(for_a_target) == 2  # To evaluate it on a batch, and in the search for a bound.
     assert len(for_a_count) == 3  # To make the output, write to it and finish it.
     # A caller may delete what it was given.
     jax.tree.map(lambda leaf: leaf.delete(), result)

@@ -58,16 +58,16 @@ def test_a_result_keeps_every_failure_and_doubt():
     assert result.num_evals == 3 * 2.0**30 and "NOT_CONVERGED" in f"{result:.1f}"
 
 
-def test_it_works_traced_and_lane_by_lane():
-    lanes = jax.vmap(lambda c: VECTOR * c)(jnp.array([1.0, 2.0, 3.0]))
-    totals = jax.jit(lambda e: e.map(jnp.sum))(lanes)
+def test_it_works_traced_and_on_each_element_of_a_batch():
+    batch = jax.vmap(lambda c: VECTOR * c)(jnp.array([1.0, 2.0, 3.0]))
+    totals = jax.jit(lambda e: e.map(jnp.sum))(batch)
     np.testing.assert_allclose(
         [totals.value, totals.stderr], [[6, 12, 18], [0.03, 0.06, 0.09]], 1e-5
     )
     assert [float(each) for each in totals] == [6, 12, 18] and totals[1:].status.shape == (2,)
-    assert jax.jit(lambda i: lanes[i].value[0])(2) == 6
+    assert jax.jit(lambda i: batch[i].value[0])(2) == 6
     assert jax.grad(lambda c: (A * c).map(jnp.square).value)(1.0) == pytest.approx(18)
-    for whole, index in [(lanes, 3), (lanes, (0, 0)), (VECTOR, 2)]:
+    for whole, index in [(batch, 3), (batch, (0, 0)), (VECTOR, 2)]:
         with pytest.raises(IndexError):
             whole[index]
 

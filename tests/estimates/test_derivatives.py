@@ -64,8 +64,8 @@ def test_every_way_to_take_it_gives_the_same_error():
     forward = jax.jacfwd(lambda s: price(s, KEY, lambda x: jnp.maximum(x - 101, 0)))(100.0)
     assert (delta - forward).stderr < delta.stderr / 3
     # The derivative of the standard error is still there for whoever asks for it.
-    slope = jax.grad(lambda c: mc.expectation(KEY, lambda x: c * x, WIDE, COUNT).stderr)(3.0)
-    assert slope == near(2 / COUNT**0.5, rel=0.05)
+    derivative = jax.grad(lambda c: mc.expectation(KEY, lambda x: c * x, WIDE, COUNT).stderr)(3.0)
+    assert derivative == near(2 / COUNT**0.5, rel=0.05)
 
 
 @extended

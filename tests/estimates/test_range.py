@@ -51,7 +51,7 @@ def test_a_stable_formula_and_an_exact_operation_cost_nothing():
 
 @extended
 @pytest.mark.parametrize(
-    ("operation", "slopes", "power"),
+    ("operation", "derivatives", "power"),
     [
         (lambda a, b: a / b, (1, 1), 0),
         (lambda a, b: a / (a + b), (0.4, 0.4), 0),
@@ -61,12 +61,12 @@ def test_a_stable_formula_and_an_exact_operation_cost_nothing():
         (lambda a, b: abs(-a) + b, (0.6, 0.4), 1),
     ],
 )
-def test_relative_errors_are_the_same_at_any_magnitude(operation, slopes, power):
+def test_relative_errors_are_the_same_at_any_magnitude(operation, derivatives, power):
     plain = operation(given(3.0, 0.03), given(2.0, 0.04)).value
     for unit in (1e-33, 1e-21, 1.0, 1e21, 1e33):
         found = operation(given(3 * unit, 0.03 * unit), given(2 * unit, 0.04 * unit))
         assert found.value == near(plain * unit**power, rel=1e-5) and not found.doubt
-        relative = np.hypot(0.01 * slopes[0], 0.02 * slopes[1])
+        relative = np.hypot(0.01 * derivatives[0], 0.02 * derivatives[1])
         assert found.stderr / found.value == near(relative, rel=1e-3)
 
 

@@ -110,8 +110,8 @@ def test_strata_keep_their_total_weight(method):
     for label in (7, -2, 4, 99):
         kept = np.mean(new * (labels[x] == label), axis=1)
         np.testing.assert_allclose(kept, np.mean(weights * (labels == label)), rtol=2e-5)
-    shares = np.mean(new[..., None] * (x[..., None] == np.arange(8)), axis=1)
-    assert_mean(shares / np.where(weights > 0, weights, 1), (weights > 0) / 8)
+    fractions = np.mean(new[..., None] * (x[..., None] == np.arange(8)), axis=1)
+    assert_mean(fractions / np.where(weights > 0, weights, 1), (weights > 0) / 8)
     with pytest.raises(ValueError, match="strata"):
         mc.resample(KEY, weighted, 2, strata=labels)
 

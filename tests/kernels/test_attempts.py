@@ -17,7 +17,7 @@ def below(words, limit):
 
 
 @pytest.mark.parametrize("size", [4096, 50_001])
-def test_every_entry_gets_a_draw_of_its_own_law_or_else_nan(branch, size):
+def test_every_entry_gets_a_draw_of_its_own_distribution_or_else_nan(branch, size):
     limits = np.random.default_rng(0).uniform(0.4, 1, size).astype(np.float32)
     draw = jax.jit(lambda limits: until_accepted(below, RAW, size, limits, most=64))
     draws = np.asarray(draw(limits))
@@ -26,7 +26,7 @@ def test_every_entry_gets_a_draw_of_its_own_law_or_else_nan(branch, size):
 
 
 @pytest.mark.extended
-def test_lanes_change_no_draw(branch):
+def test_vmap_changes_no_draw(branch):
     def draw(key):
         return until_accepted(below, key, 3000, jnp.float32(0.4))
 

@@ -108,11 +108,11 @@ def test_ancestors_and_sums_by_label_on_each_branch(branch):
         labels, expected = rng.integers(cells, size=1001), np.zeros((cells, 2))
         np.add.at(expected, labels, values)
         sums = functools.partial(segments.sums_by_label, labels=labels, count=cells)
-        got, slopes = jax.jit(lambda x, f=sums: jax.jvp(f, [x], [x]))(values)
-        np.testing.assert_allclose([got, slopes], [expected] * 2, rtol=1e-5, atol=1e-5)
+        got, derivatives = jax.jit(lambda x, f=sums: jax.jvp(f, [x], [x]))(values)
+        np.testing.assert_allclose([got, derivatives], [expected] * 2, rtol=1e-5, atol=1e-5)
 
 
-def test_the_checks_reject_slightly_wrong_laws():
+def test_the_checks_reject_slightly_wrong_distributions():
     rng = np.random.default_rng(0)
     assert not follows(rng.normal(0, 1.04, 200_000), stats.norm.cdf)
     assert not follows_counts(rng.poisson(30.15, 200_000), stats.poisson(30).cdf)

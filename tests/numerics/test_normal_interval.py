@@ -17,13 +17,13 @@ def test_mass_moments_and_quantiles_match_quadrature_in_every_regime(dtype):
 
     @jax.jit
     @jax.vmap
-    def figures(start, width):
+    def quantities(start, width):
         interval = Interval.of(start, width)
         offsets = jax.vmap(interval.quantile)(LEVELS.astype(dtype), (1 - LEVELS).astype(dtype))
         return interval.peak, interval.log_scaled_mass, *interval.moments(), offsets
 
     tolerance = 2e-5 if dtype == "float32" else 1e-9
-    found = jax.tree.map(lambda x: np.asarray(x, float), figures(starts, widths))
+    found = jax.tree.map(lambda x: np.asarray(x, float), quantities(starts, widths))
     for start, width, peak, log_mass, mean, variance, offsets in zip(
         starts.astype(float), widths.astype(float), *found, strict=True
     ):

@@ -65,8 +65,8 @@ def test_normal_tails_have_the_right_mass_past_five_and_a_half():
     far = jax.jit(lambda key: jax.lax.top_k(jnp.abs(mc.random.normal(key, (2**22,))), 64)[0])
     tails = np.concatenate([far(key) for key in keys(256)])
     for edge in (4.5, 5.5):
-        law = stats.poisson(2**30 * 2 * stats.norm.sf(edge))
-        assert law.ppf(1e-5) <= np.sum(tails > edge) <= law.isf(1e-5)
+        distribution = stats.poisson(2**30 * 2 * stats.norm.sf(edge))
+        assert distribution.ppf(1e-5) <= np.sum(tails > edge) <= distribution.isf(1e-5)
     assert len(np.unique(tails[tails > 4.5])) > 5000 and tails.max() > 5.8
 
 
@@ -126,24 +126,31 @@ def test_truncated_normals_in_the_bulk_and_far_tails(dtype):
 def test_truncated_normal_gradients_hold_the_probability_fixed():
     lower, upper = (np.delete(np.array(x, np.float32), 8) for x in (LOWER, UPPER))
     draw = lambda lower, upper: mc.random.truncated_normal(KEY, lower, upper, (20, 10))
-    slopes = jax.jit(
+    derivatives = jax.jit(
         lambda a, b: [jax.jvp(draw, (a, b), t) for t in [(a * 0 + 1, b * 0), (a * 0, b * 0 + 1)]]
     )
     finite = np.nan_to_num(lower, neginf=-1e30), np.nan_to_num(upper, posinf=1e30)
-    (x, by_lower), (_, by_upper) = slopes(*finite)
-    x, law = np.asarray(x, float), stats.truncnorm(lower.astype(float), upper.astype(float))
-    np.testing.assert_allclose(by_lower, law.sf(x) * np.exp((x**2 - lower**2) / 2), atol=2e-3)
-    np.testing.assert_allclose(by_upper, law.cdf(x) * np.exp((x**2 - upper**2) / 2), atol=2e-3)
+    (x, by_lower), (_, by_upper) = derivatives(*finite)
+    x, distribution = (
+        np.asarray(x, float),
+        stats.truncnorm(lower.astype(float), upper.astype(float)),
+    )
+    np.testing.assert_allclose(
+        by_lower, distribution.sf(x) * np.exp((x**2 - lower**2) / 2), atol=2e-3
+    )
+    np.testing.assert_allclose(
+        by_upper, distribution.cdf(x) * np.exp((x**2 - upper**2) / 2), atol=2e-3
+    )
 
 
 @pytest.mark.extended
 def test_gamma_gradients_are_the_implicit_ones():
     a = np.array([0.2, 1, 2.5, 300, 1e6], np.float32)
-    x, slope = jax.jvp(lambda a: mc.random.gamma(KEY, a, (40, 5)), (a,), (np.ones_like(a),))
+    x, derivative = jax.jvp(lambda a: mc.random.gamma(KEY, a, (40, 5)), (a,), (np.ones_like(a),))
     a, step = a.astype(float), 1e-4 * np.sqrt(a)
     u = stats.gamma(a).cdf(np.asarray(x, float))
     expected = (stats.gamma(a + step).ppf(u) - stats.gamma(a - step).ppf(u)) / (2 * step)
-    np.testing.assert_allclose(slope, expected, rtol=2e-3)
+    np.testing.assert_allclose(derivative, expected, rtol=2e-3)
 
 
 @pytest.mark.extended

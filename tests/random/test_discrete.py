@@ -59,18 +59,20 @@ def test_a_count_table_holds_every_probability_far_into_both_tails():
     pairs = [(0, 0.5), (1, 0.5), (7, 0), (100, 0.3), (8192, 0.5), (1e9, 2e-6), (3, 1e-9)]
     for n, p in [(None, rate) for rate in rates] + pairs:
         p = float(np.float32(p))
-        law = stats.poisson(p) if n is None else stats.binom(int(n), p)
+        distribution = stats.poisson(p) if n is None else stats.binom(int(n), p)
         k, (high, low) = map(np.asarray, tabulated_tails(float(n or 0), p, n is None))
         below, above = high / 2**32 + low / 2**64
-        for got, exact in [(below, law.cdf(k)), (above, law.sf(k - 1))]:
+        for got, exact in [(below, distribution.cdf(k)), (above, distribution.sf(k - 1))]:
             np.testing.assert_allclose(got, np.minimum(exact, 0.5), rtol=5e-5, atol=2.0**-62)
         masses = np.diff(below + (0.5 - np.append(above[1:], 0)), prepend=0)
-        bulk = law.pmf(k) > 1e-3
-        np.testing.assert_allclose(masses[bulk], law.pmf(k)[bulk], rtol=1e-6 + 4e-7 * law.std())
+        bulk = distribution.pmf(k) > 1e-3
+        np.testing.assert_allclose(
+            masses[bulk], distribution.pmf(k)[bulk], rtol=1e-6 + 4e-7 * distribution.std()
+        )
 
 
 @pytest.mark.extended
-def test_many_draws_from_one_law_on_both_sides_of_the_table_s_limit():
+def test_many_draws_from_one_distribution_on_both_sides_of_the_table_s_limit():
     poisson = jax.jit(lambda rate: mc.random.poisson(KEY, rate, (N,)))
     for rate in (0.0, 0.01, 30.0, 2048.0, 2049.0, 1e6):
         assert follows_counts(poisson(rate), stats.poisson(rate).cdf)

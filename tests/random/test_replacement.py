@@ -27,7 +27,7 @@ def test_every_name_resolves_and_ours_take_the_same_arguments():
 
 
 @pytest.mark.parametrize(
-    ("name", "arguments", "law"),
+    ("name", "arguments", "distribution"),
     [
         ("gumbel", (), stats.gumbel_r),
         ("laplace", (), stats.laplace),
@@ -35,9 +35,9 @@ def test_every_name_resolves_and_ours_take_the_same_arguments():
         ("lognormal", (0.7,), stats.lognorm(0.7)),
     ],
 )
-def test_continuous_laws(name, arguments, law, dtype):
+def test_continuous_distributions(name, arguments, distribution, dtype):
     draws = getattr(random, name)(KEY, *arguments, shape=(N,))
-    assert draws.dtype == dtype and follows(draws, law.cdf)
+    assert draws.dtype == dtype and follows(draws, distribution.cdf)
 
 
 def test_geometric_draws_reach_every_whole_number():

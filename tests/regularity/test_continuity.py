@@ -115,7 +115,7 @@ OF_A_VECTOR = {
     "another entry": (lambda z: (z > 0) * z[::-1], 0),
     "a gap for one sign": (lambda z: (lambda y: where(z[0] > 0, jnp.sqrt(y**2), y))(z[1]), 0),
     "a ratio's sign": (lambda z: (lambda b, a: where(a / b > 0, a, 0))(z[1], z[0]), 0),
-    "a maximum held still": (lambda z: z[0] - lax.stop_gradient(z.max()), 0),
+    "a maximum behind stop_gradient": (lambda z: z[0] - lax.stop_gradient(z.max()), 0),
     "argmax": (lambda z: z[jnp.argmax(z * z)], 0),
 }
 CASES = [

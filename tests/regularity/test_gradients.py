@@ -15,7 +15,7 @@ from tests.checks import KEY, assert_mean, keys
 extended = pytest.mark.extended
 
 
-def slopes(estimate, at, runs, order=1):
+def derivatives(estimate, at, runs, order=1):
     """The derivative of `estimate(key, t)` in each of many independent runs."""
     for _ in range(order):
         estimate = jax.grad(estimate, 1)
@@ -38,7 +38,7 @@ def test_the_delta_of_a_knock_out_call_allows_for_its_barrier():
 
     low, high = (np.log(np.array([100, 180]) / 100) - 0.03) / 0.2
     by_path = np.exp(0.05) * (stats.norm.cdf(high - 0.2) - stats.norm.cdf(low - 0.2))
-    assert_mean(slopes(price, 100.0, 32), by_path - 80 * stats.norm.pdf(high) / 20)
+    assert_mean(derivatives(price, 100.0, 32), by_path - 80 * stats.norm.pdf(high) / 20)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_the_delta_of_a_knock_out_call_allows_for_its_barrier():
 @extended
 def test_an_operation_that_is_not_known_to_be_smooth_gets_the_score(f, order, truth):
     mean = lambda key, t: mc.expectation(key, f, mc.Normal(t), 1000).value
-    assert_mean(slopes(mean, 0.0, 64, order), truth)
+    assert_mean(derivatives(mean, 0.0, 64, order), truth)
 
 
 @extended
@@ -61,7 +61,7 @@ def test_a_target_with_no_derivative_can_still_train_its_proposal():
     log_target = on_host(lambda x: -np.square(x) / 2)
     estimate = lambda key, t: mc.importance_sample(key, log_target, mc.Normal(t), 1).log_normalizer
     # With one draw, the mean is the evidence lower bound, which is -t^2 / 2 plus a constant.
-    assert_mean(slopes(lambda key, t: estimate(key, t).value, 1.0, 4000), -1)
+    assert_mean(derivatives(lambda key, t: estimate(key, t).value, 1.0, 4000), -1)
 
 
 @pytest.mark.parametrize(
@@ -121,7 +121,7 @@ def test_five_draws_give_the_derivative_of_their_own_mean(name, gradient, order)
 
     below, at, above = map(mean, (-1.1, -1.0, -0.9))
     truth = (above - below) / 0.2 if order == 1 else (above - 2 * at + below) / 0.01
-    found = slopes(lambda k, t: FIVE_DRAWS[name](k, t, gradient=gradient), -1.0, 40_000, order)
+    found = derivatives(lambda k, t: FIVE_DRAWS[name](k, t, gradient=gradient), -1.0, 40_000, order)
     assert abs(truth) > 8 * found.std() / 200  # So the derivative of the limit, zero, would fail.
     assert_mean(found, truth)
 
@@ -130,7 +130,7 @@ def test_five_draws_give_the_derivative_of_their_own_mean(name, gradient, order)
 @pytest.mark.parametrize("points", ["antithetic", "sobol"])
 def test_the_baseline_of_dependent_points_adds_no_bias(points):
     mean = lambda k, t: mc.expectation(k, lambda x: x * x > 1, mc.Normal(0, t), 8, points=points)
-    assert_mean(slopes(lambda k, t: mean(k, t).value, 1.0, 20_000), 2 * stats.norm.pdf(1))
+    assert_mean(derivatives(lambda k, t: mean(k, t).value, 1.0, 20_000), 2 * stats.norm.pdf(1))
 
 
 @extended
@@ -138,7 +138,7 @@ def test_a_mixed_derivative_keeps_the_score_of_the_outer_parameter():
     def mean(key, a, t):
         return mc.expectation(key, lambda x: a * (x > 1), mc.Normal(t), 1000).value
 
-    assert_mean(slopes(lambda k, t: jax.grad(mean, 1)(k, 2.0, t), 0.0, 64), stats.norm.pdf(1))
+    assert_mean(derivatives(lambda k, t: jax.grad(mean, 1)(k, 2.0, t), 0.0, 64), stats.norm.pdf(1))
 
 
 @extended
@@ -156,8 +156,8 @@ def test_an_edge_may_move_if_the_density_falls_to_zero_there():
         density = lambda x: gamma.logpdf(x, shape, loc=edge) - x
         return jnp.exp(mc.log_normalizer(key, density, mc.Normal(1, 2), 4096).value)
 
-    assert_mean(slopes(lambda key, t: mass(key, t, 3.0), 0.5, 32), -np.exp(-0.5) / 8)
-    assert np.isnan(slopes(lambda key, t: mass(key, t, 1.0), 0.5, 2)).all()
+    assert_mean(derivatives(lambda key, t: mass(key, t, 3.0), 0.5, 32), -np.exp(-0.5) / 8)
+    assert np.isnan(derivatives(lambda key, t: mass(key, t, 1.0), 0.5, 2)).all()
 
 
 @extended
@@ -166,9 +166,9 @@ def test_the_score_gives_one_derivative_through_a_kink_of_the_density():
         lambda k: t + jax.random.laplace(k), lambda x: -abs(x - t) - np.log(2)
     )
     chance = lambda key, t: mc.expectation(key, lambda x: x > 0, laplace(t), 1000).value
-    assert_mean(slopes(chance, 0.3, 32), np.exp(-0.3) / 2)
+    assert_mean(derivatives(chance, 0.3, 32), np.exp(-0.3) / 2)
     with pytest.raises(TypeError, match="a kink"):
-        slopes(chance, 0.3, 1, order=2)
+        derivatives(chance, 0.3, 1, order=2)
 
 
 def up_to(f, **options):
@@ -196,14 +196,14 @@ def test_the_choice_of_estimator():
 
 
 @extended
-def test_held_draws_allow_a_step_after_they_are_stored():
+def test_the_score_function_allows_a_step_after_the_draws_are_stored():
     def chance(key, t):
         sample = mc.importance_sample(
             key, mc.Normal(t).log_prob, mc.Normal(t, 2), 500, gradient="score"
         )
         return sample.expectation(lambda x: x > 1, self_normalize=False).value
 
-    assert_mean(slopes(chance, 0.0, 64), stats.norm.pdf(1))
+    assert_mean(derivatives(chance, 0.0, 64), stats.norm.pdf(1))
 
 
 @extended
@@ -215,7 +215,7 @@ def test_a_solver_with_its_own_rule_may_have_a_parameter():
         return lax.custom_root(lambda y: y * y - a, 1.0, newton, lambda g, y: y / g(1.0))
 
     mean = lambda key, t: mc.expectation(key, lambda x: root(t * x), mc.Uniform(1, 4), 256).value
-    assert_mean(slopes(mean, 1.0, 16), 7 / 9)
+    assert_mean(derivatives(mean, 1.0, 16), 7 / 9)
 
 
 UNARY = [
@@ -271,10 +271,10 @@ def test_random_expressions_match_quadrature_or_are_refused(seed):
     step = 0.02
     by_loc = (by_quadrature(step, 0.2) - by_quadrature(-step, 0.2)) / (2 * step)
     by_s = (by_quadrature(0, 0.2 + step) - by_quadrature(0, 0.2 - step)) / (2 * step)
-    found = [(slopes(lambda key, loc: mean(key, loc, 0.2), 0.0, 64), by_loc)]
+    found = [(derivatives(lambda key, loc: mean(key, loc, 0.2), 0.0, 64), by_loc)]
     assert not np.isnan(found[0][0]).any()  # The score function always holds for this one.
     try:
-        found.append((slopes(lambda key, s: mean(key, 0.0, s), 0.2, 64), by_s))
+        found.append((derivatives(lambda key, s: mean(key, 0.0, s), 0.2, 64), by_s))
     except TypeError as refusal:
         assert "gradient=" in str(refusal)
     for runs, truth in found:

@@ -53,7 +53,7 @@ def scatter(method):
     return lambda t: getattr(vector(-t).at[ROWS[1:]], method)(vector(t)[1:], unique_indices=True)
 
 
-def share(t):
+def fraction(t):
     return 0.5 + 0.4 * t
 
 
@@ -73,9 +73,9 @@ EXAMPLES = {
         name: on(getattr(lax, name, None), positive)
         for name in ("digamma", "lgamma", "log", "log2", "rsqrt", "sqrt")
     },
-    **{name: on(getattr(lax, name), positive, share) for name in ("igamma", "igammac", "pow")},
-    **{name: on(getattr(special, name), other, share) for name in ("xlog1py", "xlogy")},
-    **{name: on(getattr(special, name), share) for name in ("logit", "ndtri")},
+    **{name: on(getattr(lax, name), positive, fraction) for name in ("igamma", "igammac", "pow")},
+    **{name: on(getattr(special, name), other, fraction) for name in ("xlog1py", "xlogy")},
+    **{name: on(getattr(special, name), fraction) for name in ("logit", "ndtri")},
     **{name: on(getattr(special, name), lambda t: 30 * t) for name in ("ndtr", "log_ndtr")},
     **{
         name: on(getattr(lax, name), vector)
@@ -108,16 +108,16 @@ EXAMPLES = {
     "i0": lambda t: jnp.i0(10 * t),
     "integer_pow": lambda t: t**3,
     "log1mexp": lambda t: own.log1mexp(t - 1.2),
-    "log_ratio": on(own.log_ratio, positive, share),
+    "log_ratio": on(own.log_ratio, positive, fraction),
     "logsumexp": on(special.logsumexp, vector),
-    "normal_quantile": on(own.normal_quantile, share),
+    "normal_quantile": on(own.normal_quantile, fraction),
     "pad": lambda t: lax.pad(vector(t), t, [(1, 1, 1)]),
     "polygamma": lambda t: lax.polygamma(1.0, positive(t)),
     "polynomial": lambda t: lax.polynomial(t, [1.0, other(t), 3.0]),
     "reduce_window_max": window(-np.inf, lax.max),
     "reduce_window_min": window(np.inf, lax.min),
     "reduce_window_sum": window(0.0, lax.add),
-    "regularized_incomplete_beta": on(lax.betainc, positive, positive, share),
+    "regularized_incomplete_beta": on(lax.betainc, positive, positive, fraction),
     "reshape": lambda t: vector(t).reshape(2, 2),
     "rev": lambda t: vector(t)[::-1],
     "scatter": scatter("set"),
@@ -203,7 +203,7 @@ def test_every_other_primitive_may_jump():
     """Each is given the point under its own name, apart from those that hold a program."""
     opened = operations.IDENTITIES | CALLS
     others = set(PRIMITIVES) - CLAIMED - opened - {"argmax", "cond", "scan", "while"}
-    # These are no jumps of a smooth operand: a test for one value, and a value held still.
+    # These are no jumps of a smooth operand: a test for one value, and a stop_gradient.
     others -= operations.EQUALITIES | {"is_finite", "stop_gradient"}
     assert len(others) > 50
     for name in [*others, "added_by_a_later_jax"]:

@@ -27,7 +27,7 @@ def assert_calibrated(row, doubtful=()):
     assert not {name: cell for name, cell in row.items() if cell.silent_misses > 0.08}
     healthy = {name: cell for name, cell in row.items() if name not in ("heavy-tailed", *doubtful)}
     assert not {name: cell for name, cell in healthy.items() if cell.warnings > 0.02}
-    # Far from zero, the value is often exact, and its bar is that of rounding.
+    # Far from zero, the value is often exact, and its error is that of rounding.
     assert not {n: c for n, c in healthy.items() if c.width > 6 and n != "far from zero"}
 
 
@@ -41,7 +41,7 @@ def test_estimators(name, points):
 @pytest.mark.parametrize("name", SAMPLE_ROWS)
 def test_weighted_samples(name):
     row = calibration.sample_row(name, keys(RUNS))
-    # A state that remembers its start is down to a few dozen families, and often none hits that.
+    # A state that remembers its start is down to a few dozen lineages, and often none hits that.
     is_inbred = "long memory" in name or "static" in name
     assert_calibrated(row, ["rare"] if is_inbred else [])
 

@@ -1,4 +1,4 @@
-"""What the judge flags, what it leaves alone, and that its verdict is kept."""
+"""What the diagnostics flag, what they leave alone, and that a doubt is passed on."""
 
 import math
 import warnings
@@ -171,14 +171,14 @@ def test_a_batch_of_samples_has_a_doubt_for_each_and_does_not_warn():
 
 
 @pytest.mark.parametrize("order", ["shuffled", "sorted", "sobol"])
-def test_the_lanes_hold_the_top_terms_in_any_order(order):
+def test_the_buckets_hold_the_top_terms_in_any_order(order):
     u = np.asarray(mc.qmc.sobol(KEY, 2**16, 1))[:, 0]
     u = {"shuffled": np.random.default_rng(0).permutation(u), "sorted": np.sort(u), "sobol": u}[
         order
     ]
     extremes = Extremes.of(jnp.asarray(u - 0.5)[None], 1021)
     for kept, terms in ((extremes.above, u - 0.5), (extremes.below, 0.5 - u)):
-        # Of 100 terms in 1,021 lanes, 5 are expected to be hidden behind a larger one.
+        # Of 100 terms in 1,021 buckets, 5 are expected to be hidden behind a larger one.
         assert np.isin(np.sort(terms)[-100:], kept).sum() >= 85
 
 

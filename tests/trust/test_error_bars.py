@@ -45,7 +45,7 @@ def test_steps_that_every_replicate_straddles_alike(points):
 
 
 @pytest.mark.parametrize("points", ["iid", "sobol"])
-def test_bars_allow_for_the_rounding_of_points_far_from_zero(points):
+def test_error_bars_allow_for_the_rounding_of_points_far_from_zero(points):
     f = lambda x: ((x - 1e5) ** 2, x > 1e5 + 0.25)
     estimate = mc.expectation(KEY, f, mc.Uniform(1e5, 1e5 + 1), 2**22, points=points)
     errors = np.array(estimate.value) - [1 / 3, 0.75]
@@ -68,8 +68,8 @@ def test_a_tolerance_on_a_rare_step_is_really_met(points):
 
 
 @pytest.mark.parametrize("points", ["latin", "sobol"])
-def test_stopping_does_not_pick_out_lucky_bars(points):
-    # Neither kind of points helps here, so that the error is 1 / sqrt(n), and the looks are many.
+def test_stopping_does_not_pick_out_lucky_error_bars(points):
+    # Neither kind of points helps here, so that the error is 1 / sqrt(n), and checks are many.
     f = lambda x: 2**0.5 * jnp.sin(3e4 * jnp.sum(x * jnp.arange(1.0, 4.0) ** 0.5))
     cube, goal = mc.Uniform(np.zeros(3), 1), 100_000**-0.5
     estimates = repeated(lambda k: mc.expectation(k, f, cube, 1e8, points=points, atol=goal), 400)
@@ -179,5 +179,5 @@ def test_a_batch_with_no_living_point_adds_nothing_to_a_gradient():
     mean = lambda t: (
         mc.expectation(KEY, lambda x: t * jnp.log(x - 4.5), NORMAL, 2e6, log_target=rare).value
     )
-    value, slope = jax.jit(jax.value_and_grad(mean))(1.0)
-    assert slope == pytest.approx(float(value), rel=1e-5)
+    value, derivative = jax.jit(jax.value_and_grad(mean))(1.0)
+    assert derivative == pytest.approx(float(value), rel=1e-5)
