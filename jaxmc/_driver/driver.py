@@ -15,7 +15,7 @@ from jaxmc._core.settings import on_cpu
 from jaxmc._core.sharding import Devices
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Points, PyTree
-from jaxmc._driver.filling import empty_rows, fill_rows, propose_stage
+from jaxmc._driver.filling import empty_rows, fill_rows, propose_stage, update_stage
 from jaxmc._driver.method import Evaluate, FillingMethod, FixedLengthMethod, Method, State, Steps
 from jaxmc._driver.progress import report, report_step
 from jaxmc._kernels.rows import take
@@ -54,15 +54,28 @@ class Driver(NamedTuple):
         parts = devices.gather(function(take(points, own)))
         return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], parts)
 
-    def run(self, method: Method, evaluate: Evaluate, *start: PyTree, once: bool = False) -> PyTree:
+    def run(
+        self,
+        method: Method,
+        evaluate: Evaluate,
+        *start: PyTree,
+        once: bool = False,
+        heavy_update: bool = False,
+    ) -> PyTree:
         """Iterate until the method is done, with `propose` and `update` as stages of their own.
 
-        `start` is passed to `init`. With `once`, the method is known to need one iteration.
+        Args:
+            method: the state machine.
+            evaluate: the function from what `propose` returns to what `update` needs.
+            *start: the arguments of `init`.
+            once: whether the method is known to need one iteration.
+            heavy_update: whether `update` does enough work to repay optimising its code.
         """
+        update = update_stage if heavy_update else _light_update_stage
 
         def step(state: State) -> State:
             points = propose_stage(method, state)
-            return self._reported(method, _update_stage(method, state, points, evaluate(points)))
+            return self._reported(method, update(method, state, points, evaluate(points))[0])
 
         state = method.init(*start)
         # A CPU keeps the loop even so, because only stages in loops are shared with other loops.
@@ -180,5 +193,5 @@ def _step(method: Steps, evaluate: Evaluate, state: State) -> tuple[State, PyTre
 
 
 @stage(optimize=False)
-def _update_stage(method: Steps, state: State, points: PyTree, values: PyTree) -> State:
-    return method.update(state, points, values)[0]
+def _light_update_stage(method: Steps, state: State, points: PyTree, values: PyTree) -> PyTree:
+    return method.update(state, points, values)

@@ -76,9 +76,7 @@ def propose_stage(method: Steps, state: State) -> PyTree:
 
 
 @stage
-def _update_stage(
-    method: FillingMethod, state: State, points: PyTree, values: PyTree
-) -> tuple[State, Kept]:
+def update_stage(method: Steps, state: State, points: PyTree, values: PyTree) -> PyTree:
     return method.update(state, points, values)
 
 
@@ -93,10 +91,10 @@ def _iterate(
     """
     if width == 1:
         points = propose_stage(method, state)
-        return _update_stage(method, state, points, evaluate(points))
+        return update_stage(method, state, points, evaluate(points))
 
     def update_from(counts: PyTree, points: PyTree, values: PyTree) -> tuple[State, Kept]:
-        return _update_stage(method, state._replace(counts=counts), points, values)
+        return update_stage(method, state._replace(counts=counts), points, values)
 
     ahead = lax.iota(jnp.int32, width)
     guesses = jax.vmap(lambda k: state.counts._replace(batches=state.counts.batches + k))(ahead)

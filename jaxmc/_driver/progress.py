@@ -1,4 +1,4 @@
-"""An optional tqdm bar, driven from inside a compiled loop."""
+"""An optional tqdm progress bar, driven from inside a compiled loop."""
 
 import functools
 import importlib.util

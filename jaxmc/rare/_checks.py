@@ -1,4 +1,4 @@
-"""Errors that the final draws cannot show by their own spread, as shares of the probability."""
+"""Errors that the final draws cannot show by their own spread, as fractions of the probability."""
 
 import math
 
@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.regularity.graph import Graph
-from jaxmc.rare._combined import Proposal
-from jaxmc.rare._gaps import Probes
-from jaxmc.rare._levels import Population
-from jaxmc.rare._problem import Problem, heights
+from jaxmc.rare._gaps import ChainPoints
+from jaxmc.rare._problem import Problem, distances
+from jaxmc.rare._proposal import Proposal
+from jaxmc.rare._subset_simulation import Chains
 
 # Each of these rounds to exactly 1 a few standard deviations out.
 _DISTRIBUTION_FUNCTIONS = {
@@ -20,35 +20,35 @@ _DISTRIBUTION_FUNCTIONS = {
 }
 
 
-def coverage_variance(proposal: Proposal, probes: Probes, log_total: Array) -> Array:
-    """The variance as the chains' points imply it, for weights that sum to this total.
+def coverage_variance(proposal: Proposal, visited: ChainPoints, log_total: Array) -> Array:
+    """Return the variance that the chains' points imply, for weights that sum to this total.
 
     Those points follow the event itself, so they also lie where the proposal seldom goes.
     """
-    return _mean_share(proposal.weigh(probes.z)[0], probes.is_inside, log_total)
+    return _mean_normalized_weight(proposal.log_weights(visited.z), visited.is_inside, log_total)
 
 
 @stage(optimize=False)
-def _mean_share(log_weights: Array, is_inside: Array, log_total: Array) -> Array:
-    shares = jnp.exp(jnp.minimum(log_weights - log_total, 0)).reshape(-1, len(is_inside))
-    shares = jnp.where(is_inside, jnp.mean(shares, axis=0), 0).reshape(2, -1)
-    counts = jnp.sum(is_inside.reshape(2, -1), axis=1, dtype=shares.dtype)
-    return jnp.max(jnp.sum(shares, axis=1) / jnp.maximum(counts, 1))
+def _mean_normalized_weight(log_weights: Array, is_inside: Array, log_total: Array) -> Array:
+    fractions = jnp.exp(jnp.minimum(log_weights - log_total, 0)).reshape(-1, len(is_inside))
+    fractions = jnp.where(is_inside, jnp.mean(fractions, axis=0), 0).reshape(2, -1)
+    counts = jnp.sum(is_inside.reshape(2, -1), axis=1, dtype=fractions.dtype)
+    return jnp.max(jnp.sum(fractions, axis=1) / jnp.maximum(counts, 1))
 
 
 @stage(optimize=False)
-def rounding_error(problem: Problem, witnesses: Population) -> Array:
-    """Half of the event that would be lost if every input lay one float nearer to its median."""
+def rounding_error(problem: Problem, seeds: Chains) -> Array:
+    """Return half the fraction of the event that is lost if every input moves one float inward."""
 
     def nudged(x: Array, median: Array) -> Array:
         if not jnp.issubdtype(x.dtype, jnp.floating):
             return x
         return lax.nextafter(x, jnp.broadcast_to(median, x.shape))
 
-    median = problem.to_point(jnp.zeros_like(witnesses.z[0]))
-    points = jax.tree.map(nudged, problem.points(witnesses.z), median)
-    is_lost = witnesses.is_inside & (heights(problem.margins(points)) > 0)
-    lost, count = (jnp.sum(x, dtype=witnesses.z.dtype) for x in (is_lost, witnesses.is_inside))
+    median = problem.to_point(jnp.zeros_like(seeds.z[0]))
+    points = jax.tree.map(nudged, problem.points(seeds.z), median)
+    is_lost = seeds.is_inside & (distances(jnp.min(problem.modes(points), axis=1)) > 0)
+    lost, count = (jnp.sum(x, dtype=seeds.z.dtype) for x in (is_lost, seeds.is_inside))
     return lost / jnp.maximum(count, 1) / 2
 
 

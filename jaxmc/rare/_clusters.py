@@ -9,7 +9,7 @@ _MERGE_COST = 3  # In units of the total variance within a group. Chance gives a
 
 
 def group(points: Array, is_valid: Array, count: int, least_spread: float) -> Array:
-    """A (count, points) table of 0 and 1. Some groups may be empty.
+    """Cluster by k-means, and return a (count, points) table of 0 and 1. Groups may be empty.
 
     A group's total variance is taken to be at least `least_spread`.
     """
@@ -35,7 +35,7 @@ def group(points: Array, is_valid: Array, count: int, least_spread: float) -> Ar
 
 
 def _far_apart(points: Array, is_valid: Array, count: int) -> Array:
-    """Each the farthest from those before it (Gonzalez, 1985)."""
+    """Choose centres, each the farthest point from those before it (Gonzalez, 1985)."""
 
     def pick(gaps: Array, _: None) -> tuple[Array, Array]:
         chosen = points[jnp.argmax(gaps)]
@@ -50,7 +50,8 @@ def _centres(members: Array, points: Array) -> tuple[Array, Array]:
 
 
 def _merge_closest(members: Array, points: Array, limit: Array) -> Array:
-    """By Ward's cost, if chance could explain it: a needless group has too few points to fit."""
+    """Merge the two groups with the least Ward's cost, if chance could explain their distance."""
+    # A needless group would have too few points to fit.
     (centres, sizes), order = _centres(members, points), lax.iota(jnp.int32, len(members))
     gaps = jnp.sum((centres[:, None] - centres[None]) ** 2, axis=2)
     products = sizes[:, None] * sizes[None]

@@ -1,4 +1,4 @@
-"""The final draws, written batch by batch into the sample that is returned."""
+"""The final importance sample, written batch by batch into the arrays that are returned."""
 
 from typing import NamedTuple
 
@@ -6,93 +6,135 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.compiling.stages import stage, staged_cond, staged_while
+from jaxmc._core.compiling.stages import stage, staged_cond
+from jaxmc._core.record import Record, static
 from jaxmc._core.status import per_row
-from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Points, RawKey
-from jaxmc._driver.progress import report
+from jaxmc._driver.driver import Driver
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.rows import take
-from jaxmc.rare._levels import Population, first_points
-from jaxmc.rare._problem import Budget, Problem, evaluate
+from jaxmc.rare._problem import Budget, Evaluated, Problem, evaluate, standard_normals
+from jaxmc.rare._proposal import Proposal
 from jaxmc.rare._search import Found
 
 
 class Draws(NamedTuple):
     points: Points  # Rows of zero weight repeat one point of the event.
     log_weights: Array
-    log_totals: Array  # Of the weights of the draws whose margin is NaN, and of those where -inf.
+    log_totals: (
+        Array  # The log total weight of the draws whose margin is NaN, and where it is -inf.
+    )
+
+
+class _State(NamedTuple):
+    key: RawKey
+    num_batches: Array
+    draws: Draws
+
+
+class _Batch(NamedTuple):
+    z: Array
+    log_weights: Array
+    is_fresh: Array  # If not, the search's first batch stands in, and needs no evaluation.
+
+
+class _FinalSampling(Record):
+    """The state machine. It takes every batch of the budget, and gives no weight to spent ones.
+
+    Under `vmap`, a number of iterations that varied would copy the whole sample at each.
+    """
+
+    proposal: Proposal
+    is_plain: Array
+    num_counted: Array  # The batches that count towards the estimate.
+    filler: Points  # One point of the event, as a batch.
+    budget: Budget = static()
+
+    def init(self, key: RawKey) -> _State:
+        count, dtype = self.budget.batches * self.budget.size, self.proposal.dtype
+        draws = Draws(
+            points=jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), self.filler),
+            log_weights=jnp.full(count, -jnp.inf, dtype),
+            log_totals=jnp.full(2, -jnp.inf, dtype),
+        )
+        return _State(key=key, num_batches=jnp.int32(0), draws=draws)
+
+    def propose(self, state: _State) -> _Batch:
+        number, shape, dtype = state.num_batches, self.budget.shape, self.proposal.dtype
+        is_first = self.is_plain & (number == 0)
+        is_fresh = (number < self.num_counted) & ~is_first
+
+        def plain() -> tuple[Array, Array]:
+            key, no = subkey(state.key, number), jnp.array(False)
+            return standard_normals(key, no, shape=shape, dtype=dtype), jnp.zeros(shape[0], dtype)
+
+        def weighted() -> tuple[Array, Array]:
+            draws = self.proposal.draw(state.key, number, shape[0])
+            return draws.z, draws.log_weights
+
+        def stand_in() -> tuple[Array, Array]:
+            return jnp.zeros(shape, dtype), jnp.full(
+                shape[0], jnp.where(is_first, 0, -jnp.inf), dtype
+            )
+
+        z, log_weights = staged_cond(
+            is_fresh, lambda: staged_cond(self.is_plain, plain, weighted), stand_in
+        )
+        return _Batch(z=z, log_weights=log_weights, is_fresh=is_fresh)
+
+    def update(self, state: _State, batch: _Batch, values: Evaluated) -> tuple[_State, None]:
+        draws, number = _write(
+            state.draws, state.num_batches, values, batch.log_weights, self.filler
+        )
+        return state._replace(num_batches=number, draws=draws), None
+
+    def done(self, state: _State) -> Array:
+        return state.num_batches >= self.budget.batches
+
+    def finalize(self, state: _State) -> Draws:
+        return state.draws
+
+    def fraction_done(self, state: _State) -> Array:
+        return state.num_batches / self.budget.batches
 
 
 def final_draws(
-    key: RawKey, problem: Problem, found: Found, budget: Budget, progress: bool
+    key: RawKey, problem: Problem, found: Found, budget: Budget, driver: Driver
 ) -> Draws:
-    """A sample with room for the whole budget, of which the search has left only a part."""
-    filler = _a_point_inside(problem.to_point, found.witnesses)
+    """Return a sample with a row for the whole budget, of which the search has left only a part."""
+    inside = take(found.seeds.z, jnp.argmax(found.seeds.margins <= 0)[None])
+    method = _FinalSampling(
+        proposal=found.proposal,
+        is_plain=found.is_plain,
+        num_counted=found.for_estimate,
+        filler=jax.vmap(problem.to_point)(inside),
+        budget=budget,
+    )
 
-    def plain(batch: Array) -> tuple[Array, Array]:
-        own, no = subkey(key, batch), jnp.array(False)
-        z = first_points(own, no, count=budget.size, dim=budget.dim, dtype=problem.dtype)
-        return z, jnp.zeros(budget.size, problem.dtype)
-
-    def weighted(batch: Array) -> tuple[Array, Array]:
-        return found.proposal.draw(key, batch, budget.size)[:2]
-
-    def fresh(batch: Array) -> tuple[Points, Array, Array]:
-        z, log_weights = staged_cond(found.is_plain, lambda: plain(batch), lambda: weighted(batch))
-        return *evaluate(problem, z)[:2], log_weights
-
-    def turn(state: tuple[Array, Draws]) -> tuple[Array, Draws]:
-        batch, draws = state
-        is_fresh, stand_in = _role(
-            batch, found.for_estimate, found.is_plain, like=problem.dtype, size=budget.size
+    def evaluate_if_fresh(batch: _Batch) -> Evaluated:
+        return staged_cond(
+            batch.is_fresh, lambda: evaluate(problem, batch.z), lambda: found.first_batch
         )
-        rows = staged_cond(is_fresh, lambda: fresh(batch), lambda: (*found.first_batch, stand_in))
-        if progress:
-            report("rare_event", (batch + 1) / budget.batches, batch + 1 == budget.batches)
-        return _write(draws[:2], draws.log_totals, batch, rows, filler)
 
-    # Under `vmap`, a number of turns that varied would copy the whole sample at each.
-    start = jnp.int32(0), _empty(filler, count=budget.batches * budget.size, dtype=problem.dtype)
-    return staged_while(lambda state: state[0] < budget.batches, turn, start)[1]
-
-
-@stage(optimize=False)
-def _a_point_inside(to_point: Program, witnesses: Population) -> Points:
-    return jax.vmap(to_point)(take(witnesses.z, jnp.argmax(witnesses.margins <= 0)[None]))
-
-
-@stage(optimize=False)
-def _empty(filler: Points, *, count: int, dtype: jnp.dtype) -> Draws:
-    points = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), filler)
-    return Draws(points, jnp.full(count, -jnp.inf, dtype), jnp.full(2, -jnp.inf, dtype))
-
-
-@stage(optimize=False)
-def _role(
-    batch: Array, count: Array, is_plain: Array, *, like: jnp.dtype, size: int
-) -> tuple[Array, Array]:
-    """Whether to draw this batch, and otherwise the log weights to give the first one."""
-    is_first = is_plain & (batch == 0)
-    return (batch < count) & ~is_first, jnp.full(size, jnp.where(is_first, 0, -jnp.inf), like)
+    return driver.run(method, evaluate_if_fresh, key, heavy_update=True)
 
 
 @stage(donate=True)
 def _write(
-    sample: tuple[Points, Array],
-    log_totals: Array,
-    batch: Array,
-    rows: tuple[Points, Array, Array],
-    filler: Points,
-) -> tuple[Array, Draws]:
-    points, margins, log_weights = rows
+    draws: Draws, number: Array, values: Evaluated, log_weights: Array, filler: Points
+) -> tuple[Draws, Array]:
+    """Write batch `number` in place, and return the number of the next."""
+    margins = values.margins
     is_kept = (margins <= 0) & (log_weights > -jnp.inf)
-    points = jax.tree.map(lambda x, y: jnp.where(per_row(is_kept, x), x, y), points, filler)
+    points = jax.tree.map(lambda x, y: jnp.where(per_row(is_kept, x), x, y), values.points, filler)
     is_special = jnp.stack([jnp.isnan(margins), margins == -jnp.inf])
     of_batch = jax.nn.logsumexp(jnp.where(is_special, log_weights[None], -jnp.inf), axis=1)
-    all_points, all_weights = jax.tree.map(
-        lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, batch * len(margins), 0),
-        sample,
-        (points, jnp.where(is_kept, log_weights, -jnp.inf)),
-    )
-    return batch + 1, Draws(all_points, all_weights, jnp.logaddexp(log_totals, of_batch))
+
+    def write(whole: Array, part: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(whole, part, number * len(margins), 0)
+
+    return Draws(
+        points=jax.tree.map(write, draws.points, points),
+        log_weights=write(draws.log_weights, jnp.where(is_kept, log_weights, -jnp.inf)),
+        log_totals=jnp.logaddexp(draws.log_totals, of_batch),
+    ), number + 1

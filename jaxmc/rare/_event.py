@@ -2,15 +2,18 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_count, check_callable, check_key
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.stages import staged_cond
 from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
+from jaxmc._core.sharding import check_mesh
 from jaxmc._core.tracing.partitioned import Partitioned
-from jaxmc._core.types import Count, Integrand, PRNGKey, Proposal
+from jaxmc._core.types import Count, Integrand, PRNGKey, Proposal, RawKey
+from jaxmc._driver.driver import Driver
 from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc.distributions._impl import DistributionImpl
@@ -18,10 +21,10 @@ from jaxmc.distributions._normal_map import normal_map
 from jaxmc.distributions._product import as_impl
 from jaxmc.rare._checks import is_infinite_on_purpose, rounding_error
 from jaxmc.rare._draws import final_draws
+from jaxmc.rare._estimate import Resolution, estimate_probability
 from jaxmc.rare._problem import MIN_SAMPLES, Budget, Problem
 from jaxmc.rare._result import RareEventResult
 from jaxmc.rare._search import search
-from jaxmc.rare._verdict import Resolution, conclude
 
 _NO_GRADIENT = (
     "rare_event cannot be differentiated. The gradient of log P in the distribution's parameters "
@@ -37,6 +40,7 @@ def rare_event(
     num_samples: Count,
     *,
     throw: bool = True,
+    mesh: Mesh | None = None,
     progress: bool = False,
 ) -> RareEventResult:
     """Estimate P(limit_state(X) <= 0), however small, and sample the event.
@@ -50,7 +54,9 @@ def rare_event(
         distribution: of X. Any with quantiles, or a pytree of them.
         num_samples: the most evaluations of `limit_state` in all; at least 1,000.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
-        progress: show a tqdm bar.
+        mesh: divide the evaluations of `limit_state` between these devices. Each device holds all
+            the points.
+        progress: show a tqdm bar for the final sample.
 
     Returns:
         A `RareEventResult`.
@@ -66,17 +72,16 @@ def rare_event(
     """
     check_key(key)
     check_callable("limit_state", limit_state)
-    return raise_or_warn(
-        _rare_event(
-            key,
-            Partitioned(limit_state, "limit_state"),
-            as_impl("distribution", distribution),
-            count=as_count("num_samples", num_samples, minimum=MIN_SAMPLES),
-            throw=throw,
-            progress=check_progress(progress),
-        ),
-        throw,
+    result = _rare_event(
+        key,
+        Partitioned(limit_state, "limit_state"),
+        as_impl("distribution", distribution),
+        count=as_count("num_samples", num_samples, minimum=MIN_SAMPLES),
+        throw=throw,
+        mesh=check_mesh(mesh),
+        progress=check_progress(progress),
     )
+    return raise_or_warn(result, throw)
 
 
 @cached_jit(staged=True)
@@ -87,21 +92,31 @@ def _rare_event(
     *,
     count: int,
     throw: bool,
+    mesh: Mesh | None,
     progress: bool,
 ) -> RareEventResult:
-    mapping = normal_map(dist)
-    inputs = Problem.trace(limit_state, dist, mapping)
-    key, (problem, lost) = raw_key(key), lax.stop_gradient((inputs, jnp.asarray(mapping.lost)))
-    budget, zero = Budget.of(count, problem), jnp.zeros((), problem.dtype)
-    with jax.default_matmul_precision("highest"):
+    driver, mapping = Driver("rare_event", mesh, progress), normal_map(dist)
+    problem = Problem.trace(limit_state, dist, mapping, Driver(mesh=mesh))
+    budget, is_continuous = Budget.of(count, problem), dist.static_support().is_continuous
+
+    def on_device(key: RawKey, problem: Problem, lost: Array) -> RareEventResult:
         found = search(subkey(key, 0), problem, budget)
-        draws = final_draws(subkey(key, 1), problem, found, budget, progress)
-        if dist.static_support().is_continuous:
+        draws = final_draws(subkey(key, 1), problem, found, budget, driver)
+        rounding = zero = jnp.zeros((), problem.dtype)
+        if is_continuous:
             rounding = staged_cond(
-                found.is_plain, lambda: zero, lambda: rounding_error(problem, found.witnesses)
+                found.is_plain, lambda: zero, lambda: rounding_error(problem, found.seeds)
             )
         else:  # The float beside a whole number is another outcome, so that batch is not spent.
-            rounding, found = zero, found._replace(spent=jnp.maximum(found.spent - 1, 0))
-        resolution = Resolution(rounding, lost.astype(zero.dtype), is_infinite_on_purpose(problem))
-        result = conclude(key, found, draws, resolution, budget, throw)
-    return refuse_gradient(result, inputs, _NO_GRADIENT)
+            found = found._replace(spent=jnp.maximum(found.spent - 1, 0))
+        resolution = Resolution(
+            rounding=rounding,
+            lost=lost.astype(problem.dtype),
+            trusts_infinity=is_infinite_on_purpose(problem),
+        )
+        return estimate_probability(key, found, draws, resolution, budget, throw)
+
+    with jax.default_matmul_precision("highest"):
+        fixed = lax.stop_gradient((problem, jnp.asarray(mapping.lost)))
+        result = driver.on_devices(on_device, raw_key(key), *fixed)
+    return refuse_gradient(result, problem, _NO_GRADIENT)

@@ -40,14 +40,14 @@ class _Value:
 
 
 def failure_modes(limit_state: Program, point: Point) -> Array:
-    """A vector whose minimum is `limit_state(point)`. Each operation is evaluated once."""
+    """Return a vector whose minimum is `limit_state(point)`. Each operation is evaluated once."""
     constants = [_Value(x, depends_on_point=False) for x in limit_state.constants]
     arguments = [_Value(x, depends_on_point=True) for x in jax.tree.leaves(point)]
     (result,) = _record(limit_state.jaxpr, [*constants, *arguments])
 
     @functools.cache
     def expand(value: _Value, sign: int, depth: int) -> Array:
-        """`sign * value`, expanded."""
+        """Expand `sign * value`."""
         whole = (value.array if sign > 0 else -value.array)[..., None]
         if value.equation is None or not value.depends_on_point or depth > _MAX_DEPTH:
             return whole
@@ -82,7 +82,7 @@ def _record(program: jaxprs.MaybeClosed, inputs: Sequence[_Value]) -> list[_Valu
 
 
 def _by_rule(value: _Value, sign: int, expand: Callable[[_Value, int], Array]) -> Array | None:
-    """`sign * value`, expanded by the rule of the operation that made it, if there is one."""
+    """Expand `sign * value` by the rule of the operation that made it, if there is one."""
     assert value.equation is not None
     equation, operands, shape = value.equation, value.operands, value.array.shape
     name = equation.primitive.name
@@ -142,11 +142,11 @@ def _by_rule(value: _Value, sign: int, expand: Callable[[_Value, int], Array]) -
 
 
 def _both_fail(a: Array, b: Array) -> Array:
-    """The maximum of two expanded arrays: each pair of their modes is a mode."""
+    """Take the maximum of two expanded arrays. Each pair of their modes is a mode."""
     return jnp.maximum(a[..., :, None], b[..., None, :]).reshape(*a.shape[:-1], -1)
 
 
 def _padded(parts: list[Array]) -> list[Array]:
-    """Expanded arrays with the same number of modes, by repeating those of the shorter ones."""
+    """Give expanded arrays the same number of modes, by repeating those of the shorter ones."""
     count = max(part.shape[-1] for part in parts)
     return [part[..., np.arange(count) % part.shape[-1]] for part in parts]

@@ -7,28 +7,35 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.components import real_dtype
-from jaxmc._core.record import Record
+from jaxmc._core.record import Record, static
 from jaxmc._core.tracing.program import Program, tree_size
-from jaxmc._core.types import Integrand, Point, Points
+from jaxmc._core.types import Integrand, Point, Points, RawKey
+from jaxmc._driver.driver import Driver
 from jaxmc._kernels.backend import batch_capacity
+from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.rows import map_once
+from jaxmc._kernels.variates import normals
 from jaxmc.distributions._impl import DistributionImpl, NormalMap
 from jaxmc.importance._estimates import map_points
 from jaxmc.rare._modes import failure_modes
 
-STEPS = 10  # Of each chain in a batch. So each level is a tenth as likely as the one before.
+STEPS = 10  # The steps of a chain in one sweep. Each level is a tenth as likely as the last.
 MIN_SAMPLES = 1000
 
 
 class Problem(Record):
     to_point: Program
     limit_state: Program  # The margin of each failure mode, as a vector.
+    driver: Driver = static()  # It divides the evaluations between the devices of a mesh.
 
     @classmethod
-    def trace(cls, limit_state: Integrand, dist: DistributionImpl, mapping: NormalMap) -> Self:
+    def trace(
+        cls, limit_state: Integrand, dist: DistributionImpl, mapping: NormalMap, driver: Driver
+    ) -> Self:
         def scalar(x: Point) -> Array:
             return _as_margin(limit_state(x))
 
@@ -36,7 +43,7 @@ class Problem(Record):
         to_point = Program.trace("distribution", mapping.to_point, z)
         whole = Program.trace("limit_state", scalar, to_point.output)
         modes = Program.trace("limit_state", lambda x: failure_modes(whole, x), to_point.output)
-        return cls(to_point.shared(), modes.shared())
+        return cls(to_point.shared(), modes.shared(), driver)
 
     @property
     def dim(self) -> int:
@@ -50,24 +57,35 @@ class Problem(Record):
         return map_once(self.to_point, z)
 
     def modes(self, points: Points) -> Array:
-        """A row for each point, with the margin of each failure mode."""
-        values: Array = map_points("limit_state", self.limit_state, points)
-        return values
+        """Return a row for each point, with the margin of each failure mode."""
+        return self.driver.spread(lambda x: map_points("limit_state", self.limit_state, x), points)
 
-    def margins(self, points: Points) -> Array:
-        return jnp.min(self.modes(points), axis=1)
+
+class Evaluated(NamedTuple):
+    points: Points
+    margins: Array
+    modes: Array
 
 
 @stage
-def evaluate(problem: Problem, z: Array) -> tuple[Points, Array, Array]:
-    """The points, their margins, and the margins of their failure modes."""
+def evaluate(problem: Problem, z: Array) -> Evaluated:
     points = problem.points(z)
     modes = problem.modes(points)
-    return points, jnp.min(modes, axis=1), modes
+    return Evaluated(points=points, margins=jnp.min(modes, axis=1), modes=modes)
 
 
-def heights(margins: Array) -> Array:
-    """How far each point is from the event. NaN counts as inside, so that its mass is measured."""
+@stage
+def standard_normals(
+    key: RawKey, is_overdispersed: Array, *, shape: tuple[int, int], dtype: DTypeLike
+) -> Array:
+    """Overdispersed points come in many widths, so that the nearest in the event can be kept."""
+    key = subkey(key, is_overdispersed.astype(jnp.int32))
+    z = normals(key, math.prod(shape), dtype).reshape(shape)
+    return z * jnp.where(is_overdispersed, jnp.geomspace(1.5, 6, len(z), dtype=z.dtype), 1)[:, None]
+
+
+def distances(margins: Array) -> Array:
+    """Say how far each point is from the event. NaN counts as inside, to have its mass measured."""
     return jnp.where(margins > 0, margins, 0)
 
 
@@ -89,7 +107,7 @@ def _as_margin(value: Array) -> Array:
 
 
 class Budget(NamedTuple):
-    """Counted in batches, of `STEPS` evaluations for each chain."""
+    """The evaluations of a run, in batches of `STEPS` for each chain. `for_*` count batches."""
 
     chains: int
     batches: int
@@ -97,37 +115,41 @@ class Budget(NamedTuple):
 
     @classmethod
     def of(cls, count: int, problem: Problem) -> Self:
-        # Slower than the count, so that more samples buy more levels too.
+        # The chains grow more slowly than the count, so that more samples buy more levels too.
         wanted = 250 * (count / 200_000) ** 0.7
         room = batch_capacity(max(problem.dim, tree_size(problem.to_point.output))) * 2
         chains = max(min(wanted, 2048, room), 8)
         batches = math.ceil(count / (STEPS * chains) - 0.5)
-        return cls(count // (STEPS * batches), batches, problem.dim)
+        return cls(chains=count // (STEPS * batches), batches=batches, dim=problem.dim)
 
     @property
     def size(self) -> int:
         return STEPS * self.chains
 
     @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.dim
+
+    @property
     def for_levels(self) -> int:
         return self.batches * 11 // 20
 
     @property
-    def for_scouts(self) -> int:
+    def for_overdispersed(self) -> int:
         return max(min(self.for_settling + 3, self.batches // 8), 1)
 
     @property
     def for_settling(self) -> int:
-        """Sweeps inside the event, for the copies of one chain to part."""
+        """The sweeps inside the event that the copies of one chain need to part."""
         wanted = max(min(self.dim // 4, 8), self.dim // 30, 2)
         return max(min(wanted, self.batches * 3 // 10), 1)
 
     @property
-    def for_learning(self) -> int:
-        """At least, if there is room."""
+    def for_fitting(self) -> int:
+        """The fewest rounds of the cross-entropy method, if there is room for them."""
         return max(self.batches // 12, 3)
 
     @property
     def for_estimate(self) -> int:
-        """At least."""
+        """The batches that are reserved for the final sample."""
         return self.batches // 4

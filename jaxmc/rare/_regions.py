@@ -13,16 +13,17 @@ from jax import Array
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.status import per_row
 from jaxmc.rare._clusters import group
-from jaxmc.rare._levels import Population
-from jaxmc.rare._problem import STEPS, heights
-from jaxmc.rare._proposal import Mixture
+from jaxmc.rare._mixture import Mixture
+from jaxmc.rare._problem import STEPS, distances
+from jaxmc.rare._proposal import WeightedDraws
+from jaxmc.rare._subset_simulation import Chains
 
 _MAX_FULL_DIM = 16  # Beyond it there are too few points for a covariance matrix.
-_MAX_REGIONS = 32  # For each population.
+_MAX_REGIONS = 32  # For each kind of chains.
 _FADING = 0.3  # The most of the older points that a round displaces: they had worse proposals.
-_DEFENCE = (0.08, 0.08)  # The shares of the standard normal and of the wide one.
-_EVEN_SHARE = 0.25  # Split evenly among the regions, whatever their mass seems to be.
-_TWIN_SHARE = 0.35
+_DEFENCE = (0.08, 0.08)  # The mixture weights of the standard normal and of the wide one.
+_EVEN_FRACTION = 0.25  # Split evenly among the regions, whatever their mass seems to be.
+_TWIN_FRACTION = 0.35
 _TWIN_GROWTH = 2.5  # The most by which the log of its volume grows on the way to unit scales.
 
 
@@ -33,56 +34,60 @@ class Regions(NamedTuple):
     spreads: Array  # Covariance matrices, or only their diagonals.
 
 
-def places_of(population: Population) -> Array:
-    """In many dimensions, only its average tells which region a chain is in."""
-    chains, _, dim = population.averages.shape
-    return population.z[:chains] if dim <= _MAX_FULL_DIM else population.averages[:, 0]
+def positions_of(chains: Chains) -> Array:
+    """Locate each chain. In many dimensions, only its average tells which region it is in."""
+    num_chains, _, dim = chains.averages.shape
+    return chains.z[:num_chains] if dim <= _MAX_FULL_DIM else chains.averages[:, 0]
 
 
 @stage(optimize=False)
-def regions_of(population: Population) -> Regions:
-    chains, _, dim = population.averages.shape
-    z, is_inside = population.z[:chains], population.is_inside
-    places, spread = places_of(population), dim if dim <= _MAX_FULL_DIM else dim / 3
-    count = min(max(chains // 6, 4), 4 + 4 * dim, _MAX_REGIONS)
-    members = group(places, is_inside[:chains], count, spread)
+def regions_of(chains: Chains) -> Regions:
+    num_chains, _, dim = chains.averages.shape
+    z, is_inside = chains.z[:num_chains], chains.is_inside
+    positions, spread = positions_of(chains), dim if dim <= _MAX_FULL_DIM else dim / 3
+    count = min(max(num_chains // 6, 4), 4 + 4 * dim, _MAX_REGIONS)
+    members = group(positions, is_inside[:num_chains], count, spread)
     sizes = jnp.sum(members, axis=1)
-    shares = members / jnp.maximum(sizes, 1)[:, None]
-    means, masses = shares @ places, sizes / jnp.maximum(jnp.sum(sizes), 1)
+    fractions = members / jnp.maximum(sizes, 1)[:, None]
+    means, masses = fractions @ positions, sizes / jnp.maximum(jnp.sum(sizes), 1)
     if dim > _MAX_FULL_DIM:
-        spreads = jnp.maximum(shares @ population.averages[:, 1] - means**2, 0)
-        worth = jnp.maximum(population.settled.astype(z.dtype) / 8, 0.5)
-        return Regions(sizes * worth, masses, means, spreads)
+        spreads = jnp.maximum(fractions @ chains.averages[:, 1] - means**2, 0)
+        worth = jnp.maximum(chains.level.sweeps_inside.astype(z.dtype) / 8, 0.5)
+        return Regions(sizes=sizes * worth, masses=masses, means=means, spreads=spreads)
     # A chain's earlier steps give a shape even to a region that it has to itself.
-    steps = jnp.where(is_inside[:, None], population.z, jnp.tile(z, (STEPS, 1)))
-    spreads = _spreads(jnp.tile(shares, (1, STEPS)) / STEPS, steps, means)
-    return Regions(sizes / 2, masses, means, spreads)
+    steps = jnp.where(is_inside[:, None], chains.z, jnp.tile(z, (STEPS, 1)))
+    spreads = _spreads(jnp.tile(fractions, (1, STEPS)) / STEPS, steps, means)
+    return Regions(sizes=sizes / 2, masses=masses, means=means, spreads=spreads)
 
 
 @stage(optimize=False)
-def pooled(descent: Regions, scouts: Regions) -> Regions:
-    # The scouts are still on their way in, and as much too spread out as they started.
-    diagonals = scouts.spreads if scouts.spreads.ndim == 2 else jax.vmap(jnp.diag)(scouts.spreads)
+def pooled(nested: Regions, overdispersed: Regions) -> Regions:
+    # The overdispersed chains are still on their way in, and as much too spread out as they
+    # started.
+    diagonals = (
+        overdispersed.spreads
+        if overdispersed.spreads.ndim == 2
+        else jax.vmap(jnp.diag)(overdispersed.spreads)
+    )
     excess = jnp.maximum(jnp.mean(diagonals, axis=1), 1)
-    spreads = scouts.spreads / per_row(excess, scouts.spreads)
-    scouts = scouts._replace(sizes=scouts.sizes / excess, spreads=spreads)
-    both: Regions = jax.tree.map(lambda *x: jnp.concatenate(x), descent, scouts)
+    spreads = overdispersed.spreads / per_row(excess, overdispersed.spreads)
+    overdispersed = overdispersed._replace(sizes=overdispersed.sizes / excess, spreads=spreads)
+    both: Regions = jax.tree.map(lambda *x: jnp.concatenate(x), nested, overdispersed)
     return both._replace(masses=both.masses / jnp.maximum(jnp.sum(both.masses), 1))
 
 
-def _spreads(shares: Array, z: Array, means: Array) -> Array:
+def _spreads(fractions: Array, z: Array, means: Array) -> Array:
     if z.shape[1] > _MAX_FULL_DIM:
-        return jnp.maximum(shares @ (z * z) - 2 * means * (shares @ z) + means**2, 0)
+        return jnp.maximum(fractions @ (z * z) - 2 * means * (fractions @ z) + means**2, 0)
     offsets = z.T[None] - means[:, :, None]
-    return jnp.einsum("kan,kbn->kab", offsets * shares[:, None], offsets)
+    return jnp.einsum("kan,kbn->kab", offsets * fractions[:, None], offsets)
 
 
 @stage
-def refined(
-    regions: Regions, z: Array, margins: Array, log_weights: Array, log_parts: Array
-) -> tuple[Regions, Array]:
-    """After a batch of draws, with what `weigh` says of them; and its share of effective draws."""
-    log_weights = jnp.where(heights(margins) == 0, log_weights, -jnp.inf)
+def refit_regions(regions: Regions, draws: WeightedDraws, margins: Array) -> tuple[Regions, Array]:
+    """Update the moments from a batch of draws. Return the batch's effective fraction too."""
+    z, log_weights, log_parts = draws
+    log_weights = jnp.where(distances(margins) == 0, log_weights, -jnp.inf)
     parts = jnp.exp(log_parts[:, :-1] - jnp.max(log_parts[:, :-1], axis=(0, 1))[None, None])
     parts = parts[0] + parts[1]
     memberships = parts / jnp.sum(parts, axis=0)[None]
@@ -90,17 +95,17 @@ def refined(
     weights = memberships * jnp.exp(log_weights - peak)[None]
     masses = jnp.sum(weights, axis=1)
     has_points = masses > 1e-25
-    shares = weights / jnp.where(has_points, masses, jnp.inf)[:, None]
+    fractions = weights / jnp.where(has_points, masses, jnp.inf)[:, None]
     # Truncation (Ionides, 2008) trades a little bias for far less noise.
     hits = jnp.sum(memberships * (log_weights > -jnp.inf).astype(z.dtype)[None], axis=1)
-    shares = jnp.minimum(shares, jax.lax.rsqrt(jnp.maximum(hits, 1))[:, None])
-    shares /= jnp.maximum(jnp.sum(shares, axis=1), 1e-30)[:, None]
-    sizes = jnp.where(has_points, jnp.minimum(1 / jnp.sum(shares**2, axis=1), hits), 0)
+    fractions = jnp.minimum(fractions, jax.lax.rsqrt(jnp.maximum(hits, 1))[:, None])
+    fractions /= jnp.maximum(jnp.sum(fractions, axis=1), 1e-30)[:, None]
+    sizes = jnp.where(has_points, jnp.minimum(1 / jnp.sum(fractions**2, axis=1), hits), 0)
 
     kept = regions.sizes - jnp.minimum(regions.sizes * _FADING, sizes / 2)
     new = sizes / jnp.maximum(sizes + kept, 1e-30)
-    means = regions.means + new[:, None] * (shares @ z - regions.means)
-    fresh, moves = _spreads(shares, z, means), means - regions.means
+    means = regions.means + new[:, None] * (fractions @ z - regions.means)
+    fresh, moves = _spreads(fractions, z, means), means - regions.means
     old = regions.spreads + (moves**2 if fresh.ndim == 2 else moves[:, :, None] * moves[:, None])
     spreads = jax.vmap(lambda t, a, b: a + t * (b - a))(new, old, fresh)
     trust = jnp.sum(sizes) / jnp.maximum(jnp.sum(sizes + kept), 1e-30)
@@ -109,12 +114,12 @@ def refined(
     )
     overall = jnp.sum(weights, axis=0)
     efficiency = jnp.mean(overall) ** 2 / jnp.maximum(jnp.mean(overall**2), 1e-30)
-    return Regions(sizes + kept, masses, means, spreads), efficiency
+    return Regions(sizes=sizes + kept, masses=masses, means=means, spreads=spreads), efficiency
 
 
 @stage(optimize=False)
 def mixture_of(regions: Regions) -> Mixture:
-    """Without any region, it is the standard normal."""
+    """Build the mixture for these regions. If there are none, it is the standard normal."""
     (_, dim), dtype = regions.means.shape, regions.means.dtype
     sizes = jnp.maximum(regions.sizes, 1)[:, None]
     if regions.spreads.ndim == 3:
@@ -138,18 +143,19 @@ def mixture_of(regions: Regions) -> Mixture:
 
     is_used = (regions.sizes > 0).astype(dtype)
     even = is_used / jnp.maximum(jnp.sum(is_used), 1)
-    shares = (1 - sum(_DEFENCE)) * (regions.masses + _EVEN_SHARE * (even - regions.masses))
+    fractions = (1 - sum(_DEFENCE)) * (regions.masses + _EVEN_FRACTION * (even - regions.masses))
     squares = jnp.mean(means**2 + variances, axis=1)
     width = jnp.sqrt(jnp.maximum(jnp.sum(regions.masses * squares), 1))
-    shares = jnp.stack([shares * (1 - _TWIN_SHARE), shares * _TWIN_SHARE])
-    shares = jnp.concatenate([shares, jnp.asarray(_DEFENCE, dtype)[:, None]], axis=1)
+    fractions = jnp.stack([fractions * (1 - _TWIN_FRACTION), fractions * _TWIN_FRACTION])
+    fractions = jnp.concatenate([fractions, jnp.asarray(_DEFENCE, dtype)[:, None]], axis=1)
     centred = jnp.stack([jnp.ones((1, dim), dtype), jnp.full((1, dim), width)])
     scales = jnp.concatenate([jnp.stack([close, twins]), centred], axis=1)
-    return Mixture(shares / jnp.sum(shares), jnp.pad(means, ((0, 1), (0, 0))), scales, axes)
+    means = jnp.pad(means, ((0, 1), (0, 0)))
+    return Mixture(fractions=fractions / jnp.sum(fractions), means=means, scales=scales, axes=axes)
 
 
 def denoised(rows: Array, noise: Array) -> Array:
-    """Entries that stand out are kept. The rest shrink together, as far as noise explains them."""
+    """Keep the entries that stand out, and shrink the rest as far as noise explains them."""
     excess = rows**2 / noise
     limit = 2 * math.log(rows.shape[1] + 1)
     is_small = excess < limit + 2

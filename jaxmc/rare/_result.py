@@ -9,6 +9,7 @@ from jaxmc._core.doubt import Doubt, explain
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.record import brief
 from jaxmc._core.status import Status, status_name
+from jaxmc._core.types import Points
 from jaxmc.importance._has_samples import HasSamples
 from jaxmc.importance._weighted import WeightedSample
 
@@ -40,8 +41,8 @@ class RareEventResult(HasSamples):
         weighted: the event, as a `WeightedSample` whose mean weight is the probability. Rows of
             zero weight repeat one point.
         num_evals: evaluations of the limit state.
-        level: the lowest level that the descent reached: 0 at the event. After a NaN, the level at
-            which it met the first.
+        level: the lowest level that subset simulation reached: 0 at the event. After a NaN, the
+            level at which it met the first.
         log_level_probability: roughly the log of P(limit_state <= that lowest level).
         status: `BUDGET_EXHAUSTED` if the event was not reached, `NAN_INTEGRAND` after a NaN.
         doubt: `Doubt` flags, which the estimates and `weighted` share.
@@ -60,6 +61,16 @@ class RareEventResult(HasSamples):
     log_level_probability: Array
     status: Array
     doubt: Array = None  # type: ignore[assignment]
+
+    @property
+    def samples(self) -> Points:
+        """Points in the event. Their weights, in `weighted`, are unequal and many are zero."""
+        return self.weighted.samples
+
+    @property
+    def log_normalizer(self) -> Estimate:
+        """Another name for `log_probability`, which normalises the conditional distribution."""
+        return self.log_probability
 
     def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
         level = f"level {value_of(self.level):.4g}"

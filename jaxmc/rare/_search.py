@@ -2,118 +2,89 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jaxmc._core.compiling.stages import stage, staged_cond, staged_while
-from jaxmc._core.types import Points, RawKey
+from jaxmc._core.compiling.stages import stage, staged_cond
+from jaxmc._core.types import RawKey
+from jaxmc._driver.driver import Driver
 from jaxmc._kernels.bits import subkey
-from jaxmc.rare._combined import Proposal, Tilting, retilted
-from jaxmc.rare._gaps import Probes, probes_of, with_gaps_filled
-from jaxmc.rare._levels import Population, explore, first_points
-from jaxmc.rare._problem import Budget, Problem, evaluate, heights
-from jaxmc.rare._regions import Regions, mixture_of, pooled, refined, regions_of
+from jaxmc.rare._cross_entropy import CrossEntropy
+from jaxmc.rare._gaps import ChainPoints, chain_points
+from jaxmc.rare._problem import Budget, Evaluated, Problem, distances, evaluate, standard_normals
+from jaxmc.rare._proposal import Proposal
+from jaxmc.rare._regions import pooled, regions_of
+from jaxmc.rare._subset_simulation import Chains, SubsetSimulation, run_chains
 
-_COMMON = 0.05  # From this share of the first batch, a search may cost more than it gains.
-_EFFICIENT = 0.1  # The share of effective draws from which a proposal is good enough.
-_ROUNDS_BEFORE_TILT = 3  # If the Gaussians are not good enough by then, a step tilt joins them.
-_ROUNDS_FOR_NEW = 4  # In which a new region takes its shape.
+_COMMON = 0.05  # If this fraction of the first batch is in the event, a search is not worth making.
+_OTHER_BATCHES = 3  # The first batch of each kind of chains, and the check of rounding.
+_run_chains = stage(run_chains)
 
 
 class Found(NamedTuple):
     proposal: Proposal
-    descent: Population
-    witnesses: Population  # The descent if it reached the event, and otherwise the scouts.
-    probes: Probes
-    first_batch: tuple[Points, Array]
+    nested: Chains
+    seeds: Chains  # The nested chains if they reached the event, and otherwise the overdispersed.
+    visited: ChainPoints
+    first_batch: Evaluated
     is_plain: Array  # There was no search, so the first batch counts towards the estimate.
-    spent: Array  # Batches that do not.
-    for_estimate: Array  # Batches that do; none if the event was not reached.
-
-
-class _Learning(NamedTuple):
-    regions: Regions
-    tilting: Tilting
-    rounds: Array
-    wanted: Array
+    spent: Array  # The batches that do not count towards it.
+    for_estimate: Array  # The batches that do. There are none if the event was not reached.
 
 
 def search(key: RawKey, problem: Problem, budget: Budget) -> Found:
-    def start(is_scouting: Array) -> tuple[Array, tuple[Points, Array, Array]]:
-        z = first_points(key, is_scouting, count=budget.size, dim=budget.dim, dtype=problem.dtype)
+    """Find the event by subset simulation, and then fit a proposal by the cross-entropy method."""
+    no, yes = jnp.array(False), jnp.array(True)
+
+    def start(is_overdispersed: Array) -> tuple[Array, Evaluated]:
+        z = standard_normals(key, is_overdispersed, shape=budget.shape, dtype=problem.dtype)
         return z, evaluate(problem, z)
 
-    no, yes = jnp.array(False), jnp.array(True)
     z, first_batch = start(no)
-    is_plain, for_levels, for_scouts = _allow(first_batch[1], budget=budget)
-    descent = explore(subkey(key, 2), problem, (z, first_batch[2]), no, for_levels, budget)
-    z, (_, _, modes) = staged_cond(is_plain, lambda: (z, first_batch), lambda: start(yes))
-    scouts = explore(subkey(key, 3), problem, (z, modes), yes, for_scouts, budget)
-    witnesses, spent, allowed = _review(descent, scouts, is_plain, budget=budget)
-    probes = probes_of(descent, scouts)
+    is_common = jnp.mean(distances(first_batch.margins) == 0, dtype=jnp.float32) >= _COMMON
+    is_plain = is_common | jnp.any(jnp.isnan(first_batch.margins))
 
-    def is_learning(state: _Learning) -> Array:
-        return state.rounds < jnp.minimum(state.wanted, allowed)
-
-    def learn(state: _Learning) -> _Learning:
-        proposal = Proposal(mixture_of(state.regions), state.tilting)
-        z, log_weights, log_parts = proposal.draw(subkey(key, 4), state.rounds, budget.size)
-        margins = evaluate(problem, z)[1]
-        regions, efficiency = refined(state.regions, z, margins, log_weights, log_parts)
-        regions, has_grown = with_gaps_filled(regions, probes, proposal.weigh(probes.z)[0])
-        is_poor = (efficiency < _EFFICIENT) & (state.rounds >= _ROUNDS_BEFORE_TILT)
-        tilting = staged_cond(
-            is_poor | state.tilting.is_used,
-            lambda: retilted(state.tilting, witnesses, z, margins, log_weights),
-            lambda: state.tilting,
+    def simulate(
+        key: RawKey, z: Array, batch: Evaluated, is_overdispersed: Array, num_batches: int
+    ) -> Chains:
+        method = SubsetSimulation(
+            is_overdispersed=is_overdispersed,
+            max_sweeps=jnp.where(is_plain, 0, jnp.int32(num_batches - 1)),
+            sweeps_inside=budget.for_settling,
         )
-        rounds = _count(state.rounds, state.wanted, efficiency, has_grown)
-        return _Learning(regions, tilting, *rounds)
+        return Driver().run(method, lambda sweep: _run_chains(problem, sweep), key, z, batch.modes)
 
-    regions = pooled(regions_of(descent), regions_of(scouts))
-    start_rounds = jnp.int32(0), jnp.int32(budget.for_learning)
-    tilting = Tilting.unused(budget.dim, problem.dtype)
-    end = staged_while(is_learning, learn, _Learning(regions, tilting, *start_rounds))
-    batches = _settle(spent + end.rounds, witnesses, is_plain, budget=budget)
-    proposal = Proposal(mixture_of(end.regions), end.tilting)
-    return Found(proposal, descent, witnesses, probes, first_batch[:2], is_plain, *batches)
+    nested = simulate(subkey(key, 2), z, first_batch, no, budget.for_levels)
+    wide = staged_cond(is_plain, lambda: (z, first_batch), lambda: start(yes))
+    overdispersed = simulate(subkey(key, 3), *wide, yes, budget.for_overdispersed)
+    seeds = optax.tree.where(jnp.any(nested.is_inside), nested, overdispersed)
+    has_arrived = jnp.any(seeds.is_inside)
+    spent = nested.num_sweeps + overdispersed.num_sweeps + _OTHER_BATCHES
+    spare = jnp.minimum(budget.batches - budget.for_estimate - spent, budget.batches * 2 // 5)
 
-
-@stage(optimize=False)
-def _allow(margins: Array, *, budget: Budget) -> tuple[Array, Array, Array]:
-    """Whether to sample plainly, and the most sweeps for the descent and for the scouts."""
-    is_plain = jnp.mean(heights(margins) == 0, dtype=jnp.float32) >= _COMMON
-    is_plain |= jnp.any(jnp.isnan(margins))
-    sweeps = (jnp.int32(n - 1) for n in (budget.for_levels, budget.for_scouts))
-    for_levels, for_scouts = (jnp.where(is_plain, 0, n) for n in sweeps)
-    return is_plain, for_levels, for_scouts
-
-
-@stage(optimize=False)
-def _review(
-    descent: Population, scouts: Population, is_plain: Array, *, budget: Budget
-) -> tuple[Population, Array, Array]:
-    """The witnesses, the batches spent, and the most rounds of learning."""
-    has_arrived = jnp.any(descent.is_inside)
-    witnesses = jax.tree.map(lambda a, b: jnp.where(has_arrived, a, b), descent, scouts)
-    spent = descent.sweeps + scouts.sweeps + 3  # With both first batches, and the rounding check.
-    allowed = jnp.minimum(budget.batches - budget.for_estimate - spent, budget.batches * 2 // 5)
-    allowed = jnp.where(jnp.any(witnesses.is_inside) & ~is_plain, allowed, 0)
-    return witnesses, spent, allowed
-
-
-@stage(optimize=False)
-def _count(
-    rounds: Array, wanted: Array, efficiency: Array, has_grown: Array
-) -> tuple[Array, Array]:
-    more = jnp.where(has_grown, _ROUNDS_FOR_NEW, efficiency < _EFFICIENT).astype(jnp.int32)
-    return rounds + 1, jnp.maximum(wanted, rounds + 1 + more)
-
-
-@stage(optimize=False)
-def _settle(
-    spent: Array, witnesses: Population, is_plain: Array, *, budget: Budget
-) -> tuple[Array, Array]:
-    spent = jnp.where(is_plain, 0, spent)
-    return spent, jnp.where(jnp.any(witnesses.is_inside), budget.batches - spent, 0)
+    fitting = CrossEntropy(
+        seeds=seeds,
+        visited=chain_points(nested, overdispersed),
+        max_rounds=jnp.where(has_arrived & ~is_plain, spare, 0),
+        min_rounds=budget.for_fitting,
+        batch_size=budget.size,
+    )
+    proposal, num_rounds = Driver().run(
+        fitting,
+        lambda proposed: evaluate(problem, proposed[0].z).margins,
+        subkey(key, 4),
+        pooled(regions_of(nested), regions_of(overdispersed)),
+        heavy_update=True,
+    )
+    spent = jnp.where(is_plain, 0, spent + num_rounds)
+    return Found(
+        proposal=proposal,
+        nested=nested,
+        seeds=seeds,
+        visited=fitting.visited,
+        first_batch=first_batch,
+        is_plain=is_plain,
+        spent=spent,
+        for_estimate=jnp.where(has_arrived, budget.batches - spent, 0),
+    )

@@ -25,7 +25,7 @@ _MARGIN = 1  # In bins, by which each cut is moved away from the denser side.
 # The gain in log likelihood that a cut must bring. Chance alone gives about 2.5 at the best place.
 _MIN_GAIN = 5.0
 # Components are often alike, so each histogram gains this many points from those that resemble it.
-# Without them, a component that a few early draws happen to spare never gets its share back.
+# Without them, a component that a few early draws happen to spare never gets its weight back.
 _POOLED_POINTS = 200
 # Two histograms are compared in coarse bins. The squared Hellinger distance of two samples from one
 # distribution, times their size, is about a quarter of the number of occupied bins, or 3.
@@ -35,20 +35,20 @@ _BELOW = np.array([math.erfc(-edge / math.sqrt(2)) / 2 for edge in _EDGES])
 
 
 class StepTilt(NamedTuple):
-    """Each row is a coordinate. A segment between two cuts may be empty."""
+    """The step function of each coordinate, as a row. A segment between two cuts may be empty."""
 
     cuts: Array  # (dim, cuts + 2): increasing indices of bin edges, with both ends.
     probabilities: Array  # (dim, cuts + 1): of each segment.
 
     @classmethod
     def none(cls, dim: int, dtype: DTypeLike) -> Self:
-        """The standard normal."""
+        """Make the tilt that leaves the standard normal as it is."""
         cuts = jnp.zeros((dim, _NUM_CUTS + 2), jnp.int32).at[:, -1].set(_NUM_BINS)
         return cls(cuts, jnp.zeros((dim, _NUM_CUTS + 1), dtype).at[:, -1].set(1))
 
     @classmethod
     def fit(cls, counts: Array) -> Self:
-        """To a histogram of each coordinate, whose total is the effective number of points."""
+        """Fit to a histogram of each coordinate, whose total is the effective number of points."""
         return cls(*jax.vmap(_fit_coordinate)(counts + _POOLED_POINTS * _of_similar(counts)))
 
     def draw(self, key: RawKey, count: int) -> Array:
@@ -65,7 +65,7 @@ class StepTilt(NamedTuple):
         return jnp.where(is_upper, -z, z)
 
     def log_ratio(self, z: Array) -> Array:
-        """The log of its density over the standard normal's, at each row of `z`."""
+        """Return the log of the tilted density over the standard normal's, at each row of `z`."""
         masses = _normal_mass(self.cuts[:, :-1], self.cuts[:, 1:], z.dtype)
         logs = jnp.log(self.probabilities / jnp.where(masses > 0, masses, 1))
         inner = jnp.asarray(_EDGES, z.dtype)[self.cuts[:, 1:-1]]

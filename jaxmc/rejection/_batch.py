@@ -9,8 +9,9 @@ from jaxmc._core.arguments import as_count, as_scalar, require_finite
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.doubt import raise_or_warn
+from jaxmc._core.estimate import Estimate
 from jaxmc._core.gradients.refusal import refuse_gradient
-from jaxmc._core.status import HasStatus, Status, missing_unless
+from jaxmc._core.status import HasStatus, Status, missing_unless, over_batch_axes
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, LogDensity, Numbers, Points, PRNGKey, Proposal
 from jaxmc._kernels.bits import raw_key
@@ -19,6 +20,7 @@ from jaxmc._kernels.fusable import log_positive
 from jaxmc._kernels.variates import uniforms
 from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.importance._weighted import WeightedSample
 from jaxmc.rejection._algorithm import bound_status, proposal_key, uniform_key
 from jaxmc.rejection._ratios import EvaluateRatios
 
@@ -65,6 +67,29 @@ class MaskedBatch(HasStatus):
     uniform: Array
     log_bound: Array
     status: Array
+
+    @property
+    def samples(self) -> Points:
+        """The proposals, with NaN in place of those that were rejected (-1 for integers)."""
+        return missing_unless(self.accepted, self.proposals)
+
+    @property
+    def weighted(self) -> WeightedSample:
+        """The `samples`, with a weight of M if they were accepted and of zero if not."""
+        logs = jnp.where(self.accepted, jnp.expand_dims(self.log_bound, -1), -jnp.inf)
+        logs = missing_unless(self.status == Status.OK, lax.stop_gradient(logs))
+        logs = refuse_gradient(logs, (self.log_ratio, self.log_bound), NO_GRADIENT)
+        return over_batch_axes(WeightedSample, jnp.ndim(self.status))(self.samples, logs)
+
+    @property
+    def log_normalizer(self) -> Estimate:
+        """An `Estimate` of the log of the target's integral: M times the acceptance rate."""
+        return self.weighted.log_normalizer
+
+    @property
+    def num_evals(self) -> Array:
+        """The number of proposals."""
+        return jnp.full(jnp.shape(self.status), self.accepted.shape[-1], jnp.int32)
 
     def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
         if status == Status.BOUND_VIOLATED:

@@ -17,12 +17,12 @@ from jaxmc.importance._sample_data import CarriedError, SampleData
 from jaxmc.importance._weighted import weighted_from
 from jaxmc.rare._checks import coverage_variance
 from jaxmc.rare._draws import Draws
-from jaxmc.rare._levels import Population
 from jaxmc.rare._problem import Budget
 from jaxmc.rare._result import RareEventResult
 from jaxmc.rare._search import Found
+from jaxmc.rare._subset_simulation import Chains
 
-_NEGLIGIBLE_NAN = 1e-6  # As a share of the event. Scouts go where no model was meant to hold.
+_NEGLIGIBLE_NAN = 1e-6  # A fraction of the event. Some chains go where no model holds.
 _SKEW_MARGIN = 1.1  # A run that draws too few large weights is low, and so is its spread.
 _DOUBTFUL_ERROR = 0.25
 _DOUBTFUL_ROUNDING = 0.05
@@ -30,12 +30,12 @@ _FEWEST_CHAINS = 16  # Fewer can lose a whole region and leave no trace of it.
 
 
 class Resolution(NamedTuple):
-    rounding: Array  # As a share of the event.
+    rounding: Array  # The error from rounding the inputs, as a fraction of the event.
     lost: Array  # The probability in tails that the distribution cannot resolve.
     trusts_infinity: bool  # Whether a margin of -inf is known to be a failure.
 
 
-def conclude(
+def estimate_probability(
     key: RawKey, found: Found, draws: Draws, resolution: Resolution, budget: Budget, throw: bool
 ) -> RareEventResult:
     size = jnp.maximum(found.for_estimate, 1).astype(draws.log_weights.dtype) * budget.size
@@ -57,7 +57,7 @@ def conclude(
         rounding += jnp.nan_to_num(jnp.exp(log_infinite_total - log_seen))
     stderr = jnp.sqrt(variance + rounding**2)
     has_nan = log_nan_total > log_seen + math.log(_NEGLIGIBLE_NAN)
-    is_short = (found.for_estimate == 0) | _is_unfinished(found.descent, own.value)
+    is_short = (found.for_estimate == 0) | _is_unfinished(found.nested, own.value)
     status = first_failure(
         (has_nan, Status.NAN_INTEGRAND),
         (is_short, Status.BUDGET_EXHAUSTED),
@@ -74,34 +74,35 @@ def conclude(
     carried = CarriedError.of(stderr, as_fields(own).errors.deviations)
     weighted = weighted._replace(log_weights=logs, normalizer_error=carried)
     absolute = jnp.maximum(jnp.exp(value) * stderr, jnp.finfo(value.dtype).tiny)
-    evals, descent = budget.size * (found.spent + found.for_estimate), found.descent
-    level = jnp.where(has_nan & (descent.nan_level >= 0), descent.nan_level, descent.level)
+    evals, nested = budget.size * (found.spent + found.for_estimate), found.nested
+    level = jnp.where(has_nan & (nested.nan_level >= 0), nested.nan_level, nested.level.margin)
     in_logs = as_fields(own)._replace(
         value=value, stderr=stderr, num_evals=evals, status=status, doubt=doubt
     )
     scale = jnp.where(jnp.isfinite(value), jnp.exp(value), 0)
     errors = in_logs.errors._replace(deviations=in_logs.errors.deviations * scale)
+    in_units = in_logs._replace(value=jnp.exp(value), stderr=absolute, errors=errors)
     return RareEventResult(
-        from_fields(in_logs._replace(value=jnp.exp(value), stderr=absolute, errors=errors)),
-        from_fields(in_logs),
-        weighted_from(weighted.with_doubt(doubt)),
-        evals,
-        jnp.where(status == Status.OK, 0, level),
-        descent.log_mass,
-        status,
-        doubt,
+        probability=from_fields(in_units),
+        log_probability=from_fields(in_logs),
+        weighted=weighted_from(weighted.with_doubt(doubt)),
+        num_evals=evals,
+        level=jnp.where(status == Status.OK, 0, level),
+        log_level_probability=nested.level.log_probability,
+        status=status,
+        doubt=doubt,
     )
 
 
 def _variance(found: Found, own: Estimate, size: Array, rows: int) -> Array:
-    """Of the log probability: what the draws show or what the chains imply, whichever is more."""
+    """Return the variance of log P: what the draws show or the chains imply, whichever is more."""
     shown = own.stderr**2 - (1 / size - 1 / rows)
-    implied = coverage_variance(found.proposal, found.probes, own.value + jnp.log(size)) - 1 / size
+    implied = coverage_variance(found.proposal, found.visited, own.value + jnp.log(size)) - 1 / size
     variance = jnp.where(found.is_plain, shown, _SKEW_MARGIN**2 * jnp.maximum(shown, implied))
     return jnp.maximum(variance, (1.5 / size) ** 2)  # The rule of three, if every draw hit.
 
 
-def _is_unfinished(descent: Population, log_probability: Array) -> Array:
-    """Only scouts arrived, and the descent may have been on its way to a region that matters."""
-    was_falling = ~jnp.any(descent.is_inside) & (2 * descent.stuck < descent.sweeps)
-    return was_falling & ~(descent.log_mass < log_probability + math.log(0.01))
+def _is_unfinished(nested: Chains, log_probability: Array) -> Array:
+    """Whether the nested chains ran out of budget on their way to a region that may matter."""
+    was_falling = ~jnp.any(nested.is_inside) & (2 * nested.level.sweeps_stuck < nested.num_sweeps)
+    return was_falling & ~(nested.level.log_probability < log_probability + math.log(0.01))
