@@ -37,6 +37,7 @@ _HOMES = {
         "distributions._multivariate": "MultivariateNormal MultivariateStudentT UniformBall"
     },
     "distributions.product": {"distributions._product": "Product"},
+    "fitting._constraints": {"distributions._bijectors": "Constraint"},
     "fitting._laplace_law": {
         "fitting._laplace_distribution": "LaplaceProposal ConstrainedLaplaceProposal"
     },

@@ -25,7 +25,7 @@ from jaxmc._kernels.bits import split, typed_key
 from jaxmc._kernels.variates import strictly_inside, uniforms
 from jaxmc._numerics.roots import first_true, with_implicit_gradient
 from jaxmc.distributions import _libraries as libraries
-from jaxmc.distributions._boundary_atoms import ProbePoints, probes_in, probes_of_unknown
+from jaxmc.distributions._boundary_atoms import ProbePoints, probes_in
 from jaxmc.distributions._impl import RAW_KEY, DistributionImpl, remembered
 from jaxmc.distributions._libraries import ForeignDistribution, Reading
 from jaxmc.distributions._support import Support, discrete_leaves
@@ -245,9 +245,12 @@ class Adapter(DistributionImpl):
     def probe_points(self) -> ProbePoints:
         reading = self._reading()
         if not reading.is_known:
-            guessed = probes_of_unknown(self.point_type(), self.static_support())
-            if guessed is None or not self.methods.support:
-                return guessed
+            point = self.point_type()
+            is_real = isinstance(point, jax.ShapeDtypeStruct) and point.dtype.kind != "c"
+            if not (is_real and self.static_support().is_continuous):
+                return None
+            if not self.methods.support:  # Guess the two edges that most distributions have.
+                return probes_in(*Support.box(point, 0, 1).ends)
         elif reading.is_discrete or not reading.is_bounded:
             return None
         # On a simplex, an entry near 1 is only the complement of those near 0.

@@ -22,7 +22,6 @@ from jaxmc._core.types import Point, Points, PyTree, Shapes
 from jaxmc._kernels.reductions import centred_rows
 from jaxmc._kernels.variates import strictly_inside
 from jaxmc._kernels.vmap_control import any_in_batch
-from jaxmc.distributions._support import Support
 
 NUM_PROBES = 4
 
@@ -63,13 +62,6 @@ def probes_in(lower: Array, upper: Array) -> Array:
     return probes_from(strictly_inside(ends, ends[:1], ends[1:]), ends)
 
 
-def probes_of_unknown(point: Shapes, support: Support) -> Array | None:
-    """Guess probe points for a support that is not stated: at 0 and 1, the commonest edges."""
-    if not (isinstance(point, jax.ShapeDtypeStruct) and _is_float(point) and support.is_continuous):
-        return None
-    return probes_in(*Support.box(point, 0, 1).ends)
-
-
 def probes_from(atoms: Array, ends: Array) -> Array:
     growth = jnp.where(jnp.abs(ends) < 1e-30, _FINE_GROWTH, _COARSE_GROWTH).astype(atoms.dtype)
     gaps = [atoms - ends]
@@ -93,25 +85,17 @@ def from_store(probes: ProbePoints) -> ProbePoints:
     )
 
 
-def _no_probes(point: Shapes, sides: int) -> ProbePoints:
-    def of_leaf(leaf: Array) -> Array:
+def with_sides(sides: int, probes: ProbePoints, point: Shapes) -> ProbePoints:
+    """Pad the probe points of one factor of a product with absent ones, to this many sides."""
+
+    def absent(leaf: Array) -> Array:
         shape = sides, NUM_PROBES, *leaf.shape
         return jnp.full(shape, jnp.nan if _is_float(leaf) else 0, leaf.dtype)
 
-    return jax.tree.map(of_leaf, point)
-
-
-def side_by_side(parts: list[ProbePoints], points: list[Shapes]) -> list[ProbePoints] | None:
-    """Pad the probe points of several factors to the same number of sides, if there are any."""
-    sides = max((len(leaf) for leaf in jax.tree.leaves(parts)), default=0)
-
-    def padded(part: ProbePoints, point: Shapes) -> ProbePoints:
-        absent = _no_probes(point, sides)
-        if part is None:
-            return absent
-        return jax.tree.map(lambda whole, own: whole.at[: len(own)].set(own), absent, part)
-
-    return list(map(padded, parts, points)) if sides else None
+    padded = jax.tree.map(absent, point)
+    if probes is None:
+        return padded
+    return jax.tree.map(lambda whole, own: whole.at[: len(own)].set(own), padded, probes)
 
 
 def is_on_atom(probes: ProbePoints, points: Points) -> Array:

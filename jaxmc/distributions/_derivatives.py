@@ -273,6 +273,7 @@ def _by_movement(edges: list[Array], pathwise: Scored, by_score: Scored) -> Scor
     return pathwise
 
 
+@functools.partial(_by_movement.defjvp, symbolic_zeros=True)
 def _by_movement_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     chosen = 1 if moves(tangents[0]) else 2
     return primals[chosen], tangents[chosen]
@@ -284,6 +285,7 @@ def _by_continuity(terms: Terms, by_score: Scored, pathwise: Scored) -> Scored:
     return pathwise
 
 
+@functools.partial(_by_continuity.defjvp, symbolic_zeros=True)
 def _by_continuity_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     terms, by_score, pathwise = primals
     moving = sum(1 << i for i, t in enumerate(jax.tree.leaves(tangents[2][0])) if moves(t))
@@ -305,14 +307,10 @@ def _first_order_only(x: Point, parameters: list[Array]) -> Point:
     return x
 
 
+@functools.partial(_first_order_only.defjvp, symbolic_zeros=True)
 def _first_order_only_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     if not moves(tangents[1]):
         return _first_order_only(*primals), tangents[0]
     one = refuse_gradient(jnp.float32(1), primals[1], _FIRST_ORDER_ONLY)
     scaled = jax.tree.map(lambda t: t * one if moves(t) else t, tangents[0])
     return primals[0], scaled
-
-
-_by_movement.defjvp(_by_movement_jvp, symbolic_zeros=True)
-_by_continuity.defjvp(_by_continuity_jvp, symbolic_zeros=True)
-_first_order_only.defjvp(_first_order_only_jvp, symbolic_zeros=True)

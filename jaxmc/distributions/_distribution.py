@@ -403,7 +403,8 @@ def _companion(dist: BuiltIn) -> DistributionImpl:
 
 @functools.cache
 def _has_users_hooks(kind: type) -> bool:
-    return any(_is_written_by_user(kind, name) for name in _HOOKS)
+    private = [name for names in _NAMES.values() for name in names if name.startswith("_")]
+    return any(_is_written_by_user(kind, name) for name in (*_HOOKS, *private))
 
 
 def _is_written_by_user(kind: type, name: str) -> bool:
@@ -418,12 +419,12 @@ def subclass_methods(dist: Distribution) -> Methods:
     """Find the methods that a user's subclass defines, or inherits from a built-in."""
     kind, found = type(dist), {}
     for method, names in _NAMES.items():
-        names = names[:1] if isinstance(dist, BuiltIn) and method in _HOOKS else names
+        names = names[:2] if isinstance(dist, BuiltIn) else names
         found[method] = next((name for name in names if _is_written_by_user(kind, name)), None)
     if isinstance(dist, BuiltIn):
         # A built-in's quantiles, support and steps hold only for as long as its density does.
         inherited = ("draw", "log_density") if found["draw"] or found["log_density"] else _HOOKS
-        found |= {name: name for name in inherited if name in found}
+        found |= {name: found[name] or name for name in inherited if name in found}
     if not found["draw"]:
         raise TypeError(f"{kind.__name__} must override draw(self, key), to give one point.")
     return Methods(

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy import special
-from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import as_box, broadcast_shape, require_finite, require_positive
 from jaxmc._core.conversion import as_floats, check_location
@@ -40,6 +39,7 @@ class Coordinatewise(DistributionImpl):
     is_pathwise = is_entrywise = can_stack = has_smooth_density = True
     fixed_ends: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # The ends of the support.
     num_atoms: ClassVar[int] = 0  # Draws may round onto no end, the lower one, or both.
+    draw_noise = staticmethod(uniforms)  # The standard variates that `_from_noise` transforms.
 
     def point_type(self) -> jax.ShapeDtypeStruct:
         parameter = jnp.asarray(jax.tree.leaves(self)[0])
@@ -47,7 +47,7 @@ class Coordinatewise(DistributionImpl):
 
     def draw_batch(self, key: RawKey, count: int) -> Array:
         point = self.point_type()
-        noise = self._noise(key, count * point.size, point.dtype)
+        noise = self.draw_noise(key, count * point.size, point.dtype)
         return jax.vmap(self._from_noise)(noise.reshape(count, *point.shape))
 
     def draw_stacked(self, key: RawKey) -> Array:
@@ -60,9 +60,6 @@ class Coordinatewise(DistributionImpl):
     def probe_points(self) -> ProbePoints:
         return probes_in(*self.support_set().ends)[: self.num_atoms] if self.num_atoms else None
 
-    def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
-        return uniforms(key, count, dtype)
-
     def _from_noise(self, noise: Array) -> Array:
         return self._inside(self.point_icdf(noise))
 
@@ -70,12 +67,9 @@ class Coordinatewise(DistributionImpl):
         return self._inside(super().point_from_uniform(u))
 
     def own_normal_map(self, is_reused: bool) -> NormalMap:
-        point = self.point_type()
-
         def to_point(z: Array) -> Array:
-            return self._inside(
-                self._quantile_at_normal(z.reshape(point.shape).astype(point.dtype))
-            )
+            z = z.reshape(self.point_type().shape).astype(self.point_type().dtype)
+            return self._inside(self._quantile_at_normal(z))
 
         return NormalMap(self.uniform_dim, to_point)
 
@@ -85,10 +79,8 @@ class Coordinatewise(DistributionImpl):
 
     def _inside(self, x: Array) -> Array:
         """Move draws that rounded onto an edge of the support, where densities misbehave."""
-        ends = (
-            lax.broadcast_to_rank(end.astype(x.dtype), x.ndim) for end in self.support_set().ends
-        )
-        return strictly_inside(x, *ends)
+        ends = self.support_set().ends
+        return strictly_inside(x, *(lax.broadcast_to_rank(e.astype(x.dtype), x.ndim) for e in ends))
 
 
 class Uniform(BuiltIn):
@@ -189,8 +181,7 @@ class NormalImpl(Coordinatewise):
     loc: Array
     scale: Array
 
-    def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
-        return normals(key, count, dtype)
+    draw_noise = staticmethod(normals)
 
     def _from_noise(self, noise: Array) -> Array:
         return self.loc + self.scale * noise
@@ -245,9 +236,7 @@ class ExponentialImpl(Coordinatewise):
     rate: Array
 
     fixed_ends = (0, np.inf)
-
-    def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
-        return exponentials(key, count, dtype)
+    draw_noise = staticmethod(exponentials)
 
     def _from_noise(self, noise: Array) -> Array:
         return noise / self.rate

@@ -36,6 +36,12 @@ def _draws(sampler: ArraySampler, key: RawKey, count: int, *parameters: Array) -
     return in_blocks(sampler, key, (count, *like.shape), like.dtype, *parameters)
 
 
+def where_positive(x: Array) -> tuple[Array, Array]:
+    """Return a mask of where x is positive and finite, or NaN, and x with 1 everywhere else."""
+    inside = ~((x <= 0) | (x == jnp.inf))
+    return inside, jnp.where(inside, x, 1)
+
+
 def log_power_at_zero(exponent: Array, log_constant: Array) -> Array:
     """Return the log of `constant * x^(exponent - 1)` at x = 0."""
     return jnp.where(exponent == 1, log_constant, jnp.where(exponent < 1, jnp.inf, -jnp.inf))
@@ -122,8 +128,7 @@ class GammaImpl(SolvedQuantiles):
         return self._inside(_draws(gamma_with_rate, key, count, self.shape, self.rate))
 
     def _standardise(self, x: Array) -> tuple[Array, Array, Array]:
-        inside = ~((x <= 0) | (x == jnp.inf))
-        safe = jnp.where(inside, x, 1)
+        inside, safe = where_positive(x)
         return inside, safe, log_ratio(safe, self.shape / self.rate)
 
     def log_pdf(self, x: Array) -> Array:
@@ -134,9 +139,8 @@ class GammaImpl(SolvedQuantiles):
 
     def point_cdf(self, x: Array) -> Array:
         inside, _, v = self._standardise(x)
-        return jnp.where(
-            inside, jnp.exp(tails.log_tail(tails.LogGamma(self.shape), v, False)), x > 0
-        )
+        lower = tails.log_tail(tails.LogGamma(self.shape), v, False)
+        return jnp.where(inside, jnp.exp(lower), x > 0)
 
     def point_icdf(self, u: Array) -> Array:
         family = tails.LogGamma(self.shape.astype(u.dtype))
@@ -198,9 +202,8 @@ class BetaImpl(SolvedQuantiles):
 
     def log_pdf(self, x: Array) -> Array:
         inside, safe, v = self._standardise(x)
-        interior = tails.log_density(tails.LogitBeta(self.a, self.b), v) - jnp.log(
-            safe * (1 - safe)
-        )
+        family = tails.LogitBeta(self.a, self.b)
+        interior = tails.log_density(family, v) - jnp.log(safe * (1 - safe))
         edge = jnp.where(x == 1, log_power_at_zero(self.b, jnp.log(self.a)), -jnp.inf)
         edge = jnp.where(x == 0, log_power_at_zero(self.a, jnp.log(self.b)), edge)
         return jnp.sum(jnp.where(inside, interior, edge))

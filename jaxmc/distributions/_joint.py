@@ -15,17 +15,16 @@ from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Point, Points, Proposal, PyTree, RawKey, Shapes
 from jaxmc._kernels.bits import split, subkey
 from jaxmc.distributions._bijectors import IDENTITY, Bijector
-from jaxmc.distributions._boundary_atoms import ProbePoints, side_by_side
+from jaxmc.distributions._boundary_atoms import ProbePoints
 from jaxmc.distributions._derivatives import (
-    MappedDraws,
     parameters_of,
     scored,
     scored_before,
 )
 from jaxmc.distributions._distribution import BuiltIn, Distribution, implements
-from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl, NormalMap, Route, Scored
+from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl, NormalMap, Route
 from jaxmc.distributions._normal_map import normal_map
-from jaxmc.distributions._product import as_distribution, as_impl
+from jaxmc.distributions._product import as_distribution, as_impl, gathered, product_of
 from jaxmc.distributions._support import Support
 
 
@@ -140,17 +139,14 @@ class JointImpl(DistributionImpl):
             y, of_y = inner(x).to_point(z[1])
             return (x, y), of_x + of_y
 
-        bijector = Bijector(
-            to_point, lambda p: (outer.from_point(p[0]), inner(p[0]).from_point(p[1]))
-        )
-        return support._replace(bijector=support.bijector and bijector)
+        def from_point(point: Point) -> Point:
+            x, y = point
+            return outer.from_point(x), inner(x).from_point(y)
+
+        return support._replace(bijector=support.bijector and Bijector(to_point, from_point))
 
     def probe_points(self) -> ProbePoints:
-        dists = self.marginal, self._reference()
-        parts = side_by_side(
-            [dist.probe_points() for dist in dists], [dist.point_type() for dist in dists]
-        )
-        return parts and tuple(parts)
+        return product_of(self.marginal, self._reference()).probe_points()
 
     def own_normal_map(self, is_reused: bool) -> NormalMap:
         first, typical = normal_map(self.marginal, is_reused), normal_map(self._reference(), False)
@@ -165,12 +161,7 @@ class JointImpl(DistributionImpl):
         then = None if route.is_bare else steering([self._given], self.marginal.point_type())
         marginal = scored_before(then, self.marginal, route)
         conditional = Partitioned(lambda draw: scored(self._given(draw[0]), route), "conditional")
-        return MappedDraws(JointImpl(marginal, conditional), (), _paired)
-
-
-def _paired(_: object, parts: tuple[Scored, Scored]) -> Scored:
-    (x, x_score), (y, y_score) = parts
-    return (x, y), x_score + y_score
+        return gathered(JointImpl(marginal, conditional), jax.tree.structure((0, 0)))
 
 
 def steering(conditionals: list[Conditional], point: Shapes) -> Program:

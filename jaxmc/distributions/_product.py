@@ -14,7 +14,7 @@ from jaxmc._core.record import static
 from jaxmc._core.types import Point, Points, Proposal, PyTree, RawKey, Shapes
 from jaxmc._kernels.bits import subkey
 from jaxmc.distributions import _libraries as libraries
-from jaxmc.distributions._boundary_atoms import ProbePoints, side_by_side
+from jaxmc.distributions._boundary_atoms import ProbePoints, with_sides
 from jaxmc.distributions._derivatives import MappedDraws, edges_of, scored
 from jaxmc.distributions._distribution import (
     BuiltIn,
@@ -112,20 +112,23 @@ class ProductImpl(DistributionImpl):
 
     def probe_points(self) -> ProbePoints:
         probes = [factor.probe_points() for factor in self.factors]
-        parts = side_by_side(probes, [factor.point_type() for factor in self.factors])
-        return parts and self.join(parts)
+        sides = max((len(leaf) for leaf in jax.tree.leaves(probes)), default=0)
+        pairs = zip(probes, self.factors, strict=True)
+        return self.join(with_sides(sides, p, f.point_type()) for p, f in pairs) if sides else None
 
     def edges_from_parts(self) -> list[Array]:
         return [edge for factor in self.factors for edge in edges_of(factor)]
 
     def scored_from_parts(self, route: Route) -> DistributionImpl:
-        flat = product_of(*(scored(factor, route) for factor in self.factors))
-        return MappedDraws(flat, (), _Gather(self.structure))  # type: ignore[arg-type]
+        return gathered(product_of(*(scored(f, route) for f in self.factors)), self.structure)
+
+
+def gathered(parts: DistributionImpl, structure: PyTreeDef) -> DistributionImpl:
+    """Turn tuples of scored draws into points of the given structure, with their total scores."""
+    return MappedDraws(parts, (), _Gather(structure))  # type: ignore[arg-type]
 
 
 class _Gather(NamedTuple):
-    """Put the factors' points into their container, and add up their scores."""
-
     structure: PyTreeDef
 
     def __call__(self, _: object, parts: tuple[Scored, ...], /) -> Scored:

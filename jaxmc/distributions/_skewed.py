@@ -5,23 +5,16 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
-from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import require_positive
 from jaxmc._core.conversion import as_floats
-from jaxmc._core.types import Numbers, RawKey
+from jaxmc._core.types import Numbers
 from jaxmc._kernels.variates import exponentials, normals
 from jaxmc._numerics.normal_tails import log_exponential_at
 from jaxmc._numerics.special import LOG_SQRT_2PI, log_ratio, normal_quantile
 from jaxmc.distributions._distribution import BuiltIn, implements
 from jaxmc.distributions._elementary import Coordinatewise, LocationAndScale, broadcast_parameters
-from jaxmc.distributions._gamma_family import log_power_at_zero
-
-
-def _where_positive(x: Array) -> tuple[Array, Array]:
-    """Return a mask of where x is positive and finite, or NaN, and x with 1 everywhere else."""
-    inside = ~((x <= 0) | (x == jnp.inf))
-    return inside, jnp.where(inside, x, 1)
+from jaxmc.distributions._gamma_family import log_power_at_zero, where_positive
 
 
 class LogNormal(LocationAndScale):
@@ -52,21 +45,19 @@ class LogNormalImpl(Coordinatewise):
     scale: Array
 
     fixed_ends, num_atoms = (0, jnp.inf), 1
-
-    def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
-        return normals(key, count, dtype)
+    draw_noise = staticmethod(normals)
 
     def _from_noise(self, noise: Array) -> Array:
         return self._inside(jnp.exp(self.loc + self.scale * noise))
 
     def log_pdf(self, x: Array) -> Array:
-        inside, safe = _where_positive(x)
+        inside, safe = where_positive(x)
         z = (jnp.log(safe) - self.loc) / self.scale
         interior = -0.5 * z * z - jnp.log(safe) - jnp.log(self.scale) - LOG_SQRT_2PI
         return jnp.sum(jnp.where(inside, interior, -jnp.inf))
 
     def point_cdf(self, x: Array) -> Array:
-        inside, safe = _where_positive(x)
+        inside, safe = where_positive(x)
         below = special.ndtr((jnp.log(safe) - self.loc) / self.scale)
         return jnp.where(inside, below, (x > 0).astype(below.dtype))
 
@@ -103,8 +94,7 @@ class GumbelImpl(Coordinatewise):
     loc: Array
     scale: Array
 
-    def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
-        return exponentials(key, count, dtype)
+    draw_noise = staticmethod(exponentials)
 
     def _from_noise(self, noise: Array) -> Array:
         return self.loc - self.scale * jnp.log(noise)
@@ -158,9 +148,7 @@ class WeibullImpl(Coordinatewise):
     scale: Array
 
     fixed_ends, num_atoms = (0, jnp.inf), 1
-
-    def _noise(self, key: RawKey, count: int, dtype: DTypeLike) -> Array:
-        return exponentials(key, count, dtype)
+    draw_noise = staticmethod(exponentials)
 
     def _from_noise(self, noise: Array) -> Array:
         return self._inside(self._from_log_exponential(jnp.log(noise)))
@@ -169,14 +157,14 @@ class WeibullImpl(Coordinatewise):
         return self.scale * jnp.exp(log / self.shape)
 
     def log_pdf(self, x: Array) -> Array:
-        inside, safe = _where_positive(x)
+        inside, safe = where_positive(x)
         v = self.shape * log_ratio(safe, self.scale)
         interior = jnp.log(self.shape) - jnp.log(safe) + v - jnp.exp(v)
         edge = jnp.where(x == 0, log_power_at_zero(self.shape, -jnp.log(self.scale)), -jnp.inf)
         return jnp.sum(jnp.where(inside, interior, edge))
 
     def point_cdf(self, x: Array) -> Array:
-        inside, safe = _where_positive(x)
+        inside, safe = where_positive(x)
         below = -jnp.expm1(-jnp.exp(jnp.minimum(self.shape * log_ratio(safe, self.scale), 10)))
         return jnp.where(inside, below, (x > 0).astype(below.dtype))
 

@@ -65,9 +65,8 @@ def _zero_step(wrapped: Partitioned) -> dict[str, PyTree]:
 
 def _arrays_after(wrapped: Partitioned, step: dict[str, PyTree]) -> list[Array]:
     """Return the object's arrays after a step. Nothing else may change inside a compiled loop."""
-    own = wrapped.open()
-    old, structure = jax.tree.flatten(wrapped)
-    new, new_structure = jax.tree.flatten(Partitioned(_checked_move(own, step), type(own).__name__))
+    after = Partitioned(_checked_move(wrapped.open(), step), wrapped.name)
+    (old, structure), (new, new_structure) = jax.tree.flatten(wrapped), jax.tree.flatten(after)
     if structure != new_structure or list(map(jnp.shape, old)) != list(map(jnp.shape, new)):  # type: ignore[operator]
         raise ValueError(f"{wrapped}.moved must change only the values of its floating arrays.")
     return [jnp.asarray(x, jnp.result_type(like)) for x, like in zip(new, old, strict=True)]
@@ -105,25 +104,16 @@ class Foreign(BuiltIn):
         return self._replace(wrapped=jax.tree.unflatten(structure, arrays))
 
 
-implements(Subclassed)(Adapter)
-implements(Foreign)(Adapter)
-
-
 def ready_to_move(dist: Distribution) -> Distribution:
     """Give users' objects the types that a step gives them. An integer, say, becomes a float."""
 
     def prepared(node: PyTree) -> PyTree:
-        if not (
-            isinstance(node, Subclassed) and subclass_methods(own := node.wrapped.open()).moved
-        ):
-            return node
-        return Subclassed(_checked_move(own, own.zero_step()))
+        if isinstance(node, Subclassed) and subclass_methods(own := node.wrapped.open()).moved:
+            return Subclassed(_checked_move(own, own.zero_step()))
+        return node
 
-    return cast(Distribution, jax.tree.map(prepared, dist, is_leaf=_is_wrapper))
-
-
-def _is_wrapper(node: object) -> bool:
-    return isinstance(node, Subclassed | Foreign)
+    ready = jax.tree.map(prepared, dist, is_leaf=lambda x: isinstance(x, Subclassed | Foreign))
+    return cast(Distribution, ready)
 
 
 def unwrapped(start: Distribution, fitted: Distribution) -> Proposal:
@@ -137,3 +127,7 @@ def unwrapped(start: Distribution, fitted: Distribution) -> Proposal:
     pairs = zip(old, jax.tree.leaves(fitted), strict=True)
     arrays = [after if is_float(before) else before for before, after in pairs]
     return cast(Proposal, jax.tree.unflatten(structure, arrays).open())
+
+
+implements(Subclassed)(Adapter)
+implements(Foreign)(Adapter)

@@ -174,11 +174,7 @@ class _Batch(NamedTuple):
 
 
 def _optimizer_step(
-    optimizer: Partitioned,
-    state: _State,
-    batch: _Batch,
-    order: float,
-    relative_ess: Array,
+    optimizer: Partitioned, state: _State, batch: _Batch, order: float, relative_ess: Array
 ) -> tuple[Adjustment, optax.OptState]:
     """Return the optimiser's step and next state, for weights tempered to `relative_ess`."""
     centred, base = batch.log_weights - batch.seen.log_scale, batch.base

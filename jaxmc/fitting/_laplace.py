@@ -9,21 +9,26 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxmc._core.arguments import as_scalar, check_callable, require_positive
+from jaxmc._core.arguments import (
+    as_scalar,
+    broadcast_shape,
+    check_callable,
+    require,
+    require_positive,
+)
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.stages import stage, staged_while
-from jaxmc._core.conversion import as_floats, is_number_list
+from jaxmc._core.conversion import as_floats, check_limits, describe, is_number_list
 from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.status import Status, first_failure, missing_unless
 from jaxmc._core.tracing.jaxprs import uses
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, trace_log_density
-from jaxmc._core.types import LogDensity, Numbers, Point, PyTree
+from jaxmc._core.types import Converted, LogDensity, Numbers, Point, PyTree
 from jaxmc._numerics.optimize import maximize
 from jaxmc.distributions._bijectors import Constraint
 from jaxmc.distributions._multivariate import MultivariateStudentT
-from jaxmc.fitting._constraints import as_constraints
 from jaxmc.fitting._laplace_distribution import (
     ConstrainedLaplaceProposal,
     LaplaceProposal,
@@ -36,6 +41,7 @@ _DISTANCE_TOLERANCE = 0.02  # The distance from the mode, in standard deviations
 # A difference of gradients takes the trial step over which the second difference of the
 # log-density is nearest to the value below. That is a tenth of a standard deviation in any units.
 _TRIAL_STEPS, _SECOND_DIFFERENCE = 0.1 * 4.0 ** np.arange(-10, 7), 0.01
+_KINDS = '"real", "positive", "simplex" or (low, high)'
 _NO_GRADIENT = (
     "laplace_proposal cannot be differentiated. An importance sampling estimate is right for any "
     "fixed proposal, so wrap it: jax.lax.stop_gradient(jaxmc.laplace_proposal(...))."
@@ -78,18 +84,52 @@ def laplace_proposal(
         3.000
     """
     check_callable("log_target", log_target)
-    leaves, structure = jax.tree.flatten(x0, is_leaf=is_number_list)
-    if not leaves:
+    paths, structure = jax.tree.flatten_with_path(x0, is_leaf=is_number_list)
+    if not paths:
         raise ValueError(f"x0 must hold at least one number; got {x0!r}.")
-    paths = jax.tree.flatten_with_path(x0, is_leaf=is_number_list)[0]
     named = {f"x0{jax.tree_util.keystr(path)}": leaf for path, leaf in paths}
     named = dict(zip(named, as_floats(**named), strict=True))
-    constraints = None if support is None else as_constraints(support, structure, named)
+    constraints = None if support is None else _as_constraints(support, structure, named)
     df = require_positive("df", as_scalar("df", df))
     start = jax.tree.unflatten(structure, named.values())
     return raise_or_warn(
         _laplace_proposal(Partitioned(log_target, "log_target"), start, df, constraints), throw
     )
+
+
+def _as_constraints(
+    support: PyTree, structure: PyTree, x0: dict[str, Converted]
+) -> tuple[Constraint, ...]:
+    """Return a constraint for each named leaf of `x0`, which must lie inside it."""
+    try:
+        kinds = (
+            [support] * len(x0) if isinstance(support, str) else structure.flatten_up_to(support)
+        )
+    except ValueError:
+        raise ValueError(
+            f"support must have the structure of x0, {structure}, with {_KINDS} for each leaf; got "
+            f"{describe(support)}."
+        ) from None
+    return tuple(map(_as_constraint, kinds, x0, x0.values()))
+
+
+def _as_constraint(kind: PyTree, name: str, x: Converted) -> Constraint:
+    named = {"real": (-np.inf, np.inf), "positive": (0, np.inf), "simplex": (0, 1)}
+    ends = named.get(kind) if isinstance(kind, str) else kind
+    if not isinstance(ends, tuple | list) or len(ends) != 2:
+        raise ValueError(f"the support of {name} must be {_KINDS}; got {describe(kind)}.")
+    low, high = (end.astype(x.dtype) for end in as_floats(low=ends[0], high=ends[1]))
+    check_limits(x.dtype, low=ends[0], high=ends[1])
+    if broadcast_shape(low=low, high=high, x0=x) != x.shape:
+        raise ValueError(f"the support of {name} must broadcast to its shape, {x.shape}.")
+    require(name, "strictly inside its support", lambda x, a, b: (a < x) & (x < b), x, low, high)
+    if is_simplex := isinstance(kind, str) and kind == "simplex":
+        if x.shape[-1:] < (2,):
+            raise ValueError(
+                f"{name} needs a last axis of at least 2 entries; got shape {x.shape}."
+            )
+        require(f"the sum of {name}", "1", lambda total: abs(total - 1) < 0.01, x.sum(-1))
+    return Constraint(jnp.broadcast_to(low, x.shape), jnp.broadcast_to(high, x.shape), is_simplex)
 
 
 class _Fit(NamedTuple):

@@ -109,8 +109,16 @@ def _checked(
     normal = MultivariateNormalImpl(
         given_normal.loc.astype(mean.dtype), given_normal.scale_tril.astype(mean.dtype)
     )
-    checked = _checked_matrix(rows[0], len(covariance)) if rows else None
-    count = len(covariance if checked is None else checked)
+    dim, checked = len(covariance), None
+    if rows:
+        checked = rows[0][None] if rows[0].ndim == 1 else rows[0]
+        if checked.ndim != 2 or checked.shape[1] != dim or not 0 < len(checked) <= MAX_DIM:
+            raise ValueError(
+                f"matrix must have {dim} columns, as cov has {dim} dimensions, and from 1 to "
+                f"{MAX_DIM} rows; got shape {checked.shape}."
+            )
+        checked = require_finite("matrix", checked)
+    count = dim if checked is None else len(checked)
     if not {low.shape, high.shape} <= {(), (1,), (count,)}:
         raise ValueError(
             f"lower and upper must be numbers or have shape ({count},), an entry for each "
@@ -142,16 +150,6 @@ def _normal(loc: Numbers, cov: Converted, for_probability: bool) -> Multivariate
         )
     normal = MultivariateNormal(loc, np.diag(spread**2).astype(cov.dtype))
     return normal._replace(scale_tril=np.zeros_like(matrix, cov.dtype))
-
-
-def _checked_matrix(matrix: Converted, dim: int) -> Converted:
-    matrix = matrix[None] if matrix.ndim == 1 else matrix
-    if matrix.ndim != 2 or matrix.shape[1] != dim or not 0 < len(matrix) <= MAX_DIM:
-        raise ValueError(
-            f"matrix must have {dim} columns, as cov has {dim} dimensions, and from 1 to "
-            f"{MAX_DIM} rows; got shape {matrix.shape}."
-        )
-    return require_finite("matrix", matrix)
 
 
 def _rank(matrix: Converted) -> int:

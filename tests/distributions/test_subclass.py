@@ -257,3 +257,11 @@ def overriding(**methods):
 def test_mistakes_name_the_method_to_write(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_a_built_ins_subclass_for_version_1_is_heard():
+    class Flat(mc.Uniform):
+        def _log_prob(self, x):
+            return 0 * x
+
+    assert Flat(jnp.float32(0), jnp.float32(2)).log_prob(1.0) == 0

@@ -88,12 +88,9 @@ class Enclosure(NamedTuple):
 
     def each(self, function: Callable[[Array], Array]) -> Self:
         """Apply a function that only moves entries about to every field."""
-        return self._replace(
-            **{
-                name: (jax.vmap(function) if name in PER_AXIS else function)(field)
-                for name, field in self._asdict().items()
-            }
-        )
+        pairs = zip(self._fields, self, strict=True)
+        fields = [(jax.vmap(function) if n in PER_AXIS else function)(x) for n, x in pairs]
+        return type(self)(*fields)
 
     def broadcast(self, shape: tuple[int, ...]) -> Self:
         return self if shape == self.shape else self.each(lambda x: jnp.broadcast_to(x, shape))
