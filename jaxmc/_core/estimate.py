@@ -20,7 +20,7 @@ from jaxmc._core.status import Status, is_traced, per_row, status_name
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Index, Numbers, PyTree
 from jaxmc._core.uncertainty import arithmetic, building, derivatives, migration
-from jaxmc._core.uncertainty.host import on_device, with_device_floats
+from jaxmc._core.uncertainty.building import on_device, with_device_floats
 from jaxmc._core.uncertainty.sources import Sources
 from jaxmc._core.uncertainty.student import critical_value
 from jaxmc._core.uncertainty.uncertain import Uncertain, covariance
@@ -29,6 +29,15 @@ _NUMBERS = (Array, np.ndarray, np.number, int, float, complex)
 # The public fields beside `value`. In a derivative their leaves mean nothing, so they are worked
 # out when they are read.
 _OTHER_FIELDS = frozenset({"stderr", "num_evals", "status", "dof", "doubt"})
+
+
+def _operator(
+    operation: Callable[[Array, Array], Array], is_reflected: bool = False
+) -> Callable[["Estimate", "Estimate | Numbers"], "Estimate"]:
+    """Make an arithmetic method. A reflected one has the estimate on the right."""
+    if is_reflected:
+        return lambda self, other: _combined(operation, other, self)
+    return lambda self, other: _combined(operation, self, other)
 
 
 class Estimate(HasDiagnostics):
@@ -191,31 +200,11 @@ class Estimate(HasDiagnostics):
     def __abs__(self) -> "Estimate":
         return self.map(_absolute)
 
-    def __add__(self, other: "Estimate | Numbers") -> "Estimate":
-        return _combined(jnp.add, self, other)
-
-    def __sub__(self, other: "Estimate | Numbers") -> "Estimate":
-        return _combined(jnp.subtract, self, other)
-
-    def __mul__(self, other: "Estimate | Numbers") -> "Estimate":
-        return _combined(jnp.multiply, self, other)
-
-    def __truediv__(self, other: "Estimate | Numbers") -> "Estimate":
-        return _combined(jnp.divide, self, other)
-
-    def __pow__(self, other: "Estimate | Numbers") -> "Estimate":
-        return _combined(jnp.power, self, other)
-
-    def __rsub__(self, other: Numbers) -> "Estimate":
-        return _combined(jnp.subtract, other, self)
-
-    def __rtruediv__(self, other: Numbers) -> "Estimate":
-        return _combined(jnp.divide, other, self)
-
-    def __rpow__(self, other: Numbers) -> "Estimate":
-        return _combined(jnp.power, other, self)
-
-    __radd__, __rmul__ = __add__, __mul__
+    __add__ = __radd__ = _operator(jnp.add)
+    __mul__ = __rmul__ = _operator(jnp.multiply)
+    __sub__, __rsub__ = _operator(jnp.subtract), _operator(jnp.subtract, is_reflected=True)
+    __truediv__, __rtruediv__ = _operator(jnp.divide), _operator(jnp.divide, is_reflected=True)
+    __pow__, __rpow__ = _operator(jnp.power), _operator(jnp.power, is_reflected=True)
     __array_priority__ = 1000  # An array on the left must not take the bare value.
 
     def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:

@@ -35,15 +35,10 @@ def _nudged(x: Array, lower: Array, upper: Array) -> Array:
 _nudged.defjvp(lambda primals, tangents: (_nudged(*primals), tangents[0]))
 
 
-def unit_float(words: Array, dtype: DTypeLike) -> Array:
-    """Return the midpoint of each word's cell in (0, 1). Small values keep all 32 bits."""
-    return below_one((words.astype(dtype) + 0.5) * 2.0**-32)
-
-
 def next_uniform(words: Words, dtype: DTypeLike) -> Array:
     """Draw a uniform strictly inside (0, 1), spaced 2^-32 near zero (2^-64 in float64)."""
     if np.dtype(dtype) != np.float64:
-        return unit_float(next(words), jnp.float32)
+        return below_one((next(words).astype(jnp.float32) + 0.5) * 2.0**-32)
     high, low = next(words).astype(dtype), next(words).astype(dtype)
     return below_one((high + (low + 0.5) * 2.0**-32) * 2.0**-32)
 

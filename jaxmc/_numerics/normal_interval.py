@@ -1,4 +1,4 @@
-"""The standard normal distribution on an interval: its mass, its moments and its quantiles.
+"""The standard normal distribution on an interval or a tail: its mass, moments and quantiles.
 
 All keep their relative accuracy in float32, however far out or narrow the interval is. So the mass
 is scaled by the highest density on the interval, and a position is measured from that point.
@@ -16,7 +16,7 @@ from jax.scipy import special
 from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.record import Record, static
 from jaxmc._kernels.fusable import log_positive, polynomial, short_polynomial, sqrt_positive
-from jaxmc._numerics.special import fusable_normal_quantile
+from jaxmc._numerics.special import LOG_SQRT_2PI, fusable_normal_quantile
 
 _ROOT_2PI = math.sqrt(2 * math.pi)
 _MILLS_SCALE = 3.0  # The Mills ratio is nearly a polynomial in 1 / (z + this).
@@ -59,6 +59,19 @@ def _mills_polynomial() -> list[float]:
 
     series = np.polynomial.Chebyshev.interpolate(np.vectorize(scaled), 11)
     return list(map(float, series.convert(kind=np.polynomial.Polynomial).coef))
+
+
+def log_tail_beyond(z: Array) -> Array:
+    """The log of the mass beyond z, on its own side of zero."""
+    return jnp.log(quick_mills_ratio(jnp.abs(z))) - z * z / 2 - LOG_SQRT_2PI
+
+
+def log_exponential_at(z: Array) -> Array:
+    """The log of the standard exponential's quantile at the level of z."""
+    log_tail = log_tail_beyond(z)
+    is_far_left = (z < 0) & (log_tail < -40)  # The quantile equals its level, which may underflow.
+    quantile = jnp.where(z > 0, -log_tail, -jnp.log1p(-jnp.exp(jnp.maximum(log_tail, -40))))
+    return jnp.where(is_far_left, log_tail, jnp.log(quantile))
 
 
 def all_usual(start: Array, width: Array) -> Array:

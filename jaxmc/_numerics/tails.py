@@ -96,11 +96,8 @@ def quantile(family: Family, log_probability: Array, upper: Array) -> Array:
         tail = log_tail(family, v, upper)
         step = side * (tail - goal) * jnp.exp(tail - log_density(family, v))
         # Convergence is quadratic: after a miss this small, the step just taken is the last.
-        return (
-            jnp.where(is_running, v + step, v),
-            is_running & (jnp.abs(tail - goal) > eps**0.5),
-            steps + 1,
-        )
+        is_far = jnp.abs(tail - goal) > eps**0.5
+        return jnp.where(is_running, v + step, v), is_running & is_far, steps + 1
 
     # Chernoff's bound puts this start beyond the answer. A log tail is concave, so from there
     # Newton's steps approach it from one side.

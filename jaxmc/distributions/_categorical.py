@@ -17,7 +17,7 @@ from jaxmc._core.types import Numbers, RawKey
 from jaxmc._kernels import fixed_point as fixed
 from jaxmc._kernels.alias import AliasTable, build_alias_table, draw_from_alias_table
 from jaxmc._kernels.blocks import in_blocks
-from jaxmc._numerics.normal_tails import log_tail_beyond
+from jaxmc._numerics.normal_interval import log_tail_beyond
 from jaxmc._numerics.weights import scale_weights
 from jaxmc.distributions._distribution import BuiltIn, implements
 from jaxmc.distributions._impl import DistributionImpl, NormalMap

@@ -14,7 +14,7 @@ from jaxmc._core.status import per_row
 from jaxmc._core.types import Converted, Numbers, RawKey
 from jaxmc._kernels.rows import map_once
 from jaxmc._kernels.variates import exponentials, normals, strictly_inside, uniforms
-from jaxmc._numerics.normal_tails import log_exponential_at, log_tail_beyond
+from jaxmc._numerics.normal_interval import log_exponential_at, log_tail_beyond
 from jaxmc._numerics.special import LOG_SQRT_2PI, normal_quantile
 from jaxmc.distributions._boundary_atoms import ProbePoints, probes_in
 from jaxmc.distributions._distribution import BuiltIn, implements

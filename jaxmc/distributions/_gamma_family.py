@@ -16,7 +16,7 @@ from jaxmc._core.types import Numbers, RawKey
 from jaxmc._kernels.blocks import ArraySampler, in_blocks
 from jaxmc._kernels.rows import take
 from jaxmc._numerics import tails
-from jaxmc._numerics.normal_tails import log_tail_beyond
+from jaxmc._numerics.normal_interval import log_tail_beyond
 from jaxmc._numerics.special import LOG_SQRT_2PI, log_ratio, stirling_error
 from jaxmc.distributions._distribution import BuiltIn, implements
 from jaxmc.distributions._elementary import Coordinatewise, broadcast_parameters

@@ -10,7 +10,7 @@ from jaxmc._core.arguments import require_positive
 from jaxmc._core.conversion import as_floats
 from jaxmc._core.types import Numbers
 from jaxmc._kernels.variates import exponentials, normals
-from jaxmc._numerics.normal_tails import log_exponential_at
+from jaxmc._numerics.normal_interval import log_exponential_at
 from jaxmc._numerics.special import LOG_SQRT_2PI, log_ratio, normal_quantile
 from jaxmc.distributions._distribution import BuiltIn, implements
 from jaxmc.distributions._elementary import Coordinatewise, LocationAndScale, broadcast_parameters

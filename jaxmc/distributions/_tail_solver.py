@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.components import real_dtype
-from jaxmc._numerics.normal_tails import log_tail_beyond
+from jaxmc._numerics.normal_interval import log_tail_beyond
 from jaxmc.distributions._impl import DistributionImpl, NormalMap
 from jaxmc.distributions._tail_tables import START, Ray, flattening
 

@@ -20,7 +20,7 @@ from jaxmc._core.components import real_dtype
 from jaxmc._core.tracing.program import Program, tree_size
 from jaxmc._core.types import Point, Shapes
 from jaxmc._kernels.backend import batch_capacity
-from jaxmc._numerics.normal_tails import log_tail_beyond
+from jaxmc._numerics.normal_interval import log_tail_beyond
 from jaxmc.distributions._impl import DistributionImpl, NormalMap
 
 START = 2.0**-10  # The mass of a tabulated tail.

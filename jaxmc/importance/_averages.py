@@ -117,19 +117,16 @@ class Averager(NamedTuple):
         """Add the error of the log ratio of two targets' normalisers. `new_weights` sum to 1."""
         terms = new_weights - self.scaled.weights / jnp.sum(self.scaled.weights)
         stderr = old.stderr + safe_norm(group_sums(terms, self.groups))
-        return CarriedError.of(
-            stderr, old.deviations + bucket_sums(terms[:, None], self.origins)[0]
-        )
+        deviations = old.deviations + bucket_sums(terms[:, None], self.origins)[0]
+        return CarriedError.of(stderr, deviations)
 
     def _mean(self, values: Array, weights: Array | None = None) -> tuple[Spread, Array]:
         """Return the mean with its spread, and its terms, which have shape (points, components)."""
         if weights is None:
             normalized, first = jnp.full(len(values), 1 / len(values), values.dtype), jnp.int32(0)
         else:
-            normalized, first = (
-                (weights / jnp.sum(weights)).astype(values.dtype),
-                jnp.argmax(weights),
-            )
+            normalized = (weights / jnp.sum(weights)).astype(values.dtype)
+            first = jnp.argmax(weights)
         # Measuring from one of the values keeps a constant exact and a large mean from cancelling.
         origin = lax.stop_gradient(take(values, first[None]))
         offsets = jnp.where(normalized[:, None] > 0, values - origin, 0)
@@ -165,15 +162,14 @@ class Averager(NamedTuple):
         """Collect the statistics of the terms, and turn them into an error bar."""
         weights, constant_terms = lax.stop_gradient((self.scaled.weights, terms))
         joint = None if self.dependence == "replicated" else self.groups
-        num_buckets = num_buckets_for(
-            len(weights) if joint is None else joint.count, terms.shape[1]
-        )
+        num_terms = len(weights) if joint is None else joint.count
+        num_buckets = num_buckets_for(num_terms, terms.shape[1])
         extremes = of_weights = self._extremes(constant_terms, joint, num_buckets)
         if use != "normalizer":
             of_weights = self._extremes(self._weight_terms.astype(terms.dtype), joint, num_buckets)
         statistics = ErrorStatistics(
             terms=extremes,
-            count=len(weights) if joint is None else min(len(weights), joint.count),
+            count=min(len(weights), num_terms),
             components=f.components,
             roughness=f.roughness,
             dependence=self.dependence,

@@ -1,33 +1,51 @@
-"""What a weighted sample says about its target: expectations, and the normaliser."""
+"""The compiled operations on a sample's record: its estimates, and new samples made from it."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.axes import Rows
+from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.components import Components, is_complex, real_dtype
 from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.estimate import Estimate, as_fields, from_fields
 from jaxmc._core.gradients.baselines import finite_sample_term
 from jaxmc._core.gradients.jumps import Terms, guard_jumps
+from jaxmc._core.regularity.analysis import Roughness
 from jaxmc._core.sharding import ONE_DEVICE, Devices
-from jaxmc._core.status import Status, first_failure, per_row
+from jaxmc._core.status import Status, first_failure, missing_unless, per_row
 from jaxmc._core.tracing.partitioned import Partitioned
-from jaxmc._core.tracing.program import Program, one_row
-from jaxmc._core.types import Point, Points, PyTree
+from jaxmc._core.tracing.program import Program, one_row, trace_log_density
+from jaxmc._core.types import Point, Points, PRNGKey, PyTree
+from jaxmc._kernels.bits import raw_key, subkey, typed_key
+from jaxmc._kernels.compaction import ancestors
+from jaxmc._kernels.offspring import running_offspring
+from jaxmc._kernels.reductions import checked_peak
 from jaxmc._kernels.rows import take
+from jaxmc._numerics.error_bars.diagnostics import coarse_rounding
 from jaxmc._numerics.error_bars.error_bar import ErrorBar, as_estimate, rounding_error, scalar_like
 from jaxmc._numerics.error_bars.statistics import coarseness
-from jaxmc._numerics.weights import scale_weights
-from jaxmc.distributions._boundary_atoms import boundary_atom_doubt, from_store, stored_bias
+from jaxmc._numerics.weights import peak_status, scale_weights
+from jaxmc.distributions._boundary_atoms import (
+    ProbePoints,
+    boundary_atom_doubt,
+    from_store,
+    stored_bias,
+    to_store,
+)
 from jaxmc.importance import _averages as averages
 from jaxmc.importance import _estimates as estimates
+from jaxmc.importance import _pareto as pareto
 from jaxmc.importance._origins import sources_of
 from jaxmc.importance._sample_data import SampleData
 
 
 def identity(x: Point) -> Point:
     return x
+
+
+SAME_ROWS = Rows(lambda data, *_: data.per_point_arrays(), SampleData.per_point_arrays)
 
 
 @stage
@@ -60,7 +78,7 @@ def estimate_of(
     is_filtered = data.groups is not None and data.groups.coalescence_times is not None
     inherited = jnp.int32(0) if data.inherited_doubt is None else data.inherited_doubt
     return as_estimate(
-        average.error_bar._replace(doubts=average.error_bar.doubts | inherited),
+        average.error_bar.with_doubt(inherited),
         average.deviations,
         components,
         sources_of(data.origins, data.layout),
@@ -122,15 +140,13 @@ def expectation_of(data: SampleData, f: Partitioned, *, self_normalize: bool) ->
         relative = averager.mean_of_products(integrand, carried)
         error_bar, deviations = relative.times(scale)
         underflows = (relative.error_bar.stderr > 0) & (error_bar.stderr < jnp.finfo(dtype).tiny)
-        error_bar = error_bar._replace(
-            doubts=error_bar.doubts | flag(underflows, Doubt.OUT_OF_RANGE)
-        )
+        error_bar = error_bar.with_doubt(flag(underflows, Doubt.OUT_OF_RANGE))
         normalized = weights * scale / len(weights)
     if data.probe_points is not None:
         flat = jax.vmap(lambda x: parts.flatten(program(x), dtype))
         bias = stored_bias(flat, from_store(data.probe_points), points, normalized)
-        error_bar = error_bar._replace(
-            doubts=error_bar.doubts | boundary_atom_doubt(bias, error_bar.value, error_bar.stderr)
+        error_bar = error_bar.with_doubt(
+            boundary_atom_doubt(bias, error_bar.value, error_bar.stderr)
         )
     finite = jnp.all(jnp.isfinite(error_bar.value))
     status = first_failure((status != Status.OK, status), (~finite, Status.NAN_INTEGRAND))
@@ -158,3 +174,75 @@ def jump_guard(f: Program, points: Points, assumes_continuity: bool) -> Array:
     """
     unweighted = Program.trace("f", lambda x: (None, f(x)), one_row(points))
     return guard_jumps(Terms(unweighted, None, assumes_continuity), points)
+
+
+@stage
+def status_of(log_weights: Array) -> Array:
+    return peak_status(jnp.vectorize(checked_peak, signature="(n)->()")(log_weights))
+
+
+@stage
+def normalized_weights(log_weights: Array) -> Array:
+    weights, _, status = scale_weights(log_weights)
+    return missing_unless(status == Status.OK, weights / jnp.sum(weights))
+
+
+@cached_jit
+def shuffled_draws(key: PRNGKey, samples: Points, log_weights: Array, *, count: int) -> Points:
+    """Resample and shuffle, since ArviZ would take sorted copies for a chain that is stuck."""
+    key, weights = raw_key(key), scale_weights(log_weights).weights
+    parents = ancestors(running_offspring(subkey(key, 0), weights, count, "stratified"), count)
+    return take(samples, jax.random.permutation(typed_key(subkey(key, 1)), parents))
+
+
+@cached_jit(
+    staged=True, rows=Rows(lambda samples, *_, **options: samples, lambda result: result[0])
+)
+def mapped_points(
+    samples: Points, probes: ProbePoints, f: Partitioned, *, assumes_continuity: bool
+) -> tuple[Points, ProbePoints, Array]:
+    """Apply `f` to the points and the probe points.
+
+    It also returns a doubt if all the results are alike, since later estimates will not see `f`.
+    """
+    program = Program.trace("f", f, one_row(samples))
+    mapped = estimates.map_points("f", program, samples)
+    probes = None if probes is None else to_store(jax.vmap(jax.vmap(program))(from_store(probes)))
+    guard = jump_guard(program, samples, assumes_continuity)
+
+    def guarded(y: Array) -> Array:
+        return y * (1 + guard).astype(y.dtype) if jnp.issubdtype(y.dtype, jnp.floating) else y
+
+    mapped = jax.tree.map(guarded, mapped)
+    if max(program.roughness, default=0) < Roughness.FLAT:
+        return mapped, probes, jnp.int32(0)
+    leaves = jax.tree.leaves(mapped)
+    alike = jnp.all(jnp.stack([jnp.all(leaf == leaf[:1]) for leaf in leaves]))
+    return mapped, probes, flag(alike & (len(leaves[0]) > 1), Doubt.NO_VARIATION)
+
+
+@cached_jit(staged=True, rows=SAME_ROWS)
+def reweighted(data: SampleData, log_ratio_fn: Partitioned) -> SampleData:
+    program = trace_log_density("log_ratio_fn", log_ratio_fn, one_row(data.samples))
+    old, carried = data.relative_log_weights, data.normalizer_error
+    change = estimates.map_points("log_ratio_fn", program, data.samples)
+    as_weight = Program.trace("log_ratio_fn", lambda x: (program(x), ()), one_row(data.samples))
+    change += guard_jumps(Terms(as_weight, None, data.assumes_continuity), data.samples)
+    new = jnp.where(old == -jnp.inf, -jnp.inf, old + change)
+    if carried is not None:
+        carried = averager_of(data).after_reweighting(carried, jax.nn.softmax(new))
+    return data.with_relative_log_weights(new)._replace(normalizer_error=carried)
+
+
+@stage
+def rounding_doubt(data: SampleData) -> Array:
+    return coarse_rounding(jnp.max(data.relative_log_weights))
+
+
+@cached_jit(staged=True, rows=SAME_ROWS)
+def smoothed(data: SampleData) -> SampleData:
+    relative, peak, _ = pareto.smooth_tail(data.relative_log_weights)
+    logs = jnp.where(peak == -jnp.inf, data.relative_log_weights, relative + peak)
+    # The smoothed weights no longer include the score functions of their draws.
+    scores = None if data.scores is None else jnp.zeros_like(logs)
+    return data.with_relative_log_weights(logs)._replace(scores=scores)

@@ -36,7 +36,7 @@ _NO_GRADIENT = (
 )
 # Woodruff's interval is found at this many standard errors. That is just under 1.96, so that a 95%
 # interval from the result includes its ends, which matters if the values are discrete.
-_INTERVAL_WIDTH = 1.9
+_Z = 1.9
 
 
 class Levels(NamedTuple):
@@ -146,39 +146,34 @@ def _of_column(data: SampleData, column: Array, levels: Levels, self_normalize: 
         of_tails = averager.weighted_mean(f).times(total)
     else:
         of_tails = averager.mean_of_products(f, data.normalizer_error).times(len(weights))
-    error = of_tails.error_bar.stderr.astype(tails.dtype)
+    tail_error = of_tails.error_bar
+    error = tail_error.stderr.astype(tails.dtype)
 
     def distances(width: float) -> tuple[Array, Array]:
         ends = (ordered.quantile(tails + s * width * error, levels.is_upper) for s in (-1, 1))
         return tuple(jnp.abs(end - value) / width for end in ends)  # type: ignore[return-value]
 
-    outer, inner = distances(_INTERVAL_WIDTH)
+    outer, inner = distances(_Z)
     # The mean of the two sides is the steadiest estimate. Once one side is three times the other,
     # as beside a gap between discrete values, their difference takes over and reaches across the
     # gap.
     stderr = jnp.maximum((outer + inner) / 2, jnp.abs(outer - inner))
     # Inside an atom of the distribution, the quantile is exact unless the atom's edge is near.
-    stderr = jnp.where(stderr > 0, stderr, jnp.maximum(*distances(2 * _INTERVAL_WIDTH)))
-    is_thin = ~(
-        (tails > _INTERVAL_WIDTH * error) & (tails + _INTERVAL_WIDTH * error < total) & (error > 0)
-    )
+    stderr = jnp.where(stderr > 0, stderr, jnp.maximum(*distances(2 * _Z)))
+    is_thin = ~((tails > _Z * error) & (tails + _Z * error < total) & (error > 0))
     has_nan = jnp.any(jnp.isnan(column) & (weights > 0)) | jnp.isnan(tails)
 
     # Too much weight in the upper tail raises the quantile, and in the lower tail it lowers it.
-    slope = safe_ratio(stderr, of_tails.error_bar.stderr)
+    slope = safe_ratio(stderr, tail_error.stderr)
     error_bar = ErrorBar(
         value=jnp.where(has_nan, jnp.nan, value),
         stderr=jnp.where(is_thin, jnp.inf, stderr),
-        doubts=of_tails.error_bar.doubts & ~int(Doubt.NO_VARIATION)
-        | flag(is_thin, Doubt.THIN_TAIL),
-        unshared=jnp.maximum(
-            of_tails.error_bar.unshared * slope, rounding_error(value) * (stderr > 0)
-        ),
-        seeds=hash_entries(value, of_tails.error_bar.seeds),
+        doubts=tail_error.doubts & ~int(Doubt.NO_VARIATION) | flag(is_thin, Doubt.THIN_TAIL),
+        unshared=jnp.maximum(tail_error.unshared * slope, rounding_error(value) * (stderr > 0)),
+        seeds=hash_entries(value, tail_error.seeds),
     )
-    return Average(
-        error_bar, of_tails.deviations * jnp.where(levels.is_upper, slope, -slope)[:, None]
-    )
+    signed_slope = jnp.where(levels.is_upper, slope, -slope)
+    return Average(error_bar, of_tails.deviations * signed_slope[:, None])
 
 
 def _indicators(

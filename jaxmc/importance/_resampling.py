@@ -31,14 +31,13 @@ from jaxmc._kernels.rows import take
 from jaxmc._numerics.weights import Scaled, log_mean, scale_weights
 from jaxmc._proposals.ratio import difference
 from jaxmc.importance._estimates import Groups, map_points
-from jaxmc.importance._has_samples import HasSamples, checked_sample
-from jaxmc.importance._inference import log_normalizer_of
-from jaxmc.importance._operations import SAME_ROWS
+from jaxmc.importance._has_samples import HasSamples
+from jaxmc.importance._inference import SAME_ROWS, log_normalizer_of
 from jaxmc.importance._pareto import as_log_weights, as_relative_log_weights
 from jaxmc.importance._ring import resample_across
 from jaxmc.importance._sample_data import CarriedError, SampleData
 from jaxmc.importance._strata import resample_strata
-from jaxmc.importance._weighted import WeightedSample, data_of, weighted_from
+from jaxmc.importance._weighted import WeightedSample, checked_sample, data_of, weighted_from
 
 
 def resample_indices(
@@ -120,13 +119,12 @@ def resample(
         >>> mc.resample(jax.random.key(0), weighted, 4, throw=False).samples
         Array([1., 1., 3., 3.], dtype=float32)
     """
-    if isinstance(weighted, HasSamples):
-        weighted = checked_sample(weighted, throw)
-    if not isinstance(weighted, WeightedSample):
+    if not isinstance(weighted, WeightedSample | HasSamples):
         raise TypeError(
             f"weighted must be a WeightedSample or a sampler's result; got {describe(weighted)}. "
             "Build one with WeightedSample(samples, log_weights), or use resample_indices."
         )
+    weighted = checked_sample(weighted, throw)
     size = len(as_log_weights(weighted.log_weights))
     count = _checked_count(key, num_samples, size, method)
     if log_priority is not None:
@@ -288,9 +286,7 @@ def _draw_from_all(
     else:
         weights = lax.stop_gradient(chances.weights)
         drawn = resample_across(key, weights, rows, count, method, Devices(mesh))
-        residual = jnp.sqrt(
-            expected / count
-        )  # The counts are not known, so a multinomial's stands in.
+        residual = jnp.sqrt(expected / count)  # A multinomial's, as the counts are not known.
     log_offset = lax.stop_gradient(log_mean(chances))
     excess = jnp.expm1(rows.log_ratio + log_offset - log_mean(old))
     added = safe_norm(jnp.where(residual == 0, 0, residual * excess))

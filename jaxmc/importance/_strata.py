@@ -68,18 +68,14 @@ def resample_strata(
     quota, enough = _allocate(members, log_totals > -jnp.inf, count, dtype)
 
     ends = prefix_sum(quota)
-    cluster_of_draw = jnp.minimum(ancestors(ends, count), size - 1)
-    rank = lax.iota(jnp.int32, count) - take(shift_right(ends), cluster_of_draw)
+    owner = jnp.minimum(ancestors(ends, count), size - 1)
+    rank = lax.iota(jnp.int32, count) - take(shift_right(ends), owner)
     priority, log_priority_totals = before.normalise(log_priority)
-    rows = jnp.clip(
-        _choose(key, before, priority, cluster_of_draw, rank, quota, method), 0, size - 1
-    )
+    rows = jnp.clip(_choose(key, before, priority, owner, rank, quota, method), 0, size - 1)
 
     # Scaling the draws to their cluster's total instead would undo the priority in a small cluster.
-    per_draw = jnp.log(count / size / take(quota, cluster_of_draw).astype(dtype))
-    offset, expected = (
-        take(logs, cluster_of_draw) + per_draw for logs in (log_priority_totals, log_totals)
-    )
+    per_draw = jnp.log(count / size / take(quota, owner).astype(dtype))
+    offset, expected = (take(logs, owner) + per_draw for logs in (log_priority_totals, log_totals))
     return take(order, rows), offset, expected, enough
 
 

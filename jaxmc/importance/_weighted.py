@@ -16,9 +16,11 @@ from jaxmc._core.estimate import Estimate, with_known_dof
 from jaxmc._core.record import brief, restore
 from jaxmc._core.status import (
     HasStatus,
+    Status,
     check_for_nan,
     is_traced,
     over_batch_axes,
+    raise_if_failed,
     status_name,
 )
 from jaxmc._core.tracing.partitioned import Partitioned
@@ -35,22 +37,194 @@ from jaxmc._core.types import (
 )
 from jaxmc._core.uncertainty.sources import BUCKETS
 from jaxmc.distributions._impl import FIXED_KEY
-from jaxmc.importance import _operations as operations
+from jaxmc.importance import _inference as inference
 from jaxmc.importance import _pareto as pareto
 from jaxmc.importance import _report as report
-from jaxmc.importance._inference import (
-    distinct_size,
-    expectation_of,
-    identity,
-    log_normalizer_of,
-)
+from jaxmc.importance._inference import distinct_size, expectation_of, identity, log_normalizer_of
 from jaxmc.importance._origins import origins_by_content
 from jaxmc.importance._quantiles import Levels, quantile_estimate_of, quantiles_of
 from jaxmc.importance._sample_data import CarriedError, SampleData
 from jaxmc.interop._tables import ArvizData, as_frame, as_posterior
 
 
-class WeightedSample(HasStatus):
+class SampleMethods(HasStatus):
+    """The methods that a `WeightedSample` shares with every result that has one as `weighted`."""
+
+    def expectation(
+        self, f: Integrand = identity, *, self_normalize: bool = True, throw: bool = True
+    ) -> Estimate:
+        """The mean of `f` under the target, with a standard error for each component.
+
+        By default it is sum(w f) / sum(w): consistent for any target, with a bias of order 1/n.
+        With `self_normalize=False` it is mean(w f): unbiased, if the target is normalised.
+
+        Args:
+            f: a function of one point that returns an array or a pytree of them.
+            self_normalize: divide by the sum of the weights.
+            throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+
+        Returns:
+            An `Estimate`.
+
+        Raises:
+            SamplingError: if the run had failed, a weight is NaN or all are zero; or if `f` is not
+                finite.
+
+        Examples:
+            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
+            >>> print(f"{weighted.expectation().value:.1f}")
+            49.5
+        """
+        check_callable("f", f)
+        return self._estimate(
+            lambda one: expectation_of(one, Partitioned(f, "f"), self_normalize=self_normalize),
+            throw,
+        )
+
+    def quantile(self, q: Numbers) -> Point:
+        """Each coordinate's weighted quantiles at the levels `q`, whose axes come first.
+
+        Args:
+            q: a level from 0 to 1, or an array of them.
+
+        Returns:
+            The quantiles, with the structure of a point.
+
+        Raises:
+            SamplingError: if the run had failed, a weight is NaN or all are zero.
+            ValueError: if a level is outside 0 to 1.
+
+        Examples:
+            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
+            >>> print(f"{weighted.quantile(0.255):.0f}")
+            25
+        """
+        sample = checked_sample(self)
+        levels = _levels(sample.samples, q)
+        if not is_traced(raise_if_failed(sample, throw=True)) and sample.log_weights.ndim == 1:
+            warn_of(sample.doubt)
+        return data_of(sample).apply_to_each(lambda one: quantiles_of(one, levels))
+
+    def quantile_estimate(
+        self, q: Numbers, *, self_normalize: bool = True, throw: bool = True
+    ) -> Estimate:
+        """Each coordinate's quantiles at the levels `q`, with their standard errors.
+
+        With `self_normalize=False`, the probability of a tail is the sum of its weights over the
+        number of points, and each level is measured from its nearer tail. Use that for a value at
+        risk from a proposal that is tilted into the tail: the other weights then play no part.
+
+        Args:
+            q: a level from 0 to 1, or an array of them, whose axes come first in the result.
+            self_normalize: divide by the sum of the weights. If not, the target must be normalised.
+            throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+
+        Returns:
+            An `Estimate` with the structure of a point. Where too few points lie beyond a
+            quantile, its standard error is infinite and the doubt is `THIN_TAIL`.
+
+        Raises:
+            SamplingError: if the run had failed, a weight is NaN or all are zero; or if a quantile
+                is not finite.
+            ValueError: if a level is outside 0 to 1.
+
+        Examples:
+            >>> key, log_target = jax.random.key(0), mc.Normal().log_prob
+            >>> tilted = mc.importance_sample(key, log_target, mc.Normal(6, 1), 1e5)
+            >>> print(f"{tilted.quantile_estimate(1 - 1e-9, self_normalize=False):.2f}")
+            6.00 ± 0.00
+        """
+
+        def estimate(one: SampleData) -> Estimate:
+            return quantile_estimate_of(one, _levels(one.samples, q), self_normalize=self_normalize)
+
+        return self._estimate(estimate, throw)
+
+    def summary(self) -> str:
+        """A table of each coordinate's mean, sd, error and quantiles, with diagnostics.
+
+        Returns:
+            The text, to print.
+
+        Raises:
+            SamplingError: if the run had failed, a weight is NaN or all are zero.
+            TypeError: if it is traced, or is a batch.
+
+        Examples:
+            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
+            >>> weighted.summary().split()[:3]
+            ['mean', 'sd', 'stderr']
+        """
+        require_one(sample := checked_sample(self), "summary")
+        if any(map(is_complex, jax.tree.leaves(sample.samples))):
+            raise TypeError("summary() needs real samples. Take a part with .map(jnp.real).")
+        values = report.summary_values(data_of(sample))
+        sample.check()
+        return report.as_text(values, num_samples=len(sample.log_weights))
+
+    def to_pandas(self) -> Table:
+        """A `DataFrame` with a column for each coordinate, and a last one of any weights.
+
+        Returns:
+            A row for each point.
+
+        Raises:
+            SamplingError: if the run had failed, a weight is NaN or all are zero.
+            TypeError: if it is traced, or is a batch.
+
+        Examples:
+            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
+            >>> list(weighted.to_pandas())
+            ['x', 'weight']
+        """
+        require_one(sample := checked_sample(self), "to_pandas")
+        warn_of(sample.check().doubt)
+        return as_frame(sample.samples, sample.weights)
+
+    def to_arviz(self, key: PRNGKey | None = None, num_samples: Count | None = None) -> ArvizData:
+        """ArviZ's posterior group, of one chain. ArviZ has no weights, so this resamples.
+
+        A rejection sampler's exact draws are kept as they are, unless `num_samples` is given.
+        ArviZ's means, intervals and plots of the posterior hold. After resampling its `mcse` and
+        `ess` do not, because they leave out the error of the weighted sample itself. Take standard
+        errors from `expectation` and `quantile_estimate`.
+
+        Args:
+            key: for the resampling; by default a fixed one that no seed gives.
+            num_samples: by default the effective sample size.
+
+        Returns:
+            An `InferenceData`, or from ArviZ 1.0 a `DataTree`.
+
+        Raises:
+            SamplingError: if the run had failed, a weight is NaN or all are zero.
+            TypeError: if it is traced, or is a batch.
+
+        Examples:
+            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
+            >>> weighted.to_arviz(num_samples=50).posterior["x"].shape
+            (1, 50)
+        """
+        require_one(sample := checked_sample(self), "to_arviz")
+        check_key(key := jnp.asarray(FIXED_KEY) if key is None else key)
+        normalizer, data = sample.log_normalizer, data_of(sample)
+        size = round(float(distinct_size(data))) if num_samples is None else num_samples
+        draws = inference.shuffled_draws(
+            key, data.samples, data.relative_log_weights, count=as_count("num_samples", size)
+        )
+        return as_posterior(draws, normalizer)
+
+    def _estimate(self, function: Callable[[SampleData], Estimate], throw: bool) -> Estimate:
+        sample = checked_sample(self, throw)
+        data = data_of(sample)
+        estimate = raise_or_warn(with_known_dof(data.apply_to_each(function), data.dof), throw)
+        if sample is self:
+            return estimate
+        own = self.status  # type: ignore[attr-defined]
+        return estimate._replace(status=jnp.where(own == Status.OK, estimate.status, own))
+
+
+class WeightedSample(SampleMethods):
     """Points with unnormalised log weights. The mean weight estimates the target's normaliser.
 
     An eager estimate raises `SamplingError` if a weight is NaN or all are zero, and issues a
@@ -110,7 +284,7 @@ class WeightedSample(HasStatus):
     @property
     def status(self) -> Array:
         """`NAN_DENSITY` if a log weight is NaN or +inf, `ZERO_WEIGHTS` if all are -inf, else OK."""
-        return operations.status_of(self.log_weights)
+        return inference.status_of(self.log_weights)
 
     @property
     def doubt(self) -> Array:
@@ -126,7 +300,7 @@ class WeightedSample(HasStatus):
     @property
     def weights(self) -> Array:
         """The weights, which sum to 1. They are NaN unless the status is OK."""
-        return self._each(lambda one: operations.normalized_weights(one.relative_log_weights))
+        return self._each(lambda one: inference.normalized_weights(one.relative_log_weights))
 
     @property
     def ess(self) -> Array:
@@ -141,94 +315,7 @@ class WeightedSample(HasStatus):
     @property
     def log_normalizer(self) -> Estimate:
         """The log of the mean weight, which estimates the log of the target's integral."""
-        return self._finished(self._each(log_normalizer_of), throw=True)
-
-    def expectation(
-        self, f: Integrand = identity, *, self_normalize: bool = True, throw: bool = True
-    ) -> Estimate:
-        """The mean of `f` under the target, with a standard error for each component.
-
-        By default it is sum(w f) / sum(w): consistent for any target, with a bias of order 1/n.
-        With `self_normalize=False` it is mean(w f): unbiased, if the target is normalised.
-
-        Args:
-            f: a function of one point that returns an array or a pytree of them.
-            self_normalize: divide by the sum of the weights.
-            throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
-
-        Returns:
-            An `Estimate`.
-
-        Raises:
-            SamplingError: if a weight is NaN, or all are zero; or if `f` is not finite.
-
-        Examples:
-            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
-            >>> print(f"{weighted.expectation().value:.1f}")
-            49.5
-        """
-        check_callable("f", f)
-        estimate = self._each(
-            lambda one: expectation_of(one, Partitioned(f, "f"), self_normalize=self_normalize)
-        )
-        return self._finished(estimate, throw)
-
-    def quantile(self, q: Numbers) -> Point:
-        """Each coordinate's weighted quantiles at the levels `q`, whose axes come first.
-
-        Args:
-            q: a level from 0 to 1, or an array of them.
-
-        Returns:
-            The quantiles, with the structure of a point.
-
-        Raises:
-            SamplingError: if a weight is NaN, or all are zero.
-            ValueError: if a level is outside 0 to 1.
-
-        Examples:
-            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
-            >>> print(f"{weighted.quantile(0.255):.0f}")
-            25
-        """
-        levels = self._levels(q)
-        if not is_traced(raise_or_warn(self, throw=True)) and self.log_weights.ndim == 1:
-            warn_of(self.doubt)
-        return self._each(lambda one: quantiles_of(one, levels))
-
-    def quantile_estimate(
-        self, q: Numbers, *, self_normalize: bool = True, throw: bool = True
-    ) -> Estimate:
-        """Each coordinate's quantiles at the levels `q`, with their standard errors.
-
-        With `self_normalize=False`, the probability of a tail is the sum of its weights over the
-        number of points, and each level is measured from its nearer tail. Use that for a value at
-        risk from a proposal that is tilted into the tail: the other weights then play no part.
-
-        Args:
-            q: a level from 0 to 1, or an array of them, whose axes come first in the result.
-            self_normalize: divide by the sum of the weights. If not, the target must be normalised.
-            throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
-
-        Returns:
-            An `Estimate` with the structure of a point. Where too few points lie beyond a
-            quantile, its standard error is infinite and the doubt is `THIN_TAIL`.
-
-        Raises:
-            SamplingError: if a weight is NaN, or all are zero; or if a quantile is not finite.
-            ValueError: if a level is outside 0 to 1.
-
-        Examples:
-            >>> key, log_target = jax.random.key(0), mc.Normal().log_prob
-            >>> tilted = mc.importance_sample(key, log_target, mc.Normal(6, 1), 1e5)
-            >>> print(f"{tilted.quantile_estimate(1 - 1e-9, self_normalize=False):.2f}")
-            6.00 ± 0.00
-        """
-        levels = self._levels(q)
-        estimate = self._each(
-            lambda one: quantile_estimate_of(one, levels, self_normalize=self_normalize)
-        )
-        return self._finished(estimate, throw)
+        return self._estimate(log_normalizer_of, throw=True)
 
     def map(self, f: Integrand) -> "WeightedSample":
         """The weighted sample of `f(x)`: a marginal, or any derived quantity.
@@ -250,7 +337,7 @@ class WeightedSample(HasStatus):
         check_callable("f", f)
         data = data_of(self)
         samples, probes, doubt = data.apply_to_each(
-            lambda one: operations.mapped_points(
+            lambda one: inference.mapped_points(
                 one.samples,
                 one.probe_points,
                 Partitioned(f, "f"),
@@ -280,11 +367,11 @@ class WeightedSample(HasStatus):
         """
         check_callable("log_ratio_fn", log_ratio_fn)
         changed: SampleData = self._each(
-            lambda one: operations.reweighted(one, Partitioned(log_ratio_fn, "log_ratio_fn"))
+            lambda one: inference.reweighted(one, Partitioned(log_ratio_fn, "log_ratio_fn"))
         )
         raise_or_warn(weighted_from(changed), throw=True)
         # Any other fault of the old weights either shows in the new ones, or has been cured.
-        return weighted_from(changed.with_doubt_if_possible(self._each(operations.rounding_doubt)))
+        return weighted_from(changed.with_doubt_if_possible(self._each(inference.rounding_doubt)))
 
     def smoothed(self) -> "WeightedSample":
         """The same points with Pareto smoothed weights, on one scale: less noise, some bias.
@@ -298,88 +385,7 @@ class WeightedSample(HasStatus):
             >>> bool(weighted.smoothed().log_weights.max() <= weighted.log_weights.max())
             True
         """
-        return weighted_from(self._each(operations.smoothed).with_doubt_if_possible(self.doubt))
-
-    def summary(self) -> str:
-        """A table of each coordinate's mean, sd, error and quantiles, with diagnostics.
-
-        Returns:
-            The text, to print.
-
-        Raises:
-            SamplingError: if a weight is NaN, or all are zero.
-            TypeError: if it is traced, or is a batch.
-
-        Examples:
-            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
-            >>> weighted.summary().split()[:3]
-            ['mean', 'sd', 'stderr']
-        """
-        require_one(self, "summary")
-        if any(map(is_complex, jax.tree.leaves(self.samples))):
-            raise TypeError("summary() needs real samples. Take a part with .map(jnp.real).")
-        values = report.summary_values(data_of(self))
-        self.check()
-        return report.as_text(values, num_samples=len(self.log_weights))
-
-    def to_pandas(self) -> Table:
-        """A `DataFrame` with a column for each coordinate, and a last one of the `weights`.
-
-        Returns:
-            A row for each point.
-
-        Raises:
-            SamplingError: if a weight is NaN, or all are zero.
-            TypeError: if it is traced, or is a batch.
-
-        Examples:
-            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
-            >>> list(weighted.to_pandas())
-            ['x', 'weight']
-        """
-        require_one(self, "to_pandas")
-        warn_of(self.check().doubt)
-        return as_frame(self.samples, self.weights)
-
-    def to_arviz(self, key: PRNGKey | None = None, num_samples: Count | None = None) -> ArvizData:
-        """ArviZ's posterior group, of one chain. ArviZ has no weights, so this resamples.
-
-        ArviZ's means, intervals and plots of the posterior hold. Its `mcse` and `ess` do not: they
-        take the draws for independent ones from the target, and so leave out the error of the
-        weighted sample itself. Take standard errors from `expectation` and `quantile_estimate`.
-
-        Args:
-            key: for the resampling; by default a fixed one that no seed gives.
-            num_samples: by default the effective sample size.
-
-        Returns:
-            An `InferenceData`, or from ArviZ 1.0 a `DataTree`.
-
-        Raises:
-            SamplingError: if a weight is NaN, or all are zero.
-            TypeError: if it is traced, or is a batch.
-
-        Examples:
-            >>> weighted = mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100))
-            >>> weighted.to_arviz(num_samples=50).posterior["x"].shape
-            (1, 50)
-        """
-        require_one(self, "to_arviz")
-        check_key(key := jnp.asarray(FIXED_KEY) if key is None else key)
-        normalizer, data = self.log_normalizer, data_of(self)
-        size = round(float(distinct_size(data))) if num_samples is None else num_samples
-        draws = operations.shuffled_draws(
-            key, data.samples, data.relative_log_weights, count=as_count("num_samples", size)
-        )
-        return as_posterior(draws, normalizer)
-
-    def _levels(self, q: Numbers) -> Levels:
-        if any(map(is_complex, jax.tree.leaves(self.samples))):
-            raise TypeError("complex samples have no quantiles. Take a part with .map(jnp.real).")
-        return Levels.of(q)
-
-    def _finished(self, estimate: Estimate, throw: bool) -> Estimate:
-        return raise_or_warn(with_known_dof(estimate, data_of(self).dof), throw)
+        return weighted_from(self._each(inference.smoothed).with_doubt_if_possible(self.doubt))
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:
@@ -405,6 +411,19 @@ def data_of(weighted: WeightedSample) -> SampleData:
     """Unwrap the record of a weighted sample. This is the inverse of `weighted_from`."""
     rest: SampleData = vars(weighted)["_rest"]
     return rest._replace(samples=weighted.samples, log_weights=weighted.log_weights)
+
+
+def checked_sample(result: SampleMethods, throw: bool = True) -> WeightedSample:
+    """Return a result's weighted sample, which holds any doubt, after raising its own failure."""
+    if isinstance(result, WeightedSample):
+        return result
+    return raise_if_failed(result, throw).weighted  # type: ignore[attr-defined]
+
+
+def _levels(samples: Points, q: Numbers) -> Levels:
+    if any(map(is_complex, jax.tree.leaves(samples))):
+        raise TypeError("complex samples have no quantiles. Take a part with .map(jnp.real).")
+    return Levels.of(q)
 
 
 def require_one(weighted: WeightedSample, method: str) -> None:

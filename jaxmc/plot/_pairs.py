@@ -108,11 +108,7 @@ def _edges(x: np.ndarray, weights: np.ndarray, bins: int) -> np.ndarray:
 
 
 def _draw_pair(
-    ax: Axes,
-    x: np.ndarray,
-    y: np.ndarray,
-    weights: np.ndarray,
-    edges: tuple[np.ndarray, np.ndarray],
+    ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray, edges: Sequence[np.ndarray]
 ) -> None:
     if len(weights) <= _MAX_MARKERS:
         ax.scatter(x, y, s=12 * weights / weights.max(), color=BLUE, alpha=0.5, linewidths=0)

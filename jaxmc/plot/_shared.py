@@ -10,8 +10,8 @@ import numpy as np
 from jaxmc._core.conversion import as_data_tree
 from jaxmc._core.status import is_traced
 from jaxmc._core.types import Points
-from jaxmc.importance._has_samples import HasSamples, checked_sample
-from jaxmc.importance._weighted import WeightedSample, data_of, require_one
+from jaxmc.importance._has_samples import HasSamples
+from jaxmc.importance._weighted import WeightedSample, checked_sample, data_of, require_one
 from jaxmc.interop._tables import named_columns
 
 if TYPE_CHECKING:

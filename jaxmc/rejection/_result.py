@@ -16,10 +16,10 @@ from jaxmc._core.record import brief, static
 from jaxmc._core.status import Status, missing_unless, over_batch_axes, status_name
 from jaxmc._core.types import Count, Points, PRNGKey, PyTree, Table
 from jaxmc._core.uncertainty.uncertain import synchronized
-from jaxmc.importance._has_samples import HasSamples, checked_sample
+from jaxmc.importance._has_samples import HasSamples
 from jaxmc.importance._origins import origins_of
 from jaxmc.importance._sample_data import CarriedError, SampleData
-from jaxmc.importance._weighted import WeightedSample, require_one, weighted_from
+from jaxmc.importance._weighted import WeightedSample, checked_sample, require_one, weighted_from
 from jaxmc.interop._tables import ArvizData, as_frame, as_posterior
 from jaxmc.rejection._batch import UNBOUNDED_ADVICE, violation_advice
 

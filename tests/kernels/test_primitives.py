@@ -54,7 +54,7 @@ def test_neighbouring_seeds_of_any_key_type_give_independent_streams(impl):
 
 
 def test_the_extreme_words_give_uniforms_strictly_inside_with_32_bits():
-    u = variates.unit_float(np.array([0, 1, 2**32 - 1], np.uint32), jnp.float32)
+    u = variates.next_uniform(iter([np.array([0, 1, 2**32 - 1], np.uint32)]), jnp.float32)
     assert u.tolist() == [2.0**-33, 3 * 2.0**-33, 1 - 2.0**-24]
 
 

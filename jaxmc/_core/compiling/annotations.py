@@ -1,8 +1,5 @@
 """How the annotations that `stages.py` makes appear in a jaxpr."""
 
-import weakref
-from collections.abc import MutableMapping
-
 from jax.extend.core import JaxprEqn
 
 from jaxmc._core.tracing import jaxprs
@@ -12,8 +9,6 @@ from jaxmc._core.tracing.jaxprs import MaybeClosed
 STAGE, UNOPTIMIZED_STAGE = "stage:", "stage:unoptimized:"
 # An annotated loop or branch has one of these as its innermost named scope.
 STEPWISE, FUSED, ADAPTIVE = "jaxmc_stepwise", "jaxmc_fused", "jaxmc_adaptive"
-
-_is_annotated: MutableMapping[MaybeClosed, bool] = weakref.WeakKeyDictionary()
 
 
 def annotation_of(equation: JaxprEqn) -> str | None:
@@ -31,12 +26,11 @@ def annotation_of(equation: JaxprEqn) -> str | None:
     return scope if scope in (STEPWISE, FUSED, ADAPTIVE) else None
 
 
+@jaxprs.cached_per_program
 def has_annotations(program: MaybeClosed) -> bool:
     """Whether a program or one that it calls is annotated. Plain loops and branches hide theirs."""
-    if program not in _is_annotated:
-        _is_annotated[program] = any(
-            annotation_of(e)
-            or ((inner := jaxprs.called_program(e)) is not None and has_annotations(inner))
-            for e in jaxprs.parts_of(program)[0].eqns
-        )
-    return _is_annotated[program]
+    return any(
+        annotation_of(e)
+        or ((inner := jaxprs.called_program(e)) is not None and has_annotations(inner))
+        for e in jaxprs.parts_of(program)[0].eqns
+    )

@@ -155,7 +155,7 @@ def _call(cached: _Function, args: PyTree, options: dict[str, Hashable]) -> PyTr
             key = (*key, results[guard].code)
         _programs.put(key, entry)
 
-    data = [jaxprs.read_if_ref(x) for guard in guards for x in results[guard].data]
+    data = [x[...] if isinstance(x, jax.Ref) else x for g in guards for x in results[g].data]
     return entry(data, arrays, objects, staged)
 
 

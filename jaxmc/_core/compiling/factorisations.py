@@ -7,8 +7,6 @@ is not split, so each large one is cut into a loop over small ones.
 
 import functools
 import math
-import weakref
-from collections.abc import MutableMapping
 
 import jax
 from jax import Array, lax
@@ -27,7 +25,6 @@ _COSTS = {
     **dict.fromkeys(("geqp3", "geqrf", "householder_product", "ormqr", "qr"), 4),
     **dict.fromkeys(("eig", "eigh", "hessenberg", "schur", "svd", "tridiagonal"), 25),
 }
-_affected: MutableMapping[Jaxpr, bool] = weakref.WeakKeyDictionary()
 
 
 def in_small_batches(jaxpr: Jaxpr) -> Jaxpr:
@@ -37,14 +34,12 @@ def in_small_batches(jaxpr: Jaxpr) -> Jaxpr:
     return jaxprs.parts_of(jaxprs.rewritten(jaxpr, _as_loop, where=_has_large_batch))[0]
 
 
+@jaxprs.cached_per_program
 def _has_large_batch(program: MaybeClosed) -> bool:
-    jaxpr = jaxprs.parts_of(program)[0]
-    if jaxpr not in _affected:
-        _affected[jaxpr] = any(
-            _safe_size(e) is not None or any(map(_has_large_batch, jaxprs.inner_programs(e)))
-            for e in jaxpr.eqns
-        )
-    return _affected[jaxpr]
+    return any(
+        _safe_size(e) is not None or any(map(_has_large_batch, jaxprs.inner_programs(e)))
+        for e in jaxprs.parts_of(program)[0].eqns
+    )
 
 
 def _safe_size(equation: JaxprEqn) -> int | None:

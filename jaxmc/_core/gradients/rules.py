@@ -113,14 +113,14 @@ def jvp_of_moving(
         inputs = [chosen.get(i, leaf) for i, leaf in enumerate(leaves)]
         return _observed(function(*jax.tree.unflatten(structure, inputs)), report=seen.extend)
 
-    results, output_tangents = jax.jvp(
+    results, derivatives = jax.jvp(
         of_moving, [leaves[i] for i in moving], [changes[i] for i in moving]
     )
     flags = iter(seen)
     return results, jax.tree.map(
         lambda y, tangent: tangent if next(flags, False) else _symbolic_zero(y),
         results,
-        output_tangents,
+        derivatives,
     )
 
 

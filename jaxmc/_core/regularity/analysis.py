@@ -9,14 +9,14 @@ import enum
 import functools
 import math
 import operator
-import weakref
-from collections.abc import Iterable, MutableMapping
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 from jax.extend.core import Jaxpr
 
 from jaxmc._core.regularity import operations
 from jaxmc._core.regularity.graph import PROPOSAL_DENSITY, Graph, Node, is_added_to
+from jaxmc._core.tracing.jaxprs import cached_per_program
 
 
 class Roughness(enum.IntEnum):
@@ -255,15 +255,9 @@ class Analysis:
         return bit
 
 
-_analyses: MutableMapping[Jaxpr, dict[tuple[int, int], Analysis]] = weakref.WeakKeyDictionary()
-
-
+@cached_per_program
 def analyse(jaxpr: Jaxpr, num_parameters: int, varying: int) -> Analysis:
-    """Analyse a jaxpr, and cache the result for as long as the jaxpr lives."""
-    known = _analyses.setdefault(jaxpr, {})
-    if (key := (num_parameters, varying)) not in known:
-        known[key] = Analysis(jaxpr, *key)
-    return known[key]
+    return Analysis(jaxpr, num_parameters, varying)
 
 
 def is_elementwise(analysis: Analysis) -> bool:

@@ -249,9 +249,8 @@ class Graph:
     def _scan(self, equation: JaxprEqn, operands: list[Node], scope: _Scope) -> list[Node]:
         num_constants, num_carried = jaxprs.scan_layout(equation) or (0, 0)
         body = equation.params["jaxpr"]
-        pairs = zip(
-            operands[num_constants:], jaxprs.parts_of(body)[0].invars[num_constants:], strict=True
-        )
+        inputs = jaxprs.parts_of(body)[0].invars
+        pairs = zip(operands[num_constants:], inputs[num_constants:], strict=True)
         changing = [self._add("loop", [operand], variable.aval) for operand, variable in pairs]
         results = self._inline(body, operands[:num_constants] + changing, scope)
         for node, update in zip(changing, results[:num_carried], strict=False):

@@ -5,7 +5,7 @@ operations, which is compared with a fresh trace of the function.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -32,19 +32,16 @@ class Inlined(NamedTuple):
 
 def inlined_functions(jaxpr: Jaxpr) -> dict[Var, Inlined]:
     """Find the inlined special functions, keyed by the variable that holds each result."""
-    return dict(_find(jaxpr)) if len(jaxpr.eqns) >= _MIN_LENGTH else {}
-
-
-def _find(jaxpr: Jaxpr) -> Iterator[tuple[Var, Inlined]]:
-    equations = _significant(jaxpr)
-    names = tuple(map(_name, equations))
+    equations = _significant(jaxpr) if len(jaxpr.eqns) >= _MIN_LENGTH else []
+    names, found = tuple(map(_name, equations)), {}
     for name, (function, arity, required_op) in _FUNCTIONS.items():
         if required_op not in names or len(run := _operations_of(name)) < _MIN_LENGTH:
             continue
         for start in range(len(names) - len(run) + 1):
             if names[start] == run[0] and names[start : start + len(run)] == run:
-                arguments = list(equations[start].invars[:arity])
-                yield equations[start + len(run) - 1].outvars[0], Inlined(name, function, arguments)
+                result = equations[start + len(run) - 1].outvars[0]
+                found[result] = Inlined(name, function, list(equations[start].invars[:arity]))
+    return found
 
 
 @functools.cache

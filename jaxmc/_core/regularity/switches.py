@@ -59,7 +59,7 @@ class _Value(NamedTuple):
 
     value: Array
     size: Array  # The size of the terms that went into it, which sets its rounding error.
-    is_determined: bool  # Whether it follows from the threshold and the parameters alone.
+    is_fixed: bool  # Whether it follows from the threshold and the parameters alone.
 
 
 def is_smooth_across(
@@ -76,10 +76,8 @@ def is_smooth_across(
         def derivatives(shift: Array, count: int) -> list[dict[int, tuple[Array, Array]]]:
             if count == 1:
                 return [run(offset, scale, root, shift)]
-            lower, tangents = jax.jvp(
-                lambda t: derivatives(t, count - 1), (shift,), (1 + 0 * shift,)
-            )
-            return [*lower, {i: (t, abs(t)) for i, (t, _) in tangents[-1].items()}]
+            lower, higher = jax.jvp(lambda t: derivatives(t, count - 1), (shift,), (1 + 0 * shift,))
+            return [*lower, {i: (t, abs(t)) for i, (t, _) in higher[-1].items()}]
 
         return derivatives(jnp.zeros_like(offset), order)
 
@@ -169,17 +167,14 @@ class _Probe:
         divisor = denominator(self._site)  # For a pole, that is compared with zero.
         node, other = (divisor, None) if divisor else self._unknown_and_other(self._site)
         threshold = _Value(0 * offset, 0 * offset, True) if other is None else self._get(other, 0)
-        value, is_determined = (
-            threshold.value + shift + offset * _STEP_AT_ZERO,
-            threshold.is_determined,
-        )
+        value, is_fixed = threshold.value + shift + offset * _STEP_AT_ZERO, threshold.is_fixed
         direction, has_branched = offset, False
         for _ in range(_MAX_UNDONE):
             if node in self._at or not node.is_float or node.is_complex:
                 return
             step = _FLOATS_IN_A_STEP * jnp.finfo(node.aval.dtype).eps
             value = value + direction * step * jnp.abs(jax.lax.stop_gradient(value))
-            self._at[node] = _Value(value.astype(node.aval.dtype), abs(value), is_determined)
+            self._at[node] = _Value(value.astype(node.aval.dtype), abs(value), is_fixed)
             op = "square" if node.op == "integer_pow" and node.params["y"] == 2 else node.op
             if op in ("abs", "square") and has_branched:
                 return
@@ -200,11 +195,7 @@ class _Probe:
                     return
                 c = self._get(other, 0)
                 value, slope = _solve_for_operand(op, is_first, value, c.value)
-                node, direction, is_determined = (
-                    inner,
-                    direction * slope,
-                    is_determined and c.is_determined,
-                )
+                node, direction, is_fixed = inner, direction * slope, is_fixed and c.is_fixed
             else:
                 return
 
@@ -235,28 +226,26 @@ class _Probe:
             return None
         used = node.used
         operands = [self._get(x, depth + 1) for x in used]
-        is_determined = all(x.is_determined for x in operands)
+        is_fixed = all(x.is_fixed for x in operands)
         # The site, and any other comparison of the same two quantities, comes out the same way
         # whatever the arbitrary numbers are. So does a choice that it makes.
         is_decided = set(used) == set(self._site.operands) and node.op not in operations.SATURATING
-        is_choice = node.op == "select_n" and operands[0].is_determined
-        if not (
-            is_determined or is_decided or is_choice or (node.op in _ANALYTIC and node.is_float)
-        ):
+        is_choice = node.op == "select_n" and operands[0].is_fixed
+        if not (is_fixed or is_decided or is_choice or (node.op in _ANALYTIC and node.is_float)):
             return None
         arguments = jnp.broadcast_arrays(*(x.value for x in operands))
         value = node.compute(*arguments)
         if not node.is_float:
-            return _Value(value, _size_of(value), is_determined or is_decided)
+            return _Value(value, _size_of(value), is_fixed or is_decided)
         size = abs(value)
         if node.op in ("add", "sub"):
             size = operands[0].size + operands[1].size
         elif node.op == "select_n":
             size = node.compute(arguments[0], *(x.size.astype(value.dtype) for x in operands[1:]))
-        if not is_determined and not set(used) & {self._site, *self.following} and not is_decided:
+        if not is_fixed and not set(used) & {self._site, *self.following} and not is_decided:
             # The arbitrary numbers may lie outside its domain, and it then becomes one itself.
             value = jnp.where(jnp.isnan(value), self._arbitrary(node).value, value)
-        return _Value(value, size, is_determined)
+        return _Value(value, size, is_fixed)
 
     def _arbitrary(self, node: Node) -> _Value:
         number = 0.2 + 0.6 * (node.index * 0.6180339887 % 1)  # Each node gets a different one.

@@ -120,7 +120,7 @@ class _RuleClosure(Fingerprinter):
         def parameters(number: int) -> _Parameters:
             equation = self._functions[number].equation
             make = _with_jvp if equation.primitive.name == "custom_jvp_call" else _with_vjp
-            copy = make(with_copies(_body(equation)), rules[number], _differentiated(equation))
+            copy = make(with_copies(_body(equation)), rules[number], _active_operands(equation))
             call = jax.make_jaxpr(copy)(*(v.aval for v in equation.invars)).eqns[-1]
             if len(call.invars) != len(equation.invars) or call.primitive != equation.primitive:
                 raise _CannotCopy
@@ -138,7 +138,7 @@ def _body(equation: JaxprEqn) -> MaybeClosed:
     return body
 
 
-def _differentiated(equation: JaxprEqn) -> list[int]:
+def _active_operands(equation: JaxprEqn) -> list[int]:
     """Return the positions of the operands that an equation's rule differentiates."""
     operands = list(enumerate(equation.invars))[equation.params["num_consts"] :]
     return [i for i, operand in operands if is_float(operand.aval)]
@@ -147,31 +147,23 @@ def _differentiated(equation: JaxprEqn) -> list[int]:
 def _traced_rules(equation: JaxprEqn) -> tuple[MaybeClosed, ...]:
     if equation.primitive.name == "custom_vmap_call":
         raise _CannotCopy
-    types, differentiated = [jaxprs.type_of(v) for v in equation.invars], _differentiated(equation)
+    types, active = [jaxprs.type_of(v) for v in equation.invars], _active_operands(equation)
     # A rule that is told which tangents are zero may do something else for each pattern of them.
     if equation.params["symbolic_zeros"] or any(map(varying_axes, types)):
         raise _CannotCopy
 
-    def of_differentiated(
-        operands: list[Array], values: list[Array]
-    ) -> tuple[list[Array], list[Array]]:
-        chosen = dict(zip(differentiated, values, strict=True))
+    def of_active(operands: list[Array], values: list[Array]) -> tuple[list[Array], list[Array]]:
+        chosen = dict(zip(active, values, strict=True))
         results = jaxprs.apply(equation, [chosen.get(i, x) for i, x in enumerate(operands)])
         return list(filter(is_float, results)), results
 
     def jvp(operands: list[Array], tangents: list[Array]) -> PyTree:
-        function, point = (
-            functools.partial(of_differentiated, operands),
-            [operands[i] for i in differentiated],
-        )
-        _, output_tangents, results = jax.jvp(function, (point,), (tangents,), has_aux=True)
-        return results, output_tangents
+        function, point = functools.partial(of_active, operands), [operands[i] for i in active]
+        _, changes, results = jax.jvp(function, (point,), (tangents,), has_aux=True)
+        return results, changes
 
     def forward(operands: list[Array]) -> PyTree:
-        function, point = (
-            functools.partial(of_differentiated, operands),
-            [operands[i] for i in differentiated],
-        )
+        function, point = functools.partial(of_active, operands), [operands[i] for i in active]
         _, pull_back, results = jax.vjp(function, point, has_aux=True)
         residuals, structure = jax.tree.flatten(pull_back)
         structures.append(structure)
@@ -181,31 +173,27 @@ def _traced_rules(equation: JaxprEqn) -> tuple[MaybeClosed, ...]:
         return jax.tree.unflatten(structures[0], residuals)(cotangents)
 
     if equation.primitive.name == "custom_jvp_call":
-        return (jax.make_jaxpr(jvp)(types, [types[i] for i in differentiated]),)
+        return (jax.make_jaxpr(jvp)(types, [types[i] for i in active]),)
     # The pullback's structure holds the rule, and JAX's caches would keep it if it were returned.
     structures: list[PyTreeDef] = []
     traced, (results, residuals) = jax.make_jaxpr(forward, return_shape=True)(types)
     return traced, jax.make_jaxpr(backward)(residuals, list(filter(is_float, results)))
 
 
-def _with_jvp(
-    body: MaybeClosed, rules: list[MaybeClosed], differentiated: list[int]
-) -> Callable[..., Any]:
+def _with_jvp(body: MaybeClosed, rules: list[MaybeClosed], active: list[int]) -> Callable[..., Any]:
     copy = jax.custom_jvp(_named(lambda *x: jaxprs.evaluate(body, *x)))
     count = len(jaxprs.parts_of(body)[0].outvars)
 
     def rule(primals: PyTree, tangents: PyTree) -> tuple[list[Array], list[Array]]:
-        found = jaxprs.evaluate(rules[0], *primals, *(tangents[i] for i in differentiated))
-        results, output_tangents = [jnp.asarray(y) for y in found[:count]], iter(found[count:])
-        return results, [next(output_tangents) if is_float(y) else zero_tangent(y) for y in results]
+        found = jaxprs.evaluate(rules[0], *primals, *(tangents[i] for i in active))
+        results, changes = [jnp.asarray(y) for y in found[:count]], iter(found[count:])
+        return results, [next(changes) if is_float(y) else zero_tangent(y) for y in results]
 
     copy.defjvp(_named(rule))
     return copy
 
 
-def _with_vjp(
-    body: MaybeClosed, rules: list[MaybeClosed], differentiated: list[int]
-) -> Callable[..., Any]:
+def _with_vjp(body: MaybeClosed, rules: list[MaybeClosed], active: list[int]) -> Callable[..., Any]:
     copy = jax.custom_vjp(_named(lambda *x: jaxprs.evaluate(body, *x)))
     jaxpr = jaxprs.parts_of(body)[0]
 
@@ -215,7 +203,7 @@ def _with_vjp(
 
     def backward(residuals: list[Array], cotangents: list[Array]) -> tuple[Array | None, ...]:
         found = jaxprs.evaluate(rules[1], *residuals, *filter(is_float, cotangents))
-        by_position = dict(zip(differentiated, found, strict=True))
+        by_position = dict(zip(active, found, strict=True))
         return tuple(by_position.get(i) for i in range(len(jaxpr.invars)))
 
     copy.defvjp(forward, _named(backward))

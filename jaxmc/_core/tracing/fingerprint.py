@@ -1,8 +1,7 @@
 """What a jaxpr computes, as a cache key: two traces of the same code have equal fingerprints."""
 
 import hashlib
-import weakref
-from collections.abc import Hashable, MutableMapping
+from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +10,9 @@ from jax import Array
 from jax.extend import core
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
-from jaxmc._core.tracing import ownership
-from jaxmc._core.tracing.jaxprs import (
-    OWN_FOLDER,
-    Atom,
-    MaybeClosed,
-    Owner,
-    debug_name,
-    is_program,
-    parts_of,
-    source_file,
-)
+from jaxmc._core.tracing import jaxprs, ownership
+from jaxmc._core.tracing.jaxprs import OWN_FOLDER, Atom, MaybeClosed, Owner, source_file
 from jaxmc._core.tracing.ownership import RULE_OF, UsersCode
-
-_known: MutableMapping[MaybeClosed, dict[bool, "Fingerprint"]] = weakref.WeakKeyDictionary()
 
 
 class Fingerprint:
@@ -53,7 +41,7 @@ class Fingerprinter:
         self._with_rules = with_rules
 
     def __call__(self, program: MaybeClosed) -> Fingerprint:
-        jaxpr, constants = parts_of(program)
+        jaxpr, constants = jaxprs.parts_of(program)
         names = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
         def named(owner: Owner, atoms: list[Atom]) -> tuple[Hashable, ...]:
@@ -93,18 +81,15 @@ class Fingerprinter:
         if ownership.has_users_rule(equation):
             return UsersCode()
         # The rule belongs to JAX or to us, and cannot change while the process runs.
-        return kept, source_file(rule := params[RULE_OF[name]]), debug_name(rule)
+        return kept, source_file(rule := params[RULE_OF[name]]), jaxprs.debug_name(rule)
 
     def _of_jit(self, program: MaybeClosed) -> Hashable:
         if self._with_rules and source_file(program).startswith(OWN_FOLDER):
             return program  # Each of our own is traced only once, so its identity will do.
-        known = _known.setdefault(program, {})
-        if self._with_rules not in known:
-            known[self._with_rules] = Fingerprinter(self._with_rules)(program)
-        return known[self._with_rules]
+        return _cached_fingerprint(program, self._with_rules)
 
     def _parameter(self, value: object) -> Hashable:
-        if is_program(value):
+        if jaxprs.is_program(value):
             return self(value)
         if ownership.is_key_implementation(value):
             return value
@@ -112,6 +97,11 @@ class Fingerprinter:
             return tuple(map(self._parameter, value))
         is_comparable = isinstance(value, Hashable) and not ownership.is_users_callable(value)
         return value if is_comparable else UsersCode()
+
+
+@jaxprs.cached_per_program
+def _cached_fingerprint(program: MaybeClosed, with_rules: bool) -> Fingerprint:
+    return Fingerprinter(with_rules)(program)
 
 
 def _contents(value: object) -> Hashable:

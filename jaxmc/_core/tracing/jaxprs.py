@@ -1,5 +1,6 @@
 """Reading and rebuilding jaxprs, in ways that hold on every supported JAX."""
 
+import functools
 import os
 import weakref
 from collections.abc import Callable, Iterator, MutableMapping, Sequence
@@ -27,7 +28,18 @@ PLAIN_CALLS = frozenset(
 # These do so too, but their author has supplied the derivative.
 CALLS = PLAIN_CALLS | {"custom_jvp_call", "custom_vjp_call", "with_rule"}
 
-_counts: MutableMapping[Jaxpr, int] = weakref.WeakKeyDictionary()
+
+def cached_per_program(function: Callable[..., T]) -> Callable[..., T]:
+    """Cache a function of a program, and of any further arguments, while that program lives."""
+    cache: MutableMapping[MaybeClosed, dict[tuple[object, ...], T]] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(function)
+    def cached(program: MaybeClosed, *args: object) -> T:
+        if args not in (results := cache.setdefault(program, {})):
+            results[args] = function(program, *args)
+        return results[args]
+
+    return cached
 
 
 def type_of(atom: Atom) -> ShapedArray:
@@ -37,10 +49,6 @@ def type_of(atom: Atom) -> ShapedArray:
 
 def is_ref(aval: object) -> bool:
     return isinstance(aval, jax.ref.AbstractRef)
-
-
-def read_if_ref(value: Any) -> Any:
-    return value[...] if isinstance(value, jax.Ref) else value
 
 
 def is_program(value: object) -> TypeGuard[MaybeClosed]:
@@ -88,13 +96,10 @@ def live_equations(
     return kept[::-1]
 
 
+@cached_per_program
 def count_equations(program: MaybeClosed) -> int:
     """Count the equations of a program, including those of the programs inside it."""
-    jaxpr = parts_of(program)[0]
-    if jaxpr not in _counts:
-        inner = [each for equation in jaxpr.eqns for each in inner_programs(equation)]
-        _counts[jaxpr] = len(jaxpr.eqns) + sum(map(count_equations, inner))
-    return _counts[jaxpr]
+    return sum(1 + sum(map(count_equations, inner_programs(e))) for e in parts_of(program)[0].eqns)
 
 
 def rewritten(

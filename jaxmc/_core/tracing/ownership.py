@@ -5,8 +5,6 @@ holds any is compiled afresh for each call.
 """
 
 import os
-import weakref
-from collections.abc import MutableMapping
 
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn
@@ -38,9 +36,7 @@ _MATHEMATICS = (
     *(os.path.normpath(jaxprs.OWN_FOLDER + part) for part in _IN_OURS),
     os.path.normpath(jaxprs.OWN_FOLDER + "_core/tracing/custom_rules"),  # The copies.
 )
-_SEQUENCES = (tuple, list)
 _LIBRARIES = (jaxprs.JAX_FOLDER, jaxprs.OWN_FOLDER)
-_holders: MutableMapping[Jaxpr, bool] = weakref.WeakKeyDictionary()
 
 
 class UsersCode:
@@ -77,19 +73,17 @@ def is_users_callable(value: object) -> bool:
 
 def holds_users_code(value: object) -> bool:
     """Whether a cache key (tuples, programs and pytree structures) holds the user's code."""
-    if isinstance(value, _SEQUENCES):
+    if isinstance(value, (tuple, list)):
         return any(map(holds_users_code, value))
     if jaxprs.is_program(value):
-        jaxpr = jaxprs.parts_of(value)[0]
-        if jaxpr not in _holders:
-            _holders[jaxpr] = any(map(_refers_to_user, jaxpr.eqns))
-        return _holders[jaxpr]
+        return _refers_to_user(jaxprs.parts_of(value)[0])
     if isinstance(value, jax.tree_util.PyTreeDef):
         return holds_users_code((value.node_data(), *value.children()))
     return isinstance(value, UsersCode) or getattr(value, "holds_users_code", False) is True
 
 
-def _refers_to_user(equation: JaxprEqn) -> bool:
+@jaxprs.cached_per_program
+def _refers_to_user(jaxpr: Jaxpr) -> bool:
     def in_parameter(value: object) -> bool:
         if jaxprs.is_program(value) or is_key_implementation(value):
             return holds_users_code(value)
@@ -97,10 +91,12 @@ def _refers_to_user(equation: JaxprEqn) -> bool:
             return any(map(in_parameter, value))
         return is_users_callable(value)
 
-    name, params = equation.primitive.name, equation.params
-    if name == "with_rule":  # The rule is ours, but its arguments may be programs.
-        return holds_users_code(tuple(params.values()))
-    return has_users_rule(equation) or in_parameter(tuple(compared_parameters(equation).values()))
+    return any(
+        holds_users_code(tuple(e.params.values()))  # This rule is ours, but may hold programs.
+        if e.primitive.name == "with_rule"
+        else has_users_rule(e) or in_parameter(tuple(compared_parameters(e).values()))
+        for e in jaxpr.eqns
+    )
 
 
 def is_key_implementation(value: object) -> bool:

@@ -22,15 +22,13 @@ the first slot.
 |---|---|
 | `sources` | the table of sources, and how two tables are aligned |
 | `errors` | the errors of one array, and how two of them add |
-| `building` | the sources and the errors of a new estimate |
+| `building` | the sources and errors of a new estimate, and the rounding of host numbers |
 | `uncertain` | all the fields of an estimate: their consistency, covariance and broadcasting |
-| `arithmetic` | the operations, which use the next four |
+| `arithmetic` | the operations, which add up the errors from the next three |
 | `linear` | the delta method |
 | `curvature` | the second-order term |
 | `rounding` | the floating-point error of the function itself |
-| `totals` | the standard error that those three add up to |
 | `derivatives` | the error of a derivative that `jax.jvp` returns |
 | `student` | degrees of freedom and critical values |
-| `host` | the rounding of Python and NumPy numbers |
 | `migration` | estimates from older pickles |
 """

@@ -57,8 +57,7 @@ def synchronized(x: Uncertain) -> Uncertain:
         dof=jnp.broadcast_to(dof, batch).astype(float),
         doubt=jnp.broadcast_to(x.doubt, batch).astype(jnp.int32),
     )
-    result: Uncertain = x.apply_to_each(_synchronize_one)
-    return result
+    return x.apply_to_each(_synchronize_one)
 
 
 def _synchronize_one(x: Uncertain) -> Uncertain:
@@ -93,8 +92,7 @@ def _synchronize_one(x: Uncertain) -> Uncertain:
 @stage(optimize=False)
 def covariance(x: Uncertain) -> Array:
     """Return the covariance matrix of the raveled leaves. An entry that is not known is NaN."""
-    result: Array = synchronized(x).apply_to_each(_covariance_of_one)
-    return result
+    return synchronized(x).apply_to_each(_covariance_of_one)
 
 
 def _covariance_of_one(x: Uncertain) -> Array:

@@ -44,6 +44,9 @@ class ErrorBar(NamedTuple):
         value, stderr, doubts, unshared = map(jnp.atleast_1d, (value, stderr, doubts, unshared))
         return cls(value, stderr, doubts, unshared, hash_entries(value))
 
+    def with_doubt(self, doubts: Array) -> Self:
+        return self._replace(doubts=self.doubts | doubts)
+
     def times(self, factor: Array | float) -> Self:
         return self._replace(
             value=self.value * factor, stderr=self.stderr * factor, unshared=self.unshared * factor
