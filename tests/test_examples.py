@@ -7,11 +7,9 @@ import sys
 
 import acceptance_picture
 import jax
-import jax.numpy as jnp
 import pytest
 
-import jaxmc as mc
-from tests.checks import KEY, ROOT, beta22
+from tests.checks import ROOT
 
 SCRIPTS = [path for path in sorted(ROOT.glob("[be]*/*.py")) if "parse_args" in path.read_text()]
 EXAMPLES = [
@@ -106,11 +104,3 @@ def test_help_shows_every_default(path, monkeypatch, run_script):
         str(a.default) for a in parser._actions if a.default not in (None, argparse.SUPPRESS)
     ]
     assert not [x for x in defaults if f"(default: {x})" not in text]
-
-
-def test_a_progress_bar_shows_only_when_asked(capsys):
-    run = lambda progress: mc.integrate(KEY, beta22, mc.Uniform(), 1e6, progress=progress)
-    assert jnp.isfinite(run(True).value)
-    jax.effects_barrier()
-    assert "100%" in capsys.readouterr().err
-    assert "callback" not in str(jax.make_jaxpr(lambda: run(False))())

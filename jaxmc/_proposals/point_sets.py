@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.interpreters.partial_eval import dce_jaxpr
 from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import as_count, check_option
 from jaxmc._core.gradients.jumps import Terms
 from jaxmc._core.record import Record, static
 from jaxmc._core.tracing.partitioned import Partitioned
-from jaxmc._core.tracing.program import Program, dependent_equations, tree_size
+from jaxmc._core.tracing.program import Program, tree_size
 from jaxmc._core.types import Points, PointSequence, PRNGKey, RawKey
 from jaxmc._core.uncertainty.sources import BUCKETS
 from jaxmc._core.uncertainty.student import dof_of
@@ -249,9 +250,7 @@ def _users_points(
         return sequence.trace(_call_sequence, jax_key, start, count=count, dim=dim)
 
     program = Program.trace("points", generate, key, start)
-    reached = {program.arguments[0]}
-    list(dependent_equations(program.jaxpr, reached))
-    if not any(atom is variable for atom in program.jaxpr.outvars for variable in reached):
+    if not dce_jaxpr(program.jaxpr, [True])[1][len(program.constants)]:
         raise ValueError(
             "points must randomise its sequence with the key that it is given, since the error bar "
             "comes from the spread between keys. Add a uniform shift, modulo 1, for example."

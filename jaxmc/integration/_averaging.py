@@ -139,7 +139,7 @@ class AveragingToTolerance(Averaging):
         )
 
     def fraction_done(self, state: AveragingState) -> Array:
-        return state.num_steps / self.num_steps
+        return jnp.where(self.done(state), 1, state.num_steps / self.num_steps)
 
     def widen(self, evaluate: Program, num_runs: int) -> tuple[Self, Program]:
         """Join batches until `num_runs` runs give the device enough work between two checks."""

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_count, check_callable, check_key
@@ -95,28 +95,26 @@ def _rare_event(
     mesh: Mesh | None,
     progress: bool,
 ) -> RareEventResult:
-    driver, mapping = Driver("rare_event", mesh, progress), normal_map(dist)
-    problem = Problem.trace(limit_state, dist, mapping, Driver(mesh=mesh))
-    budget, is_continuous = Budget.of(count, problem), dist.static_support().is_continuous
+    driver = Driver("rare_event", mesh, progress)
 
-    def on_device(key: RawKey, problem: Problem, lost: Array) -> RareEventResult:
-        found = search(subkey(key, 0), problem, budget)
-        draws = final_draws(subkey(key, 1), problem, found, budget, driver)
-        rounding = zero = jnp.zeros((), problem.dtype)
-        if is_continuous:
-            rounding = staged_cond(
-                found.is_plain, lambda: zero, lambda: rounding_error(problem, found.seeds)
+    def on_device(key: RawKey, limit_state: Partitioned, dist: DistributionImpl) -> RareEventResult:
+        mapping = normal_map(dist)
+        traced = Problem.trace(limit_state, dist, mapping, Driver(mesh=mesh))
+        problem, lost = lax.stop_gradient((traced, jnp.asarray(mapping.lost)))
+        budget, zero = Budget.of(count, problem), jnp.zeros((), problem.dtype)
+        with jax.default_matmul_precision("highest"):
+            found = search(subkey(key, 0), problem, budget)
+            draws = final_draws(subkey(key, 1), problem, found, budget, driver)
+            if dist.static_support().is_continuous:
+                rounding = staged_cond(
+                    found.is_plain, lambda: zero, lambda: rounding_error(problem, found.seeds)
+                )
+            else:  # The float beside a whole number is another outcome, so no batch is spent on it.
+                rounding, found = zero, found._replace(spent=jnp.maximum(found.spent - 1, 0))
+            resolution = Resolution(
+                rounding, lost.astype(zero.dtype), is_infinite_on_purpose(problem)
             )
-        else:  # The float beside a whole number is another outcome, so that batch is not spent.
-            found = found._replace(spent=jnp.maximum(found.spent - 1, 0))
-        resolution = Resolution(
-            rounding=rounding,
-            lost=lost.astype(problem.dtype),
-            trusts_infinity=is_infinite_on_purpose(problem),
-        )
-        return estimate_probability(key, found, draws, resolution, budget, throw)
+            result = estimate_probability(key, found, draws, resolution, budget, throw)
+        return refuse_gradient(result, traced, _NO_GRADIENT)
 
-    with jax.default_matmul_precision("highest"):
-        fixed = lax.stop_gradient((problem, jnp.asarray(mapping.lost)))
-        result = driver.on_devices(on_device, raw_key(key), *fixed)
-    return refuse_gradient(result, problem, _NO_GRADIENT)
+    return driver.on_devices(on_device, raw_key(key), limit_state, dist)

@@ -211,12 +211,14 @@ def _smc_sample(
 
     def on_device(
         key: RawKey,
-        ratio: LogRatio,
+        log_target: Partitioned,
         proposal: DistributionImpl,
         user_move: UserMove | None,
         may_escape: Array,
         ess_target: Array,
     ) -> SMCResult:
+        inputs = LogRatio.trace(log_target, proposal), proposal
+        ratio, proposal = lax.stop_gradient(inputs)
         target, move = _choose_move(ratio, proposal, user_move, driver)
 
         def evaluate(step: Resampled) -> Mixed:
@@ -227,11 +229,11 @@ def _smc_sample(
             first = target.evaluate(jax.vmap(target.to_vector)(points))
             method = TemperedSMC(move, ess_target, islands=islands, max_steps=max_steps)
             end = driver.run(method, evaluate, key, first, may_escape)
-        return _to_result(first, end, target, proposal.probe_points(), islands, throw)
+        result = _to_result(first, end, target, proposal.probe_points(), islands, throw)
+        return refuse_gradient(result, inputs, _NO_GRADIENT)
 
-    inputs = LogRatio.trace(log_target, proposal), proposal
-    arguments = raw_key(key), *lax.stop_gradient(inputs), user_move, may_escape, ess_target
-    return refuse_gradient(driver.on_devices(on_device, *arguments), inputs, _NO_GRADIENT)
+    arguments = raw_key(key), log_target, proposal, user_move, may_escape, ess_target
+    return driver.on_devices(on_device, *arguments)
 
 
 def _choose_move(

@@ -185,3 +185,36 @@ def test_explicit_axes_split_rows_and_nothing_that_is_merely_as_long():
         weighted = mc.WeightedSample(*rows)
         assert is_split(weighted.map(jnp.exp).samples)
         assert weighted.expectation().value.sharding.is_fully_replicated
+
+
+@pytest.mark.extended
+def test_a_filter_on_a_mesh_gives_the_likelihood_and_gradient_of_one_device():
+    def log_likelihood(scale, mesh):
+        model = (
+            mc.Normal(),
+            lambda x, t: mc.Normal(x, scale),
+            lambda x, y, t: -((x - y) ** 2) / scale,
+        )
+        return mc.particle_filter(KEY, *model, [0.1, 0.7, 0.2], 101, mesh=mesh).log_likelihood
+
+    run = jax.jit(jax.value_and_grad(log_likelihood), static_argnums=1)
+    np.testing.assert_allclose(run(1.0, mesh_of(4)), run(1.0, None), rtol=1e-4)
+
+
+@pytest.mark.extended
+def test_smc_and_rare_events_divide_their_evaluations_between_the_devices():
+    sizes = set()
+
+    def counted(x):
+        record = lambda x: sizes.add(x.size) or x
+        return jax.pure_callback(record, x, x, vmap_method="expand_dims")
+
+    mesh = mesh_of(2, 2, kind=AxisType.Explicit)
+    with jax.set_mesh(mesh):
+        result = mc.smc_sample(KEY, lambda x: -50 * counted(x) ** 2, mc.Normal(), 1024, mesh=mesh)
+    assert_within_error(result.log_normalizer, math.log(0.1 * math.sqrt(2 * math.pi)), 0.06)
+    assert sizes == {1024 // 4}
+    sizes.clear()
+    result = mc.rare_event(KEY, lambda x: 5 - counted(x), mc.Normal(), 20_000, mesh=mesh_of(4))
+    assert_within_error(result.log_probability, stats.norm.logsf(5), 0.03)
+    assert sizes == {13, 125}  # A quarter of the 50 chains, and of a batch of 500.

@@ -106,3 +106,44 @@ def test_discrete_points_need_and_take_a_users_move():
 
     result = mc.smc_sample(KEY, target, proposal, 4000, move=metropolis)
     assert_within_error(result.log_normalizer, -math.log1p(-math.exp(-3)), 0.06)
+
+
+class RandomWalk:
+    """Metropolis steps whose size follows the particles' spread and the acceptance rate."""
+
+    def init(self, particles):
+        return {"spread": jnp.std(particles, axis=0), "factor": 1.0}
+
+    def adapt(self, parameters, particles, weights):
+        deviations = particles - (weights @ particles)[None]
+        return parameters | {"spread": jnp.sqrt(weights @ deviations**2)}
+
+    def tune(self, parameters, acceptance_rate):
+        return parameters | {"factor": parameters["factor"] * jnp.exp(acceptance_rate - 0.3)}
+
+    def step(self, key, x, log_density, parameters):
+        first, second = jax.random.split(key)
+        y = x + parameters["factor"] * parameters["spread"] * jax.random.normal(first, x.shape)
+        return jnp.where(-jax.random.exponential(second) < log_density(y) - log_density(x), y, x)
+
+
+def test_a_users_move_adapts_to_scales_that_differ_ten_thousandfold():
+    scales = np.array([1e-4, 1.0], np.float32)
+    target = lambda x: standard_normal(x / scales) - np.log(scales).sum()
+    result = mc.smc_sample(KEY, target, mc.Normal(np.zeros(2), 3), 2048, move=RandomWalk())
+    assert_within_error(result.log_normalizer, 0, 0.1)
+    np.testing.assert_allclose(np.std(result.samples, axis=0), scales, rtol=0.1)
+    assert len(np.unique(result.samples[:, 0])) > 0.9 * 2048
+
+
+def test_a_move_that_breaks_its_interface_is_told_how():
+    run = lambda move: mc.smc_sample(KEY, standard_normal, mc.Normal([0, 0]), 64, move=move)
+    with pytest.raises(TypeError, match="AdaptiveMove"):
+        run(RandomWalk)
+
+    class Forgetful(RandomWalk):
+        def tune(self, parameters, acceptance_rate):
+            return acceptance_rate
+
+    with pytest.raises(ValueError, match="tune must return parameters like those of its init"):
+        run(Forgetful())
