@@ -23,11 +23,11 @@ from jaxmc._core.settings import on_cpu
 from jaxmc._core.sharding import Devices
 from jaxmc._core.types import PRNGKey, RawKey
 
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)  # These and the next two are Threefry's own.
 _PARITY = np.uint32(0x1BD11BDA)
 _ROUNDS = 20
 _WORD_TAG = np.uint32(0x6A786D63)  # A high counter word that `jax.random` never reaches.
-_HASHES_PER_ATTEMPT = 16
+_HASHES_PER_ATTEMPT = 16  # So one attempt at a draw may use up to 32 words.
 
 Words = Iterator[Array]  # Each step gives every entry of an array one more independent uint32.
 

@@ -21,7 +21,7 @@ from jaxmc._kernels.fusable import MANTISSA_BITS, float_bits
 from jaxmc._kernels.rows import take
 from jaxmc._kernels.search import rank_among
 
-MAX_VARIANCE = 2048
+MAX_VARIANCE = 2048  # Up to here, 0.75 / sd exceeds the 1 / 64 that a cell spans.
 _VALUES = 1024  # Around the mode. Past 11 standard deviations, the mass is below 2^-64.
 _FEWEST_DRAWS = 2**14  # Fewer would not repay building the table.
 _LOW_BITS = MANTISSA_BITS - 6

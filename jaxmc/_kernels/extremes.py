@@ -7,9 +7,9 @@ from jax import Array, lax
 
 from jaxmc._kernels.reductions import reduce_together
 
-BODY = 256
-_PRIMES = (1021, 509, 251, 127)
-_MAX_SCALARS = 2**18
+BODY = 256  # How many of the first terms a sketch keeps as typical ones.
+_PRIMES = (1021, 509, 251, 127)  # The numbers of buckets: the primes below powers of two.
+_MAX_SCALARS = 2**18  # A sketch of many rows takes fewer buckets, to stay within this.
 
 
 def num_buckets_for(count: int, rows: int) -> int:

@@ -16,7 +16,7 @@ from jaxmc._core.settings import on_cpu
 
 BLOCK = 16
 _LONGEST_SCAN = 2**14  # On a CPU, a second level of blocks repays its compilation past this.
-_TIER, _TOP_TIER = 256, 4096
+_TIER, _TOP_TIER = 256, 4096  # Totals are summed in tiers, until few enough are left.
 
 
 @jax.jit

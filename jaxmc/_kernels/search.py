@@ -12,8 +12,8 @@ from jaxmc._kernels.compaction import compact_indices
 from jaxmc._kernels.fixed_point import Fixed, less
 from jaxmc._kernels.rows import take
 
-_RUN = 32
-_COMPARED = 32
+_RUN = 32  # How many entries of a merge each parallel run handles.
+_COMPARED = 32  # How many entries of a table are compared directly, before any gather.
 _MANY_QUERIES = 2**16  # This many repay compiling each level of a search separately.
 
 

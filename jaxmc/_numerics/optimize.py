@@ -18,7 +18,7 @@ _TRIAL_STEPS = (1.0, 0.5, 2.0, 0.2, 8.0, 0.03, 64.0, 0.002)
 # All of them shrink by the first factor when none improves, and recover by the second when one
 # does.
 _SHRINK, _GROW = 1e-3, 32
-_MAX_STALLS = 3
+_MAX_STALLS = 3  # A search ends after this many steps in a row with no improvement.
 
 # From points of shape (searches, trial steps, coordinates) to the objective and its gradient there.
 Objective = Callable[[Array], tuple[Array, Array]]

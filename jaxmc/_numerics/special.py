@@ -19,7 +19,8 @@ from jaxmc._core.compiling.platforms import materialize
 from jaxmc._kernels.fusable import log_positive, polynomial, short_polynomial, sqrt_positive
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
-_CENTRAL = 5.0
+_CENTRAL = 5.0  # As in Giles (2010), the tail has its own polynomial from this w on.
+_TAIL_CENTRE = 0.27  # The middle of the range of 1 / sqrt(w) that the tail's polynomial fits.
 _STIRLING_TERMS = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
@@ -84,7 +85,7 @@ def fusable_normal_quantile(u: Array) -> Array:
 
 def _quantile_ratio(w: Array, root: Array, evaluate: Callable[..., Array]) -> Array:
     inner, outer = _quantile_polynomials()
-    in_tail = root * evaluate(1 / root - 0.27, outer)
+    in_tail = root * evaluate(1 / root - _TAIL_CENTRE, outer)
     return jnp.where(w < _CENTRAL, evaluate(w - _CENTRAL / 2, inner), in_tail)
 
 
@@ -108,10 +109,8 @@ def _quantile_polynomials() -> tuple[list[float], list[float]]:
         series = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
         return list(map(float, series.convert(kind=np.polynomial.Polynomial).coef))
 
-    half = _CENTRAL / 2
-    outer = fit(
-        lambda s: (s + 0.27) * ratio((s + 0.27) ** -2), 0.1 - 0.27, _CENTRAL**-0.5 - 0.27, 10
-    )
+    half, c = _CENTRAL / 2, _TAIL_CENTRE
+    outer = fit(lambda s: (s + c) * ratio((s + c) ** -2), 0.1 - c, _CENTRAL**-0.5 - c, 10)
     return fit(lambda s: ratio(s + half), -half, half, 9), outer
 
 

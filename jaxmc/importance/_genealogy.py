@@ -18,7 +18,7 @@ from jaxmc._kernels.segments import sums_by_label
 from jaxmc._numerics.error_bars.diagnostics import FILTER_FRACTION, is_collapsed
 from jaxmc.importance._estimates import Groups, group_sums
 
-_UNRELATED = 2**30
+_UNRELATED = 2**30  # The coalescence time of particles that have no common ancestor.
 
 
 def unrelated(count: int) -> Array:

@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxmc._numerics.weights import effective_size
 
 _LOG_RANGE = 80.0  # Exponents down to e^-80 of the limit, for a target far narrower than its start.
-_HALVINGS = 14
+_HALVINGS = 14  # They find the exponent to within 80 / 2^14, or 0.5%.
 
 
 def largest_exponent(

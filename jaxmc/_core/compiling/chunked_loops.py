@@ -17,9 +17,9 @@ from jaxmc._core.compiling.executables import Placement, compile_function, optio
 from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.fingerprint import Fingerprinter
 
-_CHUNK_SECONDS = 0.2
+_CHUNK_SECONDS = 0.2  # This is about how long a Ctrl-C waits.
 _MAX_GROWTH = 16  # From one chunk's number of iterations to the next one's.
-_MAX_ITERATIONS = 2**30
+_MAX_ITERATIONS = 2**30  # A chunk's length is an int32.
 _LARGE_STATE = 2**18  # An array with more entries is copied once, and then updated in place.
 _MAX_HOST_ZEROS = 2**20  # Sending this many zeros is quicker than compiling a program to make them.
 _COUNT = ShapedArray((), np.int32)

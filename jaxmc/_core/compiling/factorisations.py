@@ -16,7 +16,7 @@ from jaxmc._core.settings import on_cpu
 from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.jaxprs import MaybeClosed
 
-_FIXED_IN = (0, 12, 1)
+_FIXED_IN = (0, 12, 1)  # From this version of JAX on, nothing is rewritten.
 # Batches began to be split at about 200,000 floating-point operations.
 _MAX_OPERATIONS = 100_000
 # Bounds on the operations for one matrix, as multiples of its rows times the widest size squared.

@@ -173,11 +173,11 @@ class _Steps:
 
         for equation in jaxpr.eqns:
             inner, inputs = jaxprs.called_program(equation), read(equation.invars)
-            if inner is not None and equation.primitive.name == "jit":
-                inner = inner if not annotation_of(equation) and has_annotations(inner) else None
+            is_jit = equation.primitive.name == "jit"
+            stays_whole = is_jit and (annotation_of(equation) or not has_annotations(inner))
             if equation.primitive.name == "stop_gradient":
                 outputs = inputs
-            elif inner is not None:
+            elif inner is not None and not stays_whole:
                 outputs = self._flatten(inner, inputs, equations)
             else:
                 made = [Var(v.aval) for v in equation.outvars]
@@ -211,9 +211,7 @@ def _function_of_annotated(
         key = program, placement, context, settings()
         return _stages.get_or_make(key, lambda: _Steps(program, placement, context))
     if name == "cond":
-        branch = functools.cache(
-            lambda index: _Steps(params["branches"][index], placement, context)
-        )
+        branch = functools.cache(lambda i: _Steps(params["branches"][i], placement, context))
         return lambda index, *operands: branch(int(index))(*operands)
     if name == "scan":
         return ChunkedScan(equation, placement)

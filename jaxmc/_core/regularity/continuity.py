@@ -50,28 +50,24 @@ class Continuity:
             if site.kind == Kind.POLE:
                 return self._is_harmless_pole(node, order)
             if site.kind == Kind.KINK and is_norm(node):
-                return self._is_harmless_norm(node)
+                holds = jnp.all(values.range(node.operands[0])[0] > 0)
+                if node.op == "pow":  # A power above 1/2 of a square has a continuous derivative.
+                    holds |= jnp.all(values.range(node.operands[1])[0] > 0.5)
+                return holds
             if site.kind == Kind.NAN_TEST:
                 return values.is_always_a_number(node)
             if site.kind == Kind.TABLE:
                 knots = node.operands[1]
                 is_examined = order == 1 and values.is_known(knots)
                 return jnp.all(jnp.diff(values[knots]) > 0) if is_examined else None
-            if site.kind == Kind.OTHER or node.op not in _WITH_ONE_THRESHOLD:
-                return None
-            if node.operands[0].is_complex:
+            has_one_threshold = site.kind != Kind.OTHER and node.op in _WITH_ONE_THRESHOLD
+            if not has_one_threshold or node.operands[0].is_complex:
                 return None
             is_smooth = is_smooth_across(node, self._graph, values, order, self._log_terms)
             holds = self._is_never_crossed(node) | (False if is_smooth is None else is_smooth)
             if site.kind == Kind.SWITCH and self._analysis[node].may_be_nan:
                 holds &= values.is_always_a_number(node) | passes_nan_on(node, self._graph, values)
             return holds
-
-    def _is_harmless_norm(self, node: Node) -> Array:
-        holds = jnp.all(self._values.range(node.operands[0])[0] > 0)
-        if node.op == "pow":  # A power above 1/2 of a square has a continuous derivative.
-            holds |= jnp.all(self._values.range(node.operands[1])[0] > 0.5)
-        return holds
 
     def _is_harmless_pole(self, node: Node, order: int) -> Array:
         """Whether the denominator is never zero, or a `where` chooses something else when it is."""

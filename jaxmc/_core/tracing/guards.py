@@ -24,8 +24,8 @@ from jax.tree_util import PyTreeDef
 
 from jaxmc._core.settings import setting
 from jaxmc._core.tracing import jaxprs
-from jaxmc._core.tracing.cache_safety import is_safe_to_cache
 from jaxmc._core.tracing.capture import separate, type_of_data
+from jaxmc._core.tracing.ownership import is_safe_to_cache
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import PyTree
 

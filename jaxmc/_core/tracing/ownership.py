@@ -1,16 +1,22 @@
-"""Whether a traced program still refers to code of the user's, in a rule or in a callback.
+"""Whether an object, or a rule or callback in a traced program, holds code of the user's.
 
 Such code cannot be compared by its content, and a cache must not keep it alive. So a program that
 holds any is compiled afresh for each call.
 """
 
+import enum
+import inspect
+import numbers
 import os
+import sys
+import types
+from collections.abc import Iterable
 
 import jax
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxmc._core.tracing import jaxprs
-from jaxmc._core.tracing.cache_safety import is_safe_to_cache
 
 # For each primitive with a custom rule, the parameter that says where the rule was written.
 RULE_OF = {
@@ -36,7 +42,11 @@ _MATHEMATICS = (
     *(os.path.normpath(jaxprs.OWN_FOLDER + part) for part in _IN_OURS),
     os.path.normpath(jaxprs.OWN_FOLDER + "_core/tracing/custom_rules"),  # The copies.
 )
-_LIBRARIES = (jaxprs.JAX_FOLDER, jaxprs.OWN_FOLDER)
+_LIBRARY_FOLDERS = (jaxprs.JAX_FOLDER, jaxprs.OWN_FOLDER)
+_LIBRARIES = {"builtins", "collections", "jax", "jaxlib", "jaxmc", "numpy"}
+_LIBRARIES |= {"distrax", "equinox", "flowjax", "numpyro", "paramax", "tensorflow_probability"}
+_VALUES = (types.NoneType, types.EllipsisType, numbers.Number, str, bytes, np.dtype, enum.Enum)
+_MAX_DEPTH = 32
 
 
 class UsersCode:
@@ -57,7 +67,7 @@ def compared_parameters(equation: JaxprEqn) -> dict[str, object]:
     """
     name, params = equation.primitive.name, equation.params
     skipped = UNTRACED if name in RULE_OF else ()
-    if name == "reduce" and jaxprs.source_file(params["jaxpr"]).startswith(_LIBRARIES):
+    if name == "reduce" and jaxprs.source_file(params["jaxpr"]).startswith(_LIBRARY_FOLDERS):
         skipped = ("computation",)
     return {key: value for key, value in params.items() if key not in skipped}
 
@@ -91,14 +101,52 @@ def _refers_to_user(jaxpr: Jaxpr) -> bool:
             return any(map(in_parameter, value))
         return is_users_callable(value)
 
-    return any(
-        holds_users_code(tuple(e.params.values()))  # This rule is ours, but may hold programs.
-        if e.primitive.name == "with_rule"
-        else has_users_rule(e) or in_parameter(tuple(compared_parameters(e).values()))
-        for e in jaxpr.eqns
-    )
+    def in_equation(e: JaxprEqn) -> bool:
+        if e.primitive.name == "with_rule":  # The rule is ours, but its arguments may be programs.
+            return holds_users_code(tuple(e.params.values()))
+        return has_users_rule(e) or in_parameter(tuple(compared_parameters(e).values()))
+
+    return any(map(in_equation, jaxpr.eqns))
 
 
 def is_key_implementation(value: object) -> bool:
     """Whether a value is a PRNG implementation: a tuple of functions that is safe to compare."""
     return type(value).__name__ == "PRNGImpl"
+
+
+def is_safe_to_cache(value: object, depth: int = 0) -> bool:
+    """Whether an object holds only libraries' code, which no variable of the user's changes."""
+    if isinstance(value, _VALUES) or type(value) is object:
+        return True
+    parts = _parts(value) if depth < _MAX_DEPTH else None
+    return parts is not None and all(is_safe_to_cache(part, depth + 1) for part in parts)
+
+
+def _parts(value: object) -> Iterable[object] | None:
+    """Return what a value refers to, or None if it is the user's or cannot be inspected."""
+    if isinstance(value, type):
+        return () if _is_library(value.__module__) else None
+    if inspect.isfunction(value):
+        # A docstring's example runs in a copy of its module's variables.
+        is_own = getattr(inspect.getmodule(value), "__dict__", None) is value.__globals__
+        return () if is_own and _is_library(value.__module__) and not value.__closure__ else None
+    if not _is_library(type(value).__module__):
+        return None
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return value.node_data(), *value.children()
+    if isinstance(value, tuple | list | set | frozenset):
+        return value
+    if isinstance(value, dict):
+        return value.items()
+    if hasattr(value, "__wrapped__") and not isinstance(value, jax.custom_jvp | jax.custom_vjp):
+        module, name = sys.modules.get(value.__module__), getattr(value, "__name__", "")
+        return (inspect.unwrap(value),) if getattr(module, name, None) is value else None  # type: ignore[arg-type]
+    if inspect.ismodule(value) or isinstance(value, np.ndarray | jax.Array | jax.Ref):
+        return None
+    # An object that equals only itself could be found again only by its identity.
+    is_comparable = type(value).__eq__ is not object.__eq__ and not inspect.ismethod(value)
+    return vars(value).values() if is_comparable and hasattr(value, "__dict__") else None
+
+
+def _is_library(module: str | None) -> bool:
+    return (module or "").partition(".")[0] in _LIBRARIES

@@ -24,9 +24,8 @@ the first slot.
 | `errors` | the errors of one array, and how two of them add |
 | `building` | the sources and errors of a new estimate, and the rounding of host numbers |
 | `uncertain` | all the fields of an estimate: their consistency, covariance and broadcasting |
-| `arithmetic` | the operations, which add up the errors from the next three |
-| `linear` | the delta method |
-| `curvature` | the second-order term |
+| `arithmetic` | the operations, which add up the errors from the next two |
+| `delta_method` | the first-order error of a function, and the second-order term |
 | `rounding` | the floating-point error of the function itself |
 | `derivatives` | the error of a derivative that `jax.jvp` returns |
 | `student` | degrees of freedom and critical values |

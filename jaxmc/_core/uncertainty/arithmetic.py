@@ -20,8 +20,8 @@ from jaxmc._core.status import Status, over_batch_axes
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Index, PyTree
-from jaxmc._core.uncertainty import linear, rounding
-from jaxmc._core.uncertainty.curvature import second_order_error
+from jaxmc._core.uncertainty import delta_method, rounding
+from jaxmc._core.uncertainty.delta_method import second_order_error
 from jaxmc._core.uncertainty.errors import ROUNDING_SAMPLES, Errors, error_leaves, map_errors, noise
 from jaxmc._core.uncertainty.rounding import rounding_errors
 from jaxmc._core.uncertainty.sources import Knowledge, Sources, align
@@ -50,14 +50,13 @@ def mapped(x: Uncertain, fn: Partitioned) -> Uncertain:
         function, leaves = functools.partial(rounding.evaluate, program), jax.tree.leaves(x.value)
         is_real, size = not any(map(is_complex, leaves)), sum(leaf.size for leaf in leaves)
         if is_real and (size == 1 or program.is_elementwise):
-            errors = linear.through_entrywise(function, x.value, x.errors)
+            errors = delta_method.through_entrywise(function, x.value, x.errors)
         else:
-            errors = linear.through_any(function, x.value, x.errors, x.sources)
+            errors = delta_method.through_any(function, x.value, x.errors, x.sources)
             x = x._replace(sources=x.sources.without_components())
         return _with_total_error(program, x, errors, is_linear=False)
 
-    result: Uncertain = synchronized(x).apply_to_each(of_one)
-    return result
+    return synchronized(x).apply_to_each(of_one)
 
 
 def component(x: Uncertain, index: Index) -> Uncertain:
@@ -115,23 +114,25 @@ def combined(
     return over_batch_axes(of_pair, rank)(*operands)
 
 
-def _with_exact(function: linear.Function, x: Uncertain, is_linear: bool) -> Uncertain:
+def _with_exact(function: delta_method.Function, x: Uncertain, is_linear: bool) -> Uncertain:
     """Apply an entrywise operation of one estimate, whose other operand has no error."""
     program = Program.trace("the operation", function, x.value)
     stable = functools.partial(rounding.evaluate, program)
-    errors = linear.through_entrywise(stable, x.value, x.errors)
+    errors = delta_method.through_entrywise(stable, x.value, x.errors)
     return _with_total_error(program, x, errors, is_linear=is_linear)
 
 
 def _of_two(
-    function: linear.Function, left: Uncertain, right: Uncertain, is_linear: bool
+    function: delta_method.Function, left: Uncertain, right: Uncertain, is_linear: bool
 ) -> Uncertain:
     """Apply an entrywise operation to two estimates, whose errors may be correlated."""
     program = Program.trace("the operation", function, [left.value, right.value])
     stable = functools.partial(rounding.evaluate, program)
     left, right, sources, is_independent = aligned(left, right)
-    of_left = linear.through_entrywise(lambda a: stable([a, right.value]), left.value, left.errors)
-    of_right = linear.through_entrywise(
+    of_left = delta_method.through_entrywise(
+        lambda a: stable([a, right.value]), left.value, left.errors
+    )
+    of_right = delta_method.through_entrywise(
         lambda b: stable([left.value, b]), right.value, right.errors
     )
     errors, sources = summed(

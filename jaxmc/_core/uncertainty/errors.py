@@ -22,7 +22,7 @@ from jaxmc._core.uncertainty.sources import (
     Sources,
 )
 
-ROUNDING_SAMPLES = 32
+ROUNDING_SAMPLES = 32  # Each sample takes its sign from one bit of a 32-bit hash.
 
 
 class Errors(NamedTuple):

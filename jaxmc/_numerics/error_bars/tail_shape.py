@@ -12,7 +12,7 @@ from jax import Array
 from jaxmc._kernels.reductions import reduce_together, top_values
 from jaxmc._kernels.rows import take
 
-MIN_TAIL = 5
+MIN_TAIL = 5  # The fewest values to which a tail is fitted.
 _LONGEST_TAIL = 384
 _LARGEST_SPACING = 2.5  # One cliff, as below a few hits, must not pass for a power law.
 _DEPTHS = (12, 16, 24, 32, 64, 128, 256)  # A power law must be credible in this many top values.
