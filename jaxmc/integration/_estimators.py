@@ -1,5 +1,7 @@
 """Expectations, integrals and normalisers that stream in batches and keep no samples."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -34,7 +36,7 @@ from jaxmc._proposals.point_sets import PointSet, as_point_set
 from jaxmc.distributions._derivatives import check_gradient
 from jaxmc.distributions._elementary import Uniform
 from jaxmc.distributions._impl import DistributionImpl, Gradient
-from jaxmc.distributions._product import as_impl, product_of
+from jaxmc.distributions._product import as_impl
 from jaxmc.integration._limits import as_domain, is_pair_of_limits
 from jaxmc.integration._problem import Problem, solve, solve_on_device
 from jaxmc.integration._stopping import Tolerance
@@ -278,6 +280,13 @@ def _as_finite_domain(domain: PyTree) -> DistributionImpl:
 
 @cached_jit(staged=True)
 def _hit_or_miss(
+    *arguments: PyTree, mesh: Mesh | None, progress: bool, **options: PyTree
+) -> Estimate:
+    driver = Driver("estimate", mesh, progress)
+    return driver.on_devices(functools.partial(_count_hits, driver=driver, **options), *arguments)
+
+
+def _count_hits(
     key: PRNGKey,
     f: Partitioned,
     domain: DistributionImpl,
@@ -285,39 +294,30 @@ def _hit_or_miss(
     low: Array,
     high: Array,
     *,
+    driver: Driver,
     count: int,
     throw: bool,
-    mesh: Mesh | None,
-    progress: bool,
 ) -> Estimate:
     program = Program.trace("f", f, domain.point_type())
     if getattr(program.output, "size", 0) != 1:
         raise ValueError(f"f must return a scalar for hit_or_miss; it returned {program.output}.")
     inputs, parts = (program, domain, low, high), Components.of(program.output)
-    driver = Driver("estimate", mesh, progress)
+    program, domain, low, high = lax.stop_gradient(inputs)
+    slack = 8 * jnp.finfo(low.dtype).eps * (jnp.abs(low) + jnp.abs(high))
 
-    def on_device(
-        key: PRNGKey, program: Program, domain: DistributionImpl, low: Array, high: Array
-    ) -> tuple[Estimate, PyTree]:
-        slack = 8 * jnp.finfo(low.dtype).eps * (jnp.abs(low) + jnp.abs(high))
+    def hit_and_excess(point: tuple[Point, Array]) -> tuple[Array, Array]:
+        x, height = point
+        value = parts.flatten(program(x), low.dtype)
+        hit = jnp.where(height * (high - low) < value - low, high, low)
+        outside = jnp.any((value > high + slack) | (value < low - slack))
+        return parts.unflatten(jnp.where(jnp.isnan(value), jnp.nan, hit)).reshape(()), outside
 
-        def hit_and_excess(point: tuple[Point, Array]) -> tuple[Array, Array]:
-            x, height = point
-            value = parts.flatten(program(x), low.dtype)
-            hit = jnp.where(height * (high - low) < value - low, high, low)
-            outside = jnp.any((value > high + slack) | (value < low - slack))
-            return parts.unflatten(jnp.where(jnp.isnan(value), jnp.nan, hit)).reshape(()), outside
-
-        box = product_of(domain, as_impl("domain", Uniform(jnp.zeros_like(low), 1)))
-        problem = Problem(box, point_set, f=Partitioned(hit_and_excess))
-        return solve_on_device(key, problem, driver=driver, count=count, over_density=True)
-
-    both, doubts = driver.on_devices(on_device, key, *lax.stop_gradient(inputs))
+    box = as_impl("domain", (domain, Uniform(jnp.zeros_like(low), 1)))
+    problem = Problem(box, point_set, f=Partitioned(hit_and_excess))
+    both, doubts = solve_on_device(key, problem, driver=driver, count=count, over_density=True)
     status = jnp.where(both.value[1] > 0, jnp.int32(Status.BOUND_VIOLATED), both.status)
-    value, stderr = missing_unless(
-        (status == Status.OK) | (not throw), (both.value[0], both.stderr[0])
-    )
-    fields = as_fields(both)
+    is_shown, fields = (status == Status.OK) | (not throw), as_fields(both)
+    value, stderr = missing_unless(is_shown, (both.value[0], both.stderr[0]))
     fields = fields._replace(
         value=value, stderr=stderr, status=status, doubt=doubts[0], errors=fields.errors[0]
     )

@@ -21,6 +21,7 @@ from tests.checks import (
     matches_frequencies,
     raises_status,
 )
+from tests.core.test_driver import LONG
 
 UNIT, N = mc.Uniform(0, 1), 2**15
 
@@ -209,12 +210,19 @@ def test_smc_and_rare_events_divide_their_evaluations_between_the_devices():
         record = lambda x: sizes.add(x.size) or x
         return jax.pure_callback(record, x, x, vmap_method="expand_dims")
 
-    mesh = mesh_of(2, 2, kind=AxisType.Explicit)
-    with jax.set_mesh(mesh):
-        result = mc.smc_sample(KEY, lambda x: -50 * counted(x) ** 2, mc.Normal(), 1024, mesh=mesh)
+    result = mc.smc_sample(
+        KEY, lambda x: -50 * counted(x) ** 2, mc.Normal(), 1024, mesh=mesh_of(2, 2)
+    )
     assert_within_error(result.log_normalizer, math.log(0.1 * math.sqrt(2 * math.pi)), 0.06)
     assert sizes == {1024 // 4}
     sizes.clear()
     result = mc.rare_event(KEY, lambda x: 5 - counted(x), mc.Normal(), 20_000, mesh=mesh_of(4))
     assert_within_error(result.log_probability, stats.norm.logsf(5), 0.03)
     assert sizes == {13, 125}  # A quarter of the 50 chains, and of a batch of 500.
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("name", LONG)
+def test_every_long_method_traces_on_a_mesh_with_explicit_axes(name):
+    with jax.set_mesh(mesh := mesh_of(2, 2, kind=AxisType.Explicit)):
+        assert "shard_map" in str(jax.make_jaxpr(lambda: LONG[name](mesh=mesh))())

@@ -129,12 +129,13 @@ def test_a_user_s_products_get_full_precision_unless_they_ask_otherwise():
 
 def test_the_gpu_check_names_every_public_sampler():
     source = inspect.getsource(jobs)
+    only_returned = ("BoxEnvelope", "LaplaceProposal", "NumericalInverse", "Product", "VegasGrid")
     for module in (mc, mc.random, mc.qmc):
         members = {name: getattr(module, name) for name in own_names(module)}
         draws = {
             name
             for name, member in members.items()
-            if hasattr(member, "sample")
+            if (hasattr(member, "sample") and name not in only_returned)
             or (inspect.isfunction(member) and "key" in inspect.signature(member).parameters)
         }
         # `rejection_sample` runs the search, and fitting and a base class make no draws.
