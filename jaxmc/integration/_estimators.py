@@ -36,7 +36,7 @@ from jaxmc._proposals.point_sets import PointSet, as_point_set
 from jaxmc.distributions._derivatives import check_gradient
 from jaxmc.distributions._elementary import Uniform
 from jaxmc.distributions._impl import DistributionImpl, Gradient
-from jaxmc.distributions._product import as_impl
+from jaxmc.distributions._product import as_impl, product_of
 from jaxmc.integration._limits import as_domain, is_pair_of_limits
 from jaxmc.integration._problem import Problem, solve, solve_on_device
 from jaxmc.integration._stopping import Tolerance
@@ -312,7 +312,7 @@ def _count_hits(
         outside = jnp.any((value > high + slack) | (value < low - slack))
         return parts.unflatten(jnp.where(jnp.isnan(value), jnp.nan, hit)).reshape(()), outside
 
-    box = as_impl("domain", (domain, Uniform(jnp.zeros_like(low), 1)))
+    box = product_of(domain, as_impl("domain", Uniform(jnp.zeros_like(low), 1)))
     problem = Problem(box, point_set, f=Partitioned(hit_and_excess))
     both, doubts = solve_on_device(key, problem, driver=driver, count=count, over_density=True)
     status = jnp.where(both.value[1] > 0, jnp.int32(Status.BOUND_VIOLATED), both.status)
