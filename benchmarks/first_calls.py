@@ -84,7 +84,7 @@ FIRST_CALLS: dict[str, tuple[Callable[..., Any], Callable[[Any], Any]]] = {
     "`integrate`": (integral, lambda area: abs(area.value - np.pi) < 0.01),
     "`numerical_inverse`": (
         lambda _: mc.numerical_inverse(lambda x: -(x**4)),
-        lambda law: abs(law.log_normalizer - 0.594875) < 1e-4,
+        lambda distribution: abs(distribution.log_normalizer - 0.594875) < 1e-4,
     ),
     "`particle_filter`": (filtered, lambda result: abs(result.log_likelihood + 70.9) < 2),
     "`smc_sample`": (tempered, lambda result: abs(result.log_normalizer.value + 5.535) < 0.5),
@@ -188,8 +188,14 @@ def against_jit(rounds: int) -> None:
     for name, call in LONG.items():
         both = call, jax.jit(call)
         times = np.array([[timed(each, key)[0] for each in both] for key in keys])[1:]
-        share = np.median(times[:, 1] / times[:, 0])
-        row(name, f"{np.median(times[:, 0]):.2f} s", f"{share:.2f}", "0.75", missed=share < 0.75)
+        fraction = np.median(times[:, 1] / times[:, 0])
+        row(
+            name,
+            f"{np.median(times[:, 0]):.2f} s",
+            f"{fraction:.2f}",
+            "0.75",
+            missed=fraction < 0.75,
+        )
 
 
 def main() -> None:

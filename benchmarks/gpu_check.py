@@ -12,7 +12,7 @@ from gpu.counts import Counts, count
 from gpu.jobs import FAULTY, JOBS, Call, Job
 
 HEADER = (
-    "| job | launches | MB written | host reads | scalars a turn | peak MB | peer "
+    "| job | launches | MB written | host reads | scalars an iteration | peak MB | peer "
     "| its launches | its MB written | its host reads | its peak MB |\n"
     "|---|--:|--:|--:|--:|--:|---|--:|--:|--:|--:|"
 )
@@ -34,9 +34,9 @@ class Cost(NamedTuple):
         return cls(count(program.as_text()), output, peak)
 
     def cells(self) -> list[str]:
-        launches, written, reads, turn = self.counts
-        turn_cell = "" if turn == math.inf else f"{turn:,}"
-        return [f"{launches:,}", _megabytes(written), str(reads), turn_cell, _megabytes(self.peak)]
+        launches, written, reads, width = self.counts
+        width_cell = "" if width == math.inf else f"{width:,}"
+        return [f"{launches:,}", _megabytes(written), str(reads), width_cell, _megabytes(self.peak)]
 
 
 def _megabytes(size: int) -> str:
@@ -49,13 +49,13 @@ def examine(job: Job) -> tuple[list[str], list[str]]:
         cost = Cost.of(job.call, job.length)
     except Exception as error:
         return [""] * 5, [f"it does not compile: {error!r}"]
-    launches, written, reads, turn = cost.counts
+    launches, written, reads, width = cost.counts
     times = (written - _SCALARS) / cost.output
     checks = {
         f"{launches} launches, over {job.launches}": launches > job.launches,
         f"it writes {times:.2f} times its output, over {job.written}": times > job.written,
         f"{reads} host reads, over {job.host_reads}": reads > job.host_reads,
-        f"{turn} scalars in a turn, under {job.turn}": turn < job.turn,
+        f"{width} scalars in an iteration, under {job.width}": width < job.width,
     }
     return cost.cells(), [fault for fault, has_failed in checks.items() if has_failed]
 

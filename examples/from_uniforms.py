@@ -1,4 +1,4 @@
-"""Other laws from uniforms: thresholds, sums, digits, inverse CDFs, mixtures and conditionals."""
+"""Distributions from uniforms: thresholds, sums, digits, inverse CDFs, mixtures and conditionals."""
 
 import math
 
@@ -18,7 +18,7 @@ digits = np.unpackbits((u[:, :1] * 256).astype(np.uint8), axis=1)
 show("Binomial(8, 1/2) by binary digits: P(4)", np.mean(digits.sum(axis=1) == 4), 70 / 256, 0.005)
 show("Exp(1) by -log u: P(X > 2)", np.mean(-np.log(u[:, 0]) > 2), math.exp(-2), 0.004)
 classes = mc.Categorical(np.log([0.2, 0.5, 0.3])).icdf(u[:, 0])
-show("A discrete law by its CDF: mean", np.mean(classes), 1.1, 0.008)
+show("A discrete draw by its CDF: mean", np.mean(classes), 1.1, 0.008)
 mixture = mc.Mixture(np.log([0.25, 0.75]), [mc.Normal(-2, 1), mc.Exponential(1)])
 show("A mixture: mean", np.mean(mixture.from_uniform(u[:, 0])), 0.25, 0.02)
 show("Box-Muller: fourth moment", np.mean(mc.random.box_muller(fresh_key(), (N,)) ** 4), 3, 0.11)

@@ -23,7 +23,7 @@ prior = {"intercept": dist.Normal(0, 5), "slope": dist.Normal(0, 5)}
 
 
 def model() -> None:
-    intercept, slope = (numpyro.sample(name, law) for name, law in prior.items())
+    intercept, slope = (numpyro.sample(name, distribution) for name, distribution in prior.items())
     numpyro.sample("improved", dist.Bernoulli(logits=intercept + slope * average), obs=improved)
 
 

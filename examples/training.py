@@ -13,7 +13,7 @@ optimizer = optax.adam(optax.cosine_decay_schedule(0.1, 500))
 
 
 def log_target(x: jax.Array) -> jax.Array:
-    return 3 * x - jnp.exp(x)  # The law of the log of a Gamma(3).
+    return 3 * x - jnp.exp(x)  # The log-density of the log of a Gamma(3).
 
 
 def negative_elbo(parameters: jax.Array, key: jax.Array) -> jax.Array:

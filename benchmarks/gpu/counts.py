@@ -15,22 +15,22 @@ _UPDATES = {"dynamic-update-slice": 1, "scatter": 2}  # Which operand is written
 
 
 class Counts(NamedTuple):
-    """An open-ended loop counts as one turn, and a branch as its dearest side."""
+    """An open-ended loop counts as one iteration, and a branch as its costlier side."""
 
     launches: int = 0
     written: int = 0  # Bytes.
     host_reads: int = 0
-    least_turn: float = math.inf  # Random scalars in a turn of the leanest open-ended loop.
+    least_width: float = math.inf  # Random scalars in an iteration of the leanest open-ended loop.
 
     def then(self, other: "Counts") -> "Counts":
         sums = [a + b for a, b in zip(self[:-1], other[:-1], strict=True)]
-        return Counts(*sums, min(self.least_turn, other.least_turn))
+        return Counts(*sums, min(self.least_width, other.least_width))
 
     def either(self, other: "Counts") -> "Counts":
-        return Counts(*map(max, self[:-1], other[:-1]), min(self.least_turn, other.least_turn))
+        return Counts(*map(max, self[:-1], other[:-1]), min(self.least_width, other.least_width))
 
-    def repeated(self, turns: int) -> "Counts":
-        return Counts(*(turns * total for total in self[:-1]), self.least_turn)
+    def repeated(self, iterations: int) -> "Counts":
+        return Counts(*(iterations * total for total in self[:-1]), self.least_width)
 
 
 class _Instruction(NamedTuple):
@@ -78,15 +78,15 @@ class _Module:
         if operation in ("call", "async-start"):
             return self.cost(instruction.called[0])
         if operation == "conditional":
-            dearest = Counts()
+            costlier = Counts()
             for branch in instruction.called:
-                dearest = dearest.either(self.cost(branch))
-            return dearest.then(Counts(host_reads=1))
+                costlier = costlier.either(self.cost(branch))
+            return costlier.then(Counts(host_reads=1))
         if operation == "while":
             (body,), (test,) = instruction.named("body"), instruction.named("condition")
             if known := re.search(r'"known_trip_count":\{"n":"(\d+)"', instruction.rest):
                 return self.cost(body).repeated(int(known[1]))
-            read = Counts(host_reads=1, least_turn=self._random_scalars(body) or math.inf)
+            read = Counts(host_reads=1, least_width=self._random_scalars(body) or math.inf)
             return self.cost(body).then(self.cost(test)).then(read)
         if operation != "fusion":
             return Counts(1, _bytes(instruction.shape))

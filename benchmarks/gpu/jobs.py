@@ -13,7 +13,7 @@ from jax import Array
 import jaxmc as mc
 
 LARGE, MEDIUM = 2**24, 2**20
-TURN = 2**20
+WIDTH = 2**20
 UNIT, WIDE, TEN = mc.Uniform(0, 1), mc.Normal(np.zeros(4), 2), mc.Normal(np.zeros(10), 1)
 SKEWED = mc.LogNormal(), mc.Gumbel(), mc.Weibull(2)
 
@@ -27,7 +27,7 @@ class Job(NamedTuple):
     launches: int
     host_reads: int = 0
     written: float = math.inf  # In units of the output.
-    turn: int = TURN  # The least work in a turn of an open-ended loop that draws.
+    width: int = WIDTH  # The least work in an iteration of an open-ended loop that draws.
     peer: tuple[str, Call] | None = None
     length: int = 1000  # Of the vector.
 
@@ -60,7 +60,7 @@ def resampler(method: str, launches: int, written: float) -> Job:
     return Job(name, ours, launches, 0, written, peer=("BlackJAX", theirs), length=LARGE)
 
 
-def in_lanes(call: Call) -> Call:
+def vmapped(call: Call) -> Call:
     return lambda key, x: jax.vmap(call)(jax.random.split(key, 16), x[:992].reshape(16, -1))
 
 
@@ -79,7 +79,7 @@ def filtered(key: Array, x: Array) -> Any:
 
 
 def built_ins(key: Array, x: Array) -> Any:
-    laws = [
+    distributions = [
         *(UNIT, WIDE, mc.Exponential(x[0]), mc.Gamma(x[0]), mc.Beta(x[0], 2), mc.StudentT(x[0])),
         *(mc.Categorical(x[:9]), mc.UniformBall(3), mc.MultivariateNormal(x[:2], np.eye(2))),
         mc.MultivariateStudentT(3, x[:2], np.eye(2)),
@@ -88,7 +88,7 @@ def built_ins(key: Array, x: Array) -> Any:
         mc.Custom(jax.random.normal, bell),
         mc.Transformed(UNIT, jnp.sqrt, jnp.square),
     ]
-    return [law.sample(key, (2**16,)) for law in laws]
+    return [distribution.sample(key, (2**16,)) for distribution in distributions]
 
 
 def point_sets(key: Array, _: Array) -> Any:
@@ -155,7 +155,7 @@ JOBS = [
     resampler("residual", 52, 13),
     Job("`importance_sample`, `resample` and a mean, 2^20", resampled, 140),
     Job("`rejection_sample`, 10 draws of a scalar", ten_draws, 64, 1),
-    Job("`rejection_sample`, the same in 16 lanes", in_lanes(ten_draws), 64, 1),
+    Job("`rejection_sample`, the same vmapped 16 times", vmapped(ten_draws), 64, 1),
     Job(
         "`rejection_sample`, 50 draws in 1,000 dimensions",
         lambda key, x: mc.rejection_sample(key, bell, HIGH, 50, log_bound=x[0]),
@@ -185,7 +185,7 @@ JOBS = [
         lambda key, x: mc.truncated_gaussian_sample(key, 0, np.eye(100) + x[0], 0, x[:100], 10),
         2600,
         2,
-        turn=TURN // 100,  # For each coordinate.
+        width=WIDTH // 100,  # For each coordinate.
     ),
     # The count includes Genz's method, which runs only near 1 or for dependent rows.
     Job(
@@ -212,7 +212,7 @@ JOBS = [
         3000,
     ),
     Job("`integrate` with `rtol`", to_tolerance, 100, 1),
-    Job("`integrate`, the same in 16 lanes", in_lanes(to_tolerance), 80, 1),
+    Job("`integrate`, the same vmapped 16 times", vmapped(to_tolerance), 80, 1),
     Job("`log_normalizer` and `hit_or_miss`, 2^24", normalizer_and_hits, 380),
     Job(
         "`vegas_proposal`, 2^20",
@@ -220,13 +220,13 @@ JOBS = [
         1900,
     ),
     Job("`particle_filter`, guided, 2^16 particles and 100 steps", filtered, 3800),
-    # Each of its moves depends on the last, so a turn can be no wider than the particles.
+    # Each of its moves depends on the last, so an iteration can be no wider than the particles.
     Job(
         "`smc_sample`, 2^16 particles",
         lambda key, x: mc.smc_sample(key, lambda y: bell(y - x[0]), WIDE, 2**16),
         460,
         5,
-        turn=2**16,
+        width=2**16,
     ),
     # A batch is as wide as its chains, whose steps depend on each other.
     Job(
@@ -234,7 +234,7 @@ JOBS = [
         lambda key, x: mc.rare_event(key, lambda y: x[0] - sum(y), SKEWED, 2**22),
         8700,
         750,
-        turn=2**14,
+        width=2**14,
     ),
 ]
 
@@ -250,7 +250,7 @@ def _narrow_loop(key: Array, _: Array) -> Array:
 FAULTY = [
     (Job("a sort", lambda _, x: jnp.sort(jnp.sin(x)) + 1, 1), "launches"),
     (Job("a scan", lambda _, x: jnp.cumsum(jnp.sin(x)), 99, 0, 1, length=MEDIUM), "writes"),
-    (Job("a loop", _narrow_loop, 99, 0, turn=1), "host reads"),
+    (Job("a loop", _narrow_loop, 99, 0, width=1), "host reads"),
     (Job("a narrow loop", _narrow_loop, 99, 1), "scalars"),
     (Job("a CPU's routine", lambda _, x: jax.lax.linalg.schur(jnp.diag(x[:4])), 99), "compile"),
 ]

@@ -16,7 +16,7 @@ HEADER = (
     "|---|---|--:|--:|---|--:|--:|---|"
 )
 KEYS = list(jax.random.split(jax.random.key(0), 256))
-# Under `vmap`, an rbg key draws from the first lane alone, and a `while_loop` may then never end.
+# Under `vmap`, an rbg key draws from the first key alone, and a `while_loop` may then never end.
 PER_LANE_KEY = ("threefry2x32", "philox4x32")
 ANY_KEY = (*PER_LANE_KEY, "rbg", "unsafe_rbg")
 PILOT_RUNS = 8

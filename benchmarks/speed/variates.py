@@ -39,7 +39,7 @@ class Large(NamedTuple):
     label: str
     name: str
     arguments: tuple[Any, ...]
-    law: tuple[float, float]  # The mean and the standard deviation.
+    distribution: tuple[float, float]  # The mean and the standard deviation.
     numpy: Callable[[], Any]
     mkl: Callable[[Any], Any] | None = None
     mkl_goal: float | None = None
@@ -61,25 +61,25 @@ class Large(NamedTuple):
             COUNT,
             lambda key: getattr(mc.random, self.name)(key, *self.arguments, shape=(COUNT,)),
             peers,
-            has_moments(*self.law),
+            has_moments(*self.distribution),
         )
 
 
 def categorical_job() -> Job:
     p = RNG.dirichlet(np.ones(1000))
     ours, urn = mc.Categorical(np.log(p)), sampling.DiscreteAliasUrn(p, random_state=RNG)
-    law = stats.rv_discrete(values=(range(1000), p))
+    distribution = stats.rv_discrete(values=(range(1000), p))
     return Job(
         "`Categorical`, 1,000 classes, 2^21 draws",
         COUNT,
         lambda key: ours.sample(key, (COUNT,)),
         [Peer("SciPy alias", lambda _: urn.rvs(COUNT), 3)],
-        has_moments(law.mean(), law.std()),
+        has_moments(distribution.mean(), distribution.std()),
     )
 
 
 def small_job(name: str, steps: int = 1000) -> Job:
-    arguments, options, law = SMALL_CASES[name]
+    arguments, options, distribution = SMALL_CASES[name]
 
     def in_scan(module: Any) -> Any:
         def run(key: Array, *arguments: Any) -> Array:
@@ -92,7 +92,7 @@ def small_job(name: str, steps: int = 1000) -> Job:
         return lambda key: program(key, *arguments)
 
     peer = Peer("`jax.random`", in_scan(jax.random), 1, keys=ANY_KEY)
-    check = has_moments(law.mean(), law.std())
+    check = has_moments(distribution.mean(), distribution.std())
     return Job(f"{name}, 100 draws in a `scan`", 100 * steps, in_scan(mc.random), [peer], check)
 
 

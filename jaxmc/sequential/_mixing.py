@@ -62,12 +62,7 @@ class Move(Record):
         return parameters
 
     def sweep(
-        self,
-        key: RawKey,
-        target: TemperedTarget,
-        beta: Array,
-        particles: Particles,
-        parameters: Parameters,
+        self, key: RawKey, target: TemperedTarget, particles: Particles, parameters: Parameters
     ) -> Sweep:
         raise NotImplementedError
 
@@ -87,12 +82,7 @@ class _MixingState(NamedTuple):
 
 
 def mix(
-    key: RawKey,
-    move: Move,
-    target: TemperedTarget,
-    beta: Array,
-    particles: Particles,
-    parameters: Parameters,
+    key: RawKey, move: Move, target: TemperedTarget, particles: Particles, parameters: Parameters
 ) -> Mixed:
     """Repeat the move until the particles are nearly uncorrelated with where they began."""
     start, centre, scale = standardize(_features(particles), jnp.ones_like(particles.log_ratio))
@@ -103,7 +93,7 @@ def mix(
 
         def step(state: _MixingState) -> _MixingState:
             (particles, parameters, num_evals), count = state.mixed, state.num_sweeps + 1
-            sweep = move.sweep(subkey(key, state.num_sweeps), target, beta, particles, parameters)
+            sweep = move.sweep(subkey(key, state.num_sweeps), target, particles, parameters)
             now = jnp.clip((_features(sweep.particles) - centre[None]) / scale[None], -CLIP, CLIP)
             correlation = _autocorrelation(start, now)
             has_doubled = count & (count - 1) == 0

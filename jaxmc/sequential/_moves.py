@@ -47,16 +47,11 @@ class _MetropolisMove(Move):
         return parameters._replace(preconditioners=fitted)
 
     def sweep(
-        self,
-        key: RawKey,
-        target: TemperedTarget,
-        beta: Array,
-        particles: Particles,
-        parameters: _Parameters,
+        self, key: RawKey, target: TemperedTarget, particles: Particles, parameters: _Parameters
     ) -> Sweep:
         def move_half(key: RawKey, old: Particles, fit: Preconditioner) -> tuple[Particles, Array]:
-            new, threshold = self._candidates(key, target, beta, old, fit, parameters.angle)
-            accepted = threshold < new.log_density(beta) - old.log_density(beta)
+            new, threshold = self._candidates(key, target, old, fit, parameters.angle)
+            accepted = threshold < new.log_density(target.beta) - old.log_density(target.beta)
             if old.is_on_atom is not None and new.is_on_atom is not None:
                 accepted &= ~old.is_on_atom & ~new.is_on_atom
             moved = jax.tree.map(lambda a, b: jnp.where(per_row(accepted, a), a, b), new, old)
@@ -68,13 +63,7 @@ class _MetropolisMove(Move):
         return Sweep(moved, acceptance_rate=rate, num_evals=self._num_evals(parameters.angle))
 
     def _candidates(
-        self,
-        key: RawKey,
-        target: TemperedTarget,
-        beta: Array,
-        old: Particles,
-        fit: Preconditioner,
-        angle: Array,
+        self, key: RawKey, target: TemperedTarget, old: Particles, fit: Preconditioner, angle: Array
     ) -> _Candidates:
         raise NotImplementedError
 
@@ -96,13 +85,7 @@ class IndependenceMove(_MetropolisMove):
         return HamiltonianMove(self.has_gradient)
 
     def _candidates(
-        self,
-        key: RawKey,
-        target: TemperedTarget,
-        beta: Array,
-        old: Particles,
-        fit: Preconditioner,
-        angle: Array,
+        self, key: RawKey, target: TemperedTarget, old: Particles, fit: Preconditioner, angle: Array
     ) -> _Candidates:
         (count, dim), dtype = old.x.shape, old.x.dtype
         half_df = min(max(dim, 5), 64)
@@ -136,13 +119,7 @@ class HamiltonianMove(_MetropolisMove):
         return parameters._replace(angle=jnp.clip(angle, 1e-4, _QUARTER_TURN))
 
     def _candidates(
-        self,
-        key: RawKey,
-        target: TemperedTarget,
-        beta: Array,
-        old: Particles,
-        fit: Preconditioner,
-        angle: Array,
+        self, key: RawKey, target: TemperedTarget, old: Particles, fit: Preconditioner, angle: Array
     ) -> _Candidates:
         count, dtype, start = len(old.x), old.x.dtype, fit.whiten(old.x)
         momentum = normals(subkey(key, 0), old.x.size, dtype).reshape(old.x.shape)
@@ -154,7 +131,7 @@ class HamiltonianMove(_MetropolisMove):
         def kick(z: Array, p: Array, at: Particles) -> Array:
             if not self.has_gradient:
                 return p
-            return p + angles / 2 * (at.gradient(beta).astype(dtype) @ fit.factor + z)
+            return p + angles / 2 * (at.gradient(target.beta).astype(dtype) @ fit.factor + z)
 
         def leapfrog(
             _: int, state: tuple[Array, Array, Particles]

@@ -222,7 +222,8 @@ def _smc_sample(
         target, move = _choose_move(ratio, proposal, user_move, driver)
 
         def evaluate(step: Resampled) -> Mixed:
-            return mix(step.key, move, target, step.beta, step.particles, step.move_parameters)
+            tempered = target._replace(beta=step.beta)
+            return mix(step.key, move, tempered, step.particles, step.move_parameters)
 
         with jax.default_matmul_precision("highest"):
             points = proposal.draw_batch(subkey(key, 0), islands.num_particles)

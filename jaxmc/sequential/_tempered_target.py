@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Point, Points
@@ -27,11 +28,11 @@ class Particles(NamedTuple):
     ratio_gradient: Array | None = None
     is_on_atom: Array | None = None  # A continuous move must leave a boundary atom alone.
 
-    def log_density(self, beta: Array) -> Array:
+    def log_density(self, beta: ArrayLike) -> Array:
         value = self.log_proposal + beta * self.log_ratio
         return jnp.where(jnp.isnan(value) | (self.log_proposal == jnp.inf), -jnp.inf, value)
 
-    def gradient(self, beta: Array) -> Array:
+    def gradient(self, beta: ArrayLike) -> Array:
         assert self.proposal_gradient is not None and self.ratio_gradient is not None
         gradient = self.proposal_gradient + beta * self.ratio_gradient
         return jnp.nan_to_num(gradient, posinf=0, neginf=0)
@@ -43,6 +44,7 @@ class TemperedTarget(NamedTuple):
     bijector: Bijector  # From the vectors' coordinates onto the proposal's support.
     probes: ProbePoints
     driver: Driver
+    beta: ArrayLike = 0.0
 
     @classmethod
     def of(
@@ -82,12 +84,12 @@ class TemperedTarget(NamedTuple):
             return particles
         return particles._replace(is_on_atom=is_on_atom(self.probes, self.points(particles)))
 
-    def log_density_at(self, beta: Array, example: Point) -> Program:
+    def log_density(self, example: Point) -> Program:
         """Trace the tempered log-density of one point, for a user's move."""
 
         def log_density(point: Point) -> Array:
             log_target, log_proposal = self.ratio.terms(point)
-            tempered = (1 - beta) * log_proposal + beta * log_target
+            tempered = (1 - self.beta) * log_proposal + self.beta * log_target
             return jnp.where(log_proposal == -jnp.inf, -jnp.inf, tempered)
 
         return Program.trace("log_target", log_density, example)

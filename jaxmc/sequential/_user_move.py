@@ -59,16 +59,11 @@ class UserMove(Move):
         )
 
     def sweep(
-        self,
-        key: RawKey,
-        target: TemperedTarget,
-        beta: Array,
-        particles: Particles,
-        parameters: Parameters,
+        self, key: RawKey, target: TemperedTarget, particles: Particles, parameters: Parameters
     ) -> Sweep:
         def move_one(key: RawKey, x: Array, parameters: Parameters) -> Array:
             point = target.to_point(x)
-            args = typed_key(key, default_kind=True), point, target.log_density_at(beta, point)
+            args = typed_key(key, default_kind=True), point, target.log_density(point)
             moved = self._call("step", *args, parameters) if self.methods else self.wrapped(*args)
             if (flat := ravel_pytree(moved)[0]).shape != x.shape:
                 raise ValueError("move must return the next point alone, in the structure of x.")

@@ -26,9 +26,9 @@ def weighted(c, f):
 
 def used(make):
     def call(key, c, f):
-        law = make(c, f)
-        draws = law.sample(key, (4,))
-        return draws, law.log_prob(draws)
+        distribution = make(c, f)
+        draws = distribution.sample(key, (4,))
+        return draws, distribution.log_prob(draws)
 
     return call
 

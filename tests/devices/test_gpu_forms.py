@@ -68,7 +68,7 @@ def test_wide_turns_follow_a_raised_bound_and_a_refined_envelope(short_turns):
 
 @pytest.mark.extended
 @pytest.mark.parametrize("points", ["iid", "sobol"])
-def test_lanes_of_a_run_with_a_tolerance_share_a_turn(points):
+def test_vmapped_runs_with_a_tolerance_take_smaller_batches(points):
     def area(key):
         return mc.integrate(key, jnp.cos, UNIT, 3e6 + 1, rtol=0.01, points=points)
 
@@ -163,4 +163,4 @@ ENTRY %main (a: f32[100]) -> f32[100] {
   ROOT %c = f32[100]{0} conditional(%p, %v, %v), branch_computations={%test, %body}
 }
 """
-    assert count(text) == Counts(launches=10, written=361, host_reads=2, least_turn=64)
+    assert count(text) == Counts(launches=10, written=361, host_reads=2, least_width=64)

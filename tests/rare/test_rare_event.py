@@ -59,8 +59,8 @@ INPUTS = {
 
 @pytest.mark.parametrize("name", SHAPES)
 def test_an_event_of_any_shape(name):
-    limit_state, law, truth = SHAPES[name]
-    result = mc.rare_event(KEY, limit_state, law, N)
+    limit_state, distribution, truth = SHAPES[name]
+    result = mc.rare_event(KEY, limit_state, distribution, N)
     assert_within_error(result.probability, truth, 0.03 * truth)
     assert_within_error(result.log_probability, np.log(truth), 0.03)
     assert result.num_evals <= N and jnp.all(jax.vmap(limit_state)(result.weighted.samples) <= 0)
@@ -69,8 +69,10 @@ def test_an_event_of_any_shape(name):
 @extended
 @pytest.mark.parametrize("name", INPUTS)
 def test_any_input_with_quantiles(name):
-    limit_state, law, truth = INPUTS[name]
-    assert_within_error(mc.rare_event(KEY, limit_state, law, N).probability, truth, 0.04 * truth)
+    limit_state, distribution, truth = INPUTS[name]
+    assert_within_error(
+        mc.rare_event(KEY, limit_state, distribution, N).probability, truth, 0.04 * truth
+    )
 
 
 @extended
@@ -83,13 +85,13 @@ def test_another_librarys_upper_tail_goes_past_the_last_float_below_one():
 @extended
 @pytest.mark.parametrize("name", ["RP14", "RP63", "RP107", "Z > 10"])
 def test_the_reference_table_at_its_budget(name):
-    limit_state, law, truth = PROBLEMS[name]
-    result = mc.rare_event(KEY, limit_state, law, 200_000)
+    limit_state, distribution, truth = PROBLEMS[name]
+    result = mc.rare_event(KEY, limit_state, distribution, 200_000)
     assert_within_error(result.probability, truth, 0.01 * truth)
 
 
 @extended
-def test_twenty_regions_each_keep_their_share():
+def test_twenty_regions_each_keep_their_probability():
     for key in keys(8):
         result = mc.rare_event(key, lambda x: 4.5 - x.max(), normals(20), 200_000)
         assert_within_error(result.probability, 20 * tail(4.5), 0.01 * 20 * tail(4.5))
@@ -97,8 +99,8 @@ def test_twenty_regions_each_keep_their_share():
 
 @extended
 def test_intervals_cover_and_the_estimate_has_no_bias():
-    limit_state, law, truth = PROBLEMS["RP111"]
-    runs = [mc.rare_event(key, limit_state, law, N).probability for key in keys(200)]
+    limit_state, distribution, truth = PROBLEMS["RP111"]
+    runs = [mc.rare_event(key, limit_state, distribution, N).probability for key in keys(200)]
     batch = jax.tree.map(lambda *x: np.stack(x), *runs)
     assert coverage(batch, truth) >= 0.92
     assert abs(batch.value.mean() - truth) < 4.5 * batch.value.std() / 200**0.5
@@ -169,16 +171,16 @@ def test_memory_is_the_sample_and_one_batch():
 
 @extended
 @pytest.mark.parametrize(
-    ("limit_state", "law", "count", "doubt"),
+    ("limit_state", "distribution", "count", "doubt"),
     [
         (lambda x: 2.5 - x, mc.Normal(), 1000, mc.Doubt.COLLAPSED),
         (lambda x: 1 - 3e-7 - x, mc.Uniform(), N, mc.Doubt.COARSE_ROUNDING),
         (lambda x: 15 - x, mc.Custom(icdf=lambda u: -jnp.log1p(-u)), N, mc.Doubt.EDGE_PILE),
     ],
 )
-def test_too_few_points_or_too_few_floats_are_doubted(limit_state, law, count, doubt):
+def test_too_few_points_or_too_few_floats_are_doubted(limit_state, distribution, count, doubt):
     with pytest.warns(mc.SamplingWarning, match="unreliable"):
-        assert mc.rare_event(KEY, limit_state, law, count).doubt & doubt
+        assert mc.rare_event(KEY, limit_state, distribution, count).doubt & doubt
 
 
 @pytest.mark.parametrize(

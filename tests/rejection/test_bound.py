@@ -36,7 +36,7 @@ def test_bounds_and_endless_ratios_under_a_normal_proposal():
 
 
 @pytest.mark.extended
-def test_the_climb_finds_a_peak_that_no_proposal_is_near():
+def test_the_local_search_finds_a_peak_that_no_proposal_is_near():
     found = mc.find_log_bound(KEY, standard_normal, mc.Normal(np.zeros(1000), 1.01))
     assert 0 <= found - 1000 * math.log(1.01) < 0.01
 

@@ -27,7 +27,7 @@ def figures(sampler, key, count, theta):
 @pytest.mark.parametrize(
     "sampler", [plain, pytest.param(mc.adaptive_rejection_sample, marks=extended)]
 )
-def test_gradients_are_unbiased_from_two_draws_in_each_lane(sampler):
+def test_gradients_are_unbiased_from_two_draws_in_each_run(sampler):
     slopes = lambda key: jax.jacfwd(lambda t: figures(sampler, key, 2, t))(jnp.array([0.5, 2, 3]))
     # With no Bessel's correction, the first two would be half of these.
     assert_mean(jax.jit(jax.vmap(slopes))(keys(20_000)), [[3, -0.75, 0.75], [0, -0.25, 0]])
@@ -97,7 +97,7 @@ def test_what_the_score_cannot_see_is_refused(value, words):
 
 @extended
 @pytest.mark.parametrize("sampler", [plain, mc.adaptive_rejection_sample])
-def test_a_wall_may_stand_still_but_not_move(sampler):
+def test_an_edge_of_the_support_may_stand_still_but_not_move(sampler):
     def log_z(rate, moves):
         edge = rate if moves else 1.0
         return sampler(KEY, between(edge, lambda x: -rate * x), 20_000).log_normalizer.value
@@ -108,7 +108,7 @@ def test_a_wall_may_stand_still_but_not_move(sampler):
 
 
 @extended
-def test_stop_gradient_lifts_the_refusal_of_a_moving_wall_in_eager_forward_mode():
+def test_stop_gradient_lifts_the_refusal_of_a_moving_edge_in_eager_forward_mode():
     def held(edge):
         draws = plain(KEY, between(edge, jnp.zeros_like), 8).samples
         return edge * jax.lax.stop_gradient(draws).max()

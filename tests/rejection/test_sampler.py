@@ -110,7 +110,7 @@ def test_a_gaussian_in_a_thousand_dimensions_under_its_exact_bound():
 
 
 def test_a_raised_bound_gives_what_it_would_have_given_from_the_start():
-    # Too narrow for the search to meet, and flat, so that no climb finds it.
+    # Too narrow for the search to meet, and flat, so that no local search finds it.
     spiked = lambda x: jnp.where(jnp.abs(x - 0.3) < 1e-6, 1.0, 0.0)
     found = mc.rejection_sample(KEY, spiked, UNIT, 2**22)
     assert 1 <= found.log_bound < 1.02

@@ -11,7 +11,7 @@ extended = pytest.mark.extended
 NORMAL = mc.Normal(0, 1)
 
 
-def test_a_truncation_has_its_law_and_its_probability():
+def test_a_truncation_has_its_distribution_and_its_probability():
     result = mc.sample_where(KEY, lambda x: x > 1, NORMAL, 50_000)
     assert follows(result.samples, stats.truncnorm(1, np.inf).cdf)
     assert_within_error(result.log_normalizer, stats.norm.logsf(1), 0.005)
@@ -30,7 +30,7 @@ def test_a_simulator_needs_no_density():
 
 
 @extended
-def test_lanes_fill_and_fail_apart_within_the_budget():
+def test_vmapped_runs_fill_and_fail_apart_within_the_budget():
     def draw(key, edge):
         return mc.sample_where(key, lambda x: x > edge, NORMAL, 500, max_proposals=1e5)
 

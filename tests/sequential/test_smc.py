@@ -39,9 +39,9 @@ def test_two_unequal_modes_in_ten_dimensions():
         math.log(0.8) + standard_normal(x - 3), math.log(0.2) + standard_normal(x + 3)
     )
     result = mc.smc_sample(KEY, target, mc.Normal(np.zeros(10), 5), 10_000)
-    share = result.weighted.expectation(lambda x: x.sum() > 0)
-    assert abs(share.value - 0.8) < 0.03
-    assert_within_error(share, 0.8, 0.02)
+    fraction = result.weighted.expectation(lambda x: x.sum() > 0)
+    assert abs(fraction.value - 0.8) < 0.03
+    assert_within_error(fraction, 0.8, 0.02)
     assert_within_error(result.log_normalizer, 0, 0.1)
 
 
