@@ -1,4 +1,4 @@
-"""Distributions from uniforms: thresholds, sums, digits, inverse CDFs, mixtures and conditionals."""
+"""Draws from uniforms: thresholds, sums, digits, inverse CDFs, mixtures and conditionals."""
 
 import math
 
