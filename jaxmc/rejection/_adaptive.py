@@ -1,5 +1,6 @@
 """Adaptive rejection sampling of a log-concave density in one dimension."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
@@ -15,13 +17,15 @@ from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.estimate import count_dtype
 from jaxmc._core.gradients.jumps import Domain
 from jaxmc._core.record import Record, static
+from jaxmc._core.sharding import Devices, as_divisible
 from jaxmc._core.status import Status, first_failure
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, trace_log_density
-from jaxmc._core.types import Count, LogDensity, Numbers, PRNGKey, RawKey, Shapes
+from jaxmc._core.types import Count, LogDensity, Numbers, PRNGKey, PyTree, RawKey, Shapes
 from jaxmc._driver.driver import Driver, evaluate_each
+from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.backend import batch_capacity, rejection_batch_size
-from jaxmc._kernels.bits import raw_key, subkey
+from jaxmc._kernels.bits import device_key, raw_key, subkey
 from jaxmc._kernels.compaction import Kept, Output, compaction_slots
 from jaxmc._kernels.fusable import log_positive
 from jaxmc._kernels.reductions import checked_peak
@@ -33,6 +37,7 @@ from jaxmc.rejection._first_hull import NUM_STARTING, Start, find_start
 from jaxmc.rejection._hull import CAPACITY, Envelope, Tangents
 from jaxmc.rejection._outcome import JumpRegion, Outcome, scores_of, tangent_probe, without_unfilled
 from jaxmc.rejection._result import RejectionResult
+from jaxmc.rejection._run import OUTCOME_ROWS
 
 _NEW_PER_BATCH = 4  # The most tangents that one batch adds.
 _SEARCHED = 1024  # The proposals of each batch among which rejected points are sought.
@@ -47,6 +52,8 @@ def adaptive_rejection_sample(
     lower: Numbers = -math.inf,
     upper: Numbers = math.inf,
     throw: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> RejectionResult:
     """Exact draws of a scalar with a concave log-density (Gilks and Wild, 1992).
 
@@ -60,6 +67,8 @@ def adaptive_rejection_sample(
         lower: the lower end of the support.
         upper: the upper end.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        mesh: spread the work and the draws over these devices. It must divide `num_samples`.
+        progress: show a tqdm bar.
 
     Returns:
         A `RejectionResult`, whose `log_bound` is the log of the last envelope's integral.
@@ -74,10 +83,11 @@ def adaptive_rejection_sample(
     """
     check_key(key)
     check_callable("log_target", log_target)
-    count = as_count("num_samples", num_samples)
+    count = as_divisible("num_samples", as_count("num_samples", num_samples), mesh)
     interval = as_interval(lower, upper)
     target = Partitioned(log_target, "log_target")
-    return _sample(key, target, *interval, count=count, throw=throw).to_result(throw)
+    options = {"count": count, "throw": throw, "progress": check_progress(progress)}
+    return _sample(key, target, *interval, mesh=mesh, **options).to_result(throw)
 
 
 class _Counts(NamedTuple):
@@ -112,6 +122,7 @@ class _AdaptiveRejection(Record):
     output: Output
     batch_size: int = static()
     max_batches: int = static()
+    devices: Devices = static()
     num_running: ArrayLike = np.int32(1)
 
     def init(self, key: RawKey) -> _State:
@@ -165,23 +176,32 @@ class _AdaptiveRejection(Record):
     def done(self, state: _State) -> Array:
         return (state.status != Status.OK) | (state.counts.accepted >= self.output.num_rows)
 
-    def finalize(self, state: _State) -> tuple[Totals, Array]:
-        """Return the totals, and a correction to the log normaliser that they imply.
+    def finalize(self, state: _State) -> tuple[Totals, Array, Array]:
+        """Return all the devices' totals, this one's number of draws, and a correction to log Z.
 
         The envelope shrank during the run, so each proposal counts by the one that it came from.
         """
-        batches = state.counts.batches.astype(count_dtype(self.max_batches * self.batch_size))
-        proposed = batches * self.batch_size - state.num_unused
+        devices, log_mass = self.devices, self.devices.max(state.log_mass)
+        dtype = count_dtype(self.max_batches * self.batch_size * devices.count)
+        proposed = devices.sum(
+            state.counts.batches.astype(dtype) * self.batch_size - state.num_unused
+        )
+        filled = jnp.minimum(state.counts.accepted, self.output.num_rows)
         totals = Totals(
-            num_accepted=jnp.minimum(state.counts.accepted, self.output.num_rows),
+            num_accepted=devices.sum(filled),
             num_proposed=proposed,
-            log_bound=state.log_mass,
-            max_log_ratio=state.log_mass,
-            status=state.status,
+            log_bound=log_mass,
+            max_log_ratio=log_mass,
+            status=devices.worst(state.status),
             doubt=jnp.int32(0),
         )
-        log_proposed = jnp.log(proposed.astype(state.log_mass.dtype))
-        return totals, log_proposed - state.log_exposure - state.log_mass
+        log_exposure = functools.reduce(
+            jnp.logaddexp, jnp.unstack(devices.gather(state.log_exposure))
+        )
+        return totals, filled, jnp.log(proposed.astype(log_mass.dtype)) - log_exposure - log_mass
+
+    def fraction_done(self, state: _State) -> Array:
+        return jnp.minimum(state.counts.accepted / self.output.num_rows, 1)
 
     @property
     def batch_type(self) -> Shapes:
@@ -202,10 +222,26 @@ class _AdaptiveRejection(Record):
         )
 
 
-@cached_jit(staged=True)
-def _sample(
-    key: PRNGKey, log_target: Partitioned, lower: Array, upper: Array, *, count: int, throw: bool
-) -> Outcome:
+@cached_jit(staged=True, rows=OUTCOME_ROWS)
+def _sample(*arguments: PyTree, mesh: Mesh | None, progress: bool, **options: PyTree) -> Outcome:
+    driver = Driver("adaptive_rejection_sample", mesh, progress)
+    on_device = functools.partial(_sample_on_device, driver=driver, **options)
+    (samples, scores), outcome = driver.on_devices(on_device, *arguments, split=(True, False))
+    return outcome._replace(samples=samples).with_scores(scores)
+
+
+def _sample_on_device(
+    key: PRNGKey,
+    log_target: Partitioned,
+    lower: Array,
+    upper: Array,
+    *,
+    driver: Driver,
+    count: int,
+    throw: bool,
+) -> tuple[tuple[Array, Array], Outcome]:
+    """Return this device's draws and their scores, and the rest of the outcome."""
+    devices, count = driver.devices, count // driver.devices.count
     inputs = trace_log_density("log_target", log_target, lower), lower, upper
     key, (program, lower, upper) = raw_key(key), lax.stop_gradient(inputs)
     log_density = Program.trace("log_target", lambda x: program(x).astype(x.dtype), lower)
@@ -218,13 +254,14 @@ def _sample(
         output=Output(np.int32(count)),
         batch_size=size,
         max_batches=16 * count // size + _SPARE_BATCHES,
+        devices=devices,
     )
     evaluate = Partial(lambda f, batch: evaluate_each(f, batch.x), log_density)
-    (totals, correction), samples = Driver().fill(
-        method, evaluate, key, num_rows=count, capacity=capacity
+    (totals, num_filled, correction), samples = driver.fill(
+        method, evaluate, device_key(key, devices), num_rows=count, capacity=capacity
     )
-    samples = without_unfilled(samples, totals.num_accepted, totals.status, throw)
-    outcome = Outcome.of(key, samples, totals, tangent_probe(inputs), throw)
+    samples = without_unfilled(samples, num_filled, totals.status, throw)
+    outcome = Outcome.of(key, samples, totals, tangent_probe(inputs), throw, devices)
     normalizer = outcome.log_normalizer._replace(value=outcome.log_normalizer.value + correction)
 
     def probes(count: int) -> Array:
@@ -235,4 +272,5 @@ def _sample(
 
     region = JumpRegion(domain=lambda: Domain([lower], [upper], (False,)), probes=probes)
     scores = scores_of(inputs[0], samples, region, fixed=inputs[1:])
-    return outcome._replace(log_normalizer=normalizer).with_scores(scores.astype(lower.dtype))
+    outcome = outcome._replace(samples=None, log_normalizer=normalizer)
+    return (samples, scores.astype(lower.dtype)), outcome

@@ -18,6 +18,9 @@ def filtered(**options):
 
 LONG = {
     "rejection_sample": lambda **o: mc.rejection_sample(KEY, beta22, UNIT, N, log_bound=1, **o),
+    "adaptive_rejection_sample": lambda **o: mc.adaptive_rejection_sample(
+        KEY, lambda x: -x * x, N, **o
+    ),
     "integrate": lambda **o: mc.integrate(KEY, beta22, UNIT, 1e6, **o),
     "integrate to a tolerance": lambda **o: mc.integrate(KEY, beta22, UNIT, 1e7, atol=1e-3, **o),
     "hit_or_miss": lambda **o: mc.hit_or_miss(KEY, jnp.sqrt, UNIT, 1e6, f_max=1, **o),

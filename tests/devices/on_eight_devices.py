@@ -53,6 +53,14 @@ def test_rejection_has_independent_streams_and_shares_failures():
 
 
 @pytest.mark.extended
+def test_adaptive_rejection_pools_the_envelopes_of_all_the_devices():
+    result = mc.adaptive_rejection_sample(KEY, lambda x: -x * x / 2, N, mesh=mesh_of(4))
+    assert is_split(result.samples) and follows(result.samples, stats.norm.cdf)
+    assert result.num_accepted == N and len(np.unique(result.samples)) > 0.99 * N
+    assert_within_error(result.log_normalizer, math.log(2 * math.pi) / 2, 0.002)
+
+
+@pytest.mark.extended
 def test_a_bound_raised_on_one_device_is_raised_on_all():
     spiked = lambda x: jnp.where(jnp.abs(x - 0.3) < 1e-6, 1.0, 0.0)
     result = mc.rejection_sample(KEY, spiked, UNIT, 2**20, mesh=mesh_of(4))
