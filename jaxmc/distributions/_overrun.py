@@ -48,7 +48,7 @@ def _walk(distribution: DistributionImpl) -> Array:
     log_probs = jax.vmap(distribution.log_pdf)
 
     def step(number: Array, state: tuple[Points, Array]) -> tuple[Points, Array]:
-        key = subkey(FIXED_KEY, number + 1)
+        (points, here), key = state, subkey(FIXED_KEY, number + 1)
         size, test = uniforms(subkey(key, 0), 2 * count, jnp.float32).reshape(2, count)
         numbers = iter(range(1, len(jax.tree.leaves(point)) + 1))
 
@@ -59,15 +59,16 @@ def _walk(distribution: DistributionImpl) -> Array:
             shift = noise * gaps * per_row(3 * size**2, x)
             return (x + (jnp.round(shift + noise) if is_discrete else shift)).astype(x.dtype)
 
-        proposed = jax.tree.map(moved, state[0], draws, discrete)
+        proposed = jax.tree.map(moved, points, draws, discrete)
         there = log_probs(proposed)
-        accept = jnp.log(test) < there - state[1]
+        accept = jnp.log(test) < there - here
         return jax.tree.map(
             lambda a, b: jnp.where(per_row(accept, a), a, b), (proposed, there), state
         )
 
     start = draws, log_probs(draws)
-    before, after = (_features(*state) for state in (start, lax.fori_loop(0, _STEPS, step, start)))
+    end = lax.fori_loop(0, _STEPS, step, start)
+    before, after = (_features(points, logs) for points, logs in (start, end))
     low, high = jnp.min(before, axis=0, keepdims=True), jnp.max(before, axis=0, keepdims=True)
     slack = 1e-3 * jnp.maximum(jnp.abs(low), jnp.abs(high)) * (high - low < 1e-3 * jnp.abs(high))
     escapes = jnp.stack([after < low - slack, after > high + slack])

@@ -232,8 +232,8 @@ def box_envelope(
     dim = as_count("the size of lower and upper", tree_size(lower), maximum=_MAX_DIM)
     most = min(_MAX_BOXES, _MAX_SCALARS // dim)
     capacity = as_count("num_boxes", num_boxes, minimum=2, maximum=most)
-    arguments = Partitioned(log_target, "log_target"), lower, upper
-    return raise_or_warn(_box_envelope(*arguments, capacity=capacity, throw=throw), throw)
+    target = Partitioned(log_target, "log_target")
+    return raise_or_warn(_box_envelope(target, lower, upper, capacity=capacity, throw=throw), throw)
 
 
 def _as_corners(lower: Point, upper: Point) -> tuple[Point, Point]:

@@ -22,7 +22,7 @@ from jaxmc._numerics.special import log1mexp
 _ROUNDS = 256  # Each round splits 1/256 of the final count, and cuts can go 256 deep.
 _SPARE_ROUNDS = 256  # These make up for rounds in which few boxes are worth splitting.
 _LEAST_FLOATS = 4  # A box may be split only if it is this many floats wide.
-_TOWARDS_ZERO = 2.0**-8  # Where an open end is cut off, since the trouble there spans many decades.
+_TOWARDS_ZERO = 2.0**-8  # An open end at zero is cut this close, as a pole spans many decades.
 _SUSPECT_BOXES = 32  # A box that may hold NaN is split until it is this many average boxes large.
 
 
@@ -237,9 +237,9 @@ def _recorded(state: Partition, halving: _Halving, halves: Boxes) -> Partition:
         written(tree.axes, new - 1, halving.axes),
         written(tree.cuts, new - 1, halving.cuts),
     )
-    boxes = (written(into, both, rows) for into, rows in zip(state.boxes, halves, strict=True))
+    boxes = jax.tree.map(lambda into, rows: written(into, both, rows), state.boxes, halves)
     made = state.boxes_made + jnp.sum(is_split, dtype=jnp.int32)
     is_pole = jnp.tile(is_split, 2) & (halves.ceiling == jnp.inf) & (halves.urgency == -jnp.inf)
     goes_on = (made < capacity) & (state.rounds_left > 1) & is_split[0] & ~jnp.any(is_pole)
     link_of_box = written(state.link_of_box, both, links)
-    return Partition(Boxes(*boxes), tree, link_of_box, made, state.rounds_left - 1, goes_on)
+    return Partition(boxes, tree, link_of_box, made, state.rounds_left - 1, goes_on)

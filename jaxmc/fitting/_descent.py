@@ -197,9 +197,9 @@ def _optimizer_step(
 
     value, gradient = jax.value_and_grad(loss)(state.travelled)
     gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
-    arguments = gradient, state.optimizer_state, state.travelled, value
+    program = Program.trace("log_prob", loss, state.travelled)
     step, optimizer_state = optimizer.trace(
-        _update, *arguments, Program.trace("log_prob", loss, state.travelled)
+        _update, gradient, state.optimizer_state, state.travelled, value, program
     )
     step = jax.tree.map(
         lambda s, like: jnp.clip(jnp.nan_to_num(s), -1, 1).astype(like.dtype), step, state.travelled

@@ -85,7 +85,7 @@ class NumericalInverse(BuiltIn, HasStatus):
         return self._replace()  # Nothing in it can change.
 
     def __getstate__(self) -> dict[str, PyTree]:
-        """A traced program cannot be stored, so the function that it came from takes its place."""
+        """Store the user's function in place of its traced program, which cannot be pickled."""
         if not isinstance(self._log_target, Program):
             return dict(vars(self))
         if "_function" not in vars(self):
@@ -304,10 +304,10 @@ def numerical_inverse(
     tol = None if tol is None else require_positive("tol", as_scalar("tol", tol))
     if max_pieces is not None:
         max_pieces = as_count("max_pieces", max_pieces, maximum=_MAX_PIECES)
-    arguments = Partitioned(log_target, "log_target"), lower, upper, center, tol
-    result = raise_or_warn(_numerical_inverse(*arguments, pieces=max_pieces, throw=throw), throw)
+    function = Partitioned(log_target, "log_target")
+    result = _numerical_inverse(function, lower, upper, center, tol, pieces=max_pieces, throw=throw)
     # The function is not a field, so that tables of different functions keep one pytree structure.
-    return result._replace(_function=arguments[0])
+    return raise_or_warn(result, throw)._replace(_function=function)
 
 
 def truncate(

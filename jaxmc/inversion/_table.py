@@ -63,7 +63,7 @@ def build_table(
     log_density: Callable[[Array], Array], lower: Array, upper: Array, tol: Array, hints: Hints
 ) -> Table:
     double = lower.dtype == jnp.float64
-    capacity, per_peak, per_piece = (1022, 384, 32) if double else (382, 128, 12)  # In cells.
+    capacity, per_peak, per_piece = (1022, 384, 32) if double else (382, 128, 12)  # Cell counts.
     max_rounds = 48 if double else 24
     capacity += per_peak * (hints.peaks - 1) + per_piece * hints.pieces + len(hints.starts)
     first, last = interior(lower, upper)

@@ -89,7 +89,7 @@ def _step(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
     decomposition = _DECOMPOSITIONS.get(name)
     if name == "triangular_solve" and operands[0].varies:
         decomposition = functools.partial(matrices.triangular_solve, **equation.params)
-    if name == "argmax" and jaxprs.type_of(equation.invars[0]).dtype == bool:  # From `jnp.select`.
+    if name == "argmax" and jaxprs.type_of(equation.invars[0]).dtype == bool:  # As in `jnp.select`.
         decomposition = functools.partial(_first_true, **equation.params)
     if decomposition is not None:
         types = [jaxprs.type_of(atom) for atom in equation.invars]

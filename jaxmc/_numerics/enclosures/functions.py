@@ -99,7 +99,7 @@ def _exponent(size: Array) -> Array:
 
 
 def _near_one(size: Array) -> Array:
-    """`erf_inv` rounds x^2 and then takes it from 1. Nearer than sqrt(eps), that is exact again."""
+    """Bound the error of `erf_inv`, which rounds 1 - x^2. Within sqrt(eps) of 1, that is exact."""
     return 0.1 / jnp.maximum(1 - size, float(jnp.finfo(size.dtype).eps) ** 0.5 / 2)
 
 
