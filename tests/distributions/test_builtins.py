@@ -14,7 +14,7 @@ LEVELS = np.array([1e-6, 0.01, 0.3, 0.5, 0.8, 0.999], np.float32)
 
 
 class TwoNormals(stats.rv_continuous):
-    def point_cdf(self, x):
+    def _cdf(self, x):
         return 0.25 * stats.norm.cdf(x, -2, 0.5) + 0.75 * stats.norm.cdf(x, 1)
 
     def _pdf(self, x):
