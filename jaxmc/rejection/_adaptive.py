@@ -86,8 +86,11 @@ def adaptive_rejection_sample(
     count = as_divisible("num_samples", as_count("num_samples", num_samples), mesh)
     interval = as_interval(lower, upper)
     target = Partitioned(log_target, "log_target")
-    options = {"count": count, "throw": throw, "progress": check_progress(progress)}
-    return _sample(key, target, *interval, mesh=mesh, **options).to_result(throw)
+    progress = check_progress(progress)
+    outcome = _sample(
+        key, target, *interval, count=count, throw=throw, mesh=mesh, progress=progress
+    )
+    return outcome.to_result(throw)
 
 
 class _Counts(NamedTuple):
