@@ -20,7 +20,7 @@ class Integrals(NamedTuple):
 
     heights: Array
     mass: Array
-    shares: Array  # The fraction of the mass up to each node.
+    fractions: Array  # The fraction of the mass up to each node.
     checks: Array  # The results of the null rules, which should be zero.
 
 
