@@ -1,7 +1,8 @@
 """A distribution from a one-dimensional log-density alone, and truncation built on it."""
 
 import math
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, MutableMapping
 from typing import Self
 
 import jax
@@ -40,6 +41,9 @@ from jaxmc.inversion._table import Hints, Table, build_table
 
 _NEWTON_STEPS = 8
 _MAX_PIECES = 2**18
+# The user's function behind each result, for pickling. It is not a field, so that tables of
+# different functions keep one pytree structure.
+_FUNCTIONS: MutableMapping["NumericalInverse", Partitioned] = weakref.WeakKeyDictionary()
 
 
 class _DensityOf(Record):
@@ -79,28 +83,30 @@ class NumericalInverse(BuiltIn, HasStatus):
     _is_truncation: bool = static(default=False)
 
     def __copy__(self) -> Self:
-        return self._replace()
+        return self
 
     def __deepcopy__(self, _: object) -> Self:
-        return self._replace()  # Nothing in it can change.
+        return self  # Nothing in it can change.
 
     def __getstate__(self) -> dict[str, PyTree]:
         """Store the user's function in place of its traced program, which cannot be pickled."""
         if not isinstance(self._log_target, Program):
             return dict(vars(self))
-        if "_function" not in vars(self):
+        if self not in _FUNCTIONS:
             raise TypeError(
                 "this distribution has been through jit, vmap or a pytree operation, and no longer "
                 "holds its log_target. Pickle the one that numerical_inverse returned."
             )
-        return {**vars(self), "_log_target": None, "_checksum": self._some_log_densities()}
+        extra = {"_function": _FUNCTIONS[self], "_checksum": self._some_log_densities()}
+        return {**vars(self), "_log_target": None, **extra}
 
     def __setstate__(self, state: dict[str, PyTree]) -> None:
-        stored = state.pop("_checksum", None)
+        stored, function = state.pop("_checksum", None), state.pop("_function", None)
         super().__setstate__(state)
         if stored is None:
             return
-        self._set(_log_target=trace_log_density("log_target", state["_function"], self.lower))
+        _FUNCTIONS[self] = function
+        self._set(_log_target=trace_log_density("log_target", function, self.lower))
         if not np.allclose(self._some_log_densities(), stored, 1e-4, 1e-4, equal_nan=True):
             raise ValueError(
                 "log_target has changed since this distribution was pickled, so it no longer "
@@ -306,8 +312,8 @@ def numerical_inverse(
         max_pieces = as_count("max_pieces", max_pieces, maximum=_MAX_PIECES)
     function = Partitioned(log_target, "log_target")
     result = _numerical_inverse(function, lower, upper, center, tol, pieces=max_pieces, throw=throw)
-    # The function is not a field, so that tables of different functions keep one pytree structure.
-    return raise_or_warn(result, throw)._replace(_function=function)
+    _FUNCTIONS[result] = function
+    return raise_or_warn(result, throw)
 
 
 def truncate(
@@ -395,12 +401,17 @@ def _truncate(dist: Distribution, lower: Array, upper: Array, *, throw: bool) ->
     )
     starts = landmarks.ravel() if len(landmarks) > 1 else landmarks.ravel()[:0]
     hints = Hints(center=center, starts=starts, peaks=len(landmarks), pieces=pieces, checks=0)
-    result = _tabulated(program, lower, upper, tol, hints, throw)
-    return result._replace(_log_target=_DensityOf(dist), _is_truncation=True)
+    return _tabulated(program, lower, upper, tol, hints, throw, truncated=dist)
 
 
 def _tabulated(
-    log_target: Program, lower: Array, upper: Array, tol: Array, hints: Hints, throw: bool
+    log_target: Program,
+    lower: Array,
+    upper: Array,
+    tol: Array,
+    hints: Hints,
+    throw: bool,
+    truncated: Distribution | None = None,
 ) -> NumericalInverse:
     center, starts = lax.stop_gradient((hints.center, hints.starts))
     fixed = lax.stop_gradient((log_target, lower, upper, tol))
@@ -415,6 +426,7 @@ def _tabulated(
         status=status,
         lower=lower,
         upper=upper,
-        _log_target=log_target,
+        _log_target=log_target if truncated is None else _DensityOf(truncated),
         _table=table,
+        _is_truncation=truncated is not None,
     )

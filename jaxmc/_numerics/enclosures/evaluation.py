@@ -170,13 +170,13 @@ class _Operation:
     def __init__(self, equation: JaxprEqn) -> None:
         self.equation = equation
         types = tuple(atom.aval for atom in (*equation.invars, *equation.outvars))
-        self._key = equation.primitive, types, Fingerprinter().parameters(equation)
+        self.key = equation.primitive, types, Fingerprinter().parameters(equation)
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Operation) and self._key == other._key
+        return isinstance(other, _Operation) and self.key == other.key
 
 
 # Each rule is a stage, so that it is compiled once for all its uses and all targets. Fused with its
