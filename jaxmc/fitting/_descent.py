@@ -1,4 +1,4 @@
-"""The steps of a fit: draw a batch, temper its weights, and follow their gradient."""
+"""The fit as a state machine: draw a batch, temper its weights, and follow their gradient."""
 
 from typing import NamedTuple, Self
 
@@ -8,21 +8,18 @@ import optax
 from jax import Array, lax
 from jax.scipy import special
 
-from jaxmc._core.compiling.stages import staged_scan
 from jaxmc._core.gradients.surrogates import value_and_change
-from jaxmc._core.record import stack
+from jaxmc._core.record import Record, stack, static
 from jaxmc._core.status import Status
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, tree_size
 from jaxmc._core.types import Point, Points, RawKey
-from jaxmc._driver.progress import report_step
 from jaxmc._kernels.bits import split, subkey
 from jaxmc._numerics.weights import Scaled, effective_size, log_mean, scale_weights
 from jaxmc._proposals.ratio import difference
 from jaxmc.distributions._distribution import Distribution, impl_of
 from jaxmc.fitting import _parameters as parameters
 from jaxmc.fitting._parameters import Adjustment
-from jaxmc.importance._estimates import map_points
 from jaxmc.importance._tempering import largest_exponent, temper
 
 # Each objective is a Renyi divergence. Its gradient is -E[grad log q] under weights w^order.
@@ -46,6 +43,8 @@ class History(NamedTuple):
 
 
 class _State(NamedTuple):
+    key: RawKey
+    number: Array  # The number of steps that are done.
     q: Distribution
     wide: Distribution  # The start, as wide as it had to become. It keeps every mode in sight.
     is_searching: Array
@@ -54,56 +53,71 @@ class _State(NamedTuple):
     optimizer_state: optax.OptState
 
 
-def descend(
-    key: RawKey,
-    target: Program,
-    start: Distribution,
-    optimizer: Partitioned | None,
-    *,
-    objective: str,
-    steps: int,
-    size: int,
-    progress: bool,
-) -> tuple[Distribution, History]:
-    """Return the proposal after `steps` updates. They use children of the key up to `steps` + 1."""
-    zero = start.zero_step()
-    optimizer = optimizer or Partitioned(_default_optimizer(zero, steps))
-    widening = parameters.step_in("spread", start, lambda _, zeros: zeros + _WIDENING)
+class Descent(Record):
+    """The method, for `Driver.scan`. Its `evaluate` gives the log target at the points."""
 
-    def update(state: _State, number: Array) -> tuple[_State, History]:
-        batch = _Batch.draw(subkey(key, number), target, state, widening, size)
-        elapsed = jnp.minimum(jnp.where(state.has_widened, _SPEED_UP, 1) * (number / steps) ** 2, 1)
-        relative_ess = _FIRST_ESS * (_LAST_ESS / _FIRST_ESS) ** elapsed
-        step, optimizer_state = _optimizer_step(
-            optimizer, state, batch, ORDERS[objective], relative_ess
+    optimizer: Partitioned
+    widening: Adjustment  # The step that makes a proposal a little wider.
+    objective: str = static()
+    num_steps: int = static()
+    batch_size: int = static()
+
+    @classmethod
+    def of(
+        cls,
+        start: Distribution,
+        optimizer: Partitioned | None,
+        objective: str,
+        steps: int,
+        size: int,
+    ) -> Self:
+        optimizer = optimizer or Partitioned(_default_optimizer(start.zero_step(), steps))
+        widening = parameters.step_in("spread", start, lambda _, zeros: zeros + _WIDENING)
+        return cls(optimizer, widening, objective, num_steps=steps, batch_size=size)
+
+    def init(self, key: RawKey, start: Distribution) -> _State:
+        """The run uses the children of the key up to `num_steps` + 1."""
+        return _State(
+            key=key,
+            number=jnp.int32(0),
+            q=parameters.with_ties_broken(subkey(key, self.num_steps + 1), start),
+            wide=start,
+            is_searching=jnp.array(True),
+            has_widened=jnp.array(False),
+            travelled=start.zero_step(),
+            optimizer_state=self.optimizer.trace(_first_state, start.zero_step()),
         )
 
+    def propose(self, state: _State) -> Points:
+        """Draw a batch from the proposal, and then as many from the widened start."""
+        draw = jax.vmap(lambda dist, key: impl_of(dist).draw_batch(key, self.batch_size))
+        x = draw(stack([state.q, state.wide]), split(subkey(state.key, state.number), 2))
+        return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), x)
+
+    def update(self, state: _State, x: Points, log_target: Array) -> tuple[_State, History]:
+        batch = _Batch.weigh(x, log_target, state, self.widening)
+        speed = jnp.where(state.has_widened, _SPEED_UP, 1)
+        elapsed = jnp.minimum(speed * (state.number / self.num_steps) ** 2, 1)
+        relative_ess = _FIRST_ESS * (_LAST_ESS / _FIRST_ESS) ** elapsed
+        step, optimizer_state = _optimizer_step(
+            self.optimizer, state, batch, ORDERS[self.objective], relative_ess
+        )
         # The first hit would pull the proposal onto one mode, so widen until all of them show.
-        may_widen = number < _MAX_WIDENINGS
+        may_widen, zero = state.number < _MAX_WIDENINGS, state.wide.zero_step()
         is_searching = state.is_searching & batch.needs_width & may_widen
         is_lost = (batch.seen.status == Status.ZERO_WEIGHTS) & may_widen
-        if progress:
-            report_step("fit_proposal", number + 1, steps)
-        after = _State(
-            q=state.q.moved(optax.tree.where(is_searching | is_lost, widening, step)),
-            wide=state.wide.moved(optax.tree.where(is_searching, widening, zero)),
+        return state._replace(
+            number=state.number + 1,
+            q=state.q.moved(optax.tree.where(is_searching | is_lost, self.widening, step)),
+            wide=state.wide.moved(optax.tree.where(is_searching, self.widening, zero)),
             is_searching=is_searching,
             has_widened=state.has_widened | is_searching,
             travelled=optax.tree.add(state.travelled, step),
             optimizer_state=optimizer_state,
-        )
-        return after, batch.measure(objective)
+        ), batch.measure(self.objective)
 
-    first = _State(
-        q=parameters.with_ties_broken(subkey(key, steps + 1), start),
-        wide=start,
-        is_searching=jnp.array(True),
-        has_widened=jnp.array(False),
-        travelled=zero,
-        optimizer_state=optimizer.trace(_first_state, zero),
-    )
-    last, history = staged_scan(update, first, lax.iota(jnp.int32, steps))
-    return last.q, history
+    def finalize(self, state: _State, history: History) -> tuple[Distribution, History]:
+        return state.q, history
 
 
 def _default_optimizer(zero: Adjustment, steps: int) -> optax.GradientTransformation:
@@ -130,16 +144,9 @@ class _Batch(NamedTuple):
     uncovered: Array  # The fraction of the target that has fallen outside the proposal's support.
 
     @classmethod
-    def draw(
-        cls, key: RawKey, target: Program, state: _State, widening: Adjustment, size: int
-    ) -> Self:
-        x = jax.vmap(lambda p, k: impl_of(p).draw_batch(k, size))(
-            stack([state.q, state.wide]), split(key, 2)
-        )
-        x = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), x)
+    def weigh(cls, x: Points, log_target: Array, state: _State, widening: Adjustment) -> Self:
         dists = stack([state.q, state.wide, state.wide.moved(widening)])
         log_q, log_wide, log_wider = jax.vmap(lambda p: jax.vmap(impl_of(p).log_pdf)(x))(dists)
-        log_target = map_points("log_target", target, x)
         log_weights = difference(log_target, log_q)
         mass = jax.nn.softmax(difference(log_target, jnp.logaddexp(log_q, log_wide)))
         uncovered = jnp.sum(jnp.where((log_q == -jnp.inf) & (mass > 0), mass, 0))
@@ -147,7 +154,7 @@ class _Batch(NamedTuple):
         log_weights = jnp.where(base > -jnp.inf, log_weights, jnp.minimum(log_weights, -jnp.inf))
         hits = base + log_weights > -jnp.inf
         gain = jnp.sum(jnp.where(hits, log_wider - log_wide, 0))
-        needs_width = (jnp.sum(hits) < min(_ENOUGH_HITS, size // 4)) & (gain >= 0)
+        needs_width = (jnp.sum(hits) < min(_ENOUGH_HITS, len(hits) // 8)) & (gain >= 0)
         seen = scale_weights(base + log_weights)
         return cls(x, log_q, log_weights, base, seen, needs_width, uncovered)
 

@@ -1,5 +1,6 @@
 """Tune a proposal's parameters to a target by stochastic gradient descent."""
 
+import functools
 from collections.abc import Callable
 from typing import cast
 
@@ -7,16 +8,19 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_count, check_callable, check_key, check_option
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.conversion import describe
 from jaxmc._core.doubt import Doubt, HasDiagnostics, flag, raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
+from jaxmc._core.sharding import check_mesh
 from jaxmc._core.status import Status, first_failure, missing_unless
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import trace_log_density
-from jaxmc._core.types import Count, LogDensity, PRNGKey, Proposal, PyTree
+from jaxmc._core.types import Count, LogDensity, Points, PRNGKey, Proposal, PyTree
+from jaxmc._driver.driver import Driver
 from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._proposals.ratio import difference
@@ -24,7 +28,7 @@ from jaxmc.distributions._distribution import Distribution, impl_of
 from jaxmc.distributions._product import ProductImpl, as_distribution
 from jaxmc.distributions._wrappers import ready_to_move, unwrapped
 from jaxmc.fitting import _parameters as parameters
-from jaxmc.fitting._descent import ORDERS, descend
+from jaxmc.fitting._descent import ORDERS, Descent
 from jaxmc.fitting._tails import with_safe_tails
 from jaxmc.importance._estimates import map_points
 
@@ -80,6 +84,7 @@ def fit_proposal(
     num_steps: Count = 600,
     batch_size: Count = 1024,
     throw: bool = True,
+    mesh: Mesh | None = None,
     progress: bool = False,
 ) -> FitResult:
     """Tune the parameters of `proposal`, in one compiled loop. The target needs no gradient.
@@ -101,6 +106,7 @@ def fit_proposal(
         num_steps: the number of updates.
         batch_size: draws per update from the current proposal; as many again come from the start.
         throw: on failure, raise `SamplingError` (eager) or make the parameters NaN (traced).
+        mesh: divide each step's evaluations of the target between these devices.
         progress: show a tqdm progress bar.
 
     Returns:
@@ -135,6 +141,7 @@ def fit_proposal(
         steps=as_count("num_steps", num_steps),
         size=as_count("batch_size", batch_size, minimum=16),
         throw=throw,
+        mesh=check_mesh(mesh),
         progress=check_progress(progress),
     )
     fitted = _in_form_of(proposal, start, result.proposal)
@@ -151,6 +158,13 @@ def _in_form_of(original: Proposal, start: PyTree, fitted: PyTree) -> Proposal:
 
 @cached_jit(staged=True)
 def _fit_proposal(
+    *arguments: PyTree, mesh: Mesh | None, progress: bool, **options: PyTree
+) -> FitResult:
+    driver = Driver("fit_proposal", mesh, progress)
+    return driver.on_devices(functools.partial(_fit, driver=driver, **options), *arguments)
+
+
+def _fit(
     key: PRNGKey,
     log_target: Partitioned,
     start: Distribution,
@@ -160,7 +174,7 @@ def _fit_proposal(
     steps: int,
     size: int,
     throw: bool,
-    progress: bool,
+    driver: Driver,
 ) -> FitResult:
     inputs = trace_log_density("log_target", log_target, impl_of(start).point_type()), start
     key, (target, q) = raw_key(key), lax.stop_gradient(inputs)
@@ -173,9 +187,10 @@ def _fit_proposal(
             "tuple."
         )
 
-    q, history = descend(
-        key, target, q, optimizer, objective=objective, steps=steps, size=size, progress=progress
-    )
+    def evaluate(points: Points) -> Array:
+        return driver.spread(lambda x: map_points("log_target", target, x), points)
+
+    q, history = driver.scan(Descent.of(q, optimizer, objective, steps, size), evaluate, key, q)
     status = first_failure(
         (jnp.any(history.status == Status.NAN_DENSITY), Status.NAN_DENSITY),
         (history.status[-1] != Status.OK, history.status[-1]),

@@ -1,22 +1,28 @@
 """Lepage's (1978) VEGAS grid, as an ordinary distribution."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_box, as_count, check_callable, check_key
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.platforms import materialize
-from jaxmc._core.compiling.stages import stage, staged_scan, staged_while
+from jaxmc._core.compiling.stages import stage, staged_scan
 from jaxmc._core.components import Components
 from jaxmc._core.doubt import raise_or_warn
+from jaxmc._core.record import Record, static
+from jaxmc._core.sharding import check_mesh
 from jaxmc._core.status import HasStatus, Status, first_failure, missing_unless
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Count, Integrand, Numbers, PRNGKey, PyTree, RawKey
+from jaxmc._driver.driver import Driver
+from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.backend import batch_capacity, next_power_of_two
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._kernels.reductions import checked_peak, top_entries
@@ -177,6 +183,8 @@ def vegas_proposal(
     num_samples: Count,
     *,
     throw: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> VegasGrid:
     """A proposal for integrating `f` over the box from `lower` to `upper`, adapted axis by axis.
 
@@ -193,6 +201,8 @@ def vegas_proposal(
         upper: its highest corner. Both must be finite.
         num_samples: the most evaluations to spend.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        mesh: divide the evaluations of `f` between these devices.
+        progress: show a tqdm bar.
 
     Returns:
         A `VegasGrid`: a distribution that also has `edges`, the bins as fractions of the box.
@@ -210,7 +220,9 @@ def vegas_proposal(
     check_callable("f", f)
     count = as_count("num_samples", num_samples, minimum=2 * _ROUNDS)
     box = Uniform(*as_box(lower=lower, upper=upper))
-    return raise_or_warn(_vegas_proposal(key, Partitioned(f, "f"), box, count=count), throw)
+    mesh, progress = check_mesh(mesh), check_progress(progress)
+    grid = _vegas_proposal(key, Partitioned(f, "f"), box, count=count, mesh=mesh, progress=progress)
+    return raise_or_warn(grid, throw)
 
 
 class _Round(NamedTuple):
@@ -223,80 +235,120 @@ class _Round(NamedTuple):
 
 
 class _State(NamedTuple):
+    key: RawKey
     number: Array  # The number of rounds that are done.
     edges: Array
     status: Array
     rounds: _Round  # Each array has a row for each round.
 
 
+class _BatchSums(NamedTuple):
+    """What is kept of one batch of weighted points."""
+
+    max_log_weight: Array
+    squares: Array  # For each axis and bin, the sum of the tempered squares of the weights.
+    effective_size: Array  # The effective number of points behind those sums.
+    log_mean_weight: Array
+    heaviest: tuple[Array, Array, Array]  # Some log weights, their points, and log |f| there.
+
+
+class _Adaptation(Record):
+    """VEGAS (Lepage, 1978) as a state machine. `evaluate` streams a round's batches into sums."""
+
+    box: UniformImpl
+    num_bins: int = static()
+    num_kept: int = static()  # The heaviest points that each round keeps.
+
+    def init(self, key: RawKey) -> _State:
+        point = self.box.point_type()
+        even = jnp.linspace(0, 1, self.num_bins + 1, dtype=point.dtype)
+        edges = jnp.broadcast_to(even, (point.size, len(even)))
+        shapes = edges.shape, (self.num_kept, *point.shape), (self.num_kept,), ()
+        rounds = _Round(*(jnp.zeros((_ROUNDS, *shape), point.dtype) for shape in shapes))
+        return _State(key, number=jnp.int32(0), edges=edges, status=jnp.int32(0), rounds=rounds)
+
+    def propose(self, state: _State) -> tuple[RawKey, Array, Array]:
+        """A round may not fit in memory, so return only what determines its points."""
+        return state.key, state.number, state.edges
+
+    def update(self, state: _State, _: PyTree, batches: _BatchSums) -> tuple[_State, None]:
+        peak, squares = checked_peak(batches.max_log_weight), jnp.sum(batches.squares, axis=0)
+        logs, points, log_values = (lax.collapse(leaf, 0, 2) for leaf in batches.heaviest)
+        log_means = batches.log_mean_weight
+        log_integral = jax.nn.logsumexp(log_means) - math.log(len(log_means))
+        points, log_values = take((points, log_values), top_entries(logs, self.num_kept)[1])
+        seen = _Round(state.edges, points, log_values, log_integral)
+
+        size, is_last = jnp.sum(batches.effective_size), state.number == _ROUNDS - 1
+        edges = jax.vmap(_refine, (0, 0, None, None))(state.edges, squares, size, is_last)
+        edges = jax.vmap(_between_floats)(edges, self.box.low.ravel(), self.box.high.ravel())
+        return state._replace(
+            number=state.number + 1,
+            edges=jnp.where(jnp.isfinite(peak), edges, state.edges),
+            status=first_failure((~(peak < jnp.inf) | (state.status != 0), Status.NAN_INTEGRAND)),
+            rounds=jax.tree.map(lambda x, row: x.at[state.number].set(row), state.rounds, seen),
+        ), None
+
+    def done(self, state: _State) -> Array:
+        return state.number >= _ROUNDS
+
+    def finalize(self, state: _State) -> _State:
+        return state
+
+    def fraction_done(self, state: _State) -> Array:
+        return state.number / _ROUNDS
+
+
 @cached_jit(staged=True)
-def _vegas_proposal(key: PRNGKey, f: Partitioned, box: Uniform, *, count: int) -> VegasGrid:
+def _vegas_proposal(*arguments: PyTree, count: int, mesh: Mesh | None, progress: bool) -> VegasGrid:
+    driver = Driver("vegas_proposal", mesh, progress)
+    return driver.on_devices(functools.partial(_adapt, driver=driver, count=count), *arguments)
+
+
+def _adapt(key: PRNGKey, f: Partitioned, box: Uniform, *, driver: Driver, count: int) -> VegasGrid:
     impl = UniformImpl(box.low, box.high)
     point = impl.point_type()
     dim, dtype, program = point.size, point.dtype, Program.trace("f", f, point)
     size = min(count // _ROUNDS, batch_capacity(dim, program.largest_temporary))
-    batches = count // _ROUNDS // size
+    batches, kept = count // _ROUNDS // size, min(_KEPT_PER_ROUND, size)
     # A power of two puts the density's jumps on the edges of Sobol's strata, where they are free.
     bins = min(max(next_power_of_two(size * batches // _POINTS_PER_BIN) // 2, 4), 256)
-    key, program, frozen_box = raw_key(key), *lax.stop_gradient((program, impl))
-    components, low, high = (
-        Components.of(program.output),
-        frozen_box.low.ravel(),
-        frozen_box.high.ravel(),
-    )
-    kept = min(_KEPT_PER_ROUND, size)
+    program, frozen_box = lax.stop_gradient((program, impl))
+    components = Components.of(program.output)
 
     def log_length(x: Array) -> Array:
         return jax.nn.logsumexp(2 * jnp.log(jnp.abs(components.flatten(program(x), dtype)))) / 2
 
-    def adapt(state: _State) -> _State:
-        number, grid = state.number, VegasGridImpl(frozen_box, state.edges)
+    def sum_batch(key: RawKey, edges: Array) -> _BatchSums:
+        if dim <= MAX_DIM:
+            u = sobol_points(key, jnp.uint32(0), size, dim, dtype)
+        else:
+            u = uniforms(key, size * dim, dtype).reshape(size, dim)
+        # The points, their bins and their widths would each scramble `u` again.
+        x, index, widths = jax.vmap(VegasGridImpl(frozen_box, edges).place)(materialize(u))
+        log_values = driver.spread(functools.partial(map_once, log_length), x)
+        logs = log_values + jnp.sum(jnp.log(widths * bins), axis=1)
+        peak = checked_peak(logs)
+        weights = jnp.exp(logs - jnp.where(peak == -jnp.inf, 0, peak))
+        # A few lucky points would pull every axis onto their peak, and lose the others.
+        exponent = largest_exponent(logs, 2.0, min(_LEAST_EFFECTIVE / size, 0.25))
+        squares = jnp.where(jnp.isfinite(peak), jax.nn.softmax(temper(logs - peak, exponent)), 0)
+        return _BatchSums(
+            max_log_weight=peak,
+            squares=jax.vmap(lambda i: sums_by_label(squares, i, bins), 1)(index),
+            effective_size=jnp.nan_to_num(effective_size(squares)),
+            log_mean_weight=jnp.log(jnp.mean(weights)) + peak,
+            heaviest=take((logs, x, log_values), top_entries(logs, kept)[1]),
+        )
 
-        def one_batch(batch: Array) -> PyTree:
-            """Sum the tempered squares of the weights by bin, and keep the heaviest points."""
-            own = subkey(key, number * batches + batch)
-            if dim <= MAX_DIM:
-                u = sobol_points(own, jnp.uint32(0), size, dim, dtype)
-            else:
-                u = uniforms(own, size * dim, dtype).reshape(size, dim)
-            # The points, their bins and their widths would each scramble `u` again.
-            x, index, widths = jax.vmap(grid.place)(materialize(u))
-            log_values = map_once(log_length, x)
-            logs = log_values + jnp.sum(jnp.log(widths * bins), axis=1)
-            peak = checked_peak(logs)
-            weights = jnp.exp(logs - jnp.where(peak == -jnp.inf, 0, peak))
-            # A few lucky points would pull every axis onto their peak, and lose the others.
-            exponent = largest_exponent(logs, 2.0, min(_LEAST_EFFECTIVE / size, 0.25))
-            squares = jax.nn.softmax(temper(logs - peak, exponent))
-            squares = jnp.where(jnp.isfinite(peak), squares, 0)
-            sums = jax.vmap(lambda i: sums_by_label(squares, i, bins), 1)(index)
-            heaviest = take((logs, x, log_values), top_entries(logs, kept)[1])
-            log_mean = jnp.log(jnp.mean(weights)) + peak
-            return peak, sums, jnp.nan_to_num(effective_size(squares)), log_mean, heaviest
+    def evaluate(plan: tuple[RawKey, Array, Array]) -> _BatchSums:
+        key, number, edges = plan
+        numbers = number * batches + lax.iota(jnp.int32, batches)
+        return staged_scan(lambda _, i: (None, sum_batch(subkey(key, i), edges)), None, numbers)[1]
 
-        numbers = lax.iota(jnp.int32, batches)
-        _, stacked = staged_scan(lambda _, number: (None, one_batch(number)), None, numbers)
-        peaks, sums, sizes, log_means, heaviest = stacked
-        peak = checked_peak(peaks)
-        sums = jnp.sum(sums, axis=0)
-        logs, points, log_values = (lax.collapse(leaf, 0, 2) for leaf in heaviest)
-        log_integral = jax.nn.logsumexp(log_means) - math.log(batches)
-        points, log_values = take((points, log_values), top_entries(logs, kept)[1])
-        seen = _Round(grid.edges, points, log_values, log_integral)
-
-        is_last = number == _ROUNDS - 1
-        edges = jax.vmap(_refine, (0, 0, None, None))(grid.edges, sums, jnp.sum(sizes), is_last)
-        edges = jax.vmap(_between_floats)(edges, low, high)
-        status = first_failure((~(peak < jnp.inf) | (state.status != 0), Status.NAN_INTEGRAND))
-        edges = jnp.where(jnp.isfinite(peak), edges, grid.edges)
-        rounds = jax.tree.map(lambda rows, row: rows.at[number].set(row), state.rounds, seen)
-        return _State(number=number + 1, edges=edges, status=status, rounds=rounds)
-
-    even = jnp.broadcast_to(jnp.linspace(0, 1, bins + 1, dtype=dtype), (dim, bins + 1))
-    shapes = even.shape, (kept, *point.shape), (kept,), ()
-    rounds = _Round(*(jnp.zeros((_ROUNDS, *shape), dtype) for shape in shapes))
-    first = _State(number=jnp.int32(0), edges=even, status=jnp.int32(0), rounds=rounds)
-    last = staged_while(lambda state: state.number < _ROUNDS, adapt, first)
+    last = driver.run(
+        _Adaptation(frozen_box, bins, kept), evaluate, raw_key(key), heavy_update=True
+    )
     least_density = 1 / jnp.prod(bins * jnp.max(jnp.diff(last.edges), axis=1))
     # With one axis, its own uniform fraction already reaches everywhere.
     is_needed = (least_density < _DEFENSIVE_FRACTION) & (dim > 1)

@@ -116,10 +116,10 @@ def run_sampler(
         if sampler.to_draws is not None:
             samples = sampler.to_draws(own_key, samples)
         samples = without_unfilled(samples, num_filled, totals.status, options.throw)
+        scores = sampler.scores(samples).astype(sampler.dtype)
         totals = totals._replace(doubt=totals.doubt | sampler.doubt)
         probe = tangent_probe((method.draw, sampler.evaluate, sampler.log_bound))
         outcome = Outcome.of(key, samples, totals, probe, options.throw, devices)
-        scores = sampler.scores(samples).astype(sampler.dtype)
         return (samples, scores), outcome._replace(samples=None)
 
     (samples, scores), outcome = driver.on_devices(on_device, key, *arguments, split=(True, False))

@@ -25,6 +25,10 @@ LONG = {
     "integrate to a tolerance": lambda **o: mc.integrate(KEY, beta22, UNIT, 1e7, atol=1e-3, **o),
     "hit_or_miss": lambda **o: mc.hit_or_miss(KEY, jnp.sqrt, UNIT, 1e6, f_max=1, **o),
     "importance_sample": lambda **o: mc.importance_sample(KEY, beta22, UNIT, N, **o),
+    "fit_proposal": lambda **o: mc.fit_proposal(
+        KEY, lambda x: -x * x, mc.Normal(), num_steps=40, **o
+    ),
+    "vegas_proposal": lambda **o: mc.vegas_proposal(KEY, jnp.exp, 0, 1, 4096, **o),
     "particle_filter": filtered,
     "smc_sample": lambda **o: mc.smc_sample(KEY, beta22, UNIT, N, **o),
     "rare_event": lambda **o: mc.rare_event(KEY, lambda x: 3 - x, mc.Normal(), 5000, **o),

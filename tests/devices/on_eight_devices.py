@@ -211,6 +211,14 @@ def test_a_filter_on_a_mesh_gives_the_likelihood_and_gradient_of_one_device():
 
 
 @pytest.mark.extended
+@pytest.mark.parametrize("name", ["fit_proposal", "vegas_proposal"])
+def test_a_proposal_that_is_fitted_on_a_mesh_is_that_of_one_device(name):
+    results = LONG[name](mesh=mesh_of(4)), LONG[name]()
+    densities = [getattr(each, "proposal", each).log_prob([0.2, 0.9]) for each in results]
+    np.testing.assert_allclose(*densities, atol=1e-3)
+
+
+@pytest.mark.extended
 def test_smc_and_rare_events_divide_their_evaluations_between_the_devices():
     sizes = set()
 
