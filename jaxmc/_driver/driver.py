@@ -78,22 +78,20 @@ class Driver(NamedTuple):
             return self._reported(method, update(method, state, points, evaluate(points))[0])
 
         state = method.init(*start)
-        # A CPU keeps the loop even so, because only stages in loops are shared with other loops.
+        # On a CPU, keep the loop, so that its stages are compiled as other loops can reuse them.
         if once and not on_cpu():
             return method.finalize(step(state))
         return method.finalize(staged_while(lambda state: ~method.done(state), step, state))
 
-    def run_fused(
-        self, method: Method, evaluate: Program, widen: Callable[..., tuple[Method, Program]]
-    ) -> PyTree:
+    def run_fused(self, method: Method, evaluate: Program) -> PyTree:
         """Iterate until the method is done, as one executable. The result has no derivative.
 
-        On an accelerator each iteration makes the host wait. There `widen(method, evaluate, n)`
+        On an accelerator each iteration makes the host wait. There `method.widen(evaluate, n)`
         may join several iterations into one, knowing that n runs share the device under `vmap`.
         """
 
         def run(num_runs: int, method: Method, evaluate: Program) -> PyTree:
-            method, evaluate = widen(method, evaluate, num_runs)
+            method, evaluate = method.widen(evaluate, num_runs)  # type: ignore[attr-defined]
             last = staged_while(
                 lambda state: ~method.done(state),
                 lambda state: self._reported(method, _step(method, evaluate, state)[0]),
@@ -143,7 +141,8 @@ class Driver(NamedTuple):
 
         Args:
             method: it may hold `Program`s, but none of the user's own objects.
-            evaluate: a pytree under the same rule, which must store the floats that it returns.
+            evaluate: a pytree under the same rule. It must call the target in a `stage` that stores
+                its results, such as `evaluate_each`, so that no draw depends on what XLA fuses.
             *start: the arguments of `init`.
             num_rows: the size of this device's output.
             capacity: the most points that should be in memory at once.

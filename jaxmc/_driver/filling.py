@@ -44,7 +44,8 @@ def fill_rows(
     @jax.custom_batching.custom_vmap
     def run(method: FillingMethod, evaluate: Evaluate, state: State) -> tuple[State, Points]:
         size, width = len(jax.tree.leaves(batch)[0]), _batches_per_iteration(batch, capacity, 1)
-        # Packing copies every row, where a slot lets a rejected one be skipped.
+        # Narrow rows are packed and written in windows. That copies rejected rows too, so a wide
+        # row is instead written alone to its slot, which is its place in the output.
         packs = on_cpu() and tree_size(batch) < WIDE_ROW * size and size % WINDOW == 0
         method = method._replace(output=method.output._replace(is_packed=packs))
 
@@ -175,6 +176,7 @@ class _Runs(NamedTuple):
     def _chunk_sizes(self) -> list[int]:
         """Use full chunks, and small ones for the last runs if enough runs repay that code."""
         batch_size = len(jax.tree.leaves(self.batch)[0])
+        # The factors of 2 and 8 are empirical.
         full = max(self.capacity // 2 // batch_size, 1)
         small = max(_STRAGGLER_PROPOSALS // batch_size, 1)
         return [full, min(full, small)] if self.num_runs > 8 * small else [full]

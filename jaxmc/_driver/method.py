@@ -9,8 +9,8 @@ A method is a state machine in plain JAX. The driver runs this loop, in whatever
         state, info = method.update(state, points, values)
     return method.finalize(state)
 
-The method is a `Record` of what stays fixed during a run, and the state holds what changes. Only
-`evaluate` calls the user's target, so `propose` and `update` are compiled once for all targets.
+The method is a `Record` of what stays fixed during a run, and the state holds what changes. Keep
+the user's target out of `propose` and `update`, so that their compiled code can serve all targets.
 Where a step needs the target many times, as a Markov move does, that move is the `evaluate`.
 """
 
@@ -69,7 +69,8 @@ class FillingMethod(Method, Protocol):
     accelerator work on several batches at once:
 
     - `counts` is a named tuple of running sums, among them `batches` and `accepted`.
-    - `num_revisions` rises whenever the method changes its proposal or its test.
+    - `num_revisions` rises whenever the method changes its proposal or its test, as when it raises
+      a bound or adds a tangent.
     """
 
     @property

@@ -92,6 +92,7 @@ class Design(NamedTuple):
     def stream_key(self, key: RawKey, distribution: DistributionImpl, capacity: int) -> RawKey:
         """Return the key that the points are drawn with, in batches of this capacity.
 
+        Points are dealt into `BUCKETS` groups, and an estimate keeps what each adds to its error.
         Runs with one key must put the same random numbers in the same bucket, or else share none,
         if their correlation is to be known. So a layout that shifts the numbers changes the key.
         """
@@ -103,6 +104,7 @@ class Design(NamedTuple):
             short_size = size
         elif point_size == 1:
             return key
+        # Counting down from the last child avoids those that the batch numbers take.
         return subkey(subkey(key, 2**32 - point_size), short_size)
 
 
@@ -158,6 +160,8 @@ class Independent(PointSet):
 
 
 class Antithetic(PointSet):
+    """Pairs u and 1 - u. An odd budget leaves the last point without its partner."""
+
     def design(self, budget: int, distribution: DistributionImpl) -> Design:
         return Design(budget, rows=2, dependence="paired")
 

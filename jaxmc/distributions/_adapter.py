@@ -86,8 +86,8 @@ class Adapter(DistributionImpl):
         return self.methods.is_pathwise
 
     @property
-    def states_pathwise(self) -> bool:  # type: ignore[override]
-        return self.methods.is_foreign and self._read(libraries.states_pathwise)
+    def library_claims_pathwise(self) -> bool:  # type: ignore[override]
+        return self.methods.is_foreign and self._read(libraries.library_claims_pathwise)
 
     def _call(self, name: str, *args: PyTree) -> PyTree:
         return self.wrapped.trace(_call_method, *args, name=name)
@@ -196,17 +196,21 @@ class Adapter(DistributionImpl):
             nearest = jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
             inside = self._call(self.methods.cdf, nearest)
             return jnp.where(x < lower, 0, jnp.where(x > upper, 1, inside))
-        # Invert the quantile function by bisection.
+        # Invert the quantile function by bisection. That of a `Custom` may be decreasing.
         fixed, level = lax.stop_gradient((self, x))
-        u = first_true(lambda u: fixed.point_icdf(u) > level, jnp.zeros_like(x), jnp.ones_like(x))
+        low, high = (jnp.full_like(x, u) for u in (1e-4, 1 - 1e-4))
+        is_decreasing = jnp.all(fixed.point_icdf(low) > fixed.point_icdf(high))
+
+        def quantile(dist: Adapter, u: Array) -> Array:
+            return dist.point_icdf(jnp.where(is_decreasing, 1 - u, u))
+
+        u = first_true(lambda u: quantile(fixed, u) > level, jnp.zeros_like(x), jnp.ones_like(x))
         u = jnp.where(jnp.isnan(x), jnp.nan, jnp.where(u <= jnp.finfo(x.dtype).tiny, 0, u))
         if self.static_support().is_discrete:
             return u
         is_inner = (u > 0) & (u < 1)
         root = jnp.where(is_inner, u, 0.5)
-        return jnp.where(
-            is_inner, with_implicit_gradient(lambda u: self.point_icdf(u) - x, root), u
-        )
+        return jnp.where(is_inner, with_implicit_gradient(lambda u: quantile(self, u) - x, root), u)
 
     # Where the mass lies.
 
@@ -236,6 +240,7 @@ class Adapter(DistributionImpl):
         # The ends are sorted, since a decreasing function of u draws from the same distribution.
         ends = jax.vmap(self.point_icdf)(jnp.array([0.0, 1.0])).astype(support.lower.dtype)
         lower, upper = jnp.min(ends), jnp.max(ends)
+        # They count only if the values at a few arbitrary levels lie between them.
         middle = jax.vmap(self.point_icdf)(jnp.array([0.13, 0.41, 0.77]))
         are_ends = jnp.all((lower <= middle) & (middle <= upper)) & support.is_continuous
         return support._replace(
@@ -253,7 +258,8 @@ class Adapter(DistributionImpl):
                 return probes_in(*Support.box(point, 0, 1).ends)
         elif reading.is_discrete or not reading.is_bounded:
             return None
-        # On a simplex, an entry near 1 is only the complement of those near 0.
+        # Keep only the lower side on a simplex, where an entry near 1 is only the complement of
+        # those near 0.
         return probes_in(*self._stated_ends())[: 1 if reading.bijector else 2]
 
     def landmarks(self) -> Array:
@@ -261,7 +267,7 @@ class Adapter(DistributionImpl):
             return self._read(_landmarks_of_components)
         return super().landmarks()
 
-    def atoms(self) -> Array | None:
+    def finite_support(self) -> Array | None:
         if not self.methods.is_foreign or getattr(self.point_type(), "shape", None) != ():
             return None
         atoms = self._read(libraries.atoms)

@@ -71,7 +71,7 @@ class CategoricalImpl(DistributionImpl):
     def support_set(self) -> Support:
         return Support.box(self.point_type(), 0, len(self.logits) - 1)
 
-    def atoms(self) -> Array:
+    def finite_support(self) -> Array:
         return lax.iota(jnp.int32, len(self.logits))
 
     def point_cdf(self, x: Array) -> Array:

@@ -149,7 +149,7 @@ def _scored_whole(dist: DistributionImpl, route: Route) -> DistributionImpl:
         return MappedDraws(dist, (jumping, first_order), _pathwise_with_limits)
     if not (has_jumps or first_order or wants_score):
         return MappedDraws(dist, (), _pathwise)
-    allows_pathwise = not has_jumps or (dist.states_pathwise and not any(discrete))
+    allows_pathwise = not has_jumps or (dist.library_claims_pathwise and not any(discrete))
     if allows_pathwise and route.prefers == "pathwise":
         return MappedDraws(dist, ([], jumping + first_order), _pathwise_with_limits)
 

@@ -32,7 +32,7 @@ from jaxmc._core.conversion import (
     is_table,
 )
 from jaxmc._core.record import Record
-from jaxmc._core.status import missing_unless
+from jaxmc._core.status import missing_unless, warn
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Numbers, Point, Points, PRNGKey, PyTree, Shape
 from jaxmc._kernels.bits import raw_key
@@ -349,8 +349,27 @@ class BuiltIn(Distribution):
     def support(self) -> tuple[Point, Point]:
         return _companion(self).support_set().ends
 
+    def __init_subclass__(cls) -> None:
+        """Let a subclass with no new fields keep the constructor that checks the parameters."""
+        adds_nothing = not inspect.get_annotations(cls) and "__post_init__" not in vars(cls)
+        if adds_nothing and cls.__init__.__module__.startswith("jaxmc."):
+            cls.__init__ = cls.__init__  # type: ignore[method-assign]
+        super().__init_subclass__()
+        for batched, hook in {"sample": "draw", "log_prob": "log_density"}.items():
+            if batched in vars(cls) and not _is_written_by_user(cls, hook):
+                warn(
+                    f"{cls.__name__} overrides {batched}, which samplers and estimators do not "
+                    f"call on a built-in distribution. To change the distribution, override {hook}."
+                )
+
     def __post_init__(self) -> None:
-        """Convert nothing, since the constructor has converted the parameters."""
+        """Check and broadcast the parameters of a user's subclass that adds fields."""
+        built_in = next(kind for kind in type(self).__mro__ if kind in _FACTORIES)
+        if type(self) is not built_in:
+            super().__post_init__()
+            names = [field.name for field in dataclasses.fields(built_in)]
+            if list(inspect.signature(built_in).parameters) == names:
+                built_in.__init__(self, *(getattr(self, name) for name in names))  # type: ignore[misc]
 
 
 # From a distribution to its impl.

@@ -172,9 +172,6 @@ class Normal(LocationAndScale):
         (5, 3)
     """
 
-    def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
-        super().__init__(loc, scale)
-
 
 @implements(Normal)
 class NormalImpl(Coordinatewise):

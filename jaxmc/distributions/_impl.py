@@ -26,7 +26,7 @@ FIXED_KEY: Converted = np.array([3141592653, 2718281828], np.uint32)
 Scored = tuple[Points, Array]  # Points, and for each a zero with the derivatives of its score.
 Gradient: TypeAlias = Literal["auto", "pathwise", "score"]
 
-_NUM_LANDMARKS = 4
+_NUM_LANDMARKS = 4  # A few draws show roughly where the mass lies, and how widely.
 _Method = TypeVar("_Method", bound=Callable[..., object])
 
 
@@ -71,12 +71,14 @@ class DistributionImpl(Record):
     """A distribution as the algorithms see it. `as_impl` makes one from what a user passes.
 
     Users never hold one. Its methods take a raw key or one point, and check no arguments. Only
-    `draw_batch` and `log_pdf` have no default.
+    `draw_batch` and `log_pdf` have no default, and `draw_stacked` if `can_stack` is set.
     """
 
     is_pathwise: ClassVar[bool] = False  # Draws are known to be smooth in every parameter.
-    states_pathwise: ClassVar[bool] = False  # Another library says so, of the first derivative.
-    is_entrywise: ClassVar[bool] = False  # Drawing takes no matrix product.
+    library_claims_pathwise: ClassVar[bool] = (
+        False  # Another library says so, of the first derivative.
+    )
+    is_entrywise: ClassVar[bool] = False  # Draws need no matrix product, so may use wide vectors.
     can_stack: ClassVar[bool] = False  # A stack of these, made by `vmap`, has `draw_stacked`.
     has_smooth_density: ClassVar[bool] = False  # There is no jump or kink inside the support.
     has_free_edges: ClassVar[bool] = False  # `fit_proposal` may pull in the support's edges.
@@ -163,7 +165,7 @@ class DistributionImpl(Record):
         draws = self.draw_batch(FIXED_KEY, _NUM_LANDMARKS)
         return jax.tree.map(lambda x: lax.stop_gradient(x)[None], draws)
 
-    def atoms(self) -> Points | None:
+    def finite_support(self) -> Points | None:
         """Return every possible point, along the first axis, if there are finitely many."""
         return None
 
@@ -178,15 +180,15 @@ class DistributionImpl(Record):
     # Each of these returns None, unless this kind of distribution has a rule of its own.
 
     def scored_from_parts(self, route: Route) -> "DistributionImpl | None":
-        """Answer `scored` for a distribution that is made of others."""
+        """For a composite distribution, return one whose draws come paired with their scores."""
         return None
 
     def edges_from_parts(self) -> list[Array] | None:
-        """Answer `edges_of` for a distribution that is made of others."""
+        """For a composite distribution, return the parameters that may move a density's jump."""
         return None
 
     def own_normal_map(self, is_reused: bool) -> NormalMap | None:
-        """Answer `normal_map` by a formula that resolves both far tails."""
+        """Return a formula that maps standard normals to draws, and resolves both far tails."""
         return None
 
     def mixture_parts(self) -> tuple[Array, tuple["DistributionImpl", ...]] | None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.arguments import check_callable
-from jaxmc._core.tracing.guards import Proxy, is_partitioned
+from jaxmc._core.tracing.guards import Proxy, is_user_object
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Point, Points, Proposal, PyTree, RawKey, Shapes
@@ -172,7 +172,7 @@ def steering(conditionals: list[Conditional], point: Shapes) -> Program:
 
     def parameters(given: Conditional, x: Point) -> PyTree:
         dist = given(x)
-        nodes = jax.tree.leaves(dist, is_leaf=is_partitioned)
+        nodes = jax.tree.leaves(dist, is_leaf=is_user_object)
         has_closures = any(isinstance(node, Proxy) for node in nodes)
         return given.read(parameters_of, x) if has_closures else parameters_of(dist)
 

@@ -54,7 +54,7 @@ def is_module(dist: ForeignDistribution) -> bool:
     return any(cls.__module__.partition(".")[0] == "equinox" for cls in type(dist).__mro__)
 
 
-def states_pathwise(dist: ForeignDistribution) -> bool:
+def library_claims_pathwise(dist: ForeignDistribution) -> bool:
     """Return whether the library vouches for the first derivative of its draws."""
     kind = str(getattr(dist, "reparameterization_type", ""))
     return "FULLY" in kind or (library_of(dist) == "numpyro" and bool(dist.has_rsample))

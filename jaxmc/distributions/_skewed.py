@@ -35,9 +35,6 @@ class LogNormal(LocationAndScale):
         7.389
     """
 
-    def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
-        super().__init__(loc, scale)
-
 
 @implements(LogNormal)
 class LogNormalImpl(Coordinatewise):
@@ -84,9 +81,6 @@ class Gumbel(LocationAndScale):
         >>> print(f"{mc.Gumbel(10, 2).icdf(0.99):.2f}")
         19.20
     """
-
-    def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
-        super().__init__(loc, scale)
 
 
 @implements(Gumbel)

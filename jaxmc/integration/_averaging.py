@@ -32,7 +32,7 @@ class Average(NamedTuple):
     """What a finished run reports."""
 
     error_bar: ErrorBar
-    deviations: Array  # What each bucket of points adds to the error.
+    deviations: Array  # What each bucket adds to the error; see `_core/uncertainty`.
     num_evals: Array
     status: Array
 
@@ -106,7 +106,7 @@ class AveragingToTolerance(Averaging):
     def init(self) -> AveragingState:
         sums, size = self._empty_sums(min_batches=1), self.estimand.components.size
         zeros = jnp.zeros(size, self.control_means.dtype)
-        unchecked = Convergence(
+        unchecked = Convergence(  # Only the types of these values matter.
             error_bar=plain_error_bar(
                 Spread(zeros, of_groups=zeros, num_groups=2, of_points=zeros)
             ),
@@ -171,12 +171,13 @@ class AveragingToTolerance(Averaging):
         means = sums.moments.mean[:, :size], sums.moments.mean_low[:, :size]
         drift = state.convergence.drift
         drift = optax.tree.where(is_due, drift.after(*means, step, design), drift)
-        # The drift guards against stopping at a lucky moment, which the end of the budget is not.
+        # How far the estimates moved between checks is a floor on the standard error. It guards
+        # against stopping at a lucky moment, which the end of the budget is not.
         from_drift = modulus(jnp.where(is_last, 0, drift.stderr))
-        # Inflation only widens an error bar, so it is skipped for one that is too wide already.
+        # The full error bar is costly and never narrower, so first see if the plain one suffices.
         plain_stderr = jnp.maximum(modulus(plain.stderr), from_drift)
         is_near = is_due & (status == Status.OK) & is_met(plain_stderr)
-        # Combining the sums again in the branch keeps their extremes out of every other check.
+        # Combine the sums again inside the branch, so that other checks need not merge the tails.
         error_bar = branch(
             is_near | is_last,
             lambda: estimand.error_bar(spread, state.sums.combined(self.devices), total, num_evals),

@@ -71,7 +71,7 @@ def _mean(f: Integrand, distribution: DistributionImpl) -> PyTree:
     if (mixture := distribution.mixture_parts()) is not None:
         logits, components = mixture
         return _weighted_sum(logits, stack([_mean(f, part) for part in components]))
-    support = distribution.atoms()
+    support = distribution.finite_support()
     if support is not None:
         return _weighted_sum(jax.vmap(distribution.log_pdf)(support), jax.vmap(f)(support))
     if distribution.static_support().is_discrete or distribution.uniform_dim != 1:

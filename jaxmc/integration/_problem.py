@@ -136,7 +136,7 @@ def _average(
         method = AveragingToTolerance(
             **fields, tolerance=tolerance, batch_scalars=scalars, max_joined=max_joined
         )
-        average = driver.run_fused(method, evaluate, AveragingToTolerance.widen)
+        average = driver.run_fused(method, evaluate)
         return key, refuse_gradient(average, (draw, evaluate), _NO_GRADIENT)
 
     average = driver.scan(Averaging(**fields), evaluate)
@@ -178,7 +178,8 @@ def _trace(
         return None if target is None else target.at_own_draws(x).astype(dtype), z
 
     def separate_terms(x: Point) -> tuple[Array, tuple[Array, Array]]:
-        # With no target, the proposal is its own. With no density, a flat one stands in.
+        # With no target, use the proposal's density, so that every weight is 1. If it has no
+        # density, a flat one stands in.
         log_q = distribution.log_pdf(x) if distribution.has_density else jnp.zeros((), dtype)
         return log_q if target is None else target.log_target(x), (log_q, terms(x)[1])
 

@@ -47,7 +47,7 @@ def rounding_error(problem: Problem, seeds: Chains) -> Array:
 
     median = problem.to_point(jnp.zeros_like(seeds.z[0]))
     points = jax.tree.map(nudged, problem.points(seeds.z), median)
-    is_lost = seeds.is_inside & (distances(jnp.min(problem.modes(points), axis=1)) > 0)
+    is_lost = seeds.is_inside & (distances(jnp.min(problem.mode_margins(points), axis=1)) > 0)
     lost, count = (jnp.sum(x, dtype=seeds.z.dtype) for x in (is_lost, seeds.is_inside))
     return lost / jnp.maximum(count, 1) / 2
 

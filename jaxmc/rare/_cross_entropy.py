@@ -1,4 +1,10 @@
-"""The cross-entropy method as a state machine: refit the proposal to its own weighted draws."""
+"""The cross-entropy method as a state machine: refit the proposal to its own weighted draws.
+
+The proposal is a mixture of Gaussians, with a pair for each *region*, or cluster of points in the
+event (`_regions.py`). A chain that the mixture neglects starts a new region (`_gaps.py`). If the
+mixture stays inefficient, it is joined by a *step tilt*: independent coordinates, whose normal
+densities are each reweighted by a step function (`_step_tilt.py`).
+"""
 
 from typing import NamedTuple
 

@@ -45,7 +45,7 @@ class _FinalSampling(Record):
     """
 
     proposal: Proposal
-    is_plain: Array
+    skipped_search: Array
     num_counted: Array  # The batches that count towards the estimate.
     filler: Points  # One point of the event, as a batch.
     budget: Budget = static()
@@ -61,7 +61,7 @@ class _FinalSampling(Record):
 
     def propose(self, state: _State) -> _Batch:
         number, shape, dtype = state.num_batches, self.budget.shape, self.proposal.dtype
-        is_first = self.is_plain & (number == 0)
+        is_first = self.skipped_search & (number == 0)
         is_fresh = (number < self.num_counted) & ~is_first
 
         def plain() -> tuple[Array, Array]:
@@ -78,7 +78,7 @@ class _FinalSampling(Record):
             )
 
         z, log_weights = staged_cond(
-            is_fresh, lambda: staged_cond(self.is_plain, plain, weighted), stand_in
+            is_fresh, lambda: staged_cond(self.skipped_search, plain, weighted), stand_in
         )
         return _Batch(z=z, log_weights=log_weights, is_fresh=is_fresh)
 
@@ -105,7 +105,7 @@ def final_draws(
     inside = take(found.seeds.z, jnp.argmax(found.seeds.margins <= 0)[None])
     method = _FinalSampling(
         proposal=found.proposal,
-        is_plain=found.is_plain,
+        skipped_search=found.skipped_search,
         num_counted=found.for_estimate,
         filler=jax.vmap(problem.to_point)(inside),
         budget=budget,

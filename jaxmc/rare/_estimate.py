@@ -64,7 +64,7 @@ def estimate_probability(
         (own.status != Status.OK, own.status),
     )
     is_poor = (variance > _DOUBTFUL_ERROR**2) | (budget.chains < _FEWEST_CHAINS)
-    doubt = own.doubt | flag(~found.is_plain & is_poor, Doubt.COLLAPSED)
+    doubt = own.doubt | flag(~found.skipped_search & is_poor, Doubt.COLLAPSED)
     doubt |= flag(rounding > _DOUBTFUL_ROUNDING, Doubt.COARSE_ROUNDING)
     doubt |= flag(jnp.log(resolution.lost) > own.value + jnp.log(stderr), Doubt.EDGE_PILE)
     doubt = jnp.where(status == Status.OK, doubt, 0)
@@ -75,7 +75,9 @@ def estimate_probability(
     weighted = weighted._replace(log_weights=logs, normalizer_error=carried)
     absolute = jnp.maximum(jnp.exp(value) * stderr, jnp.finfo(value.dtype).tiny)
     evals, nested = budget.size * (found.spent + found.for_estimate), found.nested
-    level = jnp.where(has_nan & (nested.nan_level >= 0), nested.nan_level, nested.level.margin)
+    level = jnp.where(
+        has_nan & (nested.margin_at_first_nan >= 0), nested.margin_at_first_nan, nested.level.margin
+    )
     in_logs = as_fields(own)._replace(
         value=value, stderr=stderr, num_evals=evals, status=status, doubt=doubt
     )
@@ -98,7 +100,7 @@ def _variance(found: Found, own: Estimate, size: Array, rows: int) -> Array:
     """Return the variance of log P: what the draws show or the chains imply, whichever is more."""
     shown = own.stderr**2 - (1 / size - 1 / rows)
     implied = coverage_variance(found.proposal, found.visited, own.value + jnp.log(size)) - 1 / size
-    variance = jnp.where(found.is_plain, shown, _SKEW_MARGIN**2 * jnp.maximum(shown, implied))
+    variance = jnp.where(found.skipped_search, shown, _SKEW_MARGIN**2 * jnp.maximum(shown, implied))
     return jnp.maximum(variance, (1.5 / size) ** 2)  # The rule of three, if every draw hit.
 
 

@@ -107,7 +107,7 @@ def _rare_event(
             draws = final_draws(subkey(key, 1), problem, found, budget, driver)
             if dist.static_support().is_continuous:
                 rounding = staged_cond(
-                    found.is_plain, lambda: zero, lambda: rounding_error(problem, found.seeds)
+                    found.skipped_search, lambda: zero, lambda: rounding_error(problem, found.seeds)
                 )
             else:  # The float beside a whole number is another outcome, so no batch is spent on it.
                 rounding, found = zero, found._replace(spent=jnp.maximum(found.spent - 1, 0))

@@ -42,8 +42,10 @@ class Problem(Record):
         z = jax.ShapeDtypeStruct((mapping.dim,), real_dtype(dist.point_type()))
         to_point = Program.trace("distribution", mapping.to_point, z)
         whole = Program.trace("limit_state", scalar, to_point.output)
-        modes = Program.trace("limit_state", lambda x: failure_modes(whole, x), to_point.output)
-        return cls(to_point.shared(), modes.shared(), driver)
+        mode_margins = Program.trace(
+            "limit_state", lambda x: failure_modes(whole, x), to_point.output
+        )
+        return cls(to_point.shared(), mode_margins.shared(), driver)
 
     @property
     def dim(self) -> int:
@@ -56,7 +58,7 @@ class Problem(Record):
     def points(self, z: Array) -> Points:
         return map_once(self.to_point, z)
 
-    def modes(self, points: Points) -> Array:
+    def mode_margins(self, points: Points) -> Array:
         """Return a row for each point, with the margin of each failure mode."""
         return self.driver.spread(lambda x: map_points("limit_state", self.limit_state, x), points)
 
@@ -64,21 +66,23 @@ class Problem(Record):
 class Evaluated(NamedTuple):
     points: Points
     margins: Array
-    modes: Array
+    mode_margins: Array
 
 
 @stage
 def evaluate(problem: Problem, z: Array) -> Evaluated:
     points = problem.points(z)
-    modes = problem.modes(points)
-    return Evaluated(points=points, margins=jnp.min(modes, axis=1), modes=modes)
+    mode_margins = problem.mode_margins(points)
+    return Evaluated(
+        points=points, margins=jnp.min(mode_margins, axis=1), mode_margins=mode_margins
+    )
 
 
 @stage
 def standard_normals(
     key: RawKey, is_overdispersed: Array, *, shape: tuple[int, int], dtype: DTypeLike
 ) -> Array:
-    """Overdispersed points come in many widths, so that the nearest in the event can be kept."""
+    """Draw standard normals. If overdispersed, widen them by factors from 1.5 to 6."""
     key = subkey(key, is_overdispersed.astype(jnp.int32))
     z = normals(key, math.prod(shape), dtype).reshape(shape)
     return z * jnp.where(is_overdispersed, jnp.geomspace(1.5, 6, len(z), dtype=z.dtype), 1)[:, None]
@@ -107,7 +111,12 @@ def _as_margin(value: Array) -> Array:
 
 
 class Budget(NamedTuple):
-    """The evaluations of a run, in batches of `STEPS` for each chain. `for_*` count batches."""
+    """The evaluations of a run, in batches of `STEPS` for each chain. `for_*` count batches.
+
+    Subset simulation may take up to 55% of the batches, and its overdispersed run up to an eighth.
+    The fit takes at least a twelfth if there is room, and at most 40%. A quarter is reserved for
+    the final sample, which also gets what the others leave. The fractions are empirical.
+    """
 
     chains: int
     batches: int
@@ -140,7 +149,7 @@ class Budget(NamedTuple):
 
     @property
     def for_settling(self) -> int:
-        """The sweeps inside the event that the copies of one chain need to part."""
+        """The sweeps inside the event that chains with one seed need to decorrelate."""
         wanted = max(min(self.dim // 4, 8), self.dim // 30, 2)
         return max(min(wanted, self.batches * 3 // 10), 1)
 

@@ -28,7 +28,7 @@ class Found(NamedTuple):
     seeds: Chains  # The nested chains if they reached the event, and otherwise the overdispersed.
     visited: ChainPoints
     first_batch: Evaluated
-    is_plain: Array  # There was no search, so the first batch counts towards the estimate.
+    skipped_search: Array  # There was no search, so the first batch counts towards the estimate.
     spent: Array  # The batches that do not count towards it.
     for_estimate: Array  # The batches that do. There are none if the event was not reached.
 
@@ -43,20 +43,23 @@ def search(key: RawKey, problem: Problem, budget: Budget) -> Found:
 
     z, first_batch = start(no)
     is_common = jnp.mean(distances(first_batch.margins) == 0, dtype=jnp.float32) >= _COMMON
-    is_plain = is_common | jnp.any(jnp.isnan(first_batch.margins))
+    skipped_search = is_common | jnp.any(jnp.isnan(first_batch.margins))
 
     def simulate(
         key: RawKey, z: Array, batch: Evaluated, is_overdispersed: Array, num_batches: int
     ) -> Chains:
         method = SubsetSimulation(
             is_overdispersed=is_overdispersed,
-            max_sweeps=jnp.where(is_plain, 0, jnp.int32(num_batches - 1)),
+            max_sweeps=jnp.where(skipped_search, 0, jnp.int32(num_batches - 1)),
             sweeps_inside=budget.for_settling,
         )
-        return Driver().run(method, lambda sweep: _run_chains(problem, sweep), key, z, batch.modes)
+        return Driver().run(
+            method, lambda sweep: _run_chains(problem, sweep), key, z, batch.mode_margins
+        )
 
+    # The first two children of the key went to the first batches.
     nested = simulate(subkey(key, 2), z, first_batch, no, budget.for_levels)
-    wide = staged_cond(is_plain, lambda: (z, first_batch), lambda: start(yes))
+    wide = staged_cond(skipped_search, lambda: (z, first_batch), lambda: start(yes))
     overdispersed = simulate(subkey(key, 3), *wide, yes, budget.for_overdispersed)
     seeds = optax.tree.where(jnp.any(nested.is_inside), nested, overdispersed)
     has_arrived = jnp.any(seeds.is_inside)
@@ -66,7 +69,7 @@ def search(key: RawKey, problem: Problem, budget: Budget) -> Found:
     fitting = CrossEntropy(
         seeds=seeds,
         visited=chain_points(nested, overdispersed),
-        max_rounds=jnp.where(has_arrived & ~is_plain, spare, 0),
+        max_rounds=jnp.where(has_arrived & ~skipped_search, spare, 0),
         min_rounds=budget.for_fitting,
         batch_size=budget.size,
     )
@@ -77,14 +80,14 @@ def search(key: RawKey, problem: Problem, budget: Budget) -> Found:
         pooled(regions_of(nested), regions_of(overdispersed)),
         heavy_update=True,
     )
-    spent = jnp.where(is_plain, 0, spent + num_rounds)
+    spent = jnp.where(skipped_search, 0, spent + num_rounds)
     return Found(
         proposal=proposal,
         nested=nested,
         seeds=seeds,
         visited=fitting.visited,
         first_batch=first_batch,
-        is_plain=is_plain,
+        skipped_search=skipped_search,
         spent=spent,
         for_estimate=jnp.where(has_arrived, budget.batches - spent, 0),
     )

@@ -1,5 +1,8 @@
 """Subset simulation (Au and Beck, 2001) over standard normals, as a state machine.
 
+A *margin* is the value of the limit state, and the event is margin <= 0. If the limit state is a
+minimum of several margins, each of those is a *failure mode*.
+
 In each sweep, `propose` lowers the level to the best tenth of the points and makes those the seeds
 of Markov chains. The driver runs the chains within the level, and `update` records their points.
 
@@ -27,7 +30,9 @@ from jaxmc._kernels.rows import take
 from jaxmc._kernels.variates import normals
 from jaxmc.rare._problem import STEPS, Problem, distances
 
-_ACCEPTANCE = 0.45  # The rate that the step size is tuned to.
+# The step size is tuned to this acceptance rate. Its limits, like the spread of the steps in
+# `_moves`, are empirical. They affect only how well the search mixes, and never bias the estimate.
+_ACCEPTANCE, _FIRST_STEP, _MAX_STEP = 0.45, 0.8, 4
 _MAX_FRUITLESS_SWEEPS = 3  # Overdispersed chains give up if none is in the event by then.
 _MIN_SEEDS_PER_MODE = 16  # With more modes than that allows, those nearest to failing are kept.
 
@@ -49,16 +54,16 @@ class Chains(NamedTuple):
 
     key: RawKey
     z: Array
-    modes: Array  # The margin of each point in each failure mode.
-    averages: Array  # Each chain's mean z and mean z^2 inside the event, as (chains, 2, dim).
+    mode_margins: Array  # The margin of each point in each failure mode.
+    averages: Array  # Running means of z and z^2, which restart until the seeds are inside.
     step_size: Array
     level: Level
-    nan_level: Array  # The level at the first NaN, or -1.
+    margin_at_first_nan: Array  # The level's margin when a NaN first appeared, or -1.
     num_sweeps: Array
 
     @property
     def margins(self) -> Array:
-        return jnp.min(self.modes, axis=1)
+        return jnp.min(self.mode_margins, axis=1)
 
     @property
     def is_inside(self) -> Array:
@@ -69,7 +74,7 @@ class Sweep(NamedTuple):
     """All that is needed to run the chains. A step proposes the move z -> contraction z + noise."""
 
     seeds: Array
-    seed_modes: Array
+    seed_margins: Array
     thresholds: Array  # For each chain and failure mode.
     contraction: Array
     noise: Array
@@ -81,7 +86,7 @@ class Paths(NamedTuple):
     """The steps that the chains took, along the first axis."""
 
     z: Array
-    modes: Array
+    mode_margins: Array
     accepted: Array
 
 
@@ -90,20 +95,20 @@ class SubsetSimulation(Record):
 
     is_overdispersed: Array
     max_sweeps: Array
-    sweeps_inside: int = static()  # How many are needed for the copies of one seed to part.
+    sweeps_inside: int = static()  # Enough for chains that share a seed to decorrelate.
 
-    def init(self, key: RawKey, z: Array, modes: Array) -> Chains:
+    def init(self, key: RawKey, z: Array, mode_margins: Array) -> Chains:
         """Start from a batch of points, and the margins of their failure modes."""
-        zero, thresholds = jnp.int32(0), jnp.max(distances(modes), axis=0)
+        zero, thresholds = jnp.int32(0), jnp.max(distances(mode_margins), axis=0)
         level = Level(thresholds, jnp.zeros((), z.dtype), sweeps_inside=zero, sweeps_stuck=zero)
         return Chains(
             key=key,
             z=z,
-            modes=modes,
+            mode_margins=mode_margins,
             averages=_moments(z[None, : len(z) // STEPS]),
-            step_size=jnp.asarray(0.8, z.dtype),
+            step_size=jnp.asarray(_FIRST_STEP, z.dtype),
             level=level,
-            nan_level=jnp.where(jnp.any(jnp.isnan(modes)), level.margin, -1),
+            margin_at_first_nan=jnp.where(jnp.any(jnp.isnan(mode_margins)), level.margin, -1),
             num_sweeps=zero,
         )
 
@@ -129,7 +134,7 @@ class SubsetSimulation(Record):
         contraction, noise = _moves(subkey(state.key, state.num_sweeps), seeds, state.step_size)
         return Sweep(
             seeds=seeds,
-            seed_modes=take(state.modes, rows),
+            seed_margins=take(state.mode_margins, rows),
             thresholds=jnp.minimum(thresholds, old.thresholds[None]),
             contraction=contraction,
             noise=noise,
@@ -140,17 +145,16 @@ class SubsetSimulation(Record):
     def update(self, state: Chains, sweep: Sweep, paths: Paths) -> tuple[Chains, None]:
         dtype, level = paths.z.dtype, sweep.level
         change = jnp.clip((jnp.mean(paths.accepted, dtype=dtype) / _ACCEPTANCE) ** 2, 0.1, 2)
-        weight = 2 / (
-            1 + jnp.maximum(level.sweeps_inside, 1).astype(dtype)
-        )  # Later ones count more.
-        is_first_nan = (state.nan_level < 0) & jnp.any(jnp.isnan(paths.modes))
+        # Later sweeps count for more in the averages.
+        weight = 2 / (1 + jnp.maximum(level.sweeps_inside, 1).astype(dtype))
+        is_first_nan = (state.margin_at_first_nan < 0) & jnp.any(jnp.isnan(paths.mode_margins))
         return state._replace(
             z=paths.z.reshape(state.z.shape),
-            modes=paths.modes.reshape(state.modes.shape),
+            mode_margins=paths.mode_margins.reshape(state.mode_margins.shape),
             averages=sweep.averages + weight * (_moments(paths.z) - sweep.averages),
-            step_size=jnp.minimum(state.step_size * change, 4),
+            step_size=jnp.minimum(state.step_size * change, _MAX_STEP),
             level=level,
-            nan_level=jnp.where(is_first_nan, level.margin, state.nan_level),
+            margin_at_first_nan=jnp.where(is_first_nan, level.margin, state.margin_at_first_nan),
             num_sweeps=state.num_sweeps + 1,
         ), None
 
@@ -171,15 +175,15 @@ def run_chains(problem: Problem, sweep: Sweep) -> Paths:
         now: tuple[Array, Array], move: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array], Paths]:
         z = move[0] * now[0] + move[1]
-        modes = problem.modes(problem.points(z))
-        accepted = jnp.any(distances(modes) <= sweep.thresholds, axis=1)
-        z, modes = (
-            jnp.where(accepted[:, None], *pair) for pair in zip((z, modes), now, strict=True)
+        mode_margins = problem.mode_margins(problem.points(z))
+        accepted = jnp.any(distances(mode_margins) <= sweep.thresholds, axis=1)
+        z, mode_margins = (
+            jnp.where(accepted[:, None], *pair) for pair in zip((z, mode_margins), now, strict=True)
         )
-        return (z, modes), Paths(z=z, modes=modes, accepted=accepted)
+        return (z, mode_margins), Paths(z=z, mode_margins=mode_margins, accepted=accepted)
 
-    start, moves = (sweep.seeds, sweep.seed_modes), (sweep.contraction, sweep.noise)
-    return lax.scan(step, start, moves, reverse=True)[1]
+    start, moves = (sweep.seeds, sweep.seed_margins), (sweep.contraction, sweep.noise)
+    return lax.scan(step, start, moves, reverse=True)[1]  # The latest step comes first.
 
 
 def _scaled_distances(state: Chains) -> tuple[Array, Array]:
@@ -187,11 +191,8 @@ def _scaled_distances(state: Chains) -> tuple[Array, Array]:
 
     A unit is a low quantile of the mode's distances, so a scaled distance of 1 is as rare in each.
     """
-    by_mode, limits, thresholds = (
-        distances(state.modes),
-        jnp.finfo(state.modes.dtype),
-        state.level.thresholds,
-    )
+    by_mode, thresholds = distances(state.mode_margins), state.level.thresholds
+    limits = jnp.finfo(by_mode.dtype)
     num_modes, num_chains = by_mode.shape[1], len(state.averages)
     if num_modes == 1:
         return by_mode[:, 0], jnp.ones(1, by_mode.dtype)

@@ -97,7 +97,8 @@ class FilterResult(HasDiagnostics):
         return jnp.full(np.shape(self.status), total, count_dtype(total))
 
     def _explain_collapse(self) -> str:
-        step, size = int(np.nanargmin(self.ess)), len(self.final.log_weights)
+        size = len(self.final.log_weights)
+        step = int(np.argmax(_has_collapsed(self.ess, size)))
         return (
             f"at step {step}, the weights collapsed (ESS {float(self.ess[step]):.1f} of "
             f"{size:,}), so the likelihood and the means from there on are unreliable. {_CURE}"
@@ -107,7 +108,7 @@ class FilterResult(HasDiagnostics):
         where = f"at step {value_of(self.failed_step):.0f}, "
         if status == Status.ZERO_WEIGHTS:
             return f"{where}every particle died: none can explain the observation. {_CURE}"
-        priority = "A log_priority must be finite wherever the weight is positive."
+        priority = "If you gave a log_priority, it must be finite wherever the weight is positive."
         return f"{where}{super()._explain(status, value_of)} {priority}"
 
 
@@ -230,7 +231,7 @@ def _particle_filter(
     after_failure = jnp.where((status == Status.ZERO_WEIGHTS) & (not throw), -jnp.inf, jnp.nan)
     log_likelihood = jnp.where(is_ok, jnp.sum(increments), after_failure)
 
-    collapsed = is_collapsed(ess, max(method.num_particles, _MIN_PARTICLES), FILTER_FRACTION)
+    collapsed = _has_collapsed(ess, method.num_particles)
     doubt = flag(jnp.any(collapsed), Doubt.COLLAPSED) | flag(jnp.all(was_missing), Doubt.NO_DATA)
     doubt = jnp.where(is_ok, doubt | any_of(coarse_rounding(increments)), 0)
     is_shown = is_ok | ((lax.iota(jnp.int32, len(ess)) < failed_step) & (not throw))
@@ -245,6 +246,10 @@ def _particle_filter(
         status=status,
         doubt=doubt,
     )
+
+
+def _has_collapsed(ess: Array, num_particles: int) -> Array:
+    return is_collapsed(ess, max(num_particles, _MIN_PARTICLES), FILTER_FRACTION)
 
 
 def _final_sample(

@@ -146,8 +146,9 @@ def smc_sample(
         num_samples: how many particles; at least 32.
         move: `move(key, x, log_density)` returns the next point of a Markov chain that leaves
             `log_density` invariant. For one that adapts, pass a `jaxmc.types.AdaptiveMove`. The
-            default is self-tuning Hamiltonian Monte Carlo, for continuous points; it does without
-            gradients where the target has none.
+            default, for continuous points, is an independence sampler that is fitted to the
+            particles, and then Hamiltonian Monte Carlo if too few of its draws are accepted. It
+            does without gradients where the target has none.
         ess_target: the fraction of the effective sample size that each step keeps.
         max_steps: the budget of temperatures.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
@@ -206,7 +207,7 @@ def _smc_sample(
     mesh: Mesh | None,
     progress: bool,
 ) -> SMCResult:
-    """`may_escape` says that the proposal's density is positive where it never draws."""
+    """Run SMC. `may_escape` says that the proposal has a density where it never draws."""
     driver = Driver("smc_sample", mesh, progress)
 
     def on_device(
@@ -240,7 +241,7 @@ def _smc_sample(
 def _choose_move(
     ratio: LogRatio, proposal: DistributionImpl, user_move: UserMove | None, driver: Driver
 ) -> tuple[TemperedTarget, Move]:
-    """A user's move works on the points themselves, and the default in unconstrained space."""
+    """Return the move and its target. Only the default works in unconstrained coordinates."""
     support, point = proposal.support_set(), proposal.point_type()
     if user_move is not None:
         target = TemperedTarget.of(ratio, point, IDENTITY, None, driver)

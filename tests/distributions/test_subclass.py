@@ -265,3 +265,29 @@ def test_a_built_ins_subclass_for_version_1_is_heard():
             return 0 * x
 
     assert Flat(jnp.float32(0), jnp.float32(2)).log_prob(1.0) == 0
+
+
+def test_a_subclass_of_a_built_in_checks_and_broadcasts_its_parameters():
+    class Labelled(mc.Normal):
+        label: float
+
+    class Correlated(mc.MultivariateNormal):
+        pass
+
+    for make in (Folded, lambda *parameters: Labelled(*parameters, 1.0)):
+        draws = make(0, [1, 1]).sample(KEY, (3,))
+        assert draws.shape == (3, 2) and np.all(draws[:, 0] != draws[:, 1])
+        with pytest.raises(ValueError, match="scale must be positive"):
+            make(0, -1)
+    assert Correlated([0], [[4]]).log_prob([1]) == mc.MultivariateNormal([0], [[4]]).log_prob([1])
+
+
+def test_overriding_a_batched_method_of_a_built_in_is_not_silently_ignored():
+    with pytest.warns(mc.SamplingWarning, match="override draw"):
+        type("Shifted", (mc.Normal,), {"sample": lambda self, key, shape=(): 10.0})
+
+
+def test_a_decreasing_icdf_has_the_cdf_of_its_draws():
+    x = np.array([0.1, 1, 3], np.float32)
+    exponential = mc.Custom(icdf=lambda u: -jnp.log(u), log_prob=lambda x: -x)
+    np.testing.assert_allclose(exponential.cdf(x), -np.expm1(-x), rtol=1e-5)

@@ -141,3 +141,10 @@ def test_ages_are_those_of_the_family_tree():
         coalescence_times = genealogy.after_resampling(coalescence_times, jnp.cumsum(counts))
         for age, ancestors in enumerate(lineage):
             np.testing.assert_array_equal(coalescence_times[1:] <= age, np.diff(ancestors) == 0)
+
+
+@pytest.mark.extended
+def test_the_warning_names_the_first_step_that_collapsed():
+    model = mc.Normal(), lambda x, t: mc.Normal(x), lambda x, y, t: mc.Normal(x, 0.3).log_prob(y)
+    with pytest.warns(mc.SamplingWarning, match="at step 1,"):
+        mc.particle_filter(KEY, *model, [0, 4.5, 3.5, 3.5, 3.5, 30], 1000)

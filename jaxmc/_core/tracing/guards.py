@@ -1,10 +1,11 @@
 """How a cached function uses a user's object without depending on which object it is.
 
 While `cached_jit` traces a function, each `Partitioned` argument is replaced by a `Proxy`. Every
-call of the proxy is recorded as a `Guard`: which object was called, and on what types. The guard is
-evaluated by tracing the real object afresh. The resulting code goes into the cached program, and
-the data that the object closes over becomes an argument of that program. A later call may reuse
-the program if its own objects give the same code for the same guards.
+use of the proxy names a *reader*, a module-level function that takes the real object and does
+something with it. The use is recorded as a `Guard`: which object and reader, and on what types.
+The guard is evaluated by tracing the real object afresh. The resulting code goes into the cached
+program, and the data that the object closes over becomes an argument of that program. A later call
+may reuse the program if its own objects give the same code for the same guards.
 """
 
 import contextlib
@@ -75,7 +76,7 @@ def _call(function: Partitioned, *args: PyTree) -> PyTree:
     return jax.tree.map(as_array, function(*args))
 
 
-def is_partitioned(node: object) -> bool:
+def is_user_object(node: object) -> bool:
     return isinstance(node, UserObject)
 
 
@@ -99,9 +100,9 @@ class Layout(NamedTuple):
     def split(cls, tree: PyTree) -> tuple[Self, list[Array], list[Any]]:
         """Split a pytree into its layout, all its arrays, and the objects that need guards."""
         nodes, structure = jax.tree.flatten(tree, is_leaf=_needs_guards)
-        arrays = [x for node in nodes for x in (node.arrays if is_partitioned(node) else [node])]
-        sizes = tuple(len(node.arrays) if is_partitioned(node) else None for node in nodes)
-        return cls(structure, sizes), arrays, list(filter(is_partitioned, nodes))
+        arrays = [x for node in nodes for x in (node.arrays if is_user_object(node) else [node])]
+        sizes = tuple(len(node.arrays) if is_user_object(node) else None for node in nodes)
+        return cls(structure, sizes), arrays, list(filter(is_user_object, nodes))
 
     def join(self, arrays: Sequence[Array], objects: Sequence[UserObject] = ()) -> PyTree:
         """Invert `split`. The objects' own arrays are replaced by those in `arrays`."""
@@ -184,13 +185,13 @@ class _StaticLeaf(NamedTuple):
 
 def _split_result(result: PyTree) -> tuple[Layout, list[Array], list[UserObject]]:
     def wrapped(leaf: Array) -> object:
-        if is_partitioned(leaf) or isinstance(leaf, jax.Array | np.ndarray | np.generic):
+        if is_user_object(leaf) or isinstance(leaf, jax.Array | np.ndarray | np.generic):
             return leaf
         if not callable(leaf) and not isinstance(leaf, Hashable):
             raise TypeError(f"a function must return arrays; one returned a {type(leaf).__name__}.")
         return Partitioned(leaf) if callable(leaf) else _StaticLeaf(type(leaf), leaf)
 
-    return Layout.split(jax.tree.map(wrapped, result, is_leaf=is_partitioned))
+    return Layout.split(jax.tree.map(wrapped, result, is_leaf=is_user_object))
 
 
 def _read_returned_object(

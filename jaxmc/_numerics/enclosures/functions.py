@@ -177,7 +177,7 @@ CURVES = {
         ulps=32,
         breaks=_around(0),
         extremes=((_around(0), 1.0),),
-        image=(0, 1),
+        image=(0, _INF),  # Near zero, the computed value can round to above 1.
         slope_cancels=True,
     ),
 }
