@@ -106,7 +106,8 @@ ADVICE = {
     ),
     Status.NAN_INTEGRAND: (
         "f, or the point that it was given, was NaN or infinite where the weight is positive. "
-        "Guard f with jnp.where, and check the distribution's parameters."
+        "Guard f with jnp.where, and check the distribution's parameters. A function that is "
+        "passed as points= must give numbers from 0 to 1, at full precision."
     ),
     Status.CONTROL_MISMATCH: (
         "a control's average is far from its stated mean. For expectation, give the mean of g "

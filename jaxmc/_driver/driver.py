@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -56,10 +56,10 @@ class Driver(NamedTuple):
 
     def run(
         self,
-        method: Method,
+        method: Steps,
         evaluate: Evaluate,
         *start: PyTree,
-        once: bool = False,
+        num_steps: int | None = None,
         heavy_update: bool = False,
     ) -> PyTree:
         """Iterate until the method is done, with `propose` and `update` as stages of their own.
@@ -68,20 +68,31 @@ class Driver(NamedTuple):
             method: the state machine.
             evaluate: the function from what `propose` returns to what `update` needs.
             *start: the arguments of `init`.
-            once: whether the method is known to need one iteration.
+            num_steps: if the number of iterations is known, it replaces `done` and `finalize`. The
+                state must then count them in its own `num_steps`, and the last state is returned.
             heavy_update: whether `update` does enough work to repay optimising its code.
         """
         update = update_stage if heavy_update else _light_update_stage
 
         def step(state: State) -> State:
             points = propose_stage(method, state)
-            return self._reported(method, update(method, state, points, evaluate(points))[0])
+            return update(method, state, points, evaluate(points))[0]
 
-        state = method.init(*start)
+        def counted_step(state: State) -> State:
+            self._report_step(state.num_steps, cast(int, num_steps))
+            return step(state)
+
+        state, own = method.init(*start), cast(Method, method)
+        if num_steps is None:
+            last = staged_while(
+                lambda s: ~own.done(s), lambda s: self._reported(own, step(s)), state
+            )
+            return own.finalize(last)
         # On a CPU, keep the loop, so that its stages are compiled as other loops can reuse them.
-        if once and not on_cpu():
-            return method.finalize(step(state))
-        return method.finalize(staged_while(lambda state: ~method.done(state), step, state))
+        if num_steps == 1 and not on_cpu():
+            return counted_step(state)
+        # XLA reads a trip count from this form of test, so an accelerator's host need not wait.
+        return staged_while(lambda state: state.num_steps < num_steps, counted_step, state)
 
     def run_fused(self, method: Method, evaluate: Program) -> PyTree:
         """Iterate until the method is done, as one executable. The result has no derivative.
@@ -120,8 +131,7 @@ class Driver(NamedTuple):
             advance = recomputed(advance, (method, evaluate))
 
         def step(state: State, number: Array) -> tuple[State, PyTree]:
-            if self.progress:
-                self._on_first_device(lambda: report_step(self.name, number + 1, method.num_steps))
+            self._report_step(number, method.num_steps)
             return advance(state)
 
         loop = scan_in_blocks if large_state else staged_scan
@@ -172,6 +182,10 @@ class Driver(NamedTuple):
             fraction = method.fraction_done(state)  # type: ignore[attr-defined]
             self._on_first_device(lambda: report(self.name, fraction, method.done(state)))
         return state
+
+    def _report_step(self, number: Array, total: int) -> None:
+        if self.progress:
+            self._on_first_device(lambda: report_step(self.name, number + 1, total))
 
     def _on_first_device(self, action: Callable[[], None]) -> None:
         if self.devices.count == 1:

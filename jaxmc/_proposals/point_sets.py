@@ -30,6 +30,7 @@ from jaxmc.qmc._sobol import sobol_points
 
 # More replicates give a steadier error bar; fewer give longer, more accurate sequences.
 REPLICATES = 8
+_COARSE_GRID = 2**14  # One random float32 in 500 is a multiple of 1 over this.
 _MIN_HYPERCUBE = 64  # A smaller Latin hypercube is little better than independent points.
 
 
@@ -247,7 +248,11 @@ def _check_indices(budget: int, rows: int) -> None:
 def _users_points(
     sequence: Partitioned, key: RawKey, start: Array, count: int, dim: int, dtype: DTypeLike
 ) -> Array:
-    """Call a user's sequence. Points on a face of the cube move inside, and any outside are NaN."""
+    """Call a user's sequence, and move any point on a face of the cube inside.
+
+    Points are NaN if they are outside the cube, or if most lie on a coarse grid. That happens when
+    a float times a large index is taken modulo 1, and it biases every replicate alike.
+    """
 
     def generate(key: RawKey, start: Array) -> Array:
         jax_key = typed_key(key, default_kind=True)
@@ -261,7 +266,8 @@ def _users_points(
         )
     u = program(key, start).astype(dtype)
     inside = below_one(jnp.maximum(u, jnp.finfo(dtype).epsneg / 2 * (u == 0)))
-    return jnp.where((u >= 0) & (u <= 1), inside, jnp.nan)
+    is_coarse = (u.size >= 8) & (jnp.mean(u * _COARSE_GRID % 1 == 0, dtype=dtype) > 0.5)
+    return jnp.where((u >= 0) & (u <= 1) & ~is_coarse, inside, jnp.nan)
 
 
 def _call_sequence(

@@ -236,7 +236,7 @@ class _Round(NamedTuple):
 
 class _State(NamedTuple):
     key: RawKey
-    number: Array  # The number of rounds that are done.
+    num_steps: Array  # The number of rounds that are done.
     edges: Array
     status: Array
     rounds: _Round  # Each array has a row for each round.
@@ -265,11 +265,11 @@ class _Adaptation(Record):
         edges = jnp.broadcast_to(even, (point.size, len(even)))
         shapes = edges.shape, (self.num_kept, *point.shape), (self.num_kept,), ()
         rounds = _Round(*(jnp.zeros((_ROUNDS, *shape), point.dtype) for shape in shapes))
-        return _State(key, number=jnp.int32(0), edges=edges, status=jnp.int32(0), rounds=rounds)
+        return _State(key, num_steps=jnp.int32(0), edges=edges, status=jnp.int32(0), rounds=rounds)
 
     def propose(self, state: _State) -> tuple[RawKey, Array, Array]:
         """A round may not fit in memory, so return only what determines its points."""
-        return state.key, state.number, state.edges
+        return state.key, state.num_steps, state.edges
 
     def update(self, state: _State, _: PyTree, batches: _BatchSums) -> tuple[_State, None]:
         peak, squares = checked_peak(batches.max_log_weight), jnp.sum(batches.squares, axis=0)
@@ -279,24 +279,15 @@ class _Adaptation(Record):
         points, log_values = take((points, log_values), top_entries(logs, self.num_kept)[1])
         seen = _Round(state.edges, points, log_values, log_integral)
 
-        size, is_last = jnp.sum(batches.effective_size), state.number == _ROUNDS - 1
+        size, is_last = jnp.sum(batches.effective_size), state.num_steps == _ROUNDS - 1
         edges = jax.vmap(_refine, (0, 0, None, None))(state.edges, squares, size, is_last)
         edges = jax.vmap(_between_floats)(edges, self.box.low.ravel(), self.box.high.ravel())
         return state._replace(
-            number=state.number + 1,
+            num_steps=state.num_steps + 1,
             edges=jnp.where(jnp.isfinite(peak), edges, state.edges),
             status=first_failure((~(peak < jnp.inf) | (state.status != 0), Status.NAN_INTEGRAND)),
-            rounds=jax.tree.map(lambda x, row: x.at[state.number].set(row), state.rounds, seen),
+            rounds=jax.tree.map(lambda x, row: x.at[state.num_steps].set(row), state.rounds, seen),
         ), None
-
-    def done(self, state: _State) -> Array:
-        return state.number >= _ROUNDS
-
-    def finalize(self, state: _State) -> _State:
-        return state
-
-    def fraction_done(self, state: _State) -> Array:
-        return state.number / _ROUNDS
 
 
 @cached_jit(staged=True)
@@ -346,9 +337,8 @@ def _adapt(key: PRNGKey, f: Partitioned, box: Uniform, *, driver: Driver, count:
         numbers = number * batches + lax.iota(jnp.int32, batches)
         return staged_scan(lambda _, i: (None, sum_batch(subkey(key, i), edges)), None, numbers)[1]
 
-    last = driver.run(
-        _Adaptation(frozen_box, bins, kept), evaluate, raw_key(key), heavy_update=True
-    )
+    method = _Adaptation(frozen_box, num_bins=bins, num_kept=kept)
+    last = driver.run(method, evaluate, raw_key(key), num_steps=_ROUNDS, heavy_update=True)
     least_density = 1 / jnp.prod(bins * jnp.max(jnp.diff(last.edges), axis=1))
     # With one axis, its own uniform fraction already reaches everywhere.
     is_needed = (least_density < _DEFENSIVE_FRACTION) & (dim > 1)

@@ -83,7 +83,7 @@ def estimate_of(
         components,
         sources_of(data.origins, data.layout),
         num_evals=jnp.int32(len(data.log_weights)),
-        status=status,
+        status=data.status_given(status),
         dof=data.dof,
         is_shown=status == Status.OK,
         has_derivative=has_derivative and not is_filtered,

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxmc._core.estimate import Estimate, as_fields
 from jaxmc._core.record import Record, static
-from jaxmc._core.status import is_traced, missing_unless, over_batch_axes
+from jaxmc._core.status import Status, is_traced, missing_unless, over_batch_axes
 from jaxmc._core.types import Points, PyTree
 from jaxmc._core.uncertainty.student import dof_of
 from jaxmc.distributions._boundary_atoms import ProbePoints
@@ -62,6 +62,7 @@ class SampleData(Record):
         inherited_doubt: `Doubt` flags about how the points were made, which no weight shows.
         probe_points: points beside the boundary atoms of the proposal, as `to_store` gives them.
         num_undefined: how many draws were rejected because a NumPyro model was NaN there.
+        run_status: the sampler's own status, since the weights of a failed run may look valid.
         assumes_continuity: whether the user has promised, with `gradient="pathwise"`, that
             functions of the points are continuous.
     """
@@ -77,6 +78,7 @@ class SampleData(Record):
     inherited_doubt: Array | None = None
     probe_points: ProbePoints = None
     num_undefined: Array | None = None
+    run_status: Array | None = None
     assumes_continuity: bool = static(default=False)
 
     @property
@@ -113,6 +115,11 @@ class SampleData(Record):
         if self.centred_log_weights is None:
             return self._replace(log_weights=logs)
         return self._replace(log_weights=logs + self.log_offset, centred_log_weights=logs)
+
+    def status_given(self, status: Array) -> Array:
+        """Return the sampler's failure if it had one, and otherwise `status`."""
+        run = self.run_status
+        return status if run is None else jnp.where(run == Status.OK, status, run)
 
     def with_doubt(self, doubt: Array) -> Self:
         """Add flags to the inherited doubt."""

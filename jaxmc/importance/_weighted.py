@@ -283,8 +283,11 @@ class WeightedSample(SampleMethods):
 
     @property
     def status(self) -> Array:
-        """`NAN_DENSITY` if a log weight is NaN or +inf, `ZERO_WEIGHTS` if all are -inf, else OK."""
-        return inference.status_of(self.log_weights)
+        """The failure of the run that made the sample, or else whether its weights are valid.
+
+        That is `NAN_DENSITY` if a log weight is NaN or +inf, and `ZERO_WEIGHTS` if all are -inf.
+        """
+        return self._rest.status_given(inference.status_of(self.log_weights))
 
     @property
     def doubt(self) -> Array:
@@ -387,6 +390,27 @@ class WeightedSample(SampleMethods):
         """
         return weighted_from(self._each(inference.smoothed).with_doubt_if_possible(self.doubt))
 
+    def warn(self) -> Self:
+        """Issue a `SamplingWarning` if the sample's `doubt` is not 0, as an eager estimate does.
+
+        Returns:
+            The sample itself.
+
+        Raises:
+            TypeError: if the sample is traced.
+
+        Examples:
+            >>> print(f"{mc.WeightedSample(jnp.arange(100.0), jnp.zeros(100)).warn().ess:.0f}")
+            100
+        """
+        self._each(log_normalizer_of).warn()
+        return self
+
+    def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
+        if self._rest.run_status is None or not value_of(self._rest.run_status):
+            return super()._explain(status, value_of)
+        return "the run that made this sample failed. Call check() on its result to see why."
+
     @property
     def _batch_shape(self) -> tuple[int, ...]:
         return self.log_weights.shape[:-1]
@@ -415,9 +439,9 @@ def data_of(weighted: WeightedSample) -> SampleData:
 
 def checked_sample(result: SampleMethods, throw: bool = True) -> WeightedSample:
     """Return a result's weighted sample, which holds any doubt, after raising its own failure."""
-    if isinstance(result, WeightedSample):
-        return result
-    return raise_if_failed(result, throw).weighted  # type: ignore[attr-defined]
+    if not isinstance(result, WeightedSample) or data_of(result).run_status is not None:
+        raise_if_failed(result, throw)
+    return result.weighted  # type: ignore[attr-defined]
 
 
 def _levels(samples: Points, q: Numbers) -> Levels:

@@ -28,7 +28,7 @@ class Draws(NamedTuple):
 
 class _State(NamedTuple):
     key: RawKey
-    num_batches: Array
+    num_steps: Array
     draws: Draws
 
 
@@ -57,10 +57,10 @@ class _FinalSampling(Record):
             log_weights=jnp.full(count, -jnp.inf, dtype),
             log_totals=jnp.full(2, -jnp.inf, dtype),
         )
-        return _State(key=key, num_batches=jnp.int32(0), draws=draws)
+        return _State(key=key, num_steps=jnp.int32(0), draws=draws)
 
     def propose(self, state: _State) -> _Batch:
-        number, shape, dtype = state.num_batches, self.budget.shape, self.proposal.dtype
+        number, shape, dtype = state.num_steps, self.budget.shape, self.proposal.dtype
         is_first = self.skipped_search & (number == 0)
         is_fresh = (number < self.num_counted) & ~is_first
 
@@ -83,19 +83,8 @@ class _FinalSampling(Record):
         return _Batch(z=z, log_weights=log_weights, is_fresh=is_fresh)
 
     def update(self, state: _State, batch: _Batch, values: Evaluated) -> tuple[_State, None]:
-        draws, number = _write(
-            state.draws, state.num_batches, values, batch.log_weights, self.filler
-        )
-        return state._replace(num_batches=number, draws=draws), None
-
-    def done(self, state: _State) -> Array:
-        return state.num_batches >= self.budget.batches
-
-    def finalize(self, state: _State) -> Draws:
-        return state.draws
-
-    def fraction_done(self, state: _State) -> Array:
-        return state.num_batches / self.budget.batches
+        draws, number = _write(state.draws, state.num_steps, values, batch.log_weights, self.filler)
+        return state._replace(num_steps=number, draws=draws), None
 
 
 def final_draws(
@@ -116,7 +105,9 @@ def final_draws(
             batch.is_fresh, lambda: evaluate(problem, batch.z), lambda: found.first_batch
         )
 
-    return driver.run(method, evaluate_if_fresh, key, heavy_update=True)
+    return driver.run(
+        method, evaluate_if_fresh, key, num_steps=budget.batches, heavy_update=True
+    ).draws
 
 
 @stage(donate=True)

@@ -72,7 +72,7 @@ def estimate_probability(
     is_shown = (status == Status.OK) | (not throw)
     value, stderr, logs = missing_unless(is_shown, (own.value, stderr, weighted.log_weights))
     carried = CarriedError.of(stderr, as_fields(own).errors.deviations)
-    weighted = weighted._replace(log_weights=logs, normalizer_error=carried)
+    weighted = weighted._replace(log_weights=logs, normalizer_error=carried, run_status=status)
     absolute = jnp.maximum(jnp.exp(value) * stderr, jnp.finfo(value.dtype).tiny)
     evals, nested = budget.size * (found.spent + found.for_estimate), found.nested
     level = jnp.where(

@@ -20,7 +20,8 @@ from jaxmc._kernels.fusable import log_positive
 from jaxmc._kernels.variates import uniforms
 from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc.distributions._impl import DistributionImpl
-from jaxmc.importance._weighted import WeightedSample
+from jaxmc.importance._inference import log_normalizer_of
+from jaxmc.importance._weighted import WeightedSample, data_of, weighted_from
 from jaxmc.rejection._algorithm import bound_status, proposal_key, uniform_key
 from jaxmc.rejection._ratios import EvaluateRatios
 
@@ -79,12 +80,13 @@ class MaskedBatch(HasStatus):
         logs = jnp.where(self.accepted, jnp.expand_dims(self.log_bound, -1), -jnp.inf)
         logs = missing_unless(self.status == Status.OK, lax.stop_gradient(logs))
         logs = refuse_gradient(logs, (self.log_ratio, self.log_bound), NO_GRADIENT)
-        return over_batch_axes(WeightedSample, jnp.ndim(self.status))(self.samples, logs)
+        sample = over_batch_axes(WeightedSample, jnp.ndim(self.status))(self.samples, logs)
+        return weighted_from(data_of(sample)._replace(run_status=self.status))
 
     @property
     def log_normalizer(self) -> Estimate:
         """An `Estimate` of the log of the target's integral: M times the acceptance rate."""
-        return self.weighted.log_normalizer
+        return data_of(self.weighted).apply_to_each(log_normalizer_of)
 
     @property
     def num_evals(self) -> Array:

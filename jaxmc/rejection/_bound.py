@@ -125,7 +125,7 @@ def search_bound(key: RawKey, ratio: LogRatio, proposal: DistributionImpl) -> Fo
             num_batches=min(PILOT_SIZE // size, _MAX_BATCHES),
         )
         start = subkey(key, _SEARCH_STREAM), ratio.dtype
-        return Driver().run(method, EvaluateRatios(ratio), *start, once=size == PILOT_SIZE)
+        return Driver().run(method, EvaluateRatios(ratio), *start, num_steps=method.num_batches)
 
     pilot: _PilotState = vmap_in_chunks(Program.trace("log_target", run_pilot), capacity // size)
     scaling, origins, box = _standardize_starts(pilot, proposal)
@@ -149,7 +149,7 @@ class _PilotState(NamedTuple):
     """What the pilot sample has shown. It is divided into equal parts, one for each start."""
 
     key: RawKey
-    num_batches: Array
+    num_steps: Array
     starts: Points  # The point with the highest ratio in each part.
     max_log_ratios: Array  # The log ratios of those points, or NaN if any in the part was.
     ratio_sums: Array  # The sum of each part's ratios, divided by its highest.
@@ -171,7 +171,7 @@ class _Pilot(Record):
         spread = jax.eval_shape(self._spread, starts)
         return _PilotState(
             key=key,
-            num_batches=jnp.int32(0),
+            num_steps=jnp.int32(0),
             starts=starts,
             max_log_ratios=np.full(_NUM_STARTS, -np.inf, dtype),  # type: ignore[arg-type]
             ratio_sums=np.zeros(_NUM_STARTS, dtype),  # type: ignore[arg-type]
@@ -180,7 +180,7 @@ class _Pilot(Record):
         )
 
     def propose(self, state: _PilotState) -> Points:
-        return self.draw(proposal_key(state.key, state.num_batches))
+        return self.draw(proposal_key(state.key, state.num_steps))
 
     def update(
         self, state: _PilotState, points: Points, ratios: Ratios
@@ -192,7 +192,7 @@ class _Pilot(Record):
         sums = jnp.sum(jax.vmap(rescaling)(parts, highest), axis=1)
         spread = self._spread(jax.tree.map(lambda x: x[:_SPREAD_POINTS], points))
         return state._replace(
-            num_batches=state.num_batches + 1,
+            num_steps=state.num_steps + 1,
             starts=jax.tree.map(
                 lambda new, old: jnp.where(per_row(is_better, new), new, old), best, state.starts
             ),
@@ -201,12 +201,6 @@ class _Pilot(Record):
             min_log_proposal=jnp.minimum(state.min_log_proposal, jnp.min(ratios.log_proposal)),
             spread=jax.tree.map(lambda a, b: a + b / self.num_batches, state.spread, spread),
         ), None
-
-    def done(self, state: _PilotState) -> Array:
-        return state.num_batches >= self.num_batches
-
-    def finalize(self, state: _PilotState) -> _PilotState:
-        return state
 
     def _spread(self, points: Points) -> Point:
         """Measure each coordinate's scale. It is zero for a discrete one, which must not move."""

@@ -76,7 +76,7 @@ class RejectionResult(HasSamples):
     @property
     def weighted(self) -> WeightedSample:
         """The draws with equal weights, which carry the normaliser and the derivatives."""
-        # The bare figures refuse a derivative, which the scores supply in their place.
+        # The bare values refuse a derivative, which the scores supply in their place.
         fixed = lax.stop_gradient((self.samples, self.log_normalizer, self.status, self.doubt))
         data = over_batch_axes(_as_weighted, len(self._batch_shape))(self._scores, *fixed[1:])
         return weighted_from(data._replace(samples=fixed[0]))
@@ -186,6 +186,7 @@ def _as_weighted(scores: Array, normalizer: Estimate, status: Array, doubt: Arra
         log_weights=logs + normalizer.value,
         centred_log_weights=logs,
         inherited_doubt=doubt,
+        run_status=status,
         origins=origins_of(sources.ids[0], lax.iota(jnp.uint32, count)),
         layout=sources.layouts[0],
         normalizer_error=CarriedError.of_estimate(normalizer),

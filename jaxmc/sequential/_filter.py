@@ -34,9 +34,10 @@ from jaxmc._numerics.error_bars.diagnostics import FILTER_FRACTION, coarse_round
 from jaxmc._numerics.weights import peak_status
 from jaxmc.distributions._product import as_impl
 from jaxmc.importance._estimates import Groups
+from jaxmc.importance._inference import log_normalizer_of
 from jaxmc.importance._origins import content_hash, origins_of
 from jaxmc.importance._sample_data import CarriedError, SampleData
-from jaxmc.importance._weighted import WeightedSample, weighted_from
+from jaxmc.importance._weighted import WeightedSample, data_of, weighted_from
 from jaxmc.sequential._filter_algorithm import ParticleFilter, Particles, Prediction, StepSummary
 from jaxmc.sequential._model import Model, Observation
 
@@ -87,8 +88,9 @@ class FilterResult(HasDiagnostics):
     @property
     def log_normalizer(self) -> Estimate:
         """The log-likelihood as an `Estimate`. One run cannot tell its `stderr`, which is NaN."""
-        estimate = self.final.log_normalizer
-        return estimate._replace(value=self.log_likelihood, num_evals=self.num_evals)
+        estimate = data_of(self.final).apply_to_each(log_normalizer_of)
+        fields = {"status": self.status, "doubt": self.doubt, "num_evals": self.num_evals}
+        return estimate._replace(value=self.log_likelihood, **fields)
 
     @property
     def num_evals(self) -> Array:

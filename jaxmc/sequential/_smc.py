@@ -279,6 +279,7 @@ def _to_result(
         groups=groups,
         scores=jnp.zeros_like(log_weights),
         probe_points=to_store(probes),
+        run_status=end.status,
     )
     if rejects_undefined(log_target):
         num_undefined = count_undefined(log_target, target.points(first), first.log_ratio)

@@ -71,7 +71,35 @@ def test_a_masked_batch_weighs_only_its_accepted_points():
     assert abs(one.weighted.quantile(0.5) - 0.5) < 0.02
     many = jax.vmap(batch)(KEY[None])
     assert many.log_normalizer.value[0] == near(one.log_normalizer.value, 1e-4)
-    with raises_status(mc.Status.NAN_DENSITY):
-        _ = batch(KEY, log_bound=0, throw=False).log_normalizer
+    assert batch(KEY, log_bound=0, throw=False).log_normalizer.status == mc.Status.BOUND_VIOLATED
     with pytest.raises(TypeError, match="cannot be differentiated"):
         jax.grad(lambda bound: batch(KEY, log_bound=bound).log_normalizer.value)(1.0)
+
+
+FAILURES = {
+    "rejection_sample": lambda: LONG["rejection_sample"](max_proposals=N, throw=False),
+    "smc_sample": lambda: mc.smc_sample(
+        KEY, lambda x: -1e6 * x * x, mc.Normal(), N, max_steps=2, throw=False
+    ),
+    "rare_event": lambda: mc.rare_event(
+        KEY, lambda x: jnp.where(x > 3.2, jnp.nan, 3 - x), mc.Normal(), 5000, throw=False
+    ),
+}
+
+
+@pytest.mark.parametrize("name", cases(FAILURES))
+def test_the_weighted_sample_of_a_failed_run_carries_its_failure(name):
+    result = FAILURES[name]()
+    assert result.weighted.status == result.status != mc.Status.OK
+    assert result.weighted.map(jnp.exp).expectation(throw=False).status == result.status
+    with raises_status(mc.Status(int(result.status)), "the run that made this sample failed"):
+        result.weighted.expectation()
+
+
+@pytest.mark.extended
+def test_a_sample_from_jit_can_warn_and_a_dead_filter_has_a_likelihood_of_zero():
+    with pytest.warns(mc.SamplingWarning, match="collapsed"):
+        mc.WeightedSample(np.arange(99.0), -9 * np.arange(99.0)).warn()
+    model = UNIT, lambda x, t: UNIT, lambda x, y, t: jnp.where(x > y, 0, -jnp.inf)
+    dead = mc.particle_filter(KEY, *model, [0, 2], N, throw=False).log_normalizer
+    assert dead.value == -np.inf and dead.status == mc.Status.ZERO_WEIGHTS

@@ -17,7 +17,9 @@ from tests.core.public_calls import CALLS, SAMPLERS, draw
 # These compute nothing: results, which the calls that return them cover, and what shows them.
 PASSIVE = {"Doubt", "Status", "SamplingError", "SamplingWarning", "plot", "MaskedBatch"}
 PASSIVE |= {"types", "WeightedSample.to_pandas", "WeightedSample.to_arviz"}
-PASSIVE |= {f"WeightedSample.{name}" for name in ("check", "summary", "weighted", "num_evals")}
+PASSIVE |= {
+    f"WeightedSample.{name}" for name in ("check", "warn", "summary", "weighted", "num_evals")
+}
 PASSIVE |= {"BoxEnvelope", "LaplaceProposal", "NumericalInverse", "NumPyroTarget"}
 PASSIVE |= {"Product", "VegasGrid"}
 KEYLESS = ("WeightedSample", "Estimate", "Normal", "ess", "psis", "rao_", "truncate", "qmc.mid")

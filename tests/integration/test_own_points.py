@@ -44,3 +44,12 @@ def test_a_sequence_that_cannot_give_an_error_bar_or_leaves_the_cube_is_refused(
         run(lambda key, n, dim, skip: jax.random.uniform(key, (n,)))
     with raises_status(mc.Status.NAN_INTEGRAND):
         run(lambda key, n, dim, skip: jax.random.normal(key, (n, dim)))
+
+
+def test_a_sequence_that_has_lost_its_digits_fails():
+    def in_floats(key, n, dim, skip):
+        index = (skip + jnp.arange(n, dtype=jnp.uint32))[:, None].astype(float)
+        return (index * 0.618034 + jax.random.uniform(key, (1, dim))) % 1
+
+    with raises_status(mc.Status.NAN_INTEGRAND, "points="):
+        mc.expectation(KEY, jnp.square, mc.Normal(), 2**17, points=in_floats)
