@@ -72,7 +72,7 @@ class Driver(NamedTuple):
                 state must then count them in its own `num_steps`, and the last state is returned.
             heavy_update: whether `update` does enough work to repay optimising its code.
         """
-        update = update_stage if heavy_update else _light_update_stage
+        update = update_stage if heavy_update else _unoptimized_update_stage
 
         def step(state: State) -> State:
             points = propose_stage(method, state)
@@ -206,5 +206,7 @@ def _step(method: Steps, evaluate: Evaluate, state: State) -> tuple[State, PyTre
 
 
 @stage(optimize=False)
-def _light_update_stage(method: Steps, state: State, points: PyTree, values: PyTree) -> PyTree:
+def _unoptimized_update_stage(
+    method: Steps, state: State, points: PyTree, values: PyTree
+) -> PyTree:
     return method.update(state, points, values)

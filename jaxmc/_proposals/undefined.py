@@ -35,12 +35,12 @@ def rejects_undefined(program: Program) -> bool:
 
 
 def nan_where_rejected(program: Program) -> Program:
-    """The same program, but NaN at the points that `reject_undefined` rejects."""
+    """Make the program NaN at the points that `reject_undefined` rejects."""
     return _with_body(program, lambda value, *flags: jnp.where(value < jnp.inf, value, jnp.nan))
 
 
 def nan_where_unreliable(program: Program) -> Program:
-    """The same program, but NaN at points that are rejected or whose value is unreliable."""
+    """Make the program NaN at points that are rejected or whose value is unreliable."""
 
     def body(value: Array, is_at_edge: Array, is_unreliable: Array) -> Array:
         return jnp.where((value < jnp.inf) & ~is_unreliable, value, jnp.nan)
@@ -49,7 +49,7 @@ def nan_where_unreliable(program: Program) -> Program:
 
 
 def nan_at_edges(program: Program) -> Program:
-    """A cheap program that is NaN at points with a parameter on an edge of its support."""
+    """Make a cheap program that is NaN at points with a parameter on an edge of its support."""
 
     def body(value: Array, is_at_edge: Array, is_unreliable: Array) -> Array:
         return jnp.where(is_at_edge, jnp.nan, jnp.zeros_like(value))
@@ -73,7 +73,7 @@ def _contains_rejection(program: jaxprs.MaybeClosed) -> bool:
 
 
 def _with_body(program: Program, body: Callable[..., Array]) -> Program:
-    """The program with `body` in the place of each call of `reject_undefined`."""
+    """Put `body` in the place of each call of `reject_undefined`."""
 
     def replace(equation: JaxprEqn) -> JaxprEqn | None:
         if not _is_rejection(equation):

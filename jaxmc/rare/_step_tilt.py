@@ -86,7 +86,7 @@ def histogram(z: Array, weights: Array) -> Array:
 
 
 def _of_similar(counts: Array) -> Array:
-    """For each coordinate, the mean histogram of those that the data cannot tell from it."""
+    """For each coordinate, average the histograms that the data cannot tell from its own."""
     coarse = jnp.sum(counts.reshape(len(counts), _NUM_COARSE_BINS, -1), axis=2)
     size = jnp.sum(coarse[0])
     roots = jnp.sqrt(coarse / size)
