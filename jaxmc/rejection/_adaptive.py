@@ -108,6 +108,7 @@ class _State(NamedTuple):
     log_exposure: Array  # The log of the sum, over proposals, of 1 / their envelope's integral.
     batches_exposed: Array  # The batches that this sum covers.
     status: Array
+    is_done: Array
 
 
 class _Proposals(NamedTuple):
@@ -140,6 +141,7 @@ class _AdaptiveRejection(Record):
             log_exposure=log_zero,
             batches_exposed=zero,
             status=self.start.status,
+            is_done=self.start.status != Status.OK,
         )
 
     def propose(self, state: _State) -> _Proposals:
@@ -174,10 +176,11 @@ class _AdaptiveRejection(Record):
             log_exposure=jnp.logaddexp(state.log_exposure, log_exposure),
             batches_exposed=counts.batches,
             status=status,
+            is_done=(status != Status.OK) | ~is_short,
         ), kept
 
     def done(self, state: _State) -> Array:
-        return (state.status != Status.OK) | (state.counts.accepted >= self.output.num_rows)
+        return state.is_done
 
     def finalize(self, state: _State) -> tuple[Totals, Array, Array]:
         """Return all the devices' totals, this one's number of draws, and a correction to log Z.
