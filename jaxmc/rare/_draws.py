@@ -33,9 +33,12 @@ class _State(NamedTuple):
 
 
 class _Batch(NamedTuple):
-    z: Array
-    log_weights: Array
-    is_fresh: Array  # If not, the search's first batch stands in, and needs no evaluation.
+    """What determines a batch. It is drawn only if it is fresh, and so is to be evaluated."""
+
+    key: RawKey
+    number: Array
+    is_fresh: Array  # If not, the search's first batch stands in, with these log weights.
+    stand_in_log_weights: Array
 
 
 class _FinalSampling(Record):
@@ -60,30 +63,15 @@ class _FinalSampling(Record):
         return _State(key=key, num_steps=jnp.int32(0), draws=draws)
 
     def propose(self, state: _State) -> _Batch:
-        number, shape, dtype = state.num_steps, self.budget.shape, self.proposal.dtype
-        is_first = self.skipped_search & (number == 0)
-        is_fresh = (number < self.num_counted) & ~is_first
+        is_first = self.skipped_search & (state.num_steps == 0)
+        is_fresh = (state.num_steps < self.num_counted) & ~is_first
+        logs = jnp.full(self.budget.size, jnp.where(is_first, 0, -jnp.inf), self.proposal.dtype)
+        return _Batch(state.key, state.num_steps, is_fresh=is_fresh, stand_in_log_weights=logs)
 
-        def plain() -> tuple[Array, Array]:
-            key, no = subkey(state.key, number), jnp.array(False)
-            return standard_normals(key, no, shape=shape, dtype=dtype), jnp.zeros(shape[0], dtype)
-
-        def weighted() -> tuple[Array, Array]:
-            draws = self.proposal.draw(state.key, number, shape[0])
-            return draws.z, draws.log_weights
-
-        def stand_in() -> tuple[Array, Array]:
-            return jnp.zeros(shape, dtype), jnp.full(
-                shape[0], jnp.where(is_first, 0, -jnp.inf), dtype
-            )
-
-        z, log_weights = staged_cond(
-            is_fresh, lambda: staged_cond(self.skipped_search, plain, weighted), stand_in
-        )
-        return _Batch(z=z, log_weights=log_weights, is_fresh=is_fresh)
-
-    def update(self, state: _State, batch: _Batch, values: Evaluated) -> tuple[_State, None]:
-        draws, number = _write(state.draws, state.num_steps, values, batch.log_weights, self.filler)
+    def update(
+        self, state: _State, _: _Batch, weighted: tuple[Evaluated, Array]
+    ) -> tuple[_State, None]:
+        draws, number = _write(state.draws, state.num_steps, *weighted, self.filler)
         return state._replace(num_steps=number, draws=draws), None
 
 
@@ -100,10 +88,22 @@ def final_draws(
         budget=budget,
     )
 
-    def evaluate_if_fresh(batch: _Batch) -> Evaluated:
-        return staged_cond(
-            batch.is_fresh, lambda: evaluate(problem, batch.z), lambda: found.first_batch
-        )
+    def draw_and_evaluate(batch: _Batch) -> tuple[Evaluated, Array]:
+        def plain() -> tuple[Array, Array]:
+            key, no = subkey(batch.key, batch.number), jnp.array(False)
+            z = standard_normals(key, no, shape=budget.shape, dtype=problem.dtype)
+            return z, jnp.zeros(budget.size, problem.dtype)
+
+        def weighted() -> tuple[Array, Array]:
+            draws = found.proposal.draw(batch.key, batch.number, budget.size)
+            return draws.z, draws.log_weights
+
+        z, log_weights = staged_cond(found.skipped_search, plain, weighted)
+        return evaluate(problem, z), log_weights
+
+    def evaluate_if_fresh(batch: _Batch) -> tuple[Evaluated, Array]:
+        stand_in = found.first_batch, batch.stand_in_log_weights
+        return staged_cond(batch.is_fresh, lambda: draw_and_evaluate(batch), lambda: stand_in)
 
     return driver.run(
         method, evaluate_if_fresh, key, num_steps=budget.batches, heavy_update=True
