@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,11 +25,10 @@ T = TypeVar("T")
 
 
 class Driver(NamedTuple):
-    """Runs the state machines that `method.py` describes, inside a staged `cached_jit` function.
+    """Runs the state machines that `method.py` describes, inside a `driven` function.
 
-    With a mesh, wrap the whole call in `on_devices`. Then either each device runs its own copy of
-    the method and `finalize` combines them, or all run the same copy and `spread` divides the
-    evaluations of the target.
+    On a mesh, either each device runs its own copy of the method and `finalize` combines them, or
+    all run the same copy and `spread` divides the evaluations of the target.
     """
 
     name: str = ""  # The label of the progress bar.
@@ -39,10 +38,6 @@ class Driver(NamedTuple):
     @property
     def devices(self) -> Devices:
         return Devices(self.mesh)
-
-    def on_devices(self, function: Callable[..., T], *args: PyTree, split: PyTree = False) -> T:
-        """Call `function` on every device. `split` marks the results that are divided by rows."""
-        return self.devices.run(function, args, split_in=False, split_out=split)
 
     def spread(self, function: Callable[[Points], T], points: Points) -> T:
         """Compute `function(points)` row by row, with each device taking a part of the rows."""
@@ -55,12 +50,7 @@ class Driver(NamedTuple):
         return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], parts)
 
     def run(
-        self,
-        method: Steps,
-        evaluate: Evaluate,
-        *start: PyTree,
-        num_steps: int | None = None,
-        heavy_update: bool = False,
+        self, method: Method, evaluate: Evaluate, *start: PyTree, heavy_update: bool = False
     ) -> PyTree:
         """Iterate until the method is done, with `propose` and `update` as stages of their own.
 
@@ -68,31 +58,37 @@ class Driver(NamedTuple):
             method: the state machine.
             evaluate: the function from what `propose` returns to what `update` needs.
             *start: the arguments of `init`.
-            num_steps: if the number of iterations is known, it replaces `done` and `finalize`. The
-                state must then count them in its own `num_steps`, and the last state is returned.
             heavy_update: whether `update` does enough work to repay optimising its code.
         """
-        update = update_stage if heavy_update else _unoptimized_update_stage
 
         def step(state: State) -> State:
-            points = propose_stage(method, state)
-            return update(method, state, points, evaluate(points))[0]
+            return self._reported(method, _staged_step(method, evaluate, state, heavy_update))
 
-        def counted_step(state: State) -> State:
-            self._report_step(state.num_steps, cast(int, num_steps))
-            return step(state)
+        last = staged_while(lambda state: ~method.done(state), step, method.init(*start))
+        return method.finalize(last)
 
-        state, own = method.init(*start), cast(Method, method)
-        if num_steps is None:
-            last = staged_while(
-                lambda s: ~own.done(s), lambda s: self._reported(own, step(s)), state
-            )
-            return own.finalize(last)
+    def repeat(
+        self,
+        method: Steps,
+        evaluate: Evaluate,
+        *start: PyTree,
+        num_steps: int,
+        heavy_update: bool = False,
+    ) -> State:
+        """Run a known number of iterations in the way that `run` does, and return the last state.
+
+        The state must count the iterations in its own field `num_steps`.
+        """
+
+        def step(state: State) -> State:
+            self._report_step(state.num_steps, num_steps)
+            return _staged_step(method, evaluate, state, heavy_update)
+
         # On a CPU, keep the loop, so that its stages are compiled as other loops can reuse them.
         if num_steps == 1 and not on_cpu():
-            return counted_step(state)
+            return step(method.init(*start))
         # XLA reads a trip count from this form of test, so an accelerator's host need not wait.
-        return staged_while(lambda state: state.num_steps < num_steps, counted_step, state)
+        return staged_while(lambda state: state.num_steps < num_steps, step, method.init(*start))
 
     def run_fused(self, method: Method, evaluate: Program) -> PyTree:
         """Iterate until the method is done, as one executable. The result has no derivative.
@@ -194,6 +190,28 @@ class Driver(NamedTuple):
             lax.cond(self.devices.index() == 0, action, lambda: None)
 
 
+def driven(name: str, split: PyTree = False) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Give a function the keywords `mesh` and `progress`, in place of its keyword `driver`.
+
+    With a mesh, the function runs on every device, and each gets all its positional arguments.
+
+    Args:
+        name: the label of the progress bar.
+        split: marks the results of which each device makes only its own rows.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        @functools.wraps(function)
+        def call(*args: PyTree, mesh: Mesh | None, progress: bool, **static: object) -> T:
+            driver = Driver(name, mesh, progress)
+            on_device = functools.partial(function, driver=driver, **static)
+            return driver.devices.run(on_device, args, split_in=False, split_out=split)
+
+        return call
+
+    return decorate
+
+
 @stage(store=True)
 def evaluate_each(function: Callable[..., T], points: Points) -> T:
     """Apply a pytree that is a function of one point to a batch, as a stage for `Driver.fill`."""
@@ -203,6 +221,12 @@ def evaluate_each(function: Callable[..., T], points: Points) -> T:
 def _step(method: Steps, evaluate: Evaluate, state: State) -> tuple[State, PyTree]:
     points = method.propose(state)
     return method.update(state, points, evaluate(points))
+
+
+def _staged_step(method: Steps, evaluate: Evaluate, state: State, heavy_update: bool) -> State:
+    update = update_stage if heavy_update else _unoptimized_update_stage
+    points = propose_stage(method, state)
+    return update(method, state, points, evaluate(points))[0]
 
 
 @stage(optimize=False)

@@ -19,12 +19,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxmc._core.arguments import as_count, as_shape, check_key
-from jaxmc._core.axes import Rows
-from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.components import real_dtype
 from jaxmc._core.conversion import (
-    as_array,
     as_data,
     as_data_tree,
     as_floats,
@@ -32,13 +28,12 @@ from jaxmc._core.conversion import (
     is_table,
 )
 from jaxmc._core.record import Record
-from jaxmc._core.status import missing_unless, warn
+from jaxmc._core.status import warn
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Numbers, Point, Points, PRNGKey, PyTree, Shape
-from jaxmc._kernels.bits import raw_key
+from jaxmc.distributions import _batched
 from jaxmc.distributions._adapter import Adapter, Methods
-from jaxmc.distributions._derivatives import draw_bare
-from jaxmc.distributions._impl import DistributionImpl, map_leading
+from jaxmc.distributions._impl import DistributionImpl
 
 # The methods that a subclass may override.
 _HOOKS = ("draw", "log_density", "quantile", "support", "moved", "zero_step")
@@ -54,7 +49,6 @@ _NAMES = {
     "support": ("support",),
     "moved": ("moved",),
 }
-_POINT_BY_POINT = Rows(lambda _, points, **options: points)
 _Factory = TypeVar("_Factory", bound=Callable[..., DistributionImpl])
 
 
@@ -214,7 +208,7 @@ class Distribution(Record):
             >>> mc.Uniform(0, [1, 2]).sample(jax.random.key(0), (3,)).shape
             (3, 2)
         """
-        return _sample(impl_of(self), key, shape)
+        return _batched.sample(impl_of(self), key, shape)
 
     def log_prob(self, x: Points) -> Array:
         """The normalised log-density at a point, or at each point of a batch; -inf outside.
@@ -232,7 +226,7 @@ class Distribution(Record):
             >>> mc.Exponential().log_prob([2, -1])
             Array([ -2., -inf], dtype=float32)
         """
-        return _log_probs(impl_of(self), x)
+        return _batched.log_prob(impl_of(self), x)
 
     @property
     def uniform_dim(self) -> int:
@@ -258,7 +252,7 @@ class Distribution(Record):
             >>> mc.Uniform(0, [2, 4]).from_uniform([0.5, 0.25])
             Array([1., 1.], dtype=float32)
         """
-        return _from_uniform(impl_of(self), *as_floats(u=u))
+        return _batched.from_uniform(impl_of(self), *as_floats(u=u))
 
     def cdf(self, x: Numbers) -> Array:
         """P(X <= x), element by element, for a one-dimensional distribution.
@@ -276,7 +270,7 @@ class Distribution(Record):
             >>> print(f"{mc.Normal().cdf(1.96):.3f}")
             0.975
         """
-        return _elementwise(impl_of(self), *as_floats(x=x), is_inverse=False)
+        return _batched.cdf_or_icdf(impl_of(self), *as_floats(x=x), is_inverse=False)
 
     def icdf(self, u: Numbers) -> Array:
         """The quantile function of a one-dimensional distribution; NaN outside [0, 1].
@@ -294,7 +288,7 @@ class Distribution(Record):
             >>> print(f"{mc.Normal().icdf(0.975):.2f}")
             1.96
         """
-        return _elementwise(impl_of(self), *as_floats(u=u), is_inverse=True)
+        return _batched.cdf_or_icdf(impl_of(self), *as_floats(u=u), is_inverse=True)
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -335,16 +329,16 @@ class BuiltIn(Distribution):
         return _companion(self).uniform_dim
 
     def draw(self, key: PRNGKey) -> Point:
-        return _sample(_companion(self), key, ())
+        return _batched.sample(_companion(self), key, ())
 
     def log_density(self, x: Point) -> Array:
-        return _log_probs(_companion(self), x)
+        return _batched.log_prob(_companion(self), x)
 
     def quantile(self, u: Point) -> Point:
         impl = _companion(self)
         if impl.uniform_dim == 1 and isinstance(impl.point_type(), jax.ShapeDtypeStruct):
-            return _elementwise(impl, *as_floats(u=u), is_inverse=True)
-        return _from_uniform(impl, ravel_pytree(as_data_tree("u", u))[0])
+            return _batched.cdf_or_icdf(impl, *as_floats(u=u), is_inverse=True)
+        return _batched.from_uniform(impl, ravel_pytree(as_data_tree("u", u))[0])
 
     def support(self) -> tuple[Point, Point]:
         return _companion(self).support_set().ends
@@ -450,85 +444,3 @@ def subclass_methods(dist: Distribution) -> Methods:
         no_density="this call needs the density: override log_density in {}.",
         no_quantiles="this call needs the quantile function: override quantile in {}.",
     )._replace(**found)  # type: ignore[arg-type]
-
-
-# The batched, compiled forms of the public methods.
-
-
-def _sample(dist: DistributionImpl, key: PRNGKey, shape: Shape) -> Points:
-    check_key(key)
-    run = _draw_array_wide if dist.is_entrywise else _draw_array_plain
-    return run(dist, key, shape=as_shape(shape, as_entry=as_count))
-
-
-def _draw_array(dist: DistributionImpl, key: PRNGKey, *, shape: tuple[int, ...]) -> Points:
-    count = math.prod(shape)
-    flat = draw_bare(dist, lambda d: d.draw_batch(raw_key(key), max(count, 1)), from_uniforms=False)
-    return jax.tree.map(lambda leaf: leaf[:count].reshape(shape + leaf.shape[1:]), flat)
-
-
-_draw_array_plain, _draw_array_wide = cached_jit(_draw_array), cached_jit(wide=True)(_draw_array)
-
-
-@cached_jit
-def _example(dist: DistributionImpl) -> PyTree:
-    """Return a pytree with a point's structure, without tracing the sampler at every call."""
-    return jax.tree.map(lambda _: 0, dist.point_type())
-
-
-def _log_probs(dist: DistributionImpl, x: Points) -> Array:
-    structure: PyTree = jax.tree.structure(_example(dist))
-    try:
-        leaves = [as_array("x", leaf) for leaf in structure.flatten_up_to(x)]
-    except ValueError:
-        raise ValueError(f"x must have the structure of a point, {structure}.") from None
-    return _log_prob(dist, jax.tree.unflatten(structure, leaves))
-
-
-@cached_jit(rows=_POINT_BY_POINT)
-def _log_prob(dist: DistributionImpl, x: Point) -> Array:
-    point = dist.point_type()
-    batch_shapes = set()
-    for leaf, wanted in zip(jax.tree.leaves(x), jax.tree.leaves(point), strict=True):
-        lead = leaf.ndim - wanted.ndim
-        if lead < 0 or leaf.shape[lead:] != wanted.shape:
-            raise ValueError(f"x must end in a point's shape, {wanted.shape}; got {leaf.shape}.")
-        batch_shapes.add(leaf.shape[:lead])
-    if len(batch_shapes) != 1:
-        raise ValueError(f"the leaves of x must share their leading axes; got {batch_shapes}.")
-    x = jax.tree.map(lambda leaf, wanted: leaf.astype(jnp.result_type(leaf, wanted)), x, point)
-    return map_leading(dist.log_pdf, x, batch_shapes.pop())
-
-
-@cached_jit(rows=_POINT_BY_POINT)
-def _from_uniform(dist: DistributionImpl, u: Array) -> Point:
-    dim = dist.uniform_dim
-    if dim == 1 and u.shape[-1:] != (1,):
-        u = u[..., None]
-    if u.shape[-1:] != (dim,):
-        raise ValueError(f"u must have shape (..., {dim}) for this distribution; got {u.shape}.")
-    points = draw_bare(
-        dist, lambda d: map_leading(d.point_from_uniform, u, u.shape[:-1]), from_uniforms=True
-    )
-    return missing_unless(jnp.all((u >= 0) & (u <= 1), axis=-1), points)
-
-
-@cached_jit(rows=_POINT_BY_POINT)
-def _elementwise(dist: DistributionImpl, values: Array, *, is_inverse: bool) -> Array:
-    """Apply the CDF, or its inverse, to each element of an array."""
-    point = dist.point_type()
-    if not hasattr(point, "shape") or point.size != 1:
-        raise TypeError(
-            "cdf and icdf need a one-dimensional distribution. Use scalar parameters with "
-            "jax.vmap, or from_uniform to map a point of the unit cube."
-        )
-
-    def of_element(value: Array) -> Array:
-        value = value.reshape(point.shape)
-        if is_inverse:
-            return missing_unless((value >= 0) & (value <= 1), dist.point_icdf(value)).reshape(())
-        return dist.point_cdf(value).reshape(())
-
-    values = values.astype(jnp.result_type(values, point))
-    results: Array = map_leading(of_element, values, values.shape)
-    return results

@@ -1,6 +1,5 @@
 """Tune a proposal's parameters to a target by stochastic gradient descent."""
 
-import functools
 from collections.abc import Callable
 from typing import cast
 
@@ -20,7 +19,7 @@ from jaxmc._core.status import Status, first_failure, missing_unless
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import trace_log_density
 from jaxmc._core.types import Count, LogDensity, Points, PRNGKey, Proposal, PyTree
-from jaxmc._driver.driver import Driver
+from jaxmc._driver.driver import Driver, driven
 from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._proposals.ratio import difference
@@ -157,14 +156,8 @@ def _in_form_of(original: Proposal, start: PyTree, fitted: PyTree) -> Proposal:
 
 
 @cached_jit(staged=True)
+@driven("fit_proposal")
 def _fit_proposal(
-    *arguments: PyTree, mesh: Mesh | None, progress: bool, **options: PyTree
-) -> FitResult:
-    driver = Driver("fit_proposal", mesh, progress)
-    return driver.on_devices(functools.partial(_fit, driver=driver, **options), *arguments)
-
-
-def _fit(
     key: PRNGKey,
     log_target: Partitioned,
     start: Distribution,

@@ -21,7 +21,7 @@ from jaxmc._core.status import HasStatus, Status, first_failure, missing_unless
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Count, Integrand, Numbers, PRNGKey, PyTree, RawKey
-from jaxmc._driver.driver import Driver
+from jaxmc._driver.driver import Driver, driven
 from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.backend import batch_capacity, next_power_of_two
 from jaxmc._kernels.bits import raw_key, subkey
@@ -291,12 +291,10 @@ class _Adaptation(Record):
 
 
 @cached_jit(staged=True)
-def _vegas_proposal(*arguments: PyTree, count: int, mesh: Mesh | None, progress: bool) -> VegasGrid:
-    driver = Driver("vegas_proposal", mesh, progress)
-    return driver.on_devices(functools.partial(_adapt, driver=driver, count=count), *arguments)
-
-
-def _adapt(key: PRNGKey, f: Partitioned, box: Uniform, *, driver: Driver, count: int) -> VegasGrid:
+@driven("vegas_proposal")
+def _vegas_proposal(
+    key: PRNGKey, f: Partitioned, box: Uniform, *, count: int, driver: Driver
+) -> VegasGrid:
     impl = UniformImpl(box.low, box.high)
     point = impl.point_type()
     dim, dtype, program = point.size, point.dtype, Program.trace("f", f, point)
@@ -338,7 +336,7 @@ def _adapt(key: PRNGKey, f: Partitioned, box: Uniform, *, driver: Driver, count:
         return staged_scan(lambda _, i: (None, sum_batch(subkey(key, i), edges)), None, numbers)[1]
 
     method = _Adaptation(frozen_box, num_bins=bins, num_kept=kept)
-    last = driver.run(method, evaluate, raw_key(key), num_steps=_ROUNDS, heavy_update=True)
+    last = driver.repeat(method, evaluate, raw_key(key), num_steps=_ROUNDS, heavy_update=True)
     least_density = 1 / jnp.prod(bins * jnp.max(jnp.diff(last.edges), axis=1))
     # With one axis, its own uniform fraction already reaches everywhere.
     is_needed = (least_density < _DEFENSIVE_FRACTION) & (dim > 1)

@@ -25,11 +25,11 @@ from jaxmc._core.compiling.stages import stage, staged_cond
 from jaxmc._core.doubt import Doubt, flag, raise_or_warn
 from jaxmc._core.estimate import Estimate, as_fields, from_fields
 from jaxmc._core.gradients.refusal import nan_derivative_if, nan_second_derivative_if
-from jaxmc._core.sharding import Devices, check_mesh
+from jaxmc._core.sharding import check_mesh
 from jaxmc._core.status import Status
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, Numbers, PRNGKey, PyTree
-from jaxmc._driver.driver import Driver
+from jaxmc._driver.driver import Driver, driven
 from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.vmap_control import any_in_batch
 from jaxmc._numerics.error_bars.diagnostics import coarse_rounding
@@ -147,19 +147,19 @@ def with_rounding(estimate: Estimate, error: Array, doubt: Array | int) -> Estim
 class _Settings(NamedTuple):
     key: PRNGKey
     count: int  # type: ignore[assignment]
-    devices: Devices
+    mesh: Mesh | None
     progress: bool
 
     def log_mean(self, ratios: LogRatios) -> Estimate:
-        """Estimate the log of the mean ratio, from Sobol points."""
+        return _log_mean(self.key, ratios, count=self.count, mesh=self.mesh, progress=self.progress)
 
-        def on_device(key: PRNGKey, ratios: LogRatios) -> Estimate:
-            identity = Partitioned(lambda log_ratio: log_ratio)
-            problem = Problem(ratios, as_point_set("sobol"), log_target=identity)
-            driver = Driver("estimate", self.devices.mesh, self.progress)
-            return solve_on_device(key, problem, driver=driver, count=self.count)[0]
 
-        return self.devices.run(on_device, (self.key, ratios), split_in=False, split_out=False)
+@driven("estimate")
+def _log_mean(key: PRNGKey, ratios: LogRatios, *, count: int, driver: Driver) -> Estimate:
+    """Estimate the log of the mean ratio, from Sobol points."""
+    identity = Partitioned(lambda log_ratio: log_ratio)
+    problem = Problem(ratios, as_point_set("sobol"), log_target=identity)
+    return solve_on_device(key, problem, driver=driver, count=count)[0]
 
 
 @cached_jit(staged=True)
@@ -173,7 +173,7 @@ def _gaussian_log_probability(
     mesh: Mesh | None,
     progress: bool,
 ) -> Estimate:
-    settings = _Settings(key, count, Devices(mesh), progress)
+    settings = _Settings(key, count, mesh, progress)
     region, marginals = _marginals(region, cov)
     cov = nan_derivative_if(marginals.is_cov_singular, cov)  # Most changes would raise its rank.
     if is_known_dependent:

@@ -21,7 +21,7 @@ from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Count, LogDensity, Points, PointSequence, PRNGKey, Proposal
 from jaxmc._core.uncertainty.sources import source_of_key
-from jaxmc._driver.driver import Driver
+from jaxmc._driver.driver import Driver, driven
 from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.bits import raw_key
 from jaxmc._kernels.reductions import peak_across
@@ -152,49 +152,19 @@ def _importance_sample(
     mesh: Mesh | None,
     progress: bool,
 ) -> WeightedSample:
-    driver = Driver("importance_sample", mesh, progress)
-    design, devices = point_set.design(count, proposal), driver.devices
-    total = as_divisible("num_samples", design.num_points, mesh, design.rows)
-    own = design._replace(num_points=total // devices.count)
-
-    def on_device(
-        key: PRNGKey, log_target: Partitioned, proposal: DistributionImpl, point_set: PointSet
-    ) -> tuple[_Draws, Groups | None, Array, tuple[Array, Array] | None]:
-        key, ratio, device = raw_key(key), LogRatio.trace(log_target, proposal), devices.index()
-        point = proposal.point_type()
-        weigh = Program.trace("log_target", lambda x: (ratio.at_own_draws(x), ()), point)
-        terms = terms_under(proposal, weigh, gradient)
-        num_batches, size = own.batches(ratio.batch_capacity)
-        stream_key = own.stream_key(key, proposal, ratio.batch_capacity)
-
-        def draw(number: Array) -> Scored:
-            start = (device * own.row_length + number * size).astype(jnp.uint32)
-            batch = BatchIndex(design, device * num_batches + number, start, size)
-            return point_set.draw_with_scores(stream_key, proposal, batch, terms, gradient)
-
-        # Only independent points use their scores again, and a pathwise draw's score is constant.
-        is_pathwise = gradient == "auto" and terms.is_smooth and proposal.is_pathwise
-        evaluate = functools.partial(_weigh, keeps_scores=design.is_iid and not is_pathwise)
-        method = _ImportanceSampling(Program.trace("sample", draw, jnp.int32(0)), own, num_batches)
-        draws = driver.scan(method, Partial(evaluate, weigh, ratio, proposal.probe_points()))
-        if throw:
-            is_ok = jnp.isfinite(peak_across(lax.stop_gradient(draws.log_weights), devices))
-            draws = draws._replace(points=missing_unless(is_ok, draws.points))
-
-        position = device * own.num_points + lax.iota(jnp.int32, own.num_points)
-        stepped = ratio.may_jump or proposal.static_support().is_pieced
-        # A point's bucket is its replicate, or else the place of it or of its pair in the stream.
-        place = device * num_batches * size + lax.iota(jnp.int32, own.num_points) // design.rows
-        buckets = position % design.rows if design.is_replicated else place
-        undefined = None
-        if rejects_undefined(ratio.log_target):
-            found = ratio.log_target, draws.points, draws.log_weights
-            undefined = count_undefined(*found)[None], doubt_from_draws(key, *found)[None]
-        origins = origins_of(source_of_key(stream_key), buckets)
-        return draws, _groups(design, position, stepped), origins, undefined
-
-    arguments = key, log_target, proposal, point_set
-    draws, groups, origins, undefined = driver.on_devices(on_device, *arguments, split=True)
+    design = point_set.design(count, proposal)
+    as_divisible("num_samples", design.num_points, mesh, design.rows)
+    draws, groups, origins, undefined = _sample_on_device(
+        key,
+        log_target,
+        proposal,
+        point_set,
+        design=design,
+        gradient=gradient,
+        throw=throw,
+        mesh=mesh,
+        progress=progress,
+    )
     data = SampleData(
         samples=draws.points,
         log_weights=draws.log_weights,
@@ -214,6 +184,55 @@ def _importance_sample(
     doubt = boundary_atom_doubt(jnp.sum(weights * draws.atom_errors), jnp.ones(()), stderr)
     data = data._replace(probe_points=to_store(proposal.probe_points()))
     return weighted_from(data.with_doubt(doubt))
+
+
+@driven("importance_sample", split=True)
+def _sample_on_device(
+    key: PRNGKey,
+    log_target: Partitioned,
+    proposal: DistributionImpl,
+    point_set: PointSet,
+    *,
+    design: Design,
+    gradient: Gradient,
+    throw: bool,
+    driver: Driver,
+) -> tuple[_Draws, Groups | None, Array, tuple[Array, Array] | None]:
+    """Return this device's draws, groups and origins, and what it saw of undefined densities."""
+    devices = driver.devices
+    own = design._replace(num_points=design.num_points // devices.count)
+    key, ratio, device = raw_key(key), LogRatio.trace(log_target, proposal), devices.index()
+    point = proposal.point_type()
+    weigh = Program.trace("log_target", lambda x: (ratio.at_own_draws(x), ()), point)
+    terms = terms_under(proposal, weigh, gradient)
+    num_batches, size = own.batches(ratio.batch_capacity)
+    stream_key = own.stream_key(key, proposal, ratio.batch_capacity)
+
+    def draw(number: Array) -> Scored:
+        start = (device * own.row_length + number * size).astype(jnp.uint32)
+        batch = BatchIndex(design, device * num_batches + number, start, size)
+        return point_set.draw_with_scores(stream_key, proposal, batch, terms, gradient)
+
+    # Only independent points use their scores again, and a pathwise draw's score is constant.
+    is_pathwise = gradient == "auto" and terms.is_smooth and proposal.is_pathwise
+    evaluate = functools.partial(_weigh, keeps_scores=design.is_iid and not is_pathwise)
+    method = _ImportanceSampling(Program.trace("sample", draw, jnp.int32(0)), own, num_batches)
+    draws = driver.scan(method, Partial(evaluate, weigh, ratio, proposal.probe_points()))
+    if throw:
+        is_ok = jnp.isfinite(peak_across(lax.stop_gradient(draws.log_weights), devices))
+        draws = draws._replace(points=missing_unless(is_ok, draws.points))
+
+    position = device * own.num_points + lax.iota(jnp.int32, own.num_points)
+    stepped = ratio.may_jump or proposal.static_support().is_pieced
+    # A point's bucket is its replicate, or else the place of it or of its pair in the stream.
+    place = device * num_batches * size + lax.iota(jnp.int32, own.num_points) // design.rows
+    buckets = position % design.rows if design.is_replicated else place
+    undefined = None
+    if rejects_undefined(ratio.log_target):
+        found = ratio.log_target, draws.points, draws.log_weights
+        undefined = count_undefined(*found)[None], doubt_from_draws(key, *found)[None]
+    origins = origins_of(source_of_key(stream_key), buckets)
+    return draws, _groups(design, position, stepped), origins, undefined
 
 
 def _groups(design: Design, position: Array, stepped: bool) -> Groups | None:

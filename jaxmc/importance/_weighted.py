@@ -215,13 +215,8 @@ class SampleMethods(HasStatus):
         return as_posterior(draws, normalizer)
 
     def _estimate(self, function: Callable[[SampleData], Estimate], throw: bool) -> Estimate:
-        sample = checked_sample(self, throw)
-        data = data_of(sample)
-        estimate = raise_or_warn(with_known_dof(data.apply_to_each(function), data.dof), throw)
-        if sample is self:
-            return estimate
-        own = self.status  # type: ignore[attr-defined]
-        return estimate._replace(status=jnp.where(own == Status.OK, estimate.status, own))
+        data = data_of(checked_sample(self, throw))
+        return raise_or_warn(with_known_dof(data.apply_to_each(function), data.dof), throw)
 
 
 class WeightedSample(SampleMethods):

@@ -1,7 +1,5 @@
 """Expectations, integrals and normalisers that stream in batches and keep no samples."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -30,7 +28,7 @@ from jaxmc._core.types import (
     Proposal,
     PyTree,
 )
-from jaxmc._driver.driver import Driver
+from jaxmc._driver.driver import Driver, driven
 from jaxmc._driver.progress import check_progress
 from jaxmc._proposals.point_sets import PointSet, as_point_set
 from jaxmc.distributions._derivatives import check_gradient
@@ -279,14 +277,8 @@ def _as_finite_domain(domain: PyTree) -> DistributionImpl:
 
 
 @cached_jit(staged=True)
+@driven("estimate")
 def _hit_or_miss(
-    *arguments: PyTree, mesh: Mesh | None, progress: bool, **options: PyTree
-) -> Estimate:
-    driver = Driver("estimate", mesh, progress)
-    return driver.on_devices(functools.partial(_count_hits, driver=driver, **options), *arguments)
-
-
-def _count_hits(
     key: PRNGKey,
     f: Partitioned,
     domain: DistributionImpl,

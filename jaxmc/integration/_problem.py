@@ -1,13 +1,11 @@
 """Set up one averaging problem from the user's functions, run it, and make its `Estimate`."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from jaxmc._core.compiling.compilation import cached_jit
@@ -22,7 +20,7 @@ from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, tree_size
 from jaxmc._core.types import Point, PRNGKey, PyTree, RawKey
 from jaxmc._core.uncertainty.sources import Sources, source_of_key
-from jaxmc._driver.driver import Driver
+from jaxmc._driver.driver import Driver, driven
 from jaxmc._kernels.backend import max_joined_batches, next_power_of_two
 from jaxmc._kernels.bits import raw_key
 from jaxmc._numerics.error_bars.error_bar import as_estimate
@@ -55,12 +53,9 @@ class Problem(NamedTuple):
 
 
 @cached_jit(staged=True)
-def solve(
-    key: PRNGKey, problem: Problem, *, mesh: Mesh | None, progress: bool, **options: PyTree
-) -> Estimate:
-    driver = Driver("estimate", mesh, progress)
-    run = functools.partial(solve_on_device, driver=driver, **options)
-    return driver.on_devices(run, key, problem)[0]
+@driven("estimate")
+def solve(key: PRNGKey, problem: Problem, **options: PyTree) -> Estimate:
+    return solve_on_device(key, problem, **options)[0]
 
 
 def solve_on_device(

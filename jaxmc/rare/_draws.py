@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc._core.compiling.stages import stage, staged_cond
 from jaxmc._core.record import Record, static
@@ -14,16 +15,14 @@ from jaxmc._driver.driver import Driver
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.rows import take
 from jaxmc.rare._problem import Budget, Evaluated, Problem, evaluate, standard_normals
-from jaxmc.rare._proposal import Proposal
 from jaxmc.rare._search import Found
 
 
 class Draws(NamedTuple):
     points: Points  # Rows of zero weight repeat one point of the event.
     log_weights: Array
-    log_totals: (
-        Array  # The log total weight of the draws whose margin is NaN, and where it is -inf.
-    )
+    # The log total weight of the draws whose margin is NaN, and that of those where it is -inf.
+    log_totals: Array
 
 
 class _State(NamedTuple):
@@ -47,14 +46,14 @@ class _FinalSampling(Record):
     Under `vmap`, a number of iterations that varied would copy the whole sample at each.
     """
 
-    proposal: Proposal
     skipped_search: Array
     num_counted: Array  # The batches that count towards the estimate.
     filler: Points  # One point of the event, as a batch.
     budget: Budget = static()
+    dtype: DTypeLike = static()
 
     def init(self, key: RawKey) -> _State:
-        count, dtype = self.budget.batches * self.budget.size, self.proposal.dtype
+        count, dtype = self.budget.batches * self.budget.size, self.dtype
         draws = Draws(
             points=jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), self.filler),
             log_weights=jnp.full(count, -jnp.inf, dtype),
@@ -65,7 +64,7 @@ class _FinalSampling(Record):
     def propose(self, state: _State) -> _Batch:
         is_first = self.skipped_search & (state.num_steps == 0)
         is_fresh = (state.num_steps < self.num_counted) & ~is_first
-        logs = jnp.full(self.budget.size, jnp.where(is_first, 0, -jnp.inf), self.proposal.dtype)
+        logs = jnp.full(self.budget.size, jnp.where(is_first, 0, -jnp.inf), self.dtype)
         return _Batch(state.key, state.num_steps, is_fresh=is_fresh, stand_in_log_weights=logs)
 
     def update(
@@ -81,11 +80,11 @@ def final_draws(
     """Return a sample with a row for the whole budget, of which the search has left only a part."""
     inside = take(found.seeds.z, jnp.argmax(found.seeds.margins <= 0)[None])
     method = _FinalSampling(
-        proposal=found.proposal,
         skipped_search=found.skipped_search,
         num_counted=found.for_estimate,
         filler=jax.vmap(problem.to_point)(inside),
         budget=budget,
+        dtype=found.proposal.dtype,
     )
 
     def draw_and_evaluate(batch: _Batch) -> tuple[Evaluated, Array]:
@@ -105,7 +104,7 @@ def final_draws(
         stand_in = found.first_batch, batch.stand_in_log_weights
         return staged_cond(batch.is_fresh, lambda: draw_and_evaluate(batch), lambda: stand_in)
 
-    return driver.run(
+    return driver.repeat(
         method, evaluate_if_fresh, key, num_steps=budget.batches, heavy_update=True
     ).draws
 

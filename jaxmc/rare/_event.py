@@ -12,8 +12,8 @@ from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.sharding import check_mesh
 from jaxmc._core.tracing.partitioned import Partitioned
-from jaxmc._core.types import Count, Integrand, PRNGKey, Proposal, RawKey
-from jaxmc._driver.driver import Driver
+from jaxmc._core.types import Count, Integrand, PRNGKey, Proposal
+from jaxmc._driver.driver import Driver, driven
 from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc.distributions._impl import DistributionImpl
@@ -85,6 +85,7 @@ def rare_event(
 
 
 @cached_jit(staged=True)
+@driven("rare_event")
 def _rare_event(
     key: PRNGKey,
     limit_state: Partitioned,
@@ -92,29 +93,22 @@ def _rare_event(
     *,
     count: int,
     throw: bool,
-    mesh: Mesh | None,
-    progress: bool,
+    driver: Driver,
 ) -> RareEventResult:
-    driver = Driver("rare_event", mesh, progress)
-
-    def on_device(key: RawKey, limit_state: Partitioned, dist: DistributionImpl) -> RareEventResult:
-        mapping = normal_map(dist)
-        traced = Problem.trace(limit_state, dist, mapping, Driver(mesh=mesh))
-        problem, lost = lax.stop_gradient((traced, jnp.asarray(mapping.lost)))
-        budget, zero = Budget.of(count, problem), jnp.zeros((), problem.dtype)
-        with jax.default_matmul_precision("highest"):
-            found = search(subkey(key, 0), problem, budget)
-            draws = final_draws(subkey(key, 1), problem, found, budget, driver)
-            if dist.static_support().is_continuous:
-                rounding = staged_cond(
-                    found.skipped_search, lambda: zero, lambda: rounding_error(problem, found.seeds)
-                )
-            else:  # The float beside a whole number is another outcome, so no batch is spent on it.
-                rounding, found = zero, found._replace(spent=jnp.maximum(found.spent - 1, 0))
-            resolution = Resolution(
-                rounding, lost.astype(zero.dtype), is_infinite_on_purpose(problem)
+    key = raw_key(key)
+    mapping = normal_map(dist)
+    traced = Problem.trace(limit_state, dist, mapping, Driver(mesh=driver.mesh))
+    problem, lost = lax.stop_gradient((traced, jnp.asarray(mapping.lost)))
+    budget, zero = Budget.of(count, problem), jnp.zeros((), problem.dtype)
+    with jax.default_matmul_precision("highest"):
+        found = search(subkey(key, 0), problem, budget)
+        draws = final_draws(subkey(key, 1), problem, found, budget, driver)
+        if dist.static_support().is_continuous:
+            rounding = staged_cond(
+                found.skipped_search, lambda: zero, lambda: rounding_error(problem, found.seeds)
             )
-            result = estimate_probability(key, found, draws, resolution, budget, throw)
-        return refuse_gradient(result, traced, _NO_GRADIENT)
-
-    return driver.on_devices(on_device, raw_key(key), limit_state, dist)
+        else:  # The float beside a whole number is another outcome, so no batch is spent on it.
+            rounding, found = zero, found._replace(spent=jnp.maximum(found.spent - 1, 0))
+        resolution = Resolution(rounding, lost.astype(zero.dtype), is_infinite_on_purpose(problem))
+        result = estimate_probability(key, found, draws, resolution, budget, throw)
+    return refuse_gradient(result, traced, _NO_GRADIENT)

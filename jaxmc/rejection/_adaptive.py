@@ -22,7 +22,7 @@ from jaxmc._core.status import Status, first_failure
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, trace_log_density
 from jaxmc._core.types import Count, LogDensity, Numbers, PRNGKey, PyTree, RawKey, Shapes
-from jaxmc._driver.driver import Driver, evaluate_each
+from jaxmc._driver.driver import Driver, driven, evaluate_each
 from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.backend import batch_capacity, rejection_batch_size
 from jaxmc._kernels.bits import device_key, raw_key, subkey
@@ -229,13 +229,12 @@ class _AdaptiveRejection(Record):
 
 
 @cached_jit(staged=True, rows=OUTCOME_ROWS)
-def _sample(*arguments: PyTree, mesh: Mesh | None, progress: bool, **options: PyTree) -> Outcome:
-    driver = Driver("adaptive_rejection_sample", mesh, progress)
-    on_device = functools.partial(_sample_on_device, driver=driver, **options)
-    (samples, scores), outcome = driver.on_devices(on_device, *arguments, split=(True, False))
+def _sample(*arguments: PyTree, **options: PyTree) -> Outcome:
+    (samples, scores), outcome = _sample_on_device(*arguments, **options)
     return outcome._replace(samples=samples).with_scores(scores)
 
 
+@driven("adaptive_rejection_sample", split=(True, False))
 def _sample_on_device(
     key: PRNGKey,
     log_target: Partitioned,

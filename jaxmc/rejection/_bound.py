@@ -125,7 +125,7 @@ def search_bound(key: RawKey, ratio: LogRatio, proposal: DistributionImpl) -> Fo
             num_batches=min(PILOT_SIZE // size, _MAX_BATCHES),
         )
         start = subkey(key, _SEARCH_STREAM), ratio.dtype
-        return Driver().run(method, EvaluateRatios(ratio), *start, num_steps=method.num_batches)
+        return Driver().repeat(method, EvaluateRatios(ratio), *start, num_steps=method.num_batches)
 
     pilot: _PilotState = vmap_in_chunks(Program.trace("log_target", run_pilot), capacity // size)
     scaling, origins, box = _standardize_starts(pilot, proposal)

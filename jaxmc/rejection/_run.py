@@ -15,7 +15,7 @@ from jaxmc._core.estimate import count_dtype
 from jaxmc._core.sharding import as_divisible
 from jaxmc._core.status import Status
 from jaxmc._core.types import Count, Points, PRNGKey, PyTree, RawKey
-from jaxmc._driver.driver import Driver
+from jaxmc._driver.driver import Driver, driven
 from jaxmc._driver.method import Evaluate
 from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.backend import rejection_batch_size
@@ -83,47 +83,61 @@ def run_sampler(
     mesh: Mesh | None,
 ) -> Outcome:
     """Run `make_sampler(raw key, *arguments)`. On a mesh, each device makes part of the draws."""
-    driver = Driver("rejection_sample", mesh, options.progress)
+    (samples, scores), outcome = _run_on_device(
+        key,
+        *arguments,
+        make_sampler=make_sampler,
+        options=options,
+        mesh=mesh,
+        progress=options.progress,
+    )
+    return outcome._replace(samples=samples).with_scores(scores)
+
+
+@driven("rejection_sample", split=(True, False))
+def _run_on_device(
+    key: PRNGKey,
+    *arguments: PyTree,
+    make_sampler: Callable[..., Sampler],
+    options: Options,
+    driver: Driver,
+) -> tuple[tuple[Points, Array], Outcome]:
+    """Return this device's draws and their scores, and the rest of the outcome."""
     devices, num_rows = driver.devices, options.num_samples // driver.devices.count
     max_proposals = options.max_proposals or max(2**31 - 1, 1000 * options.num_samples)
-
-    def on_device(key: PRNGKey, *arguments: PyTree) -> tuple[tuple[Points, Array], Outcome]:
-        key = raw_key(key)
-        sampler, own_key = make_sampler(key, *arguments), device_key(key, devices)
-        is_searched = isinstance(sampler.log_bound, FoundBound)
-        # After a search, batches of the pilot's size reuse its compiled stages.
-        wanted = max(num_rows, PILOT_SIZE) if is_searched else num_rows
-        size = options.batch_size or rejection_batch_size(wanted, sampler.batch_capacity)
-        method = sampler.method(
-            draw=trace_draw(sampler.proposal, size),
-            output=Output(np.int32(num_rows)),
-            budget=Budget.of(max(max_proposals // devices.count, 1), size, num_rows),
-            batch_size=size,
-            may_raise_bound=is_searched,
-            may_give_up=options.max_proposals is None,
-            count_type=count_dtype(max_proposals),
-            devices=devices,
-        )
-        (totals, num_filled), samples = driver.fill(
-            method,
-            sampler.evaluate,
-            own_key,
-            *_starting_bound(sampler.log_bound, sampler.dtype),
-            num_rows=num_rows,
-            capacity=sampler.batch_capacity,
-            reconcile=method.reconcile if is_searched else None,
-        )
-        if sampler.to_draws is not None:
-            samples = sampler.to_draws(own_key, samples)
-        samples = without_unfilled(samples, num_filled, totals.status, options.throw)
-        scores = sampler.scores(samples).astype(sampler.dtype)
-        totals = totals._replace(doubt=totals.doubt | sampler.doubt)
-        probe = tangent_probe((method.draw, sampler.evaluate, sampler.log_bound))
-        outcome = Outcome.of(key, samples, totals, probe, options.throw, devices)
-        return (samples, scores), outcome._replace(samples=None)
-
-    (samples, scores), outcome = driver.on_devices(on_device, key, *arguments, split=(True, False))
-    return outcome._replace(samples=samples).with_scores(scores)
+    key = raw_key(key)
+    sampler, own_key = make_sampler(key, *arguments), device_key(key, devices)
+    is_searched = isinstance(sampler.log_bound, FoundBound)
+    # After a search, batches of the pilot's size reuse its compiled stages.
+    wanted = max(num_rows, PILOT_SIZE) if is_searched else num_rows
+    size = options.batch_size or rejection_batch_size(wanted, sampler.batch_capacity)
+    method = sampler.method(
+        draw=trace_draw(sampler.proposal, size),
+        output=Output(np.int32(num_rows)),
+        budget=Budget.of(max(max_proposals // devices.count, 1), size, num_rows),
+        batch_size=size,
+        may_raise_bound=is_searched,
+        may_give_up=options.max_proposals is None,
+        count_type=count_dtype(max_proposals),
+        devices=devices,
+    )
+    (totals, num_filled), samples = driver.fill(
+        method,
+        sampler.evaluate,
+        own_key,
+        *_starting_bound(sampler.log_bound, sampler.dtype),
+        num_rows=num_rows,
+        capacity=sampler.batch_capacity,
+        reconcile=method.reconcile if is_searched else None,
+    )
+    if sampler.to_draws is not None:
+        samples = sampler.to_draws(own_key, samples)
+    samples = without_unfilled(samples, num_filled, totals.status, options.throw)
+    scores = sampler.scores(samples).astype(sampler.dtype)
+    totals = totals._replace(doubt=totals.doubt | sampler.doubt)
+    probe = tangent_probe((method.draw, sampler.evaluate, sampler.log_bound))
+    outcome = Outcome.of(key, samples, totals, probe, options.throw, devices)
+    return (samples, scores), outcome._replace(samples=None)
 
 
 def _starting_bound(bound: Array | FoundBound, dtype: np.dtype) -> tuple[Array, Array, Array]:

@@ -26,7 +26,7 @@ from jaxmc._core.status import Status, first_failure, missing_unless
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, Numbers, Point, Points, PRNGKey, Proposal, PyTree, RawKey
 from jaxmc._core.uncertainty.sources import BUCKETS, source_of_key
-from jaxmc._driver.driver import Driver
+from jaxmc._driver.driver import Driver, driven
 from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.bits import raw_key
 from jaxmc._kernels.offspring import SCHEMES
@@ -207,20 +207,8 @@ def particle_filter(
 def _particle_filter(
     key: PRNGKey, method: ParticleFilter, *, throw: bool, mesh: Mesh | None, progress: bool
 ) -> FilterResult:
-    driver = Driver("particle_filter", mesh, progress)
-
-    def on_device(key: RawKey, method: ParticleFilter) -> tuple[Particles, StepSummary, Array]:
-        def log_likelihoods(states: Points, observation: Observation) -> Array:
-            at_each = jax.vmap(lambda x: method.model.log_likelihood_at(x, observation))
-            return driver.spread(at_each, states)
-
-        def evaluate(prediction: Prediction) -> Array:
-            return log_likelihoods(prediction.particles.states, prediction.observation)
-
-        return driver.scan(method, evaluate, key, log_likelihoods, large_state=True)
-
     key = raw_key(key)
-    particles, summaries, resampled = driver.on_devices(on_device, key, method)
+    particles, summaries, resampled = _run(key, method, mesh=mesh, progress=progress)
     increments, ess, was_missing = summaries.scalars.T
     statuses = peak_status(increments)
     has_failed = statuses != Status.OK
@@ -274,3 +262,17 @@ def _final_sample(
         ),
         centred_log_weights=particles.log_weights + jnp.where(is_ok, 0, log_likelihood),
     )
+
+
+@driven("particle_filter")
+def _run(
+    key: RawKey, method: ParticleFilter, *, driver: Driver
+) -> tuple[Particles, StepSummary, Array]:
+    def log_likelihoods(states: Points, observation: Observation) -> Array:
+        at_each = jax.vmap(lambda x: method.model.log_likelihood_at(x, observation))
+        return driver.spread(at_each, states)
+
+    def evaluate(prediction: Prediction) -> Array:
+        return log_likelihoods(prediction.particles.states, prediction.observation)
+
+    return driver.scan(method, evaluate, key, log_likelihoods, large_state=True)

@@ -28,10 +28,9 @@ from jaxmc._core.types import (
     Points,
     PRNGKey,
     Proposal,
-    RawKey,
 )
 from jaxmc._core.uncertainty.sources import source_of_key
-from jaxmc._driver.driver import Driver
+from jaxmc._driver.driver import Driver, driven
 from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._numerics.error_bars.diagnostics import coarse_rounding, is_collapsed
@@ -193,6 +192,7 @@ def smc_sample(
 
 
 @cached_jit(staged=True)
+@driven("smc_sample")
 def _smc_sample(
     key: PRNGKey,
     log_target: Partitioned,
@@ -204,38 +204,25 @@ def _smc_sample(
     islands: Islands,
     max_steps: int,
     throw: bool,
-    mesh: Mesh | None,
-    progress: bool,
+    driver: Driver,
 ) -> SMCResult:
     """Run SMC. `may_escape` says that the proposal has a density where it never draws."""
-    driver = Driver("smc_sample", mesh, progress)
+    key = raw_key(key)
+    inputs = LogRatio.trace(log_target, proposal), proposal
+    ratio, proposal = lax.stop_gradient(inputs)
+    target, move = _choose_move(ratio, proposal, user_move, driver)
 
-    def on_device(
-        key: RawKey,
-        log_target: Partitioned,
-        proposal: DistributionImpl,
-        user_move: UserMove | None,
-        may_escape: Array,
-        ess_target: Array,
-    ) -> SMCResult:
-        inputs = LogRatio.trace(log_target, proposal), proposal
-        ratio, proposal = lax.stop_gradient(inputs)
-        target, move = _choose_move(ratio, proposal, user_move, driver)
+    def evaluate(step: Resampled) -> Mixed:
+        tempered = target._replace(beta=step.beta)
+        return mix(step.key, move, tempered, step.particles, step.move_parameters)
 
-        def evaluate(step: Resampled) -> Mixed:
-            tempered = target._replace(beta=step.beta)
-            return mix(step.key, move, tempered, step.particles, step.move_parameters)
-
-        with jax.default_matmul_precision("highest"):
-            points = proposal.draw_batch(subkey(key, 0), islands.num_particles)
-            first = target.evaluate(jax.vmap(target.to_vector)(points))
-            method = TemperedSMC(move, ess_target, islands=islands, max_steps=max_steps)
-            end = driver.run(method, evaluate, key, first, may_escape)
-        result = _to_result(first, end, target, proposal.probe_points(), islands, throw)
-        return refuse_gradient(result, inputs, _NO_GRADIENT)
-
-    arguments = raw_key(key), log_target, proposal, user_move, may_escape, ess_target
-    return driver.on_devices(on_device, *arguments)
+    with jax.default_matmul_precision("highest"):
+        points = proposal.draw_batch(subkey(key, 0), islands.num_particles)
+        first = target.evaluate(jax.vmap(target.to_vector)(points))
+        method = TemperedSMC(move, ess_target, islands=islands, max_steps=max_steps)
+        end = driver.run(method, evaluate, key, first, may_escape)
+    result = _to_result(first, end, target, proposal.probe_points(), islands, throw)
+    return refuse_gradient(result, inputs, _NO_GRADIENT)
 
 
 def _choose_move(
