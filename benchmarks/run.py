@@ -7,6 +7,7 @@ import jax
 from speed.harness import HEADER, device_name, measure
 
 TOPICS = (
+    "regression",
     "rejection",
     "gaussian",
     "resampling",

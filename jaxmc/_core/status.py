@@ -187,7 +187,7 @@ def raise_if_failed(result: R, throw: bool) -> R:
         return result
     if stops_at_nan and (met := set(np.ravel(status).tolist()) & _FROM_NAN):
         raise NaNError(failure := Status(min(met)), ADVICE[failure])
-    return result.check() if throw else result
+    return result.check() if throw and np.asarray(status).any() else result
 
 
 def over_batch_axes(function: Callable[..., T], rank: int) -> Callable[..., T]:

@@ -141,6 +141,7 @@ class Driver(NamedTuple):
         *start: PyTree,
         num_rows: int,
         capacity: int,
+        background: Points | None = None,
         reconcile: Callable[[State], State] | None = None,
     ) -> tuple[PyTree, Points]:
         """Run an accept-reject method. Return its result and its rows, with no derivatives.
@@ -152,6 +153,8 @@ class Driver(NamedTuple):
             *start: the arguments of `init`.
             num_rows: the size of this device's output.
             capacity: the most points that should be in memory at once.
+            background: for a method that skips rows, what the output holds at the start. It has
+                one spare row at its end.
             reconcile: on a mesh, is given the state once every device has stopped. It may return
                 one that is not done, on all the devices, to run them again.
         """
@@ -159,7 +162,7 @@ class Driver(NamedTuple):
 
         def fill(state: State) -> tuple[State, Points]:
             on_iteration = functools.partial(self._reported, method) if self.progress else None
-            return fill_rows(method, evaluate, state, num_rows, capacity, on_iteration)
+            return fill_rows(method, evaluate, state, background, num_rows, capacity, on_iteration)
 
         if reconcile is None or self.devices.count == 1:
             state, rows = fill(state)

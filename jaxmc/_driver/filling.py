@@ -34,6 +34,7 @@ def fill_rows(
     method: FillingMethod,
     evaluate: Evaluate,
     state: State,
+    background: Points | None,
     num_rows: int,
     capacity: int,
     on_iteration: Callable[[State], object] | None,
@@ -42,11 +43,14 @@ def fill_rows(
     batch = method.batch_type
 
     @jax.custom_batching.custom_vmap
-    def run(method: FillingMethod, evaluate: Evaluate, state: State) -> tuple[State, Points]:
+    def run(
+        method: FillingMethod, evaluate: Evaluate, state: State, background: Points | None
+    ) -> tuple[State, Points]:
         size, width = len(jax.tree.leaves(batch)[0]), _batches_per_iteration(batch, capacity, 1)
         # Narrow rows are packed and written in windows. That copies rejected rows too, so a wide
         # row is instead written alone to its slot, which is its place in the output.
-        packs = on_cpu() and tree_size(batch) < WIDE_ROW * size and size % WINDOW == 0
+        is_narrow = tree_size(batch) < WIDE_ROW * size and size % WINDOW == 0
+        packs = on_cpu() and is_narrow and background is None
         method = method._replace(output=method.output._replace(is_packed=packs))
 
         def step(carry: tuple[State, Points]) -> tuple[State, Points]:
@@ -56,7 +60,8 @@ def fill_rows(
             write = _write_windows if packs else _write_rows
             return state, write(carry[1], kept.slots, kept.rows)
 
-        first = state, empty_rows(batch, num_rows + (WINDOW if packs else 1))
+        empty = empty_rows(batch, num_rows + (WINDOW if packs else 1))
+        first = state, empty if background is None else background
         state, rows = staged_while(lambda carry: ~method.done(carry[0]), step, first, "adaptive")
         return state, jax.tree.map(lambda x: x[:num_rows], rows)
 
@@ -68,7 +73,7 @@ def fill_rows(
         result = runs.fill(1, *args) if on_cpu() else with_vmap_size(runs.fill, *args)
         return result, jax.tree.map(lambda _: True, result)
 
-    return run(method, evaluate, state)
+    return run(method, evaluate, state, background)
 
 
 @stage(store=True)
@@ -131,14 +136,21 @@ class _Runs(NamedTuple):
     is_batched: PyTree  # For each array of the arguments, whether every run has its own.
 
     def fill(
-        self, num_outer: int, method: FillingMethod, evaluate: Evaluate, state: State
+        self,
+        num_outer: int,
+        method: FillingMethod,
+        evaluate: Evaluate,
+        state: State,
+        background: Points | None,
     ) -> tuple[State, Points]:
         """Iterate a chunk of the unfinished runs at a time, inside a `vmap` of size `num_outer`."""
         total = self.num_runs * self.num_rows
         as_count("num_samples times the size of the vmap", total, minimum=0)
 
-        def with_spare(leaf: Array, is_batched: bool) -> Array:
-            leaf = leaf if is_batched else jnp.broadcast_to(leaf, (self.num_runs, *leaf.shape))
+        def for_each_run(leaf: Array, is_batched: bool) -> Array:
+            return leaf if is_batched else jnp.broadcast_to(leaf, (self.num_runs, *leaf.shape))
+
+        def with_spare(leaf: Array) -> Array:
             return jnp.concatenate([leaf, jnp.zeros((1, *leaf.shape[1:]), leaf.dtype)])
 
         def iterate_chunk(
@@ -164,8 +176,11 @@ class _Runs(NamedTuple):
             slots, points = jax.tree.map(lambda x: lax.collapse(x, 0, 2), (slots, kept.rows))
             return (write_rows(states, chosen, after), write_rows(rows, slots, points)), is_running
 
-        states = jax.tree.map(with_spare, state, self.is_batched[2])
+        states = jax.tree.map(with_spare, jax.tree.map(for_each_run, state, self.is_batched[2]))
         carry = states, empty_rows(self.batch, total + 1)
+        if background is not None:
+            own = jax.tree.map(for_each_run, background, self.is_batched[3])
+            carry = states, jax.tree.map(lambda x: with_spare(lax.collapse(x[:, :-1], 0, 2)), own)
         if self.num_runs:
             is_running = ~jax.vmap(method.done)(states)[:-1]
             carry = retry_pending(iterate_chunk, carry, is_running, self._chunk_sizes())

@@ -65,7 +65,7 @@ class Method(Steps, Protocol):
 class FillingMethod(Method, Protocol):
     """An accept-reject method, which runs until its output is full, for `Driver.fill`.
 
-    Its `update` returns what `output.keep` gave it. Its state has two fields that let an
+    Its `update` returns a `Kept`, usually from `output.keep`. Its state has two fields that let an
     accelerator work on several batches at once:
 
     - `counts` is a named tuple of running sums, among them `batches` and `accepted`.

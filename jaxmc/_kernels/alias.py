@@ -1,5 +1,6 @@
 """Walker's (1977) alias table, built in linear work with no loop over the classes."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -51,9 +52,29 @@ def build_alias_table(weights: Array) -> AliasTable:
 
 
 def draw_from_alias_table(key: RawKey, size: int, table: AliasTable) -> Array:
-    first, second = next(words := words_for(key, size)), next(words)
-    if on_cpu():  # Without AVX-512, a gather would keep the hash from vectorising.
-        first, second = jnp.unstack(materialize(interleave([first, second])), axis=1)
-    cell = (first >> (33 - len(table.alias).bit_length())).astype(jnp.int32)
+    return _choose(table, *_two_words(key, size))
+
+
+def draw_with_uniforms(key: RawKey, size: int, table: AliasTable) -> tuple[Array, Array]:
+    """Draw classes and float32 uniforms, from only two words for each pair.
+
+    The uniform takes 24 bits, so the probabilities of the classes are rounded to steps of 2^-40.
+    """
+    first, second = _two_words(key, size)
+    cell_bits = len(table.alias).bit_length() - 1
+    fraction = first << cell_bits | second << 24 >> 32 - cell_bits
+    uniforms = (second >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24 + 2.0**-25
+    return _choose(table, first, fraction), uniforms
+
+
+def _two_words(key: RawKey, size: int) -> Sequence[Array]:
+    pair = next(words := words_for(key, size)), next(words)
+    # Without AVX-512, a gather would keep the hash from vectorising.
+    return jnp.unstack(materialize(interleave(pair)), axis=1) if on_cpu() else pair
+
+
+def _choose(table: AliasTable, word: Array, fraction: Array) -> Array:
+    """Take the cell from the top bits of `word`, and compare `fraction` with its threshold."""
+    cell = (word >> (33 - len(table.alias).bit_length())).astype(jnp.int32)
     threshold, alias = take(table, cell)
-    return jnp.where(second < threshold, cell, alias)
+    return jnp.where(fraction < threshold, cell, alias)

@@ -8,6 +8,7 @@ _ACCELERATOR_BATCH_SCALARS = 2**22
 ITERATION_SCALARS = 2**20  # The least work between two reads by an accelerator's host.
 # A user's function may build temporaries this many times larger before the batch shrinks.
 _TEMPORARY_FACTOR = 16
+_CHUNKED_FACTOR = 4
 
 
 def steps_per_iteration(scalars: int) -> int:
@@ -26,6 +27,14 @@ def batch_capacity(point_size: int, largest_temporary: int = 1) -> int:
         by_points *= 2  # Per-point buffers (mask, ranks, ratios) matter less beside vectors.
     by_temporaries = scalars * _TEMPORARY_FACTOR // max(largest_temporary, 1)
     return 1 << (max(min(by_points, by_temporaries), 1).bit_length() - 1)
+
+
+def chunked_capacity(point_size: int, largest_temporary: int) -> int:
+    """The batch capacity for a function that a CPU evaluates in chunks, and never differentiates.
+
+    Its temporaries then limit only how long a batch takes, to some milliseconds.
+    """
+    return batch_capacity(point_size, largest_temporary // (_CHUNKED_FACTOR if on_cpu() else 1))
 
 
 def stream_capacity(point_size: int, largest_temporary: int) -> int:
@@ -50,6 +59,11 @@ def rejection_batch_size(num_samples: int, capacity: int) -> int:
         return min(next_power_of_two(max(num_samples, 8)), capacity)
     size = usual if num_samples <= 16 * usual else next_power_of_two(num_samples // 4)
     return min(size, capacity)
+
+
+def squeeze_batch_size(num_samples: int) -> int:
+    """A batch of the proposals that a squeeze evaluates, which are often under 1% of the draws."""
+    return min(max(next_power_of_two(num_samples // 256), 2**7), 2**13 if on_cpu() else 2**16)
 
 
 def next_power_of_two(n: int) -> int:

@@ -132,7 +132,7 @@ def weigh_boundary_atoms(terms: Program, probes: ProbePoints, points: Points) ->
             def at_probe(values: Array) -> tuple[Array, tuple[Array, Array]]:
                 moved = x[rows].at[:, index].set(values).reshape(leaves[number].shape)
                 changed = [moved if i == number else y for i, y in enumerate(own)]
-                return weigh_points(terms, jax.tree.unflatten(structure, changed))
+                return weigh_points(terms, jax.tree.unflatten(structure, changed), None)
 
             p, (q, values) = jax.vmap(at_probe)(steps[:-1].astype(x.dtype))
             clear = _clearance(own_probes, x[:, index], sides)[:, jnp.argmax(sides, axis=0)[rows]]

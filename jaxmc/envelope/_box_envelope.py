@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.arguments import as_box, as_count, check_callable
 from jaxmc._core.compiling.compilation import cached_jit
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.conversion import is_number_list
 from jaxmc._core.doubt import raise_or_warn
@@ -19,9 +20,15 @@ from jaxmc._core.status import HasStatus, Status, first_failure, missing_unless,
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import trace_log_density, tree_size
 from jaxmc._core.types import Count, LogDensity, Point, Points, PyTree, RawKey, Shapes
-from jaxmc._kernels.alias import AliasTable, build_alias_table, draw_from_alias_table
+from jaxmc._kernels.alias import (
+    AliasTable,
+    build_alias_table,
+    draw_from_alias_table,
+    draw_with_uniforms,
+)
 from jaxmc._kernels.backend import batch_capacity
 from jaxmc._kernels.bits import subkey
+from jaxmc._kernels.blocks import rows_in_blocks
 from jaxmc._kernels.reductions import top_entries
 from jaxmc._kernels.rows import take
 from jaxmc._kernels.variates import below_one, strictly_inside, uniforms
@@ -31,6 +38,7 @@ from jaxmc.distributions._distribution import BuiltIn, implements
 from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl
 from jaxmc.distributions._support import Support
 from jaxmc.envelope._partition import Boxes, Tree, inward, partition, zero_gap
+from jaxmc.envelope._squeeze import Squeeze
 
 _MAX_BOXES, _MAX_DIM, _MAX_SCALARS = 2**24, 100, 2**27
 _USELESS_RATE = 1e-4
@@ -80,6 +88,12 @@ class BoxEnvelope(BuiltIn, HasStatus):
     _table: AliasTable
     _tree: Tree
     _trouble: Array  # A point at which the status arose.
+    _squeeze: Squeeze
+
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
+        if "_squeeze" not in state:  # Version 2.
+            state["_squeeze"] = Squeeze.without_floors(state["_table"], state["_log_densities"])
+        super().__setstate__(state)
 
     def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
         place = ", ".join(f"{value_of(x):.6g}" for x in jnp.unstack(self._trouble, axis=-1)[:8])
@@ -119,6 +133,8 @@ class BoxEnvelopeImpl(DistributionImpl):
     log_densities: Array
     table: AliasTable
     tree: Tree
+    squeeze: Squeeze
+    log_bound: Array
 
     is_pathwise = is_entrywise = True
 
@@ -144,20 +160,40 @@ class BoxEnvelopeImpl(DistributionImpl):
         return jnp.where(jnp.any(jnp.isnan(x)), jnp.nan, jnp.where(is_outside, -jnp.inf, inside))
 
     def draw_batch(self, key: RawKey, count: int) -> Points:
-        dim = self.low.shape[1]
-        fractions = uniforms(subkey(key, 1), count * dim, self.low.dtype).reshape(count, dim)
-        return jax.vmap(self._in_box)(
-            draw_from_alias_table(subkey(key, 0), count, self.table), fractions
-        )
+        return self.draw_by_table(key, count, self.table)[1]
 
-    def _in_box(self, box: Array, fractions: Array) -> Point:
-        (lower, as_point), upper = ravel_pytree(self.lower), ravel_pytree(self.upper)[0]
-        low, high = take((self.low, self.high), box)
+    def draw_by_table(self, key: RawKey, count: int, table: AliasTable) -> tuple[Array, Points]:
+        """Choose boxes by the given table, and return their numbers and a uniform point in each."""
+        dim, boxes = self.low.shape[1], draw_from_alias_table(subkey(key, 0), count, table)
+        fractions = uniforms(subkey(key, 1), count * dim, self.low.dtype).reshape(count, dim)
+        return boxes, jax.vmap(self._in_box)(boxes, fractions)
+
+    def draw_bases(self, key: RawKey, count: int) -> Points:
+        """Draw from under the squeeze, as quickly as possible, since most draws are made here."""
+        (_, dim), dtype, table = self.low.shape, self.low.dtype, self.squeeze.bases
+        ends = materialize(jax.tree.map(jnp.ravel, jax.vmap(self._ends)(self.low, self.high)))
+
+        def draw(key: RawKey, count: int) -> Points:
+            if dim > 1 or dtype == jnp.float64 or count < len(self.low):
+                return self.draw_by_table(key, count, table)[1]
+            boxes, fractions = draw_with_uniforms(key, count, table)
+            first, last = take(ends, boxes)
+            x = jnp.minimum(first + (last - first) * fractions, last)
+            return jax.vmap(ravel_pytree(self.lower)[1])(x[:, None])
+
+        return rows_in_blocks(draw, key, count, dim)
+
+    def _ends(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Return the lowest and the highest floats of a box that may be drawn."""
+        lower, upper = ravel_pytree(self.lower)[0], ravel_pytree(self.upper)[0]
         tiny = float(jnp.finfo(low.dtype).tiny)
         ends = jnp.where(low == 0, tiny, low), inward(lax.stop_gradient(high), -1, tiny)
-        x = jnp.clip(low + (high - low) * fractions, *ends)
-        x = strictly_inside(x, lower, upper)
-        return as_point(missing_unless(~jnp.isnan(self.log_densities[0]), x))
+        return strictly_inside(ends[0], lower, upper), strictly_inside(ends[1], lower, upper)
+
+    def _in_box(self, box: Array, fractions: Array) -> Point:
+        low, high = take((self.low, self.high), box)
+        x = jnp.clip(low + (high - low) * fractions, *self._ends(low, high))
+        return ravel_pytree(self.lower)[1](missing_unless(~jnp.isnan(self.log_densities[0]), x))
 
     def _in_order(self) -> tuple[Array, Array]:
         """Order the boxes along the first axis, and return also their cumulative masses."""
@@ -335,6 +371,9 @@ def _assembled(
     trouble = probes[jnp.argmax(jnp.concatenate([signs, 2 * rises]))]
     is_valid = (status == Status.OK) | ((status == Status.NOT_CONVERGED) & (not throw))
     bounds, log_densities = missing_unless(is_valid, (bounds, boxes.ceiling - most))
+    log_floors = jnp.where(
+        boxes.floor > -jnp.inf, boxes.floor - log_densities - bounds[1], -jnp.inf
+    )
     return BoxEnvelope(
         log_bound=bounds[1],
         log_normalizer_bounds=bounds,
@@ -349,4 +388,5 @@ def _assembled(
         _table=build_alias_table(scaled.weights[1]),
         _tree=tree,
         _trouble=trouble,
+        _squeeze=Squeeze.of(scaled.weights[1], jnp.minimum(log_floors, 0)),
     )

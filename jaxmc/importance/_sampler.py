@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from jaxmc._core.arguments import as_count
 from jaxmc._core.axes import Rows
+from jaxmc._core.compiling.batched import Batched
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.doubt import any_of, raise_or_warn
 from jaxmc._core.gradients.surrogates import weigh_points
@@ -129,10 +130,16 @@ class _ImportanceSampling(Record):
 
 
 def _weigh(
-    weigh: Program, ratio: LogRatio, probes: ProbePoints, batch: Scored, *, keeps_scores: bool
+    weigh: Program,
+    batched: Batched,
+    ratio: LogRatio,
+    probes: ProbePoints,
+    batch: Scored,
+    *,
+    keeps_scores: bool,
 ) -> _Draws:
     points, scores, errors = batch[0], batch[1].astype(ratio.dtype), None
-    log_weights = weigh_points(weigh, points)[0] + scores
+    log_weights = weigh_points(weigh, points, batched)[0] + scores
     if probes is not None:
         effect = ratio.weigh_boundary_atoms(probes, points)
         log_weights, errors = log_weights + effect.log_factors, effect.weight_errors
@@ -217,7 +224,8 @@ def _sample_on_device(
     is_pathwise = gradient == "auto" and terms.is_smooth and proposal.is_pathwise
     evaluate = functools.partial(_weigh, keeps_scores=design.is_iid and not is_pathwise)
     method = _ImportanceSampling(Program.trace("sample", draw, jnp.int32(0)), own, num_batches)
-    draws = driver.scan(method, Partial(evaluate, weigh, ratio, proposal.probe_points()))
+    evaluate = Partial(evaluate, weigh, Batched.of(weigh), ratio, proposal.probe_points())
+    draws = driver.scan(method, evaluate)
     if throw:
         is_ok = jnp.isfinite(peak_across(lax.stop_gradient(draws.log_weights), devices))
         draws = draws._replace(points=missing_unless(is_ok, draws.points))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.compiling.batched import Batched
 from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.gradients.baselines import Independent, finite_sample_term, with_score_gradient
 from jaxmc._core.gradients.jumps import Terms
@@ -34,6 +35,7 @@ class Stream(NamedTuple):
     """What is averaged, and where the points come from."""
 
     terms: Terms  # From a point to its log weight, which is None if unweighted, and a vector.
+    batched: Batched | None  # The same function, for its values. It is None if unweighted.
     distribution: DistributionImpl
     point_set: PointSet
     design: Design
@@ -61,7 +63,7 @@ class Stream(NamedTuple):
         program, is_weighted = self.terms.program, self.terms.program.output[0] is not None
         rows, size = shape = self.design.rows, len(draws.scores) // self.design.rows
         if is_weighted:
-            log_weights, z = weigh_points(program, draws.points)
+            log_weights, z = weigh_points(program, draws.points, self.batched)
             log_weights = log_weights + draws.scores
         else:
             z = jax.vmap(program, out_axes=1)(draws.points)[1]

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxmc._core.compiling.batched import Batched
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.components import Components, is_complex, real_dtype
 from jaxmc._core.doubt import Doubt, flag
@@ -179,8 +180,10 @@ def _trace(
         return log_q if target is None else target.log_target(x), (log_q, terms(x)[1])
 
     probes, is_normalizer = distribution.probe_points(), problem.f is None
+    analysed = terms_under(distribution, Program.trace("f", terms, point), gradient)
     stream = Stream(
-        terms=terms_under(distribution, Program.trace("f", terms, point), gradient),
+        terms=analysed,
+        batched=None if target is None else Batched.of(analysed.program),
         distribution=distribution,
         point_set=problem.point_set,
         design=design,

@@ -67,6 +67,7 @@ class Totals(NamedTuple):
     max_log_ratio: Array
     status: Array
     doubt: Array
+    num_evals: Array | None = None  # Of the target, if it was not evaluated at every proposal.
 
 
 class Budget(NamedTuple):
@@ -167,7 +168,7 @@ class Rejection(Record):
     ) -> RejectionState:
         """Record a batch, and decide whether to go on, to stop or to start again."""
         before, wanted = state.counts, self.output.num_rows
-        counts = Counts(
+        counts = before._replace(
             batches=before.batches + 1,
             accepted=before.accepted + kept.num_accepted,
             doubtful=before.doubtful + doubtful,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,6 +12,7 @@ from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.gradients.refusal import refuse_gradient
+from jaxmc._core.gradients.surrogates import score_term
 from jaxmc._core.status import HasStatus, Status, missing_unless, over_batch_axes
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.types import Count, LogDensity, Numbers, Points, PRNGKey, Proposal
@@ -160,8 +162,8 @@ def _rejection_batch(
     ratio = LogRatio.trace(log_target, proposal)
     key, first, log_bound = raw_key(key), jnp.int32(0), log_bound.astype(ratio.dtype)
     points = materialize(proposal.draw_batch(proposal_key(key, first), size))
-    ratios = EvaluateRatios(ratio, proposal.probe_points())(points)
-    log_ratio = ratios.log_ratio
+    ratios = EvaluateRatios.of(ratio, proposal.probe_points())(points)
+    log_ratio = ratios.log_ratio + score_term(jax.vmap(ratio)(points))  # `ratios` has no gradient.
     u = uniforms(uniform_key(key, first), size, log_ratio.dtype)
     accepted = log_positive(u) < log_ratio - log_bound
     accepted, max_log_ratio = mask_and_max(accepted, log_ratio - ratios.rounding_error)

@@ -39,7 +39,7 @@ from jaxmc.rejection._batch import NO_GRADIENT, UNBOUNDED_ADVICE
 from jaxmc.rejection._ratios import EvaluateRatios, Ratios, trace_draw
 
 PILOT_SIZE = 2**14  # This is also the sampler's usual batch, so the two share compiled stages.
-_MAX_BATCHES = 256
+_MAX_BATCHES = 64
 _NUM_STARTS = 4
 _SPREAD_POINTS = 512
 _MAX_STEPS = 100
@@ -115,7 +115,8 @@ def _find_log_bound(
 @stage
 def search_bound(key: RawKey, ratio: LogRatio, proposal: DistributionImpl) -> FoundBound:
     """Search for the bound. It is -inf if no proposal reached the target's support."""
-    capacity = max(ratio.batch_capacity, _NUM_STARTS)
+    evaluate = EvaluateRatios.of(ratio)
+    capacity = max(evaluate.batch_capacity, _NUM_STARTS)
     size = min(PILOT_SIZE, capacity)
 
     def run_pilot() -> _PilotState:
@@ -125,7 +126,7 @@ def search_bound(key: RawKey, ratio: LogRatio, proposal: DistributionImpl) -> Fo
             num_batches=min(PILOT_SIZE // size, _MAX_BATCHES),
         )
         start = subkey(key, _SEARCH_STREAM), ratio.dtype
-        return Driver().repeat(method, EvaluateRatios(ratio), *start, num_steps=method.num_batches)
+        return Driver().repeat(method, evaluate, *start, num_steps=method.num_batches)
 
     pilot: _PilotState = vmap_in_chunks(Program.trace("log_target", run_pilot), capacity // size)
     scaling, origins, box = _standardize_starts(pilot, proposal)

@@ -137,7 +137,7 @@ def _estimate_normalizer(
         jnp.zeros((1, BUCKETS), value.dtype),
         scalar_like(value),
         sources,
-        num_evals=totals.num_proposed,
+        num_evals=totals.num_proposed if totals.num_evals is None else totals.num_evals,
         status=totals.status,
         dof=math.inf,
         is_shown=is_ok | (not throw),

@@ -1,18 +1,26 @@
 """Draw a batch of proposals and evaluate their log ratios, in forms that the driver can run."""
 
+from typing import Protocol, Self
+
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 
+from jaxmc._core.compiling.batched import Batched
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.record import Record, static
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Points, RawKey
-from jaxmc._driver.driver import evaluate_each
+from jaxmc._kernels.backend import chunked_capacity
 from jaxmc._proposals.ratio import LogRatio, difference, rounding
 from jaxmc.distributions._boundary_atoms import ProbePoints
-from jaxmc.distributions._impl import RAW_KEY, DistributionImpl
+from jaxmc.distributions._impl import RAW_KEY
+
+
+class Source(Protocol):
+    """Where proposals come from: a `DistributionImpl`, or anything else that draws a batch."""
+
+    def draw_batch(self, key: RawKey, count: int, /) -> Points: ...
 
 
 class Ratios(Record):
@@ -53,10 +61,20 @@ class EvaluateRatios(Record):
     """The function from a batch of proposals to its `Ratios`, as a pytree."""
 
     ratio: LogRatio
-    probes: ProbePoints = None
+    terms: tuple[Batched, Batched]  # The log-densities of the target and of the proposal.
+    probes: ProbePoints
+
+    @classmethod
+    def of(cls, ratio: LogRatio, probes: ProbePoints = None) -> Self:
+        return cls(ratio, (Batched.of(ratio.log_target), Batched.of(ratio.log_proposal)), probes)
+
+    @property
+    def batch_capacity(self) -> int:
+        largest = max(term.program.largest_temporary for term in self.terms)
+        return chunked_capacity(self.ratio.point_size, largest)
 
     def __call__(self, points: Points) -> Ratios:
-        log_target, log_proposal = evaluate_each(Partial(LogRatio.terms, self.ratio), points)
+        log_target, log_proposal = evaluate_all(self.terms, points)
         ratios = Ratios(log_target, log_proposal, point_size=self.ratio.point_size)
         if self.probes is None:
             return ratios
@@ -64,14 +82,19 @@ class EvaluateRatios(Record):
         return ratios._replace(atom_log_factors=log_factors, atom_errors=errors)
 
 
-def trace_draw(proposal: DistributionImpl, size: int) -> Program:
+def trace_draw(proposal: Source, size: int) -> Program:
     """Trace the function from a key to a batch of `size` proposals."""
     return Program.trace("sample", lambda key: _draw(proposal, key, size=size), RAW_KEY).shared()
 
 
 @cached_jit
-def _draw(proposal: DistributionImpl, key: RawKey, *, size: int) -> Points:
+def _draw(proposal: Source, key: RawKey, *, size: int) -> Points:
     return proposal.draw_batch(key, size)
+
+
+@stage(store=True)
+def evaluate_all(functions: tuple[Batched, ...], points: Points) -> list[Array]:
+    return [function(points) for function in functions]
 
 
 @stage(store=True)

@@ -23,6 +23,7 @@ from jaxmc.importance._weighted import WeightedSample, checked_sample, require_o
 from jaxmc.interop._tables import ArvizData, as_frame, as_posterior
 from jaxmc.rejection._batch import UNBOUNDED_ADVICE, violation_advice
 
+_STRAYS = Status.BOUND_VIOLATED, Status.UNBOUNDED_RATIO
 _ONE_DRAW = (
     "the derivative of an expectation in the target's parameters is a covariance, which needs "
     "num_samples of at least 2."
@@ -35,6 +36,7 @@ class Method(enum.Enum):
     RATIO = "ratio"
     CONDITION = "condition"
     TILTING = "tilting"
+    SQUEEZE = "squeeze"
 
 
 class RejectionResult(HasSamples):
@@ -83,8 +85,11 @@ class RejectionResult(HasSamples):
 
     @property
     def num_evals(self) -> Array:
-        """The evaluations that the estimates rest on: `num_proposed`, without a search's."""
-        return self.num_proposed
+        """The evaluations that the estimates rest on: `num_proposed`, without a search's.
+
+        With a squeeze it is far fewer, and counts every point at which the target was evaluated.
+        """
+        return self.log_normalizer.num_evals
 
     def to_pandas(self) -> Table:
         require_one(checked_sample(self), "to_pandas")
@@ -113,6 +118,12 @@ class RejectionResult(HasSamples):
             return self._explain_condition(status, value_of)
         if self._method == Method.TILTING:
             return self._explain_tilting(status, value_of)
+        if self._method == Method.SQUEEZE and status in _STRAYS:
+            return (
+                "log_target lies outside the bounds that the envelope proved, so the envelope was "
+                "built for another function, or for other data or parameters. Call "
+                "jaxmc.box_envelope again with this log_target."
+            )
         if status == Status.BOUND_VIOLATED:
             return violation_advice(value_of(self._peak), value_of(self.log_bound))
         if status == Status.UNBOUNDED_RATIO:

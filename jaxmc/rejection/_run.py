@@ -21,11 +21,10 @@ from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.backend import rejection_batch_size
 from jaxmc._kernels.bits import device_key, raw_key
 from jaxmc._kernels.compaction import Output
-from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.rejection._algorithm import CONFIRMING_DRAWS, Budget, Rejection
 from jaxmc.rejection._bound import PILOT_SIZE, FoundBound
 from jaxmc.rejection._outcome import Outcome, tangent_probe, without_unfilled
-from jaxmc.rejection._ratios import trace_draw
+from jaxmc.rejection._ratios import Source, trace_draw
 
 OUTCOME_ROWS = Rows(results=lambda outcome: (outcome.samples, outcome.scores))
 
@@ -65,13 +64,15 @@ class Sampler(NamedTuple):
     """What distinguishes one rejection sampler from another."""
 
     method: type[Rejection]
-    proposal: DistributionImpl
+    proposal: Source
     evaluate: Evaluate
     log_bound: Array | FoundBound
     scores: Callable[[Points], Array]  # The draws' derivatives; see `_outcome.py`.
     batch_capacity: int
     dtype: np.dtype
     to_draws: Callable[[RawKey, Points], Points] | None = None  # Applied to the accepted points.
+    draw_background: Callable[[RawKey, int], Points] | None = None  # See `Driver.fill`.
+    batch_size: int | None = None  # The default, if it is not the usual one.
     doubt: ArrayLike = np.int32(0)  # What is known against the target before any draw.
 
 
@@ -110,7 +111,11 @@ def _run_on_device(
     is_searched = isinstance(sampler.log_bound, FoundBound)
     # After a search, batches of the pilot's size reuse its compiled stages.
     wanted = max(num_rows, PILOT_SIZE) if is_searched else num_rows
-    size = options.batch_size or rejection_batch_size(wanted, sampler.batch_capacity)
+    size = (
+        options.batch_size
+        or sampler.batch_size
+        or rejection_batch_size(wanted, sampler.batch_capacity)
+    )
     method = sampler.method(
         draw=trace_draw(sampler.proposal, size),
         output=Output(np.int32(num_rows)),
@@ -128,6 +133,7 @@ def _run_on_device(
         *_starting_bound(sampler.log_bound, sampler.dtype),
         num_rows=num_rows,
         capacity=sampler.batch_capacity,
+        background=sampler.draw_background and sampler.draw_background(own_key, num_rows + 1),
         reconcile=method.reconcile if is_searched else None,
     )
     if sampler.to_draws is not None:

@@ -1,22 +1,35 @@
 """The public `rejection_sample`. The algorithm itself is in `_algorithm.py`."""
 
+import functools
+
 from jax import Array, lax
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
+from jaxmc._core.arguments import as_count
+from jaxmc._core.compiling.batched import Batched
 from jaxmc._core.compiling.compilation import cached_jit
+from jaxmc._core.conversion import describe
 from jaxmc._core.tracing.partitioned import Partitioned
+from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Count, LogDensity, Numbers, Points, PRNGKey, Proposal, PyTree, RawKey
+from jaxmc._kernels.backend import chunked_capacity, squeeze_batch_size
+from jaxmc._kernels.bits import subkey
 from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc.distributions._derivatives import domain_of, edges_of
 from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl
+from jaxmc.envelope._box_envelope import BoxEnvelopeImpl
 from jaxmc.importance._undefined import doubt_from_pilot
 from jaxmc.rejection._algorithm import Rejection
 from jaxmc.rejection._batch import as_bound
 from jaxmc.rejection._bound import search_bound
 from jaxmc.rejection._outcome import JumpRegion, Outcome, scores_of
-from jaxmc.rejection._ratios import EvaluateRatios
-from jaxmc.rejection._result import RejectionResult
+from jaxmc.rejection._ratios import EvaluateRatios, evaluate_all
+from jaxmc.rejection._result import Method, RejectionResult
 from jaxmc.rejection._run import OUTCOME_ROWS, Options, Sampler, run_sampler
+from jaxmc.rejection._squeeze import MAX_BATCH, Caps, SqueezedRejection
+
+_BASE_STREAM = 2**31 - 7  # A subkey that no batch of proposals reaches.
 
 
 def rejection_sample(
@@ -26,6 +39,7 @@ def rejection_sample(
     num_samples: Count,
     *,
     log_bound: Numbers | None = None,
+    squeeze: bool = False,
     batch_size: Count | None = None,
     max_proposals: Count | None = None,
     throw: bool = True,
@@ -46,6 +60,9 @@ def rejection_sample(
             in `find_log_bound`, which gives evidence, not proof. Should sampling then meet a higher
             ratio, the bound is raised and the run starts again from its first proposal. Where the
             search saw little of the target, it goes on until 32 draws have confirmed the bound.
+        squeeze: if the proposal is the `box_envelope` of this target, accept the points under its
+            proved lower bounds without evaluating the target. The envelope's own bound is then
+            used in place of `log_bound`, and `batch_size` and `max_proposals` count evaluations.
         batch_size: proposals per batch. The default follows from the request and the point's size.
         max_proposals: the budget. The default is 2^31 - 1 or 1,000 a draw, whichever is more, and
             gives up early at a rate below about 5e-7 or one that clearly cannot fill the request.
@@ -60,6 +77,7 @@ def rejection_sample(
     Raises:
         SamplingError: if the bound is violated or does not exist, a density is NaN, or the budget
             runs out.
+        TypeError: if `squeeze` is set and the proposal is not a `BoxEnvelope`.
 
     Examples:
         >>> log_target = lambda x: jnp.log(x * (1 - x))
@@ -70,6 +88,10 @@ def rejection_sample(
     problem = checked_problem(key, log_target, proposal)
     options = Options.checked(num_samples, batch_size, max_proposals, throw, progress, mesh)
     bound = None if log_bound is None else as_bound(log_bound)
+    if squeeze:
+        options = _options_for_squeeze(problem[2], proposal, options)
+        outcome = _sample_with_squeeze(*problem, options=options, mesh=mesh)
+        return outcome.to_result(throw, Method.SQUEEZE)
     return _rejection_sample(*problem, bound, options=options, mesh=mesh).to_result(throw)
 
 
@@ -82,22 +104,61 @@ def _ratio_sampler(
     key: RawKey, log_target: Partitioned, proposal: DistributionImpl, log_bound: Array | None
 ) -> Sampler:
     ratio = LogRatio.trace(log_target, proposal)
+    evaluate = EvaluateRatios.of(ratio, proposal.probe_points())
     fixed = lax.stop_gradient((ratio, proposal))
-
-    def scores(samples: Points) -> Array:
-        region = JumpRegion(
-            domain=lambda: domain_of(proposal),
-            probes=lambda count: proposal.draw_batch(FIXED_KEY, count),
-        )
-        return scores_of(ratio.log_target, samples, region, fixed=edges_of(proposal))
 
     return Sampler(
         method=Rejection,
         proposal=proposal,
-        evaluate=EvaluateRatios(ratio, proposal.probe_points()),
+        evaluate=evaluate,
         log_bound=search_bound(key, *fixed) if log_bound is None else log_bound,
-        scores=scores,
-        batch_capacity=ratio.batch_capacity,
+        scores=functools.partial(_scores, ratio.log_target, proposal),
+        batch_capacity=evaluate.batch_capacity,
         dtype=ratio.dtype,
         doubt=doubt_from_pilot(key, ratio, proposal),
+    )
+
+
+def _scores(log_target: Program, proposal: DistributionImpl, samples: Points) -> Array:
+    region = JumpRegion(
+        domain=lambda: domain_of(proposal),
+        probes=lambda count: proposal.draw_batch(FIXED_KEY, count),
+    )
+    return scores_of(log_target, samples, region, fixed=edges_of(proposal))
+
+
+def _options_for_squeeze(impl: DistributionImpl, proposal: Proposal, options: Options) -> Options:
+    if not isinstance(impl, BoxEnvelopeImpl):
+        raise TypeError(
+            f"squeeze=True needs a proposal with proved lower bounds; got {describe(proposal)}. "
+            "Pass jaxmc.box_envelope(log_target, lower, upper), or leave squeeze out."
+        )
+    if options.batch_size is not None:
+        as_count("batch_size, with squeeze=True,", options.batch_size, maximum=MAX_BATCH)
+    return options
+
+
+@cached_jit(staged=True, rows=OUTCOME_ROWS)
+def _sample_with_squeeze(*arguments: PyTree, options: Options, mesh: Mesh | None) -> Outcome:
+    sampler = functools.partial(_squeeze_sampler, num_samples=options.num_samples)
+    return run_sampler(sampler, *arguments, options=options, mesh=mesh)
+
+
+def _squeeze_sampler(
+    key: RawKey, log_target: Partitioned, envelope: BoxEnvelopeImpl, *, num_samples: int
+) -> Sampler:
+    ratio = LogRatio.trace(log_target, envelope)
+    target, fixed = Batched.of(ratio.log_target), lax.stop_gradient(envelope)
+    capacity = chunked_capacity(ratio.point_size, target.program.largest_temporary)
+    return Sampler(
+        method=SqueezedRejection,
+        proposal=Caps(envelope),
+        evaluate=Partial(lambda target, caps: evaluate_all((target,), caps.points)[0], target),
+        log_bound=envelope.log_bound,
+        scores=functools.partial(_scores, ratio.log_target, envelope),
+        batch_capacity=capacity,
+        batch_size=min(squeeze_batch_size(num_samples), capacity),
+        dtype=ratio.dtype,
+        draw_background=lambda key, count: fixed.draw_bases(subkey(key, _BASE_STREAM), count),
+        doubt=doubt_from_pilot(key, ratio, envelope),
     )

@@ -6,7 +6,7 @@ from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.jaxprs import MaybeClosed
 
 # A stage is a `jit` whose name has one of these prefixes.
-STAGE, UNOPTIMIZED_STAGE = "stage:", "stage:unoptimized:"
+STAGE, OPTIMIZED_STAGE, UNOPTIMIZED_STAGE = "stage:", "stage:optimized:", "stage:unoptimized:"
 # An annotated loop or branch has one of these as its innermost named scope.
 STEPWISE, FUSED, ADAPTIVE = "jaxmc_stepwise", "jaxmc_fused", "jaxmc_adaptive"
 
@@ -15,7 +15,8 @@ def annotation_of(equation: JaxprEqn) -> str | None:
     """Return an equation's annotation, or None if it has none that an eager call can act on."""
     name, params = equation.primitive.name, equation.params
     if name == "jit":
-        return next((p for p in (UNOPTIMIZED_STAGE, STAGE) if params["name"].startswith(p)), None)
+        prefixes = OPTIMIZED_STAGE, UNOPTIMIZED_STAGE, STAGE
+        return next((p for p in prefixes if params["name"].startswith(p)), None)
     is_forward_scan = name == "scan" and params["length"] and not params["reverse"]
     can_run_from_host = (
         name == "cond"

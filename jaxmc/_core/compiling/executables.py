@@ -28,9 +28,10 @@ _Options = tuple[dict[str, Any], ...]
 _LEGACY_CODEGEN, _MAX_LEGACY_WORK = {"xla_cpu_use_fusion_emitters": False}, 10**7
 # This compiles two to four times faster, runs four times slower, and rounds differently.
 _NO_OPTIMIZATION = {"xla_backend_optimization_level": 0}
+_LARGE_ARRAY = 2**20  # Even one unoptimised pass over this many entries takes milliseconds.
 
 # The rough cost of a primitive for each scalar, relative to that of an elementwise operation.
-_COSTS = {"sort": 1024, "top_k": 16, "dot_general": 16, "scatter": 4096}
+_COSTS = {"sort": 1024, "top_k": 16, "dot_general": 16, "scatter": 4096, "pure_callback": 4096}
 _ASSUMED_WHILE_ITERATIONS = 8
 _READS_EVERYTHING = ("reduce", "arg", "dot_general", "conv", "top_k")
 _unknown_options: set[str] = set()  # Those that this version of XLA has refused by name.
@@ -127,7 +128,9 @@ def options_for(program: MaybeClosed, max_unoptimized_work: int = 0) -> _Options
     }
     # A key must give the same draws as it does under `jit`, to the last bit.
     is_random = any(name.startswith(("random_", "threefry")) for name in used)
-    if work < max_unoptimized_work and not is_random:
+    jaxpr = jaxprs.parts_of(program)[0]
+    is_large = any(jaxprs.type_of(v).size >= _LARGE_ARRAY for v in (*jaxpr.invars, *jaxpr.outvars))
+    if work < max_unoptimized_work and not (is_random or is_large):
         return _LEGACY_CODEGEN | _NO_OPTIMIZATION, _NO_OPTIMIZATION
     # Wide vectors would change the bits of a matrix product.
     wide = {} if used & {"dot_general", "conv_general_dilated"} else wide_vectors()

@@ -18,6 +18,7 @@ from jaxmc._core.cache import ENTRY_OVERHEAD, MAX_EQUATIONS, Recent
 from jaxmc._core.compiling.annotations import (
     ADAPTIVE,
     FUSED,
+    OPTIMIZED_STAGE,
     UNOPTIMIZED_STAGE,
     annotation_of,
     has_annotations,
@@ -208,6 +209,8 @@ def _function_of_annotated(
             return compile_jaxpr(program, placement, params["name"], donated)
         if context.is_in_loop and annotation_of(equation) == UNOPTIMIZED_STAGE:
             context = _UNOPTIMIZED_IN_LOOP
+        if annotation_of(equation) == OPTIMIZED_STAGE:
+            context = context._replace(max_unoptimized_work=0)
         key = program, placement, context, settings()
         return _stages.get_or_make(key, lambda: _Steps(program, placement, context))
     if name == "cond":

@@ -12,7 +12,14 @@ from typing import Literal, ParamSpec, TypeAlias, TypeVar, overload
 import jax
 from jax import Array, lax
 
-from jaxmc._core.compiling.annotations import ADAPTIVE, FUSED, STAGE, STEPWISE, UNOPTIMIZED_STAGE
+from jaxmc._core.compiling.annotations import (
+    ADAPTIVE,
+    FUSED,
+    OPTIMIZED_STAGE,
+    STAGE,
+    STEPWISE,
+    UNOPTIMIZED_STAGE,
+)
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.types import PyTree
@@ -22,22 +29,28 @@ R = TypeVar("R")
 T = TypeVar("T")
 
 LoopMode: TypeAlias = Literal["stepwise", "fused", "adaptive"]
+_PREFIXES = {None: STAGE, True: OPTIMIZED_STAGE, False: UNOPTIMIZED_STAGE}
 _LOOP_SCOPES = {"stepwise": STEPWISE, "fused": FUSED, "adaptive": ADAPTIVE}
 
 
 @overload
 def stage(
-    function: Callable[P, R], /, *, optimize: bool = ..., store: bool = ..., donate: bool = ...
+    function: Callable[P, R],
+    /,
+    *,
+    optimize: bool | None = ...,
+    store: bool = ...,
+    donate: bool = ...,
 ) -> Callable[P, R]: ...
 @overload
 def stage(
-    *, optimize: bool = ..., store: bool = ..., donate: bool = ...
+    *, optimize: bool | None = ..., store: bool = ..., donate: bool = ...
 ) -> Callable[[Callable[P, R]], Callable[P, R]]: ...
 def stage(
     function: Callable[..., PyTree] | None = None,
     /,
     *,
-    optimize: bool = True,
+    optimize: bool | None = None,
     store: bool = False,
     donate: bool = False,
 ) -> Callable[..., PyTree]:
@@ -46,15 +59,16 @@ def stage(
     Args:
         function: its positional arguments are traced, and its keyword arguments are static. The
             trace of a module-level function is cached too. A closure is traced at every use.
-        optimize: if false, a small stage is compiled without optimisation even inside a loop.
-            That is quicker to compile, but rounds differently.
+        optimize: by default, a small stage outside any loop is compiled without optimisation. That
+            is quicker to compile, but rounds differently. False allows it inside a loop too, and
+            True forbids it.
         store: compute the results into memory, so that XLA fuses nothing with them, even under a
             caller's `jit`.
         donate: overwrite the first argument, which nothing else may then use.
     """
     if function is None:
         return functools.partial(stage, optimize=optimize, store=store, donate=donate)
-    prefix = STAGE if optimize else UNOPTIMIZED_STAGE
+    prefix = _PREFIXES[optimize]
 
     @functools.wraps(function)
     def body(*args: PyTree, **static: object) -> PyTree:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.compiling.batched import Batched
 from jaxmc._core.gradients.rules import is_float, jvp_of_moving, with_rule
 from jaxmc._core.settings import with_own_settings
 from jaxmc._core.status import per_row
@@ -49,16 +50,17 @@ def _derivative_indicator_jvp(primals: tuple[Array], tangents: tuple[Array]) -> 
 
 
 @jax.custom_jvp
-def weigh_points(program: Program, points: Points) -> tuple[Array, PyTree]:
+def weigh_points(program: Program, points: Points, batched: Batched | None) -> tuple[Array, PyTree]:
     """Map a program that returns a log weight and anything else. Results stack on the last axis.
 
     A point of zero weight adds nothing to a gradient, even where `program` is not defined there.
+    If `batched` is given, it must be made from the program, and gives the values.
     """
-    return jax.vmap(program, out_axes=-1)(points)
+    return jax.vmap(program, out_axes=-1)(points) if batched is None else batched(points, axis=-1)
 
 
 @with_own_settings
-def _weigh_points_jvp(primals: tuple[Program, Points], tangents: PyTree) -> tuple[PyTree, PyTree]:
+def _weigh_points_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     outputs = weigh_points(*primals)
     has_weight = ~(outputs[0] == -jnp.inf)
 
@@ -72,10 +74,10 @@ def _weigh_points_jvp(primals: tuple[Program, Points], tangents: PyTree) -> tupl
         )
         return jax.tree.map(
             lambda y: jnp.where(lax.broadcast_to_rank(has_weight, y.ndim), y, 0),
-            weigh_points.fun(program, points),
+            weigh_points.fun(program, points, None),
         )
 
-    return outputs, jvp_of_moving(on_weighted_points, primals, tangents)[1]
+    return outputs, jvp_of_moving(on_weighted_points, primals[:2], tangents[:2])[1]
 
 
 weigh_points.defjvp(_weigh_points_jvp, symbolic_zeros=True)
