@@ -153,8 +153,7 @@ class Driver(NamedTuple):
             *start: the arguments of `init`.
             num_rows: the size of this device's output.
             capacity: the most points that should be in memory at once.
-            background: for a method that skips rows, what the output holds at the start. It has
-                one spare row at its end.
+            background: for a method that skips rows, what the output holds at the start.
             reconcile: on a mesh, is given the state once every device has stopped. It may return
                 one that is not done, on all the devices, to run them again.
         """

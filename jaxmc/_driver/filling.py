@@ -57,7 +57,7 @@ def fill_rows(
             state, kept = _iterate(method, evaluate, carry[0], width)
             if on_iteration is not None:
                 on_iteration(state)
-            write = _write_windows if packs else _write_rows
+            write = _write_windows if packs else _write_rows if background is None else _overwrite
             return state, write(carry[1], kept.slots, kept.rows)
 
         empty = empty_rows(batch, num_rows + (WINDOW if packs else 1))
@@ -74,6 +74,12 @@ def fill_rows(
         return result, jax.tree.map(lambda _: True, result)
 
     return run(method, evaluate, state, background)
+
+
+@stage(donate=True)
+def _overwrite(output: Points, slots: Array, rows: Points) -> Points:
+    """Write into an output that has no spare row, and so will need no copy to cut that off."""
+    return jax.tree.map(lambda into, new: into.at[slots].set(new, mode="drop"), output, rows)
 
 
 @stage(store=True)
@@ -180,7 +186,7 @@ class _Runs(NamedTuple):
         carry = states, empty_rows(self.batch, total + 1)
         if background is not None:
             own = jax.tree.map(for_each_run, background, self.is_batched[3])
-            carry = states, jax.tree.map(lambda x: with_spare(lax.collapse(x[:, :-1], 0, 2)), own)
+            carry = states, jax.tree.map(lambda x: with_spare(lax.collapse(x, 0, 2)), own)
         if self.num_runs:
             is_running = ~jax.vmap(method.done)(states)[:-1]
             carry = retry_pending(iterate_chunk, carry, is_running, self._chunk_sizes())

@@ -52,19 +52,27 @@ def build_alias_table(weights: Array) -> AliasTable:
 
 
 def draw_from_alias_table(key: RawKey, size: int, table: AliasTable) -> Array:
-    return _choose(table, *_two_words(key, size))
-
-
-def draw_with_uniforms(key: RawKey, size: int, table: AliasTable) -> tuple[Array, Array]:
-    """Draw classes and float32 uniforms, from only two words for each pair.
-
-    The uniform takes 24 bits, so the probabilities of the classes are rounded to steps of 2^-40.
-    """
     first, second = _two_words(key, size)
-    cell_bits = len(table.alias).bit_length() - 1
-    fraction = first << cell_bits | second << 24 >> 32 - cell_bits
+    cell = (first >> 32 - _cell_bits(table)).astype(jnp.int32)
+    threshold, alias = take(table, cell)
+    return jnp.where(second < threshold, cell, alias)
+
+
+def outcomes(table: AliasTable) -> Array:
+    """List the two classes of each cell in turn: its own, and its alias."""
+    return jnp.stack([lax.iota(jnp.int32, len(table.alias)), table.alias], axis=1).ravel()
+
+
+def draw_outcomes(key: RawKey, size: int, table: AliasTable) -> tuple[Array, Array]:
+    """Draw positions in `outcomes(table)`, and a float32 uniform for each, from one hash.
+
+    The uniform takes 24 of the 64 bits, so the probabilities are rounded to steps of 2^-40.
+    """
+    (first, second), bits = _two_words(key, size), _cell_bits(table)
+    cell = (first >> 32 - bits).astype(jnp.int32)
+    fraction = (first << bits) | ((second << 24) >> 32 - bits)
     uniforms = (second >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24 + 2.0**-25
-    return _choose(table, first, fraction), uniforms
+    return 2 * cell + (fraction >= take(table.threshold, cell)), uniforms
 
 
 def _two_words(key: RawKey, size: int) -> Sequence[Array]:
@@ -73,8 +81,5 @@ def _two_words(key: RawKey, size: int) -> Sequence[Array]:
     return jnp.unstack(materialize(interleave(pair)), axis=1) if on_cpu() else pair
 
 
-def _choose(table: AliasTable, word: Array, fraction: Array) -> Array:
-    """Take the cell from the top bits of `word`, and compare `fraction` with its threshold."""
-    cell = (word >> (33 - len(table.alias).bit_length())).astype(jnp.int32)
-    threshold, alias = take(table, cell)
-    return jnp.where(fraction < threshold, cell, alias)
+def _cell_bits(table: AliasTable) -> int:
+    return len(table.alias).bit_length() - 1

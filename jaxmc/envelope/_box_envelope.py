@@ -24,7 +24,8 @@ from jaxmc._kernels.alias import (
     AliasTable,
     build_alias_table,
     draw_from_alias_table,
-    draw_with_uniforms,
+    draw_outcomes,
+    outcomes,
 )
 from jaxmc._kernels.backend import batch_capacity
 from jaxmc._kernels.bits import subkey
@@ -170,14 +171,17 @@ class BoxEnvelopeImpl(DistributionImpl):
 
     def draw_bases(self, key: RawKey, count: int) -> Points:
         """Draw from under the squeeze, as quickly as possible, since most draws are made here."""
-        (_, dim), dtype, table = self.low.shape, self.low.dtype, self.squeeze.bases
-        ends = materialize(jax.tree.map(jnp.ravel, jax.vmap(self._ends)(self.low, self.high)))
+        (num_boxes, dim), table = self.low.shape, self.squeeze.bases
+        if dim > 1 or self.low.dtype != jnp.float32 or count < 4 * num_boxes:
+            return rows_in_blocks(lambda *x: self.draw_by_table(*x, table)[1], key, count, dim)
+        # A draw then takes only one hash, and three reads of a table.
+        boxes = jnp.minimum(outcomes(table), num_boxes - 1)
+        ends = jax.vmap(self._ends)(*take((self.low, self.high), boxes))
+        ends = materialize(jnp.concatenate(ends, axis=1)).ravel()
 
         def draw(key: RawKey, count: int) -> Points:
-            if dim > 1 or dtype == jnp.float64 or count < len(self.low):
-                return self.draw_by_table(key, count, table)[1]
-            boxes, fractions = draw_with_uniforms(key, count, table)
-            first, last = take(ends, boxes)
+            chosen, fractions = draw_outcomes(key, count, table)
+            first, last = take(ends, 2 * chosen), take(ends, 2 * chosen + 1)
             x = jnp.minimum(first + (last - first) * fractions, last)
             return jax.vmap(ravel_pytree(self.lower)[1])(x[:, None])
 

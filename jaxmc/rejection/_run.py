@@ -1,5 +1,6 @@
 """Set up the state machine of a rejection sampler, run it, and gather what it gives."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -11,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxmc._core.arguments import as_count
 from jaxmc._core.axes import Rows
+from jaxmc._core.compiling.stages import staged_cond
 from jaxmc._core.estimate import count_dtype
 from jaxmc._core.sharding import as_divisible
 from jaxmc._core.status import Status
@@ -133,12 +135,16 @@ def _run_on_device(
         *_starting_bound(sampler.log_bound, sampler.dtype),
         num_rows=num_rows,
         capacity=sampler.batch_capacity,
-        background=sampler.draw_background and sampler.draw_background(own_key, num_rows + 1),
+        background=sampler.draw_background and sampler.draw_background(own_key, num_rows),
         reconcile=method.reconcile if is_searched else None,
     )
     if sampler.to_draws is not None:
         samples = sampler.to_draws(own_key, samples)
-    samples = without_unfilled(samples, num_filled, totals.status, options.throw)
+    blanked = functools.partial(without_unfilled, samples, num_filled, totals.status, options.throw)
+    if sampler.draw_background is None:  # This joins the copy that cuts off the spare rows.
+        samples = blanked()
+    else:
+        samples = staged_cond(totals.status != Status.OK, blanked, lambda: samples)
     scores = sampler.scores(samples).astype(sampler.dtype)
     totals = totals._replace(doubt=totals.doubt | sampler.doubt)
     probe = tangent_probe((method.draw, sampler.evaluate, sampler.log_bound))

@@ -28,7 +28,8 @@ _Options = tuple[dict[str, Any], ...]
 _LEGACY_CODEGEN, _MAX_LEGACY_WORK = {"xla_cpu_use_fusion_emitters": False}, 10**7
 # This compiles two to four times faster, runs four times slower, and rounds differently.
 _NO_OPTIMIZATION = {"xla_backend_optimization_level": 0}
-_LARGE_ARRAY = 2**20  # Even one unoptimised pass over this many entries takes milliseconds.
+_ALIGNMENT = 64  # JAX adopts a NumPy array without a copy if it starts at a multiple of this.
+LARGE_ARRAY = 2**20  # Even one unoptimised pass over this many entries takes milliseconds.
 
 # The rough cost of a primitive for each scalar, relative to that of an elementwise operation.
 _COSTS = {"sort": 1024, "top_k": 16, "dot_general": 16, "scatter": 4096, "pure_callback": 4096}
@@ -52,6 +53,14 @@ class Placement(NamedTuple):
         elsewhere = [x for x in values if not is_there(x)]
         moved = iter(jax.device_put(elsewhere, self.device) if elsewhere else ())
         return [x if is_there(x) else next(moved) for x in values]
+
+
+def untouched_zeros(like: ShapedArray, placement: Placement) -> Array:
+    """Make zeros on a CPU without writing them, so that they take neither time nor memory."""
+    memory = np.zeros(like.size * like.dtype.itemsize + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    zeros = memory[start : start - _ALIGNMENT].view(like.dtype).reshape(like.shape)
+    return jax.device_put(zeros, placement.device)
 
 
 class Executable:
@@ -129,7 +138,7 @@ def options_for(program: MaybeClosed, max_unoptimized_work: int = 0) -> _Options
     # A key must give the same draws as it does under `jit`, to the last bit.
     is_random = any(name.startswith(("random_", "threefry")) for name in used)
     jaxpr = jaxprs.parts_of(program)[0]
-    is_large = any(jaxprs.type_of(v).size >= _LARGE_ARRAY for v in (*jaxpr.invars, *jaxpr.outvars))
+    is_large = any(jaxprs.type_of(v).size >= LARGE_ARRAY for v in (*jaxpr.invars, *jaxpr.outvars))
     if work < max_unoptimized_work and not (is_random or is_large):
         return _LEGACY_CODEGEN | _NO_OPTIMIZATION, _NO_OPTIMIZATION
     # Wide vectors would change the bits of a matrix product.

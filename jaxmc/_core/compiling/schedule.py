@@ -24,8 +24,14 @@ from jaxmc._core.compiling.annotations import (
     has_annotations,
 )
 from jaxmc._core.compiling.chunked_loops import ChunkedScan, ChunkedWhile
-from jaxmc._core.compiling.executables import Placement, compile_jaxpr, estimated_work
-from jaxmc._core.settings import settings
+from jaxmc._core.compiling.executables import (
+    LARGE_ARRAY,
+    Placement,
+    compile_jaxpr,
+    estimated_work,
+    untouched_zeros,
+)
+from jaxmc._core.settings import on_cpu, settings
 from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.jaxprs import Atom, MaybeClosed
 from jaxmc._core.types import Converted
@@ -110,6 +116,13 @@ class _Steps:
         equations = jaxprs.live_equations(equations, results, keep_effects=True)
         self._results = list(map(self._variable, results))
 
+        # A large result of zeros, such as the scores of the draws, needs no executable.
+        self._zeros = [
+            e.outvars[0] for e in equations if _is_large_zeros(e) and e.outvars[0] in self._results
+        ]
+        self._placement = placement
+        equations = [e for e in equations if not any(v in self._zeros for v in e.outvars)]
+
         # Going backwards shows which variables each group must pass on, and which it may free.
         plans, needed = [], set(self._results)
         for group in reversed(_grouped(equations)):
@@ -141,6 +154,7 @@ class _Steps:
 
     def __call__(self, *arguments: Array) -> list[Array]:
         values = {**self._constants, **dict(zip(self._jaxpr.invars, arguments, strict=True))}
+        values.update({v: untouched_zeros(jaxprs.type_of(v), self._placement) for v in self._zeros})
         for function, inputs, outputs, dead in self._steps:
             values.update(zip(outputs, function(*[values[v] for v in inputs]), strict=True))
             for variable in dead:
@@ -186,6 +200,14 @@ class _Steps:
                 outputs = list(made)
             names.update(zip(equation.outvars, outputs, strict=True))
         return read(jaxpr.outvars)
+
+
+def _is_large_zeros(equation: JaxprEqn) -> bool:
+    if equation.primitive.name != "broadcast_in_dim" or isinstance(equation.invars[0], Var):
+        return False
+    result = jaxprs.type_of(equation.outvars[0])
+    is_zero = not any(np.asarray(equation.invars[0].val).tobytes())
+    return is_zero and result.size >= LARGE_ARRAY and not result.weak_type and on_cpu()
 
 
 def _grouped(equations: list[JaxprEqn]) -> list[list[JaxprEqn]]:
