@@ -28,7 +28,6 @@ from jaxmc._core.compiling.executables import (
     LARGE_ARRAY,
     Placement,
     compile_jaxpr,
-    estimated_work,
     untouched_zeros,
 )
 from jaxmc._core.settings import on_cpu, settings
@@ -39,8 +38,8 @@ from jaxmc._core.types import Converted
 _Function = Callable[..., Sequence[Array]]
 
 # The host adds half a millisecond to each iteration of a stepwise loop, so an adaptive loop is
-# fused after this many. A body with more `estimated_work` than `_HEAVY_WORK` has the lower limit.
-_MAX_STEPWISE, _MAX_STEPWISE_IF_HEAVY, _HEAVY_WORK = 256, 32, 2**28
+# fused after this many. Shorter loops are common, and would never repay the compilation.
+_MAX_STEPWISE = 40
 
 
 class _Context(NamedTuple):
@@ -253,11 +252,7 @@ class _StepwiseWhile:
         self._cond = _Steps(loop.params["cond_jaxpr"], placement, _UNOPTIMIZED_IN_LOOP)
         self._body = _Steps(body, placement, _IN_LOOP)
         self._fused: ChunkedWhile | None = None
-        self._max_stepwise = None
-        if annotation_of(loop) == ADAPTIVE:
-            self._max_stepwise = (
-                _MAX_STEPWISE_IF_HEAVY if estimated_work(body) > _HEAVY_WORK else _MAX_STEPWISE
-            )
+        self._max_stepwise = _MAX_STEPWISE if annotation_of(loop) == ADAPTIVE else None
 
     def __call__(self, *operands: Array) -> Sequence[Array]:
         if self._fused is not None:
