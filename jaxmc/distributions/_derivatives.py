@@ -135,9 +135,13 @@ def _scored_whole(dist: DistributionImpl, route: Route) -> DistributionImpl:
     wants_score = route.prefers == "score"
     if dist.is_pathwise and not (wants_score and dist.has_density):
         return MappedDraws(dist, (), _pathwise)
+    discrete = jax.tree.leaves(dist.static_support().discrete)
+    if dist.is_pathwise and not any(discrete):  # There is nothing to learn from its sampler.
+        if edges := edges_of(dist):
+            return MappedDraws(dist, (dist, edges, []), _pathwise_if_edges_move)
+        return MappedDraws(dist, (dist, edges), _score_function, is_frozen=True)
     sampler = _sampler(dist, route.from_uniforms)
     analysis = analysis_of_sampler(sampler)
-    discrete = jax.tree.leaves(dist.static_support().discrete)
     total = Reach() if dist.is_pathwise else analysis.total
     # A table of whole numbers may stand for a parameter, which then seems not to matter at all.
     by_step = analysis.moving_a_jump(total.sites)

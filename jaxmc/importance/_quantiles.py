@@ -59,26 +59,25 @@ class _Sorted(NamedTuple):
     """One coordinate's values in order, with the running weight from each end."""
 
     values: Array
-    from_below: Array
-    from_above: Array  # Its first entry is the weight of the last value.
+    totals: Array  # Its rows start from the first value, and from the last.
 
     @classmethod
     def of(cls, column: Array, weights: Array) -> Self:
         values, weights = lax.sort_key_val(column, weights, is_stable=False)
-        return cls(values, jnp.cumsum(weights), jnp.cumsum(weights[::-1]))
+        return cls(values, jnp.cumsum(jnp.stack([weights, weights[::-1]]), axis=1))
 
     def quantile(self, tail: Array, is_upper: Array) -> Array:
         """Return the smallest value whose cumulative weight reaches the level with this `tail`.
 
         A point of zero weight is never the result.
         """
-        limits = jnp.finfo(self.from_below.dtype)
+        limits, (from_below, from_above) = jnp.finfo(self.totals.dtype), self.totals[:, -1]
         # A level that is a whole number of equal weights must not be rounded past them.
-        reached = jnp.clip(tail * (1 - limits.eps), limits.tiny, self.from_below[-1])
-        spared = jnp.minimum(tail * (1 + limits.eps), self.from_above[-1] * (1 - limits.eps))
-        lower = jnp.searchsorted(self.from_below, reached, side="left")
-        upper = len(self.values) - 1 - jnp.searchsorted(self.from_above, spared, side="right")
-        return self.values[jnp.where(is_upper, upper, lower)]
+        reached = jnp.clip(tail * (1 - limits.eps), limits.tiny, from_below)
+        spared = jnp.minimum(tail * (1 + limits.eps), from_above * (1 - limits.eps))
+        passed = jnp.maximum(jnp.nextafter(spared, jnp.inf), limits.tiny)
+        lower, upper = jax.vmap(jnp.searchsorted)(self.totals, jnp.stack([reached, passed]))
+        return self.values[jnp.where(is_upper, len(self.values) - 1 - upper, lower)]
 
 
 @stage

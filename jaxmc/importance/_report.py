@@ -1,5 +1,6 @@
 """The table of text that `WeightedSample.summary` gives."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jaxmc._core.formatting import formatted
 from jaxmc._core.norms import safe_norm
 from jaxmc._core.status import per_row
 from jaxmc._core.tracing.partitioned import Partitioned
-from jaxmc._core.types import PyTree
+from jaxmc._core.types import Points, PyTree
 from jaxmc.importance._inference import distinct_size, expectation_of, identity, log_normalizer_of
 from jaxmc.importance._pareto import tail_shape
 from jaxmc.importance._quantiles import Levels, quantiles_of
@@ -33,7 +34,7 @@ class Summary(str):
 
 
 class SummaryValues(NamedTuple):
-    columns: list[PyTree]  # One for each of the `_HEADINGS`, with the structure of a point.
+    columns: list[PyTree]  # One for each of the `_HEADINGS`. Its leaves list the coordinates.
     doubt: Array
     log_normalizer: Estimate
     ess: Array
@@ -42,6 +43,10 @@ class SummaryValues(NamedTuple):
 
 @stage
 def summary_values(data: SampleData) -> SummaryValues:
+    if len({leaf.dtype for leaf in jax.tree.leaves(data.samples)}) == 1:
+        # One matrix is much quicker to compile for than many leaves.
+        probes = None if data.probe_points is None else _joined(data.probe_points, num_axes=2)
+        data = data._replace(samples=_joined(data.samples, num_axes=1), probe_points=probes)
     mean = expectation_of(data, Partitioned(identity), self_normalize=True)
     roots = jnp.sqrt(jax.nn.softmax(data.relative_log_weights))
 
@@ -61,16 +66,21 @@ def summary_values(data: SampleData) -> SummaryValues:
     )
 
 
-def as_text(values: SummaryValues, num_samples: int) -> Summary:
+def _joined(points: Points, num_axes: int) -> Array:
+    """Join the leaves of points, which have this many axes in front, into vectors."""
+    leaves = [x.reshape(*x.shape[:num_axes], -1) for x in jax.tree.leaves(points)]
+    return jnp.concatenate(leaves, axis=-1)
+
+
+def as_text(values: SummaryValues, samples: Points) -> Summary:
     """Lay out a row for each coordinate, and the diagnostics below them."""
-    rows = [["", *_HEADINGS]]
-    columns = list(map(named_leaves, values.columns))
-    for name, leaf in columns[0].items():
-        for index in np.ndindex(leaf.shape):
-            cells = (f"{float(column[name][index]):.5g}" for column in columns)
-            rows.append([coordinate_name(name, index), *cells])
-    hidden = len(rows) - 1 - _MAX_TABLE_ROWS
-    rows = rows[: _MAX_TABLE_ROWS + 1]
+    leaves = named_leaves(jax.tree.map(lambda x: np.broadcast_to(0, x.shape), samples))
+    num_samples = len(next(iter(leaves.values())))
+    names = (coordinate_name(n, i) for n, x in leaves.items() for i in np.ndindex(x.shape[1:]))
+    columns = [np.concatenate(jax.tree.leaves(each), axis=None) for each in values.columns]
+    rows, hidden = [["", *_HEADINGS]], len(columns[0]) - _MAX_TABLE_ROWS
+    for name, *cells in itertools.islice(zip(names, *columns, strict=True), _MAX_TABLE_ROWS):
+        rows.append([name, *(f"{float(cell):.5g}" for cell in cells)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows

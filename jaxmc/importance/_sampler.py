@@ -32,6 +32,7 @@ from jaxmc._proposals.undefined import rejects_undefined
 from jaxmc.distributions._boundary_atoms import ProbePoints, boundary_atom_doubt, to_store
 from jaxmc.distributions._derivatives import check_gradient, terms_under
 from jaxmc.distributions._impl import DistributionImpl, Gradient, Scored
+from jaxmc.distributions._merging import merged
 from jaxmc.importance._estimates import Groups
 from jaxmc.importance._origins import origins_of
 from jaxmc.importance._sample_data import SampleData
@@ -159,7 +160,8 @@ def _importance_sample(
     mesh: Mesh | None,
     progress: bool,
 ) -> WeightedSample:
-    design = point_set.design(count, proposal)
+    proposal, unmerge = merged(proposal, has_pathwise_derivative=True)
+    log_target, design = unmerge.before(log_target), point_set.design(count, proposal)
     as_divisible("num_samples", design.num_points, mesh, design.rows)
     draws, groups, origins, undefined = _sample_on_device(
         key,
@@ -173,7 +175,7 @@ def _importance_sample(
         progress=progress,
     )
     data = SampleData(
-        samples=draws.points,
+        samples=unmerge(draws.points),
         log_weights=draws.log_weights,
         origins=origins,
         groups=groups,
@@ -189,7 +191,7 @@ def _importance_sample(
     # Compare with the error of independent points, even if these are balanced.
     stderr = jnp.linalg.norm(weights - 1 / len(weights))
     doubt = boundary_atom_doubt(jnp.sum(weights * draws.atom_errors), jnp.ones(()), stderr)
-    data = data._replace(probe_points=to_store(proposal.probe_points()))
+    data = data._replace(probe_points=unmerge(to_store(proposal.probe_points())))
     return weighted_from(data.with_doubt(doubt))
 
 

@@ -160,7 +160,7 @@ class SampleMethods(HasStatus):
             raise TypeError("summary() needs real samples. Take a part with .map(jnp.real).")
         values = report.summary_values(data_of(sample))
         sample.check()
-        return report.as_text(values, num_samples=len(sample.log_weights))
+        return report.as_text(values, sample.samples)
 
     def to_pandas(self) -> Table:
         """A `DataFrame` with a column for each coordinate, and a last one of any weights.

@@ -29,6 +29,7 @@ from jaxmc._proposals.point_sets import PointSet
 from jaxmc._proposals.ratio import LogRatio
 from jaxmc.distributions._derivatives import at_own_draws, terms_under
 from jaxmc.distributions._impl import DistributionImpl, Gradient
+from jaxmc.distributions._merging import merged
 from jaxmc.importance._undefined import doubt_from_pilot
 from jaxmc.integration._averaging import Average, Averaging, AveragingToTolerance
 from jaxmc.integration._batches import Stream, finite_sample_correction
@@ -56,6 +57,13 @@ class Problem(NamedTuple):
 @cached_jit(staged=True)
 @driven("estimate")
 def solve(key: PRNGKey, problem: Problem, **options: PyTree) -> Estimate:
+    distribution, unmerge = merged(problem.distribution, has_pathwise_derivative=True)
+    problem = problem._replace(
+        distribution=distribution,
+        f=unmerge.before(problem.f),
+        log_target=unmerge.before(problem.log_target),
+        control=problem.control and (unmerge.before(problem.control[0]), problem.control[1]),
+    )
     return solve_on_device(key, problem, **options)[0]
 
 

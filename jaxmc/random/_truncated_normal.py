@@ -1,19 +1,21 @@
 """The normal distribution cut to an interval, however far in the tail."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy import special
 from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import broadcast_shape, require
 from jaxmc._core.conversion import check_limits
 from jaxmc._core.gradients.rules import with_rule
+from jaxmc._core.settings import on_cpu
 from jaxmc._core.types import Numbers, PRNGKey, RawKey, Shape
 from jaxmc._kernels.attempts import until_accepted
-from jaxmc._kernels.bits import Words
+from jaxmc._kernels.bits import Words, words_for
 from jaxmc._kernels.variates import next_folded, next_uniform, strictly_inside
+from jaxmc._kernels.vmap_control import any_in_batch
 from jaxmc._numerics.normal_interval import mills_ratio
-from jaxmc._numerics.special import normal_quantile
+from jaxmc._numerics.special import fusable_normal_quantile
 from jaxmc.random._continuous import check_mode
 from jaxmc.random._elementwise import OutSharding, as_parameter, result_dtype, sample
 
@@ -69,7 +71,22 @@ def _truncated_normal(
     # Mirror the interval so that most of it is positive.
     flip = lower + upper < 0
     near, far = jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
-    draws = _with_gradient(until_accepted(_attempt, key, size, near, far), near, far)
+    fixed = lax.stop_gradient((near, far))
+
+    def by_inversion() -> Array:
+        return _invert(*next_folded(words_for(key, size), near.dtype), *fixed)
+
+    # The first attempt at a draw in the bulk is this same inversion, and is always accepted.
+    draws = (
+        lax.cond(
+            any_in_batch(~_is_in_bulk(*fixed)),
+            lambda: until_accepted(_attempt, key, size, *fixed),
+            by_inversion,
+        )
+        if on_cpu()
+        else until_accepted(_attempt, key, size, *fixed)
+    )
+    draws = _with_gradient(draws, near, far)
     draws = jnp.where(jnp.isnan(lower), jnp.nan, jnp.where(flip, -draws, draws))
     return strictly_inside(draws.astype(dtype), lower.astype(dtype), upper.astype(dtype))
 
@@ -88,14 +105,24 @@ def _attempt(words: Words, near: Array, far: Array) -> tuple[Array, Array]:
     )
     offset = jnp.where(rate * width < jnp.finfo(dtype).eps, u * width, scaled / rate)
     too_rare = next_uniform(words, dtype) > jnp.exp(-0.5 * (offset - shift) ** 2)
+    in_bulk = _is_in_bulk(near, far)
+    return jnp.where(
+        in_bulk, _invert(tail, is_upper, near, far), near + offset
+    ), too_rare & ~in_bulk
 
-    # Where the interval holds plenty of mass, invert the CDF from the nearer tail.
+
+def _is_in_bulk(near: Array, far: Array) -> Array:
+    """Whether the interval holds so much mass that inverting the CDF is accurate."""
+    return (near < 1) & (far - near > 0.5)
+
+
+def _invert(tail: Array, is_upper: Array, near: Array, far: Array) -> Array:
+    """Invert the CDF from the nearer end, at a uniform that `next_folded` gave."""
     below, above = special.ndtr(near), special.ndtr(-far)
     inside = 1 - below - above
-    lower, upper = below + u * inside, above + jnp.where(is_upper, tail, 1 - tail) * inside
-    quantile = jnp.sign(upper - lower) * normal_quantile(jnp.minimum(lower, upper))
-    in_bulk = (near < 1) & (width > 0.5)
-    return jnp.where(in_bulk, quantile, near + offset), too_rare & ~in_bulk
+    lower = below + jnp.where(is_upper, 1 - tail, tail) * inside
+    upper = above + jnp.where(is_upper, tail, 1 - tail) * inside
+    return jnp.sign(upper - lower) * fusable_normal_quantile(jnp.minimum(lower, upper))
 
 
 @with_rule

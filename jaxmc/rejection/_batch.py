@@ -22,6 +22,7 @@ from jaxmc._kernels.fusable import log_positive
 from jaxmc._kernels.variates import uniforms
 from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.distributions._merging import merged
 from jaxmc.importance._inference import log_normalizer_of
 from jaxmc.importance._weighted import WeightedSample, data_of, weighted_from
 from jaxmc.rejection._algorithm import bound_status, proposal_key, uniform_key
@@ -159,7 +160,8 @@ def _rejection_batch(
     throw: bool,
 ) -> MaskedBatch:
     """Draw and test the first batch that `rejection_sample` would, with the same key and size."""
-    ratio = LogRatio.trace(log_target, proposal)
+    proposal, unmerge = merged(proposal)
+    ratio = LogRatio.trace(unmerge.before(log_target), proposal)
     key, first, log_bound = raw_key(key), jnp.int32(0), log_bound.astype(ratio.dtype)
     points = materialize(proposal.draw_batch(proposal_key(key, first), size))
     ratios = EvaluateRatios.of(ratio, proposal.probe_points())(points)
@@ -174,7 +176,7 @@ def _rejection_batch(
         is_ok = status == Status.OK
         points, accepted = missing_unless(is_ok, points), accepted & is_ok
     return MaskedBatch(
-        proposals=points,
+        proposals=unmerge(points),
         accepted=accepted,
         log_ratio=log_ratio,
         uniform=u,

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.compiling.compilation import cached_jit
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
@@ -32,6 +33,7 @@ from jaxmc._numerics.optimize import as_trial_points, can_trace, maximize
 from jaxmc._proposals.ratio import LogRatio, checked_problem, difference, rounding
 from jaxmc.distributions._bijectors import IDENTITY, Bijector
 from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.distributions._merging import merged
 from jaxmc.distributions._overrun import overruns, runs_past_its_draws
 from jaxmc.distributions._support import Support
 from jaxmc.rejection._algorithm import proposal_key
@@ -106,7 +108,8 @@ def find_log_bound(
 def _find_log_bound(
     key: PRNGKey, log_target: Partitioned, proposal: DistributionImpl
 ) -> FoundBound:
-    ratio = LogRatio.trace(log_target, proposal)
+    proposal, unmerge = merged(proposal)
+    ratio = LogRatio.trace(unmerge.before(log_target), proposal)
     found = search_bound(raw_key(key), *lax.stop_gradient((ratio, proposal)))
     log_bound = missing_unless(found.status == Status.OK, lax.stop_gradient(found.log_bound))
     return found._replace(log_bound=refuse_gradient(log_bound, ratio, NO_GRADIENT))
@@ -271,16 +274,21 @@ def _objective(
         moved = x + step * unit
         return jnp.where(moved < low, low, jnp.where(moved > high, high, moved)).astype(x.dtype)
 
-    def at(z: Array, start: Point) -> tuple[Array, _Terms]:
+    def at(z: Array, start: Point) -> _Terms:
         moved = jax.tree.map(move, start, unravel(z), scaling.spread, scaling.lower, scaling.upper)
-        terms = ratio.terms(bijector.to_point(moved)[0])
-        # Far out, both terms are huge and their difference is noise. Net of it, noise cannot win.
-        value = difference(*terms) - rounding(*lax.stop_gradient(terms), ratio.point_size)
-        return jnp.where(terms[1] > -jnp.inf, value, -jnp.inf), terms
+        return ratio.terms(bijector.to_point(moved)[0])
 
-    each_trial = jax.vmap(jax.value_and_grad(at, has_aux=True), (0, None))
-    (values, terms), gradients = jax.vmap(each_trial)(z, scaling.starts)
-    return values, gradients, terms
+    def evaluate(z: Array, start: Point) -> tuple[Array, Array, _Terms]:
+        terms, pull_back = jax.vjp(lambda z: at(z, start), z)
+        # Far out, both terms are huge and their difference is noise. Net of it, noise cannot win.
+        value = difference(*terms) - rounding(*terms, ratio.point_size)
+        is_inside = terms[1] > -jnp.inf
+        # Unless this is stored, XLA evaluates the whole target again for each of its inputs.
+        signs = materialize(jnp.where(is_inside, jnp.array([1, -1]), 0))
+        (gradient,) = pull_back(tuple(signs[i].astype(terms[i].dtype) for i in range(2)))
+        return jnp.where(is_inside, value, -jnp.inf), gradient, terms
+
+    return jax.vmap(jax.vmap(evaluate, (0, None)))(z, scaling.starts)
 
 
 @stage

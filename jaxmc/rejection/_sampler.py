@@ -18,6 +18,7 @@ from jaxmc._kernels.bits import subkey
 from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc.distributions._derivatives import domain_of, edges_of
 from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl
+from jaxmc.distributions._merging import merged
 from jaxmc.envelope._box_envelope import BoxEnvelopeImpl
 from jaxmc.importance._undefined import doubt_from_pilot
 from jaxmc.rejection._algorithm import Rejection
@@ -96,8 +97,19 @@ def rejection_sample(
 
 
 @cached_jit(staged=True, rows=OUTCOME_ROWS)
-def _rejection_sample(*arguments: PyTree, options: Options, mesh: Mesh | None) -> Outcome:
-    return run_sampler(_ratio_sampler, *arguments, options=options, mesh=mesh)
+def _rejection_sample(
+    key: PRNGKey,
+    log_target: Partitioned,
+    proposal: DistributionImpl,
+    log_bound: Array | None,
+    *,
+    options: Options,
+    mesh: Mesh | None,
+) -> Outcome:
+    proposal, unmerge = merged(proposal)
+    problem = key, unmerge.before(log_target), proposal, log_bound
+    outcome = run_sampler(_ratio_sampler, *problem, options=options, mesh=mesh)
+    return outcome._replace(samples=unmerge(outcome.samples))
 
 
 def _ratio_sampler(
