@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc._core.arguments import as_count, as_scalar, require_finite, require_positive
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.conversion import as_floats, check_location
 from jaxmc._core.record import static
 from jaxmc._core.status import is_traced
@@ -26,6 +27,8 @@ from jaxmc.distributions._impl import DistributionImpl, NormalMap
 from jaxmc.distributions._normal_map import normal_map
 from jaxmc.distributions._support import Support
 from jaxmc.random._gamma import t_scales
+
+_FEW_DIMENSIONS = 8  # In more, one gamma variate for each draw is the quicker way to a Student t.
 
 
 class NotPositiveDefinite(ValueError):
@@ -53,6 +56,21 @@ def _location_and_factor(given_loc: Numbers, loc: Converted, cov: Converted) -> 
             "cov must be positive definite. Drop redundant coordinates, or add to its diagonal."
         ) from None
     return {"loc": loc, "scale_tril": jnp.asarray(factor, cov.dtype)}
+
+
+def _student_from_normal(z: Array, df: Array) -> Array:
+    """Stretch each pair of normals in a row, so that the row has a standard Student t distribution.
+
+    A bivariate t has a squared radius of df (exp(r^2 / df) - 1), where r is that of a normal pair
+    (Bailey, 1994). Given the pairs before it, the next is a scaled t with two more degrees of
+    freedom. That takes no gamma variate, whose rejection loop is slow to compile.
+    """
+    factors, total = [], jnp.zeros((), z.dtype)
+    for i in range(0, z.shape[1], 2):
+        step = jnp.maximum((z[:, i] ** 2 + z[:, i + 1] ** 2) / (df + i), jnp.finfo(z.dtype).tiny)
+        total += step
+        factors.append(jnp.exp(total / 2) * jnp.sqrt(df / (df + i) * -jnp.expm1(-step) / step))
+    return z * jnp.repeat(materialize(jnp.stack(factors, axis=1)), 2, axis=1)
 
 
 def _normal_rows(key: RawKey, count: int, dim: int, dtype: DTypeLike) -> Array:
@@ -182,7 +200,11 @@ class MultivariateStudentTImpl(_EllipticalImpl):
     df: Array
 
     def draw_batch(self, key: RawKey, count: int) -> Array:
-        z = _normal_rows(subkey(key, 0), count, len(self.loc), self.loc.dtype)
+        dim, dtype = len(self.loc), self.loc.dtype
+        if dim <= _FEW_DIMENSIONS:
+            z = _normal_rows(key, count, dim + dim % 2, dtype)
+            return jax.vmap(self._colour)(_student_from_normal(z, self.df.astype(dtype))[:, :dim])
+        z = _normal_rows(subkey(key, 0), count, dim, dtype)
         scales = in_blocks(t_scales, subkey(key, 1), (count,), z.dtype, self.df)
         return jax.vmap(self._colour)(z * scales[:, None])
 

@@ -10,6 +10,8 @@ from jax import Array, lax
 
 from jaxmc._core.axes import Rows
 from jaxmc._core.compiling.compilation import cached_jit
+from jaxmc._core.compiling.stages import staged_cond
+from jaxmc._core.settings import on_cpu
 from jaxmc._core.hashing import fingerprint, hash_entries
 from jaxmc._core.types import Points
 from jaxmc._core.uncertainty.sources import BUCKETS, UNKNOWN_SOURCE, Sources, source_id
@@ -45,7 +47,8 @@ def bucket_sums(terms: Array, origins: Array) -> Array:
         sums = cyclic_sums(terms.reshape(count * components), BUCKETS * components)
         return sums.reshape(BUCKETS, components)
 
-    return branch(is_in_order, sum_in_order, lambda: sums_by_label(terms, buckets, BUCKETS)).T
+    choose = staged_cond if on_cpu() else branch
+    return choose(is_in_order, sum_in_order, lambda: sums_by_label(terms, buckets, BUCKETS)).T
 
 
 def content_hash(samples: Points) -> Array:
