@@ -20,7 +20,7 @@ import numpy as np
 import jaxmc as mc
 
 ROOT = Path(__file__).resolve().parent.parent
-RELEASE = "ec46dc2"
+RELEASE = "f26cba2"
 DRAWS = 10_000
 OBSERVATIONS = np.random.default_rng(0).normal(size=100).cumsum()
 
@@ -61,6 +61,11 @@ def filtered(key: jax.Array, count: int = 1000) -> Any:
 def tempered(key: jax.Array, count: int = 2000) -> Any:
     proposal = mc.Normal(np.zeros(4), 1)
     return mc.smc_sample(key, lambda x: -0.5 * jnp.sum((x / 0.1) ** 2), proposal, count)
+
+
+def with_leaves(key: jax.Array, method: Callable[..., Any], count: int) -> Any:
+    proposal = {f"x{i}": mc.Normal(0, 1.01) for i in range(count)}
+    return method(key, lambda x: -0.5 * sum(v * v for v in x.values()), proposal, 1000)
 
 
 def wavy(key: jax.Array) -> Any:
@@ -118,6 +123,9 @@ def timed(call: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
 def as_child(job: str) -> list[float]:
     """Seconds for each of the job's calls. Starting JAX itself is not counted."""
     key = jax.block_until_ready(jax.random.key(0))
+    if job.startswith("leaves"):
+        _, method, count = job.split()
+        return [timed(with_leaves, key, getattr(mc, method), int(count))[0]]
     if job in FIRST_CALLS:
         seconds, result = timed(FIRST_CALLS[job][0], key)
         assert FIRST_CALLS[job][1](result), result
@@ -167,11 +175,21 @@ def against_release(rounds: int) -> None:
         tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar,
     ):
         tar.extractall(old, filter="data")
-        for job, goal in {"the demo": 3, **dict.fromkeys(FIRST_CALLS, 1.5)}.items():
+        for job, goal in {"the demo": 1.5, **dict.fromkeys(FIRST_CALLS, 1)}.items():
             pairs = [first_call(ROOT, job) + first_call(Path(old), job) for _ in range(rounds)]
             ratio = np.median([then / now for now, then in pairs])
             seconds = (f"{each:.1f} s" for each in np.median(pairs, axis=0))
             row(job, *seconds, f"{ratio:.1f}", f"{goal:g}", missed=ratio < goal)
+
+
+def by_leaves(rounds: int) -> None:
+    print("| first call | 20 leaves | 200 leaves | ratio | at most |\n|---|--:|--:|--:|---|")
+    for name in ("importance_sample", "rejection_sample", "expectation"):
+        jobs = [f"leaves {name} {count}" for count in (20, 200)]
+        pairs = np.array([[first_call(ROOT, job)[0] for job in jobs] for _ in range(rounds)])
+        ratio = np.median(pairs[:, 1] / pairs[:, 0])
+        seconds = (f"{each:.1f} s" for each in np.median(pairs, axis=0))
+        row(f"`{name}`", *seconds, f"{ratio:.1f}", "5", missed=ratio > 5)
 
 
 def repeated(rounds: int) -> None:
@@ -199,7 +217,13 @@ def against_jit(rounds: int) -> None:
 
 
 def main() -> None:
-    tables = {"units": in_units, "release": against_release, "small": repeated, "long": against_jit}
+    tables = {
+        "units": in_units,
+        "release": against_release,
+        "leaves": by_leaves,
+        "small": repeated,
+        "long": against_jit,
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
     )

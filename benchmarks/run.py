@@ -9,6 +9,7 @@ from speed.harness import HEADER, device_name, measure
 TOPICS = (
     "regression",
     "rejection",
+    "squeeze",
     "gaussian",
     "resampling",
     "variates",

@@ -106,6 +106,14 @@ def normalizer_and_hits(key: Array, x: Array) -> Any:
     return normalizer, mc.hit_or_miss(key, jnp.cos, UNIT, LARGE, f_min=0, f_max=x[0])
 
 
+def squeezed(key: Array, x: Array) -> Any:
+    """The envelope is made of the argument's numbers, so that only the sampler is counted."""
+    shapes = jax.eval_shape(lambda: mc.box_envelope(bell, -9, 9, num_boxes=4096))
+    whole = jax.tree.map(lambda like: jnp.resize(x, like.shape).astype(like.dtype), shapes)
+    envelope = jax.lax.optimization_barrier(whole)
+    return mc.rejection_sample(key, bell, envelope, LARGE, squeeze=True)
+
+
 def enveloped(key: Array, x: Array) -> Any:
     envelope = mc.box_envelope(lambda y: bell(y - x[0]), [-9, -9], 9)
     return envelope.sample(key, (MEDIUM,))
@@ -180,6 +188,7 @@ JOBS = [
         11,
     ),
     Job("`box_envelope` and 2^20 draws from it", enveloped, 330, 1),
+    Job("`rejection_sample` with a squeeze, 2^24", squeezed, 64, 1),
     Job(
         "`truncated_gaussian_sample`, 10 draws in 100 dimensions",
         lambda key, x: mc.truncated_gaussian_sample(key, 0, np.eye(100) + x[0], 0, x[:100], 10),

@@ -42,6 +42,14 @@ def one_by_while_loop(key: Array, log_ratio: Callable[[Array], Array]) -> Array:
     return jax.lax.while_loop(lambda state: ~state[2], attempt, (key, 0.0, False))[1]
 
 
+def skewed_by_numpy(count: int) -> np.ndarray:
+    def chunk() -> np.ndarray:
+        x, u = RNG.random((2, 2**15), np.float32)
+        return np.compress(np.log(u) < skewed(x, np) - LOG_SUP, x)
+
+    return in_chunks(chunk, (count,))
+
+
 @numba.njit(fastmath=True)
 def skewed_by_numba(rng: np.random.Generator, count: int) -> np.ndarray:
     out, filled, one = np.empty(count + 1, np.float32), 0, np.float32(1)
@@ -54,10 +62,6 @@ def skewed_by_numba(rng: np.random.Generator, count: int) -> np.ndarray:
 
 
 def skewed_job(count: int = 2**21, few: int = 2**17) -> Job:
-    def chunk() -> np.ndarray:
-        x, u = RNG.random((2, 2**15), np.float32)
-        return np.compress(np.log(u) < skewed(x, np) - LOG_SUP, x)
-
     @jax.jit
     def by_vmap(key: Array) -> Array:
         keys = jax.random.split(key, few)
@@ -71,16 +75,15 @@ def skewed_job(count: int = 2**21, few: int = 2**17) -> Job:
         sampler = tfp.internal.batched_rejection_sampler.batched_rejection_sampler
         return sampler(propose, lambda x: jnp.exp(skewed(x)), seed=key)[0]
 
-    @jax.jit
     def ours(key: Array) -> Array:
         return mc.rejection_sample(key, skewed, UNIT, count, log_bound=LOG_SUP).samples
 
     return Job(
-        "rejection, skewed target, 2^21 draws, jitted",
+        "rejection, skewed target, 2^21 draws",
         count,
         ours,
         [
-            Peer("chunked NumPy", lambda _: in_chunks(chunk, (count,)), 3),
+            Peer("chunked NumPy", lambda _: skewed_by_numpy(count), 3),
             Peer("Numba", lambda _: skewed_by_numba(RNG, count)),
             Peer("`vmap(while_loop)`", by_vmap, None, few / count, keys=PER_LANE_KEY),
             Peer("TFP", by_tfp, None, few / count, keys=ANY_KEY),

@@ -7,7 +7,7 @@ are returned have the original leaves.
 
 import itertools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -77,7 +77,7 @@ def merged(
     """
     if not isinstance(dist, ProductImpl):
         return dist, Unmerge()
-    alike: dict[Hashable, list[int]] = {}
+    alike: dict[object, list[int]] = {}
     for number, factor in enumerate(dist.factors):
         is_apart = has_pathwise_derivative and factor.has_free_edges
         can_merge = isinstance(factor, Coordinatewise) and not is_apart

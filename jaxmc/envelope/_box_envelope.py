@@ -170,14 +170,14 @@ class BoxEnvelopeImpl(DistributionImpl):
         return boxes, jax.vmap(self._in_box)(boxes, fractions)
 
     def draw_bases(self, key: RawKey, count: int) -> Points:
-        """Draw from under the squeeze, as quickly as possible, since most draws are made here."""
+        """Draw from the parts of the boxes that lie under the target; see `_squeeze.py`."""
         (num_boxes, dim), table = self.low.shape, self.squeeze.bases
         if dim > 1 or self.low.dtype != jnp.float32 or count < 4 * num_boxes:
-            return rows_in_blocks(lambda *x: self.draw_by_table(*x, table)[1], key, count, dim)
-        # A draw then takes only one hash, and three reads of a table.
-        boxes = jnp.minimum(outcomes(table), num_boxes - 1)
-        ends = jax.vmap(self._ends)(*take((self.low, self.high), boxes))
-        ends = materialize(jnp.concatenate(ends, axis=1)).ravel()
+            return rows_in_blocks(lambda k, n: self.draw_by_table(k, n, table)[1], key, count, dim)
+        # For many scalars, first tabulate the ends of the box that each outcome of the table picks.
+        boxes = jnp.minimum(outcomes(table), num_boxes - 1)  # The table is padded with empty ones.
+        pairs = jnp.concatenate(jax.vmap(self._ends)(*take((self.low, self.high), boxes)), axis=1)
+        ends = materialize(pairs).ravel()
 
         def draw(key: RawKey, count: int) -> Points:
             chosen, fractions = draw_outcomes(key, count, table)

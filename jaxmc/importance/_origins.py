@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxmc._core.axes import Rows
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.stages import staged_cond
-from jaxmc._core.settings import on_cpu
 from jaxmc._core.hashing import fingerprint, hash_entries
+from jaxmc._core.settings import on_cpu
 from jaxmc._core.types import Points
 from jaxmc._core.uncertainty.sources import BUCKETS, UNKNOWN_SOURCE, Sources, source_id
 from jaxmc._kernels.buckets import cyclic_sums

@@ -23,7 +23,6 @@ from jaxmc.importance._weighted import WeightedSample, checked_sample, require_o
 from jaxmc.interop._tables import ArvizData, as_frame, as_posterior
 from jaxmc.rejection._batch import UNBOUNDED_ADVICE, violation_advice
 
-_STRAYS = Status.BOUND_VIOLATED, Status.UNBOUNDED_RATIO
 _ONE_DRAW = (
     "the derivative of an expectation in the target's parameters is a covariance, which needs "
     "num_samples of at least 2."
@@ -118,7 +117,10 @@ class RejectionResult(HasSamples):
             return self._explain_condition(status, value_of)
         if self._method == Method.TILTING:
             return self._explain_tilting(status, value_of)
-        if self._method == Method.SQUEEZE and status in _STRAYS:
+        if self._method == Method.SQUEEZE and status in (
+            Status.BOUND_VIOLATED,
+            Status.UNBOUNDED_RATIO,
+        ):
             return (
                 "log_target lies outside the bounds that the envelope proved, so the envelope was "
                 "built for another function, or for other data or parameters. Call "

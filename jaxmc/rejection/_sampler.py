@@ -90,7 +90,7 @@ def rejection_sample(
     options = Options.checked(num_samples, batch_size, max_proposals, throw, progress, mesh)
     bound = None if log_bound is None else as_bound(log_bound)
     if squeeze:
-        options = _options_for_squeeze(problem[2], proposal, options)
+        _check_squeeze(proposal, problem[2], options.batch_size)
         outcome = _sample_with_squeeze(*problem, options=options, mesh=mesh)
         return outcome.to_result(throw, Method.SQUEEZE)
     return _rejection_sample(*problem, bound, options=options, mesh=mesh).to_result(throw)
@@ -139,15 +139,14 @@ def _scores(log_target: Program, proposal: DistributionImpl, samples: Points) ->
     return scores_of(log_target, samples, region, fixed=edges_of(proposal))
 
 
-def _options_for_squeeze(impl: DistributionImpl, proposal: Proposal, options: Options) -> Options:
+def _check_squeeze(proposal: Proposal, impl: DistributionImpl, batch_size: int | None) -> None:
     if not isinstance(impl, BoxEnvelopeImpl):
         raise TypeError(
             f"squeeze=True needs a proposal with proved lower bounds; got {describe(proposal)}. "
             "Pass jaxmc.box_envelope(log_target, lower, upper), or leave squeeze out."
         )
-    if options.batch_size is not None:
-        as_count("batch_size, with squeeze=True,", options.batch_size, maximum=MAX_BATCH)
-    return options
+    if batch_size is not None:
+        as_count("batch_size, with squeeze=True,", batch_size, maximum=MAX_BATCH)
 
 
 @cached_jit(staged=True, rows=OUTCOME_ROWS)

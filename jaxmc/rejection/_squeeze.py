@@ -28,7 +28,8 @@ from jaxmc.envelope._box_envelope import BoxEnvelopeImpl
 from jaxmc.envelope._squeeze import base_fraction
 from jaxmc.rejection._algorithm import Rejection, RejectionState, Totals, uniform_key
 
-MAX_BATCH = 2**16  # A gap is at most 45 / odds, and so this many of them still sum within an int32.
+# A gap is at most about 45 x 512, so the gaps of a batch of this size still sum within an int32.
+MAX_BATCH = 2**16
 
 
 class CapPoints(NamedTuple):
@@ -58,21 +59,14 @@ class Caps(Record):
         )
 
 
-class _Counts(NamedTuple):
-    batches: Array
-    accepted: Array  # This includes the base proposals.
-    doubtful: Array
-    rejected: Array  # Up to the last draw.
-
-
 class SqueezedRejection(Rejection):
     """The method. Its `evaluate` gives the log target, and its budget counts those evaluations."""
 
     def init(self, *start: Array) -> RejectionState:
         state = super().init(*start)
-        return state._replace(counts=_Counts(*state.counts, jnp.zeros((), self.count_type)))
+        return state._replace(counts=state.counts._replace(rejected=jnp.zeros((), self.count_type)))
 
-    def update(
+    def update(  # type: ignore[override]
         self, state: RejectionState, caps: CapPoints, log_target: Array
     ) -> tuple[RejectionState, Kept]:
         """Test each proposal, and place it after the base proposals that came before it."""
@@ -95,9 +89,9 @@ class SqueezedRejection(Rejection):
         state = state._replace(counts=state.counts._replace(rejected=rejected))
 
         # How far the target strays above the upper bound or below the lower one, if it does.
-        shortfall = jnp.where(log_ratio < caps.log_floor, caps.log_floor - log_ratio, -jnp.inf)
+        shortfall = jnp.minimum(caps.log_floor - log_ratio, jnp.finfo(log_ratio.dtype).max / 2)
         error = rounding(log_target, caps.log_density, tree_size(caps.points) // self.batch_size)
-        stray = jnp.where(shortfall > 0, shortfall, log_ratio) - error
+        stray = jnp.where(log_ratio < caps.log_floor, shortfall, log_ratio) - error
         return self.count(state, kept, state.log_bound + checked_peak(stray)), kept
 
     @property

@@ -61,6 +61,12 @@ def resampled(key, c, f):
     return mc.resample(key, sample, log_priority=target(c, f))
 
 
+def enveloped(key, c, f):
+    envelope = mc.box_envelope(target(c, f), -2, 2, num_boxes=16)
+    squeezed = mc.rejection_sample(key, target(c, f), envelope, N, squeeze=True)
+    return used(lambda c, f: envelope)(key, c, f), squeezed
+
+
 def filtered(key, c, f):
     transition = lambda x, t: mc.Normal(x * c, 1)
     result = mc.particle_filter(key, WIDE, transition, lambda x, y, t: f(x - y), [0.1, 0.2], N)
@@ -72,7 +78,7 @@ CALLS = {
     "sample_where": lambda k, c, f: mc.sample_where(
         k, lambda x: f(x - c) > -0.1, WIDE, N
     ).expectation(f),
-    "box_envelope": used(lambda c, f: mc.box_envelope(target(c, f), -2, 2, num_boxes=16)),
+    "box_envelope": enveloped,
     "truncated_gaussian_sample": lambda k, c, f: mc.truncated_gaussian_sample(
         k, c, jnp.eye(2) + c, 0, np.inf, N, matrix=[[1, 2]]
     ),

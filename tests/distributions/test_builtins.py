@@ -223,3 +223,15 @@ def test_a_product_is_a_container_with_the_methods_of_a_distribution():
     assert product.log_prob(point) == pytest.approx(stats.norm.logpdf(0) - np.log(2) - 3)
     with pytest.raises(TypeError, match="factors must be a distribution"):
         mc.Product({"a": 1})
+
+
+@pytest.mark.parametrize(
+    ("df", "dim"),
+    [(0.7, 5), *(pytest.param(*x, marks=pytest.mark.extended) for x in [(4, 1), (1e9, 8), (4, 9)])],
+)
+def test_a_multivariate_t_is_spherical_with_the_right_radius(df, dim):
+    student = mc.MultivariateStudentT(df, np.zeros(dim), np.eye(dim))
+    x = np.asarray(student.sample(KEY, (200_000,)), float)
+    assert follows(np.sum(x * x, axis=1) / dim, stats.f(dim, df).cdf)
+    for direction in (np.eye(dim)[0], np.eye(dim)[-1], np.full(dim, dim**-0.5)):
+        assert follows(x @ direction, stats.t(df).cdf)

@@ -177,3 +177,11 @@ def test_peak_memory_is_within_three_times_the_output():
 def test_concrete_invalid_parameters_raise(call):
     with pytest.raises(ValueError, match="must"):
         call()
+
+
+def test_a_truncated_normal_in_the_bulk_does_not_depend_on_a_neighbour_in_the_tail():
+    draw = jax.vmap(lambda low: mc.random.truncated_normal(KEY, low, jnp.inf, (4000,)))
+    alone, beside = draw(jnp.array([-1.0, 0.0])), draw(jnp.array([-1.0, 9.0]))
+    np.testing.assert_allclose(alone[0], beside[0], atol=1e-6)
+    assert follows(alone[0], stats.truncnorm(-1, np.inf).cdf)
+    assert follows(beside[1], stats.truncnorm(9, np.inf).cdf)
