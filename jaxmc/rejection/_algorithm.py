@@ -43,7 +43,7 @@ class Counts(NamedTuple):
     batches: Array
     accepted: Array  # This includes acceptances after the output was full.
     doubtful: Array  # The expected number of them that are wrong, for lying on a boundary atom.
-    rejected: Array | None = None  # Up to the last draw. Only `_squeeze.py` has to count them.
+    rejected: Array = None  # type: ignore[assignment]  # Only `_squeeze.py` counts these.
 
 
 class RejectionState(NamedTuple):

@@ -33,8 +33,7 @@ class Batched(Record):
     def of(cls, program: Program) -> Self:
         """Use faster forms, and compute now whatever does not depend on the point."""
         program = lax.stop_gradient(program)
-        largest = max([program.largest_temporary, *(x.size for x in program.constants)])
-        if program.jaxpr.effects or largest == 1:  # Effects must stay as they are written.
+        if program.jaxpr.effects:  # A callback or a print must run as it is written.
             return cls(program)
         once, for_each = _split(program.jaxpr, len(program.constants))
         hoisted = _compute(*program.constants, jaxpr=once) if once.outvars else []

@@ -1,7 +1,8 @@
 """Faster forms of operations that are common in likelihoods.
 
-Each is as accurate as the form that it replaces, and gives the same infinities and NaNs. They are
-used only for values: derivatives always come from the function as its author wrote it.
+Each is as accurate as the form that it replaces, and gives the same infinities and NaNs, unless
+those came from an overflow that it avoids. They are used only for values: derivatives always come
+from the function as its author wrote it.
 """
 
 import functools
@@ -61,25 +62,27 @@ def _sum_of_normals(terms: _Term) -> Array | None:
         return None
     if not terms.value.size:  # The sum is then 0, even if the log is infinite.
         return None
-    standardized = square.operands[0].value * (1 / lax.sqrt(jnp.abs(variance.value)))
-    squares = lax.sign(variance.value) * jnp.sum(lax.square(standardized))
-    return (terms.value.size * log_term.value + squares) / divisor.value
+    # Unless the variance is finite, leave the division to the end, where it gives the same NaN.
+    unit = jnp.where(jnp.isfinite(variance.value), jnp.abs(variance.value), 1)
+    squares = jnp.sum(lax.square(square.operands[0].value * (1 / lax.sqrt(unit))))
+    return (terms.value.size * log_term.value + squares * (unit / variance.value)) / divisor.value
 
 
 def _unrolled(combine: Callable[[Array, Array], Array], x: _Term) -> Array | None:
     """Write out a reduction of a few entries, for which XLA's kernel is ten times as slow."""
-    if not 1 < x.value.size <= _FEW:
+    if not 1 < jnp.size(x.value) <= _FEW:
         return None
     # Unless the result is stored, these steps may join a larger fusion and spoil its schedule.
     return materialize(functools.reduce(combine, jnp.unstack(x.value.ravel())))
 
 
 def _small_product(matrix: _Term, vector: _Term) -> Array | None:
-    """Write out the product of a small matrix and a vector, so that it fuses with its user."""
-    a, x = matrix.value, vector.value
+    """Write out the product of a small matrix and a vector, for the same reason."""
+    a, x = jnp.asarray(matrix.value), jnp.asarray(vector.value)
     if not a.size or max(a.shape) > _FEW:
         return None
-    return functools.reduce(lax.add, map(lax.mul, jnp.unstack(a, axis=-1), jnp.unstack(x)))
+    columns = map(lax.mul, jnp.unstack(a, axis=-1), jnp.unstack(x))
+    return materialize(functools.reduce(lax.add, columns))
 
 
 # Each operation, and a function of its operands that gives None if they are not of its form.
