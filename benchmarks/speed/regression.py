@@ -124,7 +124,7 @@ class Regression:
             with threadpool_limits(1):
                 return run(size)
 
-        sizes = {f"2^{power} terms": max(2**power // self.rows, 1) for power in range(15, 20)}
+        sizes = {f"2^{power} terms": max(2**power // self.rows, 1) for power in range(16, 21)}
         rivals = {name: lambda _, size=size: with_chunks(size) for name, size in sizes.items()}
         return Peer("chunked NumPy", rivals["2^16 terms"], GOAL, rivals=rivals)
 

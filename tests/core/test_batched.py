@@ -43,6 +43,8 @@ def operations(batched):
 
 @pytest.mark.parametrize("name", FORMS)
 def test_a_rewrite_is_as_accurate_and_has_the_same_special_values(name):
+    if name == "log of exp" and jax.__version_info__ < (0, 12):
+        pytest.skip("XLA cancels these itself.")
     function, size, removed = FORMS[name]
     points = RNG.normal(size=(2048, size)) * RNG.choice([0.01, 1, 10], (2048, 1))
     for row in points[:1024]:

@@ -46,7 +46,8 @@ def _softplus(a: _Term, b: _Term) -> Array | None:
 
 def _log_of_exp(x: _Term) -> Array | None:
     """Cancel the two, as in a Poisson regression, unless the exponential is 0 or infinite."""
-    if x.operation != "exp":
+    # Older versions of XLA cancel them always, and a target that overflows may rely on that.
+    if x.operation != "exp" or jax.__version_info__ < (0, 12):
         return None
     exponent = jnp.where(x.value == 0, -np.inf, x.operands[0].value)
     return jnp.where(x.value == np.inf, x.value, exponent)
