@@ -18,8 +18,9 @@ from speed.harness import KEYS, RNG, Job, Peer, near
 
 PRIOR_SD, NOISE_DF, PROPOSAL_DF = 2.5, 4.0, 12.0
 GOAL = 3 if jax.__version_info__ < (0, 11) else 2.5
-TERMS = 2**26  # The proposals of one job times its rows of data, up to `MOST_PROPOSALS`.
-MOST_PROPOSALS = 2**20
+TERMS = 2**28  # The proposals of one job times its rows of data, up to `MOST_PROPOSALS`.
+MOST_PROPOSALS = 2**21
+PEER_SHARE = 0.25  # NumPy does this fraction of each job, and its time is scaled.
 
 
 def log_of_one_plus(z: np.ndarray) -> np.ndarray:
@@ -126,23 +127,23 @@ class Regression:
 
         sizes = {f"2^{power} terms": max(2**power // self.rows, 1) for power in range(16, 21)}
         rivals = {name: lambda _, size=size: with_chunks(size) for name, size in sizes.items()}
-        return Peer("chunked NumPy", rivals["2^16 terms"], GOAL, rivals=rivals)
+        return Peer("chunked NumPy", rivals["2^16 terms"], GOAL, PEER_SHARE, rivals=rivals)
 
 
 def importance_job(problem: Regression) -> Job:
     count, mode, cov = problem.num_proposals, problem.laplace[0], 1.5 * problem.laplace[1]
     proposal = problem.as_point(mc.MultivariateNormal(mode, cov))
-    factor = np.linalg.cholesky(cov).T.copy()
+    factor, few = np.linalg.cholesky(cov).T.copy(), int(count * PEER_SHARE)
 
     def ours(key: Array) -> Any:
         result = mc.importance_sample(key, problem.log_target, proposal, count)
         return jax.tree.leaves(result.samples)[0], result.log_weights
 
     def theirs(size: int) -> tuple[np.ndarray, np.ndarray]:
-        points = np.empty((count, problem.dim), np.float32)
-        logs = np.empty(count, np.float32)
-        for start in range(0, count, size):
-            z = RNG.standard_normal((min(size, count - start), problem.dim), np.float32)
+        points = np.empty((few, problem.dim), np.float32)
+        logs = np.empty(few, np.float32)
+        for start in range(0, few, size):
+            z = RNG.standard_normal((min(size, few - start), problem.dim), np.float32)
             points[start : start + size] = beta = mode + z @ factor
             logs[start : start + size] = problem.lean_target(beta) + np.einsum("ij,ij->i", z, z) / 2
         return points, logs
@@ -151,7 +152,7 @@ def importance_job(problem: Regression) -> Job:
         points, logs = (np.asarray(x, float) for x in result)
         return np.average(points, axis=0, weights=np.exp(logs - logs.max()))
 
-    expected, tolerance = mean(theirs(256)), 12 * np.sqrt(np.diag(cov) / count)
+    expected, tolerance = mean(theirs(256)), 12 * np.sqrt(np.diag(cov) / few)
     name = f"`importance_sample`, {problem.name}"
     return Job(
         name, count, ours, [problem.in_numpy(theirs)], lambda r: near(mean(r), expected, tolerance)
@@ -161,7 +162,7 @@ def importance_job(problem: Regression) -> Job:
 def rejection_job(problem: Regression) -> Job:
     count, mode, cov = problem.num_proposals // 4, problem.laplace[0], 1.2 * problem.laplace[1]
     proposal = problem.as_point(mc.MultivariateStudentT(PROPOSAL_DF, mode, cov))
-    factor = np.linalg.cholesky(cov).T.copy()
+    factor, few = np.linalg.cholesky(cov).T.copy(), int(count * PEER_SHARE)
     log_bound = float(mc.find_log_bound(KEYS[0], problem.log_target, proposal)) + 0.05
     # NumPy leaves out constants, so its bound is as far above its own ratio at the mode.
     at_mode = problem.by_hand(mode) - jax.tree.leaves(
@@ -174,8 +175,8 @@ def rejection_job(problem: Regression) -> Job:
         return jax.tree.leaves(result.samples)[0]
 
     def theirs(size: int) -> np.ndarray:
-        points, filled = np.empty((count, problem.dim), np.float32), 0
-        while filled < count:
+        points, filled = np.empty((few, problem.dim), np.float32), 0
+        while filled < few:
             z = RNG.standard_normal((size, problem.dim), np.float32)
             z /= np.sqrt(
                 RNG.standard_gamma(PROPOSAL_DF / 2, (size, 1), np.float32) * 2 / PROPOSAL_DF
@@ -190,11 +191,11 @@ def rejection_job(problem: Regression) -> Job:
             kept = np.compress(
                 np.log(1 - RNG.random(size, np.float32)) < log_ratio - lean_bound, beta, 0
             )
-            points[filled : filled + len(kept)] = kept[: count - filled]
+            points[filled : filled + len(kept)] = kept[: few - filled]
             filled += len(kept)
         return points
 
-    expected, tolerance = theirs(256).mean(0, float), 8 * np.sqrt(np.diag(cov) / count)
+    expected, tolerance = theirs(256).mean(0, float), 8 * np.sqrt(np.diag(cov) / few)
     return Job(
         f"`rejection_sample`, {problem.name}",
         count,
