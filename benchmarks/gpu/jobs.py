@@ -188,7 +188,7 @@ JOBS = [
         11,
     ),
     Job("`box_envelope` and 2^20 draws from it", enveloped, 330, 1),
-    Job("`rejection_sample` with a squeeze, 2^24", squeezed, 64, 1),
+    Job("`rejection_sample` with a squeeze, 2^24", squeezed, 76, 1),
     Job(
         "`truncated_gaussian_sample`, 10 draws in 100 dimensions",
         lambda key, x: mc.truncated_gaussian_sample(key, 0, np.eye(100) + x[0], 0, x[:100], 10),

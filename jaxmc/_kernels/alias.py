@@ -53,7 +53,7 @@ def build_alias_table(weights: Array) -> AliasTable:
 
 def draw_from_alias_table(key: RawKey, size: int, table: AliasTable) -> Array:
     first, second = _two_words(key, size)
-    cell = (first >> 32 - _cell_bits(table)).astype(jnp.int32)
+    cell = (first >> (32 - _cell_bits(table))).astype(jnp.int32)
     threshold, alias = take(table, cell)
     return jnp.where(second < threshold, cell, alias)
 
@@ -66,12 +66,13 @@ def outcomes(table: AliasTable) -> Array:
 def draw_outcomes(key: RawKey, size: int, table: AliasTable) -> tuple[Array, Array]:
     """Draw positions in `outcomes(table)`, and a float32 uniform for each, from one hash.
 
-    The uniform takes 24 of the 64 bits, so the probabilities are rounded to steps of 2^-40.
+    The first word and the low byte of the second choose the cell and then its side, so the
+    probabilities are rounded to steps of 2^-40. The other 24 bits give the uniform, in [0, 1).
     """
     (first, second), bits = _two_words(key, size), _cell_bits(table)
-    cell = (first >> 32 - bits).astype(jnp.int32)
-    fraction = (first << bits) | ((second << 24) >> 32 - bits)
-    uniforms = (second >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24 + 2.0**-25
+    cell = (first >> (32 - bits)).astype(jnp.int32)
+    fraction = (first << bits) | ((second << 24) >> (32 - bits))
+    uniforms = (second >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24
     return 2 * cell + (fraction >= take(table.threshold, cell)), uniforms
 
 

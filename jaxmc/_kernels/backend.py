@@ -8,7 +8,7 @@ _ACCELERATOR_BATCH_SCALARS = 2**22
 ITERATION_SCALARS = 2**20  # The least work between two reads by an accelerator's host.
 # A user's function may build temporaries this many times larger before the batch shrinks.
 _TEMPORARY_FACTOR = 16
-_CHUNKED_FACTOR = 4
+_CHUNKED_FACTOR = 4  # A batch then takes about ten times as long as the host's work for it.
 
 
 def steps_per_iteration(scalars: int) -> int:

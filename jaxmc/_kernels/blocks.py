@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxmc._core.compiling.batched import in_chunks
 from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.settings import on_cpu
+from jaxmc._core.tracing.program import one_row
 from jaxmc._core.types import Points, RawKey
 from jaxmc._kernels.bits import subkey
 
@@ -48,14 +50,11 @@ def in_blocks(
         return sampler(key, count, dtype, *flat).astype(dtype).reshape(shape)
     size = -(-count // (64 * blocks)) * 64
 
-    def fill_block(number: Array, out: Array) -> Array:
-        # The last block overlaps the one before it, and replaces those draws with fresh ones.
-        start = jnp.minimum(number * size, count - size)
+    def draw_block(number: Array, start: Array) -> Array:
         part = [lax.dynamic_slice(p, (start,), (size,)) if p.ndim else p for p in flat]
-        draws = materialize(sampler(subkey(key, number), size, dtype, *part).astype(dtype))
-        return lax.dynamic_update_slice(out, draws, (start,))
+        return materialize(sampler(subkey(key, number), size, dtype, *part).astype(dtype))
 
-    return lax.fori_loop(0, blocks, fill_block, jnp.zeros(count, dtype)).reshape(shape)
+    return in_chunks(draw_block, jax.ShapeDtypeStruct((), dtype), count, size).reshape(shape)
 
 
 def rows_in_blocks(
@@ -66,15 +65,8 @@ def rows_in_blocks(
     if blocks == 1:
         return draw(key, count)
     size = min(-(-count // (64 * blocks)) * 64, count)  # Other sizes may not be vectorised.
-
-    def fill_block(number: Array, out: Points) -> Points:
-        start, rows = number * size, materialize(draw(subkey(key, number), size))
-        # JAX moves the last block back, so that it ends with the output.
-        return jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, start, 0), out, rows)
-
-    like = jax.eval_shape(lambda: draw(key, 1))
-    empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), like)
-    return lax.fori_loop(0, -(-count // size), fill_block, empty)
+    row = one_row(jax.eval_shape(lambda: draw(key, 1)))
+    return in_chunks(lambda i, _: materialize(draw(subkey(key, i), size)), row, count, size)
 
 
 def _block_scalars() -> int:

@@ -5,18 +5,22 @@ of them. A method runs on the merged distribution, and only the user's functions
 are returned have the original leaves.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
 from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.compiling.stages import stage
+from jaxmc._core.gradients.rules import jvp_of_moving, moves, with_rule
 from jaxmc._core.record import Record, static
+from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Point, Points, PyTree
 from jaxmc.distributions._elementary import Coordinatewise
 from jaxmc.distributions._impl import DistributionImpl
@@ -25,71 +29,93 @@ from jaxmc.distributions._product import ProductImpl, product_of
 _FEWEST = 12  # Smaller groups compile quickly enough as they are.
 
 
-class Unmerge(NamedTuple):
-    """The map from a merged point back to the original one. By default it is the identity."""
+class Merging(NamedTuple):
+    """Where the original factors lie in a merged point. By default, nothing was merged."""
 
     structure: PyTreeDef | None = None
     groups: tuple[tuple[int, ...], ...] = ()  # The original factors in each new one.
     shapes: tuple[tuple[int, ...], ...] = ()  # Of the original factors, where they were merged.
 
-    def __call__(self, points: Points) -> Points:
-        """Convert the points that a method returns, which may have any axes in front."""
-        is_plain = self.structure is None or points is None
-        return points if is_plain else _as_stage(materialize(points), unmerge=self)
+    def adapt(self, function: PyTree) -> PyTree:
+        """Make a function of an original point, which may be None, into one of a merged point."""
+        return function if self.structure is None or function is None else _Adapted(function, self)
 
-    def split(self, points: Points) -> Points:
-        parts = {}
-        for group, x in zip(self.groups, points, strict=True):
-            if len(group) == 1:
-                parts[group[0]] = x
-                continue
-            ends = list(itertools.accumulate(math.prod(self.shapes[i]) for i in group))
-            for i, piece in zip(group, jnp.split(x, ends[:-1], axis=-1), strict=True):
-                parts[i] = piece.reshape(x.shape[:-1] + self.shapes[i])
-        return jax.tree.unflatten(self.structure, [parts[i] for i in range(len(parts))])
+    def restore(self, points: Points) -> Points:
+        """Give merged points, which may have any axes in front, their original leaves."""
+        if self.structure is None or points is None:
+            return points
+        return _split_as_stage(materialize(points), merging=self)
 
-    def before(self, function: PyTree) -> PyTree:
-        """Make a function of original points, which may be None, into one of merged points."""
-        return function if self.structure is None or function is None else _Composed(function, self)
+    def restore_draws(self, points: Points, original: DistributionImpl) -> Points:
+        """Restore draws, so that each leaf has a derivative only if its own factor has one.
 
-
-@stage
-def _as_stage(points: Points, *, unmerge: Unmerge) -> Points:
-    """Each leaf is a kernel, and in a stage of their own they need not be optimised."""
-    return unmerge.split(points)
+        Otherwise a step in one leaf would seem to move with the parameters of all the others.
+        """
+        if self.structure is None:
+            return points
+        parts = self.structure.flatten_up_to(self.restore(points))
+        for i in (i for group in self.groups if len(group) > 1 for i in group):
+            parts[i] = _moving_with(parts[i], cast(ProductImpl, original).factors[i])
+        return self.structure.unflatten(parts)
 
 
-class _Composed(Record):
+def _split(points: Points, *, merging: Merging) -> Points:
+    parts = {}
+    for group, x in zip(merging.groups, points, strict=True):
+        if len(group) == 1:
+            parts[group[0]] = x
+            continue
+        ends = list(itertools.accumulate(math.prod(merging.shapes[i]) for i in group))
+        for i, piece in zip(group, jnp.split(x, ends[:-1], axis=-1), strict=True):
+            parts[i] = piece.reshape(x.shape[:-1] + merging.shapes[i])
+    return jax.tree.unflatten(merging.structure, [parts[i] for i in range(len(parts))])
+
+
+# Each leaf is a kernel, and in a stage of their own they need not be optimised.
+_split_as_stage = stage(_split)
+
+
+class _Adapted(Record):
     function: Callable[[Point], PyTree]
-    unmerge: Unmerge = static()
+    merging: Merging = static()
 
     def __call__(self, x: Point) -> PyTree:
-        return self.function(self.unmerge.split(x))
+        return self.function(_split(x, merging=self.merging))
+
+
+@with_rule
+def _moving_with(x: Array, factor: DistributionImpl) -> Array:
+    return x
+
+
+@functools.partial(_moving_with.defjvp, symbolic_zeros=True)
+def _moving_with_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    if moves(tangents[1]):
+        return _moving_with(*primals), tangents[0]
+    return jvp_of_moving(lax.stop_gradient, primals[:1], tangents[:1])  # The zero stays symbolic.
 
 
 def merged(
-    dist: DistributionImpl, *, has_pathwise_derivative: bool = False
-) -> tuple[DistributionImpl, Unmerge]:
-    """Return an equal distribution with fewer factors, and the map back to the original points.
+    dist: DistributionImpl, functions: Mapping[str, Callable[[Point], PyTree] | None] = {}
+) -> tuple[DistributionImpl, Merging]:
+    """Return an equal distribution with fewer factors, and a record of what was merged.
 
-    The analysis of jumps sees a merged factor as one variable. That matters only to a pathwise
-    derivative in an edge of the support, so in that case factors with such edges are kept apart.
+    Args:
+        dist: any distribution. Only a product is changed.
+        functions: by name, those whose averages may get a pathwise derivative. The analysis of
+            jumps sees a merged factor as one variable, so factors are merged only if they enter
+            the same steps, kinks and poles of these functions.
     """
     if not isinstance(dist, ProductImpl):
-        return dist, Unmerge()
-    alike: dict[object, list[int]] = {}
-    for number, factor in enumerate(dist.factors):
-        is_apart = has_pathwise_derivative and factor.has_free_edges
-        can_merge = isinstance(factor, Coordinatewise) and not is_apart
-        kind = (type(factor), *(x.dtype for x in jax.tree.leaves(factor))) if can_merge else number
-        alike.setdefault(kind, []).append(number)
-    groups = sorted(
-        group
-        for members in alike.values()
-        for group in ([tuple(members)] if len(members) >= _FEWEST else zip(members))
-    )
-    if len(groups) == len(dist.factors):
-        return dist, Unmerge()
+        return dist, Merging()
+    kinds = [
+        (type(f), *(x.dtype for x in jax.tree.leaves(f))) if isinstance(f, Coordinatewise) else i
+        for i, f in enumerate(dist.factors)
+    ]
+    if len(_groups(kinds)) == len(kinds):
+        return dist, Merging()
+    sites = [_sites_by_factor(name, f, dist) for name, f in functions.items() if f is not None]
+    groups = _groups(list(zip(kinds, *sites, strict=True)))
 
     def joined(group: tuple[int, ...]) -> DistributionImpl:
         first, *rest = (dist.factors[i] for i in group)
@@ -99,4 +125,27 @@ def merged(
 
     in_groups = {i for group in groups if len(group) > 1 for i in group}
     shapes = (f.point_type().shape if i in in_groups else () for i, f in enumerate(dist.factors))
-    return product_of(*map(joined, groups)), Unmerge(dist.structure, tuple(groups), tuple(shapes))
+    if not in_groups:
+        return dist, Merging()
+    return product_of(*map(joined, groups)), Merging(dist.structure, tuple(groups), tuple(shapes))
+
+
+def _groups(labels: Sequence[object]) -> list[tuple[int, ...]]:
+    """Group the positions that share a label, if there are enough of them. The rest stand alone."""
+    alike: dict[object, list[int]] = {}
+    for position, label in enumerate(labels):
+        alike.setdefault(label, []).append(position)
+    large = [tuple(members) for members in alike.values() if len(members) >= _FEWEST]
+    alone = [(i,) for members in alike.values() if len(members) < _FEWEST for i in members]
+    return sorted(large + alone)
+
+
+def _sites_by_factor(
+    name: str, function: Callable[[Point], PyTree], dist: ProductImpl
+) -> list[tuple[int, ...]]:
+    """For the first leaf of each factor, list the places where it may make the function rough."""
+    program = Program.trace(name, function, dist.point_type())
+    sizes = [len(jax.tree.leaves(factor.point_type())) for factor in dist.factors]
+    inputs = itertools.accumulate(sizes[:-1], initial=len(program.constants))
+    sites = program.analysis().counted
+    return [tuple(n for n, site in enumerate(sites) if site.moved_by >> i & 1) for i in inputs]

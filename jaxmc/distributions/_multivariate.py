@@ -69,7 +69,8 @@ def _student_from_normal(z: Array, df: Array) -> Array:
     for i in range(0, z.shape[1], 2):
         step = jnp.maximum((z[:, i] ** 2 + z[:, i + 1] ** 2) / (df + i), jnp.finfo(z.dtype).tiny)
         total += step
-        factors.append(jnp.exp(total / 2) * jnp.sqrt(df / (df + i) * -jnp.expm1(-step) / step))
+        shrink, root = jnp.sqrt(df / (df + i) * -jnp.expm1(-step) / step), jnp.exp(total / 4)
+        factors.append(root * shrink * root)  # In this order, it overflows only if it must.
     return z * jnp.repeat(materialize(jnp.stack(factors, axis=1)), 2, axis=1)
 
 

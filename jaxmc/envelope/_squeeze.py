@@ -15,7 +15,7 @@ from jaxmc._kernels.alias import AliasTable, build_alias_table
 
 # The cut is lower than the bound by this fraction. So that share of the points under the bound is
 # evaluated and checked too, which shows whether the envelope belongs to another target.
-_CHECKED_SHARE = 2**-9
+CHECKED_SHARE = 2**-9
 
 
 class Squeeze(NamedTuple):
@@ -46,4 +46,4 @@ class Squeeze(NamedTuple):
 
 def base_fraction(log_floors: Array) -> Array:
     """Return the height of each base, as a fraction of the envelope's."""
-    return jnp.exp(log_floors) * (1 - _CHECKED_SHARE)
+    return jnp.exp(log_floors) * (1 - CHECKED_SHARE)

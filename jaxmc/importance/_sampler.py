@@ -160,8 +160,8 @@ def _importance_sample(
     mesh: Mesh | None,
     progress: bool,
 ) -> WeightedSample:
-    proposal, unmerge = merged(proposal, has_pathwise_derivative=True)
-    log_target, design = unmerge.before(log_target), point_set.design(count, proposal)
+    original, (proposal, merging) = proposal, merged(proposal, {"log_target": log_target})
+    log_target, design = merging.adapt(log_target), point_set.design(count, proposal)
     as_divisible("num_samples", design.num_points, mesh, design.rows)
     draws, groups, origins, undefined = _sample_on_device(
         key,
@@ -175,7 +175,7 @@ def _importance_sample(
         progress=progress,
     )
     data = SampleData(
-        samples=unmerge(draws.points),
+        samples=merging.restore_draws(draws.points, original),
         log_weights=draws.log_weights,
         origins=origins,
         groups=groups,
@@ -191,7 +191,7 @@ def _importance_sample(
     # Compare with the error of independent points, even if these are balanced.
     stderr = jnp.linalg.norm(weights - 1 / len(weights))
     doubt = boundary_atom_doubt(jnp.sum(weights * draws.atom_errors), jnp.ones(()), stderr)
-    data = data._replace(probe_points=unmerge(to_store(proposal.probe_points())))
+    data = data._replace(probe_points=merging.restore(to_store(proposal.probe_points())))
     return weighted_from(data.with_doubt(doubt))
 
 

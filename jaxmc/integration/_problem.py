@@ -57,12 +57,14 @@ class Problem(NamedTuple):
 @cached_jit(staged=True)
 @driven("estimate")
 def solve(key: PRNGKey, problem: Problem, **options: PyTree) -> Estimate:
-    distribution, unmerge = merged(problem.distribution, has_pathwise_derivative=True)
+    control = problem.control and problem.control[0]
+    functions = {"f": problem.f, "log_target": problem.log_target, "the control": control}
+    distribution, merging = merged(problem.distribution, functions)
     problem = problem._replace(
         distribution=distribution,
-        f=unmerge.before(problem.f),
-        log_target=unmerge.before(problem.log_target),
-        control=problem.control and (unmerge.before(problem.control[0]), problem.control[1]),
+        f=merging.adapt(problem.f),
+        log_target=merging.adapt(problem.log_target),
+        control=problem.control and (merging.adapt(control), problem.control[1]),
     )
     return solve_on_device(key, problem, **options)[0]
 

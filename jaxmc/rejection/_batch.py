@@ -160,8 +160,8 @@ def _rejection_batch(
     throw: bool,
 ) -> MaskedBatch:
     """Draw and test the first batch that `rejection_sample` would, with the same key and size."""
-    proposal, unmerge = merged(proposal)
-    ratio = LogRatio.trace(unmerge.before(log_target), proposal)
+    proposal, merging = merged(proposal)
+    ratio = LogRatio.trace(merging.adapt(log_target), proposal)
     key, first, log_bound = raw_key(key), jnp.int32(0), log_bound.astype(ratio.dtype)
     points = materialize(proposal.draw_batch(proposal_key(key, first), size))
     ratios = EvaluateRatios.of(ratio, proposal.probe_points())(points)
@@ -176,7 +176,7 @@ def _rejection_batch(
         is_ok = status == Status.OK
         points, accepted = missing_unless(is_ok, points), accepted & is_ok
     return MaskedBatch(
-        proposals=unmerge(points),
+        proposals=merging.restore(points),
         accepted=accepted,
         log_ratio=log_ratio,
         uniform=u,

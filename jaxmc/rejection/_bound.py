@@ -108,8 +108,8 @@ def find_log_bound(
 def _find_log_bound(
     key: PRNGKey, log_target: Partitioned, proposal: DistributionImpl
 ) -> FoundBound:
-    proposal, unmerge = merged(proposal)
-    ratio = LogRatio.trace(unmerge.before(log_target), proposal)
+    proposal, merging = merged(proposal)
+    ratio = LogRatio.trace(merging.adapt(log_target), proposal)
     found = search_bound(raw_key(key), *lax.stop_gradient((ratio, proposal)))
     log_bound = missing_unless(found.status == Status.OK, lax.stop_gradient(found.log_bound))
     return found._replace(log_bound=refuse_gradient(log_bound, ratio, NO_GRADIENT))

@@ -86,7 +86,7 @@ class RejectionResult(HasSamples):
     def num_evals(self) -> Array:
         """The evaluations that the estimates rest on: `num_proposed`, without a search's.
 
-        With a squeeze it is far fewer, and counts every point at which the target was evaluated.
+        With a squeeze it is far fewer, and counts the points that the sampler evaluated.
         """
         return self.log_normalizer.num_evals
 

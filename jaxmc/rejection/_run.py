@@ -14,6 +14,7 @@ from jaxmc._core.arguments import as_count
 from jaxmc._core.axes import Rows
 from jaxmc._core.compiling.stages import staged_cond
 from jaxmc._core.estimate import count_dtype
+from jaxmc._core.settings import on_cpu
 from jaxmc._core.sharding import as_divisible
 from jaxmc._core.status import Status
 from jaxmc._core.types import Count, Points, PRNGKey, PyTree, RawKey
@@ -73,7 +74,7 @@ class Sampler(NamedTuple):
     batch_capacity: int
     dtype: np.dtype
     to_draws: Callable[[RawKey, Points], Points] | None = None  # Applied to the accepted points.
-    draw_background: Callable[[RawKey, int], Points] | None = None  # See `Driver.fill`.
+    draw_background: Callable[[RawKey, int], Points] | None = None  # For rows that it skips.
     batch_size: int | None = None  # The default, if it is not the usual one.
     doubt: ArrayLike = np.int32(0)  # What is known against the target before any draw.
 
@@ -141,7 +142,8 @@ def _run_on_device(
     if sampler.to_draws is not None:
         samples = sampler.to_draws(own_key, samples)
     blanked = functools.partial(without_unfilled, samples, num_filled, totals.status, options.throw)
-    if sampler.draw_background is None:  # This joins the copy that cuts off the spare rows.
+    # XLA fuses this with the copy that cuts off the spare rows. With none, it would be a copy too.
+    if sampler.draw_background is None or not on_cpu():
         samples = blanked()
     else:
         samples = staged_cond(totals.status != Status.OK, blanked, lambda: samples)

@@ -63,7 +63,8 @@ def rejection_sample(
             search saw little of the target, it goes on until 32 draws have confirmed the bound.
         squeeze: if the proposal is the `box_envelope` of this target, accept the points under its
             proved lower bounds without evaluating the target. The envelope's own bound is then
-            used in place of `log_bound`, and `batch_size` and `max_proposals` count evaluations.
+            used in place of `log_bound`, and `batch_size` and `max_proposals` count only the
+            proposals that need an evaluation.
         batch_size: proposals per batch. The default follows from the request and the point's size.
         max_proposals: the budget. The default is 2^31 - 1 or 1,000 a draw, whichever is more, and
             gives up early at a rate below about 5e-7 or one that clearly cannot fill the request.
@@ -106,10 +107,10 @@ def _rejection_sample(
     options: Options,
     mesh: Mesh | None,
 ) -> Outcome:
-    proposal, unmerge = merged(proposal)
-    problem = key, unmerge.before(log_target), proposal, log_bound
+    proposal, merging = merged(proposal)
+    problem = key, merging.adapt(log_target), proposal, log_bound
     outcome = run_sampler(_ratio_sampler, *problem, options=options, mesh=mesh)
-    return outcome._replace(samples=unmerge(outcome.samples))
+    return outcome._replace(samples=merging.restore(outcome.samples))
 
 
 def _ratio_sampler(

@@ -25,11 +25,12 @@ from jaxmc._kernels.rows import take
 from jaxmc._kernels.variates import exponentials, uniforms
 from jaxmc._proposals.ratio import rounding
 from jaxmc.envelope._box_envelope import BoxEnvelopeImpl
-from jaxmc.envelope._squeeze import base_fraction
+from jaxmc.envelope._squeeze import CHECKED_SHARE, base_fraction
 from jaxmc.rejection._algorithm import Rejection, RejectionState, Totals, uniform_key
 
-# A gap is at most about 45 x 512, so the gaps of a batch of this size still sum within an int32.
-MAX_BATCH = 2**16
+# A gap is an exponential, which is under 64, times at most 1 / CHECKED_SHARE. The gaps of a batch
+# of this size therefore sum within an int32.
+MAX_BATCH = int(2**31 / 64 * CHECKED_SHARE)
 
 
 class CapPoints(NamedTuple):
@@ -73,11 +74,13 @@ class SqueezedRejection(Rejection):
         log_ratio = log_target - caps.log_density - state.log_bound
         u = uniforms(uniform_key(state.key, state.counts.batches), self.batch_size, log_ratio.dtype)
         base, is_in_budget = base_fraction(caps.log_floor), self.is_in_budget(state)
-        accepted = is_in_budget & (base + u * (1 - base) < jnp.exp(log_ratio))
+        height = base + u * (1 - base)  # Uniform within the cap, as a fraction of the envelope.
+        accepted = is_in_budget & (height < jnp.exp(log_ratio))
 
+        # `ends` counts the rows that this batch has skipped or filled, up to each proposal.
+        ends = prefix_sum(jnp.where(is_in_budget, caps.gap, 0) + accepted)
         filled = jnp.minimum(state.counts.accepted, self.output.num_rows)
         room = self.output.num_rows - filled
-        ends = prefix_sum(jnp.where(is_in_budget, caps.gap, 0) + accepted)
         is_needed = is_in_budget & (ends - accepted < room)
         kept = Kept(
             rows=caps.points,
@@ -88,7 +91,8 @@ class SqueezedRejection(Rejection):
         rejected = state.counts.rejected + jnp.sum(is_needed & ~accepted, dtype=self.count_type)
         state = state._replace(counts=state.counts._replace(rejected=rejected))
 
-        # How far the target strays above the upper bound or below the lower one, if it does.
+        # `count` fails if a ratio exceeds the bound, so report a breach of either bound as that.
+        # A target of -inf must give a finite shortfall, or it would be taken for a pole.
         shortfall = jnp.minimum(caps.log_floor - log_ratio, jnp.finfo(log_ratio.dtype).max / 2)
         error = rounding(log_target, caps.log_density, tree_size(caps.points) // self.batch_size)
         stray = jnp.where(log_ratio < caps.log_floor, shortfall, log_ratio) - error
@@ -100,8 +104,13 @@ class SqueezedRejection(Rejection):
 
     def finalize(self, state: RejectionState) -> tuple[Totals, Array]:
         totals, num_filled = super().finalize(state)
-        rejected, batches = self.devices.sum((state.counts.rejected, state.counts.batches))
+        counts = state.counts.rejected, state.counts.batches.astype(self.count_type)
+        rejected, batches = self.devices.sum(counts)
+        # Only a run that spent its whole budget can pass what the type holds.
+        is_float = jnp.issubdtype(self.count_type, jnp.floating)
+        most = jnp.inf if is_float else jnp.iinfo(self.count_type).max
         return totals._replace(
-            num_proposed=totals.num_accepted + rejected,
-            num_evals=batches.astype(self.count_type) * self.batch_size,
+            num_proposed=totals.num_accepted + jnp.minimum(rejected, most - totals.num_accepted),
+            num_evals=jnp.minimum(batches, most if is_float else most // self.batch_size)
+            * self.batch_size,
         ), num_filled

@@ -44,7 +44,7 @@ from jaxmc.distributions._boundary_atoms import (
     to_store,
 )
 from jaxmc.distributions._impl import DistributionImpl
-from jaxmc.distributions._merging import Unmerge, merged
+from jaxmc.distributions._merging import Merging, merged
 from jaxmc.distributions._overrun import overruns
 from jaxmc.importance._has_samples import HasSamples
 from jaxmc.importance._inference import log_normalizer_of
@@ -209,8 +209,8 @@ def _smc_sample(
 ) -> SMCResult:
     """Run SMC. `may_escape` says that the proposal has a density where it never draws."""
     key = raw_key(key)
-    proposal, unmerge = merged(proposal) if user_move is None else (proposal, Unmerge())
-    inputs = LogRatio.trace(unmerge.before(log_target), proposal), proposal
+    proposal, merging = merged(proposal) if user_move is None else (proposal, Merging())
+    inputs = LogRatio.trace(merging.adapt(log_target), proposal), proposal
     ratio, proposal = lax.stop_gradient(inputs)
     target, move = _choose_move(ratio, proposal, user_move, driver)
 
@@ -223,7 +223,7 @@ def _smc_sample(
         first = target.evaluate(jax.vmap(target.to_vector)(points))
         method = TemperedSMC(move, ess_target, islands=islands, max_steps=max_steps)
         end = driver.run(method, evaluate, key, first, may_escape)
-    result = _to_result(first, end, target, proposal.probe_points(), unmerge, islands, throw)
+    result = _to_result(first, end, target, proposal.probe_points(), merging, islands, throw)
     return refuse_gradient(result, inputs, _NO_GRADIENT)
 
 
@@ -251,7 +251,7 @@ def _to_result(
     end: SMCState,
     target: TemperedTarget,
     probes: ProbePoints,
-    unmerge: Unmerge,
+    merging: Merging,
     islands: Islands,
     throw: bool,
 ) -> SMCResult:
@@ -262,13 +262,13 @@ def _to_result(
         log_weights += atoms.log_factors
     samples, log_weights = missing_unless(is_ok | (not throw), (samples, log_weights))
     data = SampleData(
-        samples=unmerge(samples),
+        samples=merging.restore(samples),
         log_weights=log_weights,
         origins=origins_of(source_of_key(end.key), groups.labels),
         layout=content_hash(samples),
         groups=groups,
         scores=jnp.zeros_like(log_weights),
-        probe_points=unmerge(to_store(probes)),
+        probe_points=merging.restore(to_store(probes)),
         run_status=end.status,
     )
     if rejects_undefined(log_target):

@@ -56,13 +56,20 @@ def test_a_batch_has_the_ratios_of_its_own_points():
 
 
 @pytest.mark.extended
-def test_a_derivative_in_one_factor_passes_a_step_in_another():
-    def mean(end, kind):
-        factors = [kind(end if i == 3 else 1.0) for i in range(12)]
-        return mc.expectation(KEY, lambda x: x[3] + (x[7] > 0.5), factors, 100_000).value
+def test_a_derivative_in_one_factor_is_pathwise_despite_a_step_in_another():
+    def means(end):
+        factors = [mc.Uniform(0, end if i == 3 else 1.0) for i in range(13)]
+        f = lambda x: x[3] + (x[7] > 0.5)
+        shifted = [mc.Normal(end if i == 3 else 0.0) for i in range(13)]
+        stored = mc.importance_sample(KEY, lambda x: -sum(v * v for v in x) / 2, shifted, 1000)
+        return (
+            mc.expectation(KEY, f, shifted, 1000, gradient="pathwise").value,
+            mc.expectation(KEY, f, factors, 100_000).value,
+            stored.expectation(f).value,
+        )
 
-    assert abs(jax.grad(mean)(2.0, lambda end: mc.Uniform(0, end)) - 0.5) < 0.01
-    assert abs(jax.grad(mean)(2.0, mc.Exponential) + 0.25) < 0.02
+    by_mean, by_edge, by_proposal = jax.jvp(means, (0.25,), (1.0,))[1]
+    assert abs(by_mean - 1) < 1e-5 and abs(by_edge - 0.5) < 0.005 and abs(by_proposal) < 0.3
 
 
 @pytest.mark.extended

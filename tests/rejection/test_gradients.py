@@ -116,3 +116,11 @@ def test_stop_gradient_lifts_the_refusal_of_a_moving_edge_in_eager_forward_mode(
     assert jax.jacfwd(held)(0.5) == pytest.approx(2 * held(0.5))
     with pytest.raises(TypeError, match="a step"):
         jax.jacfwd(lambda t: plain(KEY, between(t, jnp.zeros_like), 8).expectation().value)(0.5)
+
+
+def test_a_batchs_log_ratio_moves_once_with_its_proposals():
+    def batch(mean):
+        return mc.rejection_batch(KEY, lambda x: -x * x / 2, mc.Normal(mean, 2), 4, log_bound=5)
+
+    slopes = jax.jacrev(lambda mean: batch(mean).log_ratio)(0.3)
+    np.testing.assert_allclose(slopes, -batch(0.3).proposals, rtol=1e-5)

@@ -1,6 +1,7 @@
 """A user's function of one point, prepared to give its values at batch after batch."""
 
-from typing import Self
+from collections.abc import Callable
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,9 @@ from jaxmc._core.record import Record
 from jaxmc._core.settings import on_cpu
 from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.program import Program, dependent_equations
-from jaxmc._core.types import Points, PyTree
+from jaxmc._core.types import Points, PyTree, Shapes
+
+T = TypeVar("T")
 
 # A CPU takes so many points at a time that the function's largest temporary has at most this many
 # scalars. Smaller chunks run no faster, and larger ones can spill the cache.
@@ -41,25 +44,38 @@ class Batched(Record):
 
     def __call__(self, points: Points, axis: int = 0) -> PyTree:
         """Stack the results on `axis`. A CPU works in chunks whose temporaries stay in cache."""
+        points = lax.stop_gradient(points)
         count, program = len(jax.tree.leaves(points)[0]), self.program
         most = max(_CHUNK_SCALARS // program.largest_temporary, 1)
-        num_chunks = -(-count // (1 << most.bit_length() - 1))
+        power_of_two = 1 << (most.bit_length() - 1)  # Most batches are then cut up evenly.
+        num_chunks = -(-count // power_of_two)
         if not on_cpu() or num_chunks == 1 or program.jaxpr.effects:
             return jax.vmap(program, out_axes=axis)(points)
         size = -(-count // num_chunks)
 
-        def evaluate_chunk(number: Array, values: PyTree) -> PyTree:
-            start = number * size  # JAX moves the last chunk back, so that it ends with the batch.
+        def evaluate_chunk(_: Array, start: Array) -> PyTree:
             chunk = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), points)
-            return jax.tree.map(
-                lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
-                values,
-                jax.vmap(program)(chunk),
-            )
+            return jax.vmap(program)(chunk)
 
-        values = jax.tree.map(lambda y: jnp.zeros((count, *y.shape), y.dtype), program.output)
-        values = lax.fori_loop(0, num_chunks, evaluate_chunk, values)
+        values = in_chunks(evaluate_chunk, program.output, count, size)
         return jax.tree.map(lambda y: jnp.moveaxis(y, 0, axis), values)
+
+
+def in_chunks(make: Callable[[Array, Array], T], row: Shapes, count: int, size: int) -> T:
+    """Fill `count` rows of the given type, from `make(number, start)`, which gives `size` of them.
+
+    The last chunk overlaps the one before it, so that no shorter one has to be compiled.
+    """
+
+    def write(number: Array, whole: T) -> T:
+        start = jnp.minimum(number * size, count - size)
+        part = make(number, start)
+        return jax.tree.map(
+            lambda x, y: lax.dynamic_update_slice_in_dim(x, y, start, 0), whole, part
+        )
+
+    empty = jax.tree.map(lambda y: jnp.zeros((count, *y.shape), y.dtype), row)
+    return lax.fori_loop(0, -(-count // size), write, empty)
 
 
 @stage(optimize=True, store=True)

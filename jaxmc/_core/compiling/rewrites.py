@@ -3,6 +3,9 @@
 Each is as accurate as the form that it replaces, and gives the same infinities and NaNs, unless
 those came from an overflow that it avoids. They are used only for values: derivatives always come
 from the function as its author wrote it.
+
+A rewrite matches on the operations that gave its operands. Besides JAX's primitives, those include
+"number", for a finite literal, and the names that `_operation` gives.
 """
 
 import functools
@@ -30,7 +33,7 @@ class _Term(NamedTuple):
     operands: Sequence["_Term"] = ()
 
     def operands_of(self, operation: str, count: int) -> Sequence["_Term"]:
-        """Return the operands if this is that operation, and otherwise terms that match nothing."""
+        """Return the operands. For another operation, return blanks, which no pattern matches."""
         return self.operands if self.operation == operation else [_Term(self.value)] * count
 
 
@@ -63,8 +66,8 @@ def _sum_of_normals(terms: _Term) -> Array | None:
         return None
     if not terms.value.size:  # The sum is then 0, even if the log is infinite.
         return None
-    # Unless the variance is finite, leave the division to the end, where it gives the same NaN.
-    unit = jnp.where(jnp.isfinite(variance.value), jnp.abs(variance.value), 1)
+    # A variance of 0, infinity or NaN divides only at the end, and so has its usual effect.
+    unit = jnp.where((variance.value > 0) & (variance.value < np.inf), variance.value, 1)
     squares = jnp.sum(lax.square(square.operands[0].value * (1 / lax.sqrt(unit))))
     return (terms.value.size * log_term.value + squares * (unit / variance.value)) / divisor.value
 
