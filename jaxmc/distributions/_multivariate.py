@@ -1,5 +1,6 @@
 """Distributions of correlated or rotation-invariant vectors."""
 
+import itertools
 import math
 from typing import Self
 
@@ -58,20 +59,24 @@ def _location_and_factor(given_loc: Numbers, loc: Converted, cov: Converted) -> 
     return {"loc": loc, "scale_tril": jnp.asarray(factor, cov.dtype)}
 
 
-def _student_from_normal(z: Array, df: Array) -> Array:
+def _student_from_normal(z: Array, df: Array) -> tuple[Array, Array]:
     """Stretch each pair of normals in a row, so that the row has a standard Student t distribution.
 
     A bivariate t has a squared radius of df (exp(r^2 / df) - 1), where r is that of a normal pair
     (Bailey, 1994). Given the pairs before it, the next is a scaled t with two more degrees of
     freedom. That takes no gamma variate, whose rejection loop is slow to compile.
+
+    Returns the rows without a common factor, which alone can overflow, and the root of that factor.
     """
-    factors, total = [], jnp.zeros((), z.dtype)
-    for i in range(0, z.shape[1], 2):
-        step = jnp.maximum((z[:, i] ** 2 + z[:, i + 1] ** 2) / (df + i), jnp.finfo(z.dtype).tiny)
-        total += step
-        shrink, root = jnp.sqrt(df / (df + i) * -jnp.expm1(-step) / step), jnp.exp(total / 4)
-        factors.append(root * shrink * root)  # In this order, it overflows only if it must.
-    return z * jnp.repeat(materialize(jnp.stack(factors, axis=1)), 2, axis=1)
+    steps = [(z[:, i] ** 2 + z[:, i + 1] ** 2) / (df + i) for i in range(0, z.shape[1], 2)]
+    steps = [jnp.maximum(step, jnp.finfo(z.dtype).tiny) for step in steps]
+    totals = itertools.accumulate(steps[1:], initial=jnp.zeros_like(steps[0]))
+    factors = [
+        jnp.exp(total / 2) * jnp.sqrt(df / (df + 2 * pair) * -jnp.expm1(-step) / step)
+        for pair, (step, total) in enumerate(zip(steps, totals, strict=True))
+    ]
+    stored, root = materialize((jnp.stack(factors, axis=1), jnp.exp(steps[0] / 4)))
+    return z * jnp.repeat(stored, 2, axis=1), root
 
 
 def _normal_rows(key: RawKey, count: int, dim: int, dtype: DTypeLike) -> Array:
@@ -204,10 +209,13 @@ class MultivariateStudentTImpl(_EllipticalImpl):
         dim, dtype = len(self.loc), self.loc.dtype
         if dim <= _FEW_DIMENSIONS:
             z = _normal_rows(key, count, dim + dim % 2, dtype)
-            return jax.vmap(self._colour)(_student_from_normal(z, self.df.astype(dtype))[:, :dim])
-        z = _normal_rows(subkey(key, 0), count, dim, dtype)
-        scales = in_blocks(t_scales, subkey(key, 1), (count,), z.dtype, self.df)
-        return jax.vmap(self._colour)(z * scales[:, None])
+            z, root = _student_from_normal(z, self.df.astype(dtype))
+        else:
+            z = _normal_rows(subkey(key, 0), count, dim, dtype)
+            root = jnp.sqrt(in_blocks(t_scales, subkey(key, 1), (count,), dtype, self.df))
+        # Scaling comes last, so that a draw which overflows keeps its signs and is not NaN.
+        directions = jnp.matmul(z[:, :dim], jnp.tril(self.scale_tril).T, precision="highest")
+        return self.loc[None] + root[:, None] * directions * root[:, None]
 
     def log_pdf(self, x: Array) -> Array:
         z = self._whiten(x)

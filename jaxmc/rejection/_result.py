@@ -126,6 +126,12 @@ class RejectionResult(HasSamples):
                 "built for another function, or for other data or parameters. Call "
                 "jaxmc.box_envelope again with this log_target."
             )
+        if self._method == Method.SQUEEZE and status == Status.BUDGET_EXHAUSTED:
+            return (
+                f"{value_of(self.num_accepted):,.0f} draws were made from about "
+                f"{value_of(self.num_evals):,.0f} evaluations of log_target. Raise max_proposals, "
+                "which here counts evaluations, or build the envelope with more boxes."
+            )
         if status == Status.BOUND_VIOLATED:
             return violation_advice(value_of(self._peak), value_of(self.log_bound))
         if status == Status.UNBOUNDED_RATIO:

@@ -235,3 +235,11 @@ def test_a_multivariate_t_is_spherical_with_the_right_radius(df, dim):
     assert follows(np.sum(x * x, axis=1) / dim, stats.f(dim, df).cdf)
     for direction in (np.eye(dim)[0], np.eye(dim)[-1], np.full(dim, dim**-0.5)):
         assert follows(x @ direction, stats.t(df).cdf)
+
+
+@pytest.mark.parametrize("dim", [3, pytest.param(9, marks=pytest.mark.extended)])
+def test_draws_of_a_multivariate_t_that_overflow_keep_their_signs(dim):
+    cov = (np.eye(dim) + 1) / 2
+    x = np.asarray(mc.MultivariateStudentT(0.02, np.zeros(dim), cov).sample(KEY, (100_000,)))
+    assert np.isinf(x).mean() > 0.1 and not np.isnan(x).any()
+    assert abs(np.mean((x[:, 0] > 0) & (x[:, -1] > 0)) - 1 / 3) < 4.5 * 0.0015

@@ -109,6 +109,8 @@ def test_a_flat_target_is_still_checked_and_a_traced_failure_is_nan():
 
 def test_the_budget_counts_evaluations_and_keeps_what_was_drawn():
     result = squeezed(max_proposals=300, throw=False)
+    with raises_status(mc.Status.BUDGET_EXHAUSTED, "here counts evaluations"):
+        result.check()
     filled = int(result.num_accepted)
     assert result.status == mc.Status.BUDGET_EXHAUSTED and 10_000 < filled < COUNT
     assert follows(result.samples[:filled], EXACT.cdf) and np.isnan(result.samples[filled:]).all()
