@@ -106,11 +106,12 @@ class SqueezedRejection(Rejection):
         totals, num_filled = super().finalize(state)
         counts = state.counts.rejected, state.counts.batches.astype(self.count_type)
         rejected, batches = self.devices.sum(counts)
+        accepted = totals.num_accepted.astype(self.count_type)
         # Only a run that spent its whole budget can pass what the type holds.
         is_float = jnp.issubdtype(self.count_type, jnp.floating)
         most = jnp.inf if is_float else jnp.iinfo(self.count_type).max
         return totals._replace(
-            num_proposed=totals.num_accepted + jnp.minimum(rejected, most - totals.num_accepted),
+            num_proposed=accepted + jnp.minimum(rejected, most - accepted),
             num_evals=jnp.minimum(batches, most if is_float else most // self.batch_size)
             * self.batch_size,
         ), num_filled

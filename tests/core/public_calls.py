@@ -63,7 +63,8 @@ def resampled(key, c, f):
 
 def enveloped(key, c, f):
     envelope = mc.box_envelope(target(c, f), -2, 2, num_boxes=16)
-    squeezed = mc.rejection_sample(key, target(c, f), envelope, N, squeeze=True)
+    key, other = jax.random.split(key)
+    squeezed = mc.rejection_sample(other, target(c, f), envelope, N, squeeze=True)
     return used(lambda c, f: envelope)(key, c, f), squeezed
 
 

@@ -136,6 +136,7 @@ def test_a_pytree_of_three_coordinates_in_float64(x64):
     own = mc.box_envelope(log_target, jax.tree.map(np.negative, corner), corner, num_boxes=4096)
     result = mc.rejection_sample(KEY, log_target, own, COUNT, squeeze=True)
     assert result.samples["a"].dtype == np.float64 and result.num_evals < result.num_proposed
+    assert_within_error(result.log_normalizer, math.log(4 * (2 * math.pi) ** 0.5), 0.003)
     assert follows(result.samples["a"], stats.norm.cdf)
     assert follows(result.samples["b"], stats.laplace.cdf)
 
