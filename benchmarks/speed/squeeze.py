@@ -30,11 +30,10 @@ def likelihood_moments() -> tuple[float, float]:
     return mean, np.sqrt(weights @ (grid - mean) ** 2)
 
 
-def set_up_job(name: str, log_target: Callable[[Array], Array], *box: float) -> Job:
+def set_up_job(name: str, log_target: Callable[[Array], Array], *box: float, few: int) -> Job:
     """The ratio is how many set-ups take as long as the draws do with no envelope."""
     plain = mc.Uniform(*box)
     bound = mc.find_log_bound(jax.random.key(0), log_target, plain)
-    few = COUNT // 64
 
     def without_envelope(key: Array) -> mc.RejectionResult:
         return mc.rejection_sample(key, log_target, plain, few, log_bound=bound)
@@ -74,5 +73,5 @@ def jobs() -> Iterator[Job]:
         [Peer("no squeeze", lambda key: draws(key, log_bound=costly.log_bound), 5)],
         has_moments(*likelihood_moments()),
     )
-    yield set_up_job("the skewed target", skewed, 0, 1)
-    yield set_up_job("the likelihood", likelihood, -5, 5)
+    yield set_up_job("the skewed target", skewed, 0, 1, few=COUNT)
+    yield set_up_job("the likelihood", likelihood, -5, 5, few=COUNT // 64)
