@@ -51,17 +51,22 @@ def fill_rows(
         # row is instead written alone to its slot, which is its place in the output.
         is_narrow = tree_size(batch) < WIDE_ROW * size and size % WINDOW == 0
         packs = on_cpu() and is_narrow and background is None
+        write: Callable[[Points, Array, Points], Points]
+        if background is not None:
+            output, write = background, _overwrite
+        elif packs:
+            output, write = empty_rows(batch, num_rows + WINDOW), _write_windows
+        else:
+            output, write = empty_rows(batch, num_rows + 1), _write_rows
         method = method._replace(output=method.output._replace(is_packed=packs))
 
         def step(carry: tuple[State, Points]) -> tuple[State, Points]:
             state, kept = _iterate(method, evaluate, carry[0], width)
             if on_iteration is not None:
                 on_iteration(state)
-            write = _write_windows if packs else _write_rows if background is None else _overwrite
             return state, write(carry[1], kept.slots, kept.rows)
 
-        empty = empty_rows(batch, num_rows + (WINDOW if packs else 1))
-        first = state, empty if background is None else background
+        first = state, output
         state, rows = staged_while(lambda carry: ~method.done(carry[0]), step, first, "adaptive")
         return state, jax.tree.map(lambda x: x[:num_rows], rows)
 

@@ -29,7 +29,7 @@ from jaxmc.distributions._normal_map import normal_map
 from jaxmc.distributions._support import Support
 from jaxmc.random._gamma import t_scales
 
-_FEW_DIMENSIONS = 8  # In more, one gamma variate for each draw is the quicker way to a Student t.
+_FEW_DIMENSIONS = 8  # `_student_from_normal` has code for each pair, so it is used up to here.
 
 
 class NotPositiveDefinite(ValueError):

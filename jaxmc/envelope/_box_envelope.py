@@ -174,7 +174,7 @@ class BoxEnvelopeImpl(DistributionImpl):
         (num_boxes, dim), table = self.low.shape, self.squeeze.bases
         if dim > 1 or self.low.dtype != jnp.float32 or count < 4 * num_boxes:
             return rows_in_blocks(lambda k, n: self.draw_by_table(k, n, table)[1], key, count, dim)
-        # Many scalars are drawn twice as fast from one hash each, and a table of the boxes' ends.
+        # Many scalars are drawn faster from one hash each, and a table of the boxes' ends.
         boxes = jnp.minimum(outcomes(table), num_boxes - 1)  # The table is padded with empty ones.
         pairs = jnp.concatenate(jax.vmap(self._ends)(*take((self.low, self.high), boxes)), axis=1)
         ends = materialize(pairs).ravel()

@@ -71,24 +71,25 @@ def _truncated_normal(
     # Mirror the interval so that most of it is positive.
     flip = lower + upper < 0
     near, far = jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
-    fixed = lax.stop_gradient((near, far))
-
-    def by_inversion() -> Array:
-        return _invert(*next_folded(words_for(key, size), near.dtype), *fixed)
-
-    # The first attempt at a draw in the bulk is this same inversion, and is always accepted.
-    draws = (
-        lax.cond(
-            any_in_batch(~_is_in_bulk(*fixed)),
-            lambda: until_accepted(_attempt, key, size, *fixed),
-            by_inversion,
-        )
-        if on_cpu()
-        else until_accepted(_attempt, key, size, *fixed)
-    )
-    draws = _with_gradient(draws, near, far)
+    draws = _with_gradient(_draw(key, size, *lax.stop_gradient((near, far))), near, far)
     draws = jnp.where(jnp.isnan(lower), jnp.nan, jnp.where(flip, -draws, draws))
     return strictly_inside(draws.astype(dtype), lower.astype(dtype), upper.astype(dtype))
+
+
+def _draw(key: RawKey, size: int, near: Array, far: Array) -> Array:
+    """Draw by rejection. A CPU skips the loop if every interval is in the bulk."""
+
+    def by_rejection() -> Array:
+        return until_accepted(_attempt, key, size, near, far)
+
+    # The first attempt at a draw in the bulk is this same inversion, and is always accepted.
+    def by_inversion() -> Array:
+        return _invert(*next_folded(words_for(key, size), near.dtype), near, far)
+
+    if not on_cpu():
+        return by_rejection()
+    draws: Array = lax.cond(any_in_batch(~_is_in_bulk(near, far)), by_rejection, by_inversion)
+    return draws
 
 
 def _attempt(words: Words, near: Array, far: Array) -> tuple[Array, Array]:
@@ -105,10 +106,8 @@ def _attempt(words: Words, near: Array, far: Array) -> tuple[Array, Array]:
     )
     offset = jnp.where(rate * width < jnp.finfo(dtype).eps, u * width, scaled / rate)
     too_rare = next_uniform(words, dtype) > jnp.exp(-0.5 * (offset - shift) ** 2)
-    in_bulk = _is_in_bulk(near, far)
-    return jnp.where(
-        in_bulk, _invert(tail, is_upper, near, far), near + offset
-    ), too_rare & ~in_bulk
+    in_bulk, quantile = _is_in_bulk(near, far), _invert(tail, is_upper, near, far)
+    return jnp.where(in_bulk, quantile, near + offset), too_rare & ~in_bulk
 
 
 def _is_in_bulk(near: Array, far: Array) -> Array:

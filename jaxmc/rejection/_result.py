@@ -117,21 +117,8 @@ class RejectionResult(HasSamples):
             return self._explain_condition(status, value_of)
         if self._method == Method.TILTING:
             return self._explain_tilting(status, value_of)
-        if self._method == Method.SQUEEZE and status in (
-            Status.BOUND_VIOLATED,
-            Status.UNBOUNDED_RATIO,
-        ):
-            return (
-                "log_target lies outside the bounds that the envelope proved, so the envelope was "
-                "built for another function, or for other data or parameters. Call "
-                "jaxmc.box_envelope again with this log_target."
-            )
-        if self._method == Method.SQUEEZE and status == Status.BUDGET_EXHAUSTED:
-            return (
-                f"{value_of(self.num_accepted):,.0f} draws were made from about "
-                f"{value_of(self.num_evals):,.0f} evaluations of log_target. Raise max_proposals, "
-                "which here counts evaluations, or build the envelope with more boxes."
-            )
+        if self._method == Method.SQUEEZE:
+            return self._explain_squeeze(status, value_of)
         if status == Status.BOUND_VIOLATED:
             return violation_advice(value_of(self._peak), value_of(self.log_bound))
         if status == Status.UNBOUNDED_RATIO:
@@ -177,6 +164,21 @@ class RejectionResult(HasSamples):
             "cov must be positive definite, the rows of matrix independent and lower < upper, by "
             "more than rounding. Drop redundant limits, add to the diagonal of cov, or enable x64."
         )
+
+    def _explain_squeeze(self, status: Status, value_of: Callable[[Array], float]) -> str:
+        if status in (Status.BOUND_VIOLATED, Status.UNBOUNDED_RATIO):
+            return (
+                "log_target lies outside the bounds that the envelope proved, so the envelope was "
+                "built for another function, or for other data or parameters. Call "
+                "jaxmc.box_envelope again with this log_target."
+            )
+        if status == Status.BUDGET_EXHAUSTED:
+            return (
+                f"{value_of(self.num_accepted):,.0f} draws were made from about "
+                f"{value_of(self.num_evals):,.0f} evaluations of log_target. Raise max_proposals, "
+                "which here counts evaluations, or build the envelope with more boxes."
+            )
+        return super()._explain(status, value_of)
 
     def _describe_rate(self, value_of: Callable[[Array], float]) -> str:
         accepted, proposed = value_of(self.num_accepted), max(value_of(self.num_proposed), 1)

@@ -20,9 +20,9 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var
 
 from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.tracing import jaxprs
-from jaxmc._core.tracing.jaxprs import Atom, MaybeClosed
+from jaxmc._core.tracing.jaxprs import Atom
 
-_FEW = 8  # Beyond this many entries, writing an operation out costs more to compile than it saves.
+_FEW = 8  # The most entries to write out. Each one repeats the code of whatever makes the array.
 
 
 class _Term(NamedTuple):
@@ -110,10 +110,8 @@ def with_faster_forms(jaxpr: Jaxpr) -> Jaxpr:
     return jaxpr if traced.consts else jaxprs.without_constants(traced)
 
 
-def _evaluate(program: MaybeClosed, arguments: Sequence[_Term]) -> list[_Term]:
-    jaxpr, constants = jaxprs.parts_of(program)
-    inputs = [*map(_Term, constants), *arguments]
-    terms = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+def _evaluate(jaxpr: Jaxpr, arguments: Sequence[_Term]) -> list[_Term]:
+    terms = dict(zip(jaxpr.invars, arguments, strict=True))
 
     def read(atom: Atom) -> _Term:
         if isinstance(atom, Var):
@@ -136,7 +134,7 @@ def _apply(equation: JaxprEqn, operands: list[_Term]) -> list[_Term]:
             return [_Term(value)]
     # A `custom_vmap` rule must survive, since the result is mapped over a batch.
     if inner is not None and operation != "custom_vmap_call" and not jaxprs.parts_of(inner)[1]:
-        return _evaluate(inner, operands)
+        return _evaluate(jaxprs.parts_of(inner)[0], operands)
     values = jaxprs.apply(equation, [term.value for term in operands])
     return [_Term(value, operation, operands) for value in values]
 
