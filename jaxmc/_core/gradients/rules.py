@@ -4,9 +4,10 @@ Reverse mode over a `scan` replaces each `jax.custom_jvp` function inside it by 
 so a second derivative would silently skip the rule. The rule of a primitive is never dropped.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -45,10 +46,12 @@ class with_rule:
         return _bind(flat, rule, [jnp.asarray(leaf) for leaf in leaves])
 
 
-class _Rule(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Rule:
     """A rule for flat lists, in which a tangent of None is zero.
 
-    It is a tuple, so that equal calls have equal parameters.
+    It compares by value, so that equal calls have equal parameters. It cannot be a tuple, because
+    JAX's caches hold weak references to the parameters that are callable.
     """
 
     rule: Callable[..., PyTree]
@@ -66,7 +69,8 @@ class _Rule(NamedTuple):
         return results, [None if _is_zero(t) else t for t in changes]
 
 
-class _BatchedRule(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _BatchedRule:
     rule: _FlatRule
     axes: tuple[int | None, ...]
 
