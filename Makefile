@@ -15,7 +15,7 @@ test-extended: $(VENV)/has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "$(MARKS)"
 
 test-all: $(VENV)/has-dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal --whole-tables
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

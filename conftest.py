@@ -1,5 +1,6 @@
 """Settings shared by the tests and the docstring examples."""
 
+import collections
 import gc
 import os
 import sys
@@ -28,10 +29,22 @@ if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_seta
     os.sched_setaffinity(0, cores[int(worker.removeprefix("gw")) % workers :: workers] or cores)
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--whole-tables", action="store_true", help="run every case of sampled tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Mark the doctests as extended, and keep every third extended case of a sampled test."""
+    seen, left_out = collections.Counter(), set()
     for item in items:
         if isinstance(item, pytest.DoctestItem):
             item.add_marker("extended")
+        if item.get_closest_marker("sampled") and item.get_closest_marker("extended"):
+            if seen[item.function] % 3 and not config.getoption("whole_tables"):
+                left_out.add(item)
+            seen[item.function] += 1
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(autouse=True)

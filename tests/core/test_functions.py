@@ -202,6 +202,7 @@ WITH_FUNCTIONS = """
 
 @extended
 @pytest.mark.parametrize("name", WITH_FUNCTIONS.split())
+@pytest.mark.sampled
 def test_a_callback_works_in_every_call_that_takes_a_function(name):
     call = lambda c: jax.tree.leaves(CALLS[name](KEY, c, bell_on_the_host))
     if name == "box_envelope":  # No bound can be proved of a callback.

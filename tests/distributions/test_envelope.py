@@ -98,6 +98,7 @@ AWKWARD = {
 
 @pytest.mark.extended
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.sampled
 def test_awkward_targets_are_bracketed_closely(name):
     log_target, lower, upper, truth = AWKWARD[name]
     low, high = mc.box_envelope(log_target, lower, upper).log_normalizer_bounds

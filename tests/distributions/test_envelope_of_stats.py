@@ -72,6 +72,7 @@ def test_every_family_is_listed():
 @pytest.mark.parametrize(
     ("name", "varied"), [(name, argument) for name in RANGES for argument in RANGES[name]]
 )
+@pytest.mark.sampled
 def test_a_scalar_family(name, varied):
     family, ranges = getattr(stats, name), RANGES[name]
     fixed = {argument: np.float32(np.mean(ends)) for argument, ends in ranges.items()}
@@ -84,5 +85,6 @@ def test_a_scalar_family(name, varied):
 
 
 @pytest.mark.parametrize("name", OF_VECTORS)
+@pytest.mark.sampled
 def test_a_family_of_vectors(name):
     assert_tight_bound(OF_VECTORS[name], *CHANCE)

@@ -74,6 +74,7 @@ def mapped(distribution, z, is_reused=True):
     "name",
     [pytest.param(n, marks=() if n in QUICK else pytest.mark.extended) for n in DISTRIBUTIONS],
 )
+@pytest.mark.sampled
 def test_a_point_has_the_tail_of_its_normal(name):
     make, dist = DISTRIBUTIONS[name]
     x, lost = mapped(make(), Z)

@@ -142,6 +142,7 @@ USES = {
 
 @extended
 @pytest.mark.parametrize("use", USES)
+@pytest.mark.sampled
 def test_it_is_a_proposal_everywhere(use):
     assert USES[use](Laplace(0, 2))
 

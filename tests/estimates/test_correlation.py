@@ -111,6 +111,7 @@ QUICK = ("three moments", "common random numbers")
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=() if n in QUICK else extended) for n in COMBINATIONS]
 )
+@pytest.mark.sampled
 def test_the_error_of_a_combination_is_its_spread_over_many_keys(name):
     runs = jax.jit(lambda keys: jax.lax.map(COMBINATIONS[name], keys))(keys(200))
     # The spread of 200 runs is known to 5%, and 8 replicates get a somewhat wider error bar.

@@ -40,6 +40,7 @@ ESTIMATES = {
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=() if n == "score" else extended) for n in ESTIMATES]
 )
+@pytest.mark.sampled
 def test_the_error_of_a_derivative_is_its_spread_over_many_keys(name):
     derivative = jax.jacfwd(ESTIMATES[name])
     runs = jax.jit(lambda keys: jax.lax.map(lambda k: derivative(100.0, k), keys))(keys(200))

@@ -66,6 +66,7 @@ METHODS = {
 
 @extended
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.sampled
 def test_intervals_cover_and_are_not_much_too_wide(name):
     runs = jax.jit(lambda keys: jax.lax.map(METHODS[name], keys))(keys(400))
     truth = stats.norm.ppf(LEVELS)

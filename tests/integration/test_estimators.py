@@ -77,6 +77,7 @@ def test_billions_of_draws_neither_saturate_nor_cancel_nor_wrap():
 
 @pytest.mark.parametrize("points", ["iid", "antithetic", "latin", "sobol", "halton"])
 @pytest.mark.extended
+@pytest.mark.sampled
 def test_intervals_cover_for_every_kind_of_points(points):
     def run(key):
         target, proposal = lambda x: standard_normal(x - 0.5), mc.Normal(np.zeros(2), 1.5)

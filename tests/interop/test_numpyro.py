@@ -16,6 +16,7 @@ pytestmark = [*AS_THEIR_USERS, pytest.mark.extended]
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.sampled
 def test_the_evidence_of_a_model_from_its_prior(name):
     model, exact = MODELS[name]
     posterior = mc.from_numpyro(model)

@@ -120,6 +120,7 @@ def test_the_table_has_every_distribution():
 
 
 @pytest.mark.parametrize("name", sorted(set(MAKERS) - REFUSED))
+@pytest.mark.sampled
 def test_its_draws_follow_its_density(name):
     """The mean of p / q over draws from q is 1, for a target p of the same family."""
     proposal, target = as_impl("proposal", instance(name, 1.0)), instance(name, 1.1)

@@ -34,6 +34,7 @@ def arviz():
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.sampled
 def test_estimates_summaries_and_resampling(sampler):
     result = result_of(sampler)
     assert_within_error(result.expectation(lambda x: x["weight"]), 1, 0.03)

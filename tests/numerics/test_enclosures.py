@@ -161,6 +161,7 @@ LOOSE |= {"cancelling constants", "cancelling terms"}
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=() if n in QUICK else pytest.mark.extended) for n in RULES]
 )
+@pytest.mark.sampled
 def test_a_rule_holds_every_value_and_is_tight_on_small_boxes(name):
     ratios = check(RULES[name])
     assert name in LOOSE or max(ratios) < 3, ratios

@@ -86,6 +86,7 @@ PROBLEMS = {
 
 @extended
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.sampled
 def test_the_whole_event_is_found(name):
     margin, inputs, truth = PROBLEMS[name]
     assert_within_error(

@@ -84,6 +84,7 @@ def test_another_librarys_upper_tail_goes_past_the_last_float_below_one():
 
 @extended
 @pytest.mark.parametrize("name", ["RP14", "RP63", "RP107", "Z > 10"])
+@pytest.mark.sampled
 def test_the_reference_table_at_its_budget(name):
     limit_state, distribution, truth = PROBLEMS[name]
     result = mc.rare_event(KEY, limit_state, distribution, 200_000)

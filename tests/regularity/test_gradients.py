@@ -112,6 +112,7 @@ FIVE_DRAWS = {
         ),
     ],
 )
+@pytest.mark.sampled
 def test_five_draws_give_the_derivative_of_their_own_mean(name, gradient, order):
     def mean(t):
         z = t + 1.2 * np.random.default_rng(0).normal(size=(400_000, 5))
@@ -257,6 +258,7 @@ def random_expression(rng, depth):
 
 @extended
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.sampled
 def test_random_expressions_match_quadrature_or_are_refused(seed):
     f = random_expression(np.random.default_rng(seed), 2 + seed % 2)
     grid = np.linspace(-8, 8, 400_001)

@@ -32,6 +32,7 @@ def assert_calibrated(row, doubtful=()):
 
 
 @pytest.mark.parametrize(("name", "points"), ESTIMATOR_ROWS)
+@pytest.mark.sampled
 def test_estimators(name, points):
     row = calibration.estimator_row(name, points, keys(RUNS), suffices=is_plain)
     # As weights, the ten hits of the rare indicator have collapsed.
@@ -39,6 +40,7 @@ def test_estimators(name, points):
 
 
 @pytest.mark.parametrize("name", SAMPLE_ROWS)
+@pytest.mark.sampled
 def test_weighted_samples(name):
     row = calibration.sample_row(name, keys(RUNS))
     # A state that remembers its start is down to a few dozen lineages, and often none hits that.

@@ -21,6 +21,7 @@ def repeated(run, count, *arguments):
 
 
 @pytest.mark.parametrize("points", ["antithetic", "latin", "sobol", "halton"])
+@pytest.mark.sampled
 def test_steps_that_every_replicate_straddles_alike(points):
     # Each edge is a tenth or a fifth of a stratum from a boundary, or just off the centre.
     edges = np.array([100.1, 300.2, 256.1, 505.8], np.float32) / 512

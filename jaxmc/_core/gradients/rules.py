@@ -51,7 +51,7 @@ class _Rule:
     """A rule for flat lists, in which a tangent of None is zero.
 
     It compares by value, so that equal calls have equal parameters. It cannot be a tuple, because
-    JAX's caches hold weak references to the parameters that are callable.
+    the newest JAX takes a weak reference to it.
     """
 
     rule: Callable[..., PyTree]
