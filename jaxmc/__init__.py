@@ -8,6 +8,7 @@ from jaxmc import _moved, plot, qmc, random, types
 from jaxmc._core.doubt import Doubt
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.status import SamplingError, SamplingWarning, Status
+from jaxmc.adaptive._proposal import LearnedProposal
 from jaxmc.distributions._categorical import Categorical
 from jaxmc.distributions._custom import Custom
 from jaxmc.distributions._distribution import Distribution
@@ -34,6 +35,8 @@ from jaxmc.integration._conditional import rao_blackwellize
 from jaxmc.integration._estimators import expectation, hit_or_miss, integrate, log_normalizer
 from jaxmc.interop._numpyro.target import NumPyroTarget, from_numpyro
 from jaxmc.inversion._numerical_inverse import NumericalInverse, numerical_inverse, truncate
+from jaxmc.posterior._result import PosteriorResult
+from jaxmc.posterior._sample import sample_posterior
 from jaxmc.rare._event import rare_event
 from jaxmc.rare._result import RareEventResult
 from jaxmc.rejection._adaptive import adaptive_rejection_sample
@@ -64,6 +67,7 @@ __all__ = [
     "Gumbel",
     "Joint",
     "LaplaceProposal",
+    "LearnedProposal",
     "LogNormal",
     "MaskedBatch",
     "Mixture",
@@ -72,6 +76,7 @@ __all__ = [
     "Normal",
     "NumPyroTarget",
     "NumericalInverse",
+    "PosteriorResult",
     "Product",
     "RareEventResult",
     "RejectionResult",
@@ -111,6 +116,7 @@ __all__ = [
     "rejection_sample",
     "resample",
     "resample_indices",
+    "sample_posterior",
     "sample_where",
     "smc_sample",
     "truncate",

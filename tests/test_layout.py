@@ -15,7 +15,8 @@ MODULES = {
     for path in PACKAGE.rglob("*.py")
 }
 LAYERS = """_core _kernels _driver _numerics random qmc distributions _proposals inversion envelope
-interop importance rejection integration gaussian fitting sequential rare plot""".split()  # noqa: SIM905
+interop importance rejection integration gaussian fitting adaptive sequential posterior rare
+plot""".split()  # noqa: SIM905
 STATE_MACHINES = """rejection._algorithm rejection._squeeze integration._averaging
 sequential._filter_algorithm sequential._smc_algorithm rare._subset_simulation
 rare._cross_entropy""".split()  # noqa: SIM905

@@ -35,6 +35,7 @@ class Doubt(enum.IntFlag):
     THIN_TAIL = 128
     UNDEFINED_DENSITY = 256
     MISSED_MASS = 512
+    DISAGREEMENT = 1024
 
 
 _REASONS = {
@@ -46,7 +47,8 @@ _REASONS = {
     Doubt.EDGE_PILE: "many draws rounded onto one float at an edge, and stand for unlike points",
     Doubt.OUT_OF_RANGE: "the value or its error underflowed or overflowed the floating-point type",
     Doubt.THIN_TAIL: "too few points lie beyond the quantile to tell where it is",
-    Doubt.MISSED_MASS: "the VEGAS grid has lost a region in which its adaptation saw f to be large",
+    Doubt.MISSED_MASS: "the proposal has lost a region in which its adaptation saw much mass",
+    Doubt.DISAGREEMENT: "tempering and importance sampling do not agree on the normaliser",
     Doubt.UNDEFINED_DENSITY: (
         "close to the posterior's mass the model is NaN, or needs a parameter that is nearer to "
         "the edge of its support than the floating-point type can hold"
@@ -71,6 +73,10 @@ _CURES = {
     Doubt.THIN_TAIL: "Use more points, or a proposal that puts more of them in that tail.",
     Doubt.MISSED_MASS: (
         "Adapt with more points, or for several peaks use a Mixture with jaxmc.fit_proposal."
+    ),
+    Doubt.DISAGREEMENT: (
+        "One of them has missed a mode or a tail. After jaxmc.smc_sample, try "
+        "jaxmc.sample_posterior. Otherwise reparameterise the model, or use MCMC."
     ),
     Doubt.UNDEFINED_DENSITY: (
         "Enable x64, use a less vague prior, or give each site a support on which the model is "

@@ -24,7 +24,7 @@ class Bijector(NamedTuple):
     """A map between unconstrained coordinates z and the points x of a set.
 
     Attributes:
-        to_point: maps z to x, and to the log of the Jacobian up to a constant.
+        to_point: maps z to x, and to the log of the Jacobian.
         from_point: maps x to z.
     """
 
@@ -57,7 +57,7 @@ def _simplex_point(z: Array) -> tuple[Array, Array]:
 def _sphere_point(z: Array) -> tuple[Array, Array]:
     square = jnp.sum(z * z, axis=-1, keepdims=True)
     point = jnp.concatenate([2 * z, square - 1], axis=-1) / (1 + square)
-    return point, -z.shape[-1] * jnp.sum(jnp.log1p(square))
+    return point, z.shape[-1] * jnp.sum(math.log(2) - jnp.log1p(square))
 
 
 def _definite_point(z: Array) -> tuple[Array, Array]:
@@ -66,7 +66,8 @@ def _definite_point(z: Array) -> tuple[Array, Array]:
     logs = jnp.diagonal(entries, axis1=-2, axis2=-1)
     factor = entries.at[..., *np.diag_indices(size)].set(jnp.exp(logs))
     powers = jnp.broadcast_to(size + 1 - jnp.arange(size, dtype=z.dtype), logs.shape)
-    return jnp.matmul(factor, factor.mT, precision="highest"), jnp.sum(powers * logs)
+    log_jacobian = jnp.sum(powers * logs + math.log(2))
+    return jnp.matmul(factor, factor.mT, precision="highest"), log_jacobian
 
 
 def _definite_coordinates(x: Array) -> Array:

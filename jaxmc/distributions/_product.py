@@ -159,6 +159,12 @@ def as_distribution(name: str, value: Proposal) -> Distribution:
     return Product(jax.tree.unflatten(structure, [as_distribution(name, x) for x in leaves]))
 
 
+def holds_distributions(value: PyTree) -> bool:
+    """Whether this is meant as a distribution or a container of them, and not as a point."""
+    leaves = jax.tree.leaves(value, is_leaf=_can_propose)
+    return any(_can_propose(x) or hasattr(x, "rvs") or isinstance(x, type) for x in leaves)
+
+
 def _flatten(name: str, container: Proposal) -> tuple[list[Proposal], PyTreeDef]:
     leaves, structure = jax.tree.flatten(container, is_leaf=_can_propose)
     strangers = [leaf for leaf in leaves if not _can_propose(leaf)]

@@ -84,21 +84,28 @@ def laplace_proposal(
         3.000
     """
     check_callable("log_target", log_target)
-    paths, structure = jax.tree.flatten_with_path(x0, is_leaf=is_number_list)
-    if not paths:
-        raise ValueError(f"x0 must hold at least one number; got {x0!r}.")
-    named = {f"x0{jax.tree_util.keystr(path)}": leaf for path, leaf in paths}
-    named = dict(zip(named, as_floats(**named), strict=True))
-    constraints = None if support is None else _as_constraints(support, structure, named)
+    start, constraints = checked_point("x0", x0, support)
     df = require_positive("df", as_scalar("df", df))
-    start = jax.tree.unflatten(structure, named.values())
     return raise_or_warn(
         _laplace_proposal(Partitioned(log_target, "log_target"), start, df, constraints), throw
     )
 
 
+def checked_point(
+    name: str, point: Point, support: PyTree
+) -> tuple[Point, tuple[Constraint, ...] | None]:
+    """Convert a user's starting point to floats, and its `support` to a constraint for each leaf."""
+    paths, structure = jax.tree.flatten_with_path(point, is_leaf=is_number_list)
+    if not paths:
+        raise ValueError(f"{name} must hold at least one number; got {point!r}.")
+    named = {f"{name}{jax.tree_util.keystr(path)}": leaf for path, leaf in paths}
+    named = dict(zip(named, as_floats(**named), strict=True))
+    constraints = None if support is None else _as_constraints(name, support, structure, named)
+    return jax.tree.unflatten(structure, named.values()), constraints
+
+
 def _as_constraints(
-    support: PyTree, structure: PyTree, x0: dict[str, Converted]
+    name: str, support: PyTree, structure: PyTree, x0: dict[str, Converted]
 ) -> tuple[Constraint, ...]:
     """Return a constraint for each named leaf of `x0`, which must lie inside it."""
     try:
@@ -107,8 +114,8 @@ def _as_constraints(
         )
     except ValueError:
         raise ValueError(
-            f"support must have the structure of x0, {structure}, with {_KINDS} for each leaf; got "
-            f"{describe(support)}."
+            f"support must have the structure of {name}, {structure}, with {_KINDS} for each leaf; "
+            f"got {describe(support)}."
         ) from None
     return tuple(map(_as_constraint, kinds, x0, x0.values()))
 
@@ -200,7 +207,7 @@ def _improve(objective: Callable[[Array], Array], fit: _Fit) -> _Fit:
 def _refitted(objective: Callable[[Array], Array], fit: _Fit, x: Array, maximum: Array) -> _Fit:
     origin = jnp.zeros_like(x)
     gradient, hessian = _gradient_and_hessian(lambda z: objective(x + fit.axes @ z), origin)
-    change, eigenvalues = _whiten(-hessian)
+    change, eigenvalues = whiten(-hessian)
     axes, newton = fit.axes @ change, change.T @ gradient
 
     # Rounding in the value or in x limits how close any search can come.
@@ -245,7 +252,7 @@ def _gradient_and_hessian(
     return gradient(origin), lax.map(difference, axes)
 
 
-def _whiten(curvature: Array) -> tuple[Array, Array]:
+def whiten(curvature: Array) -> tuple[Array, Array]:
     """Find axes in which `curvature` is the identity, and its eigenvalues with a unit diagonal.
 
     Negative or vanishing directions get usable axes too, so that the search can go on.

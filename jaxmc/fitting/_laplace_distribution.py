@@ -99,6 +99,20 @@ def bijector_of(constraints: tuple[Constraint, ...], structure: PyTreeDef) -> Bi
     return product_bijector(constraints, structure.unflatten, jax.tree.leaves)
 
 
+def probes_of(constraints: tuple[Constraint, ...], structure: PyTreeDef) -> ProbePoints:
+    # On a simplex, an entry near 1 is only the complement of those near 0.
+    probes = [
+        probes_in(each.low, each.high + (jnp.inf if each.is_simplex else 0)) for each in constraints
+    ]
+    return jax.tree.unflatten(structure, probes)
+
+
+def excludes(constraints: tuple[Constraint, ...], x: Point) -> Array:
+    """Whether a leaf of the point breaks its constraint."""
+    pairs = zip(constraints, jax.tree.leaves(x), strict=True)
+    return jnp.any(jnp.stack([each.excludes(leaf) for each, leaf in pairs]))
+
+
 def _unflatten(x: Array, structure: PyTreeDef, shapes: tuple[tuple[int, ...], ...]) -> Points:
     leaves, start = [], 0
     for shape in shapes:
@@ -159,12 +173,7 @@ class ConstrainedLaplaceProposalImpl(LaplaceProposalImpl):
         return jax.eval_shape(lambda z: self._bijector.to_point(z)[0], super().point_type())
 
     def probe_points(self) -> ProbePoints:
-        # On a simplex, an entry near 1 is only the complement of those near 0.
-        probes = [
-            probes_in(each.low, each.high + (jnp.inf if each.is_simplex else 0))
-            for each in self.constraints
-        ]
-        return jax.tree.unflatten(self.structure, probes)
+        return probes_of(self.constraints, self.structure)
 
     def draw_batch(self, key: RawKey, count: int) -> Points:
         return jax.vmap(self._bijector.to_point)(super().draw_batch(key, count))[0]
@@ -173,8 +182,7 @@ class ConstrainedLaplaceProposalImpl(LaplaceProposalImpl):
         return self._bijector.to_point(super().point_from_uniform(u))[0]
 
     def log_pdf(self, x: Point) -> Array:
-        pairs = zip(self.constraints, jax.tree.leaves(x), strict=True)
-        is_out = jnp.any(jnp.stack([each.excludes(leaf) for each, leaf in pairs]))
+        is_out = excludes(self.constraints, x)
         z = self._bijector.from_point(x)
         return jnp.where(is_out, -jnp.inf, super().log_pdf(z) - self._bijector.to_point(z)[1])
 

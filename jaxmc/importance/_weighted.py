@@ -205,14 +205,7 @@ class SampleMethods(HasStatus):
             >>> weighted.to_arviz(num_samples=50).posterior["x"].shape
             (1, 50)
         """
-        require_one(sample := checked_sample(self), "to_arviz")
-        check_key(key := jnp.asarray(FIXED_KEY) if key is None else key)
-        normalizer, data = sample.log_normalizer, data_of(sample)
-        size = round(float(distinct_size(data))) if num_samples is None else num_samples
-        draws = inference.shuffled_draws(
-            key, data.samples, data.relative_log_weights, count=as_count("num_samples", size)
-        )
-        return as_posterior(draws, normalizer)
+        return as_posterior(*equally_weighted(self, key, num_samples))
 
     def _estimate(self, function: Callable[[SampleData], Estimate], throw: bool) -> Estimate:
         data = data_of(checked_sample(self, throw))
@@ -437,6 +430,19 @@ def checked_sample(result: SampleMethods, throw: bool = True) -> WeightedSample:
     if not isinstance(result, WeightedSample) or data_of(result).run_status is not None:
         raise_if_failed(result, throw)
     return result.weighted  # type: ignore[attr-defined]
+
+
+def equally_weighted(
+    result: SampleMethods, key: PRNGKey | None, num_samples: Count | None
+) -> tuple[Points, Estimate]:
+    """Resample as `to_arviz` describes. Return the draws, and the log normaliser."""
+    require_one(sample := checked_sample(result), "to_arviz")
+    check_key(key := jnp.asarray(FIXED_KEY) if key is None else key)
+    normalizer, data = sample.log_normalizer, data_of(sample)
+    size = round(float(distinct_size(data))) if num_samples is None else num_samples
+    count = as_count("num_samples", size)
+    draws = inference.shuffled_draws(key, data.samples, data.relative_log_weights, count=count)
+    return draws, normalizer
 
 
 def _levels(samples: Points, q: Numbers) -> Levels:

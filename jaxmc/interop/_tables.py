@@ -1,7 +1,7 @@
 """Concrete draws as a pandas frame or as ArviZ data."""
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -43,7 +43,16 @@ def as_frame(samples: Points, weights: Array | None) -> Table:
     return optional_module("pandas", "to_pandas").DataFrame(columns)
 
 
-def as_posterior(samples: Points, log_normalizer: Estimate) -> ArvizData:
+class Observations(NamedTuple):
+    """A model's data, and their log-likelihood at each draw, by the names of its sites."""
+
+    values: dict[str, Array]
+    log_likelihoods: dict[str, Array]
+
+
+def as_posterior(
+    samples: Points, log_normalizer: Estimate, observations: Observations | None = None
+) -> ArvizData:
     """Return equally weighted draws as ArviZ data with one chain."""
     arviz = optional_module("arviz", "to_arviz")
     leaves = named_leaves(samples)
@@ -55,7 +64,14 @@ def as_posterior(samples: Points, log_normalizer: Estimate) -> ArvizData:
         for name, leaf in leaves.items()
     }
     is_modern = not arviz.__version__.startswith("0.")
-    data = arviz.from_dict({"posterior": posterior} if is_modern else posterior)
+    groups = {"posterior": posterior}
+    if observations is not None and observations.values:
+        values, terms = jax.tree.map(np.asarray, observations)
+        groups |= {
+            "observed_data": values,
+            "log_likelihood": {n: x[None] for n, x in terms.items()},
+        }
+    data = arviz.from_dict(groups) if is_modern else arviz.from_dict(**groups)
     data.posterior.attrs.update(
         inference_library="jaxmc",
         log_normalizer=float(log_normalizer.value),

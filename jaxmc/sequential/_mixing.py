@@ -82,7 +82,12 @@ class _MixingState(NamedTuple):
 
 
 def mix(
-    key: RawKey, move: Move, target: TemperedTarget, particles: Particles, parameters: Parameters
+    key: RawKey,
+    move: Move,
+    target: TemperedTarget,
+    particles: Particles,
+    parameters: Parameters,
+    max_sweeps: Array | int = _MAX_SWEEPS,
 ) -> Mixed:
     """Repeat the move until the particles are nearly uncorrelated with where they began."""
     start, centre, scale = standardize(_features(particles), jnp.ones_like(particles.log_ratio))
@@ -107,7 +112,7 @@ def mix(
                 acceptance_rate=sweep.acceptance_rate.astype(state.acceptance_rate.dtype),
                 num_sweeps=count,
                 autocorrelation=jnp.where(has_doubled, correlation, state.autocorrelation),
-                is_done=(correlation < _MIXED) | has_stalled | (count == _MAX_SWEEPS),
+                is_done=(correlation < _MIXED) | has_stalled | (count >= max_sweeps),
             )
 
         mixed = state.mixed

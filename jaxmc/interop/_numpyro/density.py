@@ -1,5 +1,6 @@
 """The log densities of a NumPyro model on the unconstrained scale, and the checks on the model."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxmc._core.status import is_traced, missing_unless
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Shapes
-from jaxmc._kernels.bits import subkey
+from jaxmc._kernels.bits import subkey, typed_key
 from jaxmc._kernels.variates import normals, uniforms
 from jaxmc._proposals.undefined import reject_undefined
 from jaxmc.distributions._impl import FIXED_KEY
@@ -20,6 +21,7 @@ from jaxmc.interop._numpyro import sites
 from jaxmc.interop._numpyro.enumeration import Enumeration, Tables, possible_values, value_at
 from jaxmc.interop._numpyro.sites import Chooser, Model, Run, Site, SiteValues, run_model
 from jaxmc.interop._numpyro.unconstrained import unwrap
+from jaxmc.interop._tables import Observations
 
 # A log density that changes by more than this, when a value on an edge of its support is moved
 # inside, depends on digits that the floating-point type has lost.
@@ -77,6 +79,32 @@ class ModelDensity:
 
     def draw(self, key: Array) -> SiteValues:
         return run_model(self._model, sites.draw_with(key), of_prior=True).point
+
+    @functools.cached_property
+    def has_proper_prior(self) -> bool:
+        try:
+            jax.eval_shape(lambda: self.draw(typed_key(FIXED_KEY, default_kind=True)))
+        except NotImplementedError:
+            return False
+        return True
+
+    def observe(self, values: SiteValues) -> Observations:
+        """Return the observed sites, given constrained values of the continuous latent ones.
+
+        A `factor` is left out, and so is a site whose density depends on a discrete latent one.
+        """
+        trace = sites.trace_at(self._model, {name: values[name] for name in self.point})
+        observed = {
+            name: site
+            for name, site in trace.items()
+            if site["type"] == "sample"
+            and site["is_observed"]
+            and not site["infer"].get("is_auxiliary")
+            and not self._enumeration.parents_of.get(name)
+        }
+        data = {name: jnp.asarray(site["value"]) for name, site in observed.items()}
+        with jax.numpy_rank_promotion("allow"):
+            return Observations(data, {n: observed[n]["fn"].log_prob(y) for n, y in data.items()})
 
     def constrain(self, z: SiteValues) -> SiteValues:
         """Return the continuous latent sites, and deterministic ones that need no discrete site."""

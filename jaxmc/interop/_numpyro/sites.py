@@ -184,12 +184,31 @@ def run_model(
                 running.pop()
 
     handlers = numpyro.handlers
-    # Only a `param` or a module takes this key, and so gets the same initial value in every run.
-    key = typed_key(FIXED_KEY, default_kind=True)
-    seeded = handlers.seed(model, key, hide_types=["sample", "plate", "control_flow"])
     with jax.numpy_rank_promotion("allow"):
-        traced = handlers.trace(RecordScans(handlers.substitute(seeded, substitute_fn=substitute)))
-        return Run(dict(traced.get_trace()), scans)
+        substituted = handlers.substitute(_seeded(model), substitute_fn=substitute)
+        return Run(dict(handlers.trace(RecordScans(substituted)).get_trace()), scans)
+
+
+def trace_at(model: Model, values: SiteValues) -> dict[str, Site]:
+    """Run the model at constrained values of its continuous latent sites, and any discrete ones."""
+
+    def substitute(site: Site) -> Array | None:
+        return origin(site) if is_latent(site) and is_discrete(site) else None
+
+    handlers = optional_module("numpyro", "from_numpyro").handlers
+    fixed = handlers.substitute(
+        handlers.substitute(_seeded(model), substitute_fn=substitute), values
+    )
+    with jax.numpy_rank_promotion("allow"):
+        return dict(handlers.trace(fixed).get_trace())
+
+
+def _seeded(model: Model) -> Model:
+    """Only a `param` or a module takes the key, and so gets the same initial value in every run."""
+    seed = optional_module("numpyro", "from_numpyro").handlers.seed
+    key = typed_key(FIXED_KEY, default_kind=True)
+    seeded: Model = seed(model, key, hide_types=["sample", "plate", "control_flow"])
+    return seeded
 
 
 def value_in(point: Mapping[str, Array]) -> Chooser:

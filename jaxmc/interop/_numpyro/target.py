@@ -22,6 +22,7 @@ from jaxmc.distributions._distribution import Distribution
 from jaxmc.distributions._impl import FIXED_KEY, map_leading
 from jaxmc.interop._numpyro.density import ModelDensity
 from jaxmc.interop._numpyro.sites import Model, SiteValues
+from jaxmc.interop._tables import Observations
 
 _TRIED_STARTS = 256
 
@@ -141,6 +142,23 @@ class NumPyroTarget:
                 "the model's prior is improper, or cannot be drawn from. As the proposal, use "
                 "jaxmc.laplace_proposal(target.log_target, target.x0)."
             ) from error
+
+
+def prior_or_origin(target: NumPyroTarget) -> Distribution | SiteValues:
+    """Return the prior if it can be drawn from, and otherwise the unconstrained origin."""
+    density: ModelDensity = vars(target)["_density"]
+    origin = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), density.point)
+    return target.prior if density.has_proper_prior else origin
+
+
+def observations_of(target: NumPyroTarget, draws: SiteValues) -> Observations:
+    """Evaluate the log-likelihood of each observation, at draws of the model's own sites."""
+    density: ModelDensity = vars(target)["_density"]
+    if not isinstance(draws, Mapping) or not set(density.point) <= set(draws):
+        raise ValueError(f"the draws lack some of the model's sites, {list(density.point)}.")
+    values = density.observe(jax.tree.map(lambda x: x[0], draws)).values
+    terms = lax.map(lambda x: density.observe(x).log_likelihoods, draws, batch_size=256)
+    return Observations(values, terms)
 
 
 @cached_jit(staged=True)

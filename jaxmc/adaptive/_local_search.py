@@ -1,0 +1,140 @@
+"""BFGS from many starts at once, as a state machine.
+
+Each search takes one gradient in each iteration, and shortens its step if that went downhill. This
+is for finding which modes there are, cheaply. `_modes.py` then locates each of them precisely.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.record import Record, static
+from jaxmc.adaptive._flat_target import GradientRequest
+
+_SHRINK, _GROW = 0.2, 5  # The factors of the step after a failure, and after a success.
+_TOLERANCE = 1e-5  # A search ends once its next step promises less than this gain.
+_STRAGGLERS = 0.05  # The fraction of the searches that is not waited for.
+
+
+class _Search(NamedTuple):
+    x: Array
+    value: Array
+    gradient: Array
+    inverse_hessian: Array  # Of minus the log-density.
+    step_size: Array
+    trial: Array  # The point to evaluate next.
+    has_curvature: Array  # Whether `inverse_hessian` is more than a first guess.
+    is_running: Array
+
+
+class _State(NamedTuple):
+    searches: _Search  # A row for each start.
+    num_steps: Array
+
+
+class Endpoints(NamedTuple):
+    """Where the searches ended, with a row for each."""
+
+    x: Array
+    values: Array
+    scales: Array  # A rough standard deviation for each coordinate.
+    num_gradients: Array  # For all the searches together.
+
+
+class LocalSearches(Record):
+    """The method, for `Driver.run`."""
+
+    max_steps: int = static()
+    num_rows: int = static()  # Of a request, which is padded to share its executable.
+
+    def init(self, starts: Array) -> _State:
+        def at(x: Array) -> _Search:
+            one = jnp.ones((), x.dtype)
+            return _Search(
+                x=x,
+                value=-jnp.inf * one,
+                gradient=jnp.zeros_like(x),
+                inverse_hessian=jnp.eye(len(x), dtype=x.dtype),
+                step_size=one,
+                trial=x,
+                has_curvature=jnp.array(False),
+                is_running=jnp.array(True),
+            )
+
+        return _State(jax.vmap(at)(starts), num_steps=jnp.int32(0))
+
+    def propose(self, state: _State) -> GradientRequest:
+        trials, scales = state.searches.trial, _scales(state.searches)
+        padding = (0, self.num_rows - len(trials)), (0, 0)
+        count = jnp.int32(len(trials))
+        return GradientRequest(jnp.pad(trials, padding), jnp.pad(scales, padding), count)
+
+    def update(
+        self, state: _State, _: GradientRequest, results: tuple[Array, Array]
+    ) -> tuple[_State, None]:
+        values, gradients = (each[: len(state.searches.x)] for each in results)
+        return _State(jax.vmap(_step)(state.searches, values, gradients), state.num_steps + 1), None
+
+    def done(self, state: _State) -> Array:
+        searches = state.searches
+        num_alive = jnp.sum(searches.is_running | (searches.value > -jnp.inf))
+        is_settled = jnp.sum(searches.is_running) <= _STRAGGLERS * num_alive
+        return is_settled | (state.num_steps >= self.max_steps)
+
+    def finalize(self, state: _State) -> Endpoints:
+        searches = state.searches
+        num_gradients = state.num_steps * len(searches.x)
+        return Endpoints(searches.x, searches.value, _scales(searches), num_gradients)
+
+    def fraction_done(self, state: _State) -> Array:
+        return jnp.where(self.done(state), 1, 1 - jnp.mean(state.searches.is_running))
+
+
+def _scales(searches: _Search) -> Array:
+    return jnp.sqrt(jnp.abs(jnp.diagonal(searches.inverse_hessian, axis1=1, axis2=2)))
+
+
+def _step(search: _Search, value: Array, gradient: Array) -> _Search:
+    """Move to the trial point if it is higher, learn the curvature, and choose the next trial."""
+    is_first = search.value == -jnp.inf
+    improved = search.is_running & (value > search.value) & jnp.all(jnp.isfinite(gradient))
+    s, y = search.trial - search.x, search.gradient - gradient
+    curvature, identity = jnp.sum(s * y), jnp.eye(len(s), dtype=s.dtype)
+
+    # The update of Nocedal and Wright (2006), equation 6.17, with the first scaling of 6.20.
+    old = jnp.where(
+        search.has_curvature, search.inverse_hessian, curvature / jnp.sum(y * y) * identity
+    )
+    image = jnp.sum(old * y[None], axis=1) / curvature
+    half = jnp.outer(s, (1 + jnp.sum(y * image)) / (2 * curvature) * s - image)
+    updated = old + half + half.T
+    learned = improved & (curvature > 0) & jnp.all(jnp.isfinite(updated))
+    inverse_hessian = jnp.where(learned, updated, search.inverse_hessian)
+
+    # The first step is at most 1 long. Steps grow past Newton's only where the target is convex.
+    longer = _GROW * search.step_size
+    step_size = jnp.where(learned, jnp.minimum(longer, 1), longer)
+    step_size = jnp.where(learned & ~search.has_curvature, 1, step_size)
+    step_size = jnp.where(is_first, 1 / jnp.maximum(jnp.max(jnp.abs(gradient)), 1), step_size)
+    step_size = jnp.where(improved, step_size, _SHRINK * search.step_size)
+
+    x, value = jnp.where(improved, search.trial, search.x), jnp.where(improved, value, search.value)
+    gradient = jnp.where(improved, gradient, search.gradient)
+    step = step_size * jnp.sum(inverse_hessian * gradient[None], axis=1)
+    has_curvature = search.has_curvature | learned
+    rounding = 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    is_promising = jnp.sum(step * gradient) > _TOLERANCE + rounding
+    is_growing = improved & ~learned & jnp.any(gradient != 0)
+    is_running = search.is_running & (is_promising | is_growing)
+    return _Search(
+        x=x,
+        value=value,
+        gradient=gradient,
+        inverse_hessian=inverse_hessian,
+        step_size=step_size,
+        trial=jnp.where(is_running, x + step, x),
+        has_curvature=has_curvature,
+        is_running=is_running,
+    )

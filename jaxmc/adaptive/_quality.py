@@ -1,0 +1,47 @@
+"""Quick measures of a batch of importance weights, which steer the adaptation."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._kernels.reductions import top_values
+from jaxmc._numerics.weights import effective_size, log_mean, scale_weights
+
+_FEWEST_EFFECTIVE = 100  # Capped weights have at least this effective size.
+
+
+class Quality(NamedTuple):
+    """How even some weights are."""
+
+    efficiency: Array  # The effective sample size for each draw.
+    # The relative variance of the weights' mean square. It is 1 / n for equal weights, and stays
+    # large if their tail is heavy, because a few of them then make up most of that mean.
+    instability: Array
+
+
+def quality_of(log_weights: Array) -> Quality:
+    scaled = scale_weights(log_weights)
+    efficiency = effective_size(scaled.weights) / len(log_weights)
+    efficiency = jnp.where(jnp.isfinite(scaled.log_scale), efficiency, 0)
+    return Quality(efficiency, instability=1 / effective_size(scaled.weights**2))
+
+
+class Capped(NamedTuple):
+    """Weights with the largest cut down, so that no few points decide a fit."""
+
+    weights: Array  # They sum to 1.
+    size: Array  # Their effective number.
+    log_mean: Array  # Of the capped weights. It errs below the log normaliser.
+
+
+def capped(log_weights: Array) -> Capped:
+    """Cap the weights at a hundredth of their total, or at the hundredth largest if that is more."""
+    log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
+    top = top_values(log_weights, min(_FEWEST_EFFECTIVE, len(log_weights)))
+    lowest = jnp.min(jnp.where(top > -jnp.inf, top, top[0]))
+    total = jnp.sum(scale_weights(jnp.minimum(log_weights, lowest)).weights)
+    cap = lowest + jnp.log(jnp.maximum(total / _FEWEST_EFFECTIVE, 1))
+    scaled = scale_weights(jnp.minimum(log_weights, cap))
+    weights = scaled.weights
+    return Capped(weights / jnp.sum(weights), effective_size(weights), log_mean(scaled))

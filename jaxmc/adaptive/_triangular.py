@@ -1,0 +1,156 @@
+"""A triangular map from independent noise, which follows skew, curved ridges and funnels.
+
+The coordinates are put in an order, and standardised. Each is then
+
+    u = location(parents) + exp(log_scale(parents)) * residual,
+
+where its parents are a few earlier coordinates, the location is quadratic in them, and the log scale
+is linear. The residuals are a linear mix of independent innovations, each with a skew and a tail
+weight of its own. Arrays of points have a row for each coordinate here, so that they vectorise.
+"""
+
+import itertools
+import math
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxmc._core.types import RawKey
+from jaxmc._kernels.rows import take
+from jaxmc._kernels.variates import uniforms
+from jaxmc._numerics.special import triangular_inverse
+
+NUM_PARENTS = 4
+PAIRS = list(itertools.combinations_with_replacement(range(NUM_PARENTS), 2))
+NUM_TERMS = 1 + NUM_PARENTS + len(PAIRS)
+REACH = 6  # The nonlinear terms level off this many standard deviations out, and never overflow.
+
+# The noise is normal, but for a small chance of a Student t with 2 degrees of freedom and this
+# scale. That explores the tail of one coordinate at a time, such as the neck of a funnel.
+_WIDE_SCALE = 2.0
+_MOST_WIDE, _WIDE_PER_POINT = 0.06, 0.4  # The chance for one coordinate, and the mean count.
+
+
+class SinhArcsinh(NamedTuple):
+    """The family of Jones and Pewsey (2009), with parameters for each row.
+
+    It takes an innovation e to the noise sinh(tail * asinh((e - centre) / scale) - skew).
+    """
+
+    centre: Array
+    log_scale: Array
+    skew: Array
+    log_tail: Array  # At 0 the tails are normal, and at -log 2 exponential.
+
+    def to_noise(self, innovations: Array) -> tuple[Array, Array]:
+        """Return the noise and its derivative."""
+        centre, log_scale, skew, log_tail = (each[:, None] for each in self)
+        y = (innovations - centre) * jnp.exp(-log_scale)
+        root = jnp.sqrt(1 + y * y)
+        growth = jnp.exp(jnp.exp(log_tail) * jnp.sign(y) * jnp.log(jnp.abs(y) + root) - skew)
+        sinh, cosh = (growth - 1 / growth) / 2, (growth + 1 / growth) / 2
+        return sinh, jnp.exp(log_tail - log_scale) * cosh / root
+
+    def from_noise(self, noise: Array) -> Array:
+        centre, log_scale, skew, log_tail = (each[:, None] for each in self)
+        growth = jnp.exp((jnp.arcsinh(noise) + skew) * jnp.exp(-log_tail))
+        return centre + jnp.exp(log_scale) * (growth - 1 / growth) / 2
+
+
+class TriangularMap(NamedTuple):
+    """The parameters. Each has a row for each coordinate, in the map's own order."""
+
+    order: Array
+    centre: Array
+    scale: Array
+    parents: Array  # Positions in the order. The number of coordinates stands for no parent.
+    location: Array  # The coefficients of `location_terms`.
+    log_scale: Array  # The coefficients of `scale_terms`.
+    mixing: Array  # The lower triangle that takes the innovations to the residuals.
+    shape: SinhArcsinh
+
+    @classmethod
+    def identity(cls, dim: int, dtype: DTypeLike) -> Self:
+        zeros = jnp.zeros(dim, dtype)
+        return cls(
+            order=jnp.arange(dim, dtype=jnp.int32),
+            centre=zeros,
+            scale=zeros + 1,
+            parents=jnp.full((dim, NUM_PARENTS), dim, jnp.int32),
+            location=jnp.zeros((dim, NUM_TERMS), dtype),
+            log_scale=jnp.zeros((dim, 1 + NUM_PARENTS), dtype),
+            mixing=jnp.eye(dim, dtype=dtype),
+            shape=SinhArcsinh(zeros, zeros, zeros, zeros),
+        )
+
+    def push(self, noise: Array) -> Array:
+        """Map noise to points."""
+        residuals = self.mixing @ self.shape.from_noise(noise)
+
+        def add_coordinate(j: Array, u: Array) -> Array:
+            parents = take(u, self.parents[j])
+            location, log_scale = conditional(self.location[j], self.log_scale[j], parents)
+            return u.at[j].set(location + jnp.exp(log_scale) * residuals[j])
+
+        u = lax.fori_loop(0, len(noise), add_coordinate, with_empty_row(jnp.zeros_like(noise)))
+        ordered = self.centre[:, None] + self.scale[:, None] * u[:-1]
+        return take(ordered, jnp.argsort(self.order))
+
+    def log_density(self, x: Array) -> Array:
+        u = (take(x, self.order) - self.centre[:, None]) / self.scale[:, None]
+        parents = take(with_empty_row(u), self.parents)
+        location, log_scale = conditional(self.location, self.log_scale, parents)
+        innovations = triangular_inverse(self.mixing) @ ((u - location) * jnp.exp(-log_scale))
+        noise, derivative = self.shape.to_noise(innovations)
+        terms = jnp.log(_noise_density(noise) * derivative) - log_scale
+        total = jnp.sum(terms, axis=0) - jnp.sum(jnp.log(self.scale * jnp.diag(self.mixing)))
+        return jnp.where(total < jnp.inf, total, -jnp.inf)  # A point very far out overflows.
+
+
+def with_empty_row(u: Array) -> Array:
+    """Add the row of zeros that a coordinate with no parent reads."""
+    return jnp.pad(u, ((0, 1), (0, 0)))
+
+
+def scale_terms(parents: Array) -> list[Array]:
+    """List the regressors of the log scale, given the parents on the last axis but one."""
+    near = jnp.unstack(jnp.clip(parents, -REACH, REACH), axis=-2)
+    return [jnp.ones_like(near[0]), *near]
+
+
+def location_terms(parents: Array) -> list[Array]:
+    """List the regressors of the location: 1, the parents, and their products."""
+    one, *near = scale_terms(parents)
+    return [one, *jnp.unstack(parents, axis=-2), *(near[a] * near[b] for a, b in PAIRS)]
+
+
+def conditional(location: Array, log_scale: Array, parents: Array) -> tuple[Array, Array]:
+    """Return the location and the log scale at these parents, given the coefficients of each."""
+
+    def combined(coefficients: Array, terms: list[Array]) -> Array:
+        return jnp.asarray(sum(coefficients[..., i, None] * term for i, term in enumerate(terms)))
+
+    log_scales = combined(log_scale, scale_terms(parents))
+    return combined(location, location_terms(parents)), jnp.clip(log_scales, -30, 30)
+
+
+def draw_noise(key: RawKey, standard: Array) -> Array:
+    """Turn standard normals, with a row for each coordinate, into the noise of a map."""
+    levels = uniforms(key, standard.size, standard.dtype).reshape(standard.shape)
+    # Given that a level is below the chance, their ratio is uniform, and gives a quantile of the t.
+    ratio = levels / _wide_chance(len(standard))
+    size = jnp.where(ratio < 1, (1 - ratio) * lax.rsqrt(ratio * (1 - ratio / 2)), 0)
+    return jnp.where(ratio < 1, _WIDE_SCALE * size * jnp.sign(standard), standard)
+
+
+def _noise_density(noise: Array) -> Array:
+    chance = _wide_chance(len(noise))
+    normal = jnp.exp(-(noise**2) / 2) / math.sqrt(2 * math.pi)
+    wide = lax.rsqrt(2 + (noise / _WIDE_SCALE) ** 2) ** 3 / _WIDE_SCALE
+    return (1 - chance) * normal + chance * wide
+
+
+def _wide_chance(dim: int) -> float:
+    return min(_MOST_WIDE, _WIDE_PER_POINT / dim)

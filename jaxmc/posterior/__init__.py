@@ -1,0 +1,1 @@
+"""From a model to checked draws and evidence, in one call."""

@@ -1,0 +1,108 @@
+"""The plan of `sample_posterior`: Laplace if it serves, and otherwise tempering, until checks pass.
+
+Importance sampling and tempering both estimate the normaliser without bias, and both fail by
+missing mass. An estimate is therefore often too low and seldom too high, and the higher of two
+that disagree is the one to believe.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.compiling.stages import staged_cond, staged_while
+from jaxmc._core.doubt import Doubt, flag
+from jaxmc._core.types import RawKey
+from jaxmc._kernels.bits import subkey
+from jaxmc._kernels.vmap_control import any_in_batch
+from jaxmc.adaptive._flat_target import FlatTarget
+from jaxmc.adaptive._fresh_draws import FreshSample, Sizes, fresh_sample
+from jaxmc.adaptive._mixture import SlotMixture
+from jaxmc.adaptive._pilot import Pilot, run_pilot, uncovered_share
+from jaxmc.adaptive._refinement import refine
+from jaxmc.posterior._tempering import Start, Tempered, temper
+
+_MAX_RUNS = 3  # Of tempering.
+_CURABLE = Doubt.COLLAPSED | Doubt.HEAVY_TAIL | Doubt.MISSED_MASS | Doubt.DISAGREEMENT
+_MAX_UNCOVERED = 0.005  # The fraction of the mass at the modes that the final draws may lack.
+_STANDARD_ERRORS = 3.5  # Two estimates agree within this many.
+_TEMPERING_BIAS = 0.15  # How far below the truth a short run of tempering may be, beyond its error.
+_MAX_TEMPERING_ERROR = 0.3  # With a larger standard error, agreement would show little.
+
+
+class Outcome(NamedTuple):
+    """The latest proposal and sample, with what the checks found."""
+
+    mixture: SlotMixture
+    sample: FreshSample  # Its `doubt` includes those of the checks.
+    num_runs: Array  # Of tempering.
+    tempered_value: Array  # The estimate of log Z by tempering that the sample was compared with.
+    tempered_stderr: Array
+    uncovered: Array
+    num_evals: Array
+
+
+def solve(key: RawKey, target: FlatTarget, start: Start, origin: Array, sizes: Sizes) -> Outcome:
+    pilot = run_pilot(subkey(key, 0), target, start.draws, origin, sizes.batch)
+    sample = staged_cond(
+        pilot.is_good,
+        lambda: fresh_sample(subkey(key, 1), target, pilot.adjusted, sizes),
+        lambda: FreshSample.empty(target, sizes),
+    )
+    zero = jnp.zeros((), target.dtype)
+    first = Outcome(
+        mixture=pilot.adjusted.with_room_for_maps(),
+        sample=sample,
+        num_runs=jnp.int32(0),
+        tempered_value=zero - jnp.inf,
+        tempered_stderr=zero,
+        uncovered=zero,
+        num_evals=pilot.num_evals + sample.num_evals,
+    )
+
+    def goes_on(outcome: Outcome) -> Array:
+        return (outcome.sample.doubt & _CURABLE != 0) & (outcome.num_runs < _MAX_RUNS)
+
+    def run_again(outcome: Outcome) -> Outcome:
+        own = subkey(key, 2 + outcome.num_runs)
+        tempered = temper(subkey(own, 0), target, start, outcome.mixture, outcome.num_runs)
+        mixture, num_evals = refine(
+            subkey(own, 1), target, outcome.mixture, tempered.particles, pilot
+        )
+        sample = fresh_sample(subkey(own, 2), target, mixture, sizes)
+        num_evals += outcome.num_evals + tempered.num_evals + sample.num_evals
+        checked = _checked(outcome._replace(mixture=mixture, sample=sample), tempered, pilot)
+        return checked._replace(num_runs=outcome.num_runs + 1, num_evals=num_evals)
+
+    # The branch keeps an eager call from compiling the loop unless it is needed.
+    return staged_cond(
+        any_in_batch(goes_on(first)), lambda: staged_while(goes_on, run_again, first), lambda: first
+    )
+
+
+def _checked(outcome: Outcome, tempered: Tempered, pilot: Pilot) -> Outcome:
+    """Compare a new sample with the tempering runs, and with the mass that the search found."""
+    sample = outcome.sample
+
+    def excess(value: Array, stderr: Array) -> tuple[Array, Array]:
+        """Return how far an estimate lies above the sample's, and the tolerance for that."""
+        return value - sample.log_normalizer, _STANDARD_ERRORS * jnp.hypot(stderr, sample.stderr)
+
+    # The latest run is the one to compare with, unless an earlier one found more mass. If there
+    # were too many modes to list, only the first run knows of those that the mixture lacks.
+    gap, tolerance = excess(outcome.tempered_value, outcome.tempered_stderr)
+    keeps_earlier = (gap > tolerance) | (pilot.modes.is_overfull & (outcome.num_runs > 0))
+    value = jnp.where(keeps_earlier, outcome.tempered_value, tempered.log_normalizer)
+    stderr = jnp.where(keeps_earlier, outcome.tempered_stderr, tempered.stderr)
+    gap, tolerance = excess(value, stderr)
+    agrees = (gap < tolerance) & (-gap < tolerance + _TEMPERING_BIAS)
+
+    uncovered = uncovered_share(pilot, sample.x, sample.log_weights)
+    doubt = sample.doubt | flag(~agrees | (stderr > _MAX_TEMPERING_ERROR), Doubt.DISAGREEMENT)
+    doubt |= flag(uncovered > _MAX_UNCOVERED, Doubt.MISSED_MASS)
+    return outcome._replace(
+        sample=sample._replace(doubt=doubt),
+        tempered_value=value,
+        tempered_stderr=stderr,
+        uncovered=uncovered,
+    )

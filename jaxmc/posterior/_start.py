@@ -1,0 +1,97 @@
+"""The `start` of `sample_posterior`: a point with its constraints, or a distribution."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.tracing.program import Program, tree_size
+from jaxmc._core.types import Point, Proposal, PyTree, RawKey, Shapes
+from jaxmc._kernels.variates import uniforms
+from jaxmc.adaptive._coordinates import MAX_DIM, Coordinates, is_continuous
+from jaxmc.adaptive._pilot import SPREAD
+from jaxmc.distributions._bijectors import Constraint
+from jaxmc.distributions._impl import DistributionImpl
+from jaxmc.distributions._product import as_impl, holds_distributions
+from jaxmc.fitting._laplace import checked_point
+from jaxmc.interop._numpyro.target import NumPyroTarget, prior_or_origin
+
+NUM_DRAWS = 1024
+
+
+class Given(NamedTuple):
+    """What the user gave: either `point` and perhaps `constraints`, or `distribution`."""
+
+    point: Point = None
+    constraints: tuple[Constraint, ...] | None = None
+    distribution: DistributionImpl | None = None
+
+    def point_type(self) -> Shapes:
+        if self.distribution is not None:
+            return self.distribution.point_type()
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self.point)
+
+    def coordinates(self) -> Coordinates:
+        if self.distribution is not None:
+            return Coordinates.of_support(self.distribution)
+        return Coordinates.of(self.point_type(), self.constraints)
+
+
+def checked_start(start: Point | Proposal, support: PyTree, model: NumPyroTarget | None) -> Given:
+    if model is not None and support is not None:
+        raise TypeError("a NumPyro model has its own constraints. Leave out support=.")
+    if start is None and model is None:
+        raise TypeError(
+            "start is needed, unless log_target is what from_numpyro returns. Pass a point, such as "
+            "jnp.zeros(3), or a distribution, such as the prior."
+        )
+    if start is None and model is not None:
+        start = prior_or_origin(model)
+    if not holds_distributions(start):
+        given = Given(*checked_point("start", start, support))
+    elif support is not None:
+        raise TypeError("support= is for a start that is a point. A distribution has its own.")
+    elif not is_continuous(distribution := as_impl("start", start)):
+        raise TypeError(
+            "start must be a continuous distribution. Sum discrete parameters out, or use "
+            "jaxmc.smc_sample with a move of your own."
+        )
+    else:
+        given = Given(distribution=distribution)
+    if not 0 < (dim := tree_size(given.point_type())) <= MAX_DIM:
+        raise ValueError(f"start must have from 1 to {MAX_DIM:,} coordinates; got {dim:,}.")
+    return given
+
+
+class FlatStart(NamedTuple):
+    """The start as a distribution over unconstrained vectors."""
+
+    draws: Array
+    log_density: Callable[[Array], Array]
+    origin: Array  # Some of the searches start near here, in case the distribution is very vague.
+
+
+def flat_start(key: RawKey, given: Given, coordinates: Coordinates, dtype: np.dtype) -> FlatStart:
+    """Around a point, each coordinate has a Student t with 2 degrees of freedom."""
+    if (distribution := given.distribution) is not None:
+        log_pdf = Program.trace("start", distribution.log_pdf, distribution.point_type())
+
+        def log_density(x: Array) -> Array:
+            point, log_jacobian = coordinates.to_point(x)
+            return log_pdf(point) + log_jacobian
+
+        draws = jax.vmap(coordinates.to_vector)(distribution.draw_batch(key, NUM_DRAWS))
+        return FlatStart(draws.astype(dtype), log_density, jnp.zeros(coordinates.dim, dtype))
+
+    origin = coordinates.to_vector(given.point).astype(dtype)
+    scale = jnp.maximum(SPREAD, jnp.abs(origin) / 2)
+
+    def log_student(x: Array) -> Array:
+        return -jnp.sum(1.5 * jnp.log(2 + ((x - origin) / scale) ** 2) + jnp.log(scale))
+
+    u = uniforms(key, NUM_DRAWS * len(origin), dtype).reshape(NUM_DRAWS, -1)
+    standard = (2 * u - 1) / jnp.sqrt(2 * u * (1 - u))
+    return FlatStart(origin[None] + scale[None] * standard, log_student, origin)
