@@ -14,7 +14,11 @@ from jaxmc._core.record import Record, static
 from jaxmc.adaptive._flat_target import GradientRequest
 
 _SHRINK, _GROW = 0.2, 5  # The factors of the step after a failure, and after a success.
-_TOLERANCE = 1e-5  # A search ends once its next step promises less than this gain.
+# A search ends once the gain that its next step promises is under the tolerance, and has fallen so
+# many times there. A small gain that is rising means that the inverse Hessian is far too small.
+_TOLERANCE, _NUM_FALLS = 1e-3, 5
+# The first guess at the inverse Hessian is at least this, since BFGS is slow to enlarge one.
+_SMALLEST_GUESS = 1e-3
 _STRAGGLERS = 0.05  # The fraction of the searches that is not waited for.
 
 
@@ -26,6 +30,8 @@ class _Search(NamedTuple):
     step_size: Array
     trial: Array  # The point to evaluate next.
     has_curvature: Array  # Whether `inverse_hessian` is more than a first guess.
+    promised_gain: Array
+    num_falls: Array
     is_running: Array
 
 
@@ -40,6 +46,7 @@ class Endpoints(NamedTuple):
     x: Array
     values: Array
     scales: Array  # A rough standard deviation for each coordinate.
+    has_converged: Array
     num_gradients: Array  # For all the searches together.
 
 
@@ -60,6 +67,8 @@ class LocalSearches(Record):
                 step_size=one,
                 trial=x,
                 has_curvature=jnp.array(False),
+                promised_gain=jnp.inf * one,
+                num_falls=jnp.int32(0),
                 is_running=jnp.array(True),
             )
 
@@ -86,7 +95,7 @@ class LocalSearches(Record):
     def finalize(self, state: _State) -> Endpoints:
         searches = state.searches
         num_gradients = state.num_steps * len(searches.x)
-        return Endpoints(searches.x, searches.value, _scales(searches), num_gradients)
+        return Endpoints(searches.x, searches.value, _scales(searches), ~searches.is_running, num_gradients)
 
     def fraction_done(self, state: _State) -> Array:
         return jnp.where(self.done(state), 1, 1 - jnp.mean(state.searches.is_running))
@@ -99,35 +108,38 @@ def _scales(searches: _Search) -> Array:
 def _step(search: _Search, value: Array, gradient: Array) -> _Search:
     """Move to the trial point if it is higher, learn the curvature, and choose the next trial."""
     is_first = search.value == -jnp.inf
-    improved = search.is_running & (value > search.value) & jnp.all(jnp.isfinite(gradient))
+    rounding = 4 * jnp.finfo(value.dtype).eps * jnp.abs(search.value)
+    is_higher = value > jnp.where(is_first, -jnp.inf, search.value - rounding)
+    improved = search.is_running & is_higher & jnp.all(jnp.isfinite(gradient))
     s, y = search.trial - search.x, search.gradient - gradient
     curvature, identity = jnp.sum(s * y), jnp.eye(len(s), dtype=s.dtype)
 
     # The update of Nocedal and Wright (2006), equation 6.17, with the first scaling of 6.20.
-    old = jnp.where(
-        search.has_curvature, search.inverse_hessian, curvature / jnp.sum(y * y) * identity
-    )
+    guess = jnp.maximum(curvature / jnp.sum(y * y), _SMALLEST_GUESS) * identity
+    old = jnp.where(search.has_curvature, search.inverse_hessian, guess)
     image = jnp.sum(old * y[None], axis=1) / curvature
     half = jnp.outer(s, (1 + jnp.sum(y * image)) / (2 * curvature) * s - image)
     updated = old + half + half.T
     learned = improved & (curvature > 0) & jnp.all(jnp.isfinite(updated))
     inverse_hessian = jnp.where(learned, updated, search.inverse_hessian)
 
-    # The first step is at most 1 long. Steps grow past Newton's only where the target is convex.
-    longer = _GROW * search.step_size
-    step_size = jnp.where(learned, jnp.minimum(longer, 1), longer)
-    step_size = jnp.where(learned & ~search.has_curvature, 1, step_size)
-    step_size = jnp.where(is_first, 1 / jnp.maximum(jnp.max(jnp.abs(gradient)), 1), step_size)
-    step_size = jnp.where(improved, step_size, _SHRINK * search.step_size)
-
     x, value = jnp.where(improved, search.trial, search.x), jnp.where(improved, value, search.value)
     gradient = jnp.where(improved, gradient, search.gradient)
-    step = step_size * jnp.sum(inverse_hessian * gradient[None], axis=1)
-    has_curvature = search.has_curvature | learned
-    rounding = 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
-    is_promising = jnp.sum(step * gradient) > _TOLERANCE + rounding
-    is_growing = improved & ~learned & jnp.any(gradient != 0)
-    is_running = search.is_running & (is_promising | is_growing)
+    direction = jnp.sum(inverse_hessian * gradient[None], axis=1)
+    # Steps grow past Newton's only where the log-density is convex.
+    longer = _GROW * search.step_size
+    step_size = jnp.where(learned, jnp.minimum(longer, 1), longer)
+    step_size = jnp.where(improved, step_size, _SHRINK * search.step_size)
+
+    # At the start, or if rounding has spoiled the matrix, go up the gradient by at most 1.
+    restarts = is_first | (jnp.sum(direction * gradient) < 0)
+    inverse_hessian = jnp.where(restarts, identity, inverse_hessian)
+    step_size = jnp.where(restarts, 1 / jnp.maximum(jnp.max(jnp.abs(gradient)), 1), step_size)
+    step = step_size * jnp.where(restarts, gradient, direction)
+
+    gain = jnp.sum(step * gradient)
+    num_falls = jnp.where(gain > _TOLERANCE, 0, search.num_falls + ~(gain > search.promised_gain))
+    is_running = search.is_running & (num_falls < _NUM_FALLS) & (value > -jnp.inf)
     return _Search(
         x=x,
         value=value,
@@ -135,6 +147,8 @@ def _step(search: _Search, value: Array, gradient: Array) -> _Search:
         inverse_hessian=inverse_hessian,
         step_size=step_size,
         trial=jnp.where(is_running, x + step, x),
-        has_curvature=has_curvature,
+        has_curvature=(search.has_curvature | learned) & ~restarts,
+        promised_gain=gain,
+        num_falls=num_falls,
         is_running=is_running,
     )

@@ -17,7 +17,7 @@ from jaxmc._core.types import RawKey
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.variates import exponentials, normals, uniforms
 from jaxmc._numerics.special import triangular_inverse
-from jaxmc.adaptive._triangular import TriangularMap, draw_noise
+from jaxmc.adaptive._triangular import TriangularMap, draw_wide
 
 T = TypeVar("T")
 
@@ -109,12 +109,12 @@ class SlotMixture(NamedTuple):
         divisor = jnp.where(for_tail < _CAUCHY_SHARE, jnp.abs(standard[dim]), divisor)
         divisor = jnp.where(for_tail > 1 - _NORMAL_SHARE, 1, jnp.maximum(divisor, 1e-9))
         spherical = standard[:dim] / divisor[None]
-        noise = draw_noise(subkey(key, 3), standard[:dim])
+        wide = draw_wide(subkey(key, 3), standard[:dim])
 
         def add_own_draws(x: Array, number: Array, slot: Slot) -> Array:
             own = slot.centre[:, None] + slot.factor @ spherical
             if slot.map is not None:
-                own = jnp.where((for_map < slot.map_share)[None], slot.map.push(noise), own)
+                own = jnp.where((for_map < slot.map_share)[None], slot.map.push(standard[:dim], wide), own)
             return jnp.where((labels == number)[None], own, x)
 
         return self._over_slots(add_own_draws, spherical).T, labels

@@ -24,7 +24,7 @@ from jaxmc.fitting._laplace import whiten
 _SEARCH_WORK, _FEWEST_STARTS, _MOST_STARTS = 2**21, 64, 1024
 _HESSIAN_SCALARS = 2**24  # The memory for the searches' Hessians.
 
-_PROBE = 0.25  # Gradients are compared this many standard deviations to each side.
+_PROBE = 0.05  # Gradients are compared this many standard deviations to each side.
 _NEAR = 0.1  # A point within this many standard deviations of a mode is at it.
 _MAX_NEWTON_STEPS = 16
 _MAX_MISSES = 4  # The runs of Newton's method that may end at no mode, or at a known one.
@@ -53,7 +53,7 @@ def num_starts_for(target: FlatTarget) -> int:
 def find_modes(target: FlatTarget, starts: Array) -> Modes:
     dim = target.dim
     num_rows = max(len(starts), 2 * dim + 1)
-    searches = LocalSearches(max_steps=min(100 + 2 * dim, 400), num_rows=num_rows)
+    searches = LocalSearches(max_steps=min(250 + 2 * dim, 500), num_rows=num_rows)
     ends = target.driver.run(searches, target.gradients, starts)
     newton = _NewtonFits(ends, num_slots=min(max(768 // dim, 4), 32), num_rows=num_rows)
     modes: Modes = target.driver.run(newton, target.gradients)
@@ -99,6 +99,9 @@ class _NewtonFits(Record):
         masses = heights + jnp.sum(jnp.log(self.ends.scales), axis=1)
         is_open = heights > jnp.max(heights) - margin
         is_open |= masses > masses[jnp.argmax(heights)] - margin
+        # A search that was cut short is on its way to a mode that others reached, unless it leads.
+        converged = self.ends.has_converged
+        is_open &= converged | (heights > jnp.max(jnp.where(converged, heights, -jnp.inf)))
         return _State(
             newton=self._from_highest(is_open),
             centres=jnp.zeros((slots, dim), dtype),
@@ -173,12 +176,12 @@ class _NewtonFits(Record):
         is_new = is_at_mode & ~jnp.any((to_modes < 1) & (state.log_masses > -jnp.inf))
         # A point on the slopes is about as far below the peak as the quadratic says, or further.
         is_on_slope = to_ends / 2 < 2 * (newton.value - ends.values) + 1
-        is_closed = (is_at_mode & is_on_slope) | (jnp.arange(len(to_ends)) == newton.start)
+        is_closed = jnp.where(is_at_mode, is_on_slope, to_ends < 1).at[newton.start].set(True)
         log_volume = jnp.linalg.slogdet(newton.axes)[1] + dim / 2 * math.log(2 * math.pi)
 
         slot = jnp.where(is_new, state.num_modes, self.num_slots)
         is_open = state.is_open & ~is_closed
-        hits = jnp.sum(state.is_open & is_closed, dtype=jnp.int32)
+        hits = jnp.sum(is_closed & (ends.values > -jnp.inf), dtype=jnp.int32)
         return state._replace(
             newton=self._from_highest(is_open),
             centres=state.centres.at[slot].set(newton.x, mode="drop"),

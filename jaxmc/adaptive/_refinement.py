@@ -18,6 +18,7 @@ from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.compaction import ancestors
 from jaxmc._kernels.offspring import running_offspring
 from jaxmc._kernels.rows import take
+from jaxmc._kernels.variates import uniforms
 from jaxmc.adaptive._flat_target import FlatTarget
 from jaxmc.adaptive._mixture import (
     MAP_SHARE,
@@ -32,11 +33,20 @@ from jaxmc.adaptive._quality import capped, quality_of
 from jaxmc.adaptive._triangular_fit import fit_gaussian, fit_map
 
 _ROUNDS_KEPT = 3
-_MIN_ROUNDS, _MAX_ROUNDS = 2, 12
-_GOOD_EFFICIENCY, _GOOD_INSTABILITY = 0.45, 0.01  # A round of this `Quality` is the last.
+_MAX_ROUNDS = 24
+# A round is idle unless its capped weights beat all earlier ones, in effective size by this factor
+# or in their mean by this many standard errors. The edge of what is covered may still be moving in
+# an idle round, so the run goes on for several: the fewer if their weights had light tails.
+_SIZE_GAIN, _MEAN_GAIN = 1.15, 2.5
+_FEWEST_IDLE, _MOST_IDLE, _LIGHT_TAIL = 3, 7, 0.01
 # A later mixture has seen more of the tails, so it is preferred unless its capped weights have an
 # effective size under this fraction of the best.
 _SETBACK = 0.7
+# The fit takes the weights to this power, which leans towards where the proposal was too thin. The
+# power 1 would minimise the Kullback-Leibler divergence, and 2 the variance of the weights.
+_TAIL_EMPHASIS = 1.5
+_SPLIT_BELOW = 0.7  # After an idle round with a lower efficiency or a heavy tail, a slot is split.
+_FLANK, _GIVEN = 0.5, 0.75  # A split gives away this fraction of the points beyond this many sd.
 _POINTS_TO_FIT, _POINTS_TO_SPLIT = 1.5, 12  # Effective points, as multiples of the dimension + 20.
 
 
@@ -55,6 +65,7 @@ class _Batch(NamedTuple):
     weights: Array
     size: Array
     log_mean: Array
+    copies: Array  # How many of the rows count as one independent point.
 
 
 class _Round(NamedTuple):
@@ -69,8 +80,11 @@ class _State(NamedTuple):
     mixture: SlotMixture
     best: SlotMixture
     best_size: Array
+    best_log_mean: Array
     num_rounds: Array
-    is_good: Array
+    num_idle: Array  # Rounds in a row.
+    num_light: Array  # Rounds in a row whose weights had a light tail.
+    will_split: Array
 
 
 def refine(
@@ -98,62 +112,72 @@ class _Refinement(Record):
         earlier: tuple[Array, Array],
     ) -> _State:
         """Start from the particles, and a batch of `earlier` points with their log weights."""
-        # Repeating the particles fills a batch. They are not independent, so they count as half.
+        # Repeating the particles fills a batch. They are not independent, so four count as one.
         rows = jnp.arange(self.batch_size) * len(particles.x) // self.batch_size
         x = jnp.concatenate([take(particles.x, rows), earlier[0]])
         x = x.reshape(2, self.batch_size, -1)
         labels = mixture.nearest_slots(lax.collapse(x, 0, 2))[0].reshape(2, -1)
-        log_weights = jnp.stack([take(particles.log_weights, rows), earlier[1]])
-        weights, sizes, log_means = jax.vmap(capped)(log_weights)
-        sizes = sizes.at[0].multiply(min(len(particles.x) / self.batch_size / 2, 1))
-        pool = take(
-            _Batch(x, labels, weights, sizes, log_means), jnp.array([0, *[1] * _ROUNDS_KEPT])
-        )
+        # Each island of particles is a fair sample of what it reached, so their weights are evened.
+        evened = take(particles.log_weights - jnp.max(particles.log_weights), rows) / 4
+        weights, sizes, log_means = jax.vmap(capped)(jnp.stack([evened, earlier[1]]))
+        found = jax.nn.logsumexp(particles.log_weights, b=1 / len(particles.x))
+        log_means = log_means.at[0].set(found)
+        copies = jnp.array([max(4 * self.batch_size / len(particles.x), 1), 1], x.dtype)
+        batches = _Batch(x, labels, weights, sizes / copies, log_means, copies)
+        pool = take(batches, jnp.array([0, *[1] * _ROUNDS_KEPT]))
         return _State(
             key=key,
             pool=pool._replace(log_mean=pool.log_mean.at[1:-1].set(-jnp.inf)),
             mixture=mixture,
             best=mixture,
             best_size=jnp.zeros((), x.dtype),
+            best_log_mean=jnp.array(-jnp.inf, x.dtype),
             num_rounds=jnp.int32(0),
-            is_good=jnp.array(False),
+            num_idle=jnp.int32(0),
+            num_light=jnp.int32(0),
+            will_split=jnp.array(False),
         )
 
     def propose(self, state: _State) -> _Round:
         key, pool, slots = subkey(state.key, state.num_rounds), state.pool, state.mixture.slots
-        x, labels, weights = lax.collapse(pool.x, 0, 2), pool.labels.ravel(), _pooled_weights(pool)
-        labels, slots = _split_worst(slots, x, labels, weights)
+        points, slots = _split_worst(subkey(key, 2), slots, _pooled(pool), state.will_split)
 
         def refit(numbered: tuple[Array, Slot]) -> Slot:
             number, slot = numbered
-            own = jnp.where(labels == number, weights, 0)
-            return _refitted(subkey(subkey(key, 0), number), slot, x, own)
+            return _refitted(subkey(subkey(key, 0), number), slot, points, points.labels == number)
 
         numbers = jnp.arange(len(slots.weight), dtype=jnp.int32)
         fitted = lax.map(refit, (numbers, slots))
         shares = fitted.weight / jnp.sum(fitted.weight)
         mixture = SlotMixture(fitted._replace(weight=slot_weights(shares, slots.weight > 0)))
         draws = draw_with_densities(mixture, subkey(key, 1), count=self.batch_size)
-        return _Round(mixture, labels.reshape(pool.labels.shape), draws)
+        return _Round(mixture, points.labels.reshape(pool.labels.shape), draws)
 
     def update(self, state: _State, latest: _Round, values: Array) -> tuple[_State, None]:
         log_weights = values - latest.draws.log_densities
-        batch = _Batch(latest.draws.x, latest.draws.labels, *capped(log_weights))
+        batch = _Batch(latest.draws.x, latest.draws.labels, *capped(log_weights), jnp.ones(()))
+        batch = batch._replace(weights=capped(_TAIL_EMPHASIS * log_weights).weights)
         place, quality = 1 + state.num_rounds % _ROUNDS_KEPT, quality_of(log_weights)
         pool = state.pool._replace(labels=latest.labels)
         is_best = (batch.size >= _SETBACK * state.best_size) & (batch.log_mean > -jnp.inf)
+        has_gained = batch.size > _SIZE_GAIN * state.best_size
+        has_gained |= batch.log_mean > state.best_log_mean + _MEAN_GAIN * lax.rsqrt(batch.size)
+        is_light = quality.instability < _LIGHT_TAIL
         return state._replace(
-            pool=jax.tree.map(lambda stack, new: stack.at[place].set(new), pool, batch),
+            pool=jax.tree.map(lambda old, new: old.at[place].set(new.astype(old.dtype)), pool, batch),
             mixture=latest.mixture,
             best=optax.tree.where(is_best, latest.mixture, state.best),
-            best_size=jnp.where(is_best, jnp.maximum(state.best_size, batch.size), state.best_size),
+            best_size=jnp.maximum(state.best_size, batch.size),
+            best_log_mean=jnp.maximum(state.best_log_mean, batch.log_mean),
             num_rounds=state.num_rounds + 1,
-            is_good=(quality.efficiency > _GOOD_EFFICIENCY)
-            & (quality.instability < _GOOD_INSTABILITY),
+            num_idle=jnp.where(has_gained, 0, state.num_idle + 1),
+            num_light=jnp.where(is_light, state.num_light + 1, 0),
+            will_split=~has_gained & ((quality.efficiency < _SPLIT_BELOW) | ~is_light),
         ), None
 
     def done(self, state: _State) -> Array:
-        return state.num_rounds >= jnp.where(state.is_good, _MIN_ROUNDS, _MAX_ROUNDS)
+        is_settled = jnp.minimum(state.num_idle, state.num_light) >= _FEWEST_IDLE
+        return is_settled | (state.num_idle >= _MOST_IDLE) | (state.num_rounds >= _MAX_ROUNDS)
 
     def finalize(self, state: _State) -> tuple[SlotMixture, Array]:
         return state.best, state.num_rounds
@@ -162,53 +186,68 @@ class _Refinement(Record):
         return jnp.where(self.done(state), 1, state.num_rounds / _MAX_ROUNDS)
 
 
-def _pooled_weights(pool: _Batch) -> Array:
-    """Weigh each batch by its effective size, and by how much of the mass it saw.
+class _Points(NamedTuple):
+    """The whole pool, with a row for each point."""
 
-    The weights are scaled so that their sum, over any of the points, is the effective number of those.
-    """
+    x: Array
+    labels: Array
+    weights: Array
+    squares: Array  # The effective number of some points is sum(weights)^2 / sum(squares).
+
+
+def _pooled(pool: _Batch) -> _Points:
+    """Weigh each batch by its effective size, and by how much of the mass it saw."""
     seen = jnp.nan_to_num(jnp.exp(pool.log_mean - jnp.max(pool.log_mean)))
-    return (pool.weights * (pool.size * seen)[:, None]).ravel()
+    weights = pool.weights * (pool.size * seen)[:, None]
+    squares = weights**2 * pool.copies[:, None]
+    return _Points(lax.collapse(pool.x, 0, 2), pool.labels.ravel(), weights.ravel(), squares.ravel())
 
 
-def _split_worst(slots: Slot, x: Array, labels: Array, weights: Array) -> tuple[Array, Slot]:
-    """Halve the slot whose weights vary most, across the first coordinate of its map.
+def _split_worst(key: RawKey, slots: Slot, points: _Points, is_due: Array) -> tuple[_Points, Slot]:
+    """Give most of one flank of a slot to an empty slot. It is the flank whose weights are largest.
 
-    The new half takes an empty slot. With none, or with too few points, nothing changes.
+    The old slot keeps some points there, and so stays broad, since a map that is fitted to a narrow
+    range extrapolates badly.
     """
-    assert slots.map is not None
-    members = weights[None] * (labels[None] == jnp.arange(len(slots.weight))[:, None])
-    sizes, squares = jnp.sum(members, axis=1), jnp.sum(members**2, axis=1)
-    can_split = (sizes > _POINTS_TO_SPLIT * (x.shape[1] + 20)) & (slots.map_share > 0)
+    x, labels = points.x, points.labels
+    is_member = labels[None] == jnp.arange(len(slots.weight))[:, None]
+    totals, squares = (jnp.sum(is_member * each[None], axis=1) for each in points[2:])
+    can_split = (totals**2 > _POINTS_TO_SPLIT * (x.shape[1] + 20) * squares) & (slots.map_share > 0)
     worst, empty = jnp.argmax(jnp.where(can_split, squares, -1)), jnp.argmin(slots.weight)
-    is_split = can_split[worst] & (slots.weight[empty] == 0)
+    is_split = is_due & can_split[worst] & (slots.weight[empty] == 0)
 
-    values = jnp.where(members[worst] > 0, x[:, slots.map.order[worst, 0]], 0)
-    is_above = values > jnp.sum(members[worst] * values) / sizes[worst]
-    labels = jnp.where(is_split & is_above & (labels == worst), empty.astype(labels.dtype), labels)
+    scale = jnp.linalg.norm(slots.factor[worst], axis=1)
+    u = jnp.nan_to_num(jnp.clip((x - slots.centre[worst][None]) / scale[None], -3, 3))
+    excess = (is_member[worst] * (points.squares / squares[worst] - points.weights / totals[worst])) @ u
+    axis = jnp.argmax(jnp.abs(excess))
+    is_on_flank = jnp.sign(excess[axis]) * u[:, axis] > _FLANK
+    is_given = is_on_flank & (uniforms(key, len(x), x.dtype) < _GIVEN) & (labels == worst)
+    labels = jnp.where(is_split & is_given, empty.astype(labels.dtype), labels)
     copied = jax.tree.map(lambda stack: stack.at[empty].set(stack[worst]), slots)
-    return labels, optax.tree.where(is_split, copied, slots)
+    return points._replace(labels=labels), optax.tree.where(is_split, copied, slots)
 
 
-def _refitted(key: RawKey, slot: Slot, x: Array, weights: Array) -> Slot:
+def _refitted(key: RawKey, slot: Slot, points: _Points, is_own: Array) -> Slot:
     """Fit a slot to its points, unless they are too few. Its new weight is their total."""
-    dim, total = x.shape[1], jnp.sum(weights)
+    weights, dim = is_own * points.weights, points.x.shape[1]
+    total = jnp.sum(weights)
+    effective = total**2 / jnp.sum(is_own * points.squares)
     count = 2048 if dim <= 32 else 4096
 
     def fit() -> Slot:
         offspring = running_offspring(key, weights / jnp.max(weights), count, "systematic")
-        points, size = take(x, ancestors(offspring, count)).T, jnp.minimum(total, count)
-        gaussian = fit_gaussian(points, size)
+        x, size = take(points.x, ancestors(offspring, count)).T, jnp.minimum(effective, count)
+        gaussian = fit_gaussian(x, size)
         fitted = slot._replace(
             centre=gaussian.centre,
             factor=gaussian.factor,
             map_share=jnp.full_like(slot.map_share, MAP_SHARE),
-            map=fit_map(points, gaussian, size),
+            map=fit_map(x, gaussian, size),
         )
         # Points that are all alike in some coordinate give a fit that is not finite.
         is_finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(fitted)]
         return optax.tree.where(jnp.all(jnp.stack(is_finite)), fitted, slot)
 
-    has_points = total > jnp.minimum(_POINTS_TO_FIT * (dim + 20), 200)
+    has_points = effective > jnp.minimum(_POINTS_TO_FIT * (dim + 20), 100)
     refitted: Slot = lax.cond(has_points, fit, lambda: slot)
     return refitted._replace(weight=total)

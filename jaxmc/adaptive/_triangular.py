@@ -27,16 +27,17 @@ PAIRS = list(itertools.combinations_with_replacement(range(NUM_PARENTS), 2))
 NUM_TERMS = 1 + NUM_PARENTS + len(PAIRS)
 REACH = 6  # The nonlinear terms level off this many standard deviations out, and never overflow.
 
-# The noise is normal, but for a small chance of a Student t with 2 degrees of freedom and this
-# scale. That explores the tail of one coordinate at a time, such as the neck of a funnel.
+# Now and then an innovation is a Student t with 2 degrees of freedom and this scale instead. That
+# explores the tail of one coordinate at a time, such as the neck of a funnel.
 _WIDE_SCALE = 2.0
-_MOST_WIDE, _WIDE_PER_POINT = 0.06, 0.4  # The chance for one coordinate, and the mean count.
+_FIRST_WIDE_CHANCE = 0.15  # The first coordinate is the one that most affects the others.
+_WIDE_CHANCE, _WIDE_PER_POINT = 0.04, 0.25  # For each of the others, and at most for them all.
 
 
 class SinhArcsinh(NamedTuple):
     """The family of Jones and Pewsey (2009), with parameters for each row.
 
-    It takes an innovation e to the noise sinh(tail * asinh((e - centre) / scale) - skew).
+    If e follows it, then sinh(tail * asinh((e - centre) / scale) - skew) is standard normal.
     """
 
     centre: Array
@@ -44,18 +45,19 @@ class SinhArcsinh(NamedTuple):
     skew: Array
     log_tail: Array  # At 0 the tails are normal, and at -log 2 exponential.
 
-    def to_noise(self, innovations: Array) -> tuple[Array, Array]:
-        """Return the noise and its derivative."""
+    def density(self, innovations: Array) -> Array:
         centre, log_scale, skew, log_tail = (each[:, None] for each in self)
         y = (innovations - centre) * jnp.exp(-log_scale)
         root = jnp.sqrt(1 + y * y)
-        growth = jnp.exp(jnp.exp(log_tail) * jnp.sign(y) * jnp.log(jnp.abs(y) + root) - skew)
+        angle = jnp.exp(log_tail) * jnp.sign(y) * jnp.log(jnp.abs(y) + root) - skew
+        growth = jnp.exp(jnp.clip(angle, -10, 10))  # The density has long been 0 by there.
         sinh, cosh = (growth - 1 / growth) / 2, (growth + 1 / growth) / 2
-        return sinh, jnp.exp(log_tail - log_scale) * cosh / root
+        return jnp.exp(log_tail - log_scale - sinh**2 / 2) * cosh / root / math.sqrt(2 * math.pi)
 
-    def from_noise(self, noise: Array) -> Array:
+    def from_normals(self, standard: Array) -> Array:
         centre, log_scale, skew, log_tail = (each[:, None] for each in self)
-        growth = jnp.exp((jnp.arcsinh(noise) + skew) * jnp.exp(-log_tail))
+        stretched = jnp.sign(standard) * jnp.log(jnp.abs(standard) + jnp.sqrt(1 + standard**2))
+        growth = jnp.exp((stretched + skew) * jnp.exp(-log_tail))
         return centre + jnp.exp(log_scale) * (growth - 1 / growth) / 2
 
 
@@ -85,16 +87,16 @@ class TriangularMap(NamedTuple):
             shape=SinhArcsinh(zeros, zeros, zeros, zeros),
         )
 
-    def push(self, noise: Array) -> Array:
-        """Map noise to points."""
-        residuals = self.mixing @ self.shape.from_noise(noise)
+    def push(self, standard: Array, wide: Array) -> Array:
+        """Map standard normals to points. Where `wide` is not 0, it is the innovation itself."""
+        residuals = self.mixing @ jnp.where(wide == 0, self.shape.from_normals(standard), wide)
 
         def add_coordinate(j: Array, u: Array) -> Array:
             parents = take(u, self.parents[j])
             location, log_scale = conditional(self.location[j], self.log_scale[j], parents)
             return u.at[j].set(location + jnp.exp(log_scale) * residuals[j])
 
-        u = lax.fori_loop(0, len(noise), add_coordinate, with_empty_row(jnp.zeros_like(noise)))
+        u = lax.fori_loop(0, len(wide), add_coordinate, with_empty_row(jnp.zeros_like(wide)))
         ordered = self.centre[:, None] + self.scale[:, None] * u[:-1]
         return take(ordered, jnp.argsort(self.order))
 
@@ -103,8 +105,9 @@ class TriangularMap(NamedTuple):
         parents = take(with_empty_row(u), self.parents)
         location, log_scale = conditional(self.location, self.log_scale, parents)
         innovations = triangular_inverse(self.mixing) @ ((u - location) * jnp.exp(-log_scale))
-        noise, derivative = self.shape.to_noise(innovations)
-        terms = jnp.log(_noise_density(noise) * derivative) - log_scale
+        wide = lax.rsqrt(2 + (innovations / _WIDE_SCALE) ** 2) ** 3 / _WIDE_SCALE
+        chance = _wide_chances(x)
+        terms = jnp.log((1 - chance) * self.shape.density(innovations) + chance * wide) - log_scale
         total = jnp.sum(terms, axis=0) - jnp.sum(jnp.log(self.scale * jnp.diag(self.mixing)))
         return jnp.where(total < jnp.inf, total, -jnp.inf)  # A point very far out overflows.
 
@@ -136,21 +139,14 @@ def conditional(location: Array, log_scale: Array, parents: Array) -> tuple[Arra
     return combined(location, location_terms(parents)), jnp.clip(log_scales, -30, 30)
 
 
-def draw_noise(key: RawKey, standard: Array) -> Array:
-    """Turn standard normals, with a row for each coordinate, into the noise of a map."""
+def draw_wide(key: RawKey, standard: Array) -> Array:
+    """Draw the wide innovations for `TriangularMap.push`, with the signs of these normals."""
     levels = uniforms(key, standard.size, standard.dtype).reshape(standard.shape)
-    # Given that a level is below the chance, their ratio is uniform, and gives a quantile of the t.
-    ratio = levels / _wide_chance(len(standard))
-    size = jnp.where(ratio < 1, (1 - ratio) * lax.rsqrt(ratio * (1 - ratio / 2)), 0)
-    return jnp.where(ratio < 1, _WIDE_SCALE * size * jnp.sign(standard), standard)
+    # Given that a level is below its chance, their ratio is uniform, and gives a quantile of the t.
+    ratio = jnp.minimum(levels / _wide_chances(standard), 1)
+    return _WIDE_SCALE * jnp.sign(standard) * (1 - ratio) * lax.rsqrt(ratio * (1 - ratio / 2))
 
 
-def _noise_density(noise: Array) -> Array:
-    chance = _wide_chance(len(noise))
-    normal = jnp.exp(-(noise**2) / 2) / math.sqrt(2 * math.pi)
-    wide = lax.rsqrt(2 + (noise / _WIDE_SCALE) ** 2) ** 3 / _WIDE_SCALE
-    return (1 - chance) * normal + chance * wide
-
-
-def _wide_chance(dim: int) -> float:
-    return min(_MOST_WIDE, _WIDE_PER_POINT / dim)
+def _wide_chances(x: Array) -> Array:
+    chance = min(_WIDE_CHANCE, _WIDE_PER_POINT / len(x))
+    return jnp.full((len(x), 1), chance, x.dtype).at[0].set(_FIRST_WIDE_CHANCE)

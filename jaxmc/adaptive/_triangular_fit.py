@@ -29,7 +29,8 @@ _NUM_SHAPE_STEPS = 6
 _ROBUST_DF = 6  # Residuals are weighted as a Student t's with these degrees of freedom would be.
 # A coefficient b has the prior variance b^2 / this, which drives it to 0 if its z-score is under
 # twice the root of this.
-_SPARSITY = 1.5
+_SPARSITY = 2.5
+_MIN_GAIN = 12  # A parent is added only if its terms have squared z-scores that sum to this.
 # Linear dependence counts this much, beside nonlinear, in choosing which coordinates come first.
 _LINEAR_INFLUENCE = 0.05
 
@@ -114,7 +115,7 @@ def _regress(u: Array, size: Array) -> _Regression:
 
     def improve(number: Array, fit: _Regression) -> _Regression:
         residuals, precision = _residuals(fit, u)
-        chosen = _best_new_parent(fit.parents, u, residuals, precision)
+        chosen = _best_new_parent(fit.parents, u, residuals, precision, size)
         fit = fit._replace(parents=fit.parents.at[:, number].set(chosen, mode="drop"))
         parents, is_sparse = take(with_empty_row(u), fit.parents), number > NUM_PARENTS
 
@@ -144,7 +145,7 @@ def _residuals(fit: _Regression, u: Array) -> tuple[Array, Array]:
     return (u - location) * jnp.exp(-log_scale), jnp.exp(-log_scale)
 
 
-def _best_new_parent(parents: Array, u: Array, residuals: Array, precision: Array) -> Array:
+def _best_new_parent(parents: Array, u: Array, residuals: Array, precision: Array, size: Array) -> Array:
     """For each coordinate, find the earlier one that would most raise the likelihood."""
     dim, count = u.shape
     near, residuals = jnp.clip(u, -REACH, REACH), jnp.clip(residuals, -REACH, REACH)
@@ -153,7 +154,7 @@ def _best_new_parent(parents: Array, u: Array, residuals: Array, precision: Arra
     of_scale = (_standardized(_size_of(residuals)) @ near.T) ** 2 / count
     gains = of_location[:, :dim] + of_location[:, dim:] + of_scale
     is_taken = jnp.any(parents[:, :, None] == jnp.arange(dim)[None, None], axis=1)
-    is_free = jnp.tri(dim, k=-1, dtype=bool) & ~is_taken
+    is_free = jnp.tri(dim, k=-1, dtype=bool) & ~is_taken & (gains * size / count > _MIN_GAIN)
     best = jnp.argmax(jnp.where(is_free, gains, -1), axis=1)
     return jnp.where(jnp.any(is_free, axis=1), best, dim).astype(jnp.int32)
 
