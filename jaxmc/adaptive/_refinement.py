@@ -38,7 +38,7 @@ _MAX_ROUNDS = 24
 # or in their mean by this many standard errors. The edge of what is covered may still be moving in
 # an idle round, so the run goes on for several: the fewer if their weights had light tails.
 _SIZE_GAIN, _MEAN_GAIN = 1.15, 2.5
-_FEWEST_IDLE, _MOST_IDLE, _LIGHT_TAIL = 3, 7, 0.01
+_FEWEST_IDLE, _MOST_IDLE, _LIGHT_TAIL = 3, 7, 0.006
 # A later mixture has seen more of the tails, so it is preferred unless its capped weights have an
 # effective size under this fraction of the best.
 _SETBACK = 0.7

@@ -23,8 +23,7 @@ from jaxmc._kernels.variates import uniforms
 from jaxmc._numerics.special import triangular_inverse
 
 NUM_PARENTS = 4
-PAIRS = list(itertools.combinations_with_replacement(range(NUM_PARENTS), 2))
-NUM_TERMS = 1 + NUM_PARENTS + len(PAIRS)
+NUM_TERMS = (NUM_PARENTS + 1) * (NUM_PARENTS + 2) // 2
 REACH = 6  # The nonlinear terms level off this many standard deviations out, and never overflow.
 
 # Now and then an innovation is a Student t with 2 degrees of freedom and this scale instead. That
@@ -49,15 +48,14 @@ class SinhArcsinh(NamedTuple):
         centre, log_scale, skew, log_tail = (each[:, None] for each in self)
         y = (innovations - centre) * jnp.exp(-log_scale)
         root = jnp.sqrt(1 + y * y)
-        angle = jnp.exp(log_tail) * jnp.sign(y) * jnp.log(jnp.abs(y) + root) - skew
+        angle = jnp.exp(log_tail) * arcsinh(y) - skew
         growth = jnp.exp(jnp.clip(angle, -10, 10))  # The density has long been 0 by there.
         sinh, cosh = (growth - 1 / growth) / 2, (growth + 1 / growth) / 2
         return jnp.exp(log_tail - log_scale - sinh**2 / 2) * cosh / root / math.sqrt(2 * math.pi)
 
     def from_normals(self, standard: Array) -> Array:
         centre, log_scale, skew, log_tail = (each[:, None] for each in self)
-        stretched = jnp.sign(standard) * jnp.log(jnp.abs(standard) + jnp.sqrt(1 + standard**2))
-        growth = jnp.exp((stretched + skew) * jnp.exp(-log_tail))
+        growth = jnp.exp((arcsinh(standard) + skew) * jnp.exp(-log_tail))
         return centre + jnp.exp(log_scale) * (growth - 1 / growth) / 2
 
 
@@ -68,8 +66,8 @@ class TriangularMap(NamedTuple):
     centre: Array
     scale: Array
     parents: Array  # Positions in the order. The number of coordinates stands for no parent.
-    location: Array  # The coefficients of `location_terms`.
-    log_scale: Array  # The coefficients of `scale_terms`.
+    location: Array  # The coefficients of 1, the parents, and their products in pairs.
+    log_scale: Array  # The coefficients of 1 and the parents.
     mixing: Array  # The lower triangle that takes the innovations to the residuals.
     shape: SinhArcsinh
 
@@ -112,31 +110,31 @@ class TriangularMap(NamedTuple):
         return jnp.where(total < jnp.inf, total, -jnp.inf)  # A point very far out overflows.
 
 
+def arcsinh(y: Array) -> Array:
+    """Compute it to an absolute precision, with one logarithm where `jnp.arcsinh` takes three."""
+    size = jnp.where(y < 0, -y, y)
+    return jnp.where(y < 0, -1, 1) * jnp.log(size + jnp.sqrt(1 + y * y))
+
+
 def with_empty_row(u: Array) -> Array:
     """Add the row of zeros that a coordinate with no parent reads."""
     return jnp.pad(u, ((0, 1), (0, 0)))
 
 
-def scale_terms(parents: Array) -> list[Array]:
-    """List the regressors of the log scale, given the parents on the last axis but one."""
-    near = jnp.unstack(jnp.clip(parents, -REACH, REACH), axis=-2)
-    return [jnp.ones_like(near[0]), *near]
-
-
-def location_terms(parents: Array) -> list[Array]:
-    """List the regressors of the location: 1, the parents, and their products."""
-    one, *near = scale_terms(parents)
-    return [one, *jnp.unstack(parents, axis=-2), *(near[a] * near[b] for a, b in PAIRS)]
-
-
 def conditional(location: Array, log_scale: Array, parents: Array) -> tuple[Array, Array]:
-    """Return the location and the log scale at these parents, given the coefficients of each."""
+    """Return the location and the log scale at parents on the last axis but one."""
+    raw = jnp.unstack(parents, axis=-2)
+    near = [jnp.clip(each, -REACH, REACH) for each in raw]
 
+    # Sums that are written out fuse into one pass, which a reduction over the terms would not.
     def combined(coefficients: Array, terms: list[Array]) -> Array:
-        return jnp.asarray(sum(coefficients[..., i, None] * term for i, term in enumerate(terms)))
+        total = coefficients[..., :1]
+        for i, term in enumerate(terms, 1):
+            total += coefficients[..., i : i + 1] * term
+        return total
 
-    log_scales = combined(log_scale, scale_terms(parents))
-    return combined(location, location_terms(parents)), jnp.clip(log_scales, -30, 30)
+    products = [a * b for a, b in itertools.combinations_with_replacement(near, 2)]
+    return combined(location, [*raw, *products]), jnp.clip(combined(log_scale, near), -30, 30)
 
 
 def draw_wide(key: RawKey, standard: Array) -> Array:

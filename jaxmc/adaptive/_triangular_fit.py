@@ -4,12 +4,17 @@ Points have a row for each coordinate. `size` is their effective number, which d
 what they show is taken for noise and shrunk away.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import linalg
 
+from jaxmc._core.compiling.platforms import materialize
+from jaxmc._core.settings import on_cpu
+from jaxmc._core.types import PyTree
 from jaxmc._kernels.rows import take
 from jaxmc._numerics.special import triangular_inverse
 from jaxmc.adaptive._triangular import (
@@ -18,11 +23,12 @@ from jaxmc.adaptive._triangular import (
     REACH,
     SinhArcsinh,
     TriangularMap,
+    arcsinh,
     conditional,
-    location_terms,
-    scale_terms,
     with_empty_row,
 )
+
+T = TypeVar("T")
 
 _NUM_PASSES = NUM_PARENTS + 4  # Each of the first passes adds a parent.
 _NUM_SHAPE_STEPS = 6
@@ -73,7 +79,7 @@ def fit_map(x: Array, gaussian: Gaussian, size: Array) -> TriangularMap:
     order = _choose_order(u, gaussian.factor / scale[:, None])
     u = take(u, order)
     fit = _regress(u, size)
-    residuals = _residuals(fit, u)[0]
+    residuals = _residuals(fit, with_empty_row(u), u)[0]
     mixing = fit_gaussian(jnp.clip(residuals, -2 * REACH, 2 * REACH), size).factor
     return TriangularMap(
         order=order,
@@ -83,7 +89,7 @@ def fit_map(x: Array, gaussian: Gaussian, size: Array) -> TriangularMap:
         location=fit.location,
         log_scale=fit.log_scale,
         mixing=mixing,
-        shape=_fit_shape(triangular_inverse(mixing) @ residuals, size),
+        shape=_for_each_row(lambda e: _fit_shape(e, size), triangular_inverse(mixing) @ residuals),
     )
 
 
@@ -112,22 +118,20 @@ class _Regression(NamedTuple):
 def _regress(u: Array, size: Array) -> _Regression:
     """Choose each coordinate's parents greedily, while fitting its location and its log scale."""
     dim, count = u.shape
+    padded = with_empty_row(u)
+
+    def with_new_parents(number: Array, fit: _Regression) -> Array:
+        chosen = _best_new_parent(fit.parents, u, *_residuals(fit, padded, u), size)
+        return fit.parents.at[:, number].set(chosen)
 
     def improve(number: Array, fit: _Regression) -> _Regression:
-        residuals, precision = _residuals(fit, u)
-        chosen = _best_new_parent(fit.parents, u, residuals, precision, size)
-        fit = fit._replace(parents=fit.parents.at[:, number].set(chosen, mode="drop"))
-        parents, is_sparse = take(with_empty_row(u), fit.parents), number > NUM_PARENTS
+        is_choosing = number < NUM_PARENTS
+        parents = lax.cond(is_choosing, with_new_parents, lambda *_: fit.parents, number, fit)
 
-        robust = jnp.sqrt((_ROBUST_DF + 1) / (_ROBUST_DF + residuals**2) * size / count)
-        design = jnp.stack(location_terms(parents), axis=1) * (robust * precision)[:, None]
-        location = _ridge_step(fit.location, design, robust * residuals, is_sparse)
-        fit = fit._replace(location=location)
+        def step(row: tuple[_Regression, Array]) -> _Regression:
+            return _regression_step(*row, padded, size / count, is_sparse=number > NUM_PARENTS)
 
-        unit = jnp.sqrt(size / count) / _SIZE_SD
-        design = jnp.stack(scale_terms(parents), axis=1) * _SIZE_SLOPE * unit
-        misfit = (_size_of(_residuals(fit, u)[0]) - _SIZE_MEAN) * unit
-        return fit._replace(log_scale=_ridge_step(fit.log_scale, design, misfit, is_sparse))
+        return _for_each_row(step, (fit._replace(parents=parents), u))
 
     first = _Regression(
         parents=jnp.full((dim, NUM_PARENTS), dim, jnp.int32),
@@ -138,9 +142,28 @@ def _regress(u: Array, size: Array) -> _Regression:
     return last
 
 
-def _residuals(fit: _Regression, u: Array) -> tuple[Array, Array]:
-    """Return the standardised residuals, and the reciprocals of their scales."""
-    parents = take(with_empty_row(u), fit.parents)
+def _regression_step(
+    fit: _Regression, own: Array, padded: Array, weight: Array, is_sparse: Array
+) -> _Regression:
+    """Improve one coordinate's location, and then its log scale. Each point has this `weight`."""
+    parents = take(padded, fit.parents)
+    one, near = jnp.ones_like(own)[None], jnp.clip(parents, -REACH, REACH)
+    residuals, precision = _residuals(fit, padded, own)
+    robust = jnp.sqrt(weight * (_ROBUST_DF + 1) / (_ROBUST_DF + residuals**2))
+    factor = materialize(robust * precision)[None]
+    products = (near[a : a + 1] * near[a:] for a in range(NUM_PARENTS))
+    design = [factor * terms for terms in (one, parents, *products)]
+    fit = fit._replace(location=_ridge_step(fit.location, design, robust * residuals, is_sparse))
+
+    unit = jnp.sqrt(weight) / _SIZE_SD
+    misfit = (_size_of(_residuals(fit, padded, own)[0]) - _SIZE_MEAN) * unit
+    design = [_SIZE_SLOPE * unit * terms for terms in (one, near)]
+    return fit._replace(log_scale=_ridge_step(fit.log_scale, design, misfit, is_sparse))
+
+
+def _residuals(fit: _Regression, padded: Array, u: Array) -> tuple[Array, Array]:
+    """Return the standardised residuals of one coordinate or all, and 1 over their scales."""
+    parents = take(padded, fit.parents)
     location, log_scale = conditional(fit.location, fit.log_scale, parents)
     return (u - location) * jnp.exp(-log_scale), jnp.exp(-log_scale)
 
@@ -159,48 +182,53 @@ def _best_new_parent(parents: Array, u: Array, residuals: Array, precision: Arra
     return jnp.where(jnp.any(is_free, axis=1), best, dim).astype(jnp.int32)
 
 
-def _ridge_step(coefficients: Array, design: Array, misfit: Array, is_sparse: Array) -> Array:
-    """Take a Newton step in each row's least squares problem, whose noise has unit variance."""
-    gram = jnp.einsum("jan,jbn->jab", design, design)
-    penalty = jnp.where(is_sparse, _SPARSITY / (coefficients**2 + 1e-12), 1.0).at[:, 0].set(0)
-    gradient = jnp.sum(design * misfit[:, None], axis=2) - penalty * coefficients
-    return coefficients + _solve(gram, penalty, gradient)
+def _ridge_step(coefficients: Array, design: list[Array], misfit: Array, is_sparse: Array) -> Array:
+    """Take a Newton step in a least squares problem whose noise has unit variance."""
+    rows = jnp.concatenate([*design, misfit[None]])
+    products = rows @ rows.T
+    penalty = jnp.where(is_sparse, _SPARSITY / (coefficients**2 + 1e-12), 1.0).at[0].set(0)
+    gradient = products[-1, :-1] - penalty * coefficients
+    return coefficients + _solve(products[:-1, :-1], penalty, gradient)
 
 
 def _solve(gram: Array, penalty: Array, gradient: Array) -> Array:
-    """Solve each row's penalised normal equations, damped by what rounding cannot resolve."""
-    damping = 64 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram, axis1=1, axis2=2)
-    diagonal = (penalty + damping)[:, None] * jnp.eye(gram.shape[1], dtype=gram.dtype)[None]
-    factor = jnp.linalg.cholesky(gram + diagonal)
-    return jnp.nan_to_num(linalg.cho_solve((factor, True), gradient[..., None])[..., 0])
+    """Solve penalised normal equations, damped by what rounding cannot resolve."""
+    damping = 64 * jnp.finfo(gram.dtype).eps * jnp.diag(gram)
+    factor = lax.linalg.cholesky(gram + jnp.diag(penalty + damping), symmetrize_input=False)
+    step = linalg.cho_solve((factor, True), gradient)
+    return jnp.where(jnp.isfinite(step), step, 0)
 
 
 def _fit_shape(innovations: Array, size: Array) -> SinhArcsinh:
-    """Maximise the likelihood by Fisher scoring, with tails that are no lighter than normal."""
+    """Fit one coordinate's shape by Fisher scoring, with tails that are no lighter than normal."""
     innovations = jnp.clip(innovations, -2 * REACH, 2 * REACH)
-    dim, count = innovations.shape
-    prior_precision = jnp.array([[1, 1, 30, 30]], innovations.dtype)
+    prior_precision = jnp.array([1, 1, 30, 30], innovations.dtype)
 
     def improve(_: int, parameters: Array) -> Array:
-        centre, log_scale, skew, log_tail = (each[:, None] for each in parameters.T)
+        centre, log_scale, skew, log_tail = parameters
         y, tail = (innovations - centre) * jnp.exp(-log_scale), jnp.exp(log_tail)
-        stretched = tail * jnp.arcsinh(y)
-        angle = stretched - skew
-        by_angle = jnp.tanh(angle) - jnp.sinh(2 * angle) / 2
+        stretched = materialize(tail * arcsinh(y))
+        growth = jnp.exp(2 * (stretched - skew))
+        # These are the derivatives of the log-density in the argument of sinh, and in y.
+        by_angle = materialize((growth - 1) / (growth + 1) - (growth - 1 / growth) / 4)
         by_y = by_angle * tail * lax.rsqrt(1 + y * y) - y / (1 + y * y)
         scores = [-by_y * jnp.exp(-log_scale), -by_y * y - 1, -by_angle, by_angle * stretched + 1]
-        stacked = jnp.stack(scores, axis=1)
-        gradient = size * jnp.mean(stacked, axis=2) - prior_precision * parameters
+        stacked = materialize(jnp.stack(scores))
+        gradient = size * jnp.mean(stacked, axis=1) - prior_precision * parameters
         tame = jnp.clip(stacked, -25, 25)  # One outlier must not stall the step.
-        information = size / count * jnp.einsum("jan,jbn->jab", tame, tame)
-        # Hold a tail that is at its limit and would go further.
-        is_held = (parameters[:, 3] >= 0) & (gradient[:, 3] > 0)
-        penalty = jnp.repeat(prior_precision, dim, axis=0).at[:, 3].add(1e3 * size * is_held)
+        information = size / len(y) * tame @ tame.T
+        is_held = (log_tail >= 0) & (gradient[3] > 0)  # The tail is at its limit, and would go on.
+        penalty = prior_precision.at[3].add(1e3 * size * is_held)
         moved = parameters + jnp.clip(_solve(information, penalty, gradient), -0.3, 0.3)
-        return moved.at[:, 3].set(jnp.clip(moved[:, 3], -0.8, 0))
+        return moved.at[3].set(jnp.clip(moved[3], -0.8, 0))
 
-    start = jnp.zeros((dim, 4), innovations.dtype)
-    return SinhArcsinh(*lax.fori_loop(0, _NUM_SHAPE_STEPS, improve, start).T)
+    start = jnp.zeros(4, innovations.dtype)
+    return SinhArcsinh(*lax.fori_loop(0, _NUM_SHAPE_STEPS, improve, start))
+
+
+def _for_each_row(function: Callable[[PyTree], T], rows: PyTree) -> T:
+    """On a CPU, one coordinate at a time stays in the cache, and is several times faster."""
+    return lax.map(function, rows) if on_cpu() else jax.vmap(function)(rows)  # type: ignore[no-any-return]
 
 
 def _size_of(residuals: Array) -> Array:
