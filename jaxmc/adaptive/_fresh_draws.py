@@ -26,7 +26,7 @@ from jaxmc.adaptive._mixture import Draws, SlotMixture, draw_with_densities
 from jaxmc.adaptive._quality import quality_of
 from jaxmc.importance._inference import log_normalizer_of
 from jaxmc.importance._origins import content_hash, origins_of
-from jaxmc.importance._sample_data import SampleData
+from jaxmc.importance._sample_data import CarriedError, SampleData
 from jaxmc.importance._undefined import doubt_near
 
 _MAX_SWEEPS = 32
@@ -34,6 +34,10 @@ _MAX_BATCHES = 16  # In one sweep.
 # The error bar is trusted once the weights' mean square is known to a sixth, which is this
 # `Quality.instability`. A Pareto tail with k = 0.4 usually passes, and one with k = 0.6 does not.
 _MAX_INSTABILITY = 0.03
+# A mixture of maps can leave a thin end of the target where no draw goes, and no weight shows it. In
+# `benchmarks/posteriors.py` that is about this fraction of the mass on the hardest problem, and 0 on
+# most. The standard error of log Z allows for it.
+_UNSEEN_MASS = 0.007
 _UNDERFLOW = 87.0  # A weight this far below the largest, in logs, is zero in float32.
 
 
@@ -41,11 +45,7 @@ class Sizes(NamedTuple):
     """The sizes of a run."""
 
     ess: int  # The effective sample size to reach.
-    batch: int  # The draws in a pilot run, and in each round of learning.
-
-    @classmethod
-    def for_ess(cls, ess: int, batch: int = 8192) -> Self:
-        return cls(ess, batch)
+    batch: int = 8192  # The draws in a pilot run, and in each round of learning.
 
     @property
     def final_batch(self) -> int:
@@ -73,7 +73,7 @@ class FreshSample(NamedTuple):
             x=jnp.zeros((sizes.num_rows, target.dim), target.dtype),
             log_weights=jnp.zeros(sizes.num_rows, target.dtype),
             log_normalizer=zero,
-            stderr=zero,
+            stderr=zero + jnp.inf,
             doubt=jnp.int32(Doubt.COLLAPSED),
             num_evals=zero,
         )
@@ -102,10 +102,19 @@ def fresh_sample(
         x=end.x,
         log_weights=end.log_weights,
         log_normalizer=estimate.value,
-        stderr=estimate.stderr,
+        stderr=estimate.stderr
+        if mixture.slots.map is None
+        else jnp.hypot(estimate.stderr, _UNSEEN_MASS),
         doubt=doubt,
         num_evals=end.num_batches.astype(target.dtype) * sizes.final_batch,
     )
+
+
+def with_normalizer_error(data: SampleData, stderr: Array) -> SampleData:
+    """Give a sample's log normaliser a standard error that its weights do not show."""
+    carried = CarriedError.of_estimate(own := log_normalizer_of(data))
+    scale = jnp.where(own.stderr > 0, stderr / own.stderr, 0)
+    return data._replace(normalizer_error=CarriedError.of(stderr, carried.deviations * scale))
 
 
 @stage

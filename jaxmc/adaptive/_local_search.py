@@ -95,7 +95,9 @@ class LocalSearches(Record):
     def finalize(self, state: _State) -> Endpoints:
         searches = state.searches
         num_gradients = state.num_steps * len(searches.x)
-        return Endpoints(searches.x, searches.value, _scales(searches), ~searches.is_running, num_gradients)
+        return Endpoints(
+            searches.x, searches.value, _scales(searches), ~searches.is_running, num_gradients
+        )
 
     def fraction_done(self, state: _State) -> Array:
         return jnp.where(self.done(state), 1, 1 - jnp.mean(state.searches.is_running))

@@ -25,7 +25,8 @@ T = TypeVar("T")
 # ESS of over 0.6 for each draw. The Cauchy reaches mass at many times the fitted scale.
 _NORMAL_SHARE, _STUDENT_SHARE, _CAUCHY_SHARE = 0.6, 0.3, 0.1
 MAP_SHARE = 0.85  # The share of a slot's draws that come from its map, once it has one.
-_EVEN_SHARE = 0.1  # The share of the draws that is divided evenly between the slots.
+_SHARE_POWER = 0.6  # Slots get draws by this power of their mass, so that small ones can learn.
+_EVEN_SHARE = 0.05  # The share of the draws that is divided evenly between the slots.
 
 
 class Slot(NamedTuple):
@@ -114,7 +115,9 @@ class SlotMixture(NamedTuple):
         def add_own_draws(x: Array, number: Array, slot: Slot) -> Array:
             own = slot.centre[:, None] + slot.factor @ spherical
             if slot.map is not None:
-                own = jnp.where((for_map < slot.map_share)[None], slot.map.push(standard[:dim], wide), own)
+                own = jnp.where(
+                    (for_map < slot.map_share)[None], slot.map.push(standard[:dim], wide), own
+                )
             return jnp.where((labels == number)[None], own, x)
 
         return self._over_slots(add_own_draws, spherical).T, labels
@@ -127,15 +130,15 @@ class SlotMixture(NamedTuple):
 
         return self._over_slots(add, jnp.full(len(x), -jnp.inf, x.dtype))
 
-    def nearest_slots(self, x: Array) -> tuple[Array, Array]:
-        """For each point, find the slot whose scale mixture is densest there, and that density."""
+    def nearest_slots(self, x: Array) -> Array:
+        """For each point, find the slot whose scale mixture is densest there."""
 
         def compare(best: tuple[Array, Array], number: Array, slot: Slot) -> tuple[Array, Array]:
-            own = jnp.log(slot.weight) + slot.elliptical_log_density(x.T)
+            own = slot.elliptical_log_density(x.T)
             return jnp.where(own > best[1], number, best[0]), jnp.maximum(own, best[1])
 
         first = jnp.full(len(x), jnp.argmax(self.slots.weight), jnp.int32)
-        return self._over_slots(compare, (first, jnp.full(len(x), -jnp.inf, x.dtype)))
+        return self._over_slots(compare, (first, jnp.full(len(x), -jnp.inf, x.dtype)))[0]
 
     def _over_slots(self, add: Callable[[T, Array, Slot], T], total: T) -> T:
         def step(total: T, numbered: tuple[Array, Slot]) -> tuple[T, None]:
@@ -146,13 +149,23 @@ class SlotMixture(NamedTuple):
         return lax.scan(step, total, (numbers, self.slots))[0]
 
 
+def draw_with_densities(mixture: SlotMixture, key: RawKey, count: int) -> Draws:
+    x, labels = _draw(mixture, key, count=count)
+    return Draws(x, labels, log_densities(mixture, x))
+
+
 @stage(optimize=True, store=True)
-def draw_with_densities(mixture: SlotMixture, key: RawKey, *, count: int) -> Draws:
-    x, labels = mixture.draw(key, count)
-    return Draws(x, labels, mixture.log_density(x))
+def _draw(mixture: SlotMixture, key: RawKey, *, count: int) -> tuple[Array, Array]:
+    return mixture.draw(key, count)
+
+
+@stage(optimize=True, store=True)
+def log_densities(mixture: SlotMixture, x: Array) -> Array:
+    return mixture.log_density(x)
 
 
 def slot_weights(shares: Array, is_used: Array) -> Array:
     """Weigh slots by their shares of the mass, but keep some draws for each one that is in use."""
     evenly = is_used.astype(shares.dtype) / jnp.sum(is_used, dtype=shares.dtype)
-    return (1 - _EVEN_SHARE) * shares + _EVEN_SHARE * evenly
+    powers = shares**_SHARE_POWER
+    return (1 - _EVEN_SHARE) * powers / jnp.sum(powers) + _EVEN_SHARE * evenly

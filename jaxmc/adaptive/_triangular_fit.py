@@ -168,7 +168,9 @@ def _residuals(fit: _Regression, padded: Array, u: Array) -> tuple[Array, Array]
     return (u - location) * jnp.exp(-log_scale), jnp.exp(-log_scale)
 
 
-def _best_new_parent(parents: Array, u: Array, residuals: Array, precision: Array, size: Array) -> Array:
+def _best_new_parent(
+    parents: Array, u: Array, residuals: Array, precision: Array, size: Array
+) -> Array:
     """For each coordinate, find the earlier one that would most raise the likelihood."""
     dim, count = u.shape
     near, residuals = jnp.clip(u, -REACH, REACH), jnp.clip(residuals, -REACH, REACH)

@@ -34,12 +34,22 @@ class Outcome(NamedTuple):
     """The latest proposal and sample, with what the checks found."""
 
     mixture: SlotMixture
-    sample: FreshSample  # Its `doubt` includes those of the checks.
+    sample: FreshSample
     num_runs: Array  # Of tempering.
     tempered_value: Array  # The estimate of log Z by tempering that the sample was compared with.
     tempered_stderr: Array
-    uncovered: Array
+    agrees: Array
+    uncovered: Array  # The fraction of the mass at the modes that the sample lacks.
     num_evals: Array
+
+    @property
+    def doubt(self) -> Array:
+        disagreement = flag(~self.agrees, Doubt.DISAGREEMENT)
+        return (
+            self.sample.doubt
+            | disagreement
+            | flag(self.uncovered > _MAX_UNCOVERED, Doubt.MISSED_MASS)
+        )
 
 
 def solve(key: RawKey, target: FlatTarget, start: Start, origin: Array, sizes: Sizes) -> Outcome:
@@ -56,23 +66,36 @@ def solve(key: RawKey, target: FlatTarget, start: Start, origin: Array, sizes: S
         num_runs=jnp.int32(0),
         tempered_value=zero - jnp.inf,
         tempered_stderr=zero,
+        agrees=jnp.array(True),
         uncovered=zero,
         num_evals=pilot.num_evals + sample.num_evals,
     )
 
     def goes_on(outcome: Outcome) -> Array:
-        return (outcome.sample.doubt & _CURABLE != 0) & (outcome.num_runs < _MAX_RUNS)
+        return (outcome.doubt & _CURABLE != 0) & (outcome.num_runs < _MAX_RUNS)
 
     def run_again(outcome: Outcome) -> Outcome:
         own = subkey(key, 2 + outcome.num_runs)
         tempered = temper(subkey(own, 0), target, start, outcome.mixture, outcome.num_runs)
-        mixture, num_evals = refine(
-            subkey(own, 1), target, outcome.mixture, tempered.particles, pilot
-        )
-        sample = fresh_sample(subkey(own, 2), target, mixture, sizes)
-        num_evals += outcome.num_evals + tempered.num_evals + sample.num_evals
-        checked = _checked(outcome._replace(mixture=mixture, sample=sample), tempered, pilot)
-        return checked._replace(num_runs=outcome.num_runs + 1, num_evals=num_evals)
+        outcome = _compared(outcome, tempered, pilot)
+        outcome = outcome._replace(num_evals=outcome.num_evals + tempered.num_evals)
+
+        def learn() -> Outcome:
+            mixture, num_evals = refine(
+                subkey(own, 1), target, outcome.mixture, tempered.particles, pilot
+            )
+            sample = fresh_sample(subkey(own, 2), target, mixture, sizes)
+            learned = outcome._replace(
+                mixture=mixture,
+                sample=sample,
+                uncovered=uncovered_share(pilot, sample.x, sample.log_weights),
+                num_evals=outcome.num_evals + num_evals + sample.num_evals,
+            )
+            return _compared(learned, tempered, pilot)
+
+        # If only the last run of tempering was at fault, the sample may now pass as it is.
+        latest = staged_cond(outcome.doubt & _CURABLE != 0, learn, lambda: outcome)
+        return latest._replace(num_runs=outcome.num_runs + 1)
 
     # The branch keeps an eager call from compiling the loop unless it is needed.
     return staged_cond(
@@ -80,8 +103,8 @@ def solve(key: RawKey, target: FlatTarget, start: Start, origin: Array, sizes: S
     )
 
 
-def _checked(outcome: Outcome, tempered: Tempered, pilot: Pilot) -> Outcome:
-    """Compare a new sample with the tempering runs, and with the mass that the search found."""
+def _compared(outcome: Outcome, tempered: Tempered, pilot: Pilot) -> Outcome:
+    """Compare the sample's estimate of log Z with that of tempering."""
     sample = outcome.sample
 
     def excess(value: Array, stderr: Array) -> tuple[Array, Array]:
@@ -96,13 +119,5 @@ def _checked(outcome: Outcome, tempered: Tempered, pilot: Pilot) -> Outcome:
     stderr = jnp.where(keeps_earlier, outcome.tempered_stderr, tempered.stderr)
     gap, tolerance = excess(value, stderr)
     agrees = (gap < tolerance) & (-gap < tolerance + _TEMPERING_BIAS)
-
-    uncovered = uncovered_share(pilot, sample.x, sample.log_weights)
-    doubt = sample.doubt | flag(~agrees | (stderr > _MAX_TEMPERING_ERROR), Doubt.DISAGREEMENT)
-    doubt |= flag(uncovered > _MAX_UNCOVERED, Doubt.MISSED_MASS)
-    return outcome._replace(
-        sample=sample._replace(doubt=doubt),
-        tempered_value=value,
-        tempered_stderr=stderr,
-        uncovered=uncovered,
-    )
+    agrees &= stderr < _MAX_TEMPERING_ERROR
+    return outcome._replace(tempered_value=value, tempered_stderr=stderr, agrees=agrees)

@@ -19,7 +19,7 @@ from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc.adaptive._coordinates import Coordinates
 from jaxmc.adaptive._flat_target import FlatTarget
-from jaxmc.adaptive._fresh_draws import Sizes, sample_data
+from jaxmc.adaptive._fresh_draws import Sizes, sample_data, with_normalizer_error
 from jaxmc.adaptive._proposal import LearnedProposal
 from jaxmc.importance._estimates import map_points
 from jaxmc.importance._inference import log_normalizer_of
@@ -91,7 +91,7 @@ def sample_posterior(
         Partitioned(density, "log_target"),
         given,
         None if model is None else Partitioned(model.constrain, "model"),
-        sizes=Sizes.for_ess(as_count("num_samples", num_samples, maximum=_MAX_ESS)),
+        sizes=Sizes(as_count("num_samples", num_samples, maximum=_MAX_ESS)),
         throw=throw,
         mesh=check_mesh(mesh),
         progress=check_progress(progress),
@@ -130,10 +130,10 @@ def _to_result(
     key: Array, outcome: Outcome, coordinates: Coordinates, to_sites: Program, throw: bool
 ) -> PosteriorResult:
     sample = outcome.sample
-    data = sample_data(key, sample.x, sample.log_weights)
+    data = with_normalizer_error(sample_data(key, sample.x, sample.log_weights), sample.stderr)
     normalizer = log_normalizer_of(data)
     is_ok = normalizer.status == Status.OK
-    doubt = jnp.where(is_ok, sample.doubt, 0)
+    doubt = jnp.where(is_ok, outcome.doubt, 0)
     points = map_points("model", lambda x: to_sites(coordinates.to_point(x)[0]), sample.x)
     data = data._replace(
         samples=missing_unless(is_ok | (not throw), points),

@@ -37,6 +37,8 @@ from jaxmc._numerics.error_bars.diagnostics import coarse_rounding, is_collapsed
 from jaxmc._numerics.optimize import can_trace
 from jaxmc._proposals.ratio import LogRatio, checked_problem
 from jaxmc._proposals.undefined import rejects_undefined
+from jaxmc.adaptive._coordinates import is_continuous
+from jaxmc.adaptive._fresh_draws import with_normalizer_error
 from jaxmc.distributions._bijectors import IDENTITY
 from jaxmc.distributions._boundary_atoms import (
     ProbePoints,
@@ -55,6 +57,7 @@ from jaxmc.importance._weighted import WeightedSample, weighted_from
 from jaxmc.sequential._islands import Islands
 from jaxmc.sequential._mixing import Mixed, Move, mix
 from jaxmc.sequential._moves import IndependenceMove
+from jaxmc.sequential._second_opinion import MAX_CHECKED_DIM, Opinion, second_opinion
 from jaxmc.sequential._smc_algorithm import Resampled, SMCState, TemperedSMC
 from jaxmc.sequential._tempered_target import Particles, TemperedTarget
 from jaxmc.sequential._user_move import UserMove
@@ -129,6 +132,7 @@ def smc_sample(
     move: Callable[[PRNGKey, Point, LogDensity], Point] | AdaptiveMove | None = None,
     ess_target: Numbers = 0.85,
     max_steps: Count = 1000,
+    check: bool = True,
     throw: bool = True,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -138,6 +142,10 @@ def smc_sample(
     The particles follow proposal^(1 - b) target^b as b rises from 0 to 1. Each step reweights them,
     resamples, and moves them until they have mixed. They live on 16 islands (8 below 1,024
     particles) that are resampled apart, and the spread between islands gives the error bars.
+
+    All the islands can miss the same mass, so the result is checked by the importance sampler of
+    `sample_posterior`. That one's `log_normalizer` is returned where it is sound and more precise.
+    If the two disagree, the doubt is `DISAGREEMENT`.
 
     Args:
         key: a JAX key.
@@ -151,6 +159,8 @@ def smc_sample(
             does without gradients where the target has none.
         ess_target: the fraction of the effective sample size that each step keeps.
         max_steps: the budget of temperatures.
+        check: make that check, which takes longer to compile than the run. It is never made for
+            a `move` of your own, or in over 200 dimensions.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
         mesh: divide the evaluations of the target, and the steps of your `move`, between these
             devices. Each device holds all the particles.
@@ -181,6 +191,7 @@ def smc_sample(
         require("ess_target", "between 0 and 1", lambda x: (x > 0) & (x < 1), fraction),
         islands=Islands.holding(as_count("num_samples", num_samples, minimum=32)),
         max_steps=as_count("max_steps", max_steps, maximum=10**6),
+        check=bool(check),
         throw=throw,
         mesh=check_mesh(mesh),
         progress=check_progress(progress),
@@ -204,6 +215,7 @@ def _smc_sample(
     *,
     islands: Islands,
     max_steps: int,
+    check: bool,
     throw: bool,
     driver: Driver,
 ) -> SMCResult:
@@ -223,7 +235,14 @@ def _smc_sample(
         first = target.evaluate(jax.vmap(target.to_vector)(points))
         method = TemperedSMC(move, ess_target, islands=islands, max_steps=max_steps)
         end = driver.run(method, evaluate, key, first, may_escape)
-    result = _to_result(first, end, target, proposal.probe_points(), merging, islands, throw)
+        opinion = None
+        if check and user_move is None and ratio.point_size <= MAX_CHECKED_DIM:
+            log_weights = jnp.repeat(end.log_normalizers, islands.size)
+            last = target.points(end.particles)
+            own = subkey(key, max_steps + 1)
+            opinion = second_opinion(own, ratio, proposal, points, last, log_weights, driver)
+    probes = proposal.probe_points()
+    result = _to_result(first, end, opinion, target, probes, merging, islands, throw)
     return refuse_gradient(result, inputs, _NO_GRADIENT)
 
 
@@ -236,8 +255,7 @@ def _choose_move(
         target = TemperedTarget.of(ratio, point, IDENTITY, None, driver)
         to_point = Program.trace("move", target.to_point, jax.eval_shape(target.to_vector, point))
         return target, user_move._replace(to_point=to_point.shared())
-    is_real = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(point))
-    if not (support.is_continuous and is_real):
+    if not is_continuous(proposal):
         raise TypeError("the default move needs continuous points. For discrete ones, pass move=.")
     bijector = support.bijector or IDENTITY
     target = TemperedTarget.of(ratio, point, bijector, proposal.probe_points(), driver)
@@ -249,6 +267,7 @@ def _choose_move(
 def _to_result(
     first: Particles,
     end: SMCState,
+    opinion: Opinion | None,
     target: TemperedTarget,
     probes: ProbePoints,
     merging: Merging,
@@ -283,9 +302,15 @@ def _to_result(
     if atoms is not None:
         bias = atoms.bias(log_weights, jnp.zeros((0, count), end.log_normalizers.dtype))[0]
         doubt |= boundary_atom_doubt(bias, normalizer.value, normalizer.stderr)
+    num_evals = end.num_evals.astype(target.ratio.dtype) * islands.num_particles
+    if opinion is not None:
+        doubt |= flag(
+            opinion.disagrees_with(normalizer.value, normalizer.stderr), Doubt.DISAGREEMENT
+        )
+        data = _corrected(data, normalizer, opinion, is_ok)
+        normalizer, num_evals = log_normalizer_of(data), num_evals + opinion.num_evals
     doubt = jnp.where(is_ok, doubt | doubt_near(end.key, log_target, samples, log_weights), 0)
 
-    num_evals = end.num_evals.astype(target.ratio.dtype) * islands.num_particles
     all_doubts = doubt | normalizer.doubt
     return SMCResult(
         weighted=weighted_from(data.with_doubt(doubt)),
@@ -297,3 +322,11 @@ def _to_result(
         status=end.status,
         doubt=all_doubts,
     )
+
+
+def _corrected(data: SampleData, own: Estimate, opinion: Opinion, is_ok: Array) -> SampleData:
+    """Rescale the weights, so that their mean is the better estimate of the normaliser."""
+    is_replaced = is_ok & opinion.improves_on(own.value, own.stderr)
+    shift = jnp.where(is_replaced, opinion.sample.log_normalizer - own.value, 0)
+    stderr = jnp.where(is_replaced, opinion.sample.stderr, own.stderr)
+    return with_normalizer_error(data._replace(log_weights=data.log_weights + shift), stderr)
