@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.scipy.stats import norm
 
 import jaxmc as mc
+from jaxmc.types import LogDensity, Point
 
 
 class Problem(NamedTuple):
@@ -16,109 +18,109 @@ class Problem(NamedTuple):
 
     prior: mc.Distribution
     log_evidence: float
-    log_likelihood: Callable | None = None
-    log_density: Callable | None = None
+    log_likelihood: LogDensity | None = None
+    log_density: LogDensity | None = None
 
-    def log_target(self, x):
+    def log_target(self, x: Point) -> Array:
         if self.log_density is not None:
             return self.log_density(x)
         return self.prior.log_prob(x) + self.log_likelihood(x)
 
 
-def box(low, high, dim):
+def box(low: float, high: float, dim: int) -> mc.Uniform:
     return mc.Uniform(jnp.full(dim, low, float), high)
 
 
-def log_gamma():
+def log_gamma() -> Problem:
     """Beaujean and Caldwell (2013): four modes, each skewed in 15 of 30 coordinates."""
     scale = 1 / 30
 
-    def skewed(x, centre):
+    def skewed(x: Array, centre: float) -> Array:
         y = (x - centre) / scale
         return y - jnp.exp(y) - math.log(scale)
 
-    def normal(x, centre):
+    def normal(x: Array, centre: float) -> Array:
         return norm.logpdf(x, centre, scale)
 
-    def two_peaks(shape, x):
+    def two_peaks(shape: Callable[[Array, float], Array], x: Array) -> Array:
         return jnp.logaddexp(shape(x, 1 / 3), shape(x, 2 / 3)) - math.log(2)
 
-    def log_likelihood(x):
+    def log_likelihood(x: Point) -> Array:
         rest = skewed(x[2:16], 2 / 3).sum() + normal(x[16:], 2 / 3).sum()
         return two_peaks(skewed, x[0]) + two_peaks(normal, x[1]) + rest
 
     return Problem(box(0, 1, 30), 0.0, log_likelihood)
 
 
-def rosenbrock_pairs():
-    def log_likelihood(x):
+def rosenbrock_pairs() -> Problem:
+    def log_likelihood(x: Point) -> Array:
         return -jnp.sum(10 * (x[::2] ** 2 - x[1::2]) ** 2 + (x[::2] - 1) ** 2)
 
     return Problem(mc.Normal(jnp.zeros(10), 3), -21.40209, log_likelihood)
 
 
-def rosenbrock_chain():
-    def log_likelihood(x):
+def rosenbrock_chain() -> Problem:
+    def log_likelihood(x: Point) -> Array:
         return -jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
     return Problem(box(-5, 5, 10), -43.10836, log_likelihood)
 
 
-def egg_box():
-    def log_likelihood(x):
+def egg_box() -> Problem:
+    def log_likelihood(x: Point) -> Array:
         return (2 + jnp.cos(x[0] / 2) * jnp.cos(x[1] / 2)) ** 5
 
     return Problem(box(0, 10 * math.pi, 2), 235.85594, log_likelihood)
 
 
-def boxed_funnel():
+def boxed_funnel() -> Problem:
     """Neal's funnel, with a uniform prior on the coordinates whose scale varies."""
 
-    def log_likelihood(x):
+    def log_likelihood(x: Point) -> Array:
         return norm.logpdf(x["z"], 0, jnp.exp(x["theta"] / 2)).sum()
 
     prior = mc.Product({"theta": mc.Normal(0, 3), "z": box(-10, 10, 10)})
     return Problem(prior, -30.09813, log_likelihood)
 
 
-def many_wells():
+def many_wells() -> Problem:
     """A product of 16 double wells, and so 65,536 modes."""
 
-    def log_density(x):
+    def log_density(x: Point) -> Array:
         a, b = x[::2], x[1::2]
         return jnp.sum(-(a**4) + 6 * a**2 + a / 2 - b**2 / 2)
 
     return Problem(mc.Normal(jnp.zeros(32), 2), 164.69568, log_density=log_density)
 
 
-def funnel():
-    def log_density(x):
+def funnel() -> Problem:
+    def log_density(x: Point) -> Array:
         return norm.logpdf(x[0], 0, 3) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
 
     return Problem(mc.StudentT(3, jnp.zeros(10), 3), 0.0, log_density=log_density)
 
 
-def narrow_mode():
+def narrow_mode() -> Problem:
     """Two modes of equal mass. Only 1% of the start lies in the basin of the narrower."""
 
-    def log_density(x):
+    def log_density(x: Point) -> Array:
         wide, narrow = norm.logpdf(x, -2, 1).sum(), norm.logpdf(x, 2, 0.5).sum()
         return jnp.logaddexp(wide, narrow) - math.log(2)
 
     return Problem(mc.Normal(jnp.zeros(10), 4), 0.0, log_density=log_density)
 
 
-def spike():
+def spike() -> Problem:
     """Skilling's (2006) spike on a plateau."""
 
-    def log_likelihood(x):
+    def log_likelihood(x: Point) -> Array:
         peak, plateau = norm.logpdf(x, 0, 0.01).sum(), norm.logpdf(x, 0, 0.1).sum()
         return jnp.logaddexp(math.log(100) + peak, plateau)
 
     return Problem(box(-0.5, 0.5, 20), math.log(101), log_likelihood)
 
 
-def group_means(num_groups=85):
+def group_means(num_groups: int = 85) -> tuple[Callable[[], None], float]:
     """Return a non-centred NumPyro model of well-measured group means, and its log evidence."""
     import numpyro
     import numpyro.distributions as dist
@@ -126,7 +128,7 @@ def group_means(num_groups=85):
 
     y = np.random.default_rng(0).normal(1.5, 0.4, num_groups)
 
-    def model():
+    def model() -> None:
         mu = numpyro.sample("mu", dist.Normal(0, 10))
         tau = numpyro.sample("tau", dist.HalfCauchy(5))
         offsets = numpyro.sample("z", dist.Normal().expand([num_groups]))

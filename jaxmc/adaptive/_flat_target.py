@@ -29,7 +29,7 @@ class GradientRequest(NamedTuple):
 
     x: Array
     scales: Array  # A rough standard deviation for each entry of x, to size finite differences.
-    count: Array  # Only this many rows are evaluated.
+    num_used: Array  # Only this many rows are evaluated.
 
 
 class FlatTarget(NamedTuple):
@@ -109,7 +109,7 @@ def _gradients(
         )
 
     empty = jnp.zeros(len(request.x), request.x.dtype), jnp.zeros_like(request.x)
-    return lax.fori_loop(0, -(-request.count // size), write_chunk, empty)
+    return lax.fori_loop(0, -(-request.num_used // size), write_chunk, empty)
 
 
 def _central_differences(log_density: Program, x: Array, scales: Array) -> tuple[Array, Array]:

@@ -35,7 +35,7 @@ _MAX_BATCHES = 16  # In one sweep.
 # `Quality.instability`. A Pareto tail with k = 0.4 usually passes, and one with k = 0.6 does not.
 _MAX_INSTABILITY = 0.03
 # A mixture of maps can leave a thin end of the target where no draw goes, and no weight shows it. In
-# `benchmarks/posteriors.py` that is about this fraction of the mass on the hardest problem, and 0 on
+# `benchmarks/posterior.py` that is about this fraction of the mass on the hardest problem, and 0 on
 # most. The standard error of log Z allows for it.
 _UNSEEN_MASS = 0.007
 _UNDERFLOW = 87.0  # A weight this far below the largest, in logs, is zero in float32.
@@ -91,7 +91,7 @@ def fresh_sample(
     doubt = estimate.doubt | flag(quality.efficiency * sizes.num_rows < sizes.ess, Doubt.COLLAPSED)
     doubt |= flag(quality.instability > _MAX_INSTABILITY, Doubt.HEAVY_TAIL)
 
-    is_at_edge = jnp.isnan(jax.vmap(nan_at_edges(target.program))(end.x))
+    is_at_edge = jnp.isnan(jax.vmap(nan_at_edges(target.program).pruned())(end.x))
     has_weight = scale_weights(end.log_weights).weights > 1e-4
     doubt |= staged_cond(
         any_in_batch(end.met_zero | jnp.any(is_at_edge & has_weight)),

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.types import RawKey
 from jaxmc._kernels.bits import subkey
-from jaxmc._kernels.variates import exponentials, normals, uniforms
+from jaxmc._kernels.variates import normals, uniforms
 from jaxmc._numerics.special import triangular_inverse
 from jaxmc.adaptive._triangular import TriangularMap, draw_wide
 
@@ -99,18 +99,17 @@ class SlotMixture(NamedTuple):
     def draw(self, key: RawKey, count: int) -> tuple[Array, Array]:
         """Return points, and the slot that drew each."""
         dim, dtype = self.slots.centre.shape[1], self.slots.centre.dtype
-        standard = normals(subkey(key, 0), (dim + 1) * count, dtype).reshape(dim + 1, count)
+        standard = normals(subkey(key, 0), (dim + 4) * count, dtype).reshape(dim + 4, count)
         for_slot, for_map, for_tail = uniforms(subkey(key, 1), 3 * count, dtype).reshape(3, count)
         totals = jnp.cumsum(self.slots.weight)
         labels = jnp.sum(totals[:, None] < totals[-1] * for_slot[None], axis=0, dtype=jnp.int32)
 
         # A t is a normal over the root of a chi-squared, divided by its degrees of freedom.
-        two_exponentials = exponentials(subkey(key, 2), 2 * count, dtype).reshape(2, count)
-        divisor = jnp.sqrt((two_exponentials[0] + two_exponentials[1]) / 2)
+        divisor = jnp.sqrt(sum(standard[dim + i] ** 2 for i in range(4)) / 4)
         divisor = jnp.where(for_tail < _CAUCHY_SHARE, jnp.abs(standard[dim]), divisor)
         divisor = jnp.where(for_tail > 1 - _NORMAL_SHARE, 1, jnp.maximum(divisor, 1e-9))
         spherical = standard[:dim] / divisor[None]
-        wide = draw_wide(subkey(key, 3), standard[:dim])
+        wide = draw_wide(subkey(key, 2), standard[:dim])
 
         def add_own_draws(x: Array, number: Array, slot: Slot) -> Array:
             own = slot.centre[:, None] + slot.factor @ spherical

@@ -51,7 +51,7 @@ def run_pilot(key: RawKey, target: FlatTarget, draws: Array, origin: Array, coun
 @stage
 def _starts(key: RawKey, draws: Array, origin: Array) -> Array:
     count, dim = len(draws) // 4, len(origin)
-    scales = SPREAD * jnp.resize(jnp.array(_NEAR_ORIGIN, draws.dtype), count).at[:1].set(0)
+    scales = SPREAD * jnp.resize(jnp.array(_NEAR_ORIGIN, draws.dtype), (count,)).at[:1].set(0)
     noise = normals(key, count * dim, draws.dtype).reshape(count, dim)
     return jnp.concatenate([origin[None] + scales[:, None] * noise, draws[count:]])
 

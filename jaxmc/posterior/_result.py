@@ -17,8 +17,8 @@ from jaxmc.importance._has_samples import HasSamples
 from jaxmc.importance._weighted import WeightedSample, checked_sample, equally_weighted
 from jaxmc.interop._numpyro.target import NumPyroTarget, observations_of
 from jaxmc.interop._tables import ArvizData, as_posterior
+from jaxmc.posterior._routes import LEARNING_DOUBTS
 
-_OWN_DOUBTS = Doubt.COLLAPSED | Doubt.HEAVY_TAIL | Doubt.MISSED_MASS | Doubt.DISAGREEMENT
 # The NumPyro model that each result came from. It is code, so it stays out of pytrees and pickles.
 MODELS: MutableMapping["PosteriorResult", NumPyroTarget] = weakref.WeakKeyDictionary()
 
@@ -210,7 +210,7 @@ class PosteriorResult(HasSamples):
             )
         if not findings:
             return super()._explain_doubt(doubt)
-        others = doubt & ~_OWN_DOUBTS
+        others = doubt & ~LEARNING_DOUBTS
         return (
             f"this result is unreliable, because {', and '.join(findings)}. Check that the "
             "posterior is proper. A reparameterisation that makes it more nearly normal may help; "

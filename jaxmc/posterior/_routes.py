@@ -14,16 +14,16 @@ from jaxmc._core.compiling.stages import staged_cond, staged_while
 from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.types import RawKey
 from jaxmc._kernels.bits import subkey
-from jaxmc._kernels.vmap_control import any_in_batch
 from jaxmc.adaptive._flat_target import FlatTarget
 from jaxmc.adaptive._fresh_draws import FreshSample, Sizes, fresh_sample
 from jaxmc.adaptive._mixture import SlotMixture
 from jaxmc.adaptive._pilot import Pilot, run_pilot, uncovered_share
 from jaxmc.adaptive._refinement import refine
-from jaxmc.posterior._tempering import Start, Tempered, temper
+from jaxmc.posterior._start import FlatStart
+from jaxmc.posterior._tempering import Tempered, temper
 
 _MAX_RUNS = 3  # Of tempering.
-_CURABLE = Doubt.COLLAPSED | Doubt.HEAVY_TAIL | Doubt.MISSED_MASS | Doubt.DISAGREEMENT
+LEARNING_DOUBTS = Doubt.COLLAPSED | Doubt.HEAVY_TAIL | Doubt.MISSED_MASS | Doubt.DISAGREEMENT
 _MAX_UNCOVERED = 0.005  # The fraction of the mass at the modes that the final draws may lack.
 _STANDARD_ERRORS = 3.5  # Two estimates agree within this many.
 _TEMPERING_BIAS = 0.15  # How far below the truth a short run of tempering may be, beyond its error.
@@ -51,16 +51,22 @@ class Outcome(NamedTuple):
             | flag(self.uncovered > _MAX_UNCOVERED, Doubt.MISSED_MASS)
         )
 
+    @property
+    def is_curable(self) -> Array:
+        """Whether there is a doubt that more tempering and learning might remove."""
+        return self.doubt & LEARNING_DOUBTS != 0
 
-def solve(key: RawKey, target: FlatTarget, start: Start, origin: Array, sizes: Sizes) -> Outcome:
-    pilot = run_pilot(subkey(key, 0), target, start.draws, origin, sizes.batch)
+
+def try_laplace(key: RawKey, target: FlatTarget, start: FlatStart, sizes: Sizes) -> tuple[Pilot, Outcome]:
+    """Run the pilot, and draw from its mixture if it is good. If not, the sample has a doubt."""
+    pilot = run_pilot(subkey(key, 0), target, start.draws, start.origin, sizes.batch)
     sample = staged_cond(
         pilot.is_good,
         lambda: fresh_sample(subkey(key, 1), target, pilot.adjusted, sizes),
         lambda: FreshSample.empty(target, sizes),
     )
     zero = jnp.zeros((), target.dtype)
-    first = Outcome(
+    return pilot, Outcome(
         mixture=pilot.adjusted.with_room_for_maps(),
         sample=sample,
         num_runs=jnp.int32(0),
@@ -71,11 +77,14 @@ def solve(key: RawKey, target: FlatTarget, start: Start, origin: Array, sizes: S
         num_evals=pilot.num_evals + sample.num_evals,
     )
 
-    def goes_on(outcome: Outcome) -> Array:
-        return (outcome.doubt & _CURABLE != 0) & (outcome.num_runs < _MAX_RUNS)
+
+def temper_until_sound(
+    key: RawKey, target: FlatTarget, start: FlatStart, pilot: Pilot, first: Outcome, sizes: Sizes
+) -> Outcome:
+    """Temper, learn and draw, until the checks pass or the budget of runs is spent."""
 
     def run_again(outcome: Outcome) -> Outcome:
-        own = subkey(key, 2 + outcome.num_runs)
+        own = subkey(key, outcome.num_runs)
         tempered = temper(subkey(own, 0), target, start, outcome.mixture, outcome.num_runs)
         outcome = _compared(outcome, tempered, pilot)
         outcome = outcome._replace(num_evals=outcome.num_evals + tempered.num_evals)
@@ -94,13 +103,10 @@ def solve(key: RawKey, target: FlatTarget, start: Start, origin: Array, sizes: S
             return _compared(learned, tempered, pilot)
 
         # If only the last run of tempering was at fault, the sample may now pass as it is.
-        latest = staged_cond(outcome.doubt & _CURABLE != 0, learn, lambda: outcome)
+        latest = staged_cond(outcome.is_curable, learn, lambda: outcome)
         return latest._replace(num_runs=outcome.num_runs + 1)
 
-    # The branch keeps an eager call from compiling the loop unless it is needed.
-    return staged_cond(
-        any_in_batch(goes_on(first)), lambda: staged_while(goes_on, run_again, first), lambda: first
-    )
+    return staged_while(lambda now: now.is_curable & (now.num_runs < _MAX_RUNS), run_again, first)
 
 
 def _compared(outcome: Outcome, tempered: Tempered, pilot: Pilot) -> Outcome:

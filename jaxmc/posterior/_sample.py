@@ -1,5 +1,7 @@
 """The public `sample_posterior`. Its plan is in `_routes.py`."""
 
+from typing import NamedTuple, Self
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,9 +12,9 @@ from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.sharding import check_mesh
-from jaxmc._core.status import Status, missing_unless
+from jaxmc._core.status import Status, is_traced, missing_unless
 from jaxmc._core.tracing.partitioned import Partitioned
-from jaxmc._core.tracing.program import Program, trace_log_density
+from jaxmc._core.tracing.program import Program, one_row, trace_log_density
 from jaxmc._core.types import Count, LogDensity, Point, PRNGKey, Proposal, PyTree
 from jaxmc._driver.driver import Driver, driven
 from jaxmc._driver.progress import check_progress
@@ -20,14 +22,15 @@ from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc.adaptive._coordinates import Coordinates
 from jaxmc.adaptive._flat_target import FlatTarget
 from jaxmc.adaptive._fresh_draws import Sizes, sample_data, with_normalizer_error
+from jaxmc.adaptive._pilot import Pilot
 from jaxmc.adaptive._proposal import LearnedProposal
 from jaxmc.importance._estimates import map_points
 from jaxmc.importance._inference import log_normalizer_of
 from jaxmc.importance._weighted import weighted_from
 from jaxmc.interop._numpyro.target import NumPyroTarget
 from jaxmc.posterior._result import MODELS, PosteriorResult
-from jaxmc.posterior._routes import Outcome, solve
-from jaxmc.posterior._start import Given, checked_start, flat_start
+from jaxmc.posterior._routes import LEARNING_DOUBTS, Outcome, temper_until_sound, try_laplace
+from jaxmc.posterior._start import FlatStart, Given, checked_start, flat_start
 
 _MAX_ESS = 10**7
 _NO_GRADIENT = (
@@ -85,17 +88,16 @@ def sample_posterior(
     model = log_target if isinstance(log_target, NumPyroTarget) else None
     density = log_target.log_target if isinstance(log_target, NumPyroTarget) else log_target
     check_callable("log_target", density)
-    given = checked_start(start, support, model)
-    result = _sample_posterior(
-        key,
-        Partitioned(density, "log_target"),
-        given,
-        None if model is None else Partitioned(model.constrain, "model"),
-        sizes=Sizes(as_count("num_samples", num_samples, maximum=_MAX_ESS)),
-        throw=throw,
-        mesh=check_mesh(mesh),
-        progress=check_progress(progress),
-    )
+    problem = key, Partitioned(density, "log_target"), checked_start(start, support, model)
+    sizes = Sizes(as_count("num_samples", num_samples, maximum=_MAX_ESS))
+    mesh, progress = check_mesh(mesh), check_progress(progress)
+
+    pilot, outcome, coordinates = _by_laplace(*problem, sizes=sizes, mesh=mesh, progress=progress)
+    # An eager call that is done does not even trace the rest, which would take seconds.
+    if is_traced(outcome) or _is_curable(outcome):
+        outcome = _by_tempering(*problem, pilot, outcome, sizes=sizes, mesh=mesh, progress=progress)
+    constrain = None if model is None else Partitioned(model.constrain, "model")
+    result = _to_result(key, outcome, coordinates, constrain, throw=throw)
     if model is not None:
         MODELS[result] = model
     return raise_or_warn(result, throw)
@@ -103,38 +105,76 @@ def sample_posterior(
 
 @cached_jit(staged=True)
 @driven("sample_posterior")
-def _sample_posterior(
+def _by_laplace(
+    key: PRNGKey, log_target: Partitioned, given: Given, *, sizes: Sizes, driver: Driver
+) -> tuple[Pilot, Outcome, Coordinates]:
+    with jax.default_matmul_precision("highest"):
+        problem = _Problem.of(key, log_target, given, driver)
+        pilot, outcome = try_laplace(subkey(raw_key(key), 1), problem.target, problem.start, sizes)
+    return pilot, refuse_gradient(outcome, problem.inputs, _NO_GRADIENT), problem.coordinates
+
+
+@cached_jit(staged=True)
+@driven("sample_posterior")
+def _by_tempering(
     key: PRNGKey,
     log_target: Partitioned,
     given: Given,
-    constrain: Partitioned | None,
+    pilot: Pilot,
+    first: Outcome,
     *,
     sizes: Sizes,
-    throw: bool,
     driver: Driver,
-) -> PosteriorResult:
-    key, point = raw_key(key), given.point_type()
-    to_sites = Program.trace("model", constrain or (lambda x: x), point)
-    inputs = trace_log_density("log_target", log_target, point), to_sites, given
-    program, to_sites, given = lax.stop_gradient(inputs)
-    coordinates = given.coordinates()
+) -> Outcome:
+    own, first = subkey(raw_key(key), 2), lax.stop_gradient(first)
     with jax.default_matmul_precision("highest"):
+        problem = _Problem.of(key, log_target, given, driver)
+        outcome = temper_until_sound(own, problem.target, problem.start, pilot, first, sizes)
+    return refuse_gradient(outcome, problem.inputs, _NO_GRADIENT)
+
+
+class _Problem(NamedTuple):
+    """The user's problem in unconstrained coordinates."""
+
+    target: FlatTarget
+    start: FlatStart
+    coordinates: Coordinates
+    inputs: PyTree  # Whatever a caller might try to differentiate.
+
+    @classmethod
+    def of(cls, key: PRNGKey, log_target: Partitioned, given: Given, driver: Driver) -> Self:
+        inputs = trace_log_density("log_target", log_target, given.point_type()), given
+        program, given = lax.stop_gradient(inputs)
+        coordinates = given.coordinates()
         target = FlatTarget.of(program, coordinates, driver)
-        start = flat_start(subkey(key, 0), given, coordinates, target.dtype)
-        outcome = solve(subkey(key, 1), target, start, start.origin, sizes)
-    result = _to_result(key, outcome, coordinates, to_sites, throw)
-    return refuse_gradient(result, inputs, _NO_GRADIENT)
+        start = flat_start(subkey(raw_key(key), 0), given, coordinates, target.dtype)
+        return cls(target, start, coordinates, inputs)
 
 
+def _is_curable(outcome: Outcome) -> bool:
+    return bool(int(outcome.sample.doubt) & LEARNING_DOUBTS)
+
+
+@cached_jit(staged=True)
 def _to_result(
-    key: Array, outcome: Outcome, coordinates: Coordinates, to_sites: Program, throw: bool
+    key: PRNGKey,
+    outcome: Outcome,
+    coordinates: Coordinates,
+    constrain: Partitioned | None,
+    *,
+    throw: bool,
 ) -> PosteriorResult:
+    def to_sites(x: Array) -> Point:
+        point = coordinates.to_point(x)[0]
+        return point if constrain is None else constrain(point)
+
     sample = outcome.sample
-    data = with_normalizer_error(sample_data(key, sample.x, sample.log_weights), sample.stderr)
+    data = with_normalizer_error(sample_data(raw_key(key), sample.x, sample.log_weights), sample.stderr)
     normalizer = log_normalizer_of(data)
     is_ok = normalizer.status == Status.OK
     doubt = jnp.where(is_ok, outcome.doubt, 0)
-    points = map_points("model", lambda x: to_sites(coordinates.to_point(x)[0]), sample.x)
+    program = Program.trace("model", to_sites, one_row(sample.x))
+    points = map_points("model", program.pruned(), sample.x)
     data = data._replace(
         samples=missing_unless(is_ok | (not throw), points),
         scores=jnp.zeros_like(sample.log_weights),

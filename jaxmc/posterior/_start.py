@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.tracing.program import Program, tree_size
+from jaxmc._core.tracing.program import tree_size
 from jaxmc._core.types import Point, Proposal, PyTree, RawKey, Shapes
 from jaxmc._kernels.variates import uniforms
 from jaxmc.adaptive._coordinates import MAX_DIM, Coordinates, is_continuous
@@ -17,25 +17,28 @@ from jaxmc.distributions._bijectors import Constraint
 from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._product import as_impl, holds_distributions
 from jaxmc.fitting._laplace import checked_point
-from jaxmc.interop._numpyro.target import NumPyroTarget, prior_or_origin
+from jaxmc.interop._numpyro.target import NumPyroTarget, origin_and_prior
 
 NUM_DRAWS = 1024
 
 
 class Given(NamedTuple):
-    """What the user gave: either `point` and perhaps `constraints`, or `distribution`."""
+    """What the user gave: a point and perhaps its constraints, or a distribution.
+
+    A NumPyro model has both its origin and its prior, and no constraints.
+    """
 
     point: Point = None
     constraints: tuple[Constraint, ...] | None = None
     distribution: DistributionImpl | None = None
 
     def point_type(self) -> Shapes:
-        if self.distribution is not None:
+        if self.point is None and self.distribution is not None:
             return self.distribution.point_type()
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self.point)
 
     def coordinates(self) -> Coordinates:
-        if self.distribution is not None:
+        if self.point is None and self.distribution is not None:
             return Coordinates.of_support(self.distribution)
         return Coordinates.of(self.point_type(), self.constraints)
 
@@ -49,8 +52,9 @@ def checked_start(start: Point | Proposal, support: PyTree, model: NumPyroTarget
             "jnp.zeros(3), or a distribution, such as the prior."
         )
     if start is None and model is not None:
-        start = prior_or_origin(model)
-    if not holds_distributions(start):
+        origin, prior = origin_and_prior(model)
+        given = Given(origin, distribution=None if prior is None else as_impl("prior", prior))
+    elif not holds_distributions(start):
         given = Given(*checked_point("start", start, support))
     elif support is not None:
         raise TypeError("support= is for a start that is a point. A distribution has its own.")
@@ -77,11 +81,10 @@ class FlatStart(NamedTuple):
 def flat_start(key: RawKey, given: Given, coordinates: Coordinates, dtype: np.dtype) -> FlatStart:
     """Around a point, each coordinate has a Student t with 2 degrees of freedom."""
     if (distribution := given.distribution) is not None:
-        log_pdf = Program.trace("start", distribution.log_pdf, distribution.point_type())
 
         def log_density(x: Array) -> Array:
             point, log_jacobian = coordinates.to_point(x)
-            return log_pdf(point) + log_jacobian
+            return distribution.log_pdf(point) + log_jacobian
 
         draws = jax.vmap(coordinates.to_vector)(distribution.draw_batch(key, NUM_DRAWS))
         return FlatStart(draws.astype(dtype), log_density, jnp.zeros(coordinates.dim, dtype))

@@ -1,6 +1,6 @@
 """A short run of tempered SMC, which gives points to learn from and a second estimate of log Z."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,24 +15,17 @@ from jaxmc.adaptive._flat_target import FlatTarget
 from jaxmc.adaptive._mixture import SlotMixture
 from jaxmc.adaptive._refinement import Particles
 from jaxmc.distributions._bijectors import IDENTITY
+from jaxmc.posterior._start import NUM_DRAWS, FlatStart
 from jaxmc.sequential._islands import Islands
 from jaxmc.sequential._mixing import Mixed, mix
 from jaxmc.sequential._moves import IndependenceMove
 from jaxmc.sequential._smc_algorithm import Resampled, SMCState, TemperedSMC
 from jaxmc.sequential._tempered_target import TemperedTarget
 
-ISLANDS = Islands.holding(1024)
+ISLANDS = Islands.holding(NUM_DRAWS)
 _ESS_TARGET = 0.6
 _MAX_STEPS = 200
 _SWEEPS = 4  # At each temperature. Each later run may take this many more.
-
-
-class Start(Protocol):
-    """Where the first run starts, in the target's unconstrained coordinates."""
-
-    draws: Array
-
-    def log_density(self, x: Array) -> Array: ...
 
 
 class Tempered(NamedTuple):
@@ -43,7 +36,7 @@ class Tempered(NamedTuple):
 
 
 def temper(
-    key: RawKey, target: FlatTarget, start: Start, mixture: SlotMixture, num_runs: Array
+    key: RawKey, target: FlatTarget, start: FlatStart, mixture: SlotMixture, num_runs: Array
 ) -> Tempered:
     """Temper from `start` if `num_runs` is 0, and otherwise from the mixture without its maps.
 
@@ -51,14 +44,16 @@ def temper(
     """
     is_first, elliptical = num_runs == 0, mixture.without_maps()
 
+    vector = jax.ShapeDtypeStruct((target.dim,), target.dtype)
+    log_start = Program.trace("start", start.log_density, vector)
+
     def log_reference(x: Array) -> Array:
         return lax.cond(  # type: ignore[no-any-return]
             is_first,
-            lambda: start.log_density(x).astype(x.dtype),
+            lambda: log_start(x).astype(x.dtype),
             lambda: elliptical.log_density(x[None])[0],
         )
 
-    vector = jax.ShapeDtypeStruct((target.dim,), target.dtype)
     ratio = LogRatio(target.program, Program.trace("start", log_reference, vector), target.dim)
     path = TemperedTarget.of(ratio, vector, IDENTITY, None, target.driver)
     move = IndependenceMove(target.has_gradient)

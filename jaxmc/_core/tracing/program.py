@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import PyTreeDef
 
 from jaxmc._core.cache import Recent
@@ -62,6 +63,11 @@ class Program(Record):
         """Return the program with the jaxpr of any equal one, so that stages recognise it."""
         fingerprint = Fingerprinter(with_rules=True)(self.jaxpr)
         return self._replace(jaxpr=_shared.get_or_make(fingerprint, lambda: self.jaxpr))
+
+    def pruned(self) -> Self:
+        """Return the program without the work that its result does not need."""
+        is_used = [True] * len(self.jaxpr.outvars)
+        return self._replace(jaxpr=dce_jaxpr(self.jaxpr, is_used, instantiate=True)[0])
 
     @property
     def arguments(self) -> list[Var]:

@@ -144,11 +144,11 @@ class NumPyroTarget:
             ) from error
 
 
-def prior_or_origin(target: NumPyroTarget) -> Distribution | SiteValues:
-    """Return the prior if it can be drawn from, and otherwise the unconstrained origin."""
+def origin_and_prior(target: NumPyroTarget) -> tuple[SiteValues, Distribution | None]:
+    """Return the unconstrained origin, and the prior if it can be drawn from."""
     density: ModelDensity = vars(target)["_density"]
     origin = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), density.point)
-    return target.prior if density.has_proper_prior else origin
+    return origin, target.prior if density.has_proper_prior else None
 
 
 def observations_of(target: NumPyroTarget, draws: SiteValues) -> Observations:
