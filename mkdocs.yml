@@ -57,6 +57,7 @@ nav:
       - gaussian.md
       - one-dimension.md
   - Estimate:
+      - posteriors.md
       - importance.md
       - integration.md
       - rare-events.md

@@ -206,7 +206,7 @@ def _filtered(key: Array, memory: float, noise: float) -> mc.WeightedSample:
 
 def _tempered(key: Array) -> mc.WeightedSample:
     result = mc.smc_sample(
-        key, lambda x: norm.logpdf(x).sum(), mc.Normal(np.ones(2), 4), COUNT // 2
+        key, lambda x: norm.logpdf(x).sum(), mc.Normal(np.ones(2), 4), COUNT // 2, check=False
     )
     return result.weighted.map(lambda x: x[0])
 

@@ -111,16 +111,29 @@ def accuracy(names: list[str], num_keys: int) -> None:
             if case.log_evidence is not None
         ]
         offsets = [
-            np.max(np.abs(np.tensordot(run.weights, run.samples[site], 1) - np.array(known["mean"])) / known["sd"])
+            np.max(
+                np.abs(np.tensordot(run.weights, run.samples[site], 1) - np.array(known["mean"]))
+                / known["sd"]
+            )
             for run in trusted
             for site, known in case.moments.items()
         ]
         is_met = len(trusted) == num_keys or name in MAY_BE_DOUBTED
-        is_met &= all(np.less(each, limit).all() for each, limit in ((errors, 0.05), (scores, 4), (offsets, 0.1)))
+        is_met &= all(
+            np.less(each, limit).all()
+            for each, limit in ((errors, 0.05), (scores, 4), (offsets, 0.1))
+        )
         worst = [f"{max(each):.2g}" if each else "" for each in (errors, scores, offsets)]
         tempered = sum(run.method == "tempering" for run in runs)
         evaluations = f"{np.median([run.num_evals for run in runs]):,.0f}"
-        cells = name, tempered, evaluations, *worst, num_keys - len(trusted), "yes" if is_met else "no"
+        cells = (
+            name,
+            tempered,
+            evaluations,
+            *worst,
+            num_keys - len(trusted),
+            "yes" if is_met else "no",
+        )
         print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
@@ -148,8 +161,12 @@ def beside_nuts(names: list[str]) -> None:
     print("| problem | from cold | NUTS | ESS a second | NUTS | ratio |\n|---|--:|--:|--:|--:|--:|")
     for name in names:
         commands = ([sys.executable, __file__, who, name] for who in ("only-jaxmc", "only-nuts"))
-        (cold, rate), (peer_cold, peer_rate) = (json.loads(subprocess.check_output(c)) for c in commands)
-        print(f"| {name} | {cold:.1f} s | {peer_cold:.1f} s | {rate:,.0f} | {peer_rate:,.0f} ", end="")
+        (cold, rate), (peer_cold, peer_rate) = (
+            json.loads(subprocess.check_output(c)) for c in commands
+        )
+        print(
+            f"| {name} | {cold:.1f} s | {peer_cold:.1f} s | {rate:,.0f} | {peer_rate:,.0f} ", end=""
+        )
         print(f"| {rate / peer_rate:.1f} |", flush=True)
 
 
@@ -175,12 +192,17 @@ def beside_nautilus(names: list[str]) -> None:
         rows["nautilus"] = seconds, peer.n_like, peer.n_eff, peer.log_z
         for who, (seconds, count, ess, value) in rows.items():
             error = float(value) - problem.log_evidence
-            print(f"| {name} | {who} | {seconds:.1f} s | {count:,.0f} | {ess:,.0f} | {error:+.3f} |", flush=True)
+            print(
+                f"| {name} | {who} | {seconds:.1f} s | {count:,.0f} | {ess:,.0f} | {error:+.3f} |",
+                flush=True,
+            )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("table", choices=["accuracy", "nuts", "nautilus", "only-jaxmc", "only-nuts"])
+    parser.add_argument(
+        "table", choices=["accuracy", "nuts", "nautilus", "only-jaxmc", "only-nuts"]
+    )
     parser.add_argument("names", nargs="*")
     parser.add_argument("--keys", type=int, default=10)
     options = parser.parse_args()

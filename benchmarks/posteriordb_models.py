@@ -76,7 +76,9 @@ def lotka_volterra(ts: Array, y_init: Array, y: Array, **_: Array) -> None:
 def eight_schools_centered(y: Array, sigma: Array, **_: Array) -> None:
     mu, tau = numpyro.sample("mu", dist.Normal(0, 5)), numpyro.sample("tau", dist.HalfCauchy(5))
     with numpyro.plate("school", len(y)):
-        numpyro.sample("y", dist.Normal(numpyro.sample("theta", dist.Normal(mu, tau)), sigma), obs=y)
+        numpyro.sample(
+            "y", dist.Normal(numpyro.sample("theta", dist.Normal(mu, tau)), sigma), obs=y
+        )
 
 
 def gp_pois_regr(x: Array, k: Array, **_: Array) -> None:

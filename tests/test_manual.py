@@ -25,7 +25,8 @@ def programs():
             for title, code in zip(titles, blocks(page), strict=True):
                 yield pytest.param(page, code, id=title, marks=pytest.mark.extended)
         else:
-            yield pytest.param(page, "\n".join(blocks(page)), id=page.name)
+            marks = [pytest.mark.extended] * (page.name == "posteriors.md")
+            yield pytest.param(page, "\n".join(blocks(page)), id=page.name, marks=marks)
 
 
 @pytest.mark.parametrize(("page", "code"), list(programs()))
@@ -36,10 +37,12 @@ def test_the_manuals_examples_run(page, code, capsys, monkeypatch, tmp_path):
     printed = capsys.readouterr().out
     assert printed and ("nan" in printed) == (page.name == "failures.md")
     if page.name == "README.md":
-        shown, number = blocks(page, "text")[0], r"\d[.\d]*"
+        shown, number = "".join(blocks(page, "text")), r"\d[.\d]*"
         assert re.sub(number, "", printed) == re.sub(number, "", shown)
         ours, its = (list(map(float, re.findall(number, text))) for text in (printed, shown))
-        assert ours == pytest.approx(its, abs=0.003)  # Draws differ on a GPU.
+        # Draws differ between backends. The schools' two values may move by four error bars.
+        limits = [0.003] * 5 + [4 * its[6], 0.011, 4 * its[8], 0.003]
+        assert all(abs(a - b) <= limit for a, b, limit in zip(ours, its, limits, strict=True))
 
 
 def test_every_link_exists_and_the_readme_lists_every_page():

@@ -231,11 +231,19 @@ JOBS = [
     Job("`particle_filter`, guided, 2^16 particles and 100 steps", filtered, 3800),
     # Each of its moves depends on the last, so an iteration can be no wider than the particles.
     Job(
-        "`smc_sample`, 2^16 particles",
-        lambda key, x: mc.smc_sample(key, lambda y: bell(y - x[0]), WIDE, 2**16),
+        "`smc_sample`, 2^16 particles, unchecked",
+        lambda key, x: mc.smc_sample(key, lambda y: bell(y - x[0]), WIDE, 2**16, check=False),
         460,
         5,
         width=2**16,
+    ),
+    # Its searches and fits depend on their last step. Both of its routes are in the program.
+    Job(
+        "`sample_posterior`",
+        lambda key, x: mc.sample_posterior(key, lambda y: bell(y - x[0]), WIDE),
+        99999,
+        999,
+        width=2**6,
     ),
     # A batch is as wide as its chains, whose steps depend on each other.
     Job(

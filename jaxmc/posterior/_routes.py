@@ -57,7 +57,9 @@ class Outcome(NamedTuple):
         return self.doubt & LEARNING_DOUBTS != 0
 
 
-def try_laplace(key: RawKey, target: FlatTarget, start: FlatStart, sizes: Sizes) -> tuple[Pilot, Outcome]:
+def try_laplace(
+    key: RawKey, target: FlatTarget, start: FlatStart, sizes: Sizes
+) -> tuple[Pilot, Outcome]:
     """Run the pilot, and draw from its mixture if it is good. If not, the sample has a doubt."""
     pilot = run_pilot(subkey(key, 0), target, start.draws, start.origin, sizes.batch)
     sample = staged_cond(
@@ -86,7 +88,7 @@ def temper_until_sound(
     def run_again(outcome: Outcome) -> Outcome:
         own = subkey(key, outcome.num_runs)
         tempered = temper(subkey(own, 0), target, start, outcome.mixture, outcome.num_runs)
-        outcome = _compared(outcome, tempered, pilot)
+        outcome = compared(outcome, tempered, pilot.modes.is_overfull)
         outcome = outcome._replace(num_evals=outcome.num_evals + tempered.num_evals)
 
         def learn() -> Outcome:
@@ -100,7 +102,7 @@ def temper_until_sound(
                 uncovered=uncovered_share(pilot, sample.x, sample.log_weights),
                 num_evals=outcome.num_evals + num_evals + sample.num_evals,
             )
-            return _compared(learned, tempered, pilot)
+            return compared(learned, tempered, pilot.modes.is_overfull)
 
         # If only the last run of tempering was at fault, the sample may now pass as it is.
         latest = staged_cond(outcome.is_curable, learn, lambda: outcome)
@@ -109,7 +111,7 @@ def temper_until_sound(
     return staged_while(lambda now: now.is_curable & (now.num_runs < _MAX_RUNS), run_again, first)
 
 
-def _compared(outcome: Outcome, tempered: Tempered, pilot: Pilot) -> Outcome:
+def compared(outcome: Outcome, tempered: Tempered, is_overfull: Array) -> Outcome:
     """Compare the sample's estimate of log Z with that of tempering."""
     sample = outcome.sample
 
@@ -120,7 +122,7 @@ def _compared(outcome: Outcome, tempered: Tempered, pilot: Pilot) -> Outcome:
     # The latest run is the one to compare with, unless an earlier one found more mass. If there
     # were too many modes to list, only the first run knows of those that the mixture lacks.
     gap, tolerance = excess(outcome.tempered_value, outcome.tempered_stderr)
-    keeps_earlier = (gap > tolerance) | (pilot.modes.is_overfull & (outcome.num_runs > 0))
+    keeps_earlier = (gap > tolerance) | (is_overfull & (outcome.num_runs > 0))
     value = jnp.where(keeps_earlier, outcome.tempered_value, tempered.log_normalizer)
     stderr = jnp.where(keeps_earlier, outcome.tempered_stderr, tempered.stderr)
     gap, tolerance = excess(value, stderr)

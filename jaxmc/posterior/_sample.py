@@ -169,7 +169,9 @@ def _to_result(
         return point if constrain is None else constrain(point)
 
     sample = outcome.sample
-    data = with_normalizer_error(sample_data(raw_key(key), sample.x, sample.log_weights), sample.stderr)
+    data = with_normalizer_error(
+        sample_data(raw_key(key), sample.x, sample.log_weights), sample.stderr
+    )
     normalizer = log_normalizer_of(data)
     is_ok = normalizer.status == Status.OK
     doubt = jnp.where(is_ok, outcome.doubt, 0)

@@ -113,6 +113,7 @@ CALLS = {
     "vegas_proposal": lambda k, c, f: mc.vegas_proposal(k, target(c, f), 0, 1, 4096),
     "particle_filter": filtered,
     "smc_sample": lambda k, c, f: mc.smc_sample(k, target(c, f), WIDE, N).weighted,
+    "sample_posterior": lambda k, c, f: mc.sample_posterior(k, target(c, f), WIDE, N).weighted,
     "rare_event": lambda k, c, f: mc.rare_event(k, lambda x: 6 + f(x - c), mc.Normal(), 5000),
     "WeightedSample.status": lambda k, c, f: weighted(c, f).status,
     "WeightedSample.doubt": lambda k, c, f: weighted(c, f).doubt,

@@ -20,7 +20,13 @@ PASSIVE |= {"types", "WeightedSample.to_pandas", "WeightedSample.to_arviz"}
 PASSIVE |= {
     f"WeightedSample.{name}" for name in ("check", "warn", "summary", "weighted", "num_evals")
 }
-PASSIVE |= {"BoxEnvelope", "LaplaceProposal", "NumericalInverse", "NumPyroTarget"}
+PASSIVE |= {
+    "BoxEnvelope",
+    "LaplaceProposal",
+    "LearnedProposal",
+    "NumericalInverse",
+    "NumPyroTarget",
+}
 PASSIVE |= {"Product", "VegasGrid"}
 KEYLESS = ("WeightedSample", "Estimate", "Normal", "ess", "psis", "rao_", "truncate", "qmc.mid")
 QUICK = ("rejection_batch", "Custom", "random.normal", "resample_indices")

@@ -227,10 +227,14 @@ def test_smc_and_rare_events_divide_their_evaluations_between_the_devices():
         return jax.pure_callback(record, x, x, vmap_method="expand_dims")
 
     result = mc.smc_sample(
-        KEY, lambda x: -50 * counted(x) ** 2, mc.Normal(), 1024, mesh=mesh_of(2, 2)
+        KEY, lambda x: -50 * counted(x) ** 2, mc.Normal(), 1024, check=False, mesh=mesh_of(2, 2)
     )
     assert_within_error(result.log_normalizer, math.log(0.1 * math.sqrt(2 * math.pi)), 0.06)
     assert sizes == {1024 // 4}
+    sizes.clear()
+    result = mc.sample_posterior(KEY, lambda x: -50 * counted(x) ** 2, 1, mesh=mesh_of(4))
+    assert_within_error(result.log_normalizer, math.log(0.1 * math.sqrt(2 * math.pi)), 0.01)
+    assert max(sizes) == 8192 // 4
     sizes.clear()
     result = mc.rare_event(KEY, lambda x: 5 - counted(x), mc.Normal(), 20_000, mesh=mesh_of(4))
     assert_within_error(result.log_probability, stats.norm.logsf(5), 0.03)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from evidence_problems import PROBLEMS
 from jax.tree_util import Partial
 
 import jaxmc as mc
@@ -28,7 +29,7 @@ def test_the_evidence_of_a_real_posterior_from_its_prior():
 
 
 def test_a_hundred_dimensions_where_importance_sampling_has_collapsed():
-    result = mc.smc_sample(KEY, standard_normal, mc.Normal(np.zeros(100), 1.5), 2001)
+    result = mc.smc_sample(KEY, standard_normal, mc.Normal(np.zeros(100), 1.5), 2001, check=False)
     assert result.weighted.samples.shape == (2001, 100) and abs(result.log_normalizer.value) < 0.3
     assert_within_error(result.log_normalizer, 0, 0.1)
 
@@ -54,9 +55,22 @@ def test_thirty_coefficients_against_importance_sampling():
     reference = mc.log_normalizer(
         KEY, target, mc.laplace_proposal(target, np.zeros(30), df=20), 100_000
     )
-    result = mc.smc_sample(KEY, target, mc.Normal(np.zeros(30), 10), 1500)
+    result = mc.smc_sample(KEY, target, mc.Normal(np.zeros(30), 10), 1500, check=False)
     assert reference.stderr < 0.02
     assert_within_error(result.log_normalizer, reference.value, 0.3)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("name", ["funnel", "narrow_mode"])
+def test_mass_that_every_island_misses_is_doubted_and_the_normaliser_corrected(name):
+    problem = PROBLEMS[name]()
+    run = lambda **options: mc.smc_sample(KEY, problem.log_target, problem.prior, 2048, **options)
+    unchecked = run(check=False).log_normalizer
+    assert unchecked.value < -5 * unchecked.stderr and not unchecked.doubt
+    with pytest.warns(mc.SamplingWarning, match="do not agree"):
+        result = run()
+    assert result.doubt == result.weighted.doubt == mc.Doubt.DISAGREEMENT
+    assert abs(result.log_normalizer.value) < 4 * result.log_normalizer.stderr < 0.08
 
 
 def narrow_half_normal(scale, x):
@@ -66,7 +80,12 @@ def narrow_half_normal(scale, x):
 @pytest.mark.extended
 def test_a_narrow_walled_target_from_heavy_tails_and_a_spent_budget():
     run = lambda scale: mc.smc_sample(
-        KEY, Partial(narrow_half_normal, scale), mc.StudentT(1, np.zeros(3)), 2000, max_steps=100
+        KEY,
+        Partial(narrow_half_normal, scale),
+        mc.StudentT(1, np.zeros(3)),
+        2000,
+        max_steps=100,
+        check=False,
     )
     assert_within_error(run(1e-5).log_normalizer, math.log(0.5), 0.2)
     with raises_status(mc.Status.NOT_CONVERGED, "max_steps"):
@@ -85,7 +104,7 @@ def test_error_bars_hold_over_repeats_for_a_target_with_no_gradient():
 
     results = jax.jit(
         lambda ks: jax.lax.map(
-            lambda k: mc.smc_sample(k, target, mc.Normal(np.zeros(3), 2), 400), ks
+            lambda k: mc.smc_sample(k, target, mc.Normal(np.zeros(3), 2), 400, check=False), ks
         )
     )(keys(400))
     assert 0.91 < coverage(results.check().log_normalizer, 3 * math.log(0.4)) < 0.99

@@ -1,0 +1,89 @@
+"""The parts of `sample_posterior`: its mixture, its fits and its checks."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxmc._kernels.bits import raw_key
+from jaxmc.adaptive._fresh_draws import FreshSample
+from jaxmc.adaptive._mixture import Draws, SlotMixture
+from jaxmc.adaptive._pilot import Pilot, uncovered_share
+from jaxmc.adaptive._triangular_fit import fit_gaussian, fit_map
+from jaxmc.distributions._bijectors import DEFINITE, SPHERE
+from jaxmc.posterior._routes import Outcome, compared
+from jaxmc.posterior._tempering import Tempered
+from tests.checks import KEY
+
+N = 2048
+
+
+@jax.jit
+def fitted(x):
+    """A mixture of one slot, whose map makes nine draws in ten."""
+    size = jnp.float32(N)
+    gaussian = fit_gaussian(x, size)
+    slots = SlotMixture.of_gaussians(
+        jnp.ones(1), gaussian.centre[None], gaussian.factor[None]
+    ).slots
+    maps = jax.tree.map(lambda leaf: leaf[None], fit_map(x, gaussian, size))
+    mixture = SlotMixture(slots._replace(map=maps, map_share=jnp.full(1, 0.9)))
+    draws = mixture.draw(raw_key(KEY), 50_000)[0]
+    return draws, mixture.log_density(draws)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fitted_mixture_follows_skew_a_bend_and_a_funnel_and_has_the_density_of_its_draws(seed):
+    rng = np.random.default_rng(seed)
+    bend, slope, order = rng.uniform(0.5, 2), rng.uniform(0.5, 1.2), rng.permutation(4)
+    hub, skewed = rng.normal(size=N), np.log(rng.exponential(size=N))
+    ridge, neck = rng.normal(bend * hub**2, 0.2), rng.normal(0, np.exp(slope * hub))
+    draws, log_q = fitted(np.float32([hub, skewed, ridge, neck])[order])
+
+    hub, skewed, ridge, neck = np.float64(draws).T[np.argsort(order)]
+    with np.errstate(all="ignore"):
+        log_p = stats.norm.logpdf(hub) + skewed - np.exp(skewed)
+        log_p += stats.norm.logpdf(ridge, bend * hub**2, 0.2)
+        log_p += stats.norm.logpdf(neck, 0, np.exp(slope * hub))
+    weights = np.nan_to_num(np.exp(log_p - np.asarray(log_q)))
+    assert weights.mean() ** 2 / np.mean(weights**2) > 0.55
+    assert abs(weights.mean() - 1) < 4 * stats.sem(weights)
+
+
+def test_a_mode_that_the_pilot_saw_and_a_sample_lacks_is_reported():
+    rng, centres = np.random.default_rng(0), np.float32([[-9, 0], [9, 0]])
+    laplace = SlotMixture.of_gaussians(jnp.ones(2), centres, jnp.stack([jnp.eye(2)] * 2))
+    both = np.float32(centres[np.arange(N) % 2] + rng.normal(size=(N, 2)))
+    even = jnp.zeros(N)
+    pilot = Pilot(None, laplace, Draws(both, None, None), even, None, None, None)
+    assert uncovered_share(pilot, both[::-1], even) == 0
+    one = np.float32(centres[0] + rng.normal(size=(N, 2)))
+    assert 0.7 < uncovered_share(pilot, one, even + np.log(0.5)) < 1
+
+
+@pytest.mark.parametrize(
+    ("earlier", "latest", "stderr", "agrees"),
+    [
+        (-np.inf, 0.1, 0.05, True),
+        (-np.inf, 0.25, 0.05, False),  # Tempering found more mass.
+        (-np.inf, -0.25, 0.05, True),  # A short run is often a little low.
+        (-np.inf, -0.5, 0.05, False),
+        (-np.inf, 0.0, 0.5, False),  # It is too noisy to confirm anything.
+        (-0.9, 0.0, 0.05, True),  # A second run makes up for one that was low,
+        (0.9, 0.0, 0.05, False),  # but never for one that was high.
+    ],
+)
+def test_agreement_with_tempering(earlier, latest, stderr, agrees):
+    sample = FreshSample(None, None, 0.0, 0.005, 0, 0)
+    outcome = Outcome(None, sample, 1, earlier, 0.05, True, 0.0, 0)
+    assert compared(outcome, Tempered(None, latest, stderr, 0), False).agrees == agrees
+
+
+def test_the_jacobians_of_a_sphere_and_a_definite_matrix_include_their_constants():
+    z = jnp.array([0.3, -0.7, 0.5])
+    tangents = jax.jacobian(lambda z: SPHERE.to_point(z)[0])(z)
+    area = np.linalg.slogdet(tangents.T @ tangents)[1] / 2
+    entries = jax.jacobian(lambda z: DEFINITE.to_point(z)[0][np.tril_indices(2)])(z)
+    found = SPHERE.to_point(z)[1], DEFINITE.to_point(z)[1]
+    np.testing.assert_allclose(found, [area, np.linalg.slogdet(entries)[1]], atol=1e-5)
