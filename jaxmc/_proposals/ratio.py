@@ -14,6 +14,7 @@ from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, trace_log_density, tree_size
 from jaxmc._core.types import LogDensity, Point, Points, PRNGKey, Proposal
 from jaxmc._kernels.backend import batch_capacity
+from jaxmc._proposals.undefined import reject_undefined, rejects_undefined
 from jaxmc.distributions._boundary_atoms import AtomEffect, ProbePoints, weigh_boundary_atoms
 from jaxmc.distributions._derivatives import at_own_draws
 from jaxmc.distributions._impl import DistributionImpl
@@ -39,8 +40,14 @@ class LogRatio(Record):
     @classmethod
     def trace(cls, log_target: LogDensity, proposal: DistributionImpl) -> Self:
         point = proposal.point_type()
+        target = trace_log_density("log_target", log_target, point)
+        if proposal.draws_far_out and not rejects_undefined(target):
+            strict = target
+            target = Program.trace(
+                "log_target", lambda x: reject_undefined(strict(x), False, False), point
+            )
         return cls(
-            trace_log_density("log_target", log_target, point).shared(),
+            target.shared(),
             trace_log_density("the proposal's log_prob", proposal.log_pdf, point).shared(),
             tree_size(point),
         )

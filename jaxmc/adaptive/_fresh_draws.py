@@ -1,8 +1,9 @@
 """Importance draws from a learned mixture, in a fixed number of rows, until an ESS is reached.
 
-Each sweep offers every row a new draw. A row keeps one of the draws that it has been offered, chosen
-in proportion to their weights, and its own weight is their mean. The rows are then independent and
-properly weighted, as plain importance draws are, but their weights grow more even with each sweep.
+Each sweep offers every row a new draw. A row keeps one of the draws that it has been offered,
+chosen in proportion to their weights, and its own weight is their mean. The rows are then
+independent and properly weighted, as plain importance draws are, but their weights grow more even
+with each sweep.
 """
 
 from typing import NamedTuple, Self
@@ -34,9 +35,9 @@ _MAX_BATCHES = 16  # In one sweep.
 # The error bar is trusted once the weights' mean square is known to a sixth, which is this
 # `Quality.instability`. A Pareto tail with k = 0.4 usually passes, and one with k = 0.6 does not.
 _MAX_INSTABILITY = 0.03
-# A mixture of maps can leave a thin end of the target where no draw goes, and no weight shows it. In
-# `benchmarks/posterior.py` that is about this fraction of the mass on the hardest problem, and 0 on
-# most. The standard error of log Z allows for it.
+# A mixture of maps can leave a thin end of the target where no draw goes, and no weight shows it.
+# In `benchmarks/posterior.py` that is about this fraction of the mass on the hardest problem, and 0
+# on most. The standard error of log Z allows for it.
 _UNSEEN_MASS = 0.007
 _UNDERFLOW = 87.0  # A weight this far below the largest, in logs, is zero in float32.
 
@@ -168,7 +169,7 @@ class _Sweeps(Record):
         count, number = len(values), rows.num_batches
         start = number % self._batches_in_sweep * count
         old_x, old = (lax.dynamic_slice_in_dim(a, start, count) for a in (rows.x, rows.log_weights))
-        new = jnp.where(values == -jnp.inf, -jnp.inf, values - offer.log_densities)
+        new = jnp.where(offer.log_densities > -jnp.inf, values - offer.log_densities, -jnp.inf)
         total = jnp.logaddexp(old, new)
         is_taken = total - new < exponentials(subkey(rows.key, 2 * number + 1), count, new.dtype)
         x = jnp.where(is_taken[:, None], offer.x, old_x)
@@ -190,7 +191,7 @@ class _Sweeps(Record):
         return (part == 0) & (is_reached | is_hopeless | (sweeps >= _MAX_SWEEPS))
 
     def finalize(self, rows: _Rows) -> _Rows:
-        """A row of no weight may be far enough out to overflow, so it takes the best one's point."""
+        """A row of no weight may be so far out that it overflows, so it takes the best point."""
         sweeps = (rows.num_batches // self._batches_in_sweep).astype(rows.x.dtype)
         is_zero = rows.log_weights < jnp.max(rows.log_weights) - _UNDERFLOW
         return rows._replace(

@@ -20,7 +20,9 @@ class LearnedProposal(BuiltIn):
 
     It is a mixture with a component for each mode, or for each part of a curved one. All its
     components have heavy tails. Use it as the proposal of any sampler, for the same target or for
-    one near it.
+    one near it. A few of its draws lie far enough out to overflow, so with this proposal a target's
+    NaN counts as zero density. If that happens near the mass, the doubt is `UNDEFINED_DENSITY`.
+    Check the `status` of the result that it came from.
 
     Examples:
         >>> key, log_target = jax.random.key(0), lambda x: -2 * (x - 3) ** 2
@@ -47,6 +49,8 @@ class LearnedProposal(BuiltIn):
 class LearnedProposalImpl(DistributionImpl):
     mixture: SlotMixture
     coordinates: Coordinates
+
+    draws_far_out = True
 
     def point_type(self) -> Shapes:
         vector = jax.ShapeDtypeStruct((self.coordinates.dim,), self.coordinates.dtype)

@@ -36,7 +36,7 @@ class Capped(NamedTuple):
 
 
 def capped(log_weights: Array) -> Capped:
-    """Cap the weights at a hundredth of their total, or at the hundredth largest if that is more."""
+    """Cap the weights at 1% of their total, or at the hundredth largest if that is more."""
     log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
     top = top_values(log_weights, min(_FEWEST_EFFECTIVE, len(log_weights)))
     lowest = jnp.min(jnp.where(top > -jnp.inf, top, top[0]))

@@ -1,8 +1,8 @@
 """Learn a mixture of triangular maps by population Monte Carlo (Cappé et al., 2008).
 
-The data are a pool: the particles of a tempering run, and the weighted draws of the last few rounds.
-Each point is labelled with the slot that drew it. A round splits the slot that fits worst, refits
-every slot to its own points, and then weighs fresh draws. That is a stochastic EM algorithm.
+The data are a pool: the particles of a tempering run, and the weighted draws of the last few
+rounds. Each point is labelled with the slot that drew it. A round splits the slot that fits worst,
+refits every slot to its own points, and then weighs fresh draws. That is a stochastic EM algorithm.
 """
 
 from typing import NamedTuple
@@ -47,8 +47,8 @@ _SETBACK = 0.7
 # power 1 would minimise the Kullback-Leibler divergence, and 2 the variance of the weights.
 _TAIL_EMPHASIS = 1.5
 _MAX_MISFIT = 7  # In logs. A larger importance weight gives a particle no more emphasis.
-# A slot is split after a round with a heavy tail or an efficiency below this, unless refitting alone
-# still raised the effective size by this factor.
+# A slot is split after a round with a heavy tail or an efficiency below this, unless refitting
+# alone still raised the effective size by this factor.
 _SPLIT_BELOW, _LEAP = 0.7, 1.5
 _FLANK, _GIVEN = 0.5, 0.75  # A split gives away this fraction of the points beyond this many sd.
 _FEWEST_OWN = 80  # The weights in a slot are capped so as to leave this many effective points.

@@ -4,9 +4,10 @@ The coordinates are put in an order, and standardised. Each is then
 
     u = location(parents) + exp(log_scale(parents)) * residual,
 
-where its parents are a few earlier coordinates, the location is quadratic in them, and the log scale
-is linear. The residuals are a linear mix of independent innovations, each with a skew and a tail
-weight of its own. Arrays of points have a row for each coordinate here, so that they vectorise.
+where its parents are a few earlier coordinates, the location is quadratic in them, and the log
+scale is linear. The residuals are a linear mix of independent innovations, each with a skew and a
+tail weight of its own. Arrays of points have a row for each coordinate here, so that they
+vectorise.
 """
 
 import itertools

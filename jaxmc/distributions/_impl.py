@@ -82,6 +82,8 @@ class DistributionImpl(Record):
     can_stack: ClassVar[bool] = False  # A stack of these, made by `vmap`, has `draw_stacked`.
     has_smooth_density: ClassVar[bool] = False  # There is no jump or kink inside the support.
     has_free_edges: ClassVar[bool] = False  # `fit_proposal` may pull in the support's edges.
+    # Some draws lie so far out that a healthy target overflows, so NaN is taken as zero density.
+    draws_far_out: ClassVar[bool] = False
     quantile_error: ClassVar[Array | float] = 0.0  # The error in u of an approximate quantile.
 
     # Draws and densities.

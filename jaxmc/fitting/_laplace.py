@@ -94,7 +94,7 @@ def laplace_proposal(
 def checked_point(
     name: str, point: Point, support: PyTree
 ) -> tuple[Point, tuple[Constraint, ...] | None]:
-    """Convert a user's starting point to floats, and its `support` to a constraint for each leaf."""
+    """Convert a starting point to floats, and its `support` to a constraint for each leaf."""
     paths, structure = jax.tree.flatten_with_path(point, is_leaf=is_number_list)
     if not paths:
         raise ValueError(f"{name} must hold at least one number; got {point!r}.")

@@ -48,8 +48,8 @@ def checked_start(start: Point | Proposal, support: PyTree, model: NumPyroTarget
         raise TypeError("a NumPyro model has its own constraints. Leave out support=.")
     if start is None and model is None:
         raise TypeError(
-            "start is needed, unless log_target is what from_numpyro returns. Pass a point, such as "
-            "jnp.zeros(3), or a distribution, such as the prior."
+            "start is needed, unless log_target is what from_numpyro returns. Pass a point, such "
+            "as jnp.zeros(3), or a distribution, such as the prior."
         )
     if start is None and model is not None:
         origin, prior = origin_and_prior(model)

@@ -1,4 +1,4 @@
-"""`sample_posterior` as a user calls it. Most of the time goes on compiling, so shapes are shared."""
+"""`sample_posterior` as a user calls it."""
 
 import math
 import pickle
@@ -42,6 +42,7 @@ def test_error_bars_hold_over_keys():
     assert abs(scores.mean()) < 4 / math.sqrt(60) and 0.65 < scores.std() < 1.35
 
 
+@extended
 def test_a_target_that_is_nowhere_finite_fails():
     with raises_status(mc.Status.ZERO_WEIGHTS, "wherever it was tried"):
         mc.sample_posterior(KEY, Partial(two_modes, np.nan), ORIGIN)
