@@ -11,10 +11,11 @@ from jaxmc._core.compiling.batched import Batched
 from jaxmc._core.compiling.executables import estimated_work
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.tracing.program import Program
+from jaxmc._core.types import Shapes
 from jaxmc._driver.driver import Driver
 from jaxmc._kernels.backend import batch_capacity
 from jaxmc._numerics.optimize import can_trace
-from jaxmc._proposals.undefined import reject_undefined, rejects_undefined
+from jaxmc._proposals.undefined import nan_at_edges, reject_undefined, rejects_undefined
 from jaxmc.adaptive._coordinates import Coordinates
 
 _GRADIENT_CHUNK = 64
@@ -33,12 +34,13 @@ class GradientRequest(NamedTuple):
 
 
 class FlatTarget(NamedTuple):
-    """The log-density of a vector, Jacobian included. It is -inf where the user's is NaN."""
+    """The log-density of a vector, with its Jacobian. NaN and +inf become -inf."""
 
     program: Program
     batched: Batched
     has_gradient: bool  # If not, central differences stand in for it.
     dim: int
+    eps: float  # The precision of the user's points, which may be below that of the vectors.
     driver: Driver
 
     @classmethod
@@ -48,16 +50,17 @@ class FlatTarget(NamedTuple):
         def log_density(vector: Array) -> Array:
             point, log_jacobian = coordinates.to_point(vector)
             value = (log_target(point) + log_jacobian).astype(dtype)
-            if rejects_undefined(log_target):  # A NumPyro model has done what follows already.
-                return value
             shift = lax.stop_gradient(coordinates.to_vector(point) - vector)
-            is_at_edge = jnp.any(jnp.abs(shift) > _EDGE_ROUNDING)
-            return reject_undefined(value, is_at_edge, is_at_edge)
+            is_at_edge = is_rounded = jnp.any(jnp.abs(shift) > _EDGE_ROUNDING)
+            if rejects_undefined(log_target):  # A NumPyro model has edges of its own.
+                is_at_edge |= jnp.isnan(nan_at_edges(log_target).pruned()(point))
+            return reject_undefined(value, is_at_edge, is_rounded)
 
         vector = jax.ShapeDtypeStruct((coordinates.dim,), dtype)
         program = Program.trace("log_target", log_density, vector).shared()
         has_gradient = can_trace(jax.grad(program), vector)
-        return cls(program, Batched.of(program), has_gradient, coordinates.dim, driver)
+        eps = max(float(jnp.finfo(each).eps) for _, each in coordinates.leaves)
+        return cls(program, Batched.of(program), has_gradient, coordinates.dim, eps, driver)
 
     @property
     def dtype(self) -> np.dtype:
@@ -80,8 +83,20 @@ class FlatTarget(NamedTuple):
         capacity = batch_capacity(self.dim, self.program.largest_temporary)
         size = min(max(capacity // self.evals_per_gradient, 1), _GRADIENT_CHUNK, len(request.x))
         return _gradients(
-            self.program, request, has_gradient=self.has_gradient, size=size, driver=self.driver
+            self.program,
+            request,
+            eps=self.eps,
+            has_gradient=self.has_gradient,
+            size=size,
+            driver=self.driver,
         )
+
+
+def restricted(log_target: Program, log_start: Program, point: Shapes) -> Program:
+    """Give the target zero density wherever a starting distribution has none."""
+    return Program.trace(
+        "log_target", lambda x: jnp.where(log_start(x) > -jnp.inf, log_target(x), -jnp.inf), point
+    )
 
 
 @stage(optimize=True, store=True)
@@ -91,12 +106,19 @@ def _values(log_density: Batched, x: Array) -> Array:
 
 @stage(optimize=True, store=True)
 def _gradients(
-    log_density: Program, request: GradientRequest, *, has_gradient: bool, size: int, driver: Driver
+    log_density: Program,
+    request: GradientRequest,
+    *,
+    eps: float,
+    has_gradient: bool,
+    size: int,
+    driver: Driver,
 ) -> tuple[Array, Array]:
     def at(x: Array, scales: Array) -> tuple[Array, Array]:
         if has_gradient:
             return jax.value_and_grad(log_density)(x)
-        return _central_differences(log_density, x, scales)
+        steps = jnp.maximum(_DIFFERENCE_STEP * scales, 16 * eps * jnp.abs(x))
+        return _central_differences(log_density, x, steps)
 
     def write_chunk(number: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
         start = jnp.minimum(number * size, len(request.x) - size)
@@ -112,8 +134,7 @@ def _gradients(
     return lax.fori_loop(0, -(-request.num_used // size), write_chunk, empty)
 
 
-def _central_differences(log_density: Program, x: Array, scales: Array) -> tuple[Array, Array]:
-    steps = jnp.maximum(_DIFFERENCE_STEP * scales, 16 * jnp.finfo(x.dtype).eps * jnp.abs(x))
+def _central_differences(log_density: Program, x: Array, steps: Array) -> tuple[Array, Array]:
     offsets = jnp.concatenate([jnp.zeros_like(x)[None], jnp.diag(steps), -jnp.diag(steps)])
     values = jax.vmap(log_density)(x[None] + offsets)
     ahead, behind = values[1:].reshape(2, -1)

@@ -39,6 +39,7 @@ _MAX_INSTABILITY = 0.03
 # In `benchmarks/posterior.py` that is about this fraction of the mass on the hardest problem, and 0
 # on most. The standard error of log Z allows for it.
 _UNSEEN_MASS = 0.007
+_NEGLIGIBLE_WEIGHT = 1e-4  # Relative to the largest.
 _UNDERFLOW = 87.0  # A weight this far below the largest, in logs, is zero in float32.
 
 
@@ -85,7 +86,7 @@ def fresh_sample(
 ) -> FreshSample:
     """Draw until the ESS is reached or is out of reach, and examine the weights."""
     end: _Rows = target.driver.run(
-        _Sweeps(mixture, sizes), lambda offer: target.values(offer.x), subkey(key, 0)
+        _ReservoirSampler(mixture, sizes), lambda offer: target.values(offer.x), subkey(key, 0)
     )
     estimate = log_normalizer_of(sample_data(key, end.x, end.log_weights))
     quality = quality_of(end.log_weights)
@@ -93,7 +94,7 @@ def fresh_sample(
     doubt |= flag(quality.instability > _MAX_INSTABILITY, Doubt.HEAVY_TAIL)
 
     is_at_edge = jnp.isnan(jax.vmap(nan_at_edges(target.program).pruned())(end.x))
-    has_weight = scale_weights(end.log_weights).weights > 1e-4
+    has_weight = scale_weights(end.log_weights).weights > _NEGLIGIBLE_WEIGHT
     doubt |= staged_cond(
         any_in_batch(end.met_zero | jnp.any(is_at_edge & has_weight)),
         lambda: doubt_near(key, target.program, end.x, end.log_weights),
@@ -139,7 +140,7 @@ class _Rows(NamedTuple):
     met_zero: Array  # Whether the density was zero or undefined at a draw that was not far out.
 
 
-class _Sweeps(Record):
+class _ReservoirSampler(Record):
     """The method, for `Driver.run`. Each iteration offers a draw to each row of one batch."""
 
     mixture: SlotMixture
@@ -187,6 +188,7 @@ class _Sweeps(Record):
     def done(self, rows: _Rows) -> Array:
         sweeps, part = jnp.divmod(rows.num_batches, self._batches_in_sweep)
         is_reached = (rows.ess >= self.sizes.ess) & rows.is_stable
+        # Give up if the ESS, extrapolated to the last sweep, is under a quarter of the goal.
         is_hopeless = (sweeps >= 4) & (4 * _MAX_SWEEPS * rows.ess < sweeps * self.sizes.ess)
         return (part == 0) & (is_reached | is_hopeless | (sweeps >= _MAX_SWEEPS))
 
@@ -204,9 +206,14 @@ class _Sweeps(Record):
 
 
 def _has_zero_nearby(log_weights: Array, log_densities: Array) -> Array:
-    """Whether a draw has no weight, though the proposal is about as dense there as at the mass."""
+    """Whether a draw has no weight, though the proposal is about as dense there as at the mass.
+
+    The margin is five standard deviations of the proposal's log-density under the target, plus 3.
+    It only spares the costlier `doubt_near`, so it is generous.
+    """
     weights = jax.nn.softmax(log_weights)
-    gaps = jnp.where(weights > 0, log_densities - jnp.max(log_densities), 0)
+    relative = log_densities - jnp.max(log_densities)
+    gaps = jnp.where(weights > 0, relative, 0)
     mean = jnp.sum(weights * gaps)
-    lowest = jnp.max(log_densities) + mean - 5 * jnp.sqrt(jnp.sum(weights * (gaps - mean) ** 2)) - 3
-    return jnp.any((log_weights == -jnp.inf) & (log_densities > lowest))
+    lowest = mean - 5 * jnp.sqrt(jnp.sum(weights * (gaps - mean) ** 2)) - 3
+    return jnp.any((log_weights == -jnp.inf) & (relative > lowest))

@@ -19,7 +19,8 @@ _SHRINK, _GROW = 0.2, 5  # The factors of the step after a failure, and after a 
 _TOLERANCE, _NUM_FALLS = 1e-3, 5
 # The first guess at the inverse Hessian is at least this, since BFGS is slow to enlarge one.
 _SMALLEST_GUESS = 1e-3
-_STRAGGLERS = 0.05  # The fraction of the searches that is not waited for.
+# Once only this fraction of the searches is left, they get this much longer again.
+_STRAGGLERS, _GRACE = 0.05, 0.5
 
 
 class _Search(NamedTuple):
@@ -38,6 +39,7 @@ class _Search(NamedTuple):
 class _State(NamedTuple):
     searches: _Search  # A row for each start.
     num_steps: Array
+    last_step: Array  # The budget, which is cut once only stragglers are left.
 
 
 class Endpoints(NamedTuple):
@@ -72,7 +74,9 @@ class LocalSearches(Record):
                 is_running=jnp.array(True),
             )
 
-        return _State(jax.vmap(at)(starts), num_steps=jnp.int32(0))
+        return _State(
+            jax.vmap(at)(starts), num_steps=jnp.int32(0), last_step=jnp.int32(self.max_steps)
+        )
 
     def propose(self, state: _State) -> GradientRequest:
         trials, scales = state.searches.trial, _scales(state.searches)
@@ -84,13 +88,16 @@ class LocalSearches(Record):
         self, state: _State, _: GradientRequest, results: tuple[Array, Array]
     ) -> tuple[_State, None]:
         values, gradients = (each[: len(state.searches.x)] for each in results)
-        return _State(jax.vmap(_step)(state.searches, values, gradients), state.num_steps + 1), None
+        searches, num_steps = (
+            jax.vmap(_step)(state.searches, values, gradients),
+            state.num_steps + 1,
+        )
+        is_thin = jnp.sum(searches.is_running) <= _STRAGGLERS * jnp.sum(searches.value > -jnp.inf)
+        with_grace = jnp.minimum(state.last_step, ((1 + _GRACE) * num_steps).astype(jnp.int32))
+        return _State(searches, num_steps, jnp.where(is_thin, with_grace, state.last_step)), None
 
     def done(self, state: _State) -> Array:
-        searches = state.searches
-        num_alive = jnp.sum(searches.is_running | (searches.value > -jnp.inf))
-        is_settled = jnp.sum(searches.is_running) <= _STRAGGLERS * num_alive
-        return is_settled | (state.num_steps >= self.max_steps)
+        return ~jnp.any(state.searches.is_running) | (state.num_steps >= state.last_step)
 
     def finalize(self, state: _State) -> Endpoints:
         searches = state.searches
@@ -119,9 +126,9 @@ def _step(search: _Search, value: Array, gradient: Array) -> _Search:
     # The update of Nocedal and Wright (2006), equation 6.17, with the first scaling of 6.20.
     guess = jnp.maximum(curvature / jnp.sum(y * y), _SMALLEST_GUESS) * identity
     old = jnp.where(search.has_curvature, search.inverse_hessian, guess)
-    image = jnp.sum(old * y[None], axis=1) / curvature
-    half = jnp.outer(s, (1 + jnp.sum(y * image)) / (2 * curvature) * s - image)
-    updated = old + half + half.T
+    h_y = jnp.sum(old * y[None], axis=1) / curvature
+    half_update = jnp.outer(s, (1 + jnp.sum(y * h_y)) / (2 * curvature) * s - h_y)
+    updated = old + half_update + half_update.T
     learned = improved & (curvature > 0) & jnp.all(jnp.isfinite(updated))
     inverse_hessian = jnp.where(learned, updated, search.inverse_hessian)
 

@@ -25,7 +25,7 @@ T = TypeVar("T")
 # ESS of over 0.6 for each draw. The Cauchy reaches mass at many times the fitted scale.
 _NORMAL_SHARE, _STUDENT_SHARE, _CAUCHY_SHARE = 0.6, 0.3, 0.1
 MAP_SHARE = 0.85  # The share of a slot's draws that come from its map, once it has one.
-_SHARE_POWER = 0.6  # Slots get draws by this power of their mass, so that small ones can learn.
+_MASS_POWER = 0.6  # Slots get draws by this power of their mass, so that small ones can learn.
 _EVEN_SHARE = 0.05  # The share of the draws that is divided evenly between the slots.
 
 
@@ -163,8 +163,9 @@ def log_densities(mixture: SlotMixture, x: Array) -> Array:
     return mixture.log_density(x)
 
 
-def slot_weights(shares: Array, is_used: Array) -> Array:
-    """Weigh slots by their shares of the mass, but keep some draws for each one that is in use."""
-    evenly = is_used.astype(shares.dtype) / jnp.sum(is_used, dtype=shares.dtype)
-    powers = shares**_SHARE_POWER
-    return (1 - _EVEN_SHARE) * powers / jnp.sum(powers) + _EVEN_SHARE * evenly
+def slot_weights(masses: Array, is_used: Array) -> Array:
+    """Divide the draws between slots by their masses, but keep some for each one that is in use."""
+    evenly = is_used.astype(masses.dtype) / jnp.sum(is_used, dtype=masses.dtype)
+    powers = masses**_MASS_POWER
+    by_mass = jnp.where(jnp.sum(powers) > 0, powers / jnp.sum(powers), evenly)
+    return (1 - _EVEN_SHARE) * by_mass + _EVEN_SHARE * evenly

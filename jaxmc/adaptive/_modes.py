@@ -18,14 +18,17 @@ from jaxmc.adaptive._flat_target import FlatTarget, GradientRequest
 from jaxmc.adaptive._local_search import Endpoints, LocalSearches
 from jaxmc.fitting._laplace import whiten
 
-# The searches together take about this much `estimated_work` in each iteration. A mode whose basin
-# holds 1% of the starts is then almost surely found if the target is cheap, and otherwise half the
-# time.
+# The searches together take about this much `estimated_work` in each iteration. The most starts
+# almost surely find a basin that holds 1% of them, and the fewest one that holds 10%.
 _SEARCH_WORK, _FEWEST_STARTS, _MOST_STARTS = 2**21, 64, 1024
 _HESSIAN_SCALARS = 2**24  # The memory for the searches' Hessians.
 
+_SLOT_COORDINATES = 768  # The slots times the dimension. It bounds the cost of a mixture's density.
+
 _PROBE = 0.05  # Gradients are compared this many standard deviations to each side.
 _NEAR = 0.1  # A point within this many standard deviations of a mode is at it.
+# There, the curvature along each axis is within this factor of 1, and no direction is much flatter.
+_CURVATURE_FACTOR, _FLATTEST = 2, 0.25
 _MAX_NEWTON_STEPS = 16
 _MAX_MISSES = 4  # The runs of Newton's method that may end at no mode, or at a known one.
 _NEGLIGIBLE_LOG_MASS = -10.0  # Relative to the largest mode.
@@ -55,7 +58,9 @@ def find_modes(target: FlatTarget, starts: Array) -> Modes:
     num_rows = max(len(starts), 2 * dim + 1)
     searches = LocalSearches(max_steps=min(250 + 2 * dim, 500), num_rows=num_rows)
     ends = target.driver.run(searches, target.gradients, starts)
-    newton = _NewtonFits(ends, num_slots=min(max(768 // dim, 4), 32), num_rows=num_rows)
+    newton = _NewtonFits(
+        ends, num_slots=min(max(_SLOT_COORDINATES // dim, 4), 32), num_rows=num_rows
+    )
     modes: Modes = target.driver.run(newton, target.gradients)
     return modes._replace(num_evals=modes.num_evals * target.evals_per_gradient)
 
@@ -95,13 +100,12 @@ class _NewtonFits(Record):
         (_, dim), dtype, slots = self.ends.x.shape, self.ends.x.dtype, self.num_slots
         # A mode that is e^2 times wider in every direction is lower by 2 dim, at an equal mass.
         margin = 2 * dim - _NEGLIGIBLE_LOG_MASS
-        heights = self.ends.values
-        masses = heights + jnp.sum(jnp.log(self.ends.scales), axis=1)
-        is_open = heights > jnp.max(heights) - margin
-        is_open |= masses > masses[jnp.argmax(heights)] - margin
-        # A search that was cut short is on its way to a mode that others reached, unless it leads.
-        converged = self.ends.has_converged
-        is_open &= converged | (heights > jnp.max(jnp.where(converged, heights, -jnp.inf)))
+        values = self.ends.values
+        masses = values + jnp.sum(jnp.log(self.ends.scales), axis=1)
+        is_open = values > jnp.max(values) - margin
+        is_open |= masses > masses[jnp.argmax(values)] - margin
+        # A search that was cut short may be on its way to a mode of any height.
+        is_open |= ~self.ends.has_converged & (values > -jnp.inf)
         return _State(
             newton=self._from_highest(is_open),
             centres=jnp.zeros((slots, dim), dtype),
@@ -138,25 +142,34 @@ class _NewtonFits(Record):
 
     def finalize(self, state: _State) -> Modes:
         relative = state.log_masses - jnp.max(state.log_masses)
-        shares = jnp.where(relative > _NEGLIGIBLE_LOG_MASS, jnp.exp(relative), 0)
-        has_open = jnp.any(state.is_open)
+        weights = jnp.where(relative > _NEGLIGIBLE_LOG_MASS, jnp.exp(relative), 0)
+        has_open = jnp.any(state.is_open & self._is_telling)
         num_gradients = self.ends.num_gradients + state.num_steps * (2 * self.ends.x.shape[1] + 1)
         return Modes(
             centres=state.centres,
             axes=state.axes,
-            log_masses=jnp.where(shares > 0, state.log_masses, -jnp.inf),
+            log_masses=jnp.where(weights > 0, state.log_masses, -jnp.inf),
             has_others=has_open | state.has_failed,
-            is_overfull=has_open & jnp.all(shares > 0),
-            singleton_share=jnp.sum(shares * (state.hits <= 1)) / jnp.maximum(jnp.sum(shares), 1),
+            is_overfull=has_open & jnp.all(weights > 0),
+            singleton_share=jnp.sum(weights * (state.hits <= 1)) / jnp.maximum(jnp.sum(weights), 1),
             best=self.ends.x[jnp.argmax(self.ends.values)],
-            num_evals=num_gradients.astype(shares.dtype),
+            num_evals=num_gradients.astype(weights.dtype),
         )
 
     def fraction_done(self, state: _State) -> Array:
         return jnp.where(self.done(state), 1, 1 - jnp.mean(state.is_open))
 
+    @property
+    def _is_telling(self) -> Array:
+        """Whether an endpoint is a sign of a mode: its search converged, or beat all that did."""
+        values, has_converged = self.ends.values, self.ends.has_converged
+        return has_converged | (values > jnp.max(jnp.where(has_converged, values, -jnp.inf)))
+
     def _from_highest(self, is_open: Array) -> _Newton:
-        start = jnp.argmax(jnp.where(is_open, self.ends.values, -jnp.inf))
+        """Start at the highest open endpoint. Those of stragglers come last."""
+        is_first = is_open & self._is_telling
+        is_eligible = jnp.where(jnp.any(is_first), is_first, is_open)
+        start = jnp.argmax(jnp.where(is_eligible, self.ends.values, -jnp.inf))
         x = self.ends.x[start]
         return _Newton(
             start=start,
@@ -174,14 +187,14 @@ class _NewtonFits(Record):
         squares = jnp.sum(jnp.linalg.solve(newton.axes, gaps.T) ** 2, axis=0)
         to_modes, to_ends = squares[: self.num_slots], squares[self.num_slots :]
         is_new = is_at_mode & ~jnp.any((to_modes < 1) & (state.log_masses > -jnp.inf))
-        # A point on the slopes is about as far below the peak as the quadratic says, or further.
+        # A point on the slopes is at least half as far below the peak as the quadratic says.
         is_on_slope = to_ends / 2 < 2 * (newton.value - ends.values) + 1
         is_closed = jnp.where(is_at_mode, is_on_slope, to_ends < 1).at[newton.start].set(True)
         log_volume = jnp.linalg.slogdet(newton.axes)[1] + dim / 2 * math.log(2 * math.pi)
 
         slot = jnp.where(is_new, state.num_modes, self.num_slots)
         is_open = state.is_open & ~is_closed
-        hits = jnp.sum(is_closed & (ends.values > -jnp.inf), dtype=jnp.int32)
+        hits = jnp.sum(state.is_open & is_closed & self._is_telling, dtype=jnp.int32)
         return state._replace(
             newton=self._from_highest(is_open),
             centres=state.centres.at[slot].set(newton.x, mode="drop"),
@@ -191,29 +204,30 @@ class _NewtonFits(Record):
             is_open=is_open,
             num_modes=state.num_modes + is_new,
             num_misses=state.num_misses + ~is_new,
-            has_failed=state.has_failed | ~is_at_mode,
+            has_failed=state.has_failed | (~is_at_mode & self._is_telling[newton.start]),
         )
 
 
 def _newton_step(newton: _Newton, values: Array, gradients: Array) -> tuple[_Newton, Array]:
     """Accept or shorten the step, and fit the axes to the curvature. Say if this is a mode."""
     dim, axes = len(newton.x), newton.axes
-    slopes = gradients[: 2 * dim + 1] @ axes
-    hessian = (slopes[1 : dim + 1] - slopes[dim + 1 :]) / (2 * _PROBE)
+    along_axes = gradients[: 2 * dim + 1] @ axes
+    hessian = (along_axes[1 : dim + 1] - along_axes[dim + 1 :]) / (2 * _PROBE)
     # An axis that reaches a wall of -inf is taken to be eight times too long.
     sides = values[1 : 2 * dim + 1].reshape(2, dim)
     is_seen = jnp.all(jnp.isfinite(sides), axis=0) & jnp.all(jnp.isfinite(hessian), axis=1)
     walled = 64 * jnp.eye(dim, dtype=axes.dtype)
     curvature = jnp.where(jnp.outer(is_seen, is_seen), -hessian, walled)
     change, eigenvalues = whiten(curvature)
-    whitened_step = change.T @ slopes[0]
+    whitened_step = change.T @ along_axes[0]
 
     rounding = 16 * jnp.finfo(values.dtype).eps * jnp.abs(values[0])
     is_accepted = (values[0] >= newton.value - rounding - _NEAR**2) & jnp.isfinite(values[0])
     is_accepted &= jnp.all(jnp.isfinite(whitened_step))
     # At a mode the step is short, and the axes that measured the curvature already fitted it.
     is_near = jnp.sum(whitened_step**2) < _NEAR**2 + rounding
-    has_settled = (jnp.min(eigenvalues) > 0.25) & jnp.all(abs(jnp.log(jnp.diag(curvature))) < 0.7)
+    is_fitted = jnp.abs(jnp.log(jnp.diag(curvature))) < math.log(_CURVATURE_FACTOR)
+    has_settled = jnp.all(is_fitted) & (jnp.min(eigenvalues) > _FLATTEST)
     moved = newton._replace(
         x=newton.x + newton.step,
         value=values[0],

@@ -20,8 +20,9 @@ SPREAD = 2.0  # How far a coordinate is expected to lie from a starting point, i
 # The starts near the origin are at these multiples of the spread.
 _NEAR_ORIGIN = (1.0, 1.0, 1.0, 0.5, 0.5, 0.15, 0.15, 0.015)
 
-# A pilot is good if its `Quality` is within these limits.
-_MIN_EFFICIENCY, _MAX_INSTABILITY = 0.08, 0.25
+# A pilot is good if its `Quality` is within these limits. They are lenient, since the final draws
+# cost far less than tempering, and must then pass stricter checks.
+_MIN_EFFICIENCY, _MAX_PILOT_INSTABILITY = 0.08, 0.25
 # The mass in modes that one search found estimates that in modes that none did (Good, 1953).
 _MAX_SINGLETON_SHARE = 0.01
 
@@ -61,26 +62,28 @@ def _laplace_mixture(modes: Modes) -> SlotMixture:
     """If there is no mode, a unit component at the highest point stands in for one."""
     has_modes = jnp.any(modes.log_masses > -jnp.inf)
     only_first = jnp.zeros_like(modes.log_masses).at[0].set(1)
-    shares = jnp.where(has_modes, jax.nn.softmax(modes.log_masses), only_first)
+    masses = jnp.where(has_modes, jax.nn.softmax(modes.log_masses), only_first)
     centres = jnp.where(has_modes, modes.centres, jnp.nan_to_num(modes.best)[None])
-    return SlotMixture.of_gaussians(slot_weights(shares, shares > 0), centres, modes.axes)
+    return SlotMixture.of_gaussians(slot_weights(masses, masses > 0), centres, modes.axes)
 
 
 @stage
 def _assess(modes: Modes, laplace: SlotMixture, draws: Draws, values: Array) -> Pilot:
     log_weights, slots = values - draws.log_densities, laplace.slots
     quality = quality_of(log_weights)
-    is_even = (quality.efficiency > _MIN_EFFICIENCY) & (quality.instability < _MAX_INSTABILITY)
+    is_even = (quality.efficiency > _MIN_EFFICIENCY) & (
+        quality.instability < _MAX_PILOT_INSTABILITY
+    )
     is_complete = ~modes.has_others & (modes.singleton_share < _MAX_SINGLETON_SHARE)
 
     # One step of EM for the weights and the centres. The old centre counts as `dim` points.
-    weights, size, _ = capped(log_weights)
+    weights, ess, _ = capped(log_weights)
     members = weights[None] * (draws.labels[None] == jnp.arange(len(slots.weight))[:, None])
-    shares = jnp.sum(members, axis=1)
+    masses = jnp.sum(members, axis=1)
     offsets = jnp.where(weights[:, None] > 0, draws.x - slots.centre[draws.labels], 0)
-    shifts = members @ offsets / (shares + draws.x.shape[1] / size)[:, None]
+    shifts = members @ offsets / (masses + draws.x.shape[1] / ess)[:, None]
     adjusted = slots._replace(
-        weight=slot_weights(shares, slots.weight > 0), centre=slots.centre + shifts
+        weight=slot_weights(masses, slots.weight > 0), centre=slots.centre + shifts
     )
     return Pilot(
         modes=modes,
@@ -101,14 +104,18 @@ def uncovered_share(pilot: Pilot, x: Array, log_weights: Array) -> Array:
     are capped, so it gives a lower bound on each mode's mass even where it fits poorly.
     """
     dim, pilot_weights = x.shape[1], capped(pilot.log_weights)
+    squared_radius = (
+        dim + 3 * (2 * dim) ** 0.5
+    )  # Three standard deviations above a chi-squared's mean.
     log_total = jax.nn.logsumexp(log_weights) - jnp.log(len(x))
-    seen = pilot_weights.weights * jnp.exp(jnp.minimum(pilot_weights.log_mean - log_total, 20))
+    log_ratio = jnp.minimum(pilot_weights.log_mean - log_total, 20)  # Its square must not overflow.
+    seen = pilot_weights.weights * jnp.exp(log_ratio)
     shown = jax.nn.softmax(log_weights)
 
     def shortfall(gaussian: tuple[Array, Array]) -> Array:
         def near(x: Array, weights: Array) -> Array:
             whitened = (x - gaussian[0][None]) @ triangular_inverse(gaussian[1]).T
-            return jnp.where(jnp.sum(whitened**2, axis=1) < dim + 3 * (2 * dim) ** 0.5, weights, 0)
+            return jnp.where(jnp.sum(whitened**2, axis=1) < squared_radius, weights, 0)
 
         first, second = near(pilot.draws.x, seen), near(x, shown)
         stderr = jnp.sqrt(jnp.sum(first**2) + jnp.sum(second**2))

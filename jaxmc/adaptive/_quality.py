@@ -8,15 +8,16 @@ from jax import Array
 from jaxmc._kernels.reductions import top_values
 from jaxmc._numerics.weights import effective_size, log_mean, scale_weights
 
-_FEWEST_EFFECTIVE = 100  # Capped weights have at least this effective size.
+_FEWEST_EFFECTIVE = 100  # Capped weights have at least this ESS, if so many are positive.
 
 
 class Quality(NamedTuple):
     """How even some weights are."""
 
     efficiency: Array  # The effective sample size for each draw.
-    # The relative variance of the weights' mean square. It is 1 / n for equal weights, and stays
-    # large if their tail is heavy, because a few of them then make up most of that mean.
+    # sum(w^4) / sum(w^2)^2, which is 1 over the ESS of the squared weights. It is 1 / n for equal
+    # weights, and stays large if their tail is heavy, since a few then make up most of the
+    # variance.
     instability: Array
 
 
@@ -31,12 +32,12 @@ class Capped(NamedTuple):
     """Weights with the largest cut down, so that no few points decide a fit."""
 
     weights: Array  # They sum to 1.
-    size: Array  # Their effective number.
+    ess: Array  # It is 0 if no weight is positive.
     log_mean: Array  # Of the capped weights. It errs below the log normaliser.
 
 
 def capped(log_weights: Array) -> Capped:
-    """Cap the weights at 1% of their total, or at the hundredth largest if that is more."""
+    """Cap at the hundredth largest weight, or at 1% of the total under that cap if it is more."""
     log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
     top = top_values(log_weights, min(_FEWEST_EFFECTIVE, len(log_weights)))
     lowest = jnp.min(jnp.where(top > -jnp.inf, top, top[0]))
@@ -44,4 +45,5 @@ def capped(log_weights: Array) -> Capped:
     cap = lowest + jnp.log(jnp.maximum(total / _FEWEST_EFFECTIVE, 1))
     scaled = scale_weights(jnp.minimum(log_weights, cap))
     weights = scaled.weights
-    return Capped(weights / jnp.sum(weights), effective_size(weights), log_mean(scaled))
+    ess = jnp.where(top[0] > -jnp.inf, effective_size(weights), 0)
+    return Capped(weights / jnp.sum(weights), ess, log_mean(scaled))

@@ -46,6 +46,7 @@ class SinhArcsinh(NamedTuple):
     log_tail: Array  # At 0 the tails are normal, and at -log 2 exponential.
 
     def density(self, innovations: Array) -> Array:
+        """It is not in logs, since it is next added to the t's, which cannot underflow as soon."""
         centre, log_scale, skew, log_tail = (each[:, None] for each in self)
         y = (innovations - centre) * jnp.exp(-log_scale)
         root = jnp.sqrt(1 + y * y)
@@ -113,8 +114,7 @@ class TriangularMap(NamedTuple):
 
 def arcsinh(y: Array) -> Array:
     """Compute it to an absolute precision, with one logarithm where `jnp.arcsinh` takes three."""
-    size = jnp.where(y < 0, -y, y)
-    return jnp.where(y < 0, -1, 1) * jnp.log(size + jnp.sqrt(1 + y * y))
+    return jnp.where(y < 0, -1, 1) * jnp.log(jnp.where(y < 0, -y, y) + jnp.sqrt(1 + y * y))
 
 
 def with_empty_row(u: Array) -> Array:

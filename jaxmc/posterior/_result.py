@@ -202,7 +202,7 @@ class PosteriorResult(HasSamples):
         if doubt & Doubt.DISAGREEMENT:
             own = formatted(self.log_normalizer.value, self.log_normalizer.stderr)
             other = formatted(*self._tempered) if np.isfinite(self._tempered[0]) else "no estimate"
-            findings.append(f"the draws gave log Z = {own}, and tempering gave {other}")
+            findings.append(f"tempering, which gave {other}, did not confirm log Z = {own}")
         if doubt & Doubt.MISSED_MASS:
             findings.append(
                 f"the draws lack mass that the search found at its modes ({self._uncovered:.2g} "

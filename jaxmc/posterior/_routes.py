@@ -1,6 +1,6 @@
 """The plan of `sample_posterior`: Laplace if it serves, and otherwise tempering, until checks pass.
 
-Importance sampling and tempering both estimate the normaliser without bias, and both fail by
+Importance sampling and tempering both estimate the normaliser almost without bias, and both fail by
 missing mass. An estimate is therefore often too low and seldom too high, and the higher of two
 that disagree is the one to believe.
 """
@@ -26,7 +26,9 @@ _MAX_RUNS = 3  # Of tempering.
 LEARNING_DOUBTS = Doubt.COLLAPSED | Doubt.HEAVY_TAIL | Doubt.MISSED_MASS | Doubt.DISAGREEMENT
 _MAX_UNCOVERED = 0.005  # The fraction of the mass at the modes that the final draws may lack.
 _STANDARD_ERRORS = 3.5  # Two estimates agree within this many.
-_TEMPERING_BIAS = 0.15  # How far below the truth a short run of tempering may be, beyond its error.
+# How far below the truth a short run of tempering may be, beyond its error. On the funnels of
+# `benchmarks/posterior.py`, a run from a good mixture is typically this low.
+_TEMPERING_BIAS = 0.15
 _MAX_TEMPERING_ERROR = 0.3  # With a larger standard error, agreement would show little.
 
 
@@ -115,17 +117,17 @@ def compared(outcome: Outcome, tempered: Tempered, is_overfull: Array) -> Outcom
     """Compare the sample's estimate of log Z with that of tempering."""
     sample = outcome.sample
 
-    def excess(value: Array, stderr: Array) -> tuple[Array, Array]:
-        """Return how far an estimate lies above the sample's, and the tolerance for that."""
-        return value - sample.log_normalizer, _STANDARD_ERRORS * jnp.hypot(stderr, sample.stderr)
+    def tolerance(stderr: Array) -> Array:
+        return _STANDARD_ERRORS * jnp.hypot(stderr, sample.stderr)
 
     # The latest run is the one to compare with, unless an earlier one found more mass. If there
     # were too many modes to list, only the first run knows of those that the mixture lacks.
-    gap, tolerance = excess(outcome.tempered_value, outcome.tempered_stderr)
-    keeps_earlier = (gap > tolerance) | (is_overfull & (outcome.num_runs > 0))
+    found_more = outcome.tempered_value - sample.log_normalizer > tolerance(outcome.tempered_stderr)
+    keeps_earlier = found_more | (is_overfull & (outcome.num_runs > 0))
     value = jnp.where(keeps_earlier, outcome.tempered_value, tempered.log_normalizer)
     stderr = jnp.where(keeps_earlier, outcome.tempered_stderr, tempered.stderr)
-    gap, tolerance = excess(value, stderr)
-    agrees = (gap < tolerance) & (-gap < tolerance + _TEMPERING_BIAS)
-    agrees &= stderr < _MAX_TEMPERING_ERROR
+
+    excess = value - sample.log_normalizer
+    is_close = (excess < tolerance(stderr)) & (-excess < tolerance(stderr) + _TEMPERING_BIAS)
+    agrees = is_close & (stderr < _MAX_TEMPERING_ERROR)
     return outcome._replace(tempered_value=value, tempered_stderr=stderr, agrees=agrees)

@@ -20,7 +20,7 @@ from jaxmc._driver.driver import Driver, driven
 from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc.adaptive._coordinates import Coordinates
-from jaxmc.adaptive._flat_target import FlatTarget
+from jaxmc.adaptive._flat_target import FlatTarget, restricted
 from jaxmc.adaptive._fresh_draws import Sizes, sample_data, with_normalizer_error
 from jaxmc.adaptive._pilot import Pilot
 from jaxmc.adaptive._proposal import LearnedProposal
@@ -30,7 +30,7 @@ from jaxmc.importance._weighted import weighted_from
 from jaxmc.interop._numpyro.target import NumPyroTarget
 from jaxmc.posterior._result import MODELS, PosteriorResult
 from jaxmc.posterior._routes import LEARNING_DOUBTS, Outcome, temper_until_sound, try_laplace
-from jaxmc.posterior._start import FlatStart, Given, checked_start, flat_start
+from jaxmc.posterior._start import FlatStart, UserStart, checked_start, flat_start
 
 _MAX_ESS = 10**7
 _NO_GRADIENT = (
@@ -55,7 +55,8 @@ def sample_posterior(
     Local searches from many starts find the modes, and a pilot run tries a mixture of their Laplace
     approximations. If its weights are poor, tempered SMC explores the target, and a mixture of
     triangular maps is fitted to what both found. Either way, the result is fresh importance draws.
-    They must cover the modes, and agree with tempering on the evidence, or the result is in doubt.
+    Their weights must be even. After tempering they must also cover the modes, and agree with it on
+    the evidence. Otherwise the result is in doubt.
 
     Args:
         key: a JAX key.
@@ -94,7 +95,7 @@ def sample_posterior(
 
     pilot, outcome, coordinates = _by_laplace(*problem, sizes=sizes, mesh=mesh, progress=progress)
     # An eager call that is done does not even trace the rest, which would take seconds.
-    if is_traced(outcome) or _is_curable(outcome):
+    if is_traced(outcome) or int(outcome.sample.doubt) & LEARNING_DOUBTS:
         outcome = _by_tempering(*problem, pilot, outcome, sizes=sizes, mesh=mesh, progress=progress)
     constrain = None if model is None else Partitioned(model.constrain, "model")
     result = _to_result(key, outcome, coordinates, constrain, throw=throw)
@@ -106,7 +107,7 @@ def sample_posterior(
 @cached_jit(staged=True)
 @driven("sample_posterior")
 def _by_laplace(
-    key: PRNGKey, log_target: Partitioned, given: Given, *, sizes: Sizes, driver: Driver
+    key: PRNGKey, log_target: Partitioned, given: UserStart, *, sizes: Sizes, driver: Driver
 ) -> tuple[Pilot, Outcome, Coordinates]:
     with jax.default_matmul_precision("highest"):
         problem = _Problem.of(key, log_target, given, driver)
@@ -119,7 +120,7 @@ def _by_laplace(
 def _by_tempering(
     key: PRNGKey,
     log_target: Partitioned,
-    given: Given,
+    given: UserStart,
     pilot: Pilot,
     first: Outcome,
     *,
@@ -142,17 +143,18 @@ class _Problem(NamedTuple):
     inputs: PyTree  # Whatever a caller might try to differentiate.
 
     @classmethod
-    def of(cls, key: PRNGKey, log_target: Partitioned, given: Given, driver: Driver) -> Self:
+    def of(cls, key: PRNGKey, log_target: Partitioned, given: UserStart, driver: Driver) -> Self:
         inputs = trace_log_density("log_target", log_target, given.point_type()), given
         program, given = lax.stop_gradient(inputs)
         coordinates = given.coordinates()
+        if given.point is None and given.distribution is not None:
+            point = given.point_type()
+            program = restricted(
+                program, trace_log_density("start", given.distribution.log_pdf, point), point
+            )
         target = FlatTarget.of(program, coordinates, driver)
         start = flat_start(subkey(raw_key(key), 0), given, coordinates, target.dtype)
         return cls(target, start, coordinates, inputs)
-
-
-def _is_curable(outcome: Outcome) -> bool:
-    return bool(int(outcome.sample.doubt) & LEARNING_DOUBTS)
 
 
 @cached_jit(staged=True)

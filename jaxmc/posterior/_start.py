@@ -22,7 +22,7 @@ from jaxmc.interop._numpyro.target import NumPyroTarget, origin_and_prior
 NUM_DRAWS = 1024
 
 
-class Given(NamedTuple):
+class UserStart(NamedTuple):
     """What the user gave: a point and perhaps its constraints, or a distribution.
 
     A NumPyro model has both its origin and its prior, and no constraints.
@@ -43,7 +43,9 @@ class Given(NamedTuple):
         return Coordinates.of(self.point_type(), self.constraints)
 
 
-def checked_start(start: Point | Proposal, support: PyTree, model: NumPyroTarget | None) -> Given:
+def checked_start(
+    start: Point | Proposal, support: PyTree, model: NumPyroTarget | None
+) -> UserStart:
     if model is not None and support is not None:
         raise TypeError("a NumPyro model has its own constraints. Leave out support=.")
     if start is None and model is None:
@@ -53,9 +55,9 @@ def checked_start(start: Point | Proposal, support: PyTree, model: NumPyroTarget
         )
     if start is None and model is not None:
         origin, prior = origin_and_prior(model)
-        given = Given(origin, distribution=None if prior is None else as_impl("prior", prior))
+        given = UserStart(origin, distribution=None if prior is None else as_impl("prior", prior))
     elif not holds_distributions(start):
-        given = Given(*checked_point("start", start, support))
+        given = UserStart(*checked_point("start", start, support))
     elif support is not None:
         raise TypeError("support= is for a start that is a point. A distribution has its own.")
     elif not is_continuous(distribution := as_impl("start", start)):
@@ -64,7 +66,7 @@ def checked_start(start: Point | Proposal, support: PyTree, model: NumPyroTarget
             "jaxmc.smc_sample with a move of your own."
         )
     else:
-        given = Given(distribution=distribution)
+        given = UserStart(distribution=distribution)
     if not 0 < (dim := tree_size(given.point_type())) <= MAX_DIM:
         raise ValueError(f"start must have from 1 to {MAX_DIM:,} coordinates; got {dim:,}.")
     return given
@@ -78,7 +80,9 @@ class FlatStart(NamedTuple):
     origin: Array  # Some of the searches start near here, in case the distribution is very vague.
 
 
-def flat_start(key: RawKey, given: Given, coordinates: Coordinates, dtype: np.dtype) -> FlatStart:
+def flat_start(
+    key: RawKey, given: UserStart, coordinates: Coordinates, dtype: np.dtype
+) -> FlatStart:
     """Around a point, each coordinate has a Student t with 2 degrees of freedom."""
     if (distribution := given.distribution) is not None:
 

@@ -2,7 +2,7 @@
 
 The islands of a run share their temperatures and their moves, so they can all miss the same mode or
 the same neck of a funnel, and then agree. A search for modes and a learned proposal fail in other
-ways. Both estimates are unbiased, so neither is likely to be far too high.
+ways. Both estimates are nearly unbiased, so neither is likely to be far too high.
 """
 
 from typing import NamedTuple
@@ -12,13 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.compiling.stages import staged_cond
-from jaxmc._core.tracing.program import Program
-from jaxmc._core.types import Point, Points, RawKey
+from jaxmc._core.types import Points, RawKey
 from jaxmc._driver.driver import Driver
 from jaxmc._kernels.bits import subkey
 from jaxmc._proposals.ratio import LogRatio
 from jaxmc.adaptive._coordinates import Coordinates
-from jaxmc.adaptive._flat_target import FlatTarget
+from jaxmc.adaptive._flat_target import FlatTarget, restricted
 from jaxmc.adaptive._fresh_draws import FreshSample, Sizes, fresh_sample
 from jaxmc.adaptive._pilot import run_pilot
 from jaxmc.adaptive._quality import capped
@@ -29,6 +28,7 @@ MAX_CHECKED_DIM = 200  # Beyond this, importance sampling seldom has an opinion 
 # Two estimates disagree beyond this many standard errors. With 8 islands, whose error bar is itself
 # uncertain, a healthy run goes that far once in 600, and with 16 once in 6,000.
 _STANDARD_ERRORS = 5
+_GOLDEN_FRACTION = 0.618034  # Any run of its multiples, modulo 1, is spread evenly.
 
 
 class Opinion(NamedTuple):
@@ -66,18 +66,16 @@ def second_opinion(
     driver: Driver,
 ) -> Opinion:
     """Estimate the normaliser again, given the run's first particles and its weighted last ones."""
-
-    def log_target(x: Point) -> Array:
-        """Tempering never leaves the proposal's support."""
-        value, log_proposal = ratio.terms(x)
-        return jnp.where(log_proposal > -jnp.inf, value, -jnp.inf)
-
     coordinates = Coordinates.of_support(proposal)
-    program = Program.trace("log_target", log_target, proposal.point_type())
+    program = restricted(ratio.log_target, ratio.log_proposal, proposal.point_type())
     target = FlatTarget.of(program, coordinates, driver)
     starts, x = (
         jax.vmap(coordinates.to_vector)(each).astype(target.dtype) for each in (first, last)
     )
+    # Every fourth search starts at a last particle, so that no mode that tempering found is lost.
+    number = jnp.arange(len(x))
+    scattered = x[(number * _GOLDEN_FRACTION % 1 * (len(x) - 1)).astype(jnp.int32)]
+    starts = jnp.where((number % 4 == 3)[:, None], scattered, starts)
     sizes = Sizes(ess=1000, batch=4096)
     pilot = run_pilot(subkey(key, 0), target, starts, jnp.zeros_like(x[0]), sizes.batch)
 

@@ -160,7 +160,8 @@ def smc_sample(
         ess_target: the fraction of the effective sample size that each step keeps.
         max_steps: the budget of temperatures.
         check: make that check, which takes longer to compile than the run. It is never made for
-            a `move` of your own, or in over 200 dimensions.
+            a `move` of your own, or in over 200 dimensions. Choosing between two estimates adds a
+            small bias, so turn it off inside a pseudo-marginal sampler.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
         mesh: divide the evaluations of the target, and the steps of your `move`, between these
             devices. Each device holds all the particles.
