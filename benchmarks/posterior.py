@@ -139,14 +139,16 @@ def accuracy(names: list[str], num_keys: int) -> None:
 
 def run_nuts(case: Case) -> list[float]:
     """Return the seconds from cold, and the smallest ESS a second once compiled."""
-    mcmc = MCMC(NUTS(case.model), num_warmup=1000, num_samples=8000, progress_bar=False)
 
     def run(key: Array) -> dict[str, Array]:
+        mcmc = MCMC(NUTS(case.model), num_warmup=1000, num_samples=8000, progress_bar=False)
         mcmc.run(key)
         return mcmc.get_samples()
 
     cold = timed(lambda: run(jax.random.key(0)))[0]
-    seconds, draws = timed(lambda: run(jax.random.key(1)))
+    # A second call of `run` would compile again, so the compiled time is that of a whole jit.
+    compiled = jax.jit(run).lower(jax.random.key(0)).compile()
+    seconds, draws = timed(lambda: compiled(jax.random.key(1)))
     ess = min(np.nanmin(effective_sample_size(np.asarray(x)[None])) for x in draws.values())
     return [cold, float(ess / seconds)]
 

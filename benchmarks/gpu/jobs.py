@@ -241,9 +241,9 @@ JOBS = [
     Job(
         "`sample_posterior`",
         lambda key, x: mc.sample_posterior(key, lambda y: bell(y - x[0]), WIDE),
-        99999,
-        999,
-        width=2**6,
+        35000,
+        1100,
+        width=2**12,
     ),
     # A batch is as wide as its chains, whose steps depend on each other.
     Job(

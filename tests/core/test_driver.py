@@ -80,7 +80,7 @@ def test_a_masked_batch_weighs_only_its_accepted_points():
 FAILURES = {
     "rejection_sample": lambda: LONG["rejection_sample"](max_proposals=N, throw=False),
     "smc_sample": lambda: mc.smc_sample(
-        KEY, lambda x: -1e6 * x * x, mc.Normal(), N, max_steps=2, throw=False
+        KEY, lambda x: -1e6 * x * x, mc.Normal(), N, max_steps=2, check=False, throw=False
     ),
     "rare_event": lambda: mc.rare_event(
         KEY, lambda x: jnp.where(x > 3.2, jnp.nan, 3 - x), mc.Normal(), 5000, throw=False

@@ -158,7 +158,7 @@ def reading_in_a_callback(factor):
 @pytest.mark.parametrize("make", [reading_in_a_rule, reading_in_a_callback])
 def test_no_closure_is_kept(make):
     def once():
-        mc.importance_sample(KEY, make(factor := Factor()), mc.Normal(), 64)
+        mc.importance_sample(KEY, make(factor := Factor()), mc.Normal(), 64, check=False)
         return weakref.ref(factor)
 
     reference = once()
@@ -305,7 +305,7 @@ def test_new_shapes_release_the_memory_maps_of_old_ones(monkeypatch):
     def maps_after(sizes):
         for size in sizes:
             data = np.linspace(0, 1, size)
-            mc.smc_sample(KEY, lambda x, y=data: -jnp.mean((x - y) ** 2), mc.Normal(), 64)
+            mc.smc_sample(KEY, lambda x, y=data: -jnp.mean((x - y) ** 2), mc.Normal(), 64, check=False)
         gc.collect()
         with open("/proc/self/maps") as maps:
             return len(maps.readlines())

@@ -25,7 +25,7 @@ def log_target(x):
 METHODS = {
     "importance": lambda: mc.importance_sample(KEY, log_target, PROPOSAL, 4000),
     "rejection": lambda: mc.rejection_sample(KEY, log_target, PROPOSAL, 4000, log_bound=2.4),
-    "smc": lambda: mc.smc_sample(KEY, log_target, PROPOSAL, 4096),
+    "smc": lambda: mc.smc_sample(KEY, log_target, PROPOSAL, 4096, check=False),
 }
 
 
