@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
+from scipy import special, stats
 
 import jaxmc as mc
 from jaxmc.types import LogDensity, Point
@@ -100,6 +101,27 @@ def funnel() -> Problem:
     return Problem(mc.StudentT(3, jnp.zeros(10), 3), 0.0, log_density=log_density)
 
 
+def random_effects() -> Problem:
+    """Twenty centred effects with a vague Gamma prior on their precision. The start is vague too.
+
+    A third of the mass lies in a long neck. The first coordinate is the log of the effects' scale.
+    """
+    y, shape = 1.3 * stats.norm.ppf((np.arange(20) + 0.5) / 20), 0.001
+
+    def log_prior(log_scale: Array) -> Array:
+        constant = shape * math.log(shape) - math.lgamma(shape) + math.log(2)
+        return constant - shape * (2 * log_scale + jnp.exp(-2 * log_scale))
+
+    def log_density(x: Point) -> Array:
+        effects = norm.logpdf(x[1:], 0, jnp.exp(x[0])) + norm.logpdf(y, x[1:])
+        return log_prior(x[0]) + effects.sum()
+
+    logs, step = np.linspace(-8, 8, 8001, retstep=True)
+    marginal = stats.norm.logpdf(y, 0, np.hypot(1, np.exp(logs))[:, None]).sum(axis=1)
+    exact = special.logsumexp(marginal + np.asarray(log_prior(logs))) + math.log(step)
+    return Problem(mc.StudentT(2, jnp.zeros(21), 2), float(exact), log_density=log_density)
+
+
 def narrow_mode() -> Problem:
     """Two modes of equal mass. Only 1% of the start lies in the basin of the narrower."""
 
@@ -124,7 +146,6 @@ def group_means(num_groups: int = 85) -> tuple[Callable[[], None], float]:
     """Return a non-centred NumPyro model of well-measured group means, and its log evidence."""
     import numpyro
     import numpyro.distributions as dist
-    from scipy import special, stats
 
     y = np.random.default_rng(0).normal(1.5, 0.4, num_groups)
 
@@ -150,6 +171,7 @@ PROBLEMS = {
         boxed_funnel,
         many_wells,
         funnel,
+        random_effects,
         narrow_mode,
         spike,
     )

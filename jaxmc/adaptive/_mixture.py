@@ -11,12 +11,12 @@ from typing import NamedTuple, Self, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy import linalg
 
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.types import RawKey
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.variates import normals, uniforms
-from jaxmc._numerics.special import triangular_inverse
 from jaxmc.adaptive._triangular import TriangularMap, draw_wide
 
 T = TypeVar("T")
@@ -41,7 +41,9 @@ class Slot(NamedTuple):
     def elliptical_log_density(self, x: Array) -> Array:
         """Evaluate the scale mixture, at points with a row for each coordinate."""
         dim = len(x)
-        squares = jnp.sum((triangular_inverse(self.factor) @ (x - self.centre[:, None])) ** 2, 0)
+        # Multiplying by the inverse would bias the density of a very thin ridge, by its rounding.
+        whitened = linalg.solve_triangular(self.factor, x - self.centre[:, None], lower=True)
+        squares = jnp.sum(whitened**2, axis=0)
 
         def student(df: int) -> Array:
             constant = math.lgamma((df + dim) / 2) - math.lgamma(df / 2)

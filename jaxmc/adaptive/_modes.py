@@ -26,6 +26,7 @@ _HESSIAN_SCALARS = 2**24  # The memory for the searches' Hessians.
 _SLOT_COORDINATES = 768  # The slots times the dimension. It bounds the cost of a mixture's density.
 
 _PROBE = 0.05  # Gradients are compared this many standard deviations to each side.
+_SPIKE = 0.1  # A drop over that distance, which the gradients do not explain, shows a spike.
 _NEAR = 0.1  # A point within this many standard deviations of a mode is at it.
 # There, the curvature along each axis is within this factor of 1, and no direction is much flatter.
 _CURVATURE_FACTOR, _FLATTEST = 2, 0.25
@@ -213,15 +214,16 @@ def _newton_step(newton: _Newton, values: Array, gradients: Array) -> tuple[_New
     dim, axes = len(newton.x), newton.axes
     along_axes = gradients[: 2 * dim + 1] @ axes
     hessian = (along_axes[1 : dim + 1] - along_axes[dim + 1 :]) / (2 * _PROBE)
-    # An axis that reaches a wall of -inf is taken to be eight times too long.
-    sides = values[1 : 2 * dim + 1].reshape(2, dim)
-    is_seen = jnp.all(jnp.isfinite(sides), axis=0) & jnp.all(jnp.isfinite(hessian), axis=1)
+    # An axis is taken to be eight times too long if it reaches a wall, or steps off a narrow spike.
+    rounding = 16 * jnp.finfo(values.dtype).eps * jnp.abs(values[0])
+    drops = values[0] - jnp.mean(values[1 : 2 * dim + 1].reshape(2, dim), axis=0)
+    is_seen = drops < _SPIKE + rounding + _PROBE**2 * jnp.abs(jnp.diag(hessian))
+    is_seen &= jnp.all(jnp.isfinite(hessian), axis=1)
     walled = 64 * jnp.eye(dim, dtype=axes.dtype)
     curvature = jnp.where(jnp.outer(is_seen, is_seen), -hessian, walled)
     change, eigenvalues = whiten(curvature)
     whitened_step = change.T @ along_axes[0]
 
-    rounding = 16 * jnp.finfo(values.dtype).eps * jnp.abs(values[0])
     is_accepted = (values[0] >= newton.value - rounding - _NEAR**2) & jnp.isfinite(values[0])
     is_accepted &= jnp.all(jnp.isfinite(whitened_step))
     # At a mode the step is short, and the axes that measured the curvature already fitted it.

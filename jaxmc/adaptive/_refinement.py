@@ -20,7 +20,14 @@ from jaxmc.adaptive._flat_target import FlatTarget
 from jaxmc.adaptive._mixture import Draws, SlotMixture, draw_with_densities, log_densities
 from jaxmc.adaptive._pilot import Pilot
 from jaxmc.adaptive._quality import Capped, Quality, capped, quality_of
-from jaxmc.adaptive._slot_fits import LabelledPoints, refit_slots, split_worst
+from jaxmc.adaptive._slot_fits import (
+    LabelledPoints,
+    first_labels,
+    neck_flank,
+    refit_slots,
+    split,
+    worst_flank,
+)
 
 # The constants here were tuned as those of `_slot_fits.py` were.
 _ROUNDS_KEPT, _MAX_ROUNDS = 3, 32
@@ -88,11 +95,11 @@ class _Progress(NamedTuple):
     ess_to_beat: Array  # The best ESS, as it stood after the last round that was not idle.
     best_log_mean: Array
     num_idle: Array  # Rounds in a row.
-    num_light: Array  # Rounds in a row whose weights had a light tail.
+    num_light: Array  # Rounds in a row whose weights had a light tail, with no neck to follow.
     is_best: Array  # Whether the latest mixture is the one to keep.
     should_split: Array
 
-    def after(self, weights: Capped, quality: Quality) -> Self:
+    def after(self, weights: Capped, quality: Quality, is_in_neck: Array) -> Self:
         # A mixture that finds more mass is better, whatever its ESS.
         has_more_mass = weights.log_mean > self.best_log_mean + _MEAN_GAIN * lax.rsqrt(weights.ess)
         has_gained = has_more_mass | (weights.ess > _ESS_GAIN * self.ess_to_beat)
@@ -104,7 +111,7 @@ class _Progress(NamedTuple):
             ess_to_beat=jnp.where(has_gained, best_ess, self.ess_to_beat),
             best_log_mean=jnp.maximum(self.best_log_mean, weights.log_mean),
             num_idle=jnp.where(has_gained, 0, self.num_idle + 1),
-            num_light=jnp.where(is_light, self.num_light + 1, 0),
+            num_light=jnp.where(is_light & ~is_in_neck, self.num_light + 1, 0),
             is_best=weights.ess > _SETBACK * best_ess,
             should_split=is_poor & (weights.ess < _LEAP * self.best_ess),
         )
@@ -123,6 +130,7 @@ class _Round(NamedTuple):
     mixture: SlotMixture
     labels: Array  # The pool's, after any split.
     draws: Draws
+    is_in_neck: Array  # Whether a neck is still being followed.
     at_particles: Array  # The mixture's log-densities.
 
 
@@ -136,10 +144,9 @@ class _Refinement(Record):
     def init(self, key: RawKey, mixture: SlotMixture, earlier: tuple[Array, Array]) -> _State:
         """Start from the particles, and a batch of `earlier` points with their log weights."""
         x, copies = jnp.stack([self.particles.x, earlier[0]]), jnp.array([self.copies, 1])
-        # A mode's curvature says little about distant points, so its slot measures in their spread.
-        slots, spread = mixture.slots, jnp.diag(jnp.std(self.particles.x, axis=0))
-        factors = jnp.where((slots.map_share > 0)[:, None, None], slots.factor, spread[None])
-        labels = SlotMixture(slots._replace(factor=factors)).nearest_slots(lax.collapse(x, 0, 2))
+        mixture, labels = first_labels(
+            mixture, lax.collapse(x, 0, 2), jnp.std(self.particles.x, axis=0)
+        )
         weights, ess, log_means = jax.vmap(capped)(
             jnp.stack([self._island_log_weights, earlier[1]])
         )
@@ -164,20 +171,25 @@ class _Refinement(Record):
 
     def propose(self, state: _State) -> _Round:
         key, points = subkey(state.key, state.num_rounds), _pooled(state.pool)
-        slots, is_due = state.mixture.slots, state.progress.should_split
-        slots, points = split_worst(subkey(key, 2), slots, points, is_due)
+        slots = state.mixture.slots
+        worst, neck = worst_flank(slots, points), neck_flank(slots, points)
+        worst = worst._replace(exists=worst.exists & state.progress.should_split)
+        is_necks_turn = neck.exists & ((state.num_rounds % 2 == 0) | ~worst.exists)
+        flank = optax.tree.where(is_necks_turn, neck, worst)
+        slots, points = split(subkey(key, 2), slots, points, flank)
         mixture = refit_slots(subkey(key, 0), slots, points)
         return _Round(
             mixture=mixture,
             labels=points.labels.reshape(state.pool.labels.shape),
             draws=draw_with_densities(mixture, subkey(key, 1), len(self.particles.x)),
+            is_in_neck=neck.exists & jnp.any(slots.weight == 0),
             at_particles=log_densities(mixture, self.particles.x),
         )
 
     def update(self, state: _State, latest: _Round, values: Array) -> tuple[_State, None]:
         log_weights = values - latest.draws.log_densities
         weights = capped(log_weights)
-        progress = state.progress.after(weights, quality_of(log_weights))
+        progress = state.progress.after(weights, quality_of(log_weights), latest.is_in_neck)
         batch = _Batch(
             x=latest.draws.x,
             labels=latest.draws.labels,

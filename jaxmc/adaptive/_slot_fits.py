@@ -1,4 +1,4 @@
-"""The M step of the refinement: split the slot that fits worst, and refit each to its points."""
+"""The M step of the refinement: split a slot, and refit each to its points."""
 
 from typing import NamedTuple
 
@@ -24,6 +24,12 @@ _SLOT_ESS = 80  # The weights in a slot are capped so as to leave this ESS.
 _POINTS_TO_FIT, _POINTS_TO_SPLIT = 1.5, 12
 # A split gives away this fraction of the points that lie beyond this many standard deviations.
 _GIVEN_AWAY, _FLANK = 0.75, 0.5
+_FAR = (
+    3  # The root mean square of standardised coordinates beyond which a point is far from a slot.
+)
+# A slot is in a neck if the log of its volume falls by this much over one standard deviation of a
+# coordinate. The neck is followed while the slot has this fraction of the mass.
+_NECK_SLOPE, _NECK_MASS = 1.0, 0.002
 
 
 class LabelledPoints(NamedTuple):
@@ -33,6 +39,28 @@ class LabelledPoints(NamedTuple):
     labels: Array
     weights: Array  # Their sum over any of the points is roughly the ESS of those.
     copies: Array  # How many rows like this one count as one independent point.
+
+
+def first_labels(mixture: SlotMixture, x: Array, spread: Array) -> tuple[SlotMixture, Array]:
+    """Give each point to the nearest slot, or to a new one if it is far from even that.
+
+    Otherwise the points would pull a narrow mode's slot away from it. A mode's curvature says
+    little about which is nearest, so slots with no map measure that in the points' own `spread`.
+    """
+    slots, empty = mixture.slots, jnp.argmin(mixture.slots.weight)
+    factors = jnp.where((slots.map_share > 0)[:, None, None], slots.factor, jnp.diag(spread)[None])
+    labels = SlotMixture(slots._replace(factor=factors)).nearest_slots(x)
+    scales = take(jnp.linalg.norm(slots.factor, axis=2), labels)
+    is_far = jnp.mean(((x - take(slots.centre, labels)) / scales) ** 2, axis=1) > _FAR**2
+    is_added = slots.weight[empty] == 0
+    added = slots._replace(
+        weight=slots.weight.at[empty].set(jnp.max(slots.weight)),
+        centre=slots.centre.at[empty].set(x[0]),
+        factor=slots.factor.at[empty].set(jnp.diag(spread)),
+    )
+    is_added &= jnp.all(spread > 0) & jnp.all(jnp.isfinite(spread))
+    labels = jnp.where(is_added & is_far, empty.astype(labels.dtype), labels)
+    return SlotMixture(optax.tree.where(is_added, added, slots)), labels
 
 
 def refit_slots(key: RawKey, slots: Slot, points: LabelledPoints) -> SlotMixture:
@@ -50,34 +78,77 @@ def refit_slots(key: RawKey, slots: Slot, points: LabelledPoints) -> SlotMixture
     return SlotMixture(fitted._replace(weight=slot_weights(masses, slots.weight > 0)))
 
 
-def split_worst(
-    key: RawKey, slots: Slot, points: LabelledPoints, is_due: Array
+class Flank(NamedTuple):
+    """One side of a slot, along one coordinate."""
+
+    slot: Array
+    axis: Array
+    sign: Array
+    exists: Array
+
+
+def worst_flank(slots: Slot, points: LabelledPoints) -> Flank:
+    """Find the slot whose weights vary most, and the side of it on which they are largest."""
+    weights, squares = points.weights, points.weights**2 * points.copies
+    totals, square_totals = (_by_slot(slots, points, each) for each in (weights, squares))
+    can_split = (totals > _POINTS_TO_SPLIT * (points.x.shape[1] + 20)) & (slots.map_share > 0)
+    # A slot adds sum(w^2) to the variance. The divisor lets a small slot that fits badly compete.
+    worst = jnp.argmax(jnp.where(can_split, square_totals / jnp.sqrt(totals), -1))
+    # The large weights lie where the mean under w^2 is furthest from the mean under w.
+    difference = squares / square_totals[worst] - weights / totals[worst]
+    shift = ((points.labels == worst) * difference) @ _standardized(slots, worst, points.x)
+    axis = jnp.argmax(jnp.abs(shift))
+    return Flank(worst, axis, jnp.sign(shift[axis]), exists=can_split[worst])
+
+
+def neck_flank(slots: Slot, points: LabelledPoints) -> Flank:
+    """Find the side towards which the smallest slot narrows, if it still has mass.
+
+    In the neck of a funnel, a scale that is a little wrong in each of many coordinates gives every
+    draw a tiny weight. No large weight then shows what is missed, so a neck is always followed
+    down.
+    """
+    assert slots.map is not None
+    masses = _by_slot(slots, points, points.weights) / jnp.sum(points.weights)
+    log_volumes = jnp.sum(jnp.log(jnp.diagonal(slots.factor, axis1=1, axis2=2)), axis=1)
+    smallest = jnp.argmin(
+        jnp.where((slots.map_share > 0) & (masses > _NECK_MASS / 20), log_volumes, jnp.inf)
+    )
+    own = take(slots.map, smallest)
+    is_parent = own.parents[..., None] == jnp.arange(len(own.order))[None, None]
+    narrowing = -jnp.sum(is_parent * own.log_scale[:, 1:, None], axis=(0, 1))
+    position = jnp.argmax(jnp.abs(narrowing))
+    exists = (jnp.abs(narrowing[position]) > _NECK_SLOPE) & (masses[smallest] > _NECK_MASS)
+    axis = own.order[position].astype(position.dtype)
+    return Flank(smallest, axis, jnp.sign(narrowing[position]), exists)
+
+
+def split(
+    key: RawKey, slots: Slot, points: LabelledPoints, flank: Flank
 ) -> tuple[Slot, LabelledPoints]:
-    """Give most of the points on one flank of a slot to an empty slot, if there is one.
+    """Give most of the points on a flank to an empty slot, if there is one.
 
     The old slot keeps some points there, and so stays broad, since a map that is fitted to a narrow
     range extrapolates badly.
     """
-    x, labels, weights = points.x, points.labels, points.weights
-    squares = weights**2 * points.copies
-    is_member = labels[None] == jnp.arange(len(slots.weight))[:, None]
-    totals, square_totals = (jnp.sum(is_member * each[None], axis=1) for each in (weights, squares))
-    can_split = (totals > _POINTS_TO_SPLIT * (x.shape[1] + 20)) & (slots.map_share > 0)
-    # A slot adds sum(w^2) to the variance. The divisor lets a small slot that fits badly compete.
-    worst = jnp.argmax(jnp.where(can_split, square_totals / jnp.sqrt(totals), -1))
-    empty = jnp.argmin(slots.weight)
-    is_split = is_due & can_split[worst] & (slots.weight[empty] == 0)
-
-    # The large weights lie where the mean under w^2 is furthest from the mean under w.
-    scale = jnp.linalg.norm(slots.factor[worst], axis=1)
-    u = jnp.nan_to_num(jnp.clip((x - slots.centre[worst][None]) / scale[None], -3, 3))
-    shift = (is_member[worst] * (squares / square_totals[worst] - weights / totals[worst])) @ u
-    axis = jnp.argmax(jnp.abs(shift))
-    is_on_flank = is_member[worst] & (jnp.sign(shift[axis]) * u[:, axis] > _FLANK)
-    is_given = is_split & is_on_flank & (uniforms(key, len(x), x.dtype) < _GIVEN_AWAY)
-    copied = jax.tree.map(lambda stack: stack.at[empty].set(stack[worst]), slots)
+    x, labels, empty = points.x, points.labels, jnp.argmin(slots.weight)
+    is_split = flank.exists & (slots.weight[empty] == 0)
+    distances = flank.sign * _standardized(slots, flank.slot, x)[:, flank.axis]
+    is_given = is_split & (labels == flank.slot) & (distances > _FLANK)
+    is_given &= uniforms(key, len(x), x.dtype) < _GIVEN_AWAY
+    copied = jax.tree.map(lambda stack: stack.at[empty].set(stack[flank.slot]), slots)
     labels = jnp.where(is_given, empty.astype(labels.dtype), labels)
     return optax.tree.where(is_split, copied, slots), points._replace(labels=labels)
+
+
+def _by_slot(slots: Slot, points: LabelledPoints, terms: Array) -> Array:
+    is_member = points.labels[None] == jnp.arange(len(slots.weight))[:, None]
+    return jnp.sum(is_member * terms[None], axis=1)
+
+
+def _standardized(slots: Slot, number: Array, x: Array) -> Array:
+    scale = jnp.linalg.norm(slots.factor[number], axis=1)
+    return jnp.nan_to_num(jnp.clip((x - slots.centre[number][None]) / scale[None], -3, 3))
 
 
 def _refitted(key: RawKey, slot: Slot, points: LabelledPoints) -> Slot:

@@ -53,7 +53,7 @@ class PosteriorResult(HasSamples):
     status: Array
     doubt: Array
     _tempered: tuple[Array, Array]  # Tempering's estimate of log Z, and its standard error.
-    _uncovered: Array  # The fraction of the mass that the draws lack near the modes.
+    _uncovered: Array  # The fraction of the mass that the draws lack.
 
     @property
     def method(self) -> str | np.ndarray:
@@ -205,8 +205,8 @@ class PosteriorResult(HasSamples):
             findings.append(f"tempering, which gave {other}, did not confirm log Z = {own}")
         if doubt & Doubt.MISSED_MASS:
             findings.append(
-                f"the draws lack mass that the search found at its modes ({self._uncovered:.2g} "
-                "times their own total)"
+                "the draws lack mass that was seen at the modes or from the start "
+                f"({self._uncovered:.2g} times their own total)"
             )
         if not findings:
             return super()._explain_doubt(doubt)

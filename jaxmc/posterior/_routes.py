@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.compiling.stages import staged_cond, staged_while
+from jaxmc._core.compiling.stages import stage, staged_cond, staged_while
 from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.types import RawKey
 from jaxmc._kernels.bits import subkey
@@ -19,17 +19,24 @@ from jaxmc.adaptive._fresh_draws import FreshSample, Sizes, fresh_sample
 from jaxmc.adaptive._mixture import SlotMixture
 from jaxmc.adaptive._pilot import Pilot, run_pilot, uncovered_share
 from jaxmc.adaptive._refinement import refine
-from jaxmc.posterior._start import FlatStart
+from jaxmc.posterior._start import FlatStart, WeightedStart, missed_share, weigh_start
 from jaxmc.posterior._tempering import Tempered, temper
 
 _MAX_RUNS = 3  # Of tempering.
 LEARNING_DOUBTS = Doubt.COLLAPSED | Doubt.HEAVY_TAIL | Doubt.MISSED_MASS | Doubt.DISAGREEMENT
-_MAX_UNCOVERED = 0.005  # The fraction of the mass at the modes that the final draws may lack.
+_MAX_UNCOVERED = 0.005  # The fraction of the mass that the final draws may lack.
 _STANDARD_ERRORS = 3.5  # Two estimates agree within this many.
 # How far below the truth a short run of tempering may be, beyond its error. On the funnels of
 # `benchmarks/posterior.py`, a run from a good mixture is typically this low.
 _TEMPERING_BIAS = 0.15
 _MAX_TEMPERING_ERROR = 0.3  # With a larger standard error, agreement would show little.
+
+
+class Findings(NamedTuple):
+    """What is known of the target before any learning, and so can check it."""
+
+    pilot: Pilot
+    from_start: WeightedStart
 
 
 class Outcome(NamedTuple):
@@ -41,7 +48,7 @@ class Outcome(NamedTuple):
     tempered_value: Array  # The estimate of log Z by tempering that the sample was compared with.
     tempered_stderr: Array
     agrees: Array
-    uncovered: Array  # The fraction of the mass at the modes that the sample lacks.
+    uncovered: Array  # The mass that the pilot or the start saw and the sample lacks, over its own.
     num_evals: Array
 
     @property
@@ -53,15 +60,16 @@ class Outcome(NamedTuple):
             | flag(self.uncovered > _MAX_UNCOVERED, Doubt.MISSED_MASS)
         )
 
-    @property
-    def is_curable(self) -> Array:
-        """Whether there is a doubt that more tempering and learning might remove."""
-        return self.doubt & LEARNING_DOUBTS != 0
+
+@stage
+def is_curable(outcome: Outcome) -> Array:
+    """Whether there is a doubt that more tempering and learning might remove."""
+    return outcome.doubt & LEARNING_DOUBTS != 0
 
 
 def try_laplace(
     key: RawKey, target: FlatTarget, start: FlatStart, sizes: Sizes
-) -> tuple[Pilot, Outcome]:
+) -> tuple[Findings, Outcome]:
     """Run the pilot, and draw from its mixture if it is good. If not, the sample has a doubt."""
     pilot = run_pilot(subkey(key, 0), target, start.draws, start.origin, sizes.batch)
     sample = staged_cond(
@@ -69,23 +77,29 @@ def try_laplace(
         lambda: fresh_sample(subkey(key, 1), target, pilot.adjusted, sizes),
         lambda: FreshSample.empty(target, sizes),
     )
-    zero = jnp.zeros((), target.dtype)
-    return pilot, Outcome(
+    zero, from_start = jnp.zeros((), target.dtype), weigh_start(target, start)
+    return Findings(pilot, from_start), Outcome(
         mixture=pilot.adjusted.with_room_for_maps(),
         sample=sample,
         num_runs=jnp.int32(0),
         tempered_value=zero - jnp.inf,
         tempered_stderr=zero,
         agrees=jnp.array(True),
-        uncovered=zero,
-        num_evals=pilot.num_evals + sample.num_evals,
+        uncovered=missed_share(from_start, pilot.adjusted, sample.log_normalizer),
+        num_evals=pilot.num_evals + len(start.draws) + sample.num_evals,
     )
 
 
 def temper_until_sound(
-    key: RawKey, target: FlatTarget, start: FlatStart, pilot: Pilot, first: Outcome, sizes: Sizes
+    key: RawKey,
+    target: FlatTarget,
+    start: FlatStart,
+    findings: Findings,
+    first: Outcome,
+    sizes: Sizes,
 ) -> Outcome:
     """Temper, learn and draw, until the checks pass or the budget of runs is spent."""
+    pilot, from_start = findings
 
     def run_again(outcome: Outcome) -> Outcome:
         own = subkey(key, outcome.num_runs)
@@ -101,16 +115,19 @@ def temper_until_sound(
             learned = outcome._replace(
                 mixture=mixture,
                 sample=sample,
-                uncovered=uncovered_share(pilot, sample.x, sample.log_weights),
+                uncovered=jnp.maximum(
+                    uncovered_share(pilot, sample.x, sample.log_weights),
+                    missed_share(from_start, mixture, sample.log_normalizer),
+                ),
                 num_evals=outcome.num_evals + num_evals + sample.num_evals,
             )
             return compared(learned, tempered, pilot.modes.is_overfull)
 
         # If only the last run of tempering was at fault, the sample may now pass as it is.
-        latest = staged_cond(outcome.is_curable, learn, lambda: outcome)
+        latest = staged_cond(is_curable(outcome), learn, lambda: outcome)
         return latest._replace(num_runs=outcome.num_runs + 1)
 
-    return staged_while(lambda now: now.is_curable & (now.num_runs < _MAX_RUNS), run_again, first)
+    return staged_while(lambda now: is_curable(now) & (now.num_runs < _MAX_RUNS), run_again, first)
 
 
 def compared(outcome: Outcome, tempered: Tempered, is_overfull: Array) -> Outcome:

@@ -22,14 +22,13 @@ from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc.adaptive._coordinates import Coordinates
 from jaxmc.adaptive._flat_target import FlatTarget, restricted
 from jaxmc.adaptive._fresh_draws import Sizes, sample_data, with_normalizer_error
-from jaxmc.adaptive._pilot import Pilot
 from jaxmc.adaptive._proposal import LearnedProposal
 from jaxmc.importance._estimates import map_points
 from jaxmc.importance._inference import log_normalizer_of
 from jaxmc.importance._weighted import weighted_from
 from jaxmc.interop._numpyro.target import NumPyroTarget
 from jaxmc.posterior._result import MODELS, PosteriorResult
-from jaxmc.posterior._routes import LEARNING_DOUBTS, Outcome, temper_until_sound, try_laplace
+from jaxmc.posterior._routes import Findings, Outcome, is_curable, temper_until_sound, try_laplace
 from jaxmc.posterior._start import FlatStart, UserStart, checked_start, flat_start
 
 _MAX_ESS = 10**7
@@ -93,10 +92,14 @@ def sample_posterior(
     sizes = Sizes(as_count("num_samples", num_samples, maximum=_MAX_ESS))
     mesh, progress = check_mesh(mesh), check_progress(progress)
 
-    pilot, outcome, coordinates = _by_laplace(*problem, sizes=sizes, mesh=mesh, progress=progress)
+    findings, outcome, coordinates = _by_laplace(
+        *problem, sizes=sizes, mesh=mesh, progress=progress
+    )
     # An eager call that is done does not even trace the rest, which would take seconds.
-    if is_traced(outcome) or int(outcome.sample.doubt) & LEARNING_DOUBTS:
-        outcome = _by_tempering(*problem, pilot, outcome, sizes=sizes, mesh=mesh, progress=progress)
+    if is_traced(outcome) or is_curable(outcome):
+        outcome = _by_tempering(
+            *problem, findings, outcome, sizes=sizes, mesh=mesh, progress=progress
+        )
     constrain = None if model is None else Partitioned(model.constrain, "model")
     result = _to_result(key, outcome, coordinates, constrain, throw=throw)
     if model is not None:
@@ -108,11 +111,13 @@ def sample_posterior(
 @driven("sample_posterior")
 def _by_laplace(
     key: PRNGKey, log_target: Partitioned, given: UserStart, *, sizes: Sizes, driver: Driver
-) -> tuple[Pilot, Outcome, Coordinates]:
+) -> tuple[Findings, Outcome, Coordinates]:
     with jax.default_matmul_precision("highest"):
-        problem = _Problem.of(key, log_target, given, driver)
-        pilot, outcome = try_laplace(subkey(raw_key(key), 1), problem.target, problem.start, sizes)
-    return pilot, refuse_gradient(outcome, problem.inputs, _NO_GRADIENT), problem.coordinates
+        problem = _Problem.of(key, log_target, given, sizes, driver)
+        findings, outcome = try_laplace(
+            subkey(raw_key(key), 1), problem.target, problem.start, sizes
+        )
+    return findings, refuse_gradient(outcome, problem.inputs, _NO_GRADIENT), problem.coordinates
 
 
 @cached_jit(staged=True)
@@ -121,7 +126,7 @@ def _by_tempering(
     key: PRNGKey,
     log_target: Partitioned,
     given: UserStart,
-    pilot: Pilot,
+    findings: Findings,
     first: Outcome,
     *,
     sizes: Sizes,
@@ -129,8 +134,8 @@ def _by_tempering(
 ) -> Outcome:
     own, first = subkey(raw_key(key), 2), lax.stop_gradient(first)
     with jax.default_matmul_precision("highest"):
-        problem = _Problem.of(key, log_target, given, driver)
-        outcome = temper_until_sound(own, problem.target, problem.start, pilot, first, sizes)
+        problem = _Problem.of(key, log_target, given, sizes, driver)
+        outcome = temper_until_sound(own, problem.target, problem.start, findings, first, sizes)
     return refuse_gradient(outcome, problem.inputs, _NO_GRADIENT)
 
 
@@ -143,7 +148,9 @@ class _Problem(NamedTuple):
     inputs: PyTree  # Whatever a caller might try to differentiate.
 
     @classmethod
-    def of(cls, key: PRNGKey, log_target: Partitioned, given: UserStart, driver: Driver) -> Self:
+    def of(
+        cls, key: PRNGKey, log_target: Partitioned, given: UserStart, sizes: Sizes, driver: Driver
+    ) -> Self:
         inputs = trace_log_density("log_target", log_target, given.point_type()), given
         program, given = lax.stop_gradient(inputs)
         coordinates = given.coordinates()
@@ -153,7 +160,7 @@ class _Problem(NamedTuple):
                 program, trace_log_density("start", given.distribution.log_pdf, point), point
             )
         target = FlatTarget.of(program, coordinates, driver)
-        start = flat_start(subkey(raw_key(key), 0), given, coordinates, target.dtype)
+        start = flat_start(subkey(raw_key(key), 0), given, coordinates, target.dtype, sizes.batch)
         return cls(target, start, coordinates, inputs)
 
 

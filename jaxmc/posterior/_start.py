@@ -1,5 +1,6 @@
 """The `start` of `sample_posterior`: a point with its constraints, or a distribution."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,18 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._core.arguments import require
 from jaxmc._core.tracing.program import tree_size
 from jaxmc._core.types import Point, Proposal, PyTree, RawKey, Shapes
 from jaxmc._kernels.variates import uniforms
 from jaxmc.adaptive._coordinates import MAX_DIM, Coordinates, is_continuous
+from jaxmc.adaptive._flat_target import FlatTarget
+from jaxmc.adaptive._mixture import SlotMixture, log_densities
 from jaxmc.adaptive._pilot import SPREAD
 from jaxmc.distributions._bijectors import Constraint
 from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._product import as_impl, holds_distributions
 from jaxmc.fitting._laplace import checked_point
+from jaxmc.importance._estimates import map_points
 from jaxmc.interop._numpyro.target import NumPyroTarget, origin_and_prior
 
-NUM_DRAWS = 1024
+# A draw of the start is beyond a proposal's reach if its importance weight there would be this many
+# times the mean. Final draws would fall near it a few times at most, even if it held much of the
+# mass.
+_OUT_OF_REACH = 1000
 
 
 class UserStart(NamedTuple):
@@ -58,6 +66,8 @@ def checked_start(
         given = UserStart(origin, distribution=None if prior is None else as_impl("prior", prior))
     elif not holds_distributions(start):
         given = UserStart(*checked_point("start", start, support))
+        for leaf in jax.tree.leaves(given.point):
+            require("start", "finite", lambda x: abs(x) < math.inf, leaf)
     elif support is not None:
         raise TypeError("support= is for a start that is a point. A distribution has its own.")
     elif not is_continuous(distribution := as_impl("start", start)):
@@ -81,7 +91,7 @@ class FlatStart(NamedTuple):
 
 
 def flat_start(
-    key: RawKey, given: UserStart, coordinates: Coordinates, dtype: np.dtype
+    key: RawKey, given: UserStart, coordinates: Coordinates, dtype: np.dtype, count: int
 ) -> FlatStart:
     """Around a point, each coordinate has a Student t with 2 degrees of freedom."""
     if (distribution := given.distribution) is not None:
@@ -90,7 +100,7 @@ def flat_start(
             point, log_jacobian = coordinates.to_point(x)
             return distribution.log_pdf(point) + log_jacobian
 
-        draws = jax.vmap(coordinates.to_vector)(distribution.draw_batch(key, NUM_DRAWS))
+        draws = jax.vmap(coordinates.to_vector)(distribution.draw_batch(key, count))
         return FlatStart(draws.astype(dtype), log_density, jnp.zeros(coordinates.dim, dtype))
 
     origin = coordinates.to_vector(given.point).astype(dtype)
@@ -99,6 +109,32 @@ def flat_start(
     def log_student(x: Array) -> Array:
         return -jnp.sum(1.5 * jnp.log(2 + ((x - origin) / scale) ** 2) + jnp.log(scale))
 
-    u = uniforms(key, NUM_DRAWS * len(origin), dtype).reshape(NUM_DRAWS, -1)
+    u = uniforms(key, count * len(origin), dtype).reshape(count, -1)
     standard = (2 * u - 1) / jnp.sqrt(2 * u * (1 - u))
     return FlatStart(origin[None] + scale[None] * standard, log_student, origin)
+
+
+class WeightedStart(NamedTuple):
+    """The draws of the start as an importance sample, which owes nothing to what is learned."""
+
+    x: Array
+    values: Array  # The target's log-densities.
+    log_weights: Array
+
+
+def weigh_start(target: FlatTarget, start: FlatStart) -> WeightedStart:
+    values = target.values(start.draws)
+    log_start = map_points("start", start.log_density, start.draws).astype(values.dtype)
+    is_usable = jnp.isfinite(values) & jnp.isfinite(log_start)
+    return WeightedStart(start.draws, values, jnp.where(is_usable, values - log_start, -jnp.inf))
+
+
+def missed_share(start: WeightedStart, mixture: SlotMixture, log_normalizer: Array) -> Array:
+    """Estimate the mass that the start's draws reach and the mixture's do not, over the normaliser.
+
+    The largest term is left out, since one lucky draw proves little.
+    """
+    log_ratios = start.values - log_densities(mixture, start.x) - log_normalizer
+    terms = jnp.exp(jnp.minimum(start.log_weights - log_normalizer, 40)) / len(log_ratios)
+    terms = jnp.where(log_ratios > math.log(_OUT_OF_REACH), terms, 0)
+    return jnp.sum(terms.at[jnp.argmax(terms)].set(0))

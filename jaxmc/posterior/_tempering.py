@@ -15,14 +15,14 @@ from jaxmc.adaptive._flat_target import FlatTarget
 from jaxmc.adaptive._mixture import SlotMixture
 from jaxmc.adaptive._refinement import Particles
 from jaxmc.distributions._bijectors import IDENTITY
-from jaxmc.posterior._start import NUM_DRAWS, FlatStart
+from jaxmc.posterior._start import FlatStart
 from jaxmc.sequential._islands import Islands
 from jaxmc.sequential._mixing import Mixed, mix
 from jaxmc.sequential._moves import IndependenceMove
 from jaxmc.sequential._smc_algorithm import Resampled, SMCState, TemperedSMC
 from jaxmc.sequential._tempered_target import TemperedTarget
 
-ISLANDS = Islands.holding(NUM_DRAWS)
+ISLANDS = Islands.holding(1024)
 _ESS_TARGET = 0.6
 _MAX_STEPS = 200
 _SWEEPS = 4  # At each temperature. Each later run may take this many more.
@@ -65,7 +65,7 @@ def temper(
         return mix(step.key, move, tempered, step.particles, step.move_parameters, max_sweeps)
 
     own_draws = elliptical.draw(subkey(key, 0), ISLANDS.num_particles)[0]
-    first = path.evaluate(jnp.where(is_first, start.draws, own_draws))
+    first = path.evaluate(jnp.where(is_first, start.draws[-ISLANDS.num_particles :], own_draws))
     # A draw of the start that overflowed, or rounded onto an edge, has no weight.
     is_usable = jnp.isfinite(first.log_proposal) & (first.log_ratio < jnp.inf)
     first = first._replace(log_ratio=jnp.where(is_usable, first.log_ratio, -jnp.inf))

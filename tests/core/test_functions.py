@@ -305,7 +305,9 @@ def test_new_shapes_release_the_memory_maps_of_old_ones(monkeypatch):
     def maps_after(sizes):
         for size in sizes:
             data = np.linspace(0, 1, size)
-            mc.smc_sample(KEY, lambda x, y=data: -jnp.mean((x - y) ** 2), mc.Normal(), 64, check=False)
+            mc.smc_sample(
+                KEY, lambda x, y=data: -jnp.mean((x - y) ** 2), mc.Normal(), 64, check=False
+            )
         gc.collect()
         with open("/proc/self/maps") as maps:
             return len(maps.readlines())
