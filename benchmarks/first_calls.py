@@ -60,7 +60,9 @@ def filtered(key: jax.Array, count: int = 1000) -> Any:
 
 def tempered(key: jax.Array, count: int = 2000) -> Any:
     proposal = mc.Normal(np.zeros(4), 1)
-    return mc.smc_sample(key, lambda x: -0.5 * jnp.sum((x / 0.1) ** 2), proposal, count)
+    # The earlier release, which this script also times, has no check to turn off.
+    options = {"check": False} if hasattr(mc, "sample_posterior") else {}
+    return mc.smc_sample(key, lambda x: -0.5 * jnp.sum((x / 0.1) ** 2), proposal, count, **options)
 
 
 def with_leaves(key: jax.Array, method: Callable[..., Any], count: int) -> Any:
@@ -92,7 +94,10 @@ FIRST_CALLS: dict[str, tuple[Callable[..., Any], Callable[[Any], Any]]] = {
         lambda distribution: abs(distribution.log_normalizer - 0.594875) < 1e-4,
     ),
     "`particle_filter`": (filtered, lambda result: abs(result.log_likelihood + 70.9) < 2),
-    "`smc_sample`": (tempered, lambda result: abs(result.log_normalizer.value + 5.535) < 0.5),
+    "unchecked `smc_sample`": (
+        tempered,
+        lambda result: abs(result.log_normalizer.value + 5.535) < 0.5,
+    ),
 }
 SMALL = {
     "`rejection_sample`, 1,000 draws under a given bound": lambda key: rejection(
@@ -102,7 +107,7 @@ SMALL = {
     "`importance_sample` and a mean, 1,000 draws": lambda key: importance(key, 1000).expectation(),
     "`integrate`, 1,000 points": lambda key: integral(key, 1000),
     "`particle_filter`, 100 particles and 100 steps": lambda key: filtered(key, 100),
-    "`smc_sample`, 256 particles": lambda key: tempered(key, 256),
+    "unchecked `smc_sample`, 256 particles": lambda key: tempered(key, 256),
 }
 LONG = {
     "`rejection_sample`, 2^24 draws": lambda key: rejection(key, count=2**24, log_bound=-3.8),
@@ -110,7 +115,7 @@ LONG = {
     "`importance_sample`, 2^23 draws": lambda key: importance(key, 2**23),
     "`integrate`, 2^26 points": lambda key: integral(key, 2**26),
     "`particle_filter`, 2^19 particles": lambda key: filtered(key, 2**19),
-    "`smc_sample`, 2^16 particles": lambda key: tempered(key, 2**16),
+    "unchecked `smc_sample`, 2^16 particles": lambda key: tempered(key, 2**16),
 }
 
 

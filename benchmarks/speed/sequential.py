@@ -172,9 +172,9 @@ def smc_job(size: int = 2048) -> Job:
     fitted = mc.laplace_proposal(log_target, np.zeros(dim))
     truth = float(mc.log_normalizer(jax.random.key(1), log_target, fitted, 2**19))
     return Job(
-        f"`smc_sample`, {name} evidence from the prior, {size:,} particles",
+        f"unchecked `smc_sample`, {name} evidence from the prior, {size:,} particles",
         1,
-        lambda key: mc.smc_sample(key, log_target, prior, size).log_normalizer.value,
+        lambda key: mc.smc_sample(key, log_target, prior, size, check=False).log_normalizer.value,
         [
             Peer("BlackJAX, HMC", hmc(0.5, 3, 1, 0.7), 2, keys=ANY_KEY, rivals=sweep),
             Peer(

@@ -58,6 +58,8 @@ def test_bad_arguments_say_what_to_change():
         mc.sample_posterior(KEY, bell, mc.Normal(), support="positive")
     with pytest.raises(ValueError, match="strictly inside"):
         mc.sample_posterior(KEY, bell, -1, support="positive")
+    with pytest.raises(ValueError, match="finite"):
+        mc.sample_posterior(KEY, bell, np.nan)
     with pytest.raises(ValueError, match="1,000 coordinates"):
         mc.sample_posterior(KEY, bell, np.zeros(1001))
     with pytest.raises(ValueError, match="num_samples"):
@@ -65,15 +67,34 @@ def test_bad_arguments_say_what_to_change():
 
 
 @extended
-@pytest.mark.parametrize("name", ["rosenbrock_pairs", "rosenbrock_chain", "funnel", "narrow_mode"])
-def test_the_evidence_of_ridges_a_funnel_and_a_narrow_mode(name):
+@pytest.mark.parametrize("name", ["rosenbrock_pairs", "rosenbrock_chain", "random_effects"])
+def test_the_evidence_of_curved_ridges_and_a_funnel(name):
     problem = PROBLEMS[name]()
     for key in keys(2):
         result = mc.sample_posterior(key, problem.log_target, problem.prior)
         assert_within_error(result.log_normalizer, problem.log_evidence, 0.02)
-        assert result.method == ("laplace" if name == "narrow_mode" else "tempering")
+        assert result.method == "tempering"
     if name == "rosenbrock_pairs":
         assert result.num_evals < 1e6 and result.log_normalizer.stderr < 0.01
+
+
+@extended
+def test_a_mode_with_a_small_basin_is_found():
+    problem = PROBLEMS["narrow_mode"]()
+    for key in keys(10):
+        result = mc.sample_posterior(key, problem.log_target, problem.prior)
+        assert_within_error(result.log_normalizer, 0, 0.01)
+
+
+@extended
+def test_a_spike_and_the_bump_around_it_are_both_weighed():
+    def target(x):
+        spike, bump = norm.logpdf(x, 0, 1e-3).sum(), norm.logpdf(x).sum()
+        return jnp.logaddexp(math.log(0.3) + spike, math.log(0.7) + bump)
+
+    result = mc.sample_posterior(KEY, target, ORIGIN)
+    assert_within_error(result.log_normalizer, 0, 0.02)
+    assert_within_error(result.expectation(lambda x: jnp.abs(x).max() < 0.01), 0.3, 0.02)
 
 
 @extended
