@@ -206,7 +206,7 @@ def main() -> None:
         "table", choices=["accuracy", "nuts", "nautilus", "only-jaxmc", "only-nuts"]
     )
     parser.add_argument("names", nargs="*")
-    parser.add_argument("--keys", type=int, default=10)
+    parser.add_argument("--keys", type=int, default=10, help="for accuracy (default: %(default)s)")
     options = parser.parse_args()
     warnings.simplefilter("ignore", mc.SamplingWarning)
     names = options.names or [*(n for n in MODELS if n in database()), "group_means", *PROBLEMS]

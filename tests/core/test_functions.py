@@ -158,7 +158,7 @@ def reading_in_a_callback(factor):
 @pytest.mark.parametrize("make", [reading_in_a_rule, reading_in_a_callback])
 def test_no_closure_is_kept(make):
     def once():
-        mc.importance_sample(KEY, make(factor := Factor()), mc.Normal(), 64, check=False)
+        mc.importance_sample(KEY, make(factor := Factor()), mc.Normal(), 64)
         return weakref.ref(factor)
 
     reference = once()

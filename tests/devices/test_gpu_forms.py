@@ -129,7 +129,14 @@ def test_a_user_s_products_get_full_precision_unless_they_ask_otherwise():
 
 def test_the_gpu_check_names_every_public_sampler():
     source = inspect.getsource(jobs)
-    only_returned = ("BoxEnvelope", "LaplaceProposal", "NumericalInverse", "Product", "VegasGrid")
+    only_returned = (
+        "BoxEnvelope",
+        "LaplaceProposal",
+        "LearnedProposal",
+        "NumericalInverse",
+        "Product",
+        "VegasGrid",
+    )
     for module in (mc, mc.random, mc.qmc):
         members = {name: getattr(module, name) for name in own_names(module)}
         draws = {
