@@ -226,7 +226,7 @@ SAMPLES: dict[str, Callable[[Array], mc.WeightedSample]] = {
     "particle_filter; short memory": lambda key: _filtered(key, 0.8, 1.0),
     "particle_filter; long memory": lambda key: _filtered(key, 0.999, 3.0),
     "particle_filter; static state": lambda key: _filtered(key, 1.0, 3.0),
-    "smc_sample": _tempered,
+    "smc_sample, unchecked": _tempered,
 }
 
 

@@ -172,7 +172,7 @@ def beside_nuts(names: list[str]) -> None:
         print(f"| {rate / peer_rate:.1f} |", flush=True)
 
 
-def beside_nautilus(names: list[str]) -> None:
+def beside_nautilus(names: list[str], time_limit: float) -> None:
     from nautilus import Sampler
 
     print("| problem | sampler | from cold | evaluations | ESS | error of log Z |")
@@ -190,8 +190,9 @@ def beside_nautilus(names: list[str]) -> None:
             vectorized=True,
             seed=0,
         )
-        seconds = timed(functools.partial(peer.run, discard_exploration=True))[0]
-        rows["nautilus"] = seconds, peer.n_like, peer.n_eff, peer.log_z
+        seconds, has_finished = timed(functools.partial(peer.run, timeout=time_limit))
+        label = "nautilus" if has_finished else "nautilus, stopped early"
+        rows[label] = seconds, peer.n_like, peer.n_eff, peer.log_z
         for who, (seconds, count, ess, value) in rows.items():
             error = float(value) - problem.log_evidence
             print(
@@ -207,6 +208,9 @@ def main() -> None:
     )
     parser.add_argument("names", nargs="*")
     parser.add_argument("--keys", type=int, default=10, help="for accuracy (default: %(default)s)")
+    parser.add_argument(
+        "--seconds", type=int, default=900, help="for nautilus (default: %(default)s)"
+    )
     options = parser.parse_args()
     warnings.simplefilter("ignore", mc.SamplingWarning)
     names = options.names or [*(n for n in MODELS if n in database()), "group_means", *PROBLEMS]
@@ -215,7 +219,7 @@ def main() -> None:
     elif options.table == "nuts":
         beside_nuts([name for name in names if name not in MAY_BE_DOUBTED])
     elif options.table == "nautilus":
-        beside_nautilus(options.names or list(FROM_CUBE))
+        beside_nautilus(options.names or list(FROM_CUBE), options.seconds)
     else:
         run = run_nuts if options.table == "only-nuts" else run_jaxmc
         print(json.dumps(run(load(names[0]))))
