@@ -16,6 +16,7 @@ TOPICS = (
     "weights",
     "integration",
     "inversion",
+    "filtering",
     "sequential",
     "rare",
 )

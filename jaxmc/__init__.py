@@ -7,6 +7,7 @@ The public API is this module's `__all__`, and those of `jaxmc.random`, `jaxmc.q
 from jaxmc import _moved, plot, qmc, random, types
 from jaxmc._core.doubt import Doubt
 from jaxmc._core.estimate import Estimate
+from jaxmc._core.pool import pool
 from jaxmc._core.status import SamplingError, SamplingWarning, Status
 from jaxmc.adaptive._proposal import LearnedProposal
 from jaxmc.distributions._categorical import Categorical
@@ -46,7 +47,10 @@ from jaxmc.rejection._result import RejectionResult
 from jaxmc.rejection._sampler import rejection_sample
 from jaxmc.rejection._where import sample_where
 from jaxmc.sequential._filter import FilterResult, particle_filter
+from jaxmc.sequential._filter_state import FilterInfo, FilterState
 from jaxmc.sequential._smc import SMCResult, smc_sample
+from jaxmc.sequential._smoother import SmootherResult, particle_smoother
+from jaxmc.sequential._stepped_filter import ParticleFilter
 
 _moved.keep_old_paths()
 
@@ -61,7 +65,9 @@ __all__ = [
     "Doubt",
     "Estimate",
     "Exponential",
+    "FilterInfo",
     "FilterResult",
+    "FilterState",
     "FitResult",
     "Gamma",
     "Gumbel",
@@ -76,6 +82,7 @@ __all__ = [
     "Normal",
     "NumPyroTarget",
     "NumericalInverse",
+    "ParticleFilter",
     "PosteriorResult",
     "Product",
     "RareEventResult",
@@ -83,6 +90,7 @@ __all__ = [
     "SMCResult",
     "SamplingError",
     "SamplingWarning",
+    "SmootherResult",
     "Status",
     "StudentT",
     "Transformed",
@@ -106,7 +114,9 @@ __all__ = [
     "log_normalizer",
     "numerical_inverse",
     "particle_filter",
+    "particle_smoother",
     "plot",
+    "pool",
     "psis",
     "qmc",
     "random",

@@ -78,6 +78,22 @@ def filtered(key: Array, x: Array) -> Any:
     return mc.particle_filter(key, *model, x[:100], 2**16, **guide)
 
 
+def stepped(key: Array, x: Array) -> Any:
+    tracker = mc.ParticleFilter(WIDE, lambda z, t: mc.Normal(z), lambda z, y, t: bell(z - y), 2**16)
+    return jax.lax.scan(lambda state, y: tracker.step(key, state, y), tracker.init(key), x[:100])
+
+
+def smoothed(key: Array, x: Array) -> Any:
+    model = WIDE, lambda z, t: mc.Normal(z), lambda z, y, t: bell(z - y)
+    result = mc.particle_filter(key, *model, x[:100], 2**16, keep_history=True)
+    return mc.particle_smoother(key, result, model[1], 2**14)
+
+
+def pooled(key: Array, _: Array) -> Any:
+    keys = jax.random.split(key, 8)
+    return mc.pool(jax.vmap(lambda key: mc.expectation(key, bell, WIDE, 2**16))(keys))
+
+
 def built_ins(key: Array, x: Array) -> Any:
     distributions = [
         *(UNIT, WIDE, mc.Exponential(x[0]), mc.Gamma(x[0]), mc.Beta(x[0], 2), mc.StudentT(x[0])),
@@ -229,6 +245,9 @@ JOBS = [
         1900,
     ),
     Job("`particle_filter`, guided, 2^16 particles and 100 steps", filtered, 3800),
+    Job("`ParticleFilter`, a scan of 100 steps with 2^16 particles", stepped, 5000),
+    Job("`particle_smoother`, 2^14 paths, with its filter", smoothed, 7200),
+    Job("`pool` of 8 runs", pooled, 410),
     # Each of its moves depends on the last, so an iteration can be no wider than the particles.
     Job(
         "`smc_sample`, 2^16 particles, unchecked",

@@ -1,6 +1,5 @@
-"""The particle filter (per particle and step) and tempered SMC (per run)."""
+"""Tempered SMC, per run."""
 
-import math
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -12,88 +11,10 @@ import numpy as np
 from blackjax.smc import resampling
 from jax import Array
 from jax.scipy import stats
-from statsmodels.datasets import nile, spector
+from statsmodels.datasets import spector
 
 import jaxmc as mc
-from speed.harness import ANY_KEY, RNG, Job, Peer, near
-from speed.resampling import by_numba
-
-FLOWS = nile.load().data["volume"].to_numpy(np.float32)
-NOISE, DRIFT = 15099**0.5, 1469.1**0.5
-
-
-def transition(x: Array, t: Array) -> Any:
-    return mc.Normal(x, DRIFT)
-
-
-def log_likelihood(x: Array, y: Array, t: Any = None) -> Array:
-    return stats.norm.logpdf(y, x, NOISE)
-
-
-def filter_job(size: int) -> Job:
-    """Every contender resamples below half the ESS, and returns the means and the ESS too."""
-    initial, flows = mc.Normal(1000, 300), jax.device_put(FLOWS)
-
-    @jax.jit
-    def ours(key: Array) -> Any:
-        result = mc.particle_filter(key, initial, transition, log_likelihood, flows, size)
-        return result.log_likelihood, result.means, result.ess
-
-    @jax.jit
-    def by_blackjax(key: Array) -> Any:
-        def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
-            (x, log_weights), (key, y) = carry, inputs
-            log_weights += log_likelihood(x, y)
-            increment = jax.nn.logsumexp(log_weights)
-            log_weights -= increment
-            weights = jnp.exp(log_weights)
-            outputs = increment, weights @ x, 1 / (weights @ weights)
-            first, second = jax.random.split(key)
-            x, log_weights = jax.lax.cond(
-                outputs[2] < size / 2,
-                lambda: (x[resampling.systematic(first, weights, size)], even),
-                lambda: (x, log_weights),
-            )
-            return (x + DRIFT * jax.random.normal(second, (size,)), log_weights), outputs
-
-        keys, even = jax.random.split(key, len(flows) + 1), jnp.full(size, -math.log(size))
-        start = 1000 + 300 * jax.random.normal(keys[0], (size,)), even
-        increments, means, sizes = jax.lax.scan(step, start, (keys[1:], flows))[1]
-        return increments.sum(), means, sizes
-
-    def by_numpy(_: Array) -> Any:
-        x, log_weights = (
-            1000 + 300 * RNG.standard_normal(size, np.float32),
-            np.zeros(size, np.float32),
-        )
-        total, means, sizes = -len(FLOWS) * math.log(NOISE * (2 * math.pi) ** 0.5), [], []
-        for y in FLOWS:
-            log_weights -= (x - y) ** 2 * (0.5 / NOISE**2)
-            peak = log_weights.max()
-            weights = np.exp(log_weights - peak)
-            mass = weights.sum()
-            increment = float(peak) + math.log(mass / size)
-            total += increment
-            means.append(weights @ x / mass)
-            sizes.append(mass**2 / (weights @ weights))
-            if sizes[-1] < size / 2:
-                x, log_weights[:] = x[by_numba(RNG, weights, "systematic")], 0
-            else:
-                log_weights -= increment
-            x += DRIFT * RNG.standard_normal(size, np.float32)
-        return total, means, sizes
-
-    return Job(
-        f"Nile filter, {size:,} particles, jitted",
-        size * len(FLOWS),
-        ours,
-        [
-            Peer("`jax.random` and BlackJAX", by_blackjax, 2, keys=ANY_KEY),
-            Peer("NumPy and Numba", by_numpy, 1.5),
-        ],
-        lambda result: near(result[0], -639.2566, 60 / size**0.5),
-        min_rounds=15,
-    )
+from speed.harness import ANY_KEY, Job, Peer, near
 
 
 def regression() -> tuple[str, np.ndarray, np.ndarray]:
@@ -191,4 +112,4 @@ def smc_job(size: int = 2048) -> Job:
 
 
 def jobs() -> Iterator[Job]:
-    yield from (filter_job(1000), filter_job(100_000), smc_job())
+    yield smc_job()

@@ -48,7 +48,7 @@ _REASONS = {
     Doubt.OUT_OF_RANGE: "the value or its error underflowed or overflowed the floating-point type",
     Doubt.THIN_TAIL: "too few points lie beyond the quantile to tell where it is",
     Doubt.MISSED_MASS: "the proposal has lost a region in which its adaptation saw much mass",
-    Doubt.DISAGREEMENT: "tempering and importance sampling do not agree on the normaliser",
+    Doubt.DISAGREEMENT: "independent estimates do not agree as closely as their errors claim",
     Doubt.UNDEFINED_DENSITY: (
         "close to the posterior's mass the model is NaN, or needs a parameter that is nearer to "
         "the edge of its support than the floating-point type can hold"
@@ -75,8 +75,9 @@ _CURES = {
         "Adapt with more points, or for several peaks use a Mixture with jaxmc.fit_proposal."
     ),
     Doubt.DISAGREEMENT: (
-        "One of them has missed a mode or a tail. After jaxmc.smc_sample, try "
-        "jaxmc.sample_posterior. Otherwise reparameterise the model, or use MCMC."
+        "One of them has missed a mode or a tail. After jaxmc.pool, check that the runs are of one "
+        "problem. After jaxmc.smc_sample, try jaxmc.sample_posterior. Otherwise reparameterise the "
+        "model, or use MCMC."
     ),
     Doubt.UNDEFINED_DENSITY: (
         "Enable x64, use a less vague prior, or give each site a support on which the model is "

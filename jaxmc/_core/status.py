@@ -41,6 +41,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 7
     NAN_INTEGRAND = 8
     CONTROL_MISMATCH = 9
+    SHARED_KEY = 10
 
 
 class SamplingError(RuntimeError):
@@ -112,6 +113,10 @@ ADVICE = {
     Status.CONTROL_MISMATCH: (
         "a control's average is far from its stated mean. For expectation, give the mean of g "
         "under the target; for integrate, give the integral of g."
+    ),
+    Status.SHARED_KEY: (
+        "two of these runs share a key or a sample, so they are not independent. Give each run its "
+        "own key, from jax.random.split or jax.random.fold_in, and pool each run only once."
     ),
     Status.NOT_CONVERGED: (
         "the tolerance was not met. Raise the budget or loosen the tolerance. A component whose "

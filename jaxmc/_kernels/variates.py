@@ -1,13 +1,16 @@
 """Uniform, exponential and normal draws: from the next words, and as flat arrays from a key."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.types import RawKey
-from jaxmc._kernels.bits import Words, in_pairs
+from jaxmc._kernels.bits import Words, high_product, in_pairs, random_words, subkey
 from jaxmc._kernels.fusable import log_positive, point_on_circle, sqrt_positive
 
 
@@ -73,6 +76,18 @@ def next_normals(words: Words, dtype: DTypeLike) -> tuple[Array, Array]:
 @jax.jit(static_argnums=(1, 2))
 def uniforms(key: RawKey, count: int, dtype: DTypeLike) -> Array:
     return in_pairs(key, count, lambda w: (next_uniform(w, dtype), next_uniform(w, dtype)))
+
+
+def indices_and_uniforms(key: RawKey, shape: tuple[int, int], size: int) -> tuple[Array, Array]:
+    """Draw rows of indices below `size`, each with a float32 uniform, from one word for each pair.
+
+    The word times `size` has the index as its whole part. Its fraction is too coarse for a uniform,
+    so each row rotates its fractions by a random offset, which makes those of a column exact.
+    """
+    words = random_words(subkey(key, 0), math.prod(shape)).reshape(shape)
+    fractions = words * np.uint32(size) + random_words(subkey(key, 1), shape[0])[:, None]
+    indices = materialize(high_product(words, np.uint32(size)).astype(jnp.int32))
+    return indices, next_uniform(iter([fractions]), jnp.float32)
 
 
 def signed_uniforms(key: RawKey, count: int, dtype: DTypeLike) -> Array:

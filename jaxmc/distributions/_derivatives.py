@@ -191,7 +191,8 @@ def edges_of(dist: DistributionImpl) -> list[Array]:
 def parameters_of(dist: DistributionImpl) -> PyTree:
     """Return values that jump whenever the distribution does, as what it depends on changes."""
     if not dist.has_density:
-        return _constants_in(_sampler(dist, False))
+        constants = _sampler(dist, False).constants
+        return [x for x in constants if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)]
     density = Program.trace("log_prob", dist.log_pdf, dist.point_type())
     if dist.is_pathwise or dist.static_support().is_known:
         return _constants_in(density)

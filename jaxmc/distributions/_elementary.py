@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
-from jaxmc._core.arguments import as_box, broadcast_shape, require_finite, require_positive
+from jaxmc._core.arguments import as_box, broadcast_shape, require, require_finite, require_positive
 from jaxmc._core.conversion import as_floats, check_location
 from jaxmc._core.status import per_row
 from jaxmc._core.types import Converted, Numbers, RawKey
@@ -19,6 +19,7 @@ from jaxmc._numerics.special import LOG_SQRT_2PI, normal_quantile
 from jaxmc.distributions._boundary_atoms import ProbePoints, probes_in
 from jaxmc.distributions._distribution import BuiltIn, implements
 from jaxmc.distributions._impl import DistributionImpl, NormalMap
+from jaxmc.distributions._noiseless import noise_is_optional
 from jaxmc.distributions._support import Support
 
 
@@ -149,12 +150,20 @@ class LocationAndScale(BuiltIn):
         given, (loc, scale) = (loc, scale), as_floats(loc=loc, scale=scale)
         broadcast_shape(loc=loc, scale=scale)
         check_location(loc.dtype, *given)
-        loc, scale = require_finite("loc", loc), require_positive("scale", scale)
+        loc = require_finite("loc", loc)
+        if noise_is_optional():
+            scale = require("scale", "finite and not negative", _is_finite_size, scale)
+        else:
+            scale = require_positive("scale", scale)
         self._set(**broadcast_parameters(loc=loc, scale=scale))
 
     def moved(self, step: dict[str, Array]) -> Self:
         scale = self.scale * jnp.exp(step["spread"])
         return self._replace(loc=self.loc + self.scale * step["centre"], scale=scale)
+
+
+def _is_finite_size(x: Array) -> Array:
+    return (x >= 0) & (x < np.inf)
 
 
 class Normal(LocationAndScale):

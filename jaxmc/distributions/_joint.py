@@ -1,5 +1,6 @@
 """A distribution followed by one that depends on its draw."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Self
@@ -23,8 +24,16 @@ from jaxmc.distributions._derivatives import (
 )
 from jaxmc.distributions._distribution import BuiltIn, Distribution, implements
 from jaxmc.distributions._impl import FIXED_KEY, DistributionImpl, NormalMap, Route
+from jaxmc.distributions._noiseless import optional_noise
 from jaxmc.distributions._normal_map import normal_map
-from jaxmc.distributions._product import as_distribution, as_impl, gathered, product_of
+from jaxmc.distributions._product import (
+    as_distribution,
+    as_impl,
+    gathered,
+    holds_distributions,
+    product_of,
+    with_point_masses,
+)
 from jaxmc.distributions._support import Support
 
 
@@ -35,6 +44,7 @@ class Conditional:
     function: Partitioned
     name: str  # What error messages call its result.
     further: tuple[PyTree, ...] = ()
+    needs_noise: bool = True  # If not, the result may be as `_noiseless.py` describes.
 
     def __call__(self, x: Point) -> DistributionImpl:
         dist: DistributionImpl = self.read(None, x)
@@ -42,13 +52,22 @@ class Conditional:
 
     def read(self, part: Callable[[DistributionImpl], PyTree] | None, x: Point) -> PyTree:
         """Apply `part` to the distribution at x, where it sees what inner functions close over."""
-        return self.function.trace(_distribution_at, x, *self.further, name=self.name, part=part)
+        options = {"name": self.name, "part": part, "needs_noise": self.needs_noise}
+        return self.function.trace(_distribution_at, x, *self.further, **options)
 
 
 def _distribution_at(
-    function: Partitioned, *args: PyTree, name: str, part: Callable[..., PyTree] | None
+    function: Partitioned,
+    *args: PyTree,
+    name: str,
+    part: Callable[..., PyTree] | None,
+    needs_noise: bool,
 ) -> PyTree:
-    dist = as_impl(name, function(*args))
+    with contextlib.nullcontext() if needs_noise else optional_noise():
+        value = function(*args)
+    # A result with no distribution in it at all is more likely a mistake than a model.
+    may_hold_arrays = not needs_noise and holds_distributions(value)
+    dist = with_point_masses(name, value) if may_hold_arrays else as_impl(name, value)
     return dist if part is None else part(dist)
 
 

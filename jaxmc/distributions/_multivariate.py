@@ -20,11 +20,13 @@ from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.blocks import in_blocks
 from jaxmc._kernels.variates import normals, uniforms
 from jaxmc._numerics import tails
+from jaxmc._numerics.cholesky import semidefinite_cholesky
 from jaxmc._numerics.special import LOG_SQRT_2PI, normal_quantile, triangular_inverse
 from jaxmc.distributions._distribution import BuiltIn, impl_of, implements
 from jaxmc.distributions._elementary import Normal, Uniform
 from jaxmc.distributions._gamma_family import Gamma, StudentT, t_log_density
 from jaxmc.distributions._impl import DistributionImpl, NormalMap
+from jaxmc.distributions._noiseless import noise_is_optional
 from jaxmc.distributions._normal_map import normal_map
 from jaxmc.distributions._support import Support
 from jaxmc.random._gamma import t_scales
@@ -44,7 +46,8 @@ def _location_and_factor(given_loc: Numbers, loc: Converted, cov: Converted) -> 
         )
     loc = jnp.broadcast_to(require_finite("loc", loc), cov.shape[:1])
     if is_traced(cov):
-        return {"loc": loc, "scale_tril": jnp.linalg.cholesky(cov)}
+        factorise = semidefinite_cholesky if noise_is_optional() else jnp.linalg.cholesky
+        return {"loc": loc, "scale_tril": factorise(cov)}
     matrix = np.asarray(require_finite("cov", cov), np.float64)
     spread = np.sqrt(np.abs(np.diag(matrix)))
     check_location(loc.dtype, given_loc, spread)
@@ -53,6 +56,10 @@ def _location_and_factor(given_loc: Numbers, loc: Converted, cov: Converted) -> 
     try:
         factor = np.linalg.cholesky((matrix + matrix.T) / 2)
     except np.linalg.LinAlgError:
+        if noise_is_optional():
+            with jax.ensure_compile_time_eval():
+                if np.all(np.isfinite(singular := semidefinite_cholesky(cov))):
+                    return {"loc": loc, "scale_tril": singular}
         raise NotPositiveDefinite(
             "cov must be positive definite. Drop redundant coordinates, or add to its diagonal."
         ) from None

@@ -6,10 +6,11 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from jaxmc._core.conversion import describe
+from jaxmc._core.conversion import as_data, describe, is_number_list
 from jaxmc._core.record import static
 from jaxmc._core.types import Point, Points, Proposal, PyTree, RawKey, Shapes
 from jaxmc._kernels.bits import subkey
@@ -24,6 +25,7 @@ from jaxmc.distributions._distribution import (
     is_built_in,
 )
 from jaxmc.distributions._impl import DistributionImpl, NormalMap, Route, Scored
+from jaxmc.distributions._noiseless import PointMass
 from jaxmc.distributions._normal_map import normal_map
 from jaxmc.distributions._support import Support
 from jaxmc.distributions._wrappers import Foreign, Subclassed
@@ -157,6 +159,24 @@ def as_distribution(name: str, value: Proposal) -> Distribution:
         return Foreign(value, name) if parts is None else as_distribution(name, parts)
     leaves, structure = _flatten(name, value)
     return Product(jax.tree.unflatten(structure, [as_distribution(name, x) for x in leaves]))
+
+
+def with_point_masses(name: str, value: PyTree) -> DistributionImpl:
+    """Like `as_impl`, but an array among the distributions stands for a part with no noise."""
+
+    def is_array(node: object) -> bool:
+        return isinstance(node, Array | np.ndarray | np.number | int | float) or (
+            isinstance(node, list) and is_number_list(node)
+        )
+
+    leaves, structure = jax.tree.flatten(value, is_leaf=lambda x: _can_propose(x) or is_array(x))
+    if not any(map(is_array, leaves)):
+        return as_impl(name, value)
+    factors = [
+        PointMass(jnp.asarray(as_data(name, x))) if is_array(x) else as_impl(name, x)
+        for x in leaves
+    ]
+    return ProductImpl(tuple(factors), structure)
 
 
 def holds_distributions(value: PyTree) -> bool:

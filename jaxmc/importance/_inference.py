@@ -72,6 +72,7 @@ def estimate_of(
     status: Array,
     *,
     has_derivative: bool = True,
+    is_log: bool = False,
 ) -> Estimate:
     """Wrap an average over a sample as an `Estimate`, with the sample's sources and doubt."""
     # The error of a filter's mean depends on its genealogy, which the buckets do not follow.
@@ -81,7 +82,7 @@ def estimate_of(
         average.error_bar.with_doubt(inherited),
         average.deviations,
         components,
-        sources_of(data.origins, data.layout),
+        sources_of(data.origins, data.layout).with_log(is_log),
         num_evals=jnp.int32(len(data.log_weights)),
         status=data.status_given(status),
         dof=data.dof,
@@ -106,7 +107,9 @@ def log_normalizer_of(data: SampleData, *, devices: Devices = ONE_DEVICE) -> Est
         value, jnp.maximum(stderr, rounding), error_bar.doubts, unshared=rounding
     )
     average, status = averages.Average(error_bar, deviations), averager.scaled.status
-    return estimate_of(data, average, scalar_like(value), status, has_derivative=carried is None)
+    return estimate_of(
+        data, average, scalar_like(value), status, has_derivative=carried is None, is_log=True
+    )
 
 
 @stage

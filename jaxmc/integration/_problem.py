@@ -103,7 +103,7 @@ def solve_on_device(
         error_bar._replace(doubts=doubts),
         average.deviations,
         estimand.components,
-        Sources.single(source_of_key(stream_key)),
+        Sources.single(source_of_key(stream_key)).with_log(estimand.is_normalizer),
         num_evals=average.num_evals,
         status=average.status,
         dof=estimand.design.dof,

@@ -83,7 +83,12 @@ def estimate_probability(
     )
     scale = jnp.where(jnp.isfinite(value), jnp.exp(value), 0)
     errors = in_logs.errors._replace(deviations=in_logs.errors.deviations * scale)
-    in_units = in_logs._replace(value=jnp.exp(value), stderr=absolute, errors=errors)
+    in_units = in_logs._replace(
+        value=jnp.exp(value),
+        stderr=absolute,
+        errors=errors,
+        sources=in_logs.sources.with_log(False),
+    )
     return RareEventResult(
         probability=from_fields(in_units),
         log_probability=from_fields(in_logs),

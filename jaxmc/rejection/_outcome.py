@@ -136,7 +136,7 @@ def _estimate_normalizer(
         ErrorBar.given(value, stderr, doubt, unshared=stderr),
         jnp.zeros((1, BUCKETS), value.dtype),
         scalar_like(value),
-        sources,
+        sources.with_log(True),
         num_evals=totals.num_proposed if totals.num_evals is None else totals.num_evals,
         status=totals.status,
         dof=math.inf,

@@ -1,48 +1,44 @@
 """The public `particle_filter` and its result. The algorithm is in `_filter_algorithm.py`."""
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._core.arguments import (
-    as_count,
-    as_scalar,
-    check_callable,
-    check_key,
-    check_option,
-    require,
-)
+from jaxmc._core.arguments import check_key
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.conversion import as_data_tree
-from jaxmc._core.doubt import Doubt, HasDiagnostics, any_of, flag, raise_or_warn
+from jaxmc._core.doubt import Doubt, HasDiagnostics, flag, raise_or_warn
 from jaxmc._core.estimate import Estimate, count_dtype
+from jaxmc._core.record import Record, static
 from jaxmc._core.sharding import check_mesh
-from jaxmc._core.status import Status, first_failure, missing_unless
-from jaxmc._core.tracing.partitioned import Partitioned
+from jaxmc._core.status import Status, missing_unless
 from jaxmc._core.types import Count, Numbers, Point, Points, PRNGKey, Proposal, PyTree, RawKey
-from jaxmc._core.uncertainty.sources import BUCKETS, source_of_key
 from jaxmc._driver.driver import Driver, driven
 from jaxmc._driver.progress import check_progress
 from jaxmc._kernels.bits import raw_key
-from jaxmc._kernels.offspring import SCHEMES
-from jaxmc._numerics.error_bars.diagnostics import FILTER_FRACTION, coarse_rounding, is_collapsed
-from jaxmc._numerics.weights import peak_status
-from jaxmc.distributions._product import as_impl
-from jaxmc.importance._estimates import Groups
+from jaxmc._kernels.rows import take
 from jaxmc.importance._inference import log_normalizer_of
-from jaxmc.importance._origins import content_hash, origins_of
-from jaxmc.importance._sample_data import CarriedError, SampleData
-from jaxmc.importance._weighted import WeightedSample, data_of, weighted_from
-from jaxmc.sequential._filter_algorithm import ParticleFilter, Particles, Prediction, StepSummary
-from jaxmc.sequential._model import Model, Observation
-
-_MIN_PARTICLES = 48  # With fewer, a step has collapsed at the same ESS as with this many: 1.5.
-_CURE = "Use more particles, a likelihood with heavier tails, or a guided proposal=."
+from jaxmc.importance._weighted import WeightedSample, data_of
+from jaxmc.sequential._filter_algorithm import Filter, Prediction, has_collapsed
+from jaxmc.sequential._filter_state import (
+    FilterState,
+    explain_collapse,
+    explain_failure,
+    weighted_particles,
+)
+from jaxmc.sequential._stepped_filter import (
+    ParticleFilter,
+    algorithm_of,
+    key_of_steps,
+    log_likelihoods,
+)
 
 
 class FilterResult(HasDiagnostics):
@@ -58,6 +54,11 @@ class FilterResult(HasDiagnostics):
             invalid, or -1.
         status: compare with `Status`.
         doubt: `Doubt` flags: a step collapsed, was coarsely rounded, or none had an observation.
+        log_likelihoods: each step's term of `log_likelihood`, which is the log of the estimated
+            density of its observation, given the earlier ones.
+        history: with `keep_history=True`, each step's particles, as a batch of `WeightedSample`s.
+            `history[t]` is one step, and `history.quantile(0.9)` has an entry for every step.
+        ancestors: with `keep_history=True`, the index of each particle's parent in the step before.
 
     Examples:
         >>> move, seen = lambda x, t: mc.Normal(x), lambda x, y, t: mc.Normal(x).log_prob(y)
@@ -74,6 +75,9 @@ class FilterResult(HasDiagnostics):
     failed_step: Array
     status: Array
     doubt: Array = None  # type: ignore[assignment]
+    log_likelihoods: Array = None  # type: ignore[assignment]
+    history: WeightedSample | None = None
+    ancestors: Array | None = None
 
     @property
     def weighted(self) -> WeightedSample:
@@ -87,7 +91,7 @@ class FilterResult(HasDiagnostics):
 
     @property
     def log_normalizer(self) -> Estimate:
-        """The log-likelihood as an `Estimate`. One run cannot tell its `stderr`, which is NaN."""
+        """The log-likelihood as an `Estimate`. Its `stderr` is NaN until runs go through `pool`."""
         estimate = data_of(self.final).apply_to_each(log_normalizer_of)
         fields = {"status": self.status, "doubt": self.doubt, "num_evals": self.num_evals}
         return estimate._replace(value=self.log_likelihood, **fields)
@@ -100,18 +104,15 @@ class FilterResult(HasDiagnostics):
 
     def _explain_collapse(self) -> str:
         size = len(self.final.log_weights)
-        step = int(np.argmax(_has_collapsed(self.ess, size)))
-        return (
-            f"at step {step}, the weights collapsed (ESS {float(self.ess[step]):.1f} of "
-            f"{size:,}), so the likelihood and the means from there on are unreliable. {_CURE}"
-        )
+        step = int(np.argmax(has_collapsed(self.ess, size)))
+        return explain_collapse(step, f"{float(self.ess[step]):.1f} of {size:,}")
 
     def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
-        where = f"at step {value_of(self.failed_step):.0f}, "
-        if status == Status.ZERO_WEIGHTS:
-            return f"{where}every particle died: none can explain the observation. {_CURE}"
-        priority = "If you gave a log_priority, it must be finite wherever the weight is positive."
-        return f"{where}{super()._explain(status, value_of)} {priority}"
+        return explain_failure(status, value_of(self.failed_step))
+
+    def _shown(self) -> dict[str, str]:
+        shown = {name: text for name, text in super()._shown().items() if text != "None"}
+        return shown | ({} if self.history is None else {"history": "WeightedSample"})
 
 
 def particle_filter(
@@ -126,16 +127,21 @@ def particle_filter(
     method: str = "systematic",
     proposal: Callable[[Point, PyTree, Array], Proposal] | None = None,
     log_priority: Callable[[Point, PyTree, Array], ArrayLike] | None = None,
+    keep_history: bool = False,
     throw: bool = True,
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> FilterResult:
     """Filter a state-space model (Gordon, Salmond and Smith, 1993), in one `scan`.
 
+    To take the observations one at a time, use `ParticleFilter`.
+
     Args:
         key: a JAX key.
         initial: the distribution of state 0, which observation 0 sees.
-        transition: `transition(x, t)` is the distribution of state t, given state t - 1.
+        transition: `transition(x, t)` is the distribution of state t, given state t - 1. A part
+            of the state with no noise may have a scale of zero or a singular covariance, or be a
+            plain array in a tuple or dict of distributions.
         log_likelihood: `log_likelihood(x, y, t)` is the log-density of observation t.
         observations: an array or pytree with the steps along the first axis. A step is skipped if
             it is all NaN, or has a NaN that `log_likelihood` does not handle itself. Masked
@@ -147,6 +153,8 @@ def particle_filter(
             observation, in place of the transition.
         log_priority: `log_priority(x, y, t)` looks ahead: it guesses the log-density of observation
             t from state t - 1, and resampling favours the promising (Pitt and Shephard, 1999).
+        keep_history: keep every step's particles, for their quantiles or `particle_smoother`. This
+            takes memory in proportion to particles times steps.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
         mesh: divide the evaluations of `log_likelihood` between these devices. Each device holds
             all the particles.
@@ -157,6 +165,7 @@ def particle_filter(
 
     Raises:
         SamplingError: if every particle dies, or a weight or priority is NaN.
+        TypeError: if there is a `proposal`, and the transition has no density.
         ValueError: if `transition` changes the shape of a state.
 
     Examples:
@@ -172,107 +181,98 @@ def particle_filter(
         1.0 -2.3
     """
     check_key(key)
-    check_option("method", method, SCHEMES)
-
-    def wrapped(name: str, function: Callable[..., PyTree]) -> Partitioned:
-        check_callable(name, function)
-        return Partitioned(function, name)
-
-    model = Model(
-        transition=wrapped("transition", transition),
-        log_likelihood=wrapped("log_likelihood", log_likelihood),
-        proposal=None if proposal is None else wrapped("proposal", proposal),
-        log_priority=None if log_priority is None else wrapped("log_priority", log_priority),
-        initial=as_impl("initial", initial),
+    stepped = ParticleFilter(
+        initial,
+        transition,
+        log_likelihood,
+        num_particles,
+        ess_threshold=ess_threshold,
+        method=method,
+        proposal=proposal,
+        log_priority=log_priority,
+        throw=throw,
     )
     data = as_data_tree("observations", observations, may_miss=True)
     lengths = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(data)}
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError(f"observations must share a first axis of steps; got lengths {lengths}.")
-    threshold = as_scalar("ess_threshold", ess_threshold)
-    threshold = require("ess_threshold", "from 0 to 1", lambda x: (x >= 0) & (x <= 1), threshold)
-    particle_filter = ParticleFilter(
-        model=model,
-        observations=data,
-        ess_threshold=threshold,
-        num_particles=as_count("num_particles", num_particles),
-        scheme=method,
+    result = _particle_filter(
+        key,
+        algorithm_of(stepped),
+        data,
+        keep_history=bool(keep_history),
+        mesh=check_mesh(mesh),
+        progress=check_progress(progress),
     )
-    mesh, progress = check_mesh(mesh), check_progress(progress)
-    result = _particle_filter(key, particle_filter, throw=throw, mesh=mesh, progress=progress)
     return raise_or_warn(result, throw)
 
 
+class _Output(NamedTuple):
+    """What is stored of each step."""
+
+    # The log-likelihood, the ESS, and 1 or 0 for `resampled` and `was_missing`. These share an
+    # array because a step with few particles costs as much as it has outputs.
+    scalars: Array
+    mean: Point
+    history: tuple[FilterState, Array] | None  # The state after the step, and the parents.
+
+
+class _OverSeries(Record):
+    """The filter's steps over a whole series of observations, for `Driver.scan`."""
+
+    filter: Filter
+    key: RawKey
+    observations: PyTree
+    keep_history: bool = static()
+
+    @property
+    def num_steps(self) -> int:
+        return len(jax.tree.leaves(self.observations)[0])
+
+    def init(self, stream: RawKey) -> FilterState:
+        return self.filter.init(stream)
+
+    def propose(self, state: FilterState) -> Prediction:
+        return self.filter.propose(self.key, state, take(self.observations, state.num_steps))
+
+    def update(
+        self, state: FilterState, prediction: Prediction, values: Array
+    ) -> tuple[FilterState, _Output]:
+        state, info = self.filter.update(state, prediction, values)
+        scalars = jnp.stack([info.log_likelihood, info.ess, info.resampled, info.was_missing])
+        history = (state, prediction.parents) if self.keep_history else None
+        return state, _Output(scalars=scalars, mean=info.mean, history=history)
+
+    def finalize(self, state: FilterState, outputs: _Output) -> FilterResult:
+        increments, ess, resampled, was_missing = outputs.scalars.T
+        is_ok = state.status == Status.OK
+        doubt = state.doubt | flag(is_ok & jnp.all(was_missing), Doubt.NO_DATA)
+        # The steps before a failure are shown only to a caller who expects failures.
+        is_shown = is_ok | (not self.filter.throw)
+        depth = self.num_steps.bit_length()
+        states, ancestors = outputs.history or (None, None)
+        return FilterResult(
+            log_likelihood=state.log_likelihood,
+            means=missing_unless(is_shown, outputs.mean),
+            ess=missing_unless(is_shown, ess),
+            resampled=jnp.append(resampled[1:] > 0, False),
+            final=weighted_particles(state._replace(doubt=doubt), depth=depth),
+            failed_step=state.failed_step,
+            status=state.status,
+            doubt=doubt,
+            log_likelihoods=missing_unless(is_shown, increments),
+            history=None if states is None else weighted_particles(states, depth=depth),
+            ancestors=ancestors,
+        )
+
+
 @cached_jit(staged=True)
-def _particle_filter(
-    key: PRNGKey, method: ParticleFilter, *, throw: bool, mesh: Mesh | None, progress: bool
-) -> FilterResult:
-    key = raw_key(key)
-    particles, summaries, resampled = _run(key, method, mesh=mesh, progress=progress)
-    increments, ess, was_missing = summaries.scalars.T
-    statuses = peak_status(increments)
-    has_failed = statuses != Status.OK
-    failed_step = jnp.where(jnp.any(has_failed), jnp.argmax(has_failed), -1).astype(jnp.int32)
-    status = first_failure(
-        (jnp.isnan(method.ess_threshold), Status.NAN_DENSITY),
-        (failed_step >= 0, statuses[failed_step]),
-    )
-    is_ok = status == Status.OK
-    after_failure = jnp.where((status == Status.ZERO_WEIGHTS) & (not throw), -jnp.inf, jnp.nan)
-    log_likelihood = jnp.where(is_ok, jnp.sum(increments), after_failure)
-
-    collapsed = _has_collapsed(ess, method.num_particles)
-    doubt = flag(jnp.any(collapsed), Doubt.COLLAPSED) | flag(jnp.all(was_missing), Doubt.NO_DATA)
-    doubt = jnp.where(is_ok, doubt | any_of(coarse_rounding(increments)), 0)
-    is_shown = is_ok | ((lax.iota(jnp.int32, len(ess)) < failed_step) & (not throw))
-    final = _final_sample(key, particles, log_likelihood, is_ok, len(ess))
-    return FilterResult(
-        log_likelihood=log_likelihood,
-        means=missing_unless(is_shown, summaries.mean),
-        ess=missing_unless(is_shown, ess),
-        resampled=resampled,
-        final=weighted_from(final.with_doubt(doubt)),
-        failed_step=failed_step,
-        status=status,
-        doubt=doubt,
-    )
-
-
-def _has_collapsed(ess: Array, num_particles: int) -> Array:
-    return is_collapsed(ess, max(num_particles, _MIN_PARTICLES), FILTER_FRACTION)
-
-
-def _final_sample(
-    key: RawKey, particles: Particles, log_likelihood: Array, is_ok: Array, num_steps: int
-) -> SampleData:
-    size, samples = len(particles.log_weights), missing_unless(is_ok, particles.states)
-    lineages = Groups.of_single_points(size)._replace(
-        coalescence_times=particles.coalescence_times, depth=num_steps.bit_length()
-    )
-    # Relatives are neighbours, so a bucket of neighbours holds the younger lineages whole.
-    buckets = lax.iota(jnp.int32, size) // -(-size // BUCKETS)
-    return SampleData(
-        samples=samples,
-        log_weights=particles.log_weights + log_likelihood,
-        origins=origins_of(source_of_key(key), buckets),
-        layout=content_hash(samples),
-        groups=lineages,
-        normalizer_error=CarriedError.of(
-            jnp.full_like(log_likelihood, jnp.nan), jnp.zeros(BUCKETS)
-        ),
-        centred_log_weights=particles.log_weights + jnp.where(is_ok, 0, log_likelihood),
-    )
-
-
 @driven("particle_filter")
-def _run(
-    key: RawKey, method: ParticleFilter, *, driver: Driver
-) -> tuple[Particles, StepSummary, Array]:
-    def log_likelihoods(states: Points, observation: Observation) -> Array:
-        at_each = jax.vmap(lambda x: method.model.log_likelihood_at(x, observation))
-        return driver.spread(at_each, states)
-
-    def evaluate(prediction: Prediction) -> Array:
-        return log_likelihoods(prediction.particles.states, prediction.observation)
-
-    return driver.scan(method, evaluate, key, log_likelihoods, large_state=True)
+def _particle_filter(
+    key: PRNGKey, method: Filter, observations: PyTree, *, keep_history: bool, driver: Driver
+) -> FilterResult:
+    stream = raw_key(key)
+    series = _OverSeries(method, key_of_steps(stream, stream), observations, keep_history)
+    evaluate = functools.partial(log_likelihoods, driver, method.model)
+    result: FilterResult = driver.scan(series, evaluate, stream, large_state=True)
+    return result

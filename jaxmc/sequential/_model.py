@@ -8,9 +8,12 @@ from jax import Array, lax
 
 from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.gradients.jumps import Terms, guard_jumps
+from jaxmc._core.gradients.rules import is_float
+from jaxmc._core.gradients.surrogates import score_term
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, one_row, trace_log_density
 from jaxmc._core.types import Point, Points, PyTree, RawKey, Shapes
+from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.vmap_control import branch
 from jaxmc._proposals.ratio import difference
 from jaxmc.distributions._derivatives import at_own_draws, draw_for, scored
@@ -20,7 +23,9 @@ from jaxmc.distributions._overrun import overruns
 
 
 class Observation(NamedTuple):
-    y: PyTree  # If it is missing, its NaNs are replaced, to keep them out of gradients.
+    # If it is missing, its NaNs are replaced, to keep them out of gradients. It is None if it is
+    # known to be missing while tracing.
+    y: PyTree
     t: Array
     is_missing: Array
 
@@ -40,6 +45,8 @@ class Model(NamedTuple):
 
     def observe(self, y: PyTree, t: Array, states: Points) -> Observation:
         """An observation is missing if it is all NaN, or has a NaN that spoils the likelihood."""
+        if y is None:
+            return Observation(y=None, t=t, is_missing=jnp.array(True))
         is_nan = jnp.concatenate([jnp.isnan(leaf).ravel() for leaf in jax.tree.leaves(y)])
         is_missing = jnp.all(is_nan)
         if is_nan.size > 1:
@@ -59,30 +66,48 @@ class Model(NamedTuple):
         )
         return lax.stop_gradient(values)
 
-    def draw_initial(self, key: RawKey, y: PyTree, count: int) -> tuple[Points, Array, Observation]:
-        """Draw the states at time 0, and return their log correction and the observation too."""
-        state_type = self._state_type()
-        example = _cast(self.initial.draw_batch(key, 1), state_type)
-        observation = self.observe(y, jnp.int32(0), example)
+    def draw_initial(self, key: RawKey, count: int) -> Scored:
+        """Draw the states at time 0, with scores that suit any function of them."""
+        route = Route(from_uniforms=False, prefers="score")
+        states, scores = scored(self.initial, route).draw_batch(subkey(key, 0), count)
+        return _cast(states, self._state_type()), score_term(scores)
+
+    def can_be_guided(self, states: Points) -> Array:
+        """Whether there is no proposal, or else the transition has the density that it needs."""
+        if self.proposal is None:
+            return jnp.array(True)
+        example = jax.tree.map(lambda x: x[0], states)
+        return has_sound_density(self.transition, example, "a filter with proposal=")
+
+    def revise_initial(
+        self, key: RawKey, drawn: Scored, observation: Observation
+    ) -> tuple[Points, Array]:
+        """Switch the draws of `draw_initial` to the gradient estimator that suits the likelihood.
+
+        The likelihood cannot be traced before there is an observation. So the same draws are made
+        again here, by code that only a derivative runs, and the log correction swaps their scores.
+        """
+        states, old_scores = drawn
+        state_type, count = one_row(states), len(jax.tree.leaves(states)[0])
         following = observation._replace(t=jnp.int32(1))
         is_rough = Terms(self._next_parameters(state_type, following)).has_steps_or_kinks
 
         def draw(prefers: Gradient) -> Scored:
             route = Route(from_uniforms=False, prefers="score" if is_rough else prefers)
-            states, scores = scored(self.initial, route).draw_batch(key, count)
-            return _cast(states, state_type), scores
+            again, scores = scored(self.initial, route).draw_batch(subkey(key, 0), count)
+            return _cast(again, state_type), scores
 
         def log_weight(x: Point) -> tuple[Array, tuple[()]]:
             return self.log_likelihood_at(x, observation), ()
 
-        states, scores = draw_for(
+        def with_derivative(x: Array, same: Array) -> Array:
+            return lax.stop_gradient(x) + score_term(same) if is_float(x) else x
+
+        again, scores = draw_for(
             Terms(Program.trace("log_likelihood", log_weight, state_type)), draw
         )
-        if self.proposal is not None:  # The transition's density is then used at others' draws.
-            transition = self._transition(following.t)(jax.tree.map(lambda x: x[0], example))
-            failed = overruns("what transition returns", transition, "a proposal")
-            scores = jnp.where(failed, jnp.nan, scores)
-        return states, scores, observation
+        correction = score_term(scores) - old_scores
+        return jax.tree.map(with_derivative, states, again), correction
 
     def draw_next(self, key: RawKey, old: Points, observation: Observation) -> tuple[Points, Array]:
         """Draw each particle's next state, and return their log correction too."""
@@ -114,7 +139,7 @@ class Model(NamedTuple):
                 correction += jax.vmap(log_ratio)(old, new)
             return new, correction
 
-        if self.proposal is None:
+        if self.proposal is None or observation.y is None:
             return draw_from(transition)
         guide = self._guide(observation)
         return branch(
@@ -122,7 +147,7 @@ class Model(NamedTuple):
         )
 
     def _transition(self, t: Array) -> Conditional:
-        return Conditional(self.transition, "what transition returns", (t,))
+        return transition_at(self.transition, t)
 
     def _guide(self, observation: Observation) -> Conditional:
         assert self.proposal is not None
@@ -130,7 +155,8 @@ class Model(NamedTuple):
 
     def _next_parameters(self, state_type: Shapes, observation: Observation) -> Program:
         """Trace the function from a state to the parameters of the next state's distribution."""
-        guides = [] if self.proposal is None else [self._guide(observation)]
+        is_guided = self.proposal is not None and observation.y is not None
+        guides = [self._guide(observation)] if is_guided else []
         return steering([self._transition(observation.t), *guides], state_type)
 
     def _state_type(self) -> Shapes:
@@ -147,8 +173,30 @@ class Model(NamedTuple):
         )
 
 
+def transition_at(transition: Partitioned, t: Array) -> Conditional:
+    """Return the function from state t - 1 to the distribution of state t."""
+    return Conditional(transition, "what transition returns", (t,), needs_noise=False)
+
+
+def has_sound_density(transition: Partitioned, x: Point, user: str) -> Array:
+    """Whether the transition's density can be used at points that it did not draw.
+
+    It raises an error instead where the answer is known while tracing. `user` names the call.
+    """
+    distribution = transition_at(transition, jnp.int32(1))(x)
+    if not distribution.has_density:
+        raise TypeError(
+            f"{user} needs the density of the transition, but what transition returns has none. "
+            "Give every part of the state some noise, and pass log_prob= to any Custom. Only the "
+            "bootstrap filter, with no proposal=, works without that density."
+        )
+    return jnp.logical_not(overruns("what transition returns", distribution, "a proposal"))
+
+
 def _unless_missing(name: str, function: Partitioned, x: Point, observation: Observation) -> Array:
     """Evaluate a log-density `function(x, y, t)`, which is 0 for a missing observation."""
+    if observation.y is None:
+        return jnp.zeros((), jnp.float32)
     program = trace_log_density(name, lambda x: function(x, observation.y, observation.t), x)
     return jnp.where(observation.is_missing, 0, program(x))
 

@@ -74,6 +74,17 @@ def filtered(key, c, f):
     return result, result.final.reweight(f)
 
 
+def stepped(key, c, f):
+    tracker = mc.ParticleFilter(WIDE, lambda x, t: mc.Normal(x * c, 1), lambda x, y, t: f(x - y), N)
+    return tracker.step(key, tracker.init(key), 0.1)
+
+
+def smoothed(key, c, f):
+    transition, seen = lambda x, t: mc.Normal(x * c, 1), lambda x, y, t: f(x - y)
+    result = mc.particle_filter(key, WIDE, transition, seen, [0.1, 0.2], N, keep_history=True)
+    return mc.particle_smoother(key, result, transition, N)
+
+
 CALLS = {
     "rejection_sample": lambda k, c, f: mc.rejection_sample(k, target(c, f), WIDE, N),
     "sample_where": lambda k, c, f: mc.sample_where(
@@ -112,6 +123,9 @@ CALLS = {
     "fit_proposal": lambda k, c, f: mc.fit_proposal(k, target(c, f), WIDE, num_steps=40),
     "vegas_proposal": lambda k, c, f: mc.vegas_proposal(k, target(c, f), 0, 1, 4096),
     "particle_filter": filtered,
+    "ParticleFilter": stepped,
+    "particle_smoother": smoothed,
+    "pool": lambda k, c, f: mc.pool([mc.Estimate(c, c / 9, n, 0) for n in (9, 10)]),
     "smc_sample": lambda k, c, f: mc.smc_sample(k, target(c, f), WIDE, N).weighted,
     "sample_posterior": lambda k, c, f: mc.sample_posterior(k, target(c, f), WIDE, N).weighted,
     "rare_event": lambda k, c, f: mc.rare_event(k, lambda x: 6 + f(x - c), mc.Normal(), 5000),

@@ -30,13 +30,19 @@ LONG = {
     ),
     "vegas_proposal": lambda **o: mc.vegas_proposal(KEY, jnp.exp, 0, 1, 4096, **o),
     "particle_filter": filtered,
+    "particle_smoother": lambda **o: mc.particle_smoother(
+        KEY, filtered(keep_history=True), lambda x, t: mc.Normal(x), N, **o
+    ),
     "smc_sample": lambda **o: mc.smc_sample(KEY, beta22, UNIT, N, check=False, **o),
     "sample_posterior": lambda **o: mc.sample_posterior(KEY, beta22, UNIT, **o),
     "rare_event": lambda **o: mc.rare_event(KEY, lambda x: 3 - x, mc.Normal(), 5000, **o),
 }
 WITH_DRAWS = {
     **{name: LONG[name] for name in ("rejection_sample", "importance_sample", "particle_filter")},
-    **{name: LONG[name] for name in ("smc_sample", "sample_posterior", "rare_event")},
+    **{
+        name: LONG[name]
+        for name in ("particle_smoother", "smc_sample", "sample_posterior", "rare_event")
+    },
     "rejection_batch": lambda: mc.rejection_batch(KEY, beta22, UNIT, N, log_bound=1),
 }
 

@@ -219,7 +219,7 @@ class Graph:
         name, is_own = name.strip("_").removesuffix("_impl"), file.startswith(jaxprs.OWN_FOLDER)
         if file.startswith(jaxprs.JAX_FOLDER) and _is_listed_function(name, body):
             return self._operation(name, equation, operands, scope)
-        if is_own and name in operations.OWN_FUNCTIONS:
+        if is_own and (name in operations.OWN_FUNCTIONS or name == "cholesky"):
             return self._operation(name, equation, operands, scope)
         if is_own and name in ("nan_unless", "reject_undefined", "strictly_inside"):
             # Two only relabel an invalid value, and the last moves a draw by one rounding at most.

@@ -25,6 +25,7 @@ the first slot.
 | `building` | the sources and errors of a new estimate, and the rounding of host numbers |
 | `uncertain` | all the fields of an estimate: their consistency, covariance and broadcasting |
 | `arithmetic` | the operations, which add up the errors from the next two |
+| `pooling` | the mean of independent runs |
 | `delta_method` | the first-order error of a function, and the second-order term |
 | `rounding` | the floating-point error of the function itself |
 | `derivatives` | the error of a derivative that `jax.jvp` returns |

@@ -232,7 +232,7 @@ def _with_total_error(
         dof=jnp.where(has_error, functools.reduce(jnp.minimum, dofs), x.dof),
         doubt=x.doubt | flag(is_out_of_range, Doubt.OUT_OF_RANGE),
         errors=jax.tree.unflatten(structure, [total.errors for total in totals]),
-        sources=x.sources.tied_to(values),
+        sources=x.sources.tied_to(values).with_log(False),
     )
 
 

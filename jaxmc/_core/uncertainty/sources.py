@@ -28,6 +28,7 @@ BLOCK_SIZE = 16
 BUCKETS = BLOCKS * BLOCK_SIZE
 
 # A sample keeps each row's bucket in the low byte of its id, so ordinary ids leave that byte zero.
+_NUM_IDS = 2**24
 _SKETCH = np.uint32(1)
 # The id of a derivative, or of points from several keys. It may share draws with any other source.
 UNKNOWN_SOURCE = np.uint32(2)
@@ -63,6 +64,7 @@ class Sources(NamedTuple):
     # Always 0. A derivative loses the integers above, so this has a nonzero tangent if its buckets
     # are not simply those of one source with layout 0.
     is_irregular: Array
+    is_log: Array  # 1 if the value is the log of a mean, so that `pool` must average those means.
 
     @classmethod
     def single(
@@ -88,6 +90,7 @@ class Sources(NamedTuple):
             evals=xp.zeros(is_first.shape, real),
             sketched=xp.zeros((*batch, *_FILTER_SHAPE), np.uint32),
             is_irregular=xp.zeros(batch, real),
+            is_log=xp.zeros(batch, np.int32),
         )
 
     @property
@@ -102,12 +105,7 @@ class Sources(NamedTuple):
     @property
     def members(self) -> Array:
         """The Bloom filter of all the sources."""
-        parts, words = _FILTER_SHAPE
-        hashes = hash_entries(*jnp.meshgrid(lax.iota(jnp.uint32, parts), self.ids))[..., None]
-        is_source = ((self.ids != 0) & (self.ids != _SKETCH))[:, None, None]
-        is_set = is_source & (hashes % words == lax.iota(jnp.uint32, words)[None, None])
-        bits = jnp.where(is_set, jnp.uint32(1) << (hashes >> 27), jnp.uint32(0))
-        return self.sketched | lax.reduce_or(bits, (0,))
+        return self.sketched | lax.reduce_or(_filter_of_each(self.ids), (0,))
 
     @property
     def is_sketch(self) -> Array:
@@ -119,6 +117,10 @@ class Sources(NamedTuple):
         indicator = jnp.sum(jnp.stack(indicators)).astype(self.is_irregular.dtype)
         is_regular = (self.size == 1) & ~self.is_sketch & (self.layouts[0] == 0)
         return self._replace(is_irregular=jnp.where(is_regular, 0, indicator))
+
+    def with_log(self, is_log: bool) -> Self:
+        """Record whether the value is the log of a mean."""
+        return self._replace(is_log=0 * self.is_log + int(is_log))
 
     def without_components(self) -> Self:
         """Return the table after an operation that may mix or pick components."""
@@ -135,6 +137,32 @@ def source_id(hashed: Array) -> Array:
 
 def source_of_key(key: RawKey) -> Array:
     return source_id(fingerprint(key))
+
+
+def count_shared(batch: Sources) -> tuple[Array, Array]:
+    """Count the sources that recur in a batch of tables, and the matches that chance would give.
+
+    Two sketches are not compared with each other, since their filters soon overlap by chance.
+    """
+    ids = jnp.sort(batch.ids.ravel())
+    is_source = ids > UNKNOWN_SOURCE
+    count = jnp.sum(is_source).astype(float)
+    num_repeats = jnp.sum(is_source[1:] & (ids[1:] == ids[:-1]))
+
+    sketched = lax.reduce_or(batch.sketched, (0,))
+    is_absent = jnp.any(_filter_of_each(ids) & ~sketched[None] != 0, axis=(1, 2))
+    false_positive_rate = jnp.prod(jnp.mean(lax.population_count(sketched) / 32, axis=1))
+    by_chance = count * (count - 1) / 2 / _NUM_IDS + count * false_positive_rate
+    return num_repeats + jnp.sum(is_source & ~is_absent), by_chance
+
+
+def _filter_of_each(ids: Array) -> Array:
+    """Return the Bloom filter that holds each id alone. It is empty for an unused slot."""
+    parts, words = _FILTER_SHAPE
+    hashes = hash_entries(*jnp.meshgrid(lax.iota(jnp.uint32, parts), ids))[..., None]
+    is_source = ((ids != 0) & (ids != _SKETCH))[:, None, None]
+    is_set = is_source & (hashes % words == lax.iota(jnp.uint32, words)[None, None])
+    return jnp.where(is_set, jnp.uint32(1) << (hashes >> 27), jnp.uint32(0))
 
 
 class Move(NamedTuple):
@@ -194,6 +222,7 @@ def _merged(a: Sources, b: Sources, is_independent: Array, is_unknown: Array) ->
         evals=jnp.where(is_shared, jnp.maximum(a.evals, b.evals), a.evals + b.evals),
         sketched=a.sketched | b.sketched,
         is_irregular=a.is_irregular,
+        is_log=a.is_log,
     )
 
 
@@ -223,6 +252,7 @@ def _move(
         evals=jnp.sum(jnp.where(slots, own.evals[:, None], 0), axis=0),
         sketched=jnp.where(is_sketch, members, 0),
         is_irregular=own.is_irregular,
+        is_log=own.is_log,
     )
     seeds = jnp.where(enters_sketch, seeds | 1, 0)
     return Move(sources=sources, slots=slots, blocks=blocks, seeds=seeds)

@@ -1,0 +1,140 @@
+"""Backward sampling by Metropolis steps (Bunch and Godsill, 2013; Dau and Chopin, 2023).
+
+A path is drawn from the last time to the first. Given its state y at time t + 1, its state at time
+t should be particle j with a probability proportional to weight(j) * transition(y | particle j).
+Computing that for every pair would take particles x paths work. But the parent of y is already one
+draw of that kind, so each path starts at the parent and takes a few independent Metropolis steps.
+They propose particles by weight, so only the transition's density enters the acceptance ratio.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.compiling.platforms import materialize
+from jaxmc._core.record import Record, static
+from jaxmc._core.types import Points, RawKey
+from jaxmc._kernels.bits import subkey
+from jaxmc._kernels.compaction import ancestors
+from jaxmc._kernels.offspring import running_offspring
+from jaxmc._kernels.rows import take
+from jaxmc._kernels.variates import indices_and_uniforms
+from jaxmc._numerics.weights import scale_weights
+
+_UNROLLED_MOVES = 8
+
+
+class SmootherState(NamedTuple):
+    key: RawKey
+    t: Array  # The earliest time that the paths have reached.
+    indices: Array  # Each path's particle at that time.
+
+
+class Candidates(NamedTuple):
+    """The particles that each path may take at time t - 1. The first row holds the parents."""
+
+    t: Array
+    later: Points  # Each path's state at time t.
+    indices: Array  # (moves + 1, paths)
+    uniforms: Array  # (moves, paths), for the acceptance tests.
+
+
+class Step(NamedTuple):
+    """The paths at one time."""
+
+    states: Points
+    ess: Array  # The effective number of different particles among them.
+
+
+class MoveCounts(NamedTuple):
+    accepted: Array  # Metropolis steps that were accepted.
+    impossible: Array  # Paths to whose own parent the transition gave a density of zero.
+    invalid: Array  # Paths for which a density was NaN or +inf.
+
+
+class BackwardSampler(Record):
+    """The method, for `Driver.scan`. Its `evaluate` gives the transition's density of `pairs`."""
+
+    # The filter's history, with the steps along the first axis.
+    states: Points
+    log_weights: Array
+    parents: Array
+    num_paths: int = static()
+    num_moves: int = static()
+
+    @property
+    def num_steps(self) -> int:
+        return len(self.log_weights) - 1
+
+    def init(self, key: RawKey) -> SmootherState:
+        last = jnp.int32(self.num_steps)
+        (indices,), _ = self._draw_by_weight(subkey(key, 0), last, num_rows=1)
+        return SmootherState(key=subkey(key, 1), t=last, indices=indices)
+
+    def propose(self, state: SmootherState) -> Candidates:
+        t = state.t
+        parents = take(take(self.parents, t), state.indices)
+        others, uniforms = self._draw_by_weight(subkey(state.key, t), t - 1, self.num_moves)
+        return Candidates(
+            t=t,
+            later=take(take(self.states, t), state.indices),
+            indices=jnp.concatenate([parents[None], others]),
+            uniforms=uniforms,
+        )
+
+    def pairs(self, candidates: Candidates) -> tuple[Points, Points]:
+        """Return a row for each candidate: its state, and its path's state one step later."""
+        earlier = take(take(self.states, candidates.t - 1), candidates.indices)
+        earlier, later = materialize((earlier, candidates.later))  # So that the density vectorises.
+        later = jax.tree.map(lambda x: lax.broadcast(x, (self.num_moves + 1,)), later)
+        return jax.tree.map(lambda x: lax.collapse(x, 0, 2), (earlier, later))  # type: ignore[no-any-return]
+
+    def update(
+        self, state: SmootherState, candidates: Candidates, log_densities: Array
+    ) -> tuple[SmootherState, tuple[Step, MoveCounts]]:
+        """Take the Metropolis steps. The output holds the paths at the time that they leave."""
+        indices, logs = candidates.indices, log_densities.reshape(candidates.indices.shape)
+
+        def move(
+            chain: tuple[Array, ...], new: tuple[Array, ...]
+        ) -> tuple[tuple[Array, ...], None]:
+            (index, log, count), (new_index, new_log, u) = chain, new
+            accept = u < jnp.exp(new_log - log)
+            index, log = jnp.where(accept, new_index, index), jnp.where(accept, new_log, log)
+            return (index, log, count + accept), None
+
+        start = indices[0], logs[0], jnp.zeros_like(indices[0])
+        proposals = indices[1:], logs[1:], candidates.uniforms
+        (chosen, _, accepted), _ = lax.scan(move, start, proposals, unroll=_UNROLLED_MOVES)
+        flags = accepted, logs[0] == -jnp.inf, ~(jnp.sum(jnp.maximum(logs, 0), axis=0) < jnp.inf)
+        counts = MoveCounts(*(jnp.sum(each, dtype=jnp.int32) for each in flags))
+        step = Step(states=candidates.later, ess=self._effective_particles(state.indices))
+        return state._replace(t=state.t - 1, indices=chosen), (step, counts)
+
+    def finalize(
+        self, state: SmootherState, outputs: tuple[Step, MoveCounts]
+    ) -> tuple[Step, MoveCounts]:
+        """Add time 0, and put the steps in the order of time."""
+        later, counts = jax.tree.map(lambda x: x[::-1], outputs)
+        states = take(take(self.states, state.t), state.indices)
+        first = Step(states=states, ess=self._effective_particles(state.indices))
+        return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later), counts
+
+    def _draw_by_weight(self, key: RawKey, t: Array, num_rows: int) -> tuple[Array, Array]:
+        """Draw rows of particles of time t in proportion to their weights, each with a uniform.
+
+        Systematic resampling makes a pool of equal weights. Picking from that needs no search.
+        """
+        weights = scale_weights(take(self.log_weights, t)).weights
+        size, shape = len(weights), (num_rows, self.num_paths)
+        pool = ancestors(running_offspring(subkey(key, 0), weights, size, "systematic"), size)
+        picks, uniforms = indices_and_uniforms(subkey(key, 1), shape, size)
+        return take(pool, picks), uniforms
+
+    def _effective_particles(self, indices: Array) -> Array:
+        """Return the effective sample size of the particles, weighted by the paths through each."""
+        zeros = jnp.zeros(self.log_weights.shape[1], jnp.int32)
+        paths = zeros.at[indices].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+        return 1 / jnp.sum((paths / self.num_paths) ** 2)
