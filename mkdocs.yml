@@ -61,6 +61,7 @@ nav:
       - importance.md
       - integration.md
       - rare-events.md
+      - filtering.md
       - sequential.md
       - fitting.md
       - models.md

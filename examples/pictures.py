@@ -53,6 +53,7 @@ result = mc.particle_filter(
     lambda x, y, t: mc.Normal(x, 0.3).log_prob(y),
     seen,
     1000,
+    keep_history=True,
 )
 figure = Figure(figsize=(8, 4.5), layout="constrained")
 plot.filtered(result, axes=figure.subplots(2))

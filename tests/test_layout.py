@@ -18,8 +18,8 @@ LAYERS = """_core _kernels _driver _numerics random qmc distributions _proposals
 interop importance rejection integration gaussian fitting adaptive sequential posterior rare
 plot""".split()  # noqa: SIM905
 STATE_MACHINES = """rejection._algorithm rejection._squeeze integration._averaging
-sequential._filter_algorithm sequential._smc_algorithm rare._subset_simulation
-rare._cross_entropy""".split()  # noqa: SIM905
+sequential._filter_algorithm sequential._smoother_algorithm sequential._smc_algorithm
+rare._subset_simulation rare._cross_entropy""".split()  # noqa: SIM905
 
 
 def imports(tree):

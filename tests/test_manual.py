@@ -25,7 +25,7 @@ def programs():
             for title, code in zip(titles, blocks(page), strict=True):
                 yield pytest.param(page, code, id=title, marks=pytest.mark.extended)
         else:
-            marks = [pytest.mark.extended] * (page.name == "posteriors.md")
+            marks = [pytest.mark.extended] * (page.name in ("posteriors.md", "filtering.md"))
             yield pytest.param(page, "\n".join(blocks(page)), id=page.name, marks=marks)
 
 

@@ -18,11 +18,11 @@ def histogram_mean(ax):
     return sum(bar.get_center()[0] * bar.get_height() * bar.get_width() for bar in ax.patches)
 
 
-def run_filter(observations):
+def run_filter(observations, **options):
     move = lambda x, t: mc.Normal(x, 1)
     seen = lambda x, y, t: jnp.where(y > 99, -jnp.inf, -jnp.sum((x - y) ** 2))
     return mc.particle_filter(
-        KEY, mc.Normal(np.zeros(2)), move, seen, observations, 999, throw=False
+        KEY, mc.Normal(np.zeros(2)), move, seen, observations, 999, throw=False, **options
     )
 
 
@@ -96,6 +96,17 @@ def test_a_filter_shows_its_means_its_ess_and_where_it_failed():
     assert plot.filtered(run_filter([0.0, 1.0, 100.0, 2.0]))[0].get_title() == "failed at step 2"
     with pytest.raises(TypeError, match="one FilterResult"):
         plot.filtered(result.means)
+
+
+@pytest.mark.extended
+def test_a_filter_with_a_history_shows_its_quantiles_as_far_as_it_got():
+    result = run_filter([0.0, 1.0, 100.0, 2.0], keep_history=True)
+    bands = plot.filtered(result)[0].collections
+    assert len(bands) == 4
+    corners = bands[0].get_paths()[0].vertices
+    assert set(corners[:, 0]) == {0, 1}
+    # After one observation, each coordinate is normal with a variance of 1 / 3.
+    assert np.ptp(corners[corners[:, 0] == 0, 1]) == pytest.approx(2 * 1.645 / 3**0.5, abs=0.2)
 
 
 def test_heavy_tails_do_not_squeeze_the_bulk_into_one_bin():

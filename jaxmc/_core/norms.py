@@ -7,10 +7,10 @@ from jax import Array, lax
 def safe_norm(terms: Array, axis: int = 0) -> Array:
     """The Euclidean length of real or complex `terms` along `axis`."""
     sizes = jnp.abs(terms) if jnp.iscomplexobj(terms) else terms
-    unit = lax.stop_gradient(jnp.max(jnp.abs(sizes), axis=axis, keepdims=True))
-    squares = jnp.sum((sizes / jnp.where(unit > 0, unit, 1)) ** 2, axis=axis)
-    unit = jnp.squeeze(unit, axis)
-    return unit * jnp.sqrt(jnp.where((unit > 0) & (unit < jnp.inf), squares, 1))
+    # Some backends' max drops a NaN, so only the sum is trusted to keep one.
+    largest = lax.stop_gradient(jnp.max(jnp.abs(sizes), axis=axis, keepdims=True))
+    unit = jnp.where((largest > 0) & (largest < jnp.inf), largest, 1)
+    return jnp.squeeze(unit, axis) * safe_root(jnp.sum((sizes / unit) ** 2, axis=axis))
 
 
 def safe_hypot(a: Array, b: Array) -> Array:

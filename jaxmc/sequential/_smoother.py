@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from jaxmc._core.arguments import as_count, check_callable, check_key
 from jaxmc._core.compiling.compilation import cached_jit
+from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.conversion import describe
 from jaxmc._core.doubt import Doubt, flag, raise_or_warn
 from jaxmc._core.estimate import Estimate
@@ -207,7 +208,11 @@ def _particle_smoother(
 
     def evaluate(candidates: Candidates) -> Array:
         at_each = jax.vmap(lambda pair: lax.stop_gradient(density)(*pair, candidates.t))
-        return driver.spread(at_each, method.pairs(candidates))
+        # With the gathered states stored first, the density's kernel is vectorised.
+        earlier, later = materialize((candidates.earlier, candidates.later))
+        later = jax.tree.map(lambda x: lax.broadcast(x, (num_moves + 1,)), later)
+        pairs = jax.tree.map(lambda x: lax.collapse(x, 0, 2), (earlier, later))
+        return driver.spread(at_each, pairs).reshape(candidates.indices.shape)
 
     # The filter draws nothing from this child, so it does no harm to give both calls one key.
     (states, ess), counts = driver.scan(method, evaluate, subkey(raw_key(key), 2))

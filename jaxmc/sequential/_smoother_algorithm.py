@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.record import Record, static
 from jaxmc._core.types import Points, RawKey
 from jaxmc._kernels.bits import subkey
@@ -37,7 +36,8 @@ class Candidates(NamedTuple):
 
     t: Array
     later: Points  # Each path's state at time t.
-    indices: Array  # (moves + 1, paths)
+    earlier: Points  # The candidates' states, with the leading shape (moves + 1, paths).
+    indices: Array  # The candidates' positions among the particles.
     uniforms: Array  # (moves, paths), for the acceptance tests.
 
 
@@ -55,7 +55,7 @@ class MoveCounts(NamedTuple):
 
 
 class BackwardSampler(Record):
-    """The method, for `Driver.scan`. Its `evaluate` gives the transition's density of `pairs`."""
+    """The method, for `Driver.scan`. Its `evaluate` gives each candidate's transition density."""
 
     # The filter's history, with the steps along the first axis.
     states: Points
@@ -77,25 +77,20 @@ class BackwardSampler(Record):
         t = state.t
         parents = take(take(self.parents, t), state.indices)
         others, uniforms = self._draw_by_weight(subkey(state.key, t), t - 1, self.num_moves)
+        indices = jnp.concatenate([parents[None], others])
         return Candidates(
             t=t,
             later=take(take(self.states, t), state.indices),
-            indices=jnp.concatenate([parents[None], others]),
+            earlier=take(take(self.states, t - 1), indices),
+            indices=indices,
             uniforms=uniforms,
         )
-
-    def pairs(self, candidates: Candidates) -> tuple[Points, Points]:
-        """Return a row for each candidate: its state, and its path's state one step later."""
-        earlier = take(take(self.states, candidates.t - 1), candidates.indices)
-        earlier, later = materialize((earlier, candidates.later))  # So that the density vectorises.
-        later = jax.tree.map(lambda x: lax.broadcast(x, (self.num_moves + 1,)), later)
-        return jax.tree.map(lambda x: lax.collapse(x, 0, 2), (earlier, later))  # type: ignore[no-any-return]
 
     def update(
         self, state: SmootherState, candidates: Candidates, log_densities: Array
     ) -> tuple[SmootherState, tuple[Step, MoveCounts]]:
         """Take the Metropolis steps. The output holds the paths at the time that they leave."""
-        indices, logs = candidates.indices, log_densities.reshape(candidates.indices.shape)
+        indices, logs = candidates.indices, log_densities
 
         def move(
             chain: tuple[Array, ...], new: tuple[Array, ...]

@@ -50,6 +50,7 @@ def test_thousands_of_keys_are_not_mistaken_for_each_other_and_a_repeat_is_found
 
 
 @pytest.mark.extended
+@pytest.mark.filterwarnings("ignore:.*collapsed:jaxmc.SamplingWarning")  # Some runs of 16 do.
 def test_log_normalizers_pool_without_the_bias_of_a_mean_of_logs():
     target = lambda x: -((x - 1) ** 2) / 2
     seen = lambda x, y, t: target(x) - NORMAL.log_prob(x)
@@ -63,13 +64,12 @@ def test_log_normalizers_pool_without_the_bias_of_a_mean_of_logs():
 
     truth, stderr = np.log(2 * np.pi) / 2, ((np.e - 1) / 16 / 2000) ** 0.5
     for runs in jax.jit(jax.vmap(methods))(keys(2000)):
-        with pytest.warns(mc.SamplingWarning, match="collapsed"):  # Some runs of 16 points have.
-            pooled = mc.pool(runs)
+        pooled = mc.pool(runs)
         assert abs(pooled.value - truth) < 4 * stderr < truth - np.mean(runs.value)
+        assert (pooled.doubt == 0) == (not np.any(runs.doubt))
     # The filter's runs have no standard errors, so this one is from their spread.
     assert pooled.stderr == pytest.approx(stderr, rel=0.2)
-    with pytest.warns(mc.SamplingWarning, match="collapsed"):
-        assert mc.pool(2 * runs).value == pytest.approx(2 * float(np.mean(runs.value)), rel=1e-5)
+    assert mc.pool(2 * runs).value == pytest.approx(2 * float(np.mean(runs.value)), rel=1e-5)
 
 
 @pytest.mark.extended
