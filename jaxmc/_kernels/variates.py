@@ -78,16 +78,16 @@ def uniforms(key: RawKey, count: int, dtype: DTypeLike) -> Array:
     return in_pairs(key, count, lambda w: (next_uniform(w, dtype), next_uniform(w, dtype)))
 
 
-def indices_and_uniforms(key: RawKey, shape: tuple[int, int], size: int) -> tuple[Array, Array]:
-    """Draw rows of indices below `size`, each with a float32 uniform, from one word for each pair.
+def indices_and_log_uniforms(key: RawKey, shape: tuple[int, int], size: int) -> tuple[Array, Array]:
+    """Draw rows of indices below `size`, each with the log of a uniform, from one word a pair.
 
     The word times `size` has the index as its whole part. Its fraction is too coarse for a uniform,
     so each row rotates its fractions by a random offset, which makes those of a column exact.
     """
     words = random_words(subkey(key, 0), math.prod(shape)).reshape(shape)
     fractions = words * np.uint32(size) + random_words(subkey(key, 1), shape[0])[:, None]
-    indices = materialize(high_product(words, np.uint32(size)).astype(jnp.int32))
-    return indices, next_uniform(iter([fractions]), jnp.float32)
+    indices = high_product(words, np.uint32(size)).astype(jnp.int32)
+    return materialize((indices, log_positive(next_uniform(iter([fractions]), jnp.float32))))
 
 
 def signed_uniforms(key: RawKey, count: int, dtype: DTypeLike) -> Array:

@@ -208,10 +208,9 @@ def _particle_smoother(
 
     def evaluate(candidates: Candidates) -> Array:
         at_each = jax.vmap(lambda pair: lax.stop_gradient(density)(*pair, candidates.t))
-        # With the gathered states stored first, the density's kernel is vectorised.
-        earlier, later = materialize((candidates.earlier, candidates.later))
-        later = jax.tree.map(lambda x: lax.broadcast(x, (num_moves + 1,)), later)
-        pairs = jax.tree.map(lambda x: lax.collapse(x, 0, 2), (earlier, later))
+        later = jax.tree.map(lambda x: lax.broadcast(x, (num_moves + 1,)), candidates.later)
+        pairs = materialize((candidates.earlier, later))  # So that the density is vectorised.
+        pairs = jax.tree.map(lambda x: lax.collapse(x, 0, 2), pairs)
         return driver.spread(at_each, pairs).reshape(candidates.indices.shape)
 
     # The filter draws nothing from this child, so it does no harm to give both calls one key.
@@ -221,7 +220,7 @@ def _particle_smoother(
     num_impossible = jnp.sum(counts.impossible.astype(float))
     status = first_failure(
         (result.status != Status.OK, result.status),
-        (~is_sound | jnp.any(counts.invalid > 0), Status.NAN_DENSITY),
+        (~is_sound | jnp.any(counts.is_invalid), Status.NAN_DENSITY),
         (num_impossible > _MOST_IMPOSSIBLE * num_choices, Status.ZERO_WEIGHTS),
     )
     is_ok = status == Status.OK

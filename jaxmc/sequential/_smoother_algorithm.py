@@ -18,8 +18,8 @@ from jaxmc._core.types import Points, RawKey
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.compaction import ancestors
 from jaxmc._kernels.offspring import running_offspring
-from jaxmc._kernels.rows import take
-from jaxmc._kernels.variates import indices_and_uniforms
+from jaxmc._kernels.rows import map_once, take
+from jaxmc._kernels.variates import indices_and_log_uniforms
 from jaxmc._numerics.weights import scale_weights
 
 _UNROLLED_MOVES = 8
@@ -38,7 +38,7 @@ class Candidates(NamedTuple):
     later: Points  # Each path's state at time t.
     earlier: Points  # The candidates' states, with the leading shape (moves + 1, paths).
     indices: Array  # The candidates' positions among the particles.
-    uniforms: Array  # (moves, paths), for the acceptance tests.
+    log_uniforms: Array  # (moves, paths), for the acceptance tests.
 
 
 class Step(NamedTuple):
@@ -51,7 +51,7 @@ class Step(NamedTuple):
 class MoveCounts(NamedTuple):
     accepted: Array  # Metropolis steps that were accepted.
     impossible: Array  # Paths to whose own parent the transition gave a density of zero.
-    invalid: Array  # Paths for which a density was NaN or +inf.
+    is_invalid: Array  # Whether a density was NaN or +inf.
 
 
 class BackwardSampler(Record):
@@ -76,35 +76,27 @@ class BackwardSampler(Record):
     def propose(self, state: SmootherState) -> Candidates:
         t = state.t
         parents = take(take(self.parents, t), state.indices)
-        others, uniforms = self._draw_by_weight(subkey(state.key, t), t - 1, self.num_moves)
+        others, log_uniforms = self._draw_by_weight(subkey(state.key, t), t - 1, self.num_moves)
         indices = jnp.concatenate([parents[None], others])
         return Candidates(
             t=t,
             later=take(take(self.states, t), state.indices),
             earlier=take(take(self.states, t - 1), indices),
             indices=indices,
-            uniforms=uniforms,
+            log_uniforms=log_uniforms,
         )
 
     def update(
         self, state: SmootherState, candidates: Candidates, log_densities: Array
     ) -> tuple[SmootherState, tuple[Step, MoveCounts]]:
         """Take the Metropolis steps. The output holds the paths at the time that they leave."""
-        indices, logs = candidates.indices, log_densities
-
-        def move(
-            chain: tuple[Array, ...], new: tuple[Array, ...]
-        ) -> tuple[tuple[Array, ...], None]:
-            (index, log, count), (new_index, new_log, u) = chain, new
-            accept = u < jnp.exp(new_log - log)
-            index, log = jnp.where(accept, new_index, index), jnp.where(accept, new_log, log)
-            return (index, log, count + accept), None
-
-        start = indices[0], logs[0], jnp.zeros_like(indices[0])
-        proposals = indices[1:], logs[1:], candidates.uniforms
-        (chosen, _, accepted), _ = lax.scan(move, start, proposals, unroll=_UNROLLED_MOVES)
-        flags = accepted, logs[0] == -jnp.inf, ~(jnp.sum(jnp.maximum(logs, 0), axis=0) < jnp.inf)
-        counts = MoveCounts(*(jnp.sum(each, dtype=jnp.int32) for each in flags))
+        rows, accepted = map_once(_metropolis, log_densities.T, candidates.log_uniforms.T)
+        chosen = take(candidates.indices.ravel(), rows * self.num_paths + lax.iota(jnp.int32, len(rows)))
+        counts = MoveCounts(
+            accepted=jnp.sum(accepted, dtype=jnp.int32),
+            impossible=jnp.sum(log_densities[0] == -jnp.inf, dtype=jnp.int32),
+            is_invalid=~(jnp.sum(log_densities) < jnp.inf),
+        )
         step = Step(states=candidates.later, ess=self._effective_particles(state.indices))
         return state._replace(t=state.t - 1, indices=chosen), (step, counts)
 
@@ -118,18 +110,33 @@ class BackwardSampler(Record):
         return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later), counts
 
     def _draw_by_weight(self, key: RawKey, t: Array, num_rows: int) -> tuple[Array, Array]:
-        """Draw rows of particles of time t in proportion to their weights, each with a uniform.
+        """Draw rows of particles of time t in proportion to their weights, each with a log uniform.
 
         Systematic resampling makes a pool of equal weights. Picking from that needs no search.
         """
         weights = scale_weights(take(self.log_weights, t)).weights
         size, shape = len(weights), (num_rows, self.num_paths)
         pool = ancestors(running_offspring(subkey(key, 0), weights, size, "systematic"), size)
-        picks, uniforms = indices_and_uniforms(subkey(key, 1), shape, size)
-        return take(pool, picks), uniforms
+        picks, log_uniforms = indices_and_log_uniforms(subkey(key, 1), shape, size)
+        return take(pool, picks), log_uniforms
 
     def _effective_particles(self, indices: Array) -> Array:
         """Return the effective sample size of the particles, weighted by the paths through each."""
         zeros = jnp.zeros(self.log_weights.shape[1], jnp.int32)
         paths = zeros.at[indices].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
         return 1 / jnp.sum((paths / self.num_paths) ** 2)
+
+
+def _metropolis(log_densities: Array, log_uniforms: Array) -> tuple[Array, Array]:
+    """Offer one path its candidates in turn. Return the row that it ends on, and its acceptances."""
+
+    def move(chain: tuple[Array, ...], offer: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+        (row, log, count), (new_row, new_log, log_u) = chain, offer
+        accept = log_u < new_log - log
+        row, log = jnp.where(accept, new_row, row), jnp.where(accept, new_log, log)
+        return (row, log, count + accept), None
+
+    start = jnp.int32(0), log_densities[0], jnp.int32(0)
+    offers = 1 + lax.iota(jnp.int32, len(log_uniforms)), log_densities[1:], log_uniforms
+    (row, _, count), _ = lax.scan(move, start, offers, unroll=_UNROLLED_MOVES)
+    return row, count
