@@ -58,7 +58,7 @@ def filtered(result: FilterResult, *, axes: np.ndarray | None = None) -> np.ndar
     if result.status:
         title = f"failed at step {result.failed_step}"
         lower.axvline(int(result.failed_step), color="k", linewidth=1, label="failed")
-    upper.set(ylabel="filtered mean" + (", 50% and 90%" if bands else ""), title=title)
+    upper.set(ylabel="mean, 50% and 90%" if bands else "filtered mean", title=title)
     lower.set(xlabel="step", ylabel="ESS", ylim=(0, 1.05 * particles))
     for ax in both:
         ax.set_xlim(-0.5, len(ess) - 0.5)

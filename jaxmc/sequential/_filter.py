@@ -28,6 +28,7 @@ from jaxmc.importance._inference import log_normalizer_of
 from jaxmc.importance._weighted import WeightedSample, data_of
 from jaxmc.sequential._filter_algorithm import Filter, Prediction, has_collapsed
 from jaxmc.sequential._filter_state import (
+    FilterInfo,
     FilterState,
     explain_collapse,
     explain_failure,
@@ -210,10 +211,7 @@ def particle_filter(
 class _Output(NamedTuple):
     """What is stored of each step."""
 
-    # The log-likelihood, the ESS, and 1 or 0 for `resampled` and `was_missing`. These share an
-    # array because a step with few particles costs as much as it has outputs.
-    scalars: Array
-    mean: Point
+    info: FilterInfo
     history: tuple[FilterState, Array] | None  # The state after the step, and the parents.
 
 
@@ -239,28 +237,26 @@ class _OverSeries(Record):
         self, state: FilterState, prediction: Prediction, values: Array
     ) -> tuple[FilterState, _Output]:
         state, info = self.filter.update(state, prediction, values)
-        scalars = jnp.stack([info.log_likelihood, info.ess, info.resampled, info.was_missing])
         history = (state, prediction.parents) if self.keep_history else None
-        return state, _Output(scalars=scalars, mean=info.mean, history=history)
+        return state, _Output(info=info, history=history)
 
     def finalize(self, state: FilterState, outputs: _Output) -> FilterResult:
-        increments, ess, resampled, was_missing = outputs.scalars.T
-        is_ok = state.status == Status.OK
-        doubt = state.doubt | flag(is_ok & jnp.all(was_missing), Doubt.NO_DATA)
+        info, is_ok = outputs.info, state.status == Status.OK
+        doubt = state.doubt | flag(is_ok & jnp.all(info.was_missing), Doubt.NO_DATA)
         # The steps before a failure are shown only to a caller who expects failures.
         is_shown = is_ok | (not self.filter.throw)
         depth = self.num_steps.bit_length()
         states, ancestors = outputs.history or (None, None)
         return FilterResult(
             log_likelihood=state.log_likelihood,
-            means=missing_unless(is_shown, outputs.mean),
-            ess=missing_unless(is_shown, ess),
-            resampled=jnp.append(resampled[1:] > 0, False),
+            means=missing_unless(is_shown, info.mean),
+            ess=missing_unless(is_shown, info.ess),
+            resampled=jnp.append(info.resampled[1:], False),
             final=weighted_particles(state._replace(doubt=doubt), depth=depth),
             failed_step=state.failed_step,
             status=state.status,
             doubt=doubt,
-            log_likelihoods=missing_unless(is_shown, increments),
+            log_likelihoods=missing_unless(is_shown, info.log_likelihood),
             history=None if states is None else weighted_particles(states, depth=depth),
             ancestors=ancestors,
         )

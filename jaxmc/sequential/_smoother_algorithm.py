@@ -91,7 +91,9 @@ class BackwardSampler(Record):
     ) -> tuple[SmootherState, tuple[Step, MoveCounts]]:
         """Take the Metropolis steps. The output holds the paths at the time that they leave."""
         rows, accepted = map_once(_metropolis, log_densities.T, candidates.log_uniforms.T)
-        chosen = take(candidates.indices.ravel(), rows * self.num_paths + lax.iota(jnp.int32, len(rows)))
+        chosen = take(
+            candidates.indices.ravel(), rows * self.num_paths + lax.iota(jnp.int32, len(rows))
+        )
         counts = MoveCounts(
             accepted=jnp.sum(accepted, dtype=jnp.int32),
             impossible=jnp.sum(log_densities[0] == -jnp.inf, dtype=jnp.int32),
@@ -128,7 +130,7 @@ class BackwardSampler(Record):
 
 
 def _metropolis(log_densities: Array, log_uniforms: Array) -> tuple[Array, Array]:
-    """Offer one path its candidates in turn. Return the row that it ends on, and its acceptances."""
+    """Offer one path its candidates in turn. Return its last row, and how many it accepted."""
 
     def move(chain: tuple[Array, ...], offer: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
         (row, log, count), (new_row, new_log, log_u) = chain, offer
