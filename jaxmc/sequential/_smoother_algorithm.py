@@ -23,6 +23,7 @@ from jaxmc._kernels.variates import indices_and_log_uniforms
 from jaxmc._numerics.weights import scale_weights
 
 _UNROLLED_MOVES = 8
+_Triple = tuple[Array, Array, Array]
 
 
 class SmootherState(NamedTuple):
@@ -132,7 +133,7 @@ class BackwardSampler(Record):
 def _metropolis(log_densities: Array, log_uniforms: Array) -> tuple[Array, Array]:
     """Offer one path its candidates in turn. Return its last row, and how many it accepted."""
 
-    def move(chain: tuple[Array, ...], offer: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+    def move(chain: _Triple, offer: _Triple) -> tuple[_Triple, None]:
         (row, log, count), (new_row, new_log, log_u) = chain, offer
         accept = log_u < new_log - log
         row, log = jnp.where(accept, new_row, row), jnp.where(accept, new_log, log)
