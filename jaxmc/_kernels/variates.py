@@ -82,7 +82,8 @@ def indices_and_log_uniforms(key: RawKey, shape: tuple[int, int], size: int) -> 
     """Draw rows of indices below `size`, each with the log of a uniform, from one word a pair.
 
     The word times `size` has the index as its whole part. Its fraction is too coarse for a uniform,
-    so each row rotates its fractions by a random offset, which makes those of a column exact.
+    so each row adds a random offset to its fractions, modulo 1. The numbers in any one column are
+    then exactly uniform and independent, and those in a row are nearly so.
     """
     words = random_words(subkey(key, 0), math.prod(shape)).reshape(shape)
     fractions = words * np.uint32(size) + random_words(subkey(key, 1), shape[0])[:, None]

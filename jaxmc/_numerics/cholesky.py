@@ -39,7 +39,8 @@ def pivoted_cholesky(correlation: Array) -> tuple[Array, Array]:
 def semidefinite_cholesky(cov: Array) -> Array:
     """Return a lower triangular L with L L' = cov, or NaN if `cov` has a negative eigenvalue.
 
-    The column of a coordinate that the earlier ones determine is zero.
+    The column of a coordinate that the earlier ones determine is zero. Unlike `pivoted_cholesky`,
+    it keeps the order of the coordinates, so it is triangular and has a derivative.
     """
     return _cholesky(cov)  # type: ignore[no-any-return]
 

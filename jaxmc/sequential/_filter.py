@@ -26,19 +26,14 @@ from jaxmc._kernels.bits import raw_key
 from jaxmc._kernels.rows import take
 from jaxmc.importance._inference import log_normalizer_of
 from jaxmc.importance._weighted import WeightedSample, data_of
-from jaxmc.sequential._filter_algorithm import Filter, Prediction, has_collapsed
+from jaxmc.sequential._filter_algorithm import Filter, Prediction, has_collapsed, key_of_steps
+from jaxmc.sequential._filter_setup import checked_filter, log_likelihoods
 from jaxmc.sequential._filter_state import (
     FilterInfo,
     FilterState,
     explain_collapse,
     explain_failure,
     weighted_particles,
-)
-from jaxmc.sequential._stepped_filter import (
-    ParticleFilter,
-    algorithm_of,
-    key_of_steps,
-    log_likelihoods,
 )
 
 
@@ -139,7 +134,7 @@ def particle_filter(
 
     Args:
         key: a JAX key.
-        initial: the distribution of state 0, which observation 0 sees.
+        initial: the distribution of state 0, which observation 0 sees. An array is a known state.
         transition: `transition(x, t)` is the distribution of state t, given state t - 1. A part
             of the state with no noise may have a scale of zero or a singular covariance, or be a
             plain array in a tuple or dict of distributions.
@@ -182,13 +177,11 @@ def particle_filter(
         1.0 -2.3
     """
     check_key(key)
-    stepped = ParticleFilter(
-        initial,
-        transition,
-        log_likelihood,
+    algorithm = checked_filter(
+        (initial, transition, log_likelihood),
         num_particles,
         ess_threshold=ess_threshold,
-        method=method,
+        scheme=method,
         proposal=proposal,
         log_priority=log_priority,
         throw=throw,
@@ -199,7 +192,7 @@ def particle_filter(
         raise ValueError(f"observations must share a first axis of steps; got lengths {lengths}.")
     result = _particle_filter(
         key,
-        algorithm_of(stepped),
+        algorithm,
         data,
         keep_history=bool(keep_history),
         mesh=check_mesh(mesh),
@@ -243,7 +236,7 @@ class _OverSeries(Record):
     def finalize(self, state: FilterState, outputs: _Output) -> FilterResult:
         info, is_ok = outputs.info, state.status == Status.OK
         doubt = state.doubt | flag(is_ok & jnp.all(info.was_missing), Doubt.NO_DATA)
-        # The steps before a failure are shown only to a caller who expects failures.
+        # The statistics before a failure are shown only to a caller who expects failures.
         is_shown = is_ok | (not self.filter.throw)
         depth = self.num_steps.bit_length()
         states, ancestors = outputs.history or (None, None)
@@ -251,6 +244,7 @@ class _OverSeries(Record):
             log_likelihood=state.log_likelihood,
             means=missing_unless(is_shown, info.mean),
             ess=missing_unless(is_shown, info.ess),
+            # A step begins by resampling, which the result counts as the end of the one before.
             resampled=jnp.append(info.resampled[1:], False),
             final=weighted_particles(state._replace(doubt=doubt), depth=depth),
             failed_step=state.failed_step,
@@ -265,10 +259,10 @@ class _OverSeries(Record):
 @cached_jit(staged=True)
 @driven("particle_filter")
 def _particle_filter(
-    key: PRNGKey, method: Filter, observations: PyTree, *, keep_history: bool, driver: Driver
+    key: PRNGKey, algorithm: Filter, observations: PyTree, *, keep_history: bool, driver: Driver
 ) -> FilterResult:
     stream = raw_key(key)
-    series = _OverSeries(method, key_of_steps(stream, stream), observations, keep_history)
-    evaluate = functools.partial(log_likelihoods, driver, method.model)
+    series = _OverSeries(algorithm, key_of_steps(stream, stream), observations, keep_history)
+    evaluate = functools.partial(log_likelihoods, driver, algorithm.model)
     result: FilterResult = driver.scan(series, evaluate, stream, large_state=True)
     return result

@@ -3,6 +3,10 @@
 At each time, `propose` resamples the particles if their weights have grown uneven, and draws their
 next states. The driver evaluates the likelihood of the observation at each, and `update`
 multiplies the weights by it. The mean weight estimates the observation's predictive density.
+
+The key of `init` is the run's `stream`. Its child 0 draws the initial states, its child 1 goes into
+`key_of_steps`, and its child 2 is left to the smoother. Of the key of the steps, child t draws the
+states at time t, and child ~t, which is -1 - t and so is no time, resamples before that.
 """
 
 from typing import NamedTuple
@@ -95,7 +99,9 @@ class Filter(Record):
         )
         states, log_correction = branch(
             t == 0,
-            lambda: self.model.revise_initial(state.stream, survivors[:2], observation),
+            lambda: self.model.revise_initial(
+                state.stream, survivors.states, survivors.log_weights, observation
+            ),
             lambda: self.model.draw_next(subkey(key, t), survivors.states, later),
         )
         return Prediction(
@@ -150,6 +156,11 @@ class Filter(Record):
             rounding_error=lost,
         )
         return state, info
+
+
+def key_of_steps(stream: RawKey, key: RawKey) -> RawKey:
+    """Mix the keys of `init` and `step`, so that the steps' noise changes if either does."""
+    return subkey(subkey(subkey(stream, 1), key[0]), key[1])
 
 
 def has_collapsed(ess: Array, num_particles: int) -> Array:

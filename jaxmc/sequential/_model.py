@@ -80,14 +80,15 @@ class Model(NamedTuple):
         return has_sound_density(self.transition, example, "a filter with proposal=")
 
     def revise_initial(
-        self, key: RawKey, drawn: Scored, observation: Observation
+        self, key: RawKey, states: Points, old_scores: Array, observation: Observation
     ) -> tuple[Points, Array]:
-        """Switch the draws of `draw_initial` to the gradient estimator that suits the likelihood.
+        """Return the results of `draw_initial(key)` with the same values, but new derivatives.
 
-        The likelihood cannot be traced before there is an observation. So the same draws are made
-        again here, by code that only a derivative runs, and the log correction swaps their scores.
+        The best gradient estimator depends on the likelihood, which cannot be traced before there
+        is an observation. So `draw_initial` takes the score function, which is always valid. Here
+        the same draws are made again, by code that only a derivative runs. The states take their
+        derivatives from those, and the log correction, which is zero, swaps in their scores.
         """
-        states, old_scores = drawn
         state_type, count = one_row(states), len(jax.tree.leaves(states)[0])
         following = observation._replace(t=jnp.int32(1))
         is_rough = Terms(self._next_parameters(state_type, following)).has_steps_or_kinks
@@ -111,7 +112,7 @@ class Model(NamedTuple):
 
     def draw_next(self, key: RawKey, old: Points, observation: Observation) -> tuple[Points, Array]:
         """Draw each particle's next state, and return their log correction too."""
-        transition, state_type = self._transition(observation.t), one_row(old)
+        transition, state_type = transition_at(self.transition, observation.t), one_row(old)
         parameters = Terms(self._next_parameters(state_type, observation))
         is_rough, guard = parameters.has_steps_or_kinks, guard_jumps(parameters, old)
 
@@ -146,9 +147,6 @@ class Model(NamedTuple):
             observation.is_missing, lambda: draw_from(transition), lambda: draw_from(guide)
         )
 
-    def _transition(self, t: Array) -> Conditional:
-        return transition_at(self.transition, t)
-
     def _guide(self, observation: Observation) -> Conditional:
         assert self.proposal is not None
         return Conditional(self.proposal, "what proposal returns", (observation.y, observation.t))
@@ -157,11 +155,11 @@ class Model(NamedTuple):
         """Trace the function from a state to the parameters of the next state's distribution."""
         is_guided = self.proposal is not None and observation.y is not None
         guides = [self._guide(observation)] if is_guided else []
-        return steering([self._transition(observation.t), *guides], state_type)
+        return steering([transition_at(self.transition, observation.t), *guides], state_type)
 
     def _state_type(self) -> Shapes:
         """Find a type that holds both the first state and later ones, since a scan must keep it."""
-        first, transition = self.initial.point_type(), self._transition(jnp.int32(1))
+        first, transition = self.initial.point_type(), transition_at(self.transition, jnp.int32(1))
         later = one_row(jax.eval_shape(lambda x: transition(x).draw_batch(FIXED_KEY, 1), first))
         shapes = [jax.tree.map(lambda leaf: str(leaf.shape), tree) for tree in (first, later)]
         if shapes[0] != shapes[1]:

@@ -95,11 +95,11 @@ class SmootherResult(HasSamples):
         return (
             "the paths are unreliable, because the filter's weights collapsed or the paths merged. "
             f"At step {step}, they pass through about {float(self.ess[step]):.1f} particles. Use "
-            f"more particles, or raise num_moves if the acceptance rate is low."
+            "more particles, or raise num_moves if the acceptance rate is low."
         )
 
     def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
-        if value_of(self.num_evals) == 0:
+        if value_of(self.num_evals) == 0:  # No density was evaluated, so none can be at fault.
             return "the filter had failed. Call check() on its result to see why."
         if status == Status.ZERO_WEIGHTS:
             return (
@@ -139,8 +139,8 @@ def particle_smoother(
         result: of `particle_filter`, with `keep_history=True`.
         transition: the filter's own `transition`. It must have a density.
         num_paths: how many trajectories.
-        num_moves: the Metropolis steps for each path at each time. Any number is valid, and more
-            keep the paths further apart where the acceptance rate is low.
+        num_moves: the Metropolis steps for each path at each time. More of them keep the paths
+            further apart where the acceptance rate is low.
         throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
         mesh: divide the evaluations of the transition's density between these devices.
         progress: show a tqdm bar.

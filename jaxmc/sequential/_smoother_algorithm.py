@@ -23,7 +23,6 @@ from jaxmc._kernels.variates import indices_and_log_uniforms
 from jaxmc._numerics.weights import scale_weights
 
 _UNROLLED_MOVES = 8
-_Triple = tuple[Array, Array, Array]
 
 
 class SmootherState(NamedTuple):
@@ -53,6 +52,14 @@ class MoveCounts(NamedTuple):
     accepted: Array  # Metropolis steps that were accepted.
     impossible: Array  # Paths to whose own parent the transition gave a density of zero.
     is_invalid: Array  # Whether a density was NaN or +inf.
+
+
+class _Chain(NamedTuple):
+    """One path's Metropolis chain over its candidates."""
+
+    row: Array
+    log_density: Array
+    num_accepted: Array
 
 
 class BackwardSampler(Record):
@@ -116,6 +123,7 @@ class BackwardSampler(Record):
         """Draw rows of particles of time t in proportion to their weights, each with a log uniform.
 
         Systematic resampling makes a pool of equal weights. Picking from that needs no search.
+        Like the particles themselves, the pool adds a bias of order 1 / particles.
         """
         weights = scale_weights(take(self.log_weights, t)).weights
         size, shape = len(weights), (num_rows, self.num_paths)
@@ -133,13 +141,16 @@ class BackwardSampler(Record):
 def _metropolis(log_densities: Array, log_uniforms: Array) -> tuple[Array, Array]:
     """Offer one path its candidates in turn. Return its last row, and how many it accepted."""
 
-    def move(chain: _Triple, offer: _Triple) -> tuple[_Triple, None]:
-        (row, log, count), (new_row, new_log, log_u) = chain, offer
-        accept = log_u < new_log - log
-        row, log = jnp.where(accept, new_row, row), jnp.where(accept, new_log, log)
-        return (row, log, count + accept), None
+    def move(chain: _Chain, offer: tuple[Array, Array, Array]) -> tuple[_Chain, None]:
+        row, log_density, log_uniform = offer
+        accept = log_uniform < log_density - chain.log_density
+        return _Chain(
+            row=jnp.where(accept, row, chain.row),
+            log_density=jnp.where(accept, log_density, chain.log_density),
+            num_accepted=chain.num_accepted + accept,
+        ), None
 
-    start = jnp.int32(0), log_densities[0], jnp.int32(0)
+    start = _Chain(row=jnp.int32(0), log_density=log_densities[0], num_accepted=jnp.int32(0))
     offers = 1 + lax.iota(jnp.int32, len(log_uniforms)), log_densities[1:], log_uniforms
-    (row, _, count), _ = lax.scan(move, start, offers, unroll=_UNROLLED_MOVES)
-    return row, count
+    end, _ = lax.scan(move, start, offers, unroll=_UNROLLED_MOVES)
+    return end.row, end.num_accepted

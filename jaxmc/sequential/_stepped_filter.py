@@ -1,6 +1,5 @@
 """The public `ParticleFilter`, which takes one observation at a time."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -9,12 +8,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxmc._core.arguments import (
-    as_count,
-    as_scalar,
-    check_callable,
     check_key,
-    check_option,
-    require,
 )
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.conversion import as_data_tree, describe
@@ -22,15 +16,12 @@ from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.record import Record, static
 from jaxmc._core.sharding import check_mesh
 from jaxmc._core.status import raise_if_failed
-from jaxmc._core.tracing.partitioned import Partitioned
-from jaxmc._core.types import Count, Numbers, Point, PRNGKey, Proposal, PyTree, RawKey
+from jaxmc._core.types import Count, Numbers, Point, PRNGKey, Proposal, PyTree
 from jaxmc._driver.driver import Driver, driven
-from jaxmc._kernels.bits import raw_key, subkey
-from jaxmc._kernels.offspring import SCHEMES
-from jaxmc.distributions._product import with_point_masses
-from jaxmc.sequential._filter_algorithm import Filter, Prediction
+from jaxmc._kernels.bits import raw_key
+from jaxmc.sequential._filter_algorithm import Filter, key_of_steps
+from jaxmc.sequential._filter_setup import checked_filter, log_likelihoods
 from jaxmc.sequential._filter_state import FilterInfo, FilterState
-from jaxmc.sequential._model import Model
 
 
 class ParticleFilter(Record):
@@ -41,7 +32,7 @@ class ParticleFilter(Record):
     a fresh one at each step are right.
 
     Args:
-        initial: the distribution of state 0, which observation 0 sees.
+        initial: the distribution of state 0, which observation 0 sees. An array is a known state.
         transition: `transition(x, t)` is the distribution of state t, given state t - 1.
         log_likelihood: `log_likelihood(x, y, t)` is the log-density of observation t.
         num_particles: how many particles.
@@ -53,7 +44,7 @@ class ParticleFilter(Record):
         mesh: as in `particle_filter`.
 
     Raises:
-        TypeError: if `initial` is not a distribution, or one of the functions is not callable.
+        TypeError: if one of the functions is not callable.
         ValueError: if an option is out of its range.
 
     Examples:
@@ -83,26 +74,14 @@ class ParticleFilter(Record):
         throw: bool = True,
         mesh: Mesh | None = None,
     ) -> None:
-        def wrapped(name: str, function: Callable[..., PyTree]) -> Partitioned:
-            check_callable(name, function)
-            return Partitioned(function, name)
-
-        check_option("method", method, SCHEMES)
-        model = Model(
-            transition=wrapped("transition", transition),
-            log_likelihood=wrapped("log_likelihood", log_likelihood),
-            proposal=None if proposal is None else wrapped("proposal", proposal),
-            log_priority=None if log_priority is None else wrapped("log_priority", log_priority),
-            initial=with_point_masses("initial", initial),
-        )
-        fraction = as_scalar("ess_threshold", ess_threshold)
-        fraction = require("ess_threshold", "from 0 to 1", lambda x: (x >= 0) & (x <= 1), fraction)
-        algorithm = Filter(
-            model=model,
-            ess_threshold=fraction,
-            num_particles=as_count("num_particles", num_particles),
+        algorithm = checked_filter(
+            (initial, transition, log_likelihood),
+            num_particles,
+            ess_threshold=ess_threshold,
             scheme=method,
-            throw=bool(throw),
+            proposal=proposal,
+            log_priority=log_priority,
+            throw=throw,
         )
         self._set(_filter=algorithm, _mesh=check_mesh(mesh))
 
@@ -135,7 +114,8 @@ class ParticleFilter(Record):
 
         Args:
             key: a JAX key.
-            state: from `init` or from the last step, of this filter or of one like it.
+            state: from `init` or from the last step. It may come from a filter with other
+                parameters, but for a gradient, `init` and the first step need the same `initial`.
             observation: an array or a pytree. If it is `None` or NaN, the step is a forecast.
 
         Returns:
@@ -163,9 +143,8 @@ class ParticleFilter(Record):
                 f"state must have this filter's {count:,} particles; its weights have shape "
                 f"{shape}. For a batch of states, use jax.vmap."
             )
-        y = observation
-        if y is not None:
-            y = as_data_tree("observation", y, may_miss=True)
+        y = as_data_tree("observation", observation, may_miss=True)
+        y = y if jax.tree.leaves(y) else None
         state, info = _step(key, self._filter, state, y, mesh=self._mesh, progress=False)
         raise_if_failed(state, self._filter.throw)
         return state, raise_or_warn(info, throw=False)
@@ -174,31 +153,15 @@ class ParticleFilter(Record):
         return {"num_particles": str(self._filter.num_particles)}
 
 
-def algorithm_of(particle_filter: ParticleFilter) -> Filter:
-    return vars(particle_filter)["_filter"]  # type: ignore[no-any-return]
-
-
-def key_of_steps(stream: RawKey, key: RawKey) -> RawKey:
-    """Mix the keys of `init` and `step`, so that runs are independent if either differs."""
-    # Child 0 of the stream draws the initial states.
-    return subkey(subkey(subkey(stream, 1), key[0]), key[1])
-
-
-def log_likelihoods(driver: Driver, model: Model, prediction: Prediction) -> Array:
-    """Evaluate the likelihood of the observation at each of the predicted particles."""
-    at_one = functools.partial(model.log_likelihood_at, observation=prediction.observation)
-    return driver.spread(jax.vmap(at_one), prediction.particles.states)
-
-
 @cached_jit
-def _init(key: PRNGKey, method: Filter) -> FilterState:
-    return method.init(raw_key(key))
+def _init(key: PRNGKey, algorithm: Filter) -> FilterState:
+    return algorithm.init(raw_key(key))
 
 
 @cached_jit
 @driven("ParticleFilter")
 def _step(
-    key: PRNGKey, method: Filter, state: FilterState, y: PyTree, *, driver: Driver
+    key: PRNGKey, algorithm: Filter, state: FilterState, y: PyTree, *, driver: Driver
 ) -> tuple[FilterState, FilterInfo]:
-    prediction = method.propose(key_of_steps(state.stream, raw_key(key)), state, y)
-    return method.update(state, prediction, log_likelihoods(driver, method.model, prediction))
+    prediction = algorithm.propose(key_of_steps(state.stream, raw_key(key)), state, y)
+    return algorithm.update(state, prediction, log_likelihoods(driver, algorithm.model, prediction))

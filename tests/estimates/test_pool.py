@@ -22,6 +22,14 @@ def test_runs_are_weighed_by_size_and_not_by_their_errors():
     assert pooled.stderr == pytest.approx(np.hypot(0.1, 3))
 
 
+def test_a_pool_of_runs_without_errors_keeps_its_own_when_it_is_extended():
+    runs = [mc.Estimate(value, np.nan, 100, 0) for value in (1.0, 2.0, 6.0)]
+    first = mc.pool(runs[:2])
+    assert first.stderr == pytest.approx(0.5) and first.dof == 1
+    longer = mc.pool([mc.Estimate(1.0, 0.1, 9900, 0), runs[2]])
+    assert longer.stderr == pytest.approx(0.1 * 0.99**0.5) and longer.dof > 100
+
+
 def test_a_run_can_be_extended_but_not_counted_twice():
     first, second, third = keys(3)
     short = square(first, 4096, rtol=1e-4, throw=False)
@@ -69,6 +77,8 @@ def test_log_normalizers_pool_without_the_bias_of_a_mean_of_logs():
         assert (pooled.doubt == 0) == (not np.any(runs.doubt))
     # The filter's runs have no standard errors, so this one is from their spread.
     assert pooled.stderr == pytest.approx(stderr, rel=0.2)
+    mixed = mc.pool([runs[0], runs[1] + 0.0])
+    assert mixed.value == pytest.approx(float(np.logaddexp(*runs.value[:2]) - np.log(2)), abs=1e-5)
     assert mc.pool(2 * runs).value == pytest.approx(2 * float(np.mean(runs.value)), rel=1e-5)
 
 

@@ -1,6 +1,10 @@
 """The mean of independent runs, weighted by their sizes, and the checks that they are such runs.
 
 Every function here takes a batch of `synchronized` estimates, with the runs along its one axis.
+
+Run i has the value x_i and the weight w_i, which is its fraction of all the evaluations. The pooled
+value is m = sum(w_i x_i), and the run's residual is w_i (x_i - m). For logs, m is log(sum(w_i
+exp(x_i))), and the residual is w_i (exp(x_i - m) - 1).
 """
 
 import functools
@@ -33,7 +37,7 @@ class _Leaf(NamedTuple):
     """One leaf of the pooled value. The last three fields have an entry for each run."""
 
     value: Array
-    slopes: Array  # The derivative of the value by each run's.
+    derivatives: Array  # The derivative of the value by each run's.
     residuals: Array  # What each run adds to the value's error, as far as the others show it.
     stderrs: Array  # The size of that contribution, by the run's own standard error.
 
@@ -48,7 +52,8 @@ def _along_first_axis(runs: Uncertain) -> Uncertain:
     if runs.batch_rank > 1:
         return jax.vmap(_along_first_axis, in_axes=1)(runs)
     sizes = lax.stop_gradient(runs.num_evals.astype(float))
-    weights, is_log = sizes / jnp.sum(sizes), jnp.all(runs.sources.is_log != 0)
+    # The runs are of one problem, so if any is known to be a log, they all are.
+    weights, is_log = sizes / jnp.sum(sizes), jnp.any(runs.sources.is_log != 0)
     values = jax.tree.leaves(runs.value)
     leaves = [
         _mean(value, stderr, weights, is_log)
@@ -60,7 +65,7 @@ def _along_first_axis(runs: Uncertain) -> Uncertain:
         sources=total.sources._replace(is_log=is_log.astype(jnp.int32)),
     )
     disagrees = _disagree(leaves, weights, total.dof)
-    total = _with_rounding(_by_spread_if_unknown(total, leaves, weights))
+    total = _with_rounding(_with_unknown_errors(total, runs.dof, leaves, weights))
 
     # A run that missed its tolerance may still hold its estimate, which pooling is meant to extend.
     has_values = jax.vmap(lambda own: _all([~jnp.isnan(x) for x in own]))(values)
@@ -92,12 +97,12 @@ def _mean(values: Array, stderrs: Array, weights: Array, is_log: Array) -> _Leaf
     mean = jnp.sum(weights * terms, axis=0, keepdims=True)
     value = origin + jnp.where(is_log, jnp.log1p(jnp.where(is_log, mean, 0)), mean)
     terms, mean = lax.stop_gradient((terms, mean))
-    slopes = weights * jnp.where(is_log, ((1 + terms) / (1 + mean)).real, 1)
+    derivatives = weights * jnp.where(is_log, ((1 + terms) / (1 + mean)).real, 1)
     return _Leaf(
         value=value[0],
-        slopes=slopes,
+        derivatives=derivatives,
         residuals=weights * (terms - mean) / jnp.where(is_log, 1 + mean, 1),
-        stderrs=slopes * lax.stop_gradient(stderrs),
+        stderrs=derivatives * lax.stop_gradient(stderrs),
     )
 
 
@@ -105,11 +110,11 @@ def _sum_of_errors(runs: Uncertain, leaves: list[_Leaf]) -> Uncertain:
     """Add up the runs' scaled errors, in an estimate that keeps all their sources."""
 
     def scaled(errors: Errors, leaf: _Leaf) -> Errors:
-        slopes = leaf.slopes[..., None]
+        factors = leaf.derivatives[..., None]
         return errors._replace(
-            deviations=errors.deviations * slopes,
-            sizes=errors.sizes * slopes,
-            rounding=errors.rounding * slopes,
+            deviations=errors.deviations * factors,
+            sizes=errors.sizes * factors,
+            rounding=errors.rounding * factors,
         )
 
     def add(total: Uncertain, term: Uncertain) -> tuple[Uncertain, None]:
@@ -126,9 +131,9 @@ def _sum_of_errors(runs: Uncertain, leaves: list[_Leaf]) -> Uncertain:
     total = lax.scan(add, first, rest)[0]
 
     def finished(errors: Errors, value: Array) -> Errors:
-        # An unknown error was carried in `rounding`, and from here on is held by `stderr` alone.
+        # `Errors.scaled_to` put any unknown error in `rounding`. Now `stderr` alone holds it.
         rounding = jnp.where(jnp.isfinite(errors.rounding), errors.rounding, 0)
-        # The slopes were held fixed, so the deviations do not give the error of a derivative.
+        # The factors were held fixed, so the deviations do not give the error of a derivative.
         return errors._replace(rounding=rounding, unassessed=derivative_indicator(value))
 
     values = jax.tree.unflatten(structure, [leaf.value for leaf in leaves])
@@ -139,32 +144,43 @@ def _sum_of_errors(runs: Uncertain, leaves: list[_Leaf]) -> Uncertain:
     )
 
 
-def _by_spread_if_unknown(total: Uncertain, leaves: list[_Leaf], weights: Array) -> Uncertain:
-    """Where the runs have no standard errors, take the error from the spread between them.
+def _with_unknown_errors(
+    total: Uncertain, dofs: Array, leaves: list[_Leaf], weights: Array
+) -> Uncertain:
+    """Find the standard error if some runs have none, given that variance goes as 1 / size.
 
-    That is unbiased if each run's variance is inversely proportional to its size.
+    If runs that have one carry most of the weight, as an earlier pool may, theirs is scaled up.
+    Otherwise it comes from the spread between the runs.
     """
     count = len(weights)
     if count == 1:
         return total
+    is_known = jax.vmap(lambda own: _all([~jnp.isnan(x) for x in own]))([x.stderrs for x in leaves])
+    known_weight = jnp.sum(jnp.where(is_known, weights, 0))
+    is_mostly_known = known_weight > 0.5
+
+    def stderr_of(own: Array, leaf: _Leaf) -> Array:
+        known = jnp.where(per_row(is_known, leaf.stderrs), leaf.stderrs, 0)
+        scaled_up = safe_norm(known, 0) / jnp.sqrt(jnp.maximum(known_weight, 0.5))
+        spread = safe_norm(leaf.residuals / per_row(jnp.sqrt(weights * (count - 1)), known), 0)
+        found = jnp.where(is_mostly_known, scaled_up, spread)
+        return jnp.where(jnp.isnan(own), found.astype(own.dtype), own)
+
     stderrs, structure = jax.tree.flatten(total.stderr)
-    by_spread = [
-        safe_norm(leaf.residuals / per_row(jnp.sqrt(weights * (count - 1)), leaf.residuals), 0)
-        for leaf in leaves
-    ]
-    stderr = [
-        jnp.where(jnp.isnan(own), spread.astype(own.dtype), own)
-        for own, spread in zip(stderrs, by_spread, strict=True)
-    ]
-    was_known, sources = _all([~jnp.isnan(own) for own in stderrs]), total.sources
-    dof = jnp.where(was_known, total.dof, traced_dof_of(jnp.asarray(count, total.dof.dtype)))
-    # The spread gives the size of the error, but not how it is shared with other estimates.
-    is_changed = ~was_known & (sources.ids != 0)
-    sources = sources._replace(
-        knowledge=jnp.where(is_changed, jnp.int32(Knowledge.SIZE), sources.knowledge),
-        dofs=jnp.where(is_changed, dof, sources.dofs),
+    stderr = jax.tree.unflatten(structure, map(stderr_of, stderrs, leaves))
+    dof = jnp.where(
+        is_mostly_known,
+        jnp.min(jnp.where(is_known, dofs, jnp.inf)),
+        traced_dof_of(jnp.asarray(count, total.dof.dtype)),
     )
-    return total._replace(stderr=jax.tree.unflatten(structure, stderr), dof=dof, sources=sources)
+    # That gives the size of the error, but not how it is shared with other estimates.
+    is_changed = ~jnp.all(is_known) & (total.sources.ids != 0)
+    sources = total.sources._replace(
+        knowledge=jnp.where(is_changed, jnp.int32(Knowledge.SIZE), total.sources.knowledge),
+        dofs=jnp.where(is_changed, dof, total.sources.dofs),
+    )
+    dof = jnp.where(jnp.all(is_known), total.dof, dof)
+    return total._replace(stderr=stderr, dof=dof, sources=sources)
 
 
 def _with_rounding(total: Uncertain) -> Uncertain:
@@ -182,14 +198,16 @@ def _disagree(leaves: list[_Leaf], weights: Array, dof: Array) -> Array:
 
     It compares the sum of the squared residuals with its expected value. Their ratio varies most
     when there is one degree of freedom between the runs, and is then the square of Student's t.
+    If run i adds v_i to the variance V of the pooled value, its residual has the variance
+    v_i (1 - 2 w_i) + w_i^2 V.
     """
     num_components = sum(leaf.value.size for leaf in leaves)
     limit = critical_value(1 - _FALSE_ALARMS / max(num_components, 1), dof)
 
     def agree(leaf: _Leaf) -> Array:
         w, whole = per_row(weights, leaf.stderrs), safe_norm(leaf.stderrs, 0)
-        shares = safe_ratio(leaf.stderrs, whole[None]) ** 2
-        expected = whole * jnp.sqrt(jnp.sum(shares * (1 - 2 * w) + w**2, axis=0))
+        fractions = safe_ratio(leaf.stderrs, whole[None]) ** 2
+        expected = whole * jnp.sqrt(jnp.sum(fractions * (1 - 2 * w) + w**2, axis=0))
         rounding = jnp.abs(lax.stop_gradient(leaf.value)) * jnp.finfo(whole.dtype).eps
         return ~(safe_norm(leaf.residuals, 0) > limit * expected + rounding)
 
@@ -199,8 +217,8 @@ def _disagree(leaves: list[_Leaf], weights: Array, dof: Array) -> Array:
 def _share_a_key(runs: Uncertain) -> Array:
     """Whether two runs are the same, or more of them share a source than chance would explain.
 
-    A source is a 24-bit hash of a key, so among hundreds of runs two may match by accident. The sum
-    of their errors then measures their correlation, so no harm is done.
+    A source is a 24-bit hash of a key, so among 36 runs or more, one match may be an accident. If it
+    is not, that one pair makes the standard error of equal runs at most 3% too small.
     """
     hashes = [jax.vmap(fingerprint)(x) for x in (runs.sources.ids, (runs.value, runs.stderr))]
     sources, contents = lax.sort(hashes, num_keys=2)
