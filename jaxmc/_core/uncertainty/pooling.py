@@ -217,7 +217,7 @@ def _disagree(leaves: list[_Leaf], weights: Array, dof: Array) -> Array:
 def _share_a_key(runs: Uncertain) -> Array:
     """Whether two runs are the same, or more of them share a source than chance would explain.
 
-    A source is a 24-bit hash of a key, so among 36 runs or more, one match may be an accident. If it
+    A source is a 24-bit hash of a key, so among 36 runs or more, one match may be chance. If it
     is not, that one pair makes the standard error of equal runs at most 3% too small.
     """
     hashes = [jax.vmap(fingerprint)(x) for x in (runs.sources.ids, (runs.value, runs.stderr))]
