@@ -19,6 +19,10 @@ _DOMINATED = (
     "this result is unreliable, because one run makes up most of the mean whose log it is. Use "
     "larger runs, or more of them."
 )
+_INHERITED = (
+    "this result is unreliable, because the weights of one of its runs collapsed. Call warn() on "
+    "the sampler's own result to see what to change."
+)
 
 
 def pool(estimates: Iterable[Estimate] | Estimate, *, throw: bool = True) -> Estimate:
@@ -35,7 +39,8 @@ def pool(estimates: Iterable[Estimate] | Estimate, *, throw: bool = True) -> Est
 
     Args:
         estimates: a list of estimates, or a batch from `vmap` with the runs along its first axis.
-            A run may have missed its tolerance, or be the result of an earlier `pool`.
+            A run may have missed its tolerance, have a log normaliser of -inf, or be the result
+            of an earlier `pool`.
         throw: on failure, raise (eager) or give NaN (traced).
 
     Returns:
@@ -61,8 +66,8 @@ def pool(estimates: Iterable[Estimate] | Estimate, *, throw: bool = True) -> Est
         return result
     if throw and np.any(np.asarray(result.status) == Status.SHARED_KEY):
         raise ValueError(ADVICE[Status.SHARED_KEY])
-    if not result.doubt.ndim and result.doubt == Doubt.COLLAPSED and not np.any(runs.doubt):
-        warn(_DOMINATED)
+    if not result.doubt.ndim and result.doubt == Doubt.COLLAPSED:
+        warn(_INHERITED if np.any(runs.doubt) else _DOMINATED)
         return result
     return raise_or_warn(result, throw)
 

@@ -83,7 +83,7 @@ def estimate_of(
         average.deviations,
         components,
         sources_of(data.origins, data.layout).with_log(is_log),
-        num_evals=jnp.int32(len(data.log_weights)),
+        num_evals=jnp.int32(data.num_evals or len(data.log_weights)),
         status=data.status_given(status),
         dof=data.dof,
         is_shown=status == Status.OK,

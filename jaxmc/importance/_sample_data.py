@@ -65,6 +65,7 @@ class SampleData(Record):
         run_status: the sampler's own status, since the weights of a failed run may look valid.
         assumes_continuity: whether the user has promised, with `gradient="pathwise"`, that
             functions of the points are continuous.
+        num_evals: the size by which `pool` weighs an estimate, if it is not the number of points.
     """
 
     samples: Points
@@ -80,6 +81,7 @@ class SampleData(Record):
     num_undefined: Array | None = None
     run_status: Array | None = None
     assumes_continuity: bool = static(default=False)
+    num_evals: int | None = static(default=None)
 
     @property
     def relative_log_weights(self) -> Array:

@@ -18,7 +18,7 @@ from jaxmc._core.doubt import Doubt, HasDiagnostics, flag, raise_or_warn
 from jaxmc._core.estimate import Estimate, count_dtype
 from jaxmc._core.record import Record, static
 from jaxmc._core.sharding import check_mesh
-from jaxmc._core.status import Status, missing_unless
+from jaxmc._core.status import Status, missing_unless, warn
 from jaxmc._core.types import Count, Numbers, Point, Points, PRNGKey, Proposal, PyTree, RawKey
 from jaxmc._driver.driver import Driver, driven
 from jaxmc._driver.progress import check_progress
@@ -34,6 +34,11 @@ from jaxmc.sequential._filter_state import (
     explain_collapse,
     explain_failure,
     weighted_particles,
+)
+
+_LIST_OF_ARRAYS = (
+    "observations is a list of arrays, so each array is read as a whole series. If each is one "
+    "step's observation, pass np.stack(observations). If each is a series, pass a tuple."
 )
 
 
@@ -190,6 +195,8 @@ def particle_filter(
     lengths = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(data)}
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError(f"observations must share a first axis of steps; got lengths {lengths}.")
+    if _may_be_rows(data):
+        warn(_LIST_OF_ARRAYS)
     result = _particle_filter(
         key,
         algorithm,
@@ -199,6 +206,14 @@ def particle_filter(
         progress=check_progress(progress),
     )
     return raise_or_warn(result, throw)
+
+
+def _may_be_rows(data: PyTree) -> bool:
+    """Whether `data` is a list of arrays that could have been meant as one array."""
+    if not isinstance(data, list) or len(data) < 2:
+        return False
+    shapes = [jax.tree.map(np.shape, item) for item in data]
+    return all(shape == shapes[0] for shape in shapes)
 
 
 class _Output(NamedTuple):

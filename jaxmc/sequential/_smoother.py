@@ -245,7 +245,8 @@ def _as_one_replicate(
 ) -> SampleData:
     """Describe the paths as a single group, which has no spread from which to tell an error.
 
-    Their source is the filter's, so that `pool` refuses two smoothings of one run.
+    Their source is the filter's, so that `pool` refuses two smoothings of one run. Paths
+    beyond the number of particles add little, so they do not count towards the run's size.
     """
     count = len(jax.tree.leaves(paths)[0])
     zeros = jnp.zeros(count, result.log_likelihood.dtype)
@@ -258,4 +259,5 @@ def _as_one_replicate(
         centred_log_weights=zeros,
         inherited_doubt=doubt,
         run_status=status,
+        num_evals=min(count, len(result.final.log_weights)),
     )

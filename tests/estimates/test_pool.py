@@ -30,6 +30,20 @@ def test_a_pool_of_runs_without_errors_keeps_its_own_when_it_is_extended():
     assert longer.stderr == pytest.approx(0.1 * 0.99**0.5) and longer.dof > 100
 
 
+@pytest.mark.extended
+def test_a_run_with_no_weight_counts_as_a_normalizer_of_zero():
+    def run(key):
+        model = NORMAL, lambda x, t: mc.Normal(x), lambda x, y, t: jnp.where(x > y, 0, -jnp.inf)
+        return mc.particle_filter(key, *model, [2.0], 32, throw=False).log_normalizer
+
+    runs = jax.vmap(run)(keys(400))
+    is_empty = np.asarray(runs.status == mc.Status.ZERO_WEIGHTS)
+    pooled = jax.jit(mc.pool)(runs)
+    assert is_empty.sum() > 100 and abs(pooled.value - np.log(0.02275)) < 4 * pooled.stderr < 0.4
+    with raises_status(mc.Status.ZERO_WEIGHTS):
+        mc.pool(runs[np.flatnonzero(is_empty)[:2]])
+
+
 def test_a_run_can_be_extended_but_not_counted_twice():
     first, second, third = keys(3)
     short = square(first, 4096, rtol=1e-4, throw=False)

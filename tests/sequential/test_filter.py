@@ -148,3 +148,13 @@ def test_the_warning_names_the_first_step_that_collapsed():
     model = mc.Normal(), lambda x, t: mc.Normal(x), lambda x, y, t: mc.Normal(x, 0.3).log_prob(y)
     with pytest.warns(mc.SamplingWarning, match="at step 1,"):
         mc.particle_filter(KEY, *model, [0, 4.5, 3.5, 3.5, 3.5, 30], 1000)
+
+
+@pytest.mark.extended
+def test_a_list_of_arrays_may_have_been_meant_as_rows():
+    move, seen = lambda x, t: mc.Normal(x), lambda x, y, t: mc.Normal(x).log_prob(y[0] + y[1])
+    rows = [np.zeros(2), np.ones(2)]
+    with pytest.warns(mc.SamplingWarning, match="np.stack"):
+        listed = mc.particle_filter(KEY, mc.Normal(), move, seen, rows, 1000)
+    paired = mc.particle_filter(KEY, mc.Normal(), move, seen, tuple(rows), 1000)
+    assert listed.log_likelihood == paired.log_likelihood

@@ -63,6 +63,9 @@ def test_one_run_claims_no_error_bar_and_pooled_runs_get_one():
     runs = jax.jit(lambda: jax.lax.map(first_state, keys(1000)))()
     pooled = mc.pool(runs[np.arange(1000).reshape(10, 100)])
     assert np.all(np.isnan(runs.stderr)) and not np.any(runs.doubt)
+    assert np.all(runs.num_evals == 200)
+    median = smoothed(KEY, WALK, [2.0, 1.0, 3.0], 200, 2000).quantile_estimate(0.5)
+    assert np.all(np.isnan(median.stderr)) and median.doubt == 0
     # With ten times as many paths as particles, most of the error is the filter's.
     lower, upper = pooled.interval()
     assert pooled.dof == 9 and np.mean((lower < 15 / 13) & (upper > 15 / 13)) > 0.88

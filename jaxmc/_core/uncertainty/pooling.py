@@ -69,7 +69,11 @@ def _along_first_axis(runs: Uncertain) -> Uncertain:
 
     # A run that missed its tolerance may still hold its estimate, which pooling is meant to extend.
     has_values = jax.vmap(lambda own: _all([~jnp.isnan(x) for x in own]))(values)
-    failures = jnp.where(has_values & (runs.status == Status.NOT_CONVERGED), 0, runs.status)
+    is_usable = runs.status == Status.NOT_CONVERGED
+    # A run whose weights were all zero estimates a normaliser as 0, and the mean needs it to be
+    # unbiased.
+    is_usable |= is_log & (runs.status == Status.ZERO_WEIGHTS) & jnp.any(runs.status == Status.OK)
+    failures = jnp.where(has_values & is_usable, 0, runs.status)
     status = first_failure(
         (jnp.any(failures), failures[jnp.argmax(failures != 0)]),
         (_share_a_key(runs), Status.SHARED_KEY),
