@@ -10,8 +10,11 @@ from jaxmc._core.estimate import Estimate
 from jaxmc._core.pool import pool
 from jaxmc._core.status import SamplingError, SamplingWarning, Status
 from jaxmc.adaptive._proposal import LearnedProposal
+from jaxmc.distributions._brownian import BrownianMotion
 from jaxmc.distributions._categorical import Categorical
+from jaxmc.distributions._copula import GaussianCopula
 from jaxmc.distributions._custom import Custom
+from jaxmc.distributions._dirichlet import Dirichlet
 from jaxmc.distributions._distribution import Distribution
 from jaxmc.distributions._elementary import Exponential, Normal, Uniform
 from jaxmc.distributions._gamma_family import Beta, Gamma, StudentT
@@ -19,6 +22,7 @@ from jaxmc.distributions._joint import Joint
 from jaxmc.distributions._mixture import Mixture
 from jaxmc.distributions._multivariate import MultivariateNormal, MultivariateStudentT, UniformBall
 from jaxmc.distributions._product import Product
+from jaxmc.distributions._scipy import SciPyDistribution, from_scipy
 from jaxmc.distributions._skewed import Gumbel, LogNormal, Weibull
 from jaxmc.distributions._transformed import Transformed
 from jaxmc.envelope._box_envelope import BoxEnvelope, box_envelope
@@ -59,8 +63,10 @@ __version__ = "0.1.0"
 __all__ = [
     "Beta",
     "BoxEnvelope",
+    "BrownianMotion",
     "Categorical",
     "Custom",
+    "Dirichlet",
     "Distribution",
     "Doubt",
     "Estimate",
@@ -70,6 +76,7 @@ __all__ = [
     "FilterState",
     "FitResult",
     "Gamma",
+    "GaussianCopula",
     "Gumbel",
     "Joint",
     "LaplaceProposal",
@@ -90,6 +97,7 @@ __all__ = [
     "SMCResult",
     "SamplingError",
     "SamplingWarning",
+    "SciPyDistribution",
     "SmootherResult",
     "Status",
     "StudentT",
@@ -106,6 +114,7 @@ __all__ = [
     "find_log_bound",
     "fit_proposal",
     "from_numpyro",
+    "from_scipy",
     "gaussian_log_probability",
     "hit_or_miss",
     "importance_sample",

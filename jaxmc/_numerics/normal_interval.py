@@ -16,7 +16,7 @@ from jax.scipy import special
 from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.record import Record, static
 from jaxmc._kernels.fusable import log_positive, polynomial, short_polynomial, sqrt_positive
-from jaxmc._numerics.special import LOG_SQRT_2PI, fusable_normal_quantile
+from jaxmc._numerics.special import LOG_SQRT_2PI, fusable_normal_quantile, normal_quantile
 
 _ROOT_2PI = math.sqrt(2 * math.pi)
 _MILLS_SCALE = 3.0  # The Mills ratio is nearly a polynomial in 1 / (z + this).
@@ -72,6 +72,25 @@ def log_exponential_at(z: Array) -> Array:
     is_far_left = (z < 0) & (log_tail < -40)  # The quantile equals its level, which may underflow.
     quantile = jnp.where(z > 0, -log_tail, -jnp.log1p(-jnp.exp(jnp.maximum(log_tail, -40))))
     return jnp.where(is_far_left, log_tail, jnp.log(quantile))
+
+
+def log_exponential_tail(log_x: Array, is_upper: Array) -> Array:
+    """The log of a standard exponential's upper or lower tail at exp(`log_x`)."""
+    is_tiny = log_x < -40  # The lower tail is then x itself, which may underflow.
+    x = jnp.exp(jnp.minimum(log_x, 80))
+    lower = jnp.where(is_tiny, log_x, jnp.log(-jnp.expm1(-jnp.where(is_tiny, 1, x))))
+    return jnp.where(is_upper, -x, lower)
+
+
+def normal_at_log_tail(log_tail: Array) -> Array:
+    """The positive z beyond which lies exp(`log_tail`), which is at most a half."""
+    is_far = log_tail < -80
+    near = -normal_quantile(jnp.exp(jnp.where(is_far, -1, log_tail)))
+    goal = jnp.maximum(jnp.where(is_far, log_tail, -80), -1e30)
+    far = jnp.sqrt(-2 * goal)
+    for _ in range(3):  # Newton's method, whose slope is about -z.
+        far += (log_tail_beyond(far) - goal) / (far + 1 / far)
+    return jnp.where(is_far, far, near)
 
 
 def all_usual(start: Array, width: Array) -> Array:

@@ -136,3 +136,8 @@ def log1mexp(x: Array) -> Array:
         jnp.log(-jnp.expm1(jnp.where(near_zero, x, -1))),
         jnp.log1p(-jnp.exp(jnp.where(near_zero, -1, x))),
     )
+
+
+def safe_log(x: Array) -> Array:
+    """The logarithm, or -inf with a gradient of zero where x is not positive."""
+    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1, x)))

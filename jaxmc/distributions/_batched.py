@@ -1,6 +1,7 @@
 """The batched, compiled forms of the methods of `Distribution`, which check their arguments."""
 
 import math
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxmc._core.types import Point, Points, PRNGKey, PyTree, Shape
 from jaxmc._kernels.bits import raw_key
 from jaxmc.distributions._derivatives import draw_bare
 from jaxmc.distributions._impl import DistributionImpl, map_leading
+from jaxmc.distributions._survival import log_tail, tail_quantile
 
 _POINT_BY_POINT = Rows(lambda _, points, **options: points)
 
@@ -80,20 +82,31 @@ def from_uniform(dist: DistributionImpl, u: Array) -> Point:
 
 
 @cached_jit(rows=_POINT_BY_POINT)
-def cdf_or_icdf(dist: DistributionImpl, values: Array, *, is_inverse: bool) -> Array:
-    """Apply the CDF, or its inverse, to each element of an array."""
+def univariate(
+    dist: DistributionImpl, values: Array, *, name: Literal["cdf", "icdf", "sf", "isf"]
+) -> Array:
+    """Apply the CDF, the survival function or an inverse of one to each element of an array."""
     point = dist.point_type()
     if not hasattr(point, "shape") or point.size != 1:
         raise TypeError(
-            "cdf and icdf need a one-dimensional distribution. Use scalar parameters with "
-            "jax.vmap, or from_uniform to map a point of the unit cube."
+            "cdf, sf and their inverses need a one-dimensional distribution. Use scalar parameters "
+            "with jax.vmap, or from_uniform to map a point of the unit cube."
         )
+
+    def isf(p: Array) -> Array:
+        x = tail_quantile(dist, p, jnp.array(True))
+        if point.dtype.kind == "f":
+            return x
+        return missing_unless(~jnp.isnan(x), jnp.round(x).astype(point.dtype))
 
     def of_element(value: Array) -> Array:
         value = value.reshape(point.shape)
-        if is_inverse:
-            return missing_unless((value >= 0) & (value <= 1), dist.point_icdf(value)).reshape(())
-        return dist.point_cdf(value).reshape(())
+        if name == "cdf":
+            return dist.point_cdf(value).reshape(())
+        if name == "sf":
+            return jnp.exp(log_tail(dist, value, jnp.array(True))).reshape(())
+        x = dist.point_icdf(value) if name == "icdf" else isf(value)
+        return missing_unless((value >= 0) & (value <= 1), x).reshape(())
 
     values = values.astype(jnp.result_type(values, point))
     results: Array = map_leading(of_element, values, values.shape)

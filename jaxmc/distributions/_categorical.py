@@ -18,6 +18,7 @@ from jaxmc._kernels import fixed_point as fixed
 from jaxmc._kernels.alias import AliasTable, build_alias_table, draw_from_alias_table
 from jaxmc._kernels.blocks import in_blocks
 from jaxmc._numerics.normal_interval import log_tail_beyond
+from jaxmc._numerics.special import safe_log
 from jaxmc._numerics.weights import scale_weights
 from jaxmc.distributions._distribution import BuiltIn, implements
 from jaxmc.distributions._impl import DistributionImpl, NormalMap
@@ -80,6 +81,14 @@ class CategoricalImpl(DistributionImpl):
         table = exact + score_term(jnp.cumsum(jax.nn.softmax(self.logits)))
         return jnp.where(x < 0, 0, jnp.where(jnp.isnan(x), jnp.nan, table[index]))
 
+    def own_log_tail(self, x: Array, is_upper: Array) -> Array:
+        index = jnp.clip(jnp.floor(x), -1, len(self.logits) - 1).astype(jnp.int32) + 1
+        masses = jax.nn.softmax(self.logits)
+        below = jnp.pad(jnp.cumsum(masses), (1, 0))
+        above = jnp.pad(lax.cumsum(masses, reverse=True), (0, 1))
+        tail = jnp.minimum(jnp.where(is_upper, above[index], below[index]), 1)
+        return jnp.where(jnp.isnan(x), jnp.nan, safe_log(tail))
+
     def point_icdf(self, u: Array) -> Array:
         return class_at(cumulative_probabilities(self.logits), u)
 
@@ -109,10 +118,7 @@ def as_logits(logits: Numbers | None, probs: Numbers | None) -> Array:
     return jnp.asarray(array)
 
 
-@cached_jit
-def _log_of(probs: Array) -> Array:
-    # The inner `where` keeps an impossible class from making every gradient NaN.
-    return jnp.where(probs == 0, -jnp.inf, jnp.log(jnp.where(probs == 0, 1, probs)))
+_log_of = cached_jit(safe_log)  # An impossible class must not make every gradient NaN.
 
 
 def cumulative_probabilities(logits: Array) -> Array:

@@ -64,7 +64,7 @@ class Distribution(Record):
     | override | needed | gives |
     |---|---|---|
     | `draw`, `log_density` | always | `sample`, `log_prob`, and use as a proposal |
-    | `quantile` | optional | `icdf`, `cdf`, `from_uniform`, and every kind of `points=` |
+    | `quantile` | optional | `cdf`, `sf`, their inverses, `from_uniform`, and any `points=` |
     | `support` | optional | -inf outside it, and searches that keep to it |
     | `moved`, and `zero_step` if its default does not fit | optional | tuning by `fit_proposal` |
 
@@ -270,7 +270,7 @@ class Distribution(Record):
             >>> print(f"{mc.Normal().cdf(1.96):.3f}")
             0.975
         """
-        return _batched.cdf_or_icdf(impl_of(self), *as_floats(x=x), is_inverse=False)
+        return _batched.univariate(impl_of(self), *as_floats(x=x), name="cdf")
 
     def icdf(self, u: Numbers) -> Array:
         """The quantile function of a one-dimensional distribution; NaN outside [0, 1].
@@ -288,7 +288,44 @@ class Distribution(Record):
             >>> print(f"{mc.Normal().icdf(0.975):.2f}")
             1.96
         """
-        return _batched.cdf_or_icdf(impl_of(self), *as_floats(u=u), is_inverse=True)
+        return _batched.univariate(impl_of(self), *as_floats(u=u), name="icdf")
+
+    def sf(self, x: Numbers) -> Array:
+        """The survival function, P(X > x). Unlike `1 - cdf(x)`, it is accurate when it is tiny.
+
+        Args:
+            x: a number or an array.
+
+        Returns:
+            An array shaped like `x`. It is NaN where the tail cannot be resolved, as far out in a
+            `Custom` that has no density.
+
+        Raises:
+            TypeError: if the distribution is not one-dimensional, or has no quantiles.
+
+        Examples:
+            >>> print(f"{mc.Normal().sf(10):.2e}")
+            7.62e-24
+        """
+        return _batched.univariate(impl_of(self), *as_floats(x=x), name="sf")
+
+    def isf(self, p: Numbers) -> Array:
+        """The inverse of `sf`: the least x with P(X > x) at most p. It is NaN outside [0, 1].
+
+        Args:
+            p: a probability, or an array of them.
+
+        Returns:
+            An array shaped like `p`. It is NaN where `sf` is.
+
+        Raises:
+            TypeError: if the distribution is not one-dimensional, or has no quantiles.
+
+        Examples:
+            >>> print(f"{mc.Exponential().isf(1e-20):.2f}")
+            46.05
+        """
+        return _batched.univariate(impl_of(self), *as_floats(p=p), name="isf")
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -337,7 +374,7 @@ class BuiltIn(Distribution):
     def quantile(self, u: Point) -> Point:
         impl = _companion(self)
         if impl.uniform_dim == 1 and isinstance(impl.point_type(), jax.ShapeDtypeStruct):
-            return _batched.cdf_or_icdf(impl, *as_floats(u=u), is_inverse=True)
+            return _batched.univariate(impl, *as_floats(u=u), name="icdf")
         return _batched.from_uniform(impl, ravel_pytree(as_data_tree("u", u))[0])
 
     def support(self) -> tuple[Point, Point]:

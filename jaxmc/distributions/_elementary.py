@@ -15,7 +15,7 @@ from jaxmc._core.types import Converted, Numbers, RawKey
 from jaxmc._kernels.rows import map_once
 from jaxmc._kernels.variates import exponentials, normals, strictly_inside, uniforms
 from jaxmc._numerics.normal_interval import log_exponential_at, log_tail_beyond
-from jaxmc._numerics.special import LOG_SQRT_2PI, normal_quantile
+from jaxmc._numerics.special import LOG_SQRT_2PI, normal_quantile, safe_log
 from jaxmc.distributions._boundary_atoms import ProbePoints, probes_in
 from jaxmc.distributions._distribution import BuiltIn, implements
 from jaxmc.distributions._impl import DistributionImpl, NormalMap
@@ -38,6 +38,7 @@ class Coordinatewise(DistributionImpl):
     """A distribution of independent coordinates, whose parameters all have the shape of a point."""
 
     is_pathwise = is_entrywise = can_stack = has_smooth_density = True
+    has_monotone_normal_map = True
     fixed_ends: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # The ends of the support.
     num_atoms: ClassVar[int] = 0  # Draws may round onto no end, the lower one, or both.
     draw_noise = staticmethod(uniforms)  # The standard variates that `_from_noise` transforms.
@@ -73,6 +74,13 @@ class Coordinatewise(DistributionImpl):
             return self._inside(self._quantile_at_normal(z))
 
         return NormalMap(self.uniform_dim, to_point)
+
+    def own_tail_quantile(self, p: Array, is_upper: Array) -> Array:
+        is_far, (lower, upper) = p < 0.25, self.support_set().ends
+        z = normal_quantile(jnp.where(is_far & (p > 0), p, 0.1))
+        far = self._quantile_at_normal(jnp.where(is_upper, -z, z))
+        near = self.point_icdf(jnp.where(is_far, 0.5, jnp.where(is_upper, 1 - p, p)))
+        return jnp.where(p == 0, jnp.where(is_upper, upper, lower), jnp.where(is_far, far, near))
 
     def _quantile_at_normal(self, z: Array) -> Array:
         """Return the quantile at the level of a standard normal z, accurately in both tails."""
@@ -121,6 +129,10 @@ class UniformImpl(Coordinatewise):
 
     def point_cdf(self, x: Array) -> Array:
         return jnp.clip((x - self.low) / (self.high - self.low), 0, 1)
+
+    def own_log_tail(self, x: Array, is_upper: Array) -> Array:
+        length = jnp.where(is_upper, self.high - x, x - self.low)
+        return safe_log(jnp.minimum(length / (self.high - self.low), 1))
 
     def point_icdf(self, u: Array) -> Array:
         x = self.low + (self.high - self.low) * u
@@ -204,6 +216,9 @@ class NormalImpl(Coordinatewise):
     def point_cdf(self, x: Array) -> Array:
         return special.ndtr((x - self.loc) / self.scale)
 
+    def own_log_tail(self, x: Array, is_upper: Array) -> Array:
+        return special.log_ndtr(jnp.where(is_upper, self.loc - x, x - self.loc) / self.scale)
+
     def point_icdf(self, u: Array) -> Array:
         return self._from_noise(normal_quantile(u))
 
@@ -252,6 +267,10 @@ class ExponentialImpl(Coordinatewise):
 
     def point_cdf(self, x: Array) -> Array:
         return -jnp.expm1(-self.rate * jnp.maximum(x, 0))
+
+    def own_log_tail(self, x: Array, is_upper: Array) -> Array:
+        log_above = -self.rate * jnp.maximum(x, 0)
+        return jnp.where(is_upper, log_above, safe_log(-jnp.expm1(log_above)))
 
     def point_icdf(self, u: Array) -> Array:
         return -jnp.log1p(-u) / self.rate

@@ -42,6 +42,11 @@ def where_positive(x: Array) -> tuple[Array, Array]:
     return inside, jnp.where(inside, x, 1)
 
 
+def log_tail_outside(is_above: Array, is_upper: Array) -> Array:
+    """Return the log of a tail probability at a point above the support, or below it."""
+    return jnp.where(is_above == is_upper, -jnp.inf, 0)
+
+
 def log_power_at_zero(exponent: Array, log_constant: Array) -> Array:
     """Return the log of `constant * x^(exponent - 1)` at x = 0."""
     return jnp.where(exponent == 1, log_constant, jnp.where(exponent < 1, jnp.inf, -jnp.inf))
@@ -58,6 +63,9 @@ class SolvedQuantiles(Coordinatewise):
 
     def _unstandardise(self, v: Array) -> Array:
         raise NotImplementedError
+
+    def point_cdf(self, x: Array) -> Array:
+        return jnp.exp(self.own_log_tail(x, jnp.array(False)))  # type: ignore[arg-type]
 
     def _quantile_at_normal(self, z: Array) -> Array:
         return self._unstandardise(self.standard_at_normal(z))
@@ -137,10 +145,10 @@ class GammaImpl(SolvedQuantiles):
         edge = jnp.where(x == 0, log_power_at_zero(self.shape, jnp.log(self.rate)), -jnp.inf)
         return jnp.sum(jnp.where(inside, interior, edge))
 
-    def point_cdf(self, x: Array) -> Array:
+    def own_log_tail(self, x: Array, is_upper: Array) -> Array:
         inside, _, v = self._standardise(x)
-        lower = tails.log_tail(tails.LogGamma(self.shape), v, False)
-        return jnp.where(inside, jnp.exp(lower), x > 0)
+        log_tail = tails.log_tail(tails.LogGamma(self.shape), v, is_upper)
+        return jnp.where(inside, log_tail, log_tail_outside(x > 0, is_upper))
 
     def point_icdf(self, u: Array) -> Array:
         family = tails.LogGamma(self.shape.astype(u.dtype))
@@ -208,10 +216,10 @@ class BetaImpl(SolvedQuantiles):
         edge = jnp.where(x == 0, log_power_at_zero(self.a, jnp.log(self.b)), edge)
         return jnp.sum(jnp.where(inside, interior, edge))
 
-    def point_cdf(self, x: Array) -> Array:
+    def own_log_tail(self, x: Array, is_upper: Array) -> Array:
         inside, _, v = self._standardise(x)
-        lower = tails.log_tail(tails.LogitBeta(self.a, self.b), v, False)
-        return jnp.where(inside, jnp.exp(lower), x > 0)
+        log_tail = tails.log_tail(tails.LogitBeta(self.a, self.b), v, is_upper)
+        return jnp.where(inside, log_tail, log_tail_outside(x > 0, is_upper))
 
     def point_icdf(self, u: Array) -> Array:
         family = tails.LogitBeta(self.a.astype(u.dtype), self.b.astype(u.dtype))
@@ -276,13 +284,14 @@ class StudentTImpl(SolvedQuantiles):
         z = jnp.abs(x - self.loc) / self.scale
         return jnp.sum(t_log_density(self.df, 1, z) - jnp.log(self.scale))
 
-    def point_cdf(self, x: Array) -> Array:
-        z = (x - self.loc) / self.scale
+    def own_log_tail(self, x: Array, is_upper: Array) -> Array:
+        z = jnp.where(is_upper, self.loc - x, x - self.loc) / self.scale
         v = 2 * jnp.log(jnp.abs(jnp.where(z == 0, 1, z)))
-        beyond = 0.5 * jnp.exp(tails.log_tail(self._family(z.dtype), v, True))
-        beyond = jnp.where(jnp.isinf(z), 0, beyond)
-        at_centre = 0.5 + jnp.where(z == 0, z, 0) * jnp.exp(t_log_constant(self.df, 1))
-        return jnp.where(z == 0, at_centre, jnp.where(z < 0, beyond, 1 - beyond))
+        log_beyond = tails.log_tail(self._family(z.dtype), v, True) - math.log(2)
+        log_beyond = jnp.where(jnp.isinf(z), -jnp.inf, log_beyond)
+        at_centre = jnp.where(z == 0, 2 * z, 0) * jnp.exp(t_log_constant(self.df, 1)) - math.log(2)
+        off_centre = jnp.where(z < 0, log_beyond, jnp.log1p(-jnp.exp(log_beyond)))
+        return jnp.where(z == 0, at_centre, off_centre)
 
     def point_icdf(self, u: Array) -> Array:
         beyond = jnp.where(u == 0.5, 0.5, 2 * jnp.minimum(u, 1 - u))

@@ -51,6 +51,8 @@ class NormalMap(NamedTuple):
     dim: int
     to_point: Callable[[Array], Point]
     lost: Array | float = 0.0  # The probability in the tails that the map cannot resolve.
+    # Whether a user's function within the map has stopped following the normals at this point.
+    is_saturated: Callable[[Array], Array] = lambda z: jnp.array(False)
 
 
 def remembered(method: _Method) -> _Method:
@@ -82,6 +84,8 @@ class DistributionImpl(Record):
     can_stack: ClassVar[bool] = False  # A stack of these, made by `vmap`, has `draw_stacked`.
     has_smooth_density: ClassVar[bool] = False  # There is no jump or kink inside the support.
     has_free_edges: ClassVar[bool] = False  # `fit_proposal` may pull in the support's edges.
+    # For a scalar, `own_normal_map` is the quantile function at the level of one normal.
+    has_monotone_normal_map: ClassVar[bool] = False
     # Some draws lie so far out that a healthy target overflows, so NaN is taken as zero density.
     draws_far_out: ClassVar[bool] = False
     quantile_error: ClassVar[Array | float] = 0.0  # The error in u of an approximate quantile.
@@ -191,6 +195,14 @@ class DistributionImpl(Record):
 
     def own_normal_map(self, is_reused: bool) -> NormalMap | None:
         """Return a formula that maps standard normals to draws, and resolves both far tails."""
+        return None
+
+    def own_log_tail(self, x: Array, is_upper: Array) -> Array | None:
+        """Return log P(X > x) where `is_upper`, and log P(X <= x) elsewhere, however small."""
+        return None
+
+    def own_tail_quantile(self, p: Array, is_upper: Array) -> Array | None:
+        """Return the inverse of that tail probability, for any p from 0 to 1."""
         return None
 
     def mixture_parts(self) -> tuple[Array, tuple["DistributionImpl", ...]] | None:

@@ -174,7 +174,11 @@ class JointImpl(DistributionImpl):
             x = first.to_point(z[: first.dim])
             return x, normal_map(self._given(x), False).to_point(z[first.dim :])
 
-        return NormalMap(first.dim + typical.dim, to_point, lost=first.lost + typical.lost)
+        def is_saturated(z: Array) -> Array:
+            second = normal_map(self._given(first.to_point(z[: first.dim])), False)
+            return first.is_saturated(z[: first.dim]) | second.is_saturated(z[first.dim :])
+
+        return NormalMap(first.dim + typical.dim, to_point, first.lost + typical.lost, is_saturated)
 
     def scored_from_parts(self, route: Route) -> DistributionImpl:
         then = None if route.is_bare else steering([self._given], self.marginal.point_type())

@@ -36,6 +36,7 @@ from jaxmc.distributions._normal_map import normal_map
 from jaxmc.distributions._overrun import overruns
 from jaxmc.distributions._product import as_distribution
 from jaxmc.distributions._support import Support
+from jaxmc.distributions._survival import log_sum, log_tail
 from jaxmc.random._choice import categorical
 
 
@@ -164,6 +165,10 @@ class MixtureImpl(DistributionImpl):
         pairs = zip(jax.nn.softmax(self.logits), self.components, strict=True)
         return jnp.minimum(sum(weight * part.point_cdf(x) for weight, part in pairs), 1)
 
+    def own_log_tail(self, x: Array, is_upper: Array) -> Array:
+        logs = stack([log_tail(part, x, is_upper).reshape(()) for part in self.components])
+        return jnp.minimum(log_sum(jax.nn.log_softmax(self.logits) + logs), 0).reshape(x.shape)
+
     def point_icdf(self, u: Array) -> Array:
         fixed, level = lax.stop_gradient((self, u))
         ends = jnp.stack([part.point_icdf(level) for part in fixed.components]).astype(u.dtype)
@@ -202,8 +207,11 @@ class MixtureImpl(DistributionImpl):
             points = [each.to_point(z[1 : 1 + each.dim]) for each in maps]
             return self._pick(choose(z[0]), stack(points))
 
+        def is_saturated(z: Array) -> Array:
+            return stack([each.is_saturated(z[1 : 1 + each.dim]) for each in maps])[choose(z[0])]
+
         dim = 1 + max(each.dim for each in maps)
-        return NormalMap(dim, to_point, lost=sum(each.lost for each in maps))
+        return NormalMap(dim, to_point, sum(each.lost for each in maps), is_saturated)
 
     def edges_from_parts(self) -> list[Array]:
         return [edge for part in self.components for edge in edges_of(part)]

@@ -27,6 +27,7 @@ from jaxmc.distributions._distribution import (
 from jaxmc.distributions._impl import DistributionImpl, NormalMap, Route, Scored
 from jaxmc.distributions._noiseless import PointMass
 from jaxmc.distributions._normal_map import normal_map
+from jaxmc.distributions._scipy import from_scipy, is_scipy
 from jaxmc.distributions._support import Support
 from jaxmc.distributions._wrappers import Foreign, Subclassed
 
@@ -106,7 +107,11 @@ class ProductImpl(DistributionImpl):
             pieces = zip(maps, jnp.split(z, ends[:-1]), strict=True)
             return self.join(each.to_point(piece) for each, piece in pieces)
 
-        return NormalMap(ends[-1], to_point, lost=sum(each.lost for each in maps))
+        def is_saturated(z: Array) -> Array:
+            pieces = zip(maps, jnp.split(z, ends[:-1]), strict=True)
+            return jnp.any(jnp.stack([each.is_saturated(piece) for each, piece in pieces]))
+
+        return NormalMap(ends[-1], to_point, sum(each.lost for each in maps), is_saturated)
 
     def support_set(self) -> Support:
         parts = [factor.support_set() for factor in self.factors]
@@ -154,6 +159,8 @@ def as_distribution(name: str, value: Proposal) -> Distribution:
         return value
     if isinstance(value, Distribution):
         return Subclassed(value)
+    if is_scipy(value):
+        return from_scipy(value)
     if _can_propose(value):
         parts = libraries.factors(value)
         return Foreign(value, name) if parts is None else as_distribution(name, parts)
@@ -182,7 +189,7 @@ def with_point_masses(name: str, value: PyTree) -> DistributionImpl:
 def holds_distributions(value: PyTree) -> bool:
     """Whether this is meant as a distribution or a container of them, and not as a point."""
     leaves = jax.tree.leaves(value, is_leaf=_can_propose)
-    return any(_can_propose(x) or hasattr(x, "rvs") or isinstance(x, type) for x in leaves)
+    return any(_can_propose(x) or isinstance(x, type) for x in leaves)
 
 
 def _flatten(name: str, container: Proposal) -> tuple[list[Proposal], PyTreeDef]:
@@ -191,8 +198,6 @@ def _flatten(name: str, container: Proposal) -> tuple[list[Proposal], PyTreeDef]
     if strangers or not leaves:
         culprit = strangers[0] if strangers else container
         hint = " Call the class with its parameters." if isinstance(culprit, type) else ""
-        if hasattr(culprit, "rvs"):
-            hint = " SciPy's distributions do not run under JAX."
         raise TypeError(
             f"{name} must be a distribution (an object with sample and log_prob, such as "
             f"jaxmc.Normal(0, 1)), or a dict or tuple of them; got {describe(culprit)}."
@@ -202,4 +207,5 @@ def _flatten(name: str, container: Proposal) -> tuple[list[Proposal], PyTreeDef]
 
 
 def _can_propose(value: object) -> bool:
-    return hasattr(value, "sample") and hasattr(value, "log_prob") and not isinstance(value, type)
+    has_methods = hasattr(value, "sample") and hasattr(value, "log_prob")
+    return (has_methods and not isinstance(value, type)) or is_scipy(value)

@@ -10,11 +10,11 @@ from jaxmc._core.arguments import require_positive
 from jaxmc._core.conversion import as_floats
 from jaxmc._core.types import Numbers
 from jaxmc._kernels.variates import exponentials, normals
-from jaxmc._numerics.normal_interval import log_exponential_at
+from jaxmc._numerics.normal_interval import log_exponential_at, log_exponential_tail
 from jaxmc._numerics.special import LOG_SQRT_2PI, log_ratio, normal_quantile
 from jaxmc.distributions._distribution import BuiltIn, implements
 from jaxmc.distributions._elementary import Coordinatewise, LocationAndScale, broadcast_parameters
-from jaxmc.distributions._gamma_family import log_power_at_zero, where_positive
+from jaxmc.distributions._gamma_family import log_power_at_zero, log_tail_outside, where_positive
 
 
 class LogNormal(LocationAndScale):
@@ -58,6 +58,12 @@ class LogNormalImpl(Coordinatewise):
         below = special.ndtr((jnp.log(safe) - self.loc) / self.scale)
         return jnp.where(inside, below, (x > 0).astype(below.dtype))
 
+    def own_log_tail(self, x: Array, is_upper: Array) -> Array:
+        inside, safe = where_positive(x)
+        z = (jnp.log(safe) - self.loc) / self.scale
+        log_tail = special.log_ndtr(jnp.where(is_upper, -z, z))
+        return jnp.where(inside, log_tail, log_tail_outside(x > 0, is_upper))
+
     def point_icdf(self, u: Array) -> Array:
         return jnp.exp(self.loc + self.scale * normal_quantile(u))
 
@@ -100,6 +106,9 @@ class GumbelImpl(Coordinatewise):
     def point_cdf(self, x: Array) -> Array:
         # The cap keeps the gradient from being 0 times infinity, where the value is 0 anyway.
         return jnp.exp(-jnp.exp(jnp.minimum((self.loc - x) / self.scale, 10)))
+
+    def own_log_tail(self, x: Array, is_upper: Array) -> Array:
+        return log_exponential_tail((self.loc - x) / self.scale, ~is_upper)
 
     def point_icdf(self, u: Array) -> Array:
         return self._from_noise(-jnp.log(u))
@@ -161,6 +170,11 @@ class WeibullImpl(Coordinatewise):
         inside, safe = where_positive(x)
         below = -jnp.expm1(-jnp.exp(jnp.minimum(self.shape * log_ratio(safe, self.scale), 10)))
         return jnp.where(inside, below, (x > 0).astype(below.dtype))
+
+    def own_log_tail(self, x: Array, is_upper: Array) -> Array:
+        inside, safe = where_positive(x)
+        log_tail = log_exponential_tail(self.shape * log_ratio(safe, self.scale), is_upper)
+        return jnp.where(inside, log_tail, log_tail_outside(x > 0, is_upper))
 
     def point_icdf(self, u: Array) -> Array:
         return self._from_log_exponential(jnp.log(-jnp.log1p(-u)))

@@ -26,10 +26,13 @@ from jaxmc.distributions._impl import DistributionImpl, NormalMap, Route, Scored
 from jaxmc.distributions._normal_map import normal_map
 from jaxmc.distributions._product import as_distribution
 from jaxmc.distributions._support import Support, image_of_box, middle
+from jaxmc.distributions._survival import log_tail, tail_quantile
 
 # A map made of these operations alone cannot saturate.
 _POLYNOMIAL = {"add", "sub", "mul", "neg", "dot_general", "number"}
 _POLYNOMIAL |= {"broadcast_in_dim", "convert_element_type"}
+# A round trip may miss a point by this fraction of its distance from the centre, plus the spread.
+_ROUND_TRIP = 0.02
 
 
 class Transformed(BuiltIn):
@@ -217,13 +220,54 @@ class TransformedImpl(DistributionImpl):
         below = self.base.point_cdf(x)
         return jnp.where(in_range, jnp.where(is_rising, below, 1 - below + atom), y > inside)
 
+    def own_log_tail(self, y: Array, is_upper: Array) -> Array:
+        (is_rising, inside), x = self._is_rising(), self.inverse(y)
+        if self.base.static_support().is_discrete:
+            in_range = ~jnp.isnan(x) | jnp.isnan(y)
+            # A falling map moves the atom at x to the other tail.
+            x = _snapped(x) - jnp.where(is_rising, 0, 1e-6 * jnp.maximum(jnp.abs(x), 1))
+        else:
+            in_range = self._is_in_range(x, y)
+        outside = jnp.where((y > inside) == is_upper, -jnp.inf, 0)
+        return jnp.where(in_range, log_tail(self.base, x, is_upper == is_rising), outside)
+
+    def own_tail_quantile(self, p: Array, is_upper: Array) -> Array | None:
+        if self.base.static_support().is_discrete:
+            return None
+        x = tail_quantile(self.base, p, is_upper == self._is_rising()[0])
+        return jnp.asarray(self.forward(x))
+
     def point_icdf(self, u: Array) -> Array:
         level = jnp.where(self._is_rising()[0], u, 1 - u)
         return jnp.asarray(self.forward(self.base.point_icdf(level)))
 
     def own_normal_map(self, is_reused: bool) -> NormalMap:
         base = normal_map(self.base, is_reused)
-        return base._replace(to_point=lambda z: self.image(base.to_point(z)))
+
+        def is_saturated(z: Array) -> Array:
+            if not self._may_saturate:
+                return base.is_saturated(z)
+            rows = jnp.stack([z, *(jnp.full_like(z, typical) for typical in (-1, 0, 1))])
+            x = jax.vmap(base.to_point)(rows)
+            slack = _ROUND_TRIP * (jnp.abs(x - x[2:3]) + jnp.abs(x[3:] - x[1:2]) / 2)
+            is_undone = jax.vmap(self._comes_back)(x, slack)
+            # An inverse that fails at typical points too says nothing of the far ones.
+            return base.is_saturated(z) | (~is_undone[0] & jnp.all(is_undone[1:]))
+
+        return NormalMap(base.dim, lambda z: self.image(base.to_point(z)), base.lost, is_saturated)
+
+    def _comes_back(self, x: Array, slack: Array) -> Array:
+        """Whether x lies between the inverses of the floats on either side of its image.
+
+        That holds where a sigmoid has rounded to 1, which is as near as a float can be. It fails
+        where a step inside `forward` has rounded or clipped, as a CDF before a quantile does.
+        """
+        y = self.forward(x)
+        gap = 8 * jnp.finfo(y.dtype).eps * jnp.abs(y) + jnp.finfo(y.dtype).tiny
+        first, last = self.inverse(y - gap), self.inverse(y + gap)
+        low, high = jnp.minimum(first, last), jnp.maximum(first, last)
+        is_at_limit = jnp.isfinite(first) != jnp.isfinite(last)
+        return jnp.all(is_at_limit | ((low - slack <= x) & (x <= high + slack)))
 
     def scored_from_parts(self, route: Route) -> DistributionImpl:
         then = Program.trace("forward", lambda x: (None, self.forward(x)), self.base.point_type())

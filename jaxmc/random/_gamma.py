@@ -103,7 +103,7 @@ def loggamma(
         >>> print(f"{draws.mean():.1f}")
         -2.0
     """
-    return _sample_positive(_draw_loggamma, key, shape, dtype, method, out_sharding, a=a)
+    return _sample_positive(draw_loggamma, key, shape, dtype, method, out_sharding, a=a)
 
 
 def beta(
@@ -249,7 +249,7 @@ def dirichlet(
         raise ValueError(f"alpha must have a last axis of categories; got shape {alpha.shape}.")
     rows = result_shape(shape, alpha=jax.ShapeDtypeStruct(alpha.shape[:-1], alpha.dtype))
     full = as_shape((*rows, alpha.shape[-1]))
-    logs = sample(_draw_loggamma, key, full, working_dtype(dtype), alpha=alpha)
+    logs = sample(draw_loggamma, key, full, working_dtype(dtype), alpha=alpha)
     return place(_normalise(logs, dtype), out_sharding)
 
 
@@ -287,7 +287,7 @@ def gamma_with_rate(key: RawKey, size: int, dtype: DTypeLike, a: Array, rate: Ar
 
 
 @blocks_of(_BLOCK)
-def _draw_loggamma(key: RawKey, size: int, dtype: DTypeLike, a: Array) -> Array:
+def draw_loggamma(key: RawKey, size: int, dtype: DTypeLike, a: Array) -> Array:
     return _gamma_and_log(key, a, size=size)[1]
 
 
@@ -348,7 +348,7 @@ def draw_t(key: RawKey, size: int, dtype: DTypeLike, df: Array) -> Array:
 
 def t_scales(key: RawKey, size: int, dtype: DTypeLike, df: Array) -> Array:
     """Draw sqrt(df / chi-squared), the factor that turns a normal into a Student t."""
-    return jnp.exp(0.5 * (jnp.log(df / 2) - _draw_loggamma(key, size, dtype, df / 2)))
+    return jnp.exp(0.5 * (jnp.log(df / 2) - draw_loggamma(key, size, dtype, df / 2)))
 
 
 @with_rule

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.regularity.graph import Graph
+from jaxmc._core.tracing.program import Program
 from jaxmc.rare._gaps import ChainPoints
 from jaxmc.rare._problem import Problem, distances
 from jaxmc.rare._proposal import Proposal
@@ -50,6 +51,14 @@ def rounding_error(problem: Problem, seeds: Chains) -> Array:
     is_lost = seeds.is_inside & (distances(jnp.min(problem.mode_margins(points), axis=1)) > 0)
     lost, count = (jnp.sum(x, dtype=seeds.z.dtype) for x in (is_lost, seeds.is_inside))
     return lost / jnp.maximum(count, 1) / 2
+
+
+@stage(optimize=False)
+def saturated_fraction(is_saturated: Program, seeds: Chains) -> Array:
+    """Return the fraction of the event in which a `Transformed` map has stopped moving."""
+    flags = seeds.is_inside & jax.vmap(is_saturated)(seeds.z), seeds.is_inside
+    saturated, count = (jnp.sum(x, dtype=seeds.z.dtype) for x in flags)
+    return saturated / jnp.maximum(count, 1)
 
 
 def is_infinite_on_purpose(problem: Problem) -> bool:

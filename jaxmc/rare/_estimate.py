@@ -32,6 +32,7 @@ _FEWEST_CHAINS = 16  # Fewer can lose a whole region and leave no trace of it.
 class Resolution(NamedTuple):
     rounding: Array  # The error from rounding the inputs, as a fraction of the event.
     lost: Array  # The probability in tails that the distribution cannot resolve.
+    saturated: Array  # The fraction of the event in which a `Transformed` map has stopped moving.
     trusts_infinity: bool  # Whether a margin of -inf is known to be a failure.
 
 
@@ -67,6 +68,7 @@ def estimate_probability(
     doubt = own.doubt | flag(~found.skipped_search & is_poor, Doubt.COLLAPSED)
     doubt |= flag(rounding > _DOUBTFUL_ROUNDING, Doubt.COARSE_ROUNDING)
     doubt |= flag(jnp.log(resolution.lost) > own.value + jnp.log(stderr), Doubt.EDGE_PILE)
+    doubt |= flag(resolution.saturated > stderr, Doubt.EDGE_PILE)
     doubt = jnp.where(status == Status.OK, doubt, 0)
 
     is_shown = (status == Status.OK) | (not throw)

@@ -12,6 +12,7 @@ from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.sharding import check_mesh
 from jaxmc._core.tracing.partitioned import Partitioned
+from jaxmc._core.tracing.program import Program, one_row
 from jaxmc._core.types import Count, Integrand, PRNGKey, Proposal
 from jaxmc._driver.driver import Driver, driven
 from jaxmc._driver.progress import check_progress
@@ -19,7 +20,7 @@ from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._normal_map import normal_map
 from jaxmc.distributions._product import as_impl
-from jaxmc.rare._checks import is_infinite_on_purpose, rounding_error
+from jaxmc.rare._checks import is_infinite_on_purpose, rounding_error, saturated_fraction
 from jaxmc.rare._draws import final_draws
 from jaxmc.rare._estimate import Resolution, estimate_probability
 from jaxmc.rare._problem import MIN_SAMPLES, Budget, Problem
@@ -109,6 +110,12 @@ def _rare_event(
             )
         else:  # The float beside a whole number is another outcome, so no batch is spent on it.
             rounding, found = zero, found._replace(spent=jnp.maximum(found.spent - 1, 0))
-        resolution = Resolution(rounding, lost.astype(zero.dtype), is_infinite_on_purpose(problem))
+        is_saturated = Program.trace("distribution", mapping.is_saturated, one_row(found.seeds.z))
+        resolution = Resolution(
+            rounding=rounding,
+            lost=lost.astype(zero.dtype),
+            saturated=saturated_fraction(lax.stop_gradient(is_saturated.pruned()), found.seeds),
+            trusts_infinity=is_infinite_on_purpose(problem),
+        )
         result = estimate_probability(key, found, draws, resolution, budget, throw)
     return refuse_gradient(result, traced, _NO_GRADIENT)

@@ -27,7 +27,8 @@ _DOUBTS = {
     ),
     Doubt.EDGE_PILE: (
         "the distribution's quantile function cannot resolve tails this small. Give it a "
-        "log_prob that agrees with it, use one of jaxmc's own distributions, or enable x64."
+        "log_prob that agrees with it, use one of jaxmc's own distributions, or enable x64. In the "
+        "place of a Transformed that takes a quantile of a CDF, use GaussianCopula."
     ),
 }
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from scipy import stats
 
 import jaxmc as mc
 
@@ -146,6 +147,7 @@ CALLS = {
     "Normal": lambda k, c, f: (
         mc.Normal(c).cdf(0),
         mc.Normal(c).icdf(0.3),
+        mc.Normal(c).isf(mc.Normal(c).sf(3)),
         WIDE.from_uniform(c / 2),
     ),
     "Uniform": used(lambda c, f: mc.Uniform(0, c)),
@@ -160,6 +162,10 @@ CALLS = {
     "UniformBall": used(lambda c, f: mc.UniformBall(2, c)),
     "MultivariateNormal": used(lambda c, f: mc.MultivariateNormal([0, 0], jnp.eye(2) * c)),
     "MultivariateStudentT": used(lambda c, f: mc.MultivariateStudentT(3, [0, 0], jnp.eye(2) * c)),
+    "Dirichlet": used(lambda c, f: mc.Dirichlet(jnp.ones(3) * c)),
+    "BrownianMotion": used(lambda c, f: mc.BrownianMotion(jnp.array([1, 2]) * c)),
+    "GaussianCopula": used(lambda c, f: mc.GaussianCopula([WIDE, mc.Exponential(c)], c / 2)),
+    "from_scipy": lambda k, c, f: mc.expectation(k, target(c, f), stats.logistic(), N),
     "Mixture": used(lambda c, f: mc.Mixture([0, 0], [WIDE, mc.Normal(c)])),
     "Joint": used(lambda c, f: mc.Joint(WIDE, lambda x: mc.Normal(f(x) * c))),
     "Distribution": used(subclassed),

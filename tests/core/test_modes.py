@@ -27,7 +27,7 @@ PASSIVE |= {
     "NumericalInverse",
     "NumPyroTarget",
 }
-PASSIVE |= {"FilterInfo", "FilterState", "Product", "VegasGrid"}
+PASSIVE |= {"FilterInfo", "FilterState", "Product", "SciPyDistribution", "VegasGrid"}
 KEYLESS = ("WeightedSample", "Estimate", "Normal", "ess", "psis", "rao_", "truncate", "qmc.mid")
 QUICK = ("rejection_batch", "Custom", "random.normal", "resample_indices")
 NAMES = [pytest.param(n, marks=() if n in QUICK else pytest.mark.extended) for n in CALLS]

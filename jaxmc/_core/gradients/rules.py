@@ -85,7 +85,8 @@ def is_float(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def zero_tangent(like: Array) -> Tangent:
+def zero_tangent(primal: Array) -> Tangent:
+    like = jax.typeof(primal)  # A literal may be a Python scalar.
     if jnp.issubdtype(like.dtype, jnp.inexact):
         return jnp.zeros(like.shape, like.dtype)
     return np.zeros(like.shape, jax.dtypes.float0)

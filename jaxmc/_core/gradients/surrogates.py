@@ -69,7 +69,7 @@ def _weigh_points_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree
             return jnp.where(per_row(has_weight, leaf), leaf, leaf[jnp.argmax(has_weight)][None])
 
         # With no point of positive weight to stand in for the others, cut off the whole gradient.
-        program, points = _stop_gradient_unless(
+        program, points = stop_gradient_unless(
             jnp.any(has_weight), (program, jax.tree.map(with_stand_ins, points))
         )
         return jax.tree.map(
@@ -92,14 +92,14 @@ def weigh_point(program: Program, point: Point) -> Array:
 def _without_gradient_outside(program: Program, point: Point) -> Array:
     # The compiler merges the two evaluations.
     has_weight = ~(lax.stop_gradient(program)(lax.stop_gradient(point)) == -jnp.inf)
-    program, point = _stop_gradient_unless(has_weight, (program, point))
+    program, point = stop_gradient_unless(has_weight, (program, point))
     return jnp.where(has_weight, program(point), -jnp.inf)
 
 
 weigh_point.defjvp(lambda *given: jvp_of_moving(_without_gradient_outside, *given), True)
 
 
-def _stop_gradient_unless(condition: Array, tree: T) -> T:
+def stop_gradient_unless(condition: Array, tree: T) -> T:
     return jax.tree.map(
         lambda x: jnp.where(condition, x, lax.stop_gradient(x)) if is_float(x) else x, tree
     )
