@@ -51,6 +51,7 @@ nav:
       - experiments.md
   - Draw:
       - distributions.md
+      - numpy-scipy.md
       - random.md
       - rejection.md
       - envelopes.md

@@ -1,7 +1,7 @@
 """Measured acceptance rates beside theory, as the dimension grows.
 
 By default the target is N(0, I) and the proposal N(0, ratio^2 I). A rate too small to count within
-the budget is estimated as Z / M, by importance sampling or tempering, and is marked so. With
+the budget is estimated as Z / M by `log_acceptance_rate`, and is marked so. With
 --orthant, the target is a normal with all correlations 1/2, cut to x >= 0.
 """
 
@@ -24,6 +24,7 @@ from tqdm import tqdm
 import jaxmc as mc
 
 MIN_COUNTED = 10
+MAX_CHECKED_DIM = 1000  # The limit of `sample_posterior`.
 PLAIN, TILTED = "orthant, plain", "orthant, tilted"
 
 
@@ -81,40 +82,29 @@ def counted(accepted: int, proposed: int) -> tuple[str, float, float, float]:
 
 
 def log_rate_of(
-    key: jax.Array, case: Case, weighted: mc.WeightedSample, options: argparse.Namespace
+    key: jax.Array, case: Case, options: argparse.Namespace
 ) -> tuple[str, float, float, float, int, int]:
     """The method, the log rate with its 95% interval, and the counts if any were made."""
-    keys = jax.random.split(key, 3)
-    log_bound = case.log_bound
-    if log_bound is None:
-        log_bound = float(mc.find_log_bound(keys[0], case.log_target, case.proposal))
-    budget, accepted, proposed = max(int(options.budget) // case.dim, 1), 0, 0
-    rough = float(jax.nn.logsumexp(weighted.log_weights)) - math.log(options.weights) - log_bound
-    if not rough + math.log(budget) < 0:  # Skip the count where it is plainly hopeless.
-        settings = {"log_bound": log_bound, "max_proposals": budget, "throw": False}
-        result = mc.rejection_sample(
-            keys[1], case.log_target, case.proposal, options.draws, **settings
-        )
-        if result.status != mc.Status.BUDGET_EXHAUSTED:
-            result.check()
-        accepted, proposed = int(result.num_accepted), int(result.num_proposed)
-    if accepted >= min(MIN_COUNTED, options.draws):
-        return *counted(accepted, proposed), accepted, proposed
-
-    if weighted.ess > 100 and weighted.pareto_k < 0.5:
-        method, estimate = "estimated by importance sampling", weighted.log_normalizer
-    elif case.log_target is in_ball:
-        # No point of the cube finds the ball, so weigh from a normal of about the ball's radius.
-        normal = mc.Normal(np.zeros(case.dim), case.dim**-0.5)
-        method = "estimated by importance sampling"
-        estimate = mc.log_normalizer(keys[2], in_ball, normal, options.weights)
-    else:
-        method = "estimated by tempering"
-        estimate = mc.smc_sample(
-            keys[2], case.log_target, case.proposal, options.particles
-        ).log_normalizer
-    logs = (float(value) - log_bound for value in (estimate.value, *estimate.interval()))
-    return method, *logs, accepted, proposed
+    problem, (first, second) = (case.log_target, case.proposal), jax.random.split(key)
+    # No point of a large cube finds the ball, so start from a normal of about the ball's radius.
+    near = mc.Normal(np.zeros(case.dim), case.dim**-0.5) if case.log_target is in_ball else None
+    rate = mc.log_acceptance_rate(
+        first,
+        *problem,
+        log_bound=case.log_bound,
+        num_samples=options.draws,
+        max_proposals=max(int(options.budget) // case.dim, 1),
+        start=near if case.dim <= MAX_CHECKED_DIM else None,
+        throw=False,
+    )
+    if rate.status == mc.Status.BUDGET_EXHAUSTED and case.dim > MAX_CHECKED_DIM:
+        tempered = mc.smc_sample(second, case.log_target, near or case.proposal, options.particles)
+        logs = tempered.log_normalizer - rate.log_bound
+        return "estimated by tempering alone", float(logs), *map(float, logs.interval()), 0, 0
+    rate.check()
+    method = str(rate.method) + (", in doubt" if rate.doubt else "")
+    counts = (options.draws, int(rate.num_evals)) if rate.was_counted else (0, 0)
+    return method, float(rate), *map(float, rate.interval()), *counts
 
 
 def from_log(log_value: float) -> str:
@@ -130,7 +120,7 @@ def measure(key: jax.Array, case: Case, options: argparse.Namespace) -> Row:
     weighted = mc.importance_sample(
         first, case.log_target, case.proposal, options.weights, throw=False
     )
-    row = as_row(case, *log_rate_of(second, case, weighted, options))
+    row = as_row(case, *log_rate_of(second, case, options))
     if weighted.status == mc.Status.OK:
         row["ess_per_draw"] = float(weighted.ess) / options.weights
         row["pareto_k"] = float(weighted.pareto_k)
@@ -220,10 +210,12 @@ def main() -> None:
     parser.add_argument("--limit", type=float, default=0, help="the orthant's corner")
     parser.add_argument("--target", metavar="MODULE:FUNCTION", help="your log-density of one point")
     parser.add_argument("--proposal", metavar="MODULE:FUNCTION", help="maps dim to your proposal")
-    parser.add_argument("--draws", type=int, default=2000, help="accepted draws to stop at")
+    parser.add_argument("--draws", type=int, default=2000, help="acceptances to count, or ESS")
     parser.add_argument("--budget", type=float, default=2e9, help="proposals x dim for each count")
     parser.add_argument("--weights", type=int, default=20_000, help="importance samples")
-    parser.add_argument("--particles", type=int, default=1024, help="particles for tempering")
+    parser.add_argument(
+        "--particles", type=int, default=1024, help="for tempering, past 1,000 dimensions"
+    )
     options = parser.parse_args()
     if bool(options.target) != bool(options.proposal):
         parser.error("--target and --proposal go together")

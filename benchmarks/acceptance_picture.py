@@ -71,9 +71,22 @@ class Panel:
         ticks_at(self.ax, dims)
 
 
+def plot_ratio(ax: Axes, row: Row, shift: float, mark: str, colour: str) -> None:
+    """Plot a rate over its theory. On this scale, its 95% interval can be seen."""
+    low, ratio, high = (
+        10 ** min(log10(row[column]) - log10(row["theory"]), 9)
+        for column in ("lower", "acceptance", "upper")
+    )
+    ax.vlines(row["dim"] * shift, low, high, color=colour)
+    ax.plot(row["dim"] * shift, ratio, color=colour, linestyle="", **MARKS[mark])
+
+
 def draw(rows: list[Row]) -> Figure:
     has_weights = any(row["ess_per_draw"] or row["ess_theory"] for row in rows)
-    figure, axes = make_figure(1, 1 + has_weights, min_width=8)
+    has_theory = any(row["theory"] for row in rows)
+    figure, all_axes = make_figure(1, 1 + has_theory + has_weights, min_width=8)
+    axes = list(all_axes)
+    ratios = axes.pop(1) if has_theory else None
     marks: set[str] = set()
     rates, *others = (Panel(ax, marks) for ax in axes)
     labels = [f"ratio {row['ratio']}" if row["ratio"] else row["family"] for row in rows]
@@ -83,10 +96,16 @@ def draw(rows: list[Row]) -> Figure:
         handles.append(Line2D([], [], color=colour, marker="s", linestyle="", label=label))
         rates.theory(own, "theory", colour)
         for row in own:
-            mark = "measured" if row["method"] == "counted" else "estimated: too rare to count"
+            mark = (
+                "measured"
+                if row["method"].startswith("counted")
+                else "estimated: too rare to count"
+            )
             rates.plot(row["dim"], log10(row["acceptance"]), mark, colour)
             ends = (10 ** max(log10(row[end]), FLOOR) for end in ("lower", "upper"))
             rates.ax.vlines(row["dim"], *ends, color=colour)
+            if ratios is not None:  # The series are set apart, so that their bars do not overlap.
+                plot_ratio(ratios, row, 1.15 ** (number - (len(set(labels)) - 1) / 2), mark, colour)
         for sizes in others:
             sizes.theory(own, "ess_theory", colour)
             for row in own:
@@ -95,6 +114,11 @@ def draw(rows: list[Row]) -> Figure:
 
     dims = [row["dim"] for row in rows]
     rates.finish(dims, "Rejection sampling", "acceptance rate")
+    if ratios is not None:
+        ratios.axhline(1, color="k", linewidth=0.8)
+        ratios.set(xscale="log", xlabel="dimension", ylabel="rate / theory, with 95% interval")
+        ratios.set_title("Its ratio to theory")
+        ticks_at(ratios, dims)
     for sizes in others:
         sizes.finish(dims, "Importance sampling", "effective sample size per draw")
     for row in rows:

@@ -38,8 +38,10 @@ from jaxmc.importance._sampler import importance_sample
 from jaxmc.importance._weighted import WeightedSample
 from jaxmc.integration._conditional import rao_blackwellize
 from jaxmc.integration._estimators import expectation, hit_or_miss, integrate, log_normalizer
+from jaxmc.interop._numpy import from_numpy
 from jaxmc.interop._numpyro.target import NumPyroTarget, from_numpyro
 from jaxmc.inversion._numerical_inverse import NumericalInverse, numerical_inverse, truncate
+from jaxmc.posterior._acceptance import AcceptanceResult, log_acceptance_rate
 from jaxmc.posterior._result import PosteriorResult
 from jaxmc.posterior._sample import sample_posterior
 from jaxmc.rare._event import rare_event
@@ -61,6 +63,7 @@ _moved.keep_old_paths()
 __version__ = "0.1.0"
 
 __all__ = [
+    "AcceptanceResult",
     "Beta",
     "BoxEnvelope",
     "BrownianMotion",
@@ -113,6 +116,7 @@ __all__ = [
     "expectation",
     "find_log_bound",
     "fit_proposal",
+    "from_numpy",
     "from_numpyro",
     "from_scipy",
     "gaussian_log_probability",
@@ -120,6 +124,7 @@ __all__ = [
     "importance_sample",
     "integrate",
     "laplace_proposal",
+    "log_acceptance_rate",
     "log_normalizer",
     "numerical_inverse",
     "particle_filter",

@@ -42,7 +42,8 @@ def test_the_gallery_agrees_with_its_exact_values(path, run_script, tmp_path):
 @pytest.mark.parametrize(
     ("name", "arguments"),
     [
-        ("acceptance", "--ball --dims 40 --weights 5000"),
+        ("acceptance", "--ball --dims 3 --weights 5000"),
+        pytest.param("acceptance", "--ball --dims 40", marks=pytest.mark.extended),
         pytest.param(
             "acceptance", "--dims 2 60 --ratios 1.5 --budget 1e6", marks=pytest.mark.extended
         ),
@@ -57,7 +58,7 @@ def test_the_experiments_write_a_table_and_a_picture(name, arguments, run_script
     with (tmp_path / "out" / f"{name}.csv").open() as file:
         row = list(csv.DictReader(file))[-1]
     if name == "acceptance":
-        assert row["method"].startswith("counted" if "orthant" in arguments else "estimated")
+        assert row["method"] == ("counted" if int(row["dim"]) <= 10 else "estimated")
         assert float(row["acceptance"]) / float(row["theory"]) == pytest.approx(1, abs=0.3)
     if name == "convergence":
         assert float(row["slope"]) == pytest.approx(-1, abs=0.05)
@@ -88,6 +89,10 @@ def test_the_acceptance_picture_shows_rates_and_marks_what_is_unreliable():
     rates, sizes = acceptance_picture.draw(rows).axes
     assert rates.get_yscale() == "log" and rates.lines[0].get_ydata() == pytest.approx([0.98])
     assert [line.get_marker() for line in [*rates.lines, *sizes.lines]] == ["o", "v", "o", "x"]
+    known = {**rows[1], "theory": "2e-400", "lower": "9e-401", "upper": "1.2e-400"}
+    ratios = acceptance_picture.draw([known]).axes[1]
+    assert ratios.lines[0].get_ydata() == pytest.approx([0.5])
+    assert ratios.collections[0].get_segments()[0][:, 1] == pytest.approx([0.45, 0.6])
 
 
 @pytest.mark.parametrize("path", SCRIPTS, ids=lambda path: path.name)

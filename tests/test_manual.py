@@ -10,6 +10,7 @@ import jaxmc as mc
 from tests.checks import ROOT, own_names
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = ("posteriors", "filtering", "experiments", "numpy-scipy")
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 
 
@@ -25,7 +26,7 @@ def programs():
             for title, code in zip(titles, blocks(page), strict=True):
                 yield pytest.param(page, code, id=title, marks=pytest.mark.extended)
         else:
-            marks = [pytest.mark.extended] * (page.name in ("posteriors.md", "filtering.md"))
+            marks = [pytest.mark.extended] * (page.stem in SLOW_PAGES)
             yield pytest.param(page, "\n".join(blocks(page)), id=page.name, marks=marks)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from blackjax.smc import resampling
 from jax import Array
+from scipy import stats
 
 import jaxmc as mc
 
@@ -107,6 +108,15 @@ def built_ins(key: Array, x: Array) -> Any:
     return [distribution.sample(key, (2**16,)) for distribution in distributions]
 
 
+def dependent_inputs(key: Array, x: Array) -> Any:
+    distributions = [
+        mc.GaussianCopula([mc.Gumbel(x[0]), mc.from_scipy(stats.rice(1))], 0.5),
+        mc.BrownianMotion(np.arange(1, 65)),
+        mc.Dirichlet(x[:4]),
+    ]
+    return [distribution.sample(key, (2**16,)) for distribution in distributions]
+
+
 def point_sets(key: Array, _: Array) -> Any:
     kinds = mc.qmc.sobol, mc.qmc.halton, mc.qmc.latin_hypercube
     return [points(key, MEDIUM, 8) for points in kinds], mc.qmc.midpoint_grid(32, 4)
@@ -172,6 +182,7 @@ JOBS = [
     from_vector("choice", lambda r, key, x: r.choice(key, x, (MEDIUM,), p=x), 240),
     Job("`random.gamma`, 10", lambda key, x: mc.random.gamma(key, x[:10]), 5),
     Job("`sample` of 14 built-in distributions, 2^16", built_ins, 500, 1),
+    Job("`sample` of a copula, Brownian motion and a Dirichlet, 2^16", dependent_inputs, 60, 1),
     Job("the four point sets of `qmc`, 2^20", point_sets, 160),
     resampler("systematic", 22, 5),
     resampler("stratified", 30, 9),
@@ -202,6 +213,13 @@ JOBS = [
         "`rejection_batch`, 2^20",
         lambda key, x: mc.rejection_batch(key, bell, WIDE, MEDIUM, log_bound=x[0]),
         11,
+    ),
+    # With discrete points it only counts. Its other route is `sample_posterior`.
+    Job(
+        "`log_acceptance_rate`, counted",
+        lambda key, x: mc.log_acceptance_rate(key, bell, mc.Categorical(x[:9]), log_bound=x[0]),
+        150,
+        1,
     ),
     Job("`box_envelope` and 2^20 draws from it", enveloped, 330, 1),
     Job("`rejection_sample` with a squeeze, 2^24", squeezed, 76, 1),

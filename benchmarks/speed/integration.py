@@ -1,6 +1,7 @@
 """Estimators and point sets. Where an error is shown, the ratio is of 1 / (error^2 x time)."""
 
 import math
+import time
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -14,7 +15,7 @@ from jax import Array
 from scipy import integrate, special, stats
 
 import jaxmc as mc
-from speed.harness import RNG, Job, Peer, has_moments, near
+from speed.harness import RNG, Contender, Job, Peer, has_moments, near
 
 
 def self_normalised_job(count: int = 2**21, dim: int = 10, chunk: int = 2**13) -> Job:
@@ -113,6 +114,71 @@ def keister_job(count: int = 2**18, dim: int = 9) -> Job:
     )
 
 
+def asian_job(steps: int = 128, count: int = 2**17) -> Job:
+    """Both average the prices at the ends of the steps, and build paths by principal components."""
+    spot, rate, sigma, times = 2.0, 0.02, 0.1, np.arange(1, steps + 1) / steps
+    paths, drift = mc.BrownianMotion(times), (rate - sigma**2 / 2) * times.astype(np.float32)
+
+    def payoff(path: Array) -> Array:
+        return math.exp(-rate) * spot * jnp.maximum(jnp.mean(jnp.expm1(drift + sigma * path)), 0)
+
+    def price(key: Array, count: int = count) -> Array:
+        return mc.expectation(key, payoff, paths, count, points="sobol").value
+
+    def by_qmcpy(count: int) -> Contender:
+        def run(_: Array) -> float:
+            points = qmcpy.DigitalNetB2(steps, seed=int(RNG.integers(2**31)))
+            terms = {"volatility": sigma, "start_price": spot, "strike_price": spot}
+            option = qmcpy.FinancialOption(
+                points, "ASIAN", interest_rate=rate, asian_mean_quadrature_rule="RIGHT", **terms
+            )
+            return float(np.mean(option.f(points.gen_samples(count))))
+
+        return run
+
+    truth = float(price(jax.random.key(1), 2**24))  # Its error is a fiftieth of those compared.
+    peer = Peer("QMCPy", by_qmcpy(count), 5)
+    name = "an Asian call, 128 steps, 2^17 Sobol points"
+    return Job(name, 1, price, [peer], lambda value: near(value, truth, 1e-4), truth, 30)
+
+
+def from_numpy_job(is_batched: bool) -> Job:
+    """The peer calls the function on points that are drawn already, so the rest is overhead."""
+    size = 4096 if is_batched else 20_000
+    points = RNG.standard_normal((size, 10))
+
+    def slow(x: np.ndarray) -> np.ndarray:
+        end = time.perf_counter() + 0.01
+        while time.perf_counter() < end:
+            pass
+        return x[:, 0]
+
+    def first(x: np.ndarray) -> float:
+        return x[0]
+
+    f, normal = (
+        mc.from_numpy(slow if is_batched else first, batched=is_batched),
+        mc.Normal(points[0] * 0),
+    )
+    alone = (
+        (lambda _: np.mean(slow(points)))
+        if is_batched
+        else lambda _: np.mean([*map(first, points)])
+    )
+    return Job(
+        "`from_numpy`, "
+        + (
+            "one batch of 4,096 that takes 10 ms"
+            if is_batched
+            else "per point, of a trivial function"
+        ),
+        1 if is_batched else size,
+        lambda key: mc.expectation(key, f, normal, size).value,
+        [Peer("the function alone", alone, 0.9 if is_batched else None)],
+        lambda value: near(value, 0, 0.1),
+    )
+
+
 def jobs() -> Iterator[Job]:
     yield from (
         self_normalised_job(),
@@ -120,4 +186,7 @@ def jobs() -> Iterator[Job]:
         peak_job("iid", None),
         peak_job("sobol", 5),
         keister_job(),
+        asian_job(),
+        from_numpy_job(False),
+        from_numpy_job(True),
     )

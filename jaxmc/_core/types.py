@@ -46,8 +46,13 @@ class _Samples(Protocol):
     def log_prob(self) -> Callable[..., ArrayLike]: ...
 
 
+class _OfSciPy(Protocol):
+    @property
+    def rvs(self) -> Callable[..., Any]: ...
+
+
 # A distribution of jaxmc or of another library, or an independent product of them.
-Proposal: TypeAlias = _Samples | Mapping[Any, "Proposal"] | Sequence["Proposal"]
+Proposal: TypeAlias = _Samples | _OfSciPy | Mapping[Any, "Proposal"] | Sequence["Proposal"]
 
 
 class PointSequence(Protocol):

@@ -90,6 +90,13 @@ class Design(NamedTuple):
             return batches, most  # A power of two, so that an early stop leaves whole nets.
         return batches, size + -size % BUCKETS  # Point i of every batch falls in the same bucket.
 
+    def is_counted(self, number: Array, size: int) -> Array:
+        """Say which points of a batch, of shape (rows, size), are not padding past the total."""
+        rows = self.rows
+        full, in_last = divmod(self.num_points, size * rows)
+        order = lax.iota(jnp.int32, size)[None] * rows + lax.iota(jnp.int32, rows)[:, None]
+        return (number < full) | ((number == full) & (order < in_last))
+
     def stream_key(self, key: RawKey, distribution: DistributionImpl, capacity: int) -> RawKey:
         """Return the key that the points are drawn with, in batches of this capacity.
 

@@ -11,6 +11,7 @@ from jax import Array
 from jaxmc._core.arguments import require
 from jaxmc._core.conversion import as_floats, describe
 from jaxmc._core.record import stack
+from jaxmc._core.status import is_traced
 from jaxmc._core.types import Numbers, Proposal, RawKey
 from jaxmc._numerics.normal_interval import log_tail_beyond, normal_at_log_tail
 from jaxmc._numerics.special import LOG_SQRT_2PI, normal_quantile
@@ -66,7 +67,8 @@ class GaussianCopula(BuiltIn):
                 raise TypeError(f"marginals[{number}] must be one-dimensional; got {dist!r}.")
         (matrix,), identity = as_floats(correlation=correlation), np.eye(count, dtype=bool)
         if matrix.ndim == 0:
-            matrix = matrix * ~identity + identity
+            xp = jnp if is_traced(matrix) else np
+            matrix = xp.where(identity, np.ones((), matrix.dtype), matrix)
         if matrix.shape != identity.shape:
             raise ValueError(
                 f"correlation must be a number, or have shape {identity.shape} to match the "

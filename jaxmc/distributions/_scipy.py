@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy import special
+from jax.typing import ArrayLike
 
 from jaxmc._core.conversion import describe
 from jaxmc._core.record import brief, static
@@ -318,7 +319,7 @@ def _converted(dist: Frozen, dtype: np.dtype) -> SciPyDistribution:
         raise ValueError(f"SciPy's {name} must have 1 to 1,000 coordinates; got shape {shape}.")
 
     def coordinate(index: tuple[int, ...]) -> Frozen:
-        def entry(x: object) -> object:
+        def entry(x: ArrayLike) -> ArrayLike:
             return np.broadcast_to(x, shape)[index].item() if shape else x
 
         return dist.dist(*map(entry, given[0]), **{k: entry(x) for k, x in given[1].items()})
@@ -337,7 +338,8 @@ def _converted(dist: Frozen, dtype: np.dtype) -> SciPyDistribution:
     error, smallest_tail = np.max([accuracy for _, accuracy in parts], axis=0).astype(dtype)
     table = _stacked([table for table, _ in parts], shape, dtype)
     with jax.ensure_compile_time_eval():  # The result is kept, so it must hold no tracer.
-        return SciPyDistribution(*jax.tree.map(jnp.asarray, (error, smallest_tail, table)), name)
+        error, smallest_tail, table = jax.tree.map(jnp.asarray, (error, smallest_tail, table))
+    return SciPyDistribution(error, smallest_tail, table, name)
 
 
 def _continuous_table(dist: Frozen, dtype: np.dtype) -> tuple[_Continuous, tables.Accuracy]:

@@ -12,6 +12,7 @@ from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.estimate import Estimate, as_fields, from_fields
 from jaxmc._core.gradients.baselines import finite_sample_term
 from jaxmc._core.gradients.jumps import Terms, guard_jumps
+from jaxmc._core.host.operation import only_where
 from jaxmc._core.regularity.analysis import Roughness
 from jaxmc._core.sharding import ONE_DEVICE, Devices
 from jaxmc._core.status import Status, first_failure, missing_unless, per_row
@@ -126,7 +127,7 @@ def expectation_of(data: SampleData, f: Partitioned, *, self_normalize: bool) ->
     parts, dtype = Components.of(program.output), real_dtype(program.output, weights)
     if not parts.size:
         raise TypeError("f must return an array or a pytree of arrays; it returned nothing.")
-    rows = estimates.map_points("f", program, points)
+    rows = estimates.map_points("f", *only_where(weights > 0, program, points))
     values = jax.vmap(lambda row: parts.flatten(row, dtype))(rows)
     values = values * (1 + jump_guard(program, points, data.assumes_continuity))
     integrand = averages.Values(values, parts, parts.repeat(program.roughness))

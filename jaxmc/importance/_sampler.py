@@ -15,6 +15,7 @@ from jaxmc._core.compiling.batched import Batched
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.doubt import any_of, raise_or_warn
 from jaxmc._core.gradients.surrogates import weigh_points
+from jaxmc._core.host.operation import only_where
 from jaxmc._core.record import Record, static
 from jaxmc._core.sharding import as_divisible, check_mesh
 from jaxmc._core.status import missing_unless
@@ -115,10 +116,12 @@ class _ImportanceSampling(Record):
     def init(self) -> Array:
         return jnp.int32(0)
 
-    def propose(self, number: Array) -> Scored:
-        return self.draw(number)
+    def propose(self, number: Array) -> tuple[Scored, Array]:
+        """Return a batch, and which of its points are not padding."""
+        size = len(self.draw.output[1]) // self.design.rows
+        return self.draw(number), self.design.is_counted(number, size).ravel()
 
-    def update(self, number: Array, _: Scored, draws: _Draws) -> tuple[Array, _Draws]:
+    def update(self, number: Array, _: object, draws: _Draws) -> tuple[Array, _Draws]:
         # Interleave the rows, so that cutting off the excess leaves them balanced.
         rows = self.design.rows
         by_index = jax.tree.map(
@@ -135,12 +138,14 @@ def _weigh(
     batched: Batched,
     ratio: LogRatio,
     probes: ProbePoints,
-    batch: Scored,
+    batch: tuple[Scored, Array],
     *,
     keeps_scores: bool,
 ) -> _Draws:
-    points, scores, errors = batch[0], batch[1].astype(ratio.dtype), None
-    log_weights = weigh_points(weigh, points, batched)[0] + scores
+    (points, scores), is_counted = batch
+    scores, errors = scores.astype(ratio.dtype), None
+    weigh, needed = only_where(is_counted, weigh, points)
+    log_weights = weigh_points(weigh, needed, batched if needed is points else None)[0] + scores
     if probes is not None:
         effect = ratio.weigh_boundary_atoms(probes, points)
         log_weights, errors = log_weights + effect.log_factors, effect.weight_errors

@@ -13,6 +13,7 @@ from jaxmc._core.gradients.jumps import Terms
 from jaxmc._core.gradients.memory import recomputed
 from jaxmc._core.gradients.rules import jvp_of_moving, with_rule
 from jaxmc._core.gradients.surrogates import weigh_points
+from jaxmc._core.host.operation import only_where
 from jaxmc._core.tracing.program import Program, tree_size
 from jaxmc._core.types import Points, PyTree, RawKey
 from jaxmc._kernels.backend import stream_capacity
@@ -61,12 +62,15 @@ class Stream(NamedTuple):
     def evaluate(self, draws: Draws, is_padded: bool) -> Batch:
         """Evaluate the terms. With `is_padded`, the last batch may pass the number of points."""
         program, is_weighted = self.terms.program, self.terms.program.output[0] is not None
-        rows, size = shape = self.design.rows, len(draws.scores) // self.design.rows
+        _, size = shape = self.design.rows, len(draws.scores) // self.design.rows
+        counted = self.design.is_counted(draws.number, size) if is_padded else jnp.ones(shape, bool)
+        program, points = only_where(counted.ravel(), program, draws.points)
         if is_weighted:
-            log_weights, z = weigh_points(program, draws.points, self.batched)
+            batched = self.batched if points is draws.points else None
+            log_weights, z = weigh_points(program, points, batched)
             log_weights = log_weights + draws.scores
         else:
-            z = jax.vmap(program, out_axes=1)(draws.points)[1]
+            z = jax.vmap(program, out_axes=1)(points)[1]
             in_rows = z.reshape(len(z), *shape), draws.scores.reshape(shape)
             z = with_score_gradient(*in_rows, independent=self._independent_axis).reshape(z.shape)
             log_weights = jnp.zeros_like(draws.scores)
@@ -77,11 +81,6 @@ class Stream(NamedTuple):
             log_weights += effect.log_factors.astype(z.dtype) if is_weighted else 0
             bias = effect.bias(log_weights, z).astype(z.dtype)
 
-        counted = jnp.ones(shape, bool)
-        if is_padded:
-            full, in_last = divmod(self.design.num_points, size * rows)
-            order = lax.iota(jnp.int32, size)[None] * rows + lax.iota(jnp.int32, rows)[:, None]
-            counted = (draws.number < full) | ((draws.number == full) & (order < in_last))
         return Batch(
             log_weights=jnp.where(counted, log_weights.reshape(shape), -jnp.inf),
             # Every moment reads the values, and each would call the user's function again.

@@ -15,6 +15,7 @@ from jaxmc._core.arguments import as_count, as_scalar, check_callable, require_p
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.surrogates import score_term
+from jaxmc._core.host.counting import evaluates_once
 from jaxmc._core.record import Record, brief, static
 from jaxmc._core.status import HasStatus, Status, missing_unless, status_name
 from jaxmc._core.tracing.partitioned import Partitioned
@@ -358,6 +359,7 @@ def _default_tolerance(dtype: DTypeLike) -> float:
     return 1e-10 if dtype == jnp.float64 else 1e-6
 
 
+@evaluates_once
 @cached_jit(staged=True)
 def _numerical_inverse(
     log_target: Partitioned,

@@ -11,6 +11,7 @@ from jaxmc._core.arguments import as_count, check_callable, check_key
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
+from jaxmc._core.host.counting import evaluates_once
 from jaxmc._core.sharding import check_mesh
 from jaxmc._core.status import Status, is_traced, missing_unless
 from jaxmc._core.tracing.partitioned import Partitioned
@@ -31,7 +32,7 @@ from jaxmc.posterior._result import MODELS, PosteriorResult
 from jaxmc.posterior._routes import Findings, Outcome, is_curable, temper_until_sound, try_laplace
 from jaxmc.posterior._start import FlatStart, UserStart, checked_start, flat_start
 
-_MAX_ESS = 10**7
+MAX_ESS = 10**7
 _NO_GRADIENT = (
     "sample_posterior cannot be differentiated. Call it on stop_gradient of the parameters, and "
     "then differentiate jaxmc.importance_sample with its .proposal."
@@ -89,9 +90,27 @@ def sample_posterior(
     density = log_target.log_target if isinstance(log_target, NumPyroTarget) else log_target
     check_callable("log_target", density)
     problem = key, Partitioned(density, "log_target"), checked_start(start, support, model)
-    sizes = Sizes(as_count("num_samples", num_samples, maximum=_MAX_ESS))
+    sizes = Sizes(as_count("num_samples", num_samples, maximum=MAX_ESS))
     mesh, progress = check_mesh(mesh), check_progress(progress)
+    constrain = None if model is None else Partitioned(model.constrain, "model")
+    result = run_posterior(
+        problem, constrain, sizes=sizes, throw=throw, mesh=mesh, progress=progress
+    )
+    if model is not None:
+        MODELS[result] = model
+    return raise_or_warn(result, throw)
 
+
+@evaluates_once
+def run_posterior(
+    problem: tuple[PRNGKey, Partitioned, UserStart],
+    constrain: Partitioned | None,
+    *,
+    sizes: Sizes,
+    throw: bool,
+    mesh: Mesh | None,
+    progress: bool,
+) -> PosteriorResult:
     findings, outcome, coordinates = _by_laplace(
         *problem, sizes=sizes, mesh=mesh, progress=progress
     )
@@ -100,11 +119,7 @@ def sample_posterior(
         outcome = _by_tempering(
             *problem, findings, outcome, sizes=sizes, mesh=mesh, progress=progress
         )
-    constrain = None if model is None else Partitioned(model.constrain, "model")
-    result = _to_result(key, outcome, coordinates, constrain, throw=throw)
-    if model is not None:
-        MODELS[result] = model
-    return raise_or_warn(result, throw)
+    return _to_result(problem[0], outcome, coordinates, constrain, throw=throw)
 
 
 @cached_jit(staged=True)

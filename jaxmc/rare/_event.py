@@ -10,6 +10,7 @@ from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.compiling.stages import staged_cond
 from jaxmc._core.doubt import raise_or_warn
 from jaxmc._core.gradients.refusal import refuse_gradient
+from jaxmc._core.host.counting import evaluates_once
 from jaxmc._core.sharding import check_mesh
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, one_row
@@ -85,6 +86,7 @@ def rare_event(
     return raise_or_warn(result, throw)
 
 
+@evaluates_once
 @cached_jit(staged=True)
 @driven("rare_event")
 def _rare_event(

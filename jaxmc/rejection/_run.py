@@ -40,6 +40,7 @@ class Options(NamedTuple):
     max_proposals: int | None
     throw: bool
     progress: bool
+    may_give_up: bool  # Whether to stop early at a hopeless acceptance rate.
 
     @classmethod
     def checked(
@@ -60,6 +61,7 @@ class Options(NamedTuple):
             max_proposals=optional("max_proposals", max_proposals, 2**63 - 1),
             throw=throw,
             progress=check_progress(progress),
+            may_give_up=max_proposals is None,
         )
 
 
@@ -77,6 +79,7 @@ class Sampler(NamedTuple):
     draw_background: Callable[[RawKey, int], Points] | None = None  # For rows that it skips.
     batch_size: int | None = None  # The default, if it is not the usual one.
     doubt: ArrayLike = np.int32(0)  # What is known against the target before any draw.
+    is_on_host: bool = False  # If so, an evaluation of the target costs more than a compilation.
 
 
 def run_sampler(
@@ -113,7 +116,7 @@ def _run_on_device(
     sampler, own_key = make_sampler(key, *arguments), device_key(key, devices)
     is_searched = isinstance(sampler.log_bound, FoundBound)
     # After a search, batches of the pilot's size reuse its compiled stages.
-    wanted = max(num_rows, PILOT_SIZE) if is_searched else num_rows
+    wanted = max(num_rows, PILOT_SIZE) if is_searched and not sampler.is_on_host else num_rows
     size = (
         options.batch_size
         or sampler.batch_size
@@ -125,7 +128,7 @@ def _run_on_device(
         budget=Budget.of(max(max_proposals // devices.count, 1), size, num_rows),
         batch_size=size,
         may_raise_bound=is_searched,
-        may_give_up=options.max_proposals is None,
+        may_give_up=options.may_give_up,
         count_type=count_dtype(max_proposals),
         devices=devices,
     )

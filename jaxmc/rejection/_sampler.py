@@ -10,6 +10,8 @@ from jaxmc._core.arguments import as_count
 from jaxmc._core.compiling.batched import Batched
 from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.conversion import describe
+from jaxmc._core.host.counting import evaluates_once
+from jaxmc._core.host.operation import host_functions
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Count, LogDensity, Numbers, Points, PRNGKey, Proposal, PyTree, RawKey
@@ -94,11 +96,12 @@ def rejection_sample(
         _check_squeeze(proposal, problem[2], options.batch_size)
         outcome = _sample_with_squeeze(*problem, options=options, mesh=mesh)
         return outcome.to_result(throw, Method.SQUEEZE)
-    return _rejection_sample(*problem, bound, options=options, mesh=mesh).to_result(throw)
+    return run_rejection(*problem, bound, options=options, mesh=mesh).to_result(throw)
 
 
+@evaluates_once
 @cached_jit(staged=True, rows=OUTCOME_ROWS)
-def _rejection_sample(
+def run_rejection(
     key: PRNGKey,
     log_target: Partitioned,
     proposal: DistributionImpl,
@@ -122,6 +125,7 @@ def _ratio_sampler(
 
     return Sampler(
         method=Rejection,
+        is_on_host=bool(host_functions(ratio.log_target.jaxpr)),
         proposal=proposal,
         evaluate=evaluate,
         log_bound=search_bound(key, *fixed) if log_bound is None else log_bound,

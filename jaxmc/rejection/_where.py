@@ -15,6 +15,7 @@ from jaxmc._core.compiling.compilation import cached_jit
 from jaxmc._core.components import real_dtype
 from jaxmc._core.gradients.refusal import refuse_gradient
 from jaxmc._core.gradients.rules import is_float
+from jaxmc._core.host.counting import evaluates_once
 from jaxmc._core.record import brief_type
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, trace_log_density, tree_size
@@ -97,6 +98,7 @@ class _ConditionRejection(Rejection):
         return self.count(state, kept, max_log_ratio), kept
 
 
+@evaluates_once
 @cached_jit(staged=True, rows=OUTCOME_ROWS)
 def _sample_where(*arguments: PyTree, options: Options, mesh: Mesh | None) -> Outcome:
     return run_sampler(_condition_sampler, *arguments, options=options, mesh=mesh)

@@ -14,6 +14,7 @@ from jaxmc._core.doubt import Doubt, flag, raise_or_warn
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.formatting import formatted
 from jaxmc._core.gradients.refusal import refuse_gradient
+from jaxmc._core.host.counting import evaluates_once
 from jaxmc._core.record import brief
 from jaxmc._core.sharding import check_mesh
 from jaxmc._core.status import Status, is_traced, missing_unless, status_name
@@ -204,6 +205,7 @@ def smc_sample(
     return result._replace(temperatures=jnp.asarray(temperatures[: np.argmax(temperatures) + 1]))
 
 
+@evaluates_once
 @cached_jit(staged=True)
 @driven("smc_sample")
 def _smc_sample(

@@ -88,7 +88,8 @@ class SmootherResult(HasSamples):
     @property
     def log_normalizer(self) -> Estimate:
         """The filter's log-likelihood. Its `stderr` is NaN until runs go through `pool`."""
-        return data_of(self.weighted).apply_to_each(log_normalizer_of)
+        estimate = data_of(self.weighted).apply_to_each(log_normalizer_of)
+        return estimate._replace(num_evals=self.num_evals)
 
     def _explain_collapse(self) -> str:
         step = int(np.argmin(self.ess))

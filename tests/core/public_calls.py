@@ -77,12 +77,14 @@ def filtered(key, c, f):
 
 def stepped(key, c, f):
     tracker = mc.ParticleFilter(WIDE, lambda x, t: mc.Normal(x * c, 1), lambda x, y, t: f(x - y), N)
-    return tracker.step(key, tracker.init(key), 0.1)
+    key, other = jax.random.split(key)
+    return tracker.step(key, tracker.init(other), c)
 
 
 def smoothed(key, c, f):
     transition, seen = lambda x, t: mc.Normal(x * c, 1), lambda x, y, t: f(x - y)
-    result = mc.particle_filter(key, WIDE, transition, seen, [0.1, 0.2], N, keep_history=True)
+    key, other = jax.random.split(key)
+    result = mc.particle_filter(other, WIDE, transition, seen, [0.1, 0.2], N, keep_history=True)
     return mc.particle_smoother(key, result, transition, N)
 
 
@@ -98,8 +100,12 @@ CALLS = {
     "gaussian_log_probability": lambda k, c, f: mc.gaussian_log_probability(
         k, c, jnp.eye(2) + c, 0, np.inf, N
     ),
+    "from_numpy": lambda k, c, f: mc.expectation(k, mc.from_numpy(np.sin), mc.Normal(c), N),
     "from_numpyro": from_numpyro,
     "rejection_batch": lambda k, c, f: mc.rejection_batch(k, target(c, f), WIDE, N, log_bound=3),
+    "log_acceptance_rate": lambda k, c, f: mc.log_acceptance_rate(
+        k, lambda n: f(n * c), mc.Categorical(np.zeros(3)), log_bound=2, num_samples=N
+    ),
     "find_log_bound": lambda k, c, f: mc.find_log_bound(k, target(c, f), WIDE),
     "adaptive_rejection_sample": lambda k, c, f: mc.adaptive_rejection_sample(k, target(c, f), N),
     "importance_sample": lambda k, c, f: mc.importance_sample(
@@ -126,7 +132,9 @@ CALLS = {
     "particle_filter": filtered,
     "ParticleFilter": stepped,
     "particle_smoother": smoothed,
-    "pool": lambda k, c, f: mc.pool([mc.Estimate(c, c / 9, n, 0) for n in (9, 10)]),
+    "pool": lambda k, c, f: mc.pool(
+        jax.vmap(lambda k: mc.expectation(k, target(c, f), WIDE, N))(jax.random.split(k))
+    ),
     "smc_sample": lambda k, c, f: mc.smc_sample(k, target(c, f), WIDE, N).weighted,
     "sample_posterior": lambda k, c, f: mc.sample_posterior(k, target(c, f), WIDE, N).weighted,
     "rare_event": lambda k, c, f: mc.rare_event(k, lambda x: 6 + f(x - c), mc.Normal(), 5000),
@@ -163,7 +171,7 @@ CALLS = {
     "MultivariateNormal": used(lambda c, f: mc.MultivariateNormal([0, 0], jnp.eye(2) * c)),
     "MultivariateStudentT": used(lambda c, f: mc.MultivariateStudentT(3, [0, 0], jnp.eye(2) * c)),
     "Dirichlet": used(lambda c, f: mc.Dirichlet(jnp.ones(3) * c)),
-    "BrownianMotion": used(lambda c, f: mc.BrownianMotion(jnp.array([1, 2]) * c)),
+    "BrownianMotion": used(lambda c, f: mc.BrownianMotion(jnp.array([1.0, 2.0]) * c)),
     "GaussianCopula": used(lambda c, f: mc.GaussianCopula([WIDE, mc.Exponential(c)], c / 2)),
     "from_scipy": lambda k, c, f: mc.expectation(k, target(c, f), stats.logistic(), N),
     "Mixture": used(lambda c, f: mc.Mixture([0, 0], [WIDE, mc.Normal(c)])),

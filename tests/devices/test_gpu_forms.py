@@ -135,6 +135,7 @@ def test_the_gpu_check_names_every_public_sampler():
         "LearnedProposal",
         "NumericalInverse",
         "Product",
+        "SciPyDistribution",
         "VegasGrid",
     )
     for module in (mc, mc.random, mc.qmc):

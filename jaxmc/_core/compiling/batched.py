@@ -112,5 +112,5 @@ def _split(jaxpr: Jaxpr, num_constants: int) -> tuple[Jaxpr, Jaxpr]:
 def _is_costly(equation: JaxprEqn) -> bool:
     sizes = [jaxprs.type_of(v).size for v in (*equation.invars, *equation.outvars)]
     name = equation.primitive.name
-    is_opaque = name == "pure_callback" or bool(jaxprs.inner_programs(equation))
+    is_opaque = name.endswith("callback") or bool(jaxprs.inner_programs(equation))
     return is_opaque or (name not in _FREE and max(sizes) > 1)

@@ -14,6 +14,8 @@ from jaxmc._core.compiling.executables import wide_vectors
 from jaxmc._core.compiling.factorisations import in_small_batches
 from jaxmc._core.compiling.schedule import Schedule, placement_of
 from jaxmc._core.gradients.refusal import Refused, refuse_gradient
+from jaxmc._core.host.operation import host_functions
+from jaxmc._core.host.supervision import supervised
 from jaxmc._core.settings import on_cpu, setting, settings, with_own_settings
 from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.guards import (
@@ -95,24 +97,28 @@ class _GuardedProgram:
         self._schedules: dict[Hashable, Schedule] = {}
         run = functools.partial(jaxprs.evaluate, self._jaxpr, *self._constants)
         self._whole = _jit(run, name)
+        self._hosts = host_functions(self._jaxpr)
 
     def __call__(
         self, data: list[Array], arrays: list[Array], objects: list[UserObject], staged: bool
     ) -> PyTree:
+        run = functools.partial(self._run, data, arrays, staged)
+        results = supervised(self._hosts, run) if self._hosts else run()
+        return self._layout.join(results, [objects[number] for number in self._returned])
+
+    def _run(self, data: list[Array], arrays: list[Array], staged: bool) -> list[Array]:
         if core.get_opaque_trace_state() != _EAGER:
             # A caller's `jit` would fold concrete data, and then round otherwise than an eager
             # call.
             data = [
                 x if isinstance(x, jax.core.Tracer) else lax.optimization_barrier(x) for x in data
             ]
-            results = _run_or_refuse(self._whole, *data, *arrays)
-        elif staged and (placement := placement_of([*data, *arrays])) is not None:
+            return _run_or_refuse(self._whole, *data, *arrays)
+        if staged and (placement := placement_of([*data, *arrays])) is not None:
             if placement not in self._schedules:
                 self._schedules[placement] = Schedule(self._jaxpr, self._constants, placement)
-            results = self._schedules[placement]([*data, *arrays])
-        else:
-            results = self._whole(*data, *arrays)
-        return self._layout.join(results, [objects[number] for number in self._returned])
+            return self._schedules[placement]([*data, *arrays])
+        return self._whole(*data, *arrays)
 
 
 class _PlainProgram(NamedTuple):

@@ -85,8 +85,8 @@ def is_float(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def zero_tangent(primal: Array) -> Tangent:
-    like = jax.typeof(primal)  # A literal may be a Python scalar.
+def zero_tangent(like: Array) -> Tangent:
+    like = like if hasattr(like, "dtype") else jnp.asarray(like)  # It may be a Python literal.
     if jnp.issubdtype(like.dtype, jnp.inexact):
         return jnp.zeros(like.shape, like.dtype)
     return np.zeros(like.shape, jax.dtypes.float0)

@@ -45,7 +45,8 @@ class Program(Record):
         except _HOST_CONVERSIONS as error:
             refusal = TypeError(
                 f"{name} must be written in JAX: use jax.numpy and jax.scipy in place of NumPy, "
-                "SciPy, pandas or math, and jnp.where in place of `if` on the point."
+                "SciPy, pandas or math, and jnp.where in place of `if` on the point. If it "
+                "cannot be, wrap it in jaxmc.from_numpy."
             )
             for note in getattr(error, "__notes__", ()):
                 refusal.add_note(note)

@@ -1,0 +1,1 @@
+"""Functions that run on the host in NumPy, for `from_numpy`."""

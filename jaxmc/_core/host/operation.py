@@ -1,0 +1,111 @@
+"""A call of a `HostFunction`, as one operation of a traced program.
+
+Each operand has a row for each point, and the first says which rows are needed.
+
+`jax.pure_callback` would not do. Two of its calls never compare equal, so every run would compile
+again. It also copies its arguments into JAX arrays, and on a busy CPU that copy can wait for ever
+for the thread that is running the callback.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr, Primitive, Var
+from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
+
+from jaxmc._core.host.function import INSTANCES, HostFunction
+from jaxmc._core.tracing import jaxprs
+from jaxmc._core.tracing.program import Program, one_row
+from jaxmc._core.types import Point, Points, PyTree
+
+
+def call_on_host(host: HostFunction, *args: PyTree) -> Array:
+    """Return the value at one point. Under `vmap`, all the points go to the host together."""
+    leaves, structure = jax.tree.flatten(args)
+    rows = [jnp.asarray(leaf)[None] for leaf in (True, *leaves)]
+    return _call.bind(*rows, host=host, structure=structure, dtype=jnp.result_type(float))[0]
+
+
+def host_functions(jaxpr: Jaxpr) -> set[HostFunction]:
+    """Return the host functions that a program calls."""
+    if not INSTANCES:
+        return set()
+    return {e.params["host"] for e in jaxprs.all_equations(jaxpr) if e.primitive is _call}
+
+
+def only_where(is_needed: Array, program: Program, points: Points) -> tuple[Program, Points]:
+    """Return a program and points with the same results in the rows that are needed.
+
+    The host is not asked for the other rows. A program that never calls it comes back unchanged.
+    """
+    if not host_functions(program.jaxpr):
+        return program, points
+
+    def run(flagged: tuple[Array, Point]) -> PyTree:
+        (flag, point), jaxpr = flagged, program.jaxpr
+        inputs = [*program.constants, *jax.tree.leaves(point)]
+        values = dict(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(atoms: Sequence[jaxprs.Atom]) -> list[Array]:
+            return [values[atom] if isinstance(atom, Var) else atom.val for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            operands = read(equation.invars)
+            if equation.primitive is _call:
+                operands[0] = operands[0] & flag
+            values.update(zip(equation.outvars, jaxprs.apply(equation, operands), strict=True))
+        return jax.tree.unflatten(program.output_structure, read(jaxpr.outvars))
+
+    flagged = is_needed, points
+    return Program.trace("the function", run, one_row(flagged)), flagged
+
+
+def _on_host(*rows: Array, host: HostFunction, structure: PyTreeDef, dtype: np.dtype) -> np.ndarray:
+    is_needed, *leaves = map(np.asarray, rows)
+    return host.values(structure, dtype, is_needed, leaves)
+
+
+def _lower(context: mlir.LoweringRuleContext, *operands: Any, **params: Any) -> Sequence[Any]:
+    def callback(*rows: Array) -> tuple[np.ndarray]:
+        return (_on_host(*rows, **params),)
+
+    types: Any = context.avals_in, context.avals_out
+    options: Any = {"has_side_effect": False, "returns_token": False}
+    return mlir.emit_python_callback(context, callback, None, operands, *types, **options)[0]
+
+
+def _result_type(
+    *rows: ShapedArray, host: HostFunction, structure: PyTreeDef, dtype: np.dtype
+) -> ShapedArray:
+    return ShapedArray((rows[0].shape[0], *host.shape), dtype)
+
+
+def _vectorise(
+    rows: Sequence[Array], axes: Sequence[int | None], **params: Hashable
+) -> tuple[Array, int]:
+    pairs = list(zip(rows, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    stacks = [lax.broadcast(x, (size,)) if a is None else jnp.moveaxis(x, a, 0) for x, a in pairs]
+    values = _call.bind(*(lax.collapse(x, 0, 2) for x in stacks), **params)
+    return values.reshape(*stacks[0].shape, *values.shape[1:]), 0
+
+
+def _refuse(*_: object, host: HostFunction, **params: Hashable) -> NoReturn:
+    raise TypeError(
+        f"this call needs the gradient of {host!r}, but a function from jaxmc.from_numpy has none. "
+        "Use a method that needs no gradient, such as sample_posterior or rejection_sample."
+    )
+
+
+_call = Primitive("numpy_callback")
+_call.def_impl(lambda *rows, **params: jnp.asarray(_on_host(*rows, **params)))
+_call.def_abstract_eval(_result_type)
+mlir.register_lowering(_call, _lower, cacheable=False)
+ad.primitive_jvps[_call] = _refuse
+batching.primitive_batchers[_call] = _vectorise
