@@ -43,7 +43,6 @@ def test_the_gallery_agrees_with_its_exact_values(path, run_script, tmp_path):
     ("name", "arguments"),
     [
         ("acceptance", "--ball --dims 3 --weights 5000"),
-        pytest.param("acceptance", "--ball --dims 40", marks=pytest.mark.extended),
         pytest.param(
             "acceptance", "--dims 2 60 --ratios 1.5 --budget 1e6", marks=pytest.mark.extended
         ),

@@ -1,5 +1,6 @@
 """Dependent variables with given marginal distributions."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -127,7 +128,13 @@ class GaussianCopulaImpl(DistributionImpl):
         """Return the map from the correlated normals to a point."""
         maps = [_quantile_map(part, is_reused) for _, part in self._groups()]
         functions, lost = [each.to_point for each in maps], sum(each.lost for each in maps)
-        return NormalMap(len(self.marginals), lambda z: self._by_group(functions, z), lost)
+
+        def is_saturated(z: Array) -> Array:
+            pairs = zip(maps, self._groups(), strict=True)
+            return jnp.any(jnp.stack([own.is_saturated(z[members]) for own, (members, _) in pairs]))
+
+        to_point = functools.partial(self._by_group, functions)
+        return NormalMap(len(self.marginals), to_point, lost, is_saturated)
 
     def draw_batch(self, key: RawKey, count: int) -> Array:
         return jax.vmap(self._from_scores(False).to_point)(self.normals.draw_batch(key, count))
@@ -139,7 +146,10 @@ class GaussianCopulaImpl(DistributionImpl):
 
     def own_normal_map(self, is_reused: bool) -> NormalMap:
         correlate, marginal = normal_map(self.normals).to_point, self._from_scores(is_reused)
-        return marginal._replace(to_point=lambda z: marginal.to_point(correlate(z)))
+        return marginal._replace(
+            to_point=lambda z: marginal.to_point(correlate(z)),
+            is_saturated=lambda z: marginal.is_saturated(correlate(z)),
+        )
 
     def log_pdf(self, x: Array) -> Array:
         if not all(part.static_support().is_continuous for part in self.marginals):
@@ -177,15 +187,22 @@ def _quantile_map(dist: DistributionImpl, is_reused: bool) -> NormalMap:
         return own
     if own is None and dist.static_support().is_continuous:
         tabulated = normal_map(dist)
-        low, high = jax.vmap(tabulated.to_point)(jnp.array([[-1.0], [1.0]])).ravel()
-        direction = jnp.where(low <= high, 1, -1)  # The `icdf` of a `Custom` may fall.
+        direction = _direction(tabulated)
         return tabulated._replace(to_point=lambda z: tabulated.to_point(direction * z))
 
     def to_point(z: Array) -> Array:
         tail = jnp.maximum(jnp.exp(log_tail_beyond(z)), 4 * jnp.finfo(z.dtype).tiny)
         return tail_quantile(dist, _shaped(tail, dist), _shaped(z > 0, dist))
 
-    return NormalMap(1, to_point)
+    if own is None or own.dim != 1:
+        return NormalMap(1, to_point)
+    return NormalMap(1, to_point, own.lost, lambda z: own.is_saturated(_direction(own) * z))
+
+
+def _direction(mapping: NormalMap) -> Array:
+    """Return -1 if a map of one normal falls, as the `icdf` of a `Custom` may, and otherwise 1."""
+    low, high = jax.vmap(mapping.to_point)(jnp.array([[-1.0], [1.0]])).ravel()
+    return jnp.where(low <= high, 1, -1)
 
 
 def _normal_score(dist: DistributionImpl, x: Array) -> Array:

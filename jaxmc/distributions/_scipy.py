@@ -119,6 +119,8 @@ class _Discrete(NamedTuple):
         slack = 4 * jnp.finfo(p.dtype).eps * p * -jnp.log(jnp.maximum(p, 1e-37))
         from_above = jnp.searchsorted(-self.sf, -p - slack)
         position = jnp.where(is_upper, from_above, jnp.searchsorted(self.cdf, p - slack))
+        # The CDF rounds to 1 long before the last value.
+        position = jnp.where(p == 1, jnp.where(is_upper, 0, len(self.values)), position)
         return take(self.values, jnp.minimum(position, len(self.values) - 1))
 
 
@@ -230,16 +232,18 @@ class SciPyDistributionImpl(DistributionImpl):
         return jnp.exp(self.own_log_tail(x, jnp.array(False)))
 
     def point_icdf(self, u: Array) -> Array:
-        return self.own_tail_quantile(u, jnp.array(False))
+        return self._each("tail_quantile", self._real(u), jnp.array(False))
 
     def own_log_tail(self, x: Array, is_upper: Array) -> Array:
         return self._each("log_tail", self._real(x) if self.is_pathwise else x, is_upper)
 
     def own_tail_quantile(self, p: Array, is_upper: Array) -> Array:
-        return self._each("tail_quantile", self._real(p), is_upper)
+        x = self._each("tail_quantile", self._real(p), is_upper)
+        is_lost = (p > 0) & (p < self.smallest_tail * 1e-3)
+        return jnp.where(is_lost, jnp.nan, x) if self.is_pathwise else x
 
     def own_normal_map(self, is_reused: bool) -> NormalMap:
-        # Where a tail is right to 0.1%, that part of it may be wrong or missing.
+        # Up to 0.1% of the smallest resolved tail may be unaccounted for.
         return NormalMap(self.uniform_dim, self._at_normal, lost=self.smallest_tail * 1e-3)
 
     def support_set(self) -> Support:
@@ -250,7 +254,7 @@ class SciPyDistributionImpl(DistributionImpl):
         if not isinstance(table := lax.stop_gradient(self.table), _Continuous):
             return None
         atoms = jnp.stack([table.ends[..., 0, 0], table.ends[..., -1, 1]])
-        # Only at a pole does the last float hold much mass.
+        # Where the density is infinite, the float nearest to the end has appreciable probability.
         has_atom = jnp.moveaxis(table.at_support, -1, 0) == jnp.inf
         return probes_from(jnp.where(has_atom, atoms, jnp.nan), jnp.moveaxis(table.support, -1, 0))
 
@@ -258,7 +262,9 @@ class SciPyDistributionImpl(DistributionImpl):
 def is_scipy(value: object) -> bool:
     """Whether this is one of SciPy's distributions, frozen or not."""
     homes = [kind.__module__ for kind in type(value).__mro__]
-    return any(home.startswith("scipy.stats") for home in homes) and hasattr(value, "rvs")
+    return any(home.startswith("scipy.stats") for home in homes) and (
+        hasattr(value, "rvs") or hasattr(value, "iccdf")
+    )
 
 
 def from_scipy(distribution: Frozen) -> SciPyDistribution:
@@ -300,8 +306,9 @@ def _frozen(dist: Frozen) -> Frozen:
     if not hasattr(dist, "dist") or not hasattr(dist, "ppf"):
         name = type(dist).__name__.removesuffix("_frozen").removesuffix("_gen")
         raise TypeError(
-            f"SciPy's {name} is not supported: only its univariate distributions are. Use "
-            "jaxmc.MultivariateNormal, MultivariateStudentT, Dirichlet or GaussianCopula."
+            f"SciPy's {name} is not supported: only frozen univariate distributions are, such as "
+            "scipy.stats.norm(0, 1). For vectors, use jaxmc.MultivariateNormal, "
+            "MultivariateStudentT, Dirichlet or GaussianCopula."
         )
     if is_traced((dist.args, dist.kwds)):
         raise TypeError(
@@ -332,8 +339,9 @@ def _converted(dist: Frozen, dtype: np.dtype) -> SciPyDistribution:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             parts = [build(coordinate(index), dtype) for index in np.ndindex(shape)]
     except NotTabulated as reason:
+        advice = "" if dtype == np.float64 or name in _REFUSED else " Enabling x64 may help."
         raise ValueError(
-            f"SciPy's {name} cannot be used with these parameters: {reason}."
+            f"SciPy's {name} cannot be used with these parameters: {reason}.{advice}"
         ) from None
     error, smallest_tail = np.max([accuracy for _, accuracy in parts], axis=0).astype(dtype)
     table = _stacked([table for table, _ in parts], shape, dtype)
@@ -356,7 +364,7 @@ def _discrete_table(dist: Frozen, dtype: np.dtype) -> tuple[_Discrete, tables.Ac
     if np.all(values == np.round(values)) and np.max(np.abs(values)) < np.iinfo(whole).max:
         values = values.astype(whole)
     elif len(np.unique(values.astype(dtype))) < len(values):
-        raise NotTabulated(f"{dtype} cannot tell its values apart; enable x64")
+        raise NotTabulated(f"{dtype} cannot tell its values apart")
     return _Discrete(values, *arrays[1:], np.array(dist.support(), float)), accuracy  # type: ignore[arg-type]
 
 

@@ -9,6 +9,7 @@ each runs from -1 to 1 across the cell. A normal score resolves both tails equal
 """
 
 import importlib
+import inspect
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -80,10 +81,7 @@ def continuous_arrays(dist: Frozen, dtype: np.dtype) -> tuple[ContinuousArrays, 
         below, above = _log_tails(cells.log_masses, *beyond)
         log_tails = np.minimum(below[:, -1], above[:, 0])
         log_errors = np.logaddexp.reduce(cells.log_masses, axis=1) + np.log(cells.errors)
-        matters = log_errors > np.maximum(log_tails, floor) + np.log(tolerance / 100)
-        is_hopeless = cells.is_noisy & ((cells.errors < 1e-3) | (log_tails < np.log(1e-12)))
-        is_wanted = ~cells.is_fitted & ~is_hopeless & (matters | (cells.depths < 3))
-        is_wanted |= cells.is_steep & (log_tails > floor)
+        is_wanted = _needs_halving(cells, log_errors, log_tails, floor, tolerance)
         middles = cells.ends.sum(axis=1).astype(dtype) / 2
         has_room = np.abs(cells.ends - middles[:, None]).min(axis=1) >= np.finfo(dtype).tiny
         if not np.any(is_wanted & has_room):
@@ -98,14 +96,48 @@ def continuous_arrays(dist: Frozen, dtype: np.dtype) -> tuple[ContinuousArrays, 
     total = np.logaddexp(below[0, 0], above[0, 0])
     # The mass beyond a finite end is kept, as an atom on the last float.
     lost = np.sum(np.exp(beyond)[np.isinf(dist.support())])
-    smallest_tail = max(_smallest_resolved_tail(log_errors, below, above), lost / _TAIL_ERROR)
+    # A jump between two neighbouring floats is placed as well as it can be.
+    avoidable = np.where(has_room | (cells.errors < 1), log_errors, -np.inf)
+    smallest_tail = max(_smallest_resolved_tail(avoidable, below, above), lost / _TAIL_ERROR)
     checked = np.searchsorted(below[:, -1], total + np.log([1e-3, 0.1, 0.3, 0.7, 0.9, 0.999]))
     checked = np.minimum(checked, len(below) - 1)
     differences = np.exp(below[checked, -1] - total) - dist.cdf(cells.ends[checked, 1])
     error = np.max(np.abs([*differences, total, np.sum(np.exp(log_errors)), tolerance]))
     (occupied,) = np.nonzero(arrays.log_density[:, 0] > -np.inf)
     accuracy = _checked(error, max(smallest_tail, np.exp(floor)))
+    _check_tails(dist, cells.ends[:, 1], *np.exp([below[:, -1] - total, above[:, -1] - total]))
     return ContinuousArrays(*(x[occupied[0] : occupied[-1] + 1] for x in arrays)), accuracy
+
+
+def _needs_halving(
+    cells: _Cells, log_errors: np.ndarray, log_tails: np.ndarray, floor: float, tolerance: float
+) -> np.ndarray:
+    """Halve a poorly fitted cell if its error matters to its tail, unless that no longer helps.
+
+    The error matters at a hundredth of the tolerance, since the errors of many cells add up. The
+    first three halvings are always made, in case the nodes have missed some of the mass. Noise in
+    SciPy's density is put up with if it is slight, or lies very far out.
+    """
+    matters = log_errors > np.maximum(log_tails, floor) + np.log(tolerance / 100)
+    is_hopeless = cells.is_noisy & ((cells.errors < _TAIL_ERROR) | (log_tails < np.log(1e-12)))
+    is_poor = ~cells.is_fitted & ~is_hopeless & (matters | (cells.depths < 3))
+    return is_poor | (cells.is_steep & (log_tails > floor))
+
+
+def _check_tails(dist: Frozen, x: np.ndarray, cdf: np.ndarray, sf: np.ndarray) -> None:
+    """Refuse a table if SciPy's CDF shows mass in a tail that the nodes have missed."""
+    generic = importlib.import_module("scipy.stats")
+    if inspect.getattr_static(dist.dist, "_cdf") in (
+        vars(family)["_cdf"] for family in (generic.rv_continuous, generic.rv_discrete)
+    ):
+        return  # Then SciPy's CDF is only a sum over the density, and is poor in the tails.
+    levels = 10.0 ** -np.arange(4, 10)
+    lower = np.minimum(np.searchsorted(cdf, levels), len(x) - 1)
+    lower = np.concatenate([lower, np.maximum(lower - 1, 0)])
+    upper = np.minimum(np.searchsorted(-sf, -levels), len(x) - 1)
+    for theirs, ours in ((dist.cdf(x[lower]), cdf[lower]), (dist.sf(x[upper]), sf[upper])):
+        if np.any(theirs - ours > 2 * _TAIL_ERROR * ours + _LARGEST_LOST_TAIL * 10):
+            raise NotTabulated("its CDF shows mass in a tail that its density does not")
 
 
 def _first_edges(dist: Frozen, dtype: np.dtype) -> tuple[np.ndarray, float]:
@@ -124,7 +156,7 @@ def _first_edges(dist: Frozen, dtype: np.dtype) -> tuple[np.ndarray, float]:
     found = np.unique(np.concatenate(edges).astype(dtype))
     found = found[(found > dtype.type(low)) & (found < dtype.type(high))].astype(np.float64)
     if len(found) < 8 or spread < 1e3 * limits.eps * np.min(np.abs([median, high - low])):
-        raise NotTabulated(f"it is too narrow for {dtype}; subtract its centre, or enable x64")
+        raise NotTabulated(f"it is too narrow for {dtype}; subtract its centre")
     return found[(found == 0) | (np.abs(found) >= limits.tiny)], median
 
 
@@ -277,7 +309,9 @@ def discrete_arrays(dist: Frozen, dtype: np.dtype) -> tuple[DiscreteArrays, Accu
     masses = np.exp(logs)
     total, cdf, sf = masses.sum(), np.cumsum(masses), np.append(np.cumsum(masses[:0:-1])[::-1], 0)
     smallest_tail = max(lost / _TAIL_ERROR, np.finfo(dtype).tiny)
-    _checked(0, smallest_tail)
+    if lost > _LARGEST_LOST_TAIL:
+        raise NotTabulated(f"its mass is spread over more than {_MAX_VALUES:,} values")
     difference = cdf[np.searchsorted(values, median + 1e-9, "right") - 1] - dist.cdf(median)
     accuracy = _checked(np.max(np.abs([total - 1, difference, np.finfo(dtype).eps])), smallest_tail)
+    _check_tails(dist, values, cdf, sf)
     return DiscreteArrays(values, logs - np.log(total), cdf / cdf[-1], sf / total), accuracy

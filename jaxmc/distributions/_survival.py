@@ -35,6 +35,7 @@ def log_tail(dist: DistributionImpl, x: Array, is_upper: Array) -> Array:
     plain = jnp.where(is_upper, 1 - cdf, cdf)
     error = 4 * jnp.finfo(plain.dtype).epsneg + 2 * dist.quantile_error
     is_empty = jnp.where(is_upper, x >= upper, x < lower)
+    # That bound is about 8 times the usual error, which is what the tolerance is for.
     found = jnp.where(plain < error / (8 * _TOLERANCE), jnp.nan, safe_log(plain))
     if dist.has_density:
         density = Program.trace(
@@ -70,7 +71,9 @@ def tail_quantile(dist: DistributionImpl, p: Array, is_upper: Array) -> Array:
         is_reached, *jnp.clip(jnp.stack([lower, upper]), -limits.max / 4, limits.max / 4)
     )
     is_end = ((p == 0) | (p == 1)) & (not is_discrete)
-    is_known = ~jnp.isnan(log_tail(dist, x, is_upper))
+    # The search may have stopped where the tail ceases to be resolved, on either side of x.
+    both = jnp.stack([x, jnp.nextafter(x, -jnp.inf)])
+    is_known = ~jnp.any(jnp.isnan(jax.vmap(lambda x: log_tail(dist, x, is_upper))(both)), axis=0)
     x = jnp.where(
         is_end, jnp.where((p == 0) == is_upper, upper, lower), jnp.where(is_known, x, jnp.nan)
     )

@@ -218,7 +218,10 @@ class TransformedImpl(DistributionImpl):
         else:
             atom, in_range = jnp.zeros_like(y), self._is_in_range(x, y)
         below = self.base.point_cdf(x)
-        return jnp.where(in_range, jnp.where(is_rising, below, 1 - below + atom), y > inside)
+        above = 1 - below
+        if self.base.has_monotone_normal_map:  # It has formulas for both tails.
+            above = jnp.exp(log_tail(self.base, x, jnp.array(True)))
+        return jnp.where(in_range, jnp.where(is_rising, below, above + atom), y > inside)
 
     def own_log_tail(self, y: Array, is_upper: Array) -> Array:
         (is_rising, inside), x = self._is_rising(), self.inverse(y)
@@ -238,6 +241,8 @@ class TransformedImpl(DistributionImpl):
         return jnp.asarray(self.forward(x))
 
     def point_icdf(self, u: Array) -> Array:
+        if self.base.has_monotone_normal_map and self.base.static_support().is_continuous:
+            return jnp.asarray(self.forward(tail_quantile(self.base, u, ~self._is_rising()[0])))
         level = jnp.where(self._is_rising()[0], u, 1 - u)
         return jnp.asarray(self.forward(self.base.point_icdf(level)))
 
@@ -245,11 +250,13 @@ class TransformedImpl(DistributionImpl):
         base = normal_map(self.base, is_reused)
 
         def is_saturated(z: Array) -> Array:
+            """Whether the round trip fails at z, but succeeds at -1, 0 and 1."""
             if not self._may_saturate:
                 return base.is_saturated(z)
             rows = jnp.stack([z, *(jnp.full_like(z, typical) for typical in (-1, 0, 1))])
             x = jax.vmap(base.to_point)(rows)
-            slack = _ROUND_TRIP * (jnp.abs(x - x[2:3]) + jnp.abs(x[3:] - x[1:2]) / 2)
+            _, low, median, high = jnp.split(x, 4)
+            slack = _ROUND_TRIP * (jnp.abs(x - median) + jnp.abs(high - low) / 2)
             is_undone = jax.vmap(self._comes_back)(x, slack)
             # An inverse that fails at typical points too says nothing of the far ones.
             return base.is_saturated(z) | (~is_undone[0] & jnp.all(is_undone[1:]))
@@ -261,6 +268,7 @@ class TransformedImpl(DistributionImpl):
 
         That holds where a sigmoid has rounded to 1, which is as near as a float can be. It fails
         where a step inside `forward` has rounded or clipped, as a CDF before a quantile does.
+        It also holds within `slack`, and where only one of the two floats has a finite inverse.
         """
         y = self.forward(x)
         gap = 8 * jnp.finfo(y.dtype).eps * jnp.abs(y) + jnp.finfo(y.dtype).tiny

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from jax import Array
 
 from jaxmc._core.arguments import as_shape, check_callable
-from jaxmc._core.host.function import host_function
-from jaxmc._core.host.operation import call_on_host
+from jaxmc._core.host.function import Options
+from jaxmc._core.host.operation import Wrapped
 from jaxmc._core.types import PyTree, Shape
 
 
@@ -15,7 +15,7 @@ def from_numpy(
 ) -> Callable[..., Array]:
     """Wrap a function that JAX cannot trace, for use as a target, an integrand or a limit state.
 
-    It runs on the host, and gets NumPy arrays, whose floats are float64. It has no gradient, so
+    It runs on the host, and gets NumPy arrays, whose numbers have 64 bits. It has no gradient, so
     methods take their gradient-free routes. In an eager call its exceptions come through as they
     are. Under your own `jax.jit` they become a `JaxRuntimeError`.
 
@@ -39,20 +39,4 @@ def from_numpy(
         0.5 10000
     """
     check_callable("function", function)
-    return _Wrapped(function, bool(batched), as_shape(shape))
-
-
-class _Wrapped:
-    def __init__(
-        self, function: Callable[..., PyTree], batched: bool, shape: tuple[int, ...]
-    ) -> None:
-        self._host = host_function(function, batched, shape)
-
-    def __call__(self, point: PyTree, *others: PyTree) -> Array:
-        return call_on_host(self._host, point, *others)
-
-    def __repr__(self) -> str:
-        return f"from_numpy({self._host!r})"
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return _Wrapped, (self._host.function, self._host.is_batched, self._host.shape)
+    return Wrapped(function, Options(bool(batched), as_shape(shape)))

@@ -63,7 +63,8 @@ class AcceptanceResult(Estimate):
     Attributes:
         value: the natural log of the rate.
         stderr: its standard error, which is about the relative error of the rate.
-        num_evals: the evaluations of the target, without those of a search for the bound.
+        num_evals: the evaluations of the target. Those of a search for the bound count only if
+            the target is from `from_numpy`.
         status: compare with `Status`.
         dof: the degrees of freedom of `stderr`.
         doubt: the `Doubt` flags of the count, or else of `sample_posterior`.
@@ -149,12 +150,24 @@ def log_acceptance_rate(
 
     posterior = None
     if start is not None:
-        posterior = Partitioned(within_proposal, "log_target"), checked_start(start, None, None)
+        posterior = Partitioned(within_proposal, "log_target"), _as_hint(start, impl)
     elif is_continuous(impl) and dim <= MAX_DIM:
         posterior = target, UserStart(distribution=impl)
     bound = None if log_bound is None else as_bound(log_bound)
     result = _measure(key, target, impl, bound, posterior, options._replace(may_give_up=True))
     return raise_or_warn(result, throw)
+
+
+def _as_hint(start: Point | Proposal, proposal: DistributionImpl) -> UserStart:
+    """Return a start that leaves the target's support alone, as one with a point does."""
+    if not is_continuous(proposal) or proposal.static_support().bijector is not None:
+        raise TypeError(
+            "start= needs a continuous proposal whose support is a box, and not a simplex or a "
+            "sphere. Leave it out."
+        )
+    given = checked_start(start, None, None)
+    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), given.point_type())
+    return given._replace(point=zeros) if given.point is None else given
 
 
 @evaluates_once

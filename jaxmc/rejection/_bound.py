@@ -4,6 +4,7 @@ A pilot sample gives a few starting points, and a local search from each finds a
 ratio. A search that ends far out in a tail, or beside a pole, shows that there is no usable bound.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -45,6 +46,7 @@ _MAX_BATCHES = 64
 _NUM_STARTS = 4
 _SPREAD_POINTS = 512
 _MAX_STEPS = 100
+_DIFFERENCE_STEP = 0.01  # In spreads of the proposal, for a target that has no gradient.
 _MARGIN = 1e-3  # Covers a maximum that the optimiser stopped just short of.
 
 # When a local search counts as divergent. Its gain is its log ratio less the pilot's highest.
@@ -78,7 +80,8 @@ def find_log_bound(
     """Search for log M, the supremum of `log_target(x) - proposal.log_prob(x)`.
 
     It evaluates 16,384 proposals, maximises with L-BFGS from the best of each quarter, and adds
-    0.001. The result is evidence, not proof: a narrow peak that no proposal came near is missed.
+    0.001. A target with no gradient gets finite differences. The result is evidence, not proof: a
+    narrow peak that no proposal came near is missed.
 
     Args:
         key: a JAX key.
@@ -134,16 +137,15 @@ def search_bound(key: RawKey, ratio: LogRatio, proposal: DistributionImpl) -> Fo
     pilot: _PilotState = vmap_in_chunks(Program.trace("log_target", run_pilot), capacity // size)
     scaling, origins, box = _standardize_starts(pilot, proposal)
 
-    def objective(z: Array) -> tuple[Array, Array, _Terms]:
-        return _objective(ratio, proposal, scaling, z)
+    problem = ratio, proposal, scaling
+    has_gradient = can_trace(lambda z: _objective(*problem, as_trial_points(z)), origins)
 
-    # Without a gradient there is no local search. The sampler still raises the bound as it must.
-    diverged: _Flag = np.False_
-    maxima = pilot.max_log_ratios
-    if can_trace(lambda z: objective(as_trial_points(z)), origins):
-        z, _ = maximize(lambda z: objective(z)[:2], origins, _MAX_STEPS, box)
-        _, gradients, terms = objective(_at_and_beyond(z))
-        maxima, diverged = _assess_maxima(gradients, terms, pilot, point_size=ratio.point_size)
+    def objective(z: Array) -> tuple[Array, Array, _Terms]:
+        return _objective(*problem, z, has_gradient=has_gradient)
+
+    z, _ = maximize(lambda z: objective(z)[:2], origins, _MAX_STEPS, box)
+    _, gradients, terms = objective(_at_and_beyond(z))
+    maxima, diverged = _assess_maxima(gradients, terms, pilot, point_size=ratio.point_size)
     is_known = proposal.static_support().is_known
     may_have_strayed = np.False_ if is_known else runs_past_its_draws(proposal)
     return _choose_bound(pilot, maxima, diverged, may_have_strayed)
@@ -263,7 +265,12 @@ def _standardize_starts(
 
 @stage(optimize=False)
 def _objective(
-    ratio: LogRatio, proposal: DistributionImpl, scaling: _Scaling, z: Array
+    ratio: LogRatio,
+    proposal: DistributionImpl,
+    scaling: _Scaling,
+    z: Array,
+    *,
+    has_gradient: bool = True,
 ) -> tuple[Array, Array, _Terms]:
     """Evaluate the objective, its gradient and both log-densities at each search's trial points."""
     unravel, bijector = ravel_pytree(scaling.spread)[1], _unconstrained(proposal)[0]
@@ -279,16 +286,32 @@ def _objective(
         return ratio.terms(bijector.to_point(moved)[0])
 
     def evaluate(z: Array, start: Point) -> tuple[Array, Array, _Terms]:
-        terms, pull_back = jax.vjp(lambda z: at(z, start), z)
+        own = functools.partial(at, start=start)
+        terms, pull_back = (jax.vjp if has_gradient else _vjp_by_differences)(own, z)
         # Far out, both terms are huge and their difference is noise. Net of it, noise cannot win.
         value = difference(*terms) - rounding(*terms, ratio.point_size)
         is_inside = terms[1] > -jnp.inf
         # Unless this is stored, XLA evaluates the whole target again for each of its inputs.
         signs = materialize(jnp.where(is_inside, jnp.array([1, -1]), 0))
-        (gradient,) = pull_back(tuple(signs[i].astype(terms[i].dtype) for i in range(2)))
+        (gradient,) = pull_back((signs[0].astype(terms[0].dtype), signs[1].astype(terms[1].dtype)))
         return jnp.where(is_inside, value, -jnp.inf), gradient, terms
 
     return jax.vmap(jax.vmap(evaluate, (0, None)))(z, scaling.starts)
+
+
+def _vjp_by_differences(
+    function: Callable[[Array], _Terms], z: Array
+) -> tuple[_Terms, Callable[[_Terms], tuple[Array]]]:
+    """Like `jax.vjp`, by central differences. A slope that is not finite counts as zero."""
+    steps = _DIFFERENCE_STEP * jnp.eye(len(z), dtype=z.dtype)
+    values = jax.vmap(function)(z[None] + jnp.concatenate([0 * z[None], steps, -steps]))
+
+    def pull_back(signs: _Terms) -> tuple[Array]:
+        ahead, behind = (signs[0] * values[0] + signs[1] * values[1])[1:].reshape(2, -1)
+        slopes = (ahead - behind) / (2 * _DIFFERENCE_STEP)
+        return (jnp.where(jnp.isfinite(slopes), slopes, 0).astype(z.dtype),)
+
+    return (values[0][0], values[1][0]), pull_back
 
 
 @stage

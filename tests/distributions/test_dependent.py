@@ -56,13 +56,13 @@ def test_a_copula_reaches_far_tails_where_one_built_by_hand_is_doubted():
         assert_agrees(event.probability, chance_of_sum_above(level), 0.03)
     assert event.probability.value < 1e-20
 
-    by_hand = mc.Transformed(
-        mc.MultivariateNormal(0, CORRELATION),
-        lambda z: -jnp.log1p(-special.ndtr(z)),
-        lambda x: special.ndtri(-jnp.expm1(-x)),
-    )
+    maps = lambda z: -jnp.log1p(-special.ndtr(z)), lambda x: special.ndtri(-jnp.expm1(-x))
+    by_hand = mc.Transformed(mc.MultivariateNormal(0, CORRELATION), *maps)
     with pytest.warns(mc.SamplingWarning, match="GaussianCopula"):
         mc.rare_event(KEY, lambda x: 28 - x.sum(), by_hand, 100_000)
+    marginal = mc.Transformed(mc.Normal(), lambda z: maps[0](jnp.minimum(z, 5)), maps[1])
+    with pytest.warns(mc.SamplingWarning, match="GaussianCopula"):
+        mc.rare_event(KEY, lambda x: 14 - x[0], mc.GaussianCopula([marginal], 0), 20_000)
     # Elsewhere the same map is sound, and so is a sigmoid that has merely rounded to 1.
     assert mc.rare_event(KEY, lambda x: x.sum() - 1e-6, by_hand, 100_000).doubt == 0
     sigmoid = mc.Transformed(mc.Normal(0, 5), jax.nn.sigmoid, special.logit)

@@ -111,9 +111,11 @@ def test_it_works_wherever_a_distribution_does_without_calling_scipy():
 
 @pytest.mark.extended
 def test_histograms_lists_of_values_and_the_ends_of_the_support():
-    check_against_scipy(stats.rv_histogram(([3, 0, 1, 7], [0, 1, 1.5, 4, 4.1]), density=False)())
+    for counts in ([3, 0, 1, 7], [0, 3, 1, 0]):
+        check_against_scipy(stats.rv_histogram((counts, [0, 1, 1.7, 4, 4.1]), density=False)())
     listed = mc.from_scipy(stats.rv_discrete(values=([-1.5, 0.25, 7], [0.2, 0.3, 0.5])))
     np.testing.assert_allclose(np.exp(listed.log_prob([0.25, 1, 7])), [0.3, 0, 0.5], rtol=1e-6)
+    np.testing.assert_array_equal(mc.from_scipy(stats.binom(100, 0.5)).icdf([0, 1]), [0, 100])
     flat = mc.from_scipy(stats.uniform(1, 2))
     x = jnp.array([0.9, 1, 1 + 1e-7, 3, 3.1, np.nan])
     np.testing.assert_allclose(np.exp(flat.log_prob(x)), [0, 0.5, 0.5, 0.5, 0, np.nan], rtol=1e-5)
@@ -128,10 +130,14 @@ def test_what_cannot_be_tabulated_is_refused_by_name():
         def _cdf(self, x):
             return 0.99 * stats.norm.cdf(x) + 0.01 * stats.norm.cdf(x, 2.345, 1e-7)
 
+    bump = [1e6, 0, 1, 0], [0, 1, 77.7, 77.701, 200]
     for bad, error, text in [
         (spiked(name="spiked")(), ValueError, "spiked.*differs from its CDF"),
+        (stats.rv_histogram(bump, density=False), ValueError, "mass in a tail"),
         (stats.gamma(-1), ValueError, "gamma.*not valid"),
-        (stats.zipf(2), ValueError, "zipf.*too long"),
+        (stats.zipf(2), ValueError, "zipf.*spread over"),
+        (stats.pareto(0.1), ValueError, "pareto.*too long.*x64"),
+        (stats.Normal(), TypeError, "Normal is not supported"),
         (stats.norm(1e9, 1), ValueError, "norm.*too narrow"),
         (stats.gamma, TypeError, "gamma with its parameters, a"),
         (stats.multivariate_normal([0, 0]), TypeError, "multivariate_normal is not supported"),

@@ -52,6 +52,13 @@ def test_sf_and_isf_hold_far_into_the_tail(name):
 
 
 @pytest.mark.extended
+def test_a_falling_map_keeps_its_lower_tail():
+    make, exact, _ = CASES["falling"]
+    np.testing.assert_allclose(make().cdf(0.04), exact.cdf(0.04), rtol=1e-4)
+    np.testing.assert_allclose(make().icdf(1e-10), exact.ppf(1e-10), rtol=1e-5)
+
+
+@pytest.mark.extended
 def test_discrete_tails_and_their_inverses(rank_promotion):
     classes = mc.Categorical(probs=[0.5, 0.5, 1e-12, 0, 1e-20])
     tails = classes.sf([-1, 0, 1.5, 2, 3, 4])
@@ -68,6 +75,8 @@ def test_a_tail_that_cannot_be_resolved_is_nan():
     dist = mc.Custom(icdf=lambda u: -jnp.log1p(-u))
     np.testing.assert_allclose(dist.sf([2, 15, 30]), [np.exp(-2), np.nan, np.nan], rtol=1e-4)
     np.testing.assert_allclose(dist.isf([np.exp(-2), 1e-10, 1e-20]), [2, np.nan, np.nan], rtol=1e-4)
+    mirrored = mc.Transformed(mc.Custom(icdf=jax.scipy.special.ndtri), jnp.negative, jnp.negative)
+    np.testing.assert_allclose(mirrored.isf([0.025, 1e-10]), [1.96, np.nan], rtol=1e-4)
     assert mc.Uniform(-2, 0).isf(1e-20) == pytest.approx(-2e-20, rel=1e-4, abs=0)
     assert mc.Uniform(-2, 0).sf(-2e-20) == pytest.approx(1e-20, rel=1e-4, abs=0)
 

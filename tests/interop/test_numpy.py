@@ -47,7 +47,37 @@ def test_each_point_is_evaluated_once_and_counted(name):
     estimate = call(mc.from_numpy(bell, batched=True))
     assert_within_error(estimate, truth, 0.1)
     assert len(bell.points) == len(set(bell.points)) == estimate.num_evals
-    assert name != "rejection" or estimate.num_evals < 2**14 + 2000
+    assert name != "rejection" or estimate.num_evals < 2**14 + 4000
+
+
+@pytest.mark.extended
+def test_booleans_large_integers_and_tiny_values():
+    is_large = mc.from_numpy(lambda x: x > 1, batched=True)
+    assert np.min(mc.sample_where(KEY, is_large, mc.Normal(), 50).samples) > 1
+    assert_within_error(mc.expectation(KEY, is_large, mc.Normal(), 4096), 0.158655, 0.01)
+    with pytest.raises(TypeError, match="returned booleans"):
+        mc.importance_sample(KEY, is_large, mc.Normal(), 100)
+    with pytest.raises(TypeError, match="must return booleans"):
+        mc.sample_where(KEY, mc.from_numpy(np.sin), mc.Normal(), 50)
+    assert mc.from_numpy(lambda n: n**3)(jnp.int32(2000)) == 8e9
+    signs = jax.vmap(mc.from_numpy(lambda x: 1e-60 * x))(jnp.array([-1.0, 0, 1]))
+    np.testing.assert_array_equal(jnp.sign(signs), [-1, 0, 1])
+
+
+@pytest.mark.extended
+def test_the_search_for_a_bound_needs_no_gradient():
+    for dim, scale in ((5, 100), (50, 1.1)):
+        proposal = mc.Normal(np.zeros(dim), scale)
+        found = mc.find_log_bound(KEY, mc.from_numpy(Bell(), batched=True), proposal)
+        assert found == pytest.approx(dim * (np.log(scale) + LOG_2PI / 2), abs=0.01)
+
+
+@pytest.mark.extended
+def test_equal_numbers_in_another_shape_are_another_point():
+    rows = mc.from_numpy(len)
+    condition = lambda x: rows(x.reshape(2, 3)) != rows(x.reshape(3, 2))
+    result = mc.sample_where(KEY, condition, mc.Normal(np.zeros(6)), 8, max_proposals=8)
+    assert result.acceptance_rate == 1 and result.num_evals == 16
 
 
 @pytest.mark.tracing

@@ -37,6 +37,17 @@ def test_a_tiny_rate_is_estimated_and_its_bound_is_still_checked():
 
 
 @pytest.mark.extended
+def test_a_start_is_only_a_hint_and_the_proposal_sets_the_support():
+    start, proposal = mc.Uniform(np.zeros(2), 3), mc.Uniform(np.full(2, -1e3), 1e3)
+    log_target, log_bound = mc.Normal(np.zeros(2)).log_prob, np.log(4e6 / (2 * np.pi))
+    rate = mc.log_acceptance_rate(KEY, log_target, proposal, log_bound=log_bound, start=start)
+    assert rate.method == "estimated"
+    assert_within_error(rate, -log_bound, 0.02)
+    with pytest.raises(TypeError, match="not a simplex"):
+        mc.log_acceptance_rate(KEY, log_target, mc.Dirichlet([1, 1]), start=np.ones(2) / 2)
+
+
+@pytest.mark.extended
 def test_it_maps_over_proposals():
     ratios = jnp.array([1.1, 30.0])
     bounds = DIM * jnp.log(ratios)

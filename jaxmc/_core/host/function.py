@@ -1,8 +1,10 @@
 """How a user's NumPy function is called on a batch of points, and which points it is spared."""
 
 import inspect
+import threading
 import weakref
 from collections.abc import Callable, Hashable, MutableMapping
+from typing import NamedTuple
 
 import numpy as np
 from jax.tree_util import PyTreeDef
@@ -11,6 +13,7 @@ from jaxmc._core.conversion import describe
 from jaxmc._core.types import PyTree
 
 _MEMORY = 2**28  # The bytes of points and values that one call may remember.
+_WIDEST = {"f": np.float64, "i": np.int64, "c": np.complex128}
 _ENTRY_BYTES = 200  # What Python adds to each.
 
 
@@ -19,31 +22,39 @@ class Memo:
 
     def __init__(self) -> None:
         self.num_evals = 0
-        self._values: dict[bytes, object] = {}
+        self._num_bytes = 0
+        self._tables: dict[Hashable, dict[bytes, object]] = {}  # One for each type of argument.
 
     def values(
-        self, compute: Callable[[list[np.ndarray]], np.ndarray], leaves: list[np.ndarray]
+        self, compute: Callable[..., np.ndarray], structure: PyTreeDef, leaves: list[np.ndarray]
     ) -> np.ndarray:
-        """Return `compute(leaves)`, but pass it only the rows that it has not seen."""
+        """Return `compute(structure, leaves)`, but pass it only the rows that it has not seen."""
+        if self._num_bytes > _MEMORY:
+            self._num_bytes, self._tables = 0, {}
+        known = self._tables.setdefault((structure, *((x.shape[1:], x.dtype) for x in leaves)), {})
         words = np.hstack([x.reshape(len(x), -1).view(np.uint8) for x in leaves])
         keys = words.view(f"V{words.shape[1]}").ravel().tolist()
-        if len(self._values) * (words.shape[1] + _ENTRY_BYTES) > _MEMORY:
-            self._values = {}
-        known = self._values
         if new := {key: i for i, key in enumerate(keys) if key not in known}:
             rows = list(new.values())
-            known.update(zip(new, compute([x[rows] for x in leaves]).tolist(), strict=True))
+            found = compute(structure, [x[rows] for x in leaves])
+            known.update(zip(new, found, strict=True))
             self.num_evals += len(new)
+            self._num_bytes += found.nbytes + len(new) * (words.shape[1] + _ENTRY_BYTES)
         return np.array([known[key] for key in keys])
+
+
+class Options(NamedTuple):
+    is_batched: bool
+    shape: tuple[int, ...]
+    returns_booleans: bool | None = None  # Whether it must or must not. None allows either.
 
 
 class HostFunction:
     """The user's function, and the state of the call that is running it."""
 
-    def __init__(
-        self, function: Callable[..., PyTree], is_batched: bool, shape: tuple[int, ...]
-    ) -> None:
-        self.function, self.is_batched, self.shape = function, is_batched, shape
+    def __init__(self, function: Callable[..., PyTree], options: Options) -> None:
+        self.function, self.options, self.shape = function, options, options.shape
+        self.lock = threading.RLock()  # An eager call holds it while it uses the next three.
         self.memo: Memo | None = None
         self.error: BaseException | None = None  # What the function last raised.
         self.should_stop: Callable[[], bool] = lambda: False
@@ -64,16 +75,18 @@ class HostFunction:
         values = np.full((len(is_used), *self.shape), np.nan, dtype)
         if not is_used.any():
             return values
-
-        def compute(rows: list[np.ndarray]) -> np.ndarray:
-            return self._compute(structure, rows)
-
         try:
-            found = compute(rows) if self.memo is None else self.memo.values(compute, rows)
+            if self.memo is None:
+                found = self._compute(structure, rows)
+            else:
+                found = self.memo.values(self._compute, structure, rows)
         except BaseException as error:
             self.error = error
             raise
-        with np.errstate(over="ignore", under="ignore"):
+        # A value must not underflow to zero, since the sign of a margin decides the event.
+        found, tiny = found.astype(float), np.finfo(dtype).tiny
+        found = np.where(np.abs(found) < tiny, np.sign(found) * tiny, found)
+        with np.errstate(over="ignore"):
             values[is_used], values[~is_needed] = found, found[0]
         return values
 
@@ -83,8 +96,8 @@ class HostFunction:
                 raise KeyboardInterrupt
             return self._checked(self.function(*structure.unflatten(leaves)), shape)
 
-        rows, count = [x.astype(float) if x.dtype.kind == "f" else x for x in rows], len(rows[0])
-        if self.is_batched:
+        rows, count = [x.astype(_WIDEST.get(x.dtype.kind, x.dtype)) for x in rows], len(rows[0])
+        if self.options.is_batched:
             return call(rows, (count, *self.shape))
         return np.array([call([x[i, ...] for x in rows], self.shape) for i in range(count)])
 
@@ -93,11 +106,18 @@ class HostFunction:
         array = np.array(result.filled(np.nan) if np.ma.isMA(result) else result)
         if array.dtype.kind not in "biuf":
             raise TypeError(f"{self!r} must return real numbers; it returned {describe(result)}.")
+        if array.dtype != bool and self.options.returns_booleans:
+            raise TypeError(f"{self!r} is a condition, so it must return booleans.")
+        if array.dtype == bool and self.options.returns_booleans is False:
+            raise TypeError(
+                f"{self!r} returned booleans. A limit state must return a margin that is at most 0 "
+                "in the event, and a log-density must return -inf outside its support."
+            )
         if array.shape == shape:
             return array
         if array.shape == (*shape, 1):
             return array[..., 0]
-        given = f"a batch of {shape[0]:,} points" if self.is_batched else "one point"
+        given = f"a batch of {shape[0]:,} points" if self.options.is_batched else "one point"
         raise ValueError(
             f"{self!r} must return shape {shape} for {given}; it returned shape {array.shape}. If "
             "its value at a point is an array, give from_numpy that array's shape=."
@@ -108,12 +128,10 @@ class HostFunction:
 INSTANCES: MutableMapping[Hashable, HostFunction] = weakref.WeakValueDictionary()
 
 
-def host_function(
-    function: Callable[..., PyTree], is_batched: bool, shape: tuple[int, ...]
-) -> HostFunction:
+def host_function(function: Callable[..., PyTree], options: Options) -> HostFunction:
     parts = (function.__self__, function.__func__) if inspect.ismethod(function) else (function,)
-    key = *map(id, parts), is_batched, shape
-    return INSTANCES.setdefault(key, HostFunction(function, is_batched, shape))
+    key = *map(id, parts), options
+    return INSTANCES.setdefault(key, HostFunction(function, options))
 
 
 def _is_all_nan(point: list[np.ndarray], like: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ again. It also copies its arguments into JAX arrays, and on a busy CPU that copy
 for the thread that is running the callback.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NoReturn
 
 import jax
@@ -19,17 +19,40 @@ from jax.extend.core import Jaxpr, Primitive, Var
 from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 
-from jaxmc._core.host.function import INSTANCES, HostFunction
+from jaxmc._core.host.function import INSTANCES, HostFunction, Options, host_function
 from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.program import Program, one_row
 from jaxmc._core.types import Point, Points, PyTree
 
 
-def call_on_host(host: HostFunction, *args: PyTree) -> Array:
-    """Return the value at one point. Under `vmap`, all the points go to the host together."""
-    leaves, structure = jax.tree.flatten(args)
-    rows = [jnp.asarray(leaf)[None] for leaf in (True, *leaves)]
-    return _call.bind(*rows, host=host, structure=structure, dtype=jnp.result_type(float))[0]
+class Wrapped:
+    """What `from_numpy` returns: a JAX function of one point."""
+
+    def __init__(self, function: Callable[..., PyTree], options: Options) -> None:
+        self._host = host_function(function, options)
+
+    def __call__(self, point: Point, *others: PyTree) -> Array:
+        """Return the value at one point. Under `vmap`, all the points go to the host together."""
+        leaves, structure = jax.tree.flatten((point, *others))
+        rows = [jnp.asarray(leaf)[None] for leaf in (True, *leaves)]
+        dtype = jnp.result_type(float)
+        return _call.bind(*rows, host=self._host, structure=structure, dtype=dtype)[0]
+
+    def as_argument(self, name: str) -> Callable[..., Array]:
+        """Suit it to an argument, since its type of result cannot be checked while tracing."""
+        function, options = self._host.function, self._host.options
+        if name == "condition":
+            indicator = Wrapped(function, options._replace(returns_booleans=True))
+            return lambda point: indicator(point) > 0
+        if name == "limit_state" or name.startswith("log_"):
+            return Wrapped(function, options._replace(returns_booleans=False))
+        return self
+
+    def __repr__(self) -> str:
+        return f"from_numpy({self._host!r})"
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Wrapped, (self._host.function, self._host.options)
 
 
 def host_functions(jaxpr: Jaxpr) -> set[HostFunction]:

@@ -36,8 +36,9 @@ def remembering() -> Iterator[dict[HostFunction, Memo]]:
 def supervised(hosts: set[HostFunction], run: Callable[[], list[Array]]) -> list[Array]:
     """Run a program to its end. Raise what a host function raised, and stop them on Ctrl-C."""
     memos, has_failed = _memos.get(), False
-    with _watching_for_ctrl_c() as was_pressed:
-        for host in hosts:
+    with _watching_for_ctrl_c() as was_pressed, contextlib.ExitStack() as locks:
+        for host in sorted(hosts, key=id):
+            locks.enter_context(host.lock)
             host.error, host.memo = None, None if memos is None else memos.setdefault(host, Memo())
             host.should_stop = lambda: has_failed or was_pressed()
         try:

@@ -11,6 +11,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxmc._core.conversion import as_data, is_table
+from jaxmc._core.host.operation import Wrapped
 from jaxmc._core.record import brief_type
 from jaxmc._core.tracing.attributes import with_all_attributes
 from jaxmc._core.types import Converted, Numbers, PyTree, Table
@@ -85,6 +86,8 @@ class Partitioned:
     """
 
     def __init__(self, content: object, name: str = _DEFAULT_NAME) -> None:
+        if isinstance(content, Wrapped):
+            content = content.as_argument(name)
         if inspect.ismethod(content) and not jax.tree_util.all_leaves([content.__self__]):
             content = jax.tree_util.Partial(content.__func__, content.__self__)
         leaves, self.structure = jax.tree.flatten(with_all_attributes(content))
