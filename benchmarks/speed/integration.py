@@ -143,39 +143,29 @@ def asian_job(steps: int = 128, count: int = 2**17) -> Job:
 
 
 def from_numpy_job(is_batched: bool) -> Job:
-    """The peer calls the function on points that are drawn already, so the rest is overhead."""
-    size = 4096 if is_batched else 20_000
+    """The peer calls the function itself, and makes the same estimate with a function in JAX."""
+    size, normal = 4096 if is_batched else 20_000, mc.Normal(np.zeros(10))
     points = RNG.standard_normal((size, 10))
 
-    def slow(x: np.ndarray) -> np.ndarray:
-        end = time.perf_counter() + 0.01
+    def first(x: Any) -> Any:
+        end = time.perf_counter() + 0.01 * is_batched
         while time.perf_counter() < end:
             pass
-        return x[:, 0]
+        return x[..., 0]
 
-    def first(x: np.ndarray) -> float:
-        return x[0]
+    def without_wrapper(key: Array) -> Array:
+        for each in [points] if is_batched else points:
+            first(each)
+        return mc.expectation(key, lambda x: x[0], normal, size).value
 
-    f, normal = (
-        mc.from_numpy(slow if is_batched else first, batched=is_batched),
-        mc.Normal(points[0] * 0),
-    )
-    alone = (
-        (lambda _: np.mean(slow(points)))
-        if is_batched
-        else lambda _: np.mean([*map(first, points)])
-    )
+    wrapped = mc.from_numpy(first, batched=is_batched)
     return Job(
-        "`from_numpy`, "
-        + (
-            "one batch of 4,096 that takes 10 ms"
-            if is_batched
-            else "per point, of a trivial function"
-        ),
+        "`from_numpy`, " + ("a batch of 4,096 that takes 10 ms" if is_batched else "per point"),
         1 if is_batched else size,
-        lambda key: mc.expectation(key, f, normal, size).value,
-        [Peer("the function alone", alone, 0.9 if is_batched else None)],
+        lambda key: mc.expectation(key, wrapped, normal, size).value,
+        [Peer("the same work without it", without_wrapper, 0.91 if is_batched else None)],
         lambda value: near(value, 0, 0.1),
+        min_rounds=30,
     )
 
 

@@ -32,7 +32,7 @@ class Memo:
         if self._num_bytes > _MEMORY:
             self._num_bytes, self._tables = 0, {}
         known = self._tables.setdefault((structure, *((x.shape[1:], x.dtype) for x in leaves)), {})
-        words = np.hstack([x.reshape(len(x), -1).view(np.uint8) for x in leaves])
+        words = np.hstack([x.ravel().view(np.uint8).reshape(len(x), -1) for x in leaves])
         keys = words.view(f"V{words.shape[1]}").ravel().tolist()
         if new := {key: i for i, key in enumerate(keys) if key not in known}:
             rows = list(new.values())
@@ -71,7 +71,7 @@ class HostFunction:
         only come from a failed step of a method, and gives NaN.
         """
         is_used = is_needed & ~_is_all_nan(leaves[: structure.children()[0].num_leaves], is_needed)
-        rows = [x[is_used] for x in leaves]
+        rows = leaves if is_used.all() else [x[is_used] for x in leaves]
         values = np.full((len(is_used), *self.shape), np.nan, dtype)
         if not is_used.any():
             return values
@@ -135,5 +135,7 @@ def host_function(function: Callable[..., PyTree], options: Options) -> HostFunc
 
 
 def _is_all_nan(point: list[np.ndarray], like: np.ndarray) -> np.ndarray:
-    flags = [np.isnan(x).reshape(len(x), -1).all(axis=1) for x in point if x.size]
-    return np.all(flags, axis=0) if flags else np.zeros_like(like)
+    flags = [np.isnan(x).reshape(len(x), -1) for x in point if x.size]
+    if not any(map(np.any, flags)):  # This is several times faster than reducing short rows.
+        return np.zeros_like(like)
+    return np.all(np.hstack(flags), axis=1)
