@@ -17,12 +17,18 @@ theme:
   features: [navigation.sections, content.code.copy]
 
 markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
   - pymdownx.superfences
-  - toc: { permalink: true }
+  - toc: { permalink: true, toc_depth: 3 }
+
+extra_css: [assets/site.css]
+extra:
+  polyfills: [assets/iframe-worker.js] # Otherwise the offline plugin fetches one from the network.
 
 plugins:
   - search
+  - offline
   - mkdocstrings:
       handlers:
         python:
@@ -30,11 +36,12 @@ plugins:
           options:
             extensions: [docs/_site/reference.py]
             filters: ["!^_"]
-            heading_level: 2
+            heading_level: 3
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_heading: true
+            show_root_full_path: false
             show_source: false
             docstring_section_style: list
             docstring_options: { returns_multiple_items: false, returns_named_value: false }
@@ -46,6 +53,7 @@ not_in_nav: |
 nav:
   - Start:
       - jaxmc: index.md
+      - tutorial.md
       - choosing.md
       - recipes.md
       - experiments.md
@@ -58,7 +66,7 @@ nav:
       - gaussian.md
       - one-dimension.md
   - Estimate:
-      - posteriors.md
+      - posterior.md
       - importance.md
       - integration.md
       - rare-events.md
@@ -78,6 +86,7 @@ nav:
       - precision.md
       - benchmarks.md
   - Reference:
+      - glossary.md
       - api.md
       - api-submodules.md
       - architecture.md

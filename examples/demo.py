@@ -1,4 +1,4 @@
-"""Bayesian logistic regression: exact posterior draws, the evidence, and a prediction.
+"""Bayesian logistic regression: the posterior, the evidence and a prediction, by two methods.
 
 The data (Spector and Mazzeo, 1980; shipped with statsmodels) record whether 32 students' grades
 improved, with their grade average, a pre-test score, and whether they had a new teaching method.
@@ -29,20 +29,19 @@ def predict(theta: dict[str, jax.Array]) -> jax.Array:
 
 
 first, second = jax.random.split(jax.random.key(0))
-proposal = mc.laplace_proposal(log_posterior, {"intercept": 0.0, "slopes": np.zeros(3)})
-exact = mc.rejection_sample(first, log_posterior, proposal, 100_000)
-weighted = mc.importance_sample(second, log_posterior, proposal, 100_000)
-draws = mc.WeightedSample(exact.samples, np.zeros(100_000))
+posterior = mc.sample_posterior(first, log_posterior, prior, 20_000)
+print(f"sample_posterior took the {posterior.method} route, with an ESS of {posterior.ess:,.0f}.")
+print(f"The slopes are those of {', '.join(data.exog.columns)}, standardised.\n")
+print(posterior.summary())
 
-print(f"100,000 exact posterior draws, acceptance rate {exact.acceptance_rate:.1%}")
-print(f"(slopes: {', '.join(data.exog.columns)}, standardised)\n")
-print(draws.summary().split("\n\n")[0])
-print(f"\nImportance sampling: ESS {weighted.ess:,.0f}, Pareto k {weighted.pareto_k:.2f}\n")
-print(f"{'':<28}{'rejection':<22}{'importance':<22}gap")
+# Its proposal is so close to the posterior that rejection sampling can give exact draws.
+exact = mc.rejection_sample(second, log_posterior, posterior.proposal, 100_000)
+print(f"\n100,000 exact draws, at an acceptance rate of {exact.acceptance_rate:.1%}, check it:\n")
+print(f"{'':<28}{'weighted draws':<22}{'exact draws':<22}difference")
 for name, a, b in [
-    ("log evidence", exact.log_normalizer, weighted.log_normalizer),
-    ("P(a new student improves)", draws.expectation(predict), weighted.expectation(predict)),
+    ("log evidence", posterior.log_normalizer, exact.log_normalizer),
+    ("P(a new student improves)", posterior.expectation(predict), exact.expectation(predict)),
 ]:
-    gap = abs(a.value - b.value) / np.hypot(a.stderr, b.stderr)
-    print(f"{name:<28}{a!s:<22}{b!s:<22}{gap:.1f} standard errors")
-    assert gap < 4.5, "the two methods disagree"
+    difference = a - b
+    print(f"{name:<28}{a!s:<22}{b!s:<22}{difference}")
+    assert abs(difference.value) < 4.5 * difference.stderr, "the two methods disagree"

@@ -60,7 +60,7 @@ from jaxmc.sequential._stepped_filter import ParticleFilter
 
 _moved.keep_old_paths()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AcceptanceResult",

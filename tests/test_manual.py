@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from decimal import Decimal
 
 import jax
 import pytest
@@ -10,7 +11,8 @@ import jaxmc as mc
 from tests.checks import ROOT, own_names
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = ("posteriors", "filtering", "experiments", "numpy-scipy")
+NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+SLOW_PAGES = ("tutorial", "posterior", "filtering", "experiments", "numpy-scipy")
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 
 
@@ -30,11 +32,43 @@ def programs():
             yield pytest.param(page, "\n".join(blocks(page)), id=page.name, marks=marks)
 
 
+def is_as_promised(comment, printed):
+    """Whether a comment such as "about 0.50 and 3" holds for the first numbers that were printed.
+
+    Each may be off by one in the comment's last digit, plus four of any printed standard errors.
+    """
+    promised = [Decimal(text) for text in re.findall(NUMBER, re.split("[,;]", comment)[0])]
+    values = re.findall(rf"(?<![\w.])({NUMBER})(?: ± ({NUMBER}))?", printed)
+    return len(values) >= len(promised) and all(
+        abs(float(value) - float(goal)) <= 10.0 ** goal.as_tuple().exponent + 4 * float(error or 0)
+        for goal, (value, error) in zip(promised, values, strict=False)
+    )
+
+
+def checking_print(code):
+    def checked(*values):
+        text, line = " ".join(map(str, values)), inspect.currentframe().f_back.f_lineno
+        comment = code.splitlines()[line - 1].partition("  # ")[2]
+        if comment.startswith("about "):
+            assert is_as_promised(comment, text), f"{text} is not {comment}"
+        else:
+            assert not re.search(r"\d", comment), f"start the comment with 'about': {comment}"
+        print(text)
+
+    return checked
+
+
+def test_a_broken_promise_is_noticed():
+    assert is_as_promised("about 0.50 and -3e-8, at step 2", "(Array(0.509, float32), -3.9e-08)")
+    assert is_as_promised("about 0.50", "mean: 0.58 ± 0.02")
+    assert not is_as_promised("about 0.50", "0.52") and not is_as_promised("about 1 and 2", "1")
+
+
 @pytest.mark.parametrize(("page", "code"), list(programs()))
 def test_the_manuals_examples_run(page, code, capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     with jax.numpy_rank_promotion("allow" if "numpyro" in code else "raise"):
-        exec(code, {})
+        exec(code, {"print": checking_print(code)})
     printed = capsys.readouterr().out
     assert printed and ("nan" in printed) == (page.name == "failures.md")
     if page.name == "README.md":
@@ -50,6 +84,11 @@ def test_every_link_exists_and_the_readme_lists_every_page():
     links = {page: re.findall(r"\]\(([^)#]+)", page.read_text()) for page in PAGES}
     assert not [(p.name, x) for p in PAGES for x in links[p] if not (p.parent / x).exists()]
     assert {f"docs/{page.name}" for page in PAGES[1:]} <= set(links[PAGES[0]])
+
+
+def test_the_reference_lists_every_public_name_once():
+    text = "".join(page.read_text() for page in PAGES if page.name.startswith("api"))
+    assert sorted(re.findall(r"^::: jaxmc\.(\w+)", text, re.MULTILINE)) == sorted(mc.__all__)
 
 
 def test_the_manual_names_every_function_that_is_passed_through():

@@ -1,4 +1,4 @@
-"""Time contenders in turn, check each result, and report the median of the per-round ratios."""
+"""Time contenders in turn, check each result, and report the ratio of their median times."""
 
 import contextlib
 import functools
@@ -124,7 +124,8 @@ def measure(job: Job, rounds: int) -> str:
             seconds[number, column] = elapsed / contender.fraction
             errors[number, column] = 1 if job.truth is None else float(result) - job.truth
     squares = np.mean(errors**2, axis=0)
-    ratios = np.median(seconds / seconds[:, :1], axis=0) * squares / squares[0]
+    costs = np.median(seconds, axis=0) * squares
+    ratios = costs / costs[0]
 
     def cost(column: int) -> str:
         error = "" if job.truth is None else f", error {squares[column] ** 0.5:.1e}"

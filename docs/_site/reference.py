@@ -15,8 +15,6 @@ class PublicNames(griffe.Extension):
         for name in map(str, pkg.exports):
             if pkg[name].is_class:
                 _tidy(pkg[name].final_target)
-        # Each submodule has its own section.
-        pkg.exports = [name for name in pkg.exports if not pkg[str(name)].is_module]
 
 
 def _tidy(kind: griffe.Class) -> None:

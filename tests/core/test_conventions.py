@@ -21,7 +21,7 @@ UNIT = mc.Uniform(0, 1)
         (lambda: UNIT.sample(jax.random.split(KEY)), ValueError, "single key"),
         (lambda: mc.rejection_sample(KEY, UNIT, beta22, 10), TypeError, "order of the arguments"),
         (lambda: mc.importance_sample(KEY, beta22, 10, UNIT), TypeError, "must be a distribution"),
-        (lambda: mc.importance_sample(KEY, beta22, stats.norm(), 10), TypeError, "SciPy"),
+        (lambda: mc.importance_sample(KEY, beta22, stats.gamma, 10), TypeError, "SciPy"),
         (lambda: mc.importance_sample(KEY, beta22, UNIT, 2.5), ValueError, "whole number"),
         (lambda: mc.importance_sample(KEY, beta22, UNIT, 0), ValueError, "from 1"),
         (lambda: mc.rejection_sample(KEY, beta22, UNIT, 2**31), ValueError, "from 1 to"),
