@@ -40,11 +40,14 @@ class Doubt(enum.IntFlag):
 
 _REASONS = {
     Doubt.COLLAPSED: "the weights have collapsed onto a few points",
-    Doubt.HEAVY_TAIL: "the terms (weight x f) are so heavy-tailed that they may have no variance",
+    Doubt.HEAVY_TAIL: "the terms (weight x f) are heavy-tailed, and may have an infinite variance",
     Doubt.NO_VARIATION: "f had one value at every point, but may have another where none fell",
     Doubt.COARSE_ROUNDING: "the log-densities are so large that they are rounded to coarse steps",
     Doubt.NO_DATA: "every observation was skipped as missing",
-    Doubt.EDGE_PILE: "many draws rounded onto one float at an edge, and stand for unlike points",
+    Doubt.EDGE_PILE: (
+        "many draws rounded onto one float at an edge of the support, which hides differences in "
+        "their weights or in f"
+    ),
     Doubt.OUT_OF_RANGE: "the value or its error underflowed or overflowed the floating-point type",
     Doubt.THIN_TAIL: "too few points lie beyond the quantile to tell where it is",
     Doubt.MISSED_MASS: "the proposal has lost a region in which its adaptation saw much mass",
@@ -80,8 +83,8 @@ _CURES = {
         "model, or use MCMC."
     ),
     Doubt.UNDEFINED_DENSITY: (
-        "Enable x64, use a less vague prior, or give each site a support on which the model is "
-        "defined. To exclude points on purpose, give them a numpyro.factor of -inf."
+        "Constrain the parameters to where the target is defined, use a less vague prior, or "
+        "enable x64. To exclude points on purpose, return -inf, or in NumPyro use numpyro.factor."
     ),
 }
 

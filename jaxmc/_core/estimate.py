@@ -223,7 +223,10 @@ class Estimate(HasDiagnostics):
         if status == Status.NOT_CONVERGED and np.all(np.isfinite(jax.tree.leaves(self.value)[0])):
             seen += f"at {formatted(self.value, self.stderr)}, "
         if status == Status.BOUND_VIOLATED:
-            return seen + "a value lay outside the given bounds. Widen f_min and f_max."
+            return seen + (
+                "a value lay outside its bounds. For rejection sampling, raise log_bound. For "
+                "hit_or_miss, widen f_min and f_max."
+            )
         return seen + super()._explain(status, value_of)
 
     def __repr__(self) -> str:

@@ -16,7 +16,7 @@ from jaxmc._core.uncertainty.pooling import pooled
 from jaxmc._core.uncertainty.uncertain import Uncertain
 
 _DOMINATED = (
-    "this result is unreliable, because one run makes up most of the mean whose log it is. Use "
+    "this result is unreliable, because one run dominates the pooled normaliser. Use "
     "larger runs, or more of them."
 )
 _INHERITED = (

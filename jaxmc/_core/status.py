@@ -176,7 +176,7 @@ class HasStatus(Record):
 
     def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
         """Say what happened and what to change. `value_of` reads a field of the failed entry."""
-        return ADVICE.get(status, "the call that produced these values failed.")
+        return ADVICE.get(status, "the sampler failed. Call check() on its result to see why.")
 
     def _shown(self) -> dict[str, str]:
         return {**super()._shown(), "status": status_name(self.status)}  # type: ignore[attr-defined]

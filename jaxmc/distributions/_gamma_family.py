@@ -101,7 +101,7 @@ class Gamma(BuiltIn):
     A draw that would underflow is the smallest positive float instead, so its density is finite.
 
     Args:
-        shape: the exponent's parameter.
+        shape: a positive number or array. The mean is shape / rate.
         rate: the inverse of the scale.
 
     Raises:
@@ -169,8 +169,8 @@ class Beta(BuiltIn):
     A draw that would round to 0 or 1 is the nearest float inside instead.
 
     Args:
-        a: the shape at 0.
-        b: the shape at 1.
+        a: the first shape parameter. The mean is a / (a + b).
+        b: the second shape parameter.
 
     Raises:
         ValueError: if a parameter is not positive.

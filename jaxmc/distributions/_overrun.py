@@ -30,8 +30,9 @@ def overruns(name: str, distribution: DistributionImpl, call: str) -> Array | bo
     if not is_traced(failed) and failed:
         raise ValueError(
             f"{name} has a log_prob that is not -inf where it never draws, and its support cannot "
-            f"be read, so {call} would leave it. Make log_prob return -inf outside the support, "
-            "or use a distribution of jaxmc, NumPyro, TensorFlow Probability or Distrax."
+            f"be read, so {call} could reach impossible points. Make log_prob return -inf "
+            "outside the support, or use a distribution of jaxmc, NumPyro, TensorFlow Probability "
+            "or Distrax."
         )
     return failed if is_traced(failed) else False
 

@@ -39,7 +39,7 @@ class Transformed(BuiltIn):
     """The distribution of `forward(X)` for X from `base`, where `inverse` undoes `forward`.
 
     The Jacobian comes from autodiff as a dense matrix, so `log_prob` costs O(d^3) in d coordinates.
-    A draw at which `forward` saturates is the last float that `inverse` can undo instead.
+    If `forward` saturates at a draw, that draw is moved to the last float that `inverse` can undo.
 
     Args:
         base: the distribution of X.

@@ -50,7 +50,7 @@ class FitResult(HasDiagnostics):
         history: the objective's estimate at each step: log(1 + chi-squared), KL, or log M. The
             first two cannot exceed the log of the batch size.
         status: compare with `Status`.
-        doubt: `HEAVY_TAIL` if the weights under the result seem to have no variance.
+        doubt: `HEAVY_TAIL` if the weights under the result seem to have an infinite variance.
 
     Examples:
         >>> fit = mc.fit_proposal(jax.random.key(0), lambda x: -0.5 * (x - 3) ** 2, mc.Normal())

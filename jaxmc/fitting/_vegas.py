@@ -67,8 +67,8 @@ class _Remote(NamedTuple):
 class VegasGrid(BuiltIn, HasStatus):
     """Independent coordinates, each uniform within equally likely bins.
 
-    `vegas_proposal` returns one, and `status` says whether that failed. If the grid starves some
-    part of the box, a sixteenth of the draws are uniform over all of it.
+    `vegas_proposal` returns one, and `status` says whether that failed.
+    If the grid neglects some part of the box, a sixteenth of the draws are uniform over all of it.
 
     Attributes:
         box: the `Uniform` over the whole domain.

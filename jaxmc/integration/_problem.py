@@ -222,7 +222,9 @@ def _control_means(means: PyTree, controls: Components, dtype: DTypeLike) -> Arr
         return jnp.zeros(0, dtype)
     flat = jnp.concatenate(given) if given else jnp.zeros(0)
     if flat.size not in (1, sum(sizes)):
-        raise ValueError(f"the control has {sum(sizes)} components, but its mean {flat.size}.")
+        raise ValueError(
+            f"the control has {sum(sizes)} components, but {flat.size} means. Pass one for each."
+        )
     if is_complex(flat) and not any(map(is_complex, controls.leaves)):
         raise TypeError("the control is real, so its mean must be too; got a complex one.")
     leaves = jnp.split(jnp.broadcast_to(flat, (sum(sizes),)), np.cumsum(sizes)[:-1])

@@ -118,7 +118,7 @@ class NumericalInverse(BuiltIn, HasStatus):
         return np.asarray(jax.vmap(self._log_target)(impl_of(self).landmarks().ravel()))
 
     def _explain(self, status: Status, value_of: Callable[[Array], float]) -> str:
-        error = f"the error in u is about {value_of(self.u_error):.2g}, above the tolerance. "
+        error = f"the error in the CDF is about {value_of(self.u_error):.2g}, above the tolerance. "
         if self._is_truncation:
             return {
                 Status.ZERO_WEIGHTS: "distribution has no mass between lower and upper.",
@@ -287,7 +287,7 @@ def numerical_inverse(
         log_target: the log-density of a scalar.
         lower: the lower end of the support.
         upper: the upper end.
-        tol: the largest error in u: 1e-6 by default, and 1e-10 in float64. Where the spacing of
+        tol: the largest error in the CDF: 1e-6 by default, and 1e-10 in float64. If the spacing of
             floats at x is coarser, that is the limit instead.
         center: a point of the mass. It is needed only where the log-density gives no hint of it
             from afar, as for a narrow window far from zero.

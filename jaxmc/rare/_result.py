@@ -21,8 +21,8 @@ _DOUBTS = {
     Doubt.COLLAPSED: _POOR_FIT,
     Doubt.HEAVY_TAIL: _POOR_FIT,
     Doubt.COARSE_ROUNDING: (
-        "the event is only a few floats deep in some input, or limit_state overflows to -inf in "
-        "it. Measure that input from the edge of its support or from its mean, pass its own "
+        "an input takes only a few distinct floats in the event, or limit_state overflows to -inf "
+        "there. Measure that input from the edge of its support or from its mean, pass its own "
         "distribution in the place of a quantile function inside limit_state, or enable x64."
     ),
     Doubt.EDGE_PILE: (

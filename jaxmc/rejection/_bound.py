@@ -80,8 +80,8 @@ def find_log_bound(
     """Search for log M, the supremum of `log_target(x) - proposal.log_prob(x)`.
 
     It evaluates 16,384 proposals, maximises with L-BFGS from the best of each quarter, and adds
-    0.001. A target with no gradient gets finite differences. The result is evidence, not proof: a
-    narrow peak that no proposal came near is missed.
+    0.001. A target with no gradient gets finite differences. The result is not a proof: the search
+    misses a narrow peak that no proposal came near.
 
     Args:
         key: a JAX key.

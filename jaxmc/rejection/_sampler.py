@@ -60,7 +60,7 @@ def rejection_sample(
         proposal: a distribution that covers the target's support, or a dict or tuple of them.
         num_samples: how many draws to return.
         log_bound: log M. Every proposal is checked against it. If left out, it is searched for as
-            in `find_log_bound`, which gives evidence, not proof. Should sampling then meet a higher
+            in `find_log_bound`, which can miss a narrow peak. Should sampling then meet a higher
             ratio, the bound is raised and the run starts again from its first proposal. Where the
             search saw little of the target, it goes on until 32 draws have confirmed the bound.
         squeeze: if the proposal is the `box_envelope` of this target, accept the points under its

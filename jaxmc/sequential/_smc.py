@@ -141,8 +141,8 @@ def smc_sample(
     """Sample where importance sampling collapses (Del Moral, Doucet and Jasra, 2006).
 
     The particles follow proposal^(1 - b) target^b as b rises from 0 to 1. Each step reweights them,
-    resamples, and moves them until they have mixed. They live on 16 islands (8 below 1,024
-    particles) that are resampled apart, and the spread between islands gives the error bars.
+    resamples, and moves them until they have mixed. They are divided into 8 or 16 islands, which
+    are resampled separately. The spread between the islands gives the error bars.
 
     All the islands can miss the same mass, so the result is checked by the importance sampler of
     `sample_posterior`. That one's `log_normalizer` is returned where it is sound and more precise.

@@ -180,7 +180,7 @@ def test_a_fit_to_a_tail_is_wide_enough_for_the_weights_to_have_a_variance():
 
 @pytest.mark.extended
 def test_a_fit_of_moments_says_when_its_tails_are_too_light():
-    with pytest.warns(mc.SamplingWarning, match="no variance"):
+    with pytest.warns(mc.SamplingWarning, match="infinite variance"):
         fit = mc.fit_proposal(KEY, Partial(tail, 5.0), mc.Normal(0, 1), objective="kl")
     assert fit.proposal.scale == pytest.approx(0.1808, rel=0.05)
 

@@ -88,7 +88,7 @@ def test_one_heavy_component_among_many_in_fixed_memory(width, count):
 
 def test_a_doubt_is_a_field_a_warning_and_part_of_the_repr():
     run = lambda key: mc.integrate(key, lambda x: 1 / (1 + x * x), NORMAL, 1e5)
-    with pytest.warns(mc.SamplingWarning, match="no variance") as caught:
+    with pytest.warns(mc.SamplingWarning, match="infinite variance") as caught:
         estimate = run(KEY)
     assert len(caught) == 1 and caught[0].filename == __file__
     assert estimate.doubt == mc.Doubt.HEAVY_TAIL and "doubt: HEAVY_TAIL" in repr(estimate)

@@ -26,8 +26,8 @@ from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Points, PyTree
 
 _MOVING_STEP = (
-    "a step (a comparison, floor or index; at second order, a kink) moves relative to the points "
-    "as the differentiated value changes, and autodiff cannot see that. Put the parameter in a "
+    "a step of the function moves relative to the points as the parameter changes, as in x > theta "
+    "(for a second derivative, a kink counts). Autodiff cannot see that. Put the parameter in a "
     "distribution with a fixed support and use jaxmc.expectation, with gradient='score' if the "
     "points are stored first. Or make the edge a bound of the distribution and keep the function "
     "smooth, or soften the step with jax.nn.sigmoid."
