@@ -72,8 +72,8 @@ def _principal_rotation(times: Converted) -> Array:
     accuracy matters only to the evenness of the points.
     """
     xp, t = (jnp, lax.stop_gradient(times)) if is_traced(times) else (np, np.asarray(times, float))
-    roots, later = xp.sqrt(xp.diff(t, prepend=0)), np.arange(len(t), 0, -1)
-    gram = xp.outer(roots, roots) * np.minimum.outer(later, later)
+    roots, later = xp.sqrt(xp.diff(t, prepend=0 * t[:1])), np.arange(len(t), 0, -1)
+    gram = xp.outer(roots, roots) * np.minimum.outer(later, later).astype(t.dtype)
     return jnp.asarray(xp.linalg.eigh(gram)[1][:, ::-1], times.dtype)
 
 

@@ -21,7 +21,18 @@ from jaxmc._core.record import restore
 from jaxmc._core.status import Status, first_failure, is_traced, missing_unless
 from jaxmc._core.tracing.partitioned import Partitioned
 from jaxmc._core.tracing.program import Program, one_row, tree_size
-from jaxmc._core.types import Count, Index, LogDensity, Numbers, Point, Points, PRNGKey, Proposal
+from jaxmc._core.types import (
+    Count,
+    Index,
+    LogDensity,
+    Numbers,
+    Point,
+    Points,
+    PRNGKey,
+    Proposal,
+    RawKey,
+)
+from jaxmc._kernels.bits import raw_key, subkey
 from jaxmc._proposals.ratio import LogRatio, checked_problem, difference, rounding
 from jaxmc.adaptive._coordinates import MAX_DIM, is_continuous
 from jaxmc.adaptive._fresh_draws import Sizes
@@ -179,7 +190,7 @@ def _measure(
     posterior: tuple[Partitioned, UserStart] | None,
     options: Options,
 ) -> AcceptanceResult:
-    first, second = jax.random.split(key)
+    first, second = _two_keys(key)
     run = run_rejection(first, log_target, proposal, log_bound, options=options, mesh=None)
     parts = run.log_normalizer, run.acceptance_rate, run.totals.log_bound
     result = _counted(*lax.stop_gradient(parts))
@@ -201,6 +212,11 @@ def _measure(
         elif is_too_rare:
             result = estimated()
     return refuse_gradient(result, run.probe, _NO_GRADIENT) if is_traced(run.probe) else result
+
+
+@cached_jit
+def _two_keys(key: PRNGKey) -> list[RawKey]:
+    return [subkey(raw_key(key), number) for number in range(2)]
 
 
 @cached_jit

@@ -50,6 +50,14 @@ def test_each_point_is_evaluated_once_and_counted(name):
     assert name != "rejection" or estimate.num_evals < 2**14 + 4000
 
 
+@pytest.mark.tracing
+@pytest.mark.extended
+def test_float64_goes_both_ways_when_only_this_thread_has_x64(x64):
+    f = lambda x: 1e-9 * x + 1
+    means = [mc.expectation(KEY, g, mc.Normal(), 10_000) for g in (f, mc.from_numpy(f))]
+    assert means[1].value == pytest.approx(float(means[0].value), abs=1e-15) and means[0].value != 1
+
+
 @pytest.mark.extended
 def test_booleans_large_integers_and_tiny_values():
     is_large = mc.from_numpy(lambda x: x > 1, batched=True)

@@ -95,12 +95,19 @@ def _on_host(*rows: Array, host: HostFunction, structure: PyTreeDef, dtype: np.d
 
 
 def _lower(context: mlir.LoweringRuleContext, *operands: Any, **params: Any) -> Sequence[Any]:
-    def callback(*rows: Array) -> tuple[np.ndarray]:
-        return (_on_host(*rows, **params),)
+    """Bring the values back as bytes, since JAX narrows a float64 on a thread that lacks x64."""
+    (result,) = context.avals_out
+    as_bytes = ShapedArray((*result.shape, result.dtype.itemsize), np.uint8)
 
-    types: Any = context.avals_in, context.avals_out
+    def callback(*rows: Array) -> tuple[np.ndarray]:
+        return (_on_host(*rows, **params)[..., None].view(np.uint8),)
+
+    types: Any = context.avals_in, [as_bytes]
     options: Any = {"has_side_effect": False, "returns_token": False}
-    return mlir.emit_python_callback(context, callback, None, operands, *types, **options)[0]
+    calling = context.replace(avals_out=[as_bytes])
+    found = mlir.emit_python_callback(calling, callback, None, operands, *types, **options)[0]
+    to_floats = mlir.lower_fun(lambda x: lax.bitcast_convert_type(x, result.dtype), False)
+    return to_floats(context.replace(primitive=None, avals_in=[as_bytes]), *found)
 
 
 def _result_type(
