@@ -182,7 +182,7 @@ JOBS = [
     from_vector("choice", lambda r, key, x: r.choice(key, x, (MEDIUM,), p=x), 240),
     Job("`random.gamma`, 10", lambda key, x: mc.random.gamma(key, x[:10]), 5),
     Job("`sample` of 14 built-in distributions, 2^16", built_ins, 500, 1),
-    Job("`sample` of a copula, Brownian motion and a Dirichlet, 2^16", dependent_inputs, 60, 1),
+    Job("`sample` of a copula, Brownian motion and a Dirichlet, 2^16", dependent_inputs, 76, 1),
     Job("the four point sets of `qmc`, 2^20", point_sets, 160),
     resampler("systematic", 22, 5),
     resampler("stratified", 30, 9),
@@ -218,7 +218,7 @@ JOBS = [
     Job(
         "`log_acceptance_rate`, counted",
         lambda key, x: mc.log_acceptance_rate(key, bell, mc.Categorical(x[:9]), log_bound=x[0]),
-        150,
+        260,
         1,
     ),
     Job("`box_envelope` and 2^20 draws from it", enveloped, 330, 1),
