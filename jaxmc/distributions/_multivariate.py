@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from jaxmc._core.arguments import as_count, as_scalar, require_finite, require_positive
 from jaxmc._core.compiling.platforms import materialize
 from jaxmc._core.conversion import as_floats, check_location
+from jaxmc._core.gradients.products import with_stored_tangent
 from jaxmc._core.record import static
 from jaxmc._core.status import is_traced
 from jaxmc._core.types import Converted, Count, Numbers, RawKey
@@ -138,7 +139,8 @@ class _EllipticalImpl(DistributionImpl):
         return self.loc + jnp.matmul(jnp.tril(self.scale_tril), z, precision="highest")
 
     def _whiten(self, x: Array) -> Array:
-        return jnp.matmul(triangular_inverse(self.scale_tril), x - self.loc, precision="highest")
+        centred = with_stored_tangent(x - self.loc)
+        return jnp.matmul(triangular_inverse(self.scale_tril), centred, precision="highest")
 
     def _log_volume(self) -> Array:
         return jnp.sum(jnp.log(jnp.diagonal(self.scale_tril)))

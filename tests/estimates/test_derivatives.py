@@ -105,3 +105,21 @@ UNKNOWN = {
 )
 def test_an_error_that_is_not_known_is_nan(name):
     assert np.isnan(jax.jit(jax.jacfwd(UNKNOWN[name]))(1.0).stderr)
+
+
+@pytest.mark.extended
+@pytest.mark.tracing
+def test_a_derivative_in_one_number_that_shifts_every_coordinate():
+    def chance(shift):
+        normal = mc.MultivariateNormal(shift * jnp.ones(2), [[0.5, 0.5], [0.5, 1]])
+        return mc.expectation(KEY, lambda x: x.mean() > 0, normal, 2048)
+
+    slope = jax.jacfwd(chance)(0.0)
+    assert abs(slope.value - (2 * np.pi * 0.625) ** -0.5) < 4 * slope.stderr < 0.1
+
+    def log_integral(shift):
+        log_target = lambda x: -jnp.sum((jnp.array([[0.5, 0.5], [0.5, 1]]) @ (x - shift)) ** 2)
+        return mc.log_normalizer(KEY, log_target, mc.Normal(np.ones(2), 4), 2048).value
+
+    forward, reverse = (jax.jit(mode(log_integral))(0.0) for mode in (jax.jacfwd, jax.grad))
+    assert forward == near(reverse, 1e-3)

@@ -20,6 +20,7 @@ from jax.interpreters import batching, mlir
 
 from jaxmc._core.axes import retyped, unvarying, varying_axes
 from jaxmc._core.cache import Recent
+from jaxmc._core.gradients.products import with_stored_tangent
 from jaxmc._core.settings import settings
 from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.custom_rules import with_copied_rules
@@ -168,6 +169,8 @@ class _Replay:
             return list(getattr(self, f"_{name}")(equation, operands, **equation.params))
         if any(jaxprs.is_ref(v.aval) for v in equation.invars):
             return _with_refs(equation, operands)
+        if name == "dot_general":
+            operands = list(map(with_stored_tangent, operands))
         axes = [varying_axes(jaxprs.type_of(v)) for v in equation.invars]
         if name == "custom_jvp_call" and any(axes):
             return _with_unvarying_rule(equation, operands)
