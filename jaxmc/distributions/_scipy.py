@@ -335,7 +335,7 @@ def _converted(dist: Frozen, dtype: np.dtype) -> SciPyDistribution:
     try:
         if name in _REFUSED:
             raise NotTabulated(_REFUSED[name])
-        # The tables reach further out than SciPy's formulas expect, and the checks judge them.
+        # The tables reach further out than SciPy's formulas expect. They are checked afterwards.
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             parts = [build(coordinate(index), dtype) for index in np.ndindex(shape)]
     except NotTabulated as reason:

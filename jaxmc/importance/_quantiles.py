@@ -146,7 +146,7 @@ def _of_column(data: SampleData, column: Array, levels: Levels, self_normalize: 
     else:
         of_tails = averager.mean_of_products(f, data.normalizer_error).times(len(weights))
     tail_error = of_tails.error_bar
-    # A single group has no error bar, so its tail is judged by the number of points in it.
+    # A single group has no error bar, so the number of points in its tail stands in.
     error = tail_error.stderr.astype(tails.dtype) if data.dof > 0 else jnp.sqrt(tails)
 
     def distances(width: float) -> tuple[Array, Array]:

@@ -336,7 +336,7 @@ def _assess_maxima(
 
 @stage
 def _choose_bound(
-    pilot: _PilotState, maxima: Array, diverged: _Flag, may_have_strayed: _Flag
+    pilot: _PilotState, maxima: Array, diverged: Array, may_have_strayed: _Flag
 ) -> FoundBound:
     """Take the highest ratio seen, ignoring searches that may have left the proposal's support."""
     peaks, sampled = pilot.max_log_ratios, checked_peak(pilot.max_log_ratios)

@@ -13,8 +13,8 @@ from jaxmc._core.conversion import describe
 from jaxmc._core.types import PyTree
 
 _MEMORY = 2**28  # The bytes of points and values that one call may remember.
+_ENTRY_BYTES = 200  # What Python adds to each remembered point.
 _WIDEST = {"f": np.float64, "i": np.int64, "c": np.complex128}
-_ENTRY_BYTES = 200  # What Python adds to each.
 
 
 class Memo:
@@ -53,7 +53,7 @@ class HostFunction:
     """The user's function, and the state of the call that is running it."""
 
     def __init__(self, function: Callable[..., PyTree], options: Options) -> None:
-        self.function, self.options, self.shape = function, options, options.shape
+        self.function, self.options = function, options
         self.lock = threading.RLock()  # An eager call holds it while it uses the next three.
         self.memo: Memo | None = None
         self.error: BaseException | None = None  # What the function last raised.
@@ -72,7 +72,7 @@ class HostFunction:
         """
         is_used = is_needed & ~_is_all_nan(leaves[: structure.children()[0].num_leaves], is_needed)
         rows = leaves if is_used.all() else [x[is_used] for x in leaves]
-        values = np.full((len(is_used), *self.shape), np.nan, dtype)
+        values = np.full((len(is_used), *self.options.shape), np.nan, dtype)
         if not is_used.any():
             return values
         try:
@@ -97,9 +97,10 @@ class HostFunction:
             return self._checked(self.function(*structure.unflatten(leaves)), shape)
 
         rows, count = [x.astype(_WIDEST.get(x.dtype.kind, x.dtype)) for x in rows], len(rows[0])
+        shape = self.options.shape
         if self.options.is_batched:
-            return call(rows, (count, *self.shape))
-        return np.array([call([x[i, ...] for x in rows], self.shape) for i in range(count)])
+            return call(rows, (count, *shape))
+        return np.array([call([x[i, ...] for x in rows], shape) for i in range(count)])
 
     def _checked(self, result: PyTree, shape: tuple[int, ...]) -> np.ndarray:
         # This is a copy, since the function may return one buffer every time.

@@ -113,7 +113,7 @@ def _lower(context: mlir.LoweringRuleContext, *operands: Any, **params: Any) -> 
 def _result_type(
     *rows: ShapedArray, host: HostFunction, structure: PyTreeDef, dtype: np.dtype
 ) -> ShapedArray:
-    return ShapedArray((rows[0].shape[0], *host.shape), dtype)
+    return ShapedArray((rows[0].shape[0], *host.options.shape), dtype)
 
 
 def _vectorise(
