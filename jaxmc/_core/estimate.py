@@ -43,22 +43,23 @@ def _operator(
 class Estimate(HasDiagnostics):
     """A value with its standard error.
 
-    It takes format specs, converts to its value as an array, and does arithmetic with numbers and
-    with other estimates. It keeps a record of where its error came from, so estimates that share a
-    key or a sample combine with their correlation, and all others combine as independent.
+    It can be formatted like a number, and converting it to an array gives its value. It supports
+    arithmetic with numbers and with other estimates. It keeps a record of where its error came
+    from, so estimates that share a key or a sample combine with their correlation, and all others
+    combine as independent.
 
     An estimate that you build yourself is independent of every other. The correlations between its
     components are unknown, so a function that combines them gets an upper bound for its error.
 
     Attributes:
         value: an array, or a pytree of arrays.
-        stderr: the standard error of each component; NaN for a deterministic grid. For a complex
-            value it is real: the root mean square of the error's modulus. In the result of
+        stderr: the standard error of each component, which is NaN for a deterministic grid. For a
+            complex value it is the root mean square of the error's modulus. In the result of
             `jax.jvp` or `jax.jacfwd`, it is the standard error of the derivative, or NaN.
         num_evals: the number of points used.
-        status: compare with `Status`.
+        status: a `Status` code, which is `OK` on success.
         dof: the degrees of freedom of `stderr`, where it comes from a few replicates or points.
-            Those of independent estimates pool by Welch's rule.
+            When independent estimates are combined, it follows Welch's rule.
         doubt: reasons to distrust the value and its error, as `Doubt` flags; 0 for none.
 
     Examples:
@@ -123,12 +124,12 @@ class Estimate(HasDiagnostics):
         return matrix.reshape(batch + np.shape(self.value)[len(batch) :] * 2)
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
-        """The (lower, upper) ends of a Student t confidence interval, normal for many draws.
+        """A Student t confidence interval, with `dof` degrees of freedom.
 
-        For a complex value they are opposite corners of a square.
+        For a complex value, its two ends are opposite corners of a square.
 
         Args:
-            level: the chance that it covers the truth.
+            level: the confidence level.
 
         Returns:
             `(lower, upper)`, each shaped like `value`.

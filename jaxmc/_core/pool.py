@@ -41,7 +41,7 @@ def pool(estimates: Iterable[Estimate] | Estimate, *, throw: bool = True) -> Est
         estimates: a list of estimates, or a batch from `vmap` with the runs along its first axis.
             A run may have missed its tolerance, have a log normaliser of -inf, or be the result
             of an earlier `pool`.
-        throw: on failure, raise (eager) or give NaN (traced).
+        throw: if true, a failure raises an error, or gives NaN when traced.
 
     Returns:
         An `Estimate`, whose `num_evals` is the total.

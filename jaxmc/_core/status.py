@@ -45,7 +45,7 @@ class Status(enum.IntEnum):
 
 
 class SamplingError(RuntimeError):
-    """A call failed on the values it met. `status` says how.
+    """A call failed because of the values that it met. Its `status` says how.
 
     Args:
         status: the `Status` of the failure.

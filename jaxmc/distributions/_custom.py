@@ -19,11 +19,12 @@ class Custom(BuiltIn):
     Args:
         sample: `sample(key)` returns one point.
         log_prob: `log_prob(x)` returns its normalised log-density, and -inf outside the support.
-            Rejection and importance sampling need it; a plain `expectation` does not.
+            Rejection and importance sampling need it, but a plain `expectation` does not.
         icdf: `icdf(u)` returns the quantile of a scalar `u`. It stands in for `sample`, and lets
             the distribution take quasi-random points. Its values at 0 and 1 are the support's ends.
-        pathwise: promise that a draw is continuous in the parameters, where the functions' own
-            operations (a `where`, a loop) leave that in doubt.
+        pathwise: your promise that a draw is a continuous function of the parameters. It allows
+            pathwise gradients even if the sampler uses an operation that could jump, such as a
+            `where` or a loop.
 
     Raises:
         ValueError: with neither `sample` nor `icdf`.

@@ -121,7 +121,7 @@ class Distribution(Record):
         raise NotImplementedError
 
     def quantile(self, u: Point) -> Point:
-        """The point for uniforms in the shape of a point: each coordinate's inverse CDF.
+        """Apply each coordinate's inverse CDF to `u`, which has the shape of a point.
 
         Args:
             u: a level for each coordinate.
@@ -171,9 +171,10 @@ class Distribution(Record):
         return self
 
     def zero_step(self) -> dict[str, PyTree]:
-        """The step that changes nothing: by default, a "centre" and a "spread" for each coordinate.
+        """The argument of `moved` that changes nothing. Its entries are what `fit_proposal` tunes.
 
-        Entries with other names are tuned too. Only "spread" is used to widen the distribution.
+        By default they are a "centre" and a "spread" for each coordinate. You may use other names,
+        but the fit can widen the distribution only through "spread".
 
         Returns:
             A dict of zeros. If it is empty, `fit_proposal` raises `TypeError`.
@@ -196,7 +197,7 @@ class Distribution(Record):
 
         Args:
             key: a JAX key.
-            shape: how many, as a tuple.
+            shape: the shape of the batch of points, such as `(1000,)`.
 
         Returns:
             The points. They are NaN if a traced parameter is invalid.

@@ -241,7 +241,7 @@ class StudentT(BuiltIn):
     Args:
         df: the degrees of freedom.
         loc: the centre.
-        scale: the scale.
+        scale: the factor by which a standard t is multiplied.
 
     Raises:
         ValueError: if `df` or `scale` is not positive, or `loc` is not finite.

@@ -41,14 +41,15 @@ from jaxmc.random._choice import categorical
 
 
 class Mixture(BuiltIn):
-    """Component k with probability `softmax(logits)[k]`, from a list of distributions.
+    """A mixture, which draws from component k with probability `softmax(logits)[k]`.
 
-    As a proposal it is multiple importance sampling with the balance heuristic: every draw is
-    weighed against the whole mixture. A draw costs one from each component.
+    As a proposal it gives multiple importance sampling with the balance heuristic, since each
+    weight uses the density of the whole mixture. One draw costs as much as a draw from every
+    component.
 
     Args:
         logits: a vector of unnormalised log probabilities.
-        components: a distribution for each.
+        components: a list of distributions, one for each logit.
         probs: a vector of unnormalised probabilities, in place of `logits`.
 
     Raises:

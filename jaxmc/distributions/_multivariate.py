@@ -258,11 +258,11 @@ class MultivariateStudentTImpl(_EllipticalImpl):
 
 
 class UniformBall(BuiltIn):
-    """Uniform in the ball of `radius` about the origin of `dim` dimensions, by the polar map.
+    """The uniform distribution on a ball about the origin.
 
     Args:
         dim: the number of coordinates.
-        radius: a number.
+        radius: the ball's radius.
 
     Raises:
         ValueError: if `dim` or `radius` is not positive.

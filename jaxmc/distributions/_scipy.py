@@ -167,7 +167,7 @@ class SciPyDistribution(BuiltIn):
             floats allows. Beyond it, `log_prob` may be -inf.
 
     Raises:
-        TypeError: from `cdf` and its kin, if SciPy's parameters were arrays.
+        TypeError: from `cdf`, `sf` and their inverses, if SciPy's parameters were arrays.
 
     Examples:
         >>> from scipy import stats

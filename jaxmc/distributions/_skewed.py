@@ -72,7 +72,7 @@ class LogNormalImpl(Coordinatewise):
 
 
 class Gumbel(LocationAndScale):
-    """Independent variables distributed as a maximum, with the CDF exp(-exp(-(x - loc) / scale)).
+    """Independent Gumbel variables, for maxima, with the CDF exp(-exp(-(x - loc) / scale)).
 
     For a given mean m and standard deviation s, `scale` is 0.7797 s and `loc` is m - 0.4501 s.
 

@@ -66,7 +66,7 @@ class BoxEnvelope(BuiltIn, HasStatus):
         log_normalizer_bounds: proved (lower, upper) bounds on the log of the target's integral.
         acceptance_rate: the rate of rejection sampling, estimated from one point in each box.
         num_boxes: the number of boxes that were used.
-        status: compare with `Status`.
+        status: a `Status` code, which is `OK` on success.
         lower: the lowest corner of the whole box.
         upper: the highest corner.
 
@@ -235,18 +235,20 @@ def box_envelope(
 
     The target is evaluated in interval arithmetic, rounded outward to cover its own float error,
     and intersected with the mean-value form (Moore, 1966). The boxes that waste the most mass are
-    split in turn. It runs under `jit` and `vmap`, and is a constant to `grad`.
+    split in turn. It runs under `jit` and `vmap`, and `grad` treats the envelope as a constant.
 
     Args:
         log_target: the log-density of one point.
-        lower: the lowest corner: a number, an array or a pytree of them, which shapes the point.
+        lower: the box's lowest corner, as a number, an array or a pytree of them. A point has the
+            same structure.
         upper: the highest corner. Both must be finite.
         num_boxes: the most boxes to cut it into.
-        throw: on failure, raise `SamplingError` (eager) or make every result NaN (traced). If
+        throw: if true, a failure raises `SamplingError`, or makes every result NaN when traced. If
             false, an envelope that is only too loose is returned, and its bound still holds.
 
     Returns:
-        A `BoxEnvelope`: a distribution with O(1) draws, which also has the proved `log_bound`.
+        A `BoxEnvelope`. It is a distribution whose draws take constant time, and it has the proved
+        `log_bound`.
 
     Raises:
         TypeError: naming an operation of `log_target` that has no interval rule.

@@ -47,9 +47,10 @@ class FitResult(HasDiagnostics):
 
     Attributes:
         proposal: a distribution of the same kind as the one that was passed in.
-        history: the objective's estimate at each step: log(1 + chi-squared), KL, or log M. The
-            first two cannot exceed the log of the batch size.
-        status: compare with `Status`.
+        history: the estimate of the objective at each step. That is log(1 + chi-squared) for
+            "chi2", the divergence for "kl", and log M for "bound". The first two cannot exceed the
+            log of the batch size.
+        status: a `Status` code, which is `OK` on success.
         doubt: `HEAVY_TAIL` if the weights under the result seem to have an infinite variance.
 
     Examples:
@@ -88,23 +89,27 @@ def fit_proposal(
 ) -> FitResult:
     """Tune the parameters of `proposal`, in one compiled loop. The target needs no gradient.
 
-    While the weights are uneven they are tempered, and while few draws reach the target's support
-    the proposal widens, so a poor start works. Tails that end up too light for the weights to have
-    a variance are widened too, except under "kl". To integrate f, fit to log |f|.
+    A poor start works, because uneven weights are tempered, and the proposal widens while few draws
+    reach the target's support. If its tails end up so light that the weights have an infinite
+    variance, they are widened too, unless the objective is "kl". For a proposal with which to
+    integrate f, use log |f| as the target.
 
     Args:
         key: a JAX key.
         log_target: the unnormalised log-density of one point.
-        proposal: where to start. Degrees of freedom stay fixed, and uniform edges only move in.
-            Of an Equinox module or a FlowJAX flow, every floating array is tuned.
+        proposal: the distribution to start from. Its degrees of freedom stay fixed, and the edges
+            of a `Uniform` only move inwards. In an Equinox module or a FlowJAX flow, every floating
+            array is tuned.
         objective: "chi2" minimises the weights' variance, "kl" minimises KL(target || proposal),
-            and "bound" the rejection constant, as far as the draws of a batch can see it.
+            and "bound" minimises the largest ratio of target to proposal in a batch, for rejection
+            sampling.
         optimizer: any optax optimiser. Its steps are in units of the proposal's current scale. The
             default is Adam, from a rate of 0.1 that decays to zero. A module's arrays move in their
             own units, and by default more slowly the more of them there are.
         num_steps: the number of updates.
-        batch_size: draws per update from the current proposal; as many again come from the start.
-        throw: on failure, raise `SamplingError` (eager) or make the parameters NaN (traced).
+        batch_size: the number of draws from the current proposal in each update. As many again come
+            from the starting proposal.
+        throw: if true, a failure raises `SamplingError`, or makes the parameters NaN when traced.
         mesh: divide each step's evaluations of the target between these devices.
         progress: show a tqdm progress bar.
 

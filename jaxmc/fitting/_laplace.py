@@ -59,7 +59,7 @@ def laplace_proposal(
     """A Student t at the mode of `log_target`, scaled by the inverse Hessian there.
 
     Rounds of L-BFGS alternate with rescaling by the Hessian, so parameters may differ in scale by
-    many orders of magnitude. It finds one mode, the one uphill from `x0`.
+    many orders of magnitude. It finds only the mode that is uphill from `x0`.
 
     Args:
         log_target: a twice differentiable log-density of one point.

@@ -190,8 +190,8 @@ def vegas_proposal(
 
     The adaptation spends at most `num_samples` evaluations and returns no estimate. Pass the result
     to `integrate` with a fresh key, which makes the estimate unbiased, and preferably with
-    `points="sobol"`. A separable grid helps with peaks, not with ridges along a diagonal. If it
-    has lost a peak that the adaptation saw, `integrate` raises `Doubt.MISSED_MASS`. For an `f` with
+    `points="sobol"`. A separable grid helps with peaks, not with ridges along a diagonal. If it has
+    lost a peak that the adaptation saw, `integrate` sets `Doubt.MISSED_MASS`. For an `f` with
     several components it adapts to their Euclidean length.
 
     Args:
@@ -200,9 +200,9 @@ def vegas_proposal(
         lower: the box's lowest corner.
         upper: its highest corner. Both must be finite.
         num_samples: the most evaluations to spend.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
         mesh: divide the evaluations of `f` between these devices.
-        progress: show a tqdm bar.
+        progress: show a tqdm progress bar.
 
     Returns:
         A `VegasGrid`: a distribution that also has `edges`, the bins as fractions of the box.

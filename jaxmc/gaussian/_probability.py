@@ -87,8 +87,9 @@ def gaussian_log_probability(
         lower: a limit for each row of `matrix`, or one for all. It may be -inf.
         upper: a limit for each row, or one for all. It may be inf.
         num_samples: the number of points. A power of two is best.
-        matrix: the rows that are limited. There may be any number, and they may be dependent.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        matrix: each row is a linear combination of x that the limits apply to. There may be any
+            number of rows, and they may be linearly dependent. The default is the identity.
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
         mesh: spread the batches over these devices.
         progress: show a tqdm progress bar.
 

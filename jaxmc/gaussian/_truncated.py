@@ -56,14 +56,15 @@ def truncated_gaussian_sample(
         loc: the mean, of shape (d,), or one number.
         cov: the covariance matrix, of shape (d, d), with d up to 8,192.
         lower: a limit for each row of `matrix`, or one for all. It may be -inf.
-        upper: likewise. It may be inf.
+        upper: a limit for each row, or one for all. It may be inf.
         num_samples: how many draws to return.
-        matrix: up to d independent rows. The default is the identity.
-        batch_size: as in `rejection_sample`, as are the other options.
-        max_proposals: the budget.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        matrix: each row is a linear combination of x that the limits apply to. The rows must be
+            linearly independent. The default is the identity.
+        batch_size: the number of proposals in a batch, as in `rejection_sample`.
+        max_proposals: the most proposals to make, as in `rejection_sample`.
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
         mesh: spread the work and the draws over these devices.
-        progress: show a tqdm bar.
+        progress: show a tqdm progress bar.
 
     Returns:
         A `RejectionResult`, whose `log_normalizer` is the log of the limits' probability.

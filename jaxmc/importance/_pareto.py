@@ -61,7 +61,8 @@ def psis(log_weights: Numbers, axis: int | None = None) -> tuple[Array, Array]:
 
     Args:
         log_weights: a vector, or an array with the draws along `axis`.
-        axis: needed for an array. k has the other axes.
+        axis: the axis of the draws, which is needed unless `log_weights` is a vector. There is one
+            k for each entry of the other axes.
 
     Returns:
         The smoothed log weights, normalised to sum to one, and the fitted shape k. Estimates are

@@ -98,12 +98,12 @@ def resample(
         key: a JAX key.
         weighted: the sample to draw from, or the result of rejection sampling or of SMC.
         num_samples: the size of the result; by default, that of `weighted`.
-        method: as in `resample_indices`.
+        method: the resampling scheme, as in `resample_indices`.
         log_priority: a vector, or a function of one point. Points are drawn in proportion to the
             priority, and the new weight is proportional to weight / priority (Liu, 2001, 3.4.4).
-        strata: a cluster label for each point. Each cluster is resampled by itself and keeps its
-            total weight, on average if there is a priority. It gets at least one draw, and
-            otherwise its share of the points.
+        strata: a cluster label for each point. Each cluster is resampled separately, and gets its
+            share of the draws, but at least one. It keeps its total weight exactly, or on average
+            if there is a priority.
         throw: for invalid weights, raise `SamplingError` in an eager call.
         mesh: resample globally over these devices, each of which holds only its shard.
 

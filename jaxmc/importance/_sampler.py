@@ -65,12 +65,13 @@ def importance_sample(
         points: "iid", "antithetic", "latin", "sobol", "halton", or "midpoint" for the largest
             regular grid of at most `num_samples` points. Or pass a sequence
             of your own, as `jaxmc.types.PointSequence` describes.
-        gradient: how `jax.grad` treats the parameters of the proposal. "score" holds the points
-            still, and suits any function. "pathwise" moves them, and is your promise that the
-            functions are continuous. "auto" moves them only where it can establish that.
-        throw: if a weight is NaN or all are zero, raise (eager) or give NaN (traced).
+        gradient: how `jax.grad` treats the parameters of the proposal. "score" uses the score
+            function, which is right for any function. "pathwise" differentiates through the draws,
+            on your promise that the functions are continuous. "auto" is pathwise only where jaxmc
+            can establish continuity.
+        throw: if true, invalid weights raise `SamplingError`, or give NaN when traced.
         mesh: spread the work and the points over these devices.
-        progress: show a tqdm bar.
+        progress: show a tqdm progress bar.
 
     Returns:
         A `WeightedSample`.

@@ -61,7 +61,7 @@ class SampleMethods(HasStatus):
         Args:
             f: a function of one point that returns an array or a pytree of them.
             self_normalize: divide by the sum of the weights.
-            throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+            throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
 
         Returns:
             An `Estimate`.
@@ -117,7 +117,7 @@ class SampleMethods(HasStatus):
         Args:
             q: a level from 0 to 1, or an array of them, whose axes come first in the result.
             self_normalize: divide by the sum of the weights. If not, the target must be normalised.
-            throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+            throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
 
         Returns:
             An `Estimate` with the structure of a point. Where too few points lie beyond a
@@ -163,7 +163,7 @@ class SampleMethods(HasStatus):
         return report.as_text(values, sample.samples)
 
     def to_pandas(self) -> Table:
-        """A `DataFrame` with a column for each coordinate, and a last one of any weights.
+        """A `DataFrame` with a column for each coordinate, and one for any weights.
 
         Returns:
             A row for each point.
@@ -182,12 +182,12 @@ class SampleMethods(HasStatus):
         return as_frame(sample.samples, sample.weights)
 
     def to_arviz(self, key: PRNGKey | None = None, num_samples: Count | None = None) -> ArvizData:
-        """ArviZ's posterior group, of one chain. ArviZ has no weights, so this resamples.
+        """Give the draws to ArviZ, as one chain. ArviZ has no weights, so this resamples.
 
         A rejection sampler's exact draws are kept as they are, unless `num_samples` is given.
-        ArviZ's means, intervals and plots of the posterior hold. After resampling its `mcse` and
-        `ess` do not, because they leave out the error of the weighted sample itself. Take standard
-        errors from `expectation` and `quantile_estimate`.
+        ArviZ's means, intervals and plots of the posterior are valid. After resampling its `mcse`
+        and `ess` are not, because they leave out the error of the weighted sample itself. Take
+        standard errors from `expectation` and `quantile_estimate`.
 
         Args:
             key: for the resampling; by default a fixed one that no seed gives.
@@ -365,7 +365,7 @@ class WeightedSample(SampleMethods):
         return weighted_from(changed.with_doubt_if_possible(self._each(inference.rounding_doubt)))
 
     def smoothed(self) -> "WeightedSample":
-        """The same points with Pareto smoothed weights, on one scale: less noise, some bias.
+        """The same points with Pareto smoothed weights, which trade a little bias for less noise.
 
         Returns:
             A `WeightedSample`. If the weights were invalid, so are its own: see `status`.

@@ -37,8 +37,8 @@ def rao_blackwellize(
 
     g(X) has the mean of f(X, Y), and a variance lower by E Var(f | X). A finite conditional is
     enumerated. A one-dimensional continuous one is integrated over its quantiles by adaptive
-    quadrature, with about 330 evaluations (1,100 in float64), which resolves a jump in f. The top
-    6e-8 of its mass is out of float32's reach.
+    quadrature, with about 330 evaluations (1,100 in float64), which resolves a jump in f. In
+    float32 it leaves out the upper tail beyond a probability of 6e-8.
 
     Args:
         f: `f(x, y)` is the quantity to average.

@@ -76,12 +76,13 @@ def expectation(
             Their coefficients are fitted by least squares.
         rtol: stop once every `stderr` is at most `rtol * abs(value)`, or at most `atol`.
         atol: see `rtol`. If the budget runs out first, the status is `NOT_CONVERGED`.
-        gradient: how `jax.grad` treats the parameters of the distribution. "score" holds the points
-            still, and suits any function. "pathwise" moves them, and is your promise that the
-            functions are continuous. "auto" moves them only where it can establish that.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        gradient: how `jax.grad` treats the parameters of the distribution. "score" uses the score
+            function, which is right for any function. "pathwise" differentiates through the draws,
+            on your promise that the functions are continuous. "auto" is pathwise only where jaxmc
+            can establish continuity.
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
         mesh: spread the batches over these devices.
-        progress: show a tqdm bar.
+        progress: show a tqdm progress bar.
 
     Returns:
         An `Estimate`, with the structure of what `f` returns.
@@ -139,9 +140,9 @@ def integrate(
         rtol: stop once every `stderr` is at most `rtol * abs(value)`, or at most `atol`.
         atol: see `rtol`.
         gradient: "auto", "pathwise" or "score", as in `expectation`.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
         mesh: spread the batches over these devices.
-        progress: show a tqdm bar.
+        progress: show a tqdm progress bar.
 
     Returns:
         An `Estimate`, with the structure of what `f` returns.
@@ -188,9 +189,9 @@ def log_normalizer(
         num_samples: the number of evaluations.
         points: the kind of points, as in `expectation`.
         gradient: "auto", "pathwise" or "score", as in `expectation`.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
         mesh: spread the batches over these devices.
-        progress: show a tqdm bar.
+        progress: show a tqdm progress bar.
 
     Returns:
         An `Estimate`.
@@ -235,12 +236,12 @@ def hit_or_miss(
         f: a scalar function of one point.
         domain: a distribution such as `Uniform(low, high)`, or a `(low, high)` pair.
         num_samples: the number of evaluations.
-        f_max: an upper bound on `f`; on both parts, if it is complex.
+        f_max: an upper bound on `f`. If `f` is complex, it bounds the real and the imaginary part.
         f_min: a lower bound.
         points: the kind of points, as in `expectation`.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
         mesh: spread the batches over these devices.
-        progress: show a tqdm bar.
+        progress: show a tqdm progress bar.
 
     Returns:
         An `Estimate`.

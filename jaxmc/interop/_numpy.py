@@ -21,7 +21,7 @@ def from_numpy(
 
     Args:
         function: it takes a point, which may be a pytree, and returns real numbers.
-        batched: if so, every array that it gets has a first axis of points, whose length varies,
+        batched: if true, every array that it gets has a first axis of points, whose length varies,
             and it returns a value for each.
         shape: the shape of its value at one point, if that is not a single number.
 

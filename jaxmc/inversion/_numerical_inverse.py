@@ -63,8 +63,9 @@ class NumericalInverse(BuiltIn, HasStatus):
 
     Attributes:
         log_normalizer: the log of the target's integral.
-        u_error: the estimated largest |u - F(icdf(u))|, where it exceeds the spacing of floats.
-        status: compare with `Status`.
+        u_error: an estimate of the largest error in the CDF, |u - F(icdf(u))|. It leaves out the
+            error that rounding x to a float must cause.
+        status: a `Status` code, which is `OK` on success.
         lower: the lower end of the support.
         upper: the upper end.
 
@@ -289,11 +290,12 @@ def numerical_inverse(
         upper: the upper end.
         tol: the largest error in the CDF: 1e-6 by default, and 1e-10 in float64. If the spacing of
             floats at x is coarser, that is the limit instead.
-        center: a point of the mass. It is needed only where the log-density gives no hint of it
-            from afar, as for a narrow window far from zero.
-        max_pieces: how many pieces, between jumps or kinks, to leave room for. The default is 50
-            for a log-density that looks like a histogram or a table. Each takes 400 bytes.
-        throw: on failure, raise `SamplingError` (eager) or make every result NaN (traced).
+        center: a point where the density is high. It is needed only if the search cannot find the
+            mass by going uphill, as for a narrow window far from zero.
+        max_pieces: for a density with jumps or kinks, the most smooth pieces that it can have. The
+            default is 50 for a log-density that looks like a histogram or a table. Each takes 400
+            bytes.
+        throw: if true, a failure raises `SamplingError`, or makes every result NaN when traced.
 
     Returns:
         A `NumericalInverse`: a distribution that also has `log_normalizer` and `u_error`.
@@ -326,13 +328,14 @@ def truncate(
 ) -> NumericalInverse:
     """A one-dimensional continuous distribution, conditioned to lie between `lower` and `upper`.
 
-    It inverts the log-density on the interval, so no tail is too far out.
+    It applies `numerical_inverse` to the log-density on the interval, so the interval may lie far
+    out in a tail.
 
     Args:
         distribution: any distribution with a `log_prob`.
         lower: the lower end of the interval.
         upper: the upper end.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
 
     Returns:
         A `NumericalInverse`, whose `log_normalizer` is the log of the interval's probability.

@@ -14,13 +14,13 @@ _MAX_NAMED = 10  # Beyond this, matplotlib's colours repeat.
 
 
 def filtered(result: FilterResult, *, axes: np.ndarray | None = None) -> np.ndarray:
-    """The filtered mean of each coordinate, above the ESS and the steps that resampled.
+    """Plot the filtered mean of each coordinate, and below it the ESS and the resampling steps.
 
     With `keep_history=True`, bands show the middle 50% and 90% of each filtering distribution.
     A run that failed under `throw=False` is drawn as far as it got.
 
     Args:
-        result: of `particle_filter`.
+        result: what `particle_filter` returned.
         axes: two `Axes`.
 
     Returns:

@@ -27,7 +27,7 @@ def pairs(
     bins: int = 40,
     axes: np.ndarray | None = None,
 ) -> np.ndarray:
-    """A histogram of each coordinate, and below it each pair's density.
+    """Plot a histogram of each coordinate, and below it the density of each pair.
 
     The middle 99.8% is shown, or 99% of a coordinate with heavy tails.
 

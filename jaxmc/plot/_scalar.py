@@ -34,15 +34,15 @@ _MAX_MARKERS = 4000
 def envelope(
     batch: MaskedBatch, log_target: LogDensity, proposal: Proposal, *, ax: Axes | None = None
 ) -> Axes:
-    """A scalar `rejection_batch`: the target, M times the proposal, and each point's fate.
+    """Plot a scalar `rejection_batch`: the target, the envelope, and the points accepted or not.
 
     Heights are relative to the envelope's highest point, so any normalisation works.
 
     Args:
-        batch: of `rejection_batch`. The first 4,000 points are drawn.
-        log_target: as it was given there.
-        proposal: likewise.
-        ax: where to draw.
+        batch: what `rejection_batch` returned. The first 4,000 points are drawn.
+        log_target: the target that it was given.
+        proposal: the proposal that it was given.
+        ax: the matplotlib `Axes` to draw on. By default, a new figure is made.
 
     Returns:
         The `Axes`.
@@ -81,15 +81,16 @@ def draws(
     bins: int = 60,
     ax: Axes | None = None,
 ) -> Axes:
-    """A histogram of scalar draws, under their target.
+    """Plot a histogram of scalar draws, with the density of their target.
 
-    The middle 99.8% is shown, and both are normalised over that range.
+    The middle 99.8% of the draws is shown, and the histogram and the density are both normalised
+    over that range.
 
     Args:
         samples: an array, a `WeightedSample` or a sampler's result.
         log_target: the unnormalised log-density to compare with.
-        bins: how many.
-        ax: where to draw.
+        bins: the number of bins.
+        ax: the matplotlib `Axes` to draw on. By default, a new figure is made.
 
     Returns:
         The `Axes`.
@@ -121,11 +122,11 @@ def draws(
 
 
 def weights(weighted: WeightedSample, *, ax: Axes | None = None) -> Axes:
-    """The weights from largest to smallest, with the ESS and Pareto k. A heavy tail is a slope.
+    """Plot the weights from largest to smallest, with the ESS and Pareto k.
 
     Args:
         weighted: a `WeightedSample`.
-        ax: where to draw.
+        ax: the matplotlib `Axes` to draw on. By default, a new figure is made.
 
     Returns:
         The `Axes`.
@@ -161,13 +162,13 @@ def running_estimate(
     exact: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean of a scalar `f` over the first n independent draws, with its 95% band.
+    """Plot the mean of a scalar `f` over the first n independent draws, with its 95% band.
 
     Args:
         samples: an array or a pytree, a `WeightedSample` or a sampler's result.
         f: a scalar function of one point.
         exact: a value to mark.
-        ax: where to draw.
+        ax: the matplotlib `Axes` to draw on. By default, a new figure is made.
 
     Returns:
         The `Axes`.

@@ -76,7 +76,7 @@ class AcceptanceResult(Estimate):
         stderr: its standard error, which is about the relative error of the rate.
         num_evals: the evaluations of the target. Those of a search for the bound count only if
             the target is from `from_numpy`.
-        status: compare with `Status`.
+        status: a `Status` code, which is `OK` on success.
         dof: the degrees of freedom of `stderr`.
         doubt: the `Doubt` flags of the count, or else of `sample_posterior`.
         log_bound: the log of the bound M that the rate is for.
@@ -134,7 +134,7 @@ def log_acceptance_rate(
         max_proposals: the budget of the count, which is given up early if it is hopeless. By
             default it is 2^28 over the number of coordinates, and at most 2^25.
         start: where `sample_posterior` starts, if the proposal's draws never reach the target.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
 
     Returns:
         An `Estimate` of the natural log of the rate, with the further attributes `method` and

@@ -67,9 +67,9 @@ def sample_posterior(
         num_samples: the effective sample size to reach. There are more weighted points than this.
         support: for a `start` that is a point, "real", "positive", "simplex" or (low, high) for
             each leaf, as for `laplace_proposal`.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
         mesh: divide the evaluations of the target between these devices.
-        progress: show a tqdm bar for each phase.
+        progress: show a tqdm progress bar for each phase.
 
     Returns:
         A `PosteriorResult`.

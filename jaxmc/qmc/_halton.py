@@ -24,9 +24,9 @@ _TIERS = ((2, 32), (5, 14), (17, 8), (257, 4), (2**16, 0))
 def halton(key: PRNGKey | None, n: Count, dim: Count, *, skip: Count = 0) -> Array:
     """Points `skip` to `skip + n` of the Halton sequence, in up to 6,542 dimensions.
 
-    With a key, each digit passes through a random affine map chosen by the digits before it
-    (Owen, 1995; Matousek, 1998), so each point is uniform and strictly inside the cube. With
-    `key=None` the sequence starts at the origin. `skip` is as in `sobol`.
+    With a key, each digit passes through a random affine map chosen by the digits before it (Owen,
+    1995; Matousek, 1998), so each point is uniform and strictly inside the cube. With `key=None`
+    the sequence is not scrambled, and starts at the origin. `skip` is as in `sobol`.
 
     Args:
         key: a JAX key, or None for the plain sequence.

@@ -22,9 +22,10 @@ def sobol(key: PRNGKey | None, n: Count, dim: Count, *, skip: Count = 0) -> Arra
     """Points `skip` to `skip + n` of the Sobol sequence, in up to 21,201 dimensions.
 
     With a key, the digits get a nested scramble by hashing (Laine and Karras, 2011; Burley, 2020):
-    each point is uniform, strictly inside the cube, and a block of 2^m points stays a net. With
-    `key=None` the sequence starts at the origin, in SciPy's order. `skip` costs nothing, may be
-    traced, and must keep `skip + n` within 2^32. Powers of two balance best.
+    each point is uniform and strictly inside the cube, and a block of 2^m points is still a digital
+    net. With `key=None` the sequence is not scrambled, and starts at the origin, in SciPy's order.
+    `skip` costs nothing, may be traced, and must keep `skip + n` within 2^32. The points are most
+    even if `n` is a power of two.
 
     Args:
         key: a JAX key, or None for the plain sequence.

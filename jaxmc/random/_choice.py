@@ -104,8 +104,9 @@ def choice(
 ) -> Array:
     """Entries of `a` along `axis`, or of `arange(a)`, with probabilities proportional to `p`.
 
-    With `p`, it has the algorithms and limits of `categorical`. Without, an index is the top of a
-    64-bit product (Lemire, 2019), uniform to 2^-33, or part of a random permutation.
+    With `p`, it has the algorithms and limits of `categorical`. Without `p`, it draws indices by
+    Lemire's (2019) method, which is uniform to within 2^-33, or from a random permutation if
+    `replace` is false.
 
     Args:
         key: a JAX key.

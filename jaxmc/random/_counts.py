@@ -43,10 +43,11 @@ def poisson(
 ) -> Array:
     """Poisson draws of mean `lam`, which may be as large as `dtype` can hold: 2.1e9 for int32.
 
-    Inversion below a mean of 10, and above it Hormann's (1993) transformed rejection, PTRS, with
-    the mass function in Loader's (2000) form, which does not cancel. In float32, the probability of
-    a single value is right to about 2e-7 sqrt(lam), relatively. A traced invalid `lam` gives -1.
-    Many float32 draws at one mean of up to 2,048 invert a table, which resolves tails to 2^-63.
+    It uses inversion below a mean of 10, and otherwise Hormann's (1993) transformed rejection,
+    PTRS, with the mass function in Loader's (2000) form, which does not cancel. In float32, the
+    probability of a single value is right to about 2e-7 sqrt(lam), relatively. A traced invalid
+    `lam` gives -1. A large float32 batch with one mean, of up to 2,048, is drawn by inverting a
+    table, which resolves tails to 2^-63.
 
     Args:
         key: a JAX key.
@@ -81,9 +82,10 @@ def binomial(
 ) -> Array:
     """Binomial draws, as floats like `jax.random`'s, for a whole number `n` of trials.
 
-    Inversion where n min(p, 1 - p) is below 10, and above it Hormann's (1993) BTRS, with the mass
-    function in Loader's (2000) form. Past 2^24, float32 rounds the counts. Many float32 draws from
-    one distribution with a variance of up to 2,048 invert a table, which resolves tails to 2^-63.
+    It uses inversion where n min(p, 1 - p) is below 10, and otherwise Hormann's (1993) BTRS, with
+    the mass function in Loader's (2000) form. Past 2^24, float32 rounds the counts. A large float32
+    batch from one distribution, with a variance of up to 2,048, is drawn by inverting a table,
+    which resolves tails to 2^-63.
 
     Args:
         key: a JAX key.

@@ -46,9 +46,9 @@ def gamma(
 ) -> Array:
     """Gamma draws of shape parameter `a` and unit rate, differentiable in `a`.
 
-    Marsaglia and Tsang's (2000) rejection method, with the test rewritten so that it does not
-    cancel at large `a`, and implicit gradients (Figurnov, Mohamed and Mnih, 2018). For `a` below
-    about 0.1, float32 draws can underflow to 0: use `loggamma`.
+    It uses Marsaglia and Tsang's (2000) rejection method, with the test rewritten so that it does
+    not cancel at large `a`, and implicit gradients (Figurnov, Mohamed and Mnih, 2018). For `a`
+    below about 0.1, float32 draws can underflow to 0: use `loggamma`.
 
     Args:
         key: a JAX key.
@@ -123,8 +123,8 @@ def beta(
 
     Args:
         key: a JAX key.
-        a: the shape at 0.
-        b: the shape at 1.
+        a: the first shape parameter. The mean is a / (a + b).
+        b: the second shape parameter.
         shape: the shape of the result; by default, that of the parameters.
         dtype: the type of the result.
         method: accepted as in `jax.random`, and without effect.

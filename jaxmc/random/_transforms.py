@@ -166,8 +166,9 @@ def geometric(
 ) -> Array:
     """The number of trials up to the first success, from 1, by inversion.
 
-    Below p = 2^-12, a quotient and a remainder are drawn apart, so that every whole number can
-    occur. `p` must leave room in `dtype`: at least 1e-8 for int32. A traced invalid one gives -1.
+    Below p = 2^-12, a quotient and a remainder are drawn separately, so that every whole number can
+    occur. The draws must fit in `dtype`, so for int32 `p` must be at least 1e-8. An invalid `p`
+    that is traced gives -1.
 
     Args:
         key: a JAX key.

@@ -32,9 +32,9 @@ def truncated_normal(
 ) -> Array:
     """Standard normal draws strictly between `lower` and `upper`, differentiable in both.
 
-    Inversion for a wide interval near zero. Elsewhere, rejection after Robert (1995), from uniform
-    proposals in a narrow interval and exponential ones in a tail, so any bounds work, infinite ones
-    too. Past about 1,000 in float32, the distribution is only a few floats wide.
+    It uses inversion for a wide interval near zero. Elsewhere it uses rejection (Robert, 1995),
+    with uniform proposals in a narrow interval and exponential ones in a tail. The bounds may be
+    infinite. Past about 1,000 in float32, the distribution is only a few floats wide.
 
     Args:
         key: a JAX key.

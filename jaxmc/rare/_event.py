@@ -47,18 +47,19 @@ def rare_event(
 ) -> RareEventResult:
     """Estimate P(limit_state(X) <= 0), however small, and sample the event.
 
-    Markov chains descend to the event by levels of `limit_state`, a mixture is fitted to each
-    region that they find, and fresh draws from it give an unbiased estimate. No gradient is used.
+    Subset simulation leads Markov chains to the event. A mixture is then fitted to the regions that
+    they find, and importance sampling from it gives an unbiased estimate. No gradient is used.
 
     Args:
         key: a JAX key.
         limit_state: the margin of one point: a real number that falls towards the event.
-        distribution: of X. Any with quantiles, or a pytree of them.
+        distribution: the distribution of X, which must have a quantile function, or a pytree of
+            such distributions.
         num_samples: the most evaluations of `limit_state` in all; at least 1,000.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
         mesh: divide the evaluations of `limit_state` between these devices. Each device holds all
             the points.
-        progress: show a tqdm bar for the final sample.
+        progress: show a tqdm progress bar for the final sample.
 
     Returns:
         A `RareEventResult`.

@@ -37,13 +37,16 @@ class RareEventResult(HasSamples):
     """The outcome of `rare_event`. Its `expectation` and `quantile` are conditional on the event.
 
     Attributes:
-        probability: an `Estimate`. Below 1e-38 it is 0 in float32.
-        log_probability: an `Estimate` of its log, which holds at any size.
-        weighted: the event, as a `WeightedSample` whose mean weight is the probability. Rows of
-            zero weight repeat one point.
+        probability: an `Estimate` of the event's probability. In float32 it underflows to 0 below
+            1e-38.
+        log_probability: an `Estimate` of its log, which does not underflow.
+        weighted: draws from the event, as a `WeightedSample` whose mean weight is the probability.
+            Draws that missed the event have a weight of zero, and are replaced by copies of one
+            point.
         num_evals: evaluations of the limit state.
-        level: the lowest level that subset simulation reached: 0 at the event. After a NaN, the
-            level at which it met the first.
+        level: the lowest level of the limit state that subset simulation reached, which is 0 if it
+            reached the event. If the limit state gave a NaN, this is the level at which it first
+            did.
         log_level_probability: roughly the log of P(limit_state <= that lowest level).
         status: `BUDGET_EXHAUSTED` if the event was not reached, `NAN_INTEGRAND` after a NaN.
         doubt: `Doubt` flags, which the estimates and `weighted` share.

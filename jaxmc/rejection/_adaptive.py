@@ -57,8 +57,8 @@ def adaptive_rejection_sample(
 ) -> RejectionResult:
     """Exact draws of a scalar with a concave log-density (Gilks and Wild, 1992).
 
-    The envelope is made of up to 32 tangents, found by autodiff. It starts from nine around the
-    mode, and gains rejected points between batches.
+    The envelope is made of up to 32 tangents to the log-density, which autodiff finds. It starts
+    with nine around the mode, and between batches it gains tangents at rejected points.
 
     Args:
         key: a JAX key.
@@ -66,9 +66,10 @@ def adaptive_rejection_sample(
         num_samples: how many draws to return.
         lower: the lower end of the support.
         upper: the upper end.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
-        mesh: spread the work and the draws over these devices. It must divide `num_samples`.
-        progress: show a tqdm bar.
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
+        mesh: spread the work and the draws over these devices. Their number must divide
+            `num_samples`.
+        progress: show a tqdm progress bar.
 
     Returns:
         A `RejectionResult`, whose `log_bound` is the log of the last envelope's integral.

@@ -57,7 +57,7 @@ class MaskedBatch(HasStatus):
         log_ratio: `log_target - proposal.log_prob` at each point.
         uniform: the uniform of each test.
         log_bound: the bound that was used.
-        status: compare with `Status`.
+        status: a `Status` code, which is `OK` on success.
 
     Examples:
         >>> batch = mc.rejection_batch(jax.random.key(0), jnp.log, mc.Uniform(), 1e5, log_bound=0)
@@ -79,7 +79,7 @@ class MaskedBatch(HasStatus):
 
     @property
     def weighted(self) -> WeightedSample:
-        """The `samples`, with a weight of M if they were accepted and of zero if not."""
+        """The `samples` as a `WeightedSample`. Accepted points weigh M, and the others zero."""
         logs = jnp.where(self.accepted, jnp.expand_dims(self.log_bound, -1), -jnp.inf)
         logs = missing_unless(self.status == Status.OK, lax.stop_gradient(logs))
         logs = refuse_gradient(logs, (self.log_ratio, self.log_bound), NO_GRADIENT)
@@ -123,7 +123,7 @@ def rejection_batch(
         proposal: a distribution, or a dict or tuple of them.
         batch_size: how many proposals.
         log_bound: log M. Every proposal is checked against it.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
 
     Returns:
         A `MaskedBatch`.

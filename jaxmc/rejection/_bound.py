@@ -87,7 +87,7 @@ def find_log_bound(
         key: a JAX key.
         log_target: the unnormalised log-density of one point.
         proposal: a distribution, or a dict or tuple of them.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
 
     Returns:
         log M as a scalar; NaN on failure, when traced or with `throw=False`.

@@ -46,15 +46,15 @@ class RejectionResult(HasSamples):
 
     Attributes:
         samples: the draws, along the first axis.
-        num_accepted: how many slots were filled: `num_samples` on success.
+        num_accepted: how many draws were made, which is `num_samples` on success.
         num_proposed: proposals up to the last accepted draw. It is a float where the budget does
             not fit the widest integer type.
         acceptance_rate: `num_accepted / num_proposed`.
         log_bound: the bound that the draws were accepted under.
         log_normalizer: an `Estimate` of the log of the target's integral.
-        status: compare with `Status`.
-        doubt: `Doubt` flags: for coarse rounding, a boundary atom, or a bound found from few
-            points.
+        status: a `Status` code, which is `OK` on success.
+        doubt: `Doubt` flags. They are set if the log-densities were coarsely rounded, if many draws
+            rounded onto an edge of the support, or if the bound was found from very few points.
 
     Examples:
         >>> result = mc.rejection_sample(jax.random.key(0), jnp.log, mc.Uniform(), 1e5, log_bound=0)
@@ -76,7 +76,7 @@ class RejectionResult(HasSamples):
 
     @property
     def weighted(self) -> WeightedSample:
-        """The draws with equal weights, which carry the normaliser and the derivatives."""
+        """The draws as a `WeightedSample` of equal weights, whose mean estimates the normaliser."""
         # The bare values refuse a derivative, which the scores supply in their place.
         fixed = lax.stop_gradient((self.samples, self.log_normalizer, self.status, self.doubt))
         data = over_batch_axes(_as_weighted, len(self._batch_shape))(self._scores, *fixed[1:])
@@ -84,9 +84,9 @@ class RejectionResult(HasSamples):
 
     @property
     def num_evals(self) -> Array:
-        """The evaluations that the estimates rest on: `num_proposed`, without a search's.
+        """The number of evaluations of the target, not counting those of a search for the bound.
 
-        With a squeeze it is far fewer, and counts the points that the sampler evaluated.
+        It equals `num_proposed`, except with a squeeze, which skips most evaluations.
         """
         return self.log_normalizer.num_evals
 

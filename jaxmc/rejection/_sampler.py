@@ -61,19 +61,22 @@ def rejection_sample(
         num_samples: how many draws to return.
         log_bound: log M. Every proposal is checked against it. If left out, it is searched for as
             in `find_log_bound`, which can miss a narrow peak. Should sampling then meet a higher
-            ratio, the bound is raised and the run starts again from its first proposal. Where the
-            search saw little of the target, it goes on until 32 draws have confirmed the bound.
+            ratio, the bound is raised and the run starts again from its first proposal. If the
+            search saw little of the target, the sampler keeps checking the bound until it has
+            accepted 32 proposals.
         squeeze: if the proposal is the `box_envelope` of this target, accept the points under its
             proved lower bounds without evaluating the target. The envelope's own bound is then
             used in place of `log_bound`, and `batch_size` and `max_proposals` count only the
             proposals that need an evaluation.
         batch_size: proposals per batch. The default follows from the request and the point's size.
-        max_proposals: the budget. The default is 2^31 - 1 or 1,000 a draw, whichever is more, and
-            gives up early at a rate below about 5e-7 or one that clearly cannot fill the request.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced). If false,
-            return what was obtained.
-        mesh: spread the work and the draws over these devices. It must divide `num_samples`.
-        progress: show a tqdm bar.
+        max_proposals: the most proposals to make. The default is 2^31 - 1, or 1,000 for each draw
+            if that is more. With the default, the run gives up early if its acceptance rate is
+            below about 5e-7, or is clearly too low to finish.
+        throw: if true, a failure raises `SamplingError` in an eager call, and gives NaN in a traced
+            one. If false, the call returns what it obtained.
+        mesh: spread the work and the draws over these devices. Their number must divide
+            `num_samples`.
+        progress: show a tqdm progress bar.
 
     Returns:
         A `RejectionResult`.

@@ -61,11 +61,11 @@ def sample_where(
         condition: returns one boolean for one point.
         distribution: a distribution, or a dict or tuple of them.
         num_samples: how many draws to return.
-        batch_size: as in `rejection_sample`, as are the other options.
-        max_proposals: the budget.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        batch_size: the number of proposals in a batch, as in `rejection_sample`.
+        max_proposals: the most proposals to make, as in `rejection_sample`.
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
         mesh: spread the work and the draws over these devices.
-        progress: show a tqdm bar.
+        progress: show a tqdm progress bar.
 
     Returns:
         A `RejectionResult`.

@@ -53,8 +53,9 @@ class FilterResult(HasDiagnostics):
         final: the last step's particles, as a `WeightedSample`.
         failed_step: the first step at which every particle died or a weight or priority was
             invalid, or -1.
-        status: compare with `Status`.
-        doubt: `Doubt` flags: a step collapsed, was coarsely rounded, or none had an observation.
+        status: a `Status` code, which is `OK` on success.
+        doubt: `Doubt` flags. They are set if a step's weights collapsed or were coarsely rounded,
+            or if every observation was missing.
         log_likelihoods: each step's term of `log_likelihood`, which is the log of the estimated
             density of its observation, given the earlier ones.
         history: with `keep_history=True`, each step's particles, as a batch of `WeightedSample`s.
@@ -149,17 +150,18 @@ def particle_filter(
             entries, `None` and pandas' `NA` count as NaN.
         num_particles: how many particles.
         ess_threshold: resample when the ESS falls below this fraction of them; 1 means always.
-        method: as in `resample_indices`.
+        method: the resampling scheme, as in `resample_indices`.
         proposal: `proposal(x, y, t)` is a distribution to draw state t from, guided by its
             observation, in place of the transition.
         log_priority: `log_priority(x, y, t)` looks ahead: it guesses the log-density of observation
-            t from state t - 1, and resampling favours the promising (Pitt and Shephard, 1999).
+            t from state t - 1, and resampling favours the states with a high guess. This is the
+            auxiliary particle filter (Pitt and Shephard, 1999).
         keep_history: keep every step's particles, for their quantiles or `particle_smoother`. This
             takes memory in proportion to particles times steps.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
         mesh: divide the evaluations of `log_likelihood` between these devices. Each device holds
             all the particles.
-        progress: show a tqdm bar.
+        progress: show a tqdm progress bar.
 
     Returns:
         A `FilterResult`.

@@ -38,7 +38,7 @@ class FilterState(HasDiagnostics):
         log_likelihood: the log of an unbiased estimate of the density of the observations so far.
         ess: the effective sample size of the weights.
         failed_step: the first step at which every particle died or a weight was invalid, or -1.
-        status: compare with `Status`. A filter that has failed stays failed.
+        status: a `Status` code, which is `OK` on success. A filter that has failed stays failed.
         doubt: the `Doubt` flags of all the steps so far.
         particles: the filter's working copy of the particles. Read `weighted` instead.
         stream: the key that `init` was given, which every step mixes with its own.
@@ -104,7 +104,8 @@ class FilterInfo(HasDiagnostics):
         ess: the effective sample size, once the observation is weighed in.
         resampled: whether the step began by resampling.
         was_missing: whether the observation was skipped, so that the step was a forecast.
-        status: compare with `Status`. It also shows the failure of an earlier step.
+        status: a `Status` code, which is `OK` on success. It also shows the failure of an earlier
+            step.
         doubt: the `Doubt` flags of this step alone.
 
     Examples:

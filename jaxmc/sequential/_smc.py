@@ -76,8 +76,10 @@ class SMCResult(HasSamples):
     Attributes:
         weighted: the particles, as a `WeightedSample` whose error bars come from the islands.
         log_normalizer: an `Estimate` of the log of the target's integral.
-        temperatures: the exponents, from 0 to 1. When traced, the last repeats to `max_steps`.
-        num_evals: evaluations of the target, as a float; a user's move counts one per call.
+        temperatures: the exponents of tempering, from 0 to 1. In a traced call their number is
+            fixed by `max_steps`, so the last one is repeated.
+        num_evals: the number of evaluations of the target, as a float. Each call of your own `move`
+            counts as one.
         status: `NOT_CONVERGED` if `max_steps` did not reach the target.
         doubt: `Doubt` flags, which `weighted` and `log_normalizer` share.
 
@@ -138,15 +140,16 @@ def smc_sample(
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> SMCResult:
-    """Sample where importance sampling collapses (Del Moral, Doucet and Jasra, 2006).
+    """Sample by tempered sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006).
 
-    The particles follow proposal^(1 - b) target^b as b rises from 0 to 1. Each step reweights them,
-    resamples, and moves them until they have mixed. They are divided into 8 or 16 islands, which
-    are resampled separately. The spread between the islands gives the error bars.
+    Use it where importance sampling collapses. The particles follow proposal^(1 - b) target^b as b
+    rises from 0 to 1. Each step reweights them, resamples, and moves them until they have mixed.
+    They are divided into 8 or 16 islands, which are resampled separately. The spread between the
+    islands gives the error bars.
 
     All the islands can miss the same mass, so the result is checked by the importance sampler of
-    `sample_posterior`. That one's `log_normalizer` is returned where it is sound and more precise.
-    If the two disagree, the doubt is `DISAGREEMENT`.
+    `sample_posterior`. The check's estimate of `log_normalizer` is returned if it is reliable and
+    more precise. If the two disagree, the doubt is `DISAGREEMENT`.
 
     Args:
         key: a JAX key.
@@ -159,14 +162,15 @@ def smc_sample(
             particles, and then Hamiltonian Monte Carlo if too few of its draws are accepted. It
             does without gradients where the target has none.
         ess_target: the fraction of the effective sample size that each step keeps.
-        max_steps: the budget of temperatures.
-        check: make that check, which takes longer to compile than the run. It is never made for
-            a `move` of your own, or in over 200 dimensions. Choosing between two estimates adds a
-            small bias, so turn it off inside a pseudo-marginal sampler.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        max_steps: the most temperatures to use.
+        check: whether to check the result by importance sampling, which takes longer to compile
+            than tempering does. There is no check with a `move` of your own, or in over 200
+            dimensions. Choosing between two estimates adds a small bias, so turn it off inside a
+            pseudo-marginal sampler.
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
         mesh: divide the evaluations of the target, and the steps of your `move`, between these
             devices. Each device holds all the particles.
-        progress: show a tqdm bar.
+        progress: show a tqdm progress bar.
 
     Returns:
         An `SMCResult`.

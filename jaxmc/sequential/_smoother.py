@@ -57,7 +57,7 @@ class SmootherResult(HasSamples):
         ess: for each step, the effective number of different particles that the paths pass through.
         acceptance_rate: for each step but the last, that of the Metropolis steps.
         num_evals: the evaluations of the transition's density, as a float.
-        status: compare with `Status`.
+        status: a `Status` code, which is `OK` on success.
         doubt: the filter's `Doubt` flags, and `COLLAPSED` if the paths merge at some step.
 
     Examples:
@@ -137,14 +137,14 @@ def particle_smoother(
 
     Args:
         key: a JAX key.
-        result: of `particle_filter`, with `keep_history=True`.
+        result: what `particle_filter` returned, with `keep_history=True`.
         transition: the filter's own `transition`. It must have a density.
         num_paths: how many trajectories.
         num_moves: the Metropolis steps for each path at each time. More of them keep the paths
             further apart where the acceptance rate is low.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
         mesh: divide the evaluations of the transition's density between these devices.
-        progress: show a tqdm bar.
+        progress: show a tqdm progress bar.
 
     Returns:
         A `SmootherResult`, whose `samples` have the shape (num_paths, steps, ...).

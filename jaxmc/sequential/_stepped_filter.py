@@ -40,7 +40,7 @@ class ParticleFilter(Record):
         method: as in `particle_filter`.
         proposal: as in `particle_filter`.
         log_priority: as in `particle_filter`.
-        throw: on failure, raise `SamplingError` (eager) or give NaN (traced).
+        throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
         mesh: as in `particle_filter`.
 
     Raises:

@@ -34,7 +34,7 @@ def from_numpyro(
 
     Its points are dicts with an entry for each continuous latent site. Discrete sites that are
     marked for enumeration are summed out. A point at which the model is NaN has zero density, and
-    the samplers raise `Doubt.UNDEFINED_DENSITY` if such points lie near the posterior's mass.
+    the samplers set `Doubt.UNDEFINED_DENSITY` if such points lie near the posterior's mass.
 
     Args:
         model: a NumPyro model function.
