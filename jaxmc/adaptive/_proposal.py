@@ -2,9 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc._core.record import brief
+from jaxmc._core.status import is_traced
 from jaxmc._core.types import Point, Points, RawKey, Shapes
 from jaxmc.adaptive._coordinates import Coordinates
 from jaxmc.adaptive._mixture import SlotMixture
@@ -45,7 +47,6 @@ class LearnedProposal(BuiltIn):
         return {"dim": str(self._coordinates.dim), "num_components": brief(self.num_components)}
 
 
-@implements(LearnedProposal)
 class LearnedProposalImpl(DistributionImpl):
     mixture: SlotMixture
     coordinates: Coordinates
@@ -85,3 +86,18 @@ class LearnedProposalImpl(DistributionImpl):
             return jnp.where(domain.log_pdf(x) > -jnp.inf, value, -jnp.inf)
         constraints = self.coordinates.constraints
         return jnp.where(excludes(constraints, x), -jnp.inf, value) if constraints else value
+
+
+@implements(LearnedProposal)
+def _without_unused_parts(mixture: SlotMixture, coordinates: Coordinates) -> LearnedProposalImpl:
+    """Leave out maps that make no draws, and constraints whose ends are all infinite.
+
+    A result holds them so that its structure does not depend on its values. But they take most of
+    the time that a sampler needs to compile with this proposal.
+    """
+    if not is_traced((mixture, coordinates)):
+        if not np.any(np.asarray(mixture.slots.map_share)):
+            mixture = mixture.without_maps()
+        if all(np.isinf(np.asarray(end)).all() for end in jax.tree.leaves(coordinates.constraints)):
+            coordinates = coordinates._replace(constraints=None)
+    return LearnedProposalImpl(mixture, coordinates)

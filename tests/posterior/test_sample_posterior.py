@@ -125,6 +125,21 @@ def test_nan_that_cuts_into_the_mass_is_doubted():
 
 
 @extended
+@pytest.mark.parametrize("start", [mc.Normal(ORIGIN, 3), mc.Exponential(ORIGIN + 0.3)], ids=repr)
+def test_a_concrete_proposal_is_a_smaller_program_for_the_same_distribution(start):
+    proposal = mc.sample_posterior(KEY, lambda x: norm.logpdf(x, 4, 0.5).sum(), start).proposal
+
+    def use(proposal):
+        x = proposal.sample(KEY, (100,))
+        return x, proposal.log_prob(x), proposal.log_prob(-x)
+
+    for concrete, traced in zip(use(proposal), jax.jit(use)(proposal), strict=True):
+        np.testing.assert_allclose(concrete, traced, rtol=1e-4, atol=1e-4)
+    programs = jax.make_jaxpr(lambda: use(proposal))(), jax.make_jaxpr(use)(proposal)
+    assert len(str(programs[0])) < 0.8 * len(str(programs[1]))
+
+
+@extended
 def test_constraints_exact_draws_and_a_large_ess():
     counts = np.array([4.0, 2.0, 7.0], np.float32)
     target = lambda p: jnp.sum(counts * jnp.log(p["mix"])) + 4 * jnp.log(p["rate"]) - p["rate"]
