@@ -101,9 +101,10 @@ def resample(
         method: the resampling scheme, as in `resample_indices`.
         log_priority: a vector, or a function of one point. Points are drawn in proportion to the
             priority, and the new weight is proportional to weight / priority (Liu, 2001, 3.4.4).
-        strata: a cluster label for each point. Each cluster is resampled separately, and gets its
-            share of the draws, but at least one. It keeps its total weight exactly, or on average
-            if there is a priority.
+        strata: a cluster label for each point. Each cluster is resampled separately. One with any
+            weight gets at least one draw, and the other draws are divided in proportion to the
+            clusters' numbers of points. A cluster keeps its total weight exactly, or on average if
+            there is a priority.
         throw: for invalid weights, raise `SamplingError` in an eager call.
         mesh: resample globally over these devices, each of which holds only its shard.
 

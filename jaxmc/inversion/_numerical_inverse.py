@@ -292,7 +292,7 @@ def numerical_inverse(
             floats at x is coarser, that is the limit instead.
         center: a point where the density is high. It is needed only if the search cannot find the
             mass by going uphill, as for a narrow window far from zero.
-        max_pieces: for a density with jumps or kinks, the most smooth pieces that it can have. The
+        max_pieces: the largest number of pieces that the density has between jumps or kinks. The
             default is 50 for a log-density that looks like a histogram or a table. Each takes 400
             bytes.
         throw: if true, a failure raises `SamplingError`, or makes every result NaN when traced.

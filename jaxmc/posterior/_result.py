@@ -35,7 +35,8 @@ class PosteriorResult(HasSamples):
         proposal: the `LearnedProposal` that made the draws. For a NumPyro model its points are
             unconstrained, as those of the model's `log_target` are.
         num_evals: the evaluations of the target, as a float. One with its gradient counts once.
-        num_tempering_runs: how many times it tempered, which is 0 on the Laplace route.
+        num_tempering_runs: the number of tempered SMC runs, which is 0 if Laplace's approximation
+            was good enough.
         status: `ZERO_WEIGHTS` if no point with a positive density was found.
         doubt: `Doubt` flags, which `weighted` and `log_normalizer` share.
 

@@ -46,7 +46,7 @@ def poisson(
     It uses inversion below a mean of 10, and otherwise Hormann's (1993) transformed rejection,
     PTRS, with the mass function in Loader's (2000) form, which does not cancel. In float32, the
     probability of a single value is right to about 2e-7 sqrt(lam), relatively. A traced invalid
-    `lam` gives -1. A large float32 batch with one mean, of up to 2,048, is drawn by inverting a
+    `lam` gives -1. If 16,384 or more float32 draws share a mean of at most 2,048, they come from a
     table, which resolves tails to 2^-63.
 
     Args:
@@ -83,9 +83,9 @@ def binomial(
     """Binomial draws, as floats like `jax.random`'s, for a whole number `n` of trials.
 
     It uses inversion where n min(p, 1 - p) is below 10, and otherwise Hormann's (1993) BTRS, with
-    the mass function in Loader's (2000) form. Past 2^24, float32 rounds the counts. A large float32
-    batch from one distribution, with a variance of up to 2,048, is drawn by inverting a table,
-    which resolves tails to 2^-63.
+    the mass function in Loader's (2000) form. Past 2^24, float32 rounds the counts. If 16,384 or
+    more float32 draws share a distribution with a variance of at most 2,048, they come from a
+    table, which resolves tails to 2^-63.
 
     Args:
         key: a JAX key.

@@ -45,8 +45,8 @@ class RareEventResult(HasSamples):
             point.
         num_evals: evaluations of the limit state.
         level: the lowest level of the limit state that subset simulation reached, which is 0 if it
-            reached the event. If the limit state gave a NaN, this is the level at which it first
-            did.
+            reached the event. With the status `NAN_INTEGRAND`, it is the level at which the search
+            first met a NaN.
         log_level_probability: roughly the log of P(limit_state <= that lowest level).
         status: `BUDGET_EXHAUSTED` if the event was not reached, `NAN_INTEGRAND` after a NaN.
         doubt: `Doubt` flags, which the estimates and `weighted` share.

@@ -54,7 +54,8 @@ class RejectionResult(HasSamples):
         log_normalizer: an `Estimate` of the log of the target's integral.
         status: a `Status` code, which is `OK` on success.
         doubt: `Doubt` flags. They are set if the log-densities were coarsely rounded, if many draws
-            rounded onto an edge of the support, or if the bound was found from very few points.
+            rounded onto an edge of the support, if a model is NaN near its mass, or if the budget
+            ran out before a bound found by search was confirmed.
 
     Examples:
         >>> result = mc.rejection_sample(jax.random.key(0), jnp.log, mc.Uniform(), 1e5, log_bound=0)
@@ -76,7 +77,7 @@ class RejectionResult(HasSamples):
 
     @property
     def weighted(self) -> WeightedSample:
-        """The draws as a `WeightedSample` of equal weights, whose mean estimates the normaliser."""
+        """The draws as a `WeightedSample`. Each weight is the estimate of the normaliser."""
         # The bare values refuse a derivative, which the scores supply in their place.
         fixed = lax.stop_gradient((self.samples, self.log_normalizer, self.status, self.doubt))
         data = over_batch_axes(_as_weighted, len(self._batch_shape))(self._scores, *fixed[1:])
@@ -84,9 +85,11 @@ class RejectionResult(HasSamples):
 
     @property
     def num_evals(self) -> Array:
-        """The number of evaluations of the target, not counting those of a search for the bound.
+        """The number of points that the estimates rest on, which is `num_proposed`.
 
-        It equals `num_proposed`, except with a squeeze, which skips most evaluations.
+        The target is evaluated more often than that, in whole batches and in any search for the
+        bound. With a squeeze, or a target from `from_numpy` in an eager call, this counts the
+        actual evaluations instead.
         """
         return self.log_normalizer.num_evals
 

@@ -69,9 +69,10 @@ def rejection_sample(
             used in place of `log_bound`, and `batch_size` and `max_proposals` count only the
             proposals that need an evaluation.
         batch_size: proposals per batch. The default follows from the request and the point's size.
-        max_proposals: the most proposals to make. The default is 2^31 - 1, or 1,000 for each draw
-            if that is more. With the default, the run gives up early if its acceptance rate is
-            below about 5e-7, or is clearly too low to finish.
+        max_proposals: the most proposals to make, not counting the search for a bound. The count
+            starts again if the bound is raised. The default is 2^31 - 1, or 1,000 for each draw if
+            that is more. With the default, the run gives up early if its acceptance rate is below
+            about 5e-7, or is clearly too low to finish.
         throw: if true, a failure raises `SamplingError` in an eager call, and gives NaN in a traced
             one. If false, the call returns what it obtained.
         mesh: spread the work and the draws over these devices. Their number must divide

@@ -148,8 +148,9 @@ def smc_sample(
     islands gives the error bars.
 
     All the islands can miss the same mass, so the result is checked by the importance sampler of
-    `sample_posterior`. The check's estimate of `log_normalizer` is returned if it is reliable and
-    more precise. If the two disagree, the doubt is `DISAGREEMENT`.
+    `sample_posterior`. If that sampler has no doubt of its own, `log_normalizer` is the more
+    precise of the two estimates when they agree, and the higher when they do not. If they disagree,
+    the doubt is `DISAGREEMENT`.
 
     Args:
         key: a JAX key.
