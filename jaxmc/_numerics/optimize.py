@@ -147,3 +147,20 @@ def can_trace(gradient: Callable[[PyTree], PyTree], example: PyTree) -> bool:
     except (ValueError, TypeError, NotImplementedError):
         return False
     return True
+
+
+def central_differences(
+    function: Callable[[Array], PyTree], x: Array, steps: Array
+) -> tuple[PyTree, PyTree]:
+    """Return the scalars that `function` gives at the vector x, and an estimate of their gradients.
+
+    Each coordinate has its own step. All the points are evaluated in one batch.
+    """
+    offsets = jnp.concatenate([jnp.zeros_like(x)[None], jnp.diag(steps), -jnp.diag(steps)])
+    results = jax.vmap(function)(x[None] + offsets)
+
+    def slopes(values: Array) -> Array:
+        ahead, behind = values[1:].reshape(2, -1)
+        return (ahead - behind) / (2 * steps)
+
+    return jax.tree.map(lambda values: values[0], results), jax.tree.map(slopes, results)

@@ -14,7 +14,7 @@ from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Shapes
 from jaxmc._driver.driver import Driver
 from jaxmc._kernels.backend import batch_capacity
-from jaxmc._numerics.optimize import can_trace
+from jaxmc._numerics.optimize import can_trace, central_differences
 from jaxmc._proposals.undefined import nan_at_edges, reject_undefined, rejects_undefined
 from jaxmc.adaptive._coordinates import Coordinates
 
@@ -118,7 +118,7 @@ def _gradients(
         if has_gradient:
             return jax.value_and_grad(log_density)(x)
         steps = jnp.maximum(_DIFFERENCE_STEP * scales, 16 * eps * jnp.abs(x))
-        return _central_differences(log_density, x, steps)
+        return central_differences(log_density, x, steps)
 
     def write_chunk(number: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
         start = jnp.minimum(number * size, len(request.x) - size)
@@ -132,10 +132,3 @@ def _gradients(
 
     empty = jnp.zeros(len(request.x), request.x.dtype), jnp.zeros_like(request.x)
     return lax.fori_loop(0, -(-request.num_used // size), write_chunk, empty)
-
-
-def _central_differences(log_density: Program, x: Array, steps: Array) -> tuple[Array, Array]:
-    offsets = jnp.concatenate([jnp.zeros_like(x)[None], jnp.diag(steps), -jnp.diag(steps)])
-    values = jax.vmap(log_density)(x[None] + offsets)
-    ahead, behind = values[1:].reshape(2, -1)
-    return values[0], (ahead - behind) / (2 * steps)

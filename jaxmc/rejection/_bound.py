@@ -30,7 +30,7 @@ from jaxmc._kernels.moments import rescaling
 from jaxmc._kernels.reductions import checked_peak
 from jaxmc._kernels.rows import take
 from jaxmc._kernels.vmap_control import vmap_in_chunks
-from jaxmc._numerics.optimize import as_trial_points, can_trace, maximize
+from jaxmc._numerics.optimize import as_trial_points, can_trace, central_differences, maximize
 from jaxmc._proposals.ratio import LogRatio, checked_problem, difference, rounding
 from jaxmc.distributions._bijectors import IDENTITY, Bijector
 from jaxmc.distributions._impl import DistributionImpl
@@ -303,15 +303,13 @@ def _vjp_by_differences(
     function: Callable[[Array], _Terms], z: Array
 ) -> tuple[_Terms, Callable[[_Terms], tuple[Array]]]:
     """Like `jax.vjp`, by central differences. A slope that is not finite counts as zero."""
-    steps = _DIFFERENCE_STEP * jnp.eye(len(z), dtype=z.dtype)
-    values = jax.vmap(function)(z[None] + jnp.concatenate([0 * z[None], steps, -steps]))
+    terms, slopes = central_differences(function, z, jnp.full_like(z, _DIFFERENCE_STEP))
 
     def pull_back(signs: _Terms) -> tuple[Array]:
-        ahead, behind = (signs[0] * values[0] + signs[1] * values[1])[1:].reshape(2, -1)
-        slopes = (ahead - behind) / (2 * _DIFFERENCE_STEP)
-        return (jnp.where(jnp.isfinite(slopes), slopes, 0).astype(z.dtype),)
+        total = signs[0] * slopes[0] + signs[1] * slopes[1]
+        return (jnp.where(jnp.isfinite(total), total, 0).astype(z.dtype),)
 
-    return (values[0][0], values[1][0]), pull_back
+    return terms, pull_back
 
 
 @stage
