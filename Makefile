@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-extended test-all lint docs bench gpu-check
 
 demo: $(VENV)/has-examples
-	$(BIN)/python examples/demo.py
+	$(BIN)/python examples/demo.py $(ARGS)
 
 test: $(VENV)/has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not extended"

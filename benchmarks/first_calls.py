@@ -160,11 +160,12 @@ def row(*cells: str, missed: Any) -> None:
 
 def in_units(rounds: int) -> None:
     times = np.array([first_call(ROOT, "rejection") for _ in range(rounds)])
-    print(f"| `rejection_sample`, no bound | units of {np.median(times[:, 0]):.2f} s | at most |")
-    print("|---|--:|---|")
+    unit, *seconds = np.median(times, axis=0)
+    print(f"| `rejection_sample`, no bound | time | in units of {unit:.2f} s | at most |")
+    print("|---|--:|--:|---|")
     units = np.median(times[:, 1:] / times[:, :1], axis=0)
-    for (name, (_, goal, _)), ratio in zip(REJECTIONS.items(), units, strict=True):
-        row(name, f"{ratio:.2f}", f"{goal:g}", missed=ratio > goal)
+    for (name, (_, goal, _)), own, ratio in zip(REJECTIONS.items(), seconds, units, strict=True):
+        row(name, f"{own:.3f} s", f"{ratio:.2f}", f"{goal:g}", missed=ratio > goal)
 
 
 def against_release(rounds: int) -> None:

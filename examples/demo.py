@@ -1,8 +1,10 @@
-"""Bayesian logistic regression: the posterior, the evidence and a prediction, by two methods.
+"""Bayesian logistic regression: the posterior, the evidence and a prediction.
 
 The data (Spector and Mazzeo, 1980; shipped with statsmodels) record whether 32 students' grades
 improved, with their grade average, a pre-test score, and whether they had a new teaching method.
 """
+
+import argparse
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,10 @@ import numpy as np
 from statsmodels.datasets import spector
 
 import jaxmc as mc
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--exact", action="store_true", help="also make 100,000 exact draws")
+options = parser.parse_args()
 
 data = spector.load()
 features = ((data.exog - data.exog.mean()) / data.exog.std()).to_numpy()
@@ -28,20 +34,27 @@ def predict(theta: dict[str, jax.Array]) -> jax.Array:
     return jax.nn.sigmoid(theta["intercept"] + newcomer @ theta["slopes"])
 
 
+def report(result: mc.PosteriorResult | mc.RejectionResult) -> None:
+    """Print two estimates beside their true values, which 2^22 Sobol points gave in float64."""
+    for name, estimate, truth in [
+        ("log evidence", result.log_normalizer, -19.47016),
+        ("P(a new student improves)", result.expectation(predict), 0.61596),
+    ]:
+        print(f"{name:<28}{estimate!s:<22}true value: {truth}")
+        assert abs(float(estimate.value) - truth) < 4.5 * float(estimate.stderr)
+
+
 first, second = jax.random.split(jax.random.key(0))
 posterior = mc.sample_posterior(first, log_posterior, prior, 20_000)
 print(f"sample_posterior took the {posterior.method} route, with an ESS of {posterior.ess:,.0f}.")
 print(f"The slopes are those of {', '.join(data.exog.columns)}, standardised.\n")
-print(posterior.summary())
+print(posterior.summary(), end="\n\n")
+report(posterior)
 
-# Its proposal is so close to the posterior that rejection sampling can give exact draws.
-exact = mc.rejection_sample(second, log_posterior, posterior.proposal, 100_000)
-print(f"\n100,000 exact draws, at an acceptance rate of {exact.acceptance_rate:.1%}, check it:\n")
-print(f"{'':<28}{'weighted draws':<22}{'exact draws':<22}difference")
-for name, a, b in [
-    ("log evidence", posterior.log_normalizer, exact.log_normalizer),
-    ("P(a new student improves)", posterior.expectation(predict), exact.expectation(predict)),
-]:
-    difference = a - b
-    print(f"{name:<28}{a!s:<22}{b!s:<22}{difference}")
-    assert abs(difference.value) < 4.5 * difference.stderr, "the two methods disagree"
+if options.exact:
+    # The learned proposal is so close to the posterior that rejection sampling is practical.
+    exact = mc.rejection_sample(second, log_posterior, posterior.proposal, 100_000)
+    print(f"\n100,000 exact draws, at an acceptance rate of {exact.acceptance_rate:.1%}, give:")
+    report(exact)
+else:
+    print("\nFor exact draws by rejection sampling too, pass --exact.")

@@ -36,7 +36,8 @@ def run_script(monkeypatch, tmp_path, capsys):
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
 def test_the_gallery_agrees_with_its_exact_values(path, run_script, tmp_path):
-    assert "exact" in run_script(path) or (tmp_path / "pictures.png").exists()
+    arguments = ["--exact"] if path.stem == "demo" else []
+    assert "exact" in run_script(path, *arguments) or (tmp_path / "pictures.png").exists()
 
 
 @pytest.mark.parametrize(
