@@ -13,7 +13,9 @@ from statsmodels.datasets import spector
 
 import jaxmc as mc
 
-parser = argparse.ArgumentParser(description=__doc__)
+parser = argparse.ArgumentParser(
+    description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+)
 parser.add_argument("--exact", action="store_true", help="also make 100,000 exact draws")
 options = parser.parse_args()
 
