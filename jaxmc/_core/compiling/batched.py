@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
 from jaxmc._core.compiling.executables import estimated_work
+from jaxmc._core.compiling.factorisations import has_factorisation
 from jaxmc._core.compiling.rewrites import with_faster_forms
 from jaxmc._core.compiling.stages import stage
 from jaxmc._core.record import Record
@@ -22,6 +23,8 @@ T = TypeVar("T")
 # A CPU takes so many points at a time that the function's largest temporary has at most this many
 # scalars. Smaller chunks run no faster, and larger ones can spill the cache.
 _CHUNK_SCALARS = 2**20
+# XLA fuses nothing with a factorisation, so several copies of each matrix must fit in the cache.
+_FACTORISED_CHUNK_SCALARS = 2**17
 _MIN_HOISTED_WORK = 2**10  # Less `estimated_work` than this does not repay another executable.
 # XLA does these for nothing where their results are read, so they are not worth storing.
 _FREE = ("broadcast_in_dim", "iota", "number", "reshape", "squeeze", "stop_gradient", "transpose")
@@ -46,7 +49,8 @@ class Batched(Record):
         """Stack the results on `axis`. A CPU works in chunks whose temporaries stay in cache."""
         points = lax.stop_gradient(points)
         count, program = len(jax.tree.leaves(points)[0]), self.program
-        most = max(_CHUNK_SCALARS // program.largest_temporary, 1)
+        scalars = _FACTORISED_CHUNK_SCALARS if has_factorisation(program.jaxpr) else _CHUNK_SCALARS
+        most = max(scalars // program.largest_temporary, 1)
         power_of_two = 1 << (most.bit_length() - 1)  # Most batches are then cut up evenly.
         num_chunks = -(-count // power_of_two)
         if not on_cpu() or num_chunks == 1 or program.jaxpr.effects:

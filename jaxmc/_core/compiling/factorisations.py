@@ -27,6 +27,11 @@ _COSTS = {
 }
 
 
+@jaxprs.cached_per_program
+def has_factorisation(program: MaybeClosed) -> bool:
+    return jaxprs.uses(program, tuple(_COSTS))
+
+
 def in_small_batches(jaxpr: Jaxpr) -> Jaxpr:
     """Rewrite a jaxpr so that LAPACK is never given a batch that it would split."""
     if jax.__version_info__ >= _FIXED_IN or not on_cpu():
