@@ -122,6 +122,25 @@ def random_effects() -> Problem:
     return Problem(mc.StudentT(2, jnp.zeros(21), 2), float(exact), log_density=log_density)
 
 
+def long_neck(prior_mean: float = -5.0, prior_sd: float = 2.0) -> Problem:
+    """Thirty centred effects. A fifth of the mass is in a neck, beyond a dip in the marginal.
+
+    The first two coordinates are the effects' mean and the log of their scale.
+    """
+    y = 1 + 1.5 * stats.norm.ppf((np.arange(30) + 0.5) / 30)
+
+    def log_density(x: Point) -> Array:
+        effects = norm.logpdf(x[2:], x[0], jnp.exp(x[1])) + norm.logpdf(y, x[2:])
+        return norm.logpdf(x[0], 0, 5) + norm.logpdf(x[1], prior_mean, prior_sd) + effects.sum()
+
+    logs, step = np.linspace(prior_mean - 7 * prior_sd, 3, 1001, retstep=True)
+    covariances = (25 + (1 + np.exp(2 * each)) * np.eye(len(y)) for each in logs)
+    marginal = [stats.multivariate_normal(cov=cov).logpdf(y) for cov in covariances]
+    exact = special.logsumexp(marginal + stats.norm.logpdf(logs, prior_mean, prior_sd))
+    start = mc.StudentT(2, jnp.zeros(32), 2)
+    return Problem(start, float(exact) + math.log(step), log_density=log_density)
+
+
 def narrow_mode() -> Problem:
     """Two modes of equal mass. Only 1% of the start lies in the basin of the narrower."""
 
@@ -142,25 +161,48 @@ def spike() -> Problem:
     return Problem(box(-0.5, 0.5, 20), math.log(101), log_likelihood)
 
 
-def group_means(num_groups: int = 85) -> tuple[Callable[[], None], float]:
-    """Return a non-centred NumPyro model of well-measured group means, and its log evidence."""
+def funnel_and_mode() -> Problem:
+    """A funnel and a normal, of equal mass. The funnel's tip is e^100 times the higher."""
+
+    def log_density(x: Point) -> Array:
+        in_funnel = norm.logpdf(x[0], 3, 1.5) + norm.logpdf(x[1:], 3, jnp.exp(x[0] / 2 - 1.5)).sum()
+        return jnp.logaddexp(in_funnel, norm.logpdf(x, -3).sum()) - math.log(2)
+
+    return Problem(mc.Normal(jnp.zeros(20), 4), 0.0, log_density=log_density)
+
+
+def group_means() -> tuple[Callable[[], None], float]:
+    """Return a non-centred NumPyro model of 85 well-measured means, and its log evidence."""
+    return _hierarchy(np.random.default_rng(0).normal(1.5, 0.4, 85), 0.2, is_centred=False)
+
+
+def centred_means() -> tuple[Callable[[], None], float]:
+    """Return a centred model of 50 poorly measured means, whose neck holds much of the mass."""
+    return _hierarchy(np.random.default_rng(1).normal(1.5, 1.28, 50), 1.0, is_centred=True)
+
+
+def _hierarchy(y: np.ndarray, noise: float, is_centred: bool) -> tuple[Callable[[], None], float]:
     import numpyro
     import numpyro.distributions as dist
-
-    y = np.random.default_rng(0).normal(1.5, 0.4, num_groups)
 
     def model() -> None:
         mu = numpyro.sample("mu", dist.Normal(0, 10))
         tau = numpyro.sample("tau", dist.HalfCauchy(5))
-        offsets = numpyro.sample("z", dist.Normal().expand([num_groups]))
-        numpyro.sample("y", dist.Normal(mu + tau * offsets, 0.2), obs=y)
+        if is_centred:
+            means = numpyro.sample("z", dist.Normal(mu, tau).expand(y.shape))
+        else:
+            means = mu + tau * numpyro.sample("z", dist.Normal().expand(y.shape))
+        numpyro.sample("y", dist.Normal(means, noise), obs=y)
 
-    taus, step = np.linspace(0.005, 2, 400, retstep=True)
-    covariances = (100 + (tau**2 + 0.04) * np.eye(num_groups) for tau in taus)
+    # Given tau, the data are jointly normal. The integral over tau is by the midpoint rule.
+    step = 0.005
+    taus = np.arange(step / 2, 2.5, step)
+    covariances = (100 + (tau**2 + noise**2) * np.eye(len(y)) for tau in taus)
     logs = [stats.multivariate_normal(cov=cov).logpdf(y) for cov in covariances]
     return model, special.logsumexp(logs + stats.halfcauchy.logpdf(taus, scale=5)) + math.log(step)
 
 
+HIERARCHIES = {each.__name__: each for each in (group_means, centred_means)}
 PROBLEMS = {
     each.__name__: each
     for each in (
@@ -172,7 +214,9 @@ PROBLEMS = {
         many_wells,
         funnel,
         random_effects,
+        long_neck,
         narrow_mode,
         spike,
+        funnel_and_mode,
     )
 }

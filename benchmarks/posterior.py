@@ -24,7 +24,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from evidence_problems import PROBLEMS, group_means
+from evidence_problems import HIERARCHIES, PROBLEMS
 from jax import Array
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
@@ -73,7 +73,7 @@ def load(name: str) -> Case:
         model, known = functools.partial(MODELS[name], **data), entry.get("log_evidence")
         moments = entry["reference"]
     else:
-        (model, known), moments = group_means(), {}
+        (model, known), moments = HIERARCHIES[name](), {}
     posterior = functools.cache(lambda: mc.from_numpyro(model))
     return Case(model, lambda key: mc.sample_posterior(key, posterior()), known, moments)
 
@@ -213,7 +213,7 @@ def main() -> None:
     )
     options = parser.parse_args()
     warnings.simplefilter("ignore", mc.SamplingWarning)
-    names = options.names or [*(n for n in MODELS if n in database()), "group_means", *PROBLEMS]
+    names = options.names or [*(n for n in MODELS if n in database()), *HIERARCHIES, *PROBLEMS]
     if options.table == "accuracy":
         accuracy(names, options.keys)
     elif options.table == "nuts":

@@ -278,8 +278,8 @@ JOBS = [
     Job(
         "`sample_posterior`",
         lambda key, x: mc.sample_posterior(key, lambda y: bell(y - x[0]), WIDE),
-        35000,
-        1100,
+        37_000,
+        1200,
         width=2**12,
     ),
     # A batch is as wide as its chains, whose steps depend on each other.

@@ -36,6 +36,7 @@ class Doubt(enum.IntFlag):
     UNDEFINED_DENSITY = 256
     MISSED_MASS = 512
     DISAGREEMENT = 1024
+    POOR_MIXING = 2048
 
 
 _REASONS = {
@@ -52,6 +53,10 @@ _REASONS = {
     Doubt.THIN_TAIL: "too few points lie beyond the quantile to tell where it is",
     Doubt.MISSED_MASS: "the proposal has lost a region in which its adaptation saw much mass",
     Doubt.DISAGREEMENT: "independent estimates do not agree as closely as their errors claim",
+    Doubt.POOR_MIXING: (
+        "the Markov moves left a coordinate almost where it was, and no independent estimate "
+        "could confirm the result"
+    ),
     Doubt.UNDEFINED_DENSITY: (
         "close to the posterior's mass the model is NaN, or needs a parameter that is nearer to "
         "the edge of its support than the floating-point type can hold"
@@ -78,9 +83,13 @@ _CURES = {
         "Adapt with more points, or for several peaks use a Mixture with jaxmc.fit_proposal."
     ),
     Doubt.DISAGREEMENT: (
-        "One of them has missed a mode or a tail. After jaxmc.pool, check that the runs are of one "
-        "problem. After jaxmc.smc_sample, try jaxmc.sample_posterior. Otherwise reparameterise the "
-        "model, or use MCMC."
+        "One of them has missed a mode or a tail. Use jaxmc.sample_posterior in place of "
+        "jaxmc.smc_sample, reparameterise the model, or use MCMC. If the runs were pooled, check "
+        "that they are of one problem."
+    ),
+    Doubt.POOR_MIXING: (
+        "Compare it with a run of several times as many particles. If the target has a funnel or "
+        "very heavy tails, reparameterise it."
     ),
     Doubt.UNDEFINED_DENSITY: (
         "Constrain the parameters to where the target is defined, use a less vague prior, or "

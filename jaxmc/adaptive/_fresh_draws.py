@@ -38,7 +38,7 @@ _MAX_INSTABILITY = 0.03
 # A mixture of maps can leave a thin end of the target where no draw goes, and no weight shows it.
 # In `benchmarks/posterior.py` that is about this fraction of the mass on the hardest problem, and 0
 # on most. The standard error of log Z allows for it.
-_UNSEEN_MASS = 0.007
+UNSEEN_MASS = 0.007
 _NEGLIGIBLE_WEIGHT = 1e-4  # Relative to the largest.
 _UNDERFLOW = 87.0  # A weight this far below the largest, in logs, is zero in float32.
 
@@ -106,7 +106,7 @@ def fresh_sample(
         log_normalizer=estimate.value,
         stderr=estimate.stderr
         if mixture.slots.map is None
-        else jnp.hypot(estimate.stderr, _UNSEEN_MASS),
+        else jnp.hypot(estimate.stderr, UNSEEN_MASS),
         doubt=doubt,
         num_evals=end.num_batches.astype(target.dtype) * sizes.final_batch,
     )

@@ -48,7 +48,8 @@ class Endpoints(NamedTuple):
     x: Array
     values: Array
     scales: Array  # A rough standard deviation for each coordinate.
-    has_converged: Array
+    has_converged: Array  # Or has stalled.
+    gains: Array  # The gradient times a full quasi-Newton step. It is 0 at a mode.
     num_gradients: Array  # For all the searches together.
 
 
@@ -101,9 +102,14 @@ class LocalSearches(Record):
 
     def finalize(self, state: _State) -> Endpoints:
         searches = state.searches
-        num_gradients = state.num_steps * len(searches.x)
+        steps = jnp.sum(searches.inverse_hessian * searches.gradient[:, None], axis=2)
         return Endpoints(
-            searches.x, searches.value, _scales(searches), ~searches.is_running, num_gradients
+            x=searches.x,
+            values=searches.value,
+            scales=_scales(searches),
+            has_converged=~searches.is_running,
+            gains=jnp.abs(jnp.sum(steps * searches.gradient, axis=1)),
+            num_gradients=state.num_steps * len(searches.x),
         )
 
     def fraction_done(self, state: _State) -> Array:

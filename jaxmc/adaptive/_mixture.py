@@ -27,6 +27,9 @@ _NORMAL_SHARE, _STUDENT_SHARE, _CAUCHY_SHARE = 0.6, 0.3, 0.1
 MAP_SHARE = 0.85  # The share of a slot's draws that come from its map, once it has one.
 _MASS_POWER = 0.6  # Slots get draws by this power of their mass, so that small ones can learn.
 _EVEN_SHARE = 0.05  # The share of the draws that is divided evenly between the slots.
+# A point is beyond a mixture's reach if its importance weight would be this many times the mean.
+# Final draws would fall near it a few times at most, even if it held much of the mass.
+_OUT_OF_REACH = 1000
 
 
 class Slot(NamedTuple):
@@ -63,8 +66,12 @@ class Slot(NamedTuple):
         elliptical = self.elliptical_log_density(x)
         if self.map is None:
             return elliptical
-        mapped = jnp.log(self.map_share) + self.map.log_density(x)
-        return jnp.logaddexp(jnp.log1p(-self.map_share) + elliptical, mapped)
+
+        def with_map(map: TriangularMap) -> Array:
+            mapped = jnp.log(self.map_share) + map.log_density(x)
+            return jnp.logaddexp(jnp.log1p(-self.map_share) + elliptical, mapped)
+
+        return lax.cond(self.map_share > 0, with_map, lambda _: elliptical, self.map)  # type: ignore[no-any-return]
 
 
 class Draws(NamedTuple):
@@ -163,6 +170,11 @@ def _draw(mixture: SlotMixture, key: RawKey, *, count: int) -> tuple[Array, Arra
 @stage(optimize=True, store=True)
 def log_densities(mixture: SlotMixture, x: Array) -> Array:
     return mixture.log_density(x)
+
+
+def is_out_of_reach(mixture: SlotMixture, x: Array, normalized_values: Array) -> Array:
+    """Whether the mixture all but never draws near each point, given the target's log-densities."""
+    return normalized_values - log_densities(mixture, x) > math.log(_OUT_OF_REACH)
 
 
 def slot_weights(masses: Array, is_used: Array) -> Array:

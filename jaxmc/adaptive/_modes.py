@@ -2,7 +2,8 @@
 
 Local searches run from many starts. Newton's method then goes on from the highest of their
 endpoints, with a Hessian from differences of gradients. The mode that it finds accounts for all the
-endpoints on its slopes, and the highest of the others is next.
+endpoints on its slopes, and the highest of the others is next. Once a run has found nothing new,
+endpoints that are stationary go before those that are merely high.
 """
 
 import math
@@ -16,7 +17,7 @@ from jaxmc._core.record import Record, static
 from jaxmc._kernels.backend import next_power_of_two
 from jaxmc.adaptive._flat_target import FlatTarget, GradientRequest
 from jaxmc.adaptive._local_search import Endpoints, LocalSearches
-from jaxmc.fitting._laplace import whiten
+from jaxmc.adaptive._newton import MAX_NEWTON_STEPS, Newton
 
 # The searches together take about this much `estimated_work` in each iteration. The most starts
 # almost surely find a basin that holds 1% of them, and the fewest one that holds 10%.
@@ -25,13 +26,8 @@ _HESSIAN_SCALARS = 2**24  # The memory for the searches' Hessians.
 
 _SLOT_COORDINATES = 768  # The slots times the dimension. It bounds the cost of a mixture's density.
 
-_PROBE = 0.05  # Gradients are compared this many standard deviations to each side.
-_SPIKE = 0.1  # A drop over that distance, which the gradients do not explain, shows a spike.
-_NEAR = 0.1  # A point within this many standard deviations of a mode is at it.
-# There, the curvature along each axis is within this factor of 1, and no direction is much flatter.
-_CURVATURE_FACTOR, _FLATTEST = 2, 0.25
-_MAX_NEWTON_STEPS = 16
 _MAX_MISSES = 4  # The runs of Newton's method that may end at no mode, or at a known one.
+_NO_GAIN = 1e-4  # An endpoint is stationary if a step would raise the log-density by less.
 _NEGLIGIBLE_LOG_MASS = -10.0  # Relative to the largest mode.
 
 
@@ -54,9 +50,14 @@ def num_starts_for(target: FlatTarget) -> int:
     return next_power_of_two(int(count) // 2 + 1)
 
 
+def num_rows_for(target: FlatTarget) -> int:
+    """Return the size to which every request for gradients is padded, to share one executable."""
+    return max(num_starts_for(target), 2 * target.dim + 1)
+
+
 def find_modes(target: FlatTarget, starts: Array) -> Modes:
     dim = target.dim
-    num_rows = max(len(starts), 2 * dim + 1)
+    num_rows = num_rows_for(target)
     searches = LocalSearches(max_steps=min(250 + 2 * dim, 500), num_rows=num_rows)
     ends = target.driver.run(searches, target.gradients, starts)
     newton = _NewtonFits(
@@ -66,22 +67,13 @@ def find_modes(target: FlatTarget, starts: Array) -> Modes:
     return modes._replace(num_evals=modes.num_evals * target.evals_per_gradient)
 
 
-class _Newton(NamedTuple):
-    """One run of Newton's method."""
-
-    start: Array  # The number of the endpoint that it began at.
-    x: Array
-    value: Array
-    axes: Array
-    step: Array  # From x to the next trial point.
-    num_steps: Array
-
-
 class _State(NamedTuple):
-    newton: _Newton
+    newton: Newton
+    start: Array  # The number of the endpoint at which that run began.
     centres: Array
     axes: Array
     log_masses: Array
+    peak_values: Array  # The log-densities at the modes.
     hits: Array  # For each slot, the number of searches that its mode accounts for.
     is_open: Array  # For each endpoint, whether it may still be at a mode that is not listed.
     num_modes: Array
@@ -99,19 +91,15 @@ class _NewtonFits(Record):
 
     def init(self) -> _State:
         (_, dim), dtype, slots = self.ends.x.shape, self.ends.x.dtype, self.num_slots
-        # A mode that is e^2 times wider in every direction is lower by 2 dim, at an equal mass.
-        margin = 2 * dim - _NEGLIGIBLE_LOG_MASS
-        values = self.ends.values
-        masses = values + jnp.sum(jnp.log(self.ends.scales), axis=1)
-        is_open = values > jnp.max(values) - margin
-        is_open |= masses > masses[jnp.argmax(values)] - margin
-        # A search that was cut short may be on its way to a mode of any height.
-        is_open |= ~self.ends.has_converged & (values > -jnp.inf)
+        is_open = self.ends.values > -jnp.inf
+        start = self._next_start(is_open, has_missed=jnp.array(False))
         return _State(
-            newton=self._from_highest(is_open),
+            newton=self._newton_from(start),
+            start=start,
             centres=jnp.zeros((slots, dim), dtype),
             axes=jnp.broadcast_to(jnp.eye(dim, dtype=dtype), (slots, dim, dim)),
             log_masses=jnp.full(slots, -jnp.inf, dtype),
+            peak_values=jnp.full(slots, -jnp.inf, dtype),
             hits=jnp.zeros(slots, jnp.int32),
             is_open=is_open,
             num_modes=jnp.int32(0),
@@ -121,20 +109,14 @@ class _NewtonFits(Record):
         )
 
     def propose(self, state: _State) -> GradientRequest:
-        """Ask for the trial point, and a point to each side of it along each axis."""
-        newton, sides = state.newton, _PROBE * state.newton.axes.T
-        offsets = jnp.concatenate([jnp.zeros_like(sides[:1]), sides, -sides])
-        count = len(offsets)
-        x = (newton.x + newton.step)[None] + jnp.pad(offsets, ((0, self.num_rows - count), (0, 0)))
-        scales = jnp.broadcast_to(jnp.linalg.norm(newton.axes, axis=1)[None], x.shape)
-        return GradientRequest(x, scales, jnp.int32(count))
+        return state.newton.request(self.num_rows)
 
     def update(
         self, state: _State, _: GradientRequest, results: tuple[Array, Array]
     ) -> tuple[_State, None]:
-        newton, is_at_mode = _newton_step(state.newton, *results)
+        newton, is_at_mode = state.newton.advanced(*results)
         going_on = state._replace(newton=newton, num_steps=state.num_steps + 1)
-        has_ended = is_at_mode | (newton.num_steps >= _MAX_NEWTON_STEPS)
+        has_ended = is_at_mode | (newton.num_steps >= MAX_NEWTON_STEPS)
         return optax.tree.where(has_ended, self._record(going_on, is_at_mode), going_on), None
 
     def done(self, state: _State) -> Array:
@@ -145,12 +127,14 @@ class _NewtonFits(Record):
         relative = state.log_masses - jnp.max(state.log_masses)
         weights = jnp.where(relative > _NEGLIGIBLE_LOG_MASS, jnp.exp(relative), 0)
         has_open = jnp.any(state.is_open & self._is_telling)
+        # Laplace's approximation at the tip of a funnel has next to none of the funnel's mass.
+        lacks_highest = weights[jnp.argmax(state.peak_values)] == 0
         num_gradients = self.ends.num_gradients + state.num_steps * (2 * self.ends.x.shape[1] + 1)
         return Modes(
             centres=state.centres,
             axes=state.axes,
             log_masses=jnp.where(weights > 0, state.log_masses, -jnp.inf),
-            has_others=has_open | state.has_failed,
+            has_others=has_open | state.has_failed | lacks_highest,
             is_overfull=has_open & jnp.all(weights > 0),
             singleton_share=jnp.sum(weights * (state.hits <= 1)) / jnp.maximum(jnp.sum(weights), 1),
             best=self.ends.x[jnp.argmax(self.ends.values)],
@@ -166,20 +150,31 @@ class _NewtonFits(Record):
         values, has_converged = self.ends.values, self.ends.has_converged
         return has_converged | (values > jnp.max(jnp.where(has_converged, values, -jnp.inf)))
 
-    def _from_highest(self, is_open: Array) -> _Newton:
-        """Start at the highest open endpoint. Those of stragglers come last."""
-        is_first = is_open & self._is_telling
+    def _may_matter(self, log_masses: Array) -> Array:
+        """Whether an endpoint may be at a mode that is not negligible beside those listed."""
+        ends, dim = self.ends, self.ends.x.shape[1]
+        # A mode that is e^2 times wider in every direction is lower by 2 dim, at an equal mass.
+        # The rough masses get the same margin, since each of their scales may be that far out.
+        margin = 2 * dim - _NEGLIGIBLE_LOG_MASS
+        rough_masses = ends.values + jnp.sum(jnp.log(math.sqrt(2 * math.pi) * ends.scales), axis=1)
+        is_high = ends.values > jnp.max(ends.values) - margin
+        # A search that was cut short may be on its way to a mode of any height.
+        return is_high | (rough_masses > jnp.max(log_masses) - margin) | ~ends.has_converged
+
+    def _next_start(self, is_open: Array, has_missed: Array) -> Array:
+        """Choose the highest open endpoint. Those of searches that were cut short come last.
+
+        After a miss, the endpoints that are most nearly stationary come first, since all the high
+        ones may be of searches that stalled on their way up one funnel.
+        """
+        gains = jnp.where(is_open, self.ends.gains, jnp.inf)
+        is_stationary = gains <= jnp.maximum(jnp.nanmin(gains), _NO_GAIN)
+        is_first = is_open & jnp.where(has_missed, is_stationary, self._is_telling)
         is_eligible = jnp.where(jnp.any(is_first), is_first, is_open)
-        start = jnp.argmax(jnp.where(is_eligible, self.ends.values, -jnp.inf))
-        x = self.ends.x[start]
-        return _Newton(
-            start=start,
-            x=x,
-            value=jnp.array(-jnp.inf, x.dtype),
-            axes=jnp.diag(self.ends.scales[start]),
-            step=jnp.zeros_like(x),
-            num_steps=jnp.int32(0),
-        )
+        return jnp.argmax(jnp.where(is_eligible, self.ends.values, -jnp.inf))
+
+    def _newton_from(self, start: Array) -> Newton:
+        return Newton.at(self.ends.x[start], jnp.diag(self.ends.scales[start]))
 
     def _record(self, state: _State, is_at_mode: Array) -> _State:
         """List the mode if it is new, close the endpoints that it accounts for, and start anew."""
@@ -190,51 +185,25 @@ class _NewtonFits(Record):
         is_new = is_at_mode & ~jnp.any((to_modes < 1) & (state.log_masses > -jnp.inf))
         # A point on the slopes is at least half as far below the peak as the quadratic says.
         is_on_slope = to_ends / 2 < 2 * (newton.value - ends.values) + 1
-        is_closed = jnp.where(is_at_mode, is_on_slope, to_ends < 1).at[newton.start].set(True)
+        is_closed = jnp.where(is_at_mode, is_on_slope, to_ends < 1).at[state.start].set(True)
         log_volume = jnp.linalg.slogdet(newton.axes)[1] + dim / 2 * math.log(2 * math.pi)
 
         slot = jnp.where(is_new, state.num_modes, self.num_slots)
-        is_open = state.is_open & ~is_closed
+        log_masses = state.log_masses.at[slot].set(newton.value + log_volume, mode="drop")
+        is_open = state.is_open & ~is_closed & self._may_matter(log_masses)
+        num_misses = state.num_misses + ~is_new
         hits = jnp.sum(state.is_open & is_closed & self._is_telling, dtype=jnp.int32)
+        start = self._next_start(is_open, has_missed=num_misses > 0)
         return state._replace(
-            newton=self._from_highest(is_open),
+            newton=self._newton_from(start),
+            start=start,
             centres=state.centres.at[slot].set(newton.x, mode="drop"),
             axes=state.axes.at[slot].set(newton.axes, mode="drop"),
-            log_masses=state.log_masses.at[slot].set(newton.value + log_volume, mode="drop"),
+            log_masses=log_masses,
+            peak_values=state.peak_values.at[slot].set(newton.value, mode="drop"),
             hits=state.hits.at[slot].set(hits, mode="drop"),
             is_open=is_open,
             num_modes=state.num_modes + is_new,
-            num_misses=state.num_misses + ~is_new,
-            has_failed=state.has_failed | (~is_at_mode & self._is_telling[newton.start]),
+            num_misses=num_misses,
+            has_failed=state.has_failed | (~is_at_mode & self._is_telling[state.start]),
         )
-
-
-def _newton_step(newton: _Newton, values: Array, gradients: Array) -> tuple[_Newton, Array]:
-    """Accept or shorten the step, and fit the axes to the curvature. Say if this is a mode."""
-    dim, axes = len(newton.x), newton.axes
-    along_axes = gradients[: 2 * dim + 1] @ axes
-    hessian = (along_axes[1 : dim + 1] - along_axes[dim + 1 :]) / (2 * _PROBE)
-    # An axis is taken to be eight times too long if it reaches a wall, or steps off a narrow spike.
-    rounding = 16 * jnp.finfo(values.dtype).eps * jnp.abs(values[0])
-    drops = values[0] - jnp.mean(values[1 : 2 * dim + 1].reshape(2, dim), axis=0)
-    is_seen = drops < _SPIKE + rounding + _PROBE**2 * jnp.abs(jnp.diag(hessian))
-    is_seen &= jnp.all(jnp.isfinite(hessian), axis=1)
-    walled = 64 * jnp.eye(dim, dtype=axes.dtype)
-    curvature = jnp.where(jnp.outer(is_seen, is_seen), -hessian, walled)
-    change, eigenvalues = whiten(curvature)
-    whitened_step = change.T @ along_axes[0]
-
-    is_accepted = (values[0] >= newton.value - rounding - _NEAR**2) & jnp.isfinite(values[0])
-    is_accepted &= jnp.all(jnp.isfinite(whitened_step))
-    # At a mode the step is short, and the axes that measured the curvature already fitted it.
-    is_near = jnp.sum(whitened_step**2) < _NEAR**2 + rounding
-    is_fitted = jnp.abs(jnp.log(jnp.diag(curvature))) < math.log(_CURVATURE_FACTOR)
-    has_settled = jnp.all(is_fitted) & (jnp.min(eigenvalues) > _FLATTEST)
-    moved = newton._replace(
-        x=newton.x + newton.step,
-        value=values[0],
-        axes=axes @ change,
-        step=axes @ (change @ whitened_step),
-    )
-    newton = optax.tree.where(is_accepted, moved, newton._replace(step=newton.step / 8))
-    return newton._replace(num_steps=newton.num_steps + 1), is_accepted & is_near & has_settled

@@ -28,6 +28,16 @@ def quality_of(log_weights: Array) -> Quality:
     return Quality(efficiency, instability=1 / effective_size(scaled.weights**2))
 
 
+def mass_in(is_counted: Array, log_weights: Array, log_normalizer: Array) -> Array:
+    """Estimate the mass at some points of an importance sample, over the normaliser.
+
+    The largest term is left out, since one lucky draw proves little.
+    """
+    terms = jnp.exp(jnp.minimum(log_weights - log_normalizer, 40)) / len(log_weights)
+    terms = jnp.where(is_counted, terms, 0)
+    return jnp.sum(terms.at[jnp.argmax(terms)].set(0))
+
+
 class Capped(NamedTuple):
     """Weights with the largest cut down, so that no few points decide a fit."""
 

@@ -5,6 +5,7 @@ rounds. Each point is labelled with the slot that drew it. A round may split a s
 slot to its own points, and then weighs fresh draws. That is a stochastic EM algorithm.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import jax
@@ -12,13 +13,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxmc._core.record import Record
+from jaxmc._core.record import Record, static
 from jaxmc._core.types import RawKey
 from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.rows import take
-from jaxmc.adaptive._flat_target import FlatTarget
+from jaxmc.adaptive._flat_target import FlatTarget, GradientRequest
 from jaxmc.adaptive._mixture import Draws, SlotMixture, draw_with_densities, log_densities
-from jaxmc.adaptive._pilot import Pilot
 from jaxmc.adaptive._quality import Capped, Quality, capped, quality_of
 from jaxmc.adaptive._slot_fits import (
     LabelledPoints,
@@ -26,11 +26,13 @@ from jaxmc.adaptive._slot_fits import (
     neck_flank,
     refit_slots,
     split,
+    with_bands,
     worst_flank,
 )
 
 # The constants here were tuned as those of `_slot_fits.py` were.
 _ROUNDS_KEPT, _MAX_ROUNDS = 3, 32
+NUM_BANDS = 4
 _PARTICLES_PER_POINT = 4  # Particles are not independent, so this many count as one point.
 # Each island of particles is a fair sample of what it reached, so its weight is taken to this
 # power.
@@ -61,26 +63,61 @@ class Particles(NamedTuple):
     log_weights: Array  # Their mean estimates the normaliser.
 
 
+class EarlierPoints(NamedTuple):
+    """A batch of weighted points to learn from at first, besides the particles."""
+
+    x: Array
+    log_weights: Array  # Their mean estimates the mass of the region that they cover.
+    bands: Array  # Each band gets a slot of its own. A point in band -1 joins the nearest slot.
+
+
 def refine(
-    key: RawKey, target: FlatTarget, mixture: SlotMixture, particles: Particles, pilot: Pilot
-) -> tuple[SlotMixture, Array]:
-    """Return a better mixture, and the number of evaluations of the target that it took."""
-    count = len(pilot.log_weights)
-    rows = (jnp.arange(count) + 0.5) * (len(particles.x) / count)
+    key: RawKey,
+    target: FlatTarget,
+    mixture: SlotMixture,
+    particles: Particles,
+    earlier: EarlierPoints,
+) -> tuple[SlotMixture, Array, Array]:
+    """Return a better mixture, a rough log normaliser, and the number of evaluations."""
+    count = len(earlier.x)
+
+    def with_gradients(x: Array) -> tuple[Array, Array]:
+        return target.gradients(GradientRequest(x, jnp.ones_like(x), num_used=jnp.int32(count)))
+
+    def evaluate(x: Array) -> _Evaluated:
+        if target.has_gradient:
+            return _Evaluated(*with_gradients(x))
+        return _Evaluated(target.values(x), gradients=None)
+
+    # The particles are repeated, or thinned, to fill one batch. The runs of equal rows must divide
+    # the batch, so that `propose` can evaluate one row of each.
+    repeats = math.gcd(count, max(count // len(particles.x), 1))
+    rows = (jnp.arange(count) // repeats + 0.5) * (repeats * len(particles.x) / count)
     repeated = take(particles, rows.astype(jnp.int32))
     copies = jnp.array(max(_PARTICLES_PER_POINT * count / len(particles.x), 1), target.dtype)
-    method = _Refinement(repeated, target.values(repeated.x), copies)
-    earlier = pilot.draws.x, pilot.log_weights
-    best, num_rounds = target.driver.run(
-        method, lambda latest: target.values(latest.draws.x), key, mixture, earlier
+    values, gradients = evaluate(repeated.x)
+    num_batches = 1
+    if gradients is not None:
+        gradients, num_batches = jnp.stack([gradients, with_gradients(earlier.x)[1]]), 2
+
+    method = _Refinement(repeated, values, copies, repeats)
+    end: _State = target.driver.run(
+        method, lambda latest: evaluate(latest.draws.x), key, mixture, earlier, gradients
     )
-    return best, (num_rounds + 1).astype(target.dtype) * count
+    num_evals = (num_batches + end.num_rounds).astype(target.dtype) * count
+    return end.best, end.progress.best_log_mean, num_evals
+
+
+class _Evaluated(NamedTuple):
+    values: Array
+    gradients: Array | None
 
 
 class _Batch(NamedTuple):
     """Labelled points with capped weights. The pool is a stack of these."""
 
     x: Array
+    gradients: Array | None
     labels: Array
     weights: Array
     ess: Array
@@ -140,19 +177,33 @@ class _Refinement(Record):
     particles: Particles  # They are repeated to fill a batch.
     particle_values: Array  # The target's log-densities.
     copies: Array  # How many of their rows count as one point.
+    repeats: int = static()  # The length of each run of equal rows.
 
-    def init(self, key: RawKey, mixture: SlotMixture, earlier: tuple[Array, Array]) -> _State:
-        """Start from the particles, and a batch of `earlier` points with their log weights."""
-        x, copies = jnp.stack([self.particles.x, earlier[0]]), jnp.array([self.copies, 1])
+    def init(
+        self,
+        key: RawKey,
+        mixture: SlotMixture,
+        earlier: EarlierPoints,
+        gradients: Array | None,
+    ) -> _State:
+        """Start from the particles, and the `earlier` points.
+
+        `gradients` is a stack of the target's gradients at those two batches.
+        """
+        x, copies = jnp.stack([self.particles.x, earlier.x]), jnp.array([self.copies, 1])
         mixture, labels = first_labels(
             mixture, lax.collapse(x, 0, 2), jnp.std(self.particles.x, axis=0)
         )
+        bands = jnp.concatenate([jnp.full_like(earlier.bands, -1), earlier.bands])
+        mixture, labels = with_bands(mixture, labels, bands, NUM_BANDS)
         weights, ess, log_means = jax.vmap(capped)(
-            jnp.stack([self._island_log_weights, earlier[1]])
+            jnp.stack([self._island_log_weights, earlier.log_weights])
         )
         found = jax.nn.logsumexp(self.particles.log_weights, b=1 / x.shape[1])
         log_means = log_means.at[0].set(found)
-        batches = _Batch(x, labels.reshape(2, -1), weights, ess / copies, log_means, copies)
+        batches = _Batch(
+            x, gradients, labels.reshape(2, -1), weights, ess / copies, log_means, copies
+        )
         # The earlier points fill the ring, but only the copy that is overwritten last has weight.
         pool = take(batches, jnp.array([0, *[1] * _ROUNDS_KEPT]))
         pool = pool._replace(log_mean=pool.log_mean.at[1:-1].set(-jnp.inf))
@@ -183,15 +234,18 @@ class _Refinement(Record):
             labels=points.labels.reshape(state.pool.labels.shape),
             draws=draw_with_densities(mixture, subkey(key, 1), len(self.particles.x)),
             is_in_neck=neck.exists & jnp.any(slots.weight == 0),
-            at_particles=log_densities(mixture, self.particles.x),
+            at_particles=jnp.repeat(
+                log_densities(mixture, self.particles.x[:: self.repeats]), self.repeats
+            ),
         )
 
-    def update(self, state: _State, latest: _Round, values: Array) -> tuple[_State, None]:
-        log_weights = values - latest.draws.log_densities
+    def update(self, state: _State, latest: _Round, at_draws: _Evaluated) -> tuple[_State, None]:
+        log_weights = at_draws.values - latest.draws.log_densities
         weights = capped(log_weights)
         progress = state.progress.after(weights, quality_of(log_weights), latest.is_in_neck)
         batch = _Batch(
             x=latest.draws.x,
+            gradients=at_draws.gradients,
             labels=latest.draws.labels,
             weights=capped(_TAIL_EMPHASIS * log_weights).weights,
             ess=weights.ess,
@@ -214,8 +268,8 @@ class _Refinement(Record):
         is_settled = (jnp.minimum(idle, light) >= _FEWEST_IDLE) | (idle >= _MOST_IDLE)
         return is_settled | (state.num_rounds >= _MAX_ROUNDS)
 
-    def finalize(self, state: _State) -> tuple[SlotMixture, Array]:
-        return state.best, state.num_rounds
+    def finalize(self, state: _State) -> _State:
+        return state
 
     def fraction_done(self, state: _State) -> Array:
         return jnp.where(self.done(state), 1, state.num_rounds / _MAX_ROUNDS)
@@ -238,6 +292,7 @@ def _pooled(pool: _Batch) -> LabelledPoints:
     seen = jnp.nan_to_num(jnp.exp(pool.log_mean - jnp.max(pool.log_mean)))
     return LabelledPoints(
         x=lax.collapse(pool.x, 0, 2),
+        gradients=None if pool.gradients is None else lax.collapse(pool.gradients, 0, 2),
         labels=pool.labels.ravel(),
         weights=(pool.weights * (pool.ess * seen)[:, None]).ravel(),
         copies=jnp.repeat(pool.copies, pool.weights.shape[1]),

@@ -14,6 +14,7 @@ from jaxmc._kernels.offspring import running_offspring
 from jaxmc._kernels.rows import take
 from jaxmc._kernels.variates import uniforms
 from jaxmc.adaptive._mixture import MAP_SHARE, Slot, SlotMixture, slot_weights
+from jaxmc.adaptive._triangular import TriangularMap
 from jaxmc.adaptive._triangular_fit import fit_gaussian, fit_map
 
 # These were tuned on the problems of `benchmarks/posterior.py`, by the fraction of exact draws from
@@ -28,14 +29,17 @@ _FAR = (
     3  # The root mean square of standardised coordinates beyond which a point is far from a slot.
 )
 # A slot is in a neck if the log of its volume falls by this much over one standard deviation of a
-# coordinate. The neck is followed while the slot has this fraction of the mass.
-_NECK_SLOPE, _NECK_MASS = 1.0, 0.002
+# coordinate, and the log scale of a typical other coordinate by this much. A gentler change is
+# nearly linear, and one map follows it. The neck is followed while the slot has this fraction of
+# the mass.
+_VOLUME_SLOPE, _SCALE_SLOPE, _NECK_MASS = 1.0, 0.1, 0.002
 
 
 class LabelledPoints(NamedTuple):
     """Weighted points, each of which belongs to a slot."""
 
     x: Array
+    gradients: Array | None  # Of the target's log-density, if the fits use them.
     labels: Array
     weights: Array  # Their sum over any of the points is roughly the ESS of those.
     copies: Array  # How many rows like this one count as one independent point.
@@ -61,6 +65,22 @@ def first_labels(mixture: SlotMixture, x: Array, spread: Array) -> tuple[SlotMix
     is_added &= jnp.all(spread > 0) & jnp.all(jnp.isfinite(spread))
     labels = jnp.where(is_added & is_far, empty.astype(labels.dtype), labels)
     return SlotMixture(optax.tree.where(is_added, added, slots)), labels
+
+
+def with_bands(
+    mixture: SlotMixture, labels: Array, bands: Array, num_bands: int
+) -> tuple[SlotMixture, Array]:
+    """Give one of the lightest slots to each band of points. A band of -1 keeps its label.
+
+    The points that those slots had go to the heaviest.
+    """
+    weight = mixture.slots.weight
+    lightest = jnp.argsort(weight)[: min(num_bands, len(weight) - 1)].astype(labels.dtype)
+    is_evicted = jnp.any(labels[None] == lightest[:, None], axis=0)
+    kept = jnp.where(is_evicted, jnp.argmax(weight).astype(labels.dtype), labels)
+    banded = jnp.where(bands >= 0, lightest[jnp.minimum(bands, len(lightest) - 1)], kept)
+    extended = SlotMixture(mixture.slots._replace(weight=weight.at[lightest].set(jnp.max(weight))))
+    return optax.tree.where(jnp.any(bands >= 0), (extended, banded), (mixture, labels))  # type: ignore[no-any-return]
 
 
 def refit_slots(key: RawKey, slots: Slot, points: LabelledPoints) -> SlotMixture:
@@ -110,17 +130,34 @@ def neck_flank(slots: Slot, points: LabelledPoints) -> Flank:
     """
     assert slots.map is not None
     masses = _by_slot(slots, points, points.weights) / jnp.sum(points.weights)
-    log_volumes = jnp.sum(jnp.log(jnp.diagonal(slots.factor, axis1=1, axis2=2)), axis=1)
     smallest = jnp.argmin(
-        jnp.where((slots.map_share > 0) & (masses > _NECK_MASS / 20), log_volumes, jnp.inf)
+        jnp.where((slots.map_share > 0) & (masses > _NECK_MASS / 20), log_volumes(slots), jnp.inf)
     )
-    own = take(slots.map, smallest)
-    is_parent = own.parents[..., None] == jnp.arange(len(own.order))[None, None]
-    narrowing = -jnp.sum(is_parent * own.log_scale[:, 1:, None], axis=(0, 1))
-    position = jnp.argmax(jnp.abs(narrowing))
-    exists = (jnp.abs(narrowing[position]) > _NECK_SLOPE) & (masses[smallest] > _NECK_MASS)
-    axis = own.order[position].astype(position.dtype)
-    return Flank(smallest, axis, jnp.sign(narrowing[position]), exists)
+    gradients = _log_scale_gradients(take(slots.map, smallest))
+    narrowing = -jnp.sum(gradients, axis=0)
+    axis = jnp.argmax(jnp.abs(narrowing))
+    of_volume = jnp.abs(narrowing[axis])
+    of_scale = jnp.sum(gradients[:, axis] ** 2) / of_volume
+    exists = (of_volume > _VOLUME_SLOPE) & (of_scale > _SCALE_SLOPE)
+    return Flank(
+        smallest, axis, jnp.sign(narrowing[axis]), exists & (masses[smallest] > _NECK_MASS)
+    )
+
+
+def log_volumes(slots: Slot) -> Array:
+    return jnp.sum(jnp.log(jnp.diagonal(slots.factor, axis1=1, axis2=2)), axis=1)
+
+
+def narrowing_by_axis(slots: Slot) -> Array:
+    """Return how far each slot's log volume falls over a standard deviation of each coordinate."""
+    assert slots.map is not None
+    return -jnp.sum(jax.vmap(_log_scale_gradients)(slots.map), axis=1)
+
+
+def _log_scale_gradients(map: TriangularMap) -> Array:
+    """Return a row for each log scale, and a column for each coordinate in the target's order."""
+    is_parent = map.parents[..., None] == jnp.argsort(map.order)[None, None]
+    return jnp.sum(is_parent * map.log_scale[:, 1:, None], axis=1)
 
 
 def split(
@@ -161,13 +198,14 @@ def _refitted(key: RawKey, slot: Slot, points: LabelledPoints) -> Slot:
 
     def fit() -> Slot:
         offspring = running_offspring(key, weights / jnp.max(weights), count, "systematic")
-        x = take(points.x, ancestors(offspring, count)).T
+        chosen = take((points.x, points.gradients), ancestors(offspring, count))
+        x, gradients = jax.tree.map(jnp.transpose, chosen)
         gaussian = fit_gaussian(x, ess)
         fitted = slot._replace(
             centre=gaussian.centre,
             factor=gaussian.factor,
             map_share=jnp.full_like(slot.map_share, MAP_SHARE),
-            map=fit_map(x, gaussian, ess),
+            map=fit_map(x, gradients, gaussian, ess),
         )
         # Points that are all alike in some coordinate give a fit that is not finite.
         is_finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(fitted)]

@@ -206,7 +206,7 @@ class PosteriorResult(HasSamples):
             findings.append(f"tempering, which gave {other}, did not confirm log Z = {own}")
         if doubt & Doubt.MISSED_MASS:
             findings.append(
-                "the draws lack mass that was seen at the modes or from the start "
+                "the draws lack mass that was seen at a mode, in a funnel or from the start "
                 f"({self._uncovered:.2g} times their own total)"
             )
         if not findings:
@@ -214,8 +214,9 @@ class PosteriorResult(HasSamples):
         others = doubt & ~LEARNING_DOUBTS
         return (
             f"this result is unreliable, because {', and '.join(findings)}. Check that the "
-            "posterior is proper. A reparameterisation that makes it more nearly normal may help; "
-            "otherwise use jaxmc.smc_sample with many particles, or MCMC."
+            "posterior is proper. A reparameterisation that makes it more nearly normal may help, "
+            "as may x64 for a deep funnel. Otherwise use jaxmc.smc_sample with many particles, or "
+            "MCMC."
         ) + (f" Also, {explain(others)}" if others else "")
 
     def _shown(self) -> dict[str, str]:

@@ -15,14 +15,16 @@ from jaxmc._core.doubt import Doubt, flag
 from jaxmc._core.types import RawKey
 from jaxmc._kernels.bits import subkey
 from jaxmc.adaptive._flat_target import FlatTarget
-from jaxmc.adaptive._fresh_draws import FreshSample, Sizes, fresh_sample
+from jaxmc.adaptive._fresh_draws import UNSEEN_MASS, FreshSample, Sizes, fresh_sample
+from jaxmc.adaptive._learning import learn
 from jaxmc.adaptive._mixture import SlotMixture
 from jaxmc.adaptive._pilot import Pilot, run_pilot, uncovered_share
-from jaxmc.adaptive._refinement import refine
 from jaxmc.posterior._start import FlatStart, WeightedStart, missed_share, weigh_start
 from jaxmc.posterior._tempering import Tempered, temper
 
-_MAX_RUNS = 3  # Of tempering.
+# The most runs of tempering, and the most if they are just too low or noisy to confirm a sample.
+# On a funnel, a run from a good mixture is so about one time in four.
+_MAX_RUNS, _MAX_CONFIRMING_RUNS = 3, 5
 LEARNING_DOUBTS = Doubt.COLLAPSED | Doubt.HEAVY_TAIL | Doubt.MISSED_MASS | Doubt.DISAGREEMENT
 _MAX_UNCOVERED = 0.005  # The fraction of the mass that the final draws may lack.
 _STANDARD_ERRORS = 3.5  # Two estimates agree within this many.
@@ -50,21 +52,32 @@ class Outcome(NamedTuple):
     agrees: Array
     uncovered: Array  # The mass that the pilot or the start saw and the sample lacks, over its own.
     num_evals: Array
+    in_necks: Array  # Likewise for the necks of funnels. The error bar allows for `UNSEEN_MASS`.
 
     @property
     def doubt(self) -> Array:
         disagreement = flag(~self.agrees, Doubt.DISAGREEMENT)
-        return (
-            self.sample.doubt
-            | disagreement
-            | flag(self.uncovered > _MAX_UNCOVERED, Doubt.MISSED_MASS)
+        is_lacking = (self.uncovered > _MAX_UNCOVERED) | (
+            self.in_necks > _MAX_UNCOVERED + UNSEEN_MASS
         )
+        return self.sample.doubt | disagreement | flag(is_lacking, Doubt.MISSED_MASS)
 
 
 @stage
 def is_curable(outcome: Outcome) -> Array:
-    """Whether there is a doubt that more tempering and learning might remove."""
-    return outcome.doubt & LEARNING_DOUBTS != 0
+    """Whether there is a doubt that more tempering might remove. It cannot reach into a neck."""
+    return outcome._replace(in_necks=jnp.zeros_like(outcome.in_necks)).doubt & LEARNING_DOUBTS != 0
+
+
+@stage
+def needs_learning(outcome: Outcome) -> Array:
+    """Whether the sample is at fault, rather than the run of tempering that was to confirm it."""
+    return is_curable(outcome._replace(agrees=~_found_more(outcome)))
+
+
+def _found_more(outcome: Outcome) -> Array:
+    error = jnp.hypot(outcome.tempered_stderr, outcome.sample.stderr)
+    return outcome.tempered_value - outcome.sample.log_normalizer > _STANDARD_ERRORS * error
 
 
 def try_laplace(
@@ -87,6 +100,7 @@ def try_laplace(
         agrees=jnp.array(True),
         uncovered=missed_share(from_start, pilot.adjusted, sample.log_normalizer),
         num_evals=pilot.num_evals + len(start.draws) + sample.num_evals,
+        in_necks=zero,
     )
 
 
@@ -107,8 +121,8 @@ def temper_until_sound(
         outcome = compared(outcome, tempered, pilot.modes.is_overfull)
         outcome = outcome._replace(num_evals=outcome.num_evals + tempered.num_evals)
 
-        def learn() -> Outcome:
-            mixture, num_evals = refine(
+        def learn_and_draw() -> Outcome:
+            mixture, in_necks, num_evals = learn(
                 subkey(own, 1), target, outcome.mixture, tempered.particles, pilot
             )
             sample = fresh_sample(subkey(own, 2), target, mixture, sizes)
@@ -119,32 +133,33 @@ def temper_until_sound(
                     uncovered_share(pilot, sample.x, sample.log_weights),
                     missed_share(from_start, mixture, sample.log_normalizer),
                 ),
+                in_necks=in_necks,
                 num_evals=outcome.num_evals + num_evals + sample.num_evals,
             )
             return compared(learned, tempered, pilot.modes.is_overfull)
 
-        # If only the last run of tempering was at fault, the sample may now pass as it is.
-        latest = staged_cond(is_curable(outcome), learn, lambda: outcome)
+        latest = staged_cond(needs_learning(outcome), learn_and_draw, lambda: outcome)
         return latest._replace(num_runs=outcome.num_runs + 1)
 
-    return staged_while(lambda now: is_curable(now) & (now.num_runs < _MAX_RUNS), run_again, first)
+    def is_running(now: Outcome) -> Array:
+        most = jnp.where(needs_learning(now), _MAX_RUNS, _MAX_CONFIRMING_RUNS)
+        return is_curable(now) & (now.num_runs < most)
+
+    return staged_while(is_running, run_again, first)
 
 
 def compared(outcome: Outcome, tempered: Tempered, is_overfull: Array) -> Outcome:
     """Compare the sample's estimate of log Z with that of tempering."""
     sample = outcome.sample
 
-    def tolerance(stderr: Array) -> Array:
-        return _STANDARD_ERRORS * jnp.hypot(stderr, sample.stderr)
-
     # The latest run is the one to compare with, unless an earlier one found more mass. If there
     # were too many modes to list, only the first run knows of those that the mixture lacks.
-    found_more = outcome.tempered_value - sample.log_normalizer > tolerance(outcome.tempered_stderr)
-    keeps_earlier = found_more | (is_overfull & (outcome.num_runs > 0))
+    keeps_earlier = _found_more(outcome) | (is_overfull & (outcome.num_runs > 0))
     value = jnp.where(keeps_earlier, outcome.tempered_value, tempered.log_normalizer)
     stderr = jnp.where(keeps_earlier, outcome.tempered_stderr, tempered.stderr)
 
     excess = value - sample.log_normalizer
-    is_close = (excess < tolerance(stderr)) & (-excess < tolerance(stderr) + _TEMPERING_BIAS)
+    tolerance = _STANDARD_ERRORS * jnp.hypot(stderr, sample.stderr)
+    is_close = (excess < tolerance) & (-excess < tolerance + _TEMPERING_BIAS)
     agrees = is_close & (stderr < _MAX_TEMPERING_ERROR)
     return outcome._replace(tempered_value=value, tempered_stderr=stderr, agrees=agrees)

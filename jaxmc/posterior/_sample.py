@@ -55,8 +55,8 @@ def sample_posterior(
     Local searches from many starts find the modes, and a pilot run tries a mixture of their Laplace
     approximations. If its weights are poor, tempered SMC explores the target, and a mixture of
     triangular maps is fitted to what both found. Either way, the result is fresh importance draws.
-    Their weights must be even. After tempering they must also cover the modes, and agree with it on
-    the evidence. Otherwise the result is in doubt.
+    Their weights must be even. After tempering they must also cover the modes and the necks that
+    were found, and agree with it on the evidence. Otherwise the result is in doubt.
 
     Args:
         key: a JAX key.
@@ -215,5 +215,5 @@ def _to_result(
         status=normalizer.status,
         doubt=doubt,
         _tempered=(outcome.tempered_value, outcome.tempered_stderr),
-        _uncovered=outcome.uncovered,
+        _uncovered=jnp.maximum(outcome.uncovered, outcome.in_necks),
     )

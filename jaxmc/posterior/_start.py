@@ -15,19 +15,15 @@ from jaxmc._core.types import Point, Proposal, PyTree, RawKey, Shapes
 from jaxmc._kernels.variates import uniforms
 from jaxmc.adaptive._coordinates import MAX_DIM, Coordinates, is_continuous
 from jaxmc.adaptive._flat_target import FlatTarget
-from jaxmc.adaptive._mixture import SlotMixture, log_densities
+from jaxmc.adaptive._mixture import SlotMixture, is_out_of_reach
 from jaxmc.adaptive._pilot import SPREAD
+from jaxmc.adaptive._quality import mass_in
 from jaxmc.distributions._bijectors import Constraint
 from jaxmc.distributions._impl import DistributionImpl
 from jaxmc.distributions._product import as_impl, holds_distributions
 from jaxmc.fitting._laplace import checked_point
 from jaxmc.importance._estimates import map_points
 from jaxmc.interop._numpyro.target import NumPyroTarget, origin_and_prior
-
-# A draw of the start is beyond a proposal's reach if its importance weight there would be this many
-# times the mean. Final draws would fall near it a few times at most, even if it held much of the
-# mass.
-_OUT_OF_REACH = 1000
 
 
 class UserStart(NamedTuple):
@@ -130,11 +126,6 @@ def weigh_start(target: FlatTarget, start: FlatStart) -> WeightedStart:
 
 
 def missed_share(start: WeightedStart, mixture: SlotMixture, log_normalizer: Array) -> Array:
-    """Estimate the mass that the start's draws reach and the mixture's do not, over the normaliser.
-
-    The largest term is left out, since one lucky draw proves little.
-    """
-    log_ratios = start.values - log_densities(mixture, start.x) - log_normalizer
-    terms = jnp.exp(jnp.minimum(start.log_weights - log_normalizer, 40)) / len(log_ratios)
-    terms = jnp.where(log_ratios > math.log(_OUT_OF_REACH), terms, 0)
-    return jnp.sum(terms.at[jnp.argmax(terms)].set(0))
+    """Estimate the fraction of the mass that the start's draws reach and the mixture's do not."""
+    is_missed = is_out_of_reach(mixture, start.x, start.values - log_normalizer)
+    return mass_in(is_missed, start.log_weights, log_normalizer)

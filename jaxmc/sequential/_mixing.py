@@ -149,13 +149,18 @@ def swapped(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[::-1], tree)
 
 
+def correlations(before: Array, after: Array) -> Array:
+    """Return the correlation of each column with its later self, or 0 if it is constant."""
+    a, b = (x - jnp.mean(x, axis=0, keepdims=True) for x in (before, after))
+    scale = jnp.sqrt(jnp.sum(a * a, axis=0)) * jnp.sqrt(jnp.sum(b * b, axis=0))
+    return jnp.where(scale > 0, jnp.sum(a * b, axis=0) / scale, 0)
+
+
 def _features(particles: Particles) -> Array:
     return jnp.column_stack([particles.x.astype(particles.log_ratio.dtype), particles.log_ratio])
 
 
 def _autocorrelation(before: Array, after: Array) -> Array:
     """Return the coordinates' mean autocorrelation, or the log ratio's if that is higher."""
-    a, b = (x - jnp.mean(x, axis=0, keepdims=True) for x in (before, after))
-    scale = jnp.sqrt(jnp.sum(a * a, axis=0) * jnp.sum(b * b, axis=0))
-    correlations = jnp.where(scale > 0, jnp.sum(a * b, axis=0) / scale, 0)
-    return jnp.maximum(jnp.mean(correlations[:-1]), correlations[-1])
+    each = correlations(before, after)
+    return jnp.maximum(jnp.mean(each[:-1]), each[-1])

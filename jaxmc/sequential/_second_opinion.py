@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jaxmc._core.compiling.stages import staged_cond
@@ -18,42 +19,78 @@ from jaxmc._kernels.bits import subkey
 from jaxmc._proposals.ratio import LogRatio
 from jaxmc.adaptive._coordinates import Coordinates
 from jaxmc.adaptive._flat_target import FlatTarget, restricted
-from jaxmc.adaptive._fresh_draws import FreshSample, Sizes, fresh_sample
+from jaxmc.adaptive._fresh_draws import UNSEEN_MASS, FreshSample, Sizes, fresh_sample
+from jaxmc.adaptive._learning import learn
 from jaxmc.adaptive._pilot import run_pilot
 from jaxmc.adaptive._quality import capped
-from jaxmc.adaptive._refinement import Particles, refine
+from jaxmc.adaptive._refinement import Particles
 from jaxmc.distributions._impl import DistributionImpl
 
 MAX_CHECKED_DIM = 200  # Beyond this, importance sampling seldom has an opinion worth its time.
 # Two estimates disagree beyond this many standard errors. With 8 islands, whose error bar is itself
 # uncertain, a healthy run goes that far once in 600, and with 16 once in 6,000.
 _STANDARD_ERRORS = 5
+# Capping leaves the weights an ESS of 100 or more, so the log of their mean has at most this error.
+_MAX_BOUND_ERROR = 0.1
+# A lower bound replaces an estimate that is this many standard errors below it.
+_RAISE_BEYOND = 1
+# It confirms one that is within this many, unless the uncapped weights have this standard error.
+_CONFIRM_WITHIN, _MAX_TELLING_ERROR = 2, 0.3
 _GOLDEN_FRACTION = 0.618034  # Any run of its multiples, modulo 1, is spread evenly.
 
 
+class Comparison(NamedTuple):
+    """The better estimate of the log normaliser, and what the comparison showed."""
+
+    value: Array
+    stderr: Array
+    disagrees: Array
+    is_conclusive: Array  # If not, the run may be too low by any amount.
+
+
 class Opinion(NamedTuple):
-    sample: FreshSample
-    lower_bound: Array  # The log normaliser from capped weights, which holds if they are uneven.
+    """The importance sampler's estimate of the log normaliser."""
+
+    value: Array
+    stderr: Array
+    is_sound: Array  # Whether it passed its own checks.
+    lower_bound: Array  # The estimate from capped weights, which is low if they were uneven.
+    uncovered: Array  # The mass in a funnel that it could not reach, over its own.
     num_evals: Array
 
-    def disagrees_with(self, value: Array, stderr: Array) -> Array:
-        sample = self.sample
-        is_apart = abs(sample.log_normalizer - value) > _STANDARD_ERRORS * jnp.hypot(
-            stderr, sample.stderr
+    def compare_with(self, value: Array, stderr: Array) -> Comparison:
+        """Compare this estimate with that of tempering."""
+        return optax.tree.where(  # type: ignore[no-any-return]
+            self.is_sound, self._as_estimate(value, stderr), self._as_lower_bound(value, stderr)
         )
-        # Capped weights have an effective size of 100 or more, and so an error of at most 0.1.
-        is_below = self.lower_bound - value > _STANDARD_ERRORS * jnp.hypot(stderr, 0.1)
-        return jnp.where(sample.doubt == 0, is_apart, is_below)
 
-    def improves_on(self, value: Array, stderr: Array) -> Array:
-        """Whether this estimate is sound, and either more precise or clearly the higher."""
-        sample = self.sample
-        is_better = jnp.where(
-            self.disagrees_with(value, stderr),
-            sample.log_normalizer > value,
-            sample.stderr < stderr,
+    def is_lacking(self, value: Array, stderr: Array) -> Array:
+        """Whether an estimate is too low to include the mass that is out of this one's reach."""
+        with_necks = self.value + jnp.log1p(self.uncovered)
+        return jnp.minimum(with_necks - value, jnp.log1p(self.uncovered)) > stderr + UNSEEN_MASS
+
+    def _as_estimate(self, value: Array, stderr: Array) -> Comparison:
+        """Take the more precise of two estimates that agree, or the higher of two that do not."""
+        disagrees = abs(self.value - value) > _STANDARD_ERRORS * jnp.hypot(stderr, self.stderr)
+        is_better = jnp.where(disagrees, self.value > value, self.stderr < stderr)
+        return Comparison(
+            value=jnp.where(is_better, self.value, value),
+            stderr=jnp.where(is_better, self.stderr, stderr),
+            disagrees=disagrees,
+            is_conclusive=jnp.array(True),
         )
-        return (sample.doubt == 0) & is_better
+
+    def _as_lower_bound(self, value: Array, stderr: Array) -> Comparison:
+        """Raise an estimate that is below the bound. Its error bar does not become narrower."""
+        bound_error = jnp.fmin(self.stderr, _MAX_BOUND_ERROR)
+        shortfall = (self.lower_bound - value) / jnp.hypot(stderr, bound_error)
+        is_raised = shortfall > _RAISE_BEYOND
+        return Comparison(
+            value=jnp.where(is_raised, self.lower_bound, value),
+            stderr=jnp.where(is_raised, jnp.maximum(stderr, bound_error), stderr),
+            disagrees=shortfall > _STANDARD_ERRORS,
+            is_conclusive=(self.stderr < _MAX_TELLING_ERROR) & (abs(shortfall) < _CONFIRM_WITHIN),
+        )
 
 
 def second_opinion(
@@ -79,13 +116,21 @@ def second_opinion(
     sizes = Sizes(ess=1000, batch=4096)
     pilot = run_pilot(subkey(key, 0), target, starts, jnp.zeros_like(x[0]), sizes.batch)
 
-    def from_laplace() -> tuple[FreshSample, Array]:
-        return fresh_sample(subkey(key, 1), target, pilot.adjusted, sizes), pilot.num_evals
+    def from_laplace() -> tuple[FreshSample, Array, Array]:
+        zero = jnp.zeros((), target.dtype)
+        return fresh_sample(subkey(key, 1), target, pilot.adjusted, sizes), zero, zero
 
-    def from_particles() -> tuple[FreshSample, Array]:
+    def from_particles() -> tuple[FreshSample, Array, Array]:
         mixture, particles = pilot.adjusted.with_room_for_maps(), Particles(x, log_weights)
-        mixture, num_evals = refine(subkey(key, 2), target, mixture, particles, pilot)
-        return fresh_sample(subkey(key, 3), target, mixture, sizes), pilot.num_evals + num_evals
+        mixture, uncovered, num_evals = learn(subkey(key, 2), target, mixture, particles, pilot)
+        return fresh_sample(subkey(key, 3), target, mixture, sizes), uncovered, num_evals
 
-    sample, num_evals = staged_cond(pilot.is_good, from_laplace, from_particles)
-    return Opinion(sample, capped(sample.log_weights).log_mean, num_evals + sample.num_evals)
+    sample, uncovered, num_evals = staged_cond(pilot.is_good, from_laplace, from_particles)
+    return Opinion(
+        value=sample.log_normalizer,
+        stderr=sample.stderr,
+        is_sound=sample.doubt == 0,
+        lower_bound=capped(sample.log_weights).log_mean,
+        uncovered=uncovered,
+        num_evals=pilot.num_evals + num_evals + sample.num_evals,
+    )

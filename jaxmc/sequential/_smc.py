@@ -58,12 +58,15 @@ from jaxmc.importance._weighted import WeightedSample, weighted_from
 from jaxmc.sequential._islands import Islands
 from jaxmc.sequential._mixing import Mixed, Move, mix
 from jaxmc.sequential._moves import IndependenceMove
-from jaxmc.sequential._second_opinion import MAX_CHECKED_DIM, Opinion, second_opinion
+from jaxmc.sequential._second_opinion import MAX_CHECKED_DIM, Comparison, Opinion, second_opinion
 from jaxmc.sequential._smc_algorithm import Resampled, SMCState, TemperedSMC
 from jaxmc.sequential._tempered_target import Particles, TemperedTarget
 from jaxmc.sequential._user_move import UserMove
 
 _DOUBTFUL_ERROR = 0.5  # At this standard error of log Z, one island outweighs several others.
+# The moves at one temperature have failed if a coordinate keeps this autocorrelation. Runs that mix
+# stay under 0.6, even on Student t tails. Those that miss Cauchy tails or a funnel pass 0.8.
+_UNMIXED = 0.7
 _NO_GRADIENT = (
     "smc_sample cannot be differentiated. The gradient of log Z is the posterior mean of the "
     "gradient of log_target: estimate it with result.weighted.expectation."
@@ -148,9 +151,11 @@ def smc_sample(
     islands gives the error bars.
 
     All the islands can miss the same mass, so the result is checked by the importance sampler of
-    `sample_posterior`. If that sampler has no doubt of its own, `log_normalizer` is the more
-    precise of the two estimates when they agree, and the higher when they do not. If they disagree,
-    the doubt is `DISAGREEMENT`.
+    `sample_posterior`, and `log_normalizer` is the better of the two estimates. If that sampler
+    fails its own checks, it gives only a lower bound. If the two are far apart, the doubt is
+    `DISAGREEMENT`. If the bound confirms nothing, and the moves left a coordinate almost where it
+    was, the doubt is `POOR_MIXING`. If both lack mass that was seen in a funnel, it is
+    `MISSED_MASS`.
 
     Args:
         key: a JAX key.
@@ -164,10 +169,10 @@ def smc_sample(
             does without gradients where the target has none.
         ess_target: the fraction of the effective sample size that each step keeps.
         max_steps: the most temperatures to use.
-        check: whether to check the result by importance sampling, which takes longer to compile
-            than tempering does. There is no check with a `move` of your own, or in over 200
-            dimensions. Choosing between two estimates adds a small bias, so turn it off inside a
-            pseudo-marginal sampler.
+        check: whether to check the mixing, and the result by importance sampling, which takes
+            longer to compile than tempering does. In over 200 dimensions only the mixing is
+            checked, and with a `move` of your own nothing is. Choosing between two estimates adds a
+            small bias, so turn it off inside a pseudo-marginal sampler.
         throw: if true, a failure raises `SamplingError`, or gives NaN when traced.
         mesh: divide the evaluations of the target, and the steps of your `move`, between these
             devices. Each device holds all the particles.
@@ -243,14 +248,14 @@ def _smc_sample(
         first = target.evaluate(jax.vmap(target.to_vector)(points))
         method = TemperedSMC(move, ess_target, islands=islands, max_steps=max_steps)
         end = driver.run(method, evaluate, key, first, may_escape)
-        opinion = None
-        if check and user_move is None and ratio.point_size <= MAX_CHECKED_DIM:
+        opinion, is_checked = None, check and user_move is None
+        if is_checked and ratio.point_size <= MAX_CHECKED_DIM:
             log_weights = jnp.repeat(end.log_normalizers, islands.size)
             last = target.points(end.particles)
             own = subkey(key, max_steps + 1)
             opinion = second_opinion(own, ratio, proposal, points, last, log_weights, driver)
     probes = proposal.probe_points()
-    result = _to_result(first, end, opinion, target, probes, merging, islands, throw)
+    result = _to_result(first, end, opinion, target, probes, merging, islands, is_checked, throw)
     return refuse_gradient(result, inputs, _NO_GRADIENT)
 
 
@@ -280,6 +285,7 @@ def _to_result(
     probes: ProbePoints,
     merging: Merging,
     islands: Islands,
+    is_checked: bool,
     throw: bool,
 ) -> SMCResult:
     log_target, is_ok, count = target.ratio.log_target, end.status == Status.OK, islands.num_samples
@@ -311,12 +317,16 @@ def _to_result(
         bias = atoms.bias(log_weights, jnp.zeros((0, count), end.log_normalizers.dtype))[0]
         doubt |= boundary_atom_doubt(bias, normalizer.value, normalizer.stderr)
     num_evals = end.num_evals.astype(target.ratio.dtype) * islands.num_particles
+    # A run of one step is plain importance sampling, which does not rely on the moves.
+    is_unmixed = is_checked & (end.autocorrelation > _UNMIXED) & (end.num_steps > 1)
     if opinion is not None:
-        doubt |= flag(
-            opinion.disagrees_with(normalizer.value, normalizer.stderr), Doubt.DISAGREEMENT
-        )
-        data = _corrected(data, normalizer, opinion, is_ok)
+        comparison = opinion.compare_with(normalizer.value, normalizer.stderr)
+        doubt |= flag(comparison.disagrees, Doubt.DISAGREEMENT)
+        doubt |= flag(opinion.is_lacking(comparison.value, comparison.stderr), Doubt.MISSED_MASS)
+        is_unmixed &= ~comparison.is_conclusive
+        data = _corrected(data, normalizer, comparison, is_ok)
         normalizer, num_evals = log_normalizer_of(data), num_evals + opinion.num_evals
+    doubt |= flag(is_unmixed, Doubt.POOR_MIXING)
     doubt = jnp.where(is_ok, doubt | doubt_near(end.key, log_target, samples, log_weights), 0)
 
     all_doubts = doubt | normalizer.doubt
@@ -332,9 +342,8 @@ def _to_result(
     )
 
 
-def _corrected(data: SampleData, own: Estimate, opinion: Opinion, is_ok: Array) -> SampleData:
+def _corrected(data: SampleData, own: Estimate, comparison: Comparison, is_ok: Array) -> SampleData:
     """Rescale the weights, so that their mean is the better estimate of the normaliser."""
-    is_replaced = is_ok & opinion.improves_on(own.value, own.stderr)
-    shift = jnp.where(is_replaced, opinion.sample.log_normalizer - own.value, 0)
-    stderr = jnp.where(is_replaced, opinion.sample.stderr, own.stderr)
+    shift = jnp.where(is_ok & (comparison.value != own.value), comparison.value - own.value, 0)
+    stderr = jnp.where(is_ok, comparison.stderr, own.stderr)
     return with_normalizer_error(data._replace(log_weights=data.log_weights + shift), stderr)

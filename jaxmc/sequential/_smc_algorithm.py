@@ -21,7 +21,7 @@ from jaxmc._kernels.rows import take
 from jaxmc._numerics.weights import log_mean, peak_status, scale_weights
 from jaxmc.importance._tempering import largest_exponent, temper
 from jaxmc.sequential._islands import Islands
-from jaxmc.sequential._mixing import Mixed, Move, Parameters
+from jaxmc.sequential._mixing import Mixed, Move, Parameters, correlations
 from jaxmc.sequential._tempered_target import Particles
 
 
@@ -33,6 +33,7 @@ class SMCState(NamedTuple):
     temperatures: Array  # The values of beta. The latest fills the rest of the array.
     num_steps: Array
     num_evals: Array  # The evaluations of the target for each particle.
+    autocorrelation: Array  # The highest that any coordinate has kept over a temperature's moves.
     status: Array
 
 
@@ -65,6 +66,7 @@ class TemperedSMC(Record):
             temperatures=jnp.zeros(self.max_steps + 1, dtype),
             num_steps=jnp.int32(0),
             num_evals=jnp.int32(1),
+            autocorrelation=jnp.zeros((), dtype),
             status=jnp.where(has_failed, jnp.int32(Status.NAN_DENSITY), status),
         )
 
@@ -101,6 +103,7 @@ class TemperedSMC(Record):
     def update(self, state: SMCState, resampled: Resampled, mixed: Mixed) -> tuple[SMCState, None]:
         num_steps = state.num_steps + 1
         is_later = jnp.arange(self.max_steps + 1) >= num_steps
+        kept = _kept_correlations(resampled.particles, mixed.particles)
         return state._replace(
             particles=mixed.particles,
             move_parameters=mixed.parameters,
@@ -108,6 +111,7 @@ class TemperedSMC(Record):
             temperatures=jnp.where(is_later, resampled.beta, state.temperatures),
             num_steps=num_steps,
             num_evals=state.num_evals + mixed.num_evals,
+            autocorrelation=jnp.fmax(state.autocorrelation, jnp.nanmax(kept)),
             status=_status_of(mixed.particles),
         ), None
 
@@ -124,6 +128,21 @@ class TemperedSMC(Record):
 
     def fraction_done(self, state: SMCState) -> Array:
         return state.temperatures[-1]
+
+
+def _kept_correlations(before: Particles, after: Particles) -> Array:
+    """Nothing is clipped, as it is in `mix`, so that particles that are stuck in a tail will show.
+
+    Those on an atom at an edge of the support are meant to stay, and are left out.
+    """
+    old, new = (each.x.astype(before.log_ratio.dtype) for each in (before, after))
+    if before.is_on_atom is not None:
+        is_free = ~before.is_on_atom[:, None]
+        old, new = (
+            jnp.where(is_free, x, jnp.mean(x, axis=0, keepdims=True, where=is_free))
+            for x in (old, new)
+        )
+    return correlations(old, new)
 
 
 def _status_of(particles: Particles) -> Array:

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
+from jax.tree_util import Partial
 from scipy import stats
 
 from jaxmc._kernels.bits import raw_key
@@ -27,7 +29,7 @@ def fitted(x):
     slots = SlotMixture.of_gaussians(
         jnp.ones(1), gaussian.centre[None], gaussian.factor[None]
     ).slots
-    maps = jax.tree.map(lambda leaf: leaf[None], fit_map(x, gaussian, size))
+    maps = jax.tree.map(lambda leaf: leaf[None], fit_map(x, None, gaussian, size))
     mixture = SlotMixture(slots._replace(map=maps, map_share=jnp.full(1, 0.9)))
     draws = mixture.draw(raw_key(KEY), 50_000)[0]
     return draws, mixture.log_density(draws)
@@ -49,6 +51,36 @@ def test_a_fitted_mixture_follows_skew_a_bend_and_a_funnel_and_has_the_density_o
     weights = np.nan_to_num(np.exp(log_p - np.asarray(log_q)))
     assert weights.mean() ** 2 / np.mean(weights**2) > 0.55
     assert abs(weights.mean() - 1) < 4 * stats.sem(weights)
+
+
+def log_hierarchy(slopes, x):
+    """Each of the later rows has a location and a log scale that are linear in the first two."""
+    effects = norm.logpdf(x[2:], slopes[0] * x[0], jnp.exp(slopes[1] * x[1]))
+    return norm.logpdf(x[:2]).sum() + effects.sum()
+
+
+@jax.jit
+def log_fitted(x, gradients, new):
+    size = jnp.float32(x.shape[1])
+    return fit_map(x, gradients, fit_gaussian(x, size), size).log_density(new)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_gradients_give_a_close_fit_from_few_points_and_wrong_ones_do_no_harm(seed):
+    rng = np.random.default_rng(seed)
+    slopes = np.float32([rng.normal(size=30), rng.uniform(0.2, 0.5, 30)])
+    x = np.float32(rng.normal(size=(32, 4300)))
+    x[2:] = slopes[0][:, None] * x[:1] + np.exp(slopes[1][:, None] * x[1:2]) * x[2:]
+    values, gradients = jax.vmap(jax.value_and_grad(Partial(log_hierarchy, slopes)), 1, (0, 1))(x)
+
+    def divergence(gradients):
+        return np.mean(values[300:] - log_fitted(x[:, :300], gradients[:, :300], x[:, 300:]))
+
+    from_points = divergence(np.full_like(x, np.nan))
+    assert divergence(gradients) < 0.25 and from_points > 0.5
+    # This is the gradient of a target whose effects are all one standard deviation higher.
+    shifted = gradients.at[2:].add(np.exp(-slopes[1][:, None] * x[1:2]))
+    assert divergence(shifted) < 1.2 * from_points
 
 
 def test_a_mode_that_the_pilot_saw_and_a_sample_lacks_is_reported():
@@ -76,7 +108,7 @@ def test_a_mode_that_the_pilot_saw_and_a_sample_lacks_is_reported():
 )
 def test_agreement_with_tempering(earlier, latest, stderr, agrees):
     sample = FreshSample(None, None, 0.0, 0.005, 0, 0)
-    outcome = Outcome(None, sample, 1, earlier, 0.05, True, 0.0, 0)
+    outcome = Outcome(None, sample, 1, earlier, 0.05, True, 0.0, 0, 0.0)
     assert compared(outcome, Tempered(None, latest, stderr, 0), False).agrees == agrees
 
 

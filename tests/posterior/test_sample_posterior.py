@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from evidence_problems import PROBLEMS
+from evidence_problems import PROBLEMS, centred_means
 from jax.scipy.stats import norm
 from jax.tree_util import Partial
 from scipy import special, stats
@@ -76,6 +76,36 @@ def test_the_evidence_of_curved_ridges_and_a_funnel(name):
         assert result.method == "tempering"
     if name == "rosenbrock_pairs":
         assert result.num_evals < 1e6 and result.log_normalizer.stderr < 0.01
+
+
+@extended
+def test_the_evidence_of_a_centred_hierarchical_model_includes_its_neck(rank_promotion):
+    model, exact = centred_means()
+    posterior = mc.from_numpyro(model)
+    for key in keys(2):
+        result = mc.sample_posterior(key, posterior)
+        assert_within_error(result.log_normalizer, exact, 0.01)
+        assert result.ess > 8000
+
+
+@extended
+def test_a_neck_beyond_a_dip_is_covered_and_one_beyond_float32_is_doubted():
+    problem = PROBLEMS["long_neck"]()
+    result = mc.sample_posterior(KEY, problem.log_target, problem.prior)
+    assert_within_error(result.log_normalizer, problem.log_evidence, 0.02)
+    assert result.expectation(lambda x: x[1] < -4).value > 0.05
+    vague = PROBLEMS["long_neck"](-10.0, 5.0)
+    with pytest.warns(mc.SamplingWarning, match="lack mass.*funnel.*x64"):
+        assert mc.sample_posterior(KEY, vague.log_target, vague.prior).doubt & mc.Doubt.MISSED_MASS
+
+
+@extended
+def test_a_mode_far_below_the_tip_of_a_funnel_is_found():
+    problem = PROBLEMS["funnel_and_mode"]()
+    for key in keys(2):
+        result = mc.sample_posterior(key, problem.log_target, problem.prior)
+        assert_within_error(result.log_normalizer, problem.log_evidence, 0.02)
+        assert_within_error(result.expectation(lambda x: jnp.median(x[1:]) > -1), 0.5, 0.02)
 
 
 @extended

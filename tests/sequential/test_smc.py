@@ -1,13 +1,16 @@
 import math
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from evidence_problems import PROBLEMS
+from evidence_problems import PROBLEMS, group_means
+from jax.scipy.stats import norm
 from jax.tree_util import Partial
 
 import jaxmc as mc
+from jaxmc.sequential._second_opinion import Opinion
 from tests.checks import (
     KEY,
     assert_within_error,
@@ -71,6 +74,56 @@ def test_mass_that_every_island_misses_is_doubted_and_the_normaliser_corrected(n
         result = run()
     assert result.doubt == result.weighted.doubt == mc.Doubt.DISAGREEMENT
     assert abs(result.log_normalizer.value) < 4 * result.log_normalizer.stderr < 0.08
+
+
+@pytest.mark.extended
+def test_the_evidence_of_a_hierarchical_model_is_corrected(rank_promotion):
+    model, exact = group_means()
+    posterior = mc.from_numpyro(model)
+    for key in keys(3):
+        with warnings.catch_warnings(action="ignore", category=mc.SamplingWarning):
+            result = mc.smc_sample(key, posterior.log_target, posterior.prior, 2048)
+        assert abs(result.log_normalizer.value - exact) < 4 * result.log_normalizer.stderr < 0.1
+        assert result.doubt in (0, mc.Doubt.DISAGREEMENT)
+
+
+@pytest.mark.parametrize(
+    ("bound", "its_error", "value", "disagrees", "is_conclusive"),
+    [
+        (0.55, 0.03, 0.55, True, False),
+        (0.3, 0.03, 0.3, False, False),  # Too near to be a doubt, but still the better estimate.
+        (0.1, 0.03, 0.1, False, True),
+        (-0.1, 0.03, 0, False, True),
+        (-1, 0.03, 0, False, False),  # The bound has missed mass, and so confirms nothing.
+        (0, 2, 0, False, False),
+        (3, 2, 3, True, False),
+        (-np.inf, np.nan, 0, False, False),
+    ],
+)
+def test_a_doubted_second_estimate_is_a_lower_bound(
+    bound, its_error, value, disagrees, is_conclusive
+):
+    found = Opinion(bound + 1, its_error, False, bound, 0, 0).compare_with(0.0, 0.08)
+    assert found.value == pytest.approx(value) and found.stderr >= np.float32(0.08)
+    assert (found.disagrees, found.is_conclusive) == (disagrees, is_conclusive)
+
+
+def test_mass_in_a_neck_is_lacking_unless_the_estimate_includes_it_or_its_error_bar_does():
+    opinion = Opinion(0.0, 0.02, True, 0.0, uncovered=0.25, num_evals=0)
+    assert opinion.is_lacking(0.0, 0.02)
+    assert not opinion.is_lacking(0.22, 0.02) and not opinion.is_lacking(0.0, 0.3)
+    assert not opinion._replace(uncovered=0.0).is_lacking(-0.1, 0.02)
+
+
+@pytest.mark.extended
+def test_poor_mixing_is_doubted_where_no_second_estimate_can_be_made():
+    def target(df, x):
+        return jax.scipy.stats.t.logpdf(x[:20], df).sum() + norm.logpdf(x[20:], 0, 3).sum()
+
+    run = lambda df: mc.smc_sample(KEY, Partial(target, df), mc.Normal(np.zeros(201), 3), 4096)
+    assert_within_error(run(30.0).log_normalizer, 0, 0.1)
+    with pytest.warns(mc.SamplingWarning, match="almost where it was"):
+        assert run(0.5).doubt == mc.Doubt.POOR_MIXING
 
 
 def narrow_half_normal(scale, x):
