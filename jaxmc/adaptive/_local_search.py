@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.record import Record, static
+from jaxmc._kernels.rows import take
 from jaxmc.adaptive._flat_target import GradientRequest
 
 _SHRINK, _GROW = 0.2, 5  # The factors of the step after a failure, and after a success.
@@ -28,6 +29,7 @@ class _Search(NamedTuple):
     value: Array
     gradient: Array
     inverse_hessian: Array  # Of minus the log-density.
+    direction: Array  # That matrix times the gradient.
     step_size: Array
     trial: Array  # The point to evaluate next.
     has_curvature: Array  # Whether `inverse_hessian` is more than a first guess.
@@ -40,6 +42,7 @@ class _State(NamedTuple):
     searches: _Search  # A row for each start.
     num_steps: Array
     last_step: Array  # The budget, which is cut once only stragglers are left.
+    num_gradients: Array
 
 
 class Endpoints(NamedTuple):
@@ -67,6 +70,7 @@ class LocalSearches(Record):
                 value=-jnp.inf * one,
                 gradient=jnp.zeros_like(x),
                 inverse_hessian=jnp.eye(len(x), dtype=x.dtype),
+                direction=jnp.zeros_like(x),
                 step_size=one,
                 trial=x,
                 has_curvature=jnp.array(False),
@@ -75,41 +79,49 @@ class LocalSearches(Record):
                 is_running=jnp.array(True),
             )
 
+        none = jnp.int32(0)
         return _State(
-            jax.vmap(at)(starts), num_steps=jnp.int32(0), last_step=jnp.int32(self.max_steps)
+            jax.vmap(at)(starts),
+            num_steps=none,
+            last_step=jnp.int32(self.max_steps),
+            num_gradients=none,
         )
 
     def propose(self, state: _State) -> GradientRequest:
-        trials, scales = state.searches.trial, _scales(state.searches)
-        padding = (0, self.num_rows - len(trials)), (0, 0)
-        count = jnp.int32(len(trials))
-        return GradientRequest(jnp.pad(trials, padding), jnp.pad(scales, padding), count)
+        """Ask for the trial points of the searches that are still running, as the first rows."""
+        searches = state.searches
+        rows = jnp.nonzero(searches.is_running, size=self.num_rows)[0]
+        count = jnp.sum(searches.is_running, dtype=jnp.int32)
+        return GradientRequest(take(searches.trial, rows), take(_scales(searches), rows), count)
 
     def update(
-        self, state: _State, _: GradientRequest, results: tuple[Array, Array]
+        self, state: _State, request: GradientRequest, results: tuple[Array, Array]
     ) -> tuple[_State, None]:
-        values, gradients = (each[: len(state.searches.x)] for each in results)
-        searches, num_steps = (
-            jax.vmap(_step)(state.searches, values, gradients),
-            state.num_steps + 1,
-        )
+        # A search that has ended reads another's row, and ignores it.
+        rows = jnp.maximum(jnp.cumsum(state.searches.is_running) - 1, 0)
+        searches = jax.vmap(_step)(state.searches, *take(results, rows))
+        num_steps = state.num_steps + 1
         is_thin = jnp.sum(searches.is_running) <= _STRAGGLERS * jnp.sum(searches.value > -jnp.inf)
         with_grace = jnp.minimum(state.last_step, ((1 + _GRACE) * num_steps).astype(jnp.int32))
-        return _State(searches, num_steps, jnp.where(is_thin, with_grace, state.last_step)), None
+        return _State(
+            searches,
+            num_steps=num_steps,
+            last_step=jnp.where(is_thin, with_grace, state.last_step),
+            num_gradients=state.num_gradients + request.num_used,
+        ), None
 
     def done(self, state: _State) -> Array:
         return ~jnp.any(state.searches.is_running) | (state.num_steps >= state.last_step)
 
     def finalize(self, state: _State) -> Endpoints:
         searches = state.searches
-        steps = jnp.sum(searches.inverse_hessian * searches.gradient[:, None], axis=2)
         return Endpoints(
             x=searches.x,
             values=searches.value,
             scales=_scales(searches),
             has_converged=~searches.is_running,
-            gains=jnp.abs(jnp.sum(steps * searches.gradient, axis=1)),
-            num_gradients=state.num_steps * len(searches.x),
+            gains=jnp.abs(jnp.sum(searches.direction * searches.gradient, axis=1)),
+            num_gradients=state.num_gradients,
         )
 
     def fraction_done(self, state: _State) -> Array:
@@ -127,30 +139,33 @@ def _step(search: _Search, value: Array, gradient: Array) -> _Search:
     is_higher = value > jnp.where(is_first, -jnp.inf, search.value - rounding)
     improved = search.is_running & is_higher & jnp.all(jnp.isfinite(gradient))
     s, y = search.trial - search.x, search.gradient - gradient
-    curvature, identity = jnp.sum(s * y), jnp.eye(len(s), dtype=s.dtype)
+    curvature = jnp.sum(s * y)
 
-    # The update of Nocedal and Wright (2006), equation 6.17, with the first scaling of 6.20.
-    guess = jnp.maximum(curvature / jnp.sum(y * y), _SMALLEST_GUESS) * identity
-    old = jnp.where(search.has_curvature, search.inverse_hessian, guess)
-    h_y = jnp.sum(old * y[None], axis=1) / curvature
-    half_update = jnp.outer(s, (1 + jnp.sum(y * h_y)) / (2 * curvature) * s - h_y)
-    updated = old + half_update + half_update.T
+    # The update of Nocedal and Wright (2006), equation 6.17, with the first scaling of 6.20. It is
+    # arranged as H + s v' + v s', and reads H only twice, since that is most of the work.
+    guess = jnp.maximum(curvature / jnp.sum(y * y), _SMALLEST_GUESS)
+    scale = jnp.where(search.has_curvature, 1, guess)
+    uphill = jnp.sum(search.inverse_hessian * gradient[None], axis=1)
+    h_y = scale * (search.direction - uphill) / curvature
+    v = (1 + jnp.sum(y * h_y)) / (2 * curvature) * s - h_y
+    updated = scale * uphill + jnp.sum(v * gradient) * s + jnp.sum(s * gradient) * v
     learned = improved & (curvature > 0) & jnp.all(jnp.isfinite(updated))
-    inverse_hessian = jnp.where(learned, updated, search.inverse_hessian)
+    scale, s, v = jnp.where(learned, scale, 1), jnp.where(learned, s, 0), jnp.where(learned, v, 0)
+    inverse_hessian = scale * search.inverse_hessian + (jnp.outer(s, v) + jnp.outer(v, s))
+    direction = jnp.where(learned, updated, jnp.where(improved, uphill, search.direction))
 
     x, value = jnp.where(improved, search.trial, search.x), jnp.where(improved, value, search.value)
     gradient = jnp.where(improved, gradient, search.gradient)
-    direction = jnp.sum(inverse_hessian * gradient[None], axis=1)
     # Steps grow past Newton's only where the log-density is convex.
     longer = _GROW * search.step_size
     step_size = jnp.where(learned, jnp.minimum(longer, 1), longer)
     step_size = jnp.where(improved, step_size, _SHRINK * search.step_size)
 
     # At the start, or if rounding has spoiled the matrix, go up the gradient by at most 1.
-    restarts = is_first | (jnp.sum(direction * gradient) < 0)
-    inverse_hessian = jnp.where(restarts, identity, inverse_hessian)
+    restarts = is_first | ~(jnp.sum(direction * gradient) >= 0)
+    direction = jnp.where(restarts, gradient, direction)
     step_size = jnp.where(restarts, 1 / jnp.maximum(jnp.max(jnp.abs(gradient)), 1), step_size)
-    step = step_size * jnp.where(restarts, gradient, direction)
+    step = step_size * direction
 
     gain = jnp.sum(step * gradient)
     num_falls = jnp.where(gain > _TOLERANCE, 0, search.num_falls + ~(gain > search.promised_gain))
@@ -159,7 +174,8 @@ def _step(search: _Search, value: Array, gradient: Array) -> _Search:
         x=x,
         value=value,
         gradient=gradient,
-        inverse_hessian=inverse_hessian,
+        inverse_hessian=jnp.where(restarts, jnp.eye(len(s), dtype=s.dtype), inverse_hessian),
+        direction=direction,
         step_size=step_size,
         trial=jnp.where(is_running, x + step, x),
         has_curvature=(search.has_curvature | learned) & ~restarts,

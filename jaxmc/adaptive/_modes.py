@@ -10,8 +10,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import optax
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core.record import Record, static
 from jaxmc._kernels.backend import next_power_of_two
@@ -117,7 +116,7 @@ class _NewtonFits(Record):
         newton, is_at_mode = state.newton.advanced(*results)
         going_on = state._replace(newton=newton, num_steps=state.num_steps + 1)
         has_ended = is_at_mode | (newton.num_steps >= MAX_NEWTON_STEPS)
-        return optax.tree.where(has_ended, self._record(going_on, is_at_mode), going_on), None
+        return lax.cond(has_ended, self._record, lambda same, _: same, going_on, is_at_mode), None
 
     def done(self, state: _State) -> Array:
         is_spent = (state.num_modes >= self.num_slots) | (state.num_misses >= _MAX_MISSES)
