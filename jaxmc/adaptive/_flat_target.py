@@ -58,7 +58,7 @@ class FlatTarget(NamedTuple):
 
         vector = jax.ShapeDtypeStruct((coordinates.dim,), dtype)
         program = Program.trace("log_target", log_density, vector).shared()
-        has_gradient = can_trace(jax.grad(program), vector)
+        has_gradient = can_trace(jax.grad(program.pruned()), vector)
         eps = max(float(jnp.finfo(each).eps) for _, each in coordinates.leaves)
         return cls(program, Batched.of(program), has_gradient, coordinates.dim, eps, driver)
 
@@ -114,6 +114,8 @@ def _gradients(
     size: int,
     driver: Driver,
 ) -> tuple[Array, Array]:
+    log_density = log_density.pruned()  # The tests for edges would be differentiated for nothing.
+
     def at(x: Array, scales: Array) -> tuple[Array, Array]:
         if has_gradient:
             return jax.value_and_grad(log_density)(x)

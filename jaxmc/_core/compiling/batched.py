@@ -24,7 +24,7 @@ T = TypeVar("T")
 # scalars. Smaller chunks run no faster, and larger ones can spill the cache.
 _CHUNK_SCALARS = 2**20
 # XLA fuses nothing with a factorisation, so several copies of each matrix must fit in the cache.
-_FACTORISED_CHUNK_SCALARS = 2**17
+_FACTORISED_CHUNK_SCALARS = 2**15
 _MIN_HOISTED_WORK = 2**10  # Less `estimated_work` than this does not repay another executable.
 # XLA does these for nothing where their results are read, so they are not worth storing.
 _FREE = ("broadcast_in_dim", "iota", "number", "reshape", "squeeze", "stop_gradient", "transpose")

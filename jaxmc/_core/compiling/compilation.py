@@ -12,6 +12,7 @@ from jaxmc._core.axes import Rows, on_each_device, unvarying, with_automatic_axe
 from jaxmc._core.cache import ENTRY_OVERHEAD, MAX_EQUATIONS, Recent
 from jaxmc._core.compiling.executables import wide_vectors
 from jaxmc._core.compiling.factorisations import in_small_batches
+from jaxmc._core.compiling.garbage import collecting_rarely
 from jaxmc._core.compiling.schedule import Schedule, placement_of
 from jaxmc._core.gradients.refusal import Refused, refuse_gradient
 from jaxmc._core.host.operation import host_functions
@@ -152,9 +153,10 @@ def _call(cached: _Function, args: PyTree, options: dict[str, Hashable]) -> PyTr
         key = (*key, results[entry].code)
 
     if entry is None:
-        recording, guards = GuardRecorder(objects, results).record(
-            lambda proxied: cached.trace(proxied, options), layout, types
-        )
+        with collecting_rarely():
+            recording, guards = GuardRecorder(objects, results).record(
+                lambda proxied: cached.trace(proxied, options), layout, types
+            )
         key, entry = root, _GuardedProgram(cached.name, recording)
         for guard in guards:
             _programs.put(key, guard)

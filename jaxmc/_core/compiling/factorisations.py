@@ -56,8 +56,9 @@ def _safe_size(equation: JaxprEqn) -> int | None:
         return None
     widest = max(size for shape in shapes for size in shape[len(shapes[0]) - 2 :])
     cost = _COSTS[equation.primitive.name] * math.prod(shapes[0][-2:]) * widest
-    size = max(_MAX_OPERATIONS // max(cost, 1), 1)
-    return size if math.prod(shapes[0][:-2]) > size else None
+    most = max(_MAX_OPERATIONS // max(cost, 1), 1)
+    # A power of two divides most batches, and a remainder would be compiled and copied separately.
+    return 1 << (most.bit_length() - 1) if math.prod(shapes[0][:-2]) > most else None
 
 
 def _as_loop(equation: JaxprEqn) -> JaxprEqn | None:

@@ -30,6 +30,7 @@ from jaxmc._core.compiling.executables import (
     compile_jaxpr,
     untouched_zeros,
 )
+from jaxmc._core.compiling.garbage import collecting_rarely
 from jaxmc._core.settings import on_cpu, settings
 from jaxmc._core.tracing import jaxprs
 from jaxmc._core.tracing.jaxprs import Atom, MaybeClosed
@@ -106,6 +107,7 @@ class _Step(NamedTuple):
 class _Steps:
     """A program as a list of calls: one per annotated equation, and one per run of other ones."""
 
+    @collecting_rarely()
     def __init__(self, program: MaybeClosed, placement: Placement, context: _Context) -> None:
         self.size: int = jaxprs.count_equations(program) + ENTRY_OVERHEAD
         self._constants: dict[Var, Converted] = {}
