@@ -157,6 +157,23 @@ def test_nothing_of_the_users_is_kept(wrap):
     assert [reference() for reference in references] == [None] * 3
 
 
+@pytest.mark.parametrize("threshold", [0, 700])
+def test_the_garbage_collector_is_left_as_it_was_even_if_tracing_fails(threshold):
+    def log_target(x):
+        seen.append(gc.get_threshold())
+        raise ZeroDivisionError
+
+    before, seen = gc.get_threshold(), []
+    gc.set_threshold(threshold, 11, 12)
+    try:
+        with pytest.raises(ZeroDivisionError):
+            mc.sample_posterior(KEY, log_target, np.zeros(5))
+        assert gc.get_threshold()[:2] == (threshold, 11)
+    finally:
+        gc.set_threshold(*before)
+    assert seen[0][0] > threshold if threshold else seen[0][0] == 0
+
+
 def test_a_result_keeps_the_data_that_it_was_made_from():
     centre = np.ones(2, np.float32)
     distribution = mc.numerical_inverse(lambda x: -jnp.sum((x - centre) ** 2))

@@ -10,6 +10,7 @@ from scipy import stats
 
 from jaxmc._kernels.bits import raw_key
 from jaxmc.adaptive._fresh_draws import FreshSample
+from jaxmc.adaptive._local_search import LocalSearches
 from jaxmc.adaptive._mixture import Draws, SlotMixture
 from jaxmc.adaptive._pilot import Pilot, uncovered_share
 from jaxmc.adaptive._triangular_fit import fit_gaussian, fit_map
@@ -81,6 +82,31 @@ def test_gradients_give_a_close_fit_from_few_points_and_wrong_ones_do_no_harm(se
     # This is the gradient of a target whose effects are all one standard deviation higher.
     shifted = gradients.at[2:].add(np.exp(-slopes[1][:, None] * x[1:2]))
     assert divergence(shifted) < 1.2 * from_points
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_local_searches_climb_a_thin_ridge_and_ask_only_for_the_rows_that_still_run(seed):
+    rng = np.random.default_rng(seed)
+    axes = np.linalg.qr(rng.normal(size=(6, 6)))[0] * np.logspace(-1, 1.5, 6)
+    starts = rng.normal(size=(16, 6)).astype(np.float32)
+    starts[3] = np.nan  # This search ends at once.
+    method = LocalSearches(max_steps=200, num_rows=20)
+    state, counts = method.init(starts), []
+    while not method.done(state):
+        request = jax.jit(LocalSearches.propose)(method, state)
+        counts.append(int(request.num_used))
+        whitened = (np.asarray(request.x) - 1) @ axes
+        values, gradients = -np.sum(whitened**2, axis=1) / 2, -whitened @ axes.T
+        values[counts[-1] :] = gradients[counts[-1] :] = 1e6  # These rows must not be read.
+        state = jax.jit(LocalSearches.update)(method, state, request, (values, gradients))[0]
+    ends = method.finalize(state)
+    assert counts[:2] == [16, 15] and counts[-1] < 15 and ends.num_gradients == sum(counts)
+    assert ends.values[3] == -np.inf and ends.has_converged.all()
+    # A search stops on the gain that it predicts, so it is only near the mode: within 0.2 sd.
+    assert np.all(np.delete(ends.values, 3) > -(0.2**2) / 2)
+    searches = jax.tree.map(lambda x: np.delete(x, 3, axis=0), state.searches)
+    products = np.einsum("nij,nj->ni", searches.inverse_hessian, searches.gradient)
+    np.testing.assert_allclose(searches.direction, products, atol=1e-4)
 
 
 def test_a_mode_that_the_pilot_saw_and_a_sample_lacks_is_reported():
