@@ -30,7 +30,7 @@ class GradientRequest(NamedTuple):
 
     x: Array
     scales: Array  # A rough standard deviation for each entry of x, to size finite differences.
-    num_used: Array  # Only this many rows are evaluated.
+    num_used: Array  # Only this many rows are needed.
 
 
 class FlatTarget(NamedTuple):

@@ -93,10 +93,11 @@ def _with_neck(
     """Count a neck's uncovered mass. If it is the largest, keep its points, divided into bands."""
     count = len(is_missed)
     missed = mass_in(is_missed, neck.log_weights, log_normalizer)
-    remainder = jnp.exp(jnp.minimum(neck.log_remainder - log_normalizer, 40))
+    remainder = jnp.exp(jnp.minimum(neck.log_remainder - log_normalizer, 40))  # It stays finite.
 
     # Start one level before the first at which a quarter of the points are missed. Group the levels
-    # into bands of doubling length, since a neck grows more regular. Jitter makes them overlap.
+    # into bands of doubling length, since a neck grows more regular. Steps 0 and 1 make the first
+    # band, step 3 is in the second and step 7 in the third. Those between are divided at random.
     is_lost = jnp.mean(is_missed.reshape(NUM_LEVELS, -1), axis=1, dtype=missed.dtype) > 0.25
     steps = jnp.arange(count) // (count // NUM_LEVELS) - jnp.argmax(is_lost) + 1
     places = jnp.log2(jnp.maximum(steps + 1, 1).astype(missed.dtype)) - 1

@@ -15,8 +15,8 @@ from jaxmc._kernels.rows import take
 from jaxmc.adaptive._flat_target import GradientRequest
 
 _SHRINK, _GROW = 0.2, 5  # The factors of the step after a failure, and after a success.
-# A search ends once the gain that its next step promises is under the tolerance, and has fallen so
-# many times there. A small gain that is rising means that the inverse Hessian is far too small.
+# A search ends once the predicted gain of its next step has fallen five times while under the
+# tolerance. A small gain that is rising means that the inverse Hessian is far too small.
 _TOLERANCE, _NUM_FALLS = 1e-3, 5
 # The first guess at the inverse Hessian is at least this, since BFGS is slow to enlarge one.
 _SMALLEST_GUESS = 1e-3
@@ -41,7 +41,7 @@ class _Search(NamedTuple):
 class _State(NamedTuple):
     searches: _Search  # A row for each start.
     num_steps: Array
-    last_step: Array  # The budget, which is cut once only stragglers are left.
+    step_budget: Array  # It is cut once only stragglers are left.
     num_gradients: Array
 
 
@@ -50,6 +50,7 @@ class Endpoints(NamedTuple):
 
     x: Array
     values: Array
+    gradients: Array
     scales: Array  # A rough standard deviation for each coordinate.
     has_converged: Array  # Or has stalled.
     gains: Array  # The gradient times a full quasi-Newton step. It is 0 at a mode.
@@ -83,7 +84,7 @@ class LocalSearches(Record):
         return _State(
             jax.vmap(at)(starts),
             num_steps=none,
-            last_step=jnp.int32(self.max_steps),
+            step_budget=jnp.int32(self.max_steps),
             num_gradients=none,
         )
 
@@ -101,26 +102,28 @@ class LocalSearches(Record):
         rows = jnp.maximum(jnp.cumsum(state.searches.is_running) - 1, 0)
         searches = jax.vmap(_step)(state.searches, *take(results, rows))
         num_steps = state.num_steps + 1
-        is_thin = jnp.sum(searches.is_running) <= _STRAGGLERS * jnp.sum(searches.value > -jnp.inf)
-        with_grace = jnp.minimum(state.last_step, ((1 + _GRACE) * num_steps).astype(jnp.int32))
+        num_feasible = jnp.sum(searches.value > -jnp.inf)
+        has_few_left = jnp.sum(searches.is_running) <= _STRAGGLERS * num_feasible
+        with_grace = jnp.minimum(state.step_budget, ((1 + _GRACE) * num_steps).astype(jnp.int32))
         return _State(
             searches,
             num_steps=num_steps,
-            last_step=jnp.where(is_thin, with_grace, state.last_step),
+            step_budget=jnp.where(has_few_left, with_grace, state.step_budget),
             num_gradients=state.num_gradients + request.num_used,
         ), None
 
     def done(self, state: _State) -> Array:
-        return ~jnp.any(state.searches.is_running) | (state.num_steps >= state.last_step)
+        return ~jnp.any(state.searches.is_running) | (state.num_steps >= state.step_budget)
 
     def finalize(self, state: _State) -> Endpoints:
         searches = state.searches
         return Endpoints(
             x=searches.x,
             values=searches.value,
+            gradients=searches.gradient,
             scales=_scales(searches),
             has_converged=~searches.is_running,
-            gains=jnp.abs(jnp.sum(searches.direction * searches.gradient, axis=1)),
+            gains=jnp.sum(searches.direction * searches.gradient, axis=1),
             num_gradients=state.num_gradients,
         )
 
@@ -145,18 +148,19 @@ def _step(search: _Search, value: Array, gradient: Array) -> _Search:
     # arranged as H + s v' + v s', and reads H only twice, since that is most of the work.
     guess = jnp.maximum(curvature / jnp.sum(y * y), _SMALLEST_GUESS)
     scale = jnp.where(search.has_curvature, 1, guess)
-    uphill = jnp.sum(search.inverse_hessian * gradient[None], axis=1)
-    h_y = scale * (search.direction - uphill) / curvature
-    v = (1 + jnp.sum(y * h_y)) / (2 * curvature) * s - h_y
-    updated = scale * uphill + jnp.sum(v * gradient) * s + jnp.sum(s * gradient) * v
-    learned = improved & (curvature > 0) & jnp.all(jnp.isfinite(updated))
+    h_gradient = jnp.sum(search.inverse_hessian * gradient[None], axis=1)
+    h_y = scale * (search.direction - h_gradient)  # y is the old gradient less the new.
+    v = ((1 + jnp.sum(y * h_y) / curvature) / 2 * s - h_y) / curvature
+    new_direction = scale * h_gradient + jnp.sum(v * gradient) * s + jnp.sum(s * gradient) * v
+    learned = improved & (curvature > 0) & jnp.all(jnp.isfinite(new_direction))
     scale, s, v = jnp.where(learned, scale, 1), jnp.where(learned, s, 0), jnp.where(learned, v, 0)
     inverse_hessian = scale * search.inverse_hessian + (jnp.outer(s, v) + jnp.outer(v, s))
-    direction = jnp.where(learned, updated, jnp.where(improved, uphill, search.direction))
+    direction = jnp.where(learned, new_direction, jnp.where(improved, h_gradient, search.direction))
 
     x, value = jnp.where(improved, search.trial, search.x), jnp.where(improved, value, search.value)
     gradient = jnp.where(improved, gradient, search.gradient)
-    # Steps grow past Newton's only where the log-density is convex.
+    # Steps grow gradually, since the first guess at H may be far too large. They pass Newton's only
+    # where the log-density is convex.
     longer = _GROW * search.step_size
     step_size = jnp.where(learned, jnp.minimum(longer, 1), longer)
     step_size = jnp.where(improved, step_size, _SHRINK * search.step_size)

@@ -18,8 +18,8 @@ from jaxmc.adaptive._flat_target import FlatTarget, GradientRequest
 from jaxmc.adaptive._local_search import Endpoints, LocalSearches
 from jaxmc.adaptive._newton import MAX_NEWTON_STEPS, Newton
 
-# The searches together take about this much `estimated_work` in each iteration. The most starts
-# almost surely find a basin that holds 1% of them, and the fewest one that holds 10%.
+# The searches together take about this much `estimated_work` in each iteration. 1,024 starts
+# almost surely hit a basin of probability 1%, and 64 one of 10%.
 _SEARCH_WORK, _FEWEST_STARTS, _MOST_STARTS = 2**21, 64, 1024
 _HESSIAN_SCALARS = 2**24  # The memory for the searches' Hessians.
 
@@ -27,6 +27,7 @@ _SLOT_COORDINATES = 768  # The slots times the dimension. It bounds the cost of 
 
 _MAX_MISSES = 4  # The runs of Newton's method that may end at no mode, or at a known one.
 _NO_GAIN = 1e-4  # An endpoint is stationary if a step would raise the log-density by less.
+_DISTANT, _FLAT = 3, 0.1  # A distance and a gradient, in the standard deviations of a mode.
 _NEGLIGIBLE_LOG_MASS = -10.0  # Relative to the largest mode.
 
 
@@ -125,7 +126,7 @@ class _NewtonFits(Record):
     def finalize(self, state: _State) -> Modes:
         relative = state.log_masses - jnp.max(state.log_masses)
         weights = jnp.where(relative > _NEGLIGIBLE_LOG_MASS, jnp.exp(relative), 0)
-        has_open = jnp.any(state.is_open & self._is_telling)
+        has_open = jnp.any(state.is_open & self._suggests_mode)
         # Laplace's approximation at the tip of a funnel has next to none of the funnel's mass.
         lacks_highest = weights[jnp.argmax(state.peak_values)] == 0
         num_gradients = self.ends.num_gradients + state.num_steps * (2 * self.ends.x.shape[1] + 1)
@@ -144,7 +145,7 @@ class _NewtonFits(Record):
         return jnp.where(self.done(state), 1, 1 - jnp.mean(state.is_open))
 
     @property
-    def _is_telling(self) -> Array:
+    def _suggests_mode(self) -> Array:
         """Whether an endpoint is a sign of a mode: its search converged, or beat all that did."""
         values, has_converged = self.ends.values, self.ends.has_converged
         return has_converged | (values > jnp.max(jnp.where(has_converged, values, -jnp.inf)))
@@ -168,7 +169,7 @@ class _NewtonFits(Record):
         """
         gains = jnp.where(is_open, self.ends.gains, jnp.inf)
         is_stationary = gains <= jnp.maximum(jnp.nanmin(gains), _NO_GAIN)
-        is_first = is_open & jnp.where(has_missed, is_stationary, self._is_telling)
+        is_first = is_open & jnp.where(has_missed, is_stationary, self._suggests_mode)
         is_eligible = jnp.where(jnp.any(is_first), is_first, is_open)
         return jnp.argmax(jnp.where(is_eligible, self.ends.values, -jnp.inf))
 
@@ -181,9 +182,14 @@ class _NewtonFits(Record):
         gaps = jnp.concatenate([state.centres, ends.x]) - newton.x[None]
         squares = jnp.sum(jnp.linalg.solve(newton.axes, gaps.T) ** 2, axis=0)
         to_modes, to_ends = squares[: self.num_slots], squares[self.num_slots :]
-        is_new = is_at_mode & ~jnp.any((to_modes < 1) & (state.log_masses > -jnp.inf))
+        # A wide mode may have a narrow one within a standard deviation, but that is far higher.
+        is_level = jnp.isclose(state.peak_values, newton.value, atol=1, rtol=1e-5)
+        is_new = is_at_mode & ~jnp.any((to_modes < 1) & is_level)
         # A point on the slopes is at least half as far below the peak as the quadratic says.
         is_on_slope = to_ends / 2 < 2 * (newton.value - ends.values) + 1
+        # But a distant point at which the density is flat is at another mode, perhaps a wide one.
+        is_flat = jnp.linalg.norm(ends.gradients @ newton.axes, axis=1) < _FLAT
+        is_on_slope &= ~is_flat | (to_ends < _DISTANT**2)
         is_closed = jnp.where(is_at_mode, is_on_slope, to_ends < 1).at[state.start].set(True)
         log_volume = jnp.linalg.slogdet(newton.axes)[1] + dim / 2 * math.log(2 * math.pi)
 
@@ -191,7 +197,7 @@ class _NewtonFits(Record):
         log_masses = state.log_masses.at[slot].set(newton.value + log_volume, mode="drop")
         is_open = state.is_open & ~is_closed & self._may_matter(log_masses)
         num_misses = state.num_misses + ~is_new
-        hits = jnp.sum(state.is_open & is_closed & self._is_telling, dtype=jnp.int32)
+        hits = jnp.sum(state.is_open & is_closed & self._suggests_mode, dtype=jnp.int32)
         start = self._next_start(is_open, has_missed=num_misses > 0)
         return state._replace(
             newton=self._newton_from(start),
@@ -204,5 +210,5 @@ class _NewtonFits(Record):
             is_open=is_open,
             num_modes=state.num_modes + is_new,
             num_misses=num_misses,
-            has_failed=state.has_failed | (~is_at_mode & self._is_telling[state.start]),
+            has_failed=state.has_failed | (~is_at_mode & self._suggests_mode[state.start]),
         )

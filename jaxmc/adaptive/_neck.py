@@ -28,8 +28,8 @@ from jaxmc.adaptive._newton import MAX_NEWTON_STEPS, Newton
 # These are round numbers, which were tried on centred hierarchical models with vague priors.
 NUM_LEVELS = 64
 _HELD_WITHIN = 0.05  # The width of the penalty, in standard deviations of the parameter.
-# The first step is one standard deviation. Each may be this many times the last, but shrinks no
-# coordinate by more than about this much in logs.
+# The first step is this many standard deviations, and each may be this many times the last. None
+# shrinks a coordinate by more than about the second figure, in logs.
 _GROWTH, _MOST_SHRINKAGE = 1.2, 0.7
 _DEEPEST_DIP = 25  # The grid ends where the log of the marginal density has fallen by this.
 _FEWEST_FLOATS = 60  # It also ends where a standard deviation spans only this many floats.
@@ -58,7 +58,9 @@ def sample_neck(
     key: RawKey, target: FlatTarget, bulk: Slot, direction: Direction, count: int
 ) -> NeckSample:
     """Follow a neck from the centre of a slot. `count` is a multiple of `NUM_LEVELS`."""
-    method = _Descent(bulk.centre, bulk.factor, direction, num_rows_for(target), target.eps, count)
+    method = _ConditionalModes(
+        bulk.centre, bulk.factor, direction, num_rows_for(target), target.eps, count
+    )
     end: _State = target.driver.run(method, target.gradients, key)
     x = end.x.reshape(count, target.dim)
     values = target.values(x)
@@ -89,7 +91,7 @@ class _State(NamedTuple):
     is_done: Array
 
 
-class _Descent(Record):
+class _ConditionalModes(Record):
     """The method, for `Driver.run`. Each iteration is one step of Newton's method."""
 
     centre: Array

@@ -23,7 +23,7 @@ from jaxmc.posterior._start import FlatStart, WeightedStart, missed_share, weigh
 from jaxmc.posterior._tempering import Tempered, temper
 
 # The most runs of tempering, and the most if they are just too low or noisy to confirm a sample.
-# On a funnel, a run from a good mixture is so about one time in four.
+# On a funnel, about one run in four is too low or too noisy, even from a good mixture.
 _MAX_RUNS, _MAX_CONFIRMING_RUNS = 3, 5
 LEARNING_DOUBTS = Doubt.COLLAPSED | Doubt.HEAVY_TAIL | Doubt.MISSED_MASS | Doubt.DISAGREEMENT
 _MAX_UNCOVERED = 0.005  # The fraction of the mass that the final draws may lack.
@@ -142,7 +142,9 @@ def temper_until_sound(
         return latest._replace(num_runs=outcome.num_runs + 1)
 
     def is_running(now: Outcome) -> Array:
-        most = jnp.where(needs_learning(now), _MAX_RUNS, _MAX_CONFIRMING_RUNS)
+        # With too many modes to list, only the first run can confirm a sample.
+        to_confirm = jnp.where(pilot.modes.is_overfull, 1, _MAX_CONFIRMING_RUNS)
+        most = jnp.where(needs_learning(now), _MAX_RUNS, to_confirm)
         return is_curable(now) & (now.num_runs < most)
 
     return staged_while(is_running, run_again, first)
@@ -152,8 +154,8 @@ def compared(outcome: Outcome, tempered: Tempered, is_overfull: Array) -> Outcom
     """Compare the sample's estimate of log Z with that of tempering."""
     sample = outcome.sample
 
-    # The latest run is the one to compare with, unless an earlier one found more mass. If there
-    # were too many modes to list, only the first run knows of those that the mixture lacks.
+    # The latest run is the one to compare with, unless an earlier one found more mass than the
+    # sample. If there were too many modes to list, only the first knows of those that are left out.
     keeps_earlier = _found_more(outcome) | (is_overfull & (outcome.num_runs > 0))
     value = jnp.where(keeps_earlier, outcome.tempered_value, tempered.log_normalizer)
     stderr = jnp.where(keeps_earlier, outcome.tempered_stderr, tempered.stderr)

@@ -109,7 +109,7 @@ def second_opinion(
     starts, x = (
         jax.vmap(coordinates.to_vector)(each).astype(target.dtype) for each in (first, last)
     )
-    # Every fourth search starts at a last particle, so that no mode that tempering found is lost.
+    # Every fourth search starts at a last particle, and so finds a mode that tempering favoured.
     number = jnp.arange(len(x))
     scattered = x[(number * _GOLDEN_FRACTION % 1 * (len(x) - 1)).astype(jnp.int32)]
     starts = jnp.where((number % 4 == 3)[:, None], scattered, starts)

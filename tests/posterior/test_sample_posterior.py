@@ -36,6 +36,18 @@ def test_two_modes_are_found_and_weighed_without_tempering():
     np.testing.assert_array_equal(copy.proposal.sample(KEY), result.proposal.sample(KEY))
 
 
+@extended
+def test_a_wide_mode_is_not_taken_for_the_side_of_a_narrow_one_within_it():
+    def log_target(gap, scale, x):
+        wide = norm.logpdf(x, jnp.zeros(30).at[0].set(gap), scale).sum()
+        return jnp.logaddexp(norm.logpdf(x).sum(), wide)
+
+    for gap, scale in (12.0, 5.0), (20.0, 30.0):
+        result = mc.sample_posterior(KEY, Partial(log_target, gap, scale), np.zeros(30))
+        assert result.method == "laplace" and result.proposal.num_components == 2
+        assert_within_error(result.log_normalizer, math.log(2), 0.02)
+
+
 def test_error_bars_hold_over_keys():
     runs = [mc.sample_posterior(key, Partial(two_modes, 3.0), ORIGIN) for key in keys(60)]
     scores = np.array([run.log_normalizer.value / run.log_normalizer.stderr for run in runs])

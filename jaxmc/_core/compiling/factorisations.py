@@ -19,7 +19,7 @@ from jaxmc._core.tracing.jaxprs import MaybeClosed
 _FIXED_IN = (0, 12, 1)  # From this version of JAX on, nothing is rewritten.
 # Batches began to be split at about 200,000 floating-point operations.
 _MAX_OPERATIONS = 100_000
-# Bounds on the operations for one matrix, as multiples of its rows times the widest size squared.
+# Bounds on the operations for one matrix, as multiples of rows x columns x the widest size.
 _COSTS = {
     **dict.fromkeys(("cholesky", "lu", "triangular_solve"), 1),
     **dict.fromkeys(("geqp3", "geqrf", "householder_product", "ormqr", "qr"), 4),
