@@ -12,7 +12,6 @@ from jaxmc._kernels.bits import subkey
 from jaxmc._kernels.rows import take
 from jaxmc._kernels.variates import uniforms
 from jaxmc.adaptive._flat_target import FlatTarget
-from jaxmc.adaptive._fresh_draws import UNSEEN_MASS
 from jaxmc.adaptive._mixture import Slot, SlotMixture, is_out_of_reach
 from jaxmc.adaptive._neck import NUM_LEVELS, Direction, NeckSample, sample_neck
 from jaxmc.adaptive._pilot import Pilot
@@ -21,6 +20,7 @@ from jaxmc.adaptive._refinement import NUM_BANDS, EarlierPoints, Particles, refi
 from jaxmc.adaptive._slot_fits import log_volumes, narrowing_by_axis
 
 _MAX_PASSES, _MAX_NECKS = 3, 3
+_WORTH_LEARNING = 0.001  # A neck with more uncovered mass than this gets another pass.
 # A coordinate may lead to a neck if the log of the others' volume changes by this much over one
 # standard deviation of it.
 _LEAST_NARROWING = 0.5
@@ -64,7 +64,7 @@ def learn(
         return staged_while(lambda numbered: numbered[0] < num_necks, add_neck, first)[1]
 
     def is_running(now: _Pass) -> Array:
-        return (now.largest > UNSEEN_MASS) & (now.number < _MAX_PASSES)
+        return (now.largest > _WORTH_LEARNING) & (now.number < _MAX_PASSES)
 
     points = EarlierPoints(pilot.draws.x, pilot.log_weights, jnp.full(count, -1, jnp.int32))
     first = _Pass(Learned(mixture, zero, zero), points, zero + jnp.inf, jnp.int32(0))
