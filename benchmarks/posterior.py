@@ -154,22 +154,30 @@ def run_nuts(case: Case) -> list[float]:
 
 
 def run_jaxmc(case: Case) -> list[float]:
-    cold = timed(lambda: case.sample(jax.random.key(0)))[0]
-    runs = [timed(functools.partial(case.sample, jax.random.key(seed))) for seed in (1, 2, 3)]
-    return [cold, float(np.median([run.ess / seconds for seconds, run in runs]))]
+    """Return the seconds from cold, and the ESS a second: eager, and under jit if Laplace serves."""
+
+    def rate(sample: Callable[[Array], mc.PosteriorResult]) -> float:
+        runs = [timed(functools.partial(sample, jax.random.key(seed))) for seed in range(1, 6)]
+        return float(np.median([run.ess / seconds for seconds, run in runs]))
+
+    cold, first = timed(lambda: case.sample(jax.random.key(0)))
+    figures = [cold, rate(case.sample)]
+    if first.method == "laplace":  # Otherwise tracing is too small a part of a call to matter.
+        figures.append(rate(jax.jit(case.sample).lower(jax.random.key(0)).compile()))
+    return figures
 
 
 def beside_nuts(names: list[str]) -> None:
-    print("| problem | from cold | NUTS | ESS a second | NUTS | ratio |\n|---|--:|--:|--:|--:|--:|")
+    print("| problem | from cold | NUTS | ESS a second | NUTS | ratio | ratio under jit |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
     for name in names:
         commands = ([sys.executable, __file__, who, name] for who in ("only-jaxmc", "only-nuts"))
-        (cold, rate), (peer_cold, peer_rate) = (
+        (cold, rate, *jitted), (peer_cold, peer_rate) = (
             json.loads(subprocess.check_output(c)) for c in commands
         )
-        print(
-            f"| {name} | {cold:.1f} s | {peer_cold:.1f} s | {rate:,.0f} | {peer_rate:,.0f} ", end=""
-        )
-        print(f"| {rate / peer_rate:.1f} |", flush=True)
+        times, rates = f"{cold:.1f} s | {peer_cold:.1f} s", f"{rate:,.0f} | {peer_rate:,.0f}"
+        ratios = f"{rate / peer_rate:.1f} | " + "".join(f"{x / peer_rate:.1f}" for x in jitted)
+        print(f"| {name} | {times} | {rates} | {ratios} |", flush=True)
 
 
 def beside_nautilus(names: list[str], time_limit: float) -> None:
