@@ -58,8 +58,8 @@ _REASONS = {
         "could confirm the result"
     ),
     Doubt.UNDEFINED_DENSITY: (
-        "close to the posterior's mass the model is NaN, or needs a parameter that is nearer to "
-        "the edge of its support than the floating-point type can hold"
+        "close to the posterior's mass the model is NaN, or its value is lost to rounding, as when "
+        "a parameter is too near the edge of its support, or a concentration is very large"
     ),
 }
 _BETTER_PROPOSAL = (

@@ -14,6 +14,7 @@ from jaxmc._core.tracing.program import Program
 from jaxmc._core.types import Shapes
 from jaxmc._driver.driver import Driver
 from jaxmc._kernels.backend import batch_capacity
+from jaxmc._numerics.cancellation import has_cancelled, may_cancel
 from jaxmc._numerics.optimize import can_trace, central_differences
 from jaxmc._proposals.undefined import nan_at_edges, reject_undefined, rejects_undefined
 from jaxmc.adaptive._coordinates import Coordinates
@@ -34,7 +35,10 @@ class GradientRequest(NamedTuple):
 
 
 class FlatTarget(NamedTuple):
-    """The log-density of a vector, with its Jacobian. NaN and +inf become -inf."""
+    """The log-density of a vector, with its Jacobian.
+
+    It is -inf where the target is NaN or +inf, or has lost its digits to cancellation.
+    """
 
     program: Program
     batched: Batched
@@ -50,6 +54,8 @@ class FlatTarget(NamedTuple):
         def log_density(vector: Array) -> Array:
             point, log_jacobian = coordinates.to_point(vector)
             value = (log_target(point) + log_jacobian).astype(dtype)
+            if may_cancel(log_target):
+                value = jnp.where(has_cancelled(log_target, point), jnp.nan, value)
             shift = lax.stop_gradient(coordinates.to_vector(point) - vector)
             is_at_edge = is_rounded = jnp.any(jnp.abs(shift) > _EDGE_ROUNDING)
             if rejects_undefined(log_target):  # A NumPyro model has edges of its own.

@@ -189,7 +189,8 @@ class PosteriorResult(HasSamples):
         if status == Status.ZERO_WEIGHTS:
             return (
                 "log_target was -inf or NaN wherever it was tried. Check the data for NaN, start "
-                "where it is finite, and pass support= for constrained parameters."
+                "where it is finite, and pass support= for constrained parameters. If it has huge "
+                "terms that cancel, enable x64."
             )
         return super()._explain(status, value_of)
 
