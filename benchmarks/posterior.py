@@ -154,7 +154,7 @@ def run_nuts(case: Case) -> list[float]:
 
 
 def run_jaxmc(case: Case) -> list[float]:
-    """Return the seconds from cold, and the ESS a second: eager, and under jit if Laplace serves."""
+    """Return the seconds from cold, and the ESS a second, both eager and perhaps under jit."""
 
     def rate(sample: Callable[[Array], mc.PosteriorResult]) -> float:
         runs = [timed(functools.partial(sample, jax.random.key(seed))) for seed in range(1, 6)]

@@ -54,7 +54,7 @@ class FlatTarget(NamedTuple):
         def log_density(vector: Array) -> Array:
             point, log_jacobian = coordinates.to_point(vector)
             value = (log_target(point) + log_jacobian).astype(dtype)
-            if may_cancel(log_target):
+            if may_cancel(log_target, point):
                 value = jnp.where(has_cancelled(log_target, point), jnp.nan, value)
             shift = lax.stop_gradient(coordinates.to_vector(point) - vector)
             is_at_edge = is_rounded = jnp.any(jnp.abs(shift) > _EDGE_ROUNDING)

@@ -36,31 +36,53 @@ def in_a_mixture(size):
     return logsumexp(terms, axis=0).sum()
 
 
+def in_a_hidden_markov_model(size):
+    def forward(logs, emissions):
+        return emissions + logsumexp(logs[:, None] + np.log([[0.9, 0.1], [0.2, 0.8]]), axis=0), None
+
+    emissions = jnp.stack([negative_binomial(COUNTS, mean, size) for mean in (6, 9)], axis=1)
+    return logsumexp(lax.scan(forward, emissions[0], emissions[1:])[0])
+
+
+def with_feedback(size):
+    """Each step uses the level twice, but halves its error."""
+
+    def smooth(level, y):
+        return level + 0.5 * (y - level), level
+
+    levels = lax.scan(smooth, 8 + jnp.log(size / (1 + size)), COUNTS)[1]
+    return negative_binomial(COUNTS, 1 + levels, size).sum()
+
+
 LIKELIHOODS = {
     "negative binomial": lambda size: negative_binomial(COUNTS, 8, size).sum(),
     "Student t": student_t,
     "beta-binomial": lambda a: jax_stats.betabinom.logpmf(COUNTS, 20, 0.4 * a, 0.6 * a).sum(),
     "scan": in_a_scan,
     "mixture": in_a_mixture,
+    "hidden Markov model": in_a_hidden_markov_model,
+    "feedback": with_feedback,
+    "cond": lambda size: lax.cond(size > 1, in_a_mixture, student_t, size),
+    "matrix product": lambda size: np.ones(200) @ negative_binomial(COUNTS, 8, size),
 }
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
-def test_every_value_that_is_far_out_is_marked_and_none_at_an_ordinary_concentration(name):
+def test_every_badly_rounded_value_is_marked_and_none_at_an_ordinary_concentration(name):
     function, sizes = LIKELIHOODS[name], np.logspace(-1, 10, 300, dtype=np.float32)
     program = Program.trace(name, function, sizes[0])
     values, is_marked = jax.jit(jax.vmap(lambda x: (program(x), has_cancelled(program, x))))(sizes)
     with jax.enable_x64(True):
         exact = jax.jit(jax.vmap(function))(sizes.astype(float))
     errors = np.abs(np.asarray(values) - np.asarray(exact))
-    assert may_cancel(program) and errors.max() > 100
+    assert may_cancel(program, sizes[0]) and errors.max() > 100
     assert errors[~is_marked].max() < 5 and not is_marked[sizes < 3000].any()
 
 
 def test_a_very_low_value_is_kept_and_lgamma_of_the_data_needs_no_analysis():
     assert not has_cancelled(Program.trace("f", lambda a: -1e9 * gammaln(a), 1.0), 5.0)
     poisson = Program.trace("f", lambda rate: jax_stats.poisson.logpmf(COUNTS, rate).sum(), 1.0)
-    assert not may_cancel(poisson)
+    assert not may_cancel(poisson, 1.0)
 
 
 @pytest.mark.extended
