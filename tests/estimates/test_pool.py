@@ -116,7 +116,7 @@ def test_error_bars_cover_for_unequal_runs_and_keep_their_correlations():
 @pytest.mark.extended
 def test_runs_of_other_problems_failures_and_bad_arguments():
     first, second = map(square, keys(2))
-    with pytest.warns(mc.SamplingWarning, match="runs are of one problem"):
+    with pytest.warns(mc.SamplingWarning, match="they are of one problem"):
         assert mc.pool([first, second + 1]).doubt == mc.Doubt.DISAGREEMENT
     with raises_status(mc.Status.NAN_INTEGRAND):
         mc.pool([first, mc.expectation(KEY, jnp.log, NORMAL, 1024, throw=False)])
