@@ -9,6 +9,9 @@ Each logarithm and `lgamma` that depends on the point is taken to have an indepe
 error. Reverse-mode differentiation gives the effect of each on the result (Linnainmaa, 1976), and
 the squares of those effects add up to the variance of its error. On those three families, the
 standard deviation that this gives is one to ten times the true one.
+
+`_core/uncertainty/rounding.py` samples such errors instead. That would not do here: a sample can be
+small by chance at some of a million points, and it does not look inside a scan or `xlogy`.
 """
 
 from collections.abc import Sequence
